@@ -1,0 +1,91 @@
+//! What can go wrong with a store's files.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// The result of an operation on a store's files.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failure of the store's files. It is `Clone` because one read can have many waiters.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused a call.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io {
+        /// What was attempted, as a verb.
+        action: &'static str,
+        /// The file or directory.
+        path: PathBuf,
+        /// The operating system's answer.
+        cause: Arc<io::Error>,
+    },
+    /// Bytes that were on disk for good have changed or gone.
+    #[error("{} is damaged at offset {offset}: {reason}", path.display())]
+    Damaged {
+        /// The damaged file.
+        path: PathBuf,
+        /// Where the damaged record starts.
+        offset: u64,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// A file was written in a format that this release does not know.
+    #[error(
+        "{} has format version {found}, and this release reads version {supported}; \
+         open it with a newer release",
+        path.display()
+    )]
+    UnknownVersion {
+        /// The file.
+        path: PathBuf,
+        /// The version in its header.
+        found: u32,
+        /// The version that this release reads.
+        supported: u32,
+    },
+    /// The store is already open, in this process or another.
+    #[error("{} is in use by another process or handle; close that one first", path.display())]
+    Locked {
+        /// The store's directory.
+        path: PathBuf,
+    },
+    /// There is no store at the path, and creating one was not asked for.
+    #[error("there is no Chainleaf store at {}", path.display())]
+    NotFound {
+        /// The path that was tried.
+        path: PathBuf,
+    },
+    /// An earlier sync failed, so nobody knows what the disk holds.
+    #[error("writes are refused until the store is reopened, because a sync failed: {0}")]
+    Poisoned(Arc<Error>),
+}
+
+impl Error {
+    pub(crate) fn io(action: &'static str, path: PathBuf, cause: io::Error) -> Self {
+        let cause = Arc::new(cause);
+        Self::Io {
+            action,
+            path,
+            cause,
+        }
+    }
+
+    pub(crate) fn damaged(path: PathBuf, offset: u64, reason: impl Into<String>) -> Self {
+        let reason = reason.into();
+        Self::Damaged {
+            path,
+            offset,
+            reason,
+        }
+    }
+
+    /// The kind of the operating system's error, if this is one.
+    pub fn io_kind(&self) -> Option<io::ErrorKind> {
+        match self {
+            Self::Io { cause, .. } => Some(cause.kind()),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! The log-structured store under Chainleaf. It keeps bytes on disk and knows nothing of keys.
+//!
+//! A store is a directory with three kinds of file:
+//!
+//! - a write-ahead [`Log`] of numbered records, with group commit;
+//! - append-only segments of checksummed pages, written by a [`SegmentWriter`] and read by a
+//!   [`SegmentReader`];
+//! - one [`Checkpoint`], replaced atomically, that says which pages and log files matter.
+//!
+//! All file access goes through the [`storage::Storage`] trait. [`Store::open`] is the way in.
+//!
+//! This crate serves `chainleaf-bwtree`, which is the one to depend on.
+
+mod checkpoint;
+pub mod codec;
+mod directory;
+mod error;
+mod file_kind;
+mod log;
+mod segment;
+pub mod storage;
+mod store;
+pub mod sync;
+
+pub use checkpoint::Checkpoint;
+pub use directory::IoStats;
+pub use error::{Error, Result};
+pub use log::{Log, LogCut, RECORD_BYTES_MAX, Replay, SequenceNumber};
+pub use segment::{
+    PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable, SegmentUse,
+    SegmentWriter, UnsyncedSegments,
+};
+pub use store::{Recovery, Store};

@@ -1,0 +1,198 @@
+//! Reads the log back after a checkpoint, and repairs its end.
+//!
+//! Replay stops at the first place where the next record is not whole. What happens then:
+//!
+//! | Found there | A later record says that it was synced | Outcome |
+//! |---|---|---|
+//! | The end of a file that has a successor | | Go on in the successor |
+//! | The end of the last file | | Done |
+//! | Anything else | no | A torn tail: cut it, and remove later files |
+//! | Anything else | yes | Damage: an error, and nothing is changed |
+//!
+//! Later files go, durably and last first, before the tail is cut. So a crash in the repair leaves
+//! a log that replays to the same record.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::record::{RECORD_HEADER_BYTES, RecordHeader};
+use super::{Log, LogCut, SequenceNumber};
+use crate::directory::{Directory, NamedFile};
+use crate::file_kind::{FileKind, HEADER_BYTES};
+use crate::storage::Access;
+use crate::{Error, Result};
+
+const READ_AHEAD_BYTES: usize = 256 << 10;
+
+/// The records that came after a checkpoint, in order.
+#[derive(Debug)]
+pub struct Replay {
+    directory: Arc<Directory>,
+    current: LogFile,
+    /// Where in `current` the last record starts, and where the next should.
+    record_offset: u64,
+    offset: u64,
+    later_files: VecDeque<u64>,
+    last: SequenceNumber,
+    replayed_bytes: u64,
+}
+
+#[derive(Debug)]
+struct LogFile {
+    file: NamedFile,
+    number: u64,
+    size: u64,
+    window: Vec<u8>,
+    window_offset: u64,
+}
+
+impl LogFile {
+    fn open(directory: &Arc<Directory>, number: u64) -> Result<Self> {
+        let file = directory.open(&FileKind::Log.name(number), Access::Bytes)?;
+        let size = file.size()?;
+        Ok(Self {
+            file,
+            number,
+            size,
+            window: Vec::new(),
+            window_offset: 0,
+        })
+    }
+
+    /// The `len` bytes at `offset`, or as many as the file has. Offsets must not go backwards.
+    fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
+        let left = usize::try_from(self.size.saturating_sub(offset)).unwrap_or(usize::MAX);
+        let len = len.min(left);
+        let window_end = self.window_offset + self.window.len() as u64;
+        if offset < self.window_offset || offset + len as u64 > window_end {
+            self.window.resize(len.max(READ_AHEAD_BYTES).min(left), 0);
+            let filled = self.file.read_at(offset, &mut self.window)?;
+            self.window.truncate(filled);
+            self.window_offset = offset;
+        }
+        let rest = &self.window[(offset - self.window_offset) as usize..];
+        Ok(&rest[..len.min(rest.len())])
+    }
+
+    fn header_at(
+        &mut self,
+        offset: u64,
+        plausible: impl FnOnce(SequenceNumber) -> bool,
+    ) -> Result<Option<RecordHeader>> {
+        let number = self.number;
+        let bytes = self.bytes(offset, RECORD_HEADER_BYTES)?;
+        Ok(RecordHeader::decode(bytes, number, offset, plausible))
+    }
+
+    /// Whether any record from `offset` on says that `missing` was synced.
+    fn vouches_for(&mut self, missing: SequenceNumber, mut offset: u64) -> Result<bool> {
+        let plausible = |found: SequenceNumber| found > missing && found.0 - missing.0 < 1 << 32;
+        while offset < self.size {
+            offset += match self.header_at(offset, plausible)? {
+                Some(header) if header.vouches_for(missing) => return Ok(true),
+                Some(header) => RECORD_HEADER_BYTES as u64 + u64::from(header.payload_bytes),
+                None => 1,
+            };
+        }
+        Ok(false)
+    }
+}
+
+impl Replay {
+    pub(crate) fn start(directory: Arc<Directory>, from: LogCut) -> Result<Self> {
+        let current = LogFile::open(&directory, from.file)?;
+        current.file.check_header(FileKind::Log, from.file)?;
+        let mut later_files = directory.numbers(FileKind::Log)?;
+        later_files.retain(|&number| number > from.file);
+        Ok(Self {
+            directory,
+            current,
+            record_offset: 0,
+            offset: HEADER_BYTES as u64,
+            later_files: later_files.into(),
+            last: from.sequence,
+            replayed_bytes: 0,
+        })
+    }
+
+    /// The next record, or `None` at the end of the unbroken run.
+    pub fn next_record(&mut self) -> Result<Option<(SequenceNumber, &[u8])>> {
+        while self.offset == self.current.size && self.enter_next_file()? {}
+        let expected = self.last.next();
+        let Some(header) = self
+            .current
+            .header_at(self.offset, |found| found == expected)?
+        else {
+            return Ok(None);
+        };
+        let start = self.offset + RECORD_HEADER_BYTES as u64;
+        let payload = self.current.bytes(start, header.payload_bytes as usize)?;
+        if payload.len() != header.payload_bytes as usize
+            || crc32fast::hash(payload) != header.payload_crc
+        {
+            return Ok(None);
+        }
+        self.record_offset = self.offset;
+        self.offset = start + payload.len() as u64;
+        self.replayed_bytes += self.offset - self.record_offset;
+        self.last = expected;
+        Ok(Some((expected, payload)))
+    }
+
+    fn enter_next_file(&mut self) -> Result<bool> {
+        for (position, &number) in self.later_files.iter().enumerate() {
+            let next = LogFile::open(&self.directory, number)?;
+            // A file gets no record until its header is synced. One without records may be a
+            // creation that was cut short, so its header proves nothing.
+            if next.size > HEADER_BYTES as u64 {
+                next.file.check_header(FileKind::Log, number)?;
+                self.current.file.sync()?;
+                self.later_files.drain(..=position);
+                (self.current, self.offset) = (next, HEADER_BYTES as u64);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The error for a record that is intact but that its reader cannot make sense of.
+    pub fn reject_record(&self, reason: &str) -> Error {
+        self.current.file.damaged(self.record_offset, reason)
+    }
+
+    /// Call this after the last record. It cuts off a torn tail and opens the log for appends.
+    pub fn finish(mut self) -> Result<Log> {
+        let missing = self.last.next();
+        let mut was_synced = self.current.vouches_for(missing, self.offset)?;
+        for &number in &self.later_files {
+            let mut file = LogFile::open(&self.directory, number)?;
+            was_synced |= file.vouches_for(missing, HEADER_BYTES as u64)?;
+        }
+        if was_synced {
+            let reason = format!("record {} was synced but cannot be read", missing.0);
+            return Err(self.current.file.damaged(self.offset, reason));
+        }
+
+        for &number in self.later_files.iter().rev() {
+            self.directory.remove(&FileKind::Log.name(number))?;
+            self.directory.sync()?;
+        }
+        let LogFile {
+            file, number, size, ..
+        } = self.current;
+        if size > self.offset {
+            file.truncate(self.offset)?;
+        }
+        // Records that outlived only their process are about to count as synced.
+        if size > HEADER_BYTES as u64 {
+            file.sync()?;
+        }
+        let end = (file, number, self.offset);
+        Ok(Log::resume(
+            self.directory,
+            end,
+            self.last,
+            self.replayed_bytes,
+        ))
+    }
+}

@@ -1,0 +1,260 @@
+//! Appends to the log, with group commit.
+//!
+//! A record passes three stages, each behind a lock of its own: appended to the buffer (`tail`),
+//! written to the operating system (`writer`), synced (`syncer`). Whoever gets a lock does that
+//! stage for all the records that wait, so threads behind it find their work done.
+//!
+//! 1. Locks are taken in the order `syncer`, `writer`, `tail`.
+//! 2. `synced <= written <= tail.last`, and each covers an unbroken run of records from the first.
+//! 3. Bytes whose write failed stay queued and are written again at the same offset. Until that
+//!    succeeds no record is accepted.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::SequenceNumber;
+use super::record::{RECORD_BYTES_MAX, RECORD_HEADER_BYTES, RecordHeader};
+use crate::Result;
+use crate::directory::{Directory, NamedFile};
+use crate::file_kind::{FileKind, HEADER_BYTES};
+use crate::storage::Access;
+use crate::sync::relaxed::Counter;
+use crate::sync::{AtomicBool, AtomicU64, Ordering};
+
+/// Past this, an append first writes the buffer out.
+const BUFFER_BYTES: usize = 128 << 10;
+
+/// The open end of the write-ahead log. Any thread may call any method.
+#[derive(Debug)]
+pub struct Log {
+    directory: Arc<Directory>,
+    syncer: Mutex<()>,
+    writer: Mutex<Writer>,
+    tail: Mutex<Tail>,
+    /// Each is stored with `Release` when its stage is done, and loaded with `Acquire` to skip it.
+    written: AtomicU64,
+    synced: AtomicU64,
+    must_write: AtomicBool,
+    appended_bytes: Counter,
+}
+
+/// The boundary between two log files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LogCut {
+    /// The last record before the cut.
+    pub sequence: SequenceNumber,
+    /// The file that starts after it.
+    pub(crate) file: u64,
+    /// [`Log::appended_bytes`] at the cut, or zero for a cut made before the store was opened.
+    pub appended_bytes: u64,
+}
+
+#[derive(Debug)]
+struct Tail {
+    buffer: Vec<u8>,
+    last: SequenceNumber,
+    file: u64,
+    /// Where in the file the next record goes.
+    offset: u64,
+}
+
+#[derive(Debug)]
+struct Writer {
+    file: Arc<NamedFile>,
+    offset: u64,
+    queued: Vec<u8>,
+    queued_through: SequenceNumber,
+    /// Earlier files that may hold unsynced records, oldest first.
+    unsynced_files: Vec<Arc<NamedFile>>,
+}
+
+/// Creates an empty log file that survives a power loss.
+pub(crate) fn create_file(directory: &Arc<Directory>, number: u64) -> Result<NamedFile> {
+    let file = directory.create(&FileKind::Log.name(number), Access::Bytes)?;
+    file.write_at(0, &FileKind::Log.header(number))?;
+    file.sync()?;
+    directory.sync()?;
+    Ok(file)
+}
+
+impl Writer {
+    fn take_buffer(&mut self, tail: &mut Tail) {
+        if self.queued.is_empty() {
+            std::mem::swap(&mut self.queued, &mut tail.buffer);
+        } else {
+            self.queued.append(&mut tail.buffer);
+        }
+        self.queued_through = tail.last;
+    }
+}
+
+impl Log {
+    /// Continues after record `last`, which is synced and ends at `offset` of file `number`.
+    pub(super) fn resume(
+        directory: Arc<Directory>,
+        (file, number, offset): (NamedFile, u64, u64),
+        last: SequenceNumber,
+        replayed_bytes: u64,
+    ) -> Self {
+        let appended_bytes = Counter::default();
+        appended_bytes.set(replayed_bytes);
+        Self {
+            directory,
+            syncer: Mutex::new(()),
+            writer: Mutex::new(Writer {
+                file: Arc::new(file),
+                offset,
+                queued: Vec::new(),
+                queued_through: last,
+                unsynced_files: Vec::new(),
+            }),
+            tail: Mutex::new(Tail {
+                buffer: Vec::new(),
+                last,
+                file: number,
+                offset,
+            }),
+            written: AtomicU64::new(last.0),
+            synced: AtomicU64::new(last.0),
+            must_write: AtomicBool::new(false),
+            appended_bytes,
+        }
+    }
+
+    /// Gives `payload` the next number and buffers it. After an error it is not in the log.
+    ///
+    /// # Panics
+    ///
+    /// If `payload` is longer than [`RECORD_BYTES_MAX`].
+    pub fn append(&self, payload: &[u8]) -> Result<SequenceNumber> {
+        assert!(payload.len() <= RECORD_BYTES_MAX);
+        self.directory.check_writable()?;
+        if self.must_write.load(Ordering::Relaxed) {
+            self.write_through(self.last())?;
+        }
+        let payload_crc = crc32fast::hash(payload);
+        let record_bytes = (RECORD_HEADER_BYTES + payload.len()) as u64;
+
+        let mut tail = self.tail.lock();
+        let sequence = tail.last.next();
+        let sync_lag = sequence.0 - self.synced.load(Ordering::Acquire);
+        let header = RecordHeader {
+            sequence,
+            sync_lag: sync_lag.try_into().unwrap_or(u32::MAX),
+            payload_bytes: payload.len() as u32,
+            payload_crc,
+        };
+        let header = header.encode(tail.file, tail.offset);
+        tail.buffer.extend_from_slice(&header);
+        tail.buffer.extend_from_slice(payload);
+        tail.last = sequence;
+        tail.offset += record_bytes;
+        self.appended_bytes
+            .set(self.appended_bytes.get() + record_bytes);
+        if tail.buffer.len() >= BUFFER_BYTES {
+            self.must_write.store(true, Ordering::Relaxed);
+        }
+        Ok(sequence)
+    }
+
+    /// The number of the last record appended.
+    pub fn last(&self) -> SequenceNumber {
+        self.tail.lock().last
+    }
+
+    /// The bytes of the records replayed at open and appended since.
+    pub fn appended_bytes(&self) -> u64 {
+        self.appended_bytes.get()
+    }
+
+    /// Returns once the operating system has every record through `sequence`.
+    pub fn write_through(&self, sequence: SequenceNumber) -> Result<()> {
+        if self.written.load(Ordering::Acquire) >= sequence.0 {
+            return Ok(());
+        }
+        let mut writer = self.writer.lock();
+        if self.written.load(Ordering::Acquire) >= sequence.0 {
+            return Ok(());
+        }
+        self.drain(&mut writer)
+    }
+
+    fn drain(&self, writer: &mut Writer) -> Result<()> {
+        {
+            let mut tail = self.tail.lock();
+            writer.take_buffer(&mut tail);
+            self.must_write.store(false, Ordering::Relaxed);
+        }
+        self.write_queued(writer)
+    }
+
+    fn write_queued(&self, writer: &mut Writer) -> Result<()> {
+        if !writer.queued.is_empty() {
+            let result = writer.file.write_at(writer.offset, &writer.queued);
+            result.inspect_err(|_| self.must_write.store(true, Ordering::Relaxed))?;
+            writer.offset += writer.queued.len() as u64;
+            writer.queued.clear();
+            writer.queued.shrink_to(2 * BUFFER_BYTES);
+        }
+        self.written
+            .store(writer.queued_through.0, Ordering::Release);
+        Ok(())
+    }
+
+    /// Returns once every record through `sequence` would survive a power loss.
+    pub fn sync_through(&self, sequence: SequenceNumber) -> Result<()> {
+        if self.synced.load(Ordering::Acquire) >= sequence.0 {
+            return Ok(());
+        }
+        let _syncer = self.syncer.lock();
+        if self.synced.load(Ordering::Acquire) >= sequence.0 {
+            return Ok(());
+        }
+        let (files, through) = {
+            let mut writer = self.writer.lock();
+            self.drain(&mut writer)?;
+            let mut files = std::mem::take(&mut writer.unsynced_files);
+            files.push(writer.file.clone());
+            (files, writer.queued_through)
+        };
+        files.iter().try_for_each(|file| file.sync())?;
+        self.synced.store(through.0, Ordering::Release);
+        Ok(())
+    }
+
+    /// Starts a new file. `at_cut` is given the last record of the old one, and runs before any
+    /// later record gets a number. One thread at a time may cut.
+    pub fn cut<T>(&self, at_cut: impl FnOnce(SequenceNumber) -> T) -> Result<(LogCut, T)> {
+        let number = self.tail.lock().file + 1;
+        let file = Arc::new(create_file(&self.directory, number)?);
+
+        let mut writer = self.writer.lock();
+        // Most of the buffer goes out here, while appends can still proceed.
+        self.drain(&mut writer)?;
+        let mut tail = self.tail.lock();
+        writer.take_buffer(&mut tail);
+        self.write_queued(&mut writer)?;
+
+        let old = std::mem::replace(&mut writer.file, file);
+        writer.unsynced_files.push(old);
+        writer.offset = HEADER_BYTES as u64;
+        (tail.file, tail.offset) = (number, writer.offset);
+        let appended_bytes = self.appended_bytes();
+        Ok((
+            LogCut {
+                sequence: tail.last,
+                file: number,
+                appended_bytes,
+            },
+            at_cut(tail.last),
+        ))
+    }
+
+    /// Notes that a durable checkpoint holds every record before `cut`, so none needs a sync.
+    pub(crate) fn supersede(&self, cut: LogCut) {
+        let _syncer = self.syncer.lock();
+        self.writer.lock().unsynced_files.clear();
+        self.synced.fetch_max(cut.sequence.0, Ordering::Release);
+    }
+}

@@ -1,0 +1,142 @@
+//! Reads pages from segments.
+//!
+//! A page that the operating system has cached is copied at once. The others go to the device
+//! together, and everyone who wants a page while it is on its way shares that read.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::{CRC_BYTES, PageAddress, PageBytes, PageRead, SegmentId};
+use crate::directory::{Directory, NamedFile};
+use crate::file_kind::FileKind;
+use crate::storage::{Access, Buffer, Read};
+use crate::{Error, Result};
+
+/// Half of the lowest common limit on a process's descriptors.
+const OPEN_FILES_MAX: usize = 128;
+
+/// Whether the caller's thread may wait for the device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadMode {
+    /// It may, which saves a lone read the trip through another thread.
+    Blocking,
+    /// It may not.
+    Async,
+}
+
+/// Reads the pages that a [`SegmentWriter`](super::SegmentWriter) wrote. Any thread may use it.
+#[derive(Debug)]
+pub struct SegmentReader {
+    directory: Arc<Directory>,
+    files: RwLock<HashMap<SegmentId, Arc<NamedFile>>>,
+    in_flight: Arc<Mutex<HashMap<PageAddress, PageRead>>>,
+}
+
+/// Checks the page at `address`, which starts `skip` bytes into `buffer`.
+fn verify(
+    file: &NamedFile,
+    address: PageAddress,
+    buffer: Buffer,
+    skip: usize,
+) -> Result<PageBytes> {
+    let stored_bytes = address.stored_bytes() as usize;
+    let stored = buffer.narrow(skip..skip + stored_bytes);
+    if stored.len() < stored_bytes {
+        return Err(file.damaged(address.offset.into(), "the file ends inside a page"));
+    }
+    if stored[..CRC_BYTES] != address.checksum(&stored[CRC_BYTES..]) {
+        return Err(file.damaged(address.offset.into(), "a page does not match its checksum"));
+    }
+    Ok(PageBytes(Arc::new(stored.narrow(CRC_BYTES..stored_bytes))))
+}
+
+impl SegmentReader {
+    pub(crate) fn new(directory: Arc<Directory>) -> Self {
+        Self {
+            directory,
+            files: RwLock::default(),
+            in_flight: Arc::default(),
+        }
+    }
+
+    /// Starts reading every one of `addresses`, and returns their futures in the same order.
+    pub fn read(&self, addresses: &[PageAddress], mode: ReadMode) -> Vec<PageRead> {
+        let mut for_device = Vec::new();
+        let start = |&address| {
+            let read = self.start(address, &mut for_device);
+            read.unwrap_or_else(|error| PageRead::done(Err(error)))
+        };
+        let reads = addresses.iter().map(start).collect();
+        if mode == ReadMode::Blocking && for_device.len() == 1 {
+            for_device.into_iter().for_each(Read::run);
+        } else if !for_device.is_empty() {
+            self.directory.storage.submit(for_device);
+        }
+        reads
+    }
+
+    /// The error for a page that matches its checksum but that its reader cannot make sense of.
+    pub fn reject_page(&self, address: PageAddress, reason: &str) -> Error {
+        let path = self.directory.path(&address.segment.file_name());
+        Error::damaged(path, address.offset.into(), reason)
+    }
+
+    fn start(&self, address: PageAddress, for_device: &mut Vec<Read>) -> Result<PageRead> {
+        let file = self.file(address.segment)?;
+        let alignment = file.file.alignment();
+        let skip = address.offset as usize % alignment;
+        let offset = u64::from(address.offset) - skip as u64;
+        let len = (skip + address.stored_bytes() as usize).next_multiple_of(alignment);
+        let mut buffer = Buffer::zeroed(len, alignment);
+        if file.file.read_cached(offset, &mut buffer) {
+            self.directory.count_read(len);
+            return Ok(PageRead::done(verify(&file, address, buffer, skip)));
+        }
+
+        let read = match self.in_flight.lock().entry(address) {
+            Entry::Occupied(shared) => return Ok(shared.get().clone()),
+            Entry::Vacant(vacant) => vacant.insert(PageRead::waiting()).clone(),
+        };
+        self.directory.count_read(len);
+        let (in_flight, waiters) = (self.in_flight.clone(), read.clone());
+        for_device.push(Read {
+            file: file.file.clone(),
+            offset,
+            buffer,
+            done: Box::new(move |result| {
+                let result = result
+                    .map_err(|cause| Error::io("read", file.path.clone(), cause))
+                    .and_then(|buffer| verify(&file, address, buffer, skip));
+                // Let go of the storage before anyone is woken, who may want to close it.
+                drop(file);
+                in_flight.lock().remove(&address);
+                waiters.complete(result);
+            }),
+        });
+        Ok(read)
+    }
+
+    fn file(&self, id: SegmentId) -> Result<Arc<NamedFile>> {
+        if let Some(file) = self.files.read().get(&id) {
+            return Ok(file.clone());
+        }
+        // Opening under the lock orders this with `close`, so no removed file stays open.
+        let mut files = self.files.write();
+        let file = Arc::new(self.directory.open(&id.file_name(), Access::Blocks)?);
+        file.check_header(FileKind::Segment, id.0.into())?;
+        if files.len() >= OPEN_FILES_MAX {
+            let any = files.keys().next().copied();
+            any.map(|id| files.remove(&id));
+        }
+        files.insert(id, file.clone());
+        Ok(file)
+    }
+
+    /// Lets go of a segment that has been removed, so that its space is freed.
+    pub(crate) fn close(&self, id: SegmentId) {
+        self.files.write().remove(&id);
+    }
+}

@@ -1,0 +1,68 @@
+//! One read of a page, which any number of tasks and threads can wait for.
+//!
+//! The read belongs to none of its waiters, so dropping one never affects the others. The result
+//! and the wakers are under one lock, so a waiter either sees the result or is woken for it.
+
+use std::ops::Deref;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use crate::Result;
+use crate::storage::Buffer;
+use crate::sync::{Mutex, lock};
+
+/// A page's bytes, checked against their CRC.
+#[derive(Clone, Debug)]
+pub struct PageBytes(pub(super) Arc<Buffer>);
+
+impl Deref for PageBytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// A page on its way from disk. As a future it works on any executor.
+#[derive(Clone, Debug)]
+pub struct PageRead(Arc<Mutex<State>>);
+
+#[derive(Debug)]
+enum State {
+    Waiting(Vec<Waker>),
+    Done(Result<PageBytes>),
+}
+
+impl PageRead {
+    pub(super) fn waiting() -> Self {
+        Self(Arc::new(Mutex::new(State::Waiting(Vec::new()))))
+    }
+
+    pub(super) fn done(result: Result<PageBytes>) -> Self {
+        Self(Arc::new(Mutex::new(State::Done(result))))
+    }
+
+    pub(super) fn complete(&self, result: Result<PageBytes>) {
+        let before = std::mem::replace(&mut *lock(&self.0), State::Done(result));
+        if let State::Waiting(wakers) = before {
+            wakers.into_iter().for_each(Waker::wake);
+        }
+    }
+}
+
+impl Future for PageRead {
+    type Output = Result<PageBytes>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        match &mut *lock(&self.0) {
+            State::Done(result) => Poll::Ready(result.clone()),
+            State::Waiting(wakers) => {
+                if !wakers.iter().any(|waker| waker.will_wake(context.waker())) {
+                    wakers.push(context.waker().clone());
+                }
+                Poll::Pending
+            }
+        }
+    }
+}

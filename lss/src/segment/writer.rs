@@ -1,0 +1,170 @@
+//! Appends pages to segments, many to a write.
+//!
+//! 1. A page has its address at once, but can be read only after [`SegmentWriter::write`].
+//! 2. Every write starts on a fresh block, so a torn one cannot harm a synced page.
+//! 3. A segment is appended to only by the writer that created it, and not after a failed write.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use super::{PageAddress, SegmentId, SegmentTable};
+use crate::directory::{Directory, NamedFile};
+use crate::file_kind::FileKind;
+use crate::storage::{Access, BLOCK_BYTES, Buffer};
+use crate::{Error, Result};
+
+/// With these two, every offset in a segment fits 32 bits.
+const PAGE_BYTES_MAX: usize = 3 << 30;
+const SEGMENT_BYTES_MAX: u64 = 512 << 20;
+
+/// The one writer of a store's pages.
+#[derive(Debug)]
+pub struct SegmentWriter {
+    directory: Arc<Directory>,
+    segment_bytes: u64,
+    next_id: SegmentId,
+    active: Option<Active>,
+    staged: Vec<u8>,
+    /// The lengths of the segments written since [`Self::seal`].
+    grown: BTreeMap<SegmentId, u64>,
+    written_bytes: u64,
+}
+
+#[derive(Debug)]
+struct Active {
+    id: SegmentId,
+    file: NamedFile,
+    size: u64,
+}
+
+/// What must be synced before a checkpoint may refer to the pages written so far.
+#[derive(Debug)]
+pub struct UnsyncedSegments {
+    pub(crate) ids: BTreeSet<SegmentId>,
+    /// This segment and later ones may hold pages that came after the checkpoint.
+    pub(crate) first_open: SegmentId,
+}
+
+impl UnsyncedSegments {
+    /// Adds the debts of an earlier checkpoint that was never published.
+    pub fn absorb(&mut self, earlier: Self) {
+        self.ids.extend(earlier.ids);
+    }
+}
+
+impl SegmentWriter {
+    pub(crate) fn new(directory: Arc<Directory>, next_id: SegmentId, segment_bytes: u64) -> Self {
+        Self {
+            directory,
+            segment_bytes: segment_bytes.min(SEGMENT_BYTES_MAX),
+            next_id,
+            active: None,
+            staged: Vec::new(),
+            grown: BTreeMap::new(),
+            written_bytes: 0,
+        }
+    }
+
+    /// The bytes that wait for [`Self::write`].
+    pub fn staged_bytes(&self) -> usize {
+        self.staged.len()
+    }
+
+    /// The bytes written since the last [`Self::seal`].
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes
+    }
+
+    /// Stages `page`. After an error, here or in [`Self::write`], the address of every page that
+    /// was still staged is void.
+    pub fn append(&mut self, page: &[u8]) -> Result<PageAddress> {
+        let end = |active: &Active| active.size + self.staged.len() as u64;
+        if self
+            .active
+            .as_ref()
+            .is_some_and(|active| end(active) >= self.segment_bytes)
+        {
+            self.write()?;
+            self.active = None;
+        }
+        let active = match self.active.take() {
+            Some(active) => active,
+            None => self.start_segment()?,
+        };
+        if page.len() > PAGE_BYTES_MAX {
+            self.staged.clear();
+            return Err(Error::io(
+                "write",
+                active.file.path,
+                io::ErrorKind::FileTooLarge.into(),
+            ));
+        }
+        let offset = (active.size + self.staged.len() as u64) as u32;
+        let address = PageAddress {
+            segment: active.id,
+            offset,
+            len: page.len() as u32,
+        };
+        self.staged.extend_from_slice(&address.checksum(page));
+        self.staged.extend_from_slice(page);
+        self.active = Some(active);
+        Ok(address)
+    }
+
+    fn start_segment(&mut self) -> Result<Active> {
+        let id = self.next_id;
+        let file = self.directory.create(&id.file_name(), Access::Blocks)?;
+        self.next_id = SegmentId(id.0 + 1);
+        self.staged = FileKind::Segment.header(id.0.into());
+        Ok(Active { id, file, size: 0 })
+    }
+
+    /// Hands the staged pages to the operating system.
+    pub fn write(&mut self) -> Result<()> {
+        let Some(active) = self.active.as_mut().filter(|_| !self.staged.is_empty()) else {
+            return Ok(());
+        };
+        let mut staged = std::mem::take(&mut self.staged);
+        staged.resize(staged.len().next_multiple_of(BLOCK_BYTES), 0);
+        let result = match active.file.file.alignment() {
+            1 => active.file.write_at(active.size, &staged),
+            alignment => {
+                let mut aligned = Buffer::zeroed(staged.len(), alignment);
+                aligned.copy_from_slice(&staged);
+                active.file.write_at(active.size, &aligned)
+            }
+        };
+        if result.is_err() {
+            self.active = None;
+            return result;
+        }
+        active.size += staged.len() as u64;
+        self.grown.insert(active.id, active.size);
+        self.written_bytes += staged.len() as u64;
+        Ok(())
+    }
+
+    /// Makes sure that no later page goes into any of `segments`.
+    pub fn avoid(&mut self, segments: &BTreeSet<SegmentId>) -> Result<()> {
+        self.write()?;
+        self.active.take_if(|active| segments.contains(&active.id));
+        Ok(())
+    }
+
+    /// Ends a checkpoint's writing: completes `table`, and says what the checkpoint must sync.
+    pub fn seal(&mut self, table: &mut SegmentTable) -> Result<UnsyncedSegments> {
+        self.write()?;
+        let grown = std::mem::take(&mut self.grown);
+        table.settle(grown.iter().map(|(&id, &size)| (id, size)));
+        self.active.take_if(|active| !table.contains(active.id));
+        self.written_bytes = 0;
+        Ok(UnsyncedSegments {
+            ids: grown.into_keys().collect(),
+            first_open: self
+                .active
+                .as_ref()
+                .map_or(self.next_id, |active| active.id),
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! A directory on the local file system.
+
+use std::any::Any;
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use super::local_file::LocalFile;
+use super::pool::ReadPool;
+#[cfg(target_os = "linux")]
+use super::uring::Ring;
+use super::{Access, File, IoMode, Read, Storage};
+
+/// What to ask of the operating system. Whatever it refuses, [`Storage::io_mode`] reports as off.
+#[derive(Clone, Copy, Debug)]
+pub struct LocalOptions {
+    /// Send batches of reads through io_uring.
+    pub io_uring: bool,
+    /// Keep pages out of the operating system's cache.
+    pub direct_io: bool,
+}
+
+/// [`Storage`] in a real directory.
+#[derive(Debug)]
+pub struct LocalStorage {
+    path: PathBuf,
+    options: LocalOptions,
+    direct_refused: OnceLock<()>,
+    /// The ring and the pool own threads, so each starts when it is first needed.
+    #[cfg(target_os = "linux")]
+    ring: OnceLock<Option<Ring>>,
+    pool: OnceLock<ReadPool>,
+}
+
+/// Unlocks explicitly: a forked child shares the descriptor, so closing ours may not be enough.
+struct DirectoryLock(fs::File);
+
+impl Drop for DirectoryLock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+impl LocalStorage {
+    /// Storage at `path`. Nothing is touched until it is used.
+    pub fn new(path: impl Into<PathBuf>, options: LocalOptions) -> Self {
+        Self {
+            path: path.into(),
+            options,
+            direct_refused: OnceLock::new(),
+            #[cfg(target_os = "linux")]
+            ring: OnceLock::new(),
+            pool: OnceLock::new(),
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    fn ring(&self) -> Option<&Ring> {
+        let refused = |cause: &io::Error| tracing::info!(%cause, "io_uring is refused");
+        let start = || Ring::start().inspect_err(refused).ok();
+        let ring = self
+            .ring
+            .get_or_init(|| self.options.io_uring.then(start).flatten());
+        ring.as_ref().filter(|ring| ring.is_working())
+    }
+
+    fn uses_direct_io(&self) -> bool {
+        cfg!(target_os = "linux") && self.options.direct_io && self.direct_refused.get().is_none()
+    }
+
+    fn open_file(&self, name: &str, access: Access, create: bool) -> io::Result<Arc<dyn File>> {
+        let path = self.path.join(name);
+        let mut options = OpenOptions::new();
+        options
+            .read(true)
+            .write(true)
+            .create(create)
+            .truncate(create);
+        if access == Access::Blocks && self.uses_direct_io() {
+            match LocalFile::open_direct(&path, options.clone()) {
+                Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => {
+                    tracing::info!(%cause, "direct I/O is refused");
+                    self.direct_refused.get_or_init(|| ());
+                }
+                result => return Ok(Arc::new(result?)),
+            }
+        }
+        Ok(Arc::new(LocalFile::open(&path, &options)?))
+    }
+}
+
+fn sync_directory(path: &Path) -> io::Result<()> {
+    // Windows cannot open a directory this way, and journals changes to names by itself.
+    if cfg!(unix) {
+        fs::File::open(path)?.sync_all()?;
+    }
+    Ok(())
+}
+
+impl Storage for LocalStorage {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn create_directory(&self) -> io::Result<()> {
+        let path = std::path::absolute(&self.path)?;
+        let missing = path
+            .ancestors()
+            .take_while(|folder| !folder.exists())
+            .count();
+        fs::create_dir_all(&path)?;
+        path.ancestors()
+            .skip(1)
+            .take(missing)
+            .try_for_each(sync_directory)
+    }
+
+    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(false);
+        let file = options.open(self.path.join("lock"))?;
+        file.try_lock()?;
+        Ok(Box::new(DirectoryLock(file)))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
+    }
+
+    fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        self.open_file(name, access, true)
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        self.open_file(name, access, false)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        sync_directory(&self.path)
+    }
+
+    fn submit(&self, reads: Vec<Read>) {
+        #[cfg(target_os = "linux")]
+        if let Some(ring) = self.ring() {
+            return ring.submit(reads);
+        }
+        self.pool.get_or_init(ReadPool::start).submit(reads);
+    }
+
+    fn io_mode(&self) -> IoMode {
+        #[cfg(target_os = "linux")]
+        let io_uring = self.ring().is_some();
+        #[cfg(not(target_os = "linux"))]
+        let io_uring = false;
+        IoMode {
+            io_uring,
+            direct: self.uses_direct_io(),
+        }
+    }
+}

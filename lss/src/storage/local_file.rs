@@ -1,0 +1,110 @@
+//! Positional reads and writes on a real file.
+
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::path::Path;
+
+use super::{BLOCK_BYTES, File};
+
+#[derive(Debug)]
+pub(super) struct LocalFile {
+    file: fs::File,
+    direct: bool,
+}
+
+impl LocalFile {
+    pub fn open(path: &Path, options: &OpenOptions) -> io::Result<Self> {
+        Ok(Self {
+            file: options.open(path)?,
+            direct: false,
+        })
+    }
+
+    /// Fails with `InvalidInput` where the file system has no direct I/O.
+    #[cfg(target_os = "linux")]
+    pub fn open_direct(path: &Path, mut options: OpenOptions) -> io::Result<Self> {
+        use std::os::unix::fs::OpenOptionsExt;
+        options.custom_flags(rustix::fs::OFlags::DIRECT.bits().cast_signed());
+        Ok(Self {
+            file: options.open(path)?,
+            direct: true,
+        })
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn open_direct(_: &Path, _: OpenOptions) -> io::Result<Self> {
+        Err(io::ErrorKind::InvalidInput.into())
+    }
+
+    fn read_some(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        #[cfg(unix)]
+        return std::os::unix::fs::FileExt::read_at(&self.file, into, offset);
+        #[cfg(windows)]
+        return std::os::windows::fs::FileExt::seek_read(&self.file, into, offset);
+    }
+
+    fn write_some(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
+        #[cfg(unix)]
+        return std::os::unix::fs::FileExt::write_at(&self.file, bytes, offset);
+        #[cfg(windows)]
+        return std::os::windows::fs::FileExt::seek_write(&self.file, bytes, offset);
+    }
+}
+
+impl File for LocalFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        // A direct read ends off a block boundary only at the end of the file.
+        while filled < into.len() && filled.is_multiple_of(self.alignment()) {
+            match self.read_some(offset + filled as u64, &mut into[filled..]) {
+                Ok(0) => break,
+                Ok(len) => filled += len,
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) => return Err(cause),
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut written = 0;
+        while written < bytes.len() {
+            match self.write_some(offset + written as u64, &bytes[written..]) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(len) => written += len,
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) => return Err(cause),
+            }
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, into: &mut [u8]) -> bool {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let len = into.len();
+        let slices = &mut [io::IoSliceMut::new(into)];
+        // With direct I/O, NOWAIT avoids locks but still waits for the device.
+        !self.direct && preadv2(&self.file, slices, offset, ReadWriteFlags::NOWAIT) == Ok(len)
+    }
+
+    fn alignment(&self) -> usize {
+        if self.direct { BLOCK_BYTES } else { 1 }
+    }
+
+    fn os_file(&self) -> Option<&fs::File> {
+        Some(&self.file)
+    }
+}

@@ -1,0 +1,119 @@
+//! The seam between the store and its disk. No other module touches a file.
+
+mod buffer;
+mod local;
+mod local_file;
+mod pool;
+#[cfg(feature = "simulation")]
+pub mod simulated;
+#[cfg(target_os = "linux")]
+mod uring;
+
+use std::any::Any;
+use std::fmt::Debug;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use buffer::Buffer;
+pub use local::{LocalOptions, LocalStorage};
+
+/// The alignment of direct I/O, and the unit in which segments are written.
+pub const BLOCK_BYTES: usize = 4096;
+
+/// One flat directory of files.
+///
+/// A change to a file lasts through a power loss only after [`File::sync`], and a change to a name
+/// only after [`Storage::sync_directory`]. Until then it may be lost, torn or reordered.
+pub trait Storage: Debug + Send + Sync {
+    /// Where the directory is, for messages.
+    fn path(&self) -> &Path;
+    /// Creates the directory durably, if it is missing.
+    fn create_directory(&self) -> io::Result<()>;
+    /// Takes the directory's lock until the result is dropped. `WouldBlock` means that it is held.
+    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// The names of the files.
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Creates an empty file, or empties the one of that name.
+    fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Opens a file that exists.
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Gives a file another name, atomically replacing any file that has it.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a name. Open handles keep working.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes every earlier change to a name durable.
+    fn sync_directory(&self) -> io::Result<()>;
+    /// Starts all of `reads` together and does not wait for them.
+    fn submit(&self, reads: Vec<Read>);
+    /// How reads reach the device.
+    fn io_mode(&self) -> IoMode;
+}
+
+/// An open file.
+pub trait File: Debug + Send + Sync {
+    /// The file's length in bytes.
+    fn size(&self) -> io::Result<u64>;
+    /// Fills `into`, or as much of it as the file holds, and returns that length.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+    /// Writes all of `bytes`. After an error any part of them may have been written.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Cuts the file to `size` bytes.
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Makes every earlier change to the contents durable.
+    fn sync(&self) -> io::Result<()>;
+
+    /// Fills `into` if that takes no wait for the device, and says whether it did.
+    fn read_cached(&self, _offset: u64, _into: &mut [u8]) -> bool {
+        false
+    }
+
+    /// What every offset, length and buffer address must be a multiple of.
+    fn alignment(&self) -> usize {
+        1
+    }
+
+    /// The operating system's handle, if there is one.
+    fn os_file(&self) -> Option<&std::fs::File> {
+        None
+    }
+}
+
+/// How a file will be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// At any offset and length.
+    Bytes,
+    /// In multiples of [`File::alignment`], which allows direct I/O.
+    Blocks,
+}
+
+/// How reads reach the device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IoMode {
+    /// Whether batches of reads go through io_uring, rather than a pool of threads.
+    pub io_uring: bool,
+    /// Whether pages bypass the operating system's cache.
+    pub direct: bool,
+}
+
+/// A read that owns its buffer, so that nobody has to wait for it.
+pub struct Read {
+    /// The file to read.
+    pub file: Arc<dyn File>,
+    /// Where to start.
+    pub offset: u64,
+    /// Where the bytes go. Its length is the length of the read.
+    pub buffer: Buffer,
+    /// Called once, on any thread, with the buffer cut to the bytes that the file held.
+    pub done: Box<dyn FnOnce(io::Result<Buffer>) + Send>,
+}
+
+impl Read {
+    /// Does the read on this thread.
+    pub fn run(mut self) {
+        let result = self.file.read_at(self.offset, &mut self.buffer);
+        (self.done)(result.map(|len| self.buffer.narrow(0..len)));
+    }
+}

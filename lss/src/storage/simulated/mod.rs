@@ -1,0 +1,305 @@
+//! A disk in memory that is as unkind as the [`Storage`] contract allows.
+//!
+//! [`SimulatedDisk::crash`] gives what a power loss might leave: any subset of the unsynced changes
+//! to names, and of the unsynced sectors of each file, in any order. A seed decides which.
+
+mod contents;
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use self::contents::Contents;
+use super::{Access, File, IoMode, Read, Storage};
+
+/// A failure to inject. Calls are numbered from 0, in the order in which the disk receives them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// This call and all later ones fail and change nothing.
+    PowerLossAt(u64),
+    /// This call alone fails. A write lands in part, and a sync forgets what it was to save.
+    ErrorAt(u64),
+    /// From this call on, writes land in part and files cannot be created.
+    FullFrom(u64),
+    /// Every read fails.
+    Unreadable,
+}
+
+/// A simulated directory. Clones are handles to the same one.
+#[derive(Clone, Debug, Default)]
+pub struct SimulatedDisk(Arc<Mutex<State>>);
+
+type SharedContents = Arc<Mutex<Contents>>;
+
+#[derive(Debug, Default)]
+struct State {
+    names: BTreeMap<String, SharedContents>,
+    durable_names: BTreeMap<String, SharedContents>,
+    unsynced_names: Vec<NameChange>,
+    locked: bool,
+    calls: u64,
+    fault: Option<Fault>,
+    held_reads: Option<HeldReads>,
+}
+
+/// A creation, a removal or, with both parts, a rename.
+#[derive(Debug)]
+struct NameChange {
+    removed: Option<String>,
+    added: Option<(String, SharedContents)>,
+}
+
+#[derive(Default)]
+struct HeldReads(Vec<Read>);
+
+impl std::fmt::Debug for HeldReads {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{} reads", self.0.len())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Call {
+    Read,
+    Grow,
+    Other,
+}
+
+impl NameChange {
+    fn apply(&self, names: &mut BTreeMap<String, SharedContents>) {
+        if let Some(name) = &self.removed {
+            names.remove(name);
+        }
+        names.extend(self.added.clone());
+    }
+}
+
+impl State {
+    fn change_name(&mut self, removed: Option<&str>, added: Option<(&str, SharedContents)>) {
+        let change = NameChange {
+            removed: removed.map(str::to_owned),
+            added: added.map(|(name, contents)| (name.to_owned(), contents)),
+        };
+        change.apply(&mut self.names);
+        self.unsynced_names.push(change);
+    }
+
+    fn find(&self, name: &str) -> io::Result<SharedContents> {
+        self.names
+            .get(name)
+            .cloned()
+            .ok_or_else(|| io::ErrorKind::NotFound.into())
+    }
+}
+
+impl SimulatedDisk {
+    /// An empty disk.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets or clears the fault.
+    pub fn inject(&self, fault: Option<Fault>) {
+        self.0.lock().fault = fault;
+    }
+
+    /// How many calls the disk has received.
+    pub fn calls(&self) -> u64 {
+        self.0.lock().calls
+    }
+
+    /// Cuts the power, and returns a new disk with what is left.
+    pub fn crash(&self, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut state = self.0.lock();
+        state.fault = Some(Fault::PowerLossAt(0));
+        let mut names = state.durable_names.clone();
+        for change in state.unsynced_names.iter().filter(|_| random.bool()) {
+            change.apply(&mut names);
+        }
+        for contents in names.values_mut() {
+            let survivor = contents.lock().after_power_loss(&mut random);
+            *contents = Arc::new(Mutex::new(survivor));
+        }
+        let state = State {
+            durable_names: names.clone(),
+            names,
+            ..State::default()
+        };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// Changes a file behind the store's back, as a failing medium would.
+    pub fn tamper(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+        self.0.lock().find(name)?.lock().tamper(change);
+        Ok(())
+    }
+
+    /// Keeps submitted reads waiting until [`Self::release_reads`].
+    pub fn hold_reads(&self) {
+        self.0.lock().held_reads.get_or_insert_default();
+    }
+
+    /// Completes the held reads, last first, and returns how many there were.
+    pub fn release_reads(&self) -> usize {
+        let HeldReads(reads) = self.0.lock().held_reads.take().unwrap_or_default();
+        reads.into_iter().rev().map(Read::run).count()
+    }
+
+    /// Counts a call and applies the fault to it.
+    fn call(&self, call: Call) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.0.lock();
+        let number = state.calls;
+        state.calls += 1;
+        let kind = match state.fault {
+            Some(Fault::PowerLossAt(first)) if number >= first => POWER_LOSS,
+            Some(Fault::ErrorAt(only)) if number == only => io::ErrorKind::Other,
+            Some(Fault::Unreadable) if call == Call::Read => io::ErrorKind::Other,
+            Some(Fault::FullFrom(first)) if number >= first && call == Call::Grow => {
+                io::ErrorKind::StorageFull
+            }
+            _ => return Ok(state),
+        };
+        Err(io::Error::new(kind, "simulated fault"))
+    }
+
+    fn handle(&self, contents: SharedContents) -> Arc<dyn File> {
+        Arc::new(SimulatedFile {
+            disk: self.clone(),
+            contents,
+        })
+    }
+}
+
+const POWER_LOSS: io::ErrorKind = io::ErrorKind::NotConnected;
+
+struct DiskLock(SimulatedDisk);
+
+impl Drop for DiskLock {
+    fn drop(&mut self) {
+        self.0.0.lock().locked = false;
+    }
+}
+
+impl Storage for SimulatedDisk {
+    fn path(&self) -> &Path {
+        Path::new("simulated")
+    }
+
+    fn create_directory(&self) -> io::Result<()> {
+        self.call(Call::Other).map(drop)
+    }
+
+    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>> {
+        if std::mem::replace(&mut self.call(Call::Other)?.locked, true) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        Ok(Box::new(DiskLock(self.clone())))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.call(Call::Other)?.names.keys().cloned().collect())
+    }
+
+    fn create(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
+        let mut state = self.call(Call::Grow)?;
+        let contents = state.find(name).unwrap_or_else(|_| {
+            let contents = SharedContents::default();
+            state.change_name(None, Some((name, contents.clone())));
+            contents
+        });
+        contents.lock().truncate(0);
+        Ok(self.handle(contents))
+    }
+
+    fn open(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
+        Ok(self.handle(self.call(Call::Other)?.find(name)?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut state = self.call(Call::Other)?;
+        let contents = state.find(from)?;
+        state.change_name(Some(from), Some((to, contents)));
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut state = self.call(Call::Other)?;
+        state.find(name)?;
+        state.change_name(Some(name), None);
+        Ok(())
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        let mut state = self.call(Call::Other)?;
+        state.durable_names = state.names.clone();
+        state.unsynced_names.clear();
+        Ok(())
+    }
+
+    fn submit(&self, mut reads: Vec<Read>) {
+        if let Some(HeldReads(held)) = &mut self.0.lock().held_reads {
+            held.append(&mut reads);
+        }
+        reads.into_iter().for_each(Read::run);
+    }
+
+    fn io_mode(&self) -> IoMode {
+        IoMode::default()
+    }
+}
+
+#[derive(Debug)]
+struct SimulatedFile {
+    disk: SimulatedDisk,
+    contents: SharedContents,
+}
+
+impl File for SimulatedFile {
+    fn size(&self) -> io::Result<u64> {
+        let _call = self.disk.call(Call::Other)?;
+        Ok(self.contents.lock().bytes().len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let _call = self.disk.call(Call::Read)?;
+        let contents = self.contents.lock();
+        let rest = contents.bytes().get(offset as usize..).unwrap_or_default();
+        let len = rest.len().min(into.len());
+        into[..len].copy_from_slice(&rest[..len]);
+        Ok(len)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let call = self.disk.call(Call::Grow);
+        let landed = match &call {
+            Ok(_) => bytes.len(),
+            Err(cause) if cause.kind() == POWER_LOSS => 0,
+            Err(_) => bytes.len() / 2,
+        };
+        self.contents
+            .lock()
+            .write(offset as usize, &bytes[..landed]);
+        call.map(drop)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        let _call = self.disk.call(Call::Other)?;
+        self.contents.lock().truncate(size as usize);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let call = self.disk.call(Call::Other);
+        match &call {
+            Ok(_) => self.contents.lock().sync(),
+            Err(cause) if cause.kind() == POWER_LOSS => {}
+            Err(_) => self.contents.lock().forget_unsynced(),
+        }
+        call.map(drop)
+    }
+}

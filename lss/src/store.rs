@@ -1,0 +1,213 @@
+//! Opens a store's directory, and moves it from one checkpoint to the next.
+//!
+//! A file is removed only after a durable checkpoint has stopped referring to it.
+
+use std::any::Any;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use crate::directory::{Directory, IoStats};
+use crate::file_kind::{FileKind, HEADER_BYTES};
+use crate::storage::{Access, IoMode, Storage};
+use crate::{
+    Checkpoint, Error, Log, Replay, Result, SegmentId, SegmentReader, SegmentWriter,
+    UnsyncedSegments, log,
+};
+
+/// A locked directory of log files and segments.
+#[derive(Debug)]
+pub struct Store {
+    directory: Arc<Directory>,
+    pages: SegmentReader,
+    _lock: Box<dyn Any + Send + Sync>,
+}
+
+/// What an opened store holds, and the means to add to it.
+#[derive(Debug)]
+pub struct Recovery {
+    /// The last checkpoint that was published.
+    pub checkpoint: Checkpoint,
+    /// The records after it.
+    pub replay: Replay,
+    /// The writer of new pages.
+    pub writer: SegmentWriter,
+}
+
+impl Store {
+    /// Opens the store in `storage`, first making an empty one if there is none and `create` is
+    /// set. New segments grow to about `segment_bytes`.
+    pub fn open(
+        storage: Arc<dyn Storage>,
+        create: bool,
+        segment_bytes: u64,
+    ) -> Result<(Self, Recovery)> {
+        let path = storage.path().to_owned();
+        let directory = Directory::new(storage.clone());
+        if create {
+            storage
+                .create_directory()
+                .map_err(|cause| Error::io("create", path.clone(), cause))?;
+        } else if !holds_store(&directory)? {
+            return Err(Error::NotFound { path });
+        }
+        let lock = storage.lock().map_err(|cause| match cause.kind() {
+            ErrorKind::WouldBlock => Error::Locked { path },
+            _ => Error::io("lock", path, cause),
+        })?;
+        if !holds_store(&directory)? {
+            let empty = Checkpoint::empty();
+            log::create_file(&directory, empty.cut.file)?;
+            empty.publish(&directory)?;
+        }
+
+        let checkpoint = Checkpoint::load(&directory)?;
+        let replay = Replay::start(directory.clone(), checkpoint.cut)?;
+        // A process can die between renaming a checkpoint and syncing the name. Nothing may be
+        // removed on that checkpoint's word until it is durable.
+        directory.sync()?;
+        let listed = checkpoint.segments.iter().map(|(id, _)| id.0);
+        let found = directory.numbers(FileKind::Segment)?;
+        let found = found
+            .into_iter()
+            .filter_map(|number| u32::try_from(number).ok());
+        let next_id = SegmentId(listed.chain(found).max().unwrap_or(0).saturating_add(1));
+
+        let writer = SegmentWriter::new(directory.clone(), next_id, segment_bytes);
+        let store = Self {
+            pages: SegmentReader::new(directory.clone()),
+            directory,
+            _lock: lock,
+        };
+        store.remove_unreferenced(&checkpoint, next_id)?;
+        Ok((
+            store,
+            Recovery {
+                checkpoint,
+                replay,
+                writer,
+            },
+        ))
+    }
+
+    /// The reader of the store's pages.
+    pub fn pages(&self) -> &SegmentReader {
+        &self.pages
+    }
+
+    /// Makes `checkpoint` the one that the next open starts from, and frees what only earlier ones
+    /// needed. Its cut must be the log's latest. One thread at a time may publish.
+    pub fn publish(
+        &self,
+        checkpoint: &Checkpoint,
+        unsynced: &UnsyncedSegments,
+        log: &Log,
+    ) -> Result<()> {
+        for &id in unsynced
+            .ids
+            .iter()
+            .filter(|&&id| checkpoint.segments.contains(id))
+        {
+            self.directory
+                .open(&id.file_name(), Access::Blocks)?
+                .sync()?;
+        }
+        self.directory.sync()?;
+        checkpoint.publish(&self.directory)?;
+        log.supersede(checkpoint.cut);
+        self.remove_unreferenced(checkpoint, unsynced.first_open)
+    }
+
+    fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_open: SegmentId) -> Result<()> {
+        for name in self.directory.list()? {
+            let segment = FileKind::Segment
+                .number_in(&name)
+                .and_then(|n| n.try_into().ok());
+            if let Some(id) = segment.map(SegmentId) {
+                if id < first_open && !checkpoint.segments.contains(id) {
+                    self.directory.remove(&name)?;
+                    self.pages.close(id);
+                }
+            } else if FileKind::Log
+                .number_in(&name)
+                .is_some_and(|n| n < checkpoint.cut.file)
+            {
+                self.directory.remove(&name)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads the checkpoint file again.
+    pub fn read_checkpoint(&self) -> Result<Checkpoint> {
+        Checkpoint::load(&self.directory)
+    }
+
+    /// The error for a checkpoint that is intact but whose root its reader cannot make sense of.
+    pub fn reject_checkpoint(&self, reason: &str) -> Error {
+        let path = self.directory.path(&FileKind::Checkpoint.name(0));
+        Error::damaged(path, HEADER_BYTES as u64, reason)
+    }
+
+    /// Fails if a sync has failed.
+    pub fn check_writable(&self) -> Result<()> {
+        self.directory.check_writable()
+    }
+
+    /// The total length of the store's files.
+    pub fn disk_bytes(&self) -> Result<u64> {
+        let is_ours = |name: &String| {
+            let numbered = FileKind::Log
+                .number_in(name)
+                .or(FileKind::Segment.number_in(name));
+            numbered.is_some() || *name == FileKind::Checkpoint.name(0)
+        };
+        let size = |name: String| match self.directory.open(&name, Access::Bytes) {
+            // A checkpoint has removed it since the listing.
+            Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => Ok(0),
+            file => file?.size(),
+        };
+        self.directory
+            .list()?
+            .into_iter()
+            .filter(is_ours)
+            .map(size)
+            .sum()
+    }
+
+    /// The store's traffic since it was opened.
+    pub fn io_stats(&self) -> IoStats {
+        self.directory.stats()
+    }
+
+    /// How reads reach the device.
+    pub fn io_mode(&self) -> IoMode {
+        self.directory.storage.io_mode()
+    }
+}
+
+/// Whether there is a store, whole or not. A creation that was cut short leaves only an empty
+/// first log file, and does not count.
+fn holds_store(directory: &Arc<Directory>) -> Result<bool> {
+    let names = match directory.list() {
+        Err(error)
+            if matches!(
+                error.io_kind(),
+                Some(ErrorKind::NotFound | ErrorKind::NotADirectory)
+            ) =>
+        {
+            return Ok(false);
+        }
+        names => names?,
+    };
+    for name in names {
+        let has_data = match FileKind::Log.number_in(&name) {
+            Some(1) => directory.open(&name, Access::Bytes)?.size()? > HEADER_BYTES as u64,
+            Some(_) => true,
+            None => FileKind::Segment.number_in(&name).is_some(),
+        };
+        if has_data || name == FileKind::Checkpoint.name(0) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

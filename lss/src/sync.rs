@@ -1,0 +1,53 @@
+//! The one source of atomics for the store and the tree. `--cfg loom` swaps in loom's.
+
+#[cfg(loom)]
+use loom::sync as imp;
+#[cfg(not(loom))]
+use std::sync as imp;
+
+pub use imp::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering, fence};
+pub use imp::{Condvar, Mutex, MutexGuard};
+
+/// Locks `mutex`. Its users leave their data whole at every step, so poison means nothing.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex
+        .lock()
+        .unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+/// Atomics for tallies and heuristics, on whose order no invariant rests. They stay the standard
+/// library's under loom, which keeps them out of the schedules that it explores.
+pub mod relaxed {
+    pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+    /// A tally that any thread may change.
+    #[derive(Debug, Default)]
+    pub struct Counter(AtomicU64);
+
+    impl Counter {
+        /// Adds `amount`, and returns the value before.
+        #[inline]
+        pub fn add(&self, amount: u64) -> u64 {
+            self.0.fetch_add(amount, Relaxed)
+        }
+
+        /// Subtracts `amount`.
+        #[inline]
+        pub fn subtract(&self, amount: u64) {
+            self.0.fetch_sub(amount, Relaxed);
+        }
+
+        /// Replaces the value.
+        #[inline]
+        pub fn set(&self, value: u64) {
+            self.0.store(value, Relaxed);
+        }
+
+        /// The value. A subtraction that has overtaken its addition reads as zero.
+        #[inline]
+        pub fn get(&self) -> u64 {
+            self.0.load(Relaxed).cast_signed().max(0).cast_unsigned()
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The write-ahead log, through crashes and damage.
+#![cfg(test)]
+
+use std::sync::Arc;
+
+use chainleaf_lss::storage::simulated::{Fault, SimulatedDisk};
+use chainleaf_lss::{Error, Log, Result, Store};
+
+const FIRST_FILE: &str = "log-00000001";
+
+fn open(disk: &SimulatedDisk) -> Result<(Store, Log, Vec<Vec<u8>>)> {
+    let (store, mut recovery) = Store::open(Arc::new(disk.clone()), true, 1 << 20)?;
+    let mut records = Vec::new();
+    while let Some((_, payload)) = recovery.replay.next_record()? {
+        records.push(payload.to_vec());
+    }
+    Ok((store, recovery.replay.finish()?, records))
+}
+
+fn payloads(count: usize) -> Vec<Vec<u8>> {
+    (0..count)
+        .map(|n| vec![n as u8 + 1; 1 + n * 13 % 150])
+        .collect()
+}
+
+fn synced_log(records: &[Vec<u8>]) -> SimulatedDisk {
+    let disk = SimulatedDisk::new();
+    let (_store, log, _) = open(&disk).unwrap();
+    for record in records {
+        log.sync_through(log.append(record).unwrap()).unwrap();
+    }
+    disk
+}
+
+#[test]
+fn a_crash_leaves_a_prefix_with_every_synced_record_even_across_files() {
+    let records = payloads(30);
+    let mut lengths = std::collections::BTreeSet::new();
+    for seed in 0..300 {
+        let disk = SimulatedDisk::new();
+        let (_store, log, _) = open(&disk).unwrap();
+        for (n, record) in records.iter().enumerate() {
+            let sequence = log.append(record).unwrap();
+            match n {
+                9 => log.sync_through(sequence).unwrap(),
+                5 => (0..2).for_each(|_| log.cut(|_| ()).unwrap().1),
+                15 | 22 => log.cut(|_| ()).unwrap().1,
+                _ => log.write_through(sequence).unwrap(),
+            }
+        }
+        let disk = disk.crash(seed);
+        let (_store, log, mut found) = open(&disk).unwrap();
+        assert!(
+            found.len() >= 10 && records.starts_with(&found),
+            "seed {seed}"
+        );
+        lengths.insert(found.len());
+
+        log.sync_through(log.append(b"after").unwrap()).unwrap();
+        found.push(b"after".to_vec());
+        assert_eq!(open(&disk.crash(seed)).unwrap().2, found, "seed {seed}");
+    }
+    assert!(
+        lengths.len() > 10,
+        "the simulated disk tore too little: {lengths:?}"
+    );
+}
+
+#[test]
+fn a_last_record_that_is_cut_zeroed_or_scrambled_at_any_byte_is_dropped_whole() {
+    let records = payloads(4);
+    let damages: [fn(&mut Vec<u8>, usize); 3] = [
+        |file, at| file.truncate(at),
+        |file, at| file[at..].fill(0),
+        |file, at| file[at] ^= 0x10,
+    ];
+    for damage in damages {
+        for from_end in 1..=records[3].len() + 24 {
+            let disk = synced_log(&records);
+            disk.tamper(FIRST_FILE, |file| damage(file, file.len() - from_end))
+                .unwrap();
+            assert_eq!(open(&disk).unwrap().2, records[..3]);
+        }
+    }
+}
+
+#[test]
+fn damage_to_a_record_known_to_be_synced_names_the_file_and_offset() {
+    let records = payloads(4);
+    let second = 24 + 24 + records[0].len();
+    for at in second..second + 24 + records[1].len() {
+        let disk = synced_log(&records);
+        disk.tamper(FIRST_FILE, |file| file[at] ^= 1).unwrap();
+        let Err(Error::Damaged { path, offset, .. }) = open(&disk) else {
+            panic!("a flip at {at} went unnoticed");
+        };
+        assert!(path.ends_with(FIRST_FILE));
+        assert_eq!(offset, second as u64);
+    }
+}
+
+#[test]
+fn after_one_failed_sync_no_record_is_accepted() {
+    let disk = SimulatedDisk::new();
+    let (_store, log, _) = open(&disk).unwrap();
+    let sequence = log.append(b"first").unwrap();
+    log.write_through(sequence).unwrap();
+    disk.inject(Some(Fault::ErrorAt(disk.calls())));
+    assert!(matches!(
+        log.sync_through(sequence),
+        Err(Error::Io { action: "sync", .. })
+    ));
+    assert!(matches!(
+        log.sync_through(sequence),
+        Err(Error::Poisoned(_))
+    ));
+    assert!(matches!(log.append(b"second"), Err(Error::Poisoned(_))));
+}
+
+#[test]
+fn a_full_disk_refuses_records_until_space_returns() {
+    let disk = SimulatedDisk::new();
+    let (_store, log, _) = open(&disk).unwrap();
+    disk.inject(Some(Fault::FullFrom(0)));
+    assert!(log.write_through(log.append(b"queued").unwrap()).is_err());
+    assert!(log.append(b"refused").is_err());
+    disk.inject(None);
+    log.sync_through(log.append(b"resumed").unwrap()).unwrap();
+    assert_eq!(
+        open(&disk.crash(0)).unwrap().2,
+        [&b"queued"[..], b"resumed"]
+    );
+}
+
+#[test]
+fn one_sync_serves_every_record_that_waits() {
+    let disk = SimulatedDisk::new();
+    let (store, log, _) = open(&disk).unwrap();
+    let waiting: Vec<_> = payloads(8)
+        .iter()
+        .map(|record| log.append(record).unwrap())
+        .collect();
+    let before = store.io_stats().syncs;
+    std::thread::scope(|scope| {
+        for sequence in waiting {
+            let log = &log;
+            scope.spawn(move || log.sync_through(sequence).unwrap());
+        }
+    });
+    assert_eq!(store.io_stats().syncs, before + 1);
+    assert_eq!(open(&disk.crash(0)).unwrap().2, payloads(8));
+}
