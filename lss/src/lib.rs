@@ -30,4 +30,4 @@ pub use segment::{
     PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable, SegmentUse,
     SegmentWriter, UnsyncedSegments,
 };
-pub use store::{Recovery, Store};
+pub use store::{OpenMode, PinnedCheckpoint, Recovery, Store};

@@ -6,6 +6,8 @@ use std::any::Any;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
+use parking_lot::{RwLock, RwLockReadGuard};
+
 use crate::directory::{Directory, IoStats};
 use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::{Access, IoMode, Storage};
@@ -19,7 +21,28 @@ use crate::{
 pub struct Store {
     directory: Arc<Directory>,
     pages: SegmentReader,
+    /// Shared by those who pin a checkpoint; files are removed only when nobody does.
+    pins: RwLock<()>,
     _lock: Box<dyn Any + Send + Sync>,
+}
+
+/// What [`Store::open`] may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OpenMode {
+    /// Write, and first make an empty store if there is none.
+    Create,
+    /// Write to a store that exists.
+    Existing,
+    /// Change nothing, and share the store with others that do the same.
+    ReadOnly,
+}
+
+/// Keeps a checkpoint's files from being removed, until it is dropped.
+#[derive(Debug)]
+pub struct PinnedCheckpoint<'s> {
+    /// The checkpoint, as read from its file.
+    pub checkpoint: Checkpoint,
+    _pin: RwLockReadGuard<'s, ()>,
 }
 
 /// What an opened store holds, and the means to add to it.
@@ -34,26 +57,14 @@ pub struct Recovery {
 }
 
 impl Store {
-    /// Opens the store in `storage`, first making an empty one if there is none and `create` is
-    /// set. New segments grow to about `segment_bytes`.
+    /// Opens the store in `storage`. New segments grow to about `segment_bytes`.
     pub fn open(
         storage: Arc<dyn Storage>,
-        create: bool,
+        mode: OpenMode,
         segment_bytes: u64,
     ) -> Result<(Self, Recovery)> {
-        let path = storage.path().to_owned();
-        let directory = Directory::new(storage.clone());
-        if create {
-            storage
-                .create_directory()
-                .map_err(|cause| Error::io("create", path.clone(), cause))?;
-        } else if !holds_store(&directory)? {
-            return Err(Error::NotFound { path });
-        }
-        let lock = storage.lock().map_err(|cause| match cause.kind() {
-            ErrorKind::WouldBlock => Error::Locked { path },
-            _ => Error::io("lock", path, cause),
-        })?;
+        let directory = Directory::new(storage);
+        let lock = lock(&directory, mode)?;
         if !holds_store(&directory)? {
             let empty = Checkpoint::empty();
             log::create_file(&directory, empty.cut.file)?;
@@ -62,9 +73,6 @@ impl Store {
 
         let checkpoint = Checkpoint::load(&directory)?;
         let replay = Replay::start(directory.clone(), checkpoint.cut)?;
-        // A process can die between renaming a checkpoint and syncing the name. Nothing may be
-        // removed on that checkpoint's word until it is durable.
-        directory.sync()?;
         let listed = checkpoint.segments.iter().map(|(id, _)| id.0);
         let found = directory.numbers(FileKind::Segment)?;
         let found = found
@@ -73,12 +81,19 @@ impl Store {
         let next_id = SegmentId(listed.chain(found).max().unwrap_or(0).saturating_add(1));
 
         let writer = SegmentWriter::new(directory.clone(), next_id, segment_bytes);
+        let pages = SegmentReader::new(directory.clone());
         let store = Self {
-            pages: SegmentReader::new(directory.clone()),
             directory,
+            pages,
+            pins: RwLock::default(),
             _lock: lock,
         };
-        store.remove_unreferenced(&checkpoint, next_id)?;
+        if mode != OpenMode::ReadOnly {
+            // A process can die between renaming a checkpoint and syncing the name. Nothing may be
+            // removed on that checkpoint's word until it is durable.
+            store.directory.sync()?;
+            store.remove_unreferenced(&checkpoint, next_id)?;
+        }
         Ok((
             store,
             Recovery {
@@ -118,6 +133,10 @@ impl Store {
     }
 
     fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_open: SegmentId) -> Result<()> {
+        // What is left now goes after a later checkpoint.
+        let Some(_unpinned) = self.pins.try_write() else {
+            return Ok(());
+        };
         for name in self.directory.list()? {
             let segment = FileKind::Segment
                 .number_in(&name)
@@ -137,9 +156,46 @@ impl Store {
         Ok(())
     }
 
-    /// Reads the checkpoint file again.
-    pub fn read_checkpoint(&self) -> Result<Checkpoint> {
-        Checkpoint::load(&self.directory)
+    /// Reads the checkpoint file, and keeps its segments on disk.
+    pub fn pin_checkpoint(&self) -> Result<PinnedCheckpoint<'_>> {
+        let pin = self.pins.read();
+        Ok(PinnedCheckpoint {
+            checkpoint: Checkpoint::load(&self.directory)?,
+            _pin: pin,
+        })
+    }
+
+    /// Makes a new store in `destination` that holds the last checkpoint. Its checkpoint file is
+    /// written last, so a copy that was cut short cannot be opened.
+    pub fn copy_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
+        const COPY_BYTES: u64 = 1 << 20;
+        let target = Directory::new(destination);
+        let _lock = lock(&target, OpenMode::Create)?;
+        if holds_store(&target)? {
+            let path = target.storage.path().to_owned();
+            return Err(Error::io(
+                "back up to",
+                path,
+                ErrorKind::AlreadyExists.into(),
+            ));
+        }
+        let pinned = self.pin_checkpoint()?;
+        log::create_file(&target, pinned.checkpoint.cut.file)?;
+        let mut buffer = vec![0; COPY_BYTES as usize];
+        for (id, used) in pinned.checkpoint.segments.iter() {
+            let from = self.directory.open(&id.file_name(), Access::Bytes)?;
+            let to = target.create(&id.file_name(), Access::Bytes)?;
+            for offset in (0..used.file_bytes).step_by(COPY_BYTES as usize) {
+                let part = &mut buffer[..(used.file_bytes - offset).min(COPY_BYTES) as usize];
+                if from.read_at(offset, part)? < part.len() {
+                    return Err(from.damaged(offset, "it is shorter than the checkpoint says"));
+                }
+                to.write_at(offset, part)?;
+            }
+            to.sync()?;
+        }
+        target.sync()?;
+        pinned.checkpoint.publish(&target)
     }
 
     /// The error for a checkpoint that is intact but whose root its reader cannot make sense of.
@@ -183,6 +239,23 @@ impl Store {
     pub fn io_mode(&self) -> IoMode {
         self.directory.storage.io_mode()
     }
+}
+
+fn lock(directory: &Arc<Directory>, mode: OpenMode) -> Result<Box<dyn Any + Send + Sync>> {
+    let (storage, path) = (&directory.storage, directory.storage.path().to_owned());
+    if mode == OpenMode::Create {
+        storage
+            .create_directory()
+            .map_err(|cause| Error::io("create", path.clone(), cause))?;
+    } else if !holds_store(directory)? {
+        return Err(Error::NotFound { path });
+    }
+    storage
+        .lock(mode == OpenMode::ReadOnly)
+        .map_err(|cause| match cause.kind() {
+            ErrorKind::WouldBlock => Error::Locked { path },
+            _ => Error::io("lock", path, cause),
+        })
 }
 
 /// Whether there is a store, whole or not. A creation that was cut short leaves only an empty

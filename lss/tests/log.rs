@@ -4,12 +4,12 @@
 use std::sync::Arc;
 
 use chainleaf_lss::storage::simulated::{Fault, SimulatedDisk};
-use chainleaf_lss::{Error, Log, Result, Store};
+use chainleaf_lss::{Error, Log, OpenMode, Result, Store};
 
 const FIRST_FILE: &str = "log-00000001";
 
 fn open(disk: &SimulatedDisk) -> Result<(Store, Log, Vec<Vec<u8>>)> {
-    let (store, mut recovery) = Store::open(Arc::new(disk.clone()), true, 1 << 20)?;
+    let (store, mut recovery) = Store::open(Arc::new(disk.clone()), OpenMode::Create, 1 << 20)?;
     let mut records = Vec::new();
     while let Some((_, payload)) = recovery.replay.next_record()? {
         records.push(payload.to_vec());

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use chainleaf_lss::storage::simulated::SimulatedDisk;
 use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
-use chainleaf_lss::{Checkpoint, Error, PageAddress, ReadMode, Recovery, SegmentTable, Store};
+use chainleaf_lss::{
+    Checkpoint, Error, OpenMode, PageAddress, ReadMode, Recovery, SegmentTable, Store,
+};
 use pollster::block_on;
 
 fn page(n: usize) -> Vec<u8> {
@@ -19,7 +21,7 @@ fn fill(storage: Arc<dyn Storage>, count: usize, first_live: usize) -> (Store, V
         Recovery {
             replay, mut writer, ..
         },
-    ) = Store::open(storage, true, 1 << 16).unwrap();
+    ) = Store::open(storage, OpenMode::Create, 1 << 16).unwrap();
     let log = replay.finish().unwrap();
     let addresses: Vec<_> = (0..count)
         .map(|n| writer.append(&page(n)).unwrap())
@@ -49,6 +51,7 @@ fn local(path: &std::path::Path, io_uring: bool, direct_io: bool) -> Arc<dyn Sto
         path,
         LocalOptions {
             io_uring,
+            read_only: false,
             direct_io,
         },
     ))
@@ -72,7 +75,8 @@ fn a_published_checkpoint_survives_power_loss_and_frees_dead_segments() {
         let disk = SimulatedDisk::new();
         let (_store, addresses) = fill(Arc::new(disk.clone()), 120, 100);
         let disk = disk.crash(seed);
-        let (store, recovery) = Store::open(Arc::new(disk.clone()), false, 1 << 16).unwrap();
+        let (store, recovery) =
+            Store::open(Arc::new(disk.clone()), OpenMode::Existing, 1 << 16).unwrap();
         assert_eq!(recovery.checkpoint.root, b"root");
         assert_pages(&store, &addresses, 100, ReadMode::Async);
         assert!(
@@ -125,7 +129,7 @@ fn a_flipped_or_cut_page_is_an_error_that_names_its_file() {
 #[test]
 fn a_second_open_is_refused_until_the_first_ends() {
     let folder = tempfile::tempdir().unwrap();
-    let open = || Store::open(local(folder.path(), true, false), true, 1 << 16);
+    let open = || Store::open(local(folder.path(), true, false), OpenMode::Create, 1 << 16);
     let first = open().unwrap();
     assert!(matches!(open(), Err(Error::Locked { .. })));
     drop(first);
@@ -136,7 +140,7 @@ fn a_second_open_is_refused_until_the_first_ends() {
 fn opening_without_creating_leaves_no_trace() {
     let folder = tempfile::tempdir().unwrap();
     for path in [folder.path(), &folder.path().join("missing")] {
-        let result = Store::open(local(path, true, false), false, 1 << 16);
+        let result = Store::open(local(path, true, false), OpenMode::Existing, 1 << 16);
         assert!(matches!(result, Err(Error::NotFound { .. })));
     }
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
@@ -148,7 +152,7 @@ fn a_store_that_lost_its_checkpoint_is_not_mistaken_for_an_empty_one() {
     drop(fill(Arc::new(disk.clone()), 3, 0));
     disk.remove("checkpoint").unwrap();
     let before = disk.list().unwrap();
-    let message = Store::open(Arc::new(disk.clone()), true, 1 << 16)
+    let message = Store::open(Arc::new(disk.clone()), OpenMode::Create, 1 << 16)
         .unwrap_err()
         .to_string();
     assert!(message.contains("checkpoint"), "{message}");
@@ -165,7 +169,7 @@ fn a_newer_format_is_refused_by_its_version() {
         file[20..24].copy_from_slice(&crc.to_le_bytes());
     })
     .unwrap();
-    let result = Store::open(Arc::new(disk), true, 1 << 16);
+    let result = Store::open(Arc::new(disk), OpenMode::Create, 1 << 16);
     assert!(matches!(
         result,
         Err(Error::UnknownVersion { found: 9, .. })

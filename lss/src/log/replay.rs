@@ -115,6 +115,15 @@ impl Replay {
         })
     }
 
+    /// Whether the log has nothing at all after the checkpoint, as after a clean close.
+    pub fn is_empty(&self) -> Result<bool> {
+        let mut longest = self.current.size;
+        for &number in &self.later_files {
+            longest = longest.max(LogFile::open(&self.directory, number)?.size);
+        }
+        Ok(longest <= HEADER_BYTES as u64)
+    }
+
     /// The next record, or `None` at the end of the unbroken run.
     pub fn next_record(&mut self) -> Result<Option<(SequenceNumber, &[u8])>> {
         while self.offset == self.current.size && self.enter_next_file()? {}

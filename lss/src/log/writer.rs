@@ -9,6 +9,7 @@
 //! 3. Bytes whose write failed stay queued and are written again at the same offset. Until that
 //!    succeeds no record is accepted.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -128,6 +129,17 @@ impl Log {
     ///
     /// If `payload` is longer than [`RECORD_BYTES_MAX`].
     pub fn append(&self, payload: &[u8]) -> Result<SequenceNumber> {
+        let Ok(sequence) = self.append_if(payload, |_| Ok::<(), Infallible>(()))?;
+        Ok(sequence)
+    }
+
+    /// Like [`Self::append`], if `admit` agrees. That is given the last record's number, and no
+    /// other record is appended from then until this one is.
+    pub fn append_if<Refusal>(
+        &self,
+        payload: &[u8],
+        admit: impl FnOnce(SequenceNumber) -> std::result::Result<(), Refusal>,
+    ) -> Result<std::result::Result<SequenceNumber, Refusal>> {
         assert!(payload.len() <= RECORD_BYTES_MAX);
         self.directory.check_writable()?;
         if self.must_write.load(Ordering::Relaxed) {
@@ -137,6 +149,9 @@ impl Log {
         let record_bytes = (RECORD_HEADER_BYTES + payload.len()) as u64;
 
         let mut tail = self.tail.lock();
+        if let Err(refusal) = admit(tail.last) {
+            return Ok(Err(refusal));
+        }
         let sequence = tail.last.next();
         let sync_lag = sequence.0 - self.synced.load(Ordering::Acquire);
         let header = RecordHeader {
@@ -155,7 +170,7 @@ impl Log {
         if tail.buffer.len() >= BUFFER_BYTES {
             self.must_write.store(true, Ordering::Relaxed);
         }
-        Ok(sequence)
+        Ok(Ok(sequence))
     }
 
     /// The number of the last record appended.

@@ -145,6 +145,16 @@ impl SegmentWriter {
         Ok(())
     }
 
+    /// Every segment that can hold a live page: those of `checkpointed`, and those written since.
+    pub fn all_segments(&self, checkpointed: &SegmentTable) -> BTreeSet<SegmentId> {
+        let listed = checkpointed.iter().map(|(id, _)| id);
+        let active = self.active.iter().map(|active| active.id);
+        listed
+            .chain(self.grown.keys().copied())
+            .chain(active)
+            .collect()
+    }
+
     /// Makes sure that no later page goes into any of `segments`.
     pub fn avoid(&mut self, segments: &BTreeSet<SegmentId>) -> Result<()> {
         self.write()?;

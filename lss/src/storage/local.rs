@@ -19,6 +19,8 @@ pub struct LocalOptions {
     pub io_uring: bool,
     /// Keep pages out of the operating system's cache.
     pub direct_io: bool,
+    /// Open files without asking for the right to write them.
+    pub read_only: bool,
 }
 
 /// [`Storage`] in a real directory.
@@ -74,7 +76,7 @@ impl LocalStorage {
         let mut options = OpenOptions::new();
         options
             .read(true)
-            .write(true)
+            .write(!self.options.read_only)
             .create(create)
             .truncate(create);
         if access == Access::Blocks && self.uses_direct_io() {
@@ -116,11 +118,22 @@ impl Storage for LocalStorage {
             .try_for_each(sync_directory)
     }
 
-    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(false);
-        let file = options.open(self.path.join("lock"))?;
-        file.try_lock()?;
+    fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let path = self.path.join("lock");
+        let file = match fs::File::open(&path) {
+            Ok(file) if shared => file,
+            _ => OpenOptions::new()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(path)?,
+        };
+        if shared {
+            file.try_lock_shared()
+        } else {
+            file.try_lock()
+        }?;
         Ok(Box::new(DirectoryLock(file)))
     }
 

@@ -30,8 +30,9 @@ pub trait Storage: Debug + Send + Sync {
     fn path(&self) -> &Path;
     /// Creates the directory durably, if it is missing.
     fn create_directory(&self) -> io::Result<()>;
-    /// Takes the directory's lock until the result is dropped. `WouldBlock` means that it is held.
-    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// Takes the directory's lock until the result is dropped. Any number can hold it `shared`.
+    /// `WouldBlock` means that another holder is in the way.
+    fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>>;
     /// The names of the files.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Creates an empty file, or empties the one of that name.

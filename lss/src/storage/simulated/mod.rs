@@ -9,7 +9,7 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -40,7 +40,7 @@ struct State {
     names: BTreeMap<String, SharedContents>,
     durable_names: BTreeMap<String, SharedContents>,
     unsynced_names: Vec<NameChange>,
-    locked: bool,
+    lock: Weak<DirectoryLock>,
     calls: u64,
     fault: Option<Fault>,
     held_reads: Option<HeldReads>,
@@ -177,12 +177,9 @@ impl SimulatedDisk {
 
 const POWER_LOSS: io::ErrorKind = io::ErrorKind::NotConnected;
 
-struct DiskLock(SimulatedDisk);
-
-impl Drop for DiskLock {
-    fn drop(&mut self) {
-        self.0.0.lock().locked = false;
-    }
+#[derive(Debug)]
+struct DirectoryLock {
+    shared: bool,
 }
 
 impl Storage for SimulatedDisk {
@@ -194,11 +191,15 @@ impl Storage for SimulatedDisk {
         self.call(Call::Other).map(drop)
     }
 
-    fn lock(&self) -> io::Result<Box<dyn Any + Send + Sync>> {
-        if std::mem::replace(&mut self.call(Call::Other)?.locked, true) {
-            return Err(io::ErrorKind::WouldBlock.into());
-        }
-        Ok(Box::new(DiskLock(self.clone())))
+    fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let mut state = self.call(Call::Other)?;
+        let lock = match state.lock.upgrade() {
+            None => Arc::new(DirectoryLock { shared }),
+            Some(held) if held.shared && shared => held,
+            Some(_) => return Err(io::ErrorKind::WouldBlock.into()),
+        };
+        state.lock = Arc::downgrade(&lock);
+        Ok(Box::new(lock))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {

@@ -1,0 +1,171 @@
+//! An open database.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use chainleaf_lss::storage::Storage;
+
+use crate::engine::{Background, Engine, Goal};
+use crate::{
+    Batch, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
+    Transaction, Verified,
+};
+
+/// A directory of keyspaces that share a log and a memory limit.
+///
+/// Clones are handles to the same database. It stays open, and its directory locked, until the
+/// last handle, keyspace, snapshot and iterator is dropped.
+#[derive(Clone, Debug)]
+pub struct Database(Arc<Background>);
+
+impl Database {
+    /// Opens the database in the directory `path` with the default [`Options`], creating it if
+    /// there is none.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(path)
+    }
+
+    pub(crate) fn start(
+        options: &Options,
+        storage: &dyn Fn(bool) -> Arc<dyn Storage>,
+    ) -> Result<Self> {
+        Ok(Self(Arc::new(Background::start(Engine::open(
+            options, storage,
+        )?)?)))
+    }
+
+    #[inline]
+    pub(crate) fn engine(&self) -> &Engine {
+        self.0.engine()
+    }
+
+    /// Fails unless `keyspace` is one of this database's.
+    #[inline]
+    pub(super) fn check_owns(&self, keyspace: &Keyspace) -> Result<()> {
+        if Arc::ptr_eq(&self.0, &keyspace.database().0) {
+            return Ok(());
+        }
+        Err(Error::ForeignKeyspace {
+            keyspace: keyspace.name().to_owned(),
+        })
+    }
+
+    /// Opens the keyspace called `name`, creating it if there is none.
+    pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
+        Ok(Keyspace::new(
+            self.clone(),
+            name,
+            self.engine().open_keyspace(name, &options)?,
+        ))
+    }
+
+    /// The names of the keyspaces, sorted.
+    pub fn keyspace_names(&self) -> Vec<String> {
+        self.engine().keyspace_names()
+    }
+
+    /// Deletes a keyspace and everything in it, and says whether there was one. It costs as much as
+    /// [`Keyspace::delete_range`]. Handles to it read as empty and refuse writes; earlier snapshots
+    /// still see its contents.
+    pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
+        self.engine().drop_keyspace(name)
+    }
+
+    /// An empty batch of writes.
+    pub fn batch(&self) -> Batch {
+        Batch::new(self.clone())
+    }
+
+    /// A view of every keyspace as it is now.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(self.clone())
+    }
+
+    /// Begins a transaction.
+    pub fn transaction(&self) -> Transaction {
+        Transaction::new(self.snapshot())
+    }
+
+    /// Returns once every write made so far would survive a power loss.
+    pub fn sync(&self) -> Result<()> {
+        self.engine().sync()
+    }
+
+    /// [`Self::sync`], without blocking. Dropping the future affects no other caller.
+    pub async fn sync_async(&self) -> Result<()> {
+        if self.engine().options.read_only {
+            return Ok(());
+        }
+        self.submit(|_| Ok(()), Durability::Synced).await
+    }
+
+    pub(super) async fn submit(
+        &self,
+        write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
+        durability: Durability,
+    ) -> Result<()> {
+        self.0.submit(write, durability).await
+    }
+
+    /// Writes every changed page and empties the log, so that an open after a crash has nothing to
+    /// replay. The database does this by itself as the log fills.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.engine().checkpoint(Goal::IfUseful)
+    }
+
+    /// Writes every page afresh and removes the old files. What was deleted or overwritten before
+    /// the call is then in no file, unless a snapshot still sees it. Reads and writes go on. It
+    /// needs free space for a second copy of the data.
+    pub fn compact(&self) -> Result<()> {
+        // The first pass shows which leaves are small, and the second starts by merging those.
+        self.engine().checkpoint(Goal::Compact)?;
+        self.checkpoint()
+    }
+
+    /// Copies the database into the directory `destination`, which must not hold one. The copy has
+    /// every batch that was committed before the call. Reads and writes go on.
+    pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
+        self.backup_to(
+            self.engine()
+                .options
+                .local_storage(destination.as_ref(), false),
+        )
+    }
+
+    /// [`Self::backup`], to a simulated disk.
+    #[cfg(feature = "simulation")]
+    pub fn backup_simulated(&self, disk: &crate::simulated::SimulatedDisk) -> Result<()> {
+        self.backup_to(Arc::new(disk.clone()))
+    }
+
+    fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
+        self.checkpoint_if_writable()?;
+        Ok(self.engine().store.copy_to(destination)?)
+    }
+
+    /// Reads every page from disk, and checks its checksum, its order and its place in the tree.
+    /// Damage is an error that names the file and the offset. Reads and writes go on.
+    pub fn verify(&self) -> Result<Verified> {
+        self.checkpoint_if_writable()?;
+        self.engine().verify()
+    }
+
+    fn checkpoint_if_writable(&self) -> Result<()> {
+        if self.engine().options.read_only {
+            Ok(())
+        } else {
+            self.checkpoint()
+        }
+    }
+
+    /// The database's size, and its work since it was opened. It visits every page in memory.
+    pub fn stats(&self) -> Result<Stats> {
+        Stats::gather(self.engine())
+    }
+
+    /// Makes everything durable, leaves the next open nothing to replay, and drops this handle.
+    /// Dropping the last handle does the same, but can only log an error.
+    pub fn close(self) -> Result<()> {
+        self.engine().close()
+    }
+}

@@ -1,0 +1,18 @@
+//! The handles that callers hold.
+
+mod batch;
+mod bounds;
+mod database;
+mod iter;
+mod keyspace;
+mod snapshot;
+mod stats;
+mod transaction;
+
+pub use batch::Batch;
+pub use database::Database;
+pub use iter::{Entry, Iter};
+pub use keyspace::Keyspace;
+pub use snapshot::Snapshot;
+pub use stats::Stats;
+pub use transaction::Transaction;

@@ -1,0 +1,127 @@
+//! Reads as of one instant.
+
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use chainleaf_lss::{ReadMode, SequenceNumber};
+
+use super::bounds;
+use crate::engine::block_on;
+use crate::time::SnapshotSlot;
+use crate::{Database, Iter, Keyspace, Result};
+
+/// Every keyspace of a database as it was at one instant. Clones share that instant.
+///
+/// A snapshot is cheap to take and can be kept for long. While it lives, one old version is kept of
+/// each key that is overwritten; those are evicted like any other data.
+#[derive(Clone, Debug)]
+pub struct Snapshot(Arc<Live>);
+
+#[derive(Debug)]
+struct Live {
+    database: Database,
+    slot: SnapshotSlot,
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        self.database.engine().tree.snapshots.release(self.slot);
+    }
+}
+
+impl Snapshot {
+    pub(super) fn new(database: Database) -> Self {
+        let tree = &database.engine().tree;
+        let slot = tree.snapshots.take(&tree.watermark);
+        Self(Arc::new(Live { database, slot }))
+    }
+
+    #[inline]
+    pub(super) fn database(&self) -> &Database {
+        &self.0.database
+    }
+
+    #[inline]
+    pub(super) fn sequence(&self) -> SequenceNumber {
+        self.0.slot.sequence
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        self.database().check_owns(keyspace)?;
+        block_on(keyspace.read(key.as_ref(), Some(self.sequence()), ReadMode::Blocking))
+    }
+
+    /// [`Self::get`], without blocking. If the page is in memory, the first poll has the answer.
+    pub async fn get_async(
+        &self,
+        keyspace: &Keyspace,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<Vec<u8>>> {
+        self.database().check_owns(keyspace)?;
+        keyspace
+            .read(key.as_ref(), Some(self.sequence()), ReadMode::Async)
+            .await
+    }
+
+    /// Calls `visit` once for each of `keys`, in no particular order, with its index and its value.
+    ///
+    /// This is the fast way to read: values are lent rather than copied, the keys' cache misses
+    /// overlap, and pages that are on disk are read together. See also
+    /// [`KeyspaceOptions::leaf_hints`](crate::KeyspaceOptions::leaf_hints). No memory is reclaimed
+    /// while `visit` runs, so it should be quick and must not wait.
+    #[inline]
+    pub fn multi_get<K: AsRef<[u8]>>(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[K],
+        visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        self.database().check_owns(keyspace)?;
+        let engine = self.database().engine();
+        block_on(engine.multi_get(
+            keyspace.space(),
+            keys,
+            self.sequence(),
+            ReadMode::Blocking,
+            visit,
+        ))
+    }
+
+    /// [`Self::multi_get`], without blocking. If every page is in memory, the first poll does it all
+    /// and allocates nothing.
+    #[inline]
+    pub async fn multi_get_async<K: AsRef<[u8]>>(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[K],
+        visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        self.database().check_owns(keyspace)?;
+        let engine = self.database().engine();
+        engine
+            .multi_get(
+                keyspace.space(),
+                keys,
+                self.sequence(),
+                ReadMode::Async,
+                visit,
+            )
+            .await
+    }
+
+    /// Every entry, in order of key.
+    pub fn iter(&self, keyspace: &Keyspace) -> Iter {
+        self.prefix(keyspace, [])
+    }
+
+    /// The entries whose keys are in `range`.
+    pub fn range<K: AsRef<[u8]>>(&self, keyspace: &Keyspace, range: impl RangeBounds<K>) -> Iter {
+        Iter::new(self.clone(), keyspace, bounds::of_range(range))
+    }
+
+    /// The entries whose keys start with `prefix`.
+    pub fn prefix(&self, keyspace: &Keyspace, prefix: impl AsRef<[u8]>) -> Iter {
+        Iter::new(self.clone(), keyspace, bounds::of_prefix(prefix.as_ref()))
+    }
+}

@@ -1,0 +1,112 @@
+//! What a database holds and has done.
+
+use crate::Result;
+use crate::engine::Engine;
+
+/// A database's size now, and its work since it was opened.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The memory limit.
+    pub memory_limit_bytes: u64,
+    /// The memory of leaves and deltas, which can be evicted.
+    pub cache_bytes: u64,
+    /// The memory of the mapping table, inner pages, stubs and hints, which cannot.
+    pub index_bytes: u64,
+    /// The memory of replaced pages that wait for their last reader.
+    pub garbage_bytes: u64,
+
+    /// The leaves known in memory. A part of the directory that has not been read counts as one.
+    pub leaves: u64,
+    /// Those of them whose rows are in memory.
+    pub cached_leaves: u64,
+    /// The inner pages.
+    pub inner_pages: u64,
+    /// The deltas on all leaves.
+    pub deltas: u64,
+    /// The most deltas on one leaf.
+    pub longest_chain: u64,
+
+    /// Leaves read into memory.
+    pub loads: u64,
+    /// Leaves dropped from memory.
+    pub evictions: u64,
+    /// Chains folded into pages.
+    pub consolidations: u64,
+    /// Pages added by splits.
+    pub splits: u64,
+    /// Pages removed by merges.
+    pub merges: u64,
+    /// Swaps that lost a race with another thread.
+    pub failed_swaps: u64,
+
+    /// The length of all the database's files.
+    pub disk_bytes: u64,
+    /// The bytes of the pages that the last checkpoint needs.
+    pub live_bytes: u64,
+    /// The bytes of log that a recovery would replay.
+    pub log_bytes: u64,
+    /// The bytes of the batches committed or replayed, as the log holds them.
+    pub committed_bytes: u64,
+    /// The bytes written to all files.
+    pub written_bytes: u64,
+    /// Read calls to the operating system.
+    pub reads: u64,
+    /// The bytes that they asked for.
+    pub read_bytes: u64,
+    /// Syncs of files and of the directory.
+    pub syncs: u64,
+    /// Whether reads go through io_uring. If not, they are positional reads on a pool of threads.
+    pub io_uring: bool,
+    /// Whether pages bypass the operating system's cache.
+    pub direct_io: bool,
+}
+
+impl Stats {
+    pub(super) fn gather(engine: &Engine) -> Result<Self> {
+        let (tree, store) = (&engine.tree, &engine.store);
+        let (memory, census) = (tree.mapping.memory(), tree.census());
+        let (io, mode) = (store.io_stats(), store.io_mode());
+        Ok(Self {
+            memory_limit_bytes: engine.options.memory_bytes,
+            cache_bytes: memory.cache.get(),
+            index_bytes: engine.index_bytes(),
+            garbage_bytes: memory.garbage.get(),
+            leaves: census.leaves,
+            cached_leaves: census.resident_leaves,
+            inner_pages: census.inner_pages,
+            deltas: census.deltas,
+            longest_chain: census.longest_chain,
+            loads: tree.counters.loads.get(),
+            evictions: tree.counters.evictions.get(),
+            consolidations: tree.counters.consolidations.get(),
+            splits: tree.counters.splits.get(),
+            merges: tree.counters.merges.get(),
+            failed_swaps: tree.mapping.failed_swaps.get(),
+            disk_bytes: store.disk_bytes()?,
+            live_bytes: engine.live_bytes.get(),
+            log_bytes: engine.uncheckpointed_log_bytes(),
+            committed_bytes: engine.log().map_or(0, |log| log.appended_bytes()),
+            written_bytes: io.written_bytes,
+            reads: io.reads,
+            read_bytes: io.read_bytes,
+            syncs: io.syncs,
+            io_uring: mode.io_uring,
+            direct_io: mode.direct,
+        })
+    }
+
+    /// Bytes written for each byte committed, or `None` if nothing has been.
+    pub fn write_amplification(&self) -> Option<f64> {
+        ratio(self.written_bytes, self.committed_bytes)
+    }
+
+    /// Bytes on disk for each byte that the last checkpoint needs, or `None` if it needs none.
+    pub fn space_amplification(&self) -> Option<f64> {
+        ratio(self.disk_bytes, self.live_bytes)
+    }
+}
+
+fn ratio(part: u64, whole: u64) -> Option<f64> {
+    (whole > 0).then(|| part as f64 / whole as f64)
+}

@@ -1,0 +1,118 @@
+//! Brings leaves from disk into the tree, with no epoch guard held while the disk works.
+//!
+//! A reader keeps the bytes that it fetched until it is done. If its page is evicted again before
+//! it has looked, it loads the page again from those, so a small cache cannot starve it.
+
+use chainleaf_lss::{PageAddress, PageBytes, ReadMode};
+use smallvec::SmallVec;
+
+use super::Engine;
+use crate::Result;
+use crate::tree::{Place, Space, epoch};
+
+/// The fragments that one reader has fetched, and those that it has yet to.
+#[derive(Default)]
+pub(super) struct Fetched {
+    /// An error counts only if a stub still needs that fragment: the cleaner may have moved it.
+    arrived: Vec<(PageAddress, chainleaf_lss::Result<PageBytes>)>,
+    wanted: Vec<PageAddress>,
+}
+
+impl Engine {
+    /// Loads the stub at `place` if its fragments have been fetched, and otherwise asks for them.
+    pub(super) fn supply(
+        &self,
+        space: &Space,
+        place: Place<'_>,
+        fetched: &mut Fetched,
+    ) -> Result<()> {
+        let guard = &epoch::pin();
+        let is_current = self.tree.mapping.get(place.id, guard) == Some(place.head);
+        let Some(stored) = place.head.page().stored().filter(|_| is_current) else {
+            return Ok(());
+        };
+        let mut fragments = SmallVec::<[&[u8]; 4]>::new();
+        for address in &stored.fragments {
+            match fetched
+                .arrived
+                .iter()
+                .find(|(arrived, _)| arrived == address)
+            {
+                Some((_, bytes)) => fragments.push(bytes.as_ref().map_err(Clone::clone)?),
+                None if fetched.wanted.contains(address) => {}
+                None => fetched.wanted.push(*address),
+            }
+        }
+        if fragments.len() == stored.fragments.len() {
+            self.tree
+                .load(space, place, &fragments, guard)
+                .map_err(|malformed| {
+                    self.store
+                        .pages()
+                        .reject_page(stored.fragments[malformed.0], "a page is malformed")
+                })?;
+        }
+        Ok(())
+    }
+
+    /// Reads all that is wanted, together.
+    pub(super) async fn fetch(&self, fetched: &mut Fetched, mode: ReadMode) {
+        let wanted = std::mem::take(&mut fetched.wanted);
+        let reads = self.store.pages().read(&wanted, mode);
+        for (address, read) in wanted.into_iter().zip(reads) {
+            fetched.arrived.push((address, read.await));
+        }
+    }
+
+    /// Runs `attempt` until it gives an answer. When it cannot, it must [`Self::supply`] the leaves
+    /// that it lacks.
+    #[inline]
+    pub(super) async fn until_answered<T>(
+        &self,
+        mode: ReadMode,
+        mut attempt: impl FnMut(&mut Fetched) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let mut fetched = Fetched::default();
+        loop {
+            if let Some(answer) = attempt(&mut fetched)? {
+                if !fetched.arrived.is_empty() {
+                    self.trim();
+                }
+                return Ok(answer);
+            }
+            self.fetch(&mut fetched, mode).await;
+        }
+    }
+
+    /// [`Self::until_answered`], on a thread that may wait.
+    pub(super) fn block_until_answered<T>(
+        &self,
+        attempt: impl FnMut(&mut Fetched) -> Result<Option<T>>,
+    ) -> Result<T> {
+        block_on(self.until_answered(ReadMode::Blocking, attempt))
+    }
+
+    /// Reads one page that no stub refers to.
+    pub(super) fn read_page(&self, address: PageAddress) -> Result<PageBytes> {
+        Ok(block_on(
+            self.store
+                .pages()
+                .read(&[address], ReadMode::Blocking)
+                .remove(0),
+        )?)
+    }
+}
+
+/// Waits for `future`, and sets up nothing to wait with unless it has to.
+#[inline]
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    use std::task::{Context, Poll, Waker};
+    let mut future = std::pin::pin!(future);
+    match future
+        .as_mut()
+        .poll(&mut Context::from_waker(Waker::noop()))
+    {
+        Poll::Ready(output) => output,
+        Poll::Pending => pollster::block_on(future),
+    }
+}

@@ -1,0 +1,140 @@
+//! Creates, changes and drops keyspaces.
+//!
+//! Each change is a log record, appended and applied under the catalog's lock. A checkpoint cuts
+//! the log under the same lock, so its catalog is exactly that of its cut.
+
+use std::sync::Arc;
+
+use chainleaf_lss::SequenceNumber;
+
+use super::Engine;
+use super::catalog::{Catalog, Definition, Member};
+use super::record::encode_definition;
+use crate::page::{KeyRange, Op};
+use crate::tree::{Space, SpaceId, Write};
+use crate::{Error, KEY_BYTES_MAX, KeyspaceOptions, Result};
+
+impl Engine {
+    pub fn keyspace_names(&self) -> Vec<String> {
+        let catalog = self.catalog.lock();
+        let mut names: Vec<_> = catalog
+            .live()
+            .map(|member| member.definition.name.clone())
+            .collect();
+        names.sort_unstable();
+        names
+    }
+
+    pub(super) fn space(&self, id: SpaceId) -> Option<Arc<Space>> {
+        self.catalog
+            .lock()
+            .members
+            .get(&id)
+            .map(|member| member.space.clone())
+    }
+
+    pub fn open_keyspace(&self, name: &str, options: &KeyspaceOptions) -> Result<Arc<Space>> {
+        let operator = options
+            .operator
+            .as_ref()
+            .map(|operator| operator.name().to_owned());
+        let bytes = name.len().max(operator.as_ref().map_or(0, String::len));
+        if bytes > KEY_BYTES_MAX {
+            return Err(Error::KeyTooLarge { bytes });
+        }
+        let mut catalog = self.catalog.lock();
+        let stored = catalog.named(name).map(|member| member.definition.clone());
+        let required = stored.as_ref().and_then(|stored| stored.operator.clone());
+        if let Some(required) = required.filter(|required| operator.as_ref() != Some(required)) {
+            return Err(Error::WrongMergeOperator {
+                keyspace: name.to_owned(),
+                required,
+            });
+        }
+        let definition = Definition {
+            id: stored
+                .as_ref()
+                .map_or(SpaceId(catalog.next_id), |stored| stored.id),
+            name: name.to_owned(),
+            operator,
+            settings: options.settings(stored.as_ref().map(|stored| stored.settings))?,
+            dropped: false,
+        };
+        let id = definition.id;
+        match (&self.log, stored) {
+            (None, None) => {
+                return Err(Error::NoSuchKeyspace {
+                    keyspace: definition.name,
+                });
+            }
+            (Some(log), stored) if stored.as_ref() != Some(&definition) => {
+                let sequence = log.append(&encode_definition(&definition))?;
+                self.define(&mut catalog, definition, sequence);
+            }
+            _ => {}
+        }
+        let space = &catalog.members[&id].space;
+        if let Some(operator) = &options.operator {
+            space.operator.get_or_init(|| operator.clone());
+        }
+        Ok(space.clone())
+    }
+
+    /// Drops the keyspace, and says whether there was one.
+    pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
+        let log = self.log()?;
+        let mut catalog = self.catalog.lock();
+        let Some(member) = catalog.named(name) else {
+            return Ok(false);
+        };
+        let definition = Definition {
+            dropped: true,
+            ..member.definition.clone()
+        };
+        let sequence = log.append(&encode_definition(&definition))?;
+        self.define(&mut catalog, definition, sequence);
+        drop(catalog);
+        self.reach(sequence, self.options.durability)?;
+        self.request_upkeep();
+        Ok(true)
+    }
+
+    /// Applies log record `sequence`, which holds `definition`.
+    pub(super) fn define(
+        &self,
+        catalog: &mut Catalog,
+        definition: Definition,
+        sequence: SequenceNumber,
+    ) {
+        let Definition {
+            id,
+            settings,
+            dropped,
+            ..
+        } = definition;
+        let space = match catalog.members.remove(&id) {
+            Some(member) => member.space,
+            None => Arc::new(self.tree.plant(id, settings, &[])),
+        };
+        space.configure(settings);
+        catalog.members.insert(
+            id,
+            Member {
+                definition,
+                space: space.clone(),
+            },
+        );
+        catalog.next_id = catalog.next_id.max(id.0.saturating_add(1));
+
+        let erasure = dropped.then(|| {
+            space.dropped.get_or_init(|| ());
+            Write {
+                space: &space,
+                op: Op::erasure(sequence, KeyRange::ALL),
+            }
+        });
+        let overgrown = self.tree.install(sequence, erasure.as_slice());
+        self.tree.watermark.wait_for(sequence);
+        self.tree.tidy(overgrown);
+    }
+}

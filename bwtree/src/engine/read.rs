@@ -1,0 +1,159 @@
+//! Reads that go to disk when they must.
+
+use std::borrow::Cow;
+
+use chainleaf_lss::{ReadMode, SequenceNumber};
+
+use super::Engine;
+use crate::Result;
+use crate::page::{KeyRange, Op, OpKind, Seek};
+use crate::tree::{OnDisk, Place, Rows, Space, epoch};
+
+/// The keys of one multi-get whose pages are fetched together. It bounds the buffers that they hold.
+const MISSES_TOGETHER: usize = 128;
+
+/// The part of a range that a scan has yet to read.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Cursor {
+    pub low: Vec<u8>,
+    pub high: Option<Vec<u8>>,
+    /// A transaction's own writes, in the order of a run.
+    pub uncommitted: Vec<(OpKind, Vec<u8>, Vec<u8>)>,
+}
+
+impl Cursor {
+    pub fn range(&self) -> KeyRange<'_> {
+        KeyRange {
+            low: &self.low,
+            high: self.high.as_deref(),
+        }
+    }
+
+    fn uncommitted_in(&self, range: KeyRange<'_>) -> Vec<Op<'_>> {
+        let start = self
+            .uncommitted
+            .partition_point(|(_, key, _)| &key[..] < range.low);
+        let writes = self.uncommitted[start..]
+            .iter()
+            .take_while(|(_, key, _)| range.ends_after(key));
+        let sequence = SequenceNumber::ZERO;
+        writes
+            .map(|(kind, key, value)| Op {
+                sequence,
+                kind: *kind,
+                key,
+                value,
+            })
+            .collect()
+    }
+
+    /// Takes `leaf` off the front of the range, or off the back.
+    pub(super) fn pass(&mut self, leaf: KeyRange<'_>, backwards: bool) {
+        match leaf.high {
+            _ if backwards => self.high = Some(leaf.low.to_vec()),
+            Some(high) => high.clone_into(&mut self.low),
+            None => self.high = Some(Vec::new()),
+        }
+    }
+}
+
+impl Engine {
+    /// Gives `take` the value of `key` at a live snapshot, or else now.
+    #[inline]
+    pub async fn get<T>(
+        &self,
+        space: &Space,
+        key: &[u8],
+        snapshot: Option<SequenceNumber>,
+        mode: ReadMode,
+        mut take: impl FnMut(Cow<'_, [u8]>) -> T,
+    ) -> Result<Option<T>> {
+        self.until_answered(mode, |fetched| {
+            // The watermark comes first, so that the chain has every batch up to it. It also has
+            // every batch up to its floor.
+            let visible = self.tree.watermark.visible();
+            let guard = &epoch::pin();
+            let place = self.tree.find_leaf(space, Seek::At(key), guard);
+            let at = snapshot.unwrap_or_else(|| visible.max(place.head.floor()));
+            match self.tree.lookup(space, place, key, at, guard) {
+                Ok(value) => Ok(Some(value.map(&mut take))),
+                Err(OnDisk) => self.supply(space, place, fetched).map(|()| None),
+            }
+        })
+        .await
+    }
+
+    #[inline]
+    pub async fn multi_get<K: AsRef<[u8]>>(
+        &self,
+        space: &Space,
+        keys: &[K],
+        snapshot: SequenceNumber,
+        mode: ReadMode,
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        let mut misses = Vec::new();
+        let note = |index, _: Place<'_>| misses.push(index);
+        self.tree
+            .multi_get(space, snapshot, keys, 0..keys.len(), &mut visit, note);
+        for group in misses.chunks(MISSES_TOGETHER) {
+            let mut left = group.to_vec();
+            self.until_answered(mode, |fetched| {
+                let (indices, mut result) = (std::mem::take(&mut left).into_iter(), Ok(()));
+                self.tree.multi_get(
+                    space,
+                    snapshot,
+                    keys,
+                    indices,
+                    &mut visit,
+                    |index, place| {
+                        left.push(index);
+                        if result.is_ok() {
+                            result = self.supply(space, place, fetched);
+                        }
+                    },
+                );
+                result.map(|()| left.is_empty().then_some(()))
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Takes the rows of one leaf off the front of `cursor`, or off its back. It must not be empty.
+    /// If the future is dropped, the cursor has not moved.
+    pub async fn scan_leaf(
+        &self,
+        space: &Space,
+        cursor: &mut Cursor,
+        backwards: bool,
+        snapshot: SequenceNumber,
+        mode: ReadMode,
+    ) -> Result<Rows> {
+        self.until_answered(mode, |fetched| {
+            let seek = match &cursor.high {
+                _ if !backwards => Seek::At(&cursor.low),
+                Some(high) => Seek::Before(high),
+                None => Seek::End,
+            };
+            let guard = &epoch::pin();
+            let place = self.tree.find_leaf(space, seek, guard);
+            let leaf = place.head.page().range();
+            let range = cursor.range().intersect(leaf);
+            match self.tree.scan(
+                space,
+                place,
+                range,
+                (snapshot, &cursor.uncommitted_in(range)),
+                guard,
+            ) {
+                Ok(rows) => {
+                    cursor.pass(leaf, backwards);
+                    Ok(Some(rows))
+                }
+                Err(OnDisk) => self.supply(space, place, fetched).map(|()| None),
+            }
+        })
+        .await
+    }
+}

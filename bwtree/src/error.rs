@@ -1,0 +1,116 @@
+//! What can go wrong.
+
+use crate::{BATCH_BYTES_MAX, KEY_BYTES_MAX, StorageError, VALUE_BYTES_MAX};
+
+/// The result of an operation on a database.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why an operation failed.
+///
+/// A write that fails with [`Error::Storage`] may or may not have been made, but never in part.
+/// After any other error the database is unchanged.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The database's files cannot be reached, are in use, or are damaged.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    /// A key is longer than [`KEY_BYTES_MAX`].
+    #[error("a key of {bytes} bytes is over the limit of {KEY_BYTES_MAX}")]
+    KeyTooLarge {
+        /// Its length.
+        bytes: usize,
+    },
+    /// A value is longer than [`VALUE_BYTES_MAX`], or a merge would make it so.
+    #[error(
+        "a value of {bytes} bytes for key {} is over the limit of {VALUE_BYTES_MAX}",
+        excerpt(key)
+    )]
+    ValueTooLarge {
+        /// Its key.
+        key: Vec<u8>,
+        /// Its length.
+        bytes: usize,
+    },
+    /// A batch is larger than [`BATCH_BYTES_MAX`].
+    #[error("a batch is over the limit of {BATCH_BYTES_MAX} bytes; split it")]
+    BatchTooLarge,
+    /// A merge was written to a keyspace that has no merge operator.
+    #[error("keyspace {keyspace:?} has no merge operator; give it one in its options")]
+    NoMergeOperator {
+        /// The keyspace's name.
+        keyspace: String,
+    },
+    /// A keyspace was opened without the merge operator that its data was written with.
+    #[error(
+        "keyspace {keyspace:?} needs the merge operator {required:?}; pass that in its options"
+    )]
+    WrongMergeOperator {
+        /// The keyspace's name.
+        keyspace: String,
+        /// The name of the operator that it needs.
+        required: String,
+    },
+    /// A merge operator does not accept an operand.
+    #[error(
+        "the merge operator {operator:?} does not accept the operand for key {}",
+        excerpt(key)
+    )]
+    InvalidOperand {
+        /// The operator's name.
+        operator: String,
+        /// The key that was merged into.
+        key: Vec<u8>,
+    },
+    /// Something that a transaction read has been changed since it began. Run it again.
+    #[error("another write changed what the transaction read; run it again")]
+    Conflict,
+    /// The keyspace has been dropped, or does not exist in a read-only database.
+    #[error("there is no keyspace {keyspace:?}")]
+    NoSuchKeyspace {
+        /// The keyspace's name.
+        keyspace: String,
+    },
+    /// A keyspace was used with a database other than its own.
+    #[error("keyspace {keyspace:?} belongs to another database")]
+    ForeignKeyspace {
+        /// The keyspace's name.
+        keyspace: String,
+    },
+    /// A write was made to a database that was opened read-only.
+    #[error("the database was opened read-only")]
+    ReadOnly,
+    /// An option is out of its range.
+    #[error("{name} must be from {min} to {max}, not {value}")]
+    InvalidOption {
+        /// The option's name.
+        name: &'static str,
+        /// What it was set to.
+        value: u64,
+        /// The least that it can be.
+        min: u64,
+        /// The most that it can be.
+        max: u64,
+    },
+    /// The operating system would not start a thread, or a merge operator panicked on one.
+    #[error("a background thread failed: {0}")]
+    Thread(String),
+    /// [`Database::verify`](crate::Database::verify) found the tree in memory to be unsound.
+    #[error("keyspace {keyspace:?} is inconsistent in memory: {reason}")]
+    Inconsistent {
+        /// The keyspace's name.
+        keyspace: String,
+        /// What was found.
+        reason: String,
+    },
+}
+
+/// The start of a key, as a message quotes it.
+pub(crate) fn excerpt(key: &[u8]) -> String {
+    const SHOWN_BYTES: usize = 40;
+    let more = if key.len() > SHOWN_BYTES { "..." } else { "" };
+    format!(
+        "\"{}\"{more}",
+        key[..key.len().min(SHOWN_BYTES)].escape_ascii()
+    )
+}

@@ -1,0 +1,50 @@
+//! An embedded, ordered key-value store: a latch-free Bw-tree on a log-structured store.
+//!
+//! ```
+//! use chainleaf_bwtree::{Append, Database, KeyspaceOptions};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("graph.db");
+//! let db = Database::open(path)?;
+//! let edges = db.keyspace("edges", KeyspaceOptions::new().merge_operator(Append))?;
+//! edges.put(b"ada", b"charles")?;
+//! edges.merge(b"ada", b",grace")?; // blind: no read, even when the page is on disk
+//! assert_eq!(edges.get(b"ada")?.unwrap(), b"charles,grace");
+//! for entry in edges.prefix(b"a").rev() {
+//!     println!("{:?}", entry?.key());
+//! }
+//! db.close()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! - A [`Database`] is a directory of named [`Keyspace`]s under one memory limit ([`Options`]).
+//! - A [`Batch`] changes any of them atomically, at one of three levels of [`Durability`].
+//! - A [`Snapshot`] reads all of them as of one instant, one key, many keys or a range at a time.
+//! - A [`Transaction`] does both, serializably.
+//! - A [`MergeOperator`] updates a value without reading it.
+//!
+//! Every handle can be shared between threads. Reads and the installing of writes take no lock;
+//! a write takes one briefly to get its place in the log. The `async` methods work on any
+//! executor, and the rest need none.
+
+mod api;
+mod engine;
+mod error;
+mod limits;
+mod operators;
+mod options;
+mod page;
+mod slots;
+mod time;
+mod tree;
+
+pub use api::{Batch, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
+pub use chainleaf_lss::Error as StorageError;
+#[cfg(feature = "simulation")]
+pub use chainleaf_lss::storage::simulated;
+pub use engine::Verified;
+pub use error::{Error, Result};
+use limits::FENCE_BYTES_MAX;
+pub use limits::{BATCH_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
+pub use operators::{Append, Counter, MergeOperator, SetUnion};
+pub use options::{CachePriority, Durability, KeyspaceOptions, Options};

@@ -1,0 +1,301 @@
+//! How a database and its keyspaces are set up.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+
+use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
+
+use crate::tree::Settings;
+use crate::{Database, Error, MergeOperator, Result};
+
+/// How far a write has got when its call returns.
+///
+/// Whatever the levels, a crash leaves whole batches only, and never one without all earlier ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// In this process's memory. It is written and synced within a second.
+    Buffered,
+    /// With the operating system: it survives the process, and is synced within a second.
+    #[default]
+    Flushed,
+    /// On the device: it survives a power loss. Concurrent writes share a sync.
+    Synced,
+}
+
+/// How long a keyspace's pages stay in memory unused, compared with those of others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CachePriority {
+    /// For bulky data that is rarely read twice.
+    Low,
+    /// Twice as long as `Low`.
+    #[default]
+    Normal,
+    /// Four times as long as `Low`.
+    High,
+}
+
+impl CachePriority {
+    pub(crate) const fn heat(self) -> u8 {
+        match self {
+            Self::Low => 1,
+            Self::Normal => 3,
+            Self::High => 7,
+        }
+    }
+}
+
+fn in_range(name: &'static str, value: u64, range: RangeInclusive<u64>) -> Result<u64> {
+    let (min, max) = (*range.start(), *range.end());
+    range
+        .contains(&value)
+        .then_some(value)
+        .ok_or(Error::InvalidOption {
+            name,
+            value,
+            min,
+            max,
+        })
+}
+
+/// How to open a [`Database`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) memory_bytes: u64,
+    log_bytes: Option<u64>,
+    pub(crate) segment_bytes: u64,
+    pub(crate) durability: Durability,
+    pub(crate) create: bool,
+    pub(crate) read_only: bool,
+    direct_io: bool,
+    io_uring: bool,
+    pub(crate) background_threads: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            memory_bytes: 256 << 20,
+            log_bytes: None,
+            segment_bytes: 16 << 20,
+            durability: Durability::default(),
+            create: true,
+            read_only: false,
+            direct_io: false,
+            io_uring: true,
+            background_threads: true,
+        }
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The limit on the database's heap memory: pages, deltas, the index over them and I/O buffers.
+    /// Writers wait when it is reached. The default is 256 MiB, and the least is 4 KiB.
+    ///
+    /// The index takes about 150 bytes for each leaf that has been near a read or write since the
+    /// open, and is not evicted. If it fills seven eighths of the limit, the limit is exceeded.
+    pub fn memory_bytes(mut self, bytes: u64) -> Self {
+        self.memory_bytes = bytes;
+        self
+    }
+
+    /// The most log that a recovery may have to replay. A checkpoint starts at half of this, and
+    /// writers wait at all of it. From 1 KiB to 1 GiB; the default is half of the memory limit, but
+    /// at least 16 MiB.
+    pub fn log_bytes(mut self, bytes: u64) -> Self {
+        self.log_bytes = Some(bytes);
+        self
+    }
+
+    /// The size of a file of pages, which is the unit in which disk space is given back. From 4 KiB
+    /// to 512 MiB; the default is 16 MiB.
+    pub fn segment_bytes(mut self, bytes: u64) -> Self {
+        self.segment_bytes = bytes;
+        self
+    }
+
+    /// The level of writes that name none. The default is [`Durability::Flushed`].
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.durability = durability;
+        self
+    }
+
+    /// Whether to create the database if there is none. The default is to.
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// Whether to refuse writes. Any number of read-only handles can have a database open, while
+    /// no other has. One that finds a crash's log recovers it first, which does write.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.read_only = read_only;
+        self
+    }
+
+    /// Whether pages bypass the operating system's cache, where the file system allows it. The
+    /// default is not to.
+    pub fn direct_io(mut self, direct_io: bool) -> Self {
+        self.direct_io = direct_io;
+        self
+    }
+
+    /// Whether to read through io_uring, where the kernel allows it. The default is to.
+    pub fn io_uring(mut self, io_uring: bool) -> Self {
+        self.io_uring = io_uring;
+        self
+    }
+
+    /// Opens the database in the directory `path`, recovering it if it was not closed.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
+        self.open_with(&|read_only| self.local_storage(path.as_ref(), read_only))
+    }
+
+    /// Whether upkeep runs on threads of its own. Without them writers do it, so a test with one
+    /// thread makes the same calls to the disk every time.
+    #[cfg(feature = "simulation")]
+    pub fn background_threads(mut self, background_threads: bool) -> Self {
+        self.background_threads = background_threads;
+        self
+    }
+
+    /// Opens the database on a simulated disk.
+    #[cfg(feature = "simulation")]
+    pub fn open_simulated(&self, disk: &crate::simulated::SimulatedDisk) -> Result<Database> {
+        self.open_with(&|_| Arc::new(disk.clone()))
+    }
+
+    fn open_with(&self, storage: &dyn Fn(bool) -> Arc<dyn Storage>) -> Result<Database> {
+        in_range("memory_bytes", self.memory_bytes, 4 << 10..=1 << 60)?;
+        in_range("log_bytes", self.log_bytes_max(), 1 << 10..=1 << 30)?;
+        in_range("segment_bytes", self.segment_bytes, 4 << 10..=512 << 20)?;
+        Database::start(self, storage)
+    }
+
+    pub(crate) fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {
+        let Self {
+            io_uring,
+            direct_io,
+            ..
+        } = *self;
+        Arc::new(LocalStorage::new(
+            path,
+            LocalOptions {
+                io_uring,
+                direct_io,
+                read_only,
+            },
+        ))
+    }
+
+    pub(crate) fn log_bytes_max(&self) -> u64 {
+        self.log_bytes
+            .unwrap_or((self.memory_bytes / 2).clamp(16 << 20, 1 << 30))
+    }
+}
+
+/// How to open a [`Keyspace`](crate::Keyspace). The keyspace remembers each setting until another
+/// value is given. Its merge operator is code, so that must be given every time.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct KeyspaceOptions {
+    pub(crate) operator: Option<Arc<dyn MergeOperator>>,
+    chain_length: Option<u32>,
+    page_bytes: Option<u32>,
+    priority: Option<CachePriority>,
+    ids_per_hint: Option<u32>,
+}
+
+impl KeyspaceOptions {
+    pub(crate) const PAGE_BYTES: RangeInclusive<u64> = 64..=1 << 20;
+    pub(crate) const CHAIN_LENGTHS: RangeInclusive<u64> = 1..=1024;
+
+    /// Options that change nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// What [`Keyspace::merge`](crate::Keyspace::merge) does. A keyspace can gain an operator, but
+    /// cannot lose it or change it for one of another name.
+    pub fn merge_operator(mut self, operator: impl MergeOperator) -> Self {
+        self.operator = Some(Arc::new(operator));
+        self
+    }
+
+    /// How many deltas a page may have before a writer consolidates them. Longer chains make writes
+    /// cheaper and reads dearer. From 1 to 1,024; the default is 15.
+    pub fn max_chain_length(mut self, length: u32) -> Self {
+        self.chain_length = Some(length);
+        self
+    }
+
+    /// The size at which a leaf splits. From 64 bytes to 1 MiB; the default is 8 KiB.
+    pub fn page_bytes(mut self, bytes: u32) -> Self {
+        self.page_bytes = Some(bytes);
+        self
+    }
+
+    /// How long the keyspace's pages stay in memory unused.
+    pub fn cache_priority(mut self, priority: CachePriority) -> Self {
+        self.priority = Some(priority);
+        self
+    }
+
+    /// Lets [`Snapshot::multi_get`](crate::Snapshot::multi_get) skip the descent and the search,
+    /// for keys of 8 to 16 bytes that end in a big-endian `u64` id and are mostly consecutive.
+    ///
+    /// `ids_per_hint` neighbouring ids share a hint. It is rounded down to a power of two, and
+    /// should be a quarter to a half of the rows in a page. Zero, the default, keeps no hints.
+    pub fn leaf_hints(mut self, ids_per_hint: u32) -> Self {
+        self.ids_per_hint = Some(ids_per_hint);
+        self
+    }
+
+    /// The settings of a keyspace that had `stored`, or is new.
+    pub(crate) fn settings(&self, stored: Option<Settings>) -> Result<Settings> {
+        let stored = stored.unwrap_or(Settings {
+            page_bytes: 8 << 10,
+            chain_length_max: 15,
+            heat: CachePriority::default().heat(),
+            hint_bits: None,
+        });
+        let hint_bits = |ids: u32| ids.checked_ilog2().map(|bits| bits as u8);
+        let settings = Settings {
+            page_bytes: self.page_bytes.unwrap_or(stored.page_bytes),
+            chain_length_max: self.chain_length.unwrap_or(stored.chain_length_max),
+            heat: self.priority.map_or(stored.heat, CachePriority::heat),
+            hint_bits: self.ids_per_hint.map_or(stored.hint_bits, hint_bits),
+        };
+        in_range("page_bytes", settings.page_bytes.into(), Self::PAGE_BYTES)?;
+        in_range(
+            "max_chain_length",
+            settings.chain_length_max.into(),
+            Self::CHAIN_LENGTHS,
+        )?;
+        Ok(settings)
+    }
+}
+
+impl std::fmt::Debug for KeyspaceOptions {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_struct("KeyspaceOptions")
+            .field(
+                "merge_operator",
+                &self.operator.as_ref().map(|operator| operator.name()),
+            )
+            .field("max_chain_length", &self.chain_length)
+            .field("page_bytes", &self.page_bytes)
+            .field("cache_priority", &self.priority)
+            .field("leaf_hints", &self.ids_per_hint)
+            .finish()
+    }
+}

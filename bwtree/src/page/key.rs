@@ -1,0 +1,138 @@
+//! Keys in two parts, and ranges of keys.
+
+use std::cmp::Ordering;
+
+/// A key as a table stores it: a prefix that it shares, then the rest.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SplitKey<'a> {
+    pub prefix: &'a [u8],
+    pub suffix: &'a [u8],
+}
+
+impl<'a> From<&'a [u8]> for SplitKey<'a> {
+    fn from(suffix: &'a [u8]) -> Self {
+        Self {
+            prefix: &[],
+            suffix,
+        }
+    }
+}
+
+impl SplitKey<'_> {
+    pub fn len(self) -> usize {
+        self.prefix.len() + self.suffix.len()
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        [self.prefix, self.suffix].concat()
+    }
+
+    pub fn bytes(self) -> impl Iterator<Item = u8> {
+        self.prefix.iter().chain(self.suffix).copied()
+    }
+
+    pub fn shared_len(self, other: Self) -> usize {
+        self.bytes()
+            .zip(other.bytes())
+            .take_while(|(ours, theirs)| ours == theirs)
+            .count()
+    }
+
+    pub fn compare(self, key: &[u8]) -> Ordering {
+        let (front, back) = key.split_at(self.prefix.len().min(key.len()));
+        self.prefix.cmp(front).then_with(|| self.suffix.cmp(back))
+    }
+
+    /// Copies the key, less its first `skip` bytes, into `out`, which has exactly that length.
+    #[inline]
+    pub fn copy_from(self, skip: usize, out: &mut [u8]) {
+        match skip.checked_sub(self.prefix.len()) {
+            Some(skip) => out.copy_from_slice(&self.suffix[skip..]),
+            None => {
+                let (front, back) = out.split_at_mut(self.prefix.len() - skip);
+                front.copy_from_slice(&self.prefix[skip..]);
+                back.copy_from_slice(self.suffix);
+            }
+        }
+    }
+}
+
+/// The smallest key after `key`.
+pub(crate) fn successor(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+/// The keys from `low` up to, but without, `high`. No `high` means no end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct KeyRange<'a> {
+    pub low: &'a [u8],
+    pub high: Option<&'a [u8]>,
+}
+
+impl<'a> KeyRange<'a> {
+    pub const ALL: Self = Self {
+        low: &[],
+        high: None,
+    };
+
+    /// Decodes a range that is not empty. No key is below the empty one, so that stands for no end.
+    #[inline]
+    pub fn from_fences(low: &'a [u8], high: &'a [u8]) -> Self {
+        Self {
+            low,
+            high: Some(high).filter(|high| !high.is_empty()),
+        }
+    }
+
+    pub fn high_fence(self) -> &'a [u8] {
+        self.high.unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn ends_after(self, key: &[u8]) -> bool {
+        self.high.is_none_or(|high| key < high)
+    }
+
+    #[inline]
+    pub fn contains(self, key: &[u8]) -> bool {
+        self.low <= key && self.ends_after(key)
+    }
+
+    pub fn is_empty(self) -> bool {
+        !self.ends_after(self.low)
+    }
+
+    pub fn intersect(self, other: Self) -> Self {
+        let high = [self.high, other.high].into_iter().flatten().min();
+        Self {
+            low: self.low.max(other.low),
+            high,
+        }
+    }
+
+    /// The range's key, if it can hold only one.
+    pub fn only_key(self) -> Option<&'a [u8]> {
+        (self.high?.strip_prefix(self.low)? == [0]).then_some(self.low)
+    }
+}
+
+/// A place in the order of keys.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Seek<'a> {
+    At(&'a [u8]),
+    /// Just before this key, which must not be empty.
+    Before(&'a [u8]),
+    End,
+}
+
+impl Seek<'_> {
+    /// Whether the place is at or after `fence`.
+    #[inline]
+    pub fn reaches(self, fence: &[u8]) -> bool {
+        match self {
+            Self::At(key) => fence <= key,
+            Self::Before(key) => fence < key,
+            Self::End => true,
+        }
+    }
+}

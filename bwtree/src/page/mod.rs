@@ -1,0 +1,15 @@
+//! The bytes of pages and deltas, in memory and on disk. Nothing here is shared between threads.
+
+mod dense;
+mod fragment;
+mod key;
+mod op;
+mod stored;
+mod table;
+
+pub(crate) use dense::{Dense, IdKey};
+pub(crate) use fragment::Fragment;
+pub(crate) use key::{KeyRange, Seek, SplitKey, successor};
+pub(crate) use op::{KeyFilter, Op, OpKind, Run, sort_ops};
+pub(crate) use stored::{Listing, Stored};
+pub(crate) use table::{Row, Table};

@@ -1,0 +1,105 @@
+//! The visible watermark: the end of the unbroken run of batches that are fully installed.
+//!
+//! Batches take their numbers in order under the log's lock, and install in any order.
+//!
+//! 1. Every batch at or below the watermark has called [`Watermark::finish`], and its deltas
+//!    happen before any read that loads that watermark.
+//! 2. The watermark never stops short of a finished batch that follows it. A finisher marks its
+//!    batch and then looks at the watermark; an advancer moves the watermark and then looks at the
+//!    next mark. A sequentially consistent fence lies between each pair, so one sees the other.
+//! 3. Sleepers and advancers pair in the same way, so no wake-up is lost.
+
+use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::sync::{AtomicU32, AtomicU64, Condvar, Mutex, Ordering, fence, lock};
+use crossbeam_utils::{Backoff, CachePadded};
+
+/// How far a finished batch may be ahead of the watermark before its thread waits.
+const MARKS: usize = if cfg!(loom) { 2 } else { 256 };
+
+#[derive(Debug)]
+pub(crate) struct Watermark {
+    visible: CachePadded<AtomicU64>,
+    /// The mark at `n % MARKS` is `n` once batch `n` has finished.
+    marks: [AtomicU64; MARKS],
+    sleepers: CachePadded<AtomicU32>,
+    bed: Mutex<()>,
+    advanced: Condvar,
+}
+
+impl Watermark {
+    pub fn new(visible: SequenceNumber) -> Self {
+        Self {
+            visible: CachePadded::new(AtomicU64::new(visible.0)),
+            marks: std::array::from_fn(|_| AtomicU64::new(0)),
+            sleepers: CachePadded::default(),
+            bed: Mutex::new(()),
+            advanced: Condvar::new(),
+        }
+    }
+
+    #[inline]
+    pub fn visible(&self) -> SequenceNumber {
+        // Acquire pairs with the swap in `finish` (1).
+        SequenceNumber(self.visible.load(Ordering::Acquire))
+    }
+
+    fn mark(&self, sequence: u64) -> &AtomicU64 {
+        &self.marks[(sequence % MARKS as u64) as usize]
+    }
+
+    /// Reports that every delta of batch `sequence` is installed.
+    pub fn finish(&self, sequence: SequenceNumber) {
+        self.wait_for(SequenceNumber(sequence.0.saturating_sub(MARKS as u64)));
+        // Release pairs with the load below, on whichever thread advances over this batch.
+        self.mark(sequence.0).store(sequence.0, Ordering::Release);
+        fence(Ordering::SeqCst);
+        let mut visible = self.visible().0;
+        let mut advanced = false;
+        while self.mark(visible + 1).load(Ordering::Acquire) == visible + 1 {
+            let (success, failure) = (Ordering::AcqRel, Ordering::Acquire);
+            if self
+                .visible
+                .compare_exchange(visible, visible + 1, success, failure)
+                .is_err()
+            {
+                // Whoever won goes on from there.
+                break;
+            }
+            (visible, advanced) = (visible + 1, true);
+            fence(Ordering::SeqCst);
+        }
+        if advanced && self.sleepers.load(Ordering::Relaxed) > 0 {
+            drop(lock(&self.bed));
+            self.advanced.notify_all();
+        }
+    }
+
+    /// Returns once the watermark has reached `sequence`.
+    #[inline]
+    pub fn wait_for(&self, sequence: SequenceNumber) {
+        if self.visible() < sequence {
+            self.wait_slowly(sequence);
+        }
+    }
+
+    #[cold]
+    fn wait_slowly(&self, sequence: SequenceNumber) {
+        let backoff = Backoff::new();
+        while !cfg!(loom) && !backoff.is_completed() {
+            backoff.snooze();
+            if self.visible() >= sequence {
+                return;
+            }
+        }
+        let mut bed = lock(&self.bed);
+        self.sleepers.fetch_add(1, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+        while self.visible() < sequence {
+            bed = self
+                .advanced
+                .wait(bed)
+                .unwrap_or_else(std::sync::PoisonError::into_inner);
+        }
+        self.sleepers.fetch_sub(1, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,95 @@
+//! Chooses where a leaf splits.
+
+use super::Space;
+use super::fold::Folded;
+use crate::page::{IdKey, KeyRange, SplitKey, Table, successor};
+
+/// A key whose versions fill this many pages gets a leaf that no other key can enter. Changes to
+/// its neighbours then never copy it, read it or write it.
+const LARGE_PAGES: usize = 4;
+
+/// The low fences of all pieces but the first. `appends` says that the new keys all came after the
+/// old ones: more will follow them, so the pieces to their left are filled rather than halved.
+pub(super) fn choose_cuts(
+    space: &Space,
+    range: KeyRange<'_>,
+    folded: &Folded<'_>,
+    appends: bool,
+) -> Vec<Vec<u8>> {
+    let page_bytes = space.page_bytes();
+    let total = Table::encoded_len(&folded.rows)
+        + folded.unsettled.iter().map(Table::weight).sum::<usize>();
+    if total <= page_bytes {
+        return Vec::new();
+    }
+    let keys = weigh(folded);
+    let weight: usize = keys.iter().map(|key| key.1).sum();
+    // Weights count each key in full, and the limit is on pages, which store a prefix once.
+    let capacity = (page_bytes as u64 * weight as u64 / total as u64) as usize;
+    let target = if appends {
+        capacity
+    } else {
+        weight / weight.div_ceil(capacity.max(1)).max(2)
+    };
+
+    let mut cuts: Vec<Vec<u8>> = Vec::new();
+    let (mut start, mut filled) = (0, 0);
+    for (index, &(key, weight)) in keys.iter().enumerate() {
+        if weight > LARGE_PAGES * page_bytes {
+            let key = key.to_vec();
+            let after = successor(&key);
+            cuts.extend([key, after]);
+            (start, filled) = (index + 1, 0);
+            continue;
+        }
+        if index > start && (filled + weight > capacity || filled >= target) {
+            let at = align(space, &keys[start..=index]) + start;
+            let (left, right) = (keys[at - 1].0, keys[at].0);
+            cuts.push(right.bytes().take(left.shared_len(right) + 1).collect());
+            (start, filled) = (at, keys[at..index].iter().map(|key| key.1).sum());
+        }
+        filled += weight;
+    }
+    cuts.dedup();
+    cuts.retain(|cut| range.low < &cut[..] && range.ends_after(cut));
+    cuts
+}
+
+/// Each key once, in order, with the bytes of all its versions.
+fn weigh<'a>(folded: &Folded<'a>) -> Vec<(SplitKey<'a>, usize)> {
+    let mut rows = folded
+        .rows
+        .iter()
+        .map(|row| (row.key, Table::weight(row)))
+        .peekable();
+    let mut keys = Vec::with_capacity(folded.rows.len());
+    for versions in folded.unsettled.chunk_by(|a, b| a.key == b.key) {
+        let key = versions[0].key;
+        keys.extend(std::iter::from_fn(|| {
+            rows.next_if(|row| row.0.compare(key).is_lt())
+        }));
+        let row = rows
+            .next_if(|row| row.0.compare(key).is_eq())
+            .map_or(0, |row| row.1);
+        keys.push((
+            key.into(),
+            row + versions.iter().map(Table::weight).sum::<usize>(),
+        ));
+    }
+    keys.extend(rows);
+    keys
+}
+
+/// The index of the key to cut before: the last, or one a little earlier that starts a block of
+/// ids, so that the block's one leaf hint serves all of it.
+fn align(space: &Space, keys: &[(SplitKey<'_>, usize)]) -> usize {
+    let last = keys.len() - 1;
+    let Some(bits) = space.settings().hint_bits else {
+        return last;
+    };
+    let block = |index: usize| IdKey::parse(&keys[index].0.to_vec()).map(|key| key.id >> bits);
+    (last / 2 + 1..=last)
+        .rev()
+        .find(|&index| block(index - 1) != block(index))
+        .unwrap_or(last)
+}

@@ -1,0 +1,132 @@
+//! A delta: a run of operations, with a summary of the whole chain from it down.
+
+use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::sync::Ordering::Relaxed;
+use chainleaf_lss::sync::relaxed::AtomicU32;
+
+use super::node::{Delta, Draft, Node};
+use crate::page::{KeyFilter, Op, OpKind, Run, Table, sort_ops};
+
+#[derive(Debug)]
+pub(crate) struct DeltaHeader {
+    pub keys: KeyFilter,
+    pub newest: SequenceNumber,
+    pub oldest: SequenceNumber,
+    /// A read that has no snapshot must read this chain at no earlier time, because versions that
+    /// only earlier readers could see may have been dropped.
+    floor: SequenceNumber,
+    pub length: u32,
+    pub run_bytes: u32,
+    /// The part of `run_bytes` that no consolidation has seen.
+    pub fresh_bytes: u32,
+    /// The work that the chain has cost readers, in deltas visited.
+    read_cost: AtomicU32,
+    /// Whether this delta itself has a range erasure.
+    pub erases: bool,
+}
+
+/// Where the operations of a new delta come from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Origin {
+    Commit,
+    /// Deltas of a chain with this floor.
+    Moved(SequenceNumber),
+    /// A consolidation, at this watermark, that could not fold them.
+    Unsettled(SequenceNumber),
+}
+
+impl DeltaHeader {
+    /// Adds to the readers' work and returns the sum. Racing additions may be lost.
+    #[inline]
+    pub fn charge_read(&self, cost: u32) -> u32 {
+        let sum = self.read_cost.load(Relaxed).saturating_add(cost);
+        self.read_cost.store(sum, Relaxed);
+        sum
+    }
+
+    pub fn forgive_reads(&self) {
+        self.read_cost.store(0, Relaxed);
+    }
+}
+
+impl<'g> Delta<'g> {
+    #[inline]
+    pub fn run(self) -> Run<'g> {
+        Run::new(self.bytes)
+    }
+}
+
+impl<'g> Node<'g> {
+    #[inline]
+    pub fn floor(self) -> SequenceNumber {
+        self.top()
+            .map_or_else(|| self.page().floor, |delta| delta.floor)
+    }
+
+    /// The operations in the chain's deltas, in no useful order.
+    pub fn ops(self) -> impl Iterator<Item = Op<'g>> {
+        self.deltas().flat_map(|delta| delta.run().ops())
+    }
+
+    /// The operations that `wanted` accepts, in the order of a run.
+    pub fn sorted_ops(self, wanted: impl Fn(SequenceNumber) -> bool) -> Vec<Op<'g>> {
+        let mut ops: Vec<Op> = self.ops().filter(|op| wanted(op.sequence)).collect();
+        sort_ops(&mut ops);
+        ops
+    }
+
+    /// The size of the page's content, wherever it is, and of the deltas.
+    pub fn content_bytes(self) -> usize {
+        self.page().content_bytes() + self.top().map_or(0, |delta| delta.run_bytes as usize)
+    }
+}
+
+impl Draft<'_> {
+    /// Adds `ops`, which are in the order of a run, as one delta. No operations make no delta.
+    pub fn with_ops(mut self, ops: &[Op<'_>], origin: Origin) -> Self {
+        if ops.is_empty() {
+            return self;
+        }
+        let len = Table::encoded_len(ops);
+        let (floor, fresh_bytes) = match origin {
+            Origin::Commit => (SequenceNumber::ZERO, len as u32),
+            Origin::Moved(floor) => (floor, len as u32),
+            Origin::Unsettled(floor) => (floor, 0),
+        };
+        let mut header = DeltaHeader {
+            keys: KeyFilter::default(),
+            newest: SequenceNumber::ZERO,
+            oldest: SequenceNumber::MAX,
+            floor: floor.max(self.head().floor()),
+            length: 1,
+            run_bytes: len as u32,
+            fresh_bytes,
+            read_cost: AtomicU32::new(0),
+            erases: false,
+        };
+        if let Some(below) = self.head().top() {
+            (header.keys, header.newest, header.oldest) = (below.keys, below.newest, below.oldest);
+            header.length += below.length;
+            header.run_bytes = header.run_bytes.saturating_add(below.run_bytes);
+            header.fresh_bytes = header.fresh_bytes.saturating_add(below.fresh_bytes);
+            header.read_cost = AtomicU32::new(below.read_cost.load(Relaxed));
+        }
+        for op in ops {
+            let erases = op.kind == OpKind::Erase;
+            let keys = if erases {
+                KeyFilter::EVERYTHING
+            } else {
+                KeyFilter::of(op.key)
+            };
+            header.keys = header.keys.union(keys);
+            header.newest = header.newest.max(op.sequence);
+            header.oldest = header.oldest.min(op.sequence);
+            header.erases |= erases;
+        }
+        self.push_bytes(len, |bytes| {
+            Table::encode(ops, bytes);
+            header
+        });
+        self
+    }
+}

@@ -1,0 +1,73 @@
+//! Finds the page that covers a key.
+
+use super::epoch::Guard;
+use super::{Node, PageId, Space, Tree};
+use crate::page::Seek;
+
+/// Enough for a page's header, its fences and the slots of a typical table.
+const SEARCHED_BYTES: usize = 640;
+
+/// A page and the chain that it had when it was found.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Place<'g> {
+    pub id: PageId,
+    pub head: Node<'g>,
+}
+
+impl Tree {
+    #[inline]
+    pub fn find_leaf<'g>(&'g self, space: &Space, seek: Seek<'_>, guard: &'g Guard) -> Place<'g> {
+        self.descend(space, seek, 0, true, guard)
+    }
+
+    /// The page on `level` that covers `seek`, if the tree is that tall.
+    pub(super) fn find_inner<'g>(
+        &'g self,
+        space: &Space,
+        seek: Seek<'_>,
+        level: u8,
+        guard: &'g Guard,
+    ) -> Option<Place<'g>> {
+        let place = self.descend(space, seek, level, false, guard);
+        (place.head.page().level == level).then_some(place)
+    }
+
+    /// The leaf that an id from outside this guard names, if it is still a leaf of `space`.
+    #[inline]
+    pub fn leaf_at<'g>(&'g self, space: &Space, id: PageId, guard: &'g Guard) -> Option<Place<'g>> {
+        let head = self.mapping.get(id, guard)?;
+        let page = head.page();
+        (page.space == space.id && page.level == 0).then_some(Place { id, head })
+    }
+
+    #[inline]
+    fn descend<'g>(
+        &'g self,
+        space: &Space,
+        seek: Seek<'_>,
+        level: u8,
+        finish_splits: bool,
+        guard: &'g Guard,
+    ) -> Place<'g> {
+        let mut id = space.root;
+        loop {
+            let Some(head) = self.mapping.get(id, guard) else {
+                // The page was merged away after we read the link to it.
+                id = space.root;
+                continue;
+            };
+            head.prefetch(SEARCHED_BYTES);
+            let page = head.page();
+            id = match (page.range().high, page.right) {
+                (Some(high), Some(right)) if seek.reaches(high) => {
+                    if finish_splits {
+                        self.post(space, page.level + 1, &[(high.to_vec(), right)], guard);
+                    }
+                    right
+                }
+                _ if page.level <= level => return Place { id, head },
+                _ => page.child(seek).unwrap_or(space.root),
+            };
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! Maps page ids to the heads of their chains. Every change to the tree is a swap here.
+//!
+//! Any thread may load or swap any slot while it holds a guard from [`super::epoch::pin`].
+//!
+//! 1. A slot owns its chain. The thread whose swap takes nodes out of a slot retires them, and
+//!    they are freed once every guard that could have seen them is dropped.
+//! 2. An id is reused only after every guard that could have seen its last page is dropped.
+//! 3. A split or a merge changes several slots as one. It swaps an intent into each in turn, the
+//!    intent is decided once, and each slot then gets its new value or its old one back.
+//! 4. Nobody waits for an intent. A thread that meets one decides it: committed if it has reached
+//!    its last slot, and aborted if not. Only its owner puts it into slots, and the owner retires
+//!    it only after taking it out of all of them.
+#![allow(unsafe_code)]
+
+use std::num::NonZeroU32;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+
+use chainleaf_lss::sync::relaxed::{self, Counter};
+use chainleaf_lss::sync::{AtomicPtr, AtomicU8, Ordering};
+use crossbeam_queue::SegQueue;
+
+use super::epoch::Guard;
+use super::memory::Memory;
+use super::node::{Draft, Node, TAG_INTENT, TAG_MASK};
+use crate::slots::Slots;
+
+type Table = Slots<AtomicPtr<u8>, { if cfg!(loom) { 16 } else { 4096 } }>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct PageId(NonZeroU32);
+
+impl PageId {
+    #[inline]
+    pub fn from_index(index: u32) -> Option<Self> {
+        NonZeroU32::new(index).map(Self)
+    }
+
+    #[inline]
+    pub fn index(self) -> u32 {
+        self.0.get()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Mapping {
+    slots: Table,
+    highest_id: relaxed::AtomicU32,
+    /// Shared with the deferred frees, which can outlive the table.
+    ledger: Arc<Ledger>,
+    pub failed_swaps: Counter,
+}
+
+#[derive(Debug, Default)]
+struct Ledger {
+    memory: Memory,
+    free_ids: SegQueue<PageId>,
+}
+
+/// One slot's part in a change to several. `None` is an empty slot.
+pub(crate) struct Change<'g> {
+    pub id: PageId,
+    pub old: Option<Node<'g>>,
+    pub new: Option<Draft<'g>>,
+}
+
+const UNDECIDED: u8 = 0;
+const COMMITTED: u8 = 1;
+const ABORTED: u8 = 2;
+
+struct Intent {
+    state: AtomicU8,
+    /// Each slot's id, old value and new value.
+    swaps: Vec<(PageId, *mut u8, *mut u8)>,
+}
+
+fn raw(node: Option<Node<'_>>) -> *mut u8 {
+    node.map_or(ptr::null_mut(), |node| node.tagged().as_ptr())
+}
+
+impl Mapping {
+    pub fn memory(&self) -> &Memory {
+        &self.ledger.memory
+    }
+
+    pub fn table_bytes(&self) -> u64 {
+        Table::bytes_for(self.highest_id() + 1)
+    }
+
+    pub fn highest_id(&self) -> u32 {
+        self.highest_id.load(Ordering::Relaxed)
+    }
+
+    /// Every id that has had a page.
+    pub fn ids(&self) -> impl Iterator<Item = PageId> + use<> {
+        (1..=self.highest_id()).filter_map(PageId::from_index)
+    }
+
+    /// An id with an empty slot, for a [`Change`] to fill. If that fails, the id is taken back.
+    pub fn allocate(&self) -> PageId {
+        self.ledger.free_ids.pop().unwrap_or_else(|| {
+            let index = self
+                .highest_id
+                .fetch_add(1, Ordering::Relaxed)
+                .wrapping_add(1);
+            PageId::from_index(index).expect("memory runs out before 2^32 pages exist")
+        })
+    }
+
+    /// The chain of page `id`, or `None` if there is no such page any more.
+    #[inline]
+    pub fn get<'g>(&'g self, id: PageId, guard: &'g Guard) -> Option<Node<'g>> {
+        let slot = self.slots.get(id.index());
+        // Acquire pairs with the swap in `swap`, which follows the writing of the nodes.
+        let mut value = slot.load(Ordering::Acquire);
+        while value.addr() & TAG_MASK == TAG_INTENT {
+            self.help(id, value, guard);
+            value = slot.load(Ordering::Acquire);
+        }
+        // SAFETY: the chain was in its slot while `guard` was held, so by (1) it outlives both the
+        // guard and this borrow of the table.
+        NonNull::new(value).map(|tagged| unsafe { Node::from_tagged(tagged) })
+    }
+
+    fn swap(&self, id: PageId, old: *mut u8, new: *mut u8) -> bool {
+        let slot = self.slots.get(id.index());
+        slot.compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire)
+            .is_ok()
+    }
+
+    /// Replaces the chain `old` of page `id`, unless it has changed. Returns the new chain.
+    pub fn replace<'g>(
+        &'g self,
+        id: PageId,
+        old: Node<'g>,
+        new: Draft<'g>,
+        guard: &'g Guard,
+    ) -> Option<Node<'g>> {
+        let head = new.head().tagged();
+        if !self.swap(id, raw(Some(old)), head.as_ptr()) {
+            self.failed_swaps.add(1);
+            return None;
+        }
+        self.hand_over(
+            Change {
+                id,
+                old: Some(old),
+                new: Some(new),
+            },
+            guard,
+        );
+        // SAFETY: as in `get`.
+        Some(unsafe { Node::from_tagged(head) })
+    }
+
+    /// Makes all of `changes` at one instant, or none. The slot that others are most likely to
+    /// touch should come last (4).
+    pub fn replace_all<'g>(&'g self, changes: Vec<Change<'g>>, guard: &'g Guard) -> bool {
+        let swaps = changes.iter().map(|change| {
+            (
+                change.id,
+                raw(change.old),
+                raw(change.new.as_ref().map(Draft::head)),
+            )
+        });
+        let owned = Box::into_raw(Box::new(Intent {
+            state: AtomicU8::new(UNDECIDED),
+            swaps: swaps.collect(),
+        }));
+        let tagged = owned.cast::<u8>().wrapping_add(TAG_INTENT);
+        // SAFETY: it is freed only below, after `guard` is dropped.
+        let intent = unsafe { &*owned };
+        let placed = intent
+            .swaps
+            .iter()
+            .take_while(|&&(id, old, _)| self.swap(id, old, tagged));
+        let placed = placed.count();
+        let committed = intent.decide(placed == changes.len());
+        for &(id, old, new) in &intent.swaps[..placed] {
+            self.swap(id, tagged, if committed { new } else { old });
+        }
+        // SAFETY: no slot has the intent now (4), so only guards that are already held can see it.
+        unsafe { guard.defer_unchecked(move || drop(Box::from_raw(owned))) };
+
+        for change in changes {
+            if committed {
+                self.hand_over(change, guard);
+            } else if change.old.is_none() {
+                self.release_id(change.id, guard);
+            }
+        }
+        self.failed_swaps.add((!committed).into());
+        committed
+    }
+
+    /// Takes the intent `tagged`, seen under `_guard`, out of the slot of `id`.
+    #[cold]
+    fn help(&self, id: PageId, tagged: *mut u8, _guard: &Guard) {
+        // SAFETY: it was in a slot while the guard was held, so by (4) it has not been freed.
+        let intent = unsafe { &*tagged.wrapping_sub(TAG_INTENT).cast::<Intent>() };
+        let is_placed = |&(last, ..): &(PageId, _, _)| {
+            self.slots.get(last.index()).load(Ordering::Acquire) == tagged
+        };
+        let committed = intent.decide(intent.swaps.last().is_some_and(is_placed));
+        if let Some(&(_, old, new)) = intent.swaps.iter().find(|swap| swap.0 == id) {
+            self.swap(id, tagged, if committed { new } else { old });
+        }
+    }
+
+    /// Moves ownership after a change has been made: the draft's nodes to the slot, and the nodes
+    /// that left the slot to the collector.
+    fn hand_over<'g>(&self, change: Change<'g>, guard: &'g Guard) {
+        let shared = change.new.as_ref().and_then(Draft::shared);
+        match change.new {
+            Some(new) => {
+                self.memory().publish(new.head().footprint(shared));
+                std::mem::forget(new);
+            }
+            None => self.release_id(change.id, guard),
+        }
+        if change.old == shared {
+            return;
+        }
+        let old = change
+            .old
+            .filter(|old| shared.is_none_or(|shared| old.reaches(shared)));
+        // Nodes with two owners would be freed twice, and there is no undoing the swap.
+        let Some(old) = old else {
+            std::process::abort()
+        };
+        let (footprint, ledger) = (old.footprint(shared), self.ledger.clone());
+        self.memory().retire(footprint);
+        // SAFETY: our swap took these nodes out of the table, so by (1) they are ours to retire,
+        // and only guards that are already held can see them. `shared` is compared, never read.
+        unsafe {
+            guard.defer_unchecked(move || {
+                old.free(shared);
+                ledger.memory.garbage.subtract(footprint.total());
+            });
+        }
+        // The collector counts objects rather than bytes, and an idle thread would sit on its own.
+        guard.flush();
+    }
+
+    fn release_id(&self, id: PageId, guard: &Guard) {
+        let ledger = self.ledger.clone();
+        guard.defer(move || ledger.free_ids.push(id));
+    }
+}
+
+impl Intent {
+    /// Decides the intent unless that has been done, and says whether it is committed.
+    fn decide(&self, commit: bool) -> bool {
+        let state = if commit { COMMITTED } else { ABORTED };
+        match self
+            .state
+            .compare_exchange(UNDECIDED, state, Ordering::AcqRel, Ordering::Acquire)
+        {
+            Ok(_) => commit,
+            Err(state) => state == COMMITTED,
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        for id in self.ids() {
+            if let Some(tagged) = NonNull::new(self.slots.get(id.index()).load(Ordering::Acquire)) {
+                // SAFETY: nobody borrows the table, so no node is in use and no intent is placed.
+                unsafe { Node::from_tagged(tagged).free(None) };
+            }
+        }
+    }
+}

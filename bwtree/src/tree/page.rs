@@ -1,0 +1,289 @@
+//! The page at the bottom of a chain.
+//!
+//! Its bytes are room for a [`Dense`] (resident leaves only), its low and high fences, the
+//! addresses of its copy on disk, and its table.
+
+use chainleaf_lss::codec::Decoder;
+use chainleaf_lss::sync::Ordering::Relaxed;
+use chainleaf_lss::sync::relaxed::AtomicU8;
+use chainleaf_lss::{PageAddress, SequenceNumber};
+
+use super::mapping::PageId;
+use super::node::{Draft, Page};
+use super::space::SpaceId;
+use crate::page::{Dense, IdKey, KeyRange, Row, Seek, Stored, Table};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// A leaf whose rows are here.
+    Rows,
+    /// A leaf whose rows are on disk.
+    Evicted,
+    /// A run of leaves whose directory chunk has not been read. It takes deltas like one leaf, and
+    /// loading it splits it into their stubs.
+    Directory,
+    /// An inner page. Its table maps the low fence of each child but the first to the child's id.
+    Children,
+}
+
+#[derive(Debug)]
+pub(crate) struct PageHeader {
+    /// A read that has no snapshot must read this page at no earlier time.
+    pub floor: SequenceNumber,
+    stored_through: SequenceNumber,
+    pub space: SpaceId,
+    /// The page that starts at the high fence.
+    pub right: Option<PageId>,
+    first_child: Option<PageId>,
+    table_at: u16,
+    low_len: u16,
+    high_len: u16,
+    credit: u16,
+    /// Zero for a leaf.
+    pub level: u8,
+    pub content: Content,
+    /// How many more passes of the eviction clock the page survives untouched.
+    heat: AtomicU8,
+    is_dense: bool,
+    fragment_count: u8,
+    has_history: bool,
+}
+
+impl PageHeader {
+    pub fn is_resident_leaf(&self) -> bool {
+        self.content == Content::Rows
+    }
+
+    pub fn heat(&self) -> u8 {
+        self.heat.load(Relaxed)
+    }
+
+    /// Writes only on a change, so that readers of a hot page do not fight over its cache line.
+    #[inline]
+    pub fn set_heat(&self, heat: u8) {
+        if self.heat.load(Relaxed) != heat {
+            self.heat.store(heat, Relaxed);
+        }
+    }
+}
+
+/// Everything about a page but its content.
+#[derive(Clone, Debug)]
+pub(crate) struct Frame<'a> {
+    pub space: SpaceId,
+    pub level: u8,
+    pub range: KeyRange<'a>,
+    pub right: Option<PageId>,
+    pub floor: SequenceNumber,
+    pub heat: u8,
+    /// `None` if the rows have changes that are not on disk.
+    pub stored: Option<Stored>,
+}
+
+/// A child of an inner page, and its low fence.
+pub(crate) type Child = (Vec<u8>, PageId);
+
+impl<'a> Frame<'a> {
+    /// The frame of the only page on its level.
+    pub fn whole(space: SpaceId, level: u8) -> Self {
+        let (range, floor) = (KeyRange::ALL, SequenceNumber::ZERO);
+        Self {
+            space,
+            level,
+            range,
+            right: None,
+            floor,
+            heat: 0,
+            stored: None,
+        }
+    }
+
+    pub fn with_rows<'g>(&self, rows: &[Row<'_>]) -> Draft<'g> {
+        self.build(Content::Rows, None, Table::encoded_len(rows), |out| {
+            Table::encode(rows, out)
+        })
+    }
+
+    pub fn with_table<'g>(&self, table: &[u8]) -> Draft<'g> {
+        self.build(Content::Rows, None, table.len(), |out| {
+            out.copy_from_slice(table)
+        })
+    }
+
+    /// The stub of `stored`, as an evicted leaf or a directory.
+    pub fn into_stub<'g>(mut self, content: Content, stored: Stored) -> Draft<'g> {
+        self.floor = self.floor.max(stored.through);
+        self.stored = Some(stored);
+        self.build(content, None, 0, |_| ())
+    }
+
+    pub fn with_children<'g>(&self, children: &[Child]) -> Draft<'g> {
+        let ids: Vec<[u8; 4]> = children
+            .iter()
+            .map(|(_, id)| id.index().to_le_bytes())
+            .collect();
+        let rows = children.iter().zip(&ids).skip(1);
+        let rows: Vec<Row> = rows
+            .map(|((low, _), id)| Row {
+                key: low[..].into(),
+                value: id,
+            })
+            .collect();
+        let encode = |out: &mut [u8]| Table::encode(&rows, out);
+        self.build(
+            Content::Children,
+            Some(children[0].1),
+            Table::encoded_len(&rows),
+            encode,
+        )
+    }
+
+    fn build<'g>(
+        &self,
+        content: Content,
+        first_child: Option<PageId>,
+        table_len: usize,
+        write_table: impl FnOnce(&mut [u8]),
+    ) -> Draft<'g> {
+        let (low, high) = (self.range.low, self.range.high_fence());
+        let fragments = self
+            .stored
+            .as_ref()
+            .map_or(&[][..], |stored| &stored.fragments);
+        let low_at = low_at(content);
+        let fragments_at = low_at + low.len() + high.len();
+        let table_at = fragments_at + fragments.len() * PageAddress::BYTES;
+        Draft::from_bytes(table_at + table_len, |bytes| {
+            let (front, table) = bytes.split_at_mut(table_at);
+            write_table(table);
+            let dense = (content == Content::Rows)
+                .then(|| Dense::of(table))
+                .flatten();
+            if let Some(dense) = dense {
+                front[..low_at].copy_from_slice(&dense.to_bytes());
+            }
+            front[low_at..][..low.len()].copy_from_slice(low);
+            front[low_at + low.len()..fragments_at].copy_from_slice(high);
+            for (out, address) in front[fragments_at..]
+                .as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(fragments)
+            {
+                *out = address.to_bytes();
+            }
+            let stored = self.stored.as_ref();
+            PageHeader {
+                floor: self.floor,
+                stored_through: stored.map_or(SequenceNumber::ZERO, |stored| stored.through),
+                space: self.space,
+                right: self.right,
+                first_child,
+                table_at: table_at as u16,
+                low_len: low.len() as u16,
+                high_len: high.len() as u16,
+                credit: stored.map_or(0, |stored| stored.credit),
+                level: self.level,
+                content,
+                heat: AtomicU8::new(self.heat),
+                is_dense: dense.is_some(),
+                fragment_count: fragments.len() as u8,
+                has_history: stored.is_some_and(|stored| stored.has_history),
+            }
+        })
+    }
+}
+
+#[inline]
+fn low_at(content: Content) -> usize {
+    if content == Content::Rows {
+        Dense::BYTES
+    } else {
+        0
+    }
+}
+
+fn child_id(value: &[u8]) -> Option<PageId> {
+    PageId::from_index(Decoder::new(value).u32()?)
+}
+
+impl<'g> Page<'g> {
+    #[inline]
+    pub fn range(self) -> KeyRange<'g> {
+        let (low, rest) = self.bytes[low_at(self.content)..].split_at(self.low_len.into());
+        KeyRange::from_fences(low, &rest[..self.high_len.into()])
+    }
+
+    #[inline]
+    pub fn table_bytes(self) -> &'g [u8] {
+        &self.bytes[self.table_at.into()..]
+    }
+
+    /// The rows. A stub has none.
+    #[inline]
+    pub fn table(self) -> Table<'g> {
+        Table::new(self.table_bytes())
+    }
+
+    /// The value of `key`, if the leaf's keys are consecutive ids and it is one of them.
+    #[inline]
+    pub fn dense_value(self, key: IdKey) -> Option<&'g [u8]> {
+        let dense = self.bytes.first_chunk().filter(|_| self.is_dense)?;
+        Dense::from_bytes(dense)?.get(self.table_bytes(), key)
+    }
+
+    pub fn stored(self) -> Option<Stored> {
+        let len = usize::from(self.fragment_count) * PageAddress::BYTES;
+        let mut fields = Decoder::new(&self.bytes[usize::from(self.table_at) - len..][..len]);
+        (len > 0).then(|| Stored {
+            through: self.stored_through,
+            fragments: std::iter::from_fn(|| PageAddress::decode(&mut fields)).collect(),
+            credit: self.credit,
+            has_history: self.has_history,
+        })
+    }
+
+    /// The size of the content, wherever it is.
+    pub fn content_bytes(self) -> usize {
+        match self.content {
+            Content::Rows | Content::Children => self.table_bytes().len(),
+            _ => self.stored().map_or(0, |stored| stored.bytes() as usize),
+        }
+    }
+
+    pub fn frame(self) -> Frame<'g> {
+        Frame {
+            space: self.space,
+            level: self.level,
+            range: self.range(),
+            right: self.right,
+            floor: self.floor,
+            heat: self.heat(),
+            stored: self.stored(),
+        }
+    }
+
+    /// The child of an inner page under which `seek` lies.
+    #[inline]
+    pub fn child(self, seek: Seek<'_>) -> Option<PageId> {
+        let table = self.table();
+        let fences_reached = match seek {
+            Seek::At(key) => table
+                .search(key)
+                .map_or_else(|index| index, |index| index + 1),
+            Seek::Before(key) => table.rank(key),
+            Seek::End => table.len(),
+        };
+        match fences_reached.checked_sub(1) {
+            Some(index) => child_id(table.row(index).value),
+            None => self.first_child,
+        }
+    }
+
+    pub fn children(self) -> Vec<Child> {
+        let first = self.first_child.map(|id| (self.range().low.to_vec(), id));
+        let rows = self.table().rows(0..self.table().len());
+        let rest = rows.filter_map(|row| Some((row.key.to_vec(), child_id(row.value)?)));
+        first.into_iter().chain(rest).collect()
+    }
+}

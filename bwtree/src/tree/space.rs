@@ -1,0 +1,103 @@
+//! One keyspace's tree: its root, and the settings that its pages follow.
+
+use std::sync::{Arc, OnceLock};
+
+use chainleaf_lss::sync::Ordering::Relaxed;
+use chainleaf_lss::sync::relaxed::{AtomicU8, AtomicU32, Counter};
+
+use super::hints::Hints;
+use super::mapping::PageId;
+use crate::MergeOperator;
+
+/// A keyspace's number. It is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SpaceId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Settings {
+    /// A leaf splits when it grows past this.
+    pub page_bytes: u32,
+    pub chain_length_max: u32,
+    /// The heat that a use gives a leaf.
+    pub heat: u8,
+    /// Ids that differ only in this many low bits share a leaf hint. `None` keeps no hints.
+    pub hint_bits: Option<u8>,
+}
+
+pub(crate) struct Space {
+    pub id: SpaceId,
+    /// An inner page, whose id stays the same as the tree grows and shrinks.
+    pub root: PageId,
+    page_bytes: AtomicU32,
+    chain_length_max: AtomicU32,
+    heat: AtomicU8,
+    hint_bits: AtomicU8,
+    /// Absent during recovery, which must then keep merge operands as they are.
+    pub operator: OnceLock<Arc<dyn MergeOperator>>,
+    pub hints: Hints,
+    pub leaves: Counter,
+    /// Set once any leaf has been big enough for a merge to take a value near its limit.
+    pub has_huge_leaf: OnceLock<()>,
+    pub dropped: OnceLock<()>,
+}
+
+const NO_HINTS: u8 = u8::MAX;
+
+impl Space {
+    pub(super) fn new(id: SpaceId, root: PageId, settings: Settings) -> Self {
+        let space = Self {
+            id,
+            root,
+            page_bytes: AtomicU32::default(),
+            chain_length_max: AtomicU32::default(),
+            heat: AtomicU8::default(),
+            hint_bits: AtomicU8::default(),
+            operator: OnceLock::new(),
+            hints: Hints::default(),
+            leaves: Counter::default(),
+            has_huge_leaf: OnceLock::new(),
+            dropped: OnceLock::new(),
+        };
+        space.configure(settings);
+        space
+    }
+
+    pub fn configure(&self, settings: Settings) {
+        self.page_bytes.store(settings.page_bytes, Relaxed);
+        self.chain_length_max
+            .store(settings.chain_length_max, Relaxed);
+        self.heat.store(settings.heat, Relaxed);
+        self.hint_bits
+            .store(settings.hint_bits.unwrap_or(NO_HINTS), Relaxed);
+    }
+
+    #[inline]
+    pub fn settings(&self) -> Settings {
+        Settings {
+            page_bytes: self.page_bytes.load(Relaxed),
+            chain_length_max: self.chain_length_max.load(Relaxed),
+            heat: self.heat(),
+            hint_bits: Some(self.hint_bits.load(Relaxed)).filter(|&bits| bits != NO_HINTS),
+        }
+    }
+
+    #[inline]
+    pub fn page_bytes(&self) -> usize {
+        self.page_bytes.load(Relaxed) as usize
+    }
+
+    #[inline]
+    pub fn heat(&self) -> u8 {
+        self.heat.load(Relaxed)
+    }
+
+    pub fn operator(&self) -> Option<&dyn MergeOperator> {
+        self.operator.get().map(|operator| &**operator)
+    }
+}
+
+impl std::fmt::Debug for Space {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{:?}", self.id)
+    }
+}

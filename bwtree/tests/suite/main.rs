@@ -1,0 +1,4 @@
+//! The key-value store, through its public interface.
+#![cfg(test)]
+
+mod simulated;

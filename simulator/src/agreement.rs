@@ -1,0 +1,174 @@
+//! Runs a script on a sound disk, and compares every answer with the model's.
+
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{Error, Keyspace, Result, Snapshot, Stats, Transaction};
+
+use crate::Script;
+use crate::model::{EVERYTHING, Model};
+use crate::script::{Read, Setup, Step, Write};
+use crate::subject::{Subject, read_snapshot, read_transaction};
+
+const SNAPSHOTS_MAX: usize = 4;
+
+struct Run {
+    setup: Setup,
+    subject: Subject,
+    model: Model,
+    /// Each with the keyspaces of its time, which may have been dropped since.
+    snapshots: Vec<(Snapshot, Vec<Keyspace>, Model)>,
+    transaction: Option<OpenTransaction>,
+}
+
+struct OpenTransaction {
+    transaction: Transaction,
+    /// The model as the transaction should see it.
+    view: Model,
+    /// Its reads and writes, in order.
+    history: Vec<(usize, std::result::Result<Read, Write>)>,
+    began_at: Model,
+    /// What others have committed since it began.
+    rivals: Vec<(usize, Write)>,
+}
+
+/// Panics unless the store answers every read of `script` as the model does. Returns the store's
+/// statistics at each close, so that a test can tell what it has reached.
+pub fn check_agreement(script: &Script) -> Vec<Stats> {
+    let (disk, mut model, mut stats) = (SimulatedDisk::new(), Model::default(), Vec::new());
+    for steps in script.steps.split(|step| matches!(step, Step::Reopen)) {
+        let mut run = Run {
+            setup: script.setup,
+            subject: Subject::open(script.setup, &disk).unwrap(),
+            model,
+            snapshots: Vec::new(),
+            transaction: None,
+        };
+        for step in steps {
+            run.take(step)
+                .unwrap_or_else(|error| panic!("{step:?}: {error}"));
+        }
+        assert_eq!(run.subject.contents().unwrap(), run.model);
+        stats.push(run.subject.db.stats().unwrap());
+        model = run.model;
+    }
+    let reopened = Subject::open(script.setup, &disk).unwrap();
+    reopened.db.verify().unwrap();
+    assert_eq!(reopened.contents().unwrap(), model);
+    stats
+}
+
+impl Run {
+    fn take(&mut self, step: &Step) -> Result<()> {
+        let db = self.subject.db.clone();
+        match step {
+            Step::Commit(writes, durability) => {
+                self.subject.commit(writes, *durability)?;
+                self.committed(writes);
+            }
+            Step::Read(index, read, snapshot) => {
+                let (found, model) = match snapshot.and_then(|held| self.snapshots.get(held)) {
+                    Some((snapshot, keyspaces, model)) => {
+                        (read_snapshot(snapshot, &keyspaces[*index], read)?, model)
+                    }
+                    None => (self.subject.read(*index, read)?, &self.model),
+                };
+                assert_eq!(found, model.read(*index, read), "{step:?}");
+            }
+            Step::TakeSnapshot if self.snapshots.len() < SNAPSHOTS_MAX => {
+                let keyspaces = self.subject.keyspaces.clone();
+                self.snapshots
+                    .push((db.snapshot(), keyspaces, self.model.clone()));
+            }
+            Step::DropSnapshot(held) if *held < self.snapshots.len() => {
+                self.snapshots.remove(*held);
+            }
+            Step::TransactionRead(index, read) => {
+                let (open, keyspace) = self.transaction_on(*index);
+                let found = read_transaction(&mut open.transaction, &keyspace, read)?;
+                assert_eq!(found, open.view.read(*index, read), "{step:?}");
+                open.history.push((*index, Ok(read.clone())));
+            }
+            Step::TransactionWrite(index, write) => {
+                let (open, keyspace) = self.transaction_on(*index);
+                match write {
+                    Write::Put(key, value) => open.transaction.put(&keyspace, key, value),
+                    Write::Delete(key) => open.transaction.delete(&keyspace, key),
+                    Write::Append(key, value) => open.transaction.merge(&keyspace, key, value),
+                    Write::DeleteRange(_) => unreachable!("scripts give transactions none"),
+                }?;
+                open.view.apply(&[(*index, write.clone())]);
+                open.history.push((*index, Err(write.clone())));
+            }
+            Step::TransactionCommit => self.commit_transaction()?,
+            Step::DropKeyspace(index) => {
+                self.transaction = None;
+                self.subject.replace_keyspace(*index)?;
+                self.committed(&[(*index, Write::DeleteRange(EVERYTHING))]);
+            }
+            Step::Sync => db.sync()?,
+            Step::Checkpoint => db.checkpoint()?,
+            Step::Compact => db.compact()?,
+            Step::Verify => drop(db.verify()?),
+            Step::Backup => {
+                let copy = SimulatedDisk::new();
+                db.backup_simulated(&copy)?;
+                let restored = Subject::open(self.setup, &copy.crash(0))?;
+                assert_eq!(restored.contents()?, self.model);
+            }
+            Step::TakeSnapshot | Step::DropSnapshot(_) | Step::Reopen => {}
+        }
+        Ok(())
+    }
+
+    fn committed(&mut self, writes: &[(usize, Write)]) {
+        self.model.apply(writes);
+        if let Some(open) = &mut self.transaction {
+            open.rivals.extend_from_slice(writes);
+        }
+    }
+
+    fn transaction_on(&mut self, index: usize) -> (&mut OpenTransaction, Keyspace) {
+        let open = self.transaction.get_or_insert_with(|| OpenTransaction {
+            transaction: self.subject.db.transaction(),
+            view: self.model.clone(),
+            history: Vec::new(),
+            began_at: self.model.clone(),
+            rivals: Vec::new(),
+        });
+        (open, self.subject.keyspaces[index].clone())
+    }
+
+    /// A commit must have read what it would read now. A conflict must have a cause.
+    fn commit_transaction(&mut self) -> Result<()> {
+        let Some(mut open) = self.transaction.take() else {
+            return Ok(());
+        };
+        if let Err(error) = open.transaction.commit() {
+            let has_cause = open.history.iter().any(|(index, act)| {
+                let mut rivals = open.rivals.iter().filter(|rival| rival.0 == *index);
+                act.as_ref()
+                    .is_ok_and(|read| rivals.any(|rival| read.may_depend_on(&rival.1)))
+            });
+            return if matches!(error, Error::Conflict) && has_cause {
+                Ok(())
+            } else {
+                Err(error)
+            };
+        }
+        let wrote = open.history.iter().any(|(_, act)| act.is_err());
+        for (index, act) in open.history.into_iter().filter(|_| wrote) {
+            match act {
+                Ok(read) => assert_eq!(
+                    open.began_at.read(index, &read),
+                    self.model.read(index, &read),
+                    "a transaction committed over a change to {read:?}"
+                ),
+                Err(write) => {
+                    let writes = [(index, write)];
+                    open.began_at.apply(&writes);
+                    self.model.apply(&writes);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,22 @@
+//! Drives the key-value store against a model, and panics where they differ.
+//!
+//! A [`Script`] is made from bytes: a seed's in the tests, and the fuzzer's in `fuzz/`. Its pages,
+//! cache, log and segments are tiny, so a few dozen steps split, merge, evict and clean.
+//!
+//! - [`check_agreement`] compares every read with the model.
+//! - [`check_recovery`] injects a fault, cuts the power, and compares what is left.
+//! - [`check_threads`] runs writers and readers at once, and checks what each one saw.
+#![allow(clippy::unwrap_used, reason = "a failure here is a finding")]
+#![forbid(unsafe_code)]
+
+mod agreement;
+mod model;
+mod recovery;
+mod script;
+mod subject;
+mod threads;
+
+pub use agreement::check_agreement;
+pub use recovery::{check_recovery, count_calls};
+pub use script::{Script, seeds};
+pub use threads::check_threads;
