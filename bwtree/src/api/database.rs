@@ -71,6 +71,11 @@ impl Database {
         self.engine().drop_keyspace(name)
     }
 
+    /// Whether it was opened [read-only](Options::read_only).
+    pub fn is_read_only(&self) -> bool {
+        self.engine().options.read_only
+    }
+
     /// An empty batch of writes.
     pub fn batch(&self) -> Batch {
         Batch::new(self.clone())

@@ -1,0 +1,66 @@
+//! The commands, and the flags that they all take.
+
+use std::num::NonZeroUsize;
+
+use bytesize::ByteSize;
+use clap::{Args, Parser, Subcommand};
+
+use crate::commands::{check, delete, eval, get, import, search, stats};
+
+/// An embedded vector database on a latch-free Bw-tree.
+#[derive(Debug, Parser)]
+#[command(name = "chainleaf", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Import real embeddings into a temporary store, search them, and measure the recall
+    Demo,
+    Import(import::Import),
+    Search(search::Search),
+    Get(get::Get),
+    Delete(delete::Delete),
+    Eval(eval::Eval),
+    Stats(stats::Stats),
+    Check(check::Check),
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Options of every command")]
+pub struct Shared {
+    /// Print JSON Lines instead of tables
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// The memory that the store may use
+    #[arg(long, global = true, value_name = "SIZE", default_value = "512MiB", value_parser = memory)]
+    pub memory: u64,
+    /// Threads for building the graph [default: all cores], or queries at a time [default: 1]
+    #[arg(long, global = true, value_name = "N", value_parser = threads)]
+    pub threads: Option<NonZeroUsize>,
+    /// Read and write pages past the operating system's cache
+    #[arg(long, global = true)]
+    pub direct_io: bool,
+    /// The collection [default: the only one, or else "default"]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub collection: Option<String>,
+}
+
+fn memory(text: &str) -> Result<u64, String> {
+    match text.parse::<ByteSize>() {
+        Ok(size) if (ByteSize::mib(1)..=ByteSize::pib(1)).contains(&size) => Ok(size.as_u64()),
+        _ => Err("give a size of at least 1MiB, such as 512MiB or 4GiB".to_owned()),
+    }
+}
+
+fn threads(text: &str) -> Result<NonZeroUsize, String> {
+    let threads = text
+        .parse()
+        .ok()
+        .filter(|threads: &NonZeroUsize| threads.get() <= 1024);
+    threads.ok_or_else(|| "give a number from 1 to 1024".to_owned())
+}

@@ -1,0 +1,62 @@
+//! `chainleaf check`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use crate::arguments::Shared;
+use crate::output::{self, count, printable};
+use crate::session::Access;
+
+/// Read everything in a store, and report any damage
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  chainleaf check books.db")]
+pub struct Check {
+    /// The store's directory
+    db: PathBuf,
+}
+
+impl Check {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let store = shared.open(&self.db, Access::Read)?;
+        store.database().verify()?;
+        let mut sound = true;
+        for collection in shared.chosen_collections(&store)? {
+            let (name, checked) = (collection.name(), collection.check()?);
+            sound &= checked.problems.is_empty();
+            if shared.json {
+                output::line(json!({
+                    "collection": name,
+                    "documents": checked.documents,
+                    "vectors": checked.vectors,
+                    "problems": checked.problems,
+                    "unreachable_vectors": checked.unreachable_vectors,
+                    "unreachable": checked.unreachable,
+                }))?;
+                continue;
+            }
+            let (documents, vectors) = (count(checked.documents), count(checked.vectors));
+            output::line(format_args!(
+                "collection {}: {documents} documents, {vectors} vectors",
+                printable(name)
+            ))?;
+            for problem in &checked.problems {
+                output::line(format_args!("  damage: {}", printable(problem)))?;
+            }
+            if checked.unreachable_vectors > 0 {
+                let (total, first) = (
+                    count(checked.unreachable_vectors),
+                    checked.unreachable.iter().take(10),
+                );
+                output::line(format_args!(
+                    "  {total} cannot be reached through the graph, such as {:?}",
+                    first.collect::<Vec<_>>()
+                ))?;
+            }
+        }
+        ensure!(sound, "{} is damaged", self.db.display());
+        output::message("No damage found.");
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! `chainleaf delete`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use serde_json::json;
+
+use crate::arguments::Shared;
+use crate::input::{Lines, Source};
+use crate::output;
+use crate::session::Access;
+
+const BATCH_IDS: usize = 1000;
+
+/// Delete documents
+///
+/// An id that is not there is counted, and is no error. The command returns when the graph has caught up.
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("which").required(true))]
+#[command(after_help = "Example:\n  chainleaf delete books.db 42 43")]
+pub struct Delete {
+    /// The store's directory
+    db: PathBuf,
+    /// The documents' ids
+    #[arg(value_name = "ID", group = "which")]
+    id: Vec<String>,
+    /// A file with one id a line
+    #[arg(long, value_name = "FILE", group = "which")]
+    ids: Option<PathBuf>,
+}
+
+impl Delete {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let mut file = self
+            .ids
+            .as_deref()
+            .map(|path| Lines::open(Source::open(path)?))
+            .transpose()?;
+        let store = shared.open(&self.db, Access::Write)?;
+        let collection = shared.existing_collection(&store)?;
+        let from_file = std::iter::from_fn(|| {
+            file.as_mut()?
+                .next()
+                .map(|line| line.map(str::to_owned))
+                .transpose()
+        });
+        let mut ids = self.id.into_iter().map(Ok).chain(from_file);
+
+        let (mut named, mut deleted, bar) = (0, 0, output::progress("Deleting", None));
+        let mut delete_all = || -> Result<()> {
+            while let batch @ [_, ..] =
+                &ids.by_ref().take(BATCH_IDS).collect::<Result<Vec<_>>>()?[..]
+            {
+                deleted += collection.delete(batch)?;
+                named += batch.len() as u64;
+                bar.set_position(named);
+            }
+            Ok(collection.catch_up()?)
+        };
+        delete_all()
+            .map_err(|error| anyhow!("{error:#}. Documents deleted: {}", output::count(deleted)))?;
+        drop((bar, collection));
+        store.close()?;
+
+        let missing = named - deleted;
+        if shared.json {
+            output::line(json!({"deleted": deleted, "missing": missing}))?;
+        } else {
+            let missing = if missing > 0 {
+                format!(" Ids not found: {}.", output::count(missing))
+            } else {
+                String::new()
+            };
+            output::message(format_args!(
+                "Documents deleted: {}.{missing}",
+                output::count(deleted)
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! `chainleaf demo`: the whole path, on real embeddings that are built into the binary.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use chainleaf_docstore::Search;
+
+use super::eval::Bench;
+use super::import::{self, Documents, IndexFlags, Mapping};
+use super::queries::{self, Tuning};
+use super::search;
+use crate::arguments::Shared;
+use crate::input::{Rows, Source};
+use crate::output::{self, count};
+use crate::session::Access;
+
+const DOCUMENTS: &[u8] = include_bytes!("../../demo/documents.jsonl");
+const VECTORS: &[u8] = include_bytes!("../../demo/vectors.npy");
+const WORDS: [&str; 4] = ["espresso", "ankle", "sprint", "lasagna"];
+const NEIGHBOURS: usize = 6;
+const QUERIES: usize = 500;
+const K: NonZeroUsize = NonZeroUsize::new(10).expect("ten is not zero");
+
+fn vectors() -> Source {
+    Source::built_in("vectors.npy", VECTORS)
+}
+
+pub fn run(shared: &Shared) -> Result<()> {
+    let folder = tempfile::tempdir().context("cannot make a temporary directory")?;
+    let path = folder.path().join("demo.db");
+    fill(shared, &path)?;
+
+    let words = shared.open(&path, Access::Read)?.collection("words")?;
+    output::message("Reopened it. The nearest words, by cosine:");
+    let mut table = Vec::new();
+    for word in WORDS {
+        let vector = words
+            .vector(word, None)?
+            .with_context(|| format!("the sample has no {word}"))?;
+        let found = words.search(&Search::new(&vector).k(NEIGHBOURS).ids_only(true))?;
+        let others = found
+            .hits
+            .iter()
+            .filter(|hit| hit.id != word)
+            .map(|hit| format!("{} {:.2}", hit.id, hit.score));
+        table.push(vec![
+            format!("  {word}"),
+            others.collect::<Vec<_>>().join(", "),
+        ]);
+        if shared.json {
+            output::line(search::to_json(found))?;
+        }
+    }
+
+    let queries = &queries::read(&mut Rows::open(vectors(), "")?, QUERIES)?;
+    let tuning = &Tuning {
+        k: K,
+        rerank: None,
+        vector_path: None,
+    };
+    let bench = Bench {
+        collection: &words,
+        queries,
+        tuning,
+        threads: None,
+    };
+    let result = bench.measure(None, &bench.exact_truth()?)?;
+    if shared.json {
+        return Ok(output::line(serde_json::to_value(&result)?)?);
+    }
+    output::table(&table)?;
+    Ok(output::line(format_args!(
+        "Recall@{K} against exact search, for {QUERIES} of the words: {:.3}, in {:.2} ms a query.",
+        result.recall, result.p50_ms,
+    ))?)
+}
+
+fn fill(shared: &Shared, path: &Path) -> Result<()> {
+    let (started, store) = (Instant::now(), shared.open(path, Access::Create)?);
+    let mapping = Mapping {
+        vector_path: None,
+        id_path: "/id".to_owned(),
+        first_id: 0,
+    };
+    let mut documents = Documents::open(
+        Some(Source::built_in("documents.jsonl", DOCUMENTS)),
+        Some(vectors()),
+        &mapping,
+    )?;
+    let rows = import::load(
+        &store.collection_or_create("words")?,
+        &mut documents,
+        &IndexFlags::default(),
+        |_| {},
+    )?;
+    store.close()?;
+    output::message(format_args!(
+        "Imported {} word senses from WordNet (Princeton University), embedded by all-MiniLM-L6-v2, into a temporary store in {:.1} s.",
+        count(rows),
+        started.elapsed().as_secs_f64(),
+    ));
+    Ok(())
+}

@@ -1,0 +1,229 @@
+//! `chainleaf eval`.
+
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use chainleaf_docstore::{Collection, Found, SearchStats};
+use serde::Serialize;
+
+use super::queries::{self, Query, Tuning};
+use crate::arguments::Shared;
+use crate::input::{Rows, Source};
+use crate::output;
+use crate::session::Access;
+
+/// Measure recall and latency
+///
+/// The queries are run once to warm the cache, and then once, timed, for each list size.
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Example:\n  chainleaf eval books.db --queries query.fbin --list-size 20,50,100"
+)]
+pub struct Eval {
+    /// The store's directory
+    db: PathBuf,
+    /// A file of query vectors: .npy, .fbin, .u8bin, .i8bin or JSON Lines
+    #[arg(long, value_name = "FILE")]
+    queries: PathBuf,
+    /// For each query, the ids of its nearest rows, as numbers [default: search exactly]
+    #[arg(long, value_name = "FILE")]
+    truth: Option<PathBuf>,
+    /// The list sizes to try [default: 10k, and at least 100]
+    #[arg(long, value_name = "L,...", value_delimiter = ',')]
+    list_size: Vec<NonZeroUsize>,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+/// The result of one pass over the queries. The reads are means.
+#[derive(Debug, Serialize)]
+pub struct Measurement {
+    pub k: usize,
+    pub list_size: usize,
+    pub recall: f64,
+    pub queries_per_second: f64,
+    pub p50_ms: f64,
+    pub p95_ms: f64,
+    pub p99_ms: f64,
+    pub quantized_reads: f64,
+    pub adjacency_reads: f64,
+    pub vector_reads: f64,
+}
+
+/// The right answer to one query.
+pub struct Truth {
+    ids: Vec<String>,
+    /// If it is known: a row with this score ties with the last, and is as right.
+    last_score: Option<f32>,
+}
+
+pub struct Bench<'a> {
+    pub collection: &'a Collection,
+    pub queries: &'a [Query],
+    pub tuning: &'a Tuning,
+    pub threads: Option<NonZeroUsize>,
+}
+
+impl Bench<'_> {
+    pub fn exact_truth(&self) -> Result<Vec<Truth>> {
+        let bar = output::progress("Searching exactly", Some(self.queries.len() as u64));
+        queries::answer_all(
+            self.queries,
+            std::thread::available_parallelism().ok(),
+            |vector| {
+                let hits = self
+                    .collection
+                    .search(&self.tuning.search(vector, None).exact(true).ids_only(true))?
+                    .hits;
+                bar.inc(1);
+                Ok(Truth {
+                    last_score: hits.last().map(|hit| hit.score),
+                    ids: hits.into_iter().map(|hit| hit.id).collect(),
+                })
+            },
+        )
+    }
+
+    pub fn measure(&self, list_size: Option<NonZeroUsize>, truth: &[Truth]) -> Result<Measurement> {
+        let started = Instant::now();
+        let answers = queries::answer_all(self.queries, self.threads, |vector| {
+            let started = Instant::now();
+            Ok((
+                self.collection
+                    .search(&self.tuning.search(vector, list_size).ids_only(true))?,
+                started.elapsed(),
+            ))
+        })?;
+        let (seconds, count, k) = (
+            started.elapsed().as_secs_f64(),
+            answers.len(),
+            self.tuning.k.get(),
+        );
+        let (answers, mut times): (Vec<Found>, Vec<Duration>) = answers.into_iter().unzip();
+        times.sort_unstable();
+
+        let right = |(found, truth): (&Found, &Truth)| {
+            found
+                .hits
+                .iter()
+                .filter(|hit| truth.ids.contains(&hit.id) || Some(hit.score) == truth.last_score)
+                .count()
+        };
+        let wanted: usize = truth.iter().map(|truth| truth.ids.len()).sum();
+        ensure!(wanted > 0, "the collection has no vectors");
+        let percentile =
+            |percent: usize| times[(count * percent).div_ceil(100) - 1].as_secs_f64() * 1e3;
+        let mean = |reads: fn(&SearchStats) -> u64| {
+            answers.iter().map(|found| reads(&found.stats)).sum::<u64>() as f64 / count as f64
+        };
+        Ok(Measurement {
+            k,
+            list_size: list_size.map_or(k.saturating_mul(10).max(100), NonZeroUsize::get),
+            recall: answers.iter().zip(truth).map(right).sum::<usize>() as f64 / wanted as f64,
+            queries_per_second: count as f64 / seconds,
+            p50_ms: percentile(50),
+            p95_ms: percentile(95),
+            p99_ms: percentile(99),
+            quantized_reads: mean(|stats| stats.quantized_reads),
+            adjacency_reads: mean(|stats| stats.adjacency_reads),
+            vector_reads: mean(|stats| stats.vector_reads),
+        })
+    }
+}
+
+fn read_truth(file: &Path, queries: usize, k: usize) -> Result<Vec<Truth>> {
+    let (mut rows, mut all) = (Rows::open(Source::open(file)?, "/neighbors")?, Vec::new());
+    while let Some(row) = rows.next()? {
+        let nearest = row.get(..k).with_context(|| {
+            format!("{}: it has {} ids, and -k is {k}", rows.place(), row.len())
+        })?;
+        ensure!(
+            nearest.iter().all(|id| id.fract() == 0.0),
+            "{}: ids must be whole numbers",
+            rows.place()
+        );
+        all.push(Truth {
+            ids: nearest.iter().map(f64::to_string).collect(),
+            last_score: None,
+        });
+    }
+    ensure!(
+        all.len() == queries,
+        "{} has {} rows, and there are {queries} queries",
+        file.display(),
+        all.len()
+    );
+    Ok(all)
+}
+
+impl Eval {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let collection = &shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
+        let queries = &queries::read(
+            &mut self.tuning.open_queries(&self.queries, collection)?,
+            usize::MAX,
+        )?;
+        ensure!(
+            !queries.is_empty(),
+            "{} has no queries",
+            self.queries.display()
+        );
+        let bench = Bench {
+            collection,
+            queries,
+            tuning: &self.tuning,
+            threads: shared.threads,
+        };
+        let truth = match &self.truth {
+            Some(file) => read_truth(file, queries.len(), self.tuning.k.get())?,
+            None => bench.exact_truth()?,
+        };
+        let mut list_sizes: Vec<_> = self.list_size.iter().copied().map(Some).collect();
+        list_sizes.resize(list_sizes.len().max(1), None);
+        bench.measure(self.list_size.iter().copied().max(), &truth)?;
+
+        let recall = format!("recall@{}", self.tuning.k);
+        let header = [
+            "list size",
+            &recall,
+            "queries/s",
+            "p50 ms",
+            "p95 ms",
+            "p99 ms",
+            "codes",
+            "lists",
+            "vectors",
+        ];
+        let mut table = vec![header.map(str::to_owned).to_vec()];
+        for list_size in list_sizes {
+            let result = bench.measure(list_size, &truth)?;
+            if shared.json {
+                output::line(serde_json::to_value(&result)?)?;
+            }
+            let whole = |number: f64| output::count(number.round() as u64);
+            let mut row = vec![
+                result.list_size.to_string(),
+                format!("{:.4}", result.recall),
+                whole(result.queries_per_second),
+            ];
+            row.extend(
+                [result.p50_ms, result.p95_ms, result.p99_ms].map(|time| format!("{time:.3}")),
+            );
+            row.extend(
+                [
+                    result.quantized_reads,
+                    result.adjacency_reads,
+                    result.vector_reads,
+                ]
+                .map(whole),
+            );
+            table.push(row);
+        }
+        if !shared.json {
+            output::table(&table)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! The flags that shape a new index.
+
+use anyhow::{Result, bail};
+use chainleaf_docstore::{Element, IndexKind, IndexOptions, Metric, Quantizer};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Options of a new index")]
+pub struct IndexFlags {
+    /// How vectors are compared [default: cosine]
+    #[arg(long, ignore_case = true, value_parser = one_of(&[Metric::Cosine, Metric::DotProduct, Metric::Euclidean]))]
+    metric: Option<Metric>,
+    /// How they are searched [default: diskann]
+    #[arg(long, ignore_case = true, value_parser = one_of(&[IndexKind::DiskAnn, IndexKind::QuantizedFlat, IndexKind::Flat]))]
+    index: Option<IndexKind>,
+    /// How they are stored [default: as the file has them]
+    #[arg(long, ignore_case = true, value_parser = one_of(&[Element::F32, Element::F16, Element::I8, Element::U8]))]
+    element: Option<Element>,
+    /// How they are shortened to codes [default: spherical]
+    #[arg(long, ignore_case = true, value_parser = one_of(&[Quantizer::Spherical, Quantizer::Product]))]
+    quantizer: Option<Quantizer>,
+    /// The length of a product code [default: by dimension]
+    #[arg(long, value_name = "N", requires = "quantizer", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    code_bytes: Option<u16>,
+    /// The longest delta chain on a page of the index [default: 15]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    max_chain_length: Option<u16>,
+}
+
+/// Parses the name under which one of `choices` prints.
+fn one_of<T: Copy + Send + Sync + ToString>(
+    choices: &'static [T],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(T::to_string)).try_map(|name| {
+        choices
+            .iter()
+            .copied()
+            .find(|choice| choice.to_string().eq_ignore_ascii_case(&name))
+            .ok_or("no such choice")
+    })
+}
+
+impl IndexFlags {
+    /// `options`, with what the flags say in place of its own.
+    pub fn over(&self, options: &IndexOptions) -> IndexOptions {
+        let chain_length = self.max_chain_length.map(usize::from);
+        (options.clone())
+            .metric(self.metric.unwrap_or(options.metric))
+            .kind(self.index.unwrap_or(options.kind))
+            .element(self.element.unwrap_or(options.element))
+            .quantizer(self.quantizer.unwrap_or(options.quantizer))
+            .code_bytes(self.code_bytes.map_or(options.code_bytes, usize::from))
+            .code_chain_length(chain_length.unwrap_or(options.code_chain_length))
+            .edge_chain_length(chain_length.unwrap_or(options.edge_chain_length))
+    }
+
+    /// Fails if a flag contradicts the index that is already on `path`.
+    pub fn agree_with(&self, path: &str, options: &IndexOptions) -> Result<()> {
+        let flags = |options: &IndexOptions| {
+            [
+                format!("--metric {}", options.metric),
+                format!("--index {}", options.kind),
+                format!("--element {}", options.element),
+                format!("--quantizer {}", options.quantizer),
+                format!("--code-bytes {}", options.code_bytes),
+                format!("--max-chain-length {}", options.edge_chain_length),
+            ]
+        };
+        match flags(options)
+            .into_iter()
+            .zip(flags(&self.over(options)))
+            .find(|(made, asked)| made != asked)
+        {
+            Some((made, asked)) => bail!(
+                "the index on {path} was made with {made}; leave out {asked}, or name a new --collection"
+            ),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What `search` and `eval` share: their flags, and running many queries.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use chainleaf_docstore::{Collection, Search};
+
+use crate::input::{self, Rows, Source};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Tuning {
+    /// How many documents to return
+    #[arg(short, default_value = "10", value_name = "K")]
+    pub k: NonZeroUsize,
+    /// How many candidates to score on their full vectors [default: the smaller of 5k and the list size]
+    #[arg(long, value_name = "N")]
+    pub rerank: Option<NonZeroUsize>,
+    /// The indexed path to search, if there are several
+    #[arg(long, value_name = "PATH")]
+    pub vector_path: Option<String>,
+}
+
+impl Tuning {
+    pub fn search<'a>(&'a self, vector: &'a [f32], list_size: Option<NonZeroUsize>) -> Search<'a> {
+        let mut search = Search::new(vector).k(self.k.get());
+        if let Some(list_size) = list_size {
+            search = search.list_size(list_size.get());
+        }
+        if let Some(rerank) = self.rerank {
+            search = search.rerank(rerank.get());
+        }
+        if let Some(path) = &self.vector_path {
+            search = search.path(path);
+        }
+        search
+    }
+
+    /// The queries in a file, which may be documents like those of `collection`.
+    pub fn open_queries(&self, file: &Path, collection: &Collection) -> Result<Rows> {
+        let indexed = collection
+            .indexes()?
+            .into_iter()
+            .map(|index| index.path)
+            .next();
+        Rows::open(
+            Source::open(file)?,
+            self.vector_path
+                .as_ref()
+                .or(indexed.as_ref())
+                .map_or("", String::as_str),
+        )
+    }
+}
+
+pub struct Query {
+    pub vector: Vec<f32>,
+    /// Where it came from.
+    pub place: String,
+}
+
+/// The next `count` queries, or as many as there are.
+pub fn read(rows: &mut Rows, count: usize) -> Result<Vec<Query>> {
+    let mut queries = Vec::new();
+    while queries.len() < count
+        && let Some(row) = rows.next()?
+    {
+        queries.push(Query {
+            vector: input::narrow(&row),
+            place: rows.place(),
+        });
+    }
+    Ok(queries)
+}
+
+/// What `answer` makes of each of `queries`, in order, with `threads` of them under way at a time.
+pub fn answer_all<T: Send>(
+    queries: &[Query],
+    threads: Option<NonZeroUsize>,
+    answer: impl Fn(&[f32]) -> chainleaf_docstore::Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let answer_share = |share: &[Query]| -> Result<Vec<T>> {
+        share
+            .iter()
+            .map(|query| answer(&query.vector).with_context(|| query.place.clone()))
+            .collect()
+    };
+    let mut shares = queries.chunks(
+        queries
+            .len()
+            .div_ceil(threads.map_or(1, NonZeroUsize::get))
+            .max(1),
+    );
+    let own = shares.next().unwrap_or_default();
+    std::thread::scope(|scope| {
+        let others: Vec<_> = shares
+            .map(|share| std::thread::Builder::new().spawn_scoped(scope, || answer_share(share)))
+            .collect();
+        let mut all = answer_share(own)?;
+        for other in others {
+            let joined = other.context("cannot start a thread")?.join();
+            all.extend(joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+        }
+        Ok(all)
+    })
+}

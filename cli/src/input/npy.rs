@@ -1,0 +1,86 @@
+//! The header of a NumPy `.npy` file.
+
+use std::io::{Read, Seek};
+
+use anyhow::{Context, Result, bail, ensure};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+
+use super::matrix::Shape;
+use super::number::Number;
+use crate::output::excerpt;
+
+pub const MAGIC: &[u8] = b"\x93NUMPY";
+/// NumPy refuses a longer header too.
+const HEADER_BYTES_MAX: u64 = 10_000;
+/// A matrix's header has two. The library's parser takes exponential time over nested ones.
+const BRACKETS_MAX: usize = 8;
+
+/// Reads the header, and leaves `file` at the first number.
+pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
+    let mut start = Vec::new();
+    file.by_ref()
+        .take(HEADER_BYTES_MAX)
+        .read_to_end(&mut start)?;
+    let length = match start.get(MAGIC.len()..) {
+        Some(&[1, _, a, b, ..]) => 10 + u64::from(u16::from_le_bytes([a, b])),
+        Some(&[_, _, a, b, c, d, ..]) => 12 + u64::from(u32::from_le_bytes([a, b, c, d])),
+        _ => u64::MAX,
+    };
+    ensure!(
+        length <= start.len() as u64,
+        "the .npy header is cut short, or is too long for a matrix"
+    );
+    let text = &start[..length as usize];
+    let brackets = text
+        .iter()
+        .skip(10)
+        .filter(|byte| b"([{".contains(byte))
+        .count();
+    ensure!(
+        brackets <= BRACKETS_MAX,
+        "the array has named fields; save the vectors as a plain matrix"
+    );
+    let header = NpyHeader::from_reader(text);
+    let header = header.map_err(|error| {
+        anyhow::anyhow!(
+            "the .npy header is malformed: {}",
+            excerpt(&error.to_string(), 80)
+        )
+    })?;
+    file.seek(std::io::SeekFrom::Start(length))?;
+
+    let DType::Plain(dtype) = header.dtype() else {
+        bail!("the array has named fields; save the vectors as a plain matrix");
+    };
+    let number = match (dtype.type_char(), dtype.size_field()) {
+        (TypeChar::Float, 2) => Some(Number::F16),
+        (TypeChar::Float, 4) => Some(Number::F32),
+        (TypeChar::Float, 8) => Some(Number::F64),
+        (TypeChar::Int, 1) => Some(Number::I8),
+        (TypeChar::Int, 2) => Some(Number::I16),
+        (TypeChar::Int, 4) => Some(Number::I32),
+        (TypeChar::Int, 8) => Some(Number::I64),
+        (TypeChar::Uint | TypeChar::Bool, 1) => Some(Number::U8),
+        (TypeChar::Uint, 2) => Some(Number::U16),
+        (TypeChar::Uint, 4) => Some(Number::U32),
+        (TypeChar::Uint, 8) => Some(Number::U64),
+        _ => None,
+    };
+    let (rows, columns) = match *header.shape() {
+        [columns] => (1, columns),
+        [rows, columns] => (rows, columns),
+        ref shape => bail!(
+            "the array has {} axes, and a matrix of vectors has 2",
+            shape.len()
+        ),
+    };
+    Ok(Shape {
+        number: number.with_context(|| {
+            format!("the array holds {dtype}, not real numbers; convert it to float32")
+        })?,
+        rows,
+        columns,
+        big_endian: dtype.endianness() == Endianness::Big,
+        by_column: header.order() == Order::Fortran,
+    })
+}

@@ -1,0 +1,126 @@
+//! The list of a store's collections: a keyspace from each name to a JSON description.
+
+use chainleaf_bwtree::{Batch, Database, Keyspace, KeyspaceOptions};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+const KEYSPACE: &str = "collections";
+/// The version of a description, and of everything in the collection's own keyspaces.
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Description {
+    version: u32,
+    /// Names the collection's keyspaces.
+    pub number: u32,
+    /// How many indexes it has ever had.
+    pub indexes_made: u32,
+    pub indexes: Vec<IndexDescription>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct IndexDescription {
+    pub path: String,
+    /// Names the index's keyspaces.
+    pub number: u32,
+    pub phase: Phase,
+}
+
+/// Where an index is in its life. Positions are document numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    /// Documents from `next` to before `end` were there first, and may not be in it yet.
+    Filling {
+        next: u64,
+        end: u64,
+    },
+    Ready,
+    /// It is being dropped. Documents from `next` on may still need their vectors back from it.
+    Draining {
+        next: u64,
+    },
+    /// Only its keyspaces are left.
+    Drained,
+}
+
+impl Description {
+    pub fn new(number: u32) -> Self {
+        Self {
+            version: FORMAT_VERSION,
+            number,
+            indexes_made: 0,
+            indexes: Vec::new(),
+        }
+    }
+
+    pub fn keyspace_name(&self, part: &str) -> String {
+        format!("collection {}/{part}", self.number)
+    }
+
+    pub fn index_name(&self, index: u32) -> String {
+        self.keyspace_name(&format!("index {index}"))
+    }
+
+    fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let description = match serde_json::from_slice(bytes) {
+            Ok(Versioned { version }) if version != FORMAT_VERSION => Err(format!(
+                "it has format version {version}, and this release reads version {FORMAT_VERSION}"
+            )),
+            _ => serde_json::from_slice(bytes)
+                .map_err(|error| format!("its description is malformed: {error}")),
+        };
+        description.map_err(|reason| Error::Unreadable {
+            collection: name.to_owned(),
+            reason,
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Catalog(Keyspace);
+
+impl Catalog {
+    /// `None` if no collection was ever made in `database`.
+    pub fn open(database: &Database) -> Result<Option<Self>> {
+        let exists = database
+            .keyspace_names()
+            .iter()
+            .any(|name| name == KEYSPACE);
+        exists.then(|| Self::open_or_create(database)).transpose()
+    }
+
+    pub fn open_or_create(database: &Database) -> Result<Self> {
+        Ok(Self(database.keyspace(KEYSPACE, KeyspaceOptions::new())?))
+    }
+
+    pub fn get(&self, name: &str) -> Result<Option<Description>> {
+        self.0
+            .get(name)?
+            .map(|bytes| Description::decode(name, &bytes))
+            .transpose()
+    }
+
+    /// Every collection, in order of name.
+    pub fn list(&self) -> Result<Vec<(String, Description)>> {
+        let entries = self.0.iter().map(|entry| {
+            let entry = entry?;
+            let name = String::from_utf8_lossy(entry.key()).into_owned();
+            Description::decode(&name, entry.value()).map(|description| (name, description))
+        });
+        entries.collect()
+    }
+
+    pub fn put(&self, batch: &mut Batch, name: &str, description: &Description) {
+        batch.put(
+            &self.0,
+            name,
+            serde_json::to_vec(description).expect("a description is plain data"),
+        );
+    }
+}

@@ -1,0 +1,105 @@
+//! Compares a collection's documents, ids and indexes with each other.
+
+use super::read::{COUNTS_KEY, View};
+use crate::Result;
+use crate::catalog::Phase;
+use crate::error::excerpt;
+
+const PROBLEMS_MAX: usize = 100;
+
+/// What [`Collection::check`](crate::Collection::check) found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Checked {
+    /// The documents that were read.
+    pub documents: u64,
+    /// The indexed vectors that were read.
+    pub vectors: u64,
+    /// What is stored and contradicts something else: the first hundred. A sound collection has none.
+    pub problems: Vec<String>,
+    /// The vectors that no walk of their graph can reach. Only a scan finds them. While an index has
+    /// a backlog, the repairs that are in it may reconnect some.
+    pub unreachable_vectors: u64,
+    /// The ids of the first hundred in each index.
+    pub unreachable: Vec<String>,
+}
+
+pub(super) fn run(view: &View<'_>) -> Result<Checked> {
+    let (mut checked, counts) = (Checked::default(), view.counts()?);
+    let mut problems = Vec::new();
+    let mut report =
+        |problem: String| problems.extend((problems.len() < PROBLEMS_MAX).then_some(problem));
+    let mut owned = vec![0; view.layout.indexes.len()];
+    for document in view.scan(0..u64::MAX) {
+        let document = document?;
+        let id = excerpt(&document.id);
+        checked.documents += 1;
+        if view.number_of(&document.id)? != Some(document.number)
+            || document.number.0 >= counts.next_number
+        {
+            report(format!("document {id:?} is not listed under its id"));
+        }
+        for (index, owned) in view.layout.indexes.iter().zip(&mut owned) {
+            let (path, held) = (&index.path, view.indexed(index, document.number)?.is_some());
+            let inline = document.inline_vector(index).is_some();
+            let due = match index.phase {
+                Phase::Filling { next, .. } => document.number.0 < next,
+                phase => phase == Phase::Ready,
+            };
+            *owned += u64::from(held);
+            if inline && due && !held {
+                report(format!("the index on {path} lacks document {id:?}"));
+            }
+            if held
+                && !inline
+                && !path
+                    .get(&document.body)
+                    .is_some_and(|value| value.is_null())
+            {
+                report(format!(
+                    "the index on {path} has a vector that document {id:?} has not"
+                ));
+            }
+        }
+    }
+
+    let mut ids = 0;
+    for entry in view.snapshot.iter(&view.collection.ids) {
+        ids += u64::from(entry?.key() != COUNTS_KEY);
+    }
+    if ids != checked.documents || counts.documents != checked.documents {
+        report(format!(
+            "there are {} documents, {ids} ids, and a count of {}",
+            checked.documents, counts.documents
+        ));
+    }
+
+    for (index, owned) in view.layout.indexes.iter().zip(owned) {
+        let (path, found) = (&index.path, index.index.check(&view.snapshot)?);
+        found
+            .problems
+            .iter()
+            .for_each(|problem| report(format!("the index on {path}: {problem}")));
+        checked.vectors += found.rows;
+        checked.unreachable_vectors += found.unreachable_rows;
+        if found.rows == owned {
+            let numbers: Vec<_> = found
+                .unreachable
+                .iter()
+                .map(|&(_, number)| number)
+                .collect();
+            checked
+                .unreachable
+                .extend(view.records(&numbers, |record| Some(record.id.to_owned()))?);
+        } else {
+            report(format!(
+                "the index on {path} has {} vectors, of which {owned} belong to documents",
+                found.rows
+            ));
+        }
+    }
+    Ok(Checked {
+        problems,
+        ..checked
+    })
+}

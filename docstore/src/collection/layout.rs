@@ -1,0 +1,216 @@
+//! Which vector indexes a collection has, and adding and retiring them.
+
+use chainleaf_bwtree::Batch;
+use chainleaf_vectorindex::Index;
+
+use super::read::View;
+use super::shared::{Shared, Surroundings};
+use crate::catalog::{Description, IndexDescription, Phase};
+use crate::path::Path;
+use crate::{Durability, Error, IndexOptions, IndexStats, Result};
+
+/// One of a collection's vector indexes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IndexInfo {
+    /// Where in a document its vector is.
+    pub path: String,
+    /// What it was made with.
+    pub options: IndexOptions,
+    /// Whether it has every document yet.
+    pub state: IndexState,
+    /// Its size and its background work.
+    pub stats: IndexStats,
+}
+
+/// Whether an index has every document of its collection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IndexState {
+    /// Some that were stored before it was added are still to come.
+    Filling,
+    /// It has.
+    Ready,
+}
+
+#[derive(Clone)]
+pub(super) struct PathIndex {
+    pub path: Path,
+    pub number: u32,
+    pub phase: Phase,
+    pub index: Index,
+}
+
+impl PathIndex {
+    /// Whether writes go to it and searches may use it.
+    pub fn is_active(&self) -> bool {
+        matches!(self.phase, Phase::Filling { .. } | Phase::Ready)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Layout {
+    /// Its list of indexes holds only the drained ones. The others are in `indexes`.
+    pub rest: Description,
+    pub indexes: Vec<PathIndex>,
+}
+
+impl Layout {
+    pub fn open(surroundings: &Surroundings, mut rest: Description) -> Result<Self> {
+        let described: Vec<_> = rest
+            .indexes
+            .extract_if(.., |index| index.phase != Phase::Drained)
+            .collect();
+        let open = |IndexDescription {
+                        path,
+                        number,
+                        phase,
+                    }| {
+            let index = Index::open(
+                &surroundings.database,
+                &rest.index_name(number),
+                &surroundings.linker,
+            )?;
+            Ok(PathIndex {
+                path: Path::parse(&path)?,
+                number,
+                phase,
+                index,
+            })
+        };
+        Ok(Self {
+            indexes: described.into_iter().map(open).collect::<Result<_>>()?,
+            rest,
+        })
+    }
+
+    pub fn description(&self) -> Description {
+        let mut description = self.rest.clone();
+        let describe = |index: &PathIndex| IndexDescription {
+            path: index.path.to_string(),
+            number: index.number,
+            phase: index.phase,
+        };
+        description
+            .indexes
+            .extend(self.indexes.iter().map(describe));
+        description
+    }
+
+    pub fn active(&self) -> impl Iterator<Item = &PathIndex> {
+        self.indexes.iter().filter(|index| index.is_active())
+    }
+
+    /// The index on `path`, or else the only one.
+    pub fn find(&self, path: Option<&str>) -> Result<&PathIndex> {
+        let mut fitting = self
+            .active()
+            .filter(|index| path.is_none_or(|path| index.path.as_str() == path));
+        fitting
+            .next()
+            .filter(|_| fitting.next().is_none())
+            .ok_or_else(|| Error::NoSuchIndex {
+                wanted: path.map(str::to_owned),
+                indexed: self.active().map(|index| index.path.to_string()).collect(),
+            })
+    }
+
+    /// The same, with the index of this `number` moved on to `phase`.
+    pub fn with_phase(&self, number: u32, phase: Phase) -> Self {
+        let mut layout = self.clone();
+        layout
+            .indexes
+            .iter_mut()
+            .filter(|index| index.number == number)
+            .for_each(|index| index.phase = phase);
+        for PathIndex {
+            path,
+            number,
+            phase,
+            ..
+        } in layout
+            .indexes
+            .extract_if(.., |index| index.phase == Phase::Drained)
+        {
+            layout.rest.indexes.push(IndexDescription {
+                path: path.to_string(),
+                number,
+                phase,
+            });
+        }
+        layout
+    }
+}
+
+pub(super) fn commit(batch: Batch) -> Result<()> {
+    Ok(batch.commit()?)
+}
+
+pub(super) fn add(collection: &Shared, path: Path, options: IndexOptions) -> Result<()> {
+    let _writers = collection.write_lock.lock();
+    let view = collection.view();
+    match view
+        .layout
+        .indexes
+        .iter()
+        .find(|index| index.path.overlaps(&path))
+    {
+        Some(same) if same.is_active() && same.path == path && *same.index.options() == options => {
+            return Ok(());
+        }
+        Some(other) => return Err(Error::IndexExists(other.path.to_string())),
+        None => options.validate()?,
+    }
+    let mut layout = Layout::clone(&view.layout);
+    let (
+        number,
+        Surroundings {
+            database, linker, ..
+        },
+    ) = (layout.rest.indexes_made, &collection.surroundings);
+    let name = layout.rest.index_name(number);
+    // A crash may have come between making an index of this name and recording it.
+    Index::destroy(database, &name)?;
+    let index = Index::create(database, &name, options, linker)?;
+    let counts = view.counts()?;
+    let phase = if counts.documents == 0 {
+        Phase::Ready
+    } else {
+        Phase::Filling {
+            next: 0,
+            end: counts.next_number,
+        }
+    };
+    layout.rest.indexes_made += 1;
+    layout.indexes.push(PathIndex {
+        path,
+        number,
+        phase,
+        index,
+    });
+    collection.publish(layout, collection.batch(Durability::Synced), commit)
+}
+
+/// Stops the use of the index on `path`. The mover does the rest.
+pub(super) fn retire(collection: &Shared, path: &str) -> Result<()> {
+    let _writers = collection.write_lock.lock();
+    let layout = collection.layout();
+    let layout = layout.with_phase(layout.find(Some(path))?.number, Phase::Draining { next: 0 });
+    collection.publish(layout, collection.batch(Durability::Buffered), commit)
+}
+
+pub(super) fn describe(view: &View<'_>) -> Result<Vec<IndexInfo>> {
+    let describe = |index: &PathIndex| {
+        Ok(IndexInfo {
+            path: index.path.to_string(),
+            options: index.index.options().clone(),
+            state: if index.phase == Phase::Ready {
+                IndexState::Ready
+            } else {
+                IndexState::Filling
+            },
+            stats: index.index.stats(&view.snapshot)?,
+        })
+    };
+    view.layout.active().map(describe).collect()
+}

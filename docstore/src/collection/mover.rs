@@ -1,0 +1,201 @@
+//! Fills a new index from the documents that were there before it, and drains a dropped one back.
+//!
+//! Each step holds the write lock and commits its progress with its work. So any thread may take
+//! the next step, and after a crash the work goes on from the last.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+
+use chainleaf_vectorindex::{Index, Shard};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::layout::{self, Layout, PathIndex};
+use super::read::{Stored, View, key};
+use super::shared::Shared;
+use crate::catalog::Phase;
+use crate::{Durability, Error, Result, encoding};
+
+const STEP_DOCUMENTS: usize = 256;
+const STEP_BYTES: usize = 4 << 20;
+
+/// The thread that takes the steps when no caller does.
+pub(super) struct Mover {
+    collection: Arc<Shared>,
+    stop: Arc<AtomicBool>,
+    thread: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+impl Mover {
+    pub fn new(collection: Arc<Shared>) -> Self {
+        Self {
+            collection,
+            stop: Arc::default(),
+            thread: Mutex::default(),
+        }
+    }
+
+    /// Makes sure that a thread is at work if there is any.
+    pub fn resume(&self) -> Result<()> {
+        let (collection, mut thread) = (self.collection.clone(), self.thread.lock());
+        // One that is running may be about to end, having seen no work. A failure would recur.
+        drop(self.end(&mut thread));
+        if collection.surroundings.threads
+            && !collection.database().is_read_only()
+            && has_work(&collection.layout())
+        {
+            let stop = self.stop.clone();
+            let run = move || {
+                while !stop.load(Relaxed) && step(&collection)? {}
+                Ok(())
+            };
+            let spawned = std::thread::Builder::new()
+                .name("chainleaf-move".to_owned())
+                .spawn(run);
+            *thread = Some(spawned.map_err(|error| Error::Thread(error.to_string()))?);
+        }
+        Ok(())
+    }
+
+    fn end(&self, thread: &mut Option<JoinHandle<Result<()>>>) -> Option<Result<()>> {
+        self.stop.store(true, Relaxed);
+        let outcome = thread.take().and_then(|thread| thread.join().ok());
+        self.stop.store(false, Relaxed);
+        outcome
+    }
+
+    /// Returns the failure that ended the thread, if one did, and starts it again.
+    pub fn report(&self) -> Result<()> {
+        let ended = self.thread.lock().take_if(|thread| thread.is_finished());
+        match ended.map(JoinHandle::join) {
+            Some(Ok(Err(error))) => self.resume().and(Err(error)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes steps until none is left.
+    pub fn finish(&self) -> Result<()> {
+        while step(&self.collection)? {}
+        Ok(())
+    }
+}
+
+impl Drop for Mover {
+    fn drop(&mut self) {
+        drop(self.end(&mut self.thread.lock()));
+    }
+}
+
+fn has_work(layout: &Layout) -> bool {
+    !layout.rest.indexes.is_empty()
+        || layout
+            .indexes
+            .iter()
+            .any(|index| index.phase != Phase::Ready)
+}
+
+/// Takes one step, and says whether there was one to take.
+pub(super) fn step(collection: &Shared) -> Result<bool> {
+    let writers = collection.write_lock.lock();
+    let view = collection.view();
+    if let Some(drained) = view.layout.rest.indexes.first() {
+        Index::destroy(
+            collection.database(),
+            &view.layout.rest.index_name(drained.number),
+        )?;
+        let mut layout = Layout::clone(&view.layout);
+        layout.rest.indexes.remove(0);
+        collection.publish(
+            layout,
+            collection.batch(Durability::Buffered),
+            layout::commit,
+        )?;
+    } else {
+        // Draining comes first, since a caller is waiting for it.
+        let unsettled = view
+            .layout
+            .indexes
+            .iter()
+            .filter(|index| index.phase != Phase::Ready);
+        match unsettled
+            .min_by_key(|index| index.is_active())
+            .map(|index| (index, index.phase))
+        {
+            Some((index, Phase::Filling { next, end })) => fill(&view, index, next..end)?,
+            Some((index, Phase::Draining { next })) => drain(&view, index, next)?,
+            _ => return Ok(false),
+        }
+    }
+    MutexGuard::unlock_fair(writers);
+    Ok(true)
+}
+
+/// Gives `visit` the first documents of `range` until it has written enough, and returns the number
+/// of the first that it did not get.
+fn some_of(
+    view: &View<'_>,
+    range: Range<u64>,
+    mut visit: impl FnMut(Stored) -> Result<usize>,
+) -> Result<Option<u64>> {
+    let mut bytes = 0;
+    for (count, document) in view.scan(range).enumerate() {
+        let document = document?;
+        if count == STEP_DOCUMENTS || bytes >= STEP_BYTES {
+            return Ok(Some(document.number.0));
+        }
+        bytes += visit(document)?;
+    }
+    Ok(None)
+}
+
+/// The documents stay as they are, so that they lose no precision. One that has been written since
+/// the index was added has `null` at its path, and is passed over.
+fn fill(view: &View<'_>, index: &PathIndex, range: Range<u64>) -> Result<()> {
+    let (mut changes, end) = (index.index.changes(), range.end);
+    let next = some_of(view, range, |document| {
+        let Some(vector) = document.inline_vector(index) else {
+            return Ok(0);
+        };
+        changes
+            .put(Shard::default(), document.number, &vector)
+            .map_err(chainleaf_vectorindex::Error::from)?;
+        Ok(size_of_val(&vector[..]))
+    })?;
+    let layout = view.layout.with_phase(
+        index.number,
+        next.map_or(Phase::Ready, |next| Phase::Filling { next, end }),
+    );
+    view.collection.publish(
+        layout,
+        view.collection.batch(Durability::Buffered),
+        |batch| Ok(changes.commit(batch)?),
+    )
+}
+
+fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
+    let mut batch = view.collection.batch(Durability::Buffered);
+    let next = some_of(
+        view,
+        next..u64::MAX,
+        |Stored {
+             number,
+             id,
+             mut body,
+         }| {
+            if !view.restore(index, number, &mut body)? {
+                return Ok(0);
+            }
+            let record = encoding::encode_any_size(&id, &body)
+                .map_err(|cause| Error::InvalidDocument { id, cause })?;
+            batch.put(&view.collection.documents, key(number), &record);
+            Ok(record.len())
+        },
+    )?;
+    let layout = view.layout.with_phase(
+        index.number,
+        next.map_or(Phase::Drained, |next| Phase::Draining { next }),
+    );
+    view.collection.publish(layout, batch, layout::commit)
+}

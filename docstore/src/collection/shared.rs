@@ -1,0 +1,114 @@
+//! What the handles of a collection and its background thread share.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
+use parking_lot::{Mutex, RwLock};
+
+use super::layout::Layout;
+use super::read::View;
+use crate::catalog::{Catalog, Description};
+use crate::{Database, Durability, Error, Linker, Result};
+
+/// What a store gives each of its collections.
+#[derive(Clone, Debug)]
+pub(crate) struct Surroundings {
+    pub database: Database,
+    pub linker: Linker,
+    pub threads: bool,
+}
+
+pub(super) struct Shared {
+    pub name: String,
+    pub surroundings: Surroundings,
+    pub catalog: Catalog,
+    pub documents: Keyspace,
+    pub ids: Keyspace,
+    /// Held by whoever changes anything, from the first read to the commit, but not for the sync.
+    pub write_lock: Mutex<()>,
+    /// Replaced under `write_lock`, after the commit that records the change.
+    layout: RwLock<Arc<Layout>>,
+}
+
+impl Shared {
+    pub fn open(
+        surroundings: Surroundings,
+        catalog: Catalog,
+        name: &str,
+        description: Description,
+    ) -> Result<Self> {
+        let open = |part, options| {
+            surroundings
+                .database
+                .keyspace(&description.keyspace_name(part), options)
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            documents: open(
+                "documents",
+                KeyspaceOptions::new()
+                    .leaf_hints(16)
+                    .cache_priority(CachePriority::Low),
+            )?,
+            ids: open("ids", KeyspaceOptions::new())?,
+            layout: RwLock::new(Arc::new(Layout::open(&surroundings, description)?)),
+            surroundings,
+            catalog,
+            write_lock: Mutex::default(),
+        })
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.surroundings.database
+    }
+
+    pub fn batch(&self, durability: Durability) -> Batch {
+        self.database().batch().durability(durability)
+    }
+
+    pub fn layout(&self) -> Arc<Layout> {
+        self.layout.read().clone()
+    }
+
+    /// The collection as it is now. The snapshot is taken under the layout's lock, so it has no
+    /// write that was made under a later layout, and lacks no keyspace of this one.
+    pub fn view(&self) -> View<'_> {
+        let layout = self.layout.read();
+        View {
+            collection: self,
+            snapshot: self.database().snapshot(),
+            layout: layout.clone(),
+        }
+    }
+
+    /// Records `layout` in `batch`, has `commit` commit that, and then makes the layout current.
+    pub fn publish(
+        &self,
+        layout: Layout,
+        mut batch: Batch,
+        commit: impl FnOnce(Batch) -> Result<()>,
+    ) -> Result<()> {
+        self.catalog
+            .put(&mut batch, &self.name, &layout.description());
+        let result = commit(batch);
+        // After a failure of the disk the batch may have been made all the same.
+        if result.is_ok()
+            || self
+                .catalog
+                .get(&self.name)?
+                .is_some_and(|stored| stored == layout.description())
+        {
+            let replaced = std::mem::replace(&mut *self.layout.write(), Arc::new(layout));
+            drop(replaced);
+        }
+        result
+    }
+
+    #[cold]
+    pub fn malformed(&self, what: impl std::fmt::Display) -> Error {
+        Error::Unreadable {
+            collection: self.name.clone(),
+            reason: format!("{what} is missing or malformed"),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! A document on its way into a collection, and its vectors as JSON.
+
+use serde_json::Value;
+
+use crate::path::Path;
+use crate::{Element, Error, InvalidDocument, Result};
+
+/// A JSON object and its id.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Document {
+    pub(crate) id: String,
+    pub(crate) body: Value,
+    pub(crate) vectors: Vec<(Path, Vec<f32>)>,
+}
+
+impl Document {
+    /// A document whose id need not be in its body.
+    pub fn new(id: impl Into<String>, body: Value) -> Self {
+        Self {
+            id: id.into(),
+            body,
+            vectors: Vec::new(),
+        }
+    }
+
+    /// A document whose id is its property `id`: a string, or a whole number.
+    pub fn from_json(body: Value) -> std::result::Result<Self, InvalidDocument> {
+        Self::with_id_at("/id", body)
+    }
+
+    /// A document whose id is at the JSON pointer `path`: a string, or a whole number.
+    pub fn with_id_at(path: &str, body: Value) -> std::result::Result<Self, InvalidDocument> {
+        let id = match body.pointer(path) {
+            _ if !body.is_object() => return Err(InvalidDocument::NotAnObject),
+            Some(Value::String(id)) => id.clone(),
+            Some(Value::Number(id)) if !id.is_f64() => id.to_string(),
+            _ => return Err(InvalidDocument::NoId(path.to_owned())),
+        };
+        Ok(Self::new(id, body))
+    }
+
+    /// Puts `vector` at `path`. It is stored as an array there would be, and is quicker to write.
+    pub fn with_vector(mut self, path: &str, vector: Vec<f32>) -> Result<Self> {
+        let path = Path::parse(path)?;
+        if path.set(&mut self.body, Value::Null).is_none() {
+            return Err(self.refuse(InvalidDocument::NoPlaceForVector(path.to_string())));
+        }
+        self.vectors.retain(|(other, _)| !other.overlaps(&path));
+        self.vectors.push((path, vector));
+        Ok(self)
+    }
+
+    /// Its id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub(crate) fn refuse(&self, cause: InvalidDocument) -> Error {
+        Error::InvalidDocument {
+            id: self.id.clone(),
+            cause,
+        }
+    }
+
+    /// The vector at `path`, if there is anything but `null`.
+    pub(crate) fn vector(&self, path: &Path) -> Result<Option<Vec<f32>>> {
+        if let Some((_, vector)) = self.vectors.iter().find(|(other, _)| other == path) {
+            return Ok(Some(vector.clone()));
+        }
+        let value = path.get(&self.body).filter(|value| !value.is_null());
+        let refuse = || self.refuse(InvalidDocument::NotAVector(path.to_string()));
+        value
+            .map(|value| vector_from_json(value).ok_or_else(refuse))
+            .transpose()
+    }
+}
+
+pub(crate) fn vector_from_json(value: &Value) -> Option<Vec<f32>> {
+    value
+        .as_array()?
+        .iter()
+        .map(|number| Some(number.as_f64()? as f32))
+        .collect()
+}
+
+pub(crate) fn vector_to_json(vector: &[f32], element: Element) -> Value {
+    let number = |&value: &f32| match element {
+        Element::I8 | Element::U8 => Value::from(value as i64),
+        // The shortest decimal that gives the same f32, so that 0.1 comes back as 0.1.
+        _ => value
+            .to_string()
+            .parse()
+            .ok()
+            .filter(|&short: &f64| short as f32 == value)
+            .unwrap_or(value.into())
+            .into(),
+    };
+    vector.iter().map(number).collect()
+}

@@ -1,0 +1,122 @@
+//! What can go wrong.
+
+use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidVector};
+
+/// The result of an operation on a store.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why an operation failed. A write that fails is made whole or not at all, and only a failure of
+/// the disk leaves open which.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The database failed.
+    #[error(transparent)]
+    Database(#[from] chainleaf_bwtree::Error),
+    /// A vector index failed, or refused a query or its options.
+    #[error(transparent)]
+    Index(chainleaf_vectorindex::Error),
+    /// A document was refused.
+    #[error("document {:?}: {cause}", excerpt(id))]
+    InvalidDocument {
+        /// Its id.
+        id: String,
+        /// Why.
+        cause: InvalidDocument,
+    },
+    /// The store has no collection of this name.
+    #[error("there is no collection {:?}", excerpt(.0))]
+    NoSuchCollection(String),
+    /// A collection's name is empty or too long.
+    #[error("the name of a collection must have 1 to {ID_BYTES_MAX} bytes")]
+    InvalidName,
+    /// A path does not start with a slash, or has an empty step.
+    #[error("{:?} is not a path; write one as /embedding or /details/vector", excerpt(.0))]
+    InvalidPath(String),
+    /// No vector index is on the path that was named, or none was named and there is not just one.
+    #[error("{}", no_such_index(.wanted.as_deref(), .indexed))]
+    NoSuchIndex {
+        /// The path that was named.
+        wanted: Option<String>,
+        /// The paths that have an index.
+        indexed: Vec<String>,
+    },
+    /// The path has a different index already, or lies within or around a path that has one.
+    #[error("there already is another index on {0}; drop that first")]
+    IndexExists(String),
+    /// A collection's keyspaces hold something that this release did not write.
+    #[error("collection {collection:?} cannot be read: {reason}")]
+    Unreadable {
+        /// The collection's name.
+        collection: String,
+        /// What was found.
+        reason: String,
+    },
+    /// The operating system would not start a thread.
+    #[error("cannot start a thread: {0}")]
+    Thread(String),
+}
+
+impl From<chainleaf_vectorindex::Error> for Error {
+    fn from(error: chainleaf_vectorindex::Error) -> Self {
+        match error {
+            chainleaf_vectorindex::Error::Database(error) => Self::Database(error),
+            error => Self::Index(error),
+        }
+    }
+}
+
+/// Why a document was refused.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum InvalidDocument {
+    /// It is not a JSON object.
+    #[error("a document must be a JSON object")]
+    NotAnObject,
+    /// It has no string or whole number where its id should be.
+    #[error("there is no string or whole number at {0} to be its id")]
+    NoId(String),
+    /// Its id is empty, or longer than [`ID_BYTES_MAX`].
+    #[error("an id must have 1 to {ID_BYTES_MAX} bytes")]
+    IdLength,
+    /// It is larger than [`DOCUMENT_BYTES_MAX`].
+    #[error("it is over the limit of {} MiB", DOCUMENT_BYTES_MAX >> 20)]
+    TooLarge,
+    /// It is nested more deeply than [`DEPTH_MAX`].
+    #[error("it is nested more than {DEPTH_MAX} levels deep")]
+    TooDeep,
+    /// An indexed path holds something other than an array of numbers.
+    #[error("{0} is not an array of numbers")]
+    NotAVector(String),
+    /// A vector was given for a path that leads through something other than an object.
+    #[error("a vector cannot be put at {0}, because a step of that path is not an object")]
+    NoPlaceForVector(String),
+    /// A vector does not fit its index.
+    #[error("{path}: {cause}")]
+    Vector {
+        /// The index's path.
+        path: String,
+        /// Why.
+        cause: InvalidVector,
+    },
+}
+
+fn no_such_index(wanted: Option<&str>, indexed: &[String]) -> String {
+    match (wanted, indexed.join(", ")) {
+        _ if indexed.is_empty() => "the collection has no vector index".to_owned(),
+        (Some(wanted), all) => format!(
+            "there is no vector index on {}, only on {all}",
+            excerpt(wanted)
+        ),
+        (None, all) => format!("name the vector path: there are indexes on {all}"),
+    }
+}
+
+/// The start of `text`, as a message quotes it.
+pub(crate) fn excerpt(text: &str) -> String {
+    const SHOWN_CHARS: usize = 60;
+    match text.char_indices().nth(SHOWN_CHARS) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text.to_owned(),
+    }
+}

@@ -1,0 +1,77 @@
+//! A place in a document.
+
+use serde_json::{Map, Value};
+
+use crate::{Error, Result};
+
+/// Property names, each after a slash. As in a JSON pointer, `~1` is a slash and `~0` a tilde.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Path {
+    text: String,
+    /// At least one.
+    steps: Vec<String>,
+}
+
+impl Path {
+    pub fn parse(text: &str) -> Result<Self> {
+        let steps = text.strip_prefix('/').unwrap_or_default().split('/');
+        let steps: Vec<String> = steps
+            .map(|step| step.replace("~1", "/").replace("~0", "~"))
+            .collect();
+        if steps.iter().any(String::is_empty) || steps.len() >= crate::DEPTH_MAX {
+            return Err(Error::InvalidPath(text.to_owned()));
+        }
+        Ok(Self {
+            text: text.to_owned(),
+            steps,
+        })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// Whether one of the two leads to the other, or through it.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.steps.iter().zip(&other.steps).all(|(a, b)| a == b)
+    }
+
+    pub fn get<'a>(&self, document: &'a Value) -> Option<&'a Value> {
+        self.steps
+            .iter()
+            .try_fold(document, |value, step| value.get(step))
+    }
+
+    pub fn get_mut<'a>(&self, document: &'a mut Value) -> Option<&'a mut Value> {
+        self.steps
+            .iter()
+            .try_fold(document, |value, step| value.get_mut(step))
+    }
+
+    /// Puts `value` here, making objects on the way. `None` if something else is in the way.
+    pub fn set(&self, document: &mut Value, value: Value) -> Option<()> {
+        let mut place = document;
+        for step in &self.steps {
+            place = place
+                .as_object_mut()?
+                .entry(step)
+                .or_insert_with(|| Map::new().into());
+        }
+        *place = value;
+        Some(())
+    }
+
+    pub fn remove(&self, document: &mut Value) -> Option<Value> {
+        let (last, parents) = self.steps.split_last()?;
+        let parent = parents
+            .iter()
+            .try_fold(document, |value, step| value.get_mut(step))?;
+        parent.as_object_mut()?.shift_remove(last)
+    }
+}
+
+impl std::fmt::Display for Path {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.pad(&self.text)
+    }
+}

@@ -1,0 +1,115 @@
+//! An open store.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::catalog::{Catalog, Description};
+use crate::collection::Surroundings;
+use crate::{Collection, Database, Durability, Error, ID_BYTES_MAX, Linker, Result};
+
+/// A database of named [`Collection`]s.
+///
+/// Clones are handles to the same store. It stays open until they and its collections are dropped.
+#[derive(Clone, Debug)]
+pub struct Store {
+    surroundings: Surroundings,
+    open: Arc<Mutex<BTreeMap<String, Collection>>>,
+}
+
+impl Store {
+    /// Opens the store in the directory `path`, creating it if there is none.
+    pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        Ok(Self::new(Database::open(path)?, Linker::default()))
+    }
+
+    /// The store in `database`, whose options set its memory. A database can hold one store, beside
+    /// keyspaces of the caller's whose names do not start with `collection`.
+    pub fn new(database: Database, linker: Linker) -> Self {
+        Self {
+            surroundings: Surroundings {
+                database,
+                linker,
+                threads: true,
+            },
+            open: Arc::default(),
+        }
+    }
+
+    /// A store with no threads of its own. Background work is done by callers who wait for it, and
+    /// by [`Collection::work`].
+    #[cfg(feature = "simulation")]
+    pub fn manual(database: Database) -> Self {
+        let mut store = Self::new(database, Linker::manual());
+        store.surroundings.threads = false;
+        store
+    }
+
+    /// The database beneath, to back it up, compact it or read its statistics.
+    pub fn database(&self) -> &Database {
+        &self.surroundings.database
+    }
+
+    /// The names of the collections, sorted.
+    pub fn collection_names(&self) -> Result<Vec<String>> {
+        let all = Catalog::open(self.database())?
+            .map(|catalog| catalog.list())
+            .transpose()?;
+        Ok(all.into_iter().flatten().map(|(name, _)| name).collect())
+    }
+
+    /// Opens the collection called `name`, and resumes its background work.
+    pub fn collection(&self, name: &str) -> Result<Collection> {
+        self.find(name, |_| Err(Error::NoSuchCollection(name.to_owned())))
+    }
+
+    /// [`Self::collection`], making an empty one if there is none.
+    pub fn collection_or_create(&self, name: &str) -> Result<Collection> {
+        self.find(name, |database| {
+            if !(1..=ID_BYTES_MAX).contains(&name.len()) {
+                return Err(Error::InvalidName);
+            }
+            let catalog = Catalog::open_or_create(database)?;
+            let last = catalog.list()?.iter().map(|(_, other)| other.number).max();
+            let description = Description::new(last.map_or(0, |number| number + 1));
+            // Its keyspaces come first, so that a read-only open finds those of any listed one.
+            let collection = Collection::open(
+                self.surroundings.clone(),
+                catalog.clone(),
+                name,
+                description.clone(),
+            )?;
+            let mut batch = database.batch().durability(Durability::Synced);
+            catalog.put(&mut batch, name, &description);
+            batch.commit()?;
+            Ok(collection)
+        })
+    }
+
+    fn find(
+        &self,
+        name: &str,
+        missing: impl FnOnce(&Database) -> Result<Collection>,
+    ) -> Result<Collection> {
+        let mut open = self.open.lock();
+        if let Some(collection) = open.get(name) {
+            return Ok(collection.clone());
+        }
+        let collection = match Catalog::open(self.database())? {
+            Some(catalog) if let Some(description) = catalog.get(name)? => {
+                Collection::open(self.surroundings.clone(), catalog, name, description)?
+            }
+            _ => missing(self.database())?,
+        };
+        open.insert(name.to_owned(), collection.clone());
+        Ok(collection)
+    }
+
+    /// Stops the background work of collections that have no other handle, makes everything durable,
+    /// and leaves the next open nothing to replay. Dropping does the same, but cannot return an error.
+    pub fn close(self) -> Result<()> {
+        drop(self.open);
+        Ok(self.surroundings.database.close()?)
+    }
+}

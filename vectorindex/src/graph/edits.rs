@@ -1,0 +1,98 @@
+//! The adjacency lists that a session has read, with its changes to them.
+
+use chainleaf_bwtree::Batch;
+use parking_lot::{Mutex, MutexGuard};
+use rustc_hash::FxHashMap;
+
+use crate::Shard;
+use crate::terms::{Adjacency, Id, Key, Terms};
+
+const STRIPES: usize = 16;
+
+#[derive(Default)]
+struct Edit {
+    list: Option<Adjacency>,
+    /// While nothing has been taken out: how many neighbours and wards the stored list has.
+    stored: Option<(usize, usize)>,
+}
+
+/// Any task may change any list. A list must have been inserted before it is changed.
+#[derive(Default)]
+pub(crate) struct Edits([Mutex<FxHashMap<Id, Edit>>; STRIPES]);
+
+impl Edits {
+    fn stripe(&self, id: Id) -> MutexGuard<'_, FxHashMap<Id, Edit>> {
+        self.0[id as usize % STRIPES].lock()
+    }
+
+    pub fn holds(&self, id: Id) -> bool {
+        self.stripe(id).contains_key(&id)
+    }
+
+    /// Records what the snapshot has for `id`, unless another task has.
+    pub fn insert(&self, id: Id, list: Option<Adjacency>) {
+        let stored = Some(
+            list.as_ref()
+                .map_or((0, 0), |list| (list.neighbours.len(), list.wards.len())),
+        );
+        self.stripe(id).entry(id).or_insert(Edit { list, stored });
+    }
+
+    pub fn read<T>(&self, id: Id, read: impl FnOnce(Option<&Adjacency>) -> T) -> T {
+        read(self.stripe(id).get(&id).and_then(|edit| edit.list.as_ref()))
+    }
+
+    /// Lets `add` push edges onto the list of `id`.
+    pub fn append(&self, id: Id, add: impl FnOnce(&mut Adjacency)) {
+        add(self
+            .stripe(id)
+            .entry(id)
+            .or_default()
+            .list
+            .get_or_insert_default());
+    }
+
+    /// Lets `change` do anything to the list of `id`.
+    pub fn rewrite(&self, id: Id, change: impl FnOnce(&mut Option<Adjacency>)) {
+        let mut stripe = self.stripe(id);
+        let edit = stripe.entry(id).or_default();
+        edit.stored = None;
+        change(&mut edit.list);
+    }
+
+    /// Takes the edges to rows that are `gone` out of every list that has been read.
+    pub fn remove_edges(&self, gone: impl Fn(Id) -> bool) {
+        for stripe in &self.0 {
+            for edit in stripe.lock().values_mut() {
+                if edit.list.as_mut().is_some_and(|list| list.remove(&gone)) {
+                    edit.stored = None;
+                }
+            }
+        }
+    }
+
+    /// Moves the changes into `batch`. A list that only grew becomes a blind append.
+    pub fn write(&self, terms: &Terms, shard: Shard, batch: &mut Batch) {
+        let stripes = self
+            .0
+            .iter()
+            .flat_map(|stripe| std::mem::take(&mut *stripe.lock()));
+        let mut edits: Vec<(Id, Edit)> = stripes.collect();
+        edits.sort_unstable_by_key(|&(id, _)| id);
+        for (id, Edit { list, stored }) in edits {
+            let key = Key::new(shard, id);
+            match (list, stored) {
+                (None, Some(_)) => {}
+                (None, None) => batch.delete(&terms.edges, key),
+                (Some(list), None) => batch.put(&terms.edges, key, list.encode()),
+                (Some(mut added), Some((neighbours, wards))) => {
+                    added.neighbours.drain(..neighbours);
+                    added.wards.drain(..wards);
+                    if added.ids().next().is_some() {
+                        batch.merge(&terms.edges, key, added.encode());
+                    }
+                }
+            }
+        }
+    }
+}

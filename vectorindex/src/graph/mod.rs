@@ -1,0 +1,124 @@
+//! The `diskann` crate's algorithms, run over our terms.
+//!
+//! Each run has a [`Session`]: one shard in one snapshot, with the changes made so far laid over
+//! it. Nothing reaches the database until the run has ended without a failure, and then all of it
+//! goes in one batch.
+
+mod edits;
+mod provider;
+mod prune;
+mod session;
+pub(crate) mod starts;
+mod walk;
+pub(crate) mod wards;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use diskann::graph::config::{Builder, IntraBatchCandidates, MaxDegree, PruneKind};
+use diskann::graph::glue::CopyIds;
+use diskann::graph::search::Knn;
+use diskann::graph::{DiskANNIndex, InplaceDeleteMethod};
+use diskann::neighbor::Neighbor;
+
+use provider::{Context, Provider, Strategy, Vectors};
+pub(crate) use session::Session;
+
+use crate::quantizer::Probe;
+use crate::terms::Id;
+use crate::{Error, IndexOptions, Metric, Result};
+
+/// The rows of its own batch that a new row considers as neighbours.
+const BATCH_CANDIDATES: u32 = 32;
+/// The library removes this many rows at a time, with a task for each.
+const REMOVALS_TOGETHER: usize = 64;
+/// The edges that stand in for each edge into or out of a removed row.
+const REPLACEMENT_EDGES: usize = 3;
+
+pub(crate) struct Graph {
+    linking: Arc<DiskANNIndex<Provider>>,
+    removing: Arc<DiskANNIndex<Provider>>,
+}
+
+impl Graph {
+    pub fn new(options: &IndexOptions, threads: usize) -> Self {
+        let prune_kind = match options.metric {
+            Metric::DotProduct => PruneKind::Occluding,
+            _ => PruneKind::TriangleInequality,
+        };
+        let library = |tasks, scratch_spaces| {
+            let slack = MaxDegree::default_slack();
+            let mut config =
+                Builder::new(options.degree, slack, options.build_list_size, prune_kind);
+            config
+                .max_minibatch_par(tasks)
+                .intra_batch_candidates(IntraBatchCandidates::new(BATCH_CANDIDATES));
+            let config = config.build().expect("the options were validated");
+            Arc::new(DiskANNIndex::new(
+                config,
+                Provider,
+                NonZeroUsize::new(scratch_spaces),
+            ))
+        };
+        // Without room in its pool, the library would allocate a scratch space for each search.
+        Self {
+            linking: library(threads, 2 * threads),
+            removing: library(REMOVALS_TOGETHER, 0),
+        }
+    }
+
+    /// The `list_size` nearest rows that a walk finds, with their estimated distances.
+    pub async fn search(
+        &self,
+        session: &Arc<Session>,
+        probe: &Probe,
+        list_size: usize,
+    ) -> Result<Vec<(f32, Id)>> {
+        let knn = Knn::new(list_size, None).map_err(|error| Error::Internal(error.to_string()))?;
+        let (context, mut found) = (
+            Context(session.clone()),
+            Vec::<Neighbor<Id>>::with_capacity(list_size),
+        );
+        let search = self.linking.search_with(
+            knn,
+            &Strategy,
+            CopyIds,
+            &context,
+            (probe, list_size),
+            &mut found,
+        );
+        session.outcome(search.await.map(drop))?;
+        Ok(found
+            .iter()
+            .map(|row| (*row.distance(), *row.id()))
+            .collect())
+    }
+
+    /// Gives each of `ids` its edges, and adds edges back to it. It must run on tokio.
+    pub async fn link(
+        &self,
+        session: &Arc<Session>,
+        ids: &[Id],
+        vectors: Vec<Vec<f32>>,
+    ) -> Result<()> {
+        let (context, vectors) = (Context(session.clone()), Arc::new(Vectors(vectors)));
+        session.outcome(
+            self.linking
+                .multi_insert::<_, Vectors>(Strategy, &context, vectors, ids.into())
+                .await,
+        )
+    }
+
+    /// Adds edges around each of `ids`, to stand in for those through it. It must run on tokio.
+    pub async fn bypass(&self, session: &Arc<Session>, ids: &[Id]) -> Result<()> {
+        let (context, method) = (Context(session.clone()), InplaceDeleteMethod::OneHop);
+        let removal = self.removing.multi_inplace_delete(
+            Strategy,
+            &context,
+            ids.into(),
+            REPLACEMENT_EDGES,
+            method,
+        );
+        session.outcome(removal.await)
+    }
+}

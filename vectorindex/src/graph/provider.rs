@@ -1,0 +1,267 @@
+//! The traits through which the library reaches a [`Session`].
+//!
+//! Writers store and delete vectors before the graph hears of them, so the library's calls to do
+//! either have nothing left to do.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use diskann::graph::glue::{
+    Batch, CopyIds, InplaceDeleteStrategy, InsertStrategy, MultiInsertStrategy, PruneStrategy,
+    SearchStrategy,
+};
+use diskann::provider::{
+    DataProvider, Delete, ElementStatus, ExecutionContext, NoopGuard, SetElement,
+};
+use diskann::{ANNError, ANNResult};
+
+use super::Session;
+use super::prune::Pruner;
+use super::walk::Walk;
+use crate::Error;
+use crate::quantizer::Probe;
+use crate::terms::Id;
+
+impl From<Error> for ANNError {
+    fn from(error: Error) -> Self {
+        Self::new(error)
+    }
+}
+
+pub(super) struct Provider;
+
+#[derive(Clone)]
+pub(super) struct Context(pub Arc<Session>);
+
+impl ExecutionContext for Context {}
+
+impl DataProvider for Provider {
+    type Context = Context;
+    type InternalId = Id;
+    type ExternalId = Id;
+    type Error = ANNError;
+    type Guard = NoopGuard<Id>;
+
+    fn to_internal_id(&self, _: &Context, id: &Id) -> ANNResult<Id> {
+        Ok(*id)
+    }
+
+    fn to_external_id(&self, _: &Context, id: Id) -> ANNResult<Id> {
+        Ok(id)
+    }
+}
+
+impl SetElement<&[f32]> for Provider {
+    type SetError = ANNError;
+
+    async fn set_element(&self, _: &Context, id: &Id, _: &[f32]) -> ANNResult<Self::Guard> {
+        Ok(NoopGuard::new(*id))
+    }
+}
+
+impl Delete for Provider {
+    async fn delete(&self, _: &Context, _: &Id) -> ANNResult<()> {
+        Ok(())
+    }
+
+    async fn release(&self, _: &Context, _: Id) -> ANNResult<()> {
+        Ok(())
+    }
+
+    async fn status_by_internal_id(&self, context: &Context, id: Id) -> ANNResult<ElementStatus> {
+        let mut found = Ok(ElementStatus::Deleted);
+        self.statuses_unordered(context, [id].into_iter(), |status, _| found = status)
+            .await?;
+        found
+    }
+
+    async fn status_by_external_id(&self, context: &Context, id: &Id) -> ANNResult<ElementStatus> {
+        self.status_by_internal_id(context, *id).await
+    }
+
+    async fn statuses_unordered<I, F>(
+        &self,
+        Context(session): &Context,
+        ids: I,
+        mut report: F,
+    ) -> ANNResult<()>
+    where
+        I: Iterator<Item = Id> + Send,
+        F: FnMut(ANNResult<ElementStatus>, Id) + Send,
+    {
+        let (reader, keys) = (&session.reader, session.keys(ids));
+        let coded = reader
+            .has(&reader.terms.codes, &keys)
+            .await
+            .map_err(|error| session.fail(error))?;
+        for (key, coded) in keys.into_iter().zip(coded) {
+            let live = coded && !session.absent.contains(&key.id());
+            report(
+                Ok(if live {
+                    ElementStatus::Valid
+                } else {
+                    ElementStatus::Deleted
+                }),
+                key.id(),
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The full vectors of the rows that are being linked.
+pub(super) struct Vectors(pub Vec<Vec<f32>>);
+
+impl Batch for Vectors {
+    type Element<'a> = &'a [f32];
+
+    fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn get(&self, index: usize) -> &[f32] {
+        &self.0[index]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Strategy;
+
+/// A user's search: the query and the list size.
+impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize)> for Strategy {
+    type SearchAccessor = Walk<'a, &'a Probe>;
+    type SearchAccessorError = Infallible;
+
+    fn search_accessor(
+        &'a self,
+        _: &'a Provider,
+        context: &'a Context,
+        (probe, list_size): (&'a Probe, usize),
+    ) -> Result<Self::SearchAccessor, Infallible> {
+        Ok(Walk::new(&context.0, probe, list_size))
+    }
+}
+
+/// A search for the neighbours of a row.
+impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
+    type SearchAccessor = Walk<'a, Probe>;
+    type SearchAccessorError = ANNError;
+
+    fn search_accessor(
+        &'a self,
+        _: &'a Provider,
+        Context(session): &'a Context,
+        vector: &'a [f32],
+    ) -> ANNResult<Self::SearchAccessor> {
+        let schemas = session
+            .reader
+            .schemas()
+            .map_err(|error| session.fail(error))?;
+        Ok(Walk::new(
+            session,
+            schemas.probe(vector),
+            session.reader.terms.options.build_list_size,
+        ))
+    }
+}
+
+impl<'a> InsertStrategy<'a, Provider, &'a [f32]> for Strategy {
+    type SearchAccessor = Walk<'a, Probe>;
+    type SearchAccessorError = ANNError;
+    type PruneStrategy = Self;
+
+    fn insert_search_accessor(
+        &'a self,
+        provider: &'a Provider,
+        context: &'a Context,
+        vector: &'a [f32],
+    ) -> ANNResult<Self::SearchAccessor> {
+        self.search_accessor(provider, context, vector)
+    }
+
+    fn prune_strategy(&self) -> Self {
+        Self
+    }
+}
+
+impl PruneStrategy<Provider> for Strategy {
+    type PruneAccessor<'a> = Pruner<'a>;
+    type PruneAccessorError = Infallible;
+
+    fn prune_accessor<'a>(
+        &'a self,
+        _: &'a Provider,
+        context: &'a Context,
+        _: usize,
+    ) -> Result<Pruner<'a>, Infallible> {
+        Ok(Pruner::new(&context.0))
+    }
+}
+
+impl MultiInsertStrategy<Provider, Vectors> for Strategy {
+    type Seed = ();
+    type FinishError = Infallible;
+    type PruneStrategy = Self;
+    type InsertStrategy = Self;
+
+    fn insert_strategy(&self) -> Self {
+        Self
+    }
+
+    async fn finish<I>(
+        &self,
+        _: &Provider,
+        _: &Context,
+        _: &Arc<Vectors>,
+        _: I,
+    ) -> Result<(), Infallible>
+    where
+        I: ExactSizeIterator<Item = Id> + Send,
+    {
+        Ok(())
+    }
+
+    fn seeded_prune_accessor<'a>(
+        &'a self,
+        _: &'a Provider,
+        context: &'a Context,
+        (): &'a (),
+        _: usize,
+    ) -> ANNResult<Pruner<'a>> {
+        Ok(Pruner::new(&context.0))
+    }
+}
+
+impl InplaceDeleteStrategy<Provider> for Strategy {
+    type DeleteElement<'a> = &'a [f32];
+    type DeleteElementGuard = Vec<f32>;
+    type DeleteElementError = ANNError;
+    type PruneStrategy = Self;
+    type DeleteSearchAccessor<'a> = Walk<'a, Probe>;
+    type SearchPostProcessor = CopyIds;
+    type SearchStrategy = Self;
+
+    fn prune_strategy(&self) -> Self {
+        Self
+    }
+
+    fn search_strategy(&self) -> Self {
+        Self
+    }
+
+    fn search_post_processor(&self) -> CopyIds {
+        CopyIds
+    }
+
+    /// Only a method that searches for the removed row asks for this, and ours goes by its edges.
+    async fn get_delete_element<'a>(
+        &'a self,
+        _: &'a Provider,
+        context: &'a Context,
+        id: Id,
+    ) -> ANNResult<Vec<f32>> {
+        Err(context.0.fail(Error::Internal(format!(
+            "the vector of removed row {id} is gone"
+        ))))
+    }
+}

@@ -1,0 +1,167 @@
+//! The reads and writes of pruning: candidates decoded from their codes, and adjacency lists.
+
+use diskann::ANNResult;
+use diskann::graph::AdjacencyList;
+use diskann::graph::glue::PruneAccessor;
+use diskann::graph::workingset::View;
+use diskann::provider::{HasId, NeighborAccessor, NeighborAccessorMut, Neighbors};
+use diskann_vector::DistanceFunction;
+use rustc_hash::FxHashMap;
+
+use super::Session;
+use crate::quantizer::Frame;
+use crate::terms::Id;
+use crate::{Error, Result};
+
+pub(super) struct Pruner<'a> {
+    session: &'a Session,
+    candidates: Candidates,
+}
+
+/// The outlines of the rows of one pruning.
+pub(super) struct Candidates {
+    outline_len: usize,
+    outlines: Vec<f32>,
+    /// Where each row's outline starts, or `None` if it has no code.
+    places: FxHashMap<Id, Option<usize>>,
+}
+
+impl<'a> Pruner<'a> {
+    pub fn new(session: &'a Session) -> Self {
+        let outline_len = session.reader.terms.frame.width() + 1;
+        Self {
+            session,
+            candidates: Candidates {
+                outline_len,
+                outlines: Vec::new(),
+                places: FxHashMap::default(),
+            },
+        }
+    }
+
+    async fn decode(&mut self, ids: impl Iterator<Item = Id>) -> Result<()> {
+        let (
+            reader,
+            Candidates {
+                outlines, places, ..
+            },
+        ) = (&self.session.reader, &mut self.candidates);
+        outlines.clear();
+        places.clear();
+        let keys = self
+            .session
+            .keys(ids.filter(|&id| places.insert(id, None).is_none()));
+        let schemas = reader.schemas()?;
+        let visit = |index: usize, code: &[u8]| {
+            places.insert(keys[index].id(), Some(outlines.len()));
+            schemas.outline(code, outlines)
+        };
+        reader.each(&reader.terms.codes, &keys, visit).await
+    }
+
+    async fn load(&self, id: Id) -> ANNResult<()> {
+        self.session
+            .load([id])
+            .await
+            .map_err(|error| self.session.fail(error))
+    }
+}
+
+impl Drop for Pruner<'_> {
+    fn drop(&mut self) {
+        // Every task of the library holds a pruner, and the library only logs a task's panic.
+        if std::thread::panicking() {
+            self.session.fail(Error::Internal(
+                "a task of the graph algorithm panicked".to_owned(),
+            ));
+        }
+    }
+}
+
+impl HasId for Pruner<'_> {
+    type Id = Id;
+}
+
+impl PruneAccessor for Pruner<'_> {
+    type Neighbors<'a>
+        = Neighbors<'a, Self>
+    where
+        Self: 'a;
+    type ElementRef<'a> = &'a [f32];
+    type View<'a>
+        = &'a Candidates
+    where
+        Self: 'a;
+    type Distance<'a>
+        = Between<'a>
+    where
+        Self: 'a;
+
+    fn neighbors(&mut self) -> Self::Neighbors<'_> {
+        Neighbors(self)
+    }
+
+    async fn fill<I>(&mut self, ids: I) -> ANNResult<(Self::View<'_>, Self::Distance<'_>)>
+    where
+        I: ExactSizeIterator<Item = Id> + Clone + Send + Sync,
+    {
+        self.decode(ids)
+            .await
+            .map_err(|error| self.session.fail(error))?;
+        Ok((&self.candidates, Between(&self.session.reader.terms.frame)))
+    }
+}
+
+impl NeighborAccessor for Pruner<'_> {
+    async fn get_neighbors(&mut self, id: Id, neighbours: &mut AdjacencyList<Id>) -> ANNResult<()> {
+        self.load(id).await?;
+        self.session.edits.read(id, |list| {
+            neighbours.overwrite_trusted(list.map_or(&[], |list| &list.neighbours))
+        });
+        Ok(())
+    }
+}
+
+impl NeighborAccessorMut for Pruner<'_> {
+    async fn set_neighbors(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
+        // Asked to prune the list of a row with no code, the library writes some other row's list.
+        if self.candidates.places.get(&id) == Some(&None) {
+            return Ok(());
+        }
+        self.load(id).await?;
+        self.session.edits.rewrite(id, |list| {
+            neighbours.clone_into(&mut list.get_or_insert_default().neighbours)
+        });
+        Ok(())
+    }
+
+    async fn append_vector(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
+        self.load(id).await?;
+        self.session
+            .edits
+            .append(id, |list| list.neighbours.extend_from_slice(neighbours));
+        Ok(())
+    }
+}
+
+impl View<Id> for &Candidates {
+    type ElementRef<'a> = &'a [f32];
+    type Element<'a>
+        = &'a [f32]
+    where
+        Self: 'a;
+
+    fn get(&self, id: Id) -> Option<&[f32]> {
+        let start = (*self.places.get(&id)?)?;
+        self.outlines.get(start..start + self.outline_len)
+    }
+}
+
+pub(super) struct Between<'a>(&'a Frame);
+
+impl DistanceFunction<&[f32], &[f32], f32> for Between<'_> {
+    #[inline]
+    fn evaluate_similarity(&self, a: &[f32], b: &[f32]) -> f32 {
+        self.0.between(a, b)
+    }
+}

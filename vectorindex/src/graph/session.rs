@@ -1,0 +1,75 @@
+//! What one run of a graph algorithm reads and writes.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use diskann::{ANNError, ANNResult};
+use rustc_hash::FxHashSet;
+
+use super::edits::Edits;
+use crate::terms::{Adjacency, Id, Key, Reader, meta};
+use crate::{Error, Result, Shard};
+
+pub(crate) struct Session {
+    pub reader: Reader,
+    pub shard: Shard,
+    pub starts: Vec<Id>,
+    /// The rows that are being linked or removed. Walks do not see them.
+    pub absent: FxHashSet<Id>,
+    pub edits: Edits,
+    pub code_reads: AtomicU64,
+    pub list_reads: AtomicU64,
+    /// The library's batch operations log a failure and return `Ok`, so it is kept here too.
+    failure: OnceLock<Error>,
+}
+
+impl Session {
+    pub async fn new(reader: Reader, shard: Shard, absent: &[Id]) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            starts: meta::read_starts(&reader.terms, &reader.snapshot, shard).await?,
+            reader,
+            shard,
+            absent: absent.iter().copied().collect(),
+            edits: Edits::default(),
+            code_reads: AtomicU64::default(),
+            list_reads: AtomicU64::default(),
+            failure: OnceLock::new(),
+        }))
+    }
+
+    pub fn keys(&self, ids: impl IntoIterator<Item = Id>) -> Vec<Key> {
+        ids.into_iter().map(|id| Key::new(self.shard, id)).collect()
+    }
+
+    /// Records `error`, and turns it into one for the library.
+    #[cold]
+    pub(super) fn fail(&self, error: Error) -> ANNError {
+        ANNError::new(self.failure.get_or_init(|| error).clone())
+    }
+
+    /// The result of a run that the library says ended in `result`.
+    pub(super) fn outcome(&self, result: ANNResult<()>) -> Result<()> {
+        match self.failure.get() {
+            Some(error) => Err(error.clone()),
+            None => result
+                .map_err(|error| Error::Internal(format!("the graph algorithm failed: {error}"))),
+        }
+    }
+
+    /// Brings the lists of `ids` into [`Self::edits`].
+    pub async fn load(&self, ids: impl IntoIterator<Item = Id>) -> Result<()> {
+        let keys = self.keys(ids.into_iter().filter(|&id| !self.edits.holds(id)));
+        if !keys.is_empty() {
+            for (key, list) in keys.iter().zip(self.reader.lists(&keys).await?) {
+                self.edits.insert(key.id(), list);
+            }
+        }
+        Ok(())
+    }
+
+    /// The edges of `id` as they now stand, or `None` if it is not in the graph.
+    pub async fn list(&self, id: Id) -> Result<Option<Adjacency>> {
+        self.load([id]).await?;
+        Ok(self.edits.read(id, |list| list.cloned()))
+    }
+}

@@ -1,0 +1,123 @@
+//! The reads of a greedy search: a row's edges, then the codes at their far ends, in one batch.
+
+use std::borrow::Borrow;
+use std::sync::atomic::Ordering::Relaxed;
+
+use diskann::ANNResult;
+use diskann::graph::glue::{HybridPredicate, SearchAccessor};
+use diskann::provider::HasId;
+
+use super::Session;
+use crate::quantizer::Probe;
+use crate::terms::{Adjacency, Id, Key};
+
+pub(super) struct Walk<'a, P> {
+    session: &'a Session,
+    probe: P,
+    from: Vec<Key>,
+    to: Vec<Key>,
+    code_reads: u64,
+    list_reads: u64,
+    /// Among exact copies every step ties with the last, so only this would end the walk.
+    list_reads_max: u64,
+}
+
+impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
+    pub fn new(session: &'a Session, probe: P, list_size: usize) -> Self {
+        Self {
+            session,
+            probe,
+            from: Vec::new(),
+            to: Vec::with_capacity(session.starts.len()),
+            code_reads: 0,
+            list_reads: 0,
+            list_reads_max: 4 * list_size as u64 + 256,
+        }
+    }
+
+    /// Reports the distance of each row in `self.to` that still has a code.
+    #[inline]
+    async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
+        let Self { session, to, .. } = self;
+        if !session.absent.is_empty() {
+            to.retain(|key| !session.absent.contains(&key.id()));
+        }
+        self.code_reads += to.len() as u64;
+        let (reader, probe) = (&session.reader, self.probe.borrow());
+        let visit = |index: usize, code: &[u8]| {
+            probe
+                .distance(code)
+                .map(|distance| report(to[index].id(), distance))
+        };
+        reader
+            .each(&reader.terms.codes, to, visit)
+            .await
+            .map_err(|error| session.fail(error))
+    }
+}
+
+impl<P> Drop for Walk<'_, P> {
+    fn drop(&mut self) {
+        self.session.code_reads.fetch_add(self.code_reads, Relaxed);
+        self.session.list_reads.fetch_add(self.list_reads, Relaxed);
+    }
+}
+
+impl<P> HasId for Walk<'_, P> {
+    type Id = Id;
+}
+
+impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
+    async fn starting_points(&self) -> ANNResult<Vec<Id>> {
+        Ok(self.session.starts.clone())
+    }
+
+    /// The library lengthens its list by this number, for start points that are no results. Ours
+    /// are ordinary rows.
+    async fn num_starting_points(&self) -> ANNResult<usize> {
+        Ok(0)
+    }
+
+    async fn start_point_distances<F>(&mut self, report: F) -> ANNResult<()>
+    where
+        F: FnMut(Id, f32) + Send,
+    {
+        let Session { shard, starts, .. } = self.session;
+        self.to.clear();
+        self.to
+            .extend(starts.iter().map(|&id| Key::new(*shard, id)));
+        self.measure(report).await
+    }
+
+    async fn expand_beam<I, U, F>(&mut self, ids: I, mut unseen: U, report: F) -> ANNResult<()>
+    where
+        I: Iterator<Item = Id> + Send,
+        U: HybridPredicate<Id> + Send + Sync,
+        F: FnMut(Id, f32) + Send,
+    {
+        let Self {
+            session, from, to, ..
+        } = self;
+        let Session { reader, shard, .. } = session;
+        from.clear();
+        from.extend(ids.map(|id| Key::new(*shard, id)));
+        self.list_reads += from.len() as u64;
+        to.clear();
+        let visit = |_, list: &[u8]| {
+            Adjacency::visit(list, |id| {
+                if unseen.eval_mut(&id) {
+                    to.push(Key::new(*shard, id));
+                }
+            })
+        };
+        reader
+            .each(&reader.terms.edges, from, visit)
+            .await
+            .map_err(|error| session.fail(error))?;
+        self.measure(report).await
+    }
+
+    fn terminate_early(&mut self) -> bool {
+        self.list_reads >= self.list_reads_max
+    }
+}

@@ -1,0 +1,194 @@
+//! An open index.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{Database, Snapshot};
+use pollster::block_on;
+
+use crate::terms::meta::{self, Summary};
+use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};
+use crate::upkeep::Upkeep;
+use crate::{
+    Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result, Shard,
+};
+
+/// Vectors by id, and the means to find those nearest to a query.
+///
+/// Clones are handles to the same index; do not open one index twice. When the last is dropped,
+/// background work stops, to go on at the next open.
+#[derive(Clone)]
+pub struct Index(Arc<Open>);
+
+struct Open {
+    upkeep: Arc<Upkeep>,
+    linker: Linker,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.linker.forget(&self.upkeep);
+    }
+}
+
+/// The size of an index, and the state of its background work.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IndexStats {
+    /// The vectors that it holds.
+    pub rows: u64,
+    /// The writes that the graph does not reflect yet. Searches see them all the same.
+    pub backlog: u64,
+    /// The length of a code.
+    pub code_bytes: usize,
+    /// How often the quantizer has been trained.
+    pub trainings: u32,
+    /// Whether rows are being given codes of the latest training.
+    pub encoding: bool,
+    /// Whether edges to deleted rows are being swept up.
+    pub sweeping: bool,
+}
+
+impl std::fmt::Debug for Index {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_tuple("Index")
+            .field(&self.terms().name)
+            .field(self.options())
+            .finish()
+    }
+}
+
+impl Index {
+    /// Makes an empty index, in keyspaces whose names start with `name` and a slash.
+    pub fn create(
+        database: &Database,
+        name: &str,
+        options: IndexOptions,
+        linker: &Linker,
+    ) -> Result<Self> {
+        options.validate()?;
+        if meta::read_options(database, name)?.is_some() {
+            return Err(Error::IndexExists(name.to_owned()));
+        }
+        // A crash may have cut short the making or the destroying of an earlier one.
+        Self::destroy(database, name)?;
+        let terms = Terms::open(database, name, options)?;
+        meta::write_options(&terms)?;
+        Ok(Self::new(terms, linker))
+    }
+
+    /// Opens the index called `name`, and resumes its background work.
+    pub fn open(database: &Database, name: &str, linker: &Linker) -> Result<Self> {
+        let options = meta::read_options(database, name)?
+            .ok_or_else(|| Error::NoSuchIndex(name.to_owned()))?;
+        let index = Self::new(Terms::open(database, name, options)?, linker);
+        if !database.is_read_only() {
+            linker.wake(index.upkeep());
+        }
+        Ok(index)
+    }
+
+    /// Deletes the index called `name`, if there is one. Open handles to it refuse writes.
+    pub fn destroy(database: &Database, name: &str) -> Result<()> {
+        for part in KEYSPACES {
+            database.drop_keyspace(&keyspace_name(name, part))?;
+        }
+        Ok(())
+    }
+
+    fn new(terms: Terms, linker: &Linker) -> Self {
+        Self(Arc::new(Open {
+            upkeep: Arc::new(Upkeep::new(terms, linker)),
+            linker: linker.clone(),
+        }))
+    }
+
+    pub(crate) fn upkeep(&self) -> &Arc<Upkeep> {
+        &self.0.upkeep
+    }
+
+    pub(crate) fn linker(&self) -> &Linker {
+        &self.0.linker
+    }
+
+    pub(crate) fn terms(&self) -> &Arc<Terms> {
+        &self.0.upkeep.terms
+    }
+
+    /// What the index was made with.
+    pub fn options(&self) -> &IndexOptions {
+        &self.terms().options
+    }
+
+    /// An empty set of writes.
+    pub fn changes(&self) -> Changes {
+        Changes::new(self.clone())
+    }
+
+    /// The vector of a row, as it was stored.
+    pub fn get(
+        &self,
+        snapshot: &Snapshot,
+        shard: Shard,
+        id: DocumentId,
+    ) -> Result<Option<Vec<f32>>> {
+        let (terms, key) = (self.terms(), Key::new(shard, id.0));
+        snapshot
+            .get(&terms.vectors, key)?
+            .map(|bytes| terms.decode_vector(key, &bytes))
+            .transpose()
+    }
+
+    /// The rows of `snapshot` that are nearest to `query`: as many as it asks for, or else all.
+    pub fn search(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
+        block_on(self.search_async(snapshot, query))
+    }
+
+    /// [`Self::search`], on any executor. It waits for the disk without blocking.
+    pub async fn search_async(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
+        crate::search::run(self.upkeep(), snapshot, query).await
+    }
+
+    /// Returns when the index has no background work left, or with a failure of that work. Searches
+    /// do not need this; they are fastest after it. Writes that go on meanwhile prolong the wait.
+    pub fn catch_up(&self) -> Result<()> {
+        self.wait(|| Ok(false))
+    }
+
+    /// Does one round of background work on a [manual](Linker::manual) linker, if there is any.
+    #[cfg(feature = "simulation")]
+    pub fn work(&self) -> Result<()> {
+        let mut begun = false;
+        self.wait(|| Ok(std::mem::replace(&mut begun, true)))
+    }
+
+    pub(crate) fn wait(&self, enough: impl FnMut() -> Result<bool>) -> Result<()> {
+        if self.terms().database.is_read_only() {
+            return Err(chainleaf_bwtree::Error::ReadOnly.into());
+        }
+        self.linker().wait(self.upkeep(), enough)
+    }
+
+    /// The index's size and state in `snapshot`.
+    pub fn stats(&self, snapshot: &Snapshot) -> Result<IndexStats> {
+        let Summary {
+            rows,
+            backlog,
+            progress,
+            ..
+        } = block_on(Summary::read(self.terms(), snapshot))?;
+        Ok(IndexStats {
+            rows,
+            backlog,
+            code_bytes: self.terms().frame.code_bytes(),
+            trainings: progress.schema,
+            encoding: progress.encoding_from.is_some(),
+            sweeping: progress.sweeping_from.is_some(),
+        })
+    }
+
+    /// Reads every term in `snapshot`, compares them with each other, and walks the whole graph.
+    pub fn check(&self, snapshot: &Snapshot) -> Result<Checked> {
+        crate::check::run(self.terms(), snapshot)
+    }
+}

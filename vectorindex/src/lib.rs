@@ -1,0 +1,49 @@
+//! A DiskANN vector index that is nothing but keys in a Chainleaf database.
+//!
+//! ```
+//! use chainleaf_bwtree::Database;
+//! use chainleaf_vectorindex::{DocumentId, Index, IndexOptions, Linker, Query, Shard};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("points.db");
+//! let db = Database::open(path)?;
+//! let index = Index::create(&db, "points", IndexOptions::new(2), &Linker::default())?;
+//!
+//! let mut changes = index.changes();
+//! changes.put(Shard::default(), DocumentId(1), &[1.0, 0.0])?;
+//! changes.put(Shard::default(), DocumentId(2), &[0.0, 1.0])?;
+//! changes.commit(db.batch())?; // with whatever else the batch holds
+//!
+//! let found = index.search(&db.snapshot(), &Query::new(&[0.9, 0.1]).k(1))?;
+//! assert_eq!(found.hits[0].id, DocumentId(1));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A write commits the vector, its quantized code and a note that the graph is out of date for the
+//! row. A search reads those notes beside the graph, so the row is found at once. The [`Linker`]
+//! brings the graph up to date in the background, and trains the quantizer. Nothing is ever rebuilt.
+
+mod best;
+mod check;
+mod element;
+mod error;
+mod graph;
+mod index;
+mod metric;
+mod options;
+mod quantizer;
+mod search;
+mod terms;
+mod upkeep;
+mod write;
+
+pub use check::Checked;
+pub use element::Element;
+pub use error::{Error, InvalidVector, Result};
+pub use index::{Index, IndexStats};
+pub use metric::Metric;
+pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Quantizer};
+pub use search::{Found, Hit, Plan, Query, SearchStats};
+pub use terms::{DocumentId, Shard};
+pub use upkeep::Linker;
+pub use write::Changes;

@@ -1,0 +1,95 @@
+//! The part of a code that gives a direction, in any of its formats.
+
+use chainleaf_lss::codec::Decoder;
+
+use super::frame::{Format, Frame};
+use super::product::{Product, Tables};
+use super::spherical::{Spherical, Weights};
+
+pub(super) enum Codec {
+    Plain,
+    Spherical(Spherical),
+    Product(Product),
+}
+
+fn floats(bytes: &[u8]) -> impl Iterator<Item = f32> {
+    bytes.as_chunks().0.iter().copied().map(f32::from_le_bytes)
+}
+
+impl Codec {
+    fn new(frame: &Frame, product: impl FnOnce(usize) -> Option<Product>) -> Option<Self> {
+        Some(match frame.format {
+            Format::Plain => Self::Plain,
+            Format::Spherical { bits } => Self::Spherical(Spherical::new(bits, frame.width())),
+            Format::Product { bytes } => Self::Product(product(bytes)?),
+        })
+    }
+
+    pub fn train(frame: &Frame, directions: impl Iterator<Item = Vec<f32>>) -> Self {
+        let train = |bytes| Some(Product::train(&directions.collect::<Vec<_>>(), bytes));
+        Self::new(frame, train).expect("training always gives a codebook")
+    }
+
+    pub fn store(&self, out: &mut Vec<u8>) {
+        if let Self::Product(product) = self {
+            product.store(out);
+        }
+    }
+
+    pub fn load(frame: &Frame, fields: &mut Decoder<'_>) -> Option<Self> {
+        Self::new(frame, |bytes| Product::load(fields, frame.width(), bytes))
+    }
+
+    /// `direction` has length 1 or 0.
+    pub fn encode(&self, direction: &[f32], code: &mut [u8]) {
+        match self {
+            Self::Plain => {
+                for (bytes, value) in code.as_chunks_mut().0.iter_mut().zip(direction) {
+                    *bytes = value.to_le_bytes();
+                }
+            }
+            Self::Spherical(spherical) => spherical.encode(direction, code),
+            Self::Product(product) => product.encode(direction, code),
+        }
+    }
+
+    /// Adds `scale` times what `code` stands for to `vector`.
+    pub fn add_to(&self, code: &[u8], scale: f32, vector: &mut [f32]) {
+        match self {
+            Self::Plain => {
+                vector
+                    .iter_mut()
+                    .zip(floats(code))
+                    .for_each(|(sum, value)| *sum += scale * value);
+            }
+            Self::Spherical(spherical) => spherical.add_to(code, scale, vector),
+            Self::Product(product) => product.add_to(code, scale, vector),
+        }
+    }
+
+    pub fn multiplier(&self, query: Vec<f32>) -> Multiplier {
+        match self {
+            Self::Plain => Multiplier::Plain(query),
+            Self::Spherical(spherical) => Multiplier::Spherical(spherical.weights(&query)),
+            Self::Product(product) => Multiplier::Product(product.tables(&query)),
+        }
+    }
+}
+
+/// A query, in the form in which it is quickest to multiply by many codes.
+pub(super) enum Multiplier {
+    Plain(Vec<f32>),
+    Spherical(Weights),
+    Product(Tables),
+}
+
+impl Multiplier {
+    #[inline]
+    pub fn dot(&self, code: &[u8]) -> f32 {
+        match self {
+            Self::Plain(query) => query.iter().zip(floats(code)).map(|(a, b)| a * b).sum(),
+            Self::Spherical(weights) => weights.dot(code),
+            Self::Product(tables) => tables.dot(code),
+        }
+    }
+}

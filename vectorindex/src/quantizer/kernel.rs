@@ -1,0 +1,115 @@
+//! The inner loop of a search: the product of a query of bytes with a code of packed levels.
+//!
+//! A code is blocks of 32 bytes. With `BITS` bits a level, plane `p` of a block is bits
+//! `p * BITS..(p + 1) * BITS` of each of its bytes, and holds the levels of 32 consecutive
+//! dimensions. So one shift and one mask turn a block into a register of levels.
+
+#![allow(unsafe_code)]
+
+pub(super) const BLOCK_BYTES: usize = 32;
+
+/// The sum of each level times its weight. `weights` has one for each level of `code`.
+#[inline]
+pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
+    #[cfg(target_arch = "x86_64")]
+    if std::is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has AVX2, which is all that the function requires.
+        return unsafe { avx2::dot::<BITS>(code, weights) };
+    }
+    portable_dot::<BITS>(code, weights)
+}
+
+/// Each block of `code`, with the items of `dimensions` that belong to each of its planes.
+#[inline]
+fn blocks<'a, const BITS: usize, T>(
+    code: &'a [u8],
+    dimensions: &'a [T],
+) -> impl Iterator<Item = (&'a [u8; BLOCK_BYTES], &'a [[T; BLOCK_BYTES]])> {
+    let planes = dimensions.as_chunks().0.chunks_exact(8 / BITS);
+    code.as_chunks().0.iter().zip(planes)
+}
+
+#[inline]
+pub(super) fn level<const BITS: usize>(byte: u8, plane: usize) -> u8 {
+    (byte >> (plane * BITS)) & ((1 << BITS) - 1)
+}
+
+fn portable_dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
+    let mut total = 0;
+    for (block, planes) in blocks::<BITS, _>(code, weights) {
+        let mut sums = [0; BLOCK_BYTES];
+        for (plane, weights) in planes.iter().enumerate() {
+            for ((sum, &byte), &weight) in sums.iter_mut().zip(block).zip(weights) {
+                *sum += i16::from(level::<BITS>(byte, plane)) * i16::from(weight);
+            }
+        }
+        total += sums.into_iter().map(i32::from).sum::<i32>();
+    }
+    total
+}
+
+#[cfg(target_arch = "x86_64")]
+mod avx2 {
+    use std::arch::x86_64::*;
+
+    #[target_feature(enable = "avx2")]
+    pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
+        let (mask, shift) = (
+            _mm256_set1_epi8((1 << BITS) - 1),
+            _mm_cvtsi32_si128(BITS as i32),
+        );
+        let mut total = _mm256_setzero_si256();
+        for (block, planes) in super::blocks::<BITS, _>(code, weights) {
+            // SAFETY: a block is 32 bytes, and the load needs no alignment.
+            let mut block = unsafe { _mm256_loadu_si256(block.as_ptr().cast()) };
+            // Sixteen bits hold a block's sums: at most 4 products of 15 and 128, or 8 of 3 and 128.
+            let mut sums = _mm256_setzero_si256();
+            for weights in planes {
+                // SAFETY: likewise, a plane has 32 weights of one byte.
+                let weights = unsafe { _mm256_loadu_si256(weights.as_ptr().cast()) };
+                let levels = _mm256_and_si256(block, mask);
+                sums = _mm256_add_epi16(sums, _mm256_maddubs_epi16(levels, weights));
+                block = _mm256_srl_epi16(block, shift);
+            }
+            total = _mm256_add_epi32(total, _mm256_madd_epi16(sums, _mm256_set1_epi16(1)));
+        }
+        let halves = (
+            _mm256_castsi256_si128(total),
+            _mm256_extracti128_si256::<1>(total),
+        );
+        let four = _mm_add_epi32(halves.0, halves.1);
+        let two = _mm_add_epi32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
+        _mm_cvtsi128_si32(_mm_add_epi32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn agree<const BITS: usize>(code: &[u8], mut weight: impl FnMut() -> i8) {
+        let weights: Vec<i8> = (0..code.len() * 8 / BITS).map(|_| weight()).collect();
+        let product = |(dimension, &weight): (usize, &i8)| {
+            let (block, within) = (dimension / (256 / BITS), dimension % (256 / BITS));
+            i32::from(level::<BITS>(code[block * 32 + within % 32], within / 32))
+                * i32::from(weight)
+        };
+        let expected: i32 = weights.iter().enumerate().map(product).sum();
+        assert_eq!(portable_dot::<BITS>(code, &weights), expected);
+        assert_eq!(dot::<BITS>(code, &weights), expected);
+    }
+
+    #[test]
+    fn every_kernel_gives_the_plain_sum() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for blocks in [1, 2, 3, 32] {
+            let code: Vec<u8> = (0..blocks * BLOCK_BYTES).map(|_| random.u8(..)).collect();
+            agree::<2>(&code, || random.i8(..));
+            agree::<4>(&code, || random.i8(..));
+            for extreme in [i8::MIN, i8::MAX] {
+                agree::<2>(&vec![0xFF; code.len()], || extreme);
+                agree::<4>(&vec![0xFF; code.len()], || extreme);
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! What training learns, and how it turns a point into a code and back.
+
+use std::sync::Arc;
+
+use chainleaf_lss::codec::{Decoder, Encoder};
+
+use super::centroids::{CENTROIDS_MAX, Centroids, decode_floats};
+use super::code::Code;
+use super::direction::Codec;
+use super::frame::Frame;
+use crate::Metric;
+use crate::metric::{norm, normalize};
+
+const CENTROIDS_FEW: usize = 64;
+const TRAINING_ROUNDS: usize = 6;
+/// More centroids slow every query a little, so they must shorten the residuals by this much.
+const WORTH_MORE_CENTROIDS: f32 = 0.75;
+/// The data has drifted when its residuals are this much longer than they were, or could be.
+const DRIFT: f32 = 1.15;
+/// A code that says less than this of its direction is not scaled up to make it unbiased.
+const COSINE_MIN: f32 = 0.2;
+
+pub(crate) struct Schema {
+    pub(super) number: u32,
+    pub(super) frame: Arc<Frame>,
+    /// The mean of the sample. Queries are taken relative to it, which keeps their precision.
+    pub(super) centre: Vec<f32>,
+    pub(super) centroids: Centroids,
+    /// The mean length of the residuals of rows that were held out of training.
+    spread: f32,
+    pub(super) codec: Codec,
+}
+
+/// Most of `sample` to train on, and the rest to test on.
+fn split(sample: &[Vec<f32>]) -> (Vec<&[f32]>, Vec<&[f32]>) {
+    let mut training: Vec<&[f32]> = sample.iter().map(Vec::as_slice).collect();
+    let held_out = training.split_off(sample.len() - sample.len() / 8);
+    (training, held_out)
+}
+
+fn difference(a: &[f32], b: &[f32]) -> Vec<f32> {
+    a.iter().zip(b).map(|(a, b)| a - b).collect()
+}
+
+/// The centroid nearest to `point`, the direction from it to the point, and the distance.
+fn residual<'a>(centroids: &'a Centroids, point: &[f32]) -> (u8, &'a [f32], Vec<f32>, f32) {
+    let index = centroids.nearest(point).0;
+    let centroid = centroids
+        .get(index)
+        .expect("the nearest centroid is one of them");
+    let mut direction = difference(point, centroid);
+    let length = normalize(&mut direction) as f32;
+    (index, centroid, direction, length)
+}
+
+impl Schema {
+    /// `sample` holds points in a random order, and at least one.
+    pub fn train(number: u32, frame: Arc<Frame>, sample: &[Vec<f32>]) -> Self {
+        let (training, held_out) = split(sample);
+        let fit = |count| {
+            let centroids =
+                Centroids::spread_over(&training, count).refined(&training, TRAINING_ROUNDS);
+            (centroids.spread(&held_out), centroids)
+        };
+        let few = fit(CENTROIDS_FEW);
+        let (spread, centroids) = (training.len() >= 4 * CENTROIDS_MAX)
+            .then(|| fit(CENTROIDS_MAX))
+            .filter(|many| many.0 < WORTH_MORE_CENTROIDS * few.0)
+            .unwrap_or(few);
+
+        let mut sums = vec![0.0; frame.width()];
+        for point in sample {
+            sums.iter_mut()
+                .zip(point)
+                .for_each(|(sum, &value)| *sum += f64::from(value));
+        }
+        let centre = sums
+            .iter()
+            .map(|sum| (sum / sample.len() as f64) as f32)
+            .collect();
+        let codec = Codec::train(
+            &frame,
+            sample.iter().map(|point| residual(&centroids, point).2),
+        );
+        Self {
+            number,
+            frame,
+            centre,
+            centroids,
+            spread,
+            codec,
+        }
+    }
+
+    /// Whether training again would give the points of `sample` much better codes.
+    pub fn has_drifted(&self, sample: &[Vec<f32>]) -> bool {
+        let (training, held_out) = split(sample);
+        // The second test sees data that has gathered in a corner of one centroid's cell.
+        let fresh = || Centroids::spread_over(&training, CENTROIDS_FEW).refined(&training, 2);
+        self.centroids.spread(&training) > DRIFT * self.spread
+            || self.centroids.spread(&held_out) > DRIFT * fresh().spread(&held_out)
+    }
+
+    pub fn encode(&self, vector: &[f32]) -> Vec<u8> {
+        let (
+            Frame {
+                metric, arithmetic, ..
+            },
+            point,
+        ) = (&*self.frame, self.frame.point(vector));
+        let (index, centroid, direction, length) = residual(&self.centroids, &point);
+        let (mut packed, mut decoded) = (
+            vec![0; self.frame.direction_bytes()],
+            vec![0.0; point.len()],
+        );
+        self.codec.encode(&direction, &mut packed);
+        self.codec.add_to(&packed, 1.0, &mut decoded);
+
+        // With this scale the code's error is orthogonal to the residual, so estimates are unbiased.
+        let along = arithmetic
+            .dot(&direction, &decoded)
+            .max(COSINE_MIN * norm(&decoded) as f32);
+        let scale = if along > 0.0 { length / along } else { 0.0 };
+        let miss = |(decoded, direction): (&f32, &f32)| scale * decoded - length * direction;
+        let misses: Vec<f32> = decoded.iter().zip(&direction).map(miss).collect();
+        let term = match metric {
+            Metric::DotProduct => length * arithmetic.dot(&direction, &self.centre),
+            _ => {
+                let offset = arithmetic.dot(&difference(centroid, &self.centre), &decoded);
+                length * length + 2.0 * scale * offset
+            }
+        };
+        let bias = self.bias(&point);
+        Code {
+            schema: self.number as u8,
+            centroid: index,
+            scale,
+            term: term + bias,
+            error: arithmetic.dot(&misses, &misses) - bias,
+            direction: &packed,
+        }
+        .to_bytes()
+    }
+
+    /// A zero vector has cosine 0 with everything, so it must seem as far as an orthogonal one.
+    fn bias(&self, point: &[f32]) -> f32 {
+        f32::from(self.frame.metric == Metric::Cosine && point.iter().all(|&value| value == 0.0))
+    }
+
+    /// Whether this schema made `code`.
+    pub fn made(&self, code: &[u8]) -> bool {
+        self.parse(code).is_some()
+    }
+
+    #[inline]
+    pub(super) fn parse<'a>(&self, code: &'a [u8]) -> Option<Code<'a>> {
+        Code::parse(code).filter(|code| {
+            code.schema == self.number as u8 && code.direction.len() == self.frame.direction_bytes()
+        })
+    }
+
+    /// Appends the point that `code` gives back to `out`, and returns that part of `out`.
+    fn decode<'a>(&self, code: Code<'_>, out: &'a mut Vec<f32>) -> Option<&'a mut [f32]> {
+        let start = out.len();
+        out.extend_from_slice(self.centroids.get(code.centroid)?);
+        self.codec
+            .add_to(code.direction, code.scale, &mut out[start..]);
+        Some(&mut out[start..])
+    }
+
+    pub(super) fn outline(&self, code: &[u8], out: &mut Vec<f32>) -> Option<()> {
+        let (code, arithmetic) = (self.parse(code)?, self.frame.arithmetic);
+        let point = self.decode(code, out)?;
+        if self.frame.metric == Metric::DotProduct {
+            // Far from the origin, the error along the centre would swamp the rest. It is known.
+            let known =
+                code.term + arithmetic.dot(self.centroids.get(code.centroid)?, &self.centre);
+            let shift = self.share_of_centre(known - arithmetic.dot(point, &self.centre));
+            point
+                .iter_mut()
+                .zip(&self.centre)
+                .for_each(|(value, centre)| *value += shift * centre);
+        }
+        out.push(code.error);
+        Some(())
+    }
+
+    /// The multiple of the centre whose product with the centre is `dot`.
+    pub(super) fn share_of_centre(&self, dot: f32) -> f32 {
+        let share = dot / self.frame.arithmetic.dot(&self.centre, &self.centre);
+        if share.is_finite() { share } else { 0.0 }
+    }
+
+    /// Whether `code` is as near to `vector` as it claims. Processors round differently, so
+    /// encoding again need not give the same bytes.
+    pub(super) fn describes(&self, code: &[u8], vector: &[f32]) -> Option<bool> {
+        let (code, point, mut out) = (self.parse(code)?, self.frame.point(vector), Vec::new());
+        let error = self
+            .frame
+            .arithmetic
+            .squared_distance(self.decode(code, &mut out)?, &point);
+        let claimed = (code.error + self.bias(&point)).max(0.0).sqrt();
+        let rounding = 1e-3 * (norm(&point) + norm(self.centroids.get(code.centroid)?)) as f32;
+        Some((error.sqrt() - claimed).abs() <= 0.01 * claimed + rounding + self.bias(&point) * 1e-3)
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.put_u32(self.spread.to_bits());
+        out.extend(self.centre.iter().flat_map(|value| value.to_le_bytes()));
+        self.centroids.encode(&mut out);
+        self.codec.store(&mut out);
+        out
+    }
+
+    pub fn from_bytes(number: u32, frame: Arc<Frame>, bytes: &[u8]) -> Option<Self> {
+        let fields = &mut Decoder::new(bytes);
+        let schema = Self {
+            number,
+            spread: f32::from_bits(fields.u32()?),
+            centre: decode_floats(fields, frame.width())?,
+            centroids: Centroids::decode(fields, frame.width())?,
+            codec: Codec::load(&frame, fields)?,
+            frame,
+        };
+        fields.is_empty().then_some(schema)
+    }
+
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+}

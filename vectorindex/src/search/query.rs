@@ -1,0 +1,128 @@
+//! What a search asks for, and what it gives back.
+
+use crate::{DocumentId, Shard};
+
+/// A vector, and how to search for its neighbours.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query<'a> {
+    pub(super) vector: &'a [f32],
+    pub(super) k: usize,
+    pub(super) list_size: Option<usize>,
+    pub(super) rerank: Option<usize>,
+    pub(super) exact: bool,
+    pub(super) shard: Shard,
+}
+
+impl<'a> Query<'a> {
+    /// Asks for the ten rows nearest to `vector`.
+    pub fn new(vector: &'a [f32]) -> Self {
+        Self {
+            vector,
+            k: 10,
+            list_size: None,
+            rerank: None,
+            exact: false,
+            shard: Shard::default(),
+        }
+    }
+
+    /// Sets how many rows to return.
+    pub fn k(mut self, k: usize) -> Self {
+        self.k = k;
+        self
+    }
+
+    /// Sets how many candidates the walk keeps. More is slower and misses fewer. The default is
+    /// ten times `k`, and at least 100; anything under `k` counts as `k`.
+    pub fn list_size(mut self, list_size: usize) -> Self {
+        self.list_size = Some(list_size);
+        self
+    }
+
+    /// Sets how many of the best candidates are scored on their full vectors. The default is five
+    /// times `k`, or the list size if that is less; anything under `k` counts as `k`.
+    pub fn rerank(mut self, rerank: usize) -> Self {
+        self.rerank = Some(rerank);
+        self
+    }
+
+    /// Sets whether to compare the query with every full vector.
+    pub fn exact(mut self, exact: bool) -> Self {
+        self.exact = exact;
+        self
+    }
+
+    /// Sets the shard to search.
+    pub fn shard(mut self, shard: Shard) -> Self {
+        self.shard = shard;
+        self
+    }
+
+    /// The vector whose neighbours are wanted.
+    pub fn vector(&self) -> &'a [f32] {
+        self.vector
+    }
+
+    /// How many rows are wanted.
+    pub fn limit(&self) -> usize {
+        self.k
+    }
+}
+
+/// A row that a search found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Hit {
+    /// The row.
+    pub id: DocumentId,
+    /// Its exact score under the index's [`Metric`](crate::Metric).
+    pub score: f32,
+}
+
+/// The result of a search.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Found {
+    /// Best first. Ties go to the lower id.
+    pub hits: Vec<Hit>,
+    /// What it took.
+    pub stats: SearchStats,
+}
+
+/// The work of one search.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SearchStats {
+    /// How the rows were found.
+    pub plan: Plan,
+    /// The codes that were read.
+    pub quantized_reads: u64,
+    /// The adjacency lists that were read.
+    pub adjacency_reads: u64,
+    /// The full vectors that were read.
+    pub vector_reads: u64,
+}
+
+/// A way to search.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Plan {
+    /// Every full vector was scored.
+    #[default]
+    Exact,
+    /// Every code was compared, and the best rows were scored.
+    QuantizedScan,
+    /// The graph was walked, and the best rows were scored.
+    Graph,
+}
+
+impl std::fmt::Display for Plan {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.pad(match self {
+            Self::Exact => "exact",
+            Self::QuantizedScan => "quantized-scan",
+            Self::Graph => "graph",
+        })
+    }
+}

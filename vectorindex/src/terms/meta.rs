@@ -1,0 +1,263 @@
+//! The terms that describe a whole index, or a whole shard. A key is a letter, and then a
+//! big-endian `u32`: the number of the schema or the shard, or else zero.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{
+    Batch, CachePriority, Counter, Database, Keyspace, KeyspaceOptions, Snapshot,
+};
+use chainleaf_lss::codec::{Decoder, Encoder};
+
+use super::pending::{decode_ids, encode_ids};
+use super::{Id, Key, Shard, Terms, keyspace_name};
+use crate::quantizer::{Schema, Schemas};
+use crate::{Error, IndexOptions, Result};
+
+/// The version of every term of an index. It is the first byte of the options.
+const FORMAT_VERSION: u8 = 1;
+
+const OPTIONS: u8 = b'o';
+const PROGRESS: u8 = b'p';
+const SCHEMA: u8 = b'q';
+const SHARD_ROWS: u8 = b'n';
+const STARTS: u8 = b's';
+
+fn key(letter: u8, number: u32) -> [u8; 5] {
+    let [a, b, c, d] = number.to_be_bytes();
+    [letter, a, b, c, d]
+}
+
+pub(super) fn open(database: &Database, index: &str) -> Result<Keyspace> {
+    // Every search reads it, and every write changes it.
+    let options = KeyspaceOptions::new()
+        .merge_operator(Counter)
+        .cache_priority(CachePriority::High);
+    Ok(database.keyspace(&keyspace_name(index, "meta"), options.page_bytes(2 << 10))?)
+}
+
+/// The options of the index called `name`, if there is one.
+pub(crate) fn read_options(database: &Database, name: &str) -> Result<Option<IndexOptions>> {
+    if !database
+        .keyspace_names()
+        .contains(&keyspace_name(name, "meta"))
+    {
+        return Ok(None);
+    }
+    let Some(bytes) = open(database, name)?.get(key(OPTIONS, 0))? else {
+        return Ok(None);
+    };
+    let fields = &mut Decoder::new(&bytes);
+    let options = match fields.u8() {
+        Some(found) if found != FORMAT_VERSION => Err(format!(
+            "it has format version {found}, and this release reads version {FORMAT_VERSION}"
+        )),
+        _ => IndexOptions::decode(fields).ok_or_else(|| "its options are malformed".to_owned()),
+    };
+    options.map(Some).map_err(|reason| Error::Unreadable {
+        index: name.to_owned(),
+        reason,
+    })
+}
+
+pub(crate) fn write_options(terms: &Terms) -> Result<()> {
+    let mut bytes = vec![FORMAT_VERSION];
+    terms.options.encode(&mut bytes);
+    Ok(terms.meta.put(key(OPTIONS, 0), bytes)?)
+}
+
+/// A count that is kept by blind merges.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Tally {
+    Rows,
+    /// The ids in pending terms.
+    Backlog,
+    /// Every vector ever put or deleted.
+    Writes,
+    /// Every deleted row that was ever taken out of the graph.
+    Removals,
+    RowsOf(Shard),
+}
+
+impl Tally {
+    fn key(self) -> [u8; 5] {
+        match self {
+            Self::Rows => key(b'a', 0),
+            Self::Backlog => key(b'b', 0),
+            Self::Writes => key(b'c', 0),
+            Self::Removals => key(b'd', 0),
+            Self::RowsOf(shard) => key(SHARD_ROWS, shard.0),
+        }
+    }
+
+    pub fn add(self, terms: &Terms, batch: &mut Batch, amount: i64) {
+        if amount != 0 {
+            batch.merge(&terms.meta, self.key(), amount.to_le_bytes());
+        }
+    }
+
+    pub async fn read(self, terms: &Terms, snapshot: &Snapshot) -> Result<u64> {
+        Ok(count(
+            snapshot
+                .get_async(&terms.meta, self.key())
+                .await?
+                .as_deref(),
+        ))
+    }
+}
+
+fn count(value: Option<&[u8]>) -> u64 {
+    value.map_or(0, Counter::decode).try_into().unwrap_or(0)
+}
+
+/// How far the background work has got. Only the linker writes it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Progress {
+    /// The number of the current schema, counting from 1.
+    pub schema: u32,
+    /// The rows that there were when it was trained.
+    pub trained_rows: u64,
+    /// [`Tally::Writes`] when it was last compared with the data.
+    pub checked_writes: u64,
+    /// [`Tally::Removals`] when the last sweep began.
+    pub swept_removals: u64,
+    /// Rows from here on may lack a code of the current schema.
+    pub encoding_from: Option<Key>,
+    /// Where the sweep goes on.
+    pub sweeping_from: Option<Key>,
+}
+
+impl Progress {
+    /// Whether every row has a code.
+    pub fn is_quantized(&self) -> bool {
+        self.schema > u32::from(self.encoding_from.is_some())
+    }
+
+    pub fn write(&self, terms: &Terms, batch: &mut Batch) {
+        let mut bytes = Vec::new();
+        bytes.put_u32(self.schema);
+        for number in [self.trained_rows, self.checked_writes, self.swept_removals] {
+            bytes.put_u64(number);
+        }
+        for cursor in [&self.encoding_from, &self.sweeping_from] {
+            bytes.put_sized(cursor.as_ref().map_or(&[], Key::as_ref));
+        }
+        batch.put(&terms.meta, key(PROGRESS, 0), bytes);
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut fields = Decoder::new(bytes);
+        Some(Self {
+            schema: fields.u32()?,
+            trained_rows: fields.u64()?,
+            checked_writes: fields.u64()?,
+            swept_removals: fields.u64()?,
+            encoding_from: Key::parse(fields.sized()?),
+            sweeping_from: Key::parse(fields.sized()?),
+        })
+    }
+}
+
+/// The state of an index in one snapshot.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Summary {
+    pub rows: u64,
+    pub backlog: u64,
+    pub writes: u64,
+    pub removals: u64,
+    pub progress: Progress,
+}
+
+impl Summary {
+    pub async fn read(terms: &Terms, snapshot: &Snapshot) -> Result<Self> {
+        let [a, b, c, d] =
+            [Tally::Rows, Tally::Backlog, Tally::Writes, Tally::Removals].map(Tally::key);
+        let (mut counts, mut progress) = ([0; 4], None);
+        let visit = |index: usize, value: Option<&[u8]>| match counts.get_mut(index) {
+            Some(slot) => *slot = count(value),
+            None => progress = value.map_or(Some(Progress::default()), Progress::decode),
+        };
+        snapshot
+            .multi_get_async(&terms.meta, &[a, b, c, d, key(PROGRESS, 0)], visit)
+            .await?;
+        let [rows, backlog, writes, removals] = counts;
+        let progress = progress.ok_or_else(|| terms.malformed("the record of background work"))?;
+        Ok(Self {
+            rows,
+            backlog,
+            writes,
+            removals,
+            progress,
+        })
+    }
+}
+
+/// The schemas in use, if one has been trained.
+pub(crate) async fn read_schemas(
+    terms: &Terms,
+    snapshot: &Snapshot,
+    progress: &Progress,
+) -> Result<Option<Schemas>> {
+    if progress.schema == 0 {
+        return Ok(None);
+    }
+    let previous = match progress.encoding_from {
+        Some(_) if progress.schema > 1 => {
+            Some(read_schema(terms, snapshot, progress.schema - 1).await?)
+        }
+        _ => None,
+    };
+    Ok(Some(Schemas {
+        current: read_schema(terms, snapshot, progress.schema).await?,
+        previous,
+    }))
+}
+
+async fn read_schema(terms: &Terms, snapshot: &Snapshot, number: u32) -> Result<Arc<Schema>> {
+    if let Some(known) = terms
+        .schemas
+        .lock()
+        .iter()
+        .find(|schema| schema.number() == number)
+    {
+        return Ok(known.clone());
+    }
+    let bytes = snapshot.get_async(&terms.meta, key(SCHEMA, number)).await?;
+    let schema = bytes.and_then(|bytes| Schema::from_bytes(number, terms.frame.clone(), &bytes));
+    let schema = Arc::new(schema.ok_or_else(|| terms.malformed(format_args!("schema {number}")))?);
+    let mut known = terms.schemas.lock();
+    known.retain(|other| other.number().abs_diff(number) == 1);
+    known.push(schema.clone());
+    Ok(schema)
+}
+
+pub(crate) fn write_schema(terms: &Terms, batch: &mut Batch, schema: &Schema) {
+    batch.put(&terms.meta, key(SCHEMA, schema.number()), schema.to_bytes());
+}
+
+pub(crate) fn remove_schema(terms: &Terms, batch: &mut Batch, number: u32) {
+    batch.delete(&terms.meta, key(SCHEMA, number));
+}
+
+/// The rows from which a walk of `shard` begins.
+pub(crate) async fn read_starts(
+    terms: &Terms,
+    snapshot: &Snapshot,
+    shard: Shard,
+) -> Result<Vec<Id>> {
+    let bytes = snapshot
+        .get_async(&terms.meta, key(STARTS, shard.0))
+        .await?
+        .unwrap_or_default();
+    decode_ids(&bytes).ok_or_else(|| terms.malformed("a list of start points"))
+}
+
+pub(crate) fn write_starts(terms: &Terms, batch: &mut Batch, shard: Shard, starts: &[Id]) {
+    match starts {
+        [] => batch.delete(&terms.meta, key(STARTS, shard.0)),
+        _ => batch.put(
+            &terms.meta,
+            key(STARTS, shard.0),
+            encode_ids(starts.iter().copied()),
+        ),
+    }
+}

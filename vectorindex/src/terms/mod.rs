@@ -1,0 +1,177 @@
+//! The keys and values that make up an index.
+//!
+//! | Keyspace | Key | Value | Written by |
+//! |---|---|---|---|
+//! | `vectors` | shard, id | the full vector | writers |
+//! | `codes` | shard, id | its code | writers, and the encoding pass under their lock |
+//! | `edges` | shard, id | its [`Adjacency`] | the linker |
+//! | `pending` | shard, ticket | ids for which the graph is out of date | added by both, removed by the linker |
+//! | `meta` | see [`meta`] | options, schemas, tallies, start points | both, but never the same key, tallies aside |
+//!
+//! In every snapshot:
+//!
+//! 1. Once the first encoding pass has ended, a row has a code if and only if it has a vector.
+//! 2. In a graph, a row whose code or absence the edges do not reflect is named by a pending term.
+//!    A writer adds a new term each time, and the linker removes only those that it has read, so a
+//!    row that changes while it is being linked is linked again.
+//! 3. An edge may lead to a row that is gone. It is skipped, and the sweep removes it.
+
+mod adjacency;
+pub(crate) mod meta;
+pub(crate) mod pending;
+mod reader;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use chainleaf_bwtree::{CachePriority, Database, Keyspace, KeyspaceOptions};
+use parking_lot::Mutex;
+
+pub(crate) use adjacency::Adjacency;
+pub(crate) use reader::Reader;
+
+use crate::quantizer::{Frame, Schema};
+use crate::{Error, IndexOptions, Result};
+
+/// The number by which an index knows a row. Reads are fastest if they are mostly consecutive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DocumentId(pub u64);
+
+/// A part of an index with a graph of its own. A search sees one shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Shard(pub u32);
+
+/// A [`DocumentId`], as the graph algorithms take it.
+pub(crate) type Id = u64;
+
+/// A shard and an id, both big-endian.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key([u8; 12]);
+
+impl Key {
+    #[inline]
+    pub fn new(shard: Shard, id: Id) -> Self {
+        let mut key = [0; 12];
+        key[..4].copy_from_slice(&shard.0.to_be_bytes());
+        key[4..].copy_from_slice(&id.to_be_bytes());
+        Self(key)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    pub fn shard(self) -> Shard {
+        Shard(u32::from_be_bytes(std::array::from_fn(|at| self.0[at])))
+    }
+
+    #[inline]
+    pub fn id(self) -> Id {
+        u64::from_be_bytes(std::array::from_fn(|at| self.0[4 + at]))
+    }
+}
+
+impl AsRef<[u8]> for Key {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl std::fmt::Display for Key {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "row {} of shard {}", self.id(), self.shard().0)
+    }
+}
+
+/// In the order in which they are dropped: without `meta`, the rest is no index.
+pub(crate) const KEYSPACES: [&str; 5] = ["meta", "vectors", "codes", "edges", "pending"];
+
+pub(crate) fn keyspace_name(index: &str, part: &str) -> String {
+    format!("{index}/{part}")
+}
+
+/// An index's keyspaces, and what is needed to read them.
+pub(crate) struct Terms {
+    pub database: Database,
+    pub name: String,
+    pub options: IndexOptions,
+    pub frame: Arc<Frame>,
+    pub vectors: Keyspace,
+    pub codes: Keyspace,
+    pub edges: Keyspace,
+    pub pending: Keyspace,
+    pub meta: Keyspace,
+    /// Held from reading a row's state to committing its vector or its code, and to change schema.
+    pub write_lock: Mutex<()>,
+    /// Higher than that of any pending term.
+    next_ticket: AtomicU64,
+    /// The schemas that were used last.
+    schemas: Mutex<Vec<Arc<Schema>>>,
+}
+
+impl Terms {
+    pub fn open(database: &Database, name: &str, options: IndexOptions) -> Result<Self> {
+        let frame = Arc::new(Frame::new(&options));
+        let open = |part, options| database.keyspace(&keyspace_name(name, part), options);
+        let rows = |row_bytes: usize, page_bytes: usize, priority| {
+            let page_bytes = page_bytes.max(4 * (row_bytes + 32));
+            KeyspaceOptions::new()
+                .page_bytes(page_bytes as u32)
+                .leaf_hints((page_bytes / (row_bytes + 8) / 2) as u32)
+                .cache_priority(priority)
+        };
+        let codes = rows(frame.code_bytes(), 8 << 10, CachePriority::High)
+            .max_chain_length(options.code_chain_length as u32);
+        let edges = rows(3 * options.degree, 4 << 10, CachePriority::Normal)
+            .max_chain_length(options.edge_chain_length as u32)
+            .merge_operator(adjacency::Union);
+        let terms = Self {
+            meta: meta::open(database, name)?,
+            vectors: open(
+                "vectors",
+                rows(options.vector_bytes(), 8 << 10, CachePriority::Low),
+            )?,
+            codes: open("codes", codes)?,
+            edges: open("edges", edges)?,
+            pending: open(
+                "pending",
+                KeyspaceOptions::new().cache_priority(CachePriority::High),
+            )?,
+            database: database.clone(),
+            name: name.to_owned(),
+            options,
+            frame,
+            write_lock: Mutex::default(),
+            next_ticket: AtomicU64::default(),
+            schemas: Mutex::default(),
+        };
+        pending::resume_tickets(&terms)?;
+        Ok(terms)
+    }
+
+    #[cold]
+    pub fn malformed(&self, what: impl std::fmt::Display) -> Error {
+        Error::Unreadable {
+            index: self.name.clone(),
+            reason: format!("{what} is malformed"),
+        }
+    }
+
+    #[cold]
+    pub fn malformed_row(&self, keyspace: &Keyspace, key: Key) -> Error {
+        self.malformed(format_args!("{key} in {:?}", keyspace.name()))
+    }
+
+    pub fn parse_key(&self, bytes: &[u8]) -> Result<Key> {
+        Key::parse(bytes).ok_or_else(|| self.malformed("a key"))
+    }
+
+    pub fn decode_vector(&self, key: Key, bytes: &[u8]) -> Result<Vec<f32>> {
+        let mut vector = vec![0.0; self.options.dimensions];
+        let decoded = self.options.element.decode(bytes, &mut vector);
+        decoded
+            .map(|()| vector)
+            .ok_or_else(|| self.malformed_row(&self.vectors, key))
+    }
+}

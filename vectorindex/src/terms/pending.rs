@@ -1,0 +1,109 @@
+//! Notes that the graph is out of date for some rows, whether they are new, changed or gone.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use chainleaf_bwtree::{Batch, Entry, Snapshot};
+
+use super::meta::Tally;
+use super::{Id, Key, Shard, Terms};
+use crate::Result;
+
+/// Few enough that the linker can take a small batch, and enough that a search reads few terms.
+const TERM_IDS: usize = 32;
+
+/// Some of a shard's pending terms.
+#[derive(Debug, Default)]
+pub(crate) struct Pending {
+    keys: Vec<Key>,
+    /// With repeats.
+    pub ids: Vec<Id>,
+}
+
+impl Pending {
+    /// Reads the terms of `shard` from the oldest, until they name `ids_wanted` rows.
+    pub async fn read(
+        terms: &Terms,
+        snapshot: &Snapshot,
+        shard: Shard,
+        ids_wanted: usize,
+    ) -> Result<Self> {
+        let (mut pending, mut entries) = (
+            Self::default(),
+            snapshot.prefix(&terms.pending, shard.0.to_be_bytes()),
+        );
+        while pending.ids.len() < ids_wanted
+            && let Some(entry) = entries.next_async().await
+        {
+            let (key, ids) = parse(terms, &entry?)?;
+            pending.keys.push(key);
+            pending.ids.extend(ids);
+        }
+        Ok(pending)
+    }
+
+    /// Each row once, in order.
+    pub fn rows(&self) -> Vec<Id> {
+        let mut ids = self.ids.clone();
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
+
+    pub fn remove(&self, terms: &Terms, batch: &mut Batch) {
+        self.keys
+            .iter()
+            .for_each(|key| batch.delete(&terms.pending, key));
+        Tally::Backlog.add(terms, batch, -(self.ids.len() as i64));
+    }
+}
+
+pub(crate) fn parse(terms: &Terms, entry: &Entry) -> Result<(Key, Vec<Id>)> {
+    let ids = decode_ids(entry.value()).ok_or_else(|| terms.malformed("a pending term"))?;
+    Ok((terms.parse_key(entry.key())?, ids))
+}
+
+pub(super) fn encode_ids(ids: impl Iterator<Item = Id>) -> Vec<u8> {
+    ids.flat_map(Id::to_le_bytes).collect()
+}
+
+pub(super) fn decode_ids(bytes: &[u8]) -> Option<Vec<Id>> {
+    let (ids, rest) = bytes.as_chunks();
+    rest.is_empty()
+        .then(|| ids.iter().copied().map(Id::from_le_bytes).collect())
+}
+
+/// Adds terms for `rows`, which are in order.
+pub(crate) fn add(terms: &Terms, batch: &mut Batch, rows: &[Key]) {
+    let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
+    for group in shards.flat_map(|rows| rows.chunks(TERM_IDS)) {
+        let key = Key::new(group[0].shard(), terms.next_ticket.fetch_add(1, Relaxed));
+        batch.put(
+            &terms.pending,
+            key,
+            encode_ids(group.iter().map(|row| row.id())),
+        );
+    }
+    Tally::Backlog.add(terms, batch, rows.len() as i64);
+}
+
+/// The first shard after `last` that has pending terms, going round.
+pub(crate) fn next_shard(terms: &Terms, snapshot: &Snapshot, last: Shard) -> Result<Option<Shard>> {
+    let after = Key::new(Shard(last.0.wrapping_add(1)), 0);
+    let first = snapshot
+        .range(&terms.pending, after..)
+        .chain(snapshot.iter(&terms.pending))
+        .next();
+    first
+        .map(|entry| Ok(terms.parse_key(entry?.key())?.shard()))
+        .transpose()
+}
+
+pub(super) fn resume_tickets(terms: &Terms) -> Result<()> {
+    for entry in terms.pending.iter() {
+        let ticket = terms.parse_key(entry?.key())?.id();
+        terms
+            .next_ticket
+            .fetch_max(ticket.saturating_add(1), Relaxed);
+    }
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! Batched reads of rows' terms, as of one snapshot.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{Keyspace, Snapshot};
+
+use super::meta::{self, Summary};
+use super::{Adjacency, Key, Terms};
+use crate::Result;
+use crate::quantizer::Schemas;
+
+#[derive(Clone)]
+pub(crate) struct Reader {
+    pub terms: Arc<Terms>,
+    pub snapshot: Snapshot,
+    pub summary: Summary,
+    pub schemas: Option<Schemas>,
+}
+
+impl Reader {
+    pub async fn new(terms: &Arc<Terms>, snapshot: Snapshot) -> Result<Self> {
+        let summary = Summary::read(terms, &snapshot).await?;
+        let schemas = meta::read_schemas(terms, &snapshot, &summary.progress).await?;
+        Ok(Self {
+            terms: terms.clone(),
+            snapshot,
+            summary,
+            schemas,
+        })
+    }
+
+    /// A reader of the index as it is now.
+    pub async fn latest(terms: &Arc<Terms>) -> Result<Self> {
+        Self::new(terms, terms.database.snapshot()).await
+    }
+
+    /// For callers that have seen a code or a pending term, which only a schema gives rise to.
+    pub fn schemas(&self) -> Result<&Schemas> {
+        self.schemas
+            .as_ref()
+            .ok_or_else(|| self.terms.malformed("the record of the quantizer"))
+    }
+
+    /// Calls `visit` with the position and the value of each of `keys` that `keyspace` has, in any
+    /// order. It returns `None` for a value that is malformed.
+    #[inline]
+    pub async fn each(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[Key],
+        mut visit: impl FnMut(usize, &[u8]) -> Option<()>,
+    ) -> Result<()> {
+        let mut malformed = None;
+        let visit = |index, value: Option<&[u8]>| {
+            if value.is_some_and(|value| visit(index, value).is_none()) {
+                malformed = Some(keys[index]);
+            }
+        };
+        self.snapshot.multi_get_async(keyspace, keys, visit).await?;
+        malformed.map_or(Ok(()), |key| Err(self.terms.malformed_row(keyspace, key)))
+    }
+
+    /// What `parse` makes of the value of each of `keys`, in order, or `None` where there is none.
+    pub async fn map<T>(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[Key],
+        mut parse: impl FnMut(usize, &[u8]) -> Option<T>,
+    ) -> Result<Vec<Option<T>>> {
+        let mut found: Vec<Option<T>> = keys.iter().map(|_| None).collect();
+        let visit = |index, value: &[u8]| parse(index, value).map(|item| found[index] = Some(item));
+        self.each(keyspace, keys, visit).await?;
+        Ok(found)
+    }
+
+    pub async fn has(&self, keyspace: &Keyspace, keys: &[Key]) -> Result<Vec<bool>> {
+        let found = self.map(keyspace, keys, |_, _| Some(())).await?;
+        Ok(found.iter().map(Option::is_some).collect())
+    }
+
+    pub async fn vectors(&self, keys: &[Key]) -> Result<Vec<Option<Vec<f32>>>> {
+        let parse = |index: usize, bytes: &[u8]| self.terms.decode_vector(keys[index], bytes).ok();
+        self.map(&self.terms.vectors, keys, parse).await
+    }
+
+    pub async fn lists(&self, keys: &[Key]) -> Result<Vec<Option<Adjacency>>> {
+        self.map(&self.terms.edges, keys, |_, bytes| Adjacency::decode(bytes))
+            .await
+    }
+}

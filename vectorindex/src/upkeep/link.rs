@@ -1,0 +1,120 @@
+//! Brings the graph up to date for a mini-batch of pending rows.
+//!
+//! Whatever happened to a row, the remedy is the same: if it has edges, it is taken out of the
+//! graph; then, if it has a vector, it is put in. The pending terms go with the second commit, so
+//! a crash between the two repeats only that.
+
+use pollster::block_on;
+
+use super::{Workers, encode};
+use crate::graph::{Graph, Session, starts, wards};
+use crate::terms::meta::{self, Tally};
+use crate::terms::pending::Pending;
+use crate::terms::{Id, Key, Reader};
+use crate::{Result, Shard};
+
+/// The rows of a batch barely see each other, so it must be a small part of the graph.
+const BATCH_SHARE: u64 = 16;
+const BATCH_ROWS: (u64, u64) = (32, 256);
+
+pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Workers) -> Result<()> {
+    let terms = &reader.terms.clone();
+    let rows = block_on(Tally::RowsOf(shard).read(terms, &reader.snapshot))?;
+    let wanted = (rows.saturating_sub(reader.summary.backlog) / BATCH_SHARE)
+        .clamp(BATCH_ROWS.0, BATCH_ROWS.1);
+    let pending = block_on(Pending::read(
+        terms,
+        &reader.snapshot,
+        shard,
+        wanted as usize,
+    ))?;
+    let keys: Vec<Key> = pending
+        .rows()
+        .into_iter()
+        .map(|id| Key::new(shard, id))
+        .collect();
+
+    if reader.schemas()?.previous.is_some() {
+        // These are the rows that the old schema fits worst, and their edges are here to stay.
+        encode::refresh(&reader, &keys, workers, super::batch(terms))?;
+    }
+    workers.block_on(async {
+        unlink(reader, shard, &keys, graph).await?;
+        link(Reader::latest(terms).await?, shard, &keys, &pending, graph).await
+    })
+}
+
+async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Result<()> {
+    let terms = &reader.terms.clone();
+    let linked = keys.iter().zip(reader.has(&terms.edges, keys).await?);
+    let keys: Vec<Key> = linked
+        .filter_map(|(key, linked)| linked.then_some(*key))
+        .collect();
+    if keys.is_empty() {
+        return Ok(());
+    }
+    // A replaced row keeps its id, so only a deleted one leaves edges dangling.
+    let deleted = reader
+        .has(&terms.codes, &keys)
+        .await?
+        .iter()
+        .filter(|&&coded| !coded)
+        .count();
+    let ids: Vec<Id> = keys.iter().map(|key| key.id()).collect();
+    let session = Session::new(reader, shard, &ids).await?;
+
+    session.load(ids.iter().copied()).await?;
+    let lists = ids
+        .iter()
+        .filter_map(|&id| session.edits.read(id, |list| list.cloned()));
+    let (mut orphans, mut around) = (Vec::new(), Vec::new());
+    for list in lists {
+        orphans.extend(list.wards.iter().filter(|id| !session.absent.contains(id)));
+        around.extend(list.ids());
+    }
+    session.load(around).await?;
+    let starts = starts::without_absent(&session).await?;
+
+    graph.bypass(&session, &ids).await?;
+    ids.iter()
+        .for_each(|&id| session.edits.rewrite(id, |list| *list = None));
+    session
+        .edits
+        .remove_edges(|id| session.absent.contains(&id));
+    wards::place(&session, &orphans, &starts).await?;
+
+    let mut batch = super::batch(terms);
+    Tally::Removals.add(terms, &mut batch, deleted as i64);
+    commit(&session, &starts, batch)
+}
+
+async fn link(
+    reader: Reader,
+    shard: Shard,
+    keys: &[Key],
+    pending: &Pending,
+    graph: &Graph,
+) -> Result<()> {
+    let rows = keys.iter().zip(reader.vectors(keys).await?);
+    let (ids, vectors): (Vec<Id>, Vec<_>) = rows
+        .filter_map(|(key, vector)| Some((key.id(), vector?)))
+        .unzip();
+    let session = Session::new(reader, shard, &ids).await?;
+    let starts = starts::with(&session.starts, &ids);
+    if !ids.is_empty() {
+        graph.link(&session, &ids, vectors).await?;
+        wards::place(&session, &ids, &starts).await?;
+    }
+    let mut batch = super::batch(&session.reader.terms);
+    pending.remove(&session.reader.terms, &mut batch);
+    commit(&session, &starts, batch)
+}
+
+fn commit(session: &Session, starts: &[Id], mut batch: chainleaf_bwtree::Batch) -> Result<()> {
+    let terms = &session.reader.terms;
+    session.edits.write(terms, session.shard, &mut batch);
+    if starts != session.starts {
+        meta::write_starts(terms, &mut batch, session.shard, starts);
+    }
+    Ok(batch.commit()?)
+}

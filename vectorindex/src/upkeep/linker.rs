@@ -1,0 +1,228 @@
+//! Schedules the background work of any number of indexes on one set of threads.
+//!
+//! 1. An index with work to do is queued or running, unless its last round failed. Whoever commits
+//!    a write queues it afterwards, even if it is running, so no round can miss the write for good.
+//! 2. One round runs at a time, and indexes take turns.
+//! 3. Once [`Linker::forget`] returns, the linker holds nothing of the index. So dropping the last
+//!    handle to a database closes it there and then.
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustc_hash::FxHashMap;
+
+use super::Upkeep;
+use super::workers::{Workers, thread_failure};
+use crate::{Error, Result};
+
+/// The threads that link, repair and sweep graphs and train quantizers.
+///
+/// Clones share them, so give one to every index of a database. They start with the first work,
+/// and end when the linker and its indexes have been dropped.
+#[derive(Clone)]
+pub struct Linker(Arc<Handle>);
+
+struct Handle {
+    schedule: Arc<Schedule>,
+    /// Without one, callers who wait do the work themselves.
+    has_thread: bool,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+struct Schedule {
+    threads: usize,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+/// An index is known by its address.
+type Name = usize;
+
+fn name(index: &Arc<Upkeep>) -> Name {
+    Arc::as_ptr(index).addr()
+}
+
+#[derive(Default)]
+struct State {
+    queue: VecDeque<Arc<Upkeep>>,
+    running: Option<Name>,
+    /// Counts rounds, so that a waiter can tell that one ended while it was not looking.
+    rounds: u64,
+    /// Failures that no caller has been told of yet.
+    failures: FxHashMap<Name, Error>,
+    stopping: bool,
+}
+
+impl State {
+    fn is_queued(&self, index: &Arc<Upkeep>) -> bool {
+        self.queue.iter().any(|queued| Arc::ptr_eq(queued, index))
+    }
+
+    fn enqueue(&mut self, index: &Arc<Upkeep>) {
+        if !self.is_queued(index) && !index.closed.load(Relaxed) {
+            self.queue.push_back(index.clone());
+        }
+    }
+
+    fn report(&mut self, index: &Arc<Upkeep>) -> Result<()> {
+        self.failures
+            .remove(&name(index))
+            .map_or(Ok(()), |error| Err(Error::Background(Arc::new(error))))
+    }
+}
+
+impl Schedule {
+    /// Runs a round of the next index. If it cannot, it waits for a change.
+    fn advance(&self, state: &mut MutexGuard<'_, State>, workers: &mut Option<Workers>) {
+        let idle = state.running.is_none();
+        let Some(index) = state.queue.pop_front_if(|_| idle) else {
+            return self.changed.wait(state);
+        };
+        state.running = Some(name(&index));
+        let round = AssertUnwindSafe(|| match workers {
+            Some(workers) => index.round(workers),
+            None => index.round(workers.insert(Workers::new(self.threads)?)),
+        });
+        let panicked = |_| Err(Error::Internal("it panicked".to_owned()));
+        match MutexGuard::unlocked(state, || catch_unwind(round).unwrap_or_else(panicked)) {
+            Ok(true) => state.enqueue(&index),
+            Ok(false) => {}
+            Err(error) => drop(state.failures.insert(name(&index), error)),
+        }
+        drop(index);
+        state.running = None;
+        state.rounds += 1;
+        self.changed.notify_all();
+    }
+
+    fn run(&self) {
+        let (mut workers, mut state) = (None, self.state.lock());
+        while !state.stopping {
+            self.advance(&mut state, &mut workers);
+        }
+    }
+}
+
+impl Default for Linker {
+    /// A linker that uses every core.
+    fn default() -> Self {
+        Self::new(std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN))
+    }
+}
+
+impl std::fmt::Debug for Linker {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_struct("Linker")
+            .field("threads", &self.threads())
+            .finish()
+    }
+}
+
+impl Linker {
+    /// A linker that keeps up to `threads` cores busy.
+    pub fn new(threads: NonZeroUsize) -> Self {
+        Self::with(threads.get(), true)
+    }
+
+    /// A linker with no thread. Work is done by callers who wait for it, and by
+    /// [`Index::work`](crate::Index::work).
+    #[cfg(feature = "simulation")]
+    pub fn manual() -> Self {
+        Self::with(1, false)
+    }
+
+    fn with(threads: usize, has_thread: bool) -> Self {
+        let schedule = Arc::new(Schedule {
+            threads,
+            state: Mutex::default(),
+            changed: Condvar::new(),
+        });
+        Self(Arc::new(Handle {
+            schedule,
+            has_thread,
+            thread: Mutex::default(),
+        }))
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.0.schedule.threads
+    }
+
+    /// Has `index` look for work. If that cannot be done, its next writer is told.
+    pub(crate) fn wake(&self, index: &Arc<Upkeep>) {
+        let started = self.start();
+        let mut state = self.0.schedule.state.lock();
+        match started {
+            Ok(()) => state.enqueue(index),
+            Err(error) => drop(state.failures.insert(name(index), error)),
+        }
+        self.0.schedule.changed.notify_all();
+    }
+
+    fn start(&self) -> Result<()> {
+        let mut thread = self.0.thread.lock();
+        if self.0.has_thread && thread.is_none() {
+            let (schedule, builder) = (self.0.schedule.clone(), std::thread::Builder::new());
+            let spawned = builder
+                .name("chainleaf-link".to_owned())
+                .spawn(move || schedule.run());
+            *thread = Some(spawned.map_err(thread_failure)?);
+        }
+        Ok(())
+    }
+
+    /// Returns when `enough` says so or `index` has no work left, or with a failure of that work.
+    pub(crate) fn wait(
+        &self,
+        index: &Arc<Upkeep>,
+        mut enough: impl FnMut() -> Result<bool>,
+    ) -> Result<()> {
+        let (schedule, mut workers, mut woken) = (&self.0.schedule, None, false);
+        let mut state = schedule.state.lock();
+        loop {
+            state.report(index)?;
+            let rounds = state.rounds;
+            if MutexGuard::unlocked(&mut state, &mut enough)? {
+                return Ok(());
+            }
+            if !std::mem::replace(&mut woken, true) {
+                MutexGuard::unlocked(&mut state, || self.wake(index));
+            }
+            if !state.is_queued(index) && state.running != Some(name(index)) {
+                return state.report(index);
+            }
+            match self.0.has_thread {
+                _ if state.rounds != rounds => {}
+                true => schedule.changed.wait(&mut state),
+                false => schedule.advance(&mut state, &mut workers),
+            }
+        }
+    }
+
+    /// Stops work on `index`, after the round under way.
+    pub(crate) fn forget(&self, index: &Arc<Upkeep>) {
+        let schedule = &self.0.schedule;
+        let mut state = schedule.state.lock();
+        index.closed.store(true, Relaxed);
+        state.queue.retain(|queued| !Arc::ptr_eq(queued, index));
+        schedule
+            .changed
+            .wait_while(&mut state, |state| state.running == Some(name(index)));
+        state.failures.remove(&name(index));
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.schedule.state.lock().stopping = true;
+        self.schedule.changed.notify_all();
+        // Rounds catch their panics, so the thread has none to report.
+        drop(self.thread.get_mut().take().map(JoinHandle::join));
+    }
+}
