@@ -41,7 +41,7 @@ impl Checkpoint {
         bytes.put_u64(self.cut.file);
         self.segments.encode(&mut bytes);
         bytes.put_sized(&self.root);
-        bytes.put_u32(crc32fast::hash(&bytes));
+        bytes.put_u32(crate::checksum::of(&[&bytes]));
 
         let draft = directory.create(DRAFT_NAME, Access::Bytes)?;
         draft.write_at(0, &bytes)?;
@@ -61,7 +61,7 @@ impl Checkpoint {
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let (covered, crc) = bytes.split_last_chunk()?;
-        if u32::from_le_bytes(*crc) != crc32fast::hash(covered) {
+        if u32::from_le_bytes(*crc) != crate::checksum::of(&[covered]) {
             return None;
         }
         let mut fields = Decoder::new(covered.get(HEADER_BYTES..)?);

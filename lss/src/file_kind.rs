@@ -52,7 +52,7 @@ impl FileKind {
         let mut header = self.magic().to_vec();
         header.put_u32(FORMAT_VERSION);
         header.put_u64(number);
-        header.put_u32(crc32fast::hash(&header));
+        header.put_u32(crate::checksum::of(&[&header]));
         header
     }
 
@@ -77,6 +77,6 @@ impl FileKind {
     fn intact_version(self, bytes: &[u8]) -> Option<u32> {
         let mut fields = Decoder::new(bytes.strip_prefix(self.magic())?);
         let (version, _number, crc) = (fields.u32()?, fields.u64()?, fields.u32()?);
-        (crc == crc32fast::hash(&bytes[..HEADER_BYTES - 4])).then_some(version)
+        (crc == crate::checksum::of(&[&bytes[..HEADER_BYTES - 4]])).then_some(version)
     }
 }

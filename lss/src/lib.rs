@@ -12,6 +12,7 @@
 //! This crate serves `chainleaf-bwtree`, which is the one to depend on.
 
 mod checkpoint;
+mod checksum;
 pub mod codec;
 mod directory;
 mod error;
@@ -23,6 +24,8 @@ mod store;
 pub mod sync;
 
 pub use checkpoint::Checkpoint;
+#[cfg(fuzzing)]
+pub use checksum::CHECKSUMS_ARE_ZERO;
 pub use directory::IoStats;
 pub use error::{Error, Result};
 pub use log::{Log, LogCut, RECORD_BYTES_MAX, Replay, SequenceNumber};

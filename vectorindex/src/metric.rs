@@ -1,6 +1,6 @@
 //! Exact comparison of vectors.
 
-use diskann_vector::distance::{self, Distance, DistanceProvider};
+use multiversion::multiversion;
 
 /// How vectors are compared, and what a score means.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,38 +68,46 @@ pub(crate) fn normalize(vector: &mut [f32]) -> f64 {
     norm
 }
 
-/// The processor's best routines for vectors of one length.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Arithmetic {
-    negated_dot: Distance<f32, f32>,
-    squared_distance: Distance<f32, f32>,
+pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
+    sum_over::<false>(a, b)
 }
 
-impl Arithmetic {
-    pub fn new(dimensions: usize) -> Self {
-        let choose = |metric| f32::distance_comparer(metric, Some(dimensions));
-        Self {
-            negated_dot: choose(distance::Metric::InnerProduct),
-            squared_distance: choose(distance::Metric::L2),
+pub(crate) fn squared_distance(a: &[f32], b: &[f32]) -> f32 {
+    sum_over::<true>(a, b)
+}
+
+/// The order of the additions is fixed, so a score is the same on every processor.
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn sum_over<const DISTANCE: bool>(a: &[f32], b: &[f32]) -> f32 {
+    const LANES: usize = 32;
+    let term = |a: f32, b: f32| if DISTANCE { (a - b) * (a - b) } else { a * b };
+    let ((a_groups, a_rest), (b_groups, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (a, b) in a_groups.iter().zip(b_groups) {
+        for lane in 0..LANES {
+            sums[lane] += term(a[lane], b[lane]);
         }
     }
-
-    #[inline]
-    pub fn dot(&self, a: &[f32], b: &[f32]) -> f32 {
-        0.0 - self.negated_dot.call(a, b)
+    let mut total = total_of(&sums);
+    for (&a, &b) in a_rest.iter().zip(b_rest) {
+        total += term(a, b);
     }
+    total
+}
 
-    #[inline]
-    pub fn squared_distance(&self, a: &[f32], b: &[f32]) -> f32 {
-        self.squared_distance.call(a, b)
-    }
+/// Kept apart, or the compiler shapes the loop that makes `sums` after these narrower additions.
+#[inline(never)]
+fn total_of(sums: &[f32; 32]) -> f32 {
+    let eight: [f32; 8] =
+        std::array::from_fn(|at| (sums[at] + sums[at + 8]) + (sums[at + 16] + sums[at + 24]));
+    let four: [f32; 4] = std::array::from_fn(|at| eight[at] + eight[at + 4]);
+    (four[0] + four[2]) + (four[1] + four[3])
 }
 
 /// Scores many vectors against one query.
 pub(crate) struct Scorer {
     metric: Metric,
     query: Vec<f32>,
-    arithmetic: Arithmetic,
 }
 
 impl Scorer {
@@ -108,28 +116,22 @@ impl Scorer {
         if metric == Metric::Cosine {
             normalize(&mut query);
         }
-        Self {
-            metric,
-            arithmetic: Arithmetic::new(query.len()),
-            query,
-        }
+        Self { metric, query }
     }
 
     pub fn score(&self, vector: &[f32]) -> f32 {
         /// Below this, the squares of a vector's components have lost precision to underflow.
         const SQUARE_MIN: f32 = 1e-24;
-        let Self {
-            query, arithmetic, ..
-        } = self;
+        let query = &self.query;
         match self.metric {
-            Metric::DotProduct => arithmetic.dot(query, vector),
-            Metric::Euclidean => arithmetic.squared_distance(query, vector).sqrt(),
-            Metric::Cosine => match arithmetic.dot(vector, vector) {
-                square if square >= SQUARE_MIN => arithmetic.dot(query, vector) / square.sqrt(),
+            Metric::DotProduct => dot(query, vector),
+            Metric::Euclidean => squared_distance(query, vector).sqrt(),
+            Metric::Cosine => match dot(vector, vector) {
+                square if square >= SQUARE_MIN => dot(query, vector) / square.sqrt(),
                 _ => {
                     let mut unit = vector.to_vec();
                     normalize(&mut unit);
-                    arithmetic.dot(query, &unit)
+                    dot(query, &unit)
                 }
             }
             .clamp(-1.0, 1.0),

@@ -75,6 +75,9 @@ pub struct IndexOptions {
     pub code_chain_length: usize,
     /// The longest delta chain on a page of adjacency lists: 1 to 1,024.
     pub edge_chain_length: usize,
+    /// Whether edges are added around a row that is deleted or replaced, as they are by default.
+    /// Without that, deletes are quicker and recall decays.
+    pub repair: bool,
 }
 
 macro_rules! setters {
@@ -111,12 +114,14 @@ impl IndexOptions {
             build_list_size: 100,
             code_chain_length: 15,
             edge_chain_length: 15,
+            repair: true,
         }
     }
 
     setters! {
         metric: Metric, element: Element, kind: IndexKind, quantizer: Quantizer, code_bytes: usize,
-        degree: usize, build_list_size: usize, code_chain_length: usize, edge_chain_length: usize
+        degree: usize, build_list_size: usize, code_chain_length: usize, edge_chain_length: usize,
+        repair: bool
     }
 
     /// Each number with its name and its range, in the order in which they are stored.
@@ -165,6 +170,7 @@ impl IndexOptions {
             tag(&ELEMENTS, self.element),
             tag(&KINDS, self.kind),
             tag(&QUANTIZERS, self.quantizer),
+            self.repair.into(),
         ]);
         for (_, value, ..) in self.numbers() {
             out.put_u16(value as u16);
@@ -177,6 +183,7 @@ impl IndexOptions {
             element: *ELEMENTS.get(usize::from(fields.u8()?))?,
             kind: *KINDS.get(usize::from(fields.u8()?))?,
             quantizer: *QUANTIZERS.get(usize::from(fields.u8()?))?,
+            repair: fields.u8()? != 0,
             dimensions: fields.u16()?.into(),
             code_bytes: fields.u16()?.into(),
             degree: fields.u16()?.into(),

@@ -3,6 +3,7 @@
 //! The collector is this crate's own, so that a guard that the host program holds for its own
 //! purposes cannot hold up our memory.
 
+use std::ptr::NonNull;
 use std::sync::LazyLock;
 
 pub(crate) use crossbeam_epoch::Guard;
@@ -32,3 +33,14 @@ pub(crate) fn collect() {
 pub(crate) fn is_pinned() -> bool {
     HANDLE.try_with(LocalHandle::is_pinned).unwrap_or(false)
 }
+
+// Under loom, these three check that a node is read only between its making and its freeing.
+
+#[inline]
+pub(crate) fn note_made<T>(_node: NonNull<T>) {}
+
+#[inline]
+pub(crate) fn note_read<T>(_node: NonNull<T>) {}
+
+#[inline]
+pub(crate) fn note_freed<T>(_node: NonNull<T>) {}

@@ -15,6 +15,7 @@ mod consolidate;
 mod cuts;
 mod delta;
 mod descend;
+#[cfg_attr(loom, path = "schedules/epoch.rs")]
 pub(crate) mod epoch;
 mod evict;
 mod fold;
@@ -29,6 +30,8 @@ mod merge;
 mod multi_get;
 mod node;
 mod page;
+#[cfg(all(test, loom))]
+mod schedules;
 mod space;
 mod split;
 

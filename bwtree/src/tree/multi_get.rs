@@ -48,12 +48,19 @@ impl Tree {
             let mut found = ArrayVec::<_, GROUP_KEYS>::new();
             for &(index, hint) in &hinted {
                 let key = keys[index].as_ref();
-                if let Some(value) = hint.and_then(|hint| self.guess(space, hint, key, guard)) {
+                let mut guess = |place| {
+                    let value = self.guess(space, place, key, guard)?;
                     prefetch(value.as_ptr(), value.len().min(VALUE_PREFETCH_BYTES));
                     found.push((index, value));
+                    Some(())
+                };
+                if hint.and_then(&mut guess).is_some() {
                     continue;
                 }
                 let place = self.confirm(space, hint, key, guard);
+                if hint.is_some_and(|hint| hint.id != place.id) && guess(place).is_some() {
+                    continue;
+                }
                 match self.lookup(space, place, key, at, guard) {
                     Ok(value) => visit(index, value.as_deref()),
                     Err(OnDisk) => missed(index, place),
@@ -93,7 +100,7 @@ impl Tree {
         Some(value)
     }
 
-    /// The leaf that covers `key`: the hinted one if it does, and otherwise found by a descent.
+    /// The leaf that covers `key`: the hinted one, its neighbour, or else found by a descent.
     fn confirm<'g>(
         &'g self,
         space: &Space,
@@ -105,7 +112,12 @@ impl Tree {
             let page = place.head.page();
             page.space == space.id && page.level == 0 && page.range().contains(key)
         };
-        hint.filter(covers).unwrap_or_else(|| {
+        // A block of ids can straddle two leaves. Its hint settles on the left one.
+        let next = || {
+            self.leaf_at(space, hint?.head.page().right?, guard)
+                .filter(covers)
+        };
+        hint.filter(covers).or_else(next).unwrap_or_else(|| {
             let place = self.find_leaf(space, Seek::At(key), guard);
             if let (Some(bits), Some(key)) = (space.settings().hint_bits, IdKey::parse(key)) {
                 space.hints.repair(

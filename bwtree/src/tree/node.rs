@@ -14,6 +14,7 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use super::delta::DeltaHeader;
+use super::epoch;
 use super::memory::Footprint;
 use super::page::PageHeader;
 
@@ -63,6 +64,7 @@ impl<H> Cell<H> {
             let header = fill(std::slice::from_raw_parts_mut(bytes.as_ptr(), len));
             cell.write(Self { len, header });
         }
+        epoch::note_made(cell);
         cell
     }
 
@@ -71,6 +73,7 @@ impl<H> Cell<H> {
     /// `cell` came from `allocate`, and stays allocated for `'g`.
     #[inline]
     unsafe fn parts<'g>(cell: NonNull<Self>) -> (&'g H, &'g [u8]) {
+        epoch::note_read(cell);
         // SAFETY: `allocate` initialised the cell and the bytes after it, and by (1) they are only
         // read from then on.
         unsafe {
@@ -86,6 +89,7 @@ impl<H> Cell<H> {
     ///
     /// `cell` came from `allocate`, and nobody uses it again.
     unsafe fn free(cell: NonNull<Self>) {
+        epoch::note_freed(cell);
         // SAFETY: this is the layout that it was allocated with, and its header needs no drop.
         unsafe { alloc::dealloc(cell.as_ptr().cast(), Self::layout(cell.as_ref().len)) }
     }

@@ -1,4 +1,10 @@
-//! The key-value store, through its public interface.
+//! The key-value store as its callers see it.
 #![cfg(test)]
 
+mod concurrency;
+mod costs;
+mod damage;
+mod interface;
+mod linearizable;
+mod setup;
 mod simulated;

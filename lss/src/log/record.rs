@@ -25,7 +25,7 @@ fn checksum(file: u64, offset: u64, fields: &[u8]) -> u32 {
     covered[..8].copy_from_slice(&file.to_le_bytes());
     covered[8..16].copy_from_slice(&offset.to_le_bytes());
     covered[16..].copy_from_slice(fields);
-    crc32fast::hash(&covered)
+    crate::checksum::of(&[&covered])
 }
 
 impl RecordHeader {

@@ -137,7 +137,7 @@ impl Replay {
         let start = self.offset + RECORD_HEADER_BYTES as u64;
         let payload = self.current.bytes(start, header.payload_bytes as usize)?;
         if payload.len() != header.payload_bytes as usize
-            || crc32fast::hash(payload) != header.payload_crc
+            || crate::checksum::of(&[payload]) != header.payload_crc
         {
             return Ok(None);
         }

@@ -145,7 +145,7 @@ impl Log {
         if self.must_write.load(Ordering::Relaxed) {
             self.write_through(self.last())?;
         }
-        let payload_crc = crc32fast::hash(payload);
+        let payload_crc = crate::checksum::of(&[payload]);
         let record_bytes = (RECORD_HEADER_BYTES + payload.len()) as u64;
 
         let mut tail = self.tail.lock();

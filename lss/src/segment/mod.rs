@@ -69,9 +69,6 @@ impl PageAddress {
     }
 
     fn checksum(self, page: &[u8]) -> [u8; CRC_BYTES] {
-        let mut hasher = crc32fast::Hasher::new();
-        hasher.update(&self.to_bytes());
-        hasher.update(page);
-        hasher.finalize().to_le_bytes()
+        crate::checksum::of(&[&self.to_bytes(), page]).to_le_bytes()
     }
 }

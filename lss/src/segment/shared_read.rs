@@ -66,3 +66,22 @@ impl Future for PageRead {
         }
     }
 }
+
+#[cfg(all(test, loom))]
+mod schedules {
+    use super::*;
+
+    #[test]
+    fn every_waiter_on_a_shared_read_is_woken_though_another_is_cancelled() {
+        loom::model(|| {
+            let read = PageRead::waiting();
+            let wait = |read| loom::thread::spawn(|| loom::future::block_on(read));
+            let waiters = [read.clone(), read.clone()].map(wait);
+            let _ = Pin::new(&mut read.clone()).poll(&mut Context::from_waker(Waker::noop()));
+            read.complete(Ok(PageBytes(Arc::new(Buffer::zeroed(3, 1)))));
+            for waiter in waiters {
+                assert_eq!(*waiter.join().unwrap().unwrap(), [0; 3]);
+            }
+        });
+    }
+}

@@ -7,7 +7,7 @@ use multiversion::multiversion;
 
 use super::scramble;
 use crate::Element;
-use crate::metric::Arithmetic;
+use crate::metric::squared_distance;
 
 /// The centroids that are compared with a vector at once: eight registers of sums.
 const LANES: usize = 64;
@@ -46,12 +46,11 @@ impl Centroids {
 
     /// `count` of `points`, each likelier the farther it is from those before it (k-means++).
     pub fn spread_over(points: &[&[f32]], count: usize) -> Self {
-        let arithmetic = Arithmetic::new(points[0].len());
         let mut gaps = vec![f64::INFINITY; points.len()];
         let mut chosen = vec![points[0]];
         for turn in 1..count {
             for (gap, point) in gaps.iter_mut().zip(points) {
-                *gap = gap.min(arithmetic.squared_distance(point, chosen[turn - 1]).into());
+                *gap = gap.min(squared_distance(point, chosen[turn - 1]).into());
             }
             let fraction = scramble(turn as u64) as f64 / u64::MAX as f64;
             let mut left = fraction * gaps.iter().sum::<f64>();

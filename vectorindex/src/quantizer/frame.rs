@@ -4,7 +4,7 @@
 use diskann_quantization::algorithms::hadamard_transform;
 
 use super::scramble;
-use crate::metric::{Arithmetic, normalize};
+use crate::metric::{dot, normalize, squared_distance};
 use crate::{IndexOptions, Metric, Quantizer};
 
 /// How the direction from a centroid to a vector is written.
@@ -24,7 +24,6 @@ pub(super) enum Format {
 pub(crate) struct Frame {
     pub(super) metric: Metric,
     pub(super) format: Format,
-    pub(super) arithmetic: Arithmetic,
     /// The signs to apply before each of the rotation's two Hadamard transforms.
     signs: [Vec<f32>; 2],
 }
@@ -59,7 +58,6 @@ impl Frame {
         Self {
             metric: options.metric,
             format,
-            arithmetic: Arithmetic::new(width),
             signs: [0, width].map(|first| (first..first + width).map(sign).collect()),
         }
     }
@@ -104,9 +102,9 @@ impl Frame {
     pub fn between(&self, a: &[f32], b: &[f32]) -> f32 {
         let ((a, a_error), (b, b_error)) = (a.split_at(self.width()), b.split_at(self.width()));
         match self.metric {
-            Metric::DotProduct => -self.arithmetic.dot(a, b),
+            Metric::DotProduct => -dot(a, b),
             // The two codes' errors are nearly orthogonal to everything, so their squares add.
-            _ => (self.arithmetic.squared_distance(a, b) - a_error[0] - b_error[0]).max(0.0),
+            _ => (squared_distance(a, b) - a_error[0] - b_error[0]).max(0.0),
         }
     }
 }

@@ -12,6 +12,7 @@ use super::code::Code;
 use super::direction::Multiplier;
 use super::schema::Schema;
 use crate::Metric;
+use crate::metric::dot;
 
 struct Estimator {
     schema: u8,
@@ -25,8 +26,7 @@ impl Estimator {
     fn new(schema: &Schema, point: &[f32]) -> Self {
         let (by_centroid, term_weight, along, factor) = match schema.frame.metric {
             Metric::DotProduct => {
-                let along =
-                    schema.share_of_centre(schema.frame.arithmetic.dot(point, &schema.centre));
+                let along = schema.share_of_centre(dot(point, &schema.centre));
                 (
                     schema.centroids.dots(point).map(|dot| -dot),
                     -along,

@@ -9,7 +9,7 @@ use super::code::Code;
 use super::direction::Codec;
 use super::frame::Frame;
 use crate::Metric;
-use crate::metric::{norm, normalize};
+use crate::metric::{dot, norm, normalize, squared_distance};
 
 const CENTROIDS_FEW: usize = 64;
 const TRAINING_ROUNDS: usize = 6;
@@ -102,12 +102,7 @@ impl Schema {
     }
 
     pub fn encode(&self, vector: &[f32]) -> Vec<u8> {
-        let (
-            Frame {
-                metric, arithmetic, ..
-            },
-            point,
-        ) = (&*self.frame, self.frame.point(vector));
+        let point = self.frame.point(vector);
         let (index, centroid, direction, length) = residual(&self.centroids, &point);
         let (mut packed, mut decoded) = (
             vec![0; self.frame.direction_bytes()],
@@ -117,16 +112,14 @@ impl Schema {
         self.codec.add_to(&packed, 1.0, &mut decoded);
 
         // With this scale the code's error is orthogonal to the residual, so estimates are unbiased.
-        let along = arithmetic
-            .dot(&direction, &decoded)
-            .max(COSINE_MIN * norm(&decoded) as f32);
+        let along = dot(&direction, &decoded).max(COSINE_MIN * norm(&decoded) as f32);
         let scale = if along > 0.0 { length / along } else { 0.0 };
         let miss = |(decoded, direction): (&f32, &f32)| scale * decoded - length * direction;
         let misses: Vec<f32> = decoded.iter().zip(&direction).map(miss).collect();
-        let term = match metric {
-            Metric::DotProduct => length * arithmetic.dot(&direction, &self.centre),
+        let term = match self.frame.metric {
+            Metric::DotProduct => length * dot(&direction, &self.centre),
             _ => {
-                let offset = arithmetic.dot(&difference(centroid, &self.centre), &decoded);
+                let offset = dot(&difference(centroid, &self.centre), &decoded);
                 length * length + 2.0 * scale * offset
             }
         };
@@ -136,7 +129,7 @@ impl Schema {
             centroid: index,
             scale,
             term: term + bias,
-            error: arithmetic.dot(&misses, &misses) - bias,
+            error: dot(&misses, &misses) - bias,
             direction: &packed,
         }
         .to_bytes()
@@ -169,13 +162,12 @@ impl Schema {
     }
 
     pub(super) fn outline(&self, code: &[u8], out: &mut Vec<f32>) -> Option<()> {
-        let (code, arithmetic) = (self.parse(code)?, self.frame.arithmetic);
+        let code = self.parse(code)?;
         let point = self.decode(code, out)?;
         if self.frame.metric == Metric::DotProduct {
             // Far from the origin, the error along the centre would swamp the rest. It is known.
-            let known =
-                code.term + arithmetic.dot(self.centroids.get(code.centroid)?, &self.centre);
-            let shift = self.share_of_centre(known - arithmetic.dot(point, &self.centre));
+            let known = code.term + dot(self.centroids.get(code.centroid)?, &self.centre);
+            let shift = self.share_of_centre(known - dot(point, &self.centre));
             point
                 .iter_mut()
                 .zip(&self.centre)
@@ -185,9 +177,9 @@ impl Schema {
         Some(())
     }
 
-    /// The multiple of the centre whose product with the centre is `dot`.
-    pub(super) fn share_of_centre(&self, dot: f32) -> f32 {
-        let share = dot / self.frame.arithmetic.dot(&self.centre, &self.centre);
+    /// The multiple of the centre that has this `product` with the centre.
+    pub(super) fn share_of_centre(&self, product: f32) -> f32 {
+        let share = product / dot(&self.centre, &self.centre);
         if share.is_finite() { share } else { 0.0 }
     }
 
@@ -195,10 +187,7 @@ impl Schema {
     /// encoding again need not give the same bytes.
     pub(super) fn describes(&self, code: &[u8], vector: &[f32]) -> Option<bool> {
         let (code, point, mut out) = (self.parse(code)?, self.frame.point(vector), Vec::new());
-        let error = self
-            .frame
-            .arithmetic
-            .squared_distance(self.decode(code, &mut out)?, &point);
+        let error = squared_distance(self.decode(code, &mut out)?, &point);
         let claimed = (code.error + self.bias(&point)).max(0.0).sqrt();
         let rounding = 1e-3 * (norm(&point) + norm(self.centroids.get(code.centroid)?)) as f32;
         Some((error.sqrt() - claimed).abs() <= 0.01 * claimed + rounding + self.bias(&point) * 1e-3)

@@ -75,7 +75,9 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     session.load(around).await?;
     let starts = starts::without_absent(&session).await?;
 
-    graph.bypass(&session, &ids).await?;
+    if terms.options.repair {
+        graph.bypass(&session, &ids).await?;
+    }
     ids.iter()
         .for_each(|&id| session.edits.rewrite(id, |list| *list = None));
     session

@@ -25,6 +25,9 @@ pub struct IndexFlags {
     /// The longest delta chain on a page of the index [default: 15]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     max_chain_length: Option<u16>,
+    /// Merely drop deleted rows from the graph. It is there for benchmarks to compare with.
+    #[arg(long, hide = true)]
+    no_repair: bool,
 }
 
 /// Parses the name under which one of `choices` prints.
@@ -45,6 +48,7 @@ impl IndexFlags {
     pub fn over(&self, options: &IndexOptions) -> IndexOptions {
         let chain_length = self.max_chain_length.map(usize::from);
         (options.clone())
+            .repair(options.repair && !self.no_repair)
             .metric(self.metric.unwrap_or(options.metric))
             .kind(self.index.unwrap_or(options.kind))
             .element(self.element.unwrap_or(options.element))

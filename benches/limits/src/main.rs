@@ -1,0 +1,64 @@
+//! Usage: `cargo run --release -p chainleaf-limits [SCENARIO...]`
+//!
+//! Each scenario runs in a process of its own, so that its peak RSS is its own. That is read from
+//! `/proc`, so this needs Linux. The stores go in the temporary directory.
+
+mod scenarios;
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+type Scenario = fn(&Path) -> Result<String>;
+
+/// `reopen` reads the store that `load` leaves.
+const SCENARIOS: [(&str, Scenario); 6] = [
+    ("load", scenarios::load),
+    ("reopen", scenarios::reopen),
+    ("overwrite", scenarios::overwrite),
+    ("queue", scenarios::queue),
+    ("append", scenarios::append),
+    ("deleted", scenarios::scan_deleted),
+];
+
+fn peak_rss_mib() -> Result<u64> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))
+        .context("the kernel gives no peak RSS")?;
+    Ok(line.trim_end_matches("kB").trim().parse::<u64>()? / 1024)
+}
+
+fn main() -> Result<()> {
+    let find = |name: &str| {
+        SCENARIOS
+            .iter()
+            .find(|scenario| scenario.0 == name)
+            .with_context(|| format!("there is no scenario {name}"))
+    };
+    let mut names: Vec<String> = std::env::args().skip(1).collect();
+    if let [flag, folder, name] = &names[..]
+        && flag == "--in"
+    {
+        let outcome = find(name)?.1(Path::new(folder))?;
+        println!("| {name} | {outcome} | {} MiB |", peak_rss_mib()?);
+        return Ok(());
+    }
+
+    if names.is_empty() {
+        names.extend(SCENARIOS.map(|(name, _)| name.to_owned()));
+    }
+    println!("| Scenario | Outcome | Peak RSS |\n|---|---|---|");
+    let folder = tempfile::tempdir()?;
+    for name in names {
+        let status = Command::new(std::env::current_exe()?)
+            .arg("--in")
+            .arg(folder.path())
+            .arg(&name)
+            .status()?;
+        ensure!(status.success(), "{name} failed");
+    }
+    Ok(())
+}

@@ -1,0 +1,198 @@
+//! A tree of tiny pages, and a way to run two or three threads on it under every schedule.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use chainleaf_lss::codec::Decoder;
+use chainleaf_lss::{PageAddress, SequenceNumber};
+
+use crate::Append;
+use crate::page::{Fragment, Op, OpKind, Seek, Stored};
+use crate::tree::{Content, Counters, Merging, Settings, Space, SpaceId, Tree, Write, epoch};
+
+/// Two rows with this value overfill a page.
+pub const LONG: &[u8] = &[b'.'; 36];
+const STACK_WORDS: usize = 1 << 14;
+
+pub struct World {
+    pub tree: Tree,
+    pub space: Space,
+    /// Stands for the log, which gives out sequence numbers under a lock, and says what is right.
+    log: std::sync::Mutex<Vec<(u8, OpKind, &'static [u8])>>,
+    /// Stands for the one page that is ever evicted.
+    disk: std::sync::OnceLock<Vec<u8>>,
+}
+
+impl World {
+    fn new() -> Self {
+        let tree = Tree::new(SequenceNumber::ZERO);
+        let settings = Settings {
+            page_bytes: 64,
+            chain_length_max: 8,
+            heat: 0,
+            hint_bits: None,
+        };
+        let space = tree.plant(SpaceId(0), settings, &[]);
+        space.operator.get_or_init(|| Arc::new(Append));
+        Self {
+            tree,
+            space,
+            log: Default::default(),
+            disk: Default::default(),
+        }
+    }
+
+    /// Installs one batch and waits until it is visible, as a commit does, but tidies nothing.
+    pub fn commit(&self, kind: OpKind, keys: &[u8], value: &'static [u8]) {
+        let sequence = {
+            let mut log = self.log.lock().unwrap();
+            log.extend(keys.iter().map(|&key| (key, kind, value)));
+            log.push((0, OpKind::Erase, b""));
+            SequenceNumber(log.iter().filter(|entry| entry.1 == OpKind::Erase).count() as u64)
+        };
+        let write = |key| Write {
+            space: &self.space,
+            op: Op {
+                sequence,
+                kind,
+                key,
+                value,
+            },
+        };
+        self.tree
+            .install(sequence, &keys.chunks(1).map(write).collect::<Vec<_>>());
+        self.tree.watermark.wait_for(sequence);
+    }
+
+    pub fn put(&self, keys: &[u8], value: &'static [u8]) {
+        self.commit(OpKind::Put, keys, value);
+    }
+
+    pub fn append(&self, keys: &[u8]) {
+        self.commit(OpKind::Merge, keys, b"+");
+    }
+
+    /// Folds the leaf of `key`, which splits it if it is overfull.
+    pub fn fold(&self, key: u8) {
+        let guard = &epoch::pin();
+        self.tree.consolidate(
+            &self.space,
+            self.tree.find_leaf(&self.space, Seek::At(&[key]), guard),
+            guard,
+        );
+    }
+
+    pub fn merge(&self, level: u8, key: u8) {
+        assert!(!matches!(
+            self.tree.merge_children(&self.space, level, &[key]),
+            Merging::NeedsLeaves(_)
+        ));
+    }
+
+    /// Gives the leaf of `key`, which has no deltas, a copy on disk.
+    pub fn write_out(&self, key: u8) {
+        let guard = &epoch::pin();
+        let (place, mut bytes) = (
+            self.tree.find_leaf(&self.space, Seek::At(&[key]), guard),
+            Vec::new(),
+        );
+        Fragment::encode(place.head.page().table_bytes(), &[], &mut bytes);
+        self.disk.set(bytes).unwrap();
+        let address = PageAddress::decode(&mut Decoder::new(&[1; PageAddress::BYTES])).unwrap();
+        self.tree
+            .restate(
+                place,
+                Stored::whole(self.tree.watermark.visible(), address),
+                false,
+                guard,
+            )
+            .unwrap();
+    }
+
+    pub fn evict(&self) {
+        self.tree.sweep(1, 1, |_| false);
+    }
+
+    /// The value of `key` at a snapshot, or else now, as the engine reads it.
+    pub fn get(&self, key: u8, snapshot: Option<SequenceNumber>) -> Option<Vec<u8>> {
+        loop {
+            let visible = self.tree.watermark.visible();
+            let guard = &epoch::pin();
+            let place = self.tree.find_leaf(&self.space, Seek::At(&[key]), guard);
+            match self.tree.lookup(
+                &self.space,
+                place,
+                &[key],
+                snapshot.unwrap_or(visible.max(place.head.floor())),
+                guard,
+            ) {
+                Ok(value) => return value.map(Into::into),
+                Err(_) => {
+                    assert_eq!(place.head.page().content, Content::Evicted);
+                    self.tree
+                        .load(&self.space, place, &[self.disk.get().unwrap()], guard)
+                        .unwrap();
+                }
+            }
+        }
+    }
+
+    fn check(&self) {
+        let mut expected = BTreeMap::<u8, Option<Vec<u8>>>::new();
+        for &(key, kind, value) in &*self.log.lock().unwrap() {
+            match kind {
+                OpKind::Put => drop(expected.insert(key, Some(value.to_vec()))),
+                OpKind::Delete => drop(expected.insert(key, None)),
+                OpKind::Merge => expected
+                    .entry(key)
+                    .or_default()
+                    .get_or_insert_default()
+                    .extend(value),
+                OpKind::Erase => {}
+            }
+        }
+        for (key, value) in expected {
+            assert_eq!(self.get(key, None), value, "key {}", key as char);
+        }
+        self.tree.check(&self.space).unwrap();
+    }
+}
+
+fn spawn(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
+    loom::thread::Builder::new()
+        .stack_size(STACK_WORDS * 8)
+        .spawn(work)
+        .unwrap()
+}
+
+/// Runs `threads` on a world that `prepare` has made, under every schedule with up to three
+/// preemptions, and then checks every key and the tree's shape. In some schedule, the threads must
+/// raise `counter`.
+pub fn explore(prepare: fn(&World), threads: &'static [fn(&World)], counter: fn(&Counters) -> u64) {
+    let reached = Arc::new(AtomicU64::new(0));
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = model.preemption_bound.or(Some(3));
+    model.max_branches = 20_000;
+    let total = reached.clone();
+    model.check(move || {
+        let reached = reached.clone();
+        let run = spawn(move || {
+            let world = Arc::new(World::new());
+            prepare(&world);
+            let before = counter(&world.tree.counters);
+            let start = |work: &'static fn(&World)| {
+                let world = world.clone();
+                spawn(move || work(&world))
+            };
+            let others: Vec<_> = threads[1..].iter().map(start).collect();
+            threads[0](&world);
+            others.into_iter().for_each(|thread| thread.join().unwrap());
+            reached.fetch_add(counter(&world.tree.counters) - before, Relaxed);
+            world.check();
+        });
+        run.join().unwrap();
+    });
+    assert!(total.load(Relaxed) > 0);
+}

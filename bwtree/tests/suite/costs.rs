@@ -1,0 +1,202 @@
+//! What operations cost in reads, memory and disk, by the store's own counters.
+
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{Database, Durability, KeyspaceOptions, Stats};
+
+use crate::setup::{fill, key, open, rows, small};
+
+fn stats(db: &Database) -> Stats {
+    db.stats().unwrap()
+}
+
+#[test]
+fn blind_append_to_an_evicted_page_reads_nothing() {
+    let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
+    let (db, keyspace) = open(&options, &disk, 4096);
+    fill(&db, &keyspace, 20_000, &[7; 100]);
+    drop((db, keyspace));
+    let (db, keyspace) = open(&options, &disk, 4096);
+    // First with nothing of the store in memory, then with pages that were read and evicted.
+    for round in 1..=2 {
+        let before = stats(&db);
+        assert!(before.cached_leaves < before.leaves / 4 + 1);
+        (0..100).for_each(|at| keyspace.merge(key(at * 150), [round]).unwrap());
+        assert_eq!(stats(&db).reads, before.reads);
+        assert_eq!(
+            keyspace.get(key(150)).unwrap().unwrap()[100..],
+            [1, 2][..round.into()]
+        );
+        assert!(stats(&db).reads > before.reads);
+        assert_eq!(keyspace.iter().count(), 20_000);
+    }
+}
+
+#[test]
+fn a_checkpoint_after_a_few_appends_writes_just_those() {
+    let (db, keyspace) = open(
+        &small().background_threads(false),
+        &SimulatedDisk::new(),
+        8192,
+    );
+    fill(&db, &keyspace, 8000, &[7; 100]);
+    db.compact().unwrap();
+    let before = stats(&db);
+    (0..100).for_each(|at| keyspace.merge(key(at * 80), [1]).unwrap());
+    db.checkpoint().unwrap();
+    assert!(stats(&db).written_bytes - before.written_bytes < before.live_bytes / 20);
+}
+
+#[test]
+fn a_range_delete_reads_no_page_that_it_covers_and_the_pages_are_given_back() {
+    let (db, keyspace) = open(
+        &small().background_threads(false),
+        &SimulatedDisk::new(),
+        4096,
+    );
+    fill(&db, &keyspace, 50_000, &[7; 50]);
+    db.checkpoint().unwrap();
+    let before = stats(&db);
+    keyspace.delete_range(key(10)..key(49_990)).unwrap();
+    db.compact().unwrap();
+    let after = stats(&db);
+    assert_eq!(keyspace.iter().count(), 20);
+    assert!(before.leaves > 500 && after.leaves < 5, "{after:?}");
+    assert!(
+        after.reads - before.reads < 30 && after.committed_bytes - before.committed_bytes < 100
+    );
+
+    fill(&db, &keyspace, 50_000, &[7; 50]);
+    db.drop_keyspace("lists").unwrap();
+    db.compact().unwrap();
+    assert!(stats(&db).disk_bytes < 20_000);
+}
+
+#[test]
+fn a_queue_levels_off_in_pages_and_on_disk() {
+    let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 8192);
+    for number in 0..10_000 {
+        keyspace.put(key(number + 20), [7; 10_000]).unwrap();
+        keyspace.delete(key(number)).unwrap();
+        if number % 500 == 499 {
+            let stats = stats(&db);
+            assert!(
+                stats.leaves < 200 && stats.disk_bytes < 2 << 20,
+                "{stats:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn under_endless_overwrites_the_disk_stays_under_twice_the_data() {
+    let (db, keyspace) = open(
+        &small().background_threads(false),
+        &SimulatedDisk::new(),
+        2048,
+    );
+    let mut random = fastrand::Rng::with_seed(1);
+    fill(&db, &keyspace, 20_000, &[7; 200]);
+    for _ in 0..200 {
+        (0..500).for_each(|_| keyspace.put(key(random.u64(..20_000)), [8; 200]).unwrap());
+        assert!(stats(&db).disk_bytes < 2 * 20_000 * 208 + (512 << 10));
+    }
+}
+
+#[test]
+fn an_idle_keyspace_does_not_pin_the_log_and_a_crash_at_its_cap_does_not_stall() {
+    let disk = SimulatedDisk::new();
+    let options = small()
+        .durability(Durability::Buffered)
+        .background_threads(false);
+    let (db, keyspace) = open(&options, &disk, 4096);
+    db.keyspace("idle", KeyspaceOptions::new())
+        .unwrap()
+        .put("only", "write")
+        .unwrap();
+    let mut number = 0;
+    while number < 20_000 || stats(&db).log_bytes < 127 << 10 {
+        keyspace.put(key(number % 50), [7; 100]).unwrap();
+        number += 1;
+        let stats = stats(&db);
+        assert!(
+            stats.log_bytes < 129 << 10 && stats.disk_bytes < 300 << 10,
+            "{stats:?}"
+        );
+    }
+    db.sync().unwrap();
+    // With no background thread, a write that waited for one would never return.
+    let (db, keyspace) = open(&options, &disk.crash(1), 4096);
+    fill(&db, &keyspace, 5000, &[8; 100]);
+    assert_eq!(
+        db.keyspace("idle", KeyspaceOptions::new())
+            .unwrap()
+            .iter()
+            .count(),
+        1
+    );
+}
+
+#[test]
+fn memory_levels_off_while_a_reader_sleeps_on_an_iterator_and_a_value() {
+    let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 4096);
+    fill(&db, &keyspace, 2000, &[7; 100]);
+    let mut entries = keyspace.iter();
+    let first = entries.next().unwrap().unwrap();
+    for round in 0..100 {
+        fill(&db, &keyspace, 2000, &[round; 100]);
+        let stats = stats(&db);
+        assert!(
+            stats.cache_bytes + stats.index_bytes + stats.garbage_bytes
+                < 2 * stats.memory_limit_bytes,
+            "{stats:?}"
+        );
+        assert!(
+            stats.longest_chain <= 32 && stats.disk_bytes < 3 << 20,
+            "{stats:?}"
+        );
+    }
+    assert_eq!(first.value(), [7; 100]);
+    assert!(
+        rows(entries)
+            .unwrap()
+            .iter()
+            .map(|(_, value)| value)
+            .eq([&[7; 100]; 1999])
+    );
+}
+
+#[test]
+fn fifty_thousand_appends_to_one_key_write_a_bounded_multiple_of_themselves() {
+    for options in [
+        small().memory_bytes(64 << 20),
+        small().memory_bytes(64 << 10),
+    ] {
+        let (db, keyspace) = open(&options, &SimulatedDisk::new(), 4096);
+        (0..50_000).for_each(|number| keyspace.merge("list", key(number)).unwrap());
+        assert!(
+            keyspace
+                .get("list")
+                .unwrap()
+                .unwrap()
+                .into_iter()
+                .eq((0..50_000).flat_map(key))
+        );
+        assert!(stats(&db).write_amplification().unwrap() < 10.0);
+    }
+}
+
+#[test]
+fn a_scan_across_deleted_keys_finds_the_ends() {
+    let (db, keyspace) = open(
+        &small().memory_bytes(4 << 20).log_bytes(4 << 20),
+        &SimulatedDisk::new(),
+        256,
+    );
+    fill(&db, &keyspace, 100_000, b"");
+    // The snapshot keeps the deleted keys, and their pages, in the scan's way.
+    let _snapshot = db.snapshot();
+    (1..99_999).for_each(|number| keyspace.delete(key(number)).unwrap());
+    let ends = [0, 99_999].map(|number| (key(number).to_vec(), vec![]));
+    assert_eq!(rows(keyspace.iter()).unwrap(), ends);
+    assert_eq!(keyspace.iter().rev().count(), 2);
+}

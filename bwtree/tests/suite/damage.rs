@@ -1,0 +1,62 @@
+//! After a clean close, damage gives the right answer or an error that names the file.
+
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{Append, KeyspaceOptions, Result};
+use chainleaf_lss::storage::Storage;
+
+use crate::setup::{Rows, fill, key, open, rows, small};
+
+fn read_everything(disk: &SimulatedDisk, read_only: bool) -> Result<Rows> {
+    let db = small()
+        .background_threads(false)
+        .read_only(read_only)
+        .open_simulated(disk)?;
+    let found = rows(
+        db.keyspace("lists", KeyspaceOptions::new().merge_operator(Append))?
+            .iter(),
+    )?;
+    db.verify().map(|_| found)
+}
+
+#[test]
+fn a_flipped_bit_or_a_cut_anywhere_gives_the_right_answer_or_names_the_file() {
+    let whole = SimulatedDisk::new();
+    for session in 0..3 {
+        let (db, keyspace) = open(&small().background_threads(false), &whole, 256);
+        fill(&db, &keyspace, [100, 0, 5][session], &[session as u8; 10]);
+        (0..100)
+            .step_by(30)
+            .for_each(|at| keyspace.merge(key(at), "more").unwrap());
+        keyspace.delete(key(50 + session as u64)).unwrap();
+        db.close().unwrap();
+    }
+    let (expected, names) = (
+        read_everything(&whole, true).unwrap(),
+        whole.list().unwrap(),
+    );
+    assert!(names.len() >= 5, "{names:?}");
+
+    let (mut right, mut refused) = (0, 0);
+    for name in names {
+        let mut length = 0;
+        whole.tamper(&name, |bytes| length = bytes.len()).unwrap();
+        for (at, damage) in (0..length)
+            .flat_map(|at| ["flip", "cut"].map(|damage| (at, damage)))
+            .chain([(0, "remove")])
+        {
+            let disk = whole.crash(0);
+            match damage {
+                "flip" => disk.tamper(&name, |bytes| bytes[at] ^= 1 << (at % 8)),
+                "cut" => disk.tamper(&name, |bytes| bytes.truncate(at)),
+                _ => disk.remove(&name),
+            }
+            .unwrap();
+            match read_everything(&disk, at % 3 == 0) {
+                Ok(found) if found == expected => right += 1,
+                Err(error) if error.to_string().contains(&name) => refused += 1,
+                other => panic!("{damage} at {at} of {name}: {other:?}"),
+            }
+        }
+    }
+    assert!(right > 1000 && refused > 1000, "{right} {refused}");
+}

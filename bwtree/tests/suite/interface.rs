@@ -1,0 +1,171 @@
+//! Limits, operators, transactions and the read-only open.
+
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{
+    Append, Counter, Database, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Options,
+    SetUnion, StorageError, VALUE_BYTES_MAX,
+};
+
+use crate::setup::{fill, key, lists, open, rows, small};
+
+#[test]
+fn keys_and_values_at_their_limits_work_and_beyond_them_change_nothing() {
+    let disk = SimulatedDisk::new();
+    let (db, keyspace) = open(&Options::new().memory_bytes(32 << 20), &disk, 4096);
+    let mut expected = vec![
+        (vec![], vec![]),
+        (vec![0], vec![1; VALUE_BYTES_MAX]),
+        (vec![0, 0], vec![2; VALUE_BYTES_MAX - 1]),
+        (vec![0xFF], vec![]),
+    ];
+    expected.extend([KEY_BYTES_MAX - 1, KEY_BYTES_MAX].map(|length| (vec![0xFF; length], vec![3])));
+    expected
+        .iter()
+        .for_each(|(key, value)| keyspace.put(key, value).unwrap());
+
+    let mut batch = db.batch();
+    batch.delete(&keyspace, []);
+    batch.put(&keyspace, vec![0; KEY_BYTES_MAX + 1], []);
+    assert!(matches!(batch.commit(), Err(Error::KeyTooLarge { .. })));
+    assert!(matches!(
+        keyspace.put([], vec![0; VALUE_BYTES_MAX + 1]),
+        Err(Error::ValueTooLarge { .. })
+    ));
+    assert_eq!(keyspace.get(vec![0xFF; KEY_BYTES_MAX + 1]).unwrap(), None);
+    drop((db, keyspace));
+
+    // An append that would pass the limit is refused, also when the value is on disk.
+    let (_db, keyspace) = open(&Options::new().memory_bytes(32 << 20), &disk, 4096);
+    keyspace.merge([0, 0], [2]).unwrap();
+    expected[2].1.push(2);
+    for full in [&[0][..], &[0, 0]] {
+        assert!(matches!(
+            keyspace.merge(full, [9]),
+            Err(Error::ValueTooLarge { .. })
+        ));
+    }
+    assert!(rows(keyspace.iter()).unwrap() == expected);
+    assert!(rows(keyspace.prefix([0xFF, 0xFF])).unwrap() == expected[4..]);
+}
+
+struct Longest;
+
+impl MergeOperator for Longest {
+    fn name(&self) -> &str {
+        "longest"
+    }
+
+    fn merge(&self, _: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8> {
+        existing
+            .iter()
+            .chain(operands)
+            .max_by_key(|value| value.len())
+            .unwrap()
+            .to_vec()
+    }
+}
+
+#[test]
+fn operators_merge_after_a_crash_and_a_keyspace_needs_its_own() {
+    let disk = SimulatedDisk::new();
+    let open_all = |db: &Database| {
+        let options = KeyspaceOptions::new;
+        [
+            ("count", options().merge_operator(Counter)),
+            ("set", options().merge_operator(SetUnion)),
+            ("own", options().merge_operator(Longest)),
+        ]
+        .map(|(name, options)| db.keyspace(name, options).unwrap())
+    };
+    let db = small().open_simulated(&disk).unwrap();
+    let [count, set, own] = open_all(&db);
+    for (number, word) in [(5_i64, "b"), (-2, "aaa"), (1, "b")] {
+        count.merge("k", number.to_le_bytes()).unwrap();
+        set.merge("k", SetUnion::encode([word])).unwrap();
+        own.merge("k", word).unwrap();
+    }
+    assert!(matches!(
+        count.merge("k", "short"),
+        Err(Error::InvalidOperand { .. })
+    ));
+    let plain = db.keyspace("plain", KeyspaceOptions::new()).unwrap();
+    assert!(matches!(
+        plain.merge("k", "v"),
+        Err(Error::NoMergeOperator { .. })
+    ));
+    db.sync().unwrap();
+
+    let db = small().open_simulated(&disk.crash(1)).unwrap();
+    for options in [
+        KeyspaceOptions::new(),
+        KeyspaceOptions::new().merge_operator(Append),
+    ] {
+        let error = db.keyspace("own", options).unwrap_err().to_string();
+        assert_eq!(
+            error,
+            "keyspace \"own\" needs the merge operator \"longest\"; pass that in its options"
+        );
+    }
+    let values = open_all(&db).map(|keyspace| keyspace.get("k").unwrap().unwrap());
+    assert_eq!(
+        values,
+        [
+            4_i64.to_le_bytes().to_vec(),
+            SetUnion::encode(["aaa", "b"]),
+            b"aaa".to_vec()
+        ]
+    );
+}
+
+#[test]
+fn transactions_refuse_write_skew_and_phantoms_across_keyspaces() {
+    let (db, first) = open(&small(), &SimulatedDisk::new(), 256);
+    let second = db.keyspace("second", KeyspaceOptions::new()).unwrap();
+    let (mut a, mut b, mut apart) = (db.transaction(), db.transaction(), db.transaction());
+    assert_eq!(a.prefix(&first, "on call/").count(), 0);
+    assert_eq!(b.get(&second, "on call/a").unwrap(), None);
+    assert_eq!(apart.prefix(&second, "off").count(), 0);
+    a.put(&second, "on call/a", "").unwrap();
+    b.put(&first, "on call/b", "").unwrap();
+    apart.put(&second, "other", "").unwrap();
+    b.commit().unwrap();
+    assert!(matches!(a.commit(), Err(Error::Conflict)));
+    apart.commit().unwrap();
+    assert_eq!(second.get("on call/a").unwrap(), None);
+}
+
+#[test]
+fn dropping_one_of_two_snapshots_of_an_instant_leaves_the_other_unchanged() {
+    let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 256);
+    fill(&db, &keyspace, 500, b"old");
+    let (dropped, kept, before) = (db.snapshot(), db.snapshot(), rows(keyspace.iter()).unwrap());
+    drop(dropped);
+    fill(&db, &keyspace, 600, b"new");
+    db.compact().unwrap();
+    assert_eq!(rows(kept.iter(&keyspace)).unwrap(), before);
+}
+
+#[test]
+fn readers_share_a_store_that_a_writer_has_to_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let read_only = || Options::new().read_only(true).open(folder.path());
+    let is_locked = |opened| matches!(opened, Err(Error::Storage(StorageError::Locked { .. })));
+    let db = Database::open(folder.path()).unwrap();
+    lists(&db, 256).put(key(1), "one").unwrap();
+    assert!(is_locked(read_only()) && is_locked(Database::open(folder.path())));
+    db.close().unwrap();
+
+    let readers = [read_only().unwrap(), read_only().unwrap()];
+    assert!(is_locked(Database::open(folder.path())));
+    for db in readers {
+        assert_eq!(lists(&db, 256).get(key(1)).unwrap().unwrap(), b"one");
+        assert!(matches!(
+            lists(&db, 256).put(key(2), ""),
+            Err(Error::ReadOnly)
+        ));
+        assert!(matches!(
+            db.keyspace("new", KeyspaceOptions::new()),
+            Err(Error::NoSuchKeyspace { .. })
+        ));
+    }
+}

@@ -1,0 +1,7 @@
+//! The `chainleaf` binary, run as a user would run it.
+#![cfg(test)]
+
+mod bad_input;
+mod commands;
+mod killed;
+mod shell;

@@ -1,0 +1,135 @@
+//! Power losses throughout a collection's life.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
+use chainleaf_docstore::{Collection, DatabaseOptions, IndexState, Result, Store};
+
+use crate::rows::{assert_found, assert_settles, document, options, vector};
+
+/// The generation of each document.
+type Contents = BTreeMap<u64, u64>;
+
+fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
+    let options = DatabaseOptions::new()
+        .log_bytes(256 << 10)
+        .segment_bytes(256 << 10)
+        .background_threads(false);
+    let store = Store::manual(options.open_simulated(disk)?);
+    let collection = store.collection_or_create("test")?;
+    Ok((store, collection))
+}
+
+#[derive(Default)]
+struct Life {
+    /// What the last write that returned left, and what the one under way would.
+    acknowledged: Contents,
+    attempted: Contents,
+}
+
+impl Life {
+    fn write(
+        &mut self,
+        collection: &Collection,
+        ids: std::ops::Range<u64>,
+        generation: Option<u64>,
+    ) -> Result<()> {
+        match generation {
+            Some(generation) => {
+                self.attempted
+                    .extend(ids.clone().map(|id| (id, generation)));
+                collection.upsert(ids.map(|id| document(id, generation)))?;
+            }
+            None => {
+                self.attempted.retain(|id, _| !ids.contains(id));
+                collection.delete(ids.map(|id| id.to_string()))?;
+            }
+        }
+        self.acknowledged.clone_from(&self.attempted);
+        Ok(())
+    }
+
+    /// A backfill, links, repairs, a sweep, a drift that has the codes made again, and a drop.
+    fn live(&mut self, disk: &SimulatedDisk) -> Result<()> {
+        let (store, collection) = open(disk)?;
+        // Some steps are synced, so that a crash finds the work part done.
+        let work = |rounds: u32| -> Result<()> {
+            for round in 0..rounds {
+                collection.work()?;
+                if round % 2 == 0 {
+                    store.database().sync()?;
+                }
+            }
+            Ok(())
+        };
+        self.write(&collection, 0..2400, Some(0))?;
+        collection.add_index("/v", options())?;
+        work(50)?;
+        self.write(&collection, 0..300, None)?;
+        work(8)?;
+        self.write(&collection, 2000..2600, Some(1))?;
+        work(10)?;
+        collection.drop_index("/v")
+    }
+}
+
+#[test]
+fn a_power_loss_during_any_background_work_loses_no_row_and_the_work_finishes_afterwards() {
+    let whole = SimulatedDisk::new();
+    Life::default()
+        .live(&whole)
+        .unwrap_or_else(|error| panic!("{error}"));
+    let mut interrupted = BTreeSet::new();
+    for call in (0..whole.calls()).step_by(whole.calls() as usize / 90) {
+        println!("call {call}");
+        let (disk, mut life) = (SimulatedDisk::new(), Life::default());
+        disk.inject(Some(Fault::PowerLossAt(call)));
+        let _cut_short = life.live(&disk);
+        let (store, collection) = open(&disk.crash(call)).unwrap();
+
+        let generation = |id: u64| {
+            let document = collection.get(&id.to_string()).unwrap()?;
+            let generation = document["generation"].as_u64().unwrap();
+            assert_eq!(document["v"], serde_json::json!(vector(id, generation)));
+            Some((id, generation))
+        };
+        let found: Contents = (0..2600).filter_map(generation).collect();
+        assert!(found == life.acknowledged || found == life.attempted);
+        assert_eq!(collection.check().unwrap().problems, [""; 0]);
+        let search_some = || {
+            found
+                .iter()
+                .step_by(97)
+                .for_each(|(&id, &generation)| assert_found(&collection, id, generation))
+        };
+        let index = collection.indexes().unwrap().pop();
+        if let Some(index) = &index {
+            let stats = &index.stats;
+            let doing = [
+                ("backfill", index.state == IndexState::Filling),
+                ("linking", stats.backlog > 0 && found.len() == 2400),
+                ("repair", stats.backlog > 0 && found.len() == 2100),
+                ("sweep", stats.sweeping),
+                ("requantization", stats.encoding && stats.trainings > 1),
+            ];
+            interrupted.extend(
+                doing
+                    .into_iter()
+                    .filter_map(|(name, holds)| holds.then_some(name)),
+            );
+            search_some();
+        }
+
+        assert_settles(&collection);
+        store.database().compact().unwrap();
+        assert_eq!(
+            (0..2600).filter_map(generation).collect::<Contents>(),
+            found
+        );
+        index.inspect(|_| search_some());
+    }
+    assert_eq!(
+        Vec::from_iter(interrupted),
+        ["backfill", "linking", "repair", "requantization", "sweep"]
+    );
+}

@@ -1,0 +1,59 @@
+//! Seeded documents, and what every test asks of a collection.
+
+use chainleaf_docstore::{Collection, Document, IndexOptions, Metric, Search};
+use serde_json::json;
+
+pub const DIMENSIONS: usize = 32;
+
+pub fn options() -> IndexOptions {
+    IndexOptions::new(DIMENSIONS)
+        .metric(Metric::Euclidean)
+        .degree(12)
+        .build_list_size(24)
+}
+
+/// Vectors of one `generation` lie together, far from those of any other.
+pub fn vector(id: u64, generation: u64) -> Vec<f32> {
+    let mut random = fastrand::Rng::with_seed(id << 8 | generation);
+    let latent: [f32; 4] = std::array::from_fn(|_| random.u16(..1000).into());
+    (0..DIMENSIONS)
+        .map(|at| latent[at % 4] + 5000.0 * generation as f32)
+        .collect()
+}
+
+pub fn document(id: u64, generation: u64) -> Document {
+    Document::from_json(json!({"id": id, "v": vector(id, generation), "generation": generation}))
+        .unwrap()
+}
+
+#[track_caller]
+pub fn assert_found(collection: &Collection, id: u64, generation: u64) {
+    let vector = vector(id, generation);
+    let hits = collection
+        .search(&Search::new(&vector).path("/v"))
+        .unwrap()
+        .hits;
+    assert_eq!((&*hits[0].id, hits[0].score), (&*id.to_string(), 0.0));
+    assert_eq!(
+        collection.get(&hits[0].id).unwrap(),
+        Some(json!({"id": id, "v": vector, "generation": generation}))
+    );
+}
+
+#[track_caller]
+pub fn assert_settles(collection: &Collection) {
+    collection.catch_up().unwrap();
+    let checked = collection.check().unwrap();
+    assert_eq!((checked.problems, checked.unreachable), (vec![], vec![]));
+    for stats in collection
+        .indexes()
+        .unwrap()
+        .into_iter()
+        .map(|index| index.stats)
+    {
+        assert_eq!(
+            (stats.backlog, stats.encoding, stats.sweeping),
+            (0, false, false)
+        );
+    }
+}

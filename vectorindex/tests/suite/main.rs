@@ -1,0 +1,9 @@
+//! The index as its callers see it.
+#![cfg(test)]
+
+mod churn;
+mod data;
+mod failures;
+mod fixture;
+mod recall;
+mod shapes;
