@@ -11,6 +11,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use crate::directory::{Directory, IoStats};
 use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::{Access, IoMode, Storage};
+use crate::sync::{AtomicBool, Ordering::Relaxed};
 use crate::{
     Checkpoint, Error, Log, Replay, Result, SegmentId, SegmentReader, SegmentWriter,
     UnsyncedSegments, log,
@@ -23,6 +24,7 @@ pub struct Store {
     pages: SegmentReader,
     /// Shared by those who pin a checkpoint; files are removed only when nobody does.
     pins: RwLock<()>,
+    owes_removal: AtomicBool,
     _lock: Box<dyn Any + Send + Sync>,
 }
 
@@ -86,6 +88,7 @@ impl Store {
             directory,
             pages,
             pins: RwLock::default(),
+            owes_removal: AtomicBool::default(),
             _lock: lock,
         };
         if mode != OpenMode::ReadOnly {
@@ -134,6 +137,7 @@ impl Store {
 
     fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_open: SegmentId) -> Result<()> {
         // What is left now goes after a later checkpoint.
+        self.owes_removal.store(true, Relaxed);
         let Some(_unpinned) = self.pins.try_write() else {
             return Ok(());
         };
@@ -153,7 +157,18 @@ impl Store {
                 self.directory.remove(&name)?;
             }
         }
+        self.owes_removal.store(false, Relaxed);
         Ok(())
+    }
+
+    /// Whether files that the checkpoint does not need are left, because of a pin or a failure.
+    pub fn owes_removal(&self) -> bool {
+        self.owes_removal.load(Relaxed)
+    }
+
+    /// Returns at a moment when no checkpoint is pinned.
+    pub fn wait_for_pins(&self) {
+        drop(self.pins.write());
     }
 
     /// Reads the checkpoint file, and keeps its segments on disk.

@@ -31,6 +31,8 @@ fn fill(storage: Arc<dyn Storage>, count: usize, first_live: usize) -> (Store, V
         .iter()
         .for_each(|&address| segments.retain(address));
     let unsynced = writer.seal(&mut segments).unwrap();
+    log.append(b"a record, so that the cut starts a file")
+        .unwrap();
     let checkpoint = Checkpoint {
         cut: log.cut(|_| ()).unwrap().0,
         segments,

@@ -62,6 +62,7 @@ struct Rows {
     coded: RoaringTreemap,
     linked: RoaringTreemap,
     pending: RoaringTreemap,
+    wards: RoaringTreemap,
 }
 
 pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
@@ -100,12 +101,14 @@ pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
     each(reader, &terms.edges, |key, list| {
         let rows = shards.entry(key.shard()).or_default();
         rows.linked.insert(key.id());
-        let count = |id| {
-            checked.edges += 1;
-            checked.dangling_edges += u64::from(!rows.stored.contains(id));
-        };
-        if Adjacency::visit(list, count).is_none() {
-            checked.problem(format_args!("{key} has a malformed adjacency list"));
+        match Adjacency::decode(list) {
+            Some(list) => {
+                checked.edges += list.ids().count() as u64;
+                checked.dangling_edges +=
+                    list.ids().filter(|&id| !rows.stored.contains(id)).count() as u64;
+                rows.wards.extend(list.wards);
+            }
+            None => checked.problem(format_args!("{key} has a malformed adjacency list")),
         }
         Ok(())
     })?;
@@ -141,6 +144,7 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
         coded,
         linked,
         pending,
+        wards,
     } = rows;
     let tally = block_on(Tally::RowsOf(shard).read(&reader.terms, &reader.snapshot))?;
     checked.compare(&format!("rows in shard {}", shard.0), tally, stored.len());
@@ -159,7 +163,19 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
             coded - linked - pending,
             "is neither in the graph nor waiting for it",
         );
-        let unreachable = (linked & coded) - pending - reachable(reader, shard, coded)?;
+        let starts = block_on(meta::read_starts(&reader.terms, &reader.snapshot, shard))?;
+        let unreachable = (linked & coded)
+            - pending
+            - reachable(reader, shard, starts.iter(), coded, |list| {
+                list.ids().collect()
+            })?;
+        if pending.is_empty() {
+            let guarded = reachable(reader, shard, starts.iter().take(1), linked, |list| {
+                list.wards
+            })?;
+            checked.blame(shard, linked - guarded, "is outside the tree of wards");
+            checked.blame(shard, wards - linked, "is a ward, and not in the graph");
+        }
         checked.unreachable_rows += unreachable.len();
         let room = NAMED_MAX - checked.unreachable.len();
         checked.unreachable.extend(
@@ -172,10 +188,15 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
     Ok(())
 }
 
-/// The rows that a walk can come to. It passes only through those that are `coded`.
-fn reachable(reader: &Reader, shard: Shard, coded: &RoaringTreemap) -> Result<RoaringTreemap> {
-    let starts = block_on(meta::read_starts(&reader.terms, &reader.snapshot, shard))?;
-    let mut next = starts.into_iter().collect::<RoaringTreemap>() & coded;
+/// The rows to which the edges that `follow` picks lead from `starts`, through `passable` rows.
+fn reachable<'a>(
+    reader: &Reader,
+    shard: Shard,
+    starts: impl Iterator<Item = &'a Id>,
+    passable: &RoaringTreemap,
+    follow: fn(Adjacency) -> Vec<Id>,
+) -> Result<RoaringTreemap> {
+    let mut next = starts.collect::<RoaringTreemap>() & passable;
     let mut reached = RoaringTreemap::new();
     while !next.is_empty() {
         reached |= &next;
@@ -188,11 +209,14 @@ fn reachable(reader: &Reader, shard: Shard, coded: &RoaringTreemap) -> Result<Ro
                 .collect();
             let mut ends = Vec::<Id>::new();
             // A malformed list has been reported already.
-            let visit = |_, list: &[u8]| Adjacency::visit(list, |id| ends.push(id)).or(Some(()));
+            let visit = |_, list: &[u8]| {
+                ends.extend(follow(Adjacency::decode(list).unwrap_or_default()));
+                Some(())
+            };
             block_on(reader.each(&reader.terms.edges, &keys, visit))?;
             next.extend(
                 ends.into_iter()
-                    .filter(|&id| !reached.contains(id) && coded.contains(id)),
+                    .filter(|&id| !reached.contains(id) && passable.contains(id)),
             );
         }
     }

@@ -120,11 +120,16 @@ impl Database {
 
     /// Writes every page afresh and removes the old files. What was deleted or overwritten before
     /// the call is then in no file, unless a snapshot still sees it. Reads and writes go on. It
-    /// needs free space for a second copy of the data.
+    /// needs free space for a second copy of the data, and waits for backups that are under way.
     pub fn compact(&self) -> Result<()> {
         // The first pass shows which leaves are small, and the second starts by merging those.
         self.engine().checkpoint(Goal::Compact)?;
-        self.checkpoint()
+        self.checkpoint()?;
+        while self.engine().store.owes_removal() {
+            self.engine().store.wait_for_pins();
+            self.checkpoint()?;
+        }
+        Ok(())
     }
 
     /// Copies the database into the directory `destination`, which must not hold one. The copy has

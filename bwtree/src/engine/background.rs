@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use chainleaf_lss::PageRead;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
 use futures_channel::oneshot;
 use parking_lot::Mutex;
@@ -172,15 +173,35 @@ impl Background {
 impl Drop for Background {
     fn drop(&mut self) {
         (self.stop, *self.committer.get_mut()) = (None, None);
-        // A waker that the committer drops can own the last handle to the database.
-        let others = self
-            .threads
-            .get_mut()
-            .drain(..)
-            .filter(|t| t.thread().id() != thread::current().id());
-        others.for_each(|thread| drop(thread.join()));
-        if !thread::panicking() {
-            report("close", self.engine.close());
+        // A waker can own the last handle to the database, so this can be any of our own threads.
+        let mut threads = std::mem::take(self.threads.get_mut());
+        let (engine, panicking) = (self.engine.clone(), thread::panicking());
+        let finish = move || {
+            threads.retain(|other| other.thread().id() != thread::current().id());
+            threads.into_iter().for_each(|other| drop(other.join()));
+            // After a panic the tree may be unsound, and the log is not.
+            report(
+                "close",
+                if panicking {
+                    engine.sync()
+                } else {
+                    engine.close()
+                },
+            );
+        };
+        if PageRead::is_waking() {
+            // Closing reads pages and takes locks, and this thread may be needed for both.
+            let closer = thread::Builder::new()
+                .name("chainleaf-close".to_owned())
+                .spawn(finish);
+            report(
+                "close",
+                closer
+                    .map(drop)
+                    .map_err(|cause| Error::Thread(cause.to_string())),
+            );
+        } else {
+            finish();
         }
     }
 }

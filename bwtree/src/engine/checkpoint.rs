@@ -56,7 +56,10 @@ impl Engine {
             Goal::Compact => flusher.writer.all_segments(&flusher.segments),
             _ => flusher.segments.worth_cleaning(self.options.segment_bytes),
         };
-        let is_idle = self.uncheckpointed_log_bytes() == 0 && self.tree.shrunken.is_empty();
+        let is_idle = self.uncheckpointed_log_bytes() == 0
+            && self.tree.shrunken.is_empty()
+            && unpublished.is_none()
+            && !self.store.owes_removal();
         if goal == Goal::IfUseful && is_idle && cleaned.is_empty() {
             return Ok(());
         }

@@ -27,6 +27,16 @@ pub(crate) struct ReadSet<'a> {
     pub ranges: &'a [ReadRange],
 }
 
+/// A keyspace is marked as dropped under the log's lock, so under that lock this is exact.
+fn check_none_dropped(writes: &[Write<'_>]) -> Result<()> {
+    let dropped = writes.iter().find_map(|write| write.space.dropped.get());
+    dropped.map_or(Ok(()), |name| {
+        Err(Error::NoSuchKeyspace {
+            keyspace: name.clone(),
+        })
+    })
+}
+
 impl Engine {
     /// Commits the batch `record`, which decodes to `writes`.
     pub fn commit(
@@ -41,8 +51,8 @@ impl Engine {
         self.make_room(record.len() as u64)?;
         self.make_room_in_log()?;
         let sequence = match reads {
-            None => log.append(record)?,
-            Some(reads) => self.append_unless_changed(log, record, reads)?,
+            None => log.append_if(record, |_| check_none_dropped(writes))??,
+            Some(reads) => self.append_unless_changed(log, record, writes, reads)?,
         };
         let overgrown = self.tree.install(sequence, writes);
         self.tree.watermark.wait_for(sequence);
@@ -70,6 +80,7 @@ impl Engine {
         &self,
         log: &Log,
         record: &[u8],
+        writes: &[Write<'_>],
         reads: ReadSet<'_>,
     ) -> Result<SequenceNumber> {
         let mut since = reads.since;
@@ -87,6 +98,7 @@ impl Engine {
             }
             since = checked_through;
             let admit = |last| {
+                check_none_dropped(writes).map_err(Some)?;
                 self.tree.watermark.wait_for(last);
                 for (space, cursor) in reads.ranges.iter().filter(|_| last > since) {
                     let mut rest = cursor.clone();

@@ -19,6 +19,8 @@ use crate::tree::{Content, Node, PageId, Space, SpaceId, epoch};
 
 /// One row in this many may be hidden by later fragments before the leaf is written whole.
 const HIDDEN_SHARE: usize = 5;
+/// How often a leaf's consolidation may lose to writers before the leaf is written as it is.
+const FOLDS_MAX: u32 = 1000;
 
 /// The state of the page files. Holding it is the right to write to them.
 #[derive(Debug)]
@@ -126,6 +128,7 @@ impl<'a> Flush<'a> {
     pub fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Flushed> {
         let (engine, tree) = (self.engine, &self.engine.tree);
         let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction));
+        let mut attempts = 0;
         let (id, low, high, copy) = engine.block_until_answered(|fetched| {
             let guard = &epoch::pin();
             let place = tree.find_leaf(space, Seek::At(key), guard);
@@ -147,8 +150,9 @@ impl<'a> Flush<'a> {
                 }
                 // One try is enough: rows and a run are as true a copy as rows alone.
                 Plan::Rewrite if !is_folded && place.head.top().is_some() => {
-                    tree.consolidate(space, place, guard);
-                    is_folded = true;
+                    // Unfolded, the copy would keep rows that are deleted.
+                    attempts += 1;
+                    is_folded = tree.consolidate(space, place, guard) || attempts == FOLDS_MAX;
                     return Ok(None);
                 }
                 Plan::Rewrite => self.encode_whole(place.head),

@@ -3,6 +3,7 @@
 //! Each change is a log record, appended and applied under the catalog's lock. A checkpoint cuts
 //! the log under the same lock, so its catalog is exactly that of its cut.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use chainleaf_lss::SequenceNumber;
@@ -91,7 +92,11 @@ impl Engine {
             dropped: true,
             ..member.definition.clone()
         };
-        let sequence = log.append(&encode_definition(&definition))?;
+        let refuse_writes = |_| {
+            member.space.dropped.get_or_init(|| name.to_owned());
+            Ok::<(), Infallible>(())
+        };
+        let Ok(sequence) = log.append_if(&encode_definition(&definition), refuse_writes)?;
         self.define(&mut catalog, definition, sequence);
         drop(catalog);
         self.reach(sequence, self.options.durability)?;
@@ -117,6 +122,9 @@ impl Engine {
             None => Arc::new(self.tree.plant(id, settings, &[])),
         };
         space.configure(settings);
+        if dropped {
+            space.dropped.get_or_init(|| definition.name.clone());
+        }
         catalog.members.insert(
             id,
             Member {
@@ -126,12 +134,9 @@ impl Engine {
         );
         catalog.next_id = catalog.next_id.max(id.0.saturating_add(1));
 
-        let erasure = dropped.then(|| {
-            space.dropped.get_or_init(|| ());
-            Write {
-                space: &space,
-                op: Op::erasure(sequence, KeyRange::ALL),
-            }
+        let erasure = dropped.then(|| Write {
+            space: &space,
+            op: Op::erasure(sequence, KeyRange::ALL),
         });
         let overgrown = self.tree.install(sequence, erasure.as_slice());
         self.tree.watermark.wait_for(sequence);

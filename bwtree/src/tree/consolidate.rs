@@ -143,7 +143,7 @@ impl Tree {
 
     /// Joins the top deltas, as far down as each is no more than twice the size of those above it.
     /// So sizes grow geometrically, and an operation is copied a logarithmic number of times.
-    fn join_deltas<'g>(&'g self, place: Place<'g>, top: Delta<'g>, guard: &'g Guard) {
+    pub(super) fn join_deltas<'g>(&'g self, place: Place<'g>, top: Delta<'g>, guard: &'g Guard) {
         let mut ops: Vec<Op> = top.run().ops().collect();
         let (mut joined, mut bytes, mut below) = (1, top.bytes.len(), top.next());
         while let Some(delta) = below.top()

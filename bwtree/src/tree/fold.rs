@@ -106,14 +106,23 @@ impl<'a> Folder<'a, '_> {
     fn fold_key(&self, mut value: Option<&'a [u8]>, mut history: &[Op<'a>], out: &mut Folded<'a>) {
         let key = history[0].key;
         let mut settled = value;
-        let can_fold = self.operator.is_some() || history.iter().all(|op| op.kind != OpKind::Merge);
-        while can_fold
-            && let Some(point) = history
-                .first()
-                .and_then(|op| self.horizon.first_to_see(op.sequence))
+        while let Some(point) = history
+            .first()
+            .and_then(|op| self.horizon.first_to_see(op.sequence))
         {
+            let mut span = 0..history.partition_point(|op| op.sequence <= point);
+            if self.operator.is_none() {
+                // Merges must wait for their operator, but what a put or a delete hides can go.
+                let Some(last) = history[span]
+                    .iter()
+                    .rposition(|op| op.kind != OpKind::Merge)
+                else {
+                    break;
+                };
+                span = last..last + 1;
+            }
             let seen;
-            (seen, history) = history.split_at(history.partition_point(|op| op.sequence <= point));
+            (seen, history) = (&history[span.clone()], &history[span.end..]);
             value = apply(self.operator, key, value, seen).map(|value| match value {
                 Cow::Borrowed(value) => value,
                 Cow::Owned(value) => self.arena.alloc_slice_copy(&value),

@@ -210,10 +210,12 @@ impl<'g> Node<'g> {
     }
 
     /// The nodes from this one down to, but without, `stop`. Each one's successor is read before
-    /// it is yielded, so the caller may free it.
+    /// it is yielded, so the caller may free it. `stop` is never read, so it may have been freed.
     fn down_to(self, stop: Option<Self>) -> impl Iterator<Item = Self> {
-        let nodes = std::iter::successors(Some(self), |node| Some(node.top()?.next()));
-        nodes.take_while(move |&node| Some(node) != stop)
+        let unless_stop = move |node| Some(node).filter(|&node| Some(node) != stop);
+        std::iter::successors(unless_stop(self), move |node| {
+            unless_stop(node.top()?.next())
+        })
     }
 
     pub(super) fn reaches(self, other: Self) -> bool {

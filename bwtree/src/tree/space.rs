@@ -38,7 +38,8 @@ pub(crate) struct Space {
     pub leaves: Counter,
     /// Set once any leaf has been big enough for a merge to take a value near its limit.
     pub has_huge_leaf: OnceLock<()>,
-    pub dropped: OnceLock<()>,
+    /// It holds the name that the keyspace had.
+    pub dropped: OnceLock<String>,
 }
 
 const NO_HINTS: u8 = u8::MAX;

@@ -1,12 +1,16 @@
 //! Scans, backups and cancelled futures beside other work.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Waker};
+use std::sync::mpsc::Sender;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Wake, Waker};
+use std::thread::ThreadId;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Durability, Entry};
+use chainleaf_bwtree::{Durability, Entry, KeyspaceOptions, MergeOperator};
+use chainleaf_lss::storage::Storage;
 use pollster::block_on;
 
 use crate::setup::{fill, key, open, rows, small};
@@ -150,4 +154,74 @@ fn a_cancelled_read_disturbs_neither_its_iterator_nor_another_reader() {
             .map(number)
             .eq(0..1000)
     );
+}
+
+#[test]
+fn when_a_compaction_beside_checks_returns_no_old_file_is_left() {
+    let disk = SimulatedDisk::new();
+    let (db, keyspace) = open(&small().background_threads(false), &disk, 1024);
+    fill(&db, &keyspace, 3000, &[7; 100]);
+    std::thread::scope(|scope| {
+        let checker =
+            scope.spawn(|| (0..30).for_each(|_| assert!(db.verify().unwrap().leaves > 0)));
+        while !checker.is_finished() {
+            let before = disk.list().unwrap();
+            db.compact().unwrap();
+            assert!(
+                disk.list()
+                    .unwrap()
+                    .iter()
+                    .all(|name| !name.starts_with("segment") || !before.contains(name))
+            );
+        }
+    });
+}
+
+#[test]
+fn a_waker_that_owns_the_last_handle_does_not_close_on_the_thread_that_completes_reads() {
+    struct Task(Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>);
+    impl Wake for Task {
+        fn wake(self: Arc<Self>) {
+            self.0.lock().unwrap().take();
+        }
+    }
+    let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
+    let (db, keyspace) = open(&options, &disk, 1024);
+    fill(&db, &keyspace, 1000, &[7; 50]);
+    drop((db, keyspace));
+    let (db, keyspace) = open(&options, &disk, 1024);
+
+    /// Reports the thread that calls it.
+    struct Witness(Sender<ThreadId>);
+    impl MergeOperator for Witness {
+        fn name(&self) -> &str {
+            "witness"
+        }
+        fn merge(&self, _: &[u8], _: Option<&[u8]>, _: &[&[u8]]) -> Vec<u8> {
+            self.0.send(std::thread::current().id()).unwrap();
+            Vec::new()
+        }
+    }
+    let (sender, closers) = std::sync::mpsc::channel();
+    let watched = db.keyspace(
+        "watched",
+        KeyspaceOptions::new().merge_operator(Witness(sender)),
+    );
+    watched
+        .unwrap()
+        .merge("folded by the closing checkpoint", "")
+        .unwrap();
+    drop(db);
+
+    let mut read = Box::pin(async move { drop(keyspace.get_async(key(0)).await) });
+    let task = Arc::new(Task(Mutex::default()));
+    disk.hold_reads();
+    assert!(
+        read.as_mut()
+            .poll(&mut Context::from_waker(&task.clone().into()))
+            .is_pending()
+    );
+    *task.0.lock().unwrap() = Some(read);
+    disk.release_reads();
+    assert_ne!(closers.recv().unwrap(), std::thread::current().id());
 }

@@ -1,7 +1,8 @@
 //! What operations cost in reads, memory and disk, by the store's own counters.
 
-use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_bwtree::{Database, Durability, KeyspaceOptions, Stats};
+use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, open, rows, small};
 
@@ -27,6 +28,8 @@ fn blind_append_to_an_evicted_page_reads_nothing() {
             [1, 2][..round.into()]
         );
         assert!(stats(&db).reads > before.reads);
+        // A leaf with as many fragments as it may have is read when it is next written out.
+        db.compact().unwrap();
         assert_eq!(keyspace.iter().count(), 20_000);
     }
 }
@@ -113,16 +116,22 @@ fn an_idle_keyspace_does_not_pin_the_log_and_a_crash_at_its_cap_does_not_stall()
         .unwrap()
         .put("only", "write")
         .unwrap();
-    let mut number = 0;
-    while number < 20_000 || stats(&db).log_bytes < 127 << 10 {
+    for number in 0..20_000 {
         keyspace.put(key(number % 50), [7; 100]).unwrap();
-        number += 1;
         let stats = stats(&db);
         assert!(
             stats.log_bytes < 129 << 10 && stats.disk_bytes < 300 << 10,
             "{stats:?}"
         );
     }
+    // Upkeep cannot checkpoint without reading, so the log fills until writers are refused.
+    drop((db, keyspace));
+    let (db, keyspace) = open(&options, &disk, 4096);
+    disk.inject(Some(Fault::Unreadable));
+    assert!((0..5000).any(|number| keyspace.put(key(number % 50), [7; 100]).is_err()));
+    // Nor do the failing checkpoints add a file each.
+    let files = disk.list().unwrap().len();
+    assert!((0..100).all(|_| db.checkpoint().is_err()) && disk.list().unwrap().len() <= files + 1);
     db.sync().unwrap();
     // With no background thread, a write that waited for one would never return.
     let (db, keyspace) = open(&options, &disk.crash(1), 4096);

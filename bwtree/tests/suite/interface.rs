@@ -2,9 +2,11 @@
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{
-    Append, Counter, Database, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Options,
-    SetUnion, StorageError, VALUE_BYTES_MAX,
+    Append, Counter, Database, Durability, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator,
+    Options, SetUnion, StorageError, VALUE_BYTES_MAX,
 };
+
+use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, lists, open, rows, small};
 
@@ -168,4 +170,65 @@ fn readers_share_a_store_that_a_writer_has_to_itself() {
             Err(Error::NoSuchKeyspace { .. })
         ));
     }
+}
+
+#[test]
+fn a_batch_for_a_keyspace_that_is_dropped_before_the_commit_is_refused_whole() {
+    let (db, doomed) = open(&small(), &SimulatedDisk::new(), 256);
+    let other = db.keyspace("other", KeyspaceOptions::new()).unwrap();
+    let (mut batch, mut transaction) = (db.batch(), db.transaction());
+    batch.put(&other, "k", "v");
+    batch.put(&doomed, "k", "v");
+    transaction.put(&doomed, "k", "v").unwrap();
+    db.drop_keyspace("lists").unwrap();
+    for result in [batch.commit(), transaction.commit()] {
+        assert_eq!(
+            result.unwrap_err().to_string(),
+            "there is no keyspace \"lists\""
+        );
+    }
+    assert_eq!((other.iter().count(), doomed.iter().count()), (0, 0));
+}
+
+#[test]
+fn buffered_writes_survive_a_panic_that_drops_the_database() {
+    let disk = SimulatedDisk::new();
+    let panicking = || {
+        let (_db, keyspace) = open(&small().durability(Durability::Buffered), &disk, 256);
+        keyspace.put("k", "v").unwrap();
+        panic!("the caller's own");
+    };
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(panicking)).is_err());
+    assert_eq!(
+        open(&small(), &disk.crash(1), 256)
+            .1
+            .get("k")
+            .unwrap()
+            .unwrap(),
+        b"v"
+    );
+}
+
+#[test]
+fn compaction_erases_deleted_bytes_from_a_keyspace_that_was_not_opened() {
+    let disk = SimulatedDisk::new();
+    let (db, keyspace) = open(&small(), &disk, 8192);
+    fill(&db, &keyspace, 100, b"other");
+    keyspace.put(key(5), "secret").unwrap();
+    db.checkpoint().unwrap();
+    keyspace.merge(key(5), "more").unwrap();
+    keyspace.delete(key(5)).unwrap();
+    keyspace.merge(key(5), "afresh").unwrap();
+    drop((db, keyspace));
+    small().open_simulated(&disk).unwrap().compact().unwrap();
+    for name in disk.list().unwrap() {
+        disk.tamper(&name, |bytes| {
+            assert!(!bytes.windows(6).any(|found| found == b"secret"))
+        })
+        .unwrap();
+    }
+    assert_eq!(
+        open(&small(), &disk, 8192).1.get(key(5)).unwrap().unwrap(),
+        b"afresh"
+    );
 }

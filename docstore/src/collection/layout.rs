@@ -195,6 +195,13 @@ pub(super) fn add(collection: &Shared, path: Path, options: IndexOptions) -> Res
 pub(super) fn retire(collection: &Shared, path: &str) -> Result<()> {
     let _writers = collection.write_lock.lock();
     let layout = collection.layout();
+    if layout
+        .indexes
+        .iter()
+        .any(|index| !index.is_active() && index.path.as_str() == path)
+    {
+        return Ok(());
+    }
     let layout = layout.with_phase(layout.find(Some(path))?.number, Phase::Draining { next: 0 });
     collection.publish(layout, collection.batch(Durability::Buffered), commit)
 }

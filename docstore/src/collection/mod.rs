@@ -148,10 +148,12 @@ impl Collection {
     }
 
     /// Drops the index on `path`, and puts the vectors that it holds back into their documents.
-    /// Reads and writes go on. If it is interrupted, it is finished after the next open.
+    /// Reads and writes go on. If it is interrupted, it is finished in the background, or by another call.
     pub fn drop_index(&self, path: &str) -> Result<()> {
         layout::retire(&self.shared, path)?;
-        self.mover.finish()?;
+        self.mover
+            .finish()
+            .or_else(|error| self.mover.resume().and(Err(error)))?;
         Ok(self.shared.database().sync()?)
     }
 

@@ -133,3 +133,21 @@ fn a_power_loss_during_any_background_work_loses_no_row_and_the_work_finishes_af
         ["backfill", "linking", "repair", "requantization", "sweep"]
     );
 }
+
+#[test]
+fn dropping_an_index_can_be_tried_again_after_a_failed_read() {
+    let disk = SimulatedDisk::new();
+    let (store, collection) = open(&disk).unwrap();
+    collection.add_index("/v", options()).unwrap();
+    collection
+        .upsert((0..500).map(|id| document(id, 0)))
+        .unwrap();
+    drop((collection, store));
+    let (_store, collection) = open(&disk).unwrap();
+    disk.inject(Some(Fault::Unreadable));
+    assert!(collection.drop_index("/v").is_err());
+    disk.inject(None);
+    collection.drop_index("/v").unwrap();
+    collection.add_index("/v", options()).unwrap();
+    assert_found(&collection, 499, 0);
+}

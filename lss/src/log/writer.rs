@@ -238,10 +238,22 @@ impl Log {
         Ok(())
     }
 
-    /// Starts a new file. `at_cut` is given the last record of the old one, and runs before any
-    /// later record gets a number. One thread at a time may cut.
+    /// Starts a new file, unless the current one is empty. `at_cut` is given the last record before
+    /// it, and runs before any later record gets a number. One thread at a time may cut.
     pub fn cut<T>(&self, at_cut: impl FnOnce(SequenceNumber) -> T) -> Result<(LogCut, T)> {
-        let number = self.tail.lock().file + 1;
+        let cut_at = |tail: &Tail| {
+            let cut = LogCut {
+                sequence: tail.last,
+                file: tail.file,
+                appended_bytes: self.appended_bytes(),
+            };
+            (cut, at_cut(tail.last))
+        };
+        let number = match &*self.tail.lock() {
+            // Or a checkpoint that keeps failing would add a file each time.
+            tail if tail.offset == HEADER_BYTES as u64 => return Ok(cut_at(tail)),
+            tail => tail.file + 1,
+        };
         let file = Arc::new(create_file(&self.directory, number)?);
 
         let mut writer = self.writer.lock();
@@ -255,15 +267,7 @@ impl Log {
         writer.unsynced_files.push(old);
         writer.offset = HEADER_BYTES as u64;
         (tail.file, tail.offset) = (number, writer.offset);
-        let appended_bytes = self.appended_bytes();
-        Ok((
-            LogCut {
-                sequence: tail.last,
-                file: number,
-                appended_bytes,
-            },
-            at_cut(tail.last),
-        ))
+        Ok(cut_at(&tail))
     }
 
     /// Notes that a durable checkpoint holds every record before `cut`, so none needs a sync.

@@ -3,6 +3,7 @@
 //! The read belongs to none of its waiters, so dropping one never affects the others. The result
 //! and the wakers are under one lock, so a waiter either sees the result or is woken for it.
 
+use std::cell::Cell;
 use std::ops::Deref;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,6 +12,10 @@ use std::task::{Context, Poll, Waker};
 use crate::Result;
 use crate::storage::Buffer;
 use crate::sync::{Mutex, lock};
+
+thread_local! {
+    static WAKING: Cell<bool> = const { Cell::new(false) };
+}
 
 /// A page's bytes, checked against their CRC.
 #[derive(Clone, Debug)]
@@ -46,8 +51,15 @@ impl PageRead {
     pub(super) fn complete(&self, result: Result<PageBytes>) {
         let before = std::mem::replace(&mut *lock(&self.0), State::Done(result));
         if let State::Waiting(wakers) = before {
+            let was_waking = WAKING.replace(true);
             wakers.into_iter().for_each(Waker::wake);
+            WAKING.set(was_waking);
         }
+    }
+
+    /// Whether this thread is inside the waker of a read. Other reads may be waiting for it.
+    pub fn is_waking() -> bool {
+        WAKING.get()
     }
 }
 

@@ -88,6 +88,7 @@ impl Edits {
                 (Some(mut added), Some((neighbours, wards))) => {
                     added.neighbours.drain(..neighbours);
                     added.wards.drain(..wards);
+                    added.guardian = None;
                     if added.ids().next().is_some() {
                         batch.merge(&terms.edges, key, added.encode());
                     }

@@ -1,7 +1,8 @@
 //! A row's edges, and the merge that appends to them without reading them.
 //!
-//! The bytes are: the width of an id (1 to 8), the number of wards, the wards, the neighbours. Ids
-//! are little-endian. An operand has the same form.
+//! The bytes are: the width of an id (1 to 8); twice the number of wards, plus one if there is a
+//! guardian; the guardian; the wards; the neighbours. Ids are little-endian. An operand has the
+//! same form, with no guardian.
 
 use chainleaf_bwtree::MergeOperator;
 
@@ -13,11 +14,14 @@ pub(crate) struct Adjacency {
     pub neighbours: Vec<Id>,
     /// Edges that are never pruned, so that every row keeps a way in.
     pub wards: Vec<Id>,
+    /// The row that has this one as a ward. It is no edge.
+    pub guardian: Option<Id>,
 }
 
-/// Calls `visit` with each id in `bytes`, wards first, and returns how many were wards.
+/// Calls `visit` with each edge in `bytes`, wards first. Returns how many were wards, and the
+/// guardian's bytes.
 #[inline]
-fn read(bytes: &[u8], mut visit: impl FnMut(Id)) -> Option<usize> {
+fn read(bytes: &[u8], mut visit: impl FnMut(Id)) -> Option<(usize, &[u8])> {
     #[inline]
     fn ids<const WIDTH: usize>(bytes: &[u8], visit: &mut impl FnMut(Id)) -> Option<usize> {
         let (ids, []) = bytes.as_chunks::<WIDTH>() else {
@@ -30,7 +34,8 @@ fn read(bytes: &[u8], mut visit: impl FnMut(Id)) -> Option<usize> {
         }
         Some(ids.len())
     }
-    let (&[width, wards], bytes) = bytes.split_first_chunk()?;
+    let (&[width, counts], bytes) = bytes.split_first_chunk()?;
+    let (guardian, bytes) = bytes.split_at_checked(usize::from(width * (counts & 1)))?;
     let count = match width {
         1 => ids::<1>(bytes, &mut visit),
         2 => ids::<2>(bytes, &mut visit),
@@ -42,7 +47,7 @@ fn read(bytes: &[u8], mut visit: impl FnMut(Id)) -> Option<usize> {
         8 => ids::<8>(bytes, &mut visit),
         _ => None,
     }?;
-    Some(usize::from(wards)).filter(|&wards| wards <= count)
+    Some((usize::from(counts / 2), guardian)).filter(|&(wards, _)| wards <= count)
 }
 
 fn add_new(list: &mut Vec<Id>, ids: &[Id]) {
@@ -62,19 +67,26 @@ impl Adjacency {
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut neighbours = Vec::with_capacity(bytes.len() / 2 + 4);
-        let wards = read(bytes, |id| neighbours.push(id))?;
+        let (wards, guardian) = read(bytes, |id| neighbours.push(id))?;
+        let guardian = guardian
+            .iter()
+            .rev()
+            .map(|&byte| Id::from(byte))
+            .reduce(|id, byte| id << 8 | byte);
         Some(Self {
             wards: neighbours.drain(..wards).collect(),
             neighbours,
+            guardian,
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let wards = &self.wards[..self.wards.len().min(u8::MAX.into())];
-        let ids = || wards.iter().chain(&self.neighbours);
+        // A row has only a few wards. Were there more than fit, the rest would be neighbours.
+        let counts = 2 * self.wards.len().min(127) as u8 + u8::from(self.guardian.is_some());
+        let ids = || self.guardian.into_iter().chain(self.ids());
         let width = ids().fold(1, |all, id| all | id).ilog2() as usize / 8 + 1;
-        let mut bytes = Vec::with_capacity(10 + width * (wards.len() + self.neighbours.len()));
-        bytes.extend([width as u8, wards.len() as u8]);
+        let mut bytes = Vec::with_capacity(10 + width * ids().count());
+        bytes.extend([width as u8, counts]);
         for id in ids() {
             bytes.extend_from_slice(&id.to_le_bytes());
             bytes.truncate(bytes.len() - (8 - width));
@@ -135,6 +147,7 @@ mod tests {
             let list = Adjacency {
                 neighbours: vec![3, id],
                 wards: vec![id],
+                guardian: Some(id / 2).filter(|&id| id != 8),
             };
             assert_eq!(Adjacency::decode(&list.encode()), Some(list));
         }
@@ -145,6 +158,7 @@ mod tests {
         let list = |ids: std::ops::Range<Id>| Adjacency {
             wards: vec![7],
             neighbours: ids.collect(),
+            guardian: None,
         };
         let [old, first, second] = [0..200, 150..600, 0..700].map(|ids| list(ids).encode());
         assert_eq!(
@@ -155,7 +169,15 @@ mod tests {
 
     #[test]
     fn malformed_lists_are_refused() {
-        for bytes in [&[][..], &[1], &[0, 0], &[9, 0], &[2, 0, 1], &[1, 2, 5]] {
+        for bytes in [
+            &[][..],
+            &[1],
+            &[0, 0],
+            &[9, 0],
+            &[2, 0, 1],
+            &[1, 4, 5],
+            &[1, 1],
+        ] {
             assert!(!Union.accepts(bytes), "{bytes:?}");
         }
     }

@@ -9,7 +9,7 @@ use pollster::block_on;
 use super::{Workers, encode};
 use crate::graph::{Graph, Session, starts, wards};
 use crate::terms::meta::{self, Tally};
-use crate::terms::pending::Pending;
+use crate::terms::pending::{self, Pending};
 use crate::terms::{Id, Key, Reader};
 use crate::{Result, Shard};
 
@@ -72,8 +72,19 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
         orphans.extend(list.wards.iter().filter(|id| !session.absent.contains(id)));
         around.extend(list.ids());
     }
-    session.load(around).await?;
+    around.sort_unstable();
+    around.dedup();
+    session.load(around.iter().copied()).await?;
     let starts = starts::without_absent(&session).await?;
+    let is_thin = |id| {
+        session.edits.read(id, |list| {
+            list.is_some_and(|list| super::is_thin(terms, list))
+        })
+    };
+    around.retain(|&id| deleted > 0 && !is_thin(id));
+    for &id in &ids {
+        wards::release(&session, id).await?;
+    }
 
     if terms.options.repair {
         graph.bypass(&session, &ids).await?;
@@ -86,6 +97,11 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     wards::place(&session, &orphans, &starts).await?;
 
     let mut batch = super::batch(terms);
+    pending::add(
+        terms,
+        &mut batch,
+        &session.keys(around.into_iter().filter(|&id| is_thin(id))),
+    );
     Tally::Removals.add(terms, &mut batch, deleted as i64);
     commit(&session, &starts, batch)
 }
@@ -102,7 +118,19 @@ async fn link(
         .filter_map(|(key, vector)| Some((key.id(), vector?)))
         .unzip();
     let session = Session::new(reader, shard, &ids).await?;
-    let starts = starts::with(&session.starts, &ids);
+    let keys = session.keys(session.starts.iter().copied());
+    // With every start point deleted, each batch would be an island. This one takes their places.
+    let usable = session
+        .reader
+        .has(&session.reader.terms.codes, &keys)
+        .await?
+        .contains(&true);
+    let kept = if usable || ids.is_empty() {
+        keys.len()
+    } else {
+        keys.len().min(1)
+    };
+    let starts = starts::with(&session.starts[..kept], &ids);
     if !ids.is_empty() {
         graph.link(&session, &ids, vectors).await?;
         wards::place(&session, &ids, &starts).await?;

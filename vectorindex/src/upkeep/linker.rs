@@ -53,8 +53,8 @@ struct State {
     running: Option<Name>,
     /// Counts rounds, so that a waiter can tell that one ended while it was not looking.
     rounds: u64,
-    /// Failures that no caller has been told of yet.
-    failures: FxHashMap<Name, Error>,
+    /// The indexes whose last round failed, with the failure until a caller has been told of it.
+    failures: FxHashMap<Name, Option<Error>>,
     stopping: bool,
 }
 
@@ -71,7 +71,8 @@ impl State {
 
     fn report(&mut self, index: &Arc<Upkeep>) -> Result<()> {
         self.failures
-            .remove(&name(index))
+            .get_mut(&name(index))
+            .and_then(Option::take)
             .map_or(Ok(()), |error| Err(Error::Background(Arc::new(error))))
     }
 }
@@ -84,6 +85,9 @@ impl Schedule {
             return self.changed.wait(state);
         };
         state.running = Some(name(&index));
+        state
+            .failures
+            .retain(|&failed, error| failed != name(&index) || error.is_some());
         let round = AssertUnwindSafe(|| match workers {
             Some(workers) => index.round(workers),
             None => index.round(workers.insert(Workers::new(self.threads)?)),
@@ -92,7 +96,7 @@ impl Schedule {
         match MutexGuard::unlocked(state, || catch_unwind(round).unwrap_or_else(panicked)) {
             Ok(true) => state.enqueue(&index),
             Ok(false) => {}
-            Err(error) => drop(state.failures.insert(name(&index), error)),
+            Err(error) => drop(state.failures.insert(name(&index), Some(error))),
         }
         drop(index);
         state.running = None;
@@ -160,7 +164,7 @@ impl Linker {
         let mut state = self.0.schedule.state.lock();
         match started {
             Ok(()) => state.enqueue(index),
-            Err(error) => drop(state.failures.insert(name(index), error)),
+            Err(error) => drop(state.failures.insert(name(index), Some(error))),
         }
         self.0.schedule.changed.notify_all();
     }
@@ -195,7 +199,13 @@ impl Linker {
                 MutexGuard::unlocked(&mut state, || self.wake(index));
             }
             if !state.is_queued(index) && state.running != Some(name(index)) {
-                return state.report(index);
+                state.report(index)?;
+                if !state.failures.contains_key(&name(index)) {
+                    return Ok(());
+                }
+                // Another caller was told of the failure, and the work is still to do.
+                woken = false;
+                continue;
             }
             match self.0.has_thread {
                 _ if state.rounds != rounds => {}

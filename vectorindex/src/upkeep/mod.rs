@@ -23,7 +23,7 @@ pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
 use crate::graph::Graph;
-use crate::terms::{Reader, Terms, pending};
+use crate::terms::{Adjacency, Reader, Terms, pending};
 use crate::{IndexKind, Result, Shard};
 
 /// Writers wait while this many rows are pending, since every search reads the code of each.
@@ -76,4 +76,9 @@ impl Upkeep {
 /// A batch for a step. If it is lost, the step is done again.
 fn batch(terms: &Terms) -> Batch {
     terms.database.batch().durability(Durability::Buffered)
+}
+
+/// Whether a row that deletes have left with `list` is worth linking afresh.
+fn is_thin(terms: &Terms, list: &Adjacency) -> bool {
+    terms.options.repair && list.neighbours.len() < terms.options.degree / 4
 }

@@ -54,11 +54,7 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     let (mut batch, mut thin) = (super::batch(terms), Vec::new());
     for (key, list) in workers.share(&lists, |lists| swept(reader, lists))? {
         batch.put(&terms.edges, key, list.encode());
-        // A row that has lost most of its neighbours is linked afresh.
-        thin.extend(
-            (terms.options.repair && list.neighbours.len() < terms.options.degree / 4)
-                .then_some(key),
-        );
+        thin.extend(super::is_thin(terms, &list).then_some(key));
     }
     pending::add(terms, &mut batch, &thin);
     Progress {

@@ -277,3 +277,43 @@ fn a_search_that_races_with_background_work_never_returns_a_row_whose_delete_has
     assert!(walks > 0 && fixture.stats().trainings > 1);
     fixture.assert_all_find_themselves();
 }
+
+#[test]
+fn rows_that_are_linked_while_every_start_point_is_deleted_form_one_graph() {
+    let (mut fixture, mut cloud) = filled(14, 6000);
+    fixture.commit(
+        &(6000..7200)
+            .map(|id| (id, Some(cloud.point())))
+            .collect::<Vec<_>>(),
+    );
+    fixture.commit(&(0..6000).map(|id| (id, None)).collect::<Vec<_>>());
+    fixture.settle();
+    fixture.assert_all_find_themselves();
+}
+
+#[test]
+fn the_rows_that_a_mass_delete_leaves_are_found_as_in_a_fresh_build() {
+    let (mut fixture, mut cloud) = filled(15, 12_000);
+    fixture.commit(
+        &(0..12_000)
+            .filter(|id| id % 10 != 0)
+            .map(|id| (id, None))
+            .collect::<Vec<_>>(),
+    );
+    fixture.settle();
+    fixture.assert_all_find_themselves();
+    assert!(fixture.recall(&cloud.points(100)) >= 0.99);
+}
+
+#[test]
+fn copies_that_come_and_go_at_a_crowded_spot_leave_no_wards_behind() {
+    let (mut fixture, mut cloud) = filled(16, 1500);
+    let spot = cloud.point();
+    fixture.put(1500.., vec![spot.clone(); 200]);
+    for id in 2000..2100 {
+        fixture.put([id], vec![spot.clone()]);
+        fixture.delete([id]);
+    }
+    // The check fails for a ward that is not in the graph.
+    fixture.settle();
+}

@@ -150,3 +150,13 @@ fn check_names_terms_that_disagree_and_rows_that_cannot_be_reached() {
             .contains(&(fixture.shard, DocumentId(1499)))
     );
 }
+
+#[test]
+fn every_caller_who_waits_for_failing_work_gets_an_error() {
+    let (mut fixture, _) = filled(5);
+    fixture.commit(&[(0, None)]);
+    let fixture = fixture.reopen(&Options::new());
+    fixture.disk.inject(Some(Fault::Unreadable));
+    let wait = || (0..300).for_each(|_| assert!(fixture.index.catch_up().is_err()));
+    std::thread::scope(|scope| drop([wait; 3].map(|wait| scope.spawn(wait))));
+}

@@ -43,13 +43,13 @@ fn install_against_consolidate() {
 
 #[test]
 fn install_against_install_and_consolidate() {
-    let append_and_fold = |world: &World| {
+    fn append_and_fold(world: &World) {
         world.append(b"a");
         world.fold(b'a');
-    };
+    }
     explore(
         |_| {},
-        Vec::leak(vec![|world| world.append(b"a"), append_and_fold]),
+        &[|world| world.append(b"a"), append_and_fold],
         folds,
     );
 }
@@ -150,6 +150,26 @@ fn a_reader_against_reclamation() {
 }
 
 #[test]
+fn freeing_joined_deltas_does_not_read_the_one_below_them() {
+    fn prepare(world: &World) {
+        world.put(b"a", &[0; 2000]);
+        (0..8).for_each(|_| world.append(b"a"));
+    }
+    fn join(world: &World) {
+        let guard = &super::epoch::pin();
+        let place = world
+            .tree
+            .find_leaf(&world.space, crate::page::Seek::At(b"a"), guard);
+        place
+            .head
+            .top()
+            .filter(|top| top.length > 1)
+            .inspect(|&top| world.tree.join_deltas(place, top, guard));
+    }
+    explore(prepare, &[join, |world| world.fold(b'a')], folds);
+}
+
+#[test]
 fn a_reader_against_a_merge_and_the_reuse_of_its_page_id() {
     fn prepare(world: &World) {
         leaves(world, b"acx");
@@ -193,9 +213,7 @@ fn the_watermark_passes_only_finished_batches_and_wakes_every_waiter() {
     use chainleaf_lss::SequenceNumber;
     use chainleaf_lss::sync::{AtomicBool, Ordering::Relaxed};
 
-    let mut model = loom::model::Builder::new();
-    model.preemption_bound = model.preemption_bound.or(Some(3));
-    model.check(|| {
+    loom::model(|| {
         let shared = Arc::new((
             crate::time::Watermark::new(SequenceNumber::ZERO),
             [(); 3].map(|()| AtomicBool::new(false)),

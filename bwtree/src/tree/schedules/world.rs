@@ -167,13 +167,12 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
         .unwrap()
 }
 
-/// Runs `threads` on a world that `prepare` has made, under every schedule with up to three
-/// preemptions, and then checks every key and the tree's shape. In some schedule, the threads must
+/// Runs `threads` on a world that `prepare` has made, under every schedule that loom is allowed,
+/// and then checks every key and the tree's shape. In some schedule, the threads must
 /// raise `counter`.
 pub fn explore(prepare: fn(&World), threads: &'static [fn(&World)], counter: fn(&Counters) -> u64) {
     let reached = Arc::new(AtomicU64::new(0));
     let mut model = loom::model::Builder::new();
-    model.preemption_bound = model.preemption_bound.or(Some(3));
     model.max_branches = 20_000;
     let total = reached.clone();
     model.check(move || {
