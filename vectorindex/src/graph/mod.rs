@@ -21,7 +21,7 @@ use diskann::graph::search::Knn;
 use diskann::graph::{DiskANNIndex, InplaceDeleteMethod};
 use diskann::neighbor::Neighbor;
 
-use provider::{Context, Provider, Strategy, Vectors};
+use provider::{Context, Provider, Row, Rows, Strategy};
 pub(crate) use session::Session;
 
 use crate::quantizer::Probe;
@@ -94,17 +94,15 @@ impl Graph {
             .collect())
     }
 
-    /// Gives each of `ids` its edges, and adds edges back to it. It must run on tokio.
-    pub async fn link(
-        &self,
-        session: &Arc<Session>,
-        ids: &[Id],
-        vectors: Vec<Vec<f32>>,
-    ) -> Result<()> {
-        let (context, vectors) = (Context(session.clone()), Arc::new(Vectors(vectors)));
+    /// Gives each of `rows` its edges, and adds edges back to it. It must run on tokio.
+    pub async fn link(&self, session: &Arc<Session>, rows: Vec<Row>) -> Result<()> {
+        let (context, ids) = (
+            Context(session.clone()),
+            rows.iter().map(|row| row.0).collect(),
+        );
         session.outcome(
             self.linking
-                .multi_insert::<_, Vectors>(Strategy, &context, vectors, ids.into())
+                .multi_insert::<_, Rows>(Strategy, &context, Arc::new(Rows(rows)), ids)
                 .await,
         )
     }

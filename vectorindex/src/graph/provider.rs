@@ -51,10 +51,10 @@ impl DataProvider for Provider {
     }
 }
 
-impl SetElement<&[f32]> for Provider {
+impl SetElement<&Row> for Provider {
     type SetError = ANNError;
 
-    async fn set_element(&self, _: &Context, id: &Id, _: &[f32]) -> ANNResult<Self::Guard> {
+    async fn set_element(&self, _: &Context, id: &Id, _: &Row) -> ANNResult<Self::Guard> {
         Ok(NoopGuard::new(*id))
     }
 }
@@ -109,17 +109,19 @@ impl Delete for Provider {
     }
 }
 
-/// The full vectors of the rows that are being linked.
-pub(super) struct Vectors(pub Vec<Vec<f32>>);
+/// A row that is being linked, and its full vector.
+pub(crate) type Row = (Id, Vec<f32>);
 
-impl Batch for Vectors {
-    type Element<'a> = &'a [f32];
+pub(super) struct Rows(pub Vec<Row>);
+
+impl Batch for Rows {
+    type Element<'a> = &'a Row;
 
     fn len(&self) -> usize {
         self.0.len()
     }
 
-    fn get(&self, index: usize) -> &[f32] {
+    fn get(&self, index: usize) -> &Row {
         &self.0[index]
     }
 }
@@ -165,7 +167,7 @@ impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
     }
 }
 
-impl<'a> InsertStrategy<'a, Provider, &'a [f32]> for Strategy {
+impl<'a> InsertStrategy<'a, Provider, &'a Row> for Strategy {
     type SearchAccessor = Walk<'a, Probe>;
     type SearchAccessorError = ANNError;
     type PruneStrategy = Self;
@@ -174,9 +176,11 @@ impl<'a> InsertStrategy<'a, Provider, &'a [f32]> for Strategy {
         &'a self,
         provider: &'a Provider,
         context: &'a Context,
-        vector: &'a [f32],
+        (id, vector): &'a Row,
     ) -> ANNResult<Self::SearchAccessor> {
-        self.search_accessor(provider, context, vector)
+        Ok(self
+            .search_accessor(provider, context, &vector[..])?
+            .linking(*id))
     }
 
     fn prune_strategy(&self) -> Self {
@@ -198,7 +202,7 @@ impl PruneStrategy<Provider> for Strategy {
     }
 }
 
-impl MultiInsertStrategy<Provider, Vectors> for Strategy {
+impl MultiInsertStrategy<Provider, Rows> for Strategy {
     type Seed = ();
     type FinishError = Infallible;
     type PruneStrategy = Self;
@@ -212,7 +216,7 @@ impl MultiInsertStrategy<Provider, Vectors> for Strategy {
         &self,
         _: &Provider,
         _: &Context,
-        _: &Arc<Vectors>,
+        _: &Arc<Rows>,
         _: I,
     ) -> Result<(), Infallible>
     where

@@ -4,7 +4,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use diskann::{ANNError, ANNResult};
-use rustc_hash::FxHashSet;
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::edits::Edits;
 use crate::terms::{Adjacency, Id, Key, Reader, meta};
@@ -17,6 +18,8 @@ pub(crate) struct Session {
     /// The rows that are being linked or removed. Walks do not see them.
     pub absent: FxHashSet<Id>,
     pub edits: Edits,
+    /// For each row that is being linked, the nearest that its walk came to.
+    pub nearest: Mutex<FxHashMap<Id, Id>>,
     pub code_reads: AtomicU64,
     pub list_reads: AtomicU64,
     /// The library's batch operations log a failure and return `Ok`, so it is kept here too.
@@ -31,6 +34,7 @@ impl Session {
             shard,
             absent: absent.iter().copied().collect(),
             edits: Edits::default(),
+            nearest: Mutex::default(),
             code_reads: AtomicU64::default(),
             list_reads: AtomicU64::default(),
             failure: OnceLock::new(),

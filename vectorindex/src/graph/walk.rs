@@ -20,6 +20,9 @@ pub(super) struct Walk<'a, P> {
     list_reads: u64,
     /// Among exact copies every step ties with the last, so only this would end the walk.
     list_reads_max: u64,
+    /// The row that is being linked, if that is what the walk is for.
+    row: Option<Id>,
+    nearest: (f32, Option<Id>),
 }
 
 impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
@@ -32,22 +35,37 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             code_reads: 0,
             list_reads: 0,
             list_reads_max: 4 * list_size as u64 + 256,
+            row: None,
+            nearest: (f32::INFINITY, None),
         }
+    }
+
+    pub fn linking(mut self, row: Id) -> Self {
+        self.row = Some(row);
+        self
     }
 
     /// Reports the distance of each row in `self.to` that still has a code.
     #[inline]
     async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
-        let Self { session, to, .. } = self;
+        let Self {
+            session,
+            to,
+            nearest,
+            ..
+        } = self;
         if !session.absent.is_empty() {
             to.retain(|key| !session.absent.contains(&key.id()));
         }
         self.code_reads += to.len() as u64;
         let (reader, probe) = (&session.reader, self.probe.borrow());
         let visit = |index: usize, code: &[u8]| {
-            probe
-                .distance(code)
-                .map(|distance| report(to[index].id(), distance))
+            let (id, distance) = (to[index].id(), probe.distance(code)?);
+            if distance < nearest.0 {
+                *nearest = (distance, Some(id));
+            }
+            report(id, distance);
+            Some(())
         };
         reader
             .each(&reader.terms.codes, to, visit)
@@ -60,6 +78,9 @@ impl<P> Drop for Walk<'_, P> {
     fn drop(&mut self) {
         self.session.code_reads.fetch_add(self.code_reads, Relaxed);
         self.session.list_reads.fetch_add(self.list_reads, Relaxed);
+        if let Some((row, nearest)) = self.row.zip(self.nearest.1) {
+            self.session.nearest.lock().insert(row, nearest);
+        }
     }
 }
 

@@ -46,8 +46,10 @@ pub(crate) async fn place(session: &Session, orphans: &[Id], starts: &[Id]) -> R
         if waiting.contains(&orphan)
             && let Some(mut own) = session.list(orphan).await?
         {
-            // A search for the row is surest to pass where the walk that linked it did.
-            own.neighbours.sort_by_key(|id| session.absent.contains(id));
+            // A search for the row is surest to come where the walk that linked it ended, which
+            // pruning need not have kept.
+            own.neighbours
+                .splice(..0, session.nearest.lock().get(&orphan).copied());
             let mut guardian = None;
             for candidates in [&own.neighbours, starts] {
                 if guardian.is_none() {

@@ -114,9 +114,10 @@ async fn link(
     graph: &Graph,
 ) -> Result<()> {
     let rows = keys.iter().zip(reader.vectors(keys).await?);
-    let (ids, vectors): (Vec<Id>, Vec<_>) = rows
+    let rows: Vec<_> = rows
         .filter_map(|(key, vector)| Some((key.id(), vector?)))
-        .unzip();
+        .collect();
+    let ids: Vec<Id> = rows.iter().map(|row| row.0).collect();
     let session = Session::new(reader, shard, &ids).await?;
     let keys = session.keys(session.starts.iter().copied());
     // With every start point deleted, each batch would be an island. This one takes their places.
@@ -132,7 +133,7 @@ async fn link(
     };
     let starts = starts::with(&session.starts[..kept], &ids);
     if !ids.is_empty() {
-        graph.link(&session, &ids, vectors).await?;
+        graph.link(&session, rows).await?;
         wards::place(&session, &ids, &starts).await?;
     }
     let mut batch = super::batch(&session.reader.terms);
