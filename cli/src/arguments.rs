@@ -1,34 +1,9 @@
-//! The commands, and the flags that they all take.
+//! The flags that every command takes.
 
 use std::num::NonZeroUsize;
 
 use bytesize::ByteSize;
-use clap::{Args, Parser, Subcommand};
-
-use crate::commands::{check, delete, eval, get, import, search, stats};
-
-/// An embedded vector database on a latch-free Bw-tree.
-#[derive(Debug, Parser)]
-#[command(name = "chainleaf", version)]
-pub struct Arguments {
-    #[command(subcommand)]
-    pub command: Command,
-    #[command(flatten)]
-    pub shared: Shared,
-}
-
-#[derive(Debug, Subcommand)]
-pub enum Command {
-    /// Import real embeddings into a temporary store, search them, and measure the recall
-    Demo,
-    Import(import::Import),
-    Search(search::Search),
-    Get(get::Get),
-    Delete(delete::Delete),
-    Eval(eval::Eval),
-    Stats(stats::Stats),
-    Check(check::Check),
-}
+use clap::Args;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Options of every command")]

@@ -11,8 +11,18 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// An embedded vector database on a latch-free Bw-tree.
+#[derive(Debug, Parser)]
+#[command(name = "chainleaf", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: commands::Command,
+    #[command(flatten)]
+    shared: arguments::Shared,
+}
+
 fn main() -> ExitCode {
-    let arguments = arguments::Arguments::parse();
+    let arguments = Arguments::parse();
     let Err(error) = commands::run(arguments.command, &arguments.shared) else {
         return ExitCode::SUCCESS;
     };

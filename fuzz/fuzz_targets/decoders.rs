@@ -68,7 +68,8 @@ fn exercise(disk: &SimulatedDisk) -> Result<()> {
 libfuzzer_sys::fuzz_target!(|patches: &[u8]| {
     let (original, places) = &*ORIGINAL.lock().expect("a panic ends the process");
     let disk = original.crash(0);
-    for &[low, high, byte] in patches.as_chunks().0 {
+    // With many patches, the open would nearly always fail at the first decoder.
+    for &[low, high, byte] in patches.as_chunks().0.iter().take(1 + patches.len() % 5) {
         let (name, at) = &places[usize::from(u16::from_le_bytes([low, high])) % places.len()];
         disk.tamper(name, |bytes| bytes[*at] = byte).expect("the file was listed");
     }

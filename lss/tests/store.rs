@@ -177,3 +177,20 @@ fn a_newer_format_is_refused_by_its_version() {
         Err(Error::UnknownVersion { found: 9, .. })
     ));
 }
+
+#[test]
+fn an_address_that_claims_more_than_its_file_holds_is_refused_without_a_read() {
+    let (store, addresses) = fill(Arc::new(SimulatedDisk::new()), 3, 0);
+    let mut bytes = addresses[0].to_bytes();
+    bytes[8..].fill(0xFF);
+    let address = PageAddress::decode(&mut chainleaf_lss::codec::Decoder::new(&bytes)).unwrap();
+    let before = store.io_stats().reads;
+    let read = store.pages().read(&[address], ReadMode::Blocking).remove(0);
+    assert!(
+        pollster::block_on(read)
+            .unwrap_err()
+            .to_string()
+            .contains("ends inside a page")
+    );
+    assert!(store.io_stats().read_bytes < 1 << 20 && store.io_stats().reads <= before + 1);
+}

@@ -76,7 +76,13 @@ impl Engine {
         loop {
             if let Some(answer) = attempt(&mut fetched)? {
                 if !fetched.arrived.is_empty() {
-                    self.trim();
+                    self.trim(
+                        fetched
+                            .arrived
+                            .iter()
+                            .map(|(address, _)| address.stored_bytes())
+                            .sum(),
+                    );
                 }
                 return Ok(answer);
             }

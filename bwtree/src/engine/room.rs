@@ -24,6 +24,8 @@ const LOG_BUFFER_BYTES: u64 = 512 << 10;
 /// A writer gives up waiting for garbage after this many naps: a reader that is stuck in its own
 /// code must not stop writes for good.
 const GARBAGE_NAPS_MAX: u32 = 10_000;
+/// After passing this many pages that it cannot evict, a reader leaves the rest to the flusher.
+const UNWRITTEN_PASSED_MAX: u32 = 32;
 const NAP: Duration = Duration::from_micros(100);
 
 impl Engine {
@@ -57,12 +59,16 @@ impl Engine {
     }
 
     /// Evicts what can go without writing. It never waits.
-    pub(super) fn trim(&self) {
-        let excess = self.excess_bytes();
-        if excess > 0 {
-            self.tree.sweep(excess, LAPS, |id| {
+    pub(super) fn trim(&self, loaded_bytes: u64) {
+        // More than was loaded, so that the excess shrinks; not all of it, or a cache full of
+        // unwritten pages would cost every miss several laps of the clock.
+        let wanted = self.excess_bytes().min(4 * loaded_bytes);
+        if wanted > 0 {
+            let mut unwritten = 0;
+            self.tree.sweep(wanted, LAPS, |id| {
                 let _ = self.cold_dirty.push(id);
-                false
+                unwritten += 1;
+                unwritten > UNWRITTEN_PASSED_MAX
             });
             if self.cold_dirty.is_full() {
                 self.ring_alarm();

@@ -44,7 +44,12 @@ impl Delete {
                 .map(|line| line.map(str::to_owned))
                 .transpose()
         });
-        let mut ids = self.id.into_iter().map(Ok).chain(from_file);
+        // Spaces around a line are part of the id only if a document has such an id.
+        let trimmed = |line: Result<String>| match line? {
+            line if line.trim() == line || collection.get(&line)?.is_some() => Ok(line),
+            line => Ok(line.trim().to_owned()),
+        };
+        let mut ids = self.id.into_iter().map(Ok).chain(from_file.map(trimmed));
 
         let (mut named, mut deleted, bar) = (0, 0, output::progress("Deleting", None));
         let mut delete_all = || -> Result<()> {

@@ -1,18 +1,31 @@
 //! One module for each command.
 
-pub mod check;
-pub mod delete;
+mod check;
+mod delete;
 mod demo;
-pub mod eval;
-pub mod get;
-pub mod import;
+mod eval;
+mod get;
+mod import;
 mod queries;
-pub mod search;
-pub mod stats;
+mod search;
+mod stats;
 
 use anyhow::Result;
 
-use crate::arguments::{Command, Shared};
+use crate::arguments::Shared;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Import real embeddings into a temporary store, search them, and measure the recall
+    Demo,
+    Import(import::Import),
+    Search(search::Search),
+    Get(get::Get),
+    Delete(delete::Delete),
+    Eval(eval::Eval),
+    Stats(stats::Stats),
+    Check(check::Check),
+}
 
 pub fn run(command: Command, shared: &Shared) -> Result<()> {
     match command {

@@ -39,7 +39,13 @@ fn documents_are_imported_searched_fetched_and_deleted() {
     let got = shell.exits(1, "get db b nobody");
     assert_eq!(got.json(), [json!({"id": "b", "embedding": [0.1, 0.0]})]);
     assert!(got.messages.contains("\"nobody\""));
-    shell.write("ids.txt", "7\r\nnobody\n");
+    shell.write(
+        "ids.txt",
+        "\u{feff}7 \rnobody\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<u8>>(),
+    );
     assert_eq!(
         shell.json("delete db --ids ids.txt"),
         [json!({"deleted": 1, "missing": 1})]

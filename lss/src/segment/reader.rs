@@ -17,6 +17,8 @@ use crate::{Error, Result};
 
 /// Half of the lowest common limit on a process's descriptors.
 const OPEN_FILES_MAX: usize = 128;
+/// Before it is given a buffer, a longer page must fit its file.
+const UNCHECKED_BYTES_MAX: u64 = 1 << 20;
 
 /// Whether the caller's thread may wait for the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +88,10 @@ impl SegmentReader {
 
     fn start(&self, address: PageAddress, for_device: &mut Vec<Read>) -> Result<PageRead> {
         let file = self.file(address.segment)?;
+        let end = u64::from(address.offset) + address.stored_bytes();
+        if address.stored_bytes() > UNCHECKED_BYTES_MAX && end > file.size()? {
+            return Err(file.damaged(address.offset.into(), "the file ends inside a page"));
+        }
         let alignment = file.file.alignment();
         let skip = address.offset as usize % alignment;
         let offset = u64::from(address.offset) - skip as u64;
