@@ -1,8 +1,8 @@
 """Recall at each step of streaming workloads, beside a fresh build of the rows that are left.
 
 The steps between two searches are applied with `import` and `delete`, at default settings. Exact
-search in NumPy gives the truth. A workload that deletes is also run with the graph's repair turned
-off, so that a deleted row is merely dropped.
+search in NumPy gives the truth. With `--dropped`, a workload that deletes is also run with the
+graph's repair turned off, so that a deleted row is merely dropped.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import runbook_steps
@@ -77,16 +78,14 @@ class Run:
         )
 
 
-def measure(
-    title: str, steps: list[Step], run: Run, figure: Figure, place: tuple[int, int, int]
-) -> None:
+def measure(title: str, steps: list[Step], run: Run, axes: Axes, dropped: bool) -> None:
     traces = {"repaired in place": run.follow(steps)}
     fresh = run.rebuilt()
-    if any(step.ids and not step.rows for step in steps):
+    if dropped and any(step.ids and not step.rows for step in steps):
         again = Run(run.scratch, run.base, run.queries)
         traces["merely dropped"] = again.follow(steps, "--no-repair")
 
-    axes = figure.add_subplot(*place, title=title, xlabel="search", ylabel="recall@10")
+    axes.set(title=title, xlabel="search", ylabel="recall@10")
     for colour, (label, trace) in zip(("tab:blue", "tab:red"), traces.items(), strict=False):
         recalls = np.array(trace.recalls)
         for column, style in enumerate(("-", ":")):
@@ -110,6 +109,7 @@ def main() -> None:
     parser.add_argument("runbooks", type=Path, nargs="*")
     parser.add_argument("--name", help="the runbooks' data set [default: the last in each file]")
     parser.add_argument("--replace", action="store_true", help="also replace 40,000 rows 8 times")
+    parser.add_argument("--dropped", action="store_true", help="also run without repair")
     parser.add_argument("--plot", type=Path, default=Path("runbooks.svg"))
     options = parser.parse_args()
     books = [(path.stem, *runbook_steps.read(path, options.name)) for path in options.runbooks]
@@ -130,11 +130,10 @@ def main() -> None:
     print("| Unreachable | Most disk / vectors |\n|" + "---|" * 9)
     figure = Figure(figsize=(9, 2.8 * max(1, len(workloads))), layout="constrained")
     for number, (title, steps, rows) in enumerate(workloads, 1):
+        axes = figure.add_subplot(len(workloads), 1, number)
         with tempfile.TemporaryDirectory(dir=options.data) as scratch:
-            measure(
-                title, steps, Run(Path(scratch), rows, queries), figure, (len(workloads), 1, number)
-            )
-    figure.savefig(options.plot, metadata={"Date": None, "Creator": None})
+            measure(title, steps, Run(Path(scratch), rows, queries), axes, options.dropped)
+        figure.savefig(options.plot, metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":

@@ -12,13 +12,21 @@ use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options, Res
 use chainleaf_lss::storage::Storage;
 
 fn open(disk: &SimulatedDisk) -> Result<(Database, Keyspace)> {
-    let db = Options::new().memory_bytes(1 << 20).background_threads(false).open_simulated(disk)?;
-    let options = KeyspaceOptions::new().merge_operator(Append).page_bytes(128).leaf_hints(2);
+    let db = Options::new()
+        .memory_bytes(1 << 20)
+        .background_threads(false)
+        .open_simulated(disk)?;
+    let options = KeyspaceOptions::new()
+        .merge_operator(Append)
+        .page_bytes(128)
+        .leaf_hints(2);
     Ok((db.clone(), db.keyspace("a", options)?))
 }
 
 fn write(keyspace: &Keyspace, step: usize) -> Result<()> {
-    (0..40_u64).step_by(step).try_for_each(|id| keyspace.merge(id.to_be_bytes(), "value"))?;
+    (0..40_u64)
+        .step_by(step)
+        .try_for_each(|id| keyspace.merge(id.to_be_bytes(), "value"))?;
     keyspace.delete((step as u64).to_be_bytes())
 }
 
@@ -32,7 +40,8 @@ fn build() -> Result<SimulatedDisk> {
     keyspace.delete_range(20_u64.to_be_bytes()..23_u64.to_be_bytes())?;
     db.checkpoint()?;
     write(&keyspace, 19)?;
-    db.keyspace("b", KeyspaceOptions::new())?.put("key", "value")?;
+    db.keyspace("b", KeyspaceOptions::new())?
+        .put("key", "value")?;
     db.drop_keyspace("b")?;
     db.sync()?;
     Ok(disk.crash(0))
@@ -47,8 +56,16 @@ static ORIGINAL: LazyLock<Mutex<Original>> = LazyLock::new(|| {
     let (disk, mut places) = (build().expect("the disk is sound"), Vec::new());
     for name in disk.list().expect("the disk is sound") {
         let note = |bytes: &mut Vec<u8>| {
-            let is_used = |&at: &usize| bytes[at.saturating_sub(16)..=at].iter().any(|&byte| byte != 0);
-            places.extend((0..bytes.len()).filter(is_used).map(|at| (name.clone(), at)));
+            let is_used = |&at: &usize| {
+                bytes[at.saturating_sub(16)..=at]
+                    .iter()
+                    .any(|&byte| byte != 0)
+            };
+            places.extend(
+                (0..bytes.len())
+                    .filter(is_used)
+                    .map(|at| (name.clone(), at)),
+            );
         };
         disk.tamper(&name, note).expect("the file was listed");
     }
@@ -59,7 +76,10 @@ fn exercise(disk: &SimulatedDisk) -> Result<()> {
     let (db, keyspace) = open(disk)?;
     let keys: Vec<_> = (0..44_u64).map(u64::to_be_bytes).collect();
     db.snapshot().multi_get(&keyspace, &keys, |_, _| {})?;
-    keyspace.iter().chain(keyspace.iter().rev()).try_for_each(|entry| entry.map(drop))?;
+    keyspace
+        .iter()
+        .chain(keyspace.iter().rev())
+        .try_for_each(|entry| entry.map(drop))?;
     write(&keyspace, 5)?;
     db.verify()?;
     db.compact()
@@ -71,7 +91,8 @@ libfuzzer_sys::fuzz_target!(|patches: &[u8]| {
     // With many patches, the open would nearly always fail at the first decoder.
     for &[low, high, byte] in patches.as_chunks().0.iter().take(1 + patches.len() % 5) {
         let (name, at) = &places[usize::from(u16::from_le_bytes([low, high])) % places.len()];
-        disk.tamper(name, |bytes| bytes[*at] = byte).expect("the file was listed");
+        disk.tamper(name, |bytes| bytes[*at] = byte)
+            .expect("the file was listed");
     }
     let _any_outcome = exercise(&disk);
 });
