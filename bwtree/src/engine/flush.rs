@@ -209,6 +209,8 @@ impl<'a> Flush<'a> {
         });
         if self.flusher.writer.staged_bytes() as u64 >= engine.staging_bytes() {
             self.finish()?;
+            // A checkpoint retires a copy of each leaf that it writes, and writers may be idle.
+            engine.wait_for_garbage();
         }
         Ok(Flushed {
             listing: Listing { low, stored },

@@ -23,6 +23,8 @@ const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
 const LOG_BUFFER_BYTES: u64 = 512 << 10;
 /// A writer gives up waiting for garbage after this many naps: a reader that is stuck in its own
 /// code must not stop writes for good.
+/// Under a tiny limit, waiting for less garbage than this would be all that a writer did.
+const GARBAGE_BYTES_MIN: u64 = 256 << 10;
 const GARBAGE_NAPS_MAX: u32 = 10_000;
 /// After passing this many pages that it cannot evict, a reader leaves the rest to the flusher.
 const UNWRITTEN_PASSED_MAX: u32 = 32;
@@ -88,11 +90,18 @@ impl Engine {
             // A checkpoint has the flusher, and leaves pages behind it that can go.
             self.tree.sweep(self.excess_bytes(), 1, |_| false);
         }
-        let garbage = &self.tree.mapping.memory().garbage;
+        self.wait_for_garbage();
+        Ok(())
+    }
+
+    /// Waits, for about a second at most, until the retired nodes fit beside the cache.
+    pub(super) fn wait_for_garbage(&self) {
+        let (garbage, bytes_max) = (&self.tree.mapping.memory().garbage, self.cache_bytes_max());
         for attempt in 0..GARBAGE_NAPS_MAX {
             let room = bytes_max
                 .saturating_sub(self.cache_bytes())
-                .max(bytes_max / 16);
+                .max(bytes_max / 16)
+                .max(GARBAGE_BYTES_MIN);
             if garbage.get() <= room || epoch::is_pinned() {
                 break;
             }
@@ -102,7 +111,6 @@ impl Engine {
                 std::thread::sleep(NAP);
             }
         }
-        Ok(())
     }
 
     /// Frees at least `bytes` if it can, and enough that the next call is some way off.

@@ -147,7 +147,7 @@ fn an_idle_keyspace_does_not_pin_the_log_and_a_crash_at_its_cap_does_not_stall()
 
 #[test]
 fn memory_levels_off_while_a_reader_sleeps_on_an_iterator_and_a_value() {
-    let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 4096);
+    let (db, keyspace) = open(&small().memory_bytes(1 << 20), &SimulatedDisk::new(), 4096);
     fill(&db, &keyspace, 2000, &[7; 100]);
     let mut entries = keyspace.iter();
     let first = entries.next().unwrap().unwrap();
