@@ -25,6 +25,8 @@ struct Life {
     /// What the last write that returned left, and what the one under way would.
     acknowledged: Contents,
     attempted: Contents,
+    /// The disk's calls by the end of each round that left a sweep or a requantization part done.
+    brief_phases: Vec<u64>,
 }
 
 impl Life {
@@ -49,38 +51,49 @@ impl Life {
         Ok(())
     }
 
+    /// Some rounds are synced, so that a crash finds the work part done.
+    fn work(
+        &mut self,
+        disk: &SimulatedDisk,
+        store: &Store,
+        collection: &Collection,
+        rounds: u32,
+    ) -> Result<()> {
+        for round in 0..rounds {
+            collection.work()?;
+            let stats = collection.indexes()?.remove(0).stats;
+            let is_brief = stats.sweeping || (stats.encoding && stats.trainings > 1);
+            if is_brief || round % 2 == 0 {
+                store.database().sync()?;
+            }
+            self.brief_phases.extend(is_brief.then(|| disk.calls()));
+        }
+        Ok(())
+    }
+
     /// A backfill, links, repairs, a sweep, a drift that has the codes made again, and a drop.
     fn live(&mut self, disk: &SimulatedDisk) -> Result<()> {
         let (store, collection) = open(disk)?;
-        // Some steps are synced, so that a crash finds the work part done.
-        let work = |rounds: u32| -> Result<()> {
-            for round in 0..rounds {
-                collection.work()?;
-                if round % 2 == 0 {
-                    store.database().sync()?;
-                }
-            }
-            Ok(())
-        };
         self.write(&collection, 0..2400, Some(0))?;
         collection.add_index("/v", options())?;
-        work(50)?;
+        self.work(disk, &store, &collection, 50)?;
         self.write(&collection, 0..300, None)?;
-        work(8)?;
+        self.work(disk, &store, &collection, 8)?;
         self.write(&collection, 2000..2600, Some(1))?;
-        work(10)?;
+        self.work(disk, &store, &collection, 10)?;
         collection.drop_index("/v")
     }
 }
 
 #[test]
 fn a_power_loss_during_any_background_work_loses_no_row_and_the_work_finishes_afterwards() {
-    let whole = SimulatedDisk::new();
-    Life::default()
-        .live(&whole)
-        .unwrap_or_else(|error| panic!("{error}"));
+    let (whole, mut life) = (SimulatedDisk::new(), Life::default());
+    life.live(&whole).unwrap();
     let mut interrupted = BTreeSet::new();
-    for call in (0..whole.calls()).step_by(whole.calls() as usize / 90) {
+    for call in (0..whole.calls())
+        .step_by(whole.calls() as usize / 40)
+        .chain(life.brief_phases.iter().flat_map(|&call| [call, call + 1]))
+    {
         println!("call {call}");
         let (disk, mut life) = (SimulatedDisk::new(), Life::default());
         disk.inject(Some(Fault::PowerLossAt(call)));
