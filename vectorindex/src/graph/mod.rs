@@ -73,6 +73,7 @@ impl Graph {
         session: &Arc<Session>,
         probe: &Probe,
         list_size: usize,
+        k: usize,
     ) -> Result<Vec<(f32, Id)>> {
         let knn = Knn::new(list_size, None).map_err(|error| Error::Internal(error.to_string()))?;
         let (context, mut found) = (
@@ -84,7 +85,7 @@ impl Graph {
             &Strategy,
             CopyIds,
             &context,
-            (probe, list_size),
+            (probe, list_size, k),
             &mut found,
         );
         session.outcome(search.await.map(drop))?;

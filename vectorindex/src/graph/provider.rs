@@ -129,8 +129,8 @@ impl Batch for Rows {
 #[derive(Clone, Copy)]
 pub(super) struct Strategy;
 
-/// A user's search: the query and the list size.
-impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize)> for Strategy {
+/// A user's search: the query, the list size and k.
+impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize, usize)> for Strategy {
     type SearchAccessor = Walk<'a, &'a Probe>;
     type SearchAccessorError = Infallible;
 
@@ -138,9 +138,9 @@ impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize)> for Strategy {
         &'a self,
         _: &'a Provider,
         context: &'a Context,
-        (probe, list_size): (&'a Probe, usize),
+        (probe, list_size, k): (&'a Probe, usize, usize),
     ) -> Result<Self::SearchAccessor, Infallible> {
-        Ok(Walk::new(&context.0, probe, list_size))
+        Ok(Walk::new(&context.0, probe, list_size, k))
     }
 }
 
@@ -163,6 +163,7 @@ impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
             session,
             schemas.probe(vector),
             session.reader.terms.options.build_list_size,
+            1,
         ))
     }
 }

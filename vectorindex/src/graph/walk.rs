@@ -23,10 +23,38 @@ pub(super) struct Walk<'a, P> {
     /// The row that is being linked, if that is what the walk is for.
     row: Option<Id>,
     nearest: (f32, Option<Id>),
+    copies: Copies,
+}
+
+/// Keeps the copies of one vector from filling the list, and so hiding every other way on.
+struct Copies {
+    admitted_max: usize,
+    last: f32,
+    /// The distances that have come twice running, and how often each has come.
+    counts: Vec<(f32, usize)>,
+}
+
+impl Copies {
+    /// Enough for any list, and few enough to search for each row.
+    const TRACKED_MAX: usize = 16;
+
+    #[inline]
+    fn admit(&mut self, distance: f32) -> bool {
+        let repeats = std::mem::replace(&mut self.last, distance) == distance;
+        if let Some((_, count)) = self.counts.iter_mut().find(|(known, _)| *known == distance) {
+            *count += 1;
+            return *count <= self.admitted_max;
+        }
+        if repeats && self.counts.len() < Self::TRACKED_MAX {
+            self.counts.push((distance, 2));
+        }
+        true
+    }
 }
 
 impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
-    pub fn new(session: &'a Session, probe: P, list_size: usize) -> Self {
+    /// The caller wants `k` rows, so that many may be copies.
+    pub fn new(session: &'a Session, probe: P, list_size: usize, k: usize) -> Self {
         Self {
             session,
             probe,
@@ -37,6 +65,11 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             list_reads_max: 4 * list_size as u64 + 256,
             row: None,
             nearest: (f32::INFINITY, None),
+            copies: Copies {
+                admitted_max: k.max(list_size / 4),
+                last: f32::NAN,
+                counts: Vec::new(),
+            },
         }
     }
 
@@ -52,6 +85,7 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             session,
             to,
             nearest,
+            copies,
             ..
         } = self;
         if !session.absent.is_empty() {
@@ -64,7 +98,9 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             if distance < nearest.0 {
                 *nearest = (distance, Some(id));
             }
-            report(id, distance);
+            if copies.admit(distance) {
+                report(id, distance);
+            }
             Some(())
         };
         reader

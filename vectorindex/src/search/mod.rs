@@ -59,7 +59,9 @@ pub(crate) async fn run(index: &Upkeep, snapshot: &Snapshot, query: &Query<'_>) 
         let list_size = list_size.max(rerank);
         let mut candidates = Vec::new();
         if options.kind == IndexKind::DiskAnn && list_size < rows / SCAN_SHARE {
-            candidates = search.walk(&index.graph, &probe, list_size, rows).await?;
+            candidates = search
+                .walk(&index.graph, &probe, list_size, k, rows)
+                .await?;
         }
         if candidates.len() < rerank {
             candidates = search.scan_codes(&probe, rerank).await?;
@@ -103,6 +105,7 @@ impl Search<'_> {
         graph: &Graph,
         probe: &Probe,
         list_size: usize,
+        k: usize,
         rows: usize,
     ) -> Result<Vec<(f32, Id)>> {
         let Self {
@@ -120,7 +123,7 @@ impl Search<'_> {
             return Ok(Vec::new());
         }
         let session = Session::new(reader.clone(), *shard, &[]).await?;
-        let found = graph.search(&session, probe, list_size).await?;
+        let found = graph.search(&session, probe, list_size, k).await?;
         stats.plan = Plan::Graph;
         stats.quantized_reads = session.code_reads.load(Relaxed) + pending.len() as u64;
         stats.adjacency_reads = session.list_reads.load(Relaxed);
