@@ -28,9 +28,9 @@ class Step:
 
 def parse(step: dict[str, Any]) -> Step:
     def span(prefix: str = "") -> range:
-        return range(step[f"{prefix}start"], step[f"{prefix}end"])
+        return range(int(step[f"{prefix}start"]), int(step[f"{prefix}end"]))
 
-    match step["operation"]:
+    match str(step["operation"]).lower():
         case "search":
             return Step()
         case "insert":
@@ -47,13 +47,17 @@ def read(path: Path, name: str | None) -> tuple[str, list[Step]]:
     place = str(path)
     try:
         runbooks = yaml.safe_load(path.read_bytes())
-        name = name or str(list(runbooks.keys())[-1])
+        if not runbooks or not isinstance(runbooks, dict):
+            raise ValueError("it names no data set")
+        name = name or str(list(runbooks)[-1])
         steps = []
         for number in sorted(key for key in runbooks[name] if isinstance(key, int)):
             place = f"{path}, step {number}"
             steps.append(parse(runbooks[name][number]))
-    except (OSError, yaml.YAMLError, LookupError, TypeError, ValueError, AttributeError) as error:
-        raise SystemExit(f"{place} is not a runbook: {error!r:.200}") from None
+    except KeyError as error:
+        raise SystemExit(f"{place} has no {error}") from None
+    except (OSError, yaml.YAMLError, TypeError, ValueError) as error:
+        raise SystemExit(f"{place} is not a runbook in UTF-8: {error!s:.300}") from None
     if not any(step.rows for step in steps):
         raise SystemExit(f"{path} inserts nothing")
     return name, steps
