@@ -18,6 +18,12 @@ pub trait MergeOperator: Send + Sync + 'static {
     fn accepts(&self, _operand: &[u8]) -> bool {
         true
     }
+
+    /// Whether a merge that gives `value` deletes the key instead, as one that empties a set might.
+    /// Merging into such a value must equal merging into none.
+    fn deletes(&self, _value: &[u8]) -> bool {
+        false
+    }
 }
 
 /// Adds each operand to the end of the value.

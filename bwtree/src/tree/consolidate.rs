@@ -115,7 +115,7 @@ impl Tree {
                 .mapping
                 .replace(place.id, place.head, new, guard)
                 .is_some();
-            if rebuilt && removes && is_small {
+            if rebuilt && is_small && (removes || folded.rows.len() < base.len()) {
                 let _ = self.shrunken.push(place.id);
             }
             rebuilt

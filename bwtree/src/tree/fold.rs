@@ -32,7 +32,8 @@ pub(crate) fn apply<'a>(
     }
     let operator = operator.expect("a keyspace with merges is opened only with its operator");
     let operands: SmallVec<[&[u8]; 16]> = merges.iter().map(|op| op.value).collect();
-    Some(Cow::Owned(operator.merge(key, base, &operands)))
+    let merged = operator.merge(key, base, &operands);
+    (!operator.deletes(&merged)).then_some(Cow::Owned(merged))
 }
 
 /// A leaf's content, as rows that every reader sees and the operations that some do not.

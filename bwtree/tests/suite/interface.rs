@@ -50,6 +50,41 @@ fn keys_and_values_at_their_limits_work_and_beyond_them_change_nothing() {
     assert!(rows(keyspace.prefix([0xFF, 0xFF])).unwrap() == expected[4..]);
 }
 
+#[test]
+fn a_merge_that_an_operator_calls_a_delete_removes_the_key_for_later_readers_alone() {
+    struct Balance;
+    impl MergeOperator for Balance {
+        fn name(&self) -> &str {
+            "balance"
+        }
+        fn merge(&self, key: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8> {
+            Counter.merge(key, existing, operands)
+        }
+        fn deletes(&self, value: &[u8]) -> bool {
+            value == [0; 8]
+        }
+    }
+    let db = small().open_simulated(&SimulatedDisk::new()).unwrap();
+    let keyspace = db
+        .keyspace("a", KeyspaceOptions::new().merge_operator(Balance))
+        .unwrap();
+    let mut history = Vec::new();
+    for (amount, left) in [(5_i64, Some(5_i64)), (-5, None), (2, Some(2)), (-2, None)] {
+        keyspace.merge("k", amount.to_le_bytes()).unwrap();
+        history.push((db.snapshot(), left.map(|left| left.to_le_bytes().to_vec())));
+        for _ in 0..2 {
+            for (snapshot, expected) in &history {
+                assert_eq!(&snapshot.get(&keyspace, "k").unwrap(), expected);
+                assert_eq!(
+                    snapshot.prefix(&keyspace, "").count(),
+                    expected.iter().len()
+                );
+            }
+            db.compact().unwrap();
+        }
+    }
+}
+
 struct Longest;
 
 impl MergeOperator for Longest {
