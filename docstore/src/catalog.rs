@@ -3,6 +3,7 @@
 use chainleaf_bwtree::{Batch, Database, Keyspace, KeyspaceOptions};
 use serde::{Deserialize, Serialize};
 
+use crate::properties::Rules;
 use crate::{Error, Result};
 
 const KEYSPACE: &str = "collections";
@@ -14,7 +15,9 @@ pub(crate) struct Description {
     version: u32,
     /// Names the collection's keyspaces.
     pub number: u32,
-    /// How many indexes it has ever had.
+    /// What its property index covers.
+    pub properties: Rules,
+    /// How many vector indexes it has ever had.
     pub indexes_made: u32,
     pub indexes: Vec<IndexDescription>,
 }
@@ -22,6 +25,7 @@ pub(crate) struct Description {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct IndexDescription {
     pub path: String,
+    pub shard_key: Option<String>,
     /// Names the index's keyspaces.
     pub number: u32,
     pub phase: Phase,
@@ -46,10 +50,11 @@ pub(crate) enum Phase {
 }
 
 impl Description {
-    pub fn new(number: u32) -> Self {
+    pub fn new(number: u32, properties: Rules) -> Self {
         Self {
             version: FORMAT_VERSION,
             number,
+            properties,
             indexes_made: 0,
             indexes: Vec::new(),
         }

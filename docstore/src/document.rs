@@ -83,17 +83,19 @@ pub(crate) fn vector_from_json(value: &Value) -> Option<Vec<f32>> {
         .collect()
 }
 
+/// The shortest decimal that gives the same `f32`, so that 0.1 comes back as 0.1.
+pub(crate) fn float_to_json(value: f32) -> Value {
+    let short = value.to_string().parse().ok();
+    short
+        .filter(|&short: &f64| short as f32 == value)
+        .unwrap_or(value.into())
+        .into()
+}
+
 pub(crate) fn vector_to_json(vector: &[f32], element: Element) -> Value {
     let number = |&value: &f32| match element {
         Element::I8 | Element::U8 => Value::from(value as i64),
-        // The shortest decimal that gives the same f32, so that 0.1 comes back as 0.1.
-        _ => value
-            .to_string()
-            .parse()
-            .ok()
-            .filter(|&short: &f64| short as f32 == value)
-            .unwrap_or(value.into())
-            .into(),
+        _ => float_to_json(value),
     };
     vector.iter().map(number).collect()
 }

@@ -1,6 +1,6 @@
-//! The bytes of a stored document: its id, and then its body.
+//! The bytes of a stored document: its version, its id, and then its body.
 //!
-//! A value is a tag and what the tag calls for. Numbers in tags and lengths are LEB128.
+//! A value is a tag and what the tag calls for. Versions, whole numbers and lengths are LEB128.
 //!
 //! | Tag | Value | Then |
 //! |---|---|---|
@@ -14,7 +14,7 @@
 use chainleaf_lss::codec::Decoder;
 use serde_json::{Map, Number, Value};
 
-use crate::InvalidDocument;
+use crate::{InvalidDocument, Version};
 
 /// The most bytes that a stored document can take, its indexed vectors aside.
 pub const DOCUMENT_BYTES_MAX: usize = 16 << 20;
@@ -33,19 +33,23 @@ const STRING: u8 = 6;
 const ARRAY: u8 = 7;
 const OBJECT: u8 = 8;
 
-pub(crate) fn encode(id: &str, body: &Value) -> Result<Vec<u8>, InvalidDocument> {
+pub(crate) fn encode(version: Version, id: &str, body: &Value) -> Result<Vec<u8>, InvalidDocument> {
     if !body.is_object() {
         return Err(InvalidDocument::NotAnObject);
     }
     if !(1..=ID_BYTES_MAX).contains(&id.len()) {
         return Err(InvalidDocument::IdLength);
     }
-    Encoder::run(id, body, DOCUMENT_BYTES_MAX)
+    Encoder::run(version, id, body, DOCUMENT_BYTES_MAX)
 }
 
 /// Encodes a stored document that has been given its vectors back, which no limit may prevent.
-pub(crate) fn encode_any_size(id: &str, body: &Value) -> Result<Vec<u8>, InvalidDocument> {
-    Encoder::run(id, body, usize::MAX)
+pub(crate) fn encode_any_size(
+    version: Version,
+    id: &str,
+    body: &Value,
+) -> Result<Vec<u8>, InvalidDocument> {
+    Encoder::run(version, id, body, usize::MAX)
 }
 
 struct Encoder {
@@ -54,11 +58,18 @@ struct Encoder {
 }
 
 impl Encoder {
-    fn run(id: &str, body: &Value, bytes_max: usize) -> Result<Vec<u8>, InvalidDocument> {
+    fn run(
+        version: Version,
+        id: &str,
+        body: &Value,
+        bytes_max: usize,
+    ) -> Result<Vec<u8>, InvalidDocument> {
         let mut encoder = Self {
             out: Vec::with_capacity(256),
             bytes_max,
         };
+        encoder.number(version.0);
+        encoder.bytes_max = bytes_max.saturating_add(encoder.out.len());
         encoder.text(id)?;
         encoder.value(body, DEPTH_MAX).map(|()| encoder.out)
     }
@@ -128,6 +139,7 @@ impl Encoder {
 
 /// A stored document whose body has not been decoded.
 pub(crate) struct Record<'a> {
+    pub version: Version,
     pub id: &'a str,
     body: Decoder<'a>,
 }
@@ -136,6 +148,7 @@ impl<'a> Record<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut body = Decoder::new(bytes);
         Some(Self {
+            version: Version(number(&mut body)?),
             id: text(&mut body)?,
             body,
         })
@@ -190,4 +203,17 @@ fn value(fields: &mut Decoder<'_>, levels_left: usize) -> Option<Value> {
         }
         _ => return None,
     })
+}
+
+/// Decodes any bytes as a record, and requires that one which decodes is the same when encoded again.
+#[cfg(fuzzing)]
+pub fn fuzz_record(bytes: &[u8]) {
+    let decode = |bytes: &[u8]| {
+        Record::parse(bytes)
+            .and_then(|record| Some((record.version, record.id.to_owned(), record.body()?)))
+    };
+    if let Some((version, id, body)) = decode(bytes) {
+        let again = encode_any_size(version, &id, &body).expect("it was within the limits");
+        assert_eq!(decode(&again), Some((version, id, body)));
+    }
 }

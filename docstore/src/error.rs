@@ -1,6 +1,8 @@
 //! What can go wrong.
 
-use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidVector};
+use std::time::Duration;
+
+use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVector, Version};
 
 /// The result of an operation on a store.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -23,6 +25,29 @@ pub enum Error {
         id: String,
         /// Why.
         cause: InvalidDocument,
+    },
+    /// The condition of a write did not hold, or there was no document to patch.
+    #[error("document {:?} {}", excerpt(id), conflict(*found))]
+    Conflict {
+        /// The document's id.
+        id: String,
+        /// The version that it has, if it exists.
+        found: Option<Version>,
+    },
+    /// The text of a query or a filter was refused.
+    #[error(transparent)]
+    InvalidQuery(#[from] InvalidQuery),
+    /// A continuation is damaged, or came from another query or collection.
+    #[error("the continuation is damaged, or belongs to another query")]
+    InvalidContinuation,
+    /// A policy is malformed, or contradicts the collection.
+    #[error("the policy cannot be used: {0}")]
+    InvalidPolicy(String),
+    /// The collection has used up its budget of request units. Nothing was done.
+    #[error("the collection is over its budget of request units; try again in {retry_after:.1?}")]
+    Throttled {
+        /// How long until it is within its budget, if nothing else is charged meanwhile.
+        retry_after: Duration,
     },
     /// The store has no collection of this name.
     #[error("there is no collection {:?}", excerpt(.0))]
@@ -91,6 +116,14 @@ pub enum InvalidDocument {
     /// A vector was given for a path that leads through something other than an object.
     #[error("a vector cannot be put at {0}, because a step of that path is not an object")]
     NoPlaceForVector(String),
+    /// A change of a patch cannot be made.
+    #[error("cannot patch {path}: {cause}")]
+    Patch {
+        /// Where the change was to be.
+        path: String,
+        /// Why.
+        cause: &'static str,
+    },
     /// A vector does not fit its index.
     #[error("{path}: {cause}")]
     Vector {
@@ -99,6 +132,12 @@ pub enum InvalidDocument {
         /// Why.
         cause: InvalidVector,
     },
+}
+
+fn conflict(found: Option<Version>) -> String {
+    found.map_or("does not exist".to_owned(), |version| {
+        format!("exists, and has version {}", version.0)
+    })
 }
 
 fn no_such_index(wanted: Option<&str>, indexed: &[String]) -> String {

@@ -1,7 +1,7 @@
 //! An embedded vector database: collections of JSON documents, with vector indexes on their paths.
 //!
 //! ```
-//! use chainleaf_docstore::{Document, IndexOptions, Search, Store};
+//! use chainleaf_docstore::{Document, IndexOptions, Property, Search, Sql, Store};
 //! use serde_json::json;
 //!
 //! # let folder = tempfile::tempdir()?;
@@ -16,27 +16,52 @@
 //!
 //! let found = books.search(&Search::new(&[1.0, 0.0, 0.0]).k(1))?;
 //! assert_eq!(found.hits[0].id, "1");
+//!
+//! let recent = Property::new("year").at_least(2000);
+//! let found = books.search(&Search::new(&[1.0, 0.0, 0.0]).filter(&recent))?;
+//! assert_eq!(found.hits[0].id, "2");
+//!
+//! let sql = Sql::parse("SELECT TOP 1 c.year FROM c ORDER BY VectorDistance(c.embedding, [0, 0, 1])")?;
+//! assert_eq!(books.query(&sql).collect::<Result<Vec<_>, _>>()?, [json!({"year": 2004})]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! A document and its index terms commit in one batch, which is synced before the call returns.
 //! Searches see it at once; the graph catches up in the background.
 
+mod budget;
 mod catalog;
 mod collection;
 mod document;
 mod encoding;
 mod error;
+mod operation;
+mod order;
+mod patch;
 mod path;
+mod policy;
+mod properties;
+mod sql;
 mod store;
+mod work;
 
 pub use chainleaf_bwtree::{Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
-    DIMENSIONS_MAX, Element, IndexKind, IndexOptions, IndexStats, InvalidVector, Linker, Metric,
-    Plan, Quantizer, SearchStats,
+    DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions, IndexStats, InvalidVector,
+    Linker, Metric, Plan, Quantizer,
 };
-pub use collection::{Checked, Collection, Found, Hit, IndexInfo, IndexState, Search};
+pub use collection::{
+    Checked, Collection, Continuation, Cursor, Fetched, Found, Hit, IndexInfo, IndexState, Merger,
+    Page, Rows, Search,
+};
 pub use document::Document;
+#[cfg(fuzzing)]
+pub use encoding::fuzz_record;
 pub use encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
 pub use error::{Error, InvalidDocument, Result};
+pub use operation::{Condition, Operation, Version, Written};
+pub use patch::Patch;
+pub use policy::{Policy, VectorIndex};
+pub use sql::{Filter, InvalidQuery, Property, Sql};
 pub use store::Store;
+pub use work::{FilterPlan, Stats};

@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value};
 
+use crate::sql::expr::Step;
 use crate::{Error, Result};
 
 /// Property names, each after a slash. As in a JSON pointer, `~1` is a slash and `~0` a tilde.
@@ -15,9 +16,7 @@ pub(crate) struct Path {
 impl Path {
     pub fn parse(text: &str) -> Result<Self> {
         let steps = text.strip_prefix('/').unwrap_or_default().split('/');
-        let steps: Vec<String> = steps
-            .map(|step| step.replace("~1", "/").replace("~0", "~"))
-            .collect();
+        let steps: Vec<String> = steps.map(Self::unescape).collect();
         if steps.iter().any(String::is_empty) || steps.len() >= crate::DEPTH_MAX {
             return Err(Error::InvalidPath(text.to_owned()));
         }
@@ -25,6 +24,32 @@ impl Path {
             text: text.to_owned(),
             steps,
         })
+    }
+
+    pub fn unescape(step: &str) -> String {
+        step.replace("~1", "/").replace("~0", "~")
+    }
+
+    /// It, as a query would write it.
+    pub fn to_steps(&self) -> Vec<Step> {
+        self.steps.iter().cloned().map(Step::Name).collect()
+    }
+
+    /// Whether a query's path leads here, or through here, or to something that holds this place.
+    pub fn touches(&self, steps: &[Step]) -> bool {
+        self.steps
+            .iter()
+            .zip(steps)
+            .all(|(own, step)| matches!(step, Step::Name(name) if name == own))
+    }
+
+    /// Whether a query's path is this one, or goes on from it.
+    pub fn leads_to(&self, steps: &[Step]) -> bool {
+        steps.len() >= self.steps.len() && self.touches(steps)
+    }
+
+    pub fn is(&self, steps: &[Step]) -> bool {
+        steps.len() == self.steps.len() && self.touches(steps)
     }
 
     pub fn as_str(&self) -> &str {
@@ -40,12 +65,6 @@ impl Path {
         self.steps
             .iter()
             .try_fold(document, |value, step| value.get(step))
-    }
-
-    pub fn get_mut<'a>(&self, document: &'a mut Value) -> Option<&'a mut Value> {
-        self.steps
-            .iter()
-            .try_fold(document, |value, step| value.get_mut(step))
     }
 
     /// Puts `value` here, making objects on the way. `None` if something else is in the way.

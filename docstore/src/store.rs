@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Description};
 use crate::collection::Surroundings;
-use crate::{Collection, Database, Durability, Error, ID_BYTES_MAX, Linker, Result};
+use crate::properties::Rules;
+use crate::{Collection, Database, Durability, Error, ID_BYTES_MAX, Linker, Policy, Result};
 
 /// A database of named [`Collection`]s.
 ///
@@ -64,15 +65,26 @@ impl Store {
         self.find(name, |_| Err(Error::NoSuchCollection(name.to_owned())))
     }
 
-    /// [`Self::collection`], making an empty one if there is none.
+    /// [`Self::collection`], making an empty one if there is none. Every path of its documents is indexed.
     pub fn collection_or_create(&self, name: &str) -> Result<Collection> {
+        self.find_or_create(name, Rules::default())
+    }
+
+    /// [`Self::collection_or_create`], and adds those vector indexes of `policy` that are missing.
+    /// The paths that a collection covers are fixed when it is made, so those must agree.
+    pub fn collection_with_policy(&self, name: &str, policy: &Policy) -> Result<Collection> {
+        let collection = self.find_or_create(name, policy.rules.clone())?;
+        collection.conform_to(policy).map(|()| collection)
+    }
+
+    fn find_or_create(&self, name: &str, rules: Rules) -> Result<Collection> {
         self.find(name, |database| {
             if !(1..=ID_BYTES_MAX).contains(&name.len()) {
                 return Err(Error::InvalidName);
             }
             let catalog = Catalog::open_or_create(database)?;
             let last = catalog.list()?.iter().map(|(_, other)| other.number).max();
-            let description = Description::new(last.map_or(0, |number| number + 1));
+            let description = Description::new(last.map_or(0, |number| number + 1), rules);
             // Its keyspaces come first, so that a read-only open finds those of any listed one.
             let collection = Collection::open(
                 self.surroundings.clone(),

@@ -7,9 +7,9 @@ use chainleaf_bwtree::{Keyspace, Snapshot};
 use pollster::block_on;
 use roaring::RoaringTreemap;
 
-use crate::terms::meta::{self, Tally};
+use crate::terms::meta::{self, ShardState};
 use crate::terms::{Adjacency, Id, Key, Reader, Terms, pending};
-use crate::{DocumentId, IndexKind, Result, Shard};
+use crate::{DocumentId, Result, Shard};
 
 /// How many problems, and how many unreachable rows, are named.
 const NAMED_MAX: usize = 100;
@@ -146,8 +146,12 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
         pending,
         wards,
     } = rows;
-    let tally = block_on(Tally::RowsOf(shard).read(&reader.terms, &reader.snapshot))?;
-    checked.compare(&format!("rows in shard {}", shard.0), tally, stored.len());
+    let state = block_on(ShardState::read(&reader.terms, &reader.snapshot, shard))?;
+    checked.compare(
+        &format!("rows in shard {}", shard.0),
+        state.rows,
+        stored.len(),
+    );
     checked.blame(shard, coded - stored, "has a code and no vector");
     if reader.summary.progress.is_quantized() {
         checked.blame(shard, stored - coded, "has no code");
@@ -157,7 +161,7 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
         linked - coded - pending,
         "is deleted, and still in the graph",
     );
-    if reader.terms.options.kind == IndexKind::DiskAnn {
+    if state.has_graph {
         checked.blame(
             shard,
             coded - linked - pending,

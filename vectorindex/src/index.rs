@@ -1,15 +1,17 @@
 //! An open index.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chainleaf_bwtree::{Database, Snapshot};
 use pollster::block_on;
 
-use crate::terms::meta::{self, Summary};
+use crate::terms::meta::{self, ShardState, Summary};
 use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};
 use crate::upkeep::Upkeep;
 use crate::{
-    Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result, Shard,
+    Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result, SearchStats,
+    Shard,
 };
 
 /// Vectors by id, and the means to find those nearest to a query.
@@ -46,6 +48,8 @@ pub struct IndexStats {
     pub encoding: bool,
     /// Whether edges to deleted rows are being swept up.
     pub sweeping: bool,
+    /// The processor time that its background work has taken since it was opened.
+    pub background_time: Duration,
 }
 
 impl std::fmt::Debug for Index {
@@ -149,6 +153,28 @@ impl Index {
         crate::search::run(self.upkeep(), snapshot, query).await
     }
 
+    /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,
+    /// nearest first as far as their codes tell. It is for callers with a test of their own, who
+    /// then search among the rows that pass.
+    pub fn candidates(
+        &self,
+        snapshot: &Snapshot,
+        query: &Query<'_>,
+    ) -> Result<(Vec<DocumentId>, SearchStats)> {
+        block_on(crate::search::candidates(self.upkeep(), snapshot, query))
+    }
+
+    /// How many rows `shard` has.
+    pub fn rows(&self, snapshot: &Snapshot, shard: Shard) -> Result<u64> {
+        Ok(block_on(ShardState::read(self.terms(), snapshot, shard))?.rows)
+    }
+
+    /// Caps the index's background work at this many cores on average, such as 0.25, or lifts the
+    /// cap. It counts as at least 0.001. Other indexes of the linker get the time that is left.
+    pub fn set_background_cores(&self, cores: Option<f64>) {
+        self.linker().cap(self.upkeep(), cores);
+    }
+
     /// Returns when the index has no background work left, or with a failure of that work. Searches
     /// do not need this; they are fastest after it. Writes that go on meanwhile prolong the wait.
     pub fn catch_up(&self) -> Result<()> {
@@ -184,6 +210,7 @@ impl Index {
             trainings: progress.schema,
             encoding: progress.encoding_from.is_some(),
             sweeping: progress.sweeping_from.is_some(),
+            background_time: self.terms().meter.total(),
         })
     }
 

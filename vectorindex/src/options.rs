@@ -157,6 +157,11 @@ impl IndexOptions {
         self.element.check(vector)
     }
 
+    /// Fails unless an index with these options can be searched for `vector`.
+    pub fn admit_query(&self, vector: &[f32]) -> std::result::Result<(), InvalidVector> {
+        element::check(vector, self.dimensions)
+    }
+
     pub(crate) fn vector_bytes(&self) -> usize {
         self.dimensions * self.element.bytes()
     }

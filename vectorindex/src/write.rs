@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use chainleaf_bwtree::Batch;
+use chainleaf_bwtree::{Batch, Snapshot};
 use pollster::block_on;
 
-use crate::terms::meta::Tally;
+use crate::terms::meta::{ShardState, Tally};
 use crate::terms::{Key, Reader, pending};
-use crate::upkeep::BACKLOG_MAX;
+use crate::upkeep::{BACKLOG_MAX, TRAINING_ROWS};
 use crate::{DocumentId, Index, IndexKind, InvalidVector, Result, Shard};
 
 /// Writes to one index that have been checked and not yet committed. The last to a row counts.
@@ -16,6 +16,16 @@ use crate::{DocumentId, Index, IndexKind, InvalidVector, Result, Shard};
 pub struct Changes {
     index: Index,
     rows: BTreeMap<Key, Option<Vec<u8>>>,
+}
+
+/// What a commit of [`Changes`] did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Committed {
+    /// The rows whose vectors it put, changed or deleted.
+    pub rows: u64,
+    /// Those of them that are in an index with a graph, and so give the linker work, now or later.
+    pub graph_rows: u64,
 }
 
 impl Changes {
@@ -45,16 +55,37 @@ impl Changes {
         self.rows.insert(Key::new(shard, id.0), None);
     }
 
+    /// Whether they would leave `shard` with none of the rows that it has in `snapshot`, and no others.
+    pub fn empties(&self, snapshot: &Snapshot, shard: Shard) -> Result<bool> {
+        let (mut deleted, terms) = (Vec::new(), self.index.terms());
+        for (key, vector) in self
+            .rows
+            .range(Key::new(shard, 0)..=Key::new(shard, u64::MAX))
+        {
+            match vector {
+                Some(_) => return Ok(false),
+                None => deleted.push(*key),
+            }
+        }
+        let mut left = self.index.rows(snapshot, shard)?;
+        if left <= deleted.len() as u64 {
+            let count =
+                |_, stored: Option<&[u8]>| left = left.saturating_sub(stored.is_some().into());
+            snapshot.multi_get(&terms.vectors, &deleted, count)?;
+        }
+        Ok(left == 0)
+    }
+
     /// Adds the changes to `batch` and commits it. Every later search sees them.
     ///
     /// While the linker is far behind, this first waits for it. If background work has failed, that
     /// failure is returned instead, once, and nothing is committed.
-    pub fn commit(self, batch: Batch) -> Result<()> {
+    pub fn commit(self, batch: Batch) -> Result<Committed> {
         Self::commit_all(vec![self], batch)
     }
 
     /// [`Self::commit`], for changes to several indexes of one database.
-    pub fn commit_all(mut all: Vec<Self>, mut batch: Batch) -> Result<()> {
+    pub fn commit_all(mut all: Vec<Self>, mut batch: Batch) -> Result<Committed> {
         all.retain(|changes| !changes.rows.is_empty());
         // One order of locks for everyone, and each once.
         all.sort_by(|a, b| a.index.terms().name.cmp(&b.index.terms().name));
@@ -75,18 +106,23 @@ impl Changes {
             .iter()
             .map(|changes| changes.index.terms().write_lock.lock())
             .collect();
+        let mut committed = Committed::default();
         for changes in &all {
-            changes.stage(&mut batch)?;
+            let rows = changes.stage(&mut batch)?;
+            committed.rows += rows;
+            committed.graph_rows +=
+                rows * u64::from(changes.index.options().kind == IndexKind::DiskAnn);
         }
-        let committed = batch.commit();
+        let outcome = batch.commit();
         drop(locks);
         // A commit that failed may still have been made.
         all.iter()
             .for_each(|Self { index, .. }| index.linker().wake(index.upkeep()));
-        Ok(committed?)
+        Ok(outcome.map(|()| committed)?)
     }
 
-    fn stage(&self, batch: &mut Batch) -> Result<()> {
+    /// Adds the terms to `batch`, and counts the rows that change.
+    fn stage(&self, batch: &mut Batch) -> Result<u64> {
         let terms = self.index.terms();
         let reader = block_on(Reader::latest(terms))?;
         let (keys, vectors): (Vec<Key>, Vec<_>) = self
@@ -98,7 +134,7 @@ impl Changes {
         let unchanged = block_on(reader.map(&terms.vectors, &keys, compare))?;
 
         let schema = reader.schemas.as_ref().map(|schemas| &schemas.current);
-        let (mut changed, mut growth) = (Vec::new(), BTreeMap::<Shard, i64>::new());
+        let mut changed = Vec::new();
         for ((key, vector), unchanged) in keys.into_iter().zip(vectors).zip(unchanged) {
             match (vector, unchanged) {
                 (None, None) | (_, Some(true)) => continue,
@@ -117,20 +153,41 @@ impl Changes {
                     }
                 }
             }
-            *growth.entry(key.shard()).or_default() +=
-                i64::from(vector.is_some()) - i64::from(unchanged.is_some());
-            changed.push(key);
+            changed.push((
+                key,
+                i64::from(vector.is_some()) - i64::from(unchanged.is_some()),
+            ));
         }
 
         Tally::Writes.add(terms, batch, changed.len() as i64);
-        Tally::Rows.add(terms, batch, growth.values().sum());
-        for (shard, rows) in growth {
-            Tally::RowsOf(shard).add(terms, batch, rows);
+        Tally::Rows.add(terms, batch, changed.iter().map(|(_, growth)| growth).sum());
+        for rows in changed.chunk_by(|a, b| a.0.shard() == b.0.shard()) {
+            stage_shard(&reader, rows, batch)?;
         }
-        // Before there is a schema, the first encoding pass will come to these rows.
-        if schema.is_some() && terms.options.kind == IndexKind::DiskAnn {
-            pending::add(terms, batch, &changed);
-        }
-        Ok(())
+        Ok(changed.len() as u64)
     }
+}
+
+/// Counts the `changed` rows of one shard, each of which adds 1, 0 or -1, and queues them for its graph.
+fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut Batch) -> Result<()> {
+    let (terms, shard) = (&reader.terms, changed[0].0.shard());
+    let before = block_on(ShardState::read(terms, &reader.snapshot, shard))?;
+    let rows = before
+        .rows
+        .saturating_add_signed(changed.iter().map(|(_, growth)| growth).sum());
+    let has_graph =
+        before.has_graph || (terms.options.kind == IndexKind::DiskAnn && rows >= TRAINING_ROWS);
+    ShardState { rows, has_graph }.write(terms, batch, shard);
+
+    // The first encoding pass queues the rows that have no code, when it comes to them.
+    if has_graph && reader.schemas.is_some() {
+        let mut keys: Vec<Key> = changed.iter().map(|&(key, _)| key).collect();
+        if !before.has_graph {
+            for entry in reader.snapshot.prefix(&terms.codes, shard.0.to_be_bytes()) {
+                keys.push(terms.parse_key(entry?.key())?);
+            }
+        }
+        pending::add(terms, batch, &keys);
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ use super::read::{COUNTS_KEY, View};
 use crate::Result;
 use crate::catalog::Phase;
 use crate::error::excerpt;
+use crate::properties::Digest;
 
 const PROBLEMS_MAX: usize = 100;
 
@@ -30,17 +31,23 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
     let mut report =
         |problem: String| problems.extend((problems.len() < PROBLEMS_MAX).then_some(problem));
     let mut owned = vec![0; view.layout.indexes.len()];
+    let (mut due_terms, mut terms) = (Digest::default(), Digest::default());
     for document in view.scan(0..u64::MAX) {
         let document = document?;
         let id = excerpt(&document.id);
         checked.documents += 1;
+        due_terms.add_document(
+            &view.layout.rest.properties,
+            document.number,
+            &document.body,
+        );
         if view.number_of(&document.id)? != Some(document.number)
             || document.number.0 >= counts.next_number
         {
             report(format!("document {id:?} is not listed under its id"));
         }
         for (index, owned) in view.layout.indexes.iter().zip(&mut owned) {
-            let (path, held) = (&index.path, view.indexed(index, document.number)?.is_some());
+            let (path, held) = (&index.path, view.indexed(index, &document)?.is_some());
             let inline = document.inline_vector(index).is_some();
             let due = match index.phase {
                 Phase::Filling { next, .. } => document.number.0 < next,
@@ -61,6 +68,22 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
                 ));
             }
         }
+    }
+
+    for entry in view.snapshot.iter(&view.collection.properties) {
+        let entry = entry?;
+        if terms.add_posting(entry.key(), entry.value()).is_none() {
+            report(format!(
+                "the posting at key {:02x?} is malformed",
+                entry.key()
+            ));
+        }
+    }
+    if terms != due_terms {
+        report(format!(
+            "the property index differs from the documents: it lists {} values, and they have {}",
+            terms.pairs, due_terms.pairs
+        ));
     }
 
     let mut ids = 0;
@@ -88,9 +111,7 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
                 .iter()
                 .map(|&(_, number)| number)
                 .collect();
-            checked
-                .unreachable
-                .extend(view.records(&numbers, |record| Some(record.id.to_owned()))?);
+            checked.unreachable.extend(view.ids(&numbers)?);
         } else {
             report(format!(
                 "the index on {path} has {} vectors, of which {owned} belong to documents",

@@ -7,7 +7,7 @@ use super::read::View;
 use super::shared::{Shared, Surroundings};
 use crate::catalog::{Description, IndexDescription, Phase};
 use crate::path::Path;
-use crate::{Durability, Error, IndexOptions, IndexStats, Result};
+use crate::{Durability, Error, IndexOptions, IndexStats, Result, VectorIndex};
 
 /// One of a collection's vector indexes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,6 +15,8 @@ use crate::{Durability, Error, IndexOptions, IndexStats, Result};
 pub struct IndexInfo {
     /// Where in a document its vector is.
     pub path: String,
+    /// The path by whose value it puts documents into shards.
+    pub shard_key: Option<String>,
     /// What it was made with.
     pub options: IndexOptions,
     /// Whether it has every document yet.
@@ -36,6 +38,7 @@ pub enum IndexState {
 #[derive(Clone)]
 pub(super) struct PathIndex {
     pub path: Path,
+    pub shard_key: Option<Path>,
     pub number: u32,
     pub phase: Phase,
     pub index: Index,
@@ -45,6 +48,15 @@ impl PathIndex {
     /// Whether writes go to it and searches may use it.
     pub fn is_active(&self) -> bool {
         matches!(self.phase, Phase::Filling { .. } | Phase::Ready)
+    }
+
+    fn description(&self) -> IndexDescription {
+        IndexDescription {
+            path: self.path.to_string(),
+            shard_key: self.shard_key.as_ref().map(Path::to_string),
+            number: self.number,
+            phase: self.phase,
+        }
     }
 }
 
@@ -63,6 +75,7 @@ impl Layout {
             .collect();
         let open = |IndexDescription {
                         path,
+                        shard_key,
                         number,
                         phase,
                     }| {
@@ -73,6 +86,7 @@ impl Layout {
             )?;
             Ok(PathIndex {
                 path: Path::parse(&path)?,
+                shard_key: shard_key.as_deref().map(Path::parse).transpose()?,
                 number,
                 phase,
                 index,
@@ -86,14 +100,9 @@ impl Layout {
 
     pub fn description(&self) -> Description {
         let mut description = self.rest.clone();
-        let describe = |index: &PathIndex| IndexDescription {
-            path: index.path.to_string(),
-            number: index.number,
-            phase: index.phase,
-        };
         description
             .indexes
-            .extend(self.indexes.iter().map(describe));
+            .extend(self.indexes.iter().map(PathIndex::description));
         description
     }
 
@@ -123,21 +132,13 @@ impl Layout {
             .iter_mut()
             .filter(|index| index.number == number)
             .for_each(|index| index.phase = phase);
-        for PathIndex {
-            path,
-            number,
-            phase,
-            ..
-        } in layout
+        let drained = layout
             .indexes
-            .extract_if(.., |index| index.phase == Phase::Drained)
-        {
-            layout.rest.indexes.push(IndexDescription {
-                path: path.to_string(),
-                number,
-                phase,
-            });
-        }
+            .extract_if(.., |index| index.phase == Phase::Drained);
+        layout
+            .rest
+            .indexes
+            .extend(drained.map(|index| index.description()));
         layout
     }
 }
@@ -146,20 +147,35 @@ pub(super) fn commit(batch: Batch) -> Result<()> {
     Ok(batch.commit()?)
 }
 
-pub(super) fn add(collection: &Shared, path: Path, options: IndexOptions) -> Result<()> {
+pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
+    let ((path, shard_key), options) = (wanted.paths()?, wanted.options.clone());
     let _writers = collection.write_lock.lock();
     let view = collection.view();
-    match view
-        .layout
-        .indexes
+    let others = &view.layout.indexes;
+    if let Some(other) = others.iter().find(|index| index.path.overlaps(&path)) {
+        let is_same = other.is_active()
+            && (&other.path, &other.shard_key, other.index.options())
+                == (&path, &shard_key, &options);
+        return is_same
+            .then_some(())
+            .ok_or_else(|| Error::IndexExists(other.path.to_string()));
+    }
+    // A vector is in its record at some times and not at others, so a shard cannot depend on it.
+    for key in others
         .iter()
-        .find(|index| index.path.overlaps(&path))
+        .flat_map(|index| &index.shard_key)
+        .chain(&shard_key)
     {
-        Some(same) if same.is_active() && same.path == path && *same.index.options() == options => {
-            return Ok(());
+        if let Some(vector) = others
+            .iter()
+            .map(|index| &index.path)
+            .chain([&path])
+            .find(|vector| vector.overlaps(key))
+        {
+            return Err(Error::InvalidPolicy(format!(
+                "the shard key {key} overlaps the vector at {vector}"
+            )));
         }
-        Some(other) => return Err(Error::IndexExists(other.path.to_string())),
-        None => options.validate()?,
     }
     let mut layout = Layout::clone(&view.layout);
     let (
@@ -172,6 +188,8 @@ pub(super) fn add(collection: &Shared, path: Path, options: IndexOptions) -> Res
     // A crash may have come between making an index of this name and recording it.
     Index::destroy(database, &name)?;
     let index = Index::create(database, &name, options, linker)?;
+    let cap = collection.background_cores.lock();
+    index.set_background_cores(*cap);
     let counts = view.counts()?;
     let phase = if counts.documents == 0 {
         Phase::Ready
@@ -184,6 +202,7 @@ pub(super) fn add(collection: &Shared, path: Path, options: IndexOptions) -> Res
     layout.rest.indexes_made += 1;
     layout.indexes.push(PathIndex {
         path,
+        shard_key,
         number,
         phase,
         index,
@@ -210,6 +229,7 @@ pub(super) fn describe(view: &View<'_>) -> Result<Vec<IndexInfo>> {
     let describe = |index: &PathIndex| {
         Ok(IndexInfo {
             path: index.path.to_string(),
+            shard_key: index.shard_key.as_ref().map(Path::to_string),
             options: index.index.options().clone(),
             state: if index.phase == Phase::Ready {
                 IndexState::Ready

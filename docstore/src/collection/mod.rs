@@ -4,16 +4,22 @@
 //! |---|---|---|
 //! | `documents` | the document's number, big-endian | its [record](crate::encoding) |
 //! | `ids` | its id | its number, likewise |
-//! | `ids` | empty | how many documents there are, and the next number |
+//! | `ids` | empty | how many documents there are, the next number, and the last version |
+//! | `properties` | see [`crate::properties`] | |
+//! | `shards` | see [`shards`] | |
 //!
 //! A document keeps its number while it exists, and its indexes know it by that. A vector that is
 //! written while its path has an index is stored there alone, with `null` in its place in the record.
 
 mod check;
 mod layout;
+mod matches;
 mod mover;
+mod prepare;
+mod query;
 mod read;
 mod search;
+mod shards;
 mod shared;
 mod write;
 
@@ -24,13 +30,31 @@ use serde_json::Value;
 pub use check::Checked;
 pub use layout::{IndexInfo, IndexState};
 use mover::Mover;
-pub use search::{Found, Hit, Search};
+use prepare::Prepared;
+use query::Memo;
+pub use query::{Continuation, Merger, Page, Rows};
+use read::Moment;
+pub use search::{Cursor, Found, Hit, Search};
 use shared::Shared;
 pub(crate) use shared::Surroundings;
 
 use crate::catalog::{Catalog, Description};
-use crate::path::Path;
-use crate::{Document, Durability, IndexOptions, Result};
+use crate::{
+    Document, Durability, Error, Filter, IndexOptions, Operation, Patch, Policy, Result, Sql,
+    VectorIndex, Version, Written,
+};
+
+/// The result of reading one document.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fetched {
+    /// The document, if there is one, with its vectors at the precision of their indexes.
+    pub document: Option<Value>,
+    /// Its version, for a [`Condition`](crate::Condition).
+    pub version: Option<Version>,
+    /// The charge.
+    pub request_units: f64,
+}
 
 /// JSON documents by id, with any number of vector indexes. Clones are handles to the same one.
 #[derive(Clone)]
@@ -86,56 +110,134 @@ impl Collection {
         Ok(self.shared.view().counts()?.documents)
     }
 
-    /// The document with this id, and its vectors at the precision of their indexes.
+    /// The document with this id. [`Self::fetch`] also tells its version.
     pub fn get(&self, id: &str) -> Result<Option<Value>> {
-        let view = self.shared.view();
-        view.number_of(id)?
-            .map(|number| view.whole(number))
-            .transpose()
+        Ok(self.fetch(id)?.document)
+    }
+
+    /// The document with this id, its version, and what the read cost.
+    pub fn fetch(&self, id: &str) -> Result<Fetched> {
+        let (found, stats) = self.shared.read("get", None, |view| {
+            view.find(id)?.map(|found| view.whole(found)).transpose()
+        })?;
+        let (document, version) = found.map(|found| (found.body, found.version)).unzip();
+        Ok(Fetched {
+            document,
+            version,
+            request_units: stats.request_units,
+        })
     }
 
     /// The vector of the document with this id at `path`, or at the only indexed path.
     pub fn vector(&self, id: &str, path: Option<&str>) -> Result<Option<Vec<f32>>> {
-        let view = self.shared.view();
-        let index = view.layout.find(path)?;
-        Ok(view
-            .number_of(id)?
-            .map(|number| view.vector(index, number))
-            .transpose()?
-            .flatten())
+        let (vector, _) = self.shared.read("get", None, |view| {
+            let index = view.layout.find(path)?;
+            let Some(document) = view.find(id)? else {
+                return Ok(None);
+            };
+            Ok(view
+                .indexed(index, &document)?
+                .or_else(|| document.inline_vector(index)))
+        })?;
+        Ok(vector)
     }
 
     /// The documents whose vectors are nearest to the search's.
     pub fn search(&self, search: &Search<'_>) -> Result<Found> {
-        search::run(&self.shared.view(), search)
+        let (hits, stats) = self.shared.read("search", None, |view| search.run(view))?;
+        Ok(Found { hits, stats })
+    }
+
+    /// Every match of `search`, in pages of its `k`.
+    pub fn cursor(&self, search: &Search<'_>) -> Cursor {
+        Cursor::new(self, search)
+    }
+
+    /// The result of a query, all from one snapshot.
+    pub fn query(&self, sql: &Sql) -> Rows {
+        Rows::new(self, sql)
+    }
+
+    /// One page of a query: the first, or the one after that which gave `continuation`. A
+    /// [`Merger`] makes the result out of the pages.
+    pub fn query_page(&self, sql: &Sql, continuation: Option<&Continuation>) -> Result<Page> {
+        self.page(sql, continuation, None, &mut Memo::default())
+    }
+
+    fn page(
+        &self,
+        sql: &Sql,
+        from: Option<&Continuation>,
+        moment: Option<&Moment>,
+        memo: &mut Memo,
+    ) -> Result<Page> {
+        let ((content, continuation), stats) = self
+            .shared
+            .read("query", moment, |view| query::run(view, sql, from, memo))?;
+        Ok(Page {
+            continuation,
+            stats,
+            content,
+        })
     }
 
     /// Fails as [`Self::upsert`] would for a fault of `document`'s, or says about how many bytes it
     /// would add to a batch.
     pub fn validate(&self, document: &Document) -> Result<usize> {
-        Ok(write::prepare(&self.shared.layout(), document.clone())?.bytes())
+        Ok(Prepared::new(&self.shared.layout(), document.clone(), Version(0))?.bytes())
+    }
+
+    /// Makes `operations` in order, all or none. Each sees what those before it did.
+    ///
+    /// While an index is far behind with its graph, this first waits for it.
+    pub fn write(&self, operations: impl IntoIterator<Item = Operation>) -> Result<Written> {
+        self.mover.report()?;
+        write::run(
+            &self.shared,
+            operations.into_iter().collect(),
+            self.durability,
+        )
     }
 
     /// Stores `documents`, all or none, each in place of any that has its id.
-    ///
-    /// While an index is far behind with its graph, this first waits for it.
-    pub fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<()> {
-        self.mover.report()?;
-        write::upsert(
-            &self.shared,
-            documents.into_iter().collect(),
-            self.durability,
-        )
+    pub fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<Written> {
+        self.write(documents.into_iter().map(Operation::upsert))
     }
 
-    /// Deletes the documents with these ids, all or none, and says how many there were.
-    pub fn delete<I: AsRef<str>>(&self, ids: impl IntoIterator<Item = I>) -> Result<u64> {
+    /// Changes the document with this id, which must exist.
+    pub fn patch(&self, id: &str, patch: Patch) -> Result<Written> {
+        self.write([Operation::patch(id, patch)])
+    }
+
+    /// Deletes those documents with these ids that exist, all or none.
+    pub fn delete<I: AsRef<str>>(&self, ids: impl IntoIterator<Item = I>) -> Result<Written> {
+        self.write(ids.into_iter().map(|id| Operation::delete(id.as_ref())))
+    }
+
+    /// Deletes up to `limit` of the documents that match `filter`, all or none. Call it until it
+    /// deletes fewer, to delete them all.
+    pub fn delete_matching(&self, filter: &Filter, limit: usize) -> Result<Written> {
         self.mover.report()?;
-        write::delete(
-            &self.shared,
-            &ids.into_iter().collect::<Vec<_>>(),
-            self.durability,
-        )
+        write::delete_matching(&self.shared, filter.condition()?, limit, self.durability)
+    }
+
+    /// Limits the request units that its operations may use each second, or lifts the limit, until
+    /// the store is closed. Up to a second's worth is saved while it is idle. An operation that finds
+    /// the budget overdrawn fails with [`Error::Throttled`].
+    pub fn set_budget(&self, units_per_second: Option<f64>) {
+        self.shared.budget.set(units_per_second);
+    }
+
+    /// Caps the background work of each of its vector indexes at this many cores on average, such as
+    /// 0.25, or lifts the cap, until the store is closed. Writers slow down to match.
+    pub fn set_background_cores(&self, cores: Option<f64>) {
+        // A writer that waits for the capped work holds the write lock, so this cannot take it.
+        let mut cap = self.shared.background_cores.lock();
+        *cap = cores;
+        self.shared
+            .layout()
+            .active()
+            .for_each(|index| index.index.set_background_cores(cores));
     }
 
     /// Indexes the vectors at `path`. It does nothing if just such an index is there.
@@ -143,8 +245,33 @@ impl Collection {
     /// Documents that are already stored are indexed in the background, and searches scan them
     /// until then. One whose value at `path` does not fit is kept as it is, and is never found.
     pub fn add_index(&self, path: &str, options: IndexOptions) -> Result<()> {
-        layout::add(&self.shared, Path::parse(path)?, options)?;
+        self.add_vector_index(&VectorIndex::new(path, options))
+    }
+
+    /// [`Self::add_index`], for an index that may have a shard key.
+    pub fn add_vector_index(&self, index: &VectorIndex) -> Result<()> {
+        layout::add(&self.shared, index)?;
         self.mover.resume()
+    }
+
+    pub(crate) fn conform_to(&self, policy: &Policy) -> Result<()> {
+        if !self
+            .shared
+            .layout()
+            .rest
+            .properties
+            .agree_with(&policy.rules)
+        {
+            let message = format!(
+                "collection {:?} was made with other included and excluded paths",
+                self.name()
+            );
+            return Err(Error::InvalidPolicy(message));
+        }
+        policy
+            .indexes
+            .iter()
+            .try_for_each(|index| self.add_vector_index(index))
     }
 
     /// Drops the index on `path`, and puts the vectors that it holds back into their documents.

@@ -9,13 +9,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 
-use chainleaf_vectorindex::{Index, Shard};
+use chainleaf_vectorindex::Index;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::layout::{self, Layout, PathIndex};
 use super::read::{Stored, View, key};
+use super::shards::{self, Directory};
 use super::shared::Shared;
 use crate::catalog::Phase;
+use crate::properties::Updates;
 use crate::{Durability, Error, Result, encoding};
 
 const STEP_DOCUMENTS: usize = 256;
@@ -105,13 +107,16 @@ pub(super) fn step(collection: &Shared) -> Result<bool> {
             collection.database(),
             &view.layout.rest.index_name(drained.number),
         )?;
-        let mut layout = Layout::clone(&view.layout);
-        layout.rest.indexes.remove(0);
-        collection.publish(
-            layout,
+        let (mut layout, mut batch) = (
+            Layout::clone(&view.layout),
             collection.batch(Durability::Buffered),
-            layout::commit,
-        )?;
+        );
+        batch.delete_range(
+            &collection.shards,
+            shards::prefix(drained.number)..shards::prefix(drained.number + 1),
+        );
+        layout.rest.indexes.remove(0);
+        collection.publish(layout, batch, layout::commit)?;
     } else {
         // Draining comes first, since a caller is waiting for it.
         let unsettled = view
@@ -154,12 +159,20 @@ fn some_of(
 /// the index was added has `null` at its path, and is passed over.
 fn fill(view: &View<'_>, index: &PathIndex, range: Range<u64>) -> Result<()> {
     let (mut changes, end) = (index.index.changes(), range.end);
+    let (mut shards, mut batch) = (
+        Directory::default(),
+        view.collection.batch(Durability::Buffered),
+    );
     let next = some_of(view, range, |document| {
         let Some(vector) = document.inline_vector(index) else {
             return Ok(0);
         };
         changes
-            .put(Shard::default(), document.number, &vector)
+            .put(
+                shards.assign(view, index, &document.body, &mut batch)?,
+                document.number,
+                &vector,
+            )
             .map_err(chainleaf_vectorindex::Error::from)?;
         Ok(size_of_val(&vector[..]))
     })?;
@@ -167,32 +180,39 @@ fn fill(view: &View<'_>, index: &PathIndex, range: Range<u64>) -> Result<()> {
         index.number,
         next.map_or(Phase::Ready, |next| Phase::Filling { next, end }),
     );
-    view.collection.publish(
-        layout,
-        view.collection.batch(Durability::Buffered),
-        |batch| Ok(changes.commit(batch)?),
-    )
+    view.collection.publish(layout, batch, |batch| {
+        Ok(changes.commit(batch).map(drop)?)
+    })
 }
 
 fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
-    let mut batch = view.collection.batch(Durability::Buffered);
-    let next = some_of(
-        view,
-        next..u64::MAX,
-        |Stored {
-             number,
-             id,
-             mut body,
-         }| {
-            if !view.restore(index, number, &mut body)? {
-                return Ok(0);
-            }
-            let record = encoding::encode_any_size(&id, &body)
-                .map_err(|cause| Error::InvalidDocument { id, cause })?;
-            batch.put(&view.collection.documents, key(number), &record);
-            Ok(record.len())
-        },
-    )?;
+    let (mut batch, mut terms) = (
+        view.collection.batch(Durability::Buffered),
+        Updates::default(),
+    );
+    let next = some_of(view, next..u64::MAX, |mut document| {
+        let old = document.body.clone();
+        if !view.restore(index, &mut document)? {
+            return Ok(0);
+        }
+        let Stored {
+            number,
+            version,
+            id,
+            body,
+        } = document;
+        let record = encoding::encode_any_size(version, &id, &body)
+            .map_err(|cause| Error::InvalidDocument { id, cause })?;
+        batch.put(&view.collection.documents, key(number), &record);
+        terms.replace(
+            &view.layout.rest.properties,
+            number,
+            Some(&old),
+            Some(&body),
+        );
+        Ok(record.len())
+    })?;
+    terms.write(&view.collection.properties, &mut batch);
     let layout = view.layout.with_phase(
         index.number,
         next.map_or(Phase::Drained, |next| Phase::Draining { next }),

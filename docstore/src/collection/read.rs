@@ -1,18 +1,19 @@
 //! Reads of a collection as of one instant.
 
+use std::cell::{RefCell, RefMut};
 use std::ops::Range;
 use std::sync::Arc;
 
 use chainleaf_bwtree::{Batch, Snapshot};
 use chainleaf_lss::codec::Decoder;
-use chainleaf_vectorindex::{DocumentId, Shard};
+use chainleaf_vectorindex::DocumentId;
 use serde_json::Value;
 
 use super::layout::{Layout, PathIndex};
 use super::shared::Shared;
-use crate::Result;
 use crate::document::{vector_from_json, vector_to_json};
 use crate::encoding::Record;
+use crate::{Result, Stats, Version};
 
 /// No id is empty, so this key of the `ids` keyspace is free.
 pub(super) const COUNTS_KEY: &[u8] = b"";
@@ -21,17 +22,26 @@ pub(super) const COUNTS_KEY: &[u8] = b"";
 pub(super) struct Counts {
     pub documents: u64,
     pub next_number: u64,
+    pub last_version: u64,
 }
 
 impl Counts {
     pub fn write(self, collection: &Shared, batch: &mut Batch) {
+        let fields = [self.documents, self.next_number, self.last_version];
         batch.put(
             &collection.ids,
             COUNTS_KEY,
-            [self.documents, self.next_number]
-                .map(u64::to_le_bytes)
-                .as_flattened(),
+            fields.map(u64::to_le_bytes).as_flattened(),
         );
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut fields = Decoder::new(bytes);
+        Some(Self {
+            documents: fields.u64()?,
+            next_number: fields.u64()?,
+            last_version: fields.u64()?,
+        })
     }
 }
 
@@ -44,13 +54,24 @@ pub(super) fn parse_number(bytes: &[u8]) -> Option<DocumentId> {
 }
 
 /// A document as its record has it, without the vectors that its indexes hold.
+#[derive(Clone)]
 pub(super) struct Stored {
     pub number: DocumentId,
+    pub version: Version,
     pub id: String,
     pub body: Value,
 }
 
 impl Stored {
+    fn decode(number: DocumentId, record: &Record<'_>) -> Option<Self> {
+        Some(Self {
+            number,
+            version: record.version,
+            id: record.id.to_owned(),
+            body: record.body()?,
+        })
+    }
+
     /// The vector in the record at the index's path, if it is one that the index would take.
     pub fn inline_vector(&self, index: &PathIndex) -> Option<Vec<f32>> {
         vector_from_json(index.path.get(&self.body)?)
@@ -58,25 +79,45 @@ impl Stored {
     }
 }
 
-pub(super) struct View<'a> {
-    pub collection: &'a Shared,
+/// One instant of a collection. It can be kept between calls.
+#[derive(Clone)]
+pub(super) struct Moment {
     pub snapshot: Snapshot,
     pub layout: Arc<Layout>,
 }
 
-impl View<'_> {
+/// One operation's reads, and their count.
+pub(super) struct View<'a> {
+    pub collection: &'a Shared,
+    pub snapshot: Snapshot,
+    pub layout: Arc<Layout>,
+    stats: RefCell<Stats>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(collection: &'a Shared, Moment { snapshot, layout }: Moment) -> Self {
+        Self {
+            collection,
+            snapshot,
+            layout,
+            stats: RefCell::default(),
+        }
+    }
+
+    /// The work so far. Do not keep it across a read.
+    pub fn stats(&self) -> RefMut<'_, Stats> {
+        self.stats.borrow_mut()
+    }
+
+    fn count_record(&self, bytes: &[u8]) {
+        let mut stats = self.stats();
+        stats.document_reads += 1;
+        stats.document_bytes += bytes.len() as u64;
+    }
+
     pub fn counts(&self) -> Result<Counts> {
-        let Some(bytes) = self.snapshot.get(&self.collection.ids, COUNTS_KEY)? else {
-            return Ok(Counts::default());
-        };
-        let mut fields = Decoder::new(&bytes);
-        let counts = fields
-            .u64()
-            .zip(fields.u64())
-            .map(|(documents, next_number)| Counts {
-                documents,
-                next_number,
-            });
+        let bytes = self.snapshot.get(&self.collection.ids, COUNTS_KEY)?;
+        let counts = bytes.map_or(Some(Counts::default()), |bytes| Counts::decode(&bytes));
         counts.ok_or_else(|| self.collection.malformed("the count of documents"))
     }
 
@@ -97,12 +138,15 @@ impl View<'_> {
     pub fn records<T>(
         &self,
         numbers: &[DocumentId],
-        parse: impl Fn(Record<'_>) -> Option<T>,
+        parse: impl Fn(DocumentId, &Record<'_>) -> Option<T>,
     ) -> Result<Vec<T>> {
         let keys: Vec<_> = numbers.iter().copied().map(key).collect();
         let mut found: Vec<Option<T>> = keys.iter().map(|_| None).collect();
         let visit = |at: usize, bytes: Option<&[u8]>| {
-            found[at] = bytes.and_then(Record::parse).and_then(&parse)
+            let record = bytes
+                .inspect(|bytes| self.count_record(bytes))
+                .and_then(Record::parse);
+            found[at] = record.and_then(|record| parse(numbers[at], &record));
         };
         self.snapshot
             .multi_get(&self.collection.documents, &keys, visit)?;
@@ -117,8 +161,16 @@ impl View<'_> {
             .collect()
     }
 
-    fn body(&self, number: DocumentId) -> Result<Value> {
-        Ok(self.records(&[number], |record| record.body())?.remove(0))
+    pub fn ids(&self, numbers: &[DocumentId]) -> Result<Vec<String>> {
+        self.records(numbers, |_, record| Some(record.id.to_owned()))
+    }
+
+    pub fn documents(&self, numbers: &[DocumentId]) -> Result<Vec<Stored>> {
+        self.records(numbers, Stored::decode)
+    }
+
+    pub fn find(&self, id: &str) -> Result<Option<Stored>> {
+        Ok(self.documents(self.number_of(id)?.as_slice())?.pop())
     }
 
     /// The documents whose numbers are in `range`, in order.
@@ -128,58 +180,44 @@ impl View<'_> {
             .range(&self.collection.documents, keys)
             .map(|entry| {
                 let entry = entry?;
-                let parse = |record: Record<'_>| {
-                    Some(Stored {
-                        number: parse_number(entry.key())?,
-                        id: record.id.to_owned(),
-                        body: record.body()?,
-                    })
-                };
-                let malformed = || {
+                self.count_record(entry.value());
+                let decode =
+                    || Stored::decode(parse_number(entry.key())?, &Record::parse(entry.value())?);
+                decode().ok_or_else(|| {
                     self.collection
                         .malformed(format_args!("the document at key {:02x?}", entry.key()))
-                };
-                Record::parse(entry.value())
-                    .and_then(parse)
-                    .ok_or_else(malformed)
+                })
             })
     }
 
     /// The vector that `index` holds for a document.
-    pub fn indexed(&self, index: &PathIndex, number: DocumentId) -> Result<Option<Vec<f32>>> {
-        Ok(index.index.get(&self.snapshot, Shard::default(), number)?)
+    pub fn indexed(&self, index: &PathIndex, document: &Stored) -> Result<Option<Vec<f32>>> {
+        let Some(shard) = self.shard_of(index, &document.body)? else {
+            return Ok(None);
+        };
+        self.stats().vector_reads += 1;
+        Ok(index.index.get(&self.snapshot, shard, document.number)?)
     }
 
-    /// A document's vector at the index's path, wherever it is kept.
-    pub fn vector(&self, index: &PathIndex, number: DocumentId) -> Result<Option<Vec<f32>>> {
-        match self.indexed(index, number)? {
-            None => Ok(Stored {
-                number,
-                id: String::new(),
-                body: self.body(number)?,
-            }
-            .inline_vector(index)),
-            held => Ok(held),
-        }
-    }
-
-    /// Puts back into `body` the vector that `index` keeps for it, and says whether there was one.
-    pub fn restore(&self, index: &PathIndex, number: DocumentId, body: &mut Value) -> Result<bool> {
-        if let Some(place @ Value::Null) = index.path.get_mut(body)
-            && let Some(vector) = self.indexed(index, number)?
+    /// Puts back into `document` the vector that `index` keeps for it, and says whether there was one.
+    pub fn restore(&self, index: &PathIndex, document: &mut Stored) -> Result<bool> {
+        if index.path.get(&document.body) == Some(&Value::Null)
+            && let Some(vector) = self.indexed(index, document)?
         {
-            *place = vector_to_json(&vector, index.index.options().element);
+            index.path.set(
+                &mut document.body,
+                vector_to_json(&vector, index.index.options().element),
+            );
             return Ok(true);
         }
         Ok(false)
     }
 
     /// A document as it was written.
-    pub fn whole(&self, number: DocumentId) -> Result<Value> {
-        let mut body = self.body(number)?;
+    pub fn whole(&self, mut document: Stored) -> Result<Stored> {
         for index in &self.layout.indexes {
-            self.restore(index, number, &mut body)?;
+            self.restore(index, &mut document)?;
         }
-        Ok(body)
+        Ok(document)
     }
 }

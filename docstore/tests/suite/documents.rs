@@ -111,7 +111,7 @@ fn the_last_write_to_an_id_wins_and_takes_the_old_vector_away() {
     books
         .upsert([Document::new("2", json!({"v": null}))])
         .unwrap();
-    assert_eq!(books.delete(["3", "3", "4"]).unwrap(), 1);
+    assert_eq!(books.delete(["3", "3", "4"]).unwrap().deleted, 1);
     assert_eq!(
         (books.count().unwrap(), books.get("2").unwrap()),
         (2, Some(json!({"v": null})))

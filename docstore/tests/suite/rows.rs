@@ -1,9 +1,36 @@
 //! Seeded documents, and what every test asks of a collection.
 
-use chainleaf_docstore::{Collection, Document, IndexOptions, Metric, Search};
-use serde_json::json;
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_docstore::{
+    Collection, DatabaseOptions, Document, IndexOptions, Metric, Search, Sql, Stats, Store,
+};
+use serde_json::{Value, json};
 
 pub const DIMENSIONS: usize = 32;
+
+/// Its background work is done when a writer or the test waits for it.
+pub fn store() -> Store {
+    Store::manual(
+        DatabaseOptions::new()
+            .open_simulated(&SimulatedDisk::new())
+            .unwrap(),
+    )
+}
+
+#[track_caller]
+pub fn rows(collection: &Collection, sql: &Sql) -> (Vec<Value>, Stats) {
+    let mut rows = collection.query(sql);
+    (rows.by_ref().map(Result::unwrap).collect(), rows.stats())
+}
+
+#[track_caller]
+pub fn ask(collection: &Collection, query: &str) -> Vec<Value> {
+    rows(
+        collection,
+        &Sql::parse(query).unwrap_or_else(|error| panic!("{query}: {error}")),
+    )
+    .0
+}
 
 pub fn options() -> IndexOptions {
     IndexOptions::new(DIMENSIONS)

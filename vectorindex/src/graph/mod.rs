@@ -26,7 +26,7 @@ pub(crate) use session::Session;
 
 use crate::quantizer::Probe;
 use crate::terms::Id;
-use crate::{Error, IndexOptions, Metric, Result};
+use crate::{Error, IndexOptions, Metric, Result, Selection};
 
 /// The rows of its own batch that a new row considers as neighbours.
 const BATCH_CANDIDATES: u32 = 32;
@@ -34,6 +34,23 @@ const BATCH_CANDIDATES: u32 = 32;
 const REMOVALS_TOGETHER: usize = 64;
 /// The edges that stand in for each edge into or out of a removed row.
 const REPLACEMENT_EDGES: usize = 3;
+
+/// What a user's walk looks for.
+pub(crate) struct Goal<'a> {
+    pub probe: &'a Probe,
+    pub list_size: usize,
+    /// How many of the list's rows may be copies of one vector, at the least.
+    pub k: usize,
+    pub favoured: Option<Favoured<'a>>,
+}
+
+/// Rows that a walk notes in [`Session::met`] as it passes them, and takes for nearer than they are.
+#[derive(Clone, Copy)]
+pub(crate) struct Favoured<'a> {
+    pub rows: &'a dyn Selection,
+    /// Their distances count as this many times as great. It is over 0, and at most 1.
+    pub beta: f32,
+}
 
 pub(crate) struct Graph {
     linking: Arc<DiskANNIndex<Provider>>,
@@ -67,27 +84,15 @@ impl Graph {
         }
     }
 
-    /// The `list_size` nearest rows that a walk finds, with their estimated distances.
-    pub async fn search(
-        &self,
-        session: &Arc<Session>,
-        probe: &Probe,
-        list_size: usize,
-        k: usize,
-    ) -> Result<Vec<(f32, Id)>> {
-        let knn = Knn::new(list_size, None).map_err(|error| Error::Internal(error.to_string()))?;
-        let (context, mut found) = (
-            Context(session.clone()),
-            Vec::<Neighbor<Id>>::with_capacity(list_size),
-        );
-        let search = self.linking.search_with(
-            knn,
-            &Strategy,
-            CopyIds,
-            &context,
-            (probe, list_size, k),
-            &mut found,
-        );
+    /// The nearest rows that a walk finds, with their estimated distances, as it ranked them.
+    pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
+        let knn =
+            Knn::new(goal.list_size, None).map_err(|error| Error::Internal(error.to_string()))?;
+        let context = Context(session.clone());
+        let mut found = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
+        let search = self
+            .linking
+            .search_with(knn, &Strategy, CopyIds, &context, goal, &mut found);
         session.outcome(search.await.map(drop))?;
         Ok(found
             .iter()

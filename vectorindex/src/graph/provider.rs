@@ -15,9 +15,9 @@ use diskann::provider::{
 };
 use diskann::{ANNError, ANNResult};
 
-use super::Session;
 use super::prune::Pruner;
 use super::walk::Walk;
+use super::{Goal, Session};
 use crate::Error;
 use crate::quantizer::Probe;
 use crate::terms::Id;
@@ -33,7 +33,15 @@ pub(super) struct Provider;
 #[derive(Clone)]
 pub(super) struct Context(pub Arc<Session>);
 
-impl ExecutionContext for Context {}
+impl ExecutionContext for Context {
+    fn wrap_spawn<F, T>(&self, task: F) -> impl Future<Output = T> + Send + 'static
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        let (terms, mut task) = (self.0.reader.terms.clone(), Box::pin(task));
+        std::future::poll_fn(move |context| terms.meter.measure(|| task.as_mut().poll(context)))
+    }
+}
 
 impl DataProvider for Provider {
     type Context = Context;
@@ -129,8 +137,8 @@ impl Batch for Rows {
 #[derive(Clone, Copy)]
 pub(super) struct Strategy;
 
-/// A user's search: the query, the list size and k.
-impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize, usize)> for Strategy {
+/// A user's search.
+impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
     type SearchAccessor = Walk<'a, &'a Probe>;
     type SearchAccessorError = Infallible;
 
@@ -138,9 +146,9 @@ impl<'a> SearchStrategy<'a, Provider, (&'a Probe, usize, usize)> for Strategy {
         &'a self,
         _: &'a Provider,
         context: &'a Context,
-        (probe, list_size, k): (&'a Probe, usize, usize),
+        goal: &'a Goal<'a>,
     ) -> Result<Self::SearchAccessor, Infallible> {
-        Ok(Walk::new(&context.0, probe, list_size, k))
+        Ok(Walk::new(&context.0, goal.probe, goal.list_size, goal.k).favouring(goal.favoured))
     }
 }
 

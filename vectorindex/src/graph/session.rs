@@ -20,6 +20,8 @@ pub(crate) struct Session {
     pub edits: Edits,
     /// For each row that is being linked, the nearest that its walk came to.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
+    /// The favoured rows that walks have passed, with their estimated distances.
+    pub met: Mutex<Vec<(f32, Id)>>,
     pub code_reads: AtomicU64,
     pub list_reads: AtomicU64,
     /// The library's batch operations log a failure and return `Ok`, so it is kept here too.
@@ -35,6 +37,7 @@ impl Session {
             absent: absent.iter().copied().collect(),
             edits: Edits::default(),
             nearest: Mutex::default(),
+            met: Mutex::default(),
             code_reads: AtomicU64::default(),
             list_reads: AtomicU64::default(),
             failure: OnceLock::new(),

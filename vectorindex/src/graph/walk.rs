@@ -7,7 +7,8 @@ use diskann::ANNResult;
 use diskann::graph::glue::{HybridPredicate, SearchAccessor};
 use diskann::provider::HasId;
 
-use super::Session;
+use super::{Favoured, Session};
+use crate::DocumentId;
 use crate::quantizer::Probe;
 use crate::terms::{Adjacency, Id, Key};
 
@@ -24,6 +25,8 @@ pub(super) struct Walk<'a, P> {
     row: Option<Id>,
     nearest: (f32, Option<Id>),
     copies: Copies,
+    favoured: Option<Favoured<'a>>,
+    met: Vec<(f32, Id)>,
 }
 
 /// Keeps the copies of one vector from filling the list, and so hiding every other way on.
@@ -65,12 +68,19 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             list_reads_max: 4 * list_size as u64 + 256,
             row: None,
             nearest: (f32::INFINITY, None),
+            favoured: None,
+            met: Vec::new(),
             copies: Copies {
                 admitted_max: k.max(list_size / 4),
                 last: f32::NAN,
                 counts: Vec::new(),
             },
         }
+    }
+
+    pub fn favouring(mut self, favoured: Option<Favoured<'a>>) -> Self {
+        self.favoured = favoured;
+        self
     }
 
     pub fn linking(mut self, row: Id) -> Self {
@@ -86,6 +96,8 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             to,
             nearest,
             copies,
+            favoured,
+            met,
             ..
         } = self;
         if !session.absent.is_empty() {
@@ -94,7 +106,14 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
         self.code_reads += to.len() as u64;
         let (reader, probe) = (&session.reader, self.probe.borrow());
         let visit = |index: usize, code: &[u8]| {
-            let (id, distance) = (to[index].id(), probe.distance(code)?);
+            let (id, mut distance) = (to[index].id(), probe.distance(code)?);
+            if let Some(Favoured { rows, beta }) = *favoured
+                && rows.contains(DocumentId(id))
+            {
+                met.push((distance, id));
+                // An inner product's distance can be negative, and must then grow to seem nearer.
+                distance = (distance * beta).min(distance / beta);
+            }
             if distance < nearest.0 {
                 *nearest = (distance, Some(id));
             }
@@ -114,6 +133,9 @@ impl<P> Drop for Walk<'_, P> {
     fn drop(&mut self) {
         self.session.code_reads.fetch_add(self.code_reads, Relaxed);
         self.session.list_reads.fetch_add(self.list_reads, Relaxed);
+        if !self.met.is_empty() {
+            self.session.met.lock().append(&mut self.met);
+        }
         if let Some((row, nearest)) = self.row.zip(self.nearest.1) {
             self.session.nearest.lock().insert(row, nearest);
         }

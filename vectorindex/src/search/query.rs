@@ -1,5 +1,6 @@
 //! What a search asks for, and what it gives back.
 
+use super::{FilterMethod, Selection};
 use crate::{DocumentId, Shard};
 
 /// A vector, and how to search for its neighbours.
@@ -12,6 +13,8 @@ pub struct Query<'a> {
     pub(super) rerank: Option<usize>,
     pub(super) exact: bool,
     pub(super) shard: Shard,
+    pub(super) among: Option<&'a dyn Selection>,
+    pub(super) method: FilterMethod,
 }
 
 impl<'a> Query<'a> {
@@ -24,6 +27,8 @@ impl<'a> Query<'a> {
             rerank: None,
             exact: false,
             shard: Shard::default(),
+            among: None,
+            method: FilterMethod::default(),
         }
     }
 
@@ -57,6 +62,28 @@ impl<'a> Query<'a> {
     pub fn shard(mut self, shard: Shard) -> Self {
         self.shard = shard;
         self
+    }
+
+    /// Lets only these rows be returned. Ids that the shard does not have are ignored.
+    pub fn among(mut self, rows: &'a dyn Selection) -> Self {
+        self.among = Some(rows);
+        self
+    }
+
+    /// Sets how the rows given to [`Self::among`] are searched.
+    pub fn filter_method(mut self, method: FilterMethod) -> Self {
+        self.method = method;
+        self
+    }
+
+    /// The list size, and how many candidates are scored, with the defaults filled in.
+    pub fn sizes(&self) -> (usize, usize) {
+        let list_size = self.list_size.unwrap_or(self.k.saturating_mul(10).max(100));
+        let rerank = self
+            .rerank
+            .unwrap_or(self.k.saturating_mul(5).min(list_size))
+            .max(self.k);
+        (list_size.max(rerank), rerank)
     }
 
     /// The vector whose neighbours are wanted.
@@ -108,13 +135,21 @@ pub struct SearchStats {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Plan {
-    /// Every full vector was scored.
+    /// Every full vector of the shard was read.
     #[default]
     Exact,
-    /// Every code was compared, and the best rows were scored.
+    /// The full vectors of the selected rows were read by their ids, and scored.
+    PointReads,
+    /// The code of every row, or of every selected row, was compared, and the best were scored.
     QuantizedScan,
     /// The graph was walked, and the best rows were scored.
     Graph,
+    /// As [`FilterMethod::Inline`] says.
+    InlineGraph,
+    /// As [`FilterMethod::Beta`] says.
+    BetaGraph,
+    /// As [`FilterMethod::PostFilter`] says.
+    PostFilter,
 }
 
 impl std::fmt::Display for Plan {
@@ -122,7 +157,11 @@ impl std::fmt::Display for Plan {
         formatter.pad(match self {
             Self::Exact => "exact",
             Self::QuantizedScan => "quantized-scan",
+            Self::PointReads => "point-reads",
             Self::Graph => "graph",
+            Self::InlineGraph => "inline-graph",
+            Self::BetaGraph => "beta-graph",
+            Self::PostFilter => "post-filter",
         })
     }
 }

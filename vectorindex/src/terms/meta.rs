@@ -19,7 +19,7 @@ const FORMAT_VERSION: u8 = 1;
 const OPTIONS: u8 = b'o';
 const PROGRESS: u8 = b'p';
 const SCHEMA: u8 = b'q';
-const SHARD_ROWS: u8 = b'n';
+const SHARD: u8 = b'n';
 const STARTS: u8 = b's';
 
 fn key(letter: u8, number: u32) -> [u8; 5] {
@@ -75,7 +75,6 @@ pub(crate) enum Tally {
     Writes,
     /// Every deleted row that was ever taken out of the graph.
     Removals,
-    RowsOf(Shard),
 }
 
 impl Tally {
@@ -85,7 +84,6 @@ impl Tally {
             Self::Backlog => key(b'b', 0),
             Self::Writes => key(b'c', 0),
             Self::Removals => key(b'd', 0),
-            Self::RowsOf(shard) => key(SHARD_ROWS, shard.0),
         }
     }
 
@@ -107,6 +105,38 @@ impl Tally {
 
 fn count(value: Option<&[u8]>) -> u64 {
     value.map_or(0, Counter::decode).try_into().unwrap_or(0)
+}
+
+/// What is known of one shard. Only holders of the write lock change it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ShardState {
+    pub rows: u64,
+    /// Whether it has ever been too large to search exactly. Until then, nothing links its rows.
+    pub has_graph: bool,
+}
+
+impl ShardState {
+    pub async fn read(terms: &Terms, snapshot: &Snapshot, shard: Shard) -> Result<Self> {
+        let Some(bytes) = snapshot.get_async(&terms.meta, key(SHARD, shard.0)).await? else {
+            return Ok(Self::default());
+        };
+        let mut fields = Decoder::new(&bytes);
+        let state = fields.u64().zip(fields.u8()).map(|(rows, flag)| Self {
+            rows,
+            has_graph: flag != 0,
+        });
+        state.ok_or_else(|| terms.malformed(format_args!("the record of shard {}", shard.0)))
+    }
+
+    pub fn write(self, terms: &Terms, batch: &mut Batch, shard: Shard) {
+        if self == Self::default() {
+            return batch.delete(&terms.meta, key(SHARD, shard.0));
+        }
+        let mut bytes = Vec::new();
+        bytes.put_u64(self.rows);
+        bytes.push(self.has_graph.into());
+        batch.put(&terms.meta, key(SHARD, shard.0), bytes);
+    }
 }
 
 /// How far the background work has got. Only the linker writes it.

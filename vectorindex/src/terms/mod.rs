@@ -11,9 +11,9 @@
 //! In every snapshot:
 //!
 //! 1. Once the first encoding pass has ended, a row has a code if and only if it has a vector.
-//! 2. In a graph, a row whose code or absence the edges do not reflect is named by a pending term.
-//!    A writer adds a new term each time, and the linker removes only those that it has read, so a
-//!    row that changes while it is being linked is linked again.
+//! 2. In a shard that has a graph, a row whose code or absence the edges do not reflect is named by
+//!    a pending term. A writer adds a new term each time, and the linker removes only those that it
+//!    has read, so a row that changes while it is being linked is linked again.
 //! 3. An edge may lead to a row that is gone. It is skipped, and the sweep removes it.
 
 mod adjacency;
@@ -30,6 +30,7 @@ use parking_lot::Mutex;
 pub(crate) use adjacency::Adjacency;
 pub(crate) use reader::Reader;
 
+use crate::meter::Meter;
 use crate::quantizer::{Frame, Schema};
 use crate::{Error, IndexOptions, Result};
 
@@ -37,7 +38,8 @@ use crate::{Error, IndexOptions, Result};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DocumentId(pub u64);
 
-/// A part of an index with a graph of its own. A search sees one shard.
+/// A part of an index. A search sees one shard. Each gets a graph of its own when it reaches 1,000
+/// rows, and is searched exactly while it has fewer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shard(pub u32);
 
@@ -104,6 +106,8 @@ pub(crate) struct Terms {
     pub meta: Keyspace,
     /// Held from reading a row's state to committing its vector or its code, and to change schema.
     pub write_lock: Mutex<()>,
+    /// Counts the background work.
+    pub meter: Meter,
     /// Higher than that of any pending term.
     next_ticket: AtomicU64,
     /// The schemas that were used last.
@@ -143,6 +147,7 @@ impl Terms {
             options,
             frame,
             write_lock: Mutex::default(),
+            meter: Meter::default(),
             next_ticket: AtomicU64::default(),
             schemas: Mutex::default(),
         };

@@ -72,7 +72,7 @@ pub(super) fn decode_ids(bytes: &[u8]) -> Option<Vec<Id>> {
         .then(|| ids.iter().copied().map(Id::from_le_bytes).collect())
 }
 
-/// Adds terms for `rows`, which are in order.
+/// Adds terms for `rows`, which are in order of shard.
 pub(crate) fn add(terms: &Terms, batch: &mut Batch, rows: &[Key]) {
     let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
     for group in shards.flat_map(|rows| rows.chunks(TERM_IDS)) {

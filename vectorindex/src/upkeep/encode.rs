@@ -7,9 +7,9 @@ use chainleaf_bwtree::Batch;
 use pollster::block_on;
 
 use super::{BACKLOG_MAX, Workers};
-use crate::terms::meta::{self, Progress};
+use crate::Result;
+use crate::terms::meta::{self, Progress, ShardState};
 use crate::terms::{Key, Reader, pending};
-use crate::{IndexKind, Result};
 
 const STEP_BYTES: usize = 2 << 20;
 const STEP_ROWS_MAX: usize = 1024;
@@ -65,7 +65,7 @@ pub(super) fn refresh(
         .zip(currency(reader, keys)?)
         .filter(|&(_, current)| current != Some(true));
     let keys: Vec<Key> = stale.map(|(key, _)| *key).collect();
-    let codes = workers.share(&keys, |keys| {
+    let codes = workers.share(&terms.meter, &keys, |keys| {
         let vectors = block_on(reader.vectors(keys))?;
         Ok(vectors
             .iter()
@@ -88,8 +88,10 @@ pub(super) fn refresh(
             first_coded.extend(current.is_none().then_some(*key));
         }
     }
-    if terms.options.kind == IndexKind::DiskAnn {
-        pending::add(terms, &mut batch, &first_coded);
+    for rows in first_coded.chunk_by(|a, b| a.shard() == b.shard()) {
+        if block_on(ShardState::read(terms, &now.snapshot, rows[0].shard()))?.has_graph {
+            pending::add(terms, &mut batch, rows);
+        }
     }
     Ok(batch.commit()?)
 }

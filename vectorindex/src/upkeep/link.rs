@@ -8,7 +8,7 @@ use pollster::block_on;
 
 use super::{Workers, encode};
 use crate::graph::{Graph, Session, starts, wards};
-use crate::terms::meta::{self, Tally};
+use crate::terms::meta::{self, ShardState, Tally};
 use crate::terms::pending::{self, Pending};
 use crate::terms::{Id, Key, Reader};
 use crate::{Result, Shard};
@@ -19,7 +19,7 @@ const BATCH_ROWS: (u64, u64) = (32, 256);
 
 pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Workers) -> Result<()> {
     let terms = &reader.terms.clone();
-    let rows = block_on(Tally::RowsOf(shard).read(terms, &reader.snapshot))?;
+    let rows = block_on(ShardState::read(terms, &reader.snapshot, shard))?.rows;
     let wanted = (rows.saturating_sub(reader.summary.backlog) / BATCH_SHARE)
         .clamp(BATCH_ROWS.0, BATCH_ROWS.1);
     let pending = block_on(Pending::read(

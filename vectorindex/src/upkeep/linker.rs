@@ -2,7 +2,8 @@
 //!
 //! 1. An index with work to do is queued or running, unless its last round failed. Whoever commits
 //!    a write queues it afterwards, even if it is running, so no round can miss the write for good.
-//! 2. One round runs at a time, and indexes take turns.
+//! 2. One round runs at a time, and indexes take turns. One whose work is capped rests after each
+//!    round, and keeps its place in the queue.
 //! 3. Once [`Linker::forget`] returns, the linker holds nothing of the index. So dropping the last
 //!    handle to a database closes it there and then.
 
@@ -12,6 +13,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
@@ -55,8 +57,16 @@ struct State {
     rounds: u64,
     /// The indexes whose last round failed, with the failure until a caller has been told of it.
     failures: FxHashMap<Name, Option<Error>>,
+    caps: FxHashMap<Name, Cap>,
     stopping: bool,
 }
+
+struct Cap {
+    cores: f64,
+    rests_until: Instant,
+}
+
+const CORES_MIN: f64 = 0.001;
 
 impl State {
     fn is_queued(&self, index: &Arc<Upkeep>) -> bool {
@@ -66,6 +76,24 @@ impl State {
     fn enqueue(&mut self, index: &Arc<Upkeep>) {
         if !self.is_queued(index) && !index.closed.load(Relaxed) {
             self.queue.push_back(index.clone());
+        }
+    }
+
+    /// The next index that may run, or else when one may, if only time stands in the way.
+    fn next(&mut self) -> std::result::Result<Arc<Upkeep>, Option<Instant>> {
+        if self.running.is_some() {
+            return Err(None);
+        }
+        let now = Instant::now();
+        let ready_at = |index| {
+            self.caps
+                .get(&name(index))
+                .map_or(now, |cap| cap.rests_until.max(now))
+        };
+        let first = self.queue.iter().map(ready_at).zip(0..).min();
+        match first {
+            Some((at, position)) if at == now => self.queue.remove(position).ok_or(None),
+            _ => Err(first.map(|(at, _)| at)),
         }
     }
 
@@ -80,10 +108,16 @@ impl State {
 impl Schedule {
     /// Runs a round of the next index. If it cannot, it waits for a change.
     fn advance(&self, state: &mut MutexGuard<'_, State>, workers: &mut Option<Workers>) {
-        let idle = state.running.is_none();
-        let Some(index) = state.queue.pop_front_if(|_| idle) else {
-            return self.changed.wait(state);
+        let index = match state.next() {
+            Ok(index) => index,
+            Err(Some(time)) => {
+                self.changed.wait_until(state, time);
+                return;
+            }
+            Err(None) => return self.changed.wait(state),
         };
+        let meter = &index.terms.meter;
+        let (started, spent_before) = (Instant::now(), meter.total());
         state.running = Some(name(&index));
         state
             .failures
@@ -93,10 +127,18 @@ impl Schedule {
             None => index.round(workers.insert(Workers::new(self.threads)?)),
         });
         let panicked = |_| Err(Error::Internal("it panicked".to_owned()));
-        match MutexGuard::unlocked(state, || catch_unwind(round).unwrap_or_else(panicked)) {
+        let round = || {
+            meter
+                .measure(|| catch_unwind(round))
+                .unwrap_or_else(panicked)
+        };
+        match MutexGuard::unlocked(state, round) {
             Ok(true) => state.enqueue(&index),
             Ok(false) => {}
             Err(error) => drop(state.failures.insert(name(&index), Some(error))),
+        }
+        if let Some(cap) = state.caps.get_mut(&name(&index)) {
+            cap.rests_until = started + (meter.total() - spent_before).div_f64(cap.cores);
         }
         drop(index);
         state.running = None;
@@ -215,6 +257,21 @@ impl Linker {
         }
     }
 
+    pub(crate) fn cap(&self, index: &Arc<Upkeep>, cores: Option<f64>) {
+        let mut state = self.0.schedule.state.lock();
+        match cores.map(|cores| cores.max(CORES_MIN)) {
+            Some(cores) => state.caps.insert(
+                name(index),
+                Cap {
+                    cores,
+                    rests_until: Instant::now(),
+                },
+            ),
+            None => state.caps.remove(&name(index)),
+        };
+        self.0.schedule.changed.notify_all();
+    }
+
     /// Stops work on `index`, after the round under way.
     pub(crate) fn forget(&self, index: &Arc<Upkeep>) {
         let schedule = &self.0.schedule;
@@ -225,6 +282,7 @@ impl Linker {
             .changed
             .wait_while(&mut state, |state| state.running == Some(name(index)));
         state.failures.remove(&name(index));
+        state.caps.remove(&name(index));
     }
 }
 

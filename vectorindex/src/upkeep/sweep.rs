@@ -52,7 +52,7 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     lists.truncate(STEP_ROWS);
 
     let (mut batch, mut thin) = (super::batch(terms), Vec::new());
-    for (key, list) in workers.share(&lists, |lists| swept(reader, lists))? {
+    for (key, list) in workers.share(&terms.meter, &lists, |lists| swept(reader, lists))? {
         batch.put(&terms.edges, key, list.encode());
         thin.extend(super::is_thin(terms, &list).then_some(key));
     }

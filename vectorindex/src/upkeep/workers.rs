@@ -2,6 +2,7 @@
 
 use tokio::runtime::{Builder, Runtime};
 
+use crate::meter::Meter;
 use crate::{Error, Result};
 
 pub(super) struct Workers {
@@ -36,6 +37,7 @@ impl Workers {
     /// Gives each thread a share of `items`, and joins what they return, in order.
     pub fn share<T: Sync, U: Send>(
         &self,
+        meter: &Meter,
         items: &[T],
         work: impl Fn(&[T]) -> Result<Vec<U>> + Sync,
     ) -> Result<Vec<U>> {
@@ -43,8 +45,10 @@ impl Workers {
         let mut shares = items.chunks(items.len().div_ceil(self.threads).max(SHARE_MIN));
         let (own, work) = (shares.next().unwrap_or_default(), &work);
         std::thread::scope(|scope| {
-            let spawn =
-                |share| std::thread::Builder::new().spawn_scoped(scope, move || work(share));
+            let spawn = |share| {
+                std::thread::Builder::new()
+                    .spawn_scoped(scope, move || meter.measure(|| work(share)))
+            };
             let others: Vec<_> = shares.map(spawn).collect();
             let mut all = work(own)?;
             for other in others {

@@ -1,0 +1,109 @@
+//! The client's side of a query: it makes the result out of pages.
+
+use std::collections::{BTreeSet, HashSet};
+
+use serde_json::Value;
+
+use super::{Content, Page, Rank, keep_best};
+use crate::Sql;
+use crate::order::Ordered;
+use crate::sql::aggregate::Subtotal;
+use crate::sql::eval::Scope;
+
+/// Joins the [`Page`]s of one query. [`Collection::query`](crate::Collection::query) does this for you.
+///
+/// It keeps the rows that `ORDER BY` may yet return, and those that `DISTINCT` has seen.
+#[derive(Debug)]
+pub struct Merger {
+    sql: Sql,
+    ranked: Vec<(Rank, Value)>,
+    subtotals: Vec<Subtotal>,
+    seen: BTreeSet<Ordered>,
+    /// The rows that it has counted against `OFFSET` and the limit.
+    passed: u64,
+}
+
+impl Merger {
+    /// A merger for the pages of `sql`.
+    pub fn new(sql: &Sql) -> Self {
+        Self {
+            sql: sql.clone(),
+            ranked: Vec::new(),
+            subtotals: vec![Subtotal::default(); sql.statement.aggregates.len()],
+            seen: BTreeSet::new(),
+            passed: 0,
+        }
+    }
+
+    /// Takes the next page, and returns the rows of the result that are known from it.
+    pub fn push(&mut self, page: Page) -> Vec<Value> {
+        let statement = &self.sql.statement;
+        match page.content {
+            Content::Final(rows) if statement.distinct => return self.select(rows),
+            Content::Final(rows) => return rows,
+            Content::Ranked(mut rows) => {
+                // A document that moves to another shard between two pages can be in both.
+                let fresh: HashSet<u64> = rows.iter().map(|(rank, _)| rank.number).collect();
+                self.ranked
+                    .retain(|(rank, _)| !fresh.contains(&rank.number));
+                self.ranked.append(&mut rows);
+                if !statement.distinct && self.ranked.len() as u64 > statement.end() {
+                    keep_best(&mut self.ranked, &statement.order, statement.end());
+                }
+            }
+            Content::Subtotals(subtotals) => {
+                for (((aggregate, _), total), part) in statement
+                    .aggregates
+                    .iter()
+                    .zip(&mut self.subtotals)
+                    .zip(&subtotals)
+                {
+                    aggregate.merge(total, part);
+                }
+            }
+        }
+        Vec::new()
+    }
+
+    /// Whether the result is whole, even if the last page had a continuation.
+    pub fn is_done(&self) -> bool {
+        self.passed > 0 && self.passed >= self.sql.statement.end()
+    }
+
+    /// The rest of the result, once there are no more pages.
+    pub fn finish(mut self) -> Vec<Value> {
+        let statement = self.sql.statement.clone();
+        let mut ranked = std::mem::take(&mut self.ranked);
+        keep_best(&mut ranked, &statement.order, u64::MAX);
+        let totals = statement.aggregates.iter().zip(self.subtotals.drain(..));
+        let aggregates: Vec<_> = totals
+            .map(|((aggregate, _), total)| aggregate.finish(total))
+            .collect();
+        let summary = Scope {
+            aggregates: &aggregates,
+            ..Scope::default()
+        }
+        .owned(&statement.result);
+        self.select(
+            ranked
+                .into_iter()
+                .map(|(_, row)| row)
+                .chain(summary.filter(|_| !aggregates.is_empty())),
+        )
+    }
+
+    /// Applies `DISTINCT`, `OFFSET` and the limit.
+    fn select(&mut self, rows: impl IntoIterator<Item = Value>) -> Vec<Value> {
+        let statement = &self.sql.statement;
+        let is_wanted = |row: &Value| {
+            if self.passed >= statement.end()
+                || (statement.distinct && !self.seen.insert(Ordered(row.clone())))
+            {
+                return false;
+            }
+            self.passed += 1;
+            self.passed > statement.offset
+        };
+        rows.into_iter().filter(is_wanted).collect()
+    }
+}

@@ -1,0 +1,68 @@
+//! What a vector search looks for, whether Rust or SQL asked.
+
+use chainleaf_vectorindex::{DocumentId, Query};
+use serde_json::Value;
+
+use crate::FilterMethod;
+use crate::collection::layout::PathIndex;
+use crate::document::float_to_json;
+use crate::sql::eval::compare;
+use crate::sql::expr::{Comparison, Expr};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(in crate::collection) enum Size {
+    #[default]
+    Default,
+    Fixed(usize),
+    TimesK(f64),
+}
+
+impl Size {
+    fn for_k(self, k: usize) -> Option<usize> {
+        match self {
+            Self::Default => None,
+            Self::Fixed(size) => Some(size),
+            Self::TimesK(multiplier) => Some((multiplier * k as f64).ceil() as usize),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(in crate::collection) struct Scored {
+    pub number: DocumentId,
+    pub score: f32,
+}
+
+pub(in crate::collection) struct Target<'a> {
+    pub index: &'a PathIndex,
+    pub vector: &'a [f32],
+    pub conditions: Vec<&'a Expr>,
+    /// Comparisons that hold for the best scores, up to some one.
+    pub bounds: Vec<(Comparison, Value)>,
+    pub list_size: Size,
+    pub rerank: Size,
+    pub exact: bool,
+    pub method: FilterMethod,
+}
+
+impl<'a> Target<'a> {
+    pub fn query(&self, k: usize) -> Query<'a> {
+        let query = Query::new(self.vector)
+            .k(k)
+            .exact(self.exact)
+            .filter_method(self.method);
+        let query = self
+            .list_size
+            .for_k(k)
+            .into_iter()
+            .fold(query, Query::list_size);
+        self.rerank.for_k(k).into_iter().fold(query, Query::rerank)
+    }
+
+    pub fn is_within_bounds(&self, score: f32) -> bool {
+        let holds = |(comparison, bound): &(Comparison, Value)| {
+            compare(*comparison, Some(&float_to_json(score)), Some(bound))
+        };
+        self.bounds.iter().all(|bound| holds(bound) == Some(true))
+    }
+}

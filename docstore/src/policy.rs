@@ -1,0 +1,276 @@
+//! What a collection indexes, set in Rust or read from Cosmos DB's JSON.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::error::excerpt;
+use crate::path::Path;
+use crate::properties::{Rule, Rules};
+use crate::{Element, Error, IndexKind, IndexOptions, Metric, Quantizer, Result};
+
+/// The paths that a collection's property index covers, and its vector indexes.
+///
+/// Every path is covered unless a rule excludes it. The most exact rule that fits a path decides.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Policy {
+    pub(crate) rules: Rules,
+    pub(crate) indexes: Vec<VectorIndex>,
+}
+
+/// A vector index, and where in a document it looks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct VectorIndex {
+    /// Where the vector is.
+    pub path: String,
+    /// How it is indexed.
+    pub options: IndexOptions,
+    /// The path by whose value documents are put into shards.
+    pub shard_key: Option<String>,
+}
+
+impl VectorIndex {
+    /// One index over all documents.
+    pub fn new(path: impl Into<String>, options: IndexOptions) -> Self {
+        Self {
+            path: path.into(),
+            options,
+            shard_key: None,
+        }
+    }
+
+    /// Gives each value at `path` a graph of its own, which a filter on that value goes straight to.
+    /// Documents that have no scalar there, or a string of 2 KiB or more, share one.
+    pub fn shard_key(self, path: impl Into<String>) -> Self {
+        Self {
+            shard_key: Some(path.into()),
+            ..self
+        }
+    }
+
+    /// Its two paths, if everything about it is valid.
+    pub(crate) fn paths(&self) -> Result<(Path, Option<Path>)> {
+        self.options.validate()?;
+        Ok((
+            Path::parse(&self.path)?,
+            self.shard_key.as_deref().map(Path::parse).transpose()?,
+        ))
+    }
+}
+
+impl Policy {
+    /// Covers every path, and has no vector index.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Covers `path`, which ends in `/?` for the value there or `/*` for all within it too. The
+    /// step `/[]` stands for the elements of an array.
+    pub fn include(self, path: &str) -> Result<Self> {
+        self.rule(path, true)
+    }
+
+    /// Leaves `path` out. It is written as for [`Self::include`].
+    pub fn exclude(self, path: &str) -> Result<Self> {
+        self.rule(path, false)
+    }
+
+    fn rule(mut self, path: &str, include: bool) -> Result<Self> {
+        self.rules.add(
+            Rule::try_from(path.to_owned()).map_err(Error::InvalidPolicy)?,
+            include,
+        );
+        Ok(self)
+    }
+
+    /// Adds a vector index.
+    pub fn index(mut self, index: VectorIndex) -> Result<Self> {
+        let path = index.paths()?.0;
+        for other in &self.indexes {
+            if other.paths()?.0.overlaps(&path) {
+                return Err(Error::InvalidPolicy(format!(
+                    "the vectors at {} and {path} overlap",
+                    other.path
+                )));
+            }
+        }
+        self.indexes.push(index);
+        Ok(self)
+    }
+
+    /// Its vector indexes.
+    pub fn indexes(&self) -> &[VectorIndex] {
+        &self.indexes
+    }
+
+    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy` and `indexingPolicy`, or one object
+    /// that has the properties of both. An embedding that has no index gets a flat one.
+    pub fn from_json(json: &Value) -> Result<Self> {
+        let part = |name| json.get(name).unwrap_or(json);
+        let embeddings: Vec<Embedding> = list(part("vectorEmbeddingPolicy"), "vectorEmbeddings")?;
+        let indexing = part("indexingPolicy");
+        let mut indexes: Vec<Index> = list(indexing, "vectorIndexes")?;
+
+        let mut policy = Self::new();
+        if indexing["indexingMode"]
+            .as_str()
+            .is_some_and(|mode| mode.eq_ignore_ascii_case("none"))
+        {
+            policy = policy.exclude("/*")?;
+        }
+        for (name, include) in [("includedPaths", true), ("excludedPaths", false)] {
+            for IndexPath { path } in list(indexing, name)? {
+                policy = policy.rule(&path, include)?;
+            }
+        }
+        for embedding in embeddings {
+            let index = indexes
+                .iter()
+                .position(|index| index.path == embedding.path)
+                .map(|at| indexes.remove(at));
+            policy = policy.index(embedding.indexed(index).map_err(Error::InvalidPolicy)?)?;
+        }
+        match indexes.first() {
+            Some(index) => Err(Error::InvalidPolicy(format!(
+                "vectorIndexes has {:?} twice, or vectorEmbeddings lacks it",
+                excerpt(&index.path)
+            ))),
+            None if policy == Self::new() => Err(Error::InvalidPolicy(
+                "it has none of vectorEmbeddings, includedPaths and excludedPaths".to_owned(),
+            )),
+            None => Ok(policy),
+        }
+    }
+}
+
+fn list<'a, T: Deserialize<'a>>(json: &'a Value, name: &str) -> Result<Vec<T>> {
+    let items = match &json[name] {
+        Value::Null => return Ok(Vec::new()),
+        Value::Array(items) => items,
+        _ => return Err(Error::InvalidPolicy(format!("{name} must be an array"))),
+    };
+    let parse = |(at, item): (usize, &'a Value)| {
+        T::deserialize(item).map_err(|error| {
+            Error::InvalidPolicy(format!("{name}[{at}]: {:.200}", error.to_string()))
+        })
+    };
+    items.iter().enumerate().map(parse).collect()
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "an object with a path")]
+struct IndexPath {
+    path: String,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    rename_all = "camelCase",
+    deny_unknown_fields,
+    expecting = "an object with a path and dimensions"
+)]
+struct Embedding {
+    path: String,
+    dimensions: usize,
+    data_type: Option<Value>,
+    distance_function: Option<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    rename_all = "camelCase",
+    deny_unknown_fields,
+    expecting = "an object with a path and a type"
+)]
+struct Index {
+    path: String,
+    r#type: Value,
+    quantizer_type: Option<Value>,
+    quantization_byte_size: Option<usize>,
+    indexing_search_list_size: Option<usize>,
+    #[serde(default)]
+    vector_index_shard_key: Vec<String>,
+}
+
+pub(crate) const METRICS: [(&str, Metric); 3] = [
+    ("cosine", Metric::Cosine),
+    ("dotproduct", Metric::DotProduct),
+    ("euclidean", Metric::Euclidean),
+];
+pub(crate) const ELEMENTS: [(&str, Element); 4] = [
+    ("float32", Element::F32),
+    ("float16", Element::F16),
+    ("int8", Element::I8),
+    ("uint8", Element::U8),
+];
+const KINDS: [(&str, IndexKind); 3] = [
+    ("flat", IndexKind::Flat),
+    ("quantizedFlat", IndexKind::QuantizedFlat),
+    ("diskANN", IndexKind::DiskAnn),
+];
+const QUANTIZERS: [(&str, Quantizer); 2] = [
+    ("product", Quantizer::Product),
+    ("spherical", Quantizer::Spherical),
+];
+
+/// The one of `choices` that `value` names, in any letter case.
+pub(crate) fn choice<T: Copy>(
+    option: &str,
+    value: &Value,
+    choices: &[(&str, T)],
+) -> std::result::Result<T, String> {
+    let named = choices.iter().find(|(name, _)| {
+        value
+            .as_str()
+            .is_some_and(|text| text.eq_ignore_ascii_case(name))
+    });
+    named.map(|&(_, choice)| choice).ok_or_else(|| {
+        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+        format!(
+            "{option} must be one of {}, not {}",
+            names.join(", "),
+            excerpt(&value.to_string())
+        )
+    })
+}
+
+impl Embedding {
+    fn indexed(self, index: Option<Index>) -> std::result::Result<VectorIndex, String> {
+        let (mut options, mut shard_key) = (
+            IndexOptions::new(self.dimensions).kind(IndexKind::Flat),
+            None,
+        );
+        if let Some(name) = &self.data_type {
+            options.element = choice("dataType", name, &ELEMENTS)?;
+        }
+        if let Some(name) = &self.distance_function {
+            options.metric = choice("distanceFunction", name, &METRICS)?;
+        }
+        if let Some(mut index) = index {
+            options.kind = choice("type", &index.r#type, &KINDS)?;
+            options.build_list_size = index
+                .indexing_search_list_size
+                .unwrap_or(options.build_list_size);
+            if let Some(bytes) = index.quantization_byte_size {
+                options = options.quantizer(Quantizer::Product).code_bytes(bytes);
+            }
+            if let Some(name) = &index.quantizer_type {
+                options.quantizer = choice("quantizerType", name, &QUANTIZERS)?;
+            }
+            shard_key = index.vector_index_shard_key.pop();
+            if !index.vector_index_shard_key.is_empty() {
+                return Err("vectorIndexShardKey can have only one path".to_owned());
+            }
+        }
+        options
+            .validate()
+            .map_err(|error| format!("the vector at {}: {error}", excerpt(&self.path)))?;
+        Ok(VectorIndex {
+            path: self.path,
+            options,
+            shard_key,
+        })
+    }
+}

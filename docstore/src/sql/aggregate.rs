@@ -1,0 +1,93 @@
+//! `COUNT`, `SUM`, `MIN`, `MAX` and `AVG`, in a form whose parts can be merged.
+
+use serde_json::Value;
+
+use super::functions::{self, Numeric};
+use crate::order::{self, Type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Aggregate {
+    Count,
+    Sum,
+    Min,
+    Max,
+    Average,
+}
+
+/// What an aggregate has made of some rows. It passes over those whose value is undefined.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Subtotal {
+    count: u64,
+    /// Whole numbers are summed apart, so that their sum is exact in any order.
+    wholes: i128,
+    fractions: f64,
+    extreme: Option<Value>,
+    /// It has met a value of a type that it does not take, and so is undefined.
+    spoilt: bool,
+}
+
+impl Aggregate {
+    pub fn named(name: &str) -> Option<Self> {
+        let all = [
+            ("COUNT", Self::Count),
+            ("SUM", Self::Sum),
+            ("MIN", Self::Min),
+            ("MAX", Self::Max),
+            ("AVG", Self::Average),
+        ];
+        all.into_iter()
+            .find_map(|(known, aggregate)| known.eq_ignore_ascii_case(name).then_some(aggregate))
+    }
+
+    /// Adds `rows` rows that have `value`.
+    pub fn add(self, subtotal: &mut Subtotal, value: &Value, rows: u64) {
+        subtotal.count += rows;
+        match (self, Numeric::of(value)) {
+            _ if rows == 0 => {}
+            (Self::Count, _) => {}
+            (Self::Min | Self::Max, _) if Type::of(value).is_scalar() => {
+                self.contest(subtotal, value)
+            }
+            (Self::Sum | Self::Average, Some(Numeric::Whole(whole))) => {
+                subtotal.wholes += whole * i128::from(rows)
+            }
+            (Self::Sum | Self::Average, Some(Numeric::Float(float))) => {
+                subtotal.fractions += float * rows as f64
+            }
+            _ => subtotal.spoilt = true,
+        }
+    }
+
+    fn contest(self, subtotal: &mut Subtotal, value: &Value) {
+        let wins = |extreme: &Value| match self {
+            Self::Min => order::total(value, extreme).is_lt(),
+            _ => order::total(value, extreme).is_gt(),
+        };
+        if subtotal.extreme.as_ref().is_none_or(wins) {
+            subtotal.extreme = Some(value.clone());
+        }
+    }
+
+    pub fn merge(self, subtotal: &mut Subtotal, other: &Subtotal) {
+        subtotal.count += other.count;
+        subtotal.wholes += other.wholes;
+        subtotal.fractions += other.fractions;
+        subtotal.spoilt |= other.spoilt;
+        other
+            .extreme
+            .iter()
+            .for_each(|value| self.contest(subtotal, value));
+    }
+
+    pub fn finish(self, subtotal: Subtotal) -> Option<Value> {
+        let sum = subtotal.wholes as f64 + subtotal.fractions;
+        match self {
+            _ if subtotal.spoilt => None,
+            Self::Count => Some(subtotal.count.into()),
+            Self::Min | Self::Max => subtotal.extreme,
+            Self::Sum if subtotal.fractions == 0.0 => Numeric::Whole(subtotal.wholes).into_value(),
+            Self::Sum => functions::float(sum),
+            Self::Average => functions::float(sum / subtotal.count as f64),
+        }
+    }
+}
