@@ -5,8 +5,9 @@ mod commands;
 mod input;
 mod output;
 mod session;
+mod sql;
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -33,10 +34,9 @@ fn main() -> ExitCode {
     {
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(
-        std::io::stderr(),
-        "error: {}",
-        output::printable(&format!("{error:#}"))
-    );
+    output::message(format_args!("error: {error:#}"));
+    if let Some(pointed) = error.downcast_ref::<sql::Pointed>() {
+        pointed.picture.lines().for_each(output::message);
+    }
     ExitCode::FAILURE
 }

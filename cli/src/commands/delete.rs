@@ -9,6 +9,7 @@ use crate::arguments::Shared;
 use crate::input::{Lines, Source};
 use crate::output;
 use crate::session::Access;
+use crate::sql::Parameters;
 
 const BATCH_IDS: usize = 1000;
 
@@ -27,10 +28,16 @@ pub struct Delete {
     /// A file with one id a line
     #[arg(long, value_name = "FILE", group = "which")]
     ids: Option<PathBuf>,
+    /// Delete every document that meets this condition, as in "c.year < 1900"
+    #[arg(long, value_name = "SQL", group = "which")]
+    filter: Option<String>,
+    #[command(flatten)]
+    parameters: Parameters,
 }
 
 impl Delete {
     pub fn run(self, shared: &Shared) -> Result<()> {
+        let filter = self.parameters.filter(self.filter.as_deref())?;
         let mut file = self
             .ids
             .as_deref()
@@ -56,8 +63,14 @@ impl Delete {
             while let batch @ [_, ..] =
                 &ids.by_ref().take(BATCH_IDS).collect::<Result<Vec<_>>>()?[..]
             {
-                deleted += collection.delete(batch)?;
+                deleted += collection.delete(batch)?.deleted;
                 named += batch.len() as u64;
+                bar.set_position(named);
+            }
+            while let Some(filter) = &filter
+                && let count @ 1.. = collection.delete_matching(filter, BATCH_IDS)?.deleted
+            {
+                (named, deleted) = (named + count, deleted + count);
                 bar.set_position(named);
             }
             Ok(collection.catch_up()?)

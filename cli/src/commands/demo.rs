@@ -55,11 +55,7 @@ pub fn run(shared: &Shared) -> Result<()> {
     }
 
     let queries = &queries::read(&mut Rows::open(vectors(), "")?, QUERIES)?;
-    let tuning = &Tuning {
-        k: K,
-        rerank: None,
-        vector_path: None,
-    };
+    let tuning = &Tuning::new(K);
     let bench = Bench {
         collection: &words,
         queries,

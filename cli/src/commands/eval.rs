@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Collection, Found, SearchStats};
+use chainleaf_docstore::{Collection, Found, Stats};
 use serde::Serialize;
 
 use super::queries::{self, Query, Tuning};
@@ -50,6 +50,9 @@ pub struct Measurement {
     pub quantized_reads: f64,
     pub adjacency_reads: f64,
     pub vector_reads: f64,
+    pub request_units: f64,
+    /// The plan that most queries took.
+    pub plan: String,
 }
 
 /// The right answer to one query.
@@ -112,12 +115,17 @@ impl Bench<'_> {
                 .count()
         };
         let wanted: usize = truth.iter().map(|truth| truth.ids.len()).sum();
-        ensure!(wanted > 0, "the collection has no vectors");
+        ensure!(wanted > 0, "there are no vectors to be found");
         let percentile =
             |percent: usize| times[(count * percent).div_ceil(100) - 1].as_secs_f64() * 1e3;
-        let mean = |reads: fn(&SearchStats) -> u64| {
+        let mean = |reads: fn(&Stats) -> u64| {
             answers.iter().map(|found| reads(&found.stats)).sum::<u64>() as f64 / count as f64
         };
+        let mut plans: Vec<String> = answers
+            .iter()
+            .filter_map(|found| Some(found.stats.plan?.to_string()))
+            .collect();
+        plans.sort_unstable();
         Ok(Measurement {
             k,
             list_size: list_size.map_or(k.saturating_mul(10).max(100), NonZeroUsize::get),
@@ -129,6 +137,16 @@ impl Bench<'_> {
             quantized_reads: mean(|stats| stats.quantized_reads),
             adjacency_reads: mean(|stats| stats.adjacency_reads),
             vector_reads: mean(|stats| stats.vector_reads),
+            request_units: answers
+                .iter()
+                .map(|found| found.stats.request_units)
+                .sum::<f64>()
+                / count as f64,
+            plan: plans
+                .chunk_by(String::eq)
+                .max_by_key(|same| same.len())
+                .map(|same| same[0].clone())
+                .unwrap_or_default(),
         })
     }
 }
@@ -159,7 +177,8 @@ fn read_truth(file: &Path, queries: usize, k: usize) -> Result<Vec<Truth>> {
 }
 
 impl Eval {
-    pub fn run(self, shared: &Shared) -> Result<()> {
+    pub fn run(mut self, shared: &Shared) -> Result<()> {
+        self.tuning.parse_filter()?;
         let collection = &shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
         let queries = &queries::read(
             &mut self.tuning.open_queries(&self.queries, collection)?,

@@ -4,9 +4,11 @@ mod check;
 mod delete;
 mod demo;
 mod eval;
+mod explain;
 mod get;
 mod import;
 mod queries;
+mod query;
 mod search;
 mod stats;
 
@@ -20,6 +22,7 @@ pub enum Command {
     Demo,
     Import(import::Import),
     Search(search::Search),
+    Query(query::Query),
     Get(get::Get),
     Delete(delete::Delete),
     Eval(eval::Eval),
@@ -32,6 +35,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Demo => demo::run(shared),
         Command::Import(import) => import.run(shared),
         Command::Search(search) => search.run(shared),
+        Command::Query(query) => query.run(shared),
         Command::Get(get) => get.run(shared),
         Command::Delete(delete) => delete.run(shared),
         Command::Eval(eval) => eval.run(shared),

@@ -4,9 +4,10 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use chainleaf_docstore::{Collection, Search};
+use chainleaf_docstore::{Collection, Filter, FilterMethod, Search};
 
 use crate::input::{self, Rows, Source};
+use crate::sql::Parameters;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Tuning {
@@ -19,11 +20,63 @@ pub struct Tuning {
     /// The indexed path to search, if there are several
     #[arg(long, value_name = "PATH")]
     pub vector_path: Option<String>,
+    /// Only documents that meet this condition, as in "c.year >= 1990"
+    #[arg(long, value_name = "SQL")]
+    filter: Option<String>,
+    #[command(flatten)]
+    parameters: Parameters,
+    /// How a filter's matches are searched: auto, scan, inline, post-filter, beta or beta=0.3
+    #[arg(long, value_name = "METHOD", default_value = "auto", value_parser = filter_method)]
+    filter_method: FilterMethod,
+    #[arg(skip)]
+    condition: Option<Filter>,
+}
+
+fn filter_method(text: &str) -> Result<FilterMethod, &'static str> {
+    let beta = |text: &str| {
+        text.strip_prefix("beta=")?
+            .parse()
+            .ok()
+            .filter(|beta| (0.01..=1.0).contains(beta))
+    };
+    Ok(match text {
+        "auto" => FilterMethod::Auto,
+        "scan" => FilterMethod::Scan,
+        "inline" => FilterMethod::Inline,
+        "post-filter" => FilterMethod::PostFilter,
+        "beta" => FilterMethod::Beta(0.3),
+        _ => FilterMethod::Beta(beta(text).ok_or(
+            "give auto, scan, inline, post-filter, beta, or beta= and a number from 0.01 to 1",
+        )?),
+    })
 }
 
 impl Tuning {
+    pub fn new(k: NonZeroUsize) -> Self {
+        Self {
+            k,
+            rerank: None,
+            vector_path: None,
+            filter: None,
+            parameters: Parameters::default(),
+            filter_method: FilterMethod::Auto,
+            condition: None,
+        }
+    }
+
+    /// Comes before any search.
+    pub fn parse_filter(&mut self) -> Result<()> {
+        self.condition = self.parameters.filter(self.filter.as_deref())?;
+        Ok(())
+    }
+
     pub fn search<'a>(&'a self, vector: &'a [f32], list_size: Option<NonZeroUsize>) -> Search<'a> {
-        let mut search = Search::new(vector).k(self.k.get());
+        let mut search = Search::new(vector)
+            .k(self.k.get())
+            .filter_method(self.filter_method);
+        if let Some(filter) = &self.condition {
+            search = search.filter(filter);
+        }
         if let Some(list_size) = list_size {
             search = search.list_size(list_size.get());
         }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use chainleaf_docstore::{Found, Hit};
 use serde_json::{Value, json};
 
+use super::explain;
 use super::queries::{self, Query, Tuning};
 use crate::arguments::Shared;
 use crate::session::Access;
@@ -42,6 +43,9 @@ pub struct Search {
     /// Leave the documents out
     #[arg(long)]
     ids_only: bool,
+    /// Also show the plan, the reads and the request units, on standard error
+    #[arg(long)]
+    explain: bool,
 }
 
 fn vector(text: &str) -> Result<Box<[f32]>, &'static str> {
@@ -55,7 +59,8 @@ fn vector(text: &str) -> Result<Box<[f32]>, &'static str> {
 }
 
 impl Search {
-    pub fn run(self, shared: &Shared) -> Result<()> {
+    pub fn run(mut self, shared: &Shared) -> Result<()> {
+        self.tuning.parse_filter()?;
         let collection = shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
         let mut printed = 0;
         let mut answer = |queries: &[Query]| -> Result<()> {
@@ -85,6 +90,9 @@ impl Search {
                     ))?;
                 }
                 print_table(&found.hits)?;
+                if self.explain {
+                    explain::print(&found.stats);
+                }
                 printed += 1;
             }
             Ok(())
@@ -127,12 +135,7 @@ pub fn to_json(found: Found) -> Value {
     };
     json!({
         "hits": found.hits.into_iter().map(hit).collect::<Value>(),
-        "stats": {
-            "plan": found.stats.plan.to_string(),
-            "quantized_reads": found.stats.quantized_reads,
-            "adjacency_reads": found.stats.adjacency_reads,
-            "vector_reads": found.stats.vector_reads,
-        },
+        "stats": explain::to_json(&found.stats),
     })
 }
 

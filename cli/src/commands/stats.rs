@@ -80,6 +80,7 @@ impl Stats {
 fn to_json(
     IndexInfo {
         path,
+        shard_key,
         options,
         state,
         stats,
@@ -88,6 +89,7 @@ fn to_json(
 ) -> Value {
     json!({
         "path": path,
+    "shard_key": shard_key,
         "index": options.kind.to_string(),
         "metric": options.metric.to_string(),
         "dimensions": options.dimensions,
@@ -106,6 +108,7 @@ fn to_json(
 
 fn describe(
     IndexInfo {
+        shard_key,
         options,
         state,
         stats,
@@ -123,6 +126,10 @@ fn describe(
             ),
         ),
         (true, format!("{} by {}", options.kind, options.metric)),
+        (
+            shard_key.is_some(),
+            format!("sharded by {}", shard_key.as_deref().unwrap_or_default()),
+        ),
         (
             stats.trainings > 0,
             format!("{} codes of {} bytes", options.quantizer, stats.code_bytes),

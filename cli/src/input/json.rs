@@ -15,6 +15,23 @@ impl Lines {
             .transpose()
             .with_context(|| self.place())
     }
+
+    /// The one value that a small file holds, on any number of lines.
+    pub fn whole_json(mut self) -> Result<Value> {
+        const BYTES_MAX: usize = 1 << 20;
+        let (mut text, name) = (String::new(), self.name().to_owned());
+        let mut lines = 0;
+        while let Some(line) = self.next()?.map(str::to_owned) {
+            text.extend(std::iter::repeat_n(
+                '\n',
+                (self.number() - lines.max(1)) as usize,
+            ));
+            text.push_str(&line);
+            lines = self.number();
+            ensure!(text.len() <= BYTES_MAX, "{name} is longer than 1 MiB");
+        }
+        serde_json::from_str(&text).with_context(|| format!("{name} is not JSON"))
+    }
 }
 
 fn parse(line: &[u8]) -> Result<Value> {

@@ -88,6 +88,10 @@ impl Lines {
         format!("{}, line {}", self.name, self.lines_read)
     }
 
+    pub fn number(&self) -> u64 {
+        self.lines_read
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -28,9 +28,17 @@ impl Shell {
         std::fs::write(self.0.path().join(name), bytes).unwrap();
     }
 
+    /// Text between backticks is one argument.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_chainleaf"));
-        command.args(line.split(' ')).current_dir(self.0.path());
+        let words = line.split('`').enumerate().flat_map(|(at, part)| {
+            if at % 2 == 1 {
+                vec![part]
+            } else {
+                part.split_whitespace().collect()
+            }
+        });
+        command.args(words).current_dir(self.0.path());
         command
     }
 

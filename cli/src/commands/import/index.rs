@@ -1,7 +1,9 @@
 //! The flags that shape a new index.
 
 use anyhow::{Result, bail};
-use chainleaf_docstore::{Element, IndexKind, IndexOptions, Metric, Quantizer};
+use chainleaf_docstore::{
+    Element, IndexInfo, IndexKind, IndexOptions, Metric, Quantizer, VectorIndex,
+};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -25,6 +27,9 @@ pub struct IndexFlags {
     /// The longest delta chain on a page of the index [default: 15]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     max_chain_length: Option<u16>,
+    /// Give each value at this path a graph of its own, as for tenants
+    #[arg(long, value_name = "PATH", value_parser = super::rows::path)]
+    shard_key: Option<String>,
     /// Merely drop deleted rows from the graph. It is there for benchmarks to compare with.
     #[arg(long, hide = true)]
     no_repair: bool,
@@ -44,8 +49,15 @@ fn one_of<T: Copy + Send + Sync + ToString>(
 }
 
 impl IndexFlags {
+    pub fn new_index(&self, path: &str, defaults: &IndexOptions) -> VectorIndex {
+        self.shard_key.iter().fold(
+            VectorIndex::new(path, self.over(defaults)),
+            VectorIndex::shard_key,
+        )
+    }
+
     /// `options`, with what the flags say in place of its own.
-    pub fn over(&self, options: &IndexOptions) -> IndexOptions {
+    fn over(&self, options: &IndexOptions) -> IndexOptions {
         let chain_length = self.max_chain_length.map(usize::from);
         (options.clone())
             .repair(options.repair && !self.no_repair)
@@ -58,10 +70,21 @@ impl IndexFlags {
             .edge_chain_length(chain_length.unwrap_or(options.edge_chain_length))
     }
 
-    /// Fails if a flag contradicts the index that is already on `path`.
-    pub fn agree_with(&self, path: &str, options: &IndexOptions) -> Result<()> {
-        let flags = |options: &IndexOptions| {
+    /// Fails if a flag contradicts the index that is already there.
+    pub fn agree_with(
+        &self,
+        IndexInfo {
+            path,
+            options,
+            shard_key,
+            ..
+        }: &IndexInfo,
+    ) -> Result<()> {
+        let flags = |options: &IndexOptions, shard_key: Option<&String>| {
             [
+                shard_key.map_or("no --shard-key".to_owned(), |key| {
+                    format!("--shard-key {key}")
+                }),
                 format!("--metric {}", options.metric),
                 format!("--index {}", options.kind),
                 format!("--element {}", options.element),
@@ -70,9 +93,12 @@ impl IndexFlags {
                 format!("--max-chain-length {}", options.edge_chain_length),
             ]
         };
-        match flags(options)
+        match flags(options, shard_key.as_ref())
             .into_iter()
-            .zip(flags(&self.over(options)))
+            .zip(flags(
+                &self.over(options),
+                self.shard_key.as_ref().or(shard_key.as_ref()),
+            ))
             .find(|(made, asked)| made != asked)
         {
             Some((made, asked)) => bail!(

@@ -7,14 +7,14 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-use chainleaf_docstore::{Collection, Document, Element, IndexOptions};
+use chainleaf_docstore::{Collection, Document, Element, IndexOptions, Policy};
 use serde_json::json;
 
 pub use index::IndexFlags;
 pub use rows::{Documents, Mapping};
 
 use crate::arguments::Shared;
-use crate::input::Source;
+use crate::input::{Lines, Source};
 use crate::output;
 use crate::session::Access;
 
@@ -35,6 +35,9 @@ pub struct Import {
     /// One vector for each document, in order: .npy, .fbin, .u8bin, .i8bin or JSON Lines
     #[arg(long, value_name = "FILE")]
     vectors: Option<PathBuf>,
+    /// Make the collection from a Cosmos DB container's vector and indexing policies, in JSON
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
     #[command(flatten)]
     mapping: Mapping,
     #[command(flatten)]
@@ -47,10 +50,20 @@ impl Import {
         let open = |path: &Option<PathBuf>| path.as_deref().map(Source::open).transpose();
         let mut documents =
             Documents::open(open(&self.documents)?, open(&self.vectors)?, &self.mapping)?;
+        let policy = open(&self.policy)?.map(read_policy).transpose()?;
         let store = shared.open(&self.db, Access::Create)?;
-        let collection = store.collection_or_create(&shared.collection_name(&store)?)?;
-        if let (None, [only]) = (&self.mapping.vector_path, &collection.indexes()?[..]) {
-            documents.vector_path.clone_from(&only.path);
+        let name = shared.collection_name(&store)?;
+        let collection = match &policy {
+            Some(policy) => store.collection_with_policy(&name, policy)?,
+            None => store.collection_or_create(&name)?,
+        };
+        let indexes = collection.indexes()?;
+        if let (None, [first, ..]) = (&self.mapping.vector_path, &indexes[..])
+            && indexes
+                .iter()
+                .all(|index| index.path != documents.vector_path)
+        {
+            documents.vector_path.clone_from(&first.path);
         }
 
         // A reader that has gone away is no reason to stop halfway.
@@ -75,6 +88,11 @@ impl Import {
     }
 }
 
+fn read_policy(source: Source) -> Result<Policy> {
+    let name = source.name.clone();
+    Policy::from_json(&Lines::open(source)?.whole_json()?).context(name)
+}
+
 /// Imports every row, and waits for the graph. `report` is told whenever more rows are durable.
 pub fn load(
     collection: &Collection,
@@ -89,7 +107,7 @@ pub fn load(
         .find(|index| index.path == documents.vector_path);
     existing
         .iter()
-        .try_for_each(|index| flags.agree_with(&index.path, &index.options))?;
+        .try_for_each(|index| flags.agree_with(index))?;
     let mut loader = Loader {
         collection,
         flags,
@@ -162,11 +180,10 @@ impl Loader<'_> {
             None => self.without_vector += 1,
             Some(_) if self.indexed => {}
             Some(dimensions) => {
-                self.collection.add_index(
-                    path,
-                    self.flags
-                        .over(&IndexOptions::new(dimensions).element(element)),
-                )?;
+                let index = self
+                    .flags
+                    .new_index(path, &IndexOptions::new(dimensions).element(element));
+                self.collection.add_vector_index(&index)?;
                 self.indexed = true;
             }
         }

@@ -20,7 +20,7 @@ pub struct Mapping {
     pub first_id: u64,
 }
 
-fn path(text: &str) -> Result<String, String> {
+pub fn path(text: &str) -> Result<String, String> {
     match text.strip_prefix('/') {
         Some(steps) if !steps.split('/').any(str::is_empty) => Ok(text.to_owned()),
         _ => Err("write a path as /name or /outer/inner".to_owned()),

@@ -1,0 +1,95 @@
+//! `chainleaf query`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::explain;
+use crate::arguments::Shared;
+use crate::output;
+use crate::session::Access;
+use crate::sql::Parameters;
+
+/// The rows whose columns are lined up together.
+const TABLE_ROWS: usize = 1000;
+const CELL_CHARS: usize = 60;
+
+/// Run a query in the SQL of Cosmos DB
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Example:\n  chainleaf query books.db \"SELECT c.title FROM c WHERE c.year >= @year\" --param year=1990"
+)]
+pub struct Query {
+    /// The store's directory
+    db: PathBuf,
+    /// The query
+    sql: String,
+    #[command(flatten)]
+    parameters: Parameters,
+    /// Also show the plan, the reads and the request units, on standard error
+    #[arg(long)]
+    explain: bool,
+}
+
+impl Query {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let sql = self.parameters.query(&self.sql)?;
+        let collection = shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
+        let mut rows = collection.query(&sql);
+        if shared.json {
+            rows.try_for_each(|row| anyhow::Ok(output::line(row?)?))?;
+        }
+        while let group @ [_, ..] = &rows
+            .by_ref()
+            .take(TABLE_ROWS)
+            .collect::<Result<Vec<_>, _>>()?[..]
+        {
+            print_table(group)?;
+        }
+        match (self.explain, shared.json) {
+            (true, true) => output::message(explain::to_json(&rows.stats())),
+            (true, false) => explain::print(&rows.stats()),
+            (false, _) => {}
+        }
+        Ok(())
+    }
+}
+
+/// Objects get a column for each property. Anything else is printed whole, one a line.
+fn print_table(rows: &[Value]) -> std::io::Result<()> {
+    let text = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned)
+    };
+    let Some(objects) = rows
+        .iter()
+        .map(Value::as_object)
+        .collect::<Option<Vec<_>>>()
+    else {
+        return rows
+            .iter()
+            .try_for_each(|row| output::line(output::printable(&text(row))));
+    };
+    let names: serde_json::Map<String, Value> = objects
+        .iter()
+        .flat_map(|object| object.keys())
+        .map(|name| (name.clone(), Value::Null))
+        .collect();
+    let mut table = vec![names.keys().cloned().collect::<Vec<_>>()];
+    for object in objects {
+        let cell = |name| {
+            object
+                .get(name)
+                .map(|value| output::excerpt(&text(value), CELL_CHARS).into_owned())
+        };
+        table.push(
+            names
+                .keys()
+                .map(|name| cell(name).unwrap_or_default())
+                .collect(),
+        );
+    }
+    output::table(&table)
+}
