@@ -37,8 +37,9 @@ pub enum Error {
     /// The text of a query or a filter was refused.
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
-    /// A continuation is damaged, or came from another query or collection.
-    #[error("the continuation is damaged, or belongs to another query")]
+    /// A continuation is damaged, or came from another query or collection, or from before the vector
+    /// index that it uses was added or dropped.
+    #[error("the continuation is damaged, or belongs to another query or index")]
     InvalidContinuation,
     /// A policy is malformed, or contradicts the collection.
     #[error("the policy cannot be used: {0}")]

@@ -221,7 +221,10 @@ pub(super) fn retire(collection: &Shared, path: &str) -> Result<()> {
     {
         return Ok(());
     }
-    let layout = layout.with_phase(layout.find(Some(path))?.number, Phase::Draining { next: 0 });
+    let (index, _cap) = (layout.find(Some(path))?, collection.background_cores.lock());
+    // Writers still wait for its backlog, and the drain waits for them.
+    index.index.set_background_cores(None);
+    let layout = layout.with_phase(index.number, Phase::Draining { next: 0 });
     collection.publish(layout, collection.batch(Durability::Buffered), commit)
 }
 

@@ -231,13 +231,7 @@ impl Collection {
     /// Caps the background work of each of its vector indexes at this many cores on average, such as
     /// 0.25, or lifts the cap, until the store is closed. Writers slow down to match.
     pub fn set_background_cores(&self, cores: Option<f64>) {
-        // A writer that waits for the capped work holds the write lock, so this cannot take it.
-        let mut cap = self.shared.background_cores.lock();
-        *cap = cores;
-        self.shared
-            .layout()
-            .active()
-            .for_each(|index| index.index.set_background_cores(cores));
+        self.shared.cap_background_work(cores);
     }
 
     /// Indexes the vectors at `path`. It does nothing if just such an index is there.
@@ -278,9 +272,7 @@ impl Collection {
     /// Reads and writes go on. If it is interrupted, it is finished in the background, or by another call.
     pub fn drop_index(&self, path: &str) -> Result<()> {
         layout::retire(&self.shared, path)?;
-        self.mover
-            .finish()
-            .or_else(|error| self.mover.resume().and(Err(error)))?;
+        self.mover.finish_draining().or_else(|error| self.mover.resume().and(Err(error)))?;
         Ok(self.shared.database().sync()?)
     }
 

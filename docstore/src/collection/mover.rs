@@ -82,10 +82,19 @@ impl Mover {
         while step(&self.collection)? {}
         Ok(())
     }
+
+    /// Takes steps until no dropped index is left.
+    pub fn finish_draining(&self) -> Result<()> {
+        let is_draining = |layout: &Layout| !layout.rest.indexes.is_empty() || layout.indexes.iter().any(|index| !index.is_active());
+        while is_draining(&self.collection.layout()) && step(&self.collection)? {}
+        Ok(())
+    }
 }
 
 impl Drop for Mover {
     fn drop(&mut self) {
+        // Its step may be waiting for a capped linker.
+        self.collection.cap_background_work(None);
         drop(self.end(&mut self.thread.lock()));
     }
 }

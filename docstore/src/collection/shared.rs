@@ -111,6 +111,15 @@ impl Shared {
         View::new(self, self.moment())
     }
 
+    pub fn cap_background_work(&self, cores: Option<f64>) {
+        // A writer that waits for the capped work holds the write lock, so this cannot take it.
+        let mut cap = self.background_cores.lock();
+        *cap = cores;
+        for index in &self.layout().indexes {
+            index.index.set_background_cores(cores.filter(|_| index.is_active()));
+        }
+    }
+
     /// Starts a request of a caller's, if the budget allows it.
     pub fn begin(&self, operation: &'static str) -> Result<Request<'_>> {
         let request_units = tracing::field::Empty;

@@ -219,7 +219,7 @@ fn a_query_with_no_time_resumes_from_tokens_and_gives_the_same_result() {
 }
 
 #[test]
-fn a_token_is_refused_by_another_query_and_when_damaged() {
+fn a_token_is_refused_by_another_query_or_plan_and_when_damaged() {
     let (books, sql) = (books(), |text| {
         Sql::parse(text).unwrap().page_size(NonZeroUsize::MIN)
     });
@@ -232,6 +232,10 @@ fn a_token_is_refused_by_another_query_and_when_damaged() {
         books.query_page(&sql("SELECT c.id FROM c"), Some(&token)),
         Err(Error::InvalidContinuation)
     ));
+    let nearest = sql("SELECT * FROM c ORDER BY VectorDistance(c.v, [0, 0])");
+    let stale = books.query_page(&nearest, None).unwrap().continuation;
+    books.drop_index("/v").unwrap();
+    assert!(matches!(books.query_page(&nearest, stale.as_ref()), Err(Error::InvalidContinuation)));
     let text = token.to_string();
     for damaged in [
         &text[1..],

@@ -220,3 +220,27 @@ fn a_cursor_keeps_its_snapshot_and_a_token_survives_writes() {
         [1000, 500, 0]
     );
 }
+
+#[test]
+fn a_filtered_search_among_copies_returns_each_row_once() {
+    let collection = store().collection_or_create("test").unwrap();
+    collection.add_index("/v", IndexOptions::new(DIMENSIONS).metric(Metric::Euclidean)).unwrap();
+    let document = |id: u64| Document::from_json(json!({"id": id, "v": vector(id * (id / 900).min(1), 0)})).unwrap();
+    collection.upsert((0..1500).map(document)).unwrap();
+    assert_settles(&collection);
+    let (query, filter) = (vector(0, 0), Filter::parse("c.id != 5").unwrap());
+    for (k, method) in (1..20).flat_map(|k| METHODS.map(|method| (k, method))) {
+        let found = collection.search(&Search::new(&query).k(k).list_size(40).rerank(k).filter(&filter).filter_method(method));
+        assert_eq!(found.unwrap().hits.len(), k, "{method:?}");
+    }
+}
+
+#[test]
+fn a_cursor_with_a_bound_finds_what_its_walks_miss() {
+    let collection = filled(IndexKind::DiskAnn, Metric::DotProduct, 1500);
+    for query in (0..30).map(|id| vector(100_000 + id, 0)) {
+        let truth = scores(&collection.search(&Search::new(&query).k(9).exact(true)).unwrap());
+        let mut cursor = collection.cursor(&Search::new(&query).list_size(1).rerank(1).within(truth[8]));
+        assert_eq!(scores(&cursor.next_page().unwrap()), truth);
+    }
+}

@@ -152,7 +152,10 @@ impl Search<'_> {
         let list = self.graph.search(&session, &goal).await?;
         self.stats.quantized_reads += session.code_reads.load(Relaxed);
         self.stats.adjacency_reads += session.list_reads.load(Relaxed);
-        let met = std::mem::take(&mut *session.met.lock());
+        let mut met = std::mem::take(&mut *session.met.lock());
+        // A start point that was turned away as a copy can be come to again.
+        met.sort_unstable_by_key(|&(_, id)| id);
+        met.dedup_by_key(|&mut (_, id)| id);
         Ok((list.len() == list_size).then_some((list, met)))
     }
 }

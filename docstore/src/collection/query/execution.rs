@@ -35,14 +35,6 @@ pub(in crate::collection) fn run(
     from: Option<&Continuation>,
     memo: &mut Memo,
 ) -> Result<(Content, Option<Continuation>)> {
-    let fingerprint = sql.fingerprint ^ crc32fast::hash(view.collection.name.as_bytes());
-    let token = from.cloned().unwrap_or(Continuation {
-        fingerprint,
-        ..Continuation::default()
-    });
-    if token.fingerprint != fingerprint {
-        return Err(Error::InvalidContinuation);
-    }
     let statement = &*sql.statement;
     let mut execution = Execution {
         view,
@@ -51,9 +43,13 @@ pub(in crate::collection) fn run(
         needs: Needs::of(&view.layout, [&statement.result]),
         deadline: Deadline(Instant::now().checked_add(sql.time_budget)),
         memo,
-        token,
+        token: from.cloned().unwrap_or_default(),
         has_more: false,
     };
+    execution.token.fingerprint = execution.fingerprint();
+    if from.is_some_and(|token| token.fingerprint != execution.token.fingerprint) {
+        return Err(Error::InvalidContinuation);
+    }
     let content = execution.page()?;
     Ok((content, execution.has_more.then_some(execution.token)))
 }
@@ -72,6 +68,21 @@ struct Execution<'a> {
 }
 
 impl<'a> Execution<'a> {
+    /// A position means something else to another query, and to another plan for this one.
+    fn fingerprint(&self) -> u32 {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.sql.fingerprint);
+        hasher.update(self.view.collection.name.as_bytes());
+        if let Some(target) = self.target() {
+            hasher.update(&target.index.number.to_le_bytes());
+            hasher.update(&[self.pages_through().into()]);
+        }
+        hasher.finalize()
+    }
+
+    fn pages_through(&self) -> bool {
+        self.statement.limit.is_none() || self.statement.distinct || self.sql.page_size.is_some()
+    }
+
     fn page(&mut self) -> Result<Content> {
         let statement = self.statement;
         if !statement.aggregates.is_empty() {
@@ -89,7 +100,7 @@ impl<'a> Execution<'a> {
         if statement.order.is_empty() {
             return self.stream().map(Content::Final);
         }
-        if (statement.limit.is_none() || statement.distinct || self.sql.page_size.is_some())
+        if self.pages_through()
             && let Some(target) = self.target()
         {
             return self.page_through(&target).map(Content::Final);

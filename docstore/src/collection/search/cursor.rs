@@ -2,7 +2,7 @@
 //!
 //! Each round searches afresh for the rows that have been delivered and as many again, and keeps
 //! those that are new. So no row comes twice; the rounds together cost about twice the last; and
-//! none is missed for good, since a search for a large share of the rows is a scan.
+//! none is missed for good, since the last round is exact.
 
 use std::collections::VecDeque;
 
@@ -46,13 +46,12 @@ impl Lookahead {
                 .k(k)
                 .list_size(list_size.saturating_add(more.saturating_mul(2)))
                 .rerank(rerank.saturating_add(more));
-            let (best, _) = nearest(
-                view,
-                target,
-                &query,
-                Position::default(),
-                Deadline::default(),
-            )?;
+            let search = |target: &Target<'_>, query| nearest(view, target, &query, Position::default(), Deadline::default());
+            let mut best = search(target, query.clone())?.0;
+            // A bound can end the rounds while a row within it is still being missed.
+            if best.len() < k && !target.bounds.is_empty() && view.stats().quantized_reads > 0 {
+                best = search(&Target { exact: true, ..target.clone() }, query.exact(true))?.0;
+            }
             self.is_last = best.len() < k;
             self.rows = best
                 .into_iter()

@@ -98,7 +98,8 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Returns only documents whose scores are at least as good as `score`.
+    /// Leaves out those of the `k` whose scores are worse than `score`. A cursor finds every
+    /// document within the bound, for which it ends with an exact search.
     pub fn within(mut self, score: f32) -> Self {
         self.settings.bound = Some(score);
         self

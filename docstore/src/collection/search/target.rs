@@ -33,6 +33,7 @@ pub(in crate::collection) struct Scored {
     pub score: f32,
 }
 
+#[derive(Clone)]
 pub(in crate::collection) struct Target<'a> {
     pub index: &'a PathIndex,
     pub vector: &'a [f32],
