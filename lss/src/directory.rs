@@ -187,6 +187,14 @@ impl NamedFile {
             .map_err(self.failed("write"))
     }
 
+    pub fn append_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.directory.check_writable()?;
+        self.directory.written_bytes.add(bytes.len() as u64);
+        self.file
+            .append_at(offset, bytes)
+            .map_err(self.failed("write"))
+    }
+
     pub fn truncate(&self, size: u64) -> Result<()> {
         self.directory.check_writable()?;
         self.file.truncate(size).map_err(self.failed("truncate"))

@@ -65,6 +65,8 @@ impl Store {
         mode: OpenMode,
         segment_bytes: u64,
     ) -> Result<(Self, Recovery)> {
+        // Its threads start here, or they would take the priority of whoever first missed a page.
+        storage.io_mode();
         let directory = Directory::new(storage);
         let lock = lock(&directory, mode)?;
         if !holds_store(&directory)? {

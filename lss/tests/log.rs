@@ -4,12 +4,17 @@
 use std::sync::Arc;
 
 use chainleaf_lss::storage::simulated::{Fault, SimulatedDisk};
+use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
 use chainleaf_lss::{Error, Log, OpenMode, Result, Store};
 
 const FIRST_FILE: &str = "log-00000001";
 
 fn open(disk: &SimulatedDisk) -> Result<(Store, Log, Vec<Vec<u8>>)> {
-    let (store, mut recovery) = Store::open(Arc::new(disk.clone()), OpenMode::Create, 1 << 20)?;
+    open_on(Arc::new(disk.clone()))
+}
+
+fn open_on(storage: Arc<dyn Storage>) -> Result<(Store, Log, Vec<Vec<u8>>)> {
+    let (store, mut recovery) = Store::open(storage, OpenMode::Create, 1 << 20)?;
     let mut records = Vec::new();
     while let Some((_, payload)) = recovery.replay.next_record()? {
         records.push(payload.to_vec());
@@ -36,8 +41,9 @@ fn synced_log(records: &[Vec<u8>]) -> SimulatedDisk {
 fn a_crash_leaves_a_prefix_with_every_synced_record_even_across_files() {
     let records = payloads(30);
     let mut lengths = std::collections::BTreeSet::new();
-    for seed in 0..300 {
+    for seed in 0..600 {
         let disk = SimulatedDisk::new();
+        disk.pad_appends([1, 700][seed as usize % 2]);
         let (_store, log, _) = open(&disk).unwrap();
         for (n, record) in records.iter().enumerate() {
             let sequence = log.append(record).unwrap();
@@ -149,4 +155,56 @@ fn one_sync_serves_every_record_that_waits() {
     });
     assert_eq!(store.io_stats().syncs, before + 1);
     assert_eq!(open(&disk.crash(0)).unwrap().2, payloads(8));
+}
+
+#[test]
+fn a_long_run_of_small_records_is_with_the_kernel_as_soon_as_each_is_written() {
+    let open = |path: &std::path::Path| {
+        let options = LocalOptions {
+            io_uring: false,
+            direct_io: false,
+            read_only: false,
+        };
+        open_on(Arc::new(LocalStorage::new(path, options))).unwrap()
+    };
+    let (folder, mut records) = (tempfile::tempdir().unwrap(), payloads(200));
+    records.insert(150, vec![7; 300_000]);
+    let records: Vec<_> = records
+        .into_iter()
+        .cycle()
+        .take(1000)
+        .chain(std::iter::repeat_n(vec![1; 1500], 400))
+        .collect();
+    let (_store, log, _) = open(folder.path());
+    for (count, record) in (1..).zip(&records) {
+        log.write_through(log.append(record).unwrap()).unwrap();
+        if count % 330 == 0 {
+            log.cut(|_| ()).unwrap();
+        }
+        if count % 100 == 0 {
+            // The files as a killed process would leave them.
+            let copy = tempfile::tempdir().unwrap();
+            for file in folder.path().read_dir().unwrap().map(|file| file.unwrap()) {
+                std::fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+            }
+            let (store, log, found) = open(copy.path());
+            assert!(found == records[..count]);
+            log.sync_through(log.append(b"after").unwrap()).unwrap();
+            drop((store, log));
+            assert_eq!(open(copy.path()).2[count..], [b"after"]);
+        }
+    }
+}
+
+#[test]
+fn zeros_where_a_synced_record_was_are_damage_to_their_own_file() {
+    let disk = synced_log(&payloads(1));
+    let (store, log, _) = open(&disk).unwrap();
+    log.cut(|_| ()).unwrap();
+    log.sync_through(log.append(b"second").unwrap()).unwrap();
+    drop((store, log));
+    disk.tamper(FIRST_FILE, |bytes| bytes[24..].fill(0))
+        .unwrap();
+    let message = open(&disk).unwrap_err().to_string();
+    assert!(message.contains(FIRST_FILE), "{message}");
 }

@@ -68,6 +68,7 @@ impl<'a> Run<'a> {
             snapshots: Vec::new(),
             states: vec![Model::default()],
         };
+        run.disk.pad_appends([1, 300][script.steps.len() % 2]);
         run.disk.inject(fault);
         for step in &script.steps {
             let Err(error) = run.take(step) else { continue };

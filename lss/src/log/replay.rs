@@ -9,7 +9,7 @@
 //! | Anything else | no | A torn tail: cut it, and remove later files |
 //! | Anything else | yes | Damage: an error, and nothing is changed |
 //!
-//! Later files go, durably and last first, before the tail is cut. So a crash in the repair leaves
+//! A file may end in zeros. Later files go, durably and last first, before the tail is cut. So a crash in the repair leaves
 //! a log that replays to the same record.
 
 use std::collections::VecDeque;
@@ -33,6 +33,8 @@ pub struct Replay {
     record_offset: u64,
     offset: u64,
     later_files: VecDeque<u64>,
+    /// The file that had the last record and where it ended, once it has been left.
+    left: Option<(NamedFile, u64)>,
     last: SequenceNumber,
     replayed_bytes: u64,
 }
@@ -59,7 +61,7 @@ impl LogFile {
         })
     }
 
-    /// The `len` bytes at `offset`, or as many as the file has. Offsets must not go backwards.
+    /// The `len` bytes at `offset`, or as many as the file has.
     fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
         let left = usize::try_from(self.size.saturating_sub(offset)).unwrap_or(usize::MAX);
         let len = len.min(left);
@@ -72,6 +74,17 @@ impl LogFile {
         }
         let rest = &self.window[(offset - self.window_offset) as usize..];
         Ok(&rest[..len.min(rest.len())])
+    }
+
+    /// Whether there is nothing from `offset` on, or nothing but zeros.
+    fn ends_at(&mut self, mut offset: u64) -> Result<bool> {
+        loop {
+            match self.bytes(offset, RECORD_HEADER_BYTES)? {
+                [] => return Ok(offset >= self.size),
+                bytes if bytes.iter().any(|&byte| byte != 0) => return Ok(false),
+                bytes => offset += bytes.len() as u64,
+            }
+        }
     }
 
     fn header_at(
@@ -110,6 +123,7 @@ impl Replay {
             record_offset: 0,
             offset: HEADER_BYTES as u64,
             later_files: later_files.into(),
+            left: None,
             last: from.sequence,
             replayed_bytes: 0,
         })
@@ -117,16 +131,17 @@ impl Replay {
 
     /// Whether the log has nothing at all after the checkpoint, as after a clean close.
     pub fn is_empty(&self) -> Result<bool> {
-        let mut longest = self.current.size;
-        for &number in &self.later_files {
-            longest = longest.max(LogFile::open(&self.directory, number)?.size);
+        let mut is_empty = true;
+        for &number in [self.current.number].iter().chain(&self.later_files) {
+            let mut file = LogFile::open(&self.directory, number)?;
+            is_empty &= file.size <= HEADER_BYTES as u64 || file.ends_at(HEADER_BYTES as u64)?;
         }
-        Ok(longest <= HEADER_BYTES as u64)
+        Ok(is_empty)
     }
 
     /// The next record, or `None` at the end of the unbroken run.
     pub fn next_record(&mut self) -> Result<Option<(SequenceNumber, &[u8])>> {
-        while self.offset == self.current.size && self.enter_next_file()? {}
+        while self.current.ends_at(self.offset)? && self.enter_next_file()? {}
         let expected = self.last.next();
         let Some(header) = self
             .current
@@ -141,7 +156,7 @@ impl Replay {
         {
             return Ok(None);
         }
-        self.record_offset = self.offset;
+        (self.record_offset, self.left) = (self.offset, None);
         self.offset = start + payload.len() as u64;
         self.replayed_bytes += self.offset - self.record_offset;
         self.last = expected;
@@ -157,7 +172,12 @@ impl Replay {
                 next.file.check_header(FileKind::Log, number)?;
                 self.current.file.sync()?;
                 self.later_files.drain(..=position);
-                (self.current, self.offset) = (next, HEADER_BYTES as u64);
+                let left = std::mem::replace(&mut self.current, next);
+                // One that just ends is sound as far as can be told. Zeros may be where the record was.
+                if left.size > self.offset {
+                    self.left.get_or_insert((left.file, self.offset));
+                }
+                self.offset = HEADER_BYTES as u64;
                 return Ok(true);
             }
         }
@@ -179,7 +199,15 @@ impl Replay {
         }
         if was_synced {
             let reason = format!("record {} was synced but cannot be read", missing.0);
-            return Err(self.current.file.damaged(self.offset, reason));
+            let skips = self
+                .current
+                .header_at(self.offset, |found| found > missing)?
+                .is_some();
+            let (file, offset) = self
+                .left
+                .filter(|_| skips)
+                .unwrap_or((self.current.file, self.offset));
+            return Err(file.damaged(offset, reason));
         }
 
         for &number in self.later_files.iter().rev() {

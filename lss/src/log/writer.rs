@@ -206,7 +206,7 @@ impl Log {
 
     fn write_queued(&self, writer: &mut Writer) -> Result<()> {
         if !writer.queued.is_empty() {
-            let result = writer.file.write_at(writer.offset, &writer.queued);
+            let result = writer.file.append_at(writer.offset, &writer.queued);
             result.inspect_err(|_| self.must_write.store(true, Ordering::Relaxed))?;
             writer.offset += writer.queued.len() as u64;
             writer.queued.clear();

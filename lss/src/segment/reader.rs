@@ -23,7 +23,7 @@ const UNCHECKED_BYTES_MAX: u64 = 1 << 20;
 /// Whether the caller's thread may wait for the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadMode {
-    /// It may, which saves a lone read the trip through another thread.
+    /// It may, which saves its reads the trip through another thread.
     Blocking,
     /// It may not.
     Async,
@@ -72,10 +72,10 @@ impl SegmentReader {
             read.unwrap_or_else(|error| PageRead::done(Err(error)))
         };
         let reads = addresses.iter().map(start).collect();
-        if mode == ReadMode::Blocking && for_device.len() == 1 {
-            for_device.into_iter().for_each(Read::run);
-        } else if !for_device.is_empty() {
-            self.directory.storage.submit(for_device);
+        match mode {
+            _ if for_device.is_empty() => {}
+            ReadMode::Blocking => self.directory.storage.run(for_device),
+            ReadMode::Async => self.directory.storage.submit(for_device),
         }
         reads
     }

@@ -5,8 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{PageAddress, SegmentId};
 use crate::codec::{Decoder, Encoder};
 
-/// Cleaning starts when more than one byte in this many is dead.
-const DEAD_SHARE: u64 = 4;
 /// Each open starts a new segment. This many small ones are tolerated.
 const SMALL_SEGMENTS_MAX: usize = 8;
 
@@ -49,9 +47,10 @@ impl SegmentTable {
         }
     }
 
-    /// The segments whose pages should move, so that their files can go: the emptiest, until little
-    /// is dead, and the small ones if there are many. `segment_bytes` is the size of a full one.
-    pub fn worth_cleaning(&self, segment_bytes: u64) -> BTreeSet<SegmentId> {
+    /// The segments whose pages should move, so that their files can go: the emptiest, until about one
+    /// byte in `dead_share` is dead, and the small ones if there are many. `segment_bytes` is the
+    /// size of a full one.
+    pub fn worth_cleaning(&self, segment_bytes: u64, dead_share: u64) -> BTreeSet<SegmentId> {
         let is_small = |used: &SegmentUse| used.file_bytes < segment_bytes / 8;
         let mut chosen: BTreeSet<SegmentId> = self
             .iter()
@@ -69,7 +68,7 @@ impl SegmentTable {
             mut file_bytes,
         } = self.total();
         for (id, used) in emptiest {
-            if file_bytes.saturating_sub(live_bytes) <= file_bytes / DEAD_SHARE + segment_bytes / 4
+            if file_bytes.saturating_sub(live_bytes) <= file_bytes / dead_share + segment_bytes / 4
             {
                 break;
             }

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::local_file::LocalFile;
 use super::pool::ReadPool;
 #[cfg(target_os = "linux")]
-use super::uring::Ring;
+use super::uring::Uring;
 use super::{Access, File, IoMode, Read, Storage};
 
 /// What to ask of the operating system. Whatever it refuses, [`Storage::io_mode`] reports as off.
@@ -31,7 +31,7 @@ pub struct LocalStorage {
     direct_refused: OnceLock<()>,
     /// The ring and the pool own threads, so each starts when it is first needed.
     #[cfg(target_os = "linux")]
-    ring: OnceLock<Option<Ring>>,
+    ring: OnceLock<Option<Uring>>,
     pool: OnceLock<ReadPool>,
 }
 
@@ -58,9 +58,9 @@ impl LocalStorage {
     }
 
     #[cfg(target_os = "linux")]
-    fn ring(&self) -> Option<&Ring> {
+    fn ring(&self) -> Option<&Uring> {
         let refused = |cause: &io::Error| tracing::info!(%cause, "io_uring is refused");
-        let start = || Ring::start().inspect_err(refused).ok();
+        let start = || Uring::start().inspect_err(refused).ok();
         let ring = self
             .ring
             .get_or_init(|| self.options.io_uring.then(start).flatten());
@@ -169,6 +169,15 @@ impl Storage for LocalStorage {
             return ring.submit(reads);
         }
         self.pool.get_or_init(ReadPool::start).submit(reads);
+    }
+
+    fn run(&self, reads: Vec<Read>) {
+        match <[Read; 1]>::try_from(reads) {
+            Ok([only]) => only.run(),
+            #[cfg(target_os = "linux")]
+            Err(reads) if let Some(ring) = self.ring() => ring.run(reads),
+            Err(reads) => self.submit(reads),
+        }
     }
 
     fn io_mode(&self) -> IoMode {

@@ -4,19 +4,26 @@ use std::fs::{self, OpenOptions};
 use std::io;
 use std::path::Path;
 
-use super::{BLOCK_BYTES, File};
+#[cfg(target_os = "linux")]
+use super::BLOCK_BYTES;
+use super::File;
 
 #[derive(Debug)]
 pub(super) struct LocalFile {
     file: fs::File,
-    direct: bool,
+    /// 1 unless its I/O is direct.
+    alignment: usize,
+    #[cfg(target_os = "linux")]
+    window: parking_lot::Mutex<super::window::Window>,
 }
 
 impl LocalFile {
     pub fn open(path: &Path, options: &OpenOptions) -> io::Result<Self> {
         Ok(Self {
             file: options.open(path)?,
-            direct: false,
+            alignment: 1,
+            #[cfg(target_os = "linux")]
+            window: Default::default(),
         })
     }
 
@@ -24,10 +31,19 @@ impl LocalFile {
     #[cfg(target_os = "linux")]
     pub fn open_direct(path: &Path, mut options: OpenOptions) -> io::Result<Self> {
         use std::os::unix::fs::OpenOptionsExt;
+
+        use rustix::fs::{AtFlags, StatxFlags, statx};
         options.custom_flags(rustix::fs::OFlags::DIRECT.bits().cast_signed());
+        let file = options.open(path)?;
+        // A read is widened to this, so the least is best. Kernels before 6.1 do not tell it.
+        let told = statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
+        let least = told.map(|told| told.stx_dio_offset_align.max(told.stx_dio_mem_align) as usize);
         Ok(Self {
-            file: options.open(path)?,
-            direct: true,
+            file,
+            alignment: least
+                .filter(|bytes| (2..BLOCK_BYTES).contains(bytes))
+                .unwrap_or(BLOCK_BYTES),
+            window: Default::default(),
         })
     }
 
@@ -83,7 +99,19 @@ impl File for LocalFile {
         Ok(())
     }
 
+    #[cfg(target_os = "linux")]
+    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut window = self.window.lock();
+        if window.write(&self.file, offset, bytes) {
+            Ok(())
+        } else {
+            self.write_at(offset, bytes)
+        }
+    }
+
     fn truncate(&self, size: u64) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        drop(std::mem::take(&mut *self.window.lock()));
         self.file.set_len(size)
     }
 
@@ -97,11 +125,12 @@ impl File for LocalFile {
         let len = into.len();
         let slices = &mut [io::IoSliceMut::new(into)];
         // With direct I/O, NOWAIT avoids locks but still waits for the device.
-        !self.direct && preadv2(&self.file, slices, offset, ReadWriteFlags::NOWAIT) == Ok(len)
+        self.alignment == 1
+            && preadv2(&self.file, slices, offset, ReadWriteFlags::NOWAIT) == Ok(len)
     }
 
     fn alignment(&self) -> usize {
-        if self.direct { BLOCK_BYTES } else { 1 }
+        self.alignment
     }
 
     fn os_file(&self) -> Option<&fs::File> {

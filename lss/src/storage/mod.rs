@@ -4,10 +4,14 @@ mod buffer;
 mod local;
 mod local_file;
 mod pool;
+#[cfg(target_os = "linux")]
+mod ring;
 #[cfg(feature = "simulation")]
 pub mod simulated;
 #[cfg(target_os = "linux")]
 mod uring;
+#[cfg(target_os = "linux")]
+mod window;
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -18,7 +22,7 @@ use std::sync::Arc;
 pub use buffer::Buffer;
 pub use local::{LocalOptions, LocalStorage};
 
-/// The alignment of direct I/O, and the unit in which segments are written.
+/// The greatest alignment that direct I/O needs, and the unit in which segments are written.
 pub const BLOCK_BYTES: usize = 4096;
 
 /// One flat directory of files.
@@ -47,6 +51,13 @@ pub trait Storage: Debug + Send + Sync {
     fn sync_directory(&self) -> io::Result<()>;
     /// Starts all of `reads` together and does not wait for them.
     fn submit(&self, reads: Vec<Read>);
+    /// [`Self::submit`], for a caller who would wait. It may do the reads before it returns.
+    fn run(&self, reads: Vec<Read>) {
+        match <[Read; 1]>::try_from(reads) {
+            Ok([only]) => only.run(),
+            Err(reads) => self.submit(reads),
+        }
+    }
     /// How reads reach the device.
     fn io_mode(&self) -> IoMode;
 }
@@ -59,6 +70,10 @@ pub trait File: Debug + Send + Sync {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     /// Writes all of `bytes`. After an error any part of them may have been written.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// [`Self::write_at`], for the next of many writes in a row. It may leave zeros after `bytes`.
+    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_at(offset, bytes)
+    }
     /// Cuts the file to `size` bytes.
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes every earlier change to the contents durable.

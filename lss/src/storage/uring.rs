@@ -1,35 +1,30 @@
-//! Asynchronous reads through io_uring.
+//! Reads through io_uring.
 //!
-//! One thread owns the ring and submits everything, because the kernel cancels the requests of a
-//! thread that exits, and callers' threads are not ours to keep alive.
-//!
-//! 1. A read stays in `in_flight`, which keeps its buffer and its file alive, from before it is
-//!    submitted until its completion has been taken. If the ring fails first, its buffer is leaked.
-//! 2. At most `DEPTH` requests are outstanding, so neither of the ring's queues can overflow.
-#![allow(unsafe_code)]
+//! The kernel cancels the requests of a thread that exits, and callers' threads are not ours to keep
+//! alive. So a caller who waits for its reads borrows a ring, and one thread does all the others.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Receiver, SendError, Sender, TryRecvError};
-use io_uring::{IoUring, opcode, types::Fd};
-use rustix::event::{EventfdFlags, PollFlags, eventfd};
-use rustix::io::Errno;
-use slab::Slab;
+use parking_lot::Mutex;
+use rustix::event::{EventfdFlags, eventfd};
 
+use super::Read;
 use super::pool::Joined;
-use super::{Buffer, Read};
+use super::ring::Ring;
 
-const DEPTH: usize = 256;
-/// The user data of the poll on the doorbell. Reads use their key in `in_flight`.
-const DOORBELL: u64 = u64::MAX;
+/// Each has a descriptor. With more callers at once, the rest go through the thread.
+const LENT_RINGS_MAX: usize = 16;
 
 #[derive(Debug)]
-pub(super) struct Ring {
+pub(super) struct Uring {
     /// `None` only while dropping.
     queue: Option<Sender<Read>>,
     shared: Arc<Shared>,
+    /// The rings that are not lent. `None` stands for one that may yet be made.
+    spare: Mutex<Vec<Option<Ring>>>,
     _thread: Joined,
 }
 
@@ -40,25 +35,26 @@ struct Shared {
     failed: OnceLock<()>,
 }
 
-impl Ring {
+impl Uring {
     pub fn start() -> io::Result<Self> {
-        let ring = IoUring::new(DEPTH as u32)?;
+        let ring = Ring::new()?;
         let doorbell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let shared = Arc::new(Shared {
             doorbell,
             failed: OnceLock::new(),
         });
-        let (queue, reads) = crossbeam_channel::unbounded();
-        let driver = Driver {
-            ring,
-            reads,
-            in_flight: Slab::new(),
-            shared: shared.clone(),
-        };
-        let thread = Joined::spawn("chainleaf-uring", move || driver.run())?;
+        let ((queue, reads), driver) = (crossbeam_channel::unbounded(), shared.clone());
+        let thread = Joined::spawn("chainleaf-uring", move || {
+            let Err(cause) = driver.serve(ring, &reads) else {
+                return;
+            };
+            tracing::warn!(%cause, "io_uring failed; falling back to positional reads");
+            reads.iter().for_each(Read::run);
+        })?;
         Ok(Self {
             queue: Some(queue),
             shared,
+            spare: Mutex::new((0..LENT_RINGS_MAX).map(|_| None).collect()),
             _thread: thread,
         })
     }
@@ -67,7 +63,7 @@ impl Ring {
         self.shared.failed.get().is_none()
     }
 
-    pub fn submit(&self, reads: Vec<Read>) {
+    pub fn submit(&self, reads: impl IntoIterator<Item = Read>) {
         for read in reads {
             if let Some(Err(SendError(read))) = self.queue.as_ref().map(|queue| queue.send(read)) {
                 read.run();
@@ -76,110 +72,62 @@ impl Ring {
         self.ring_doorbell();
     }
 
+    /// Does `reads` on this thread if it can have a ring, and otherwise submits them.
+    pub fn run(&self, reads: Vec<Read>) {
+        let (spare, mut reads) = (self.spare.lock().pop(), reads.into_iter());
+        let mut run_on = |mut ring: Ring| {
+            while reads.len() > 0 || !ring.is_idle() {
+                reads
+                    .by_ref()
+                    .take(ring.room())
+                    .try_for_each(|read| ring.push(read))?;
+                ring.wait(false)?;
+            }
+            io::Result::Ok(ring)
+        };
+        match spare.map(|ring| ring.map_or_else(Ring::new, Ok).and_then(&mut run_on)) {
+            Some(Ok(ring)) => self.spare.lock().push(Some(ring)),
+            // A ring that was refused, or that failed, is not tried again.
+            _ => self.submit(reads),
+        }
+    }
+
     fn ring_doorbell(&self) {
         // This fails only when the count is full, and then the thread has been woken anyway.
         let _ = rustix::io::write(&self.shared.doorbell, &1u64.to_ne_bytes());
     }
 }
 
-impl Drop for Ring {
+impl Drop for Uring {
     fn drop(&mut self) {
         self.queue = None;
         self.ring_doorbell();
     }
 }
 
-struct Driver {
-    ring: IoUring,
-    reads: Receiver<Read>,
-    in_flight: Slab<Read>,
-    shared: Arc<Shared>,
+impl Shared {
+    fn serve(&self, mut ring: Ring, reads: &Receiver<Read>) -> io::Result<()> {
+        let mut serve = || {
+            ring.watch(&self.doorbell)?;
+            while take_queued(&mut ring, reads)? || !ring.is_idle() {
+                if ring.wait(true)? {
+                    let _ = rustix::io::read(&self.doorbell, &mut [0; 8]);
+                    ring.watch(&self.doorbell)?;
+                }
+            }
+            Ok(())
+        };
+        serve().inspect_err(|_| *self.failed.get_or_init(|| ()))
+    }
 }
 
-impl Driver {
-    fn run(mut self) {
-        let Err(cause) = self.serve() else { return };
-        tracing::warn!(%cause, "io_uring failed; falling back to positional reads");
-        self.shared.failed.get_or_init(|| ());
-        for mut read in self.in_flight.drain() {
-            let fresh = Buffer::zeroed(read.buffer.len(), read.file.alignment());
-            std::mem::forget(std::mem::replace(&mut read.buffer, fresh));
-            read.run();
-        }
-        self.reads.iter().for_each(Read::run);
-    }
-
-    fn serve(&mut self) -> io::Result<()> {
-        self.poll_doorbell()?;
-        while self.take_queued()? || !self.in_flight.is_empty() {
-            if let Err(cause) = self.ring.submit_and_wait(1) {
-                let errno = Errno::from_io_error(&cause);
-                if !matches!(errno, Some(Errno::INTR | Errno::AGAIN | Errno::BUSY)) {
-                    return Err(cause);
-                }
-            }
-            self.reap()?;
-        }
-        Ok(())
-    }
-
-    fn poll_doorbell(&mut self) -> io::Result<()> {
-        let doorbell = Fd(self.shared.doorbell.as_raw_fd());
-        let poll = opcode::PollAdd::new(doorbell, PollFlags::IN.bits().into());
-        // SAFETY: a poll refers to no memory, and `shared` keeps the descriptor open.
-        unsafe {
-            self.ring
-                .submission()
-                .push(&poll.build().user_data(DOORBELL))
-        }
-        .map_err(io::Error::other)
-    }
-
-    /// Moves queued reads into the ring, and says whether more can come.
-    fn take_queued(&mut self) -> io::Result<bool> {
-        while self.in_flight.len() < DEPTH - 1 {
-            let read = match self.reads.try_recv() {
-                Ok(read) => read,
-                Err(reason) => return Ok(reason == TryRecvError::Empty),
-            };
-            let descriptor = read.file.os_file().map(AsRawFd::as_raw_fd);
-            let (Some(descriptor), Ok(len)) = (descriptor, read.buffer.len().try_into()) else {
-                read.run();
-                continue;
-            };
-            let key = self.in_flight.insert(read);
-            let read = &mut self.in_flight[key];
-            let entry = opcode::Read::new(Fd(descriptor), read.buffer.as_mut_ptr(), len)
-                .offset(read.offset)
-                .build()
-                .user_data(key as u64);
-            // SAFETY: by (1) the buffer and the descriptor outlive the request, and the buffer's
-            // bytes are on the heap, so they stay put when the slab grows.
-            unsafe { self.ring.submission().push(&entry) }.map_err(io::Error::other)?;
-        }
-        Ok(true)
-    }
-
-    fn reap(&mut self) -> io::Result<()> {
-        loop {
-            let Some(completion) = self.ring.completion().next() else {
-                return Ok(());
-            };
-            if completion.user_data() == DOORBELL {
-                if completion.result() < 0 {
-                    return Err(io::Error::from_raw_os_error(-completion.result()));
-                }
-                let _ = rustix::io::read(&self.shared.doorbell, &mut [0; 8]);
-                self.poll_doorbell()?;
-                continue;
-            }
-            let read = self.in_flight.remove(completion.user_data() as usize);
-            if usize::try_from(completion.result()) == Ok(read.buffer.len()) {
-                (read.done)(Ok(read.buffer));
-            } else {
-                // Short, interrupted, unsupported or failed: a positional read sorts out which.
-                read.run();
-            }
+/// Moves queued reads into the ring, and says whether more can come.
+fn take_queued(ring: &mut Ring, reads: &Receiver<Read>) -> io::Result<bool> {
+    while ring.room() > 0 {
+        match reads.try_recv() {
+            Ok(read) => ring.push(read)?,
+            Err(reason) => return Ok(reason == TryRecvError::Empty),
         }
     }
+    Ok(true)
 }

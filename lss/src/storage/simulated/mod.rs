@@ -43,6 +43,7 @@ struct State {
     lock: Weak<DirectoryLock>,
     calls: u64,
     fault: Option<Fault>,
+    padding_bytes: usize,
     held_reads: Option<HeldReads>,
 }
 
@@ -107,6 +108,11 @@ impl SimulatedDisk {
         self.0.lock().fault = fault;
     }
 
+    /// Has appends fill their file with zeros up to a multiple of `bytes`, as a mapped file's do.
+    pub fn pad_appends(&self, bytes: usize) {
+        self.0.lock().padding_bytes = bytes;
+    }
+
     /// How many calls the disk has received.
     pub fn calls(&self) -> u64 {
         self.0.lock().calls
@@ -128,6 +134,7 @@ impl SimulatedDisk {
         let state = State {
             durable_names: names.clone(),
             names,
+            padding_bytes: state.padding_bytes,
             ..State::default()
         };
         Self(Arc::new(Mutex::new(state)))
@@ -286,6 +293,15 @@ impl File for SimulatedFile {
             .lock()
             .write(offset as usize, &bytes[..landed]);
         call.map(drop)
+    }
+
+    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (start, padding) = (offset as usize, self.disk.0.lock().padding_bytes.max(1));
+        let mut padded = bytes.to_vec();
+        if start + bytes.len() > self.contents.lock().bytes().len() {
+            padded.resize((start + bytes.len()).next_multiple_of(padding) - start, 0);
+        }
+        self.write_at(offset, &padded)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

@@ -1,0 +1,85 @@
+//! Hands small writes at the end of a file to the kernel through a mapping, with no system call.
+//!
+//! A store to a shared mapping is in the kernel's cache just as a written byte is: it survives the
+//! process, and `fdatasync` makes it durable. But a mapping fails by signal, so:
+//!
+//! 1. A window's blocks are allocated and its pages faulted in before it is used. Both report failure
+//!    as an error, and the file is then written in the ordinary way.
+//! 2. Only file systems that overwrite in place are mapped. The others can run out of space for a
+//!    block that was allocated.
+//!
+//! The file can be left with up to a window of zeros at its end.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+
+use memmap2::{Advice, MmapMut, MmapOptions};
+use rustix::fs::{FallocateFlags, fallocate, fstatfs};
+
+const WINDOW_BYTES: usize = 256 << 10;
+/// The system call of a longer write costs less than its page faults.
+const WRITE_BYTES_MAX: usize = 2048;
+/// A window is worth its making only in a run of this many small writes.
+const RUN_MIN: u32 = 64;
+/// The magic numbers of ext4 and tmpfs. XFS shares blocks with copies of a file.
+const IN_PLACE: [u32; 2] = [0xEF53, 0x0102_1994];
+
+#[derive(Debug, Default)]
+pub(super) struct Window {
+    /// Its offset in the file, and its bytes.
+    mapped: Option<(u64, MmapMut)>,
+    run: u32,
+    refused: bool,
+}
+
+fn map(file: &File, offset: u64) -> io::Result<MmapMut> {
+    if !IN_PLACE.contains(&(fstatfs(file)?.f_type as u32)) {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
+    fallocate(file, FallocateFlags::empty(), offset, WINDOW_BYTES as u64)?;
+    // SAFETY: the directory's lock keeps other writers away, this process changes the file only while
+    // it holds the window, and the window is dropped before the file is cut.
+    let bytes = unsafe {
+        MmapOptions::new()
+            .offset(offset)
+            .len(WINDOW_BYTES)
+            .map_mut(file)
+    }?;
+    bytes.advise(Advice::PopulateWrite)?;
+    Ok(bytes)
+}
+
+impl Window {
+    /// Says whether it took the write. If not, the caller must make it before letting go of this.
+    pub fn write(&mut self, file: &File, offset: u64, bytes: &[u8]) -> bool {
+        self.run = if bytes.len() <= WRITE_BYTES_MAX {
+            self.run.saturating_add(1)
+        } else {
+            0
+        };
+        if self.copy(offset, bytes).is_some() {
+            return true;
+        }
+        if self.refused || self.run < RUN_MIN {
+            return false;
+        }
+        let refused = |cause: &io::Error| tracing::debug!(%cause, "the log is not mapped");
+        self.mapped = map(file, offset)
+            .inspect_err(refused)
+            .ok()
+            .map(|bytes| (offset, bytes));
+        self.refused = self.mapped.is_none();
+        self.copy(offset, bytes).is_some()
+    }
+
+    fn copy(&mut self, offset: u64, bytes: &[u8]) -> Option<()> {
+        let (start, window) = self.mapped.as_mut()?;
+        let within = usize::try_from(offset.checked_sub(*start)?).ok()?;
+        window
+            .get_mut(within..)?
+            .get_mut(..bytes.len())?
+            .copy_from_slice(bytes);
+        Some(())
+    }
+}
