@@ -21,6 +21,9 @@ use crate::tree::{Content, Space, epoch};
 
 /// A listing's bytes besides its low fence, with one fragment.
 const LISTING_BYTES: usize = 18;
+/// One byte of the segments in this many may be dead.
+const DEAD_SHARE: u64 = 4;
+const DEAD_SHARE_AT_REST: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {
@@ -28,6 +31,8 @@ pub(crate) enum Goal {
     IfLogExceeds(u64),
     /// Do nothing unless the log has any record, or there is space to give back.
     IfUseful,
+    /// Likewise, but leave less dead, since no more writes are coming to empty the segments.
+    AtRest,
     /// Write every leaf afresh.
     Compact,
 }
@@ -52,15 +57,21 @@ impl Engine {
             return Ok(());
         }
         let mut flusher = self.flusher.lock();
+        let worth_cleaning = |share| {
+            flusher
+                .segments
+                .worth_cleaning(self.options.segment_bytes, share)
+        };
         let cleaned = match goal {
             Goal::Compact => flusher.writer.all_segments(&flusher.segments),
-            _ => flusher.segments.worth_cleaning(self.options.segment_bytes),
+            Goal::AtRest => worth_cleaning(DEAD_SHARE_AT_REST),
+            _ => worth_cleaning(DEAD_SHARE),
         };
         let is_idle = self.uncheckpointed_log_bytes() == 0
             && self.tree.shrunken.is_empty()
             && unpublished.is_none()
             && !self.store.owes_removal();
-        if goal == Goal::IfUseful && is_idle && cleaned.is_empty() {
+        if matches!(goal, Goal::IfUseful | Goal::AtRest) && is_idle && cleaned.is_empty() {
             return Ok(());
         }
         self.shrink_everything(&mut flusher)?;

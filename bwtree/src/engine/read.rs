@@ -96,6 +96,22 @@ impl Engine {
         let note = |index, _: Place<'_>| misses.push(index);
         self.tree
             .multi_get(space, snapshot, keys, 0..keys.len(), &mut visit, note);
+        if misses.is_empty() {
+            return Ok(());
+        }
+        // Boxed, so that the future of a cached read is small.
+        Box::pin(self.get_from_disk(space, keys, &misses, snapshot, mode, visit)).await
+    }
+
+    async fn get_from_disk<K: AsRef<[u8]>>(
+        &self,
+        space: &Space,
+        keys: &[K],
+        misses: &[usize],
+        snapshot: SequenceNumber,
+        mode: ReadMode,
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
         for group in misses.chunks(MISSES_TOGETHER) {
             let mut left = group.to_vec();
             self.until_answered(mode, |fetched| {

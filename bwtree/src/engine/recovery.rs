@@ -50,7 +50,7 @@ impl Engine {
             self.checkpoint(Goal::IfUseful)
                 .inspect_err(|_| drop(self.sync()))?;
             // Only now is it known what the first checkpoint left dead.
-            self.checkpoint(Goal::IfUseful)?;
+            self.checkpoint(Goal::AtRest)?;
         }
         Ok(())
     }

@@ -88,7 +88,7 @@ impl Dense {
         bytes
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn from_bytes(bytes: &[u8; Self::BYTES]) -> Option<Self> {
         let mut fields = Decoder::new(bytes);
         Some(Self {
@@ -105,14 +105,14 @@ impl Dense {
     }
 
     /// The value of `key` in `table`, the bytes that this describes, if it is one of their keys.
-    #[inline]
+    #[inline(always)]
     pub fn get(self, table: &[u8], key: IdKey) -> Option<&[u8]> {
         let index = key.id.wrapping_sub(self.first.id);
         if index >= self.count.into() || key.stem != self.first.stem || key.len != self.first.len {
             return None;
         }
         if self.stride == 0 {
-            return Some(Table::new(table).row(index as usize).value);
+            return Some(Table::new(table).value_after(index as usize, key.len as usize));
         }
         let start = self.first_value_at as usize + index as usize * self.stride as usize;
         table.get(start..start + self.value_len as usize)

@@ -189,14 +189,29 @@ impl<'a> Table<'a> {
         self.slots.len()
     }
 
+    #[inline]
+    fn start_of(self, index: usize) -> usize {
+        index
+            .checked_sub(1)
+            .map_or(0, |before| slot_end(&self.slots[before]))
+    }
+
+    #[inline]
+    fn entry_bytes(self, index: usize) -> &'a [u8] {
+        &self.entries[self.start_of(index)..slot_end(&self.slots[index])]
+    }
+
     /// The suffix and value at `index`.
     #[inline]
     fn entry(self, index: usize) -> (&'a [u8], &'a [u8]) {
-        let start = index
-            .checked_sub(1)
-            .map_or(0, |before| slot_end(&self.slots[before]));
-        let entry = &self.entries[start..slot_end(&self.slots[index])];
+        let entry = self.entry_bytes(index);
         entry[SUFFIX_LEN_BYTES..].split_at(u16::from_le_bytes([entry[0], entry[1]]).into())
+    }
+
+    /// The value at `index`, whose key is known to have `key_len` bytes. It reads only the slots.
+    #[inline]
+    pub fn value_after(self, index: usize, key_len: usize) -> &'a [u8] {
+        &self.entry_bytes(index)[SUFFIX_LEN_BYTES + key_len - self.prefix.len()..]
     }
 
     #[inline]

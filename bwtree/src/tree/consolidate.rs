@@ -16,6 +16,10 @@ use crate::time::Horizon;
 /// Visiting a delta costs a reader about as much as copying this many bytes of a page.
 const BYTES_PER_VISIT: usize = 128;
 
+const PREFETCH_BYTES_MAX: usize = 16 << 10;
+/// A typical delta of one operation, with its header.
+const DELTA_BYTES: usize = 256;
+
 impl Tree {
     /// Whether a writer that made this chain should call [`Self::shorten`].
     pub(super) fn is_overgrown(space: &Space, top: Delta<'_>) -> bool {
@@ -77,8 +81,16 @@ impl Tree {
             }
             frame.stored = None;
         }
-        let content = (page.table(), place.head.ops().collect());
-        self.rebuild(space, place, frame, content, &horizon, guard)
+        // The page arrives while the chain is followed, one miss at a time.
+        place
+            .head
+            .prefetch_page(page.table_bytes().len().min(PREFETCH_BYTES_MAX));
+        let mut ops = Vec::with_capacity(place.head.top().map_or(0, |top| 2 * top.length as usize));
+        for delta in place.head.deltas() {
+            delta.next().prefetch(DELTA_BYTES);
+            ops.extend(delta.run().ops());
+        }
+        self.rebuild(space, place, frame, (page.table(), ops), &horizon, guard)
     }
 
     /// Replaces the chain at `place` by one or more resident leaves that hold `ops` over `base`.

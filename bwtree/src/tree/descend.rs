@@ -32,6 +32,24 @@ impl Tree {
         (place.head.page().level == level).then_some(place)
     }
 
+    /// The leaf that its parent names for `key`, found without reading it. It is a hint.
+    pub(super) fn approach<'g>(
+        &'g self,
+        space: &Space,
+        key: &[u8],
+        guard: &'g Guard,
+    ) -> Option<Place<'g>> {
+        let id = self
+            .find_inner(space, Seek::At(key), 1, guard)?
+            .head
+            .page()
+            .child(Seek::At(key))?;
+        Some(Place {
+            id,
+            head: self.mapping.get(id, guard)?,
+        })
+    }
+
     /// The leaf that an id from outside this guard names, if it is still a leaf of `space`.
     #[inline]
     pub fn leaf_at<'g>(&'g self, space: &Space, id: PageId, guard: &'g Guard) -> Option<Place<'g>> {
@@ -56,7 +74,7 @@ impl Tree {
                 id = space.root;
                 continue;
             };
-            head.prefetch(SEARCHED_BYTES);
+            head.prefetch_page(SEARCHED_BYTES);
             let page = head.page();
             id = match (page.range().high, page.right) {
                 (Some(high), Some(right)) if seek.reaches(high) => {

@@ -1,5 +1,6 @@
 //! Installs a batch as deltas. This is blind: it never reads the disk, and cannot fail.
 
+use arrayvec::ArrayVec;
 use chainleaf_lss::SequenceNumber;
 use smallvec::SmallVec;
 
@@ -7,6 +8,10 @@ use super::delta::Origin;
 use super::node::Draft;
 use super::{PageId, Place, Space, Tree, epoch};
 use crate::page::{KeyRange, Op, OpKind, Seek};
+
+const AHEAD_OPS: usize = 16;
+/// While each leaf takes more than this, looking ahead would find the same ones again and again.
+const SCATTERED_OPS_MAX: usize = 3;
 
 /// One operation of a batch. Its sequence number is filled in when it is installed.
 #[derive(Clone, Copy, Debug)]
@@ -64,8 +69,14 @@ impl Tree {
     }
 
     fn install_ops<'a>(&self, space: &'a Space, mut ops: &[Op<'_>], overgrown: &mut Overgrown<'a>) {
+        // The operations whose leaves are on their way, and those that the last leaf took.
+        let (mut ahead, mut taken) = (0, 1);
         while let Some(first) = ops.first() {
             let guard = &epoch::pin();
+            if ahead == 0 && taken <= SCATTERED_OPS_MAX && ops.len() > SCATTERED_OPS_MAX {
+                ahead = ops.len().min(AHEAD_OPS);
+                self.prefetch_leaves(space, &ops[..ahead], guard);
+            }
             let place = self.find_leaf(space, Seek::At(first.key), guard);
             let range = place.head.page().range();
             let count = 1 + ops[1..]
@@ -73,9 +84,22 @@ impl Tree {
                 .take_while(|op| range.ends_after(op.key))
                 .count();
             if self.push(space, place, &ops[..count], overgrown, guard) {
-                ops = &ops[count..];
+                (ops, ahead, taken) = (&ops[count..], ahead.saturating_sub(count), count);
             }
         }
+    }
+
+    /// Overlaps the cache misses on each leaf's newest delta, and then those on its page.
+    fn prefetch_leaves(&self, space: &Space, ops: &[Op<'_>], guard: &epoch::Guard) {
+        const HEADER_BYTES: usize = 128;
+        let heads = ops
+            .iter()
+            .filter_map(|op| Some(self.approach(space, op.key, guard)?.head));
+        let heads: ArrayVec<_, AHEAD_OPS> =
+            heads.inspect(|head| head.prefetch(HEADER_BYTES)).collect();
+        heads
+            .iter()
+            .for_each(|head| head.prefetch_page(HEADER_BYTES));
     }
 
     fn install_erasure<'a>(

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::epoch::Guard;
 use super::fold::{Folder, apply};
 use super::{Content, Place, Space, Tree};
-use crate::page::{KeyFilter, KeyRange, Op, OpKind, Row};
+use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row};
 use crate::time::Horizon;
 
 /// The answer depends on rows that are not in memory.
@@ -89,7 +89,9 @@ impl Tree {
         }
         let base = match page.content {
             _ if overwritten_at.is_some() => None,
-            Content::Rows => page.table().get(key),
+            Content::Rows => IdKey::parse(key)
+                .and_then(|id| page.dense_value(id))
+                .or_else(|| page.table().get(key)),
             _ => return Err(OnDisk),
         };
         if history.is_empty() {

@@ -25,7 +25,8 @@ use super::memory::Memory;
 use super::node::{Draft, Node, TAG_INTENT, TAG_MASK};
 use crate::slots::Slots;
 
-type Table = Slots<AtomicPtr<u8>, { if cfg!(loom) { 16 } else { 4096 } }>;
+/// The first chunk is small, so that the test for it nearly always goes one way.
+type Table = Slots<AtomicPtr<u8>, { if cfg!(loom) { 16 } else { 64 } }>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PageId(NonZeroU32);
@@ -108,7 +109,7 @@ impl Mapping {
     }
 
     /// The chain of page `id`, or `None` if there is no such page any more.
-    #[inline]
+    #[inline(always)]
     pub fn get<'g>(&'g self, id: PageId, guard: &'g Guard) -> Option<Node<'g>> {
         let slot = self.slots.get(id.index());
         // Acquire pairs with the swap in `swap`, which follows the writing of the nodes.

@@ -19,6 +19,7 @@ mod descend;
 pub(crate) mod epoch;
 mod evict;
 mod fold;
+mod heap;
 mod hints;
 mod inspect;
 mod install;

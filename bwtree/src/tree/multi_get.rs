@@ -1,7 +1,9 @@
 //! Reads many keys under one epoch pin, in stages, so that their cache misses overlap.
 //!
-//! The first stage follows each key's leaf hint and prefetches the page's header. The second works
+//! The first stage follows each key's leaf hint, or its parent's link, and prefetches the page's header. The second works
 //! out where each value is and prefetches that. The third hands the values over.
+
+use std::borrow::Cow;
 
 use arrayvec::ArrayVec;
 use chainleaf_lss::SequenceNumber;
@@ -15,8 +17,17 @@ use crate::page::{IdKey, KeyFilter, Seek};
 const GROUP_KEYS: usize = 48;
 /// A page's header and its description of consecutive ids.
 const HEADER_BYTES: usize = 96;
+/// With so few keys there is little else to wait for, so a page's slots are fetched with its header.
+const FEW_KEYS: usize = 8;
+const SLOTS_BYTES: usize = 448;
 /// The processor follows a longer value by itself.
 const VALUE_PREFETCH_BYTES: usize = 512;
+
+/// Leaves the last stage as the only place in which `visit` is inlined.
+#[inline(never)]
+fn visit_rarely(visit: &mut dyn FnMut(usize, Option<&[u8]>), index: usize, value: Option<&[u8]>) {
+    visit(index, value);
+}
 
 impl Tree {
     /// Gives `visit` the value at live snapshot `at` of each key whose index is in `indices`, in
@@ -36,35 +47,43 @@ impl Tree {
             let guard = &epoch::pin();
             let mut hinted = ArrayVec::<_, GROUP_KEYS>::new();
             for index in indices.by_ref().take(GROUP_KEYS) {
-                let place = settings.hint_bits.and_then(|bits| {
-                    let id = space.hints.get(IdKey::parse(keys[index].as_ref())?, bits)?;
-                    let head = self.mapping.get(id, guard)?;
+                let key = keys[index].as_ref();
+                let place = match settings.hint_bits {
+                    Some(bits) => self.hint(space, key, bits, guard),
+                    None => self.approach(space, key, guard),
+                };
+                if let Some(Place { head, .. }) = place {
                     head.prefetch(HEADER_BYTES);
-                    Some(Place { id, head })
-                });
+                    if keys.len() <= FEW_KEYS || settings.hint_bits.is_none() {
+                        head.prefetch(SLOTS_BYTES);
+                    }
+                }
                 hinted.push((index, place));
             }
 
             let mut found = ArrayVec::<_, GROUP_KEYS>::new();
             for &(index, hint) in &hinted {
                 let key = keys[index].as_ref();
-                let mut guess = |place| {
-                    let value = self.guess(space, place, key, guard)?;
-                    prefetch(value.as_ptr(), value.len().min(VALUE_PREFETCH_BYTES));
-                    found.push((index, value));
-                    Some(())
+                let guessed = match hint {
+                    Some(hint) => self.guess(space, hint, key, guard),
+                    None => None,
                 };
-                if hint.and_then(&mut guess).is_some() {
-                    continue;
-                }
-                let place = self.confirm(space, hint, key, guard);
-                if hint.is_some_and(|hint| hint.id != place.id) && guess(place).is_some() {
-                    continue;
-                }
-                match self.lookup(space, place, key, at, guard) {
-                    Ok(value) => visit(index, value.as_deref()),
-                    Err(OnDisk) => missed(index, place),
-                }
+                let value = match guessed {
+                    Some(value) => value,
+                    None => match self.search(space, hint, key, at, guard) {
+                        Ok(Some(Cow::Borrowed(value))) => value,
+                        Ok(merged) => {
+                            visit_rarely(visit, index, merged.as_deref());
+                            continue;
+                        }
+                        Err(place) => {
+                            missed(index, place);
+                            continue;
+                        }
+                    },
+                };
+                prefetch(value.as_ptr(), value.len().min(VALUE_PREFETCH_BYTES));
+                found.push((index, value));
             }
 
             for &(index, value) in &found {
@@ -76,9 +95,24 @@ impl Tree {
         }
     }
 
+    #[inline(always)]
+    fn hint<'g>(
+        &'g self,
+        space: &Space,
+        key: &[u8],
+        bits: u8,
+        guard: &'g Guard,
+    ) -> Option<Place<'g>> {
+        let id = space.hints.get(IdKey::parse(key)?, bits)?;
+        Some(Place {
+            id,
+            head: self.mapping.get(id, guard)?,
+        })
+    }
+
     /// The value of `key` by arithmetic, if the hinted page has it and no delta can change it. A
     /// row in a live leaf of the keyspace lies within its fences, so those need no check.
-    #[inline]
+    #[inline(always)]
     fn guess<'g>(
         &'g self,
         space: &Space,
@@ -100,6 +134,21 @@ impl Tree {
         Some(value)
     }
 
+    /// The value of `key` where [`Self::guess`] failed, or else its leaf, which is on disk.
+    #[inline(never)]
+    fn search<'g>(
+        &'g self,
+        space: &Space,
+        hint: Option<Place<'g>>,
+        key: &[u8],
+        at: SequenceNumber,
+        guard: &'g Guard,
+    ) -> Result<Option<Cow<'g, [u8]>>, Place<'g>> {
+        let place = self.confirm(space, hint, key, guard);
+        self.lookup(space, place, key, at, guard)
+            .map_err(|OnDisk| place)
+    }
+
     /// The leaf that covers `key`: the hinted one, its neighbour, or else found by a descent.
     fn confirm<'g>(
         &'g self,
@@ -110,7 +159,12 @@ impl Tree {
     ) -> Place<'g> {
         let covers = |place: &Place| {
             let page = place.head.page();
-            page.space == space.id && page.level == 0 && page.range().contains(key)
+            let has_row = || {
+                IdKey::parse(key)
+                    .and_then(|id| page.dense_value(id))
+                    .is_some()
+            };
+            page.space == space.id && page.level == 0 && (has_row() || page.range().contains(key))
         };
         // A block of ids can straddle two leaves. Its hint settles on the left one.
         let next = || {

@@ -14,9 +14,9 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use super::delta::DeltaHeader;
-use super::epoch;
 use super::memory::Footprint;
 use super::page::PageHeader;
+use super::{epoch, heap};
 
 pub(super) const TAG_MASK: usize = 3;
 /// A leaf whose rows are in memory.
@@ -26,9 +26,6 @@ const TAG_INDEX: usize = 1;
 const TAG_DELTA: usize = 2;
 /// Not a node. The mapping table uses it for a change to several slots.
 pub(super) const TAG_INTENT: usize = 3;
-
-/// What the usual allocators add to each allocation, on average.
-const ALLOCATOR_OVERHEAD_BYTES: usize = 16;
 
 #[repr(C, align(8))]
 struct Cell<H> {
@@ -54,7 +51,7 @@ impl<H> Cell<H> {
         const { assert!(!std::mem::needs_drop::<H>()) };
         let layout = Self::layout(len);
         // SAFETY: the layout's size is not zero.
-        let cell = NonNull::new(unsafe { alloc::alloc(layout) }.cast::<Self>());
+        let cell = NonNull::new(unsafe { heap::alloc(layout) }.cast::<Self>());
         let cell = cell.unwrap_or_else(|| alloc::handle_alloc_error(layout));
         // SAFETY: the allocation is ours alone, and has room for a cell and then `len` bytes,
         // which are initialised before a slice is made of them.
@@ -91,7 +88,7 @@ impl<H> Cell<H> {
     unsafe fn free(cell: NonNull<Self>) {
         epoch::note_freed(cell);
         // SAFETY: this is the layout that it was allocated with, and its header needs no drop.
-        unsafe { alloc::dealloc(cell.as_ptr().cast(), Self::layout(cell.as_ref().len)) }
+        unsafe { heap::dealloc(cell.as_ptr().cast(), Self::layout(cell.as_ref().len)) }
     }
 }
 
@@ -209,6 +206,12 @@ impl<'g> Node<'g> {
         prefetch(self.tagged.as_ptr(), bytes);
     }
 
+    /// [`Self::prefetch`], for the page at the bottom. It reads the newest delta.
+    #[inline]
+    pub fn prefetch_page(self, bytes: usize) {
+        prefetch(self.page_cell().as_ptr().cast(), bytes);
+    }
+
     /// The nodes from this one down to, but without, `stop`. Each one's successor is read before
     /// it is yielded, so the caller may free it. `stop` is never read, so it may have been freed.
     fn down_to(self, stop: Option<Self>) -> impl Iterator<Item = Self> {
@@ -235,7 +238,7 @@ impl<'g> Node<'g> {
             } else {
                 &mut total.cache
             };
-            *class += (bytes + ALLOCATOR_OVERHEAD_BYTES) as u64;
+            *class += heap::real_bytes(bytes) as u64;
         }
         total
     }
@@ -262,8 +265,9 @@ impl<'g> Node<'g> {
 #[inline]
 pub(crate) fn prefetch(start: *const u8, len: usize) {
     const LINE_BYTES: usize = 64;
-    let lines = (start.addr() % LINE_BYTES + len).div_ceil(LINE_BYTES);
-    for address in (0..lines).map(|line| start.wrapping_add(line * LINE_BYTES)) {
+    // Counting the lines exactly would save one now and then, and cost a mispredicted branch.
+    for line in 0..=len.div_ceil(LINE_BYTES) {
+        let address = start.wrapping_add((line * LINE_BYTES).min(len.saturating_sub(1)));
         #[cfg(target_arch = "x86_64")]
         // SAFETY: a prefetch is a hint that never faults, and every x86-64 has SSE.
         unsafe {

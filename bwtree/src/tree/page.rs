@@ -226,7 +226,7 @@ impl<'g> Page<'g> {
     }
 
     /// The value of `key`, if the leaf's keys are consecutive ids and it is one of them.
-    #[inline]
+    #[inline(always)]
     pub fn dense_value(self, key: IdKey) -> Option<&'g [u8]> {
         let dense = self.bytes.first_chunk().filter(|_| self.is_dense)?;
         Dense::from_bytes(dense)?.get(self.table_bytes(), key)
@@ -278,6 +278,30 @@ impl<'g> Page<'g> {
             Some(index) => child_id(table.row(index).value),
             None => self.first_child,
         }
+    }
+
+    /// This inner page with one more child, which is not its first, if that fits in `bytes_max`.
+    pub fn with_child<'d>(self, (low, id): &Child, bytes_max: usize) -> Option<Draft<'d>> {
+        let (table, id) = (self.table(), id.index().to_le_bytes());
+        let mut rows = Vec::with_capacity(table.len() + 1);
+        rows.extend(table.rows(0..table.len()));
+        rows.insert(
+            table.rank(low),
+            Row {
+                key: low[..].into(),
+                value: &id,
+            },
+        );
+        let fits = rows.iter().map(Table::weight).sum::<usize>() <= bytes_max;
+        let encode = |out: &mut [u8]| Table::encode(&rows, out);
+        fits.then(|| {
+            self.frame().build(
+                Content::Children,
+                self.first_child,
+                Table::encoded_len(&rows),
+                encode,
+            )
+        })
     }
 
     pub fn children(self) -> Vec<Child> {

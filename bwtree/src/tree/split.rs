@@ -18,13 +18,17 @@ const CHILDREN_MIN: usize = 4;
 /// What a child adds to its parent, besides its fence.
 const CHILD_BYTES: usize = 14;
 
+fn inner_bytes_max(space: &Space) -> usize {
+    space.page_bytes().min(INNER_BYTES_MAX)
+}
+
 /// How many inner pages `children` need.
 pub(super) fn inner_pages_for(space: &Space, children: &[Child]) -> usize {
     let bytes: usize = children
         .iter()
         .map(|(low, _)| low.len() + CHILD_BYTES)
         .sum();
-    let by_size = bytes.div_ceil(space.page_bytes().min(INNER_BYTES_MAX));
+    let by_size = bytes.div_ceil(inner_bytes_max(space));
     by_size.min(children.len().div_ceil(CHILDREN_MIN)).max(1)
 }
 
@@ -136,6 +140,14 @@ impl Tree {
         let mut children: Vec<Child> = new.iter().filter(is_missing).cloned().collect();
         if children.is_empty() {
             return true;
+        }
+        if let [child] = &children[..]
+            && let Some(new) = page.with_child(child, inner_bytes_max(space))
+        {
+            return self
+                .mapping
+                .replace(parent.id, parent.head, new, guard)
+                .is_some();
         }
         children.extend(page.children());
         children.sort_by(|left, right| left.0.cmp(&right.0));
