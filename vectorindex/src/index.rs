@@ -145,12 +145,12 @@ impl Index {
 
     /// The rows of `snapshot` that are nearest to `query`: as many as it asks for, or else all.
     pub fn search(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-        block_on(self.search_async(snapshot, query))
+        block_on(crate::search::run(self.upkeep(), snapshot, query, true))
     }
 
     /// [`Self::search`], on any executor. It waits for the disk without blocking.
     pub async fn search_async(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-        crate::search::run(self.upkeep(), snapshot, query).await
+        crate::search::run(self.upkeep(), snapshot, query, false).await
     }
 
     /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,

@@ -97,7 +97,7 @@ fn sum_over<const DISTANCE: bool>(a: &[f32], b: &[f32]) -> f32 {
 
 /// Kept apart, or the compiler shapes the loop that makes `sums` after these narrower additions.
 #[inline(never)]
-fn total_of(sums: &[f32; 32]) -> f32 {
+pub(crate) fn total_of(sums: &[f32; 32]) -> f32 {
     let eight: [f32; 8] =
         std::array::from_fn(|at| (sums[at] + sums[at + 8]) + (sums[at + 16] + sums[at + 24]));
     let four: [f32; 4] = std::array::from_fn(|at| eight[at] + eight[at + 4]);

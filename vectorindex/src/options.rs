@@ -67,9 +67,10 @@ pub struct IndexOptions {
     pub quantizer: Quantizer,
     /// The bytes of a product code, from 1 to `dimensions`. The default follows the dimensions.
     pub code_bytes: usize,
-    /// The neighbours that a row keeps when its list is pruned: 4 to 256, 32 by default.
+    /// The neighbours that a row keeps when its list is pruned: 4 to 256, 24 by default. It is pruned
+    /// when it has half as many again.
     pub degree: usize,
-    /// The list size of the search that links a new row: 10 to 500, 100 by default.
+    /// The list size of the search that links a new row: 10 to 500, 56 by default.
     pub build_list_size: usize,
     /// The longest delta chain on a page of codes: 1 to 1,024.
     pub code_chain_length: usize,
@@ -110,8 +111,8 @@ impl IndexOptions {
             kind: IndexKind::default(),
             quantizer: Quantizer::default(),
             code_bytes: dimensions.min(96).max(dimensions / 4),
-            degree: 32,
-            build_list_size: 100,
+            degree: 24,
+            build_list_size: 56,
             code_chain_length: 15,
             edge_chain_length: 15,
             repair: true,

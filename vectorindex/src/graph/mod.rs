@@ -9,6 +9,7 @@ mod provider;
 mod prune;
 mod session;
 pub(crate) mod starts;
+mod visited;
 mod walk;
 pub(crate) mod wards;
 
@@ -34,6 +35,11 @@ const BATCH_CANDIDATES: u32 = 32;
 const REMOVALS_TOGETHER: usize = 64;
 /// The edges that stand in for each edge into or out of a removed row.
 const REPLACEMENT_EDGES: usize = 3;
+
+/// A search reads the edges of several rows at once, so that their misses overlap, in memory or on
+/// disk. Early on it strays for that, which matters less the longer the list is.
+const PLACES_PER_BEAM_ROW: usize = 12;
+const BEAM_ROWS_MAX: usize = 8;
 
 /// What a user's walk looks for.
 pub(crate) struct Goal<'a> {
@@ -64,7 +70,7 @@ impl Graph {
             _ => PruneKind::TriangleInequality,
         };
         let library = |tasks, scratch_spaces| {
-            let slack = MaxDegree::default_slack();
+            let slack = MaxDegree::Value(options.degree + options.degree / 2);
             let mut config =
                 Builder::new(options.degree, slack, options.build_list_size, prune_kind);
             config
@@ -86,8 +92,9 @@ impl Graph {
 
     /// The nearest rows that a walk finds, with their estimated distances, as it ranked them.
     pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
-        let knn =
-            Knn::new(goal.list_size, None).map_err(|error| Error::Internal(error.to_string()))?;
+        let beam = (goal.list_size / PLACES_PER_BEAM_ROW).clamp(1, BEAM_ROWS_MAX);
+        let knn = Knn::new(goal.list_size, Some(beam))
+            .map_err(|error| Error::Internal(error.to_string()))?;
         let context = Context(session.clone());
         let mut found = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
         let search = self

@@ -5,13 +5,14 @@ use diskann::graph::AdjacencyList;
 use diskann::graph::glue::PruneAccessor;
 use diskann::graph::workingset::View;
 use diskann::provider::{HasId, NeighborAccessor, NeighborAccessorMut, Neighbors};
+use diskann_utils::Reborrow;
 use diskann_vector::DistanceFunction;
 use rustc_hash::FxHashMap;
 
 use super::Session;
-use crate::quantizer::Frame;
+use crate::quantizer::{Outline, Outlines};
 use crate::terms::Id;
-use crate::{Error, Result};
+use crate::{Error, Metric, Result};
 
 pub(super) struct Pruner<'a> {
     session: &'a Session,
@@ -20,48 +21,48 @@ pub(super) struct Pruner<'a> {
 
 /// The outlines of the rows of one pruning.
 pub(super) struct Candidates {
-    outline_len: usize,
-    outlines: Vec<f32>,
-    /// Where each row's outline starts, or `None` if it has no code.
+    outlines: Outlines,
+    /// Each row's position among the outlines, or `None` if it has no code.
     places: FxHashMap<Id, Option<usize>>,
 }
 
 impl<'a> Pruner<'a> {
     pub fn new(session: &'a Session) -> Self {
-        let outline_len = session.reader.terms.frame.width() + 1;
         Self {
             session,
             candidates: Candidates {
-                outline_len,
-                outlines: Vec::new(),
+                outlines: Outlines::new(&session.reader.terms.frame),
                 places: FxHashMap::default(),
             },
         }
     }
 
     async fn decode(&mut self, ids: impl Iterator<Item = Id>) -> Result<()> {
-        let (
-            reader,
-            Candidates {
-                outlines, places, ..
-            },
-        ) = (&self.session.reader, &mut self.candidates);
+        let (reader, Candidates { outlines, places }) =
+            (&self.session.reader, &mut self.candidates);
         outlines.clear();
         places.clear();
         let keys = self
             .session
             .keys(ids.filter(|&id| places.insert(id, None).is_none()));
         let schemas = reader.schemas()?;
-        let visit = |index: usize, code: &[u8]| {
-            places.insert(keys[index].id(), Some(outlines.len()));
-            schemas.outline(code, outlines)
-        };
-        reader.each(&reader.terms.codes, &keys, visit).await
+        // The row whose list is pruned comes first, and the others are taken relative to it.
+        for keys in <[_; 2]>::from(keys.split_at(keys.len().min(1))) {
+            let visit = |index: usize, code: &[u8]| {
+                places.insert(keys[index].id(), Some(outlines.push(schemas, code)?));
+                Some(())
+            };
+            reader.each(&reader.terms.codes, keys, visit).await?;
+        }
+        Ok(())
     }
 
     async fn load(&self, id: Id) -> ANNResult<()> {
-        self.session
-            .load([id])
+        if self.session.edits.holds(id) {
+            return Ok(());
+        }
+        // Boxed, since this is rare and every caller's future would have to make room for it.
+        Box::pin(self.session.load([id]))
             .await
             .map_err(|error| self.session.fail(error))
     }
@@ -87,13 +88,13 @@ impl PruneAccessor for Pruner<'_> {
         = Neighbors<'a, Self>
     where
         Self: 'a;
-    type ElementRef<'a> = &'a [f32];
+    type ElementRef<'a> = Outline<'a>;
     type View<'a>
         = &'a Candidates
     where
         Self: 'a;
     type Distance<'a>
-        = Between<'a>
+        = Between
     where
         Self: 'a;
 
@@ -108,7 +109,10 @@ impl PruneAccessor for Pruner<'_> {
         self.decode(ids)
             .await
             .map_err(|error| self.session.fail(error))?;
-        Ok((&self.candidates, Between(&self.session.reader.terms.frame)))
+        Ok((
+            &self.candidates,
+            Between(self.session.reader.terms.options.metric),
+        ))
     }
 }
 
@@ -145,23 +149,31 @@ impl NeighborAccessorMut for Pruner<'_> {
 }
 
 impl View<Id> for &Candidates {
-    type ElementRef<'a> = &'a [f32];
+    type ElementRef<'a> = Outline<'a>;
     type Element<'a>
-        = &'a [f32]
+        = Outline<'a>
     where
         Self: 'a;
 
-    fn get(&self, id: Id) -> Option<&[f32]> {
-        let start = (*self.places.get(&id)?)?;
-        self.outlines.get(start..start + self.outline_len)
+    fn get(&self, id: Id) -> Option<Outline<'_>> {
+        Some(self.outlines.get((*self.places.get(&id)?)?))
     }
 }
 
-pub(super) struct Between<'a>(&'a Frame);
+impl<'short> Reborrow<'short> for Outline<'_> {
+    type Target = Outline<'short>;
 
-impl DistanceFunction<&[f32], &[f32], f32> for Between<'_> {
     #[inline]
-    fn evaluate_similarity(&self, a: &[f32], b: &[f32]) -> f32 {
-        self.0.between(a, b)
+    fn reborrow(&'short self) -> Outline<'short> {
+        *self
+    }
+}
+
+pub(super) struct Between(Metric);
+
+impl DistanceFunction<Outline<'_>, Outline<'_>, f32> for Between {
+    #[inline]
+    fn evaluate_similarity(&self, a: Outline<'_>, b: Outline<'_>) -> f32 {
+        a.distance(b, self.0)
     }
 }

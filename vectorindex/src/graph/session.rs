@@ -1,5 +1,6 @@
 //! What one run of a graph algorithm reads and writes.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
@@ -17,6 +18,8 @@ pub(crate) struct Session {
     pub starts: Vec<Id>,
     /// The rows that are being linked or removed. Walks do not see them.
     pub absent: FxHashSet<Id>,
+    /// From the least of them to the greatest.
+    absent_span: RangeInclusive<Id>,
     pub edits: Edits,
     /// For each row that is being linked, the nearest that its walk came to.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
@@ -35,6 +38,7 @@ impl Session {
             reader,
             shard,
             absent: absent.iter().copied().collect(),
+            absent_span: *absent.iter().min().unwrap_or(&1)..=*absent.iter().max().unwrap_or(&0),
             edits: Edits::default(),
             nearest: Mutex::default(),
             met: Mutex::default(),
@@ -42,6 +46,12 @@ impl Session {
             list_reads: AtomicU64::default(),
             failure: OnceLock::new(),
         }))
+    }
+
+    /// New rows have the highest ids, so the span nearly always decides.
+    #[inline]
+    pub fn is_absent(&self, id: Id) -> bool {
+        self.absent_span.contains(&id) && self.absent.contains(&id)
     }
 
     pub fn keys(&self, ids: impl IntoIterator<Item = Id>) -> Vec<Key> {

@@ -7,6 +7,7 @@ use diskann::ANNResult;
 use diskann::graph::glue::{HybridPredicate, SearchAccessor};
 use diskann::provider::HasId;
 
+use super::visited::Visited;
 use super::{Favoured, Session};
 use crate::DocumentId;
 use crate::quantizer::Probe;
@@ -15,6 +16,8 @@ use crate::terms::{Adjacency, Id, Key};
 pub(super) struct Walk<'a, P> {
     session: &'a Session,
     probe: P,
+    /// It stands in for the library's hash set, which decides the same and is slower.
+    visited: Visited,
     from: Vec<Key>,
     to: Vec<Key>,
     code_reads: u64,
@@ -61,6 +64,7 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
         Self {
             session,
             probe,
+            visited: Visited::with_capacity(32 * list_size + 512),
             from: Vec::new(),
             to: Vec::with_capacity(session.starts.len()),
             code_reads: 0,
@@ -88,7 +92,7 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
         self
     }
 
-    /// Reports the distance of each row in `self.to` that still has a code.
+    /// Reports the distance of each newly visited row that still has a code.
     #[inline]
     async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
         let Self {
@@ -100,9 +104,13 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             met,
             ..
         } = self;
-        if !session.absent.is_empty() {
-            to.retain(|key| !session.absent.contains(&key.id()));
-        }
+        to.clear();
+        let present = self
+            .visited
+            .take_new()
+            .iter()
+            .filter(|&&id| !session.is_absent(id));
+        to.extend(present.map(|&id| Key::new(session.shard, id)));
         self.code_reads += to.len() as u64;
         let (reader, probe) = (&session.reader, self.probe.borrow());
         let visit = |index: usize, code: &[u8]| {
@@ -161,34 +169,30 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
     where
         F: FnMut(Id, f32) + Send,
     {
-        let Session { shard, starts, .. } = self.session;
-        self.to.clear();
-        self.to
-            .extend(starts.iter().map(|&id| Key::new(*shard, id)));
+        self.session
+            .starts
+            .iter()
+            .for_each(|&id| self.visited.insert(id));
         self.measure(report).await
     }
 
-    async fn expand_beam<I, U, F>(&mut self, ids: I, mut unseen: U, report: F) -> ANNResult<()>
+    async fn expand_beam<I, U, F>(&mut self, ids: I, _: U, report: F) -> ANNResult<()>
     where
         I: Iterator<Item = Id> + Send,
         U: HybridPredicate<Id> + Send + Sync,
         F: FnMut(Id, f32) + Send,
     {
         let Self {
-            session, from, to, ..
+            session,
+            from,
+            visited,
+            ..
         } = self;
         let Session { reader, shard, .. } = session;
         from.clear();
         from.extend(ids.map(|id| Key::new(*shard, id)));
         self.list_reads += from.len() as u64;
-        to.clear();
-        let visit = |_, list: &[u8]| {
-            Adjacency::visit(list, |id| {
-                if unseen.eval_mut(&id) {
-                    to.push(Key::new(*shard, id));
-                }
-            })
-        };
+        let visit = |_, list: &[u8]| Adjacency::visit(list, |id| visited.insert(id));
         reader
             .each(&reader.terms.edges, from, visit)
             .await

@@ -91,7 +91,9 @@ impl Centroids {
 
     #[inline]
     pub fn get(&self, index: u8) -> Option<&[f32]> {
-        self.rows.chunks_exact(self.width).nth(index.into())
+        self.rows
+            .get(usize::from(index) * self.width..)?
+            .get(..self.width)
     }
 
     pub fn squared_distances(&self, vector: &[f32]) -> Table {

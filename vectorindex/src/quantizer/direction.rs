@@ -20,7 +20,7 @@ impl Codec {
     fn new(frame: &Frame, product: impl FnOnce(usize) -> Option<Product>) -> Option<Self> {
         Some(match frame.format {
             Format::Plain => Self::Plain,
-            Format::Spherical { bits } => Self::Spherical(Spherical::new(bits, frame.width())),
+            Format::Spherical { bits } => Self::Spherical(Spherical { bits }),
             Format::Product { bytes } => Self::Product(product(bytes)?),
         })
     }
@@ -76,6 +76,11 @@ impl Codec {
     }
 }
 
+#[inline(never)]
+fn plain_dot(query: &[f32], code: &[u8]) -> f32 {
+    query.iter().zip(floats(code)).map(|(a, b)| a * b).sum()
+}
+
 /// A query, in the form in which it is quickest to multiply by many codes.
 pub(super) enum Multiplier {
     Plain(Vec<f32>),
@@ -84,10 +89,10 @@ pub(super) enum Multiplier {
 }
 
 impl Multiplier {
-    #[inline]
+    #[inline(always)]
     pub fn dot(&self, code: &[u8]) -> f32 {
         match self {
-            Self::Plain(query) => query.iter().zip(floats(code)).map(|(a, b)| a * b).sum(),
+            Self::Plain(query) => plain_dot(query, code),
             Self::Spherical(weights) => weights.dot(code),
             Self::Product(tables) => tables.dot(code),
         }

@@ -1,10 +1,10 @@
 //! The space in which an index's codes are made. It follows from the options alone, so every
 //! schema of an index shares it, and vectors decoded under two schemas can be compared.
 
-use diskann_quantization::algorithms::hadamard_transform;
+use multiversion::multiversion;
 
 use super::scramble;
-use crate::metric::{dot, normalize, squared_distance};
+use crate::metric::normalize;
 use crate::{IndexOptions, Metric, Quantizer};
 
 /// How the direction from a centroid to a vector is written.
@@ -91,20 +91,65 @@ impl Frame {
                 .iter_mut()
                 .zip(signs)
                 .for_each(|(value, sign)| *value *= sign);
-            hadamard_transform(&mut point[first..first + span])
-                .expect("the span is a power of two");
+            hadamard(&mut point[first..first + span]);
         }
         point
     }
+}
 
-    /// Estimates the distance between two rows from their [outlines](super::Schemas::outline).
-    #[inline]
-    pub fn between(&self, a: &[f32], b: &[f32]) -> f32 {
-        let ((a, a_error), (b, b_error)) = (a.split_at(self.width()), b.split_at(self.width()));
-        match self.metric {
-            Metric::DotProduct => -dot(a, b),
-            // The two codes' errors are nearly orthogonal to everything, so their squares add.
-            _ => (squared_distance(a, b) - a_error[0] - b_error[0]).max(0.0),
+/// The Walsh-Hadamard transform, scaled to keep lengths. The length of `values` is a power of two.
+#[multiversion(targets("x86_64+avx2"))]
+fn hadamard(values: &mut [f32]) {
+    #[inline(always)]
+    fn butterflies<T>(items: &mut [T], mix: impl Fn(&mut T, &mut T)) {
+        for half in (0..items.len().checked_ilog2().unwrap_or(0)).map(|level| 1 << level) {
+            for pair in items.chunks_exact_mut(2 * half) {
+                let (low, high) = pair.split_at_mut(half);
+                low.iter_mut().zip(high).for_each(|(a, b)| mix(a, b));
+            }
+        }
+    }
+    let mix = |a: &mut f32, b: &mut f32| (*a, *b) = (*a + *b, *a - *b);
+    let scale = (values.len() as f32).sqrt().recip();
+    values.iter_mut().for_each(|value| *value *= scale);
+    let (groups, few) = values.as_chunks_mut::<8>();
+    butterflies(few, mix);
+    for group in &mut *groups {
+        for half in [1, 2, 4] {
+            *group = std::array::from_fn(|at| {
+                group[at ^ half]
+                    + if at & half == 0 {
+                        group[at]
+                    } else {
+                        -group[at]
+                    }
+            });
+        }
+    }
+    butterflies(groups, |a, b| {
+        (0..8).for_each(|at| mix(&mut a[at], &mut b[at]))
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_transform_is_the_product_with_sylvesters_matrix() {
+        for length in [1_usize, 2, 4, 8, 16, 256] {
+            let input: Vec<f32> = (0..length)
+                .map(|at| (scramble(at as u64) % 100) as f32)
+                .collect();
+            let mut output = input.clone();
+            hadamard(&mut output);
+            for (row, found) in output.into_iter().enumerate() {
+                let term = |column: usize| {
+                    input[column] * [1.0, -1.0][(row & column).count_ones() as usize % 2]
+                };
+                let expected = (0..length).map(term).sum::<f32>() / (length as f32).sqrt();
+                assert!((found - expected).abs() < 1e-3);
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The inner loop of a search: the product of a query of bytes with a code of packed levels.
+//! The inner loops of searching and pruning: products of whole numbers.
 //!
 //! A code is blocks of 32 bytes. With `BITS` bits a level, plane `p` of a block is bits
 //! `p * BITS..(p + 1) * BITS` of each of its bytes, and holds the levels of 32 consecutive
@@ -7,6 +7,40 @@
 #![allow(unsafe_code)]
 
 pub(super) const BLOCK_BYTES: usize = 32;
+
+pub(super) const WORDS: usize = 32;
+
+pub(super) type Words = [i16; WORDS];
+
+/// `value` must be within 2²² of zero. Unlike a cast, this compiles to plain SIMD.
+#[inline(always)]
+pub(super) fn nearest_whole(value: f32) -> i32 {
+    // Floats of this size are one apart, so the addition rounds, and leaves the result in the low bits.
+    const SHIFT: f32 = (3 << 22) as f32;
+    (value + SHIFT)
+        .to_bits()
+        .wrapping_sub(SHIFT.to_bits())
+        .cast_signed()
+}
+
+/// The product of two vectors, neither of which is longer than 2¹⁵.
+#[inline]
+pub(super) fn dot_words(a: &[Words], b: &[Words]) -> i32 {
+    #[cfg(target_arch = "x86_64")]
+    if std::is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has AVX2, which is all that the function requires.
+        return unsafe { avx2::dot_words(a, b) };
+    }
+    portable_dot_words(a, b)
+}
+
+#[inline(never)]
+fn portable_dot_words(a: &[Words], b: &[Words]) -> i32 {
+    let pairs = a.as_flattened().iter().zip(b.as_flattened());
+    pairs.fold(0, |sum, (&a, &b)| {
+        sum.wrapping_add(i32::from(a) * i32::from(b))
+    })
+}
 
 /// The sum of each level times its weight. `weights` has one for each level of `code`.
 #[inline]
@@ -34,6 +68,7 @@ pub(super) fn level<const BITS: usize>(byte: u8, plane: usize) -> u8 {
     (byte >> (plane * BITS)) & ((1 << BITS) - 1)
 }
 
+#[inline(never)]
 fn portable_dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
     let mut total = 0;
     for (block, planes) in blocks::<BITS, _>(code, weights) {
@@ -73,6 +108,30 @@ mod avx2 {
             }
             total = _mm256_add_epi32(total, _mm256_madd_epi16(sums, _mm256_set1_epi16(1)));
         }
+        sum(total)
+    }
+
+    #[target_feature(enable = "avx2")]
+    pub(super) fn dot_words(a: &[super::Words], b: &[super::Words]) -> i32 {
+        let mut totals = [_mm256_setzero_si256(); 2];
+        for (a, b) in a.iter().zip(b) {
+            for (half, total) in totals.iter_mut().enumerate() {
+                // SAFETY: half of a group of words is 32 bytes, and the load needs no alignment.
+                let [a, b] = unsafe {
+                    [
+                        _mm256_loadu_si256(a[16 * half..].as_ptr().cast()),
+                        _mm256_loadu_si256(b[16 * half..].as_ptr().cast()),
+                    ]
+                };
+                *total = _mm256_add_epi32(*total, _mm256_madd_epi16(a, b));
+            }
+        }
+        sum(_mm256_add_epi32(totals[0], totals[1]))
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn sum(total: __m256i) -> i32 {
         let halves = (
             _mm256_castsi256_si128(total),
             _mm256_extracti128_si256::<1>(total),
@@ -106,6 +165,9 @@ mod tests {
             let code: Vec<u8> = (0..blocks * BLOCK_BYTES).map(|_| random.u8(..)).collect();
             agree::<2>(&code, || random.i8(..));
             agree::<4>(&code, || random.i8(..));
+            let [a, b] =
+                [(); 2].map(|()| vec![std::array::from_fn(|_| random.i16(-1000..1000)); blocks]);
+            assert_eq!(dot_words(&a, &b), portable_dot_words(&a, &b));
             for extreme in [i8::MIN, i8::MAX] {
                 agree::<2>(&vec![0xFF; code.len()], || extreme);
                 agree::<4>(&vec![0xFF; code.len()], || extreme);

@@ -9,6 +9,7 @@ mod code;
 mod direction;
 mod frame;
 mod kernel;
+mod outlines;
 mod probe;
 mod product;
 mod schema;
@@ -17,6 +18,7 @@ mod spherical;
 use std::sync::Arc;
 
 pub(crate) use frame::Frame;
+pub(crate) use outlines::{Outline, Outlines};
 pub(crate) use probe::Probe;
 pub(crate) use schema::Schema;
 
@@ -50,12 +52,6 @@ impl Schemas {
 
     pub fn probe(&self, vector: &[f32]) -> Probe {
         Probe::new(self.iter(), &self.current.frame.point(vector))
-    }
-
-    /// Appends what [`Frame::between`] needs of a row to `out`: its point, and one number more.
-    /// `None` if no schema made the code.
-    pub fn outline(&self, code: &[u8], out: &mut Vec<f32>) -> Option<()> {
-        self.iter().find_map(|schema| schema.outline(code, out))
     }
 
     /// Whether `code` is a code of `vector`.

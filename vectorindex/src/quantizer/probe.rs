@@ -63,17 +63,18 @@ impl Probe {
     }
 
     /// The squared distance, or the negated inner product. `None` if no schema made the code.
-    #[inline]
+    #[inline(always)]
     pub fn distance(&self, code: &[u8]) -> Option<f32> {
         let code = Code::parse(code)?;
         let estimator = self
             .0
             .iter()
             .find(|estimator| estimator.schema == code.schema)?;
-        (code.direction.len() == estimator.direction_bytes).then(|| {
-            estimator.by_centroid[usize::from(code.centroid)]
-                + estimator.term_weight * code.term
-                + code.scale * estimator.multiplier.dot(code.direction)
-        })
+        if code.direction.len() != estimator.direction_bytes {
+            return None;
+        }
+        let known =
+            estimator.by_centroid[usize::from(code.centroid)] + estimator.term_weight * code.term;
+        Some(known + code.scale * estimator.multiplier.dot(code.direction))
     }
 }

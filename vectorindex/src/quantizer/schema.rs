@@ -152,18 +152,17 @@ impl Schema {
         })
     }
 
-    /// Appends the point that `code` gives back to `out`, and returns that part of `out`.
-    fn decode<'a>(&self, code: Code<'_>, out: &'a mut Vec<f32>) -> Option<&'a mut [f32]> {
-        let start = out.len();
-        out.extend_from_slice(self.centroids.get(code.centroid)?);
-        self.codec
-            .add_to(code.direction, code.scale, &mut out[start..]);
-        Some(&mut out[start..])
+    /// Sets `point` to what `code` gives back.
+    fn decode(&self, code: Code<'_>, point: &mut [f32]) -> Option<()> {
+        point.copy_from_slice(self.centroids.get(code.centroid)?);
+        self.codec.add_to(code.direction, code.scale, point);
+        Some(())
     }
 
-    pub(super) fn outline(&self, code: &[u8], out: &mut Vec<f32>) -> Option<()> {
+    /// Sets `point` to the best guess at the row that has `code`, and returns its squared error.
+    pub(super) fn outline(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
         let code = self.parse(code)?;
-        let point = self.decode(code, out)?;
+        self.decode(code, point)?;
         if self.frame.metric == Metric::DotProduct {
             // Far from the origin, the error along the centre would swamp the rest. It is known.
             let known = code.term + dot(self.centroids.get(code.centroid)?, &self.centre);
@@ -173,8 +172,7 @@ impl Schema {
                 .zip(&self.centre)
                 .for_each(|(value, centre)| *value += shift * centre);
         }
-        out.push(code.error);
-        Some(())
+        Some(code.error)
     }
 
     /// The multiple of the centre that has this `product` with the centre.
@@ -186,8 +184,10 @@ impl Schema {
     /// Whether `code` is as near to `vector` as it claims. Processors round differently, so
     /// encoding again need not give the same bytes.
     pub(super) fn describes(&self, code: &[u8], vector: &[f32]) -> Option<bool> {
-        let (code, point, mut out) = (self.parse(code)?, self.frame.point(vector), Vec::new());
-        let error = squared_distance(self.decode(code, &mut out)?, &point);
+        let (code, point) = (self.parse(code)?, self.frame.point(vector));
+        let mut decoded = vec![0.0; point.len()];
+        self.decode(code, &mut decoded)?;
+        let error = squared_distance(&decoded, &point);
         let claimed = (code.error + self.bias(&point)).max(0.0).sqrt();
         let rounding = 1e-3 * (norm(&point) + norm(self.centroids.get(code.centroid)?)) as f32;
         Some((error.sqrt() - claimed).abs() <= 0.01 * claimed + rounding + self.bias(&point) * 1e-3)

@@ -1,55 +1,67 @@
 //! Spherical codes: the point of a small grid whose direction is closest to a vector's.
 //!
-//! The library finds the point. We pack it for [`kernel`], and own its meaning: level `v` stands for
-//! `v - MIDDLE`. So stored codes do not depend on the library's version.
+//! Level `v` stands for `v - middle`, and levels are packed as [`kernel`] takes them.
 
-use diskann_quantization::CompressIntoWith;
-use diskann_quantization::algorithms::TransformKind;
-use diskann_quantization::alloc::{GlobalAllocator, Poly, ScopedAllocator};
-use diskann_quantization::spherical::{Data, SphericalQuantizer, SupportedMetric};
-use diskann_utils::ReborrowMut;
 use multiversion::multiversion;
-use rand::SeedableRng;
 
 use super::kernel::{self, BLOCK_BYTES};
+use crate::metric::total_of;
+
+/// The grid's steps that are tried, as multiples of the best one for a normal distribution. A
+/// rotated vector is close to that, and the optimum is flat.
+const STEPS: [f32; 8] = [1.0, 0.92, 1.08, 0.82, 1.2, 0.7, 1.4, 2.0];
 
 pub(super) struct Spherical {
-    bits: usize,
-    library: SphericalQuantizer,
+    /// 2 or 4.
+    pub bits: usize,
 }
 
 const fn middle(bits: usize) -> f32 {
     ((1 << bits) - 1) as f32 / 2.0
 }
 
-impl Spherical {
-    /// `bits` is 2 or 4, and `width` fills whole blocks.
-    pub fn new(bits: usize, width: usize) -> Self {
-        // Directions come centred and rotated, so the library is told to do neither.
-        let origin = Poly::broadcast(0.0, width, GlobalAllocator).expect("a vector is small");
-        let unused = &mut rand::rngs::StdRng::seed_from_u64(0);
-        let (kind, metric) = (TransformKind::Null, SupportedMetric::SquaredL2);
-        let library =
-            SphericalQuantizer::generate(origin, 1.0, kind, metric, None, unused, GlobalAllocator)
-                .expect("the width and the norm are positive");
-        Self { bits, library }
-    }
+#[inline(always)]
+fn level_of(steps: f32, middle: f32) -> i32 {
+    kernel::nearest_whole(steps.clamp(-middle, middle) + middle)
+}
 
-    /// `direction` has length 1 or 0.
-    pub fn encode(&self, direction: &[f32], code: &mut [u8]) {
-        macro_rules! levels {
-            ($bits:literal) => {{
-                let mut data = Data::<$bits, _>::new_boxed(direction.len());
-                self.library
-                    .compress_into_with(direction, data.reborrow_mut(), ScopedAllocator::global())
-                    .expect("a unit vector of the right width can be encoded");
-                let levels = data.vector();
-                pack::<$bits>(code, |at| levels.get(at).map_or(0, |level| level as u8));
-            }};
+/// The product of `direction` with the direction of the grid point nearest to `scale` times it.
+#[multiversion(targets("x86_64+avx2"))]
+fn cosine_at(direction: &[f32], scale: f32, middle: f32) -> f32 {
+    let (mut products, mut squares) = ([0.0; BLOCK_BYTES], [0.0; BLOCK_BYTES]);
+    for values in direction.as_chunks::<BLOCK_BYTES>().0 {
+        for lane in 0..BLOCK_BYTES {
+            let grid = level_of(values[lane] * scale, middle) as f32 - middle;
+            products[lane] += grid * values[lane];
+            squares[lane] += grid * grid;
         }
-        match self.bits {
-            2 => levels!(2),
-            _ => levels!(4),
+    }
+    total_of(&products) / total_of(&squares).sqrt()
+}
+
+impl Spherical {
+    /// `direction` has length 1 or 0, and fills whole blocks.
+    pub fn encode(&self, direction: &[f32], code: &mut [u8]) {
+        // Max's steps for a unit variance (IRE Transactions on Information Theory, 1960).
+        let step = if self.bits == 2 { 0.9957 } else { 0.3352 } / (direction.len() as f32).sqrt();
+        let (middle, mut best) = (middle(self.bits), (f32::MIN, 0.0));
+        for scale in STEPS.map(|multiple| (multiple * step).recip()) {
+            let cosine = cosine_at(direction, scale, middle);
+            if cosine > best.0 {
+                best = (cosine, scale);
+            }
+        }
+        let planes = direction
+            .as_chunks::<BLOCK_BYTES>()
+            .0
+            .chunks_exact(8 / self.bits);
+        for (block, planes) in code.as_chunks_mut::<BLOCK_BYTES>().0.iter_mut().zip(planes) {
+            block.fill(0);
+            for (plane, values) in planes.iter().enumerate() {
+                for (byte, value) in block.iter_mut().zip(values) {
+                    *byte |= (level_of(value * best.1, middle) << (plane * self.bits)) as u8;
+                }
+            }
         }
     }
 
@@ -76,16 +88,6 @@ impl Spherical {
     }
 }
 
-fn pack<const BITS: usize>(code: &mut [u8], level: impl Fn(usize) -> u8) {
-    let planes = 8 / BITS;
-    for (at, byte) in code.iter_mut().enumerate() {
-        let first = at / BLOCK_BYTES * BLOCK_BYTES * planes + at % BLOCK_BYTES;
-        *byte = (0..planes)
-            .map(|plane| level(first + plane * BLOCK_BYTES) << (plane * BITS))
-            .sum();
-    }
-}
-
 #[multiversion(targets("x86_64+avx2"))]
 fn add_levels<const BITS: usize>(code: &[u8], scale: f32, vector: &mut [f32]) {
     let planes = vector
@@ -105,7 +107,7 @@ fn add_levels<const BITS: usize>(code: &[u8], scale: f32, vector: &mut [f32]) {
 fn round_to_bytes(values: &[f32], largest: f32) -> Vec<i8> {
     let mut bytes = vec![0; values.len()];
     for (byte, value) in bytes.iter_mut().zip(values) {
-        *byte = (value / largest * 127.0).round_ties_even() as i8;
+        *byte = kernel::nearest_whole(value / largest * 127.0) as i8;
     }
     bytes
 }
@@ -120,12 +122,39 @@ pub(super) struct Weights {
 
 impl Weights {
     /// The query's product with the grid point.
-    #[inline]
+    #[inline(always)]
     pub fn dot(&self, code: &[u8]) -> f32 {
         let sum = match self.bits {
             2 => kernel::dot::<2>(code, &self.bytes),
             _ => kernel::dot::<4>(code, &self.bytes),
         };
         (sum as f32 - self.offset) * self.step
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metric::{dot, normalize};
+
+    /// Uniform grids of 4 and 16 levels lose 11.9% and 1.15% of a normal variable's variance at best.
+    #[test]
+    fn a_code_is_as_close_as_its_bits_allow() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (bits, loss_max) in [(2, 0.119), (4, 0.0116)] {
+            let mut loss = 0.0;
+            for _ in 0..100 {
+                let mut direction: Vec<f32> = (0..256)
+                    .map(|_| (0..24).map(|_| random.f32() - 0.5).sum())
+                    .collect();
+                normalize(&mut direction);
+                let (mut code, mut decoded) = (vec![0xFF; 32 * bits], vec![0.0; 256]);
+                Spherical { bits }.encode(&direction, &mut code);
+                Spherical { bits }.add_to(&code, 1.0, &mut decoded);
+                normalize(&mut decoded);
+                loss += (1.0 - dot(&direction, &decoded).powi(2)) / 100.0;
+            }
+            assert!(loss < loss_max, "{bits} bits lose {loss}");
+        }
     }
 }

@@ -18,8 +18,13 @@ use crate::terms::{Id, Key, Reader};
 use crate::upkeep::{TRAINING_ROWS, Upkeep};
 use crate::{DocumentId, Result};
 
-pub(crate) async fn run(index: &Upkeep, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-    let mut search = Search::new(index, snapshot, query).await?;
+pub(crate) async fn run(
+    index: &Upkeep,
+    snapshot: &Snapshot,
+    query: &Query<'_>,
+    may_block: bool,
+) -> Result<Found> {
+    let mut search = Search::new(index, snapshot, query, may_block).await?;
     let shortlist = search.shortlist(query.sizes().1).await?;
     let metric = index.terms.options.metric;
     let hit = |(rank, id)| Hit {
@@ -42,7 +47,7 @@ pub(crate) async fn candidates(
     snapshot: &Snapshot,
     query: &Query<'_>,
 ) -> Result<(Vec<DocumentId>, SearchStats)> {
-    let mut search = Search::new(index, snapshot, query).await?;
+    let mut search = Search::new(index, snapshot, query, true).await?;
     let nearest = match search.shortlist(query.k).await? {
         Some(nearest) => nearest,
         None => search.score(None).await?.into_sorted().collect(),
@@ -67,7 +72,12 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    async fn new(index: &'a Upkeep, snapshot: &Snapshot, query: &'a Query<'a>) -> Result<Self> {
+    async fn new(
+        index: &'a Upkeep,
+        snapshot: &Snapshot,
+        query: &'a Query<'a>,
+        may_block: bool,
+    ) -> Result<Self> {
         index.terms.options.admit_query(query.vector)?;
         let shard = ShardState::read(&index.terms, snapshot, query.shard).await?;
         let eligible = query
@@ -75,7 +85,10 @@ impl<'a> Search<'a> {
             .map_or(shard.rows, |rows| rows.count().min(shard.rows));
         Ok(Self {
             graph: &index.graph,
-            reader: Reader::new(&index.terms, snapshot.clone()).await?,
+            reader: Reader {
+                may_block,
+                ..Reader::new(&index.terms, snapshot.clone()).await?
+            },
             query,
             shard,
             eligible: if query.k == 0 {

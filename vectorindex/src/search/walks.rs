@@ -20,8 +20,9 @@ use crate::{DocumentId, Result};
 const SCAN_SHARE: usize = 4;
 /// Keeping a list in order takes time as the square of its length. A row's code takes this much.
 const SCAN_COST_IN_MOVES: usize = 64;
-/// A scan compares this many codes in the time that a walk takes for each place in its list.
-const SCAN_ROWS_PER_PLACE: usize = 80;
+/// A scan compares half this many codes in the time that a walk takes for each place in its list. A
+/// walk may fail and be followed by the scan, so it is tried only if it costs half as much.
+const SCAN_ROWS_PER_PLACE: usize = 130;
 /// A filtered walk needs this share of the unfiltered list size to be selected rows.
 const SELECTED_SHARE: usize = 5;
 
@@ -152,10 +153,7 @@ impl Search<'_> {
         let list = self.graph.search(&session, &goal).await?;
         self.stats.quantized_reads += session.code_reads.load(Relaxed);
         self.stats.adjacency_reads += session.list_reads.load(Relaxed);
-        let mut met = std::mem::take(&mut *session.met.lock());
-        // A start point that was turned away as a copy can be come to again.
-        met.sort_unstable_by_key(|&(_, id)| id);
-        met.dedup_by_key(|&mut (_, id)| id);
+        let met = std::mem::take(&mut *session.met.lock());
         Ok((list.len() == list_size).then_some((list, met)))
     }
 }

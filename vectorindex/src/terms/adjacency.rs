@@ -18,36 +18,58 @@ pub(crate) struct Adjacency {
     pub guardian: Option<Id>,
 }
 
-/// Calls `visit` with each edge in `bytes`, wards first. Returns how many were wards, and the
-/// guardian's bytes.
-#[inline]
-fn read(bytes: &[u8], mut visit: impl FnMut(Id)) -> Option<(usize, &[u8])> {
+/// A stored list, taken apart.
+#[derive(Clone, Copy)]
+struct Parts<'a> {
+    width: usize,
+    guardian: &'a [u8],
+    /// The wards, and then the neighbours.
+    edges: &'a [u8],
+    wards_bytes: usize,
+}
+
+impl<'a> Parts<'a> {
     #[inline]
-    fn ids<const WIDTH: usize>(bytes: &[u8], visit: &mut impl FnMut(Id)) -> Option<usize> {
-        let (ids, []) = bytes.as_chunks::<WIDTH>() else {
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (&[width @ 1..=8, counts], bytes) = bytes.split_first_chunk()? else {
             return None;
         };
-        for id in ids {
-            let mut whole = [0; 8];
-            whole[..WIDTH].copy_from_slice(id);
-            visit(Id::from_le_bytes(whole));
-        }
-        Some(ids.len())
+        let (width, counts) = (usize::from(width), usize::from(counts));
+        let (guardian, edges) = bytes.split_at_checked(width * (counts & 1))?;
+        let wards_bytes = width * (counts / 2);
+        let is_whole =
+            wards_bytes <= edges.len() && (edges.len() as u32).is_multiple_of(width as u32);
+        is_whole.then_some(Self {
+            width,
+            guardian,
+            edges,
+            wards_bytes,
+        })
     }
-    let (&[width, counts], bytes) = bytes.split_first_chunk()?;
-    let (guardian, bytes) = bytes.split_at_checked(usize::from(width * (counts & 1)))?;
-    let count = match width {
-        1 => ids::<1>(bytes, &mut visit),
-        2 => ids::<2>(bytes, &mut visit),
-        3 => ids::<3>(bytes, &mut visit),
-        4 => ids::<4>(bytes, &mut visit),
-        5 => ids::<5>(bytes, &mut visit),
-        6 => ids::<6>(bytes, &mut visit),
-        7 => ids::<7>(bytes, &mut visit),
-        8 => ids::<8>(bytes, &mut visit),
-        _ => None,
-    }?;
-    Some((usize::from(counts / 2), guardian)).filter(|&(wards, _)| wards <= count)
+
+    /// Calls `visit` with each id in `bytes`.
+    #[inline(always)]
+    fn ids(self, bytes: &[u8], mut visit: impl FnMut(Id)) {
+        let mut take = |id: &[u8]| {
+            visit(
+                id.iter()
+                    .rev()
+                    .fold(0, |id, &byte| id << 8 | Id::from(byte)),
+            )
+        };
+        match self.width {
+            2 => bytes.as_chunks::<2>().0.iter().for_each(|id| take(id)),
+            3 => bytes.as_chunks::<3>().0.iter().for_each(|id| take(id)),
+            4 => bytes.as_chunks::<4>().0.iter().for_each(|id| take(id)),
+            width => bytes.chunks_exact(width).for_each(take),
+        }
+    }
+
+    fn collect(self, bytes: &[u8], room: usize) -> Vec<Id> {
+        let mut ids = Vec::with_capacity(bytes.len() / self.width + room);
+        self.ids(bytes, |id| ids.push(id));
+        ids
+    }
 }
 
 fn add_new(list: &mut Vec<Id>, ids: &[Id]) {
@@ -60,22 +82,20 @@ fn add_new(list: &mut Vec<Id>, ids: &[Id]) {
 
 impl Adjacency {
     /// Calls `visit` with the far end of each edge in `bytes`. One may come twice.
-    #[inline]
+    #[inline(always)]
     pub fn visit(bytes: &[u8], visit: impl FnMut(Id)) -> Option<()> {
-        read(bytes, visit).map(drop)
+        let parts = Parts::parse(bytes)?;
+        parts.ids(parts.edges, visit);
+        Some(())
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut neighbours = Vec::with_capacity(bytes.len() / 2 + 4);
-        let (wards, guardian) = read(bytes, |id| neighbours.push(id))?;
-        let guardian = guardian
-            .iter()
-            .rev()
-            .map(|&byte| Id::from(byte))
-            .reduce(|id, byte| id << 8 | byte);
+        let (parts, mut guardian) = (Parts::parse(bytes)?, None);
+        let (wards, neighbours) = parts.edges.split_at(parts.wards_bytes);
+        parts.ids(parts.guardian, |id| guardian = Some(id));
         Some(Self {
-            wards: neighbours.drain(..wards).collect(),
-            neighbours,
+            wards: parts.collect(wards, 0),
+            neighbours: parts.collect(neighbours, 4),
             guardian,
         })
     }
@@ -113,6 +133,26 @@ impl Adjacency {
     }
 }
 
+/// The usual merge, without decoding: neighbours alone, and none wider than the list's.
+fn append_in_place(list: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
+    let old = Parts::parse(list)?;
+    let neighbours_at = list.len() - old.edges.len() + old.wards_bytes;
+    let mut merged = Vec::with_capacity(list.len() + 4 * old.width * operands.len());
+    merged.extend_from_slice(list);
+    for operand in operands {
+        let new =
+            Parts::parse(operand).filter(|new| new.wards_bytes == 0 && new.width <= old.width)?;
+        new.ids(new.edges, |id| {
+            let mut is_known = false;
+            old.ids(&merged[neighbours_at..], |other| is_known |= other == id);
+            if !is_known {
+                merged.extend_from_slice(&id.to_le_bytes()[..old.width]);
+            }
+        });
+    }
+    Some(merged)
+}
+
 /// Appends the edges that a list does not have yet.
 pub(super) struct Union;
 
@@ -122,18 +162,22 @@ impl MergeOperator for Union {
     }
 
     fn merge(&self, _: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8> {
-        let mut list = existing.and_then(Adjacency::decode).unwrap_or_default();
-        for operand in operands
-            .iter()
-            .filter_map(|operand| Adjacency::decode(operand))
-        {
-            list.extend(&operand);
-        }
-        list.encode()
+        existing
+            .and_then(|list| append_in_place(list, operands))
+            .unwrap_or_else(|| {
+                let mut list = existing.and_then(Adjacency::decode).unwrap_or_default();
+                for operand in operands
+                    .iter()
+                    .filter_map(|operand| Adjacency::decode(operand))
+                {
+                    list.extend(&operand);
+                }
+                list.encode()
+            })
     }
 
     fn accepts(&self, operand: &[u8]) -> bool {
-        Adjacency::visit(operand, |_| {}).is_some()
+        Parts::parse(operand).is_some()
     }
 }
 
@@ -165,6 +209,28 @@ mod tests {
             Union.merge(b"", Some(&old), &[&first, &second, &first]),
             list(0..700).encode()
         );
+    }
+
+    #[test]
+    fn a_merge_gives_the_same_bytes_whichever_way_it_takes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let mut ids = |most: usize| {
+                Vec::from_iter(
+                    (0..random.usize(..=most))
+                        .map(|_| random.u64(1..4) << (random.u8(..20) / 6 * 8)),
+                )
+            };
+            let [mut list, a, b] = [(); 3].map(|()| Adjacency {
+                neighbours: ids(3),
+                wards: ids(1),
+                guardian: None,
+            });
+            let merged = Union.merge(b"", Some(&list.encode()), &[&a.encode(), &b.encode()]);
+            list.extend(&a);
+            list.extend(&b);
+            assert_eq!(merged, list.encode());
+        }
     }
 
     #[test]

@@ -15,6 +15,8 @@ pub(crate) struct Reader {
     pub snapshot: Snapshot,
     pub summary: Summary,
     pub schemas: Option<Schemas>,
+    /// Whether its thread waits for it anyway, and so may as well do the reads itself.
+    pub may_block: bool,
 }
 
 impl Reader {
@@ -26,6 +28,7 @@ impl Reader {
             snapshot,
             summary,
             schemas,
+            may_block: false,
         })
     }
 
@@ -50,13 +53,17 @@ impl Reader {
         keys: &[Key],
         mut visit: impl FnMut(usize, &[u8]) -> Option<()>,
     ) -> Result<()> {
+        let _span = tracing::trace_span!("read", keyspace = keyspace.name());
         let mut malformed = None;
         let visit = |index, value: Option<&[u8]>| {
             if value.is_some_and(|value| visit(index, value).is_none()) {
                 malformed = Some(keys[index]);
             }
         };
-        self.snapshot.multi_get_async(keyspace, keys, visit).await?;
+        match self.may_block {
+            true => self.snapshot.multi_get(keyspace, keys, visit)?,
+            false => self.snapshot.multi_get_async(keyspace, keys, visit).await?,
+        }
         malformed.map_or(Ok(()), |key| Err(self.terms.malformed_row(keyspace, key)))
     }
 

@@ -15,7 +15,7 @@ use crate::{Result, Shard};
 
 /// The rows of a batch barely see each other, so it must be a small part of the graph.
 const BATCH_SHARE: u64 = 16;
-const BATCH_ROWS: (u64, u64) = (32, 256);
+const BATCH_ROWS: (u64, u64) = (32, 1024);
 
 pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Workers) -> Result<()> {
     let terms = &reader.terms.clone();
@@ -142,7 +142,7 @@ async fn link(
 }
 
 fn commit(session: &Session, starts: &[Id], mut batch: chainleaf_bwtree::Batch) -> Result<()> {
-    let terms = &session.reader.terms;
+    let (terms, _span) = (&session.reader.terms, tracing::trace_span!("commit"));
     session.edits.write(terms, session.shard, &mut batch);
     if starts != session.starts {
         meta::write_starts(terms, &mut batch, session.shard, starts);

@@ -66,6 +66,9 @@ struct Cap {
     rests_until: Instant,
 }
 
+/// A quarter of a contested core. With less, a busy host would starve its own writers.
+#[cfg(target_os = "linux")]
+const NICENESS: i32 = 5;
 const CORES_MIN: f64 = 0.001;
 
 impl State {
@@ -147,6 +150,9 @@ impl Schedule {
     }
 
     fn run(&self) {
+        // Searches come first. Only Linux has a priority for each thread; the workers inherit it.
+        #[cfg(target_os = "linux")]
+        let _refused = rustix::process::nice(NICENESS);
         let (mut workers, mut state) = (None, self.state.lock());
         while !state.stopping {
             self.advance(&mut state, &mut workers);

@@ -83,12 +83,11 @@ fn sample(reader: &Reader, size: usize) -> Result<Vec<Vec<f32>>> {
         );
     }
     let keys: Vec<Key> = chosen.into_sorted().map(|(_, key)| key).collect();
-    let vectors = block_on(reader.vectors(&keys))?;
-    let points: Vec<_> = vectors
-        .into_iter()
-        .flatten()
-        .map(|vector| terms.frame.point(&vector))
-        .collect();
+    let mut points = Vec::new();
+    for keys in keys.chunks(DRIFT_SAMPLE_ROWS) {
+        let vectors = block_on(reader.vectors(keys))?.into_iter().flatten();
+        points.extend(vectors.map(|vector| terms.frame.point(&vector)));
+    }
     if points.is_empty() {
         return Err(terms.malformed("the count of rows"));
     }

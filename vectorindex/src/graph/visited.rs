@@ -1,0 +1,93 @@
+//! The rows that a walk has come to.
+//!
+//! Whether an edge leads to a new row is a coin toss, so the test must not branch. Ids are mostly
+//! small and dense, and a bitmap of them is kept from one walk to the next.
+
+use std::cell::Cell;
+
+use rustc_hash::FxHashSet;
+
+use crate::terms::Id;
+
+/// Each thread's bitmap takes up to an eighth of this many bytes. Larger ids are hashed.
+const BITS_MAX: Id = 1 << 25;
+
+thread_local! {
+    /// All zeros.
+    static SPARE: Cell<Vec<u64>> = const { Cell::new(Vec::new()) };
+}
+
+pub(super) struct Visited {
+    bits: Vec<u64>,
+    large: FxHashSet<Id>,
+    in_order: Vec<Id>,
+    taken: usize,
+}
+
+impl Visited {
+    pub fn with_capacity(rows: usize) -> Self {
+        Self {
+            bits: SPARE.try_with(Cell::take).unwrap_or_default(),
+            large: FxHashSet::default(),
+            in_order: Vec::with_capacity(rows),
+            taken: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub fn insert(&mut self, id: Id) {
+        let Some(word) = usize::try_from(id / 64)
+            .ok()
+            .and_then(|at| self.bits.get_mut(at))
+        else {
+            return self.insert_beyond(id);
+        };
+        let length = self.in_order.len() + (!*word >> (id % 64) & 1) as usize;
+        *word |= 1 << (id % 64);
+        self.in_order.push(id);
+        self.in_order.truncate(length);
+    }
+
+    #[cold]
+    fn insert_beyond(&mut self, id: Id) {
+        if id < BITS_MAX {
+            self.bits
+                .resize((id as usize / 64 + 1).next_power_of_two(), 0);
+            self.insert(id);
+        } else if self.large.insert(id) {
+            self.in_order.push(id);
+        }
+    }
+
+    /// The rows that were new since the last call.
+    #[inline]
+    pub fn take_new(&mut self) -> &[Id] {
+        &self.in_order[std::mem::replace(&mut self.taken, self.in_order.len())..]
+    }
+}
+
+impl Drop for Visited {
+    fn drop(&mut self) {
+        for id in self.in_order.iter().filter(|&&id| id < BITS_MAX) {
+            self.bits[*id as usize / 64] = 0;
+        }
+        let _thread_is_ending = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.bits)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_id_is_new_once_in_each_walk() {
+        let ids = [5, 0, 64, 70_000, BITS_MAX - 1, BITS_MAX, Id::MAX];
+        for _walk in 0..2 {
+            let mut visited = Visited::with_capacity(0);
+            for expected in [&ids[..], &[]] {
+                ids.iter().chain(&ids).for_each(|&id| visited.insert(id));
+                assert_eq!(visited.take_new(), expected);
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The rows of one pruning, in a form in which any two are quickly compared.
+//!
+//! Each is decoded, taken relative to the first, and rounded to 16 bits. They are all near the first,
+//! so they keep their precision however far they are from the origin. With first row `o`, and
+//! `a`, `b` relative to it, both distances are a term for each row and a multiple of `a·b`:
+//!
+//! - `|a - b|² = |a|² + |b|² - 2 a·b`, less the codes' squared errors, which are nearly orthogonal
+//!   to everything and so simply add
+//! - `-(o + a)·(o + b) = -(o·a + o·o / 2) - (o·b + o·o / 2) - a·b`
+
+use multiversion::multiversion;
+
+use super::kernel::{self, Words};
+use super::{Frame, Schemas};
+use crate::Metric;
+use crate::metric::{dot, norm};
+
+/// The length to which a row is scaled. No component then overflows 16 bits, and no product 32.
+const LENGTH: f64 = 32_000.0;
+
+pub(crate) struct Outlines {
+    metric: Metric,
+    first: Vec<f32>,
+    point: Vec<f32>,
+    words: Vec<Words>,
+    words_each: usize,
+    /// Each row's scale and term.
+    numbers: Vec<(f32, f32)>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Outline<'a> {
+    words: &'a [Words],
+    scale: f32,
+    term: f32,
+}
+
+impl Outline<'_> {
+    /// Estimates the squared distance, or the negated inner product.
+    #[inline]
+    pub fn distance(self, other: Self, metric: Metric) -> f32 {
+        let product = kernel::dot_words(self.words, other.words) as f32 * self.scale * other.scale;
+        match metric {
+            Metric::DotProduct => self.term + other.term - product,
+            _ => (self.term + other.term - 2.0 * product).max(0.0),
+        }
+    }
+}
+
+impl Outlines {
+    pub fn new(frame: &Frame) -> Self {
+        Self {
+            metric: frame.metric,
+            first: Vec::new(),
+            point: vec![0.0; frame.width()],
+            words: Vec::new(),
+            words_each: frame.width().div_ceil(kernel::WORDS),
+            numbers: Vec::new(),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.numbers.clear();
+    }
+
+    /// Adds a row and returns its position. `None` if no schema made the code.
+    pub fn push(&mut self, schemas: &Schemas, code: &[u8]) -> Option<usize> {
+        let error = schemas
+            .iter()
+            .find_map(|schema| schema.outline(code, &mut self.point))?;
+        let (at, point) = (self.numbers.len(), &mut self.point);
+        if at == 0 {
+            self.first.clone_from(point);
+        }
+        subtract(point, &self.first);
+        let square = dot(point, point);
+        let length = if square.is_normal() {
+            f64::from(square).sqrt()
+        } else {
+            norm(point)
+        };
+        let factor = ((LENGTH / length) as f32).min(f32::MAX);
+        let term = match self.metric {
+            Metric::DotProduct => -dot(point, &self.first) - dot(&self.first, &self.first) / 2.0,
+            _ => square - error,
+        };
+        self.words.resize(
+            self.words.len().max((at + 1) * self.words_each),
+            Words::default(),
+        );
+        round(
+            point,
+            factor,
+            self.words[at * self.words_each..].as_flattened_mut(),
+        );
+        self.numbers.push(((length / LENGTH) as f32, term));
+        Some(at)
+    }
+
+    #[inline]
+    pub fn get(&self, at: usize) -> Outline<'_> {
+        let (scale, term) = self.numbers[at];
+        Outline {
+            words: &self.words[at * self.words_each..][..self.words_each],
+            scale,
+            term,
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn subtract(values: &mut [f32], others: &[f32]) {
+    values
+        .iter_mut()
+        .zip(others)
+        .for_each(|(value, other)| *value -= other);
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn round(values: &[f32], factor: f32, words: &mut [i16]) {
+    for (word, value) in words.iter_mut().zip(values) {
+        *word = kernel::nearest_whole(value * factor) as i16;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::IndexOptions;
+    use crate::quantizer::Schema;
+
+    /// With so few dimensions a code loses nothing, so any error is the outline's.
+    #[test]
+    fn outlines_keep_distances_at_any_scale_and_far_from_the_origin() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for metric in [Metric::Euclidean, Metric::DotProduct] {
+            for (offset, spread) in [(0.0, 1.0), (1000.0, 1.0), (0.0, 1e-12), (0.0, 1e15)] {
+                let frame = Arc::new(Frame::new(&IndexOptions::new(20).metric(metric)));
+                let mut vector = |_| (0..20).map(|_| offset + spread * random.f32()).collect();
+                let vectors: Vec<Vec<f32>> = (0..64).map(&mut vector).collect();
+                let points: Vec<_> = vectors.iter().map(|vector| frame.point(vector)).collect();
+                let current = Arc::new(Schema::train(1, frame.clone(), &points[8..]));
+                let (schemas, mut outlines) = (
+                    Schemas {
+                        current,
+                        previous: None,
+                    },
+                    Outlines::new(&frame),
+                );
+                for vector in &vectors[..8] {
+                    outlines
+                        .push(&schemas, &schemas.current.encode(vector))
+                        .unwrap();
+                }
+                for (a, b) in [(0, 1), (2, 3), (7, 4)] {
+                    let score = metric.score(&vectors[a], &vectors[b]).unwrap();
+                    let exact = if metric == Metric::Euclidean {
+                        score * score
+                    } else {
+                        -score
+                    };
+                    let estimate = outlines.get(a).distance(outlines.get(b), metric);
+                    assert!(
+                        (estimate / exact - 1.0).abs() < 0.005,
+                        "{metric} {offset} {spread}: {estimate} for {exact}"
+                    );
+                }
+            }
+        }
+    }
+}
