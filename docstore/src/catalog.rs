@@ -1,6 +1,8 @@
 //! The list of a store's collections: a keyspace from each name to a JSON description.
 
-use chainleaf_bwtree::{Batch, Database, Keyspace, KeyspaceOptions};
+use std::collections::HashSet;
+
+use chainleaf_bwtree::{Batch, Database, Durability, Keyspace, KeyspaceOptions};
 use serde::{Deserialize, Serialize};
 
 use crate::properties::Rules;
@@ -119,6 +121,38 @@ impl Catalog {
             Description::decode(&name, entry.value()).map(|description| (name, description))
         });
         entries.collect()
+    }
+
+    /// Forgets a collection, durably, and then drops its keyspaces.
+    pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
+        let mut batch = database.batch().durability(Durability::Synced);
+        batch.delete(&self.0, name);
+        batch.commit()?;
+        self.sweep(database)
+    }
+
+    /// Drops the keyspaces of collections that are not listed. A crash can leave those behind, and
+    /// a new collection with the same number would find them.
+    pub fn sweep(&self, database: &Database) -> Result<()> {
+        let listed: HashSet<u32> = self
+            .list()?
+            .iter()
+            .map(|(_, description)| description.number)
+            .collect();
+        let owner = |keyspace: &str| {
+            keyspace
+                .strip_prefix("collection ")?
+                .split_once('/')?
+                .0
+                .parse()
+                .ok()
+        };
+        for keyspace in database.keyspace_names() {
+            if owner(&keyspace).is_some_and(|number| !listed.contains(&number)) {
+                database.drop_keyspace(&keyspace)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn put(&self, batch: &mut Batch, name: &str, description: &Description) {

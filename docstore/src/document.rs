@@ -55,6 +55,14 @@ impl Document {
         &self.id
     }
 
+    /// Its JSON, with the vectors that were given apart put in.
+    pub fn into_body(mut self) -> Value {
+        for (path, vector) in self.vectors {
+            path.set(&mut self.body, vector_to_json(&vector, Element::F32));
+        }
+        self.body
+    }
+
     pub(crate) fn refuse(&self, cause: InvalidDocument) -> Error {
         Error::InvalidDocument {
             id: self.id.clone(),

@@ -53,6 +53,9 @@ pub enum Error {
     /// The store has no collection of this name.
     #[error("there is no collection {:?}", excerpt(.0))]
     NoSuchCollection(String),
+    /// A collection cannot be dropped while it has a handle, a cursor or a query.
+    #[error("collection {:?} is in use", excerpt(.0))]
+    InUse(String),
     /// A collection's name is empty or too long.
     #[error("the name of a collection must have 1 to {ID_BYTES_MAX} bytes")]
     InvalidName,

@@ -51,8 +51,8 @@ pub use chainleaf_vectorindex::{
     Linker, Metric, Plan, Quantizer,
 };
 pub use collection::{
-    Checked, Collection, Continuation, Cursor, Fetched, Found, Hit, IndexInfo, IndexState, Merger,
-    Page, Rows, Search,
+    Checked, Collection, Continuation, Cursor, Documents, Fetched, Found, Hit, IndexInfo,
+    IndexState, Merger, Page, Rows, Search,
 };
 pub use document::Document;
 #[cfg(fuzzing)]

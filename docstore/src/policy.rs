@@ -194,6 +194,7 @@ struct Index {
     vector_index_shard_key: Vec<String>,
 }
 
+const COSMOS_BUILD_LIST_SIZE: usize = 100;
 pub(crate) const METRICS: [(&str, Metric); 3] = [
     ("cosine", Metric::Cosine),
     ("dotproduct", Metric::DotProduct),
@@ -252,7 +253,7 @@ impl Embedding {
             options.kind = choice("type", &index.r#type, &KINDS)?;
             options.build_list_size = index
                 .indexing_search_list_size
-                .unwrap_or(options.build_list_size);
+                .unwrap_or(COSMOS_BUILD_LIST_SIZE);
             if let Some(bytes) = index.quantization_byte_size {
                 options = options.quantizer(Quantizer::Product).code_bytes(bytes);
             }

@@ -77,12 +77,29 @@ impl Store {
         collection.conform_to(policy).map(|()| collection)
     }
 
+    /// Deletes the collection called `name`, with all its documents. It must have no handle.
+    pub fn drop_collection(&self, name: &str) -> Result<()> {
+        let mut open = self.open.lock();
+        if open
+            .get(name)
+            .is_some_and(|collection| !collection.is_unshared())
+        {
+            return Err(Error::InUse(name.to_owned()));
+        }
+        open.remove(name);
+        match Catalog::open(self.database())? {
+            Some(catalog) if catalog.get(name)?.is_some() => catalog.remove(self.database(), name),
+            _ => Err(Error::NoSuchCollection(name.to_owned())),
+        }
+    }
+
     fn find_or_create(&self, name: &str, rules: Rules) -> Result<Collection> {
         self.find(name, |database| {
             if !(1..=ID_BYTES_MAX).contains(&name.len()) {
                 return Err(Error::InvalidName);
             }
             let catalog = Catalog::open_or_create(database)?;
+            catalog.sweep(database)?;
             let last = catalog.list()?.iter().map(|(_, other)| other.number).max();
             let description = Description::new(last.map_or(0, |number| number + 1), rules);
             // Its keyspaces come first, so that a read-only open finds those of any listed one.

@@ -153,9 +153,19 @@ pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
     let view = collection.view();
     let others = &view.layout.indexes;
     if let Some(other) = others.iter().find(|index| index.path.overlaps(&path)) {
+        // How it is tuned does not count, so that the same call works after a default has changed.
+        let shape = |options: &IndexOptions| {
+            (
+                options.dimensions,
+                options.metric,
+                options.element,
+                options.kind,
+                options.quantizer,
+            )
+        };
         let is_same = other.is_active()
-            && (&other.path, &other.shard_key, other.index.options())
-                == (&path, &shard_key, &options);
+            && (&other.path, &other.shard_key, shape(other.index.options()))
+                == (&path, &shard_key, shape(&options));
         return is_same
             .then_some(())
             .ok_or_else(|| Error::IndexExists(other.path.to_string()));

@@ -12,6 +12,7 @@
 //! written while its path has an index is stored there alone, with `null` in its place in the record.
 
 mod check;
+mod documents;
 mod layout;
 mod matches;
 mod mover;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 pub use check::Checked;
+pub use documents::Documents;
 pub use layout::{IndexInfo, IndexState};
 use mover::Mover;
 use prepare::Prepared;
@@ -126,6 +128,26 @@ impl Collection {
             version,
             request_units: stats.request_units,
         })
+    }
+
+    /// The version of the document with this id. It is quicker than [`Self::fetch`].
+    pub fn version(&self, id: &str) -> Result<Option<Version>> {
+        let (mut versions, _) = self.shared.read("get", None, |view| {
+            view.records(view.number_of(id)?.as_slice(), |_, record| {
+                Some(record.version)
+            })
+        })?;
+        Ok(versions.pop())
+    }
+
+    /// Every document, with its id.
+    pub fn documents(&self) -> Documents {
+        Documents::new(self)
+    }
+
+    /// Whether this is its only handle.
+    pub(crate) fn is_unshared(&self) -> bool {
+        Arc::strong_count(&self.mover) == 1
     }
 
     /// The vector of the document with this id at `path`, or at the only indexed path.
@@ -234,7 +256,7 @@ impl Collection {
         self.shared.cap_background_work(cores);
     }
 
-    /// Indexes the vectors at `path`. It does nothing if just such an index is there.
+    /// Indexes the vectors at `path`. It does nothing if such an index is there, however tuned.
     ///
     /// Documents that are already stored are indexed in the background, and searches scan them
     /// until then. One whose value at `path` does not fit is kept as it is, and is never found.
@@ -272,7 +294,9 @@ impl Collection {
     /// Reads and writes go on. If it is interrupted, it is finished in the background, or by another call.
     pub fn drop_index(&self, path: &str) -> Result<()> {
         layout::retire(&self.shared, path)?;
-        self.mover.finish_draining().or_else(|error| self.mover.resume().and(Err(error)))?;
+        self.mover
+            .finish_draining()
+            .or_else(|error| self.mover.resume().and(Err(error)))?;
         Ok(self.shared.database().sync()?)
     }
 

@@ -85,7 +85,9 @@ impl Mover {
 
     /// Takes steps until no dropped index is left.
     pub fn finish_draining(&self) -> Result<()> {
-        let is_draining = |layout: &Layout| !layout.rest.indexes.is_empty() || layout.indexes.iter().any(|index| !index.is_active());
+        let is_draining = |layout: &Layout| {
+            !layout.rest.indexes.is_empty() || layout.indexes.iter().any(|index| !index.is_active())
+        };
         while is_draining(&self.collection.layout()) && step(&self.collection)? {}
         Ok(())
     }

@@ -116,7 +116,9 @@ impl Shared {
         let mut cap = self.background_cores.lock();
         *cap = cores;
         for index in &self.layout().indexes {
-            index.index.set_background_cores(cores.filter(|_| index.is_active()));
+            index
+                .index
+                .set_background_cores(cores.filter(|_| index.is_active()));
         }
     }
 

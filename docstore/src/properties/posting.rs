@@ -4,6 +4,8 @@
 //! format. A list is the numbers' low 16 bits, little-endian. An operand is a sized list of numbers
 //! to add, and then a list of numbers to remove.
 
+use std::collections::BTreeMap;
+
 use chainleaf_bwtree::MergeOperator;
 use chainleaf_lss::codec::{Decoder, Encoder};
 use roaring::{RoaringBitmap, RoaringTreemap};
@@ -35,18 +37,57 @@ fn members(list: &[u8], first: u64) -> Option<impl Iterator<Item = u64>> {
     )
 }
 
-/// Adds the documents of a posting to `rows`.
-pub(super) fn add_to(rows: &mut RoaringTreemap, key: &[u8], posting: &[u8]) -> Option<()> {
-    let first = parse_key(key)?.1;
-    match posting.split_first()? {
-        (&LIST, list) => rows.extend(members(list, first)?),
-        (&BITMAP, bitmap) => {
-            let bitmap = RoaringBitmap::deserialize_from(bitmap).ok()?;
-            *rows |= RoaringTreemap::from_bitmaps([((first >> 32) as u32, bitmap)]);
+/// The union of any number of postings.
+///
+/// A range has thousands of short ones, in no order. Each insertion into a sparse bitmap would move
+/// half of it, so they are marked in plain bits, one array for each bucket.
+#[derive(Default)]
+pub(super) struct Union {
+    rows: RoaringTreemap,
+    marks: BTreeMap<u64, Vec<u8>>,
+    postings: usize,
+}
+
+impl Union {
+    const BUCKET_BYTES: usize = 8192;
+    /// Until there are more postings than this, or if one has more members, marks are not worth it.
+    const FEW_POSTINGS: usize = 8;
+    const MANY_MEMBERS: u64 = 2048;
+
+    pub fn add(&mut self, key: &[u8], posting: &[u8]) -> Option<()> {
+        let first = parse_key(key)?.1;
+        self.postings += 1;
+        let is_early = self.postings <= Self::FEW_POSTINGS;
+        match posting.split_first()? {
+            (&LIST, list) if is_early => self.rows.extend(members(list, first)?),
+            (&LIST, list) => self.mark(first, members(list, 0)?.map(|place| place as u16)),
+            (&BITMAP, bitmap) => match RoaringBitmap::deserialize_from(bitmap).ok()? {
+                bitmap if is_early || bitmap.len() > Self::MANY_MEMBERS => self.join(first, bitmap),
+                bitmap => self.mark(first, bitmap.iter().map(|number| number as u16)),
+            },
+            _ => return None,
         }
-        _ => return None,
+        Some(())
     }
-    Some(())
+
+    fn join(&mut self, first: u64, bitmap: RoaringBitmap) {
+        self.rows |= RoaringTreemap::from_bitmaps([((first >> 32) as u32, bitmap)]);
+    }
+
+    fn mark(&mut self, first: u64, places: impl Iterator<Item = u16>) {
+        let marks = self
+            .marks
+            .entry(first)
+            .or_insert_with(|| vec![0; Self::BUCKET_BYTES]);
+        places.for_each(|place| marks[usize::from(place / 8)] |= 1 << (place % 8));
+    }
+
+    pub fn finish(mut self) -> RoaringTreemap {
+        for (first, marks) in std::mem::take(&mut self.marks) {
+            self.join(first, RoaringBitmap::from_lsb0_bytes(first as u32, &marks));
+        }
+        self.rows
+    }
 }
 
 /// `changes` says of each place in a bucket whether it is added or removed.
@@ -151,9 +192,15 @@ mod tests {
                 };
                 let merged =
                     Postings.merge(&key, posting.as_deref(), &[&operand(changes.into_iter())]);
-                let mut found = RoaringTreemap::new();
-                add_to(&mut found, &key, &merged).expect("it is well formed");
-                assert_eq!((&found, Postings.deletes(&merged)), (&expected, !added));
+                for postings in [0, Union::FEW_POSTINGS] {
+                    let mut union = Union {
+                        postings,
+                        ..Union::default()
+                    };
+                    union.add(&key, &merged).expect("it is well formed");
+                    assert!(union.finish().iter().eq(&expected));
+                }
+                assert_eq!(Postings.deletes(&merged), !added);
                 posting = Some(merged);
             }
         }

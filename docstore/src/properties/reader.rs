@@ -120,7 +120,7 @@ impl Reader<'_> {
         ranges: impl IntoIterator<Item = Span>,
         reads_max: u64,
     ) -> Result<Option<RoaringTreemap>> {
-        let (mut rows, reads_before) = (RoaringTreemap::new(), self.reads);
+        let (mut rows, reads_before) = (posting::Union::default(), self.reads);
         for entry in ranges
             .into_iter()
             .flat_map(|keys| self.snapshot.range(self.postings, keys))
@@ -131,13 +131,12 @@ impl Reader<'_> {
             }
             let entry = entry?;
             self.reads += 1 + (entry.value().len() / BYTES_PER_READ) as u64;
-            posting::add_to(&mut rows, entry.key(), entry.value()).ok_or_else(|| {
-                Error::Unreadable {
+            rows.add(entry.key(), entry.value())
+                .ok_or_else(|| Error::Unreadable {
                     collection: self.collection.to_owned(),
                     reason: format!("the posting at key {:02x?} is malformed", entry.key()),
-                }
-            })?;
+                })?;
         }
-        Ok(Some(rows))
+        Ok(Some(rows.finish()))
     }
 }

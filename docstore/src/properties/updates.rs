@@ -4,7 +4,6 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use chainleaf_bwtree::{Batch, Keyspace};
 use chainleaf_vectorindex::DocumentId;
-use roaring::RoaringTreemap;
 use serde_json::Value;
 
 use super::{Rules, posting, term};
@@ -79,8 +78,9 @@ impl Digest {
 
     /// `None` if the posting is malformed or empty.
     pub fn add_posting(&mut self, key: &[u8], posting: &[u8]) -> Option<()> {
-        let (term, mut rows) = (posting::parse_key(key)?.0, RoaringTreemap::new());
-        posting::add_to(&mut rows, key, posting)?;
+        let (term, mut rows) = (posting::parse_key(key)?.0, posting::Union::default());
+        rows.add(key, posting)?;
+        let rows = rows.finish();
         rows.iter().for_each(|number| self.add(term, number));
         rows.min().map(drop)
     }

@@ -130,10 +130,17 @@ fn a_request_has_a_span_with_its_charge() {
 /// Were the cap waited for, this would take hours.
 #[test]
 fn a_cap_holds_up_neither_a_drop_of_another_index_nor_a_close() {
-    let store = Store::new(DatabaseOptions::new().open_simulated(&SimulatedDisk::new()).unwrap(), Linker::default());
+    let store = Store::new(
+        DatabaseOptions::new()
+            .open_simulated(&SimulatedDisk::new())
+            .unwrap(),
+        Linker::default(),
+    );
     let collection = store.collection_or_create("test").unwrap();
     collection.add_index("/other", options()).unwrap();
-    collection.upsert((0..20_000).map(|id| document(id, 0))).unwrap();
+    collection
+        .upsert((0..20_000).map(|id| document(id, 0)))
+        .unwrap();
     collection.set_background_cores(Some(0.001));
     collection.add_index("/v", options()).unwrap();
     collection.drop_index("/other").unwrap();

@@ -164,3 +164,38 @@ fn dropping_an_index_can_be_tried_again_after_a_failed_read() {
     collection.add_index("/v", options()).unwrap();
     assert_found(&collection, 499, 0);
 }
+
+#[test]
+fn a_dropped_collection_is_whole_or_gone_after_a_power_loss_and_its_successor_is_empty() {
+    let mut outcomes = BTreeSet::new();
+    for call in 0.. {
+        let disk = SimulatedDisk::new();
+        let (store, collection) = open(&disk).unwrap();
+        collection.add_index("/v", options()).unwrap();
+        collection
+            .upsert((0..300).map(|id| document(id, 0)))
+            .unwrap();
+        assert!(matches!(
+            store.drop_collection("test"),
+            Err(chainleaf_docstore::Error::InUse(_))
+        ));
+        drop(collection);
+        disk.inject(Some(Fault::PowerLossAt(disk.calls() + call)));
+        let is_done = store.drop_collection("test").is_ok();
+        let (_store, collection) = open(&disk.crash(call)).unwrap();
+        let ids: Vec<_> = collection
+            .documents()
+            .map(|document| document.unwrap().id().to_owned())
+            .collect();
+        assert!(
+            ids.is_empty()
+                || (!is_done && ids.iter().cloned().eq((0..300).map(|id| id.to_string())))
+        );
+        assert_settles(&collection);
+        outcomes.insert(ids.len());
+        if is_done {
+            break;
+        }
+    }
+    assert_eq!(Vec::from_iter(outcomes), [0, 300]);
+}

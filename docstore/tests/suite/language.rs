@@ -235,7 +235,10 @@ fn a_token_is_refused_by_another_query_or_plan_and_when_damaged() {
     let nearest = sql("SELECT * FROM c ORDER BY VectorDistance(c.v, [0, 0])");
     let stale = books.query_page(&nearest, None).unwrap().continuation;
     books.drop_index("/v").unwrap();
-    assert!(matches!(books.query_page(&nearest, stale.as_ref()), Err(Error::InvalidContinuation)));
+    assert!(matches!(
+        books.query_page(&nearest, stale.as_ref()),
+        Err(Error::InvalidContinuation)
+    ));
     let text = token.to_string();
     for damaged in [
         &text[1..],

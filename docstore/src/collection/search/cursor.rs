@@ -46,11 +46,26 @@ impl Lookahead {
                 .k(k)
                 .list_size(list_size.saturating_add(more.saturating_mul(2)))
                 .rerank(rerank.saturating_add(more));
-            let search = |target: &Target<'_>, query| nearest(view, target, &query, Position::default(), Deadline::default());
+            let search = |target: &Target<'_>, query| {
+                nearest(
+                    view,
+                    target,
+                    &query,
+                    Position::default(),
+                    Deadline::default(),
+                )
+            };
             let mut best = search(target, query.clone())?.0;
             // A bound can end the rounds while a row within it is still being missed.
             if best.len() < k && !target.bounds.is_empty() && view.stats().quantized_reads > 0 {
-                best = search(&Target { exact: true, ..target.clone() }, query.exact(true))?.0;
+                best = search(
+                    &Target {
+                        exact: true,
+                        ..target.clone()
+                    },
+                    query.exact(true),
+                )?
+                .0;
             }
             self.is_last = best.len() < k;
             self.rows = best
