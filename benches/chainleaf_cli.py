@@ -3,16 +3,20 @@
 import json
 import subprocess
 import sys
+import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 BINARY = Path(__file__).resolve().parent.parent / "target/release/chainleaf"
 
 # A child's peak starts at its parent's, so a small process must stand between.
-PEAK_OF_CHILD = """
+WITH_PEAK = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+subprocess.run(sys.argv[1:], check=True)
+print('{"peak_mib": %f}' % (resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024))
 """
 
 
@@ -29,6 +33,35 @@ def chainleaf(*arguments: object) -> list[dict[str, Any]]:
     return [json.loads(line) for line in run(BINARY, *arguments, "--json").splitlines()]
 
 
-def peak_mib(*arguments: object) -> float:
-    """The peak RSS of a command."""
-    return int(run(sys.executable, "-S", "-c", PEAK_OF_CHILD, BINARY, *arguments)) / 1024
+def with_peak(*arguments: object) -> list[str]:
+    return [sys.executable, "-S", "-c", WITH_PEAK, *map(str, (BINARY, *arguments)), "--json"]
+
+
+def measured(*arguments: object) -> dict[str, Any]:
+    """The last line that a command prints, with its peak RSS as `peak_mib`."""
+    last, peak = map(json.loads, run(*with_peak(*arguments)).splitlines()[-2:])
+    return {**last, **peak}
+
+
+@dataclass
+class Import:
+    seconds: float
+    peak_mib: float
+    progress: list[tuple[int, float]]
+    """The rows that were durable, and when."""
+
+    def rate(self, start: float, end: float) -> float:
+        """Rows a second between two shares of the input."""
+        rows, times = np.array(self.progress).T
+        first, last = np.interp([start * rows[-1], end * rows[-1]], rows, times)
+        return float((end - start) * rows[-1] / (last - first))
+
+
+def timed_import(*arguments: object) -> Import:
+    started = time.perf_counter()
+    with subprocess.Popen(with_peak("import", *arguments), stdout=subprocess.PIPE) as child:
+        lines = [(json.loads(line), time.perf_counter() - started) for line in child.stdout or ()]
+    if child.returncode != 0:
+        raise SystemExit("the import failed")
+    *commits, (peak, seconds) = lines
+    return Import(seconds, peak["peak_mib"], [(line["committed"], at) for line, at in commits])

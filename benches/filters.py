@@ -29,7 +29,8 @@ def conditions(documents: list[dict[str, Any]]) -> dict[str, NDArray[np.bool_]]:
     by_size = names[counts.argsort()]
     return {
         **{f"c.pos = '{name}'": pos == name for name in ("noun", "adj", "adv")},
-        **{f"c.topic = '{name}'": topic == name for name in by_size[[-2, -6, 22, 0]]},
+        "c.pos IN ('adj', 'verb')": np.isin(pos, ["adj", "verb"]),
+        **{f"c.topic = {name}": topic == name for name in by_size[[-2, -6, 22, 0]]},
         **{f"c.links >= {least}": links >= least for least in (2, 20)},
         **{f"c.draw < {end}": draw < end for end in (7000, 3000, 1000, 300, 100, 10, 1)},
         "c.pos = 'verb' AND c.draw < 5000": (pos == "verb") & (draw < 5000),
@@ -41,7 +42,9 @@ def compare(data: Path, folder: Path, methods: list[str]) -> None:
     base, queries = read_fbin(data / "base.fbin"), read_fbin(data / "query.fbin")
     draws = np.random.default_rng(1).permutation(len(base)) % 10_000
     with (data / "documents.jsonl").open(encoding="utf-8") as lines:
-        documents = [json.loads(line) | {"draw": int(n)} for line, n in zip(lines, draws, strict=True)]
+        documents = [
+            json.loads(line) | {"draw": int(n)} for line, n in zip(lines, draws, strict=True)
+        ]
     store = folder / "store"
     if not store.exists():
         (folder / "documents.jsonl").write_text("\n".join(map(json.dumps, documents)))
@@ -61,10 +64,14 @@ def compare(data: Path, folder: Path, methods: list[str]) -> None:
             return evaluate(folder / "truth.ibin", "--filter", condition, "--filter-method", method)
 
         rounds = [(evaluate(data / "truth.ibin"), filtered(methods[0])) for _ in range(ROUNDS)]
-        plain, first = (min(runs, key=lambda run: run["p99_ms"]) for runs in zip(*rounds, strict=True))
+        plain, first = (
+            min(runs, key=lambda run: run["p99_ms"]) for runs in zip(*rounds, strict=True)
+        )
         runs = [first, *map(filtered, methods[1:])]
         cells = "".join(f" {r['recall']:.3f} | {r['p99_ms'] / plain['p99_ms']:.1f} |" for r in runs)
-        print(f"| `{condition}` | {100 * matches.mean():.2g}% | {first['plan']} |{cells}", flush=True)
+        print(
+            f"| `{condition}` | {100 * matches.mean():.2g}% | {first['plan']} |{cells}", flush=True
+        )
 
 
 if __name__ == "__main__":

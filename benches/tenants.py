@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from chainleaf_cli import chainleaf, peak_mib
+from chainleaf_cli import chainleaf, measured
 from matrices import nearest, read_fbin, recall, write_bin
 
 TENANTS, ROWS_EACH, MEMORY = 10_000, 20, "64MiB"
@@ -21,13 +21,15 @@ def by_topic(data: Path, store: Path) -> None:
     chainleaf("import", store, *files, "--shard-key", "/topic")
     recalls, strangers = [], 0
     for topic in np.unique(topics):
-        flags = ("--queries", data / "query.fbin", "--filter", f"c.topic = '{topic}'", "--ids-only")
+        flags = ("--queries", data / "query.fbin", "--filter", f"c.topic = {topic}", "--ids-only")
         answers = chainleaf("search", store, *flags)
         found = np.array([[hit["id"] for hit in line["hits"]] for line in answers], np.uint32)
         rows = np.flatnonzero(topics == topic).astype(np.uint32)
         recalls.append(recall(found, rows[nearest(base[rows], queries, 10)]))
         strangers += int((topics[found] != topic).sum())
-    print(f"{len(recalls)} topics: recall@10 {min(recalls):.3f} at least, {np.mean(recalls):.3f} on average")
+    print(
+        f"{len(recalls)} topics: recall@10 {min(recalls):.3f} at least, {np.mean(recalls):.3f} on average"
+    )
     print(f"Rows of another topic returned: {strangers}")
 
 
@@ -41,8 +43,10 @@ def many(data: Path, folder: Path) -> None:
         ("searching one", "search", ("--queries", data / "query.fbin", "--filter", "c.tenant = 7")),
         ("searching all", "search", ("--like", 7)),
     ]:
-        peak = peak_mib(command, store, *flags, "--memory", MEMORY)
-        print(f"{TENANTS:,} tenants of {ROWS_EACH} rows at {MEMORY}, {label}: peak RSS {peak:.0f} MiB")
+        peak = measured(command, store, *flags, "--memory", MEMORY)["peak_mib"]
+        print(
+            f"{TENANTS:,} tenants of {ROWS_EACH} rows at {MEMORY}, {label}: peak RSS {peak:.0f} MiB"
+        )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
-"""Ingest and queries beside hnswlib, in one run.
+"""Ingest and queries beside the peers, in one run.
 
-Both build on two threads. Our time is the whole `import` command: reading the files, syncing each
-batch, finishing the graph and closing. hnswlib's is `add_items` on vectors already in memory.
-Queries run one at a time on one thread, in each engine's own loop, and the best of three
-alternating rounds counts. A rate at a given recall is interpolated between the settings around it.
+Our ingest is the whole `import` command on two threads: reading the files, indexing the documents'
+properties, syncing each batch, finishing the graph and closing. The engines take turns at the
+queries, and the best of seven rounds counts. A rate at a given recall is interpolated between the
+settings around it.
 """
 
 import argparse
@@ -11,77 +11,91 @@ import tempfile
 import time
 from pathlib import Path
 
-import hnswlib
 import numpy as np
 
-from chainleaf_cli import chainleaf
-from matrices import Floats, Rows, read_fbin, read_ibin, recall
+import report
+from chainleaf_cli import chainleaf, timed_import
+from matrices import read_fbin, read_ibin, recall
+from peers import PEERS, THREADS, Peer
 
-THREADS = 2
-ROUNDS = 3
-LIST_SIZES = [10, 14, 20, 28, 40, 56, 80, 110, 160, 240, 400]
+ROUNDS = 7
+LIST_SIZES = [14, 20, 28, 40, 56, 80, 120, 180, 280]
+RECALLS = {"wordnet-384": [0.95, 0.99], "text-256": [0.90, 0.95]}
+QUERY_MEMORY = "4GiB"
+"""The peers have all their data in memory."""
 
 Curve = list[tuple[float, float]]
 """Recall and queries a second, for each list size."""
 
 
-def hnswlib_curve(index: hnswlib.Index, queries: Floats, truth: Rows) -> Curve:
-    curve = []
-    for list_size in LIST_SIZES:
-        index.set_ef(list_size)
-        started = time.perf_counter()
-        found, _ = index.knn_query(queries, k=10, num_threads=1)
-        rate = len(queries) / (time.perf_counter() - started)
-        curve.append((recall(found, truth), rate))
-    return curve
-
-
-def our_curve(store: Path, data: Path, memory: str) -> Curve:
+def our_curve(store: Path, data: Path) -> Curve:
     files = ("--queries", data / "query.fbin", "--truth", data / "truth.ibin")
     sizes = ",".join(map(str, LIST_SIZES))
-    lines = chainleaf("eval", store, *files, "--list-size", sizes, "--memory", memory)
+    lines = chainleaf("eval", store, *files, "--list-size", sizes, "--memory", QUERY_MEMORY)
     return [(line["recall"], line["queries_per_second"]) for line in lines]
 
 
-def rate_at(wanted: float, rounds: list[Curve]) -> float:
-    recalls, rates = np.max(rounds, axis=0).T
+def their_curve(peer: Peer, data: Path) -> Curve:
+    queries, truth = read_fbin(data / "query.fbin"), read_ibin(data / "truth.ibin")
+    answers = (peer.search(queries, list_size) for list_size in LIST_SIZES)
+    return [(recall(found, truth), len(queries) / seconds) for found, seconds in answers]
+
+
+def rate_at(wanted: float, curve: Curve) -> float:
+    recalls, rates = np.array(curve).T
     return float(np.exp(np.interp(wanted, recalls, np.log(rates), right=np.nan)))
 
 
-def compare(data: Path, store: Path, memory: str, recalls: list[float]) -> None:
-    base, queries = read_fbin(data / "base.fbin"), read_fbin(data / "query.fbin")
-    truth = read_ibin(data / "truth.ibin")
-
-    started = time.perf_counter()
+def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
+    base, store = read_fbin(data / "base.fbin"), options.keep or folder / "store"
     files = (data / "documents.jsonl", "--vectors", data / "base.fbin")
-    chainleaf("import", store, *files, "--threads", THREADS, "--memory", memory)
-    our_ingest = len(base) / (time.perf_counter() - started)
+    ours = timed_import(store, *files, "--threads", THREADS, "--memory", options.memory)
+    ingest, peers = [len(base) / ours.seconds], {}
+    for name in options.peers:
+        started = time.perf_counter()
+        peers[name] = PEERS[name](base, folder / name)
+        ingest.append(len(base) / (time.perf_counter() - started))
 
-    # The vectors have unit length, so the inner product is the cosine, and is the quicker.
-    index = hnswlib.Index(space="ip", dim=base.shape[1])
-    index.init_index(len(base), M=16, ef_construction=100)
-    started = time.perf_counter()
-    index.add_items(base, num_threads=THREADS)
-    rows = [("Inserts a second", our_ingest, len(base) / (time.perf_counter() - started))]
+    rounds = [
+        [our_curve(store, data), *(their_curve(peer, data) for peer in peers.values())]
+        for _ in range(ROUNDS)
+    ]
+    curves = dict(zip(["Chainleaf", *peers], np.max(rounds, axis=0).tolist(), strict=True))
+    rows = {"Inserts a second": ingest}
+    for wanted in RECALLS.get(data.name, [0.95]):
+        rows[f"Queries a second at recall {wanted}"] = [
+            rate_at(wanted, curve) for curve in curves.values()
+        ]
+    cells = [
+        [
+            label,
+            *(f"{rate:,.0f}".replace("nan", "–") for rate in rates),
+            f"{rates[0] / np.nanmax(rates[1:]):.2f}",
+        ]
+        for label, rates in rows.items()
+    ]
+    report.table([f"`{data.name}`", *curves, "Over the best peer"], cells)
+    second, last = (ours.rate(tenth / 10, (tenth + 1) / 10) for tenth in (1, 9))
+    print(f"\nOur second tenth took {second:,.0f} rows a second, and the last {last:,.0f}.")
+    print(f"Peak RSS importing at {options.memory}: {ours.peak_mib:.0f} MiB.")
 
-    ours, theirs = [], []
-    for _ in range(ROUNDS):
-        ours.append(our_curve(store, data, memory))
-        theirs.append(hnswlib_curve(index, queries, truth))
-    for wanted in recalls:
-        label = f"Queries a second at recall {wanted}"
-        rows.append((label, rate_at(wanted, ours), rate_at(wanted, theirs)))
-
-    print(f"| `{data.name}` | Chainleaf | hnswlib | Ratio |\n|---|---|---|---|")
-    for label, our, their in rows:
-        print(f"| {label} | {our:,.0f} | {their:,.0f} | {our / their:.2f} |")
+    whole, [axes] = report.figure(1)
+    for name, curve in curves.items():
+        axes.plot(*zip(*curve, strict=True), marker=".", label=name)
+    axes.set(
+        title=data.name, xlabel="Recall@10", ylabel="Queries a second, one thread", yscale="log"
+    )
+    axes.legend()
+    report.save(whole, options.plot)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of a data set")
-    parser.add_argument("--memory", default="512MiB")
-    parser.add_argument("--recall", type=float, nargs="+", default=[0.95, 0.99])
+    parser.add_argument("--memory", default="512MiB", help="for the import")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--keep", type=Path, help="make our store here, and leave it")
+    parser.add_argument("--plot", type=Path, default=Path("vectors.svg"))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.data) as scratch:
-        compare(options.data, Path(scratch, "store"), options.memory, options.recall)
+        compare(options.data, Path(scratch), options)

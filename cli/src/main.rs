@@ -1,5 +1,6 @@
 //! The `chainleaf` command.
 
+mod allocator;
 mod arguments;
 mod commands;
 mod input;
@@ -24,6 +25,7 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    allocator::fit(arguments.shared.memory);
     let Err(error) = commands::run(arguments.command, &arguments.shared) else {
         return ExitCode::SUCCESS;
     };

@@ -32,7 +32,8 @@ pub fn run(shared: &Shared) -> Result<()> {
     let path = folder.path().join("demo.db");
     fill(shared, &path)?;
 
-    let words = shared.open(&path, Access::Read)?.collection("words")?;
+    let store = shared.open(&path, Access::Read)?;
+    let words = store.collection("words")?;
     output::message("Reopened it. The nearest words, by cosine:");
     let mut table = Vec::new();
     for word in WORDS {
@@ -57,6 +58,7 @@ pub fn run(shared: &Shared) -> Result<()> {
     let queries = &queries::read(&mut Rows::open(vectors(), "")?, QUERIES)?;
     let tuning = &Tuning::new(K);
     let bench = Bench {
+        database: store.database(),
         collection: &words,
         queries,
         tuning,

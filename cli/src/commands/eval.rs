@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Collection, Found, Stats};
+use chainleaf_docstore::{Collection, Database, Found, Stats};
 use serde::Serialize;
 
 use super::queries::{self, Query, Tuning};
@@ -16,7 +16,7 @@ use crate::session::Access;
 
 /// Measure recall and latency
 ///
-/// The queries are run once to warm the cache, and then once, timed, for each list size.
+/// For each list size, the queries are run once to warm the cache, and then once more, timed.
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "Example:\n  chainleaf eval books.db --queries query.fbin --list-size 20,50,100"
@@ -50,6 +50,7 @@ pub struct Measurement {
     pub quantized_reads: f64,
     pub adjacency_reads: f64,
     pub vector_reads: f64,
+    pub device_reads: f64,
     pub request_units: f64,
     /// The plan that most queries took.
     pub plan: String,
@@ -63,6 +64,7 @@ pub struct Truth {
 }
 
 pub struct Bench<'a> {
+    pub database: &'a Database,
     pub collection: &'a Collection,
     pub queries: &'a [Query],
     pub tuning: &'a Tuning,
@@ -90,7 +92,7 @@ impl Bench<'_> {
     }
 
     pub fn measure(&self, list_size: Option<NonZeroUsize>, truth: &[Truth]) -> Result<Measurement> {
-        let started = Instant::now();
+        let (reads_before, started) = (self.database.stats()?.reads, Instant::now());
         let answers = queries::answer_all(self.queries, self.threads, |vector| {
             let started = Instant::now();
             Ok((
@@ -137,6 +139,7 @@ impl Bench<'_> {
             quantized_reads: mean(|stats| stats.quantized_reads),
             adjacency_reads: mean(|stats| stats.adjacency_reads),
             vector_reads: mean(|stats| stats.vector_reads),
+            device_reads: (self.database.stats()?.reads - reads_before) as f64 / count as f64,
             request_units: answers
                 .iter()
                 .map(|found| found.stats.request_units)
@@ -179,7 +182,8 @@ fn read_truth(file: &Path, queries: usize, k: usize) -> Result<Vec<Truth>> {
 impl Eval {
     pub fn run(mut self, shared: &Shared) -> Result<()> {
         self.tuning.parse_filter()?;
-        let collection = &shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
+        let store = shared.open(&self.db, Access::Read)?;
+        let collection = &shared.existing_collection(&store)?;
         let queries = &queries::read(
             &mut self.tuning.open_queries(&self.queries, collection)?,
             usize::MAX,
@@ -190,6 +194,7 @@ impl Eval {
             self.queries.display()
         );
         let bench = Bench {
+            database: store.database(),
             collection,
             queries,
             tuning: &self.tuning,
@@ -201,7 +206,6 @@ impl Eval {
         };
         let mut list_sizes: Vec<_> = self.list_size.iter().copied().map(Some).collect();
         list_sizes.resize(list_sizes.len().max(1), None);
-        bench.measure(self.list_size.iter().copied().max(), &truth)?;
 
         let recall = format!("recall@{}", self.tuning.k);
         let header = [
@@ -217,6 +221,7 @@ impl Eval {
         ];
         let mut table = vec![header.map(str::to_owned).to_vec()];
         for list_size in list_sizes {
+            bench.measure(list_size, &truth)?;
             let result = bench.measure(list_size, &truth)?;
             if shared.json {
                 output::line(serde_json::to_value(&result)?)?;

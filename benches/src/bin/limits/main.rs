@@ -1,4 +1,4 @@
-//! Usage: `cargo run --release -p chainleaf-limits [SCENARIO...]`
+//! Usage: `cargo run --release -p chainleaf-benches --bin limits [SCENARIO...]`
 //!
 //! Each scenario runs in a process of its own, so that its peak RSS is its own. That is read from
 //! `/proc`, so this needs Linux. The stores go in the temporary directory.
@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use chainleaf_benches::peak_rss_mib;
 
 type Scenario = fn(&Path) -> Result<String>;
 
@@ -21,15 +22,6 @@ const SCENARIOS: [(&str, Scenario); 6] = [
     ("append", scenarios::append),
     ("deleted", scenarios::scan_deleted),
 ];
-
-fn peak_rss_mib() -> Result<u64> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))
-        .context("the kernel gives no peak RSS")?;
-    Ok(line.trim_end_matches("kB").trim().parse::<u64>()? / 1024)
-}
 
 fn main() -> Result<()> {
     let find = |name: &str| {

@@ -1,0 +1,71 @@
+//! Chainleaf, at its defaults.
+
+use anyhow::Result;
+use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options};
+
+use super::{Engine, Key, Setup, Value, Visit};
+
+pub struct Chainleaf {
+    db: Database,
+    rows: Keyspace,
+    lists: Keyspace,
+}
+
+pub fn open(setup: &Setup) -> Result<Chainleaf> {
+    let db = Options::new()
+        .memory_bytes(setup.memory_bytes)
+        .direct_io(setup.direct_io)
+        .open(&setup.folder)?;
+    Ok(Chainleaf {
+        rows: db.keyspace("rows", KeyspaceOptions::new())?,
+        lists: db.keyspace("lists", KeyspaceOptions::new().merge_operator(Append))?,
+        db,
+    })
+}
+
+impl Engine for Chainleaf {
+    fn get(&self, key: &Key, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
+        self.rows.get(key)?.inspect(|value| visit(value));
+        Ok(())
+    }
+
+    fn get_all(&self, keys: &[Key], visit: Visit<'_>) -> Result<()> {
+        let visit = |at: usize, value: Option<&[u8]>| visit(&keys[at], value.unwrap_or_default());
+        Ok(self.db.snapshot().multi_get(&self.rows, keys, visit)?)
+    }
+
+    fn scan(&self, from: &Key, count: usize, visit: Visit<'_>) -> Result<()> {
+        for entry in self.rows.range(*from..).take(count) {
+            let entry = entry?;
+            visit(entry.key(), entry.value());
+        }
+        Ok(())
+    }
+
+    fn put(&self, key: &Key, value: &Value) -> Result<()> {
+        Ok(self.rows.put(key, value)?)
+    }
+
+    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
+        let mut batch = self.db.batch();
+        rows.iter()
+            .for_each(|(key, value)| batch.put(&self.rows, key, value));
+        Ok(batch.commit()?)
+    }
+
+    fn sync(&self) -> Result<()> {
+        Ok(self.db.sync()?)
+    }
+
+    fn append(&self, list: &Key, item: &[u8]) -> Result<()> {
+        Ok(self.lists.merge(list, item)?)
+    }
+
+    fn list_bytes(&self, list: &Key) -> Result<usize> {
+        Ok(self.lists.get(list)?.map_or(0, |items| items.len()))
+    }
+
+    fn device_reads(&self) -> Result<u64> {
+        Ok(self.db.stats()?.reads)
+    }
+}

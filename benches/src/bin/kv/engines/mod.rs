@@ -1,0 +1,65 @@
+//! The engines, behind one interface.
+//!
+//! Each write is handed to the operating system before it returns, and none is synced. redb has no
+//! such level, and is let off with less. None compresses, since the values would not.
+
+mod chainleaf;
+#[cfg(feature = "peers")]
+mod fjall;
+#[cfg(feature = "peers")]
+mod lmdb;
+#[cfg(feature = "peers")]
+mod redb;
+#[cfg(feature = "peers")]
+mod rocksdb;
+
+use anyhow::{Result, bail};
+
+use crate::Setup;
+use crate::rows::{Key, Value};
+
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]);
+
+pub trait Engine: Sync {
+    fn get(&self, key: &Key, visit: &mut dyn FnMut(&[u8])) -> Result<()>;
+    fn scan(&self, from: &Key, count: usize, visit: Visit<'_>) -> Result<()>;
+    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()>;
+    fn sync(&self) -> Result<()>;
+
+    fn put(&self, key: &Key, value: &Value) -> Result<()> {
+        self.put_all(&[(*key, *value)])
+    }
+
+    fn get_all(&self, keys: &[Key], visit: Visit<'_>) -> Result<()> {
+        keys.iter()
+            .try_for_each(|key| self.get(key, &mut |value| visit(key, value)))
+    }
+
+    fn append(&self, _list: &Key, _item: &[u8]) -> Result<()> {
+        bail!("it has no merge operator")
+    }
+
+    fn list_bytes(&self, _list: &Key) -> Result<usize> {
+        bail!("it has no merge operator")
+    }
+
+    /// The reads of pages so far, if it counts them.
+    fn device_reads(&self) -> Result<u64> {
+        Ok(0)
+    }
+}
+
+pub fn open(setup: &Setup) -> Result<Box<dyn Engine>> {
+    Ok(match &*setup.engine {
+        "chainleaf" => Box::new(chainleaf::open(setup)?),
+        #[cfg(feature = "peers")]
+        "fjall" => Box::new(fjall::open(setup)?),
+        #[cfg(feature = "peers")]
+        "lmdb" => Box::new(lmdb::open(setup)?),
+        #[cfg(feature = "peers")]
+        "redb" => Box::new(redb::open(setup)?),
+        #[cfg(feature = "peers")]
+        "rocksdb" => Box::new(rocksdb::open(setup)?),
+        other => bail!("there is no engine {other}; the peers need the feature `peers`"),
+    })
+}

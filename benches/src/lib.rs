@@ -1,0 +1,20 @@
+//! What the kernel has counted of this process. It needs Linux.
+
+use anyhow::{Context, Result};
+
+fn counter(file: &str, name: &str) -> Result<u64> {
+    let text = std::fs::read_to_string(format!("/proc/self/{file}"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix(name));
+    let line = line.with_context(|| format!("the kernel gives no {name}"))?;
+    Ok(line.trim_end_matches("kB").trim().parse()?)
+}
+
+/// The most memory that it has had resident.
+pub fn peak_rss_mib() -> Result<u64> {
+    Ok(counter("status", "VmHWM:")? / 1024)
+}
+
+/// The bytes that it has caused to be written to a device.
+pub fn written_bytes() -> Result<u64> {
+    Ok(counter("io", "write_bytes:")?.saturating_sub(counter("io", "cancelled_write_bytes:")?))
+}
