@@ -1,8 +1,8 @@
 """Filtered search on `wordnet-384`: recall, and p99 latency over the unfiltered one.
 
 Each document also gets `draw`, a whole number below 10,000 that has nothing to do with its vector.
-The truth is computed here. The first method alternates with unfiltered runs, and of three rounds the
-lowest p99 counts for each. The other methods run once.
+The truth is computed here. The first method alternates with unfiltered runs, and of three rounds
+the lowest p99 counts for each. The other methods run once.
 """
 
 import argparse

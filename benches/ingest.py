@@ -55,9 +55,7 @@ def with_queries(options: argparse.Namespace) -> None:
         for key, label in [("busy", "During the last half of the ingest"), ("idle", "After it")]
     ]
     report.table(["One thread of queries", "A second", "p50, ms", "p99, ms"], rows)
-    print(
-        f"\nIngest meanwhile: {result['rate']:,.0f} a second. Recall@10 after: {result['recall']:.3f}."
-    )
+    print(f"\nIngest: {result['rate']:,.0f} a second. Recall@10 after: {result['recall']:.3f}.")
 
 
 if __name__ == "__main__":

@@ -142,6 +142,4 @@ if __name__ == "__main__":
         if options.large and "batched-get" in results:
             iops, ours = device_iops(Path(scratch)), results["batched-get"]["chainleaf"]
             reads = ours["device_reads"] / ours["seconds"]
-            print(
-                f"\nBatched gets read {reads:,.0f} pages a second: {reads / iops:.0%} of fio's {iops:,.0f}."
-            )
+            print(f"\nBatched gets: {reads:,.0f} reads/s, {reads / iops:.0%} of fio's {iops:,.0f}.")

@@ -49,9 +49,7 @@ def measure(folder: Path, rows: int) -> None:
     store = folder / "store"
     done = timed_import(store, folder / "base.fbin", "--memory", MEMORY)
     disk = chainleaf("stats", store)[0]["disk_bytes"] / 2**30
-    print(
-        f"{rows:,} rows in {done.seconds:,.0f} s; peak RSS {done.peak_mib:,.0f} MiB; {disk:.1f} GiB on disk."
-    )
+    print(f"Import: {done.seconds:,.0f} s, peak RSS {done.peak_mib:,.0f} MiB, disk {disk:.1f} GiB.")
     print(
         "Rows a second, by tenth:",
         *(f"{done.rate(at / 10, (at + 1) / 10):,.0f}" for at in range(10)),

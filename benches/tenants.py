@@ -28,7 +28,7 @@ def by_topic(data: Path, store: Path) -> None:
         recalls.append(recall(found, rows[nearest(base[rows], queries, 10)]))
         strangers += int((topics[found] != topic).sum())
     print(
-        f"{len(recalls)} topics: recall@10 {min(recalls):.3f} at least, {np.mean(recalls):.3f} on average"
+        f"{len(recalls)} topics: recall@10 {min(recalls):.3f} at least, mean {np.mean(recalls):.3f}"
     )
     print(f"Rows of another topic returned: {strangers}")
 

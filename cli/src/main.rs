@@ -4,9 +4,12 @@ mod allocator;
 mod arguments;
 mod commands;
 mod input;
+mod interrupt;
 mod output;
 mod session;
 mod sql;
+mod text;
+mod whole_file;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -16,6 +19,9 @@ use clap::Parser;
 /// An embedded vector database on a latch-free Bw-tree.
 #[derive(Debug, Parser)]
 #[command(name = "chainleaf", version)]
+#[command(
+    after_help = "Example:\n  chainleaf import books.db books.csv\n  chainleaf search books.db --like 42"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: commands::Command,
@@ -40,5 +46,9 @@ fn main() -> ExitCode {
     if let Some(pointed) = error.downcast_ref::<sql::Pointed>() {
         pointed.picture.lines().for_each(output::message);
     }
-    ExitCode::FAILURE
+    if interrupt::has_come() {
+        interrupt::EXIT_STATUS.into()
+    } else {
+        ExitCode::FAILURE
+    }
 }

@@ -4,40 +4,16 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use bytesize::ByteSize;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
+use crate::arguments::Shared;
+
+pub use crate::text::{excerpt, message, number, printable};
+
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
     writeln!(io::stdout().lock(), "{text}")
-}
-
-/// A message is not worth failing for.
-pub fn message(text: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr().lock(), "{}", printable(&text.to_string()));
-}
-
-/// `text`, with the characters that a terminal would act on spelled out.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
-        return text.into();
-    }
-    let spell = |letter: char| {
-        if letter.is_control() {
-            letter.escape_default().collect()
-        } else {
-            String::from(letter)
-        }
-    };
-    text.chars().map(spell).collect()
-}
-
-/// The first `length` characters of `text`, and dots if there are more.
-pub fn excerpt(text: &str, length: usize) -> Cow<'_, str> {
-    match text.char_indices().nth(length) {
-        Some((end, _)) => format!("{}...", &text[..end]).into(),
-        None => text.into(),
-    }
 }
 
 /// A number with its thousands set apart.
@@ -45,16 +21,26 @@ pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-pub fn size(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
+/// A number of things, as in "1 row" and "1,200 rows".
+pub fn counted(number: u64, thing: &str) -> String {
+    format!(
+        "{} {thing}{}",
+        count(number),
+        if number == 1 { "" } else { "s" }
+    )
 }
 
-/// An `f32` in JSON, with no more digits than it has.
-pub fn number(value: f32) -> Value {
-    value
-        .to_string()
-        .parse::<f64>()
-        .map_or(Value::Null, Value::from)
+/// What a command did: a line of JSON if that was asked for, and otherwise a message.
+pub fn outcome(shared: &Shared, json: Value, text: impl std::fmt::Display) -> io::Result<()> {
+    if shared.json {
+        return line(json);
+    }
+    message(text);
+    Ok(())
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
 }
 
 /// Prints `rows` in columns. Columns of numbers go to the right.
@@ -96,12 +82,26 @@ pub fn progress(label: &'static str, total: Option<u64>) -> ProgressBar {
     let (bar, template) = match total {
         Some(total) => (
             ProgressBar::new(total),
-            "{msg} {wide_bar} {human_pos}/{human_len}  {per_sec:0}  {eta} left",
+            "{msg} {wide_bar} {human_pos}/{human_len}  {rate}  {eta} left",
         ),
-        None => (ProgressBar::no_length(), "{msg} {human_pos}  {per_sec:0}"),
+        None => (ProgressBar::no_length(), "{msg} {human_pos}  {rate}"),
+    };
+    styled(bar, label, template)
+}
+
+/// Likewise, for work whose progress is not known.
+pub fn spinner(label: &'static str) -> ProgressBar {
+    let bar = styled(ProgressBar::no_length(), label, "{spinner} {msg} {elapsed}");
+    bar.enable_steady_tick(std::time::Duration::from_millis(100));
+    bar
+}
+
+fn styled(bar: ProgressBar, label: &'static str, template: &str) -> ProgressBar {
+    let rate = |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+        let _ = write!(out, "{}/s", count(state.per_sec() as u64));
     };
     let style = ProgressStyle::with_template(template).expect("the template is well formed");
-    bar.with_style(style)
+    bar.with_style(style.with_key("rate", rate))
         .with_message(label)
         .with_finish(ProgressFinish::AndClear)
 }

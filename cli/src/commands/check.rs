@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use crate::arguments::Shared;
-use crate::output::{self, count, printable};
+use crate::output::{self, count, counted, printable};
 use crate::session::Access;
 
 /// Read everything in a store, and report any damage
@@ -20,10 +20,14 @@ pub struct Check {
 impl Check {
     pub fn run(self, shared: &Shared) -> Result<()> {
         let store = shared.open(&self.db, Access::Read)?;
+        let spinner = output::spinner("Checking pages");
         store.database().verify()?;
+        drop(spinner);
         let mut sound = true;
         for collection in shared.chosen_collections(&store)? {
+            let spinner = output::spinner("Checking documents and indexes");
             let (name, checked) = (collection.name(), collection.check()?);
+            drop(spinner);
             sound &= checked.problems.is_empty();
             if shared.json {
                 output::line(json!({
@@ -36,9 +40,12 @@ impl Check {
                 }))?;
                 continue;
             }
-            let (documents, vectors) = (count(checked.documents), count(checked.vectors));
+            let (documents, vectors) = (
+                counted(checked.documents, "document"),
+                counted(checked.vectors, "vector"),
+            );
             output::line(format_args!(
-                "collection {}: {documents} documents, {vectors} vectors",
+                "collection {}: {documents}, {vectors}",
                 printable(name)
             ))?;
             for problem in &checked.problems {

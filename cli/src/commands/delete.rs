@@ -6,10 +6,10 @@ use anyhow::{Result, anyhow};
 use serde_json::json;
 
 use crate::arguments::Shared;
-use crate::input::{Lines, Source};
-use crate::output;
+use crate::input::{Lines, Reading, Source};
 use crate::session::Access;
 use crate::sql::Parameters;
+use crate::{interrupt, output};
 
 const BATCH_IDS: usize = 1000;
 
@@ -28,6 +28,9 @@ pub struct Delete {
     /// A file with one id a line
     #[arg(long, value_name = "FILE", group = "which")]
     ids: Option<PathBuf>,
+    /// The encoding of that file, if it is not UTF-8
+    #[arg(long, value_name = "NAME", value_parser = crate::input::encoding)]
+    encoding: Option<&'static encoding_rs::Encoding>,
     /// Delete every document that meets this condition, as in "c.year < 1900"
     #[arg(long, value_name = "SQL", group = "which")]
     filter: Option<String>,
@@ -41,16 +44,20 @@ impl Delete {
         let mut file = self
             .ids
             .as_deref()
-            .map(|path| Lines::open(Source::open(path)?))
+            .map(|path| {
+                Lines::open(
+                    Source::open(path)?,
+                    &Reading {
+                        encoding: self.encoding,
+                        ..Reading::default()
+                    },
+                )
+            })
             .transpose()?;
         let store = shared.open(&self.db, Access::Write)?;
         let collection = shared.existing_collection(&store)?;
-        let from_file = std::iter::from_fn(|| {
-            file.as_mut()?
-                .next()
-                .map(|line| line.map(str::to_owned))
-                .transpose()
-        });
+        let from_file = std::iter::from_fn(|| file.as_mut()?.next_line().transpose());
+        interrupt::catch();
         // Spaces around a line are part of the id only if a document has such an id.
         let trimmed = |line: Result<String>| match line? {
             line if line.trim() == line || collection.get(&line)?.is_some() => Ok(line),
@@ -63,6 +70,7 @@ impl Delete {
             while let batch @ [_, ..] =
                 &ids.by_ref().take(BATCH_IDS).collect::<Result<Vec<_>>>()?[..]
             {
+                interrupt::check()?;
                 deleted += collection.delete(batch)?.deleted;
                 named += batch.len() as u64;
                 bar.set_position(named);
@@ -72,6 +80,7 @@ impl Delete {
             {
                 (named, deleted) = (named + count, deleted + count);
                 bar.set_position(named);
+                interrupt::check()?;
             }
             Ok(collection.catch_up()?)
         };
@@ -81,19 +90,16 @@ impl Delete {
         store.close()?;
 
         let missing = named - deleted;
-        if shared.json {
-            output::line(json!({"deleted": deleted, "missing": missing}))?;
+        let remark = if missing > 0 {
+            format!(" Did not find {}.", output::counted(missing, "id"))
         } else {
-            let missing = if missing > 0 {
-                format!(" Ids not found: {}.", output::count(missing))
-            } else {
-                String::new()
-            };
-            output::message(format_args!(
-                "Documents deleted: {}.{missing}",
-                output::count(deleted)
-            ));
-        }
-        Ok(())
+            String::new()
+        };
+        let json = json!({"deleted": deleted, "missing": missing});
+        Ok(output::outcome(
+            shared,
+            json,
+            format_args!("Deleted {}.{remark}", output::counted(deleted, "document")),
+        )?)
     }
 }

@@ -8,11 +8,11 @@ use anyhow::{Context, Result};
 use chainleaf_docstore::Search;
 
 use super::eval::Bench;
-use super::import::{self, Documents, IndexFlags, Mapping};
+use super::import::{Files, IndexFlags, Loader, Mapping};
 use super::queries::{self, Tuning};
 use super::search;
 use crate::arguments::Shared;
-use crate::input::{Rows, Source};
+use crate::input::{Purpose, Reading, Source, Vectors};
 use crate::output::{self, count};
 use crate::session::Access;
 
@@ -23,11 +23,12 @@ const NEIGHBOURS: usize = 6;
 const QUERIES: usize = 500;
 const K: NonZeroUsize = NonZeroUsize::new(10).expect("ten is not zero");
 
-fn vectors() -> Source {
-    Source::built_in("vectors.npy", VECTORS)
+fn vectors() -> Result<Source> {
+    Source::from_reader("vectors.npy", VECTORS)
 }
 
 pub fn run(shared: &Shared) -> Result<()> {
+    crate::interrupt::catch();
     let folder = tempfile::tempdir().context("cannot make a temporary directory")?;
     let path = folder.path().join("demo.db");
     fill(shared, &path)?;
@@ -55,7 +56,15 @@ pub fn run(shared: &Shared) -> Result<()> {
         }
     }
 
-    let queries = &queries::read(&mut Rows::open(vectors(), "")?, QUERIES)?;
+    let queries = &queries::read(
+        &mut Vectors::open(
+            vectors()?,
+            &Reading::default(),
+            Purpose::Rows { id: "id" },
+            "",
+        )?,
+        QUERIES,
+    )?;
     let tuning = &Tuning::new(K);
     let bench = Bench {
         database: store.database(),
@@ -77,22 +86,26 @@ pub fn run(shared: &Shared) -> Result<()> {
 
 fn fill(shared: &Shared, path: &Path) -> Result<()> {
     let (started, store) = (Instant::now(), shared.open(path, Access::Create)?);
-    let mapping = Mapping {
-        vector_path: None,
-        id_path: "/id".to_owned(),
-        first_id: 0,
-    };
-    let mut documents = Documents::open(
-        Some(Source::built_in("documents.jsonl", DOCUMENTS)),
-        Some(vectors()),
+    let (mapping, reading, flags) = (
+        Mapping::default(),
+        Reading::default(),
+        IndexFlags::default(),
+    );
+    let files = Files::open(
+        Some(Source::from_reader("documents.jsonl", DOCUMENTS)?),
+        Some(vectors()?),
         &mapping,
+        &reading,
     )?;
-    let rows = import::load(
+    let documents = files.map(&mapping, &reading, &[])?;
+    let rows = Loader::new(
         &store.collection_or_create("words")?,
-        &mut documents,
-        &IndexFlags::default(),
-        |_| {},
-    )?;
+        documents,
+        &flags,
+        false,
+    )?
+    .run(|_| {})?
+    .committed;
     store.close()?;
     output::message(format_args!(
         "Imported {} word senses from WordNet (Princeton University), embedded by all-MiniLM-L6-v2, into a temporary store in {:.1} s.",

@@ -4,15 +4,16 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use chainleaf_docstore::{Collection, Database, Found, Stats};
 use serde::Serialize;
 
 use super::queries::{self, Query, Tuning};
 use crate::arguments::Shared;
-use crate::input::{Rows, Source};
+use crate::input::{Purpose, Reading, Source, Vectors};
 use crate::output;
 use crate::session::Access;
+use crate::whole_file::WholeFile;
 
 /// Measure recall and latency
 ///
@@ -24,17 +25,22 @@ use crate::session::Access;
 pub struct Eval {
     /// The store's directory
     db: PathBuf,
-    /// A file of query vectors: .npy, .fbin, .u8bin, .i8bin or JSON Lines
+    /// A file of query vectors, in any format that `import` reads
     #[arg(long, value_name = "FILE")]
     queries: PathBuf,
-    /// For each query, the ids of its nearest rows, as numbers [default: search exactly]
+    /// For each query, the ids of its nearest rows [default: search exactly]
     #[arg(long, value_name = "FILE")]
     truth: Option<PathBuf>,
-    /// The list sizes to try [default: 10k, and at least 100]
+    /// The list sizes to try [default: 10k, and at least 100; with --plot, six around that]
     #[arg(long, value_name = "L,...", value_delimiter = ',')]
     list_size: Vec<NonZeroUsize>,
+    /// Also draw queries a second against recall
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
     #[command(flatten)]
     tuning: Tuning,
+    #[command(flatten)]
+    reading: Reading,
 }
 
 /// The result of one pass over the queries. The reads are means.
@@ -154,19 +160,21 @@ impl Bench<'_> {
     }
 }
 
-fn read_truth(file: &Path, queries: usize, k: usize) -> Result<Vec<Truth>> {
-    let (mut rows, mut all) = (Rows::open(Source::open(file)?, "/neighbors")?, Vec::new());
-    while let Some(row) = rows.next()? {
-        let nearest = row.get(..k).with_context(|| {
-            format!("{}: it has {} ids, and -k is {k}", rows.place(), row.len())
-        })?;
+fn read_truth(file: &Path, reading: &Reading, queries: usize, k: usize) -> Result<Vec<Truth>> {
+    let (mut rows, mut all) = (
+        Vectors::open(Source::open(file)?, reading, Purpose::Truth, "/neighbors")?,
+        Vec::new(),
+    );
+    while let Some(mut ids) = rows.next_ids()? {
         ensure!(
-            nearest.iter().all(|id| id.fract() == 0.0),
-            "{}: ids must be whole numbers",
-            rows.place()
+            ids.len() >= k,
+            "{}: it has {}, and -k is {k}",
+            rows.input.place(),
+            output::counted(ids.len() as u64, "id")
         );
+        ids.truncate(k);
         all.push(Truth {
-            ids: nearest.iter().map(f64::to_string).collect(),
+            ids,
             last_score: None,
         });
     }
@@ -185,7 +193,9 @@ impl Eval {
         let store = shared.open(&self.db, Access::Read)?;
         let collection = &shared.existing_collection(&store)?;
         let queries = &queries::read(
-            &mut self.tuning.open_queries(&self.queries, collection)?,
+            &mut self
+                .tuning
+                .open_queries(&self.queries, &self.reading, collection)?,
             usize::MAX,
         )?;
         ensure!(
@@ -201,53 +211,78 @@ impl Eval {
             threads: shared.threads,
         };
         let truth = match &self.truth {
-            Some(file) => read_truth(file, queries.len(), self.tuning.k.get())?,
+            Some(file) => read_truth(file, &self.reading, queries.len(), self.tuning.k.get())?,
             None => bench.exact_truth()?,
         };
-        let mut list_sizes: Vec<_> = self.list_size.iter().copied().map(Some).collect();
-        list_sizes.resize(list_sizes.len().max(1), None);
-
-        let recall = format!("recall@{}", self.tuning.k);
-        let header = [
-            "list size",
-            &recall,
-            "queries/s",
-            "p50 ms",
-            "p95 ms",
-            "p99 ms",
-            "codes",
-            "lists",
-            "vectors",
-        ];
-        let mut table = vec![header.map(str::to_owned).to_vec()];
+        let (k, mut results) = (self.tuning.k, Vec::new());
+        let list_sizes = match (&self.list_size[..], &self.plot) {
+            ([], None) => vec![None],
+            ([], Some(_)) => [1, 2, 3, 5, 10, 20]
+                .map(|times| NonZeroUsize::new(k.get().max(10).saturating_mul(times)))
+                .to_vec(),
+            (sizes, _) => sizes.iter().copied().map(Some).collect(),
+        };
+        if let Some(id) = truth
+            .iter()
+            .flat_map(|truth| &truth.ids)
+            .next()
+            .filter(|id| matches!(collection.version(id), Ok(None)))
+        {
+            output::message(format_args!(
+                "The truth names {:?}, and no document has that id.",
+                output::excerpt(id, 60)
+            ));
+        }
+        let spinner = output::spinner("Measuring");
         for list_size in list_sizes {
             bench.measure(list_size, &truth)?;
-            let result = bench.measure(list_size, &truth)?;
-            if shared.json {
-                output::line(serde_json::to_value(&result)?)?;
-            }
-            let whole = |number: f64| output::count(number.round() as u64);
-            let mut row = vec![
-                result.list_size.to_string(),
-                format!("{:.4}", result.recall),
-                whole(result.queries_per_second),
-            ];
-            row.extend(
-                [result.p50_ms, result.p95_ms, result.p99_ms].map(|time| format!("{time:.3}")),
-            );
-            row.extend(
-                [
-                    result.quantized_reads,
-                    result.adjacency_reads,
-                    result.vector_reads,
-                ]
-                .map(whole),
-            );
-            table.push(row);
+            results.push(bench.measure(list_size, &truth)?);
         }
-        if !shared.json {
-            output::table(&table)?;
+        drop(spinner);
+        if let Some(path) = &self.plot {
+            super::plot::write(&results, WholeFile::create(path)?)?;
         }
-        Ok(())
+        match shared.json {
+            true => results
+                .iter()
+                .try_for_each(|result| Ok(output::line(serde_json::to_value(result)?)?)),
+            false => Ok(print_table(&results, k)?),
+        }
     }
+}
+
+fn print_table(results: &[Measurement], k: NonZeroUsize) -> std::io::Result<()> {
+    let header = [
+        "list size",
+        &format!("recall@{k}"),
+        "queries/s",
+        "p50 ms",
+        "p95 ms",
+        "p99 ms",
+        "codes",
+        "lists",
+        "vectors",
+    ]
+    .map(str::to_owned);
+    let whole = |number: f64| output::count(number.round() as u64);
+    let row = |result: &Measurement| {
+        let mut row = vec![
+            result.list_size.to_string(),
+            format!("{:.4}", result.recall),
+            whole(result.queries_per_second),
+        ];
+        row.extend([result.p50_ms, result.p95_ms, result.p99_ms].map(|time| format!("{time:.3}")));
+        row.extend(
+            [
+                result.quantized_reads,
+                result.adjacency_reads,
+                result.vector_reads,
+            ]
+            .map(whole),
+        );
+        row
+    };
+    output::table(&Vec::from_iter(
+        [header.to_vec()].into_iter().chain(results.iter().map(row)),
+    ))
 }

@@ -1,24 +1,33 @@
 //! One module for each command.
 
+mod backup;
 mod check;
+mod collections;
+mod compact;
 mod delete;
 mod demo;
 mod eval;
 mod explain;
+mod export;
 mod get;
 mod import;
+mod plot;
 mod queries;
 mod query;
 mod search;
 mod stats;
 
+use std::io::Write;
+
 use anyhow::Result;
+use clap::CommandFactory;
 
 use crate::arguments::Shared;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Import real embeddings into a temporary store, search them, and measure the recall
+    #[command(after_help = "Example:\n  chainleaf demo")]
     Demo,
     Import(import::Import),
     Search(search::Search),
@@ -28,6 +37,17 @@ pub enum Command {
     Eval(eval::Eval),
     Stats(stats::Stats),
     Check(check::Check),
+    Collections(collections::List),
+    Drop(collections::DropCollection),
+    Export(export::Export),
+    Backup(backup::Backup),
+    Compact(compact::Compact),
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = "Example:\n  source <(chainleaf completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn run(command: Command, shared: &Shared) -> Result<()> {
@@ -41,5 +61,21 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Eval(eval) => eval.run(shared),
         Command::Stats(stats) => stats.run(shared),
         Command::Check(check) => check.run(shared),
+        Command::Collections(list) => list.run(shared),
+        Command::Drop(drop) => drop.run(shared),
+        Command::Export(export) => export.run(shared),
+        Command::Backup(backup) => backup.run(shared),
+        Command::Compact(compact) => compact.run(shared),
+        Command::Completions { shell } => {
+            // The library panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(
+                shell,
+                &mut crate::Arguments::command(),
+                "chainleaf",
+                &mut script,
+            );
+            Ok(std::io::stdout().write_all(&script)?)
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use chainleaf_docstore::{Collection, Filter, FilterMethod, Search};
 
-use crate::input::{self, Rows, Source};
+use crate::input::{self, Purpose, Reading, Source, Vectors};
 use crate::sql::Parameters;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -18,7 +18,7 @@ pub struct Tuning {
     #[arg(long, value_name = "N")]
     pub rerank: Option<NonZeroUsize>,
     /// The indexed path to search, if there are several
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", value_parser = super::import::path)]
     pub vector_path: Option<String>,
     /// Only documents that meet this condition, as in "c.year >= 1990"
     #[arg(long, value_name = "SQL")]
@@ -90,18 +90,27 @@ impl Tuning {
     }
 
     /// The queries in a file, which may be documents like those of `collection`.
-    pub fn open_queries(&self, file: &Path, collection: &Collection) -> Result<Rows> {
+    pub fn open_queries(
+        &self,
+        file: &Path,
+        reading: &Reading,
+        collection: &Collection,
+    ) -> Result<Vectors> {
         let indexed = collection
             .indexes()?
             .into_iter()
             .map(|index| index.path)
             .next();
-        Rows::open(
+        let wanted = self
+            .vector_path
+            .as_ref()
+            .or(indexed.as_ref())
+            .map_or("/embedding", String::as_str);
+        Vectors::open(
             Source::open(file)?,
-            self.vector_path
-                .as_ref()
-                .or(indexed.as_ref())
-                .map_or("", String::as_str),
+            reading,
+            Purpose::Rows { id: "id" },
+            wanted,
         )
     }
 }
@@ -113,14 +122,15 @@ pub struct Query {
 }
 
 /// The next `count` queries, or as many as there are.
-pub fn read(rows: &mut Rows, count: usize) -> Result<Vec<Query>> {
+pub fn read(rows: &mut Vectors, count: usize) -> Result<Vec<Query>> {
     let mut queries = Vec::new();
     while queries.len() < count
-        && let Some(row) = rows.next()?
+        && let Some(row) = rows.next_vector()?
     {
+        let place = rows.input.place();
         queries.push(Query {
-            vector: input::narrow(&row),
-            place: rows.place(),
+            vector: input::narrow(&row.with_context(|| place.clone())?),
+            place,
         });
     }
     Ok(queries)

@@ -23,7 +23,7 @@ const GROUP_QUERIES: usize = 256;
 pub struct Search {
     /// The store's directory
     db: PathBuf,
-    /// A file of query vectors: .npy, .fbin, .u8bin, .i8bin or JSON Lines
+    /// A file of query vectors, in any format that `import` reads
     #[arg(long, value_name = "FILE", group = "query")]
     queries: Option<PathBuf>,
     /// One query vector, as a JSON array
@@ -46,16 +46,14 @@ pub struct Search {
     /// Also show the plan, the reads and the request units, on standard error
     #[arg(long)]
     explain: bool,
+    #[command(flatten)]
+    reading: input::Reading,
 }
 
-fn vector(text: &str) -> Result<Box<[f32]>, &'static str> {
-    let numbers = serde_json::from_str(text)
-        .ok()
-        .as_ref()
-        .and_then(input::numbers);
-    numbers
-        .map(|numbers| input::narrow(&numbers).into())
-        .ok_or("write a vector as '[0.1, 0.2, 0.3]'")
+fn vector(text: &str) -> Result<Box<[f32]>, String> {
+    let numbers = input::cell::vector(text)
+        .map_err(|cause| format!("{cause}; write a vector as '[0.1, 0.2, 0.3]'"))?;
+    Ok(input::narrow(&numbers).into())
 }
 
 impl Search {
@@ -99,7 +97,7 @@ impl Search {
         };
 
         if let Some(file) = &self.queries {
-            let mut rows = self.tuning.open_queries(file, &collection)?;
+            let mut rows = self.tuning.open_queries(file, &self.reading, &collection)?;
             while let group @ [_, ..] = &queries::read(&mut rows, GROUP_QUERIES)?[..] {
                 answer(group)?;
             }

@@ -32,7 +32,7 @@ impl Stats {
             collections.push(json!({"name": name, "documents": held, "indexes": indexes.iter().map(to_json).collect::<Value>()}));
             table.push(vec![
                 format!("collection {name}"),
-                format!("{} documents", count(held)),
+                output::counted(held, "document"),
             ]);
             table.extend(
                 indexes

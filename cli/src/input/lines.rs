@@ -1,98 +1,99 @@
 //! The lines of a text file.
 
-use std::io::{BufRead, BufReader};
+use std::io::BufRead;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use chainleaf_docstore::DOCUMENT_BYTES_MAX;
-use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::Source;
+use super::decode::{self, Decoded};
+use super::source::Peek;
+use super::{Reading, Source};
 
 /// Text is longer than what is stored of it.
-const LINE_BYTES_MAX: usize = 2 * DOCUMENT_BYTES_MAX;
+pub(super) const ROW_BYTES_MAX: usize = 2 * DOCUMENT_BYTES_MAX;
 
-/// The text is UTF-8, or UTF-16 with a byte-order mark. A line ends in LF, CRLF or CR.
+/// A line ends in LF, CRLF or CR.
 pub struct Lines {
-    name: String,
-    text: Box<dyn BufRead>,
+    pub name: String,
+    pub(super) text: Peek,
     line: Vec<u8>,
-    lines_read: u64,
+    /// That of the last line, counting from 1.
+    pub number: u64,
+}
+
+pub(super) fn check_length(bytes: usize) -> Result<()> {
+    ensure!(
+        bytes <= ROW_BYTES_MAX,
+        "the row is longer than {} MiB",
+        ROW_BYTES_MAX >> 20
+    );
+    Ok(())
+}
+
+pub(super) fn as_text(bytes: &[u8]) -> Result<&str> {
+    str::from_utf8(bytes).map_err(|error| {
+        anyhow!("byte {:#04X} is not valid text; name the file's encoding, as in --encoding windows-1252 or gbk", bytes[error.valid_up_to()])
+    })
 }
 
 impl Lines {
-    pub fn open(Source { name, bytes }: Source) -> Result<Self> {
-        let decoded = DecodeReaderBytesBuilder::new()
-            .utf8_passthru(true)
-            .strip_bom(true)
-            .build(bytes);
-        let mut text = Box::new(BufReader::with_capacity(1 << 16, decoded));
-        let start = text
-            .fill_buf()
-            .with_context(|| format!("cannot read {name}"))?;
+    pub fn open(mut source: Source, reading: &Reading) -> Result<Self> {
         ensure!(
-            !start.iter().take(512).any(|&byte| byte == 0),
-            "{name} is not text, nor a .npy, .fbin, .ibin, .u8bin or .i8bin file"
+            decode::is_text(source.head()?, false),
+            "{} is not text",
+            source.name
         );
+        let name = source.name;
+        let decoded = Decoded::new(&name, source.bytes, reading.encoding)
+            .with_context(|| format!("cannot read {name}"))?;
         Ok(Self {
             name,
-            text,
+            text: Peek::new(decoded),
             line: Vec::new(),
-            lines_read: 0,
+            number: 0,
         })
     }
 
-    /// Reads one line, and says whether there was one.
-    fn advance(&mut self) -> Result<bool> {
+    /// What comes next: about this many bytes, or all.
+    pub(super) fn sample(&mut self, bytes: usize) -> Result<&[u8]> {
+        self.text
+            .peek(bytes)
+            .with_context(|| format!("cannot read {}", self.name))
+    }
+
+    /// The next line, without its ending.
+    pub(super) fn next_bytes(&mut self) -> Result<Option<&[u8]>> {
         self.line.clear();
-        self.lines_read += 1;
+        self.number += 1;
         loop {
             let buffer = self.text.fill_buf()?;
             let end = memchr::memchr2(b'\n', b'\r', buffer);
             let (ending, length) = (end.map(|end| buffer[end]), end.unwrap_or(buffer.len()));
             self.line.extend_from_slice(&buffer[..length]);
-            ensure!(
-                self.line.len() <= LINE_BYTES_MAX,
-                "the line is longer than {} MiB",
-                LINE_BYTES_MAX >> 20
-            );
+            check_length(self.line.len())?;
             self.text.consume(length + usize::from(ending.is_some()));
             if ending == Some(b'\r') && self.text.fill_buf()?.starts_with(b"\n") {
                 self.text.consume(1);
             }
             if ending.is_some() || length == 0 {
-                return Ok(ending.is_some() || !self.line.is_empty());
+                // DOS ends a file with a byte of its own, and files that were joined keep their marks.
+                let line = self.line.strip_suffix(b"\x1A").unwrap_or(&self.line);
+                let line = line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line);
+                return Ok((ending.is_some() || !line.is_empty()).then_some(line));
             }
         }
     }
 
-    /// The next line that is not blank, without its ending.
-    pub fn next(&mut self) -> Result<Option<&str>> {
-        self.line.clear();
-        while self.line.trim_ascii().is_empty() {
-            if !self.advance().with_context(|| self.place())? {
-                return Ok(None);
+    /// The next line that is not blank. An error has its place.
+    pub fn next_line(&mut self) -> Result<Option<String>> {
+        loop {
+            let line = self
+                .next_bytes()
+                .and_then(|line| Ok(line.map(as_text).transpose()?.map(str::to_owned)));
+            match line.with_context(|| format!("{}, line {}", self.name, self.number))? {
+                Some(line) if line.trim().is_empty() => {}
+                line => return Ok(line),
             }
         }
-        match str::from_utf8(&self.line) {
-            Ok(line) => Ok(Some(line)),
-            Err(error) => Err(anyhow!(
-                "{}: byte {} is not UTF-8; save the file as UTF-8",
-                self.place(),
-                error.valid_up_to() + 1
-            )),
-        }
-    }
-
-    /// The file and the line that was read last, counting from 1 as editors do.
-    pub fn place(&self) -> String {
-        format!("{}, line {}", self.name, self.lines_read)
-    }
-
-    pub fn number(&self) -> u64 {
-        self.lines_read
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
     }
 }

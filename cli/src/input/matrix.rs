@@ -1,168 +1,161 @@
-//! Binary files of rows of one length: `.npy`, `.fbin`, `.ibin`, `.u8bin` and `.i8bin`.
+//! Reads the rows of a binary matrix, once its shape is known.
 
-use std::io::SeekFrom;
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
+use chainleaf_docstore::Element;
 
 use super::number::Number;
-use super::{Source, npy};
+use super::{Next, Reader, Row};
 
 const BLOCK_BYTES: usize = 1 << 20;
 /// Far more than an index takes, so that the index's own limit is the one that a user is told.
 const COLUMNS_MAX: u64 = 1 << 20;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    ByRow,
+    ByColumn,
+    /// By row, and each starts with its length as a `u32`.
+    Counted,
+}
+
 #[derive(Clone, Copy, Debug)]
-pub struct Shape {
+pub(super) struct Shape {
     pub number: Number,
     pub rows: u64,
     pub columns: u64,
     pub big_endian: bool,
-    pub by_column: bool,
+    pub order: Order,
+    /// Where the first row is.
+    pub start: u64,
 }
 
-pub struct Matrix {
-    source: Source,
-    pub shape: Shape,
-    data_start: u64,
+impl Shape {
+    fn count_bytes(&self) -> usize {
+        if self.order == Order::Counted { 4 } else { 0 }
+    }
+
+    pub fn row_bytes(&self) -> u64 {
+        self.count_bytes() as u64 + self.columns * self.number.bytes() as u64
+    }
+
+    /// Fails unless it is that of a file of `length` bytes.
+    pub fn check(self, length: u64) -> Result<Self> {
+        let Self { rows, columns, .. } = self;
+        ensure!(
+            (1..=COLUMNS_MAX).contains(&columns),
+            "the header says that a row has {columns} numbers"
+        );
+        let held = length.saturating_sub(self.start);
+        match rows
+            .checked_mul(self.row_bytes())
+            .and_then(|needed| held.checked_sub(needed))
+        {
+            Some(0) => Ok(self),
+            Some(extra) => bail!(
+                "the file goes on for {extra} bytes after the {rows} rows of {columns} numbers in its header"
+            ),
+            None if self.order == Order::Counted => bail!(
+                "the file is cut short at row {}, or its rows differ in length",
+                rows - 1
+            ),
+            None => bail!(
+                "the file is cut short at row {}: its header says {rows} rows of {columns} numbers",
+                held / self.row_bytes()
+            ),
+        }
+    }
+}
+
+pub(super) struct Matrix {
+    file: File,
+    shape: Shape,
     rows_read: u64,
-    /// Whole little-endian rows, of which those from `taken` on are still to come.
+    /// Whole rows, of which those from `taken` on are still to come.
     block: Vec<u8>,
     taken: usize,
 }
 
-/// The type of number in a file whose header is just its rows and columns, which only its name tells.
-pub(super) fn bin_number(name: &str) -> Option<Number> {
-    match name.rsplit_once('.')?.1.to_ascii_lowercase().as_str() {
-        "fbin" => Some(Number::F32),
-        "ibin" => Some(Number::I32),
-        "u8bin" => Some(Number::U8),
-        "i8bin" => Some(Number::I8),
-        _ => None,
-    }
-}
-
 impl Matrix {
-    pub fn open(mut source: Source) -> Result<Self> {
-        let (shape, data_start) = read_header(&mut source).with_context(|| source.name.clone())?;
-        Ok(Self {
-            source,
+    pub fn new(file: File, shape: Shape) -> Self {
+        Self {
+            file,
             shape,
-            data_start,
             rows_read: 0,
             block: Vec::new(),
             taken: 0,
-        })
+        }
     }
 
-    pub fn next(&mut self) -> Result<Option<Vec<f64>>> {
-        if self.rows_read == self.shape.rows {
-            return Ok(None);
-        }
-        let row_bytes = self.shape.columns as usize * self.shape.number.bytes();
-        if self.taken == self.block.len() {
-            let rows =
-                (self.shape.rows - self.rows_read).min(BLOCK_BYTES.div_ceil(row_bytes) as u64);
-            self.read_block(rows as usize).with_context(|| {
-                format!("cannot read {} at row {}", self.source.name, self.rows_read)
-            })?;
-        }
-        self.taken += row_bytes;
-        self.rows_read += 1;
-        Ok(Some(
-            self.shape
-                .number
-                .decode(&self.block[self.taken - row_bytes..self.taken]),
-        ))
-    }
-
-    fn read_block(&mut self, rows: usize) -> std::io::Result<()> {
-        let (file, width, columns) = (
-            &mut self.source.bytes,
+    fn read_block(&mut self, first: u64) -> std::io::Result<()> {
+        let (shape, row_bytes, width) = (
+            self.shape,
+            self.shape.row_bytes() as usize,
             self.shape.number.bytes(),
-            self.shape.columns as usize,
         );
+        let rows = (shape.rows - first).min(BLOCK_BYTES.div_ceil(row_bytes) as u64) as usize;
+        let mut read = |offset: u64, into: &mut [u8]| {
+            self.file
+                .seek(SeekFrom::Start(shape.start + offset))
+                .and_then(|_| self.file.read_exact(into))
+        };
         self.taken = 0;
-        self.block.resize(rows * columns * width, 0);
-        if self.shape.by_column {
+        self.block.resize(rows * row_bytes, 0);
+        if shape.order == Order::ByColumn {
             let mut values = vec![0; rows * width];
-            for column in 0..columns {
-                let first = column as u64 * self.shape.rows + self.rows_read;
-                file.seek(SeekFrom::Start(self.data_start + first * width as u64))?;
-                file.read_exact(&mut values)?;
+            for column in 0..shape.columns {
+                read((column * shape.rows + first) * width as u64, &mut values)?;
                 for (row, value) in self
                     .block
-                    .chunks_exact_mut(columns * width)
+                    .chunks_exact_mut(row_bytes)
                     .zip(values.chunks_exact(width))
                 {
-                    row[column * width..][..width].copy_from_slice(value);
+                    row[column as usize * width..][..width].copy_from_slice(value);
                 }
             }
         } else {
-            file.read_exact(&mut self.block)?;
+            read(first * row_bytes as u64, &mut self.block)?;
         }
-        if self.shape.big_endian {
+        if shape.big_endian {
             self.block.chunks_exact_mut(width).for_each(<[u8]>::reverse);
         }
         Ok(())
     }
-
-    /// The file and the row that was read last, counting from 0 as ids do.
-    pub fn place(&self) -> String {
-        format!(
-            "{}, row {}",
-            self.source.name,
-            self.rows_read.saturating_sub(1)
-        )
-    }
 }
 
-/// The shape, and where the numbers start. The file is left there.
-fn read_header(source: &mut Source) -> Result<(Shape, u64)> {
-    let is_npy = source.first_bytes()?.starts_with(npy::MAGIC);
-    let file = &mut source.bytes;
-    let length = file
-        .seek(SeekFrom::End(0))
-        .context("a binary file cannot be read from a pipe")?;
-    file.rewind()?;
-    let shape = match bin_number(&source.name) {
-        Some(number) if !is_npy => {
-            let mut header = [[0; 4]; 2];
-            ensure!(length >= 8, "the file is too short to have a header");
-            file.read_exact(header.as_flattened_mut())?;
-            let [rows, columns] = header.map(|bytes| u32::from_le_bytes(bytes).into());
-            Shape {
-                number,
-                rows,
-                columns,
-                big_endian: false,
-                by_column: false,
-            }
+impl Reader for Matrix {
+    fn next(&mut self) -> Result<Next> {
+        if self.rows_read == self.shape.rows {
+            return Ok(None);
         }
-        _ => npy::read_header(file)?,
-    };
+        self.rows_read += 1;
+        if self.taken == self.block.len() {
+            self.read_block(self.rows_read - 1)?;
+        }
+        let row = &self.block[self.taken..][..self.shape.row_bytes() as usize];
+        self.taken += row.len();
+        let ((count, numbers), columns) =
+            (row.split_at(self.shape.count_bytes()), self.shape.columns);
+        if let Ok(count) = count.try_into().map(u32::from_le_bytes) {
+            ensure!(
+                u64::from(count) == columns,
+                "the row says that it has {count} numbers, and the first has {columns}"
+            );
+        }
+        Ok(Some(Ok(Row::Numbers(self.shape.number.decode(numbers)))))
+    }
 
-    let (Shape { rows, columns, .. }, start) = (shape, file.stream_position()?);
-    ensure!(
-        (1..=COLUMNS_MAX).contains(&columns),
-        "the header says that a row has {columns} numbers"
-    );
-    let (row_bytes, held) = (columns * shape.number.bytes() as u64, length - start);
-    match rows
-        .checked_mul(row_bytes)
-        .and_then(|needed| held.checked_sub(needed))
-    {
-        None => bail!(
-            "the file is cut short at row {}: its header says {rows} rows of {columns} numbers",
-            held / row_bytes
-        ),
-        // Ground truth is often followed by as many distances.
-        Some(extra)
-            if extra == 0 || (!is_npy && shape.number == Number::I32 && 2 * extra == held) =>
-        {
-            Ok((shape, start))
-        }
-        Some(extra) => bail!(
-            "the file goes on for {extra} bytes after the {rows} rows of {columns} numbers in its header"
-        ),
+    fn place(&self) -> String {
+        format!("row {}", self.rows_read.saturating_sub(1))
+    }
+
+    fn total(&self) -> Option<u64> {
+        Some(self.shape.rows)
+    }
+
+    fn element(&self, _: &str) -> Element {
+        self.shape.number.element()
     }
 }

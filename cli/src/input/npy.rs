@@ -1,13 +1,14 @@
 //! The header of a NumPy `.npy` file.
 
-use std::io::{Read, Seek};
+use std::fs::File;
+use std::io::Read;
 
 use anyhow::{Context, Result, bail, ensure};
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+use npyz::{DType, Endianness, NpyHeader, TypeChar};
 
-use super::matrix::Shape;
+use super::matrix::{Order, Shape};
 use super::number::Number;
-use crate::output::excerpt;
+use crate::text::excerpt;
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy refuses a longer header too.
@@ -15,8 +16,7 @@ const HEADER_BYTES_MAX: u64 = 10_000;
 /// A matrix's header has two. The library's parser takes exponential time over nested ones.
 const BRACKETS_MAX: usize = 8;
 
-/// Reads the header, and leaves `file` at the first number.
-pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
+pub(super) fn read_shape(file: &mut File) -> Result<Shape> {
     let mut start = Vec::new();
     file.by_ref()
         .take(HEADER_BYTES_MAX)
@@ -30,6 +30,12 @@ pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
         length <= start.len() as u64,
         "the .npy header is cut short, or is too long for a matrix"
     );
+    // Python 2 on Windows wrote each length with an L after it.
+    for at in 11..length as usize {
+        if start[at] == b'L' && start[at - 1].is_ascii_digit() {
+            start[at] = b' ';
+        }
+    }
     let text = &start[..length as usize];
     let brackets = text
         .iter()
@@ -40,6 +46,10 @@ pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
         brackets <= BRACKETS_MAX,
         "the array has named fields; save the vectors as a plain matrix"
     );
+    ensure!(
+        !text.windows(3).any(|word| word == b"'|O"),
+        "the array holds Python objects; save np.stack(array) instead"
+    );
     let header = NpyHeader::from_reader(text);
     let header = header.map_err(|error| {
         anyhow::anyhow!(
@@ -47,7 +57,6 @@ pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
             excerpt(&error.to_string(), 80)
         )
     })?;
-    file.seek(std::io::SeekFrom::Start(length))?;
 
     let DType::Plain(dtype) = header.dtype() else {
         bail!("the array has named fields; save the vectors as a plain matrix");
@@ -74,13 +83,19 @@ pub fn read_header(file: &mut (impl Read + Seek)) -> Result<Shape> {
             shape.len()
         ),
     };
-    Ok(Shape {
+    let shape = Shape {
         number: number.with_context(|| {
             format!("the array holds {dtype}, not real numbers; convert it to float32")
         })?,
         rows,
         columns,
         big_endian: dtype.endianness() == Endianness::Big,
-        by_column: header.order() == Order::Fortran,
-    })
+        order: if header.order() == npyz::Order::Fortran {
+            Order::ByColumn
+        } else {
+            Order::ByRow
+        },
+        start: length,
+    };
+    shape.check(file.metadata()?.len())
 }

@@ -24,10 +24,7 @@ fn a_bad_row_is_named_and_the_rows_before_it_are_kept() {
             r#"{"id": "b", "embedding": [1, 1e99]}"#,
             "component 1 of the vector is inf",
         ),
-        (
-            r#"{"id": "b", "embedding": "[1, 2]"}"#,
-            "not an array of numbers",
-        ),
+        (r#"{"id": "b", "embedding": 12}"#, "not an array of numbers"),
         (r#"{"id": "b", "embedding": [1,"#, "cut short"),
         (r#"{"embedding": [1, 2]}"#, "at /id"),
         ("id,embedding", "not JSON"),

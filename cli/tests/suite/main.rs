@@ -3,6 +3,10 @@
 
 mod bad_input;
 mod commands;
+mod formats;
 mod killed;
+mod manual;
+mod operating;
+mod public_files;
 mod queries;
 mod shell;

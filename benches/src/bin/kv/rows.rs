@@ -9,7 +9,7 @@ pub const ROW_BYTES: u64 = (size_of::<Key>() + size_of::<Value>()) as u64;
 /// Keys are distinct, and in no order.
 pub fn key(row: u64) -> Key {
     let mut random = Rng::with_seed(row);
-    (u128::from(random.u64(..)) << 64 | u128::from(row) * 0x9E37_79B9).to_be_bytes()
+    ((u128::from(random.u64(..)) << 64) | (u128::from(row) * 0x9E37_79B9)).to_be_bytes()
 }
 
 /// It starts with half of the key, and the rest does not compress.

@@ -80,22 +80,9 @@ impl IndexFlags {
             ..
         }: &IndexInfo,
     ) -> Result<()> {
-        let flags = |options: &IndexOptions, shard_key: Option<&String>| {
-            [
-                shard_key.map_or("no --shard-key".to_owned(), |key| {
-                    format!("--shard-key {key}")
-                }),
-                format!("--metric {}", options.metric),
-                format!("--index {}", options.kind),
-                format!("--element {}", options.element),
-                format!("--quantizer {}", options.quantizer),
-                format!("--code-bytes {}", options.code_bytes),
-                format!("--max-chain-length {}", options.edge_chain_length),
-            ]
-        };
-        match flags(options, shard_key.as_ref())
+        match spell(options, shard_key.as_ref())
             .into_iter()
-            .zip(flags(
+            .zip(spell(
                 &self.over(options),
                 self.shard_key.as_ref().or(shard_key.as_ref()),
             ))
@@ -107,4 +94,38 @@ impl IndexFlags {
             None => Ok(()),
         }
     }
+}
+
+/// The flags that would make an index like this one, where it differs from the default.
+pub fn flags_for(
+    IndexInfo {
+        path,
+        options,
+        shard_key,
+        ..
+    }: &IndexInfo,
+) -> String {
+    let usual = spell(&IndexOptions::new(options.dimensions), None);
+    let unusual = spell(options, shard_key.as_ref())
+        .into_iter()
+        .filter(|flag| !usual.contains(flag));
+    [format!("--vector-path {path}")]
+        .into_iter()
+        .chain(unusual)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 7] {
+    [
+        shard_key.map_or("no --shard-key".to_owned(), |key| {
+            format!("--shard-key {key}")
+        }),
+        format!("--metric {}", options.metric),
+        format!("--index {}", options.kind),
+        format!("--element {}", options.element),
+        format!("--quantizer {}", options.quantizer),
+        format!("--code-bytes {}", options.code_bytes),
+        format!("--max-chain-length {}", options.edge_chain_length),
+    ]
 }

@@ -1,0 +1,76 @@
+//! `chainleaf collections` and `chainleaf drop`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::arguments::Shared;
+use crate::output;
+use crate::session::Access;
+
+/// List the collections of a store
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  chainleaf collections books.db")]
+pub struct List {
+    /// The store's directory
+    db: PathBuf,
+}
+
+impl List {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let mut table = vec![
+            ["collection", "documents", "vector paths"]
+                .map(str::to_owned)
+                .to_vec(),
+        ];
+        for collection in shared.chosen_collections(&shared.open(&self.db, Access::Read)?)? {
+            let (name, documents) = (collection.name(), collection.count()?);
+            let paths: Vec<_> = collection
+                .indexes()?
+                .into_iter()
+                .map(|index| index.path)
+                .collect();
+            if shared.json {
+                output::line(json!({"name": name, "documents": documents, "vector_paths": paths}))?;
+            }
+            table.push(vec![
+                name.to_owned(),
+                output::count(documents),
+                paths.join(", "),
+            ]);
+        }
+        if !shared.json {
+            output::table(&table)?;
+        }
+        Ok(())
+    }
+}
+
+/// Delete a collection, with all its documents
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  chainleaf drop books.db drafts")]
+pub struct DropCollection {
+    /// The store's directory
+    db: PathBuf,
+    /// The collection
+    name: String,
+}
+
+impl DropCollection {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let store = shared.open(&self.db, Access::Write)?;
+        let documents = store.collection(&self.name)?.count()?;
+        store.drop_collection(&self.name)?;
+        store.close()?;
+        let (json, held) = (
+            json!({"dropped": self.name, "documents": documents}),
+            output::counted(documents, "document"),
+        );
+        Ok(output::outcome(
+            shared,
+            json,
+            format_args!("Dropped {:?}, which had {held}.", self.name),
+        )?)
+    }
+}

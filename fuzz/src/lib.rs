@@ -1,0 +1,6 @@
+//! The command line's readers of users' files, which are otherwise private to its binary.
+
+#[path = "../../cli/src/input/mod.rs"]
+pub mod input;
+#[path = "../../cli/src/text.rs"]
+pub mod text;
