@@ -7,6 +7,8 @@ use chainleaf_docstore::{Collection, DatabaseOptions, Linker, Store};
 
 use crate::arguments::Shared;
 
+/// What a batch of rows and a step of the linker take beside the store.
+const WRITING_BYTES: u64 = 32 << 20;
 const DEFAULT_COLLECTION: &str = "default";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,8 +22,13 @@ pub enum Access {
 
 impl Shared {
     pub fn open(&self, path: &Path, access: Access) -> Result<Store> {
+        let reserve = if access == Access::Read {
+            0
+        } else {
+            WRITING_BYTES.min(self.memory / 4)
+        };
         let options = DatabaseOptions::new()
-            .memory_bytes(self.memory)
+            .memory_bytes(self.memory - reserve)
             .direct_io(self.direct_io);
         let database = options
             .read_only(access == Access::Read)

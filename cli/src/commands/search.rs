@@ -138,6 +138,11 @@ pub fn to_json(found: Found) -> Value {
 }
 
 fn print_table(hits: &[Hit]) -> std::io::Result<()> {
+    // What a terminal has left beside the score, the id and the dots.
+    let taken = 15 + hits.iter().map(|hit| hit.id.len()).max().unwrap_or(0);
+    let room = terminal_size::terminal_size_of(std::io::stdout()).map_or(100, |(width, _)| {
+        usize::from(width.0).saturating_sub(taken).max(20)
+    });
     let with_documents = hits.iter().any(|hit| hit.document.is_some());
     let header = ["score", "id"]
         .into_iter()
@@ -146,7 +151,7 @@ fn print_table(hits: &[Hit]) -> std::io::Result<()> {
         let document = hit
             .document
             .as_ref()
-            .map(|document| output::excerpt(&document.to_string(), 100).into_owned());
+            .map(|document| output::excerpt(&document.to_string(), room).into_owned());
         [format!("{:.4}", hit.score), hit.id.clone()]
             .into_iter()
             .chain(document)

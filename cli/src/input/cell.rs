@@ -16,6 +16,14 @@ pub fn number(text: &str, decimal_comma: bool) -> Option<f64> {
     }
 }
 
+/// An id as it was typed, but for the whole numbers that numpy's `savetxt` writes as `1.7e+01`.
+pub fn id(text: &str) -> String {
+    let is_savetxt = text.contains('.') && text.contains("e+");
+    number(text, false)
+        .filter(|number| is_savetxt && number.fract() == 0.0)
+        .map_or_else(|| text.to_owned(), |whole| whole.to_string())
+}
+
 /// With either decimal sign.
 pub fn is_number(text: &str) -> bool {
     [false, true]

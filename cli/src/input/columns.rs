@@ -54,7 +54,8 @@ impl Kind {
 enum Shape {
     /// Each row is a vector, with a number in each cell or all in one.
     Numbers,
-    Ids,
+    /// This many cells come before the ids.
+    Ids(usize),
     /// An id, and then a number in each cell.
     IdAndNumbers,
     /// A column with no name is left out.
@@ -63,6 +64,8 @@ enum Shape {
 
 pub(super) struct Columns {
     shape: Shape,
+    /// The header, if no row of data could be the same.
+    header: Option<Cells>,
     width: usize,
     decimal_comma: bool,
 }
@@ -93,6 +96,20 @@ fn is_header(rows: &[Cells], purpose: Purpose<'_>) -> Result<bool> {
         return Ok(false);
     };
     let numbers: Vec<&String> = first.iter().filter(|text| is_number(text)).collect();
+    let is_above_vectors = |at: usize| {
+        rest.first()
+            .and_then(|row| row.get(at))
+            .is_some_and(|text| cell::looks_like_vector(text))
+    };
+    if first[..] == ["0"] && is_above_vectors(0) {
+        return Ok(true);
+    }
+    let lacks_vector =
+        (1..first.len()).any(|at| first[at].trim().is_empty() && is_above_vectors(at));
+    ensure!(
+        !lacks_vector,
+        "its first row has no vector, and may name the columns; pass --header yes or --header no"
+    );
     if numbers.is_empty() {
         let next_has_numbers = rest
             .iter()
@@ -117,7 +134,7 @@ fn is_header(rows: &[Cells], purpose: Purpose<'_>) -> Result<bool> {
         .flatten()
         .any(|text| is_number(text) && !is_whole(text));
     let has_names = first[0].trim().is_empty() || is_id_name(first[0].trim());
-    if has_names || (counts_from(0) && has_fractions) {
+    if has_names || (has_fractions && (counts_from(0) || !is_number(&first[0]))) {
         return Ok(true);
     }
     ensure!(
@@ -136,14 +153,21 @@ fn starts_with_ids(rows: &[Cells]) -> Result<bool> {
         return Ok(true);
     }
     let rest = || rows.iter().flat_map(|row| &row[1..]);
-    let is_distinct = firsts
+    let whole = |text: &str| cell::number(text, false).filter(|number| number.fract() == 0.0);
+    let Some(numbers) = firsts
         .iter()
-        .enumerate()
-        .all(|(at, text)| is_whole(text) && !firsts[..at].contains(text));
-    if is_distinct
-        && rows.len() > 1
-        && 2 * rest().filter(|text| !is_whole(text)).count() > rest().count()
-    {
+        .map(|text| whole(text))
+        .collect::<Option<Vec<f64>>>()
+    else {
+        return Ok(false);
+    };
+    let distinct = (0..numbers.len())
+        .filter(|&at| !numbers[..at].contains(&numbers[at]))
+        .count();
+    let counts_up = numbers.len() > 2 && numbers.windows(2).all(|pair| pair[0] + 1.0 == pair[1]);
+    let rest_has_fractions =
+        2 * rest().filter(|text| whole(text).is_none()).count() > rest().count();
+    if counts_up || (rows.len() > 1 && 2 * distinct > rows.len() && rest_has_fractions) {
         bail!(
             "its first column has whole numbers, which may be ids; pass --id-column yes or --id-column no"
         );
@@ -158,7 +182,7 @@ fn names_in(header: &[String]) -> Result<Cells> {
         .collect();
     // pandas writes its index in a first column with no name.
     if ["", "Unnamed: 0"].contains(&&*names[0]) {
-        names[0] = if names.iter().any(|name| name.eq_ignore_ascii_case("id")) {
+        names[0] = if names.iter().any(|name| is_id_name(name)) {
             String::new()
         } else {
             "id".to_owned()
@@ -233,7 +257,16 @@ impl Columns {
             && title < rows.len();
         let (header, data) = rows[title..].split_at(has_header.into());
         let mut columns = Self {
-            shape: Shape::Ids,
+            shape: Shape::Ids(
+                reading
+                    .id_column
+                    .unwrap_or(header.iter().any(|names| names[0].trim().is_empty()))
+                    .into(),
+            ),
+            header: header
+                .first()
+                .filter(|_| data.iter().flatten().any(|text| !is_whole(text)))
+                .cloned(),
             width: rows.get(title).map_or(0, Vec::len),
             decimal_comma: reading.decimal_comma || has_decimal_commas(data, delimiter),
         };
@@ -251,6 +284,18 @@ impl Columns {
                 && (1..columns.width)
                     .all(|at| most_are(at, |text| is_number(text) || text.trim().is_empty()));
             columns.shape = match header {
+                // R has no name above its rows' names.
+                [header]
+                    if delimiter == b' '
+                        && !data.is_empty()
+                        && data.iter().all(|row| row.len() == header.len() + 1) =>
+                {
+                    columns.named(
+                        names_in(&[&[String::new()], &header[..]].concat())?,
+                        data,
+                        id,
+                    )
+                }
                 [header] => columns.named(names_in(header)?, data, id),
                 _ if columns.width <= 1 => Shape::Numbers,
                 _ if is_numbers
@@ -324,6 +369,10 @@ impl Columns {
     }
 
     pub fn row(&self, mut cells: Cells) -> Result<Row> {
+        ensure!(
+            self.header.as_ref() != Some(&cells),
+            "the header comes again, as when files are joined; --skip-invalid passes over it"
+        );
         // Some programs end every row with the delimiter.
         let least = if matches!(self.shape, Shape::Named(_)) {
             self.width
@@ -335,16 +384,13 @@ impl Columns {
         }
         Ok(match &self.shape {
             Shape::Numbers => Row::Numbers(self.numbers(&cells)?),
-            Shape::Ids
-                if let [only] = &cells[..]
-                    && cell::looks_like_vector(only) =>
-            {
-                Row::Numbers(cell::vector(only)?)
-            }
-            Shape::Ids => Row::Json(cells.iter().map(|id| id.trim()).collect()),
+            &Shape::Ids(before) => match cells.get(before..).unwrap_or_default() {
+                [only] if cell::looks_like_vector(only) => Row::Numbers(cell::vector(only)?),
+                ids => Row::Json(ids.iter().map(|id| id.trim()).collect()),
+            },
             Shape::IdAndNumbers => {
                 let vector = self.numbers(&cells[1..])?;
-                Row::Json(serde_json::json!({"id": cells[0].trim(), "embedding": vector}))
+                Row::Json(serde_json::json!({"id": cell::id(cells[0].trim()), "embedding": vector}))
             }
             Shape::Named(columns) => {
                 ensure!(

@@ -19,6 +19,9 @@ pub struct Reading {
     /// Whether the first column of a table with no header holds ids
     #[arg(long, value_name = "yes|no", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     pub id_column: Option<bool>,
+    /// A table's quotes are ordinary characters
+    #[arg(long)]
+    pub no_quotes: bool,
     /// A table's numbers are written as 0,5
     #[arg(long)]
     pub decimal_comma: bool,

@@ -12,11 +12,36 @@ use crate::text::{excerpt, message};
 
 const SAMPLE_ROWS: usize = 100;
 
+/// R puts quotes around its words.
+fn unquoted(word: &str) -> String {
+    let within = word
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'));
+    within
+        .filter(|within| !within.is_empty())
+        .unwrap_or(word)
+        .to_owned()
+}
+
+/// Whether a cell starts with a quotation and goes on after it, as no writer of quoted cells has it.
+fn has_plain_quotes(line: &[u8]) -> bool {
+    let is_plain = |cell: &[u8]| {
+        cell.starts_with(b"\"")
+            && !cell.ends_with(b"\"")
+            && memchr::memchr_iter(b'"', cell).count().is_multiple_of(2)
+    };
+    line.split(|&byte| byte == b'\t').any(is_plain)
+}
+
 /// Cuts lines into cells.
 struct Splitter {
     lines: Lines,
     /// `None` for white space, which has no quotes.
     csv: Option<csv_core::Reader>,
+    delimiter: u8,
+    /// The cells of the last row.
+    width: usize,
+    has_passed_empty_row: bool,
     /// The cells of a row, one after another, and where each ends.
     bytes: Vec<u8>,
     ends: Vec<usize>,
@@ -31,16 +56,24 @@ impl Splitter {
             self.line = self.lines.number + 1;
             let cells = match self.csv {
                 Some(_) => self.next_quoted()?,
-                None => self.lines.next_bytes()?.map(|line| {
-                    Ok(as_text(line)?
-                        .split_whitespace()
-                        .map(str::to_owned)
-                        .collect())
-                }),
+                None => self
+                    .lines
+                    .next_bytes()?
+                    .map(|line| Ok(as_text(line)?.split_whitespace().map(unquoted).collect())),
             };
             match cells {
-                Some(Ok(cells)) if cells.iter().all(|cell| cell.trim().is_empty()) => {}
-                cells => return Ok(cells),
+                Some(Ok(cells)) if cells.iter().all(|cell| cell.trim().is_empty()) => {
+                    if cells.len() > 1 && !std::mem::replace(&mut self.has_passed_empty_row, true) {
+                        message(format_args!(
+                            "{}: rows of empty cells, as at line {}, are passed over and take no number.",
+                            self.lines.name, self.line
+                        ));
+                    }
+                }
+                cells => {
+                    self.width = cells.iter().flatten().next().map_or(self.width, Vec::len);
+                    return Ok(cells);
+                }
             }
         }
     }
@@ -48,11 +81,27 @@ impl Splitter {
     /// A cell in quotes can go on over several lines.
     fn next_quoted(&mut self) -> Result<Option<Result<Cells>>> {
         let (mut length, mut count, mut is_begun) = (0, 0, false);
+        // The lines of this row that would pass for rows by themselves.
+        let mut whole_lines = 0;
         while let (Some(csv), Some(line)) = (&mut self.csv, self.lines.next_bytes()?) {
             if line.is_empty() && !is_begun {
                 return Ok(Some(Ok(Vec::new())));
             }
+            if !is_begun && self.delimiter == b'\t' && has_plain_quotes(line) {
+                return Ok(Some(
+                    as_text(line).map(|line| line.split('\t').map(str::to_owned).collect()),
+                ));
+            }
             is_begun = true;
+            whole_lines += usize::from(
+                self.delimiter == b'\t'
+                    && self.width > 1
+                    && memchr::memchr_iter(b'\t', line).count() + 1 == self.width,
+            );
+            ensure!(
+                whole_lines < 2,
+                "a quote joins lines that each look like a row; if quotes are not special here, pass --no-quotes"
+            );
             check_length(length + line.len()).context("a quote may be left open")?;
             self.bytes
                 .resize(self.bytes.len().max(length + line.len() + 2), 0);
@@ -94,10 +143,18 @@ impl Table {
             Some(delimiter) => delimiter,
             None => dialect::delimiter(lines.sample(dialect::SAMPLE_BYTES)?),
         };
-        let csv = (delimiter != b' ').then(|| ReaderBuilder::new().delimiter(delimiter).build());
+        let csv = (delimiter != b' ').then(|| {
+            ReaderBuilder::new()
+                .delimiter(delimiter)
+                .quoting(!reading.no_quotes)
+                .build()
+        });
         let mut splitter = Splitter {
             lines,
             csv,
+            delimiter,
+            width: 0,
+            has_passed_empty_row: false,
             bytes: Vec::new(),
             ends: Vec::new(),
             line: 0,

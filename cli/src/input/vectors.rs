@@ -50,14 +50,11 @@ impl Vectors {
             _ => bail!("{number} is not an id; this may be a file of distances"),
         };
         let id = |value: &Value| match value {
-            // numpy's savetxt writes whole numbers as 1.7e+01.
-            Value::String(text)
-                if text.contains("e+")
-                    && let Some(number) = cell::number(text, false) =>
-            {
-                whole(number)
-            }
-            Value::String(text) => Ok(text.clone()),
+            Value::String(text) => Ok(cell::id(
+                text.strip_suffix(".0")
+                    .filter(|whole| whole.parse::<u64>().is_ok())
+                    .unwrap_or(text),
+            )),
             Value::Number(number) if !number.is_f64() => Ok(number.to_string()),
             other => whole(
                 other

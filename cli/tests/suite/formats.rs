@@ -101,6 +101,14 @@ fn bare_vectors_give_the_same_neighbours_in_every_format() {
             )
             .into(),
         ),
+        (
+            "series.csv",
+            format!(
+                "0\n{}",
+                lines(|_, row| format!("\"[{}]\"", numbers(row, ", ")))
+            )
+            .into(),
+        ),
         ("a.fvecs", vecs(f32::to_le_bytes)),
         ("a.fbin.gz", gzip(&floats)),
         ("really-fvecs.fbin", vecs(f32::to_le_bytes)),
@@ -175,6 +183,35 @@ fn documents_give_the_same_neighbours_and_ids_in_every_spelling() {
             format!(
                 "4 6\n{}",
                 lines(|id, row| format!("{id} {}", numbers(row, " ")))
+            )
+            .into(),
+        ),
+        (
+            "counted.csv",
+            wide.replace("id,d0,d1,d2,d3,d4,d5", "id,1,2,3,4,5,6")
+                .into(),
+        ),
+        (
+            "indexed.csv",
+            format!(
+                ",doc_id,v\n{}",
+                lines(|id, row| format!("5,{id},[{}]", numbers(row, " ")))
+            )
+            .into(),
+        ),
+        (
+            "r.txt",
+            format!(
+                "\"V1\" \"V2\" \"V3\" \"V4\" \"V5\" \"V6\"\n{}",
+                lines(|id, row| format!("\"{id}\" {}", numbers(row, " ")))
+            )
+            .into(),
+        ),
+        (
+            "quotation.tsv",
+            format!(
+                "id\tt\tv\n{}",
+                lines(|id, row| format!("{id}\t\"Hi\" she said\t[{}]", numbers(row, ",")))
             )
             .into(),
         ),
@@ -256,6 +293,10 @@ fn whole_numbers_keep_their_type_and_name_the_truth() {
         .collect();
     for (name, bytes) in [
         ("t.ivecs", ivecs),
+        (
+            "pandas.csv",
+            ",0,1\n7,0.0,3\n8,1.0,0\n9,2.0,0\n6,3.0,0\n".into(),
+        ),
         ("t.csv", "0,3\n1,0\n2,0\n3,0\n".into()),
         ("t.jsonl", "[\"0\"]\n[1]\n[2.0]\n[3]".into()),
         ("t.txt", "0.0e+00\n1.0e+00\n2.0e+00\n3.0e+00".into()),
@@ -286,6 +327,31 @@ fn a_doubtful_file_is_refused_with_the_flag_that_settles_it() {
             "17,0.5,0.25\n18,1.5,2.5\n",
             "--id-column yes",
             "--id-column yes",
+        ),
+        (
+            "101,0.5,0.7\n101,0.3,0.2\n103,0.1,0.4\n",
+            "--id-column yes",
+            "--id-column yes",
+        ),
+        (
+            "1.01e+02,5,7\n1.02e+02,3,2\n1.03e+02,1,1\n",
+            "--id-column yes",
+            "--id-column yes",
+        ),
+        (
+            "a,first,\nb,second,[1 2]\nc,third,[3 4]\n",
+            "--header yes",
+            "--header no",
+        ),
+        (
+            "id\tt\tv\n1\t\"open\t[1,2]\n2\t5 inch\"\t[3,4]\n",
+            "--no-quotes",
+            "--no-quotes",
+        ),
+        (
+            "0,1\n0.1,0.2\n0,1\n0.4,0.5\n",
+            "line 3: the header comes again",
+            "--skip-invalid",
         ),
         ("0,1,2\n5,6,7\n", "--header yes", "--header no"),
         (

@@ -126,6 +126,10 @@ impl Export {
             extension == "npy" || self.documents.is_none(),
             "--documents goes with a .npy file"
         );
+        ensure!(
+            self.documents.as_ref() != Some(&self.file),
+            "--documents must name another file"
+        );
         Ok(match &*extension {
             "jsonl" | "ndjson" | "json" => Box::new(json_lines(&self.file)?),
             #[cfg(feature = "parquet")]
