@@ -19,9 +19,9 @@ pub enum Error {
     #[error(transparent)]
     Index(chainleaf_vectorindex::Error),
     /// A document was refused.
-    #[error("document {:?}: {cause}", excerpt(id))]
+    #[error("{}: {cause}", if id.is_empty() { "a document".to_owned() } else { format!("document {:?}", excerpt(id)) })]
     InvalidDocument {
-        /// Its id.
+        /// Its id, which is empty if it has none.
         id: String,
         /// Why.
         cause: InvalidDocument,
@@ -91,6 +91,15 @@ impl From<chainleaf_vectorindex::Error> for Error {
         match error {
             chainleaf_vectorindex::Error::Database(error) => Self::Database(error),
             error => Self::Index(error),
+        }
+    }
+}
+
+impl From<InvalidDocument> for Error {
+    fn from(cause: InvalidDocument) -> Self {
+        Self::InvalidDocument {
+            id: String::new(),
+            cause,
         }
     }
 }

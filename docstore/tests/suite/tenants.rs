@@ -1,7 +1,7 @@
 //! Indexes with a shard key.
 
 use chainleaf_docstore::{
-    Collection, Document, Filter, Found, Patch, Plan, Property, Search, VectorIndex,
+    Collection, Document, Filter, FilterMethod, Found, Patch, Plan, Property, Search, VectorIndex,
 };
 use serde_json::{Value, json};
 
@@ -40,7 +40,12 @@ fn add_index(collection: &Collection) {
 
 fn search(collection: &Collection, id: u64, filter: &Filter, k: usize) -> Found {
     collection
-        .search(&Search::new(&vector(id, 0)).filter(filter).k(k))
+        .search(
+            &Search::new(&vector(id, 0))
+                .filter(filter)
+                .k(k)
+                .filter_method(FilterMethod::Inline),
+        )
         .unwrap()
 }
 
@@ -87,6 +92,10 @@ fn a_query_sees_just_its_tenant_during_a_backfill_and_after() {
         (stats.plan.unwrap(), stats.shards, stats.posting_reads > 0)
     };
     assert_eq!(plan(of("large")), (Plan::Graph, 1, false));
+    let by_default = collection
+        .search(&Search::new(&vector(0, 0)).filter(&of("large")))
+        .unwrap();
+    assert_eq!(by_default.stats.plan, Some(Plan::QuantizedScan));
     assert_eq!(plan(of(7.0)), (Plan::Exact, 1, false));
     assert_eq!(plan(of("large").or(of("larger"))), (Plan::Graph, 2, false));
     assert_eq!(search(&collection, 0, &of("nobody"), 10).hits, []);

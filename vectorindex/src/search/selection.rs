@@ -52,7 +52,7 @@ pub enum FilterMethod {
     /// [`Self::Inline`] for as long as it promises to be quicker than [`Self::Scan`].
     #[default]
     Auto,
-    /// Compares the code of every selected row.
+    /// Compares the code of every selected row, or of every row if there is no selection.
     Scan,
     /// Walks the whole graph, and keeps every selected row that it passes. The list's length
     /// follows the share of rows that are selected near the query.

@@ -30,7 +30,10 @@ impl Search<'_> {
     /// The nearest `count` rows by way of the graph. `None` if a scan is the better way.
     pub(super) async fn walk(&mut self, probe: &Probe, count: usize) -> Result<Option<Nearest>> {
         let list_size = self.query.sizes().0;
-        if !self.shard.has_graph || !self.can_walk(list_size) {
+        if !self.shard.has_graph
+            || !self.can_walk(list_size)
+            || self.query.method == FilterMethod::Scan
+        {
             return Ok(None);
         }
         let (reader, shard) = (&self.reader, self.query.shard);
@@ -95,8 +98,9 @@ impl Search<'_> {
     ) -> Result<Option<(Nearest, Plan)>> {
         let (method, mut list_size) = (self.query.method, self.query.sizes().0);
         let (beta, plan) = match method {
-            FilterMethod::Scan => return Ok(None),
-            FilterMethod::Auto | FilterMethod::Inline => (1.0, Plan::InlineGraph),
+            FilterMethod::Auto | FilterMethod::Inline | FilterMethod::Scan => {
+                (1.0, Plan::InlineGraph)
+            }
             FilterMethod::Beta(beta) => (
                 if beta < 1.0 { beta.max(0.01) } else { 1.0 },
                 Plan::BetaGraph,

@@ -17,10 +17,14 @@ use crate::collection::read::View;
 use crate::collection::shards::Destination;
 use crate::properties::Answer;
 use crate::sql::expr::Expr;
-use crate::{FilterPlan, IndexKind, Plan, Result};
+use crate::{FilterMethod, FilterPlan, IndexKind, Plan, Result};
 
-/// A range that takes more reads than one for each this many rows is wide.
-const ROWS_PER_READ: u64 = 16;
+/// A range is wide if it takes more reads than this times the root of the rows. Reading it costs as
+/// its matches, and testing the nearest documents instead as the rows over its matches.
+const READS_PER_ROOT: u64 = 12;
+/// A query is often far from all of a tenant's rows, where a walk is at its worst. So a tenant is
+/// scanned while that takes at most twice as long: up to this many rows for each place in the list.
+const SCANNED_ROWS_PER_PLACE: usize = 130;
 const READS_MIN: u64 = 256;
 /// Finding and testing one more of the nearest documents costs as much as testing this many others.
 const TESTS_PER_CANDIDATE: u64 = 8;
@@ -99,7 +103,7 @@ impl Planner<'_> {
             [only] => self.target.index.index.rows(&view.snapshot, only.shard)?,
             _ => documents,
         };
-        let reads_max = READS_MIN.max(rows / ROWS_PER_READ);
+        let reads_max = READS_MIN.max(READS_PER_ROOT * rows.isqrt());
         let (mut answer, gave_up) = test.look_up(reads_max)?;
         // The shards hold no other documents, but this spares testing those, and counts the rest.
         let own = settled
@@ -247,14 +251,18 @@ impl Planner<'_> {
     }
 
     fn search(&mut self, shard: Shard, among: Option<&dyn Selection>) -> Result<()> {
-        let query = among
+        let (index, snapshot) = (self.target.index, &self.view.snapshot);
+        let mut query = among
             .into_iter()
             .fold(self.query.clone().shard(shard), Query::among);
-        let found = self
-            .target
-            .index
-            .index
-            .search(&self.view.snapshot, &query)?;
+        if index.shard_key.is_some()
+            && self.target.method == FilterMethod::Auto
+            && index.index.rows(snapshot, shard)? as usize / SCANNED_ROWS_PER_PLACE
+                < query.sizes().0
+        {
+            query = query.filter_method(FilterMethod::Scan);
+        }
+        let found = index.index.search(snapshot, &query)?;
         let mut stats = self.view.stats();
         // A shard that had nothing to search says nothing of the plan.
         if stats.plan.is_none() || found.stats.vector_reads > 0 {
