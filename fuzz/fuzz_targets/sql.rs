@@ -5,31 +5,59 @@
 use std::sync::{LazyLock, Mutex};
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_docstore::{Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions, Policy, Result, Sql, Store};
+use chainleaf_docstore::{
+    Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions, Policy, Result, Sql,
+    Store,
+};
 use serde_json::{Value, json};
 
 fn build() -> Result<[Collection; 2]> {
-    let store = Store::manual(DatabaseOptions::new().background_threads(false).open_simulated(&SimulatedDisk::new())?);
+    let store = Store::manual(
+        DatabaseOptions::new()
+            .background_threads(false)
+            .open_simulated(&SimulatedDisk::new())?,
+    );
     let fill = |name, policy| -> Result<Collection> {
         let collection = store.collection_with_policy(name, &policy)?;
         collection.add_index("/v", IndexOptions::new(2))?;
-        let values = [json!(null), json!(true), json!(1), json!(-2.5), json!("a"), json!([1, "a"]), json!({"a": 1})];
+        let values = [
+            json!(null),
+            json!(true),
+            json!(1),
+            json!(-2.5),
+            json!("a"),
+            json!([1, "a"]),
+            json!({"a": 1}),
+        ];
         for (id, value) in values.into_iter().enumerate() {
-            collection.upsert([Document::from_json(json!({"id": id, "a": value, "v": [id, 1]}))?])?;
+            collection.upsert([Document::from_json(
+                json!({"id": id, "a": value, "v": [id, 1]}),
+            )?])?;
         }
         Ok(collection)
     };
-    Ok([fill("indexed", Policy::new())?, fill("scanned", Policy::new().exclude("/*")?)?])
+    Ok([
+        fill("indexed", Policy::new())?,
+        fill("scanned", Policy::new().exclude("/*")?)?,
+    ])
 }
 
-static COLLECTIONS: LazyLock<Mutex<[Collection; 2]>> = LazyLock::new(|| Mutex::new(build().expect("the disk is sound")));
+static COLLECTIONS: LazyLock<Mutex<[Collection; 2]>> =
+    LazyLock::new(|| Mutex::new(build().expect("the disk is sound")));
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let _any_outcome = (Filter::parse(text), text.parse::<Continuation>());
-    for start in ["", "SELECT ", "SELECT * FROM c WHERE c.a ", "SELECT TOP 3 * FROM c ORDER BY VectorDistance(c.v, @v"] {
+    for start in [
+        "",
+        "SELECT ",
+        "SELECT * FROM c WHERE c.a ",
+        "SELECT TOP 3 * FROM c ORDER BY VectorDistance(c.v, @v",
+    ] {
         if let Ok(sql) = Sql::with_parameters(&format!("{start}{text}"), &[("v", json!([1, 0]))]) {
             let collections = COLLECTIONS.lock().expect("a panic ends the process");
-            let [indexed, scanned] = collections.each_ref().map(|collection| collection.query(&sql).collect::<Result<Vec<Value>>>().ok());
+            let [indexed, scanned] = collections
+                .each_ref()
+                .map(|collection| collection.query(&sql).collect::<Result<Vec<Value>>>().ok());
             assert_eq!(indexed, scanned);
         }
     }
