@@ -2,7 +2,7 @@
 
 Our ingest is the whole `import` command on two threads: reading the files, indexing the documents'
 properties, syncing each batch, finishing the graph and closing. The engines take turns at the
-queries, and the best of seven rounds counts. A rate at a given recall is interpolated between the
+queries, and the best round counts. A rate at a given recall is interpolated between the
 settings around it.
 """
 
@@ -18,7 +18,6 @@ from chainleaf_cli import chainleaf, timed_import
 from matrices import read_fbin, read_ibin, recall
 from peers import PEERS, THREADS, Peer
 
-ROUNDS = 7
 LIST_SIZES = [14, 20, 28, 40, 56, 80, 120, 180, 280]
 RECALLS = {"wordnet-384": [0.95, 0.99], "text-256": [0.90, 0.95]}
 QUERY_MEMORY = "4GiB"
@@ -58,7 +57,7 @@ def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
 
     rounds = [
         [our_curve(store, data), *(their_curve(peer, data) for peer in peers.values())]
-        for _ in range(ROUNDS)
+        for _ in range(options.rounds)
     ]
     curves = dict(zip(["Chainleaf", *peers], np.max(rounds, axis=0).tolist(), strict=True))
     rows = {"Inserts a second": ingest}
@@ -93,6 +92,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of a data set")
     parser.add_argument("--memory", default="512MiB", help="for the import")
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--keep", type=Path, help="make our store here, and leave it")
     parser.add_argument("--plot", type=Path, default=Path("vectors.svg"))
