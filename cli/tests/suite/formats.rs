@@ -438,3 +438,55 @@ fn bad_rows_can_be_skipped_and_repeated_ids_are_reported() {
             .contains("repeated")
     );
 }
+
+#[cfg(feature = "parquet")]
+#[test]
+fn parquet_keeps_its_uuids_and_the_index_that_pandas_has_in_its_metadata() {
+    use parquet::data_type::{FixedLenByteArrayType, FloatType};
+    use parquet::file::{
+        metadata::KeyValue, properties::WriterProperties, writer::SerializedFileWriter,
+    };
+
+    let schema = "message rows { required fixed_len_byte_array(16) key (UUID); repeated float v; }";
+    let pandas =
+        json!({"index_columns": [{"kind": "range", "name": "id", "start": 101, "step": 2}]});
+    let properties = WriterProperties::builder().set_key_value_metadata(Some(vec![KeyValue::new(
+        "pandas".to_owned(),
+        pandas.to_string(),
+    )]));
+    let schema = parquet::schema::parser::parse_message_type(schema).unwrap();
+    let mut writer =
+        SerializedFileWriter::new(Vec::new(), schema.into(), properties.build().into()).unwrap();
+    let mut group = writer.next_row_group().unwrap();
+    let mut column = group.next_column().unwrap().unwrap();
+    column
+        .typed::<FixedLenByteArrayType>()
+        .write_batch(
+            &[0, 1, 2, 0xAB].map(|byte| vec![byte; 16].into()),
+            None,
+            None,
+        )
+        .unwrap();
+    column.close().unwrap();
+    let mut column = group.next_column().unwrap().unwrap();
+    column
+        .typed::<FloatType>()
+        .write_batch(
+            ROWS.as_flattened(),
+            Some(&[1; 24]),
+            Some([[0, 1, 1, 1, 1, 1]; 4].as_flattened()),
+        )
+        .unwrap();
+    column.close().unwrap();
+    group.close().unwrap();
+    let bytes = writer.into_inner().unwrap();
+
+    assert_reads("a.parquet", &bytes, "", ["101", "103", "105", "107"]);
+    let shell = Shell::new();
+    shell.write("a", bytes);
+    shell.exits(0, "import db a --id-path /key");
+    assert_eq!(
+        shell.json("get db abababab-abab-abab-abab-abababababab")[0]["id"],
+        107
+    );
+}
