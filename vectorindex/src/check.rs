@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chainleaf_bwtree::{Keyspace, Snapshot};
 use pollster::block_on;
 use roaring::RoaringTreemap;
 
+use crate::store::{Keyspace, Snapshot};
 use crate::terms::meta::{self, ShardState};
 use crate::terms::{Adjacency, Id, Key, Reader, Terms, pending};
 use crate::{DocumentId, Result, Shard};

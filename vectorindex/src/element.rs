@@ -24,17 +24,6 @@ pub enum Element {
     U8,
 }
 
-impl std::fmt::Display for Element {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.pad(match self {
-            Self::F32 => "float32",
-            Self::F16 => "float16",
-            Self::I8 => "int8",
-            Self::U8 => "uint8",
-        })
-    }
-}
-
 /// Fails unless distances to `vector` can be computed in an index of `dimensions`.
 pub(crate) fn check(vector: &[f32], dimensions: usize) -> Result<(), InvalidVector> {
     if vector.len() != dimensions {

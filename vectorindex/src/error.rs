@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::Element;
 use crate::element::NORM_MAX;
+use crate::{DocumentId, Element};
 
 /// The result of an operation on an index.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -15,6 +15,17 @@ pub enum Error {
     /// The database failed.
     #[error(transparent)]
     Database(#[from] chainleaf_bwtree::Error),
+    /// The [`Host`](crate::Host) of the index failed.
+    #[error("the host's store failed: {0}")]
+    Host(Arc<dyn std::error::Error + Send + Sync>),
+    /// The vector of one row of several does not fit the index.
+    #[error("row {}: {cause}", id.0)]
+    InvalidRow {
+        /// The row.
+        id: DocumentId,
+        /// Why.
+        cause: InvalidVector,
+    },
     /// A vector does not fit the index.
     #[error(transparent)]
     InvalidVector(#[from] InvalidVector),

@@ -1,11 +1,12 @@
 //! An open index.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::{Database, Snapshot};
 use pollster::block_on;
 
+use crate::store::{self, Store};
 use crate::terms::meta::{self, ShardState, Summary};
 use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};
 use crate::upkeep::Upkeep;
@@ -70,23 +71,38 @@ impl Index {
         options: IndexOptions,
         linker: &Linker,
     ) -> Result<Self> {
+        Self::create_in(&Store::Tree(database.clone()), name, options, linker)
+    }
+
+    pub(crate) fn create_in(
+        store: &Store,
+        name: &str,
+        options: IndexOptions,
+        linker: &Linker,
+    ) -> Result<Self> {
         options.validate()?;
-        if meta::read_options(database, name)?.is_some() {
+        if meta::read_options(store, name)?.is_some() {
             return Err(Error::IndexExists(name.to_owned()));
         }
-        // A crash may have cut short the making or the destroying of an earlier one.
-        Self::destroy(database, name)?;
-        let terms = Terms::open(database, name, options)?;
+        if let Store::Tree(database) = store {
+            // A crash may have cut short the making or the destroying of an earlier one.
+            Self::destroy(database, name)?;
+        }
+        let terms = Terms::open(store, name, options)?;
         meta::write_options(&terms)?;
         Ok(Self::new(terms, linker))
     }
 
     /// Opens the index called `name`, and resumes its background work.
     pub fn open(database: &Database, name: &str, linker: &Linker) -> Result<Self> {
-        let options = meta::read_options(database, name)?
-            .ok_or_else(|| Error::NoSuchIndex(name.to_owned()))?;
-        let index = Self::new(Terms::open(database, name, options)?, linker);
-        if !database.is_read_only() {
+        Self::open_in(&Store::Tree(database.clone()), name, linker)
+    }
+
+    pub(crate) fn open_in(store: &Store, name: &str, linker: &Linker) -> Result<Self> {
+        let options =
+            meta::read_options(store, name)?.ok_or_else(|| Error::NoSuchIndex(name.to_owned()))?;
+        let index = Self::new(Terms::open(store, name, options)?, linker);
+        if !store.is_read_only() {
             linker.wake(index.upkeep());
         }
         Ok(index)
@@ -137,7 +153,7 @@ impl Index {
         id: DocumentId,
     ) -> Result<Option<Vec<f32>>> {
         let (terms, key) = (self.terms(), Key::new(shard, id.0));
-        snapshot
+        store::Snapshot::from(snapshot)
             .get(&terms.vectors, key)?
             .map(|bytes| terms.decode_vector(key, &bytes))
             .transpose()
@@ -145,12 +161,17 @@ impl Index {
 
     /// The rows of `snapshot` that are nearest to `query`: as many as it asks for, or else all.
     pub fn search(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-        block_on(crate::search::run(self.upkeep(), snapshot, query, true))
+        block_on(crate::search::run(
+            self.upkeep(),
+            snapshot.into(),
+            query,
+            true,
+        ))
     }
 
     /// [`Self::search`], on any executor. It waits for the disk without blocking.
     pub async fn search_async(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-        crate::search::run(self.upkeep(), snapshot, query, false).await
+        crate::search::run(self.upkeep(), snapshot.into(), query, false).await
     }
 
     /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,
@@ -161,12 +182,16 @@ impl Index {
         snapshot: &Snapshot,
         query: &Query<'_>,
     ) -> Result<(Vec<DocumentId>, SearchStats)> {
-        block_on(crate::search::candidates(self.upkeep(), snapshot, query))
+        block_on(crate::search::candidates(
+            self.upkeep(),
+            snapshot.into(),
+            query,
+        ))
     }
 
     /// How many rows `shard` has.
     pub fn rows(&self, snapshot: &Snapshot, shard: Shard) -> Result<u64> {
-        Ok(block_on(ShardState::read(self.terms(), snapshot, shard))?.rows)
+        Ok(block_on(ShardState::read(self.terms(), &snapshot.into(), shard))?.rows)
     }
 
     /// Caps the index's background work at this many cores on average, such as 0.25, or lifts the
@@ -181,6 +206,17 @@ impl Index {
         self.wait(|| Ok(false))
     }
 
+    /// [`Self::catch_up`], but it gives up after the first step that ends past `deadline`. It says
+    /// whether it caught up.
+    pub fn catch_up_by(&self, deadline: Instant) -> Result<bool> {
+        let (mut begun, mut gave_up) = (false, false);
+        self.wait(|| {
+            gave_up = std::mem::replace(&mut begun, true) && Instant::now() >= deadline;
+            Ok(gave_up)
+        })?;
+        Ok(!gave_up)
+    }
+
     /// Does one round of background work on a [manual](Linker::manual) linker, if there is any.
     #[cfg(feature = "simulation")]
     pub fn work(&self) -> Result<()> {
@@ -189,7 +225,7 @@ impl Index {
     }
 
     pub(crate) fn wait(&self, enough: impl FnMut() -> Result<bool>) -> Result<()> {
-        if self.terms().database.is_read_only() {
+        if self.terms().store.is_read_only() {
             return Err(chainleaf_bwtree::Error::ReadOnly.into());
         }
         self.linker().wait(self.upkeep(), enough)
@@ -197,6 +233,10 @@ impl Index {
 
     /// The index's size and state in `snapshot`.
     pub fn stats(&self, snapshot: &Snapshot) -> Result<IndexStats> {
+        self.stats_at(&snapshot.into())
+    }
+
+    pub(crate) fn stats_at(&self, snapshot: &store::Snapshot) -> Result<IndexStats> {
         let Summary {
             rows,
             backlog,
@@ -216,6 +256,6 @@ impl Index {
 
     /// Reads every term in `snapshot`, compares them with each other, and walks the whole graph.
     pub fn check(&self, snapshot: &Snapshot) -> Result<Checked> {
-        crate::check::run(self.terms(), snapshot)
+        crate::check::run(self.terms(), &snapshot.into())
     }
 }

@@ -22,18 +22,23 @@
 //! A write commits the vector, its quantized code and a note that the graph is out of date for the
 //! row. A search reads those notes beside the graph, so the row is found at once. The [`Linker`]
 //! brings the graph up to date in the background, and trains the quantizer. Nothing is ever rebuilt.
+//!
+//! A [`HostedIndex`] is the same index over a store of your own.
 
 mod best;
 mod check;
 mod element;
 mod error;
 mod graph;
+mod hosted_index;
 mod index;
 mod meter;
 mod metric;
+mod names;
 mod options;
 mod quantizer;
 mod search;
+mod store;
 mod terms;
 mod upkeep;
 mod write;
@@ -41,10 +46,13 @@ mod write;
 pub use check::Checked;
 pub use element::Element;
 pub use error::{Error, InvalidVector, Result};
+pub use hosted_index::HostedIndex;
 pub use index::{Index, IndexStats};
 pub use metric::Metric;
+pub use names::UnknownName;
 pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Quantizer};
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
+pub use store::{Host, HostError, HostFuture, HostSnapshot};
 pub use terms::{DocumentId, Shard};
 pub use upkeep::Linker;
 pub use write::{Changes, Committed};

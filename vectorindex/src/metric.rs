@@ -15,16 +15,6 @@ pub enum Metric {
     Euclidean,
 }
 
-impl std::fmt::Display for Metric {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.pad(match self {
-            Self::Cosine => "cosine",
-            Self::DotProduct => "dotproduct",
-            Self::Euclidean => "euclidean",
-        })
-    }
-}
-
 impl Metric {
     /// The score of two vectors, as a search reports it, or `None` if their lengths differ.
     pub fn score(self, query: &[f32], vector: &[f32]) -> Option<f32> {

@@ -20,16 +20,6 @@ pub enum IndexKind {
     DiskAnn,
 }
 
-impl std::fmt::Display for IndexKind {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.pad(match self {
-            Self::Flat => "flat",
-            Self::QuantizedFlat => "quantizedflat",
-            Self::DiskAnn => "diskann",
-        })
-    }
-}
-
 /// How vectors are shortened to codes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -39,15 +29,6 @@ pub enum Quantizer {
     Spherical,
     /// One byte for each group of dimensions. See [`IndexOptions::code_bytes`].
     Product,
-}
-
-impl std::fmt::Display for Quantizer {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.pad(match self {
-            Self::Spherical => "spherical",
-            Self::Product => "product",
-        })
-    }
 }
 
 /// The shape of an index. Each field has a setter of its name.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use chainleaf_bwtree::{Batch, Snapshot};
 use pollster::block_on;
 
+use crate::store;
 use crate::terms::meta::{ShardState, Tally};
 use crate::terms::{Key, Reader, pending};
 use crate::upkeep::{BACKLOG_MAX, TRAINING_ROWS};
@@ -58,10 +59,7 @@ impl Changes {
     /// Whether they would leave `shard` with none of the rows that it has in `snapshot`, and no others.
     pub fn empties(&self, snapshot: &Snapshot, shard: Shard) -> Result<bool> {
         let (mut deleted, terms) = (Vec::new(), self.index.terms());
-        for (key, vector) in self
-            .rows
-            .range(Key::new(shard, 0)..=Key::new(shard, u64::MAX))
-        {
+        for (key, vector) in self.rows.range(Key::all_of(shard)) {
             match vector {
                 Some(_) => return Ok(false),
                 None => deleted.push(*key),
@@ -71,7 +69,12 @@ impl Changes {
         if left <= deleted.len() as u64 {
             let count =
                 |_, stored: Option<&[u8]>| left = left.saturating_sub(stored.is_some().into());
-            snapshot.multi_get(&terms.vectors, &deleted, count)?;
+            block_on(store::Snapshot::from(snapshot).multi_get(
+                &terms.vectors,
+                &deleted,
+                true,
+                count,
+            ))?;
         }
         Ok(left == 0)
     }
@@ -85,7 +88,11 @@ impl Changes {
     }
 
     /// [`Self::commit`], for changes to several indexes of one database.
-    pub fn commit_all(mut all: Vec<Self>, mut batch: Batch) -> Result<Committed> {
+    pub fn commit_all(all: Vec<Self>, batch: Batch) -> Result<Committed> {
+        Self::commit_in(all, store::Batch::Tree(batch))
+    }
+
+    pub(crate) fn commit_in(mut all: Vec<Self>, mut batch: store::Batch) -> Result<Committed> {
         all.retain(|changes| !changes.rows.is_empty());
         // One order of locks for everyone, and each once.
         all.sort_by(|a, b| a.index.terms().name.cmp(&b.index.terms().name));
@@ -99,7 +106,7 @@ impl Changes {
         for Self { index, .. } in &all {
             let terms = index.terms();
             index.wait(|| {
-                Ok(block_on(Tally::Backlog.read(terms, &terms.database.snapshot()))? < BACKLOG_MAX)
+                Ok(block_on(Tally::Backlog.read(terms, &terms.store.snapshot()))? < BACKLOG_MAX)
             })?;
         }
         let locks: Vec<_> = all
@@ -118,11 +125,11 @@ impl Changes {
         // A commit that failed may still have been made.
         all.iter()
             .for_each(|Self { index, .. }| index.linker().wake(index.upkeep()));
-        Ok(outcome.map(|()| committed)?)
+        outcome.map(|()| committed)
     }
 
     /// Adds the terms to `batch`, and counts the rows that change.
-    fn stage(&self, batch: &mut Batch) -> Result<u64> {
+    fn stage(&self, batch: &mut store::Batch) -> Result<u64> {
         let terms = self.index.terms();
         let reader = block_on(Reader::latest(terms))?;
         let (keys, vectors): (Vec<Key>, Vec<_>) = self
@@ -169,7 +176,7 @@ impl Changes {
 }
 
 /// Counts the `changed` rows of one shard, each of which adds 1, 0 or -1, and queues them for its graph.
-fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut Batch) -> Result<()> {
+fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut store::Batch) -> Result<()> {
     let (terms, shard) = (&reader.terms, changed[0].0.shard());
     let before = block_on(ShardState::read(terms, &reader.snapshot, shard))?;
     let rows = before
@@ -183,7 +190,7 @@ fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut Batch) -> Re
     if has_graph && reader.schemas.is_some() {
         let mut keys: Vec<Key> = changed.iter().map(|&(key, _)| key).collect();
         if !before.has_graph {
-            for entry in reader.snapshot.prefix(&terms.codes, shard.0.to_be_bytes()) {
+            for entry in reader.snapshot.range(&terms.codes, Key::all_of(shard)) {
                 keys.push(terms.parse_key(entry?.key())?);
             }
         }

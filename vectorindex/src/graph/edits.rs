@@ -1,10 +1,10 @@
 //! The adjacency lists that a session has read, with its changes to them.
 
-use chainleaf_bwtree::Batch;
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use crate::Shard;
+use crate::store::Batch;
 use crate::terms::{Adjacency, Id, Key, Terms};
 
 const STRIPES: usize = 16;

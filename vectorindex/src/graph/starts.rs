@@ -46,7 +46,7 @@ pub(crate) async fn without_absent(session: &Session) -> Result<Vec<Id>> {
         let reader = &session.reader;
         let mut lists = reader
             .snapshot
-            .prefix(&reader.terms.edges, session.shard.0.to_be_bytes());
+            .range(&reader.terms.edges, Key::all_of(session.shard));
         while starts.len() < STARTS_MAX
             && let Some(entry) = lists.next_async().await
         {

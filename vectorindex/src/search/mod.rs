@@ -5,14 +5,13 @@ mod scan;
 mod selection;
 mod walks;
 
-use chainleaf_bwtree::Snapshot;
-
 pub use query::{Found, Hit, Plan, Query, SearchStats};
 pub use selection::{FilterMethod, Selection};
 
 use crate::best::Best;
 use crate::graph::Graph;
 use crate::metric::Scorer;
+use crate::store::Snapshot;
 use crate::terms::meta::ShardState;
 use crate::terms::{Id, Key, Reader};
 use crate::upkeep::{TRAINING_ROWS, Upkeep};
@@ -20,7 +19,7 @@ use crate::{DocumentId, Result};
 
 pub(crate) async fn run(
     index: &Upkeep,
-    snapshot: &Snapshot,
+    snapshot: Snapshot,
     query: &Query<'_>,
     may_block: bool,
 ) -> Result<Found> {
@@ -44,7 +43,7 @@ pub(crate) async fn run(
 
 pub(crate) async fn candidates(
     index: &Upkeep,
-    snapshot: &Snapshot,
+    snapshot: Snapshot,
     query: &Query<'_>,
 ) -> Result<(Vec<DocumentId>, SearchStats)> {
     let mut search = Search::new(index, snapshot, query, true).await?;
@@ -74,12 +73,12 @@ struct Search<'a> {
 impl<'a> Search<'a> {
     async fn new(
         index: &'a Upkeep,
-        snapshot: &Snapshot,
+        snapshot: Snapshot,
         query: &'a Query<'a>,
         may_block: bool,
     ) -> Result<Self> {
         index.terms.options.admit_query(query.vector)?;
-        let shard = ShardState::read(&index.terms, snapshot, query.shard).await?;
+        let shard = ShardState::read(&index.terms, &snapshot, query.shard).await?;
         let eligible = query
             .among
             .map_or(shard.rows, |rows| rows.count().min(shard.rows));
@@ -87,7 +86,7 @@ impl<'a> Search<'a> {
             graph: &index.graph,
             reader: Reader {
                 may_block,
-                ..Reader::new(&index.terms, snapshot.clone()).await?
+                ..Reader::new(&index.terms, snapshot).await?
             },
             query,
             shard,

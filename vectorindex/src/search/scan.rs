@@ -1,8 +1,7 @@
 //! Reads a term of every row that a search may return.
 
-use chainleaf_bwtree::Keyspace;
-
 use super::{Search, Selection};
+use crate::store::Keyspace;
 use crate::terms::{Id, Key};
 use crate::{DocumentId, Result};
 

@@ -154,6 +154,7 @@ fn append_in_place(list: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
 }
 
 /// Appends the edges that a list does not have yet.
+#[derive(Clone, Copy)]
 pub(super) struct Union;
 
 impl MergeOperator for Union {

@@ -3,14 +3,13 @@
 
 use std::sync::Arc;
 
-use chainleaf_bwtree::{
-    Batch, CachePriority, Counter, Database, Keyspace, KeyspaceOptions, Snapshot,
-};
+use chainleaf_bwtree::{CachePriority, Counter, KeyspaceOptions};
 use chainleaf_lss::codec::{Decoder, Encoder};
 
 use super::pending::{decode_ids, encode_ids};
 use super::{Id, Key, Shard, Terms, keyspace_name};
 use crate::quantizer::{Schema, Schemas};
+use crate::store::{Batch, Keyspace, Snapshot, Store};
 use crate::{Error, IndexOptions, Result};
 
 /// The version of every term of an index. It is the first byte of the options.
@@ -27,23 +26,21 @@ fn key(letter: u8, number: u32) -> [u8; 5] {
     [letter, a, b, c, d]
 }
 
-pub(super) fn open(database: &Database, index: &str) -> Result<Keyspace> {
+pub(super) fn open(store: &Store, index: &str) -> Result<Keyspace> {
     // Every search reads it, and every write changes it.
     let options = KeyspaceOptions::new()
-        .merge_operator(Counter)
+        .page_bytes(2 << 10)
         .cache_priority(CachePriority::High);
-    Ok(database.keyspace(&keyspace_name(index, "meta"), options.page_bytes(2 << 10))?)
+    store.merging_keyspace(keyspace_name(index, "meta"), b'm', options, Counter)
 }
 
 /// The options of the index called `name`, if there is one.
-pub(crate) fn read_options(database: &Database, name: &str) -> Result<Option<IndexOptions>> {
-    if !database
-        .keyspace_names()
-        .contains(&keyspace_name(name, "meta"))
-    {
+pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOptions>> {
+    if !store.has_keyspace(&keyspace_name(name, "meta")) {
         return Ok(None);
     }
-    let Some(bytes) = open(database, name)?.get(key(OPTIONS, 0))? else {
+    let meta = open(store, name)?;
+    let Some(bytes) = store.snapshot().get(&meta, key(OPTIONS, 0))? else {
         return Ok(None);
     };
     let fields = &mut Decoder::new(&bytes);
@@ -62,7 +59,9 @@ pub(crate) fn read_options(database: &Database, name: &str) -> Result<Option<Ind
 pub(crate) fn write_options(terms: &Terms) -> Result<()> {
     let mut bytes = vec![FORMAT_VERSION];
     terms.options.encode(&mut bytes);
-    Ok(terms.meta.put(key(OPTIONS, 0), bytes)?)
+    let mut batch = terms.store.batch();
+    batch.put(&terms.meta, key(OPTIONS, 0), bytes);
+    batch.commit()
 }
 
 /// A count that is kept by blind merges.
@@ -207,7 +206,7 @@ impl Summary {
             None => progress = value.map_or(Some(Progress::default()), Progress::decode),
         };
         snapshot
-            .multi_get_async(&terms.meta, &[a, b, c, d, key(PROGRESS, 0)], visit)
+            .multi_get(&terms.meta, &[a, b, c, d, key(PROGRESS, 0)], false, visit)
             .await?;
         let [rows, backlog, writes, removals] = counts;
         let progress = progress.ok_or_else(|| terms.malformed("the record of background work"))?;

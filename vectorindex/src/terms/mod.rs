@@ -21,10 +21,11 @@ pub(crate) mod meta;
 pub(crate) mod pending;
 mod reader;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use chainleaf_bwtree::{CachePriority, Database, Keyspace, KeyspaceOptions};
+use chainleaf_bwtree::{CachePriority, KeyspaceOptions};
 use parking_lot::Mutex;
 
 pub(crate) use adjacency::Adjacency;
@@ -32,6 +33,7 @@ pub(crate) use reader::Reader;
 
 use crate::meter::Meter;
 use crate::quantizer::{Frame, Schema};
+use crate::store::{Keyspace, Store};
 use crate::{Error, IndexOptions, Result};
 
 /// The number by which an index knows a row. Reads are fastest if they are mostly consecutive.
@@ -57,6 +59,11 @@ impl Key {
         key[..4].copy_from_slice(&shard.0.to_be_bytes());
         key[4..].copy_from_slice(&id.to_be_bytes());
         Self(key)
+    }
+
+    /// Every key of `shard`.
+    pub fn all_of(shard: Shard) -> RangeInclusive<Self> {
+        Self::new(shard, 0)..=Self::new(shard, Id::MAX)
     }
 
     pub fn parse(bytes: &[u8]) -> Option<Self> {
@@ -95,7 +102,7 @@ pub(crate) fn keyspace_name(index: &str, part: &str) -> String {
 
 /// An index's keyspaces, and what is needed to read them.
 pub(crate) struct Terms {
-    pub database: Database,
+    pub store: Store,
     pub name: String,
     pub options: IndexOptions,
     pub frame: Arc<Frame>,
@@ -115,9 +122,9 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    pub fn open(database: &Database, name: &str, options: IndexOptions) -> Result<Self> {
+    pub fn open(store: &Store, name: &str, options: IndexOptions) -> Result<Self> {
         let frame = Arc::new(Frame::new(&options));
-        let open = |part, options| database.keyspace(&keyspace_name(name, part), options);
+        let named = |part| keyspace_name(name, part);
         let rows = |row_bytes: usize, page_bytes: usize, priority| {
             let page_bytes = page_bytes.max(4 * (row_bytes + 32));
             KeyspaceOptions::new()
@@ -128,21 +135,16 @@ impl Terms {
         let codes = rows(frame.code_bytes(), 8 << 10, CachePriority::High)
             .max_chain_length(options.code_chain_length as u32);
         let edges = rows(3 * options.degree, 4 << 10, CachePriority::Normal)
-            .max_chain_length(options.edge_chain_length as u32)
-            .merge_operator(adjacency::Union);
+            .max_chain_length(options.edge_chain_length as u32);
+        let vectors = rows(options.vector_bytes(), 8 << 10, CachePriority::Low);
+        let pending = KeyspaceOptions::new().cache_priority(CachePriority::High);
         let terms = Self {
-            meta: meta::open(database, name)?,
-            vectors: open(
-                "vectors",
-                rows(options.vector_bytes(), 8 << 10, CachePriority::Low),
-            )?,
-            codes: open("codes", codes)?,
-            edges: open("edges", edges)?,
-            pending: open(
-                "pending",
-                KeyspaceOptions::new().cache_priority(CachePriority::High),
-            )?,
-            database: database.clone(),
+            meta: meta::open(store, name)?,
+            vectors: store.keyspace(named("vectors"), b'v', vectors)?,
+            codes: store.keyspace(named("codes"), b'c', codes)?,
+            edges: store.merging_keyspace(named("edges"), b'e', edges, adjacency::Union)?,
+            pending: store.keyspace(named("pending"), b'p', pending)?,
+            store: store.clone(),
             name: name.to_owned(),
             options,
             frame,

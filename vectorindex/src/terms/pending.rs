@@ -2,11 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use chainleaf_bwtree::{Batch, Entry, Snapshot};
-
 use super::meta::Tally;
 use super::{Id, Key, Shard, Terms};
 use crate::Result;
+use crate::store::{Batch, Entry, Snapshot};
 
 /// Few enough that the linker can take a small batch, and enough that a search reads few terms.
 const TERM_IDS: usize = 32;
@@ -29,7 +28,7 @@ impl Pending {
     ) -> Result<Self> {
         let (mut pending, mut entries) = (
             Self::default(),
-            snapshot.prefix(&terms.pending, shard.0.to_be_bytes()),
+            snapshot.range(&terms.pending, Key::all_of(shard)),
         );
         while pending.ids.len() < ids_wanted
             && let Some(entry) = entries.next_async().await
@@ -99,7 +98,7 @@ pub(crate) fn next_shard(terms: &Terms, snapshot: &Snapshot, last: Shard) -> Res
 }
 
 pub(super) fn resume_tickets(terms: &Terms) -> Result<()> {
-    for entry in terms.pending.iter() {
+    for entry in terms.store.snapshot().iter(&terms.pending) {
         let ticket = terms.parse_key(entry?.key())?.id();
         terms
             .next_ticket

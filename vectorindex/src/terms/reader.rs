@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use chainleaf_bwtree::{Keyspace, Snapshot};
-
 use super::meta::{self, Summary};
 use super::{Adjacency, Key, Terms};
 use crate::Result;
 use crate::quantizer::Schemas;
+use crate::store::{Keyspace, Snapshot};
 
 #[derive(Clone)]
 pub(crate) struct Reader {
@@ -34,7 +33,7 @@ impl Reader {
 
     /// A reader of the index as it is now.
     pub async fn latest(terms: &Arc<Terms>) -> Result<Self> {
-        Self::new(terms, terms.database.snapshot()).await
+        Self::new(terms, terms.store.snapshot()).await
     }
 
     /// For callers that have seen a code or a pending term, which only a schema gives rise to.
@@ -60,10 +59,9 @@ impl Reader {
                 malformed = Some(keys[index]);
             }
         };
-        match self.may_block {
-            true => self.snapshot.multi_get(keyspace, keys, visit)?,
-            false => self.snapshot.multi_get_async(keyspace, keys, visit).await?,
-        }
+        self.snapshot
+            .multi_get(keyspace, keys, self.may_block, visit)
+            .await?;
         malformed.map_or(Ok(()), |key| Err(self.terms.malformed_row(keyspace, key)))
     }
 

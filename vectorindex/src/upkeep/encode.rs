@@ -3,11 +3,11 @@
 //! From the moment a schema is current, writers use it. So a row that still has no code of it has
 //! not been written since, and a vector read from any later snapshot is the row's present one.
 
-use chainleaf_bwtree::Batch;
 use pollster::block_on;
 
 use super::{BACKLOG_MAX, Workers};
 use crate::Result;
+use crate::store::Batch;
 use crate::terms::meta::{self, Progress, ShardState};
 use crate::terms::{Key, Reader, pending};
 
@@ -93,5 +93,5 @@ pub(super) fn refresh(
             pending::add(terms, &mut batch, rows);
         }
     }
-    Ok(batch.commit()?)
+    batch.commit()
 }

@@ -8,6 +8,7 @@ use pollster::block_on;
 
 use super::{Workers, encode};
 use crate::graph::{Graph, Session, starts, wards};
+use crate::store::Batch;
 use crate::terms::meta::{self, ShardState, Tally};
 use crate::terms::pending::{self, Pending};
 use crate::terms::{Id, Key, Reader};
@@ -141,11 +142,11 @@ async fn link(
     commit(&session, &starts, batch)
 }
 
-fn commit(session: &Session, starts: &[Id], mut batch: chainleaf_bwtree::Batch) -> Result<()> {
+fn commit(session: &Session, starts: &[Id], mut batch: Batch) -> Result<()> {
     let (terms, _span) = (&session.reader.terms, tracing::trace_span!("commit"));
     session.edits.write(terms, session.shard, &mut batch);
     if starts != session.starts {
         meta::write_starts(terms, &mut batch, session.shard, starts);
     }
-    Ok(batch.commit()?)
+    batch.commit()
 }

@@ -15,7 +15,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
-use chainleaf_bwtree::{Batch, Durability};
 use pollster::block_on;
 
 pub use linker::Linker;
@@ -23,6 +22,7 @@ pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
 use crate::graph::Graph;
+use crate::store::Batch;
 use crate::terms::{Adjacency, Reader, Terms, pending};
 use crate::{IndexKind, Result, Shard};
 
@@ -75,7 +75,7 @@ impl Upkeep {
 
 /// A batch for a step. If it is lost, the step is done again.
 fn batch(terms: &Terms) -> Batch {
-    terms.database.batch().durability(Durability::Buffered)
+    terms.store.buffered_batch()
 }
 
 /// Whether a row that deletes have left with `list` is worth linking afresh.

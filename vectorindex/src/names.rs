@@ -1,0 +1,53 @@
+//! The names under which an index's choices print and parse.
+
+use crate::{Element, IndexKind, Metric, Quantizer};
+
+/// A name that is none of an option's choices.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("must be one of {}", .0.join(", "))]
+pub struct UnknownName(&'static [&'static str]);
+
+macro_rules! names {
+    ($type:ty { $($variant:ident: $name:literal),* }) => {
+        impl std::fmt::Display for $type {
+            fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                formatter.pad(match self {
+                    $(Self::$variant => $name,)*
+                })
+            }
+        }
+
+        /// Takes the name that it prints as, in any letter case.
+        impl std::str::FromStr for $type {
+            type Err = UnknownName;
+
+            fn from_str(text: &str) -> Result<Self, UnknownName> {
+                $(if text.eq_ignore_ascii_case($name) {
+                    return Ok(Self::$variant);
+                })*
+                Err(UnknownName(&[$($name),*]))
+            }
+        }
+    };
+}
+
+names!(Metric {
+    Cosine: "cosine",
+    DotProduct: "dotproduct",
+    Euclidean: "euclidean"
+});
+names!(Element {
+    F32: "float32",
+    F16: "float16",
+    I8: "int8",
+    U8: "uint8"
+});
+names!(IndexKind {
+    Flat: "flat",
+    QuantizedFlat: "quantizedflat",
+    DiskAnn: "diskann"
+});
+names!(Quantizer {
+    Spherical: "spherical",
+    Product: "product"
+});

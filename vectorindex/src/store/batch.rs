@@ -1,0 +1,40 @@
+//! Writes that take effect together.
+
+use super::Keyspace;
+use super::hosted::Writes;
+use crate::Result;
+
+pub(crate) enum Batch {
+    Tree(chainleaf_bwtree::Batch),
+    Host(Writes),
+}
+
+impl Batch {
+    pub fn put(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        match self {
+            Self::Tree(batch) => batch.put(keyspace.in_tree(), key, value),
+            Self::Host(writes) => writes.set(keyspace, key.as_ref(), Some(value.as_ref())),
+        }
+    }
+
+    pub fn delete(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) {
+        match self {
+            Self::Tree(batch) => batch.delete(keyspace.in_tree(), key),
+            Self::Host(writes) => writes.set(keyspace, key.as_ref(), None),
+        }
+    }
+
+    pub fn merge(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>, operand: impl AsRef<[u8]>) {
+        match self {
+            Self::Tree(batch) => batch.merge(keyspace.in_tree(), key, operand),
+            Self::Host(writes) => writes.merge(keyspace, key.as_ref(), operand.as_ref()),
+        }
+    }
+
+    pub fn commit(self) -> Result<()> {
+        match self {
+            Self::Tree(batch) => Ok(batch.commit()?),
+            Self::Host(writes) => writes.commit(),
+        }
+    }
+}

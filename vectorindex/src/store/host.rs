@@ -1,0 +1,40 @@
+//! What an index needs of a store that is not ours.
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+
+/// Why a host could not do what it was asked.
+pub type HostError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A host's answer. The index drops it unfinished if its caller loses interest.
+pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Send>>;
+
+/// An ordered map of byte strings that holds the terms of one [`HostedIndex`](crate::HostedIndex).
+///
+/// Keys have at most 13 bytes. Any thread may call it, and several at once.
+pub trait Host: Send + Sync + 'static {
+    /// The map as it is now: with every write that has been answered, and no part of any batch.
+    fn snapshot(&self) -> Arc<dyn HostSnapshot>;
+
+    /// Sets each key to its value, or deletes it if that is `None`: all of them or none. The keys
+    /// are distinct and in order, and one write is under way at a time.
+    ///
+    /// `token` is that of the [write](crate::HostedIndex::write) that caused it, or `None` for the
+    /// index's own work. A crash may lose writes, as long as it keeps none that came after a lost one.
+    fn write(&self, writes: Vec<(Vec<u8>, Option<Vec<u8>>)>, token: Option<u64>) -> HostFuture<()>;
+}
+
+/// A [`Host`]'s map at one instant.
+pub trait HostSnapshot: Send + Sync {
+    /// The value of each of `keys`, in their order. There is at least one.
+    fn read(self: Arc<Self>, keys: Vec<Vec<u8>>) -> HostFuture<Vec<Option<Vec<u8>>>>;
+
+    /// The first entries of `range`, in order of key. It may stop short of `limit`, but gives none
+    /// only if the range has none.
+    fn scan(
+        self: Arc<Self>,
+        range: Range<Vec<u8>>,
+        limit: usize,
+    ) -> HostFuture<Vec<(Vec<u8>, Vec<u8>)>>;
+}

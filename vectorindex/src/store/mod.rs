@@ -1,0 +1,116 @@
+//! Where an index's terms are kept: in our tree, or by a [`Host`].
+//!
+//! These types mirror the tree's. Each is an enum rather than a trait, so that a cached read costs
+//! one branch more than the tree's own, and no allocation or indirect call.
+//!
+//! A keyspace is only ever used with snapshots and batches of the store that opened it.
+
+mod batch;
+mod host;
+mod hosted;
+mod snapshot;
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{self as tree, Database, Durability, KeyspaceOptions, MergeOperator};
+
+pub(crate) use batch::Batch;
+pub use host::{Host, HostError, HostFuture, HostSnapshot};
+pub(crate) use hosted::Hosted;
+pub(crate) use snapshot::{Entry, Snapshot};
+
+use crate::Result;
+
+#[derive(Clone)]
+pub(crate) enum Store {
+    Tree(Database),
+    Host(Arc<Hosted>),
+}
+
+/// The terms of one kind.
+pub(crate) struct Keyspace {
+    name: String,
+    /// The first byte of its keys in a host's store.
+    tag: u8,
+    operator: Option<Arc<dyn MergeOperator>>,
+    tree: Option<tree::Keyspace>,
+}
+
+impl Keyspace {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    #[inline]
+    fn in_tree(&self) -> &tree::Keyspace {
+        self.tree.as_ref().expect("the tree opened this keyspace")
+    }
+
+    fn in_host(&self, key: &[u8]) -> Vec<u8> {
+        [&[self.tag], key].concat()
+    }
+}
+
+impl Store {
+    pub fn keyspace(&self, name: String, tag: u8, options: KeyspaceOptions) -> Result<Keyspace> {
+        let tree = match self {
+            Self::Tree(database) => Some(database.keyspace(&name, options)?),
+            Self::Host(_) => None,
+        };
+        Ok(Keyspace {
+            name,
+            tag,
+            operator: None,
+            tree,
+        })
+    }
+
+    /// A keyspace that takes merges.
+    pub fn merging_keyspace(
+        &self,
+        name: String,
+        tag: u8,
+        options: KeyspaceOptions,
+        operator: impl MergeOperator + Copy,
+    ) -> Result<Keyspace> {
+        Ok(Keyspace {
+            operator: Some(Arc::new(operator)),
+            ..self.keyspace(name, tag, options.merge_operator(operator))?
+        })
+    }
+
+    /// Whether opening the keyspace would not create it.
+    pub fn has_keyspace(&self, name: &String) -> bool {
+        match self {
+            Self::Tree(database) => database.keyspace_names().contains(name),
+            Self::Host(_) => true,
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        matches!(self, Self::Tree(database) if database.is_read_only())
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        match self {
+            Self::Tree(database) => Snapshot::Tree(database.snapshot()),
+            Self::Host(hosted) => Snapshot::Host(hosted.snapshot()),
+        }
+    }
+
+    /// A batch at the store's usual durability.
+    pub fn batch(&self) -> Batch {
+        match self {
+            Self::Tree(database) => Batch::Tree(database.batch()),
+            Self::Host(hosted) => Batch::Host(hosted.batch(None)),
+        }
+    }
+
+    /// A batch that a crash may lose.
+    pub fn buffered_batch(&self) -> Batch {
+        match self.batch() {
+            Batch::Tree(batch) => Batch::Tree(batch.durability(Durability::Buffered)),
+            batch => batch,
+        }
+    }
+}
