@@ -59,6 +59,9 @@ pub enum Error {
     /// A collection's name is empty or too long.
     #[error("the name of a collection must have 1 to {ID_BYTES_MAX} bytes")]
     InvalidName,
+    /// A keyspace's name is one that the store may use itself.
+    #[error("the keyspace {:?} is reserved; choose a name that does not start with \"collection\"", excerpt(.0))]
+    ReservedName(String),
     /// A path does not start with a slash, or has an empty step.
     #[error("{:?} is not a path; write one as /embedding or /details/vector", excerpt(.0))]
     InvalidPath(String),

@@ -35,6 +35,7 @@ mod collection;
 mod document;
 mod encoding;
 mod error;
+mod error_kind;
 mod operation;
 mod order;
 mod patch;
@@ -48,7 +49,7 @@ mod work;
 pub use chainleaf_bwtree::{Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
     DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions, IndexStats, InvalidVector,
-    Linker, Metric, Plan, Quantizer,
+    Linker, Metric, Plan, Quantizer, UnknownName,
 };
 pub use collection::{
     Checked, Collection, Continuation, Cursor, Documents, Fetched, Found, Hit, IndexInfo,
@@ -59,6 +60,7 @@ pub use document::Document;
 pub use encoding::fuzz_record;
 pub use encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
 pub use error::{Error, InvalidDocument, Result};
+pub use error_kind::ErrorKind;
 pub use operation::{Condition, Operation, Version, Written};
 pub use patch::Patch;
 pub use policy::{Policy, VectorIndex};

@@ -1,12 +1,14 @@
 //! What a collection indexes, set in Rust or read from Cosmos DB's JSON.
 
+use std::str::FromStr;
+
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::error::excerpt;
 use crate::path::Path;
 use crate::properties::{Rule, Rules};
-use crate::{Element, Error, IndexKind, IndexOptions, Metric, Quantizer, Result};
+use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, UnknownName};
 
 /// The paths that a collection's property index covers, and its vector indexes.
 ///
@@ -195,46 +197,15 @@ struct Index {
 }
 
 const COSMOS_BUILD_LIST_SIZE: usize = 100;
-pub(crate) const METRICS: [(&str, Metric); 3] = [
-    ("cosine", Metric::Cosine),
-    ("dotproduct", Metric::DotProduct),
-    ("euclidean", Metric::Euclidean),
-];
-pub(crate) const ELEMENTS: [(&str, Element); 4] = [
-    ("float32", Element::F32),
-    ("float16", Element::F16),
-    ("int8", Element::I8),
-    ("uint8", Element::U8),
-];
-const KINDS: [(&str, IndexKind); 3] = [
-    ("flat", IndexKind::Flat),
-    ("quantizedFlat", IndexKind::QuantizedFlat),
-    ("diskANN", IndexKind::DiskAnn),
-];
-const QUANTIZERS: [(&str, Quantizer); 2] = [
-    ("product", Quantizer::Product),
-    ("spherical", Quantizer::Spherical),
-];
 
-/// The one of `choices` that `value` names, in any letter case.
-pub(crate) fn choice<T: Copy>(
+/// The choice that `value` names.
+pub(crate) fn choice<T: FromStr<Err = UnknownName>>(
     option: &str,
     value: &Value,
-    choices: &[(&str, T)],
 ) -> std::result::Result<T, String> {
-    let named = choices.iter().find(|(name, _)| {
-        value
-            .as_str()
-            .is_some_and(|text| text.eq_ignore_ascii_case(name))
-    });
-    named.map(|&(_, choice)| choice).ok_or_else(|| {
-        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
-        format!(
-            "{option} must be one of {}, not {}",
-            names.join(", "),
-            excerpt(&value.to_string())
-        )
-    })
+    let name = value.as_str().unwrap_or_default();
+    name.parse()
+        .map_err(|unknown| format!("{option} {unknown}, not {}", excerpt(&value.to_string())))
 }
 
 impl Embedding {
@@ -244,13 +215,13 @@ impl Embedding {
             None,
         );
         if let Some(name) = &self.data_type {
-            options.element = choice("dataType", name, &ELEMENTS)?;
+            options.element = choice("dataType", name)?;
         }
         if let Some(name) = &self.distance_function {
-            options.metric = choice("distanceFunction", name, &METRICS)?;
+            options.metric = choice("distanceFunction", name)?;
         }
         if let Some(mut index) = index {
-            options.kind = choice("type", &index.r#type, &KINDS)?;
+            options.kind = choice("type", &index.r#type)?;
             options.build_list_size = index
                 .indexing_search_list_size
                 .unwrap_or(COSMOS_BUILD_LIST_SIZE);
@@ -258,7 +229,7 @@ impl Embedding {
                 options = options.quantizer(Quantizer::Product).code_bytes(bytes);
             }
             if let Some(name) = &index.quantizer_type {
-                options.quantizer = choice("quantizerType", name, &QUANTIZERS)?;
+                options.quantizer = choice("quantizerType", name)?;
             }
             shard_key = index.vector_index_shard_key.pop();
             if !index.vector_index_shard_key.is_empty() {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
 use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Description};
@@ -26,7 +27,7 @@ impl Store {
     }
 
     /// The store in `database`, whose options set its memory. A database can hold one store, beside
-    /// keyspaces of the caller's whose names do not start with `collection`.
+    /// [keyspaces](Self::keyspace) of the caller's.
     pub fn new(database: Database, linker: Linker) -> Self {
         Self {
             surroundings: Surroundings {
@@ -50,6 +51,15 @@ impl Store {
     /// The database beneath, to back it up, compact it or read its statistics.
     pub fn database(&self) -> &Database {
         &self.surroundings.database
+    }
+
+    /// Opens a keyspace of the caller's, creating it if there is none. Names that start with
+    /// `collection` are the store's own, and are refused.
+    pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
+        if name.starts_with("collection") {
+            return Err(Error::ReservedName(name.to_owned()));
+        }
+        Ok(self.database().keyspace(name, options)?)
     }
 
     /// The names of the collections, sorted.

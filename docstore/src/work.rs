@@ -4,6 +4,7 @@
 //! counts alone, so the same operation on the same data always costs the same.
 
 use chainleaf_vectorindex::{Committed, SearchStats};
+use serde_json::{Value, json};
 
 use crate::Plan;
 
@@ -86,6 +87,22 @@ fn price<const N: usize>(items: [(u64, f64); N]) -> f64 {
 }
 
 impl Stats {
+    /// The object that the command line prints, with the charge rounded to hundredths.
+    pub fn to_json(&self) -> Value {
+        json!({
+            "plan": self.plan.map_or("none".to_owned(), |plan| plan.to_string()),
+            "filter": self.filter.to_string(),
+            "matches": self.matches,
+            "shards": self.shards,
+            "posting_reads": self.posting_reads,
+            "document_reads": self.document_reads,
+            "quantized_reads": self.quantized_reads,
+            "adjacency_reads": self.adjacency_reads,
+            "vector_reads": self.vector_reads,
+            "request_units": (self.request_units * 100.0).round() / 100.0,
+        })
+    }
+
     pub(crate) fn add_search(&mut self, search: SearchStats) {
         self.plan = Some(search.plan);
         self.quantized_reads += search.quantized_reads;

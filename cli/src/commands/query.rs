@@ -48,7 +48,7 @@ impl Query {
             print_table(group)?;
         }
         match (self.explain, shared.json) {
-            (true, true) => output::message(explain::to_json(&rows.stats())),
+            (true, true) => output::message(rows.stats().to_json()),
             (true, false) => explain::print(&rows.stats()),
             (false, _) => {}
         }

@@ -133,7 +133,7 @@ pub fn to_json(found: Found) -> Value {
     };
     json!({
         "hits": found.hits.into_iter().map(hit).collect::<Value>(),
-        "stats": explain::to_json(&found.stats),
+        "stats": found.stats.to_json(),
     })
 }
 

@@ -25,6 +25,7 @@ mod shared;
 mod write;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde_json::Value;
 
@@ -313,6 +314,20 @@ impl Collection {
             .layout()
             .active()
             .try_for_each(|index| Ok(index.index.catch_up()?))
+    }
+
+    /// [`Self::catch_up`], but it gives up after the first step that ends past `deadline`. It says
+    /// whether it caught up.
+    pub fn catch_up_by(&self, deadline: Instant) -> Result<bool> {
+        while mover::step(&self.shared)? {
+            if Instant::now() >= deadline {
+                return Ok(false);
+            }
+        }
+        let layout = self.shared.layout();
+        layout.active().try_fold(true, |done, index| {
+            Ok(done && index.index.catch_up_by(deadline)?)
+        })
     }
 
     /// Does one step of each kind of background work, in a [manual](crate::Store::manual) store.

@@ -76,11 +76,9 @@ impl Distance {
             multiplier.ok_or_else(|| format!("{name} must be a number of at least 1"))
         };
         match &*name.to_ascii_lowercase() {
-            "distancefunction" => {
-                self.metric = Some(policy::choice(name, value, &policy::METRICS)?)
-            }
+            "distancefunction" => self.metric = Some(policy::choice(name, value)?),
             // Vectors are compared as their index stores them, so this is only checked.
-            "datatype" => drop(policy::choice(name, value, &policy::ELEMENTS)?),
+            "datatype" => drop(policy::choice::<crate::Element>(name, value)?),
             "searchlistsizemultiplier" => self.list_multiplier = Some(multiplier()?),
             "quantizedvectorlistmultiplier" => self.rerank_multiplier = Some(multiplier()?),
             _ => {

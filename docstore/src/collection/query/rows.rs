@@ -18,6 +18,8 @@ pub struct Rows {
     /// `None` once there are no more pages.
     merger: Option<Merger>,
     continuation: Option<Continuation>,
+    /// Whether the rows of the last page owed nothing to those before it.
+    is_resumable: bool,
     ready: std::vec::IntoIter<Value>,
     stats: Stats,
 }
@@ -40,14 +42,61 @@ impl Rows {
             memo: Memo::default(),
             merger: Some(Merger::new(sql)),
             continuation: None,
+            is_resumable: false,
             ready: Vec::new().into_iter(),
             stats: Stats::default(),
         }
     }
 
+    /// Starts after the rows that had been returned when [`Self::continuation`] gave this. Call it
+    /// before any row is asked for.
+    pub fn resume(self, continuation: Continuation) -> Self {
+        Self {
+            continuation: Some(continuation),
+            ..self
+        }
+    }
+
+    /// A token for the rows that are left, if there can be one: at the end of a page, in a query
+    /// whose pages [are final](super::Page::is_final) and that has no `DISTINCT`.
+    pub fn continuation(&self) -> Option<&Continuation> {
+        self.continuation
+            .as_ref()
+            .filter(|_| self.is_resumable && self.ready.len() == 0)
+    }
+
     /// What the pages so far took.
     pub fn stats(&self) -> Stats {
         self.stats
+    }
+
+    /// The rows that are left of the page under way, or else those that the next page yields, which
+    /// can be none. Unlike [`Iterator::next`], it returns within about one [time budget](Sql::time_budget).
+    pub fn next_page(&mut self) -> Option<Result<Vec<Value>>> {
+        if self.ready.len() > 0 {
+            return Some(Ok(self.ready.by_ref().collect()));
+        }
+        let (mut merger, from) = (self.merger.take()?, self.continuation.as_ref());
+        let mut page =
+            match self
+                .collection
+                .page(&self.sql, from, Some(&self.moment), &mut self.memo)
+            {
+                Ok(page) => page,
+                Err(error) => {
+                    self.merger = matches!(error, Error::Throttled { .. }).then_some(merger);
+                    return Some(Err(error));
+                }
+            };
+        self.stats += page.stats;
+        self.continuation = page.continuation.take();
+        self.is_resumable = page.is_final() && !self.sql.statement.distinct;
+        let mut rows = merger.push(page);
+        match self.continuation.is_none() || merger.is_done() {
+            true => rows.extend(merger.finish()),
+            false => self.merger = Some(merger),
+        }
+        Some(Ok(rows))
     }
 }
 
@@ -56,27 +105,10 @@ impl Iterator for Rows {
 
     fn next(&mut self) -> Option<Result<Value>> {
         while self.ready.len() == 0 {
-            let mut merger = self.merger.take()?;
-            let mut page = match self.collection.page(
-                &self.sql,
-                self.continuation.as_ref(),
-                Some(&self.moment),
-                &mut self.memo,
-            ) {
-                Ok(page) => page,
-                Err(error) => {
-                    self.merger = matches!(error, Error::Throttled { .. }).then_some(merger);
-                    return Some(Err(error));
-                }
-            };
-            self.stats += page.stats;
-            self.continuation = page.continuation.take();
-            let mut rows = merger.push(page);
-            match self.continuation.is_none() || merger.is_done() {
-                true => rows.extend(merger.finish()),
-                false => self.merger = Some(merger),
+            match self.next_page()? {
+                Ok(rows) => self.ready = rows.into_iter(),
+                Err(error) => return Some(Err(error)),
             }
-            self.ready = rows.into_iter();
         }
         self.ready.next().map(Ok)
     }

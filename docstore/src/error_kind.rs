@@ -1,0 +1,85 @@
+//! Sorts the errors of every layer by what a caller can do about them.
+
+use chainleaf_bwtree::{Error as TreeError, StorageError};
+use chainleaf_vectorindex::Error as IndexError;
+
+use crate::Error;
+
+/// A class of [`Error`]. The C statuses and the Python exceptions follow these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument, a document or a query was refused.
+    Invalid,
+    /// There is no such store, keyspace, collection or index.
+    NotFound,
+    /// A condition did not hold, or something else is in the way.
+    Conflict,
+    /// The store or the collection is in use.
+    Busy,
+    /// A write was made to a store that was opened read-only.
+    ReadOnly,
+    /// The collection is over its budget of request units.
+    Throttled,
+    /// The disk failed, or the host that stands in for it.
+    Storage,
+    /// What is stored is damaged, or in the format of a later release.
+    Unreadable,
+    /// The process is out of a resource, or the library has a bug.
+    Internal,
+}
+
+impl Error {
+    /// Its class.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Database(error) => of_tree(error),
+            Self::Index(error) => of_index(error),
+            Self::InvalidDocument { .. }
+            | Self::InvalidQuery(_)
+            | Self::InvalidContinuation
+            | Self::InvalidPolicy(_)
+            | Self::InvalidName
+            | Self::ReservedName(_)
+            | Self::InvalidPath(_) => ErrorKind::Invalid,
+            Self::NoSuchCollection(_) | Self::NoSuchIndex { .. } => ErrorKind::NotFound,
+            Self::Conflict { .. } | Self::IndexExists(_) => ErrorKind::Conflict,
+            Self::InUse(_) => ErrorKind::Busy,
+            Self::Throttled { .. } => ErrorKind::Throttled,
+            Self::Unreadable { .. } => ErrorKind::Unreadable,
+            Self::Thread(_) => ErrorKind::Internal,
+        }
+    }
+}
+
+fn of_index(error: &IndexError) -> ErrorKind {
+    match error {
+        IndexError::Database(error) => of_tree(error),
+        IndexError::Background(error) => of_index(error),
+        IndexError::InvalidRow { .. }
+        | IndexError::InvalidVector(_)
+        | IndexError::InvalidOption { .. } => ErrorKind::Invalid,
+        IndexError::NoSuchIndex(_) => ErrorKind::NotFound,
+        IndexError::IndexExists(_) => ErrorKind::Conflict,
+        IndexError::Host(_) => ErrorKind::Storage,
+        IndexError::Unreadable { .. } => ErrorKind::Unreadable,
+        _ => ErrorKind::Internal,
+    }
+}
+
+fn of_tree(error: &TreeError) -> ErrorKind {
+    match error {
+        TreeError::Storage(StorageError::NotFound { .. }) | TreeError::NoSuchKeyspace { .. } => {
+            ErrorKind::NotFound
+        }
+        TreeError::Storage(StorageError::Locked { .. }) => ErrorKind::Busy,
+        TreeError::Storage(StorageError::Damaged { .. } | StorageError::UnknownVersion { .. }) => {
+            ErrorKind::Unreadable
+        }
+        TreeError::Storage(_) => ErrorKind::Storage,
+        TreeError::Conflict => ErrorKind::Conflict,
+        TreeError::ReadOnly => ErrorKind::ReadOnly,
+        TreeError::Thread(_) | TreeError::Inconsistent { .. } => ErrorKind::Internal,
+        _ => ErrorKind::Invalid,
+    }
+}
