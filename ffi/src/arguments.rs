@@ -1,0 +1,231 @@
+//! Checks what C passes, and makes Rust values of it.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::mem::MaybeUninit;
+use std::str::FromStr;
+
+use chainleaf_docstore::UnknownName;
+use serde_json::Value;
+
+use crate::status::{Failure, Result, Status, guard};
+
+pub fn required<T>(value: Option<T>, name: impl std::fmt::Display) -> Result<T> {
+    value.ok_or_else(|| Failure::invalid(format_args!("{name} is null")))
+}
+
+pub fn present<T>(pointer: *const T, name: &str) -> Result<*const T> {
+    required((!pointer.is_null()).then_some(pointer), name)
+}
+
+/// Runs the body of a function that gives a new handle, or none, through `out`.
+pub fn give<T, R: Into<Option<T>>>(
+    out: Option<&mut MaybeUninit<*mut T>>,
+    make: impl FnOnce() -> Result<R>,
+) -> Status {
+    guard(|| {
+        let out = required(out, "out")?.write(std::ptr::null_mut());
+        if let Some(made) = make()?.into() {
+            *out = Box::into_raw(Box::new(made));
+        }
+        Ok(())
+    })
+}
+
+/// Runs the body of a function that lends a value, or none, through `out`.
+pub fn lend<'a, T: 'a>(
+    out: Option<&mut MaybeUninit<*const T>>,
+    find: impl FnOnce() -> Result<Option<&'a T>>,
+) -> Status {
+    guard(|| {
+        let out = required(out, "out")?.write(std::ptr::null());
+        *out = find()?.map_or(std::ptr::null(), std::ptr::from_ref);
+        Ok(())
+    })
+}
+
+/// The `count` items at `items`, which may be null if there are none.
+///
+/// # Safety
+///
+/// Unless it is null, `items` points to that many, and they do not change during `'a`.
+pub unsafe fn array<'a, T>(items: *const T, count: usize, name: &str) -> Result<&'a [T]> {
+    let fault = match count {
+        0 => return Ok(&[]),
+        _ if items.is_null() => "null",
+        _ if !items.is_aligned() => "misaligned",
+        _ if std::alloc::Layout::array::<T>(count).is_err() => "impossibly long",
+        // SAFETY: the caller vouches for all that has not just been checked.
+        _ => return Ok(unsafe { std::slice::from_raw_parts(items, count) }),
+    };
+    Err(Failure::invalid(format_args!("{name} is {fault}")))
+}
+
+/// A struct of this release, from one of any release. A null one has every default.
+///
+/// # Safety
+///
+/// `T` starts with its `struct_size`, and any bytes make a valid one. Unless it is null, `given`
+/// points to as many bytes as that field says.
+pub unsafe fn growable<T>(given: *const T, name: &str) -> Result<T> {
+    const BYTES_MAX: usize = 4096;
+    let mut ours = MaybeUninit::<T>::zeroed();
+    if !given.is_null() {
+        // SAFETY: every such struct has at least its first field.
+        let size = unsafe { given.cast::<usize>().read_unaligned() };
+        if !(size_of::<usize>()..=BYTES_MAX).contains(&size)
+            || !size.is_multiple_of(size_of::<usize>())
+        {
+            return Err(Failure::invalid(format_args!(
+                "{name}->struct_size is {size}; set it to the struct's sizeof"
+            )));
+        }
+        // SAFETY: the caller vouches for `size` bytes, and no more are copied than a `T` has.
+        let unknown = unsafe {
+            let bytes = array(given.cast::<u8>(), size, name)?;
+            let (known, unknown) = bytes.split_at(size.min(size_of::<T>()));
+            ours.as_mut_ptr()
+                .cast::<u8>()
+                .copy_from(known.as_ptr(), known.len());
+            unknown
+        };
+        if unknown.iter().any(|&byte| byte != 0) {
+            return Err(Failure::invalid(format_args!(
+                "{name} sets a field that this release does not have"
+            )));
+        }
+    }
+    // SAFETY: any bytes make a valid `T`.
+    Ok(unsafe { ours.assume_init() })
+}
+
+/// Whether each of `known` is set in `flags`, which must have no others.
+pub fn flags<const N: usize>(flags: u64, known: [u64; N]) -> Result<[bool; N]> {
+    match known.iter().fold(flags, |rest, flag| rest & !flag) {
+        0 => Ok(known.map(|flag| flags & flag != 0)),
+        rest => Err(Failure::invalid(format_args!(
+            "flags has unknown bits {rest:#x}"
+        ))),
+    }
+}
+
+/// `None` for the zero that stands for a default.
+pub fn nonzero<T: Default + PartialEq>(number: T) -> Option<T> {
+    (number != T::default()).then_some(number)
+}
+
+/// A C string, or null. Only C makes one.
+#[repr(transparent)]
+pub struct Text(*const c_char);
+
+impl Text {
+    pub fn as_c_str(&self) -> Option<&CStr> {
+        // SAFETY: C lends it until the call returns, and `self` does not outlive that.
+        (!self.0.is_null()).then(|| unsafe { CStr::from_ptr(self.0) })
+    }
+
+    pub fn optional(&self, name: impl std::fmt::Display) -> Result<Option<&str>> {
+        let text = self.as_c_str().map(CStr::to_str).transpose();
+        text.map_err(|error| {
+            Failure::invalid(format_args!(
+                "{name} is not UTF-8 at byte {}",
+                error.valid_up_to()
+            ))
+        })
+    }
+
+    pub fn get(&self, name: impl std::fmt::Display + Copy) -> Result<&str> {
+        required(self.optional(name)?, name)
+    }
+
+    pub fn json(&self, name: impl std::fmt::Display + Copy) -> Result<Option<Value>> {
+        let json = self.optional(name)?.map(serde_json::from_str).transpose();
+        json.map_err(|error| Failure::invalid(format_args!("{name} is not JSON: {error}")))
+    }
+
+    pub fn choice<T: FromStr<Err = UnknownName> + Default>(&self, name: &str) -> Result<T> {
+        let choice = self.optional(name)?.map_or(Ok(T::default()), str::parse);
+        choice.map_err(|unknown| Failure::invalid(format_args!("{name} {unknown}")))
+    }
+}
+
+/// Bytes that someone else owns. `data` may be null if `length` is 0.
+#[repr(C)]
+pub struct Slice {
+    data: *const c_void,
+    length: usize,
+}
+
+impl Slice {
+    /// cbindgen:ignore
+    pub const NULL: Self = Self {
+        data: std::ptr::null(),
+        length: 0,
+    };
+
+    /// For C to read. Rust must not read it back.
+    pub fn lending(bytes: &[u8]) -> Self {
+        Self {
+            data: bytes.as_ptr().cast(),
+            length: bytes.len(),
+        }
+    }
+
+    pub fn get(&self, name: &str) -> Result<&[u8]> {
+        // SAFETY: C lends it until the call returns, and `self` does not outlive that.
+        unsafe { array(self.data.cast(), self.length, name) }
+    }
+
+    /// `None` for one that is all zeros.
+    pub fn optional(&self, name: &str) -> Result<Option<&[u8]>> {
+        Ok(Some(self.get(name)?).filter(|_| !self.data.is_null()))
+    }
+}
+
+/// A key and its value.
+#[repr(C)]
+pub struct Pair {
+    pub key: Slice,
+    pub value: Slice,
+}
+
+/// A pointer that C gave for its callbacks. It promises that any thread may pass it to them.
+#[derive(Clone, Copy)]
+pub struct Context(pub *mut c_void);
+
+impl Context {
+    pub fn get(self) -> *mut c_void {
+        self.0
+    }
+}
+
+// SAFETY: Rust never reads through it.
+unsafe impl Send for Context {}
+// SAFETY: likewise.
+unsafe impl Sync for Context {}
+
+/// A context that is handed back to C when it is dropped.
+pub struct OwnedContext {
+    context: Context,
+    release: Option<unsafe extern "C" fn(*mut c_void)>,
+}
+
+impl OwnedContext {
+    pub fn new(context: *mut c_void, release: Option<unsafe extern "C" fn(*mut c_void)>) -> Self {
+        Self {
+            context: Context(context),
+            release,
+        }
+    }
+
+    pub fn get(&self) -> *mut c_void {
+        self.context.get()
+    }
+}
+
+impl Drop for OwnedContext {
+    fn drop(&mut self) {
+        // SAFETY: C gave the two together, and this is the context's last use.
+        self.release
+            .inspect(|release| unsafe { release(self.get()) });
+    }
+}

@@ -1,0 +1,152 @@
+//! Calls that return at once, and end with a callback.
+
+pub mod mailbox;
+mod task;
+
+use std::ffi::{c_char, c_void};
+use std::sync::{Arc, LazyLock};
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Runtime};
+
+use self::task::Task;
+use crate::arguments::{Context, required};
+use crate::buffer::Buffer;
+use crate::documents::hits::Hits;
+use crate::status::{Failure, Result, Status, catch, free, guard};
+
+/// Calls wait for the disk on these threads, so there are more of them than cores.
+const THREADS_MAX: usize = 64;
+
+/// Only its pool for blocking work is used. The threads start on demand and end when they are idle,
+/// so there is nothing to shut down, and a callback can free anything.
+static THREADS: LazyLock<Runtime> = LazyLock::new(|| {
+    let mut builder = Builder::new_current_thread();
+    builder
+        .max_blocking_threads(THREADS_MAX)
+        .thread_keep_alive(Duration::from_secs(1));
+    builder
+        .thread_name("chainleaf-call")
+        .build()
+        .expect("a runtime with no drivers makes no system call")
+});
+
+/// An operation that a chainleaf_call_* function has prepared. It has its own copy of the arguments,
+/// and its own references to the handles.
+pub struct Call(Arc<Task<Result<Product>>>);
+
+/// How a call ended. It lasts until the callback returns, but `buffer` and `hits` are the callback's to free.
+#[repr(C)]
+pub struct Outcome {
+    status: Status,
+    /// Why it failed, or "".
+    message: *const c_char,
+    buffer: *mut Buffer,
+    hits: *mut Hits,
+}
+
+#[derive(Default)]
+pub struct Product {
+    buffer: Option<Buffer>,
+    hits: Option<Hits>,
+}
+
+impl From<()> for Product {
+    fn from((): ()) -> Self {
+        Self::default()
+    }
+}
+
+impl From<Option<Buffer>> for Product {
+    fn from(buffer: Option<Buffer>) -> Self {
+        Self { buffer, hits: None }
+    }
+}
+
+impl From<Hits> for Product {
+    fn from(hits: Hits) -> Self {
+        Self {
+            buffer: None,
+            hits: Some(hits),
+        }
+    }
+}
+
+impl Call {
+    /// A call that can be cancelled wherever `work` waits.
+    pub fn new<T: Into<Product>>(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+        let mut work = Box::pin(work);
+        let caught = std::future::poll_fn(move |context| {
+            let polled = catch(|| Ok(work.as_mut().poll(context)));
+            polled
+                .unwrap_or_else(|panic| Poll::Ready(Err(panic)))
+                .map_ok(T::into)
+        });
+        Self(Task::new(Box::pin(caught), |job| {
+            drop(THREADS.spawn_blocking(job))
+        }))
+    }
+
+    /// A call that can be cancelled only before it begins.
+    pub fn blocking<T: Into<Product>>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Self {
+        Self::new(async move { work() })
+    }
+}
+
+fn hand_over<T>(value: Option<T>) -> *mut T {
+    value.map_or(std::ptr::null_mut(), |value| Box::into_raw(Box::new(value)))
+}
+
+/// Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
+/// thread of the library's, perhaps before this returns. It may use the library and free any handle,
+/// but should not wait for another call. If this fails, it is never called.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_call_start(
+    call: *const Call,
+    callback: Option<unsafe extern "C" fn(context: *mut c_void, outcome: *const Outcome)>,
+    context: *mut c_void,
+) -> Status {
+    guard(|| {
+        // SAFETY: it is a live handle. The callback may free it, so no reference to it is kept.
+        let task = required(unsafe { call.as_ref() }, "call")?.0.clone();
+        let (callback, context) = (required(callback, "callback")?, Context(context));
+        let report = move |result: Option<Result<Product>>| {
+            let cancelled = || Err(Failure::new(Status::Cancelled, "the call was cancelled"));
+            let (Failure { status, message }, product) = match result.unwrap_or_else(cancelled) {
+                Ok(product) => (Failure::new(Status::Ok, ""), product),
+                Err(failure) => (failure, Product::default()),
+            };
+            let outcome = Outcome {
+                status,
+                message: message.as_ptr(),
+                buffer: hand_over(product.buffer),
+                hits: hand_over(product.hits),
+            };
+            // SAFETY: C gave the function with this context, and `message` outlives the call.
+            unsafe { callback(context.get(), &raw const outcome) };
+        };
+        let started = task.start(Box::new(report)).then_some(());
+        started.ok_or_else(|| Failure::invalid("the call has been started before"))
+    })
+}
+
+/// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next pause, unless it ends first. A write, or a
+/// search of a collection, has no pause once it has begun. This does not wait for the callback.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_call_cancel(call: *const Call) -> Status {
+    guard(|| {
+        // SAFETY: as for `chainleaf_call_start`.
+        required(unsafe { call.as_ref() }, "call")?
+            .0
+            .clone()
+            .cancel();
+        Ok(())
+    })
+}
+
+/// A call that has been started goes on.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_call_free(call: Option<Box<Call>>) {
+    free(call);
+}

@@ -1,0 +1,114 @@
+//! Runs a future on whatever thread is free, and reports its end exactly once.
+//!
+//! Any thread may wake or cancel a task at any time.
+//!
+//! 1. Only the thread that finds the task `Idle` or `New` schedules it, so one runs it at a time.
+//! 2. A wake or a cancel that comes while it is `Scheduled` makes it run again, so none is lost.
+//! 3. The future is dropped between polls, and before the report. So work that is done within one
+//!    poll is never cut short, and whoever hears of the end finds the future's handles released.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use chainleaf_lss::sync::{Mutex, lock};
+
+pub type Job = Box<dyn FnOnce() + Send>;
+type Work<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+/// It is given `None` if the task was cancelled.
+type Report<T> = Box<dyn FnOnce(Option<T>) + Send>;
+
+pub struct Task<T> {
+    state: Mutex<State<T>>,
+    spawn: Box<dyn Fn(Job) + Send + Sync>,
+}
+
+struct State<T> {
+    phase: Phase<T>,
+    is_cancelled: bool,
+}
+
+enum Phase<T> {
+    New(Work<T>),
+    /// A job has the future, or had it last.
+    Scheduled {
+        is_woken: bool,
+    },
+    Idle(Work<T>, Report<T>),
+}
+
+impl<T: 'static> Task<T> {
+    /// `spawn` must have each job run once, and not before it returns on the same thread.
+    pub fn new(work: Work<T>, spawn: impl Fn(Job) + Send + Sync + 'static) -> Arc<Self> {
+        Arc::new(Self {
+            state: Mutex::new(State {
+                phase: Phase::New(work),
+                is_cancelled: false,
+            }),
+            spawn: Box::new(spawn),
+        })
+    }
+
+    /// Says whether this call started it. If not, `report` is dropped.
+    pub fn start(self: Arc<Self>, report: Report<T>) -> bool {
+        let mut state = lock(&self.state);
+        match std::mem::replace(&mut state.phase, Phase::Scheduled { is_woken: false }) {
+            Phase::New(work) => {
+                drop(state);
+                self.schedule(work, report);
+                true
+            }
+            phase => {
+                state.phase = phase;
+                false
+            }
+        }
+    }
+
+    pub fn cancel(self: Arc<Self>) {
+        lock(&self.state).is_cancelled = true;
+        self.wake();
+    }
+
+    fn schedule(self: Arc<Self>, work: Work<T>, report: Report<T>) {
+        let task = self.clone();
+        (self.spawn)(Box::new(move || task.run(work, report)));
+    }
+
+    fn run(self: Arc<Self>, mut work: Work<T>, report: Report<T>) {
+        let waker = Waker::from(self.clone());
+        let mut state = lock(&self.state);
+        let outcome = loop {
+            if state.is_cancelled {
+                drop(state);
+                break None;
+            }
+            state.phase = Phase::Scheduled { is_woken: false };
+            drop(state);
+            if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(&waker)) {
+                break Some(outcome);
+            }
+            state = lock(&self.state);
+            if let Phase::Scheduled { is_woken: false } = state.phase {
+                state.phase = Phase::Idle(work, report);
+                return;
+            }
+        };
+        drop(work);
+        report(outcome);
+    }
+}
+
+impl<T: 'static> Wake for Task<T> {
+    fn wake(self: Arc<Self>) {
+        let mut state = lock(&self.state);
+        match std::mem::replace(&mut state.phase, Phase::Scheduled { is_woken: true }) {
+            Phase::Idle(work, report) => {
+                drop(state);
+                self.schedule(work, report);
+            }
+            new @ Phase::New(_) => state.phase = new,
+            Phase::Scheduled { .. } => {}
+        }
+    }
+}

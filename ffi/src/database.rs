@@ -1,0 +1,96 @@
+//! Opening a store, and what is done to a whole one.
+
+use std::mem::MaybeUninit;
+use std::num::NonZeroUsize;
+
+use chainleaf_docstore::{Database, DatabaseOptions, Linker, Store};
+
+use crate::arguments::{Text, flags, give, growable, nonzero, required};
+use crate::status::{Failure, Result, Status, guard};
+
+/// Refuses writes. Any number of processes can read a store that none writes.
+pub const CHAINLEAF_OPEN_READ_ONLY: u64 = 1;
+/// Fails if there is no store, instead of creating one.
+pub const CHAINLEAF_OPEN_EXISTING: u64 = 2;
+/// Reads and writes pages past the operating system's cache.
+pub const CHAINLEAF_OPEN_DIRECT_IO: u64 = 4;
+
+/// A directory of keyspaces and collections.
+pub struct Db(pub Store);
+
+#[repr(C)]
+pub struct DbOptions {
+    struct_size: usize,
+    /// The threads that build graphs. The default is one for each core.
+    threads: usize,
+    /// The store's memory limit. The default is 256 MiB.
+    memory_bytes: u64,
+    /// Any of CHAINLEAF_OPEN_*.
+    flags: u64,
+}
+
+pub fn linker(threads: usize) -> Result<Linker> {
+    match threads {
+        ..=1024 => Ok(NonZeroUsize::new(threads).map_or_else(Linker::default, Linker::new)),
+        _ => Err(Failure::invalid(format_args!(
+            "threads must be at most 1024, not {threads}"
+        ))),
+    }
+}
+
+pub fn database(db: Option<&Db>) -> Result<&Database> {
+    Ok(required(db, "db")?.0.database())
+}
+
+/// Opens the store in the directory `path`, and recovers it if it was not closed. `options` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_open(
+    path: Text,
+    options: *const DbOptions,
+    out: Option<&mut MaybeUninit<*mut Db>>,
+) -> Status {
+    give(out, || {
+        // SAFETY: the header's rule for structs that grow.
+        let given = unsafe { growable(options, "options")? };
+        let known = [
+            CHAINLEAF_OPEN_READ_ONLY,
+            CHAINLEAF_OPEN_EXISTING,
+            CHAINLEAF_OPEN_DIRECT_IO,
+        ];
+        let [read_only, existing, direct_io] = flags(given.flags, known)?;
+        let options = DatabaseOptions::new()
+            .read_only(read_only)
+            .create(!existing)
+            .direct_io(direct_io);
+        let options = nonzero(given.memory_bytes)
+            .into_iter()
+            .fold(options, DatabaseOptions::memory_bytes);
+        let linker = linker(given.threads)?;
+        Ok(Db(Store::new(options.open(path.get("path")?)?, linker)))
+    })
+}
+
+/// Makes everything durable, and frees `db` even if that fails. Handles that came from it go on
+/// working, and the store stays locked until the last of them is freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_close(db: Option<Box<Db>>) -> Status {
+    guard(|| db.map_or(Ok(()), |db| Ok(db.0.close()?)))
+}
+
+/// Returns once every write so far would survive a power loss.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_sync(db: Option<&Db>) -> Status {
+    guard(|| Ok(database(db)?.sync()?))
+}
+
+/// Copies the store into the directory `destination`. Reads and writes go on.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_backup(db: Option<&Db>, destination: Text) -> Status {
+    guard(|| Ok(database(db)?.backup(destination.get("destination")?)?))
+}
+
+/// Rewrites the store's files without what was deleted. Reads and writes go on.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_compact(db: Option<&Db>) -> Status {
+    guard(|| Ok(database(db)?.compact()?))
+}

@@ -1,0 +1,96 @@
+//! Opening a collection, and reading it by id.
+
+use std::mem::MaybeUninit;
+
+use chainleaf_docstore::{Collection, Policy, VectorIndex};
+
+use super::index_options::IndexSettings;
+use crate::arguments::{Text, give, growable, required};
+use crate::buffer::Buffer;
+use crate::database::Db;
+use crate::status::{Result, Status, free, guard};
+
+/// JSON documents by id, with vector indexes on their paths. A write to it is synced when it returns.
+pub struct CollectionHandle(Collection);
+
+pub fn collection_of(handle: Option<&CollectionHandle>) -> Result<&Collection> {
+    Ok(&required(handle, "collection")?.0)
+}
+
+/// Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
+/// its indexes, or null.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_open(
+    db: Option<&Db>,
+    name: Text,
+    policy: Text,
+    out: Option<&mut MaybeUninit<*mut CollectionHandle>>,
+) -> Status {
+    give(out, || {
+        let (store, name) = (&required(db, "db")?.0, name.get("name")?);
+        Ok(CollectionHandle(match policy.json("policy")? {
+            Some(policy) => store.collection_with_policy(name, &Policy::from_json(&policy)?)?,
+            None => store.collection_or_create(name)?,
+        }))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_free(collection: Option<Box<CollectionHandle>>) {
+    free(collection);
+}
+
+/// Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is
+/// a path whose values each get a graph of their own, or null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_collection_add_index(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+    shard_key: Text,
+    options: *const IndexSettings,
+) -> Status {
+    guard(|| {
+        // SAFETY: the header's rule for structs that grow.
+        let options = unsafe { growable(options, "options")? }.read()?;
+        let index = VectorIndex::new(path.get("path")?, options);
+        let index = shard_key
+            .optional("shard_key")?
+            .into_iter()
+            .fold(index, VectorIndex::shard_key);
+        Ok(collection_of(collection)?.add_vector_index(&index)?)
+    })
+}
+
+/// Gives the JSON of the document with this id, or null if there is none.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_get(
+    collection: Option<&CollectionHandle>,
+    id: Text,
+    out: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    give(out, || {
+        Ok(collection_of(collection)?
+            .get(id.get("id")?)?
+            .as_ref()
+            .map(Buffer::json))
+    })
+}
+
+/// Gives the number of documents.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_count(
+    collection: Option<&CollectionHandle>,
+    out: Option<&mut MaybeUninit<u64>>,
+) -> Status {
+    guard(|| {
+        let out = required(out, "out")?.write(0);
+        *out = collection_of(collection)?.count()?;
+        Ok(())
+    })
+}
+
+/// Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_catch_up(collection: Option<&CollectionHandle>) -> Status {
+    guard(|| Ok(collection_of(collection)?.catch_up()?))
+}

@@ -1,0 +1,41 @@
+//! The shape of a vector index.
+
+use chainleaf_docstore::IndexOptions;
+
+use crate::arguments::{Text, nonzero};
+use crate::status::Result;
+
+#[repr(C)]
+pub struct IndexSettings {
+    struct_size: usize,
+    /// The length of every vector, from 1 to 4,096. It has no default.
+    dimensions: usize,
+    /// "cosine" (the default), "dotproduct" or "euclidean".
+    metric: Text,
+    /// How vectors are stored: "float32" (the default), "float16", "int8" or "uint8".
+    element: Text,
+    /// "diskann" (the default), "quantizedflat" or "flat".
+    index: Text,
+    /// "spherical" (the default) or "product".
+    quantizer: Text,
+    /// The length of a product code.
+    code_bytes: usize,
+    /// The neighbours that a row keeps.
+    degree: usize,
+    /// The list size of the search that links a row.
+    build_list_size: usize,
+}
+
+impl IndexSettings {
+    pub fn read(&self) -> Result<IndexOptions> {
+        let defaults = IndexOptions::new(self.dimensions);
+        Ok((defaults.clone())
+            .metric(self.metric.choice("metric")?)
+            .element(self.element.choice("element")?)
+            .kind(self.index.choice("index")?)
+            .quantizer(self.quantizer.choice("quantizer")?)
+            .code_bytes(nonzero(self.code_bytes).unwrap_or(defaults.code_bytes))
+            .degree(nonzero(self.degree).unwrap_or(defaults.degree))
+            .build_list_size(nonzero(self.build_list_size).unwrap_or(defaults.build_list_size)))
+    }
+}

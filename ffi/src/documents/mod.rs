@@ -1,0 +1,8 @@
+//! Collections of documents.
+
+mod collection;
+pub mod hits;
+pub mod index_options;
+mod query;
+pub mod search;
+mod write;

@@ -1,0 +1,173 @@
+//! Vector search.
+
+use std::collections::BTreeSet;
+use std::mem::MaybeUninit;
+
+use chainleaf_docstore::{Filter, Search};
+use chainleaf_vectorindex::{DocumentId, Found, HostedIndex, Query, Shard};
+
+use super::collection::{CollectionHandle, collection_of};
+use super::hits::Hits;
+use super::query::parse;
+use crate::arguments::{Text, array, flags, give, growable, nonzero, present};
+use crate::calls::Call;
+use crate::status::{Failure, Result, Status};
+
+/// Compares the query with every full vector.
+pub const CHAINLEAF_SEARCH_EXACT: u64 = 1;
+/// Leaves the documents out of the hits.
+pub const CHAINLEAF_SEARCH_IDS_ONLY: u64 = 2;
+
+#[repr(C)]
+pub struct SearchRequest {
+    struct_size: usize,
+    vector: *const f32,
+    dimensions: usize,
+    /// How many hits to return. The default is 10.
+    k: usize,
+    /// How many candidates the walk keeps. More is slower and misses fewer. The default is 10k, and at least 100.
+    list_size: usize,
+    /// How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
+    rerank: usize,
+    /// In a collection with several indexes: the path of the one to search.
+    path: Text,
+    /// In a collection: a condition such as "c.year >= @year".
+    filter: Text,
+    /// The values of the filter's parameters, as a JSON object.
+    parameters: Text,
+    /// In a hosted index: the only rows that may be returned, unless it is null.
+    among: *const u64,
+    among_count: usize,
+    /// In a hosted index: the shard to search.
+    shard: usize,
+    /// Any of CHAINLEAF_SEARCH_*.
+    flags: u64,
+}
+
+/// What every search has.
+struct Settings {
+    vector: Vec<f32>,
+    k: usize,
+    list_size: Option<usize>,
+    rerank: Option<usize>,
+    exact: bool,
+    ids_only: bool,
+}
+
+pub fn shard(number: usize) -> Result<Shard> {
+    let shard = number.try_into().map(Shard);
+    shard.map_err(|_| Failure::invalid(format_args!("shard {number} has more than 32 bits")))
+}
+
+impl SearchRequest {
+    /// # Safety
+    ///
+    /// `search` follows the header's rule for structs that grow.
+    pub unsafe fn read(search: *const Self) -> Result<Self> {
+        // SAFETY: the caller vouches for it.
+        unsafe { growable(present(search, "search")?, "search") }
+    }
+
+    fn settings(&self) -> Result<Settings> {
+        let [exact, ids_only] = flags(
+            self.flags,
+            [CHAINLEAF_SEARCH_EXACT, CHAINLEAF_SEARCH_IDS_ONLY],
+        )?;
+        Ok(Settings {
+            // SAFETY: C lends that many numbers.
+            vector: unsafe { array(self.vector, self.dimensions, "vector")? }.to_vec(),
+            k: nonzero(self.k).unwrap_or(10),
+            list_size: nonzero(self.list_size),
+            rerank: nonzero(self.rerank),
+            exact,
+            ids_only,
+        })
+    }
+
+    fn in_collection(
+        &self,
+        collection: Option<&CollectionHandle>,
+    ) -> Result<impl FnOnce() -> Result<Hits> + use<>> {
+        if !self.among.is_null() || self.shard != 0 {
+            return Err(Failure::invalid(
+                "among and shard are for a hosted index; use a filter",
+            ));
+        }
+        let (collection, settings) = (collection_of(collection)?.clone(), self.settings()?);
+        let path = self.path.optional("path")?.map(str::to_owned);
+        let filter = self.filter.optional("filter")?;
+        let filter = filter
+            .map(|text| parse(text, &self.parameters, Filter::with_parameters))
+            .transpose()?;
+        Ok(move || {
+            let search = Search::new(&settings.vector)
+                .k(settings.k)
+                .exact(settings.exact)
+                .ids_only(settings.ids_only);
+            let search = settings
+                .list_size
+                .into_iter()
+                .fold(search, Search::list_size);
+            let search = settings.rerank.into_iter().fold(search, Search::rerank);
+            let search = path.as_deref().into_iter().fold(search, Search::path);
+            Ok(collection
+                .search(&filter.iter().fold(search, Search::filter))?
+                .into())
+        })
+    }
+
+    pub fn in_hosted(
+        &self,
+        index: HostedIndex,
+    ) -> Result<impl Future<Output = Result<Hits>> + use<>> {
+        if self.path.as_c_str().or(self.filter.as_c_str()).is_some() {
+            return Err(Failure::invalid(
+                "path and filter are for a collection; use among",
+            ));
+        }
+        let (settings, shard) = (self.settings()?, shard(self.shard)?);
+        // SAFETY: C lends that many ids.
+        let among = unsafe { array(self.among, self.among_count, "among")? };
+        let among = (!self.among.is_null())
+            .then(|| BTreeSet::from_iter(among.iter().copied().map(DocumentId)));
+        Ok(async move {
+            let query = Query::new(&settings.vector)
+                .k(settings.k)
+                .exact(settings.exact)
+                .shard(shard);
+            let query = settings.list_size.into_iter().fold(query, Query::list_size);
+            let query = settings.rerank.into_iter().fold(query, Query::rerank);
+            let query = among.iter().fold(query, |query, rows| query.among(rows));
+            let found: Found = index.search_async(&query).await?;
+            Ok(found.into())
+        })
+    }
+}
+
+/// Finds the documents whose vectors are nearest to the search's.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_collection_search(
+    collection: Option<&CollectionHandle>,
+    search: *const SearchRequest,
+    out: Option<&mut MaybeUninit<*mut Hits>>,
+) -> Status {
+    // SAFETY: the header's rules.
+    give(out, || {
+        unsafe { SearchRequest::read(search)? }.in_collection(collection)?()
+    })
+}
+
+/// Prepares chainleaf_collection_search(). The outcome has the `hits`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_call_search(
+    collection: Option<&CollectionHandle>,
+    search: *const SearchRequest,
+    out: Option<&mut MaybeUninit<*mut Call>>,
+) -> Status {
+    // SAFETY: the header's rules.
+    give(out, || {
+        unsafe { SearchRequest::read(search)? }
+            .in_collection(collection)
+            .map(Call::blocking)
+    })
+}

@@ -1,0 +1,150 @@
+//! Storing and deleting documents.
+
+use std::mem::MaybeUninit;
+
+use chainleaf_docstore::{Document, Operation};
+
+use super::collection::{CollectionHandle, collection_of};
+use crate::arguments::{Text, array, give, growable, present, required};
+use crate::calls::Call;
+use crate::status::{Failure, Result, Status, guard};
+
+#[repr(C)]
+pub struct DocumentList {
+    struct_size: usize,
+    count: usize,
+    /// The JSON object of each document. It may be null if there are `ids`.
+    json: *const Text,
+    /// The id of each, or null to take it from the document's property "id".
+    ids: *const Text,
+    /// A row of `dimensions` numbers for each, or null if the JSON has the vectors.
+    vectors: *const f32,
+    dimensions: usize,
+    /// Where `vectors` go. The default is "/embedding".
+    vector_path: Text,
+}
+
+impl DocumentList {
+    fn read(&self) -> Result<Vec<Operation>> {
+        let column = |items: *const Text, name| {
+            // SAFETY: C lends a text for each document, as the fields say.
+            (!items.is_null())
+                .then(|| unsafe { array(items, self.count, name) })
+                .transpose()
+        };
+        let (json, ids) = (column(self.json, "json")?, column(self.ids, "ids")?);
+        // SAFETY: and a row of numbers.
+        let vectors = unsafe {
+            array(
+                self.vectors,
+                self.count.saturating_mul(self.dimensions),
+                "vectors",
+            )?
+        };
+        if self.dimensions == 0 && !self.vectors.is_null() {
+            return Err(Failure::invalid("there are vectors, and dimensions is 0"));
+        }
+        let mut vectors = vectors.chunks(self.dimensions.max(1));
+        let path = self
+            .vector_path
+            .optional("vector_path")?
+            .unwrap_or("/embedding");
+        let read = |at: usize| {
+            let id = ids
+                .map(|ids| ids[at].get(format_args!("ids[{at}]")))
+                .transpose()?;
+            let body = match json {
+                Some(json) => required(
+                    json[at].json(format_args!("json[{at}]"))?,
+                    format_args!("json[{at}]"),
+                )?,
+                None => serde_json::json!({"id": required(id, "json")?}),
+            };
+            let document = match id {
+                Some(id) => Document::new(id, body),
+                None => Document::from_json(body)
+                    .map_err(|cause| Failure::invalid(format_args!("json[{at}]: {cause}")))?,
+            };
+            Ok(Operation::upsert(match vectors.next() {
+                Some(vector) => document.with_vector(path, vector.to_vec())?,
+                None => document,
+            }))
+        };
+        (0..self.count).map(read).collect()
+    }
+}
+
+/// # Safety
+///
+/// `documents` follows the header's rule for structs that grow.
+unsafe fn upserts(documents: *const DocumentList) -> Result<Vec<Operation>> {
+    // SAFETY: the caller vouches for it.
+    unsafe { growable(present(documents, "documents")?, "documents")? }.read()
+}
+
+/// # Safety
+///
+/// Unless it is null, `ids` points to `count` texts.
+unsafe fn deletes(ids: *const Text, count: usize) -> Result<Vec<Operation>> {
+    // SAFETY: the caller vouches for it.
+    let ids = unsafe { array(ids, count, "ids")? }.iter().enumerate();
+    ids.map(|(at, id)| id.get(format_args!("ids[{at}]")).map(Operation::delete))
+        .collect()
+}
+
+fn write(
+    collection: Option<&CollectionHandle>,
+    operations: Vec<Operation>,
+) -> Result<impl FnOnce() -> Result<()> + use<>> {
+    let collection = collection_of(collection)?.clone();
+    Ok(move || Ok(collection.write(operations).map(drop)?))
+}
+
+/// Stores `documents`, all or none, each in place of any that has its id. While a graph is far
+/// behind, this first waits for it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_collection_upsert(
+    collection: Option<&CollectionHandle>,
+    documents: *const DocumentList,
+) -> Status {
+    // SAFETY: the header's rules.
+    guard(|| write(collection, unsafe { upserts(documents)? })?())
+}
+
+/// Prepares chainleaf_collection_upsert().
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_call_upsert(
+    collection: Option<&CollectionHandle>,
+    documents: *const DocumentList,
+    out: Option<&mut MaybeUninit<*mut Call>>,
+) -> Status {
+    // SAFETY: the header's rules.
+    give(out, || {
+        write(collection, unsafe { upserts(documents)? }).map(Call::blocking)
+    })
+}
+
+/// Deletes those documents with these ids that exist, all or none.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_collection_delete(
+    collection: Option<&CollectionHandle>,
+    ids: *const Text,
+    count: usize,
+) -> Status {
+    // SAFETY: the header's rules.
+    guard(|| write(collection, unsafe { deletes(ids, count)? })?())
+}
+
+/// Prepares chainleaf_collection_delete().
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_call_delete(
+    collection: Option<&CollectionHandle>,
+    ids: *const Text,
+    count: usize,
+    out: Option<&mut MaybeUninit<*mut Call>>,
+) -> Status {
+    // SAFETY: the header's rules.
+    give(out, || {
+        write(collection, unsafe { deletes(ids, count)? }).map(Call::blocking)
+    })
+}

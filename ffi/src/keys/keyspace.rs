@@ -1,0 +1,166 @@
+//! Reads and writes of single keys.
+
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+
+use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
+
+use super::iterator::{KeyRange, SnapshotHandle};
+use super::merge::{Operator, Sink};
+use crate::arguments::{OwnedContext, Slice, Text, give, growable, nonzero, present, required};
+use crate::buffer::Buffer;
+use crate::calls::Call;
+use crate::database::Db;
+use crate::status::{Failure, Result, Status, free, guard};
+
+/// An ordered map from byte strings to byte strings. A write to it survives the process when it
+/// returns, and a power loss within a second.
+pub struct KeyspaceHandle(Keyspace);
+
+#[repr(C)]
+pub struct KeyspaceSettings {
+    struct_size: usize,
+    /// The size at which a leaf splits. The keyspace remembers it; a new one has 8 KiB.
+    page_bytes: usize,
+    /// The deltas that a page may have. The keyspace remembers it; a new one has 15.
+    max_chain_length: usize,
+    /// The name of the merge operator. A keyspace that has one must always be opened with it.
+    merge_name: Text,
+    /// Writes the new value of `key` to `out`. `existing` is null if it has none, and the operands are
+    /// oldest first. It is called at any time, on any thread, and may get the operands in several
+    /// turns: so it must depend on its arguments alone, and must not block or use the store.
+    merge: Option<
+        unsafe extern "C" fn(
+            context: *mut c_void,
+            key: Slice,
+            existing: *const Slice,
+            operands: *const Slice,
+            count: usize,
+            out: *mut Sink,
+        ),
+    >,
+    /// Passed to `merge`.
+    context: *mut c_void,
+    /// Called once, on any thread, when `context` is no longer needed, even if the open fails. It may be null.
+    release: Option<unsafe extern "C" fn(context: *mut c_void)>,
+}
+
+pub fn keyspace_of(handle: Option<&KeyspaceHandle>) -> Result<&Keyspace> {
+    Ok(&required(handle, "keyspace")?.0)
+}
+
+fn read_options(given: &KeyspaceSettings) -> Result<KeyspaceOptions> {
+    let context = OwnedContext::new(given.context, given.release);
+    let number = |given: usize| nonzero(u32::try_from(given).unwrap_or(u32::MAX)).into_iter();
+    let options =
+        number(given.page_bytes).fold(KeyspaceOptions::new(), KeyspaceOptions::page_bytes);
+    let options = number(given.max_chain_length).fold(options, KeyspaceOptions::max_chain_length);
+    match (given.merge_name.optional("merge_name")?, given.merge) {
+        (None, None) => Ok(options),
+        (Some(name), Some(merge)) => Ok(options.merge_operator(Operator {
+            name: name.to_owned(),
+            merge,
+            context,
+        })),
+        _ => Err(Failure::invalid(
+            "merge and merge_name must be set together",
+        )),
+    }
+}
+
+/// Opens the keyspace called `name`, creating it if there is none. `options` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_keyspace_open(
+    db: Option<&Db>,
+    name: Text,
+    options: *const KeyspaceSettings,
+    out: Option<&mut MaybeUninit<*mut KeyspaceHandle>>,
+) -> Status {
+    // SAFETY: the header's rule for structs that grow.
+    let options = unsafe { growable(options, "options") }.and_then(|given| read_options(&given));
+    give(out, || {
+        Ok(KeyspaceHandle(
+            required(db, "db")?
+                .0
+                .keyspace(name.get("name")?, options?)?,
+        ))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_free(keyspace: Option<Box<KeyspaceHandle>>) {
+    free(keyspace);
+}
+
+/// Gives the value of `key`, or null if it has none. `snapshot` may be null, for the latest.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_get(
+    keyspace: Option<&KeyspaceHandle>,
+    snapshot: Option<&SnapshotHandle>,
+    key: Slice,
+    out: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    give(out, || {
+        let (keyspace, key) = (keyspace_of(keyspace)?, key.get("key")?);
+        let value = snapshot.map_or_else(
+            || keyspace.get(key),
+            |snapshot| snapshot.0.get(keyspace, key),
+        )?;
+        Ok(value.map(Buffer::new))
+    })
+}
+
+/// Prepares a read of the latest value of `key`. The outcome has it as its `buffer`.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_call_get(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Slice,
+    out: Option<&mut MaybeUninit<*mut Call>>,
+) -> Status {
+    give(out, || {
+        let (keyspace, key) = (keyspace_of(keyspace)?.clone(), key.get("key")?.to_vec());
+        Ok(Call::new(async move {
+            Ok(keyspace.get_async(key).await?.map(Buffer::new))
+        }))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_put(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Slice,
+    value: Slice,
+) -> Status {
+    guard(|| Ok(keyspace_of(keyspace)?.put(key.get("key")?, value.get("value")?)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_delete(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Slice,
+) -> Status {
+    guard(|| Ok(keyspace_of(keyspace)?.delete(key.get("key")?)?))
+}
+
+/// Combines `operand` with the value of `key`, without reading that.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_merge(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Slice,
+    operand: Slice,
+) -> Status {
+    guard(|| Ok(keyspace_of(keyspace)?.merge(key.get("key")?, operand.get("operand")?)?))
+}
+
+/// Deletes every key in `range`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_keyspace_delete_range(
+    keyspace: Option<&KeyspaceHandle>,
+    range: *const KeyRange,
+) -> Status {
+    guard(|| {
+        // SAFETY: the header's rule for structs that grow.
+        let range = unsafe { growable(present(range, "range")?, "range")? };
+        Ok(keyspace_of(keyspace)?.delete_range::<&[u8]>(range.bounds()?)?)
+    })
+}

@@ -1,0 +1,6 @@
+//! The key-value store.
+
+mod batch;
+mod iterator;
+mod keyspace;
+mod merge;
