@@ -5,5 +5,6 @@ mod churn;
 mod data;
 mod failures;
 mod fixture;
+mod hosted;
 mod recall;
 mod shapes;

@@ -1,0 +1,586 @@
+// Chainleaf: an embedded key-value store and vector database. cbindgen writes this file.
+//
+// - A function that can fail returns a status, and chainleaf_last_error() then has the message.
+// - A pointer must not be null unless its function says so. A null one, or text that is not UTF-8,
+//   is CHAINLEAF_STATUS_INVALID. The _free and _close functions do nothing with null.
+// - Arguments are borrowed until the call returns. What comes back through `out` is the caller's to
+//   free, unless it is const; after a failure it is null.
+// - A struct with a `struct_size` can grow. Zero it, set that to its sizeof, and set what you need:
+//   zero and null are the defaults.
+// - A handle can be used by any number of threads at once, unless it says "one thread at a time".
+//   Free it after its last use, on any thread and in any order.
+// - A callback must not throw or longjmp. A forked child must not use the library.
+
+#ifndef CHAINLEAF_H
+#define CHAINLEAF_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+// Refuses writes. Any number of processes can read a store that none writes.
+#define CHAINLEAF_OPEN_READ_ONLY 1
+
+// Fails if there is no store, instead of creating one.
+#define CHAINLEAF_OPEN_EXISTING 2
+
+// Reads and writes pages past the operating system's cache.
+#define CHAINLEAF_OPEN_DIRECT_IO 4
+
+// Compares the query with every full vector.
+#define CHAINLEAF_SEARCH_EXACT 1
+
+// Leaves the documents out of the hits.
+#define CHAINLEAF_SEARCH_IDS_ONLY 2
+
+// The write is with the operating system, and is synced within a second.
+#define CHAINLEAF_FLUSHED 0
+
+// The write is on the device.
+#define CHAINLEAF_SYNCED 1
+
+// The write is in this process's memory, and is synced within a second.
+#define CHAINLEAF_BUFFERED 2
+
+// An iterator goes from the greatest key to the least.
+#define CHAINLEAF_REVERSE 1
+
+// How a call ended. Later releases may add more.
+typedef enum chainleaf_status {
+  // It was done.
+  CHAINLEAF_STATUS_OK = 0,
+  // An argument, a document or a query was refused.
+  CHAINLEAF_STATUS_INVALID = 1,
+  // There is no such store, keyspace, collection or index.
+  CHAINLEAF_STATUS_NOT_FOUND = 2,
+  // Something else is in the way, such as another index on the same path.
+  CHAINLEAF_STATUS_CONFLICT = 3,
+  // The store is open elsewhere.
+  CHAINLEAF_STATUS_BUSY = 4,
+  // A write was made to a store that was opened read-only.
+  CHAINLEAF_STATUS_READ_ONLY = 5,
+  // The disk failed, or the host. A write may have been made all the same, but not in part.
+  CHAINLEAF_STATUS_STORAGE = 6,
+  // What is stored is damaged, or in the format of a later release.
+  CHAINLEAF_STATUS_UNREADABLE = 7,
+  // The call was cancelled, and changed nothing.
+  CHAINLEAF_STATUS_CANCELLED = 8,
+  // The process is out of a resource, or the library has a bug.
+  CHAINLEAF_STATUS_INTERNAL = 9,
+} chainleaf_status;
+
+// Writes to any of a store's keyspaces, which take effect in order, all or none. If one was refused,
+// or is invalid, the commit fails. One thread at a time.
+typedef struct chainleaf_batch chainleaf_batch;
+
+// An operation that a chainleaf_call_* function has prepared. It has its own copy of the arguments,
+// and its own references to the handles.
+typedef struct chainleaf_call chainleaf_call;
+
+// JSON documents by id, with vector indexes on their paths. A write to it is synced when it returns.
+typedef struct chainleaf_collection chainleaf_collection;
+
+// A directory of keyspaces and collections.
+typedef struct chainleaf_db chainleaf_db;
+
+// The entries of a range as of one instant. One thread at a time.
+typedef struct chainleaf_iterator chainleaf_iterator;
+
+// The result of a search, best first. One thread at a time.
+typedef struct chainleaf_hits chainleaf_hits;
+
+// A vector index whose terms a host keeps. Its functions wait for the host's replies, so a thread that
+// the host needs for those must use the chainleaf_call_index_* ones.
+typedef struct chainleaf_index chainleaf_index;
+
+// An ordered map from byte strings to byte strings. A write to it survives the process when it
+// returns, and a power loss within a second.
+typedef struct chainleaf_keyspace chainleaf_keyspace;
+
+// Where a host puts its answer. If a function that is given it fails, so does the request.
+typedef struct chainleaf_reply chainleaf_reply;
+
+// The result of a query, all from one instant. One thread at a time.
+typedef struct chainleaf_rows chainleaf_rows;
+
+// Where a merge operator writes its result. It lasts until the operator returns.
+typedef struct chainleaf_sink chainleaf_sink;
+
+// Every keyspace of a store as it was at one instant.
+typedef struct chainleaf_snapshot chainleaf_snapshot;
+
+// A value, or JSON text. A zero byte follows it, which `length` does not count. Do not change the fields.
+typedef struct chainleaf_buffer {
+  const char *data;
+  size_t length;
+} chainleaf_buffer;
+
+// How a call ended. It lasts until the callback returns, but `buffer` and `hits` are the callback's to free.
+typedef struct chainleaf_outcome {
+  enum chainleaf_status status;
+  // Why it failed, or "".
+  const char *message;
+  struct chainleaf_buffer *buffer;
+  struct chainleaf_hits *hits;
+} chainleaf_outcome;
+
+typedef struct chainleaf_options {
+  size_t struct_size;
+  // The threads that build graphs. The default is one for each core.
+  size_t threads;
+  // The store's memory limit. The default is 256 MiB.
+  uint64_t memory_bytes;
+  // Any of CHAINLEAF_OPEN_*.
+  uint64_t flags;
+} chainleaf_options;
+
+typedef struct chainleaf_index_options {
+  size_t struct_size;
+  // The length of every vector, from 1 to 4,096. It has no default.
+  size_t dimensions;
+  // "cosine" (the default), "dotproduct" or "euclidean".
+  const char *metric;
+  // How vectors are stored: "float32" (the default), "float16", "int8" or "uint8".
+  const char *element;
+  // "diskann" (the default), "quantizedflat" or "flat".
+  const char *index;
+  // "spherical" (the default) or "product".
+  const char *quantizer;
+  // The length of a product code.
+  size_t code_bytes;
+  // The neighbours that a row keeps.
+  size_t degree;
+  // The list size of the search that links a row.
+  size_t build_list_size;
+} chainleaf_index_options;
+
+typedef struct chainleaf_hit {
+  // The document's id. It is null in a hosted index.
+  const char *id;
+  // The length of `id`, which can hold a zero byte if it was not written from C.
+  size_t id_length;
+  // The document's JSON without its indexed vectors, unless only ids were asked for.
+  const char *document;
+  // The row, in a hosted index.
+  uint64_t row;
+  // The exact cosine, inner product or distance.
+  float score;
+} chainleaf_hit;
+
+typedef struct chainleaf_search {
+  size_t struct_size;
+  const float *vector;
+  size_t dimensions;
+  // How many hits to return. The default is 10.
+  size_t k;
+  // How many candidates the walk keeps. More is slower and misses fewer. The default is 10k, and at least 100.
+  size_t list_size;
+  // How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
+  size_t rerank;
+  // In a collection with several indexes: the path of the one to search.
+  const char *path;
+  // In a collection: a condition such as "c.year >= @year".
+  const char *filter;
+  // The values of the filter's parameters, as a JSON object.
+  const char *parameters;
+  // In a hosted index: the only rows that may be returned, unless it is null.
+  const uint64_t *among;
+  size_t among_count;
+  // In a hosted index: the shard to search.
+  size_t shard;
+  // Any of CHAINLEAF_SEARCH_*.
+  uint64_t flags;
+} chainleaf_search;
+
+typedef struct chainleaf_documents {
+  size_t struct_size;
+  size_t count;
+  // The JSON object of each document. It may be null if there are `ids`.
+  const const char **json;
+  // The id of each, or null to take it from the document's property "id".
+  const const char **ids;
+  // A row of `dimensions` numbers for each, or null if the JSON has the vectors.
+  const float *vectors;
+  size_t dimensions;
+  // Where `vectors` go. The default is "/embedding".
+  const char *vector_path;
+} chainleaf_documents;
+
+// Bytes that someone else owns. `data` may be null if `length` is 0.
+typedef struct chainleaf_slice {
+  const void *data;
+  size_t length;
+} chainleaf_slice;
+
+// An ordered map of byte strings, which holds the terms of one index. Keys have at most 14 bytes.
+//
+// Any thread may make these calls, several at once. `read`, `scan` and `write` each get a reply,
+// which the host must finish: at once or later, on any thread. Their other arguments last until then.
+typedef struct chainleaf_host {
+  size_t struct_size;
+  // Passed to each callback.
+  void *context;
+  // Gives a token for the map as it is now: with every write whose reply is finished, and no part of any.
+  void *(*snapshot)(void *context);
+  // Called once for each snapshot, when no reply needs it.
+  void (*release_snapshot)(void *context, void *snapshot);
+  // Answers with chainleaf_reply_values() for those of `keys` that the snapshot has.
+  void (*read)(void *context,
+               void *snapshot,
+               const struct chainleaf_slice *keys,
+               size_t count,
+               struct chainleaf_reply *reply);
+  // Answers with chainleaf_reply_entries() for the first keys from `start` to before `end`. It may
+  // stop short of `limit`, but gives none only if there are none.
+  void (*scan)(void *context,
+               void *snapshot,
+               struct chainleaf_slice start,
+               struct chainleaf_slice end,
+               size_t limit,
+               struct chainleaf_reply *reply);
+  // Sets each key to its value, or deletes it if the value's `data` is null: all of them or none.
+  // One write is under way at a time. `token` is that of the chainleaf_vectors that caused it, or
+  // 0 for the index's own work. A crash may lose writes, if it keeps none that came after a lost one.
+  void (*write)(void *context,
+                const struct chainleaf_slice *keys,
+                const struct chainleaf_slice *values,
+                size_t count,
+                uint64_t token,
+                struct chainleaf_reply *reply);
+  // Called once, after all the others, even if the open fails. It may be null.
+  void (*release)(void *context);
+} chainleaf_host;
+
+typedef struct chainleaf_vectors {
+  size_t struct_size;
+  size_t count;
+  // The number of each row. Searches are fastest if the numbers are small.
+  const uint64_t *rows;
+  // `dimensions` numbers for each row, one row after another. With null and 0, the rows are deleted.
+  const float *vectors;
+  size_t dimensions;
+  // The part of the index that they are in. A search sees one.
+  size_t shard;
+  // Passed to the host's `write`, so that it can commit changes of its own with the terms.
+  uint64_t token;
+} chainleaf_vectors;
+
+// A key and its value.
+typedef struct chainleaf_entry {
+  struct chainleaf_slice key;
+  struct chainleaf_slice value;
+} chainleaf_entry;
+
+typedef struct chainleaf_range {
+  size_t struct_size;
+  // The least key of the range.
+  struct chainleaf_slice start;
+  // The least key beyond the range. If its `data` is null, the range has no end.
+  struct chainleaf_slice end;
+} chainleaf_range;
+
+typedef struct chainleaf_keyspace_options {
+  size_t struct_size;
+  // The size at which a leaf splits. The keyspace remembers it; a new one has 8 KiB.
+  size_t page_bytes;
+  // The deltas that a page may have. The keyspace remembers it; a new one has 15.
+  size_t max_chain_length;
+  // The name of the merge operator. A keyspace that has one must always be opened with it.
+  const char *merge_name;
+  // Writes the new value of `key` to `out`. `existing` is null if it has none, and the operands are
+  // oldest first. It is called at any time, on any thread, and may get the operands in several
+  // turns: so it must depend on its arguments alone, and must not block or use the store.
+  void (*merge)(void *context,
+                struct chainleaf_slice key,
+                const struct chainleaf_slice *existing,
+                const struct chainleaf_slice *operands,
+                size_t count,
+                struct chainleaf_sink *out);
+  // Passed to `merge`.
+  void *context;
+  // Called once, on any thread, when `context` is no longer needed, even if the open fails. It may be null.
+  void (*release)(void *context);
+} chainleaf_keyspace_options;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+void chainleaf_buffer_free(struct chainleaf_buffer *buffer);
+
+// Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
+// thread of the library's, perhaps before this returns. It may use the library and free any handle,
+// but should not wait for another call. If this fails, it is never called.
+enum chainleaf_status chainleaf_call_start(const struct chainleaf_call *call,
+                                           void (*callback)(void *context,
+                                                            const struct chainleaf_outcome *outcome),
+                                           void *context);
+
+// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next pause, unless it ends first. A write, or a
+// search of a collection, has no pause once it has begun. This does not wait for the callback.
+enum chainleaf_status chainleaf_call_cancel(const struct chainleaf_call *call);
+
+// A call that has been started goes on.
+void chainleaf_call_free(struct chainleaf_call *call);
+
+// Opens the store in the directory `path`, and recovers it if it was not closed. `options` may be null.
+enum chainleaf_status chainleaf_open(const char *path,
+                                     const struct chainleaf_options *options,
+                                     struct chainleaf_db **out);
+
+// Makes everything durable, and frees `db` even if that fails. Handles that came from it go on
+// working, and the store stays locked until the last of them is freed.
+enum chainleaf_status chainleaf_close(struct chainleaf_db *db);
+
+// Returns once every write so far would survive a power loss.
+enum chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
+
+// Copies the store into the directory `destination`. Reads and writes go on.
+enum chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
+
+// Rewrites the store's files without what was deleted. Reads and writes go on.
+enum chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
+
+// Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
+// its indexes, or null.
+enum chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
+                                                const char *name,
+                                                const char *policy,
+                                                struct chainleaf_collection **out);
+
+void chainleaf_collection_free(struct chainleaf_collection *collection);
+
+// Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is
+// a path whose values each get a graph of their own, or null.
+enum chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collection *collection,
+                                                     const char *path,
+                                                     const char *shard_key,
+                                                     const struct chainleaf_index_options *options);
+
+// Gives the JSON of the document with this id, or null if there is none.
+enum chainleaf_status chainleaf_collection_get(const struct chainleaf_collection *collection,
+                                               const char *id,
+                                               struct chainleaf_buffer **out);
+
+// Gives the number of documents.
+enum chainleaf_status chainleaf_collection_count(const struct chainleaf_collection *collection,
+                                                 uint64_t *out);
+
+// Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
+enum chainleaf_status chainleaf_collection_catch_up(const struct chainleaf_collection *collection);
+
+// Lends the next hit until `hits` is next used, or gives null at the end.
+enum chainleaf_status chainleaf_hits_next(struct chainleaf_hits *hits,
+                                          const struct chainleaf_hit **out);
+
+// Gives the search's plan, reads and request units, as the JSON that the command line prints.
+enum chainleaf_status chainleaf_hits_stats(const struct chainleaf_hits *hits,
+                                           struct chainleaf_buffer **out);
+
+void chainleaf_hits_free(struct chainleaf_hits *hits);
+
+// Starts a query. `parameters` is a JSON object with the value of each @name, or null.
+enum chainleaf_status chainleaf_collection_query(const struct chainleaf_collection *collection,
+                                                 const char *sql,
+                                                 const char *parameters,
+                                                 struct chainleaf_rows **out);
+
+// Lends the JSON of the next row until `rows` is next used, or gives null at the end.
+enum chainleaf_status chainleaf_rows_next(struct chainleaf_rows *rows,
+                                          const struct chainleaf_buffer **out);
+
+void chainleaf_rows_free(struct chainleaf_rows *rows);
+
+// Prepares chainleaf_collection_query(). The outcome's `buffer` is a JSON array of all the rows.
+enum chainleaf_status chainleaf_call_query(const struct chainleaf_collection *collection,
+                                           const char *sql,
+                                           const char *parameters,
+                                           struct chainleaf_call **out);
+
+// Finds the documents whose vectors are nearest to the search's.
+enum chainleaf_status chainleaf_collection_search(const struct chainleaf_collection *collection,
+                                                  const struct chainleaf_search *search,
+                                                  struct chainleaf_hits **out);
+
+// Prepares chainleaf_collection_search(). The outcome has the `hits`.
+enum chainleaf_status chainleaf_call_search(const struct chainleaf_collection *collection,
+                                            const struct chainleaf_search *search,
+                                            struct chainleaf_call **out);
+
+// Stores `documents`, all or none, each in place of any that has its id. While a graph is far
+// behind, this first waits for it.
+enum chainleaf_status chainleaf_collection_upsert(const struct chainleaf_collection *collection,
+                                                  const struct chainleaf_documents *documents);
+
+// Prepares chainleaf_collection_upsert().
+enum chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *collection,
+                                            const struct chainleaf_documents *documents,
+                                            struct chainleaf_call **out);
+
+// Deletes those documents with these ids that exist, all or none.
+enum chainleaf_status chainleaf_collection_delete(const struct chainleaf_collection *collection,
+                                                  const const char **ids,
+                                                  size_t count);
+
+// Prepares chainleaf_collection_delete().
+enum chainleaf_status chainleaf_call_delete(const struct chainleaf_collection *collection,
+                                            const const char **ids,
+                                            size_t count,
+                                            struct chainleaf_call **out);
+
+// Makes an index in `host`, which must be empty. `threads` build its graph; 0 is one for each core.
+enum chainleaf_status chainleaf_index_create(const struct chainleaf_host *host,
+                                             const struct chainleaf_index_options *options,
+                                             size_t threads,
+                                             struct chainleaf_index **out);
+
+// Opens the index that is in `host`, which must not be open already.
+enum chainleaf_status chainleaf_index_open(const struct chainleaf_host *host,
+                                           size_t threads,
+                                           struct chainleaf_index **out);
+
+// Stops the background work after the step under way, unless a call still holds the index. The host
+// must go on answering until its `release` is called.
+void chainleaf_index_free(struct chainleaf_index *index);
+
+// Sets or deletes the vectors of rows, in one write of the host's. If background work has failed, that
+// failure is returned instead, once, and nothing is written.
+enum chainleaf_status chainleaf_index_write(const struct chainleaf_index *index,
+                                            const struct chainleaf_vectors *vectors);
+
+// Prepares chainleaf_index_write().
+enum chainleaf_status chainleaf_call_index_write(const struct chainleaf_index *index,
+                                                 const struct chainleaf_vectors *vectors,
+                                                 struct chainleaf_call **out);
+
+// Finds the rows whose vectors are nearest to the search's.
+enum chainleaf_status chainleaf_index_search(const struct chainleaf_index *index,
+                                             const struct chainleaf_search *search,
+                                             struct chainleaf_hits **out);
+
+// Prepares chainleaf_index_search(). It holds no thread while it waits for the host, and can be
+// cancelled then. The outcome has the `hits`.
+enum chainleaf_status chainleaf_call_index_search(const struct chainleaf_index *index,
+                                                  const struct chainleaf_search *search,
+                                                  struct chainleaf_call **out);
+
+// Returns when the graph has caught up with the writes, or with a failure of that work, which the
+// next call retries.
+enum chainleaf_status chainleaf_index_catch_up(const struct chainleaf_index *index);
+
+// Reads every term. If they contradict each other, it is CHAINLEAF_STATUS_UNREADABLE.
+enum chainleaf_status chainleaf_index_check(const struct chainleaf_index *index);
+
+// Answers a read's keys from number `first` on, one or many at a time, in any order. A value whose
+// `data` is null, or that is never given, means that there is no such key. The values are copied.
+enum chainleaf_status chainleaf_reply_values(const struct chainleaf_reply *reply,
+                                             size_t first,
+                                             const struct chainleaf_slice *values,
+                                             size_t count);
+
+// Adds the next entries of a scan, in order of key. They are copied.
+enum chainleaf_status chainleaf_reply_entries(const struct chainleaf_reply *reply,
+                                              const struct chainleaf_entry *entries,
+                                              size_t count);
+
+// Whether nobody waits for the answer any more. The reply must be finished all the same.
+bool chainleaf_reply_is_cancelled(const struct chainleaf_reply *reply);
+
+// Ends the request and frees the reply, after every other use of it has returned. `error` says why
+// the request failed, or is null. This may call `release_snapshot` and `release`.
+enum chainleaf_status chainleaf_reply_finish(struct chainleaf_reply *reply, const char *error);
+
+enum chainleaf_status chainleaf_batch_new(const struct chainleaf_db *db,
+                                          struct chainleaf_batch **out);
+
+void chainleaf_batch_free(struct chainleaf_batch *batch);
+
+enum chainleaf_status chainleaf_batch_put(struct chainleaf_batch *batch,
+                                          const struct chainleaf_keyspace *keyspace,
+                                          struct chainleaf_slice key,
+                                          struct chainleaf_slice value);
+
+enum chainleaf_status chainleaf_batch_delete(struct chainleaf_batch *batch,
+                                             const struct chainleaf_keyspace *keyspace,
+                                             struct chainleaf_slice key);
+
+enum chainleaf_status chainleaf_batch_merge(struct chainleaf_batch *batch,
+                                            const struct chainleaf_keyspace *keyspace,
+                                            struct chainleaf_slice key,
+                                            struct chainleaf_slice operand);
+
+// Makes the writes, and returns once they are CHAINLEAF_FLUSHED, CHAINLEAF_SYNCED or
+// CHAINLEAF_BUFFERED. The batch is then empty, even if this fails.
+enum chainleaf_status chainleaf_batch_commit(struct chainleaf_batch *batch, uint32_t durability);
+
+// Prepares chainleaf_batch_commit(). The writes move into the call, and leave the batch empty.
+enum chainleaf_status chainleaf_call_commit(struct chainleaf_batch *batch,
+                                            uint32_t durability,
+                                            struct chainleaf_call **out);
+
+enum chainleaf_status chainleaf_snapshot_new(const struct chainleaf_db *db,
+                                             struct chainleaf_snapshot **out);
+
+void chainleaf_snapshot_free(struct chainleaf_snapshot *snapshot);
+
+// Scans `range`, or every key if that is null. `snapshot` may be null, for the latest. `order` is 0 or
+// CHAINLEAF_REVERSE.
+enum chainleaf_status chainleaf_iterator_new(const struct chainleaf_keyspace *keyspace,
+                                             const struct chainleaf_snapshot *snapshot,
+                                             const struct chainleaf_range *range,
+                                             uint64_t order,
+                                             struct chainleaf_iterator **out);
+
+// Lends the next entry until the iterator is next used, or gives null at the end.
+enum chainleaf_status chainleaf_iterator_next(struct chainleaf_iterator *iterator,
+                                              const struct chainleaf_entry **out);
+
+void chainleaf_iterator_free(struct chainleaf_iterator *iterator);
+
+// Opens the keyspace called `name`, creating it if there is none. `options` may be null.
+enum chainleaf_status chainleaf_keyspace_open(const struct chainleaf_db *db,
+                                              const char *name,
+                                              const struct chainleaf_keyspace_options *options,
+                                              struct chainleaf_keyspace **out);
+
+void chainleaf_keyspace_free(struct chainleaf_keyspace *keyspace);
+
+// Gives the value of `key`, or null if it has none. `snapshot` may be null, for the latest.
+enum chainleaf_status chainleaf_keyspace_get(const struct chainleaf_keyspace *keyspace,
+                                             const struct chainleaf_snapshot *snapshot,
+                                             struct chainleaf_slice key,
+                                             struct chainleaf_buffer **out);
+
+// Prepares a read of the latest value of `key`. The outcome has it as its `buffer`.
+enum chainleaf_status chainleaf_call_get(const struct chainleaf_keyspace *keyspace,
+                                         struct chainleaf_slice key,
+                                         struct chainleaf_call **out);
+
+enum chainleaf_status chainleaf_keyspace_put(const struct chainleaf_keyspace *keyspace,
+                                             struct chainleaf_slice key,
+                                             struct chainleaf_slice value);
+
+enum chainleaf_status chainleaf_keyspace_delete(const struct chainleaf_keyspace *keyspace,
+                                                struct chainleaf_slice key);
+
+// Combines `operand` with the value of `key`, without reading that.
+enum chainleaf_status chainleaf_keyspace_merge(const struct chainleaf_keyspace *keyspace,
+                                               struct chainleaf_slice key,
+                                               struct chainleaf_slice operand);
+
+// Deletes every key in `range`.
+enum chainleaf_status chainleaf_keyspace_delete_range(const struct chainleaf_keyspace *keyspace,
+                                                      const struct chainleaf_range *range);
+
+// Adds `bytes` to the end of a merge's result.
+enum chainleaf_status chainleaf_sink_write(struct chainleaf_sink *sink,
+                                           struct chainleaf_slice bytes);
+
+// The message of this thread's last failure. It is never null, and lasts until the next.
+const char *chainleaf_last_error(void);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* CHAINLEAF_H */

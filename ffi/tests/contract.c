@@ -1,0 +1,228 @@
+// Holds the library to the header's rules. Usage: contract DIRECTORY
+
+#include <chainleaf.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <threads.h>
+
+#define REQUIRE(holds) \
+  ((holds) ? (void)0 : (fprintf(stderr, "line %d: %s: %s\n", __LINE__, #holds, chainleaf_last_error()), abort()))
+#define OK(call) REQUIRE((call) == CHAINLEAF_STATUS_OK)
+#define FAILS(call, status, words) \
+  REQUIRE((call) == CHAINLEAF_STATUS_##status && strstr(chainleaf_last_error(), words))
+
+static const char *directory;
+static const float east[] = {1, 0};
+
+static chainleaf_slice text(const char *string) { return (chainleaf_slice){string, strlen(string)}; }
+
+static void expect_buffer(chainleaf_buffer *buffer, const char *wanted) {
+  REQUIRE(wanted ? buffer && buffer->length == strlen(wanted) && !strcmp(buffer->data, wanted) : !buffer);
+  chainleaf_buffer_free(buffer);
+}
+
+static void expect_value(chainleaf_keyspace *keyspace, chainleaf_snapshot *snapshot, const char *key, const char *wanted) {
+  chainleaf_buffer *value;
+  OK(chainleaf_keyspace_get(keyspace, snapshot, text(key), &value));
+  expect_buffer(value, wanted);
+}
+
+static chainleaf_collection *points(chainleaf_db *db) {
+  chainleaf_collection *collection;
+  chainleaf_index_options index = {.struct_size = sizeof index, .dimensions = 2};
+  OK(chainleaf_collection_open(db, "points", NULL, &collection));
+  OK(chainleaf_collection_add_index(collection, "/embedding", NULL, &index));
+  return collection;
+}
+
+static void null_pointers_and_bad_text_are_errors(chainleaf_db *db) {
+  chainleaf_db *other = db;
+  chainleaf_collection *collection = points(db);
+  chainleaf_keyspace *keyspace;
+  chainleaf_buffer *buffer;
+  chainleaf_hits *hits;
+  chainleaf_rows *rows;
+  FAILS(chainleaf_open(NULL, NULL, &other), INVALID, "path is null");
+  REQUIRE(!other);
+  FAILS(chainleaf_open(directory, NULL, NULL), INVALID, "out is null");
+  FAILS(chainleaf_open(directory, NULL, &other), BUSY, directory);
+  FAILS(chainleaf_sync(NULL), INVALID, "db is null");
+  FAILS(chainleaf_keyspace_open(db, "caf\xe9", NULL, &keyspace), INVALID, "name is not UTF-8 at byte 3");
+  FAILS(chainleaf_keyspace_open(db, "collections", NULL, &keyspace), INVALID, "reserved");
+  FAILS(chainleaf_keyspace_put(NULL, text("k"), text("v")), INVALID, "keyspace is null");
+  FAILS(chainleaf_collection_get(collection, NULL, &buffer), INVALID, "id is null");
+  FAILS(chainleaf_collection_search(collection, NULL, &hits), INVALID, "search is null");
+  FAILS(chainleaf_collection_query(collection, "SELECT FROM", NULL, &rows), INVALID, "column 8");
+  FAILS(chainleaf_collection_query(collection, "SELECT 1", "[]", &rows), INVALID, "JSON object");
+  FAILS(chainleaf_collection_delete(collection, NULL, 1), INVALID, "ids is null");
+  FAILS(chainleaf_call_start(NULL, NULL, NULL), INVALID, "call is null");
+  FAILS(chainleaf_reply_finish(NULL, NULL), INVALID, "reply is null");
+
+  chainleaf_search search = {.struct_size = sizeof search, .dimensions = 2};
+  FAILS(chainleaf_collection_search(collection, &search, &hits), INVALID, "vector is null");
+  search.vector = east, search.dimensions = 1;
+  FAILS(chainleaf_collection_search(collection, &search, &hits), INVALID, "1 dimensions");
+  search.dimensions = SIZE_MAX;
+  FAILS(chainleaf_collection_search(collection, &search, &hits), INVALID, "impossibly long");
+  search.dimensions = 2, search.k = search.list_size = search.rerank = SIZE_MAX;
+  OK(chainleaf_collection_search(collection, &search, &hits));
+  chainleaf_hits_free(hits);
+
+  const char *json[] = {"{\"id\": \"first\"}", "{\"id\": "};
+  chainleaf_documents documents = {.struct_size = sizeof documents, .count = 2, .json = json};
+  FAILS(chainleaf_collection_upsert(collection, &documents), INVALID, "json[1] is not JSON");
+  OK(chainleaf_collection_get(collection, "first", &buffer));
+  REQUIRE(!buffer);
+  chainleaf_collection_free(collection);
+  chainleaf_collection_free(NULL);
+  OK(chainleaf_close(NULL));
+}
+
+static void a_struct_may_be_shorter_or_longer_than_this_releases(chainleaf_db *db) {
+  chainleaf_collection *collection = points(db);
+  chainleaf_hits *hits;
+  struct {
+    chainleaf_search known;
+    uint64_t later;
+  } longer = {.known = {.struct_size = sizeof longer, .vector = east, .dimensions = 2}};
+  OK(chainleaf_collection_search(collection, &longer.known, &hits));
+  chainleaf_hits_free(hits);
+  longer.later = 1;
+  FAILS(chainleaf_collection_search(collection, &longer.known, &hits), INVALID, "does not have");
+
+  longer.known.struct_size = offsetof(chainleaf_search, k);
+  void *shorter = memcpy(malloc(longer.known.struct_size), &longer, longer.known.struct_size);
+  OK(chainleaf_collection_search(collection, shorter, &hits));
+  chainleaf_hits_free(hits);
+  free(shorter);
+  longer.known.struct_size = 0;
+  FAILS(chainleaf_collection_search(collection, &longer.known, &hits), INVALID, "struct_size");
+  chainleaf_collection_free(collection);
+}
+
+static void snapshots_and_iterators_keep_their_instant_and_a_spoilt_batch_writes_nothing(chainleaf_db *db) {
+  chainleaf_keyspace *keyspace;
+  chainleaf_snapshot *snapshot;
+  chainleaf_iterator *iterator;
+  const chainleaf_entry *entry;
+  OK(chainleaf_keyspace_open(db, "letters", NULL, &keyspace));
+  for (const char *key = "abcd"; *key; key++) OK(chainleaf_keyspace_put(keyspace, (chainleaf_slice){key, 1}, text("")));
+  OK(chainleaf_snapshot_new(db, &snapshot));
+  chainleaf_range range = {.struct_size = sizeof range, .start = text("b"), .end = text("d")};
+  OK(chainleaf_iterator_new(keyspace, NULL, &range, CHAINLEAF_REVERSE, &iterator));
+  OK(chainleaf_keyspace_delete_range(keyspace, &range));
+  expect_value(keyspace, NULL, "b", NULL);
+  expect_value(keyspace, snapshot, "b", "");
+
+  chainleaf_batch *batch;
+  OK(chainleaf_batch_new(db, &batch));
+  OK(chainleaf_batch_delete(batch, keyspace, text("a")));
+  FAILS(chainleaf_batch_put(batch, keyspace, (chainleaf_slice){NULL, 1}, text("")), INVALID, "key is null");
+  FAILS(chainleaf_batch_commit(batch, CHAINLEAF_FLUSHED), INVALID, "refused");
+  expect_value(keyspace, NULL, "a", "");
+  chainleaf_batch_free(batch);
+  chainleaf_snapshot_free(snapshot);
+  chainleaf_keyspace_free(keyspace);
+
+  for (const char *key = "cb"; *key; key++) {
+    OK(chainleaf_iterator_next(iterator, &entry));
+    REQUIRE(entry->key.length == 1 && *(const char *)entry->key.data == *key);
+  }
+  OK(chainleaf_iterator_next(iterator, &entry));
+  REQUIRE(!entry);
+  chainleaf_iterator_free(iterator);
+}
+
+static void count(void *counter) { ++*(atomic_int *)counter; }
+
+static void a_context_is_released_even_if_the_open_fails(chainleaf_db *db) {
+  atomic_int releases = 0;
+  chainleaf_keyspace *keyspace;
+  chainleaf_keyspace_options options = {
+      .struct_size = sizeof options, .merge_name = "alone", .context = &releases, .release = count};
+  FAILS(chainleaf_keyspace_open(db, "merged", &options, &keyspace), INVALID, "together");
+  chainleaf_index *index;
+  chainleaf_host host = {.struct_size = sizeof host, .context = &releases, .release = count};
+  FAILS(chainleaf_index_open(&host, 0, &index), INVALID, "host->snapshot is null");
+  REQUIRE(releases == 2);
+}
+
+typedef struct {
+  chainleaf_status status;
+  chainleaf_buffer *buffer;
+  atomic_int reports;
+} Ending;
+
+static void record(void *context, const chainleaf_outcome *outcome) {
+  Ending *ending = context;
+  ending->status = outcome->status, ending->buffer = outcome->buffer;
+  chainleaf_hits_free(outcome->hits);
+  ending->reports++;
+}
+
+static void await(Ending *ending) {
+  while (ending->reports == 0) thrd_yield();
+}
+
+static void a_call_ends_once_and_a_cancelled_one_changes_nothing(chainleaf_db *db) {
+  enum { CALLS = 200 };
+  static Ending endings[CALLS], query;
+  chainleaf_collection *collection = points(db);
+  chainleaf_call *call;
+  for (int at = 0; at < CALLS; at++) {
+    char id[16];
+    snprintf(id, sizeof id, "%d", at);
+    chainleaf_documents documents = {
+        .struct_size = sizeof documents, .count = 1, .ids = (const char *[]){id}, .vectors = east, .dimensions = 2};
+    OK(chainleaf_call_upsert(collection, &documents, &call));
+    if (at % 3 == 1) OK(chainleaf_call_cancel(call));
+    OK(chainleaf_call_start(call, record, &endings[at]));
+    if (at % 3 == 2) OK(chainleaf_call_cancel(call));
+    FAILS(chainleaf_call_start(call, record, &endings[at]), INVALID, "started before");
+    chainleaf_call_free(call);
+  }
+  int done = 0;
+  for (int at = 0; at < CALLS; at++) {
+    await(&endings[at]);
+    bool is_done = endings[at].status == CHAINLEAF_STATUS_OK;
+    REQUIRE(is_done ? at % 3 != 1 : at % 3 != 0 && endings[at].status == CHAINLEAF_STATUS_CANCELLED);
+    done += is_done;
+  }
+  OK(chainleaf_call_query(collection, "SELECT VALUE COUNT(1) FROM c", NULL, &call));
+  chainleaf_collection_free(collection);
+  OK(chainleaf_call_start(call, record, &query));
+  chainleaf_call_free(call);
+  await(&query);
+  char wanted[16];
+  snprintf(wanted, sizeof wanted, "[%d]", done);
+  expect_buffer(query.buffer, wanted);
+  for (int at = 0; at < CALLS; at++) REQUIRE(endings[at].reports == 1);
+}
+
+static void a_closed_store_reopens_and_a_read_only_one_refuses_writes(chainleaf_db *db) {
+  OK(chainleaf_close(db));
+  chainleaf_options options = {.struct_size = sizeof options, .flags = CHAINLEAF_OPEN_READ_ONLY};
+  chainleaf_keyspace *keyspace;
+  OK(chainleaf_open(directory, &options, &db));
+  FAILS(chainleaf_keyspace_open(db, "missing", NULL, &keyspace), NOT_FOUND, "missing");
+  OK(chainleaf_keyspace_open(db, "letters", NULL, &keyspace));
+  OK(chainleaf_close(db));
+  expect_value(keyspace, NULL, "d", "");
+  FAILS(chainleaf_keyspace_delete(keyspace, text("d")), READ_ONLY, "read-only");
+  chainleaf_keyspace_free(keyspace);
+}
+
+int main(int count, char **arguments) {
+  REQUIRE(count == 2);
+  chainleaf_db *db;
+  OK(chainleaf_open(directory = arguments[1], NULL, &db));
+  null_pointers_and_bad_text_are_errors(db);
+  a_struct_may_be_shorter_or_longer_than_this_releases(db);
+  snapshots_and_iterators_keep_their_instant_and_a_spoilt_batch_writes_nothing(db);
+  a_context_is_released_even_if_the_open_fails(db);
+  a_call_ends_once_and_a_cancelled_one_changes_nothing(db);
+  a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
+  return 0;
+}
