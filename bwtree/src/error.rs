@@ -71,6 +71,12 @@ pub enum Error {
         /// The keyspace's name.
         keyspace: String,
     },
+    /// The part has been removed, or no part can have that name.
+    #[error("there can be no part {part:?}")]
+    NoSuchPart {
+        /// The part's name.
+        part: String,
+    },
     /// A keyspace was used with a database other than its own.
     #[error("keyspace {keyspace:?} belongs to another database")]
     ForeignKeyspace {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
 
+use crate::engine::Family;
 use crate::tree::Settings;
 use crate::{Database, Error, MergeOperator, Result};
 
@@ -175,9 +176,13 @@ impl Options {
 
     fn open_with(&self, storage: &dyn Fn(bool) -> Arc<dyn Storage>) -> Result<Database> {
         in_range("memory_bytes", self.memory_bytes, 4 << 10..=1 << 60)?;
-        in_range("log_bytes", self.log_bytes_max(), 1 << 10..=1 << 30)?;
+        in_range(
+            "log_bytes",
+            self.log_bytes_max(self.memory_bytes),
+            1 << 10..=1 << 30,
+        )?;
         in_range("segment_bytes", self.segment_bytes, 4 << 10..=512 << 20)?;
-        Database::start(self, storage)
+        Database::start(self, storage, Family::new(self.memory_bytes))
     }
 
     pub(crate) fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {
@@ -196,9 +201,9 @@ impl Options {
         ))
     }
 
-    pub(crate) fn log_bytes_max(&self) -> u64 {
+    pub(crate) fn log_bytes_max(&self, memory_bytes: u64) -> u64 {
         self.log_bytes
-            .unwrap_or((self.memory_bytes / 2).clamp(16 << 20, 1 << 30))
+            .unwrap_or((memory_bytes / 2).clamp(16 << 20, 1 << 30))
     }
 }
 

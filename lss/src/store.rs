@@ -221,6 +221,31 @@ impl Store {
         Error::damaged(path, HEADER_BYTES as u64, reason)
     }
 
+    /// The directory of the part called `name`.
+    pub fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
+        self.directory.storage.part(name, read_only)
+    }
+
+    /// The names of the store's parts.
+    pub fn part_names(&self) -> Result<Vec<String>> {
+        let storage = &self.directory.storage;
+        storage
+            .parts()
+            .map_err(|cause| Error::io("list the parts of", storage.path().to_owned(), cause))
+    }
+
+    /// Removes the part called `name`, which must not be open.
+    pub fn destroy_part(&self, name: &str) -> Result<()> {
+        let directory = Directory::new(self.part(name, false));
+        let _lock = lock(&directory, OpenMode::Create)?;
+        destroy(&directory)
+    }
+
+    /// Removes this store, which must be a part.
+    pub fn destroy(&self) -> Result<()> {
+        destroy(&self.directory)
+    }
+
     /// Fails if a sync has failed.
     pub fn check_writable(&self) -> Result<()> {
         self.directory.check_writable()
@@ -256,6 +281,12 @@ impl Store {
     pub fn io_mode(&self) -> IoMode {
         self.directory.storage.io_mode()
     }
+}
+
+fn destroy(Directory { storage, .. }: &Directory) -> Result<()> {
+    storage
+        .destroy()
+        .map_err(|cause| Error::io("remove", storage.path().to_owned(), cause))
 }
 
 fn lock(directory: &Arc<Directory>, mode: OpenMode) -> Result<Box<dyn Any + Send + Sync>> {

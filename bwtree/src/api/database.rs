@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use chainleaf_lss::storage::Storage;
 
-use crate::engine::{Background, Engine, Goal};
+use super::parts::Parts;
+use crate::engine::{Background, Engine, Family, Goal};
 use crate::{
     Batch, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
     Transaction, Verified,
@@ -16,7 +17,13 @@ use crate::{
 /// Clones are handles to the same database. It stays open, and its directory locked, until the
 /// last handle, keyspace, snapshot and iterator is dropped.
 #[derive(Clone, Debug)]
-pub struct Database(Arc<Background>);
+pub struct Database(pub(super) Arc<Open>);
+
+#[derive(Debug)]
+pub(super) struct Open {
+    pub parts: Parts,
+    pub background: Background,
+}
 
 impl Database {
     /// Opens the database in the directory `path` with the default [`Options`], creating it if
@@ -28,15 +35,18 @@ impl Database {
     pub(crate) fn start(
         options: &Options,
         storage: &dyn Fn(bool) -> Arc<dyn Storage>,
+        family: Arc<Family>,
     ) -> Result<Self> {
-        Ok(Self(Arc::new(Background::start(Engine::open(
-            options, storage,
-        )?)?)))
+        let background = Background::start(Engine::open(options, storage)?, family)?;
+        Ok(Self(Arc::new(Open {
+            parts: Parts::default(),
+            background,
+        })))
     }
 
     #[inline]
     pub(crate) fn engine(&self) -> &Engine {
-        self.0.engine()
+        self.0.background.engine()
     }
 
     /// Fails unless `keyspace` is one of this database's.
@@ -93,15 +103,21 @@ impl Database {
 
     /// Returns once every write made so far would survive a power loss.
     pub fn sync(&self) -> Result<()> {
+        self.open_parts().iter().try_for_each(Self::sync)?;
         self.engine().sync()
     }
 
     /// [`Self::sync`], without blocking. Dropping the future affects no other caller.
     pub async fn sync_async(&self) -> Result<()> {
-        if self.engine().options.read_only {
-            return Ok(());
+        for database in self
+            .open_parts()
+            .iter()
+            .chain([self])
+            .filter(|database| !database.is_read_only())
+        {
+            database.submit(|_| Ok(()), Durability::Synced).await?;
         }
-        self.submit(|_| Ok(()), Durability::Synced).await
+        Ok(())
     }
 
     pub(super) async fn submit(
@@ -109,7 +125,7 @@ impl Database {
         write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
         durability: Durability,
     ) -> Result<()> {
-        self.0.submit(write, durability).await
+        self.0.background.submit(write, durability).await
     }
 
     /// Writes every changed page and empties the log, so that an open after a crash has nothing to
@@ -122,6 +138,9 @@ impl Database {
     /// the call is then in no file, unless a snapshot still sees it. Reads and writes go on. It
     /// needs free space for a second copy of the data, and waits for backups that are under way.
     pub fn compact(&self) -> Result<()> {
+        self.all_parts()?
+            .iter()
+            .try_for_each(|(_, part)| part.compact())?;
         // The first pass shows which leaves are small, and the second starts by merging those.
         self.engine().checkpoint(Goal::Compact)?;
         self.checkpoint()?;
@@ -150,14 +169,24 @@ impl Database {
 
     fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
         self.checkpoint_if_writable()?;
-        Ok(self.engine().store.copy_to(destination)?)
+        // Each part that the copy refers to was whole by then, and cannot be removed meanwhile.
+        let _pin = self.0.parts.pin();
+        self.engine().store.copy_to(destination.clone())?;
+        self.all_parts()?
+            .iter()
+            .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
     }
 
     /// Reads every page from disk, and checks its checksum, its order and its place in the tree.
     /// Damage is an error that names the file and the offset. Reads and writes go on.
     pub fn verify(&self) -> Result<Verified> {
         self.checkpoint_if_writable()?;
-        self.engine().verify()
+        let mut verified = self.engine().verify()?;
+        for (_, part) in self.all_parts()? {
+            let Verified { leaves, bytes } = part.verify()?;
+            (verified.leaves, verified.bytes) = (verified.leaves + leaves, verified.bytes + bytes);
+        }
+        Ok(verified)
     }
 
     fn checkpoint_if_writable(&self) -> Result<()> {
@@ -170,12 +199,16 @@ impl Database {
 
     /// The database's size, and its work since it was opened. It visits every page in memory.
     pub fn stats(&self) -> Result<Stats> {
-        Stats::gather(self.engine())
+        let own = Stats::gather(self.engine())?;
+        self.all_parts()?
+            .iter()
+            .try_fold(own, |sum, (_, part)| Ok(sum.with_part(&part.stats()?)))
     }
 
     /// Makes everything durable, leaves the next open nothing to replay, and drops this handle.
     /// Dropping the last handle does the same, but can only log an error.
     pub fn close(self) -> Result<()> {
-        self.engine().close()
+        let parts = self.open_parts().into_iter().map(Self::close);
+        parts.fold(self.engine().close(), Result::and)
     }
 }

@@ -5,6 +5,7 @@ mod bounds;
 mod database;
 mod iter;
 mod keyspace;
+mod parts;
 mod snapshot;
 mod stats;
 mod transaction;

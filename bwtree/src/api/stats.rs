@@ -68,7 +68,7 @@ impl Stats {
         let (memory, census) = (tree.mapping.memory(), tree.census());
         let (io, mode) = (store.io_stats(), store.io_mode());
         Ok(Self {
-            memory_limit_bytes: engine.options.memory_bytes,
+            memory_limit_bytes: engine.memory_bytes.get(),
             cache_bytes: memory.cache.get(),
             index_bytes: engine.index_bytes(),
             garbage_bytes: memory.garbage.get(),
@@ -94,6 +94,17 @@ impl Stats {
             io_uring: mode.io_uring,
             direct_io: mode.direct,
         })
+    }
+
+    pub(super) fn with_part(mut self, part: &Self) -> Self {
+        macro_rules! add {
+            ($($field:ident)*) => { $(self.$field += part.$field;)* };
+        }
+        add!(memory_limit_bytes cache_bytes index_bytes garbage_bytes leaves cached_leaves inner_pages);
+        add!(deltas loads evictions consolidations splits merges failed_swaps disk_bytes live_bytes);
+        add!(log_bytes committed_bytes written_bytes reads read_bytes syncs);
+        self.longest_chain = self.longest_chain.max(part.longest_chain);
+        self
     }
 
     /// Bytes written for each byte committed, or `None` if nothing has been.

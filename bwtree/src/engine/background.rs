@@ -16,7 +16,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
 use futures_channel::oneshot;
 use parking_lot::Mutex;
 
-use super::Engine;
+use super::{Engine, Family};
 use crate::{Durability, Error, Result};
 
 /// Half of the second that is promised, to leave time for the sync itself.
@@ -37,6 +37,7 @@ struct Job {
 #[derive(Debug)]
 pub(crate) struct Background {
     engine: Arc<Engine>,
+    pub family: Arc<Family>,
     /// Nothing is sent. Closing it stops upkeep and the syncer.
     stop: Option<Sender<()>>,
     committer: Mutex<Option<Sender<Job>>>,
@@ -65,13 +66,14 @@ impl Engine {
         }
     }
 
-    fn serve_upkeep(&self, alarm: &Receiver<()>, stop: &Receiver<()>) {
+    fn serve_upkeep(&self, family: &Family, alarm: &Receiver<()>, stop: &Receiver<()>) {
         loop {
             select! {
                 recv(stop) -> _ => return,
                 recv(alarm) -> _ => {}
                 default(SYNC_INTERVAL) => {}
             }
+            family.balance();
             if !report("upkeep", self.upkeep()) {
                 let _ = stop.recv_timeout(SYNC_INTERVAL);
             }
@@ -102,21 +104,23 @@ impl Engine {
 }
 
 impl Background {
-    pub fn start(mut engine: Engine) -> Result<Self> {
+    pub fn start(mut engine: Engine, family: Arc<Family>) -> Result<Self> {
         let (alarm, rung) = crossbeam_channel::bounded(1);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let has_threads = engine.options.background_threads && engine.log.is_some();
         engine.alarm = has_threads.then_some(alarm);
         let background = Self {
             engine: Arc::new(engine),
+            family: family.clone(),
             stop: Some(stop),
             committer: Mutex::default(),
             threads: Mutex::default(),
         };
+        family.join(&background.engine);
         if has_threads {
             let also_stopped = stopped.clone();
             background.spawn("chainleaf-upkeep", move |engine| {
-                engine.serve_upkeep(&rung, &stopped)
+                engine.serve_upkeep(&family, &rung, &stopped)
             })?;
             background.spawn("chainleaf-sync", move |engine| {
                 engine.serve_syncs(&also_stopped)
@@ -173,6 +177,7 @@ impl Background {
 impl Drop for Background {
     fn drop(&mut self) {
         (self.stop, *self.committer.get_mut()) = (None, None);
+        self.family.leave(&self.engine);
         // A waker can own the last handle to the database, so this can be any of our own threads.
         let mut threads = std::mem::take(self.threads.get_mut());
         let (engine, panicking) = (self.engine.clone(), thread::panicking());
@@ -182,7 +187,9 @@ impl Drop for Background {
             // After a panic the tree may be unsound, and the log is not.
             report(
                 "close",
-                if panicking {
+                if engine.doomed.get().is_some() {
+                    engine.store.destroy().map_err(Error::from)
+                } else if panicking {
                     engine.sync()
                 } else {
                     engine.close()

@@ -7,6 +7,7 @@ mod background;
 mod catalog;
 mod checkpoint;
 mod commit;
+mod family;
 mod fetch;
 mod flush;
 mod keyspaces;
@@ -28,6 +29,7 @@ pub(crate) use self::background::Background;
 use self::catalog::Catalog;
 pub(crate) use self::checkpoint::Goal;
 pub(crate) use self::commit::{ReadRange, ReadSet};
+pub(crate) use self::family::Family;
 pub(crate) use self::fetch::block_on;
 use self::flush::Flusher;
 pub(crate) use self::read::Cursor;
@@ -39,6 +41,10 @@ use crate::{Error, Options, Result};
 #[derive(Debug)]
 pub(crate) struct Engine {
     pub options: Options,
+    /// Its share of its [`Family`]'s limit.
+    pub memory_bytes: Counter,
+    /// Set in a part that is to be removed instead of closed.
+    pub doomed: std::sync::OnceLock<()>,
     pub tree: Tree,
     /// `None` if the database is read-only, and during recovery.
     log: Option<Log>,

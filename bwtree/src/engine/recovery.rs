@@ -104,6 +104,8 @@ impl Engine {
         }
         let engine = Self {
             options: options.clone(),
+            memory_bytes: Counter::default(),
+            doomed: Default::default(),
             tree,
             log: None,
             catalog: Mutex::new(catalog),
@@ -116,6 +118,7 @@ impl Engine {
             alarm: None,
             store,
         };
+        engine.memory_bytes.set(options.memory_bytes);
         Ok((engine, replay))
     }
 

@@ -21,10 +21,10 @@ use crate::{CachePriority, Result};
 const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
 /// The two buffers of the log, at their usual largest.
 const LOG_BUFFER_BYTES: u64 = 512 << 10;
-/// A writer gives up waiting for garbage after this many naps: a reader that is stuck in its own
-/// code must not stop writes for good.
 /// Under a tiny limit, waiting for less garbage than this would be all that a writer did.
 const GARBAGE_BYTES_MIN: u64 = 256 << 10;
+/// A writer gives up waiting for garbage after this many naps: a reader that is stuck in its own
+/// code must not stop writes for good.
 const GARBAGE_NAPS_MAX: u32 = 10_000;
 /// After passing this many pages that it cannot evict, a reader leaves the rest to the flusher.
 const UNWRITTEN_PASSED_MAX: u32 = 32;
@@ -33,7 +33,11 @@ const NAP: Duration = Duration::from_micros(100);
 impl Engine {
     /// How many bytes of pages are gathered for one write.
     pub(super) fn staging_bytes(&self) -> u64 {
-        (self.options.memory_bytes / 64).min(1 << 20)
+        (self.memory_bytes.get() / 64).min(1 << 20)
+    }
+
+    fn log_bytes_max(&self) -> u64 {
+        self.options.log_bytes_max(self.memory_bytes.get())
     }
 
     /// The memory that eviction cannot free.
@@ -43,7 +47,7 @@ impl Engine {
 
     /// What the limit leaves for leaves, deltas and garbage.
     fn cache_bytes_max(&self) -> u64 {
-        let limit = self.options.memory_bytes;
+        let limit = self.memory_bytes.get();
         let buffers = 2 * self.staging_bytes() + LOG_BUFFER_BYTES.min(limit / 16);
         limit
             .saturating_sub(self.index_bytes() + buffers)
@@ -146,7 +150,7 @@ impl Engine {
     }
 
     pub(super) fn make_room_in_log(&self) -> Result<()> {
-        let bytes_max = self.options.log_bytes_max();
+        let bytes_max = self.log_bytes_max();
         if self.is_checkpoint_due(bytes_max) {
             self.checkpoint(Goal::IfLogExceeds(bytes_max))?;
         }
@@ -156,7 +160,7 @@ impl Engine {
     pub(super) fn needs_upkeep(&self) -> bool {
         self.excess_bytes() > 0
             || !self.tree.shrunken.is_empty()
-            || self.is_checkpoint_due(self.options.log_bytes_max() / 2)
+            || self.is_checkpoint_due(self.log_bytes_max() / 2)
     }
 
     /// One round of the work that keeps writers from having to wait.
@@ -166,6 +170,6 @@ impl Engine {
             self.shrink_reported(&mut flusher)?;
             self.evict(&mut flusher, 0)?;
         }
-        self.checkpoint(Goal::IfLogExceeds(self.options.log_bytes_max() / 2))
+        self.checkpoint(Goal::IfLogExceeds(self.log_bytes_max() / 2))
     }
 }

@@ -12,6 +12,11 @@ use super::pool::ReadPool;
 use super::uring::Uring;
 use super::{Access, File, IoMode, Read, Storage};
 
+/// The folder of the parts.
+const PARTS: &str = "parts";
+/// The extension of a part that is being removed.
+const REMOVED: &str = "removed";
+
 /// What to ask of the operating system. Whatever it refuses, [`Storage::io_mode`] reports as off.
 #[derive(Clone, Copy, Debug)]
 pub struct LocalOptions {
@@ -161,6 +166,51 @@ impl Storage for LocalStorage {
 
     fn sync_directory(&self) -> io::Result<()> {
         sync_directory(&self.path)
+    }
+
+    fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
+        Arc::new(Self::new(
+            self.path.join(PARTS).join(name),
+            LocalOptions {
+                read_only,
+                ..self.options
+            },
+        ))
+    }
+
+    fn parts(&self) -> io::Result<Vec<String>> {
+        let entries = match fs::read_dir(self.path.join(PARTS)) {
+            Err(cause)
+                if matches!(
+                    cause.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+                ) =>
+            {
+                return Ok(Vec::new());
+            }
+            entries => entries?,
+        };
+        let mut names = Vec::new();
+        for entry in entries {
+            let entry = entry?;
+            let is_removed = entry.path().extension() == Some(REMOVED.as_ref());
+            if is_removed && !self.options.read_only {
+                let _another_is_at_it = fs::remove_dir_all(entry.path());
+            } else if !is_removed && entry.path().is_dir() {
+                names.extend(entry.file_name().into_string());
+            }
+        }
+        Ok(names)
+    }
+
+    fn destroy(&self) -> io::Result<()> {
+        let removed = self.path.with_extension(REMOVED);
+        fs::rename(&self.path, &removed)?;
+        self.path.parent().map_or(Ok(()), sync_directory)?;
+        match fs::remove_dir_all(removed) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn submit(&self, reads: Vec<Read>) {

@@ -25,7 +25,7 @@ pub use local::{LocalOptions, LocalStorage};
 /// The greatest alignment that direct I/O needs, and the unit in which segments are written.
 pub const BLOCK_BYTES: usize = 4096;
 
-/// One flat directory of files.
+/// One flat directory of files, which can have parts: more such directories, by name.
 ///
 /// A change to a file lasts through a power loss only after [`File::sync`], and a change to a name
 /// only after [`Storage::sync_directory`]. Until then it may be lost, torn or reordered.
@@ -49,6 +49,12 @@ pub trait Storage: Debug + Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes every earlier change to a name durable.
     fn sync_directory(&self) -> io::Result<()>;
+    /// The part called `name`, which need not exist.
+    fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage>;
+    /// The names of the parts that exist.
+    fn parts(&self) -> io::Result<Vec<String>>;
+    /// Removes a part with all its files. A crash leaves it whole, or unlisted.
+    fn destroy(&self) -> io::Result<()>;
     /// Starts all of `reads` together and does not wait for them.
     fn submit(&self, reads: Vec<Read>);
     /// [`Self::submit`], for a caller who would wait. It may do the reads before it returns.

@@ -31,7 +31,11 @@ pub enum Fault {
 
 /// A simulated directory. Clones are handles to the same one.
 #[derive(Clone, Debug, Default)]
-pub struct SimulatedDisk(Arc<Mutex<State>>);
+pub struct SimulatedDisk {
+    state: Arc<Mutex<State>>,
+    /// What the names of its files start with. A part's is its name and a slash.
+    folder: String,
+}
 
 type SharedContents = Arc<Mutex<Contents>>;
 
@@ -40,7 +44,7 @@ struct State {
     names: BTreeMap<String, SharedContents>,
     durable_names: BTreeMap<String, SharedContents>,
     unsynced_names: Vec<NameChange>,
-    lock: Weak<DirectoryLock>,
+    locks: BTreeMap<String, Weak<DirectoryLock>>,
     calls: u64,
     fault: Option<Fault>,
     padding_bytes: usize,
@@ -71,6 +75,11 @@ enum Call {
 }
 
 impl NameChange {
+    fn path(&self) -> &str {
+        let added = self.added.as_ref().map(|(path, _)| path);
+        added.or(self.removed.as_ref()).map_or("", String::as_str)
+    }
+
     fn apply(&self, names: &mut BTreeMap<String, SharedContents>) {
         if let Some(name) = &self.removed {
             names.remove(name);
@@ -105,23 +114,23 @@ impl SimulatedDisk {
 
     /// Sets or clears the fault.
     pub fn inject(&self, fault: Option<Fault>) {
-        self.0.lock().fault = fault;
+        self.state.lock().fault = fault;
     }
 
     /// Has appends fill their file with zeros up to a multiple of `bytes`, as a mapped file's do.
     pub fn pad_appends(&self, bytes: usize) {
-        self.0.lock().padding_bytes = bytes;
+        self.state.lock().padding_bytes = bytes;
     }
 
     /// How many calls the disk has received.
     pub fn calls(&self) -> u64 {
-        self.0.lock().calls
+        self.state.lock().calls
     }
 
     /// Cuts the power, and returns a new disk with what is left.
     pub fn crash(&self, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.fault = Some(Fault::PowerLossAt(0));
         let mut names = state.durable_names.clone();
         for change in state.unsynced_names.iter().filter(|_| random.bool()) {
@@ -137,29 +146,32 @@ impl SimulatedDisk {
             padding_bytes: state.padding_bytes,
             ..State::default()
         };
-        Self(Arc::new(Mutex::new(state)))
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            folder: self.folder.clone(),
+        }
     }
 
     /// Changes a file behind the store's back, as a failing medium would.
     pub fn tamper(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
-        self.0.lock().find(name)?.lock().tamper(change);
+        self.state.lock().find(name)?.lock().tamper(change);
         Ok(())
     }
 
     /// Keeps submitted reads waiting until [`Self::release_reads`].
     pub fn hold_reads(&self) {
-        self.0.lock().held_reads.get_or_insert_default();
+        self.state.lock().held_reads.get_or_insert_default();
     }
 
     /// Completes the held reads, last first, and returns how many there were.
     pub fn release_reads(&self) -> usize {
-        let HeldReads(reads) = self.0.lock().held_reads.take().unwrap_or_default();
+        let HeldReads(reads) = self.state.lock().held_reads.take().unwrap_or_default();
         reads.into_iter().rev().map(Read::run).count()
     }
 
     /// Counts a call and applies the fault to it.
     fn call(&self, call: Call) -> io::Result<MutexGuard<'_, State>> {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         let number = state.calls;
         state.calls += 1;
         let kind = match state.fault {
@@ -172,6 +184,16 @@ impl SimulatedDisk {
             _ => return Ok(state),
         };
         Err(io::Error::new(kind, "simulated fault"))
+    }
+
+    fn path_of(&self, name: &str) -> String {
+        format!("{}{name}", self.folder)
+    }
+
+    /// The name of the file at `path`, if that is in this directory itself.
+    fn own_name<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path.strip_prefix(&self.folder)
+            .filter(|name| !name.contains('/'))
     }
 
     fn handle(&self, contents: SharedContents) -> Arc<dyn File> {
@@ -200,21 +222,29 @@ impl Storage for SimulatedDisk {
 
     fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
         let mut state = self.call(Call::Other)?;
-        let lock = match state.lock.upgrade() {
+        let lock = match state.locks.get(&self.folder).and_then(Weak::upgrade) {
             None => Arc::new(DirectoryLock { shared }),
             Some(held) if held.shared && shared => held,
             Some(_) => return Err(io::ErrorKind::WouldBlock.into()),
         };
-        state.lock = Arc::downgrade(&lock);
+        state
+            .locks
+            .insert(self.folder.clone(), Arc::downgrade(&lock));
         Ok(Box::new(lock))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.call(Call::Other)?.names.keys().cloned().collect())
+        let state = self.call(Call::Other)?;
+        Ok(state
+            .names
+            .keys()
+            .filter_map(|path| self.own_name(path))
+            .map(str::to_owned)
+            .collect())
     }
 
     fn create(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
-        let mut state = self.call(Call::Grow)?;
+        let (mut state, name) = (self.call(Call::Grow)?, &self.path_of(name));
         let contents = state.find(name).unwrap_or_else(|_| {
             let contents = SharedContents::default();
             state.change_name(None, Some((name, contents.clone())));
@@ -225,32 +255,72 @@ impl Storage for SimulatedDisk {
     }
 
     fn open(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
-        Ok(self.handle(self.call(Call::Other)?.find(name)?))
+        Ok(self.handle(self.call(Call::Other)?.find(&self.path_of(name))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut state = self.call(Call::Other)?;
+        let (mut state, from, to) = (
+            self.call(Call::Other)?,
+            &self.path_of(from),
+            &self.path_of(to),
+        );
         let contents = state.find(from)?;
         state.change_name(Some(from), Some((to, contents)));
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let mut state = self.call(Call::Other)?;
+        let (mut state, name) = (self.call(Call::Other)?, &self.path_of(name));
         state.find(name)?;
         state.change_name(Some(name), None);
         Ok(())
     }
 
     fn sync_directory(&self) -> io::Result<()> {
+        let state = &mut *self.call(Call::Other)?;
+        for change in state
+            .unsynced_names
+            .extract_if(.., |change| self.own_name(change.path()).is_some())
+        {
+            change.apply(&mut state.durable_names);
+        }
+        Ok(())
+    }
+
+    fn part(&self, name: &str, _: bool) -> Arc<dyn Storage> {
+        Arc::new(Self {
+            state: self.state.clone(),
+            folder: self.path_of(name) + "/",
+        })
+    }
+
+    fn parts(&self) -> io::Result<Vec<String>> {
+        let state = self.call(Call::Other)?;
+        let folders = state
+            .names
+            .keys()
+            .filter_map(|path| path.strip_prefix(&self.folder)?.split_once('/'));
+        let mut names: Vec<_> = folders.map(|(name, _)| name.to_owned()).collect();
+        names.dedup();
+        Ok(names)
+    }
+
+    fn destroy(&self) -> io::Result<()> {
         let mut state = self.call(Call::Other)?;
-        state.durable_names = state.names.clone();
-        state.unsynced_names.clear();
+        state
+            .names
+            .retain(|path, _| !path.starts_with(&self.folder));
+        state
+            .durable_names
+            .retain(|path, _| !path.starts_with(&self.folder));
+        state
+            .unsynced_names
+            .retain(|change| !change.path().starts_with(&self.folder));
         Ok(())
     }
 
     fn submit(&self, mut reads: Vec<Read>) {
-        if let Some(HeldReads(held)) = &mut self.0.lock().held_reads {
+        if let Some(HeldReads(held)) = &mut self.state.lock().held_reads {
             held.append(&mut reads);
         }
         reads.into_iter().for_each(Read::run);
@@ -296,7 +366,7 @@ impl File for SimulatedFile {
     }
 
     fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (start, padding) = (offset as usize, self.disk.0.lock().padding_bytes.max(1));
+        let (start, padding) = (offset as usize, self.disk.state.lock().padding_bytes.max(1));
         let mut padded = bytes.to_vec();
         if start + bytes.len() > self.contents.lock().bytes().len() {
             padded.resize((start + bytes.len()).next_multiple_of(padding) - start, 0);

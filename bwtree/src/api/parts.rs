@@ -1,0 +1,118 @@
+//! Databases within a database.
+
+use std::collections::BTreeMap;
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+use crate::{Database, Error, Result, StorageError};
+
+const NAME_BYTES_MAX: usize = 100;
+
+#[derive(Debug, Default)]
+pub(super) struct Parts {
+    /// `None` is a part that has been removed, though a handle may still keep its files.
+    known: Mutex<BTreeMap<String, Option<Database>>>,
+    removals: RwLock<()>,
+}
+
+impl Parts {
+    /// Keeps every part from being removed.
+    pub fn pin(&self) -> RwLockReadGuard<'_, ()> {
+        self.removals.read()
+    }
+}
+
+fn is_name(name: &str) -> bool {
+    (1..=NAME_BYTES_MAX).contains(&name.len())
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+/// A part is a whole database in the folder `parts/NAME`, with a log and a lock of its own. It shares
+/// its parent's options and memory limit, and stays open as long as its parent does.
+///
+/// The parent's `sync`, `compact`, `backup`, `verify`, `stats` and `close` cover its parts. Batches,
+/// snapshots and transactions do not.
+impl Database {
+    /// Opens the part called `name`, creating it if there is none. A name is ASCII letters, digits
+    /// and hyphens.
+    pub fn create_part(&self, name: &str) -> Result<Self> {
+        self.engine().log()?;
+        self.find_part(name, false, true)
+    }
+
+    /// Opens the part called `name`, unless it is open. It may be writable though its parent is not,
+    /// so that several processes can share the parent and each write some parts.
+    pub fn open_part(&self, name: &str, read_only: bool) -> Result<Self> {
+        self.find_part(name, read_only, false)
+    }
+
+    fn find_part(&self, name: &str, read_only: bool, create: bool) -> Result<Self> {
+        let mut known = self.0.parts.known.lock();
+        match known.get(name) {
+            Some(Some(part)) => return Ok(part.clone()),
+            found if !is_name(name) || (found.is_some() && !create) => {
+                return Err(Error::NoSuchPart {
+                    part: name.to_owned(),
+                });
+            }
+            _ => {}
+        }
+        let (engine, family) = (self.engine(), &self.0.background.family);
+        let options = engine
+            .options
+            .clone()
+            .read_only(read_only)
+            .create(create)
+            .memory_bytes(family.newcomers_bytes());
+        let part = Self::start(
+            &options,
+            &|read_only| engine.store.part(name, read_only),
+            family.clone(),
+        )?;
+        known.insert(name.to_owned(), Some(part.clone()));
+        Ok(part)
+    }
+
+    /// The names of the parts, sorted.
+    pub fn part_names(&self) -> Result<Vec<String>> {
+        let (known, mut names) = (self.0.parts.known.lock(), self.engine().store.part_names()?);
+        names.retain(|name| is_name(name) && !matches!(known.get(name), Some(None)));
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    /// Removes a part, if there is one, after any backup that is under way. Its files go with its last
+    /// handle, and a crash before that brings it back.
+    pub fn remove_part(&self, name: &str) -> Result<()> {
+        self.engine().log()?;
+        let (_no_backups, mut known) = (self.0.parts.removals.write(), self.0.parts.known.lock());
+        match known.get_mut(name).map(Option::take) {
+            Some(Some(part)) => drop(part.engine().doomed.set(())),
+            None if is_name(name) => self.engine().store.destroy_part(name)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn open_parts(&self) -> Vec<Self> {
+        self.0
+            .parts
+            .known
+            .lock()
+            .values()
+            .flatten()
+            .cloned()
+            .collect()
+    }
+
+    /// Opens every part, but for those that have just been removed, or whose creation was cut short.
+    pub(super) fn all_parts(&self) -> Result<Vec<(String, Self)>> {
+        let open = |name: String| match self.open_part(&name, self.is_read_only()) {
+            Err(Error::NoSuchPart { .. } | Error::Storage(StorageError::NotFound { .. })) => None,
+            part => Some(part.map(|part| (name, part))),
+        };
+        self.part_names()?.into_iter().filter_map(open).collect()
+    }
+}

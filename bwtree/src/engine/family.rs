@@ -1,0 +1,69 @@
+//! Divides one memory limit among a database and its open parts, by their sizes.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Engine;
+
+/// What an empty database counts as, at the least.
+const WEIGHT_BYTES_MIN: u64 = 1 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Family {
+    memory_bytes: u64,
+    /// No reference to an engine leaves the lock, so none outlives [`Self::leave`].
+    members: Mutex<Vec<Arc<Engine>>>,
+}
+
+impl Family {
+    pub fn new(memory_bytes: u64) -> Arc<Self> {
+        Arc::new(Self {
+            memory_bytes,
+            members: Mutex::default(),
+        })
+    }
+
+    /// The limit under which one more member may recover.
+    pub fn newcomers_bytes(&self) -> u64 {
+        self.memory_bytes / (self.members.lock().len() as u64 + 1)
+    }
+
+    pub(super) fn join(&self, engine: &Arc<Engine>) {
+        let mut members = self.members.lock();
+        members.push(engine.clone());
+        self.divide(&members);
+        // One that is idle and read-only has no other occasion to give memory back.
+        members
+            .iter()
+            .for_each(|member| member.trim(self.memory_bytes));
+    }
+
+    pub(super) fn leave(&self, engine: &Arc<Engine>) {
+        let mut members = self.members.lock();
+        members.retain(|member| !Arc::ptr_eq(member, engine));
+        self.divide(&members);
+    }
+
+    /// Follows the members' growth.
+    pub(super) fn balance(&self) {
+        self.divide(&self.members.lock());
+    }
+
+    fn divide(&self, members: &[Arc<Engine>]) {
+        let size = |member: &Arc<Engine>| {
+            member.live_bytes.get()
+                + member.unlisted_bytes.get()
+                + member.uncheckpointed_log_bytes()
+        };
+        let sizes: Vec<u64> = members.iter().map(size).collect();
+        let (all, count) = (sizes.iter().sum::<u64>(), sizes.len().max(1) as u64);
+        // A small member still needs buffers, and room to grow.
+        let bonus = WEIGHT_BYTES_MIN.max(all / count / 8);
+        for (member, size) in members.iter().zip(sizes) {
+            let share = u128::from(self.memory_bytes) * u128::from(size + bonus)
+                / u128::from(all + count * bonus);
+            member.memory_bytes.set(share as u64);
+        }
+    }
+}
