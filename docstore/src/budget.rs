@@ -1,4 +1,4 @@
-//! Holds a collection to a rate of request units.
+//! Charges requests, and holds a collection to a rate of request units.
 //!
 //! An operation's cost is not known until it ends. So any may start while the collection is not in
 //! debt, and the debt that it leaves says when the next can.
@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tracing::span::EnteredSpan;
 
-use crate::{Error, Result};
+use crate::{Error, Result, Stats};
 
 const RATE_MIN: f64 = 0.001;
 
@@ -47,6 +48,20 @@ impl Account {
     }
 }
 
+/// A request of a caller's. It pays for its work when it is dropped, so even if it fails.
+pub(crate) struct Request<'a> {
+    budget: &'a Budget,
+    span: EnteredSpan,
+    pub stats: Stats,
+}
+
+impl Drop for Request<'_> {
+    fn drop(&mut self) {
+        self.span.record("request_units", self.stats.request_units);
+        self.budget.charge(self.stats.request_units);
+    }
+}
+
 impl Budget {
     pub fn set(&self, units_per_second: Option<f64>) {
         let mut account = self.account.lock();
@@ -54,15 +69,22 @@ impl Budget {
         self.limited.store(account.is_some(), Relaxed);
     }
 
-    pub fn admit(&self) -> Result<()> {
+    /// Starts a request, unless the collection is in debt.
+    pub fn begin(&self, collection: &str, operation: &'static str) -> Result<Request<'_>> {
+        let request_units = tracing::field::Empty;
+        let span = tracing::debug_span!("request", collection, operation, request_units).entered();
         match self.charge(0.0) {
-            Duration::ZERO => Ok(()),
+            Duration::ZERO => Ok(Request {
+                budget: self,
+                span,
+                stats: Stats::default(),
+            }),
             retry_after => Err(Error::Throttled { retry_after }),
         }
     }
 
     /// Takes `units`, and says how long it is until another operation can start.
-    pub fn charge(&self, units: f64) -> Duration {
+    fn charge(&self, units: f64) -> Duration {
         let spend = || {
             self.account
                 .lock()

@@ -1,16 +1,21 @@
-//! The list of a store's collections: a keyspace from each name to a JSON description.
+//! The list of a store's collections: keyspaces from each name to its description, and to its map
+//! of partitions, both in JSON.
 
 use std::collections::HashSet;
 
 use chainleaf_bwtree::{Batch, Database, Durability, Keyspace, KeyspaceOptions};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::map::Map;
+use crate::partition_key::PartitionKey;
 use crate::properties::Rules;
 use crate::{Error, Result};
 
-const KEYSPACE: &str = "collections";
+const DESCRIPTIONS: &str = "collections";
+const MAPS: &str = "collection maps";
 /// The version of a description, and of everything in the collection's own keyspaces.
-const FORMAT_VERSION: u32 = 1;
+pub(crate) const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Description {
@@ -19,6 +24,7 @@ pub(crate) struct Description {
     pub number: u32,
     /// What its property index covers.
     pub properties: Rules,
+    pub partition_key: PartitionKey,
     /// How many vector indexes it has ever had.
     pub indexes_made: u32,
     pub indexes: Vec<IndexDescription>,
@@ -52,11 +58,12 @@ pub(crate) enum Phase {
 }
 
 impl Description {
-    pub fn new(number: u32, properties: Rules) -> Self {
+    pub fn new(number: u32, properties: Rules, partition_key: PartitionKey) -> Self {
         Self {
             version: FORMAT_VERSION,
             number,
             properties,
+            partition_key,
             indexes_made: 0,
             indexes: Vec::new(),
         }
@@ -70,27 +77,42 @@ impl Description {
         self.keyspace_name(&format!("index {index}"))
     }
 
-    fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u32,
-        }
-        let description = match serde_json::from_slice(bytes) {
-            Ok(Versioned { version }) if version != FORMAT_VERSION => Err(format!(
-                "it has format version {version}, and this release reads version {FORMAT_VERSION}"
-            )),
-            _ => serde_json::from_slice(bytes)
-                .map_err(|error| format!("its description is malformed: {error}")),
-        };
-        description.map_err(|reason| Error::Unreadable {
-            collection: name.to_owned(),
-            reason,
-        })
+    /// The name of the part of the database that holds one of its partitions.
+    pub fn part_name(&self, partition: u32) -> String {
+        format!("collection-{}-{partition}", self.number)
     }
 }
 
+/// The numbers of the collection and of the partition that a part of the database is named for.
+pub(crate) fn parse_part_name(name: &str) -> Option<(u32, u32)> {
+    let (collection, partition) = name.strip_prefix("collection-")?.split_once('-')?;
+    collection.parse().ok().zip(partition.parse().ok())
+}
+
+/// Reads the JSON of `what` the collection called `name` has.
+fn decode<T: DeserializeOwned>(name: &str, what: &str, bytes: &[u8]) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let decoded = match serde_json::from_slice(bytes) {
+        Ok(Versioned { version }) if version != FORMAT_VERSION => Err(format!(
+            "its {what} has format version {version}, and this release reads version {FORMAT_VERSION}"
+        )),
+        _ => serde_json::from_slice(bytes)
+            .map_err(|error| format!("its {what} is malformed: {error}")),
+    };
+    decoded.map_err(|reason| Error::Unreadable {
+        collection: name.to_owned(),
+        reason,
+    })
+}
+
 #[derive(Clone, Debug)]
-pub(crate) struct Catalog(Keyspace);
+pub(crate) struct Catalog {
+    descriptions: Keyspace,
+    maps: Keyspace,
+}
 
 impl Catalog {
     /// `None` if no collection was ever made in `database`.
@@ -98,40 +120,69 @@ impl Catalog {
         let exists = database
             .keyspace_names()
             .iter()
-            .any(|name| name == KEYSPACE);
+            .any(|name| name == DESCRIPTIONS);
         exists.then(|| Self::open_or_create(database)).transpose()
     }
 
     pub fn open_or_create(database: &Database) -> Result<Self> {
-        Ok(Self(database.keyspace(KEYSPACE, KeyspaceOptions::new())?))
+        // In this order, so that whoever finds the second finds both.
+        let maps = database.keyspace(MAPS, KeyspaceOptions::new())?;
+        Ok(Self {
+            maps,
+            descriptions: database.keyspace(DESCRIPTIONS, KeyspaceOptions::new())?,
+        })
     }
 
     pub fn get(&self, name: &str) -> Result<Option<Description>> {
-        self.0
+        self.descriptions
             .get(name)?
-            .map(|bytes| Description::decode(name, &bytes))
+            .map(|bytes| decode(name, "description", &bytes))
             .transpose()
+    }
+
+    pub fn map(&self, name: &str) -> Result<Map> {
+        let Some(bytes) = self.maps.get(name)? else {
+            return Ok(Map::default());
+        };
+        let reason = "its map of partitions does not cover each hash once".to_owned();
+        let map = Some(decode(name, "map of partitions", &bytes)?).filter(Map::is_sound);
+        map.ok_or_else(|| Error::Unreadable {
+            collection: name.to_owned(),
+            reason,
+        })
+    }
+
+    /// Returns when `map` is durable.
+    pub fn put_map(&self, database: &Database, name: &str, map: &Map) -> Result<()> {
+        let mut batch = database.batch().durability(Durability::Synced);
+        batch.put(
+            &self.maps,
+            name,
+            serde_json::to_vec(map).expect("a map is plain data"),
+        );
+        Ok(batch.commit()?)
     }
 
     /// Every collection, in order of name.
     pub fn list(&self) -> Result<Vec<(String, Description)>> {
-        let entries = self.0.iter().map(|entry| {
+        let entries = self.descriptions.iter().map(|entry| {
             let entry = entry?;
             let name = String::from_utf8_lossy(entry.key()).into_owned();
-            Description::decode(&name, entry.value()).map(|description| (name, description))
+            decode(&name, "description", entry.value()).map(|description| (name, description))
         });
         entries.collect()
     }
 
-    /// Forgets a collection, durably, and then drops its keyspaces.
+    /// Forgets a collection, durably, and then drops its keyspaces and partitions.
     pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
         let mut batch = database.batch().durability(Durability::Synced);
-        batch.delete(&self.0, name);
+        batch.delete(&self.descriptions, name);
+        batch.delete(&self.maps, name);
         batch.commit()?;
         self.sweep(database)
     }
 
-    /// Drops the keyspaces of collections that are not listed. A crash can leave those behind, and
+    /// Drops the keyspaces and partitions of collections that are not listed. A crash can leave those behind, and
     /// a new collection with the same number would find them.
     pub fn sweep(&self, database: &Database) -> Result<()> {
         let listed: HashSet<u32> = self
@@ -152,12 +203,17 @@ impl Catalog {
                 database.drop_keyspace(&keyspace)?;
             }
         }
+        for part in database.part_names()? {
+            if parse_part_name(&part).is_some_and(|(number, _)| !listed.contains(&number)) {
+                database.remove_part(&part)?;
+            }
+        }
         Ok(())
     }
 
     pub fn put(&self, batch: &mut Batch, name: &str, description: &Description) {
         batch.put(
-            &self.0,
+            &self.descriptions,
             name,
             serde_json::to_vec(description).expect("a description is plain data"),
         );

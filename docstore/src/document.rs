@@ -6,9 +6,10 @@ use crate::path::Path;
 use crate::{Element, Error, InvalidDocument, Result};
 
 /// A JSON object and its id.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Document {
     pub(crate) id: String,
+    #[serde(with = "crate::wire::json")]
     pub(crate) body: Value,
     pub(crate) vectors: Vec<(Path, Vec<f32>)>,
 }
@@ -53,6 +54,11 @@ impl Document {
     /// Its id.
     pub fn id(&self) -> &str {
         &self.id
+    }
+
+    /// Its JSON, with `null` for each vector that was given apart.
+    pub fn body(&self) -> &Value {
+        &self.body
     }
 
     /// Its JSON, with the vectors that were given apart put in.

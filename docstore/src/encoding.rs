@@ -1,4 +1,4 @@
-//! The bytes of a stored document: its version, its id, and then its body.
+//! The bytes of a stored document: its version, its ordinal less its number, its id, and its body.
 //!
 //! A value is a tag and what the tag calls for. Versions, whole numbers and lengths are LEB128.
 //!
@@ -14,7 +14,7 @@
 use chainleaf_lss::codec::Decoder;
 use serde_json::{Map, Number, Value};
 
-use crate::{InvalidDocument, Version};
+use crate::InvalidDocument;
 
 /// The most bytes that a stored document can take, its indexed vectors aside.
 pub const DOCUMENT_BYTES_MAX: usize = 16 << 20;
@@ -33,23 +33,30 @@ const STRING: u8 = 6;
 const ARRAY: u8 = 7;
 const OBJECT: u8 = 8;
 
-pub(crate) fn encode(version: Version, id: &str, body: &Value) -> Result<Vec<u8>, InvalidDocument> {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub version: u64,
+    /// By how much the document's ordinal is ahead of its number.
+    pub lead: u64,
+}
+
+pub(crate) fn encode(header: Header, id: &str, body: &Value) -> Result<Vec<u8>, InvalidDocument> {
     if !body.is_object() {
         return Err(InvalidDocument::NotAnObject);
     }
     if !(1..=ID_BYTES_MAX).contains(&id.len()) {
         return Err(InvalidDocument::IdLength);
     }
-    Encoder::run(version, id, body, DOCUMENT_BYTES_MAX)
+    Encoder::run(header, id, body, DOCUMENT_BYTES_MAX)
 }
 
 /// Encodes a stored document that has been given its vectors back, which no limit may prevent.
 pub(crate) fn encode_any_size(
-    version: Version,
+    header: Header,
     id: &str,
     body: &Value,
 ) -> Result<Vec<u8>, InvalidDocument> {
-    Encoder::run(version, id, body, usize::MAX)
+    Encoder::run(header, id, body, usize::MAX)
 }
 
 struct Encoder {
@@ -59,7 +66,7 @@ struct Encoder {
 
 impl Encoder {
     fn run(
-        version: Version,
+        header: Header,
         id: &str,
         body: &Value,
         bytes_max: usize,
@@ -68,7 +75,8 @@ impl Encoder {
             out: Vec::with_capacity(256),
             bytes_max,
         };
-        encoder.number(version.0);
+        encoder.number(header.version);
+        encoder.number(header.lead);
         encoder.bytes_max = bytes_max.saturating_add(encoder.out.len());
         encoder.text(id)?;
         encoder.value(body, DEPTH_MAX).map(|()| encoder.out)
@@ -139,8 +147,9 @@ impl Encoder {
 
 /// A stored document whose body has not been decoded.
 pub(crate) struct Record<'a> {
-    pub version: Version,
+    pub header: Header,
     pub id: &'a str,
+    pub bytes: usize,
     body: Decoder<'a>,
 }
 
@@ -148,8 +157,12 @@ impl<'a> Record<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut body = Decoder::new(bytes);
         Some(Self {
-            version: Version(number(&mut body)?),
+            header: Header {
+                version: number(&mut body)?,
+                lead: number(&mut body)?,
+            },
             id: text(&mut body)?,
+            bytes: bytes.len(),
             body,
         })
     }
@@ -210,10 +223,10 @@ fn value(fields: &mut Decoder<'_>, levels_left: usize) -> Option<Value> {
 pub fn fuzz_record(bytes: &[u8]) {
     let decode = |bytes: &[u8]| {
         Record::parse(bytes)
-            .and_then(|record| Some((record.version, record.id.to_owned(), record.body()?)))
+            .and_then(|record| Some((record.header, record.id.to_owned(), record.body()?)))
     };
-    if let Some((version, id, body)) = decode(bytes) {
-        let again = encode_any_size(version, &id, &body).expect("it was within the limits");
-        assert_eq!(decode(&again), Some((version, id, body)));
+    if let Some((header, id, body)) = decode(bytes) {
+        let again = encode_any_size(header, &id, &body).expect("it was within the limits");
+        assert_eq!(decode(&again), Some((header, id, body)));
     }
 }

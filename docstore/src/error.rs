@@ -8,7 +8,7 @@ use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVe
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why an operation failed. A write that fails is made whole or not at all, and only a failure of
-/// the disk leaves open which.
+/// the disk leaves open which. In a collection with several partitions, that holds for each.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -34,12 +34,33 @@ pub enum Error {
         /// The version that it has, if it exists.
         found: Option<Version>,
     },
+    /// Several partition keys have a document with this id, and none was named.
+    #[error("several partition keys have a document {:?}; name one", excerpt(.0))]
+    AmbiguousId(String),
+    /// A number of partitions, or the value of a partition key, was refused.
+    #[error("{0}")]
+    InvalidPartitioning(String),
+    /// A cluster's transport could not get a partition's answer, or that was an error.
+    #[error("{0}")]
+    Transport(std::sync::Arc<dyn std::error::Error + Send + Sync>),
+    /// A cluster's client has another map of partitions than the store has.
+    #[error("collection {:?} has been repartitioned; open it again", excerpt(.0))]
+    StaleMap(String),
+    /// A cluster's client and a worker do not understand each other.
+    #[error(
+        "a message was not understood; the client and the workers must have one release of Chainleaf"
+    )]
+    InvalidMessage,
+    /// A cluster cannot do this.
+    #[error("{0}")]
+    Unsupported(&'static str),
     /// The text of a query or a filter was refused.
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
     /// A continuation is damaged, or came from another query or collection, or from before the vector
-    /// index that it uses was added or dropped.
-    #[error("the continuation is damaged, or belongs to another query or index")]
+    /// index that it uses was added or dropped. One whose page was not final also ends with a split or
+    /// a merge of a partition that it had not finished.
+    #[error("the continuation is damaged, or belongs to another query, index or partition")]
     InvalidContinuation,
     /// A policy is malformed, or contradicts the collection.
     #[error("the policy cannot be used: {0}")]
@@ -132,6 +153,12 @@ pub enum InvalidDocument {
     /// A vector was given for a path that leads through something other than an object.
     #[error("a vector cannot be put at {0}, because a step of that path is not an object")]
     NoPlaceForVector(String),
+    /// A level of its partition key is an array, an object or a string of 2 KiB or more.
+    #[error("the partition key {0} must be null, a boolean, a number, or a string of under 2 KiB")]
+    PartitionKey(String),
+    /// A patch would give it another partition key.
+    #[error("a patch cannot change the partition key")]
+    PartitionKeyChanged,
     /// A change of a patch cannot be made.
     #[error("cannot patch {path}: {cause}")]
     Patch {

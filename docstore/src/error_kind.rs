@@ -21,7 +21,7 @@ pub enum ErrorKind {
     ReadOnly,
     /// The collection is over its budget of request units.
     Throttled,
-    /// The disk failed, or the host that stands in for it.
+    /// The disk failed, or the host or the cluster that stands in for it.
     Storage,
     /// What is stored is damaged, or in the format of a later release.
     Unreadable,
@@ -40,10 +40,15 @@ impl Error {
             | Self::InvalidContinuation
             | Self::InvalidPolicy(_)
             | Self::InvalidName
+            | Self::AmbiguousId(_)
+            | Self::InvalidPartitioning(_)
+            | Self::InvalidMessage
+            | Self::Unsupported(_)
             | Self::ReservedName(_)
             | Self::InvalidPath(_) => ErrorKind::Invalid,
             Self::NoSuchCollection(_) | Self::NoSuchIndex { .. } => ErrorKind::NotFound,
-            Self::Conflict { .. } | Self::IndexExists(_) => ErrorKind::Conflict,
+            Self::Conflict { .. } | Self::IndexExists(_) | Self::StaleMap(_) => ErrorKind::Conflict,
+            Self::Transport(_) => ErrorKind::Storage,
             Self::InUse(_) => ErrorKind::Busy,
             Self::Throttled { .. } => ErrorKind::Throttled,
             Self::Unreadable { .. } => ErrorKind::Unreadable,
@@ -69,9 +74,9 @@ fn of_index(error: &IndexError) -> ErrorKind {
 
 fn of_tree(error: &TreeError) -> ErrorKind {
     match error {
-        TreeError::Storage(StorageError::NotFound { .. }) | TreeError::NoSuchKeyspace { .. } => {
-            ErrorKind::NotFound
-        }
+        TreeError::Storage(StorageError::NotFound { .. })
+        | TreeError::NoSuchKeyspace { .. }
+        | TreeError::NoSuchPart { .. } => ErrorKind::NotFound,
         TreeError::Storage(StorageError::Locked { .. }) => ErrorKind::Busy,
         TreeError::Storage(StorageError::Damaged { .. } | StorageError::UnknownVersion { .. }) => {
             ErrorKind::Unreadable

@@ -28,22 +28,32 @@
 //!
 //! A document and its index terms commit in one batch, which is synced before the call returns.
 //! Searches see it at once; the graph catches up in the background.
+//!
+//! A collection starts as one partition, and can be [split](Collection::repartition) while it is in use.
+//! The `serde` forms of this crate's types carry requests within a cluster, and hold for one release.
 
 mod budget;
 mod catalog;
+#[doc(hidden)]
+pub mod cluster;
 mod collection;
 mod document;
 mod encoding;
 mod error;
 mod error_kind;
+mod map;
 mod operation;
 mod order;
+mod partition;
+mod partition_key;
 mod patch;
 mod path;
 mod policy;
 mod properties;
+mod search;
 mod sql;
 mod store;
+mod wire;
 mod work;
 
 pub use chainleaf_bwtree::{Database, Durability, Options as DatabaseOptions};
@@ -52,8 +62,8 @@ pub use chainleaf_vectorindex::{
     Linker, Metric, Plan, Quantizer, UnknownName,
 };
 pub use collection::{
-    Checked, Collection, Continuation, Cursor, Documents, Fetched, Found, Hit, IndexInfo,
-    IndexState, Merger, Page, Rows, Search,
+    Collection, Continuation, Cursor, Documents, Fetched, Merger, PARTITIONS_MAX, Page,
+    PartitionInfo, Rows,
 };
 pub use document::Document;
 #[cfg(fuzzing)]
@@ -62,8 +72,10 @@ pub use encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
 pub use error::{Error, InvalidDocument, Result};
 pub use error_kind::ErrorKind;
 pub use operation::{Condition, Operation, Version, Written};
+pub use partition::{Checked, IndexInfo, IndexState};
 pub use patch::Patch;
 pub use policy::{Policy, VectorIndex};
+pub use search::{Found, Hit, Search};
 pub use sql::{Filter, InvalidQuery, Property, Sql};
 pub use store::Store;
 pub use work::{FilterPlan, Stats};

@@ -3,14 +3,14 @@
 use crate::{Document, Patch};
 
 /// One write of an atomic batch.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[must_use]
 pub struct Operation {
     pub(crate) action: Action,
     pub(crate) condition: Option<Condition>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Action {
     Upsert(Document),
     Patch(String, Patch),
@@ -50,6 +50,14 @@ impl Operation {
         }
     }
 
+    /// The document that it stores whole, if it does.
+    pub(crate) fn document(&self) -> Option<&Document> {
+        match &self.action {
+            Action::Upsert(document) => Some(document),
+            _ => None,
+        }
+    }
+
     pub(crate) fn id(&self) -> &str {
         match &self.action {
             Action::Upsert(document) => document.id(),
@@ -60,11 +68,13 @@ impl Operation {
 
 /// The number of the batch that last wrote a document. A collection never uses one twice, so a
 /// document that is deleted and stored again has a new version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Version(pub u64);
 
 /// What a write requires of the document that has its id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Condition {
     /// There is none.
@@ -86,10 +96,11 @@ impl Condition {
 }
 
 /// The result of a batch.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Written {
-    /// The version that every document which it stored now has.
+    /// The version that every document which it stored now has. On a cluster each partition counts
+    /// its own, and this is the greatest.
     pub version: Version,
     /// How many documents it deleted.
     pub deleted: u64,

@@ -81,8 +81,8 @@ pub(crate) fn equal(a: &Value, b: &Value) -> bool {
 }
 
 /// A value that orders by [`total`].
-#[derive(Clone, Debug)]
-pub(crate) struct Ordered(pub Value);
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Ordered(#[serde(with = "crate::wire::json")] pub Value);
 
 impl Ord for Ordered {
     fn cmp(&self, other: &Self) -> Ordering {

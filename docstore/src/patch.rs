@@ -11,11 +11,11 @@ use crate::{DEPTH_MAX, InvalidDocument};
 /// Changes to one document, made in order, all or none. They are those of Cosmos DB.
 ///
 /// A path is a JSON pointer, such as `/tags/0`. All of it but its last step must exist.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[must_use]
-pub struct Patch(Vec<(String, Change)>);
+pub struct Patch(#[serde(with = "crate::wire::json")] Vec<(String, Change)>);
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 enum Change {
     Add(Value),
     Set(Value),

@@ -2,11 +2,11 @@
 
 use serde_json::{Map, Value};
 
-use crate::sql::expr::Step;
+use crate::sql::expr::{Comparison, Expr, Operator, Step};
 use crate::{Error, Result};
 
 /// Property names, each after a slash. As in a JSON pointer, `~1` is a slash and `~0` a tilde.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Path {
     text: String,
     /// At least one.
@@ -50,6 +50,25 @@ impl Path {
 
     pub fn is(&self, steps: &[Step]) -> bool {
         steps.len() == self.steps.len() && self.touches(steps)
+    }
+
+    /// The values here for which `condition` is true, if it is true for just a list of them.
+    pub fn values_named_by<'a>(&self, condition: &'a Expr) -> Option<Vec<&'a Value>> {
+        match condition.parts()? {
+            (
+                Operator::Compare(Comparison::Equal) | Operator::In,
+                [Expr::Path(steps), values @ ..],
+            ) if self.is(steps) => values.iter().map(|value| value.as_constant()?).collect(),
+            (Operator::Or, either) => {
+                let lists = either
+                    .iter()
+                    .map(|condition| self.values_named_by(condition));
+                lists
+                    .collect::<Option<Vec<_>>>()
+                    .map(|lists| lists.concat())
+            }
+            _ => None,
+        }
     }
 
     pub fn as_str(&self) -> &str {

@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::error::excerpt;
+use crate::partition_key::PartitionKey;
 use crate::path::Path;
 use crate::properties::{Rule, Rules};
 use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, UnknownName};
@@ -18,6 +19,7 @@ use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, UnknownName};
 pub struct Policy {
     pub(crate) rules: Rules,
     pub(crate) indexes: Vec<VectorIndex>,
+    pub(crate) partition_key: Option<PartitionKey>,
 }
 
 /// A vector index, and where in a document it looks.
@@ -102,13 +104,26 @@ impl Policy {
         Ok(self)
     }
 
+    /// Sets the one to three paths whose values decide a document's partition, in place of its id.
+    /// Documents with different values are different documents, even if they have one id.
+    pub fn partition_key<P: Into<String>>(
+        self,
+        paths: impl IntoIterator<Item = P>,
+    ) -> Result<Self> {
+        let key = Vec::from_iter(paths.into_iter().map(Into::into)).try_into()?;
+        Ok(Self {
+            partition_key: Some(key),
+            ..self
+        })
+    }
+
     /// Its vector indexes.
     pub fn indexes(&self) -> &[VectorIndex] {
         &self.indexes
     }
 
-    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy` and `indexingPolicy`, or one object
-    /// that has the properties of both. An embedding that has no index gets a flat one.
+    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy` and `partitionKey`, or one
+    /// object that has the properties of the first two. An embedding that has no index gets a flat one.
     pub fn from_json(json: &Value) -> Result<Self> {
         let part = |name| json.get(name).unwrap_or(json);
         let embeddings: Vec<Embedding> = list(part("vectorEmbeddingPolicy"), "vectorEmbeddings")?;
@@ -116,6 +131,9 @@ impl Policy {
         let mut indexes: Vec<Index> = list(indexing, "vectorIndexes")?;
 
         let mut policy = Self::new();
+        if let paths @ [_, ..] = &list::<String>(&json["partitionKey"], "paths")?[..] {
+            policy = policy.partition_key(paths)?;
+        }
         if indexing["indexingMode"]
             .as_str()
             .is_some_and(|mode| mode.eq_ignore_ascii_case("none"))

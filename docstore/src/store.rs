@@ -7,16 +7,15 @@ use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
 use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Description};
-use crate::collection::Surroundings;
-use crate::properties::Rules;
-use crate::{Collection, Database, Durability, Error, ID_BYTES_MAX, Linker, Policy, Result};
+use crate::partition::{Partition, Surroundings};
+use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 
 /// A database of named [`Collection`]s.
 ///
 /// Clones are handles to the same store. It stays open until they and its collections are dropped.
 #[derive(Clone, Debug)]
 pub struct Store {
-    surroundings: Surroundings,
+    pub(crate) surroundings: Surroundings,
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
 }
 
@@ -77,13 +76,14 @@ impl Store {
 
     /// [`Self::collection`], making an empty one if there is none. Every path of its documents is indexed.
     pub fn collection_or_create(&self, name: &str) -> Result<Collection> {
-        self.find_or_create(name, Rules::default())
+        self.find_or_create(name, &Policy::new())
     }
 
     /// [`Self::collection_or_create`], and adds those vector indexes of `policy` that are missing.
-    /// The paths that a collection covers are fixed when it is made, so those must agree.
+    /// The paths that a collection covers, and its partition key, are fixed when it is made, so those
+    /// must agree.
     pub fn collection_with_policy(&self, name: &str, policy: &Policy) -> Result<Collection> {
-        let collection = self.find_or_create(name, policy.rules.clone())?;
+        let collection = self.find_or_create(name, policy)?;
         collection.conform_to(policy).map(|()| collection)
     }
 
@@ -103,7 +103,7 @@ impl Store {
         }
     }
 
-    fn find_or_create(&self, name: &str, rules: Rules) -> Result<Collection> {
+    fn find_or_create(&self, name: &str, policy: &Policy) -> Result<Collection> {
         self.find(name, |database| {
             if !(1..=ID_BYTES_MAX).contains(&name.len()) {
                 return Err(Error::InvalidName);
@@ -111,36 +111,31 @@ impl Store {
             let catalog = Catalog::open_or_create(database)?;
             catalog.sweep(database)?;
             let last = catalog.list()?.iter().map(|(_, other)| other.number).max();
-            let description = Description::new(last.map_or(0, |number| number + 1), rules);
-            // Its keyspaces come first, so that a read-only open finds those of any listed one.
-            let collection = Collection::open(
-                self.surroundings.clone(),
-                catalog.clone(),
-                name,
-                description.clone(),
-            )?;
-            let mut batch = database.batch().durability(Durability::Synced);
-            catalog.put(&mut batch, name, &description);
-            batch.commit()?;
-            Ok(collection)
+            let key = policy.partition_key.clone().unwrap_or_default();
+            let description = Description::new(
+                last.map_or(0, |number| number + 1),
+                policy.rules.clone(),
+                key,
+            );
+            Partition::create(self.surroundings.clone(), name, &description)?;
+            Ok((catalog, description))
         })
     }
 
     fn find(
         &self,
         name: &str,
-        missing: impl FnOnce(&Database) -> Result<Collection>,
+        missing: impl FnOnce(&Database) -> Result<(Catalog, Description)>,
     ) -> Result<Collection> {
         let mut open = self.open.lock();
         if let Some(collection) = open.get(name) {
             return Ok(collection.clone());
         }
-        let collection = match Catalog::open(self.database())? {
-            Some(catalog) if let Some(description) = catalog.get(name)? => {
-                Collection::open(self.surroundings.clone(), catalog, name, description)?
-            }
+        let (catalog, description) = match Catalog::open(self.database())? {
+            Some(catalog) if let Some(description) = catalog.get(name)? => (catalog, description),
             _ => missing(self.database())?,
         };
+        let collection = Collection::open(self.surroundings.clone(), catalog, name, description)?;
         open.insert(name.to_owned(), collection.clone());
         Ok(collection)
     }

@@ -23,7 +23,7 @@ const VECTOR_WRITE: f64 = 2.0;
 const GRAPH_WRITE: f64 = 50.0;
 
 /// How a search or a query was answered, and what that took.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// How a vector index was searched, if one was. Of several shards, it is the last one's way.
@@ -32,6 +32,8 @@ pub struct Stats {
     pub filter: FilterPlan,
     /// How many documents the filter matches, if that came to be known.
     pub matches: Option<u64>,
+    /// The partitions that were asked.
+    pub partitions: u64,
     /// The shards of a vector index that were searched.
     pub shards: u64,
     /// The reads of the property index. A large posting counts as several.
@@ -51,7 +53,18 @@ pub struct Stats {
 }
 
 /// How the documents that match a filter were found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[non_exhaustive]
 pub enum FilterPlan {
     /// There was no filter, or none but on the shard key.
@@ -93,6 +106,7 @@ impl Stats {
             "plan": self.plan.map_or("none".to_owned(), |plan| plan.to_string()),
             "filter": self.filter.to_string(),
             "matches": self.matches,
+            "partitions": self.partitions,
             "shards": self.shards,
             "posting_reads": self.posting_reads,
             "document_reads": self.document_reads,
@@ -101,6 +115,18 @@ impl Stats {
             "vector_reads": self.vector_reads,
             "request_units": (self.request_units * 100.0).round() / 100.0,
         })
+    }
+
+    /// The work of one request in two sets of partitions.
+    pub(crate) fn beside(mut self, other: Self) -> Self {
+        let matches = self.matches.zip(other.matches).map(|(a, b)| a + b);
+        let partitions = self.partitions + other.partitions;
+        self += other;
+        Self {
+            matches,
+            partitions,
+            ..self
+        }
     }
 
     pub(crate) fn add_search(&mut self, search: SearchStats) {
@@ -130,6 +156,7 @@ impl std::ops::AddAssign for Stats {
         self.plan = later.plan.or(self.plan);
         self.filter = self.filter.max(later.filter);
         self.matches = self.matches.or(later.matches);
+        self.partitions = self.partitions.max(later.partitions);
         self.shards += later.shards;
         self.posting_reads += later.posting_reads;
         self.document_reads += later.document_reads;

@@ -11,6 +11,7 @@ pub(crate) const NORM_MAX: f64 = 1e17;
 
 /// The type in which an index stores each component of a vector.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Element {
     /// Four bytes.

@@ -35,6 +35,7 @@ impl Drop for Open {
 
 /// The size of an index, and the state of its background work.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct IndexStats {
     /// The vectors that it holds.

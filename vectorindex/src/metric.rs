@@ -4,6 +4,7 @@ use multiversion::multiversion;
 
 /// How vectors are compared, and what a score means.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Metric {
     /// The cosine of the angle, from -1 to 1; highest is best. A zero vector scores 0.

@@ -9,6 +9,7 @@ pub const DIMENSIONS_MAX: usize = 4096;
 
 /// How an index finds neighbours.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum IndexKind {
     /// Compares the query with every full vector.
@@ -22,6 +23,7 @@ pub enum IndexKind {
 
 /// How vectors are shortened to codes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Quantizer {
     /// A few bits for each dimension of the rotated vector; the fewer dimensions, the more bits.
@@ -33,6 +35,7 @@ pub enum Quantizer {
 
 /// The shape of an index. Each field has a setter of its name.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 #[must_use]
 pub struct IndexOptions {
@@ -144,7 +147,8 @@ impl IndexOptions {
         element::check(vector, self.dimensions)
     }
 
-    pub(crate) fn vector_bytes(&self) -> usize {
+    /// The length of a stored vector.
+    pub fn vector_bytes(&self) -> usize {
         self.dimensions * self.element.bytes()
     }
 

@@ -8,6 +8,9 @@ use crate::output;
 /// Prints it on standard error, leaving out what did not happen.
 pub fn print(stats: &Stats) {
     for (name, value) in stats.to_json().as_object().into_iter().flatten() {
+        if name == "partitions" && *value == 1 {
+            continue;
+        }
         if name == "matches" && !value.is_null()
             || ![json!(0), json!("none"), Value::Null].contains(value)
         {

@@ -14,6 +14,7 @@ mod import;
 mod plot;
 mod queries;
 mod query;
+mod repartition;
 mod search;
 mod stats;
 
@@ -42,6 +43,7 @@ pub enum Command {
     Export(export::Export),
     Backup(backup::Backup),
     Compact(compact::Compact),
+    Repartition(repartition::Repartition),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  source <(chainleaf completions bash)")]
     Completions {
@@ -66,6 +68,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Export(export) => export.run(shared),
         Command::Backup(backup) => backup.run(shared),
         Command::Compact(compact) => compact.run(shared),
+        Command::Repartition(repartition) => repartition.run(shared),
         Command::Completions { shell } => {
             // The library panics if it cannot write.
             let mut script = Vec::new();

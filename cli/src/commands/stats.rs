@@ -22,6 +22,7 @@ impl Stats {
     pub fn run(self, shared: &Shared) -> Result<()> {
         let store = shared.open(&self.db, Access::Read)?;
         let (mut documents, mut collections, mut table) = (0, Vec::new(), Vec::new());
+        let mut partition_count = 0;
         for collection in shared.chosen_collections(&store)? {
             let (name, held, indexes) = (
                 collection.name(),
@@ -29,11 +30,37 @@ impl Stats {
                 collection.indexes()?,
             );
             documents += held;
-            collections.push(json!({"name": name, "documents": held, "indexes": indexes.iter().map(to_json).collect::<Value>()}));
+            let (partitions, key) = (collection.partitions()?, collection.partition_key());
+            partition_count += partitions.len();
+            let sizes = partitions.iter().map(|partition| json!({"number": partition.number, "documents": partition.documents, "bytes": partition.bytes}));
+            collections.push(json!({
+                "name": name,
+                "documents": held,
+                "indexes": indexes.iter().map(IndexInfo::to_json).collect::<Value>(),
+                "partition_key": key,
+                "partitions": sizes.collect::<Value>(),
+            }));
             table.push(vec![
                 format!("collection {name}"),
                 output::counted(held, "document"),
             ]);
+            if partitions.len() > 1 {
+                let largest = size(
+                    partitions
+                        .iter()
+                        .map(|partition| partition.bytes)
+                        .max()
+                        .unwrap_or(0),
+                );
+                table.push(vec![
+                    "  partitions".to_owned(),
+                    format!(
+                        "{} by {}; the largest has {largest}",
+                        partitions.len(),
+                        key.join(", ")
+                    ),
+                ]);
+            }
             table.extend(
                 indexes
                     .iter()
@@ -51,8 +78,7 @@ impl Stats {
                 "documents": documents,
                 "disk_bytes": disk.disk_bytes,
                 "live_bytes": disk.live_bytes,
-                // An embedded store is one partition.
-                "partitions": 1,
+                "partitions": partition_count.max(1),
                 "io": reads,
                 "direct_io": disk.direct_io,
                 "collections": collections,
@@ -75,35 +101,6 @@ impl Stats {
         ]);
         Ok(output::table(&table)?)
     }
-}
-
-fn to_json(
-    IndexInfo {
-        path,
-        shard_key,
-        options,
-        state,
-        stats,
-        ..
-    }: &IndexInfo,
-) -> Value {
-    json!({
-        "path": path,
-    "shard_key": shard_key,
-        "index": options.kind.to_string(),
-        "metric": options.metric.to_string(),
-        "dimensions": options.dimensions,
-        "element": options.element.to_string(),
-        "quantizer": options.quantizer.to_string(),
-        "code_bytes": stats.code_bytes,
-        "max_chain_length": options.edge_chain_length,
-        "vectors": stats.rows,
-        "backlog": stats.backlog,
-        "trainings": stats.trainings,
-        "filling": *state == IndexState::Filling,
-        "encoding": stats.encoding,
-        "sweeping": stats.sweeping,
-    })
 }
 
 fn describe(

@@ -7,6 +7,7 @@ mod formats;
 mod killed;
 mod manual;
 mod operating;
+mod partitions;
 mod public_files;
 mod queries;
 mod shell;

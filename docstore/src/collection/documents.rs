@@ -1,19 +1,20 @@
 //! Every document of a collection.
 
-use super::read::Moment;
+use super::reading::{Reach, Reading};
+use crate::partition::questions::Scan;
+use crate::partition::{Run, share_of};
 use crate::{Collection, Document, Error, Result};
 
 const PAGE_DOCUMENTS: usize = 256;
-const PAGE_BYTES: u64 = 1 << 20;
 
 /// The documents that a collection had when this was made, whole, in the order of their insertion.
 ///
 /// It ends after an error, except [`Error::Throttled`]: after that, it goes on where it was.
 #[must_use = "it reads nothing until it is advanced"]
 pub struct Documents {
+    reading: Reading,
     collection: Collection,
-    moment: Moment,
-    /// The number to go on from.
+    /// The ordinal to go on from.
     next: Option<u64>,
     ready: std::vec::IntoIter<Document>,
 }
@@ -27,33 +28,31 @@ impl std::fmt::Debug for Documents {
     }
 }
 
-impl Documents {
-    pub(super) fn new(collection: &Collection) -> Self {
-        Self {
-            collection: collection.clone(),
-            moment: collection.shared.moment(),
+impl Collection {
+    /// Every document, with its id.
+    pub fn documents(&self) -> Documents {
+        Documents {
+            reading: self.reading(Reach::All),
+            collection: self.clone(),
             next: Some(0),
             ready: Vec::new().into_iter(),
         }
     }
+}
 
-    /// Some documents, and the number to go on from, if there may be more.
-    fn page(&self, from: u64) -> Result<(Vec<Document>, Option<u64>)> {
-        let page = self
-            .collection
-            .shared
-            .read("scan", Some(&self.moment), |view| {
-                let mut page = Vec::new();
-                for stored in view.scan(from..u64::MAX) {
-                    let stored = view.whole(stored?)?;
-                    page.push(Document::new(stored.id, stored.body));
-                    if page.len() == PAGE_DOCUMENTS || view.stats().document_bytes > PAGE_BYTES {
-                        return Ok((page, Some(stored.number.0 + 1)));
-                    }
-                }
-                Ok((page, None))
-            });
-        Ok(page?.0)
+impl Documents {
+    /// Some documents, and the ordinal to go on from, if there may be more.
+    fn page(&mut self, ordinal: u64) -> Result<(Vec<Document>, Option<u64>)> {
+        let (stats, count) = (
+            &mut self.collection.begin("scan")?.stats,
+            share_of(PAGE_DOCUMENTS, self.reading.count()),
+        );
+        let Run { items, next } =
+            Run::interleave(self.reading.ask_all(stats, &Scan { ordinal, count })?);
+        Ok((
+            items.into_iter().map(|(_, document)| document).collect(),
+            next,
+        ))
     }
 }
 

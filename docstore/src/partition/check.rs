@@ -1,4 +1,4 @@
-//! Compares a collection's documents, ids and indexes with each other.
+//! Compares a partition's documents, ids and indexes with each other.
 
 use super::read::{COUNTS_KEY, View};
 use crate::Result;
@@ -21,17 +21,32 @@ pub struct Checked {
     /// The vectors that no walk of their graph can reach. Only a scan finds them. While an index has
     /// a backlog, the repairs that are in it may reconnect some.
     pub unreachable_vectors: u64,
-    /// The ids of the first hundred in each index.
+    /// The ids of the first hundred in each index of each partition.
     pub unreachable: Vec<String>,
 }
 
-pub(super) fn run(view: &View<'_>) -> Result<Checked> {
+impl Checked {
+    /// What was found in two partitions.
+    pub(crate) fn beside(mut self, other: Self) -> Self {
+        self.documents += other.documents;
+        self.vectors += other.vectors;
+        self.problems.extend(other.problems);
+        self.problems.truncate(PROBLEMS_MAX);
+        self.unreachable_vectors += other.unreachable_vectors;
+        self.unreachable.extend(other.unreachable);
+        self
+    }
+}
+
+/// The partition should have the documents with these `hashes`.
+pub(super) fn run(view: &View<'_>, hashes: &std::ops::RangeInclusive<u64>) -> Result<Checked> {
     let (mut checked, counts) = (Checked::default(), view.counts()?);
     let mut problems = Vec::new();
     let mut report =
         |problem: String| problems.extend((problems.len() < PROBLEMS_MAX).then_some(problem));
     let mut owned = vec![0; view.layout.indexes.len()];
     let (mut due_terms, mut terms) = (Digest::default(), Digest::default());
+    let (mut next_ordinal, mut record_bytes) = (0, 0);
     for document in view.scan(0..u64::MAX) {
         let document = document?;
         let id = excerpt(&document.id);
@@ -41,7 +56,18 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
             document.number,
             &document.body,
         );
-        if view.number_of(&document.id)? != Some(document.number)
+        let address = view.address(&document)?;
+        if !hashes.contains(&address.hash) {
+            report(format!("document {id:?} is in the wrong partition"));
+        }
+        if !(next_ordinal..counts.next_ordinal).contains(&document.ordinal()) {
+            report(format!("document {id:?} is out of order"));
+        }
+        (next_ordinal, record_bytes) = (
+            document.ordinal().saturating_add(1),
+            record_bytes + document.record_bytes as u64,
+        );
+        if view.number_of(&address.entry)? != Some(document.number)
             || document.number.0 >= counts.next_number
         {
             report(format!("document {id:?} is not listed under its id"));
@@ -70,7 +96,7 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
         }
     }
 
-    for entry in view.snapshot.iter(&view.collection.properties) {
+    for entry in view.snapshot.iter(&view.partition.properties) {
         let entry = entry?;
         if terms.add_posting(entry.key(), entry.value()).is_none() {
             report(format!(
@@ -86,8 +112,14 @@ pub(super) fn run(view: &View<'_>) -> Result<Checked> {
         ));
     }
 
+    if record_bytes != counts.record_bytes {
+        report(format!(
+            "the records have {record_bytes} bytes, and a count of {}",
+            counts.record_bytes
+        ));
+    }
     let mut ids = 0;
-    for entry in view.snapshot.iter(&view.collection.ids) {
+    for entry in view.snapshot.iter(&view.partition.ids) {
         ids += u64::from(entry?.key() != COUNTS_KEY);
     }
     if ids != checked.documents || counts.documents != checked.documents {

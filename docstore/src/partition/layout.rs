@@ -10,7 +10,7 @@ use crate::path::Path;
 use crate::{Durability, Error, IndexOptions, IndexStats, Result, VectorIndex};
 
 /// One of a collection's vector indexes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct IndexInfo {
     /// Where in a document its vector is.
@@ -25,8 +25,38 @@ pub struct IndexInfo {
     pub stats: IndexStats,
 }
 
+impl IndexInfo {
+    /// The object that the command line prints.
+    pub fn to_json(&self) -> serde_json::Value {
+        let Self {
+            path,
+            shard_key,
+            options,
+            state,
+            stats,
+        } = self;
+        serde_json::json!({
+            "path": path,
+            "shard_key": shard_key,
+            "index": options.kind.to_string(),
+            "metric": options.metric.to_string(),
+            "dimensions": options.dimensions,
+            "element": options.element.to_string(),
+            "quantizer": options.quantizer.to_string(),
+            "code_bytes": stats.code_bytes,
+            "max_chain_length": options.edge_chain_length,
+            "vectors": stats.rows,
+            "backlog": stats.backlog,
+            "trainings": stats.trainings,
+            "filling": *state == IndexState::Filling,
+            "encoding": stats.encoding,
+            "sweeping": stats.sweeping,
+        })
+    }
+}
+
 /// Whether an index has every document of its collection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum IndexState {
     /// Some that were stored before it was added are still to come.
@@ -110,6 +140,16 @@ impl Layout {
         self.indexes.iter().filter(|index| index.is_active())
     }
 
+    /// What [`Prepared`](super::Prepared) needs to know of each index.
+    pub fn shapes(&self) -> impl Iterator<Item = (&Path, Option<&IndexOptions>)> {
+        self.indexes.iter().map(|index| {
+            (
+                &index.path,
+                index.is_active().then(|| index.index.options()),
+            )
+        })
+    }
+
     /// The index on `path`, or else the only one.
     pub fn find(&self, path: Option<&str>) -> Result<&PathIndex> {
         let mut fitting = self
@@ -147,34 +187,41 @@ pub(super) fn commit(batch: Batch) -> Result<()> {
     Ok(batch.commit()?)
 }
 
-pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
+/// Whether `layout` has this index. How it is tuned does not count, so that the same call works after a
+/// default has changed.
+pub(super) fn has(layout: &Layout, wanted: &VectorIndex) -> Result<bool> {
+    let (path, shard_key) = wanted.paths()?;
+    let shape = |options: &IndexOptions| {
+        (
+            options.dimensions,
+            options.metric,
+            options.element,
+            options.kind,
+            options.quantizer,
+        )
+    };
+    let wanted = (&path, &shard_key, shape(&wanted.options));
+    Ok(layout
+        .active()
+        .any(|other| (&other.path, &other.shard_key, shape(other.index.options())) == wanted))
+}
+
+pub(super) fn add(partition: &Shared, wanted: &VectorIndex) -> Result<()> {
     let ((path, shard_key), options) = (wanted.paths()?, wanted.options.clone());
-    let _writers = collection.write_lock.lock();
-    let view = collection.view();
+    let _writers = partition.write_lock.lock();
+    let view = partition.view();
     let others = &view.layout.indexes;
     if let Some(other) = others.iter().find(|index| index.path.overlaps(&path)) {
-        // How it is tuned does not count, so that the same call works after a default has changed.
-        let shape = |options: &IndexOptions| {
-            (
-                options.dimensions,
-                options.metric,
-                options.element,
-                options.kind,
-                options.quantizer,
-            )
-        };
-        let is_same = other.is_active()
-            && (&other.path, &other.shard_key, shape(other.index.options()))
-                == (&path, &shard_key, shape(&options));
-        return is_same
+        return has(&view.layout, wanted)?
             .then_some(())
             .ok_or_else(|| Error::IndexExists(other.path.to_string()));
     }
-    // A vector is in its record at some times and not at others, so a shard cannot depend on it.
+    // A vector is in its record at some times and not at others, so no key can depend on it.
     for key in others
         .iter()
         .flat_map(|index| &index.shard_key)
         .chain(&shard_key)
+        .chain(view.layout.rest.partition_key.paths())
     {
         if let Some(vector) = others
             .iter()
@@ -183,7 +230,7 @@ pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
             .find(|vector| vector.overlaps(key))
         {
             return Err(Error::InvalidPolicy(format!(
-                "the shard key {key} overlaps the vector at {vector}"
+                "the shard or partition key {key} overlaps the vector at {vector}"
             )));
         }
     }
@@ -193,12 +240,12 @@ pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
         Surroundings {
             database, linker, ..
         },
-    ) = (layout.rest.indexes_made, &collection.surroundings);
+    ) = (layout.rest.indexes_made, &partition.surroundings);
     let name = layout.rest.index_name(number);
     // A crash may have come between making an index of this name and recording it.
     Index::destroy(database, &name)?;
     let index = Index::create(database, &name, options, linker)?;
-    let cap = collection.background_cores.lock();
+    let cap = partition.background_cores.lock();
     index.set_background_cores(*cap);
     let counts = view.counts()?;
     let phase = if counts.documents == 0 {
@@ -217,13 +264,13 @@ pub(super) fn add(collection: &Shared, wanted: &VectorIndex) -> Result<()> {
         phase,
         index,
     });
-    collection.publish(layout, collection.batch(Durability::Synced), commit)
+    partition.publish(layout, partition.batch(Durability::Synced), commit)
 }
 
 /// Stops the use of the index on `path`. The mover does the rest.
-pub(super) fn retire(collection: &Shared, path: &str) -> Result<()> {
-    let _writers = collection.write_lock.lock();
-    let layout = collection.layout();
+pub(super) fn retire(partition: &Shared, path: &str) -> Result<()> {
+    let _writers = partition.write_lock.lock();
+    let layout = partition.layout();
     if layout
         .indexes
         .iter()
@@ -231,11 +278,11 @@ pub(super) fn retire(collection: &Shared, path: &str) -> Result<()> {
     {
         return Ok(());
     }
-    let (index, _cap) = (layout.find(Some(path))?, collection.background_cores.lock());
+    let (index, _cap) = (layout.find(Some(path))?, partition.background_cores.lock());
     // Writers still wait for its backlog, and the drain waits for them.
     index.index.set_background_cores(None);
     let layout = layout.with_phase(index.number, Phase::Draining { next: 0 });
-    collection.publish(layout, collection.batch(Durability::Buffered), commit)
+    partition.publish(layout, partition.batch(Durability::Buffered), commit)
 }
 
 pub(super) fn describe(view: &View<'_>) -> Result<Vec<IndexInfo>> {

@@ -215,8 +215,8 @@ impl View<'_> {
     pub fn look_up(&self, lookup: &Lookup, reads_max: u64) -> Result<(Answer, bool)> {
         let mut reader = Reader {
             snapshot: &self.snapshot,
-            postings: &self.collection.properties,
-            collection: &self.collection.name,
+            postings: &self.partition.properties,
+            collection: &self.partition.name,
             reads_max,
             reads: 0,
             gave_up: false,

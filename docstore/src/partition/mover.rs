@@ -25,15 +25,15 @@ const STEP_BYTES: usize = 4 << 20;
 
 /// The thread that takes the steps when no caller does.
 pub(super) struct Mover {
-    collection: Arc<Shared>,
+    partition: Arc<Shared>,
     stop: Arc<AtomicBool>,
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
 }
 
 impl Mover {
-    pub fn new(collection: Arc<Shared>) -> Self {
+    pub fn new(partition: Arc<Shared>) -> Self {
         Self {
-            collection,
+            partition,
             stop: Arc::default(),
             thread: Mutex::default(),
         }
@@ -41,16 +41,16 @@ impl Mover {
 
     /// Makes sure that a thread is at work if there is any.
     pub fn resume(&self) -> Result<()> {
-        let (collection, mut thread) = (self.collection.clone(), self.thread.lock());
+        let (partition, mut thread) = (self.partition.clone(), self.thread.lock());
         // One that is running may be about to end, having seen no work. A failure would recur.
         drop(self.end(&mut thread));
-        if collection.surroundings.threads
-            && !collection.database().is_read_only()
-            && has_work(&collection.layout())
+        if partition.surroundings.threads
+            && !partition.database().is_read_only()
+            && has_work(&partition.layout())
         {
             let stop = self.stop.clone();
             let run = move || {
-                while !stop.load(Relaxed) && step(&collection)? {}
+                while !stop.load(Relaxed) && step(&partition)? {}
                 Ok(())
             };
             let spawned = std::thread::Builder::new()
@@ -77,18 +77,12 @@ impl Mover {
         }
     }
 
-    /// Takes steps until none is left.
-    pub fn finish(&self) -> Result<()> {
-        while step(&self.collection)? {}
-        Ok(())
-    }
-
     /// Takes steps until no dropped index is left.
     pub fn finish_draining(&self) -> Result<()> {
         let is_draining = |layout: &Layout| {
             !layout.rest.indexes.is_empty() || layout.indexes.iter().any(|index| !index.is_active())
         };
-        while is_draining(&self.collection.layout()) && step(&self.collection)? {}
+        while is_draining(&self.partition.layout()) && step(&self.partition)? {}
         Ok(())
     }
 }
@@ -96,7 +90,7 @@ impl Mover {
 impl Drop for Mover {
     fn drop(&mut self) {
         // Its step may be waiting for a capped linker.
-        self.collection.cap_background_work(None);
+        self.partition.cap_background_work(None);
         drop(self.end(&mut self.thread.lock()));
     }
 }
@@ -110,24 +104,24 @@ fn has_work(layout: &Layout) -> bool {
 }
 
 /// Takes one step, and says whether there was one to take.
-pub(super) fn step(collection: &Shared) -> Result<bool> {
-    let writers = collection.write_lock.lock();
-    let view = collection.view();
+pub(super) fn step(partition: &Shared) -> Result<bool> {
+    let writers = partition.write_lock.lock();
+    let view = partition.view();
     if let Some(drained) = view.layout.rest.indexes.first() {
         Index::destroy(
-            collection.database(),
+            partition.database(),
             &view.layout.rest.index_name(drained.number),
         )?;
         let (mut layout, mut batch) = (
             Layout::clone(&view.layout),
-            collection.batch(Durability::Buffered),
+            partition.batch(Durability::Buffered),
         );
         batch.delete_range(
-            &collection.shards,
+            &partition.shards,
             shards::prefix(drained.number)..shards::prefix(drained.number + 1),
         );
         layout.rest.indexes.remove(0);
-        collection.publish(layout, batch, layout::commit)?;
+        partition.publish(layout, batch, layout::commit)?;
     } else {
         // Draining comes first, since a caller is waiting for it.
         let unsettled = view
@@ -172,7 +166,7 @@ fn fill(view: &View<'_>, index: &PathIndex, range: Range<u64>) -> Result<()> {
     let (mut changes, end) = (index.index.changes(), range.end);
     let (mut shards, mut batch) = (
         Directory::default(),
-        view.collection.batch(Durability::Buffered),
+        view.partition.batch(Durability::Buffered),
     );
     let next = some_of(view, range, |document| {
         let Some(vector) = document.inline_vector(index) else {
@@ -191,16 +185,17 @@ fn fill(view: &View<'_>, index: &PathIndex, range: Range<u64>) -> Result<()> {
         index.number,
         next.map_or(Phase::Ready, |next| Phase::Filling { next, end }),
     );
-    view.collection.publish(layout, batch, |batch| {
+    view.partition.publish(layout, batch, |batch| {
         Ok(changes.commit(batch).map(drop)?)
     })
 }
 
 fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
     let (mut batch, mut terms) = (
-        view.collection.batch(Durability::Buffered),
+        view.partition.batch(Durability::Buffered),
         Updates::default(),
     );
+    let mut counts = view.counts()?;
     let next = some_of(view, next..u64::MAX, |mut document| {
         let old = document.body.clone();
         if !view.restore(index, &mut document)? {
@@ -208,25 +203,29 @@ fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
         }
         let Stored {
             number,
-            version,
+            header,
+            record_bytes,
             id,
             body,
         } = document;
-        let record = encoding::encode_any_size(version, &id, &body)
+        let record = encoding::encode_any_size(header, &id, &body)
             .map_err(|cause| Error::InvalidDocument { id, cause })?;
-        batch.put(&view.collection.documents, key(number), &record);
+        batch.put(&view.partition.documents, key(number), &record);
         terms.replace(
             &view.layout.rest.properties,
             number,
             Some(&old),
             Some(&body),
         );
+        counts.record_bytes =
+            (counts.record_bytes + record.len() as u64).saturating_sub(record_bytes as u64);
         Ok(record.len())
     })?;
-    terms.write(&view.collection.properties, &mut batch);
+    counts.write(view.partition, &mut batch);
+    terms.write(&view.partition.properties, &mut batch);
     let layout = view.layout.with_phase(
         index.number,
         next.map_or(Phase::Drained, |next| Phase::Draining { next }),
     );
-    view.collection.publish(layout, batch, layout::commit)
+    view.partition.publish(layout, batch, layout::commit)
 }

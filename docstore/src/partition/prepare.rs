@@ -2,11 +2,13 @@
 
 use serde_json::Value;
 
-use super::layout::Layout;
 use crate::document::vector_to_json;
-use crate::{Document, Element, InvalidDocument, InvalidVector, Result, Version, encoding};
+use crate::encoding::{self, Header};
+use crate::path::Path;
+use crate::{Document, Element, IndexOptions, InvalidDocument, InvalidVector, Result};
 
-pub(super) struct Prepared {
+pub(crate) struct Prepared {
+    pub header: Header,
     pub id: String,
     /// With `null` in place of each of `vectors`.
     pub body: Value,
@@ -16,24 +18,25 @@ pub(super) struct Prepared {
 }
 
 impl Prepared {
-    pub fn new(layout: &Layout, mut document: Document, version: Version) -> Result<Self> {
+    /// `indexes` has the path of each, and its options unless it is being dropped.
+    pub fn new<'a>(
+        indexes: impl Iterator<Item = (&'a Path, Option<&'a IndexOptions>)>,
+        mut document: Document,
+        header: Header,
+    ) -> Result<Self> {
         let mut vectors = Vec::new();
-        for index in &layout.indexes {
-            let vector = if index.is_active() {
-                document.vector(&index.path)?
-            } else {
-                None
-            };
-            if let Some(vector) = &vector {
+        for (path, options) in indexes {
+            let vector = options.map_or(Ok(None), |_| document.vector(path))?;
+            if let Some((vector, options)) = vector.as_ref().zip(options) {
                 let refuse = |cause| {
                     document.refuse(InvalidDocument::Vector {
-                        path: index.path.to_string(),
+                        path: path.to_string(),
                         cause,
                     })
                 };
-                index.index.options().admit(vector).map_err(refuse)?;
-                index.path.set(&mut document.body, Value::Null);
-                document.vectors.retain(|(path, _)| *path != index.path);
+                options.admit(vector).map_err(refuse)?;
+                path.set(&mut document.body, Value::Null);
+                document.vectors.retain(|(other, _)| other != path);
             }
             vectors.push(vector);
         }
@@ -50,9 +53,10 @@ impl Prepared {
             }
             path.set(&mut document.body, vector_to_json(&vector, Element::F32));
         }
-        let record = encoding::encode(version, &document.id, &document.body)
+        let record = encoding::encode(header, &document.id, &document.body)
             .map_err(|cause| document.refuse(cause))?;
         Ok(Self {
+            header,
             id: document.id,
             body: document.body,
             record,

@@ -1,60 +1,52 @@
-//! Makes one page of a query.
+//! Makes a partition's share of one page of a query.
 
 use std::time::Instant;
 
 use chainleaf_vectorindex::DocumentId;
-use serde_json::Value;
 
-use super::{Content, Continuation, Rank, keep_best};
-use crate::collection::matches::{Deadline, Needs, Test};
-use crate::collection::read::{Stored, View};
-use crate::collection::search::{Lookahead, Size, Target, nearest};
+use super::Run;
+use super::matches::{Deadline, Needs, Test};
+use super::questions::{Delivered, NextRows};
+use super::read::{Stored, View};
+use super::search::{Lookahead, Position, Scored, Target, nearest};
 use crate::document::float_to_json;
 use crate::order::Ordered;
 use crate::properties::Answer;
+use crate::search::Size;
 use crate::sql::aggregate::Subtotal;
 use crate::sql::distance::Distance;
 use crate::sql::eval::Scope;
 use crate::sql::expr::{Expr, Operator};
 use crate::sql::functions::Function;
+use crate::sql::rank::{Rank, keep_best};
 use crate::sql::statement::Statement;
 use crate::{Error, Metric, Result, Sql};
 
-const PAGE_ROWS: usize = 256;
-
 /// What later pages need not work out again, as long as they read the same snapshot.
 #[derive(Debug, Default)]
-pub(in crate::collection) struct Memo {
+pub(crate) struct Memo {
     candidates: Option<Answer>,
-    ahead: Lookahead,
+    pub(super) ahead: Lookahead,
 }
 
-pub(in crate::collection) fn run(
-    view: &View<'_>,
-    sql: &Sql,
-    from: Option<&Continuation>,
-    memo: &mut Memo,
-) -> Result<(Content, Option<Continuation>)> {
-    let statement = &*sql.statement;
-    let mut execution = Execution {
-        view,
-        sql,
-        statement,
-        needs: Needs::of(&view.layout, [&statement.result]),
-        deadline: Deadline(Instant::now().checked_add(sql.time_budget)),
-        memo,
-        token: from.cloned().unwrap_or_default(),
-        has_more: false,
-    };
-    execution.token.fingerprint = execution.fingerprint();
-    if from.is_some_and(|token| token.fingerprint != execution.token.fingerprint) {
-        return Err(Error::InvalidContinuation);
-    }
-    let content = execution.page()?;
-    Ok((content, execution.has_more.then_some(execution.token)))
+/// Where a partition goes on with a query whose rows are not final as they come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Bookmark {
+    pub position: Position,
+    /// One more than the number of the index that it searches, or 0. A position means something else
+    /// to another.
+    pub index: u32,
 }
 
-struct Execution<'a> {
+/// What a partition made of the documents that it got to.
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Partial {
+    pub best: Vec<(Rank, Ordered)>,
+    pub subtotals: Vec<Subtotal>,
+    pub next: Option<Bookmark>,
+}
+
+pub(super) struct Execution<'a> {
     view: &'a View<'a>,
     sql: &'a Sql,
     statement: &'a Statement,
@@ -63,62 +55,50 @@ struct Execution<'a> {
     deadline: Deadline,
     memo: &'a mut Memo,
     /// Where the page starts, and then where it ended.
-    token: Continuation,
+    position: Position,
     has_more: bool,
 }
 
 impl<'a> Execution<'a> {
-    /// A position means something else to another query, and to another plan for this one.
-    fn fingerprint(&self) -> u32 {
-        let mut hasher = crc32fast::Hasher::new_with_initial(self.sql.fingerprint);
-        hasher.update(self.view.collection.name.as_bytes());
-        if let Some(target) = self.target() {
-            hasher.update(&target.index.number.to_le_bytes());
-            hasher.update(&[self.pages_through().into()]);
+    pub fn new(view: &'a View<'a>, sql: &'a Sql, memo: &'a mut Memo) -> Self {
+        Self {
+            view,
+            sql,
+            statement: &sql.statement,
+            needs: Needs::of(&view.layout, [&sql.statement.result]),
+            deadline: Deadline(Instant::now().checked_add(sql.time_budget)),
+            memo,
+            position: Position::default(),
+            has_more: false,
         }
-        hasher.finalize()
     }
 
-    fn pages_through(&self) -> bool {
-        self.statement.limit.is_none() || self.statement.distinct || self.sql.page_size.is_some()
-    }
-
-    fn page(&mut self) -> Result<Content> {
-        let statement = self.statement;
-        if !statement.aggregates.is_empty() {
-            return self.aggregate().map(Content::Subtotals);
+    pub fn advance(mut self, from: Bookmark) -> Result<Partial> {
+        let index = self.target().map_or(0, |target| target.index.number + 1);
+        if from != Bookmark::default() && from.index != index {
+            return Err(Error::InvalidContinuation);
         }
-        if !statement.has_source || statement.limit == Some(0) {
-            let scope = Scope::default();
-            let row = scope
-                .owned(&statement.result)
-                .filter(|_| scope.holds(&statement.condition));
-            return Ok(Content::Final(
-                row.filter(|_| self.count_row()).into_iter().collect(),
-            ));
+        let mut partial = Partial::default();
+        self.position = from.position;
+        if !self.statement.aggregates.is_empty() {
+            partial.subtotals = self.aggregate()?;
+        } else if let Some(best) = self.rank(None)? {
+            partial.best = best;
+        } else {
+            // Results are worked out for the best rows alone. If one of those is undefined, it must
+            // not take a place, so the ranking is done again with that as a condition.
+            self.position = from.position;
+            let is_defined = Expr::apply(
+                Function::operator("IS_DEFINED"),
+                vec![self.statement.result.clone()],
+            );
+            partial.best = self.rank(Some(&is_defined))?.unwrap_or_default();
         }
-        if statement.order.is_empty() {
-            return self.stream().map(Content::Final);
-        }
-        if self.pages_through()
-            && let Some(target) = self.target()
-        {
-            return self.page_through(&target).map(Content::Final);
-        }
-        // Results are worked out for the best rows alone. If one of those is undefined, it must
-        // not take a place, so the ranking is done again with that as a condition.
-        let start = self.token.clone();
-        if let Some(rows) = self.rank(None)? {
-            return Ok(Content::Ranked(rows));
-        }
-        self.token = start;
-        let is_defined = Expr::apply(
-            Function::operator("IS_DEFINED"),
-            vec![statement.result.clone()],
-        );
-        Ok(Content::Ranked(
-            self.rank(Some(&is_defined))?.unwrap_or_default(),
-        ))
+        partial.next = self.has_more.then_some(Bookmark {
+            position: self.position,
+            index,
+        });
+        Ok(partial)
     }
 
     fn conditions(&self) -> Vec<&'a Expr> {
@@ -167,93 +147,58 @@ impl<'a> Execution<'a> {
         let (candidates, test) = (self.candidates()?, Test::new(self.view, self.conditions()));
         let next = test.each(
             &candidates,
-            self.token.position.number,
+            self.position.number,
             self.deadline,
             |document| visit(self, document),
         )?;
         self.memo.candidates = Some(candidates);
-        (self.has_more, self.token.position.number) = (next.is_some(), next.unwrap_or_default());
+        (self.has_more, self.position.number) = (next.is_some(), next.unwrap_or_default());
         Ok(())
     }
 
-    fn result(&self, document: Stored) -> Result<Option<Value>> {
+    fn result(&self, document: Stored) -> Result<Option<Ordered>> {
         let loaded = self.needs.load(self.view, document)?;
         Ok(match &self.statement.result {
-            Expr::Path(steps) if steps.is_empty() => Some(loaded.stored.body),
-            result => loaded.scope().owned(result),
+            Expr::Path(steps) if steps.is_empty() => Some(Ordered(loaded.stored.body)),
+            result => loaded.scope().owned(result).map(Ordered),
         })
     }
 
-    /// How many rows are needed. With `DISTINCT`, only the merger can tell.
-    fn end(&self) -> u64 {
-        if self.statement.distinct {
-            u64::MAX
-        } else {
-            self.statement.end()
-        }
-    }
-
-    /// Counts a final row, and says whether it is one to return.
-    fn count_row(&mut self) -> bool {
-        self.token.passed += 1;
-        self.statement.distinct
-            || (self.token.passed > self.statement.offset && self.token.passed <= self.end())
-    }
-
-    fn page_rows(&self) -> usize {
-        self.sql.page_size.map_or(PAGE_ROWS, usize::from)
-    }
-
-    fn stream(&mut self) -> Result<Vec<Value>> {
-        let mut rows = Vec::new();
+    pub fn stream(mut self, ordinal: u64, count: usize) -> Result<Run<Ordered>> {
+        let mut items = Vec::new();
+        self.position.number = self.view.number_from(ordinal)?;
         self.each(|this, document| {
-            rows.extend(this.result(document)?.filter(|_| this.count_row()));
-            Ok(rows.len() >= this.page_rows() || this.token.passed >= this.end())
+            let ordinal = document.ordinal();
+            items.extend(this.result(document)?.map(|row| (ordinal, row)));
+            Ok(items.len() >= count)
         })?;
-        self.has_more &= self.token.passed < self.end();
-        Ok(rows)
+        let next = self.has_more.then_some(DocumentId(self.position.number));
+        Ok(Run {
+            items,
+            next: self.view.ordinals(next.as_slice())?.pop(),
+        })
     }
 
-    fn page_through(&mut self, target: &Target<'_>) -> Result<Vec<Value>> {
-        let skipped = if self.statement.distinct {
-            0
-        } else {
-            self.statement.offset.saturating_sub(self.token.passed)
+    pub fn page_through(self, delivered: &Delivered<'_>, count: usize) -> Result<Option<NextRows>> {
+        let Some(target) = self.target() else {
+            return Ok(None);
         };
-        let count = skipped
-            .saturating_add(self.page_rows() as u64)
-            .min(self.end().saturating_sub(self.token.passed));
-        let (view, count) = (self.view, count.try_into().unwrap_or(usize::MAX));
-        let best = self
-            .memo
-            .ahead
-            .peek(view, target, &self.token.delivered, count)?;
-        let mut rows = Vec::new();
-        for document in view.in_groups(
-            best.iter()
-                .map(|row| row.number)
-                .collect::<Vec<_>>()
-                .into_iter(),
-        ) {
-            rows.extend(self.result(document?)?.filter(|_| self.count_row()));
-        }
-        self.has_more = self.memo.ahead.deliver(&mut self.token.delivered, count)
-            && self.token.passed < self.end();
-        Ok(rows)
+        let (best, has_more) = self.memo.ahead.peek(self.view, &target, delivered, count)?;
+        Ok(Some((self.results(ranks(&target, &best))?, has_more)))
     }
 
-    /// The best rows that meet `also` too. `None` if the result is undefined for one of them.
-    fn rank(&mut self, also: Option<&Expr>) -> Result<Option<Vec<(Rank, Value)>>> {
-        let ranks = match self.target() {
-            Some(target) => self.search(Target {
-                conditions: [&target.conditions, also.as_slice()].concat(),
-                ..target
-            })?,
-            None => self.sort(&Test::new(self.view, also.into_iter().collect()))?,
-        };
-        let numbers: Vec<_> = ranks.iter().map(|rank| DocumentId(rank.number)).collect();
+    /// The result for each of `ranks`, whose places go from numbers to ordinals.
+    fn results(&self, ranks: Vec<Rank>) -> Result<Vec<(Rank, Option<Ordered>)>> {
+        let numbers: Vec<_> = ranks.iter().map(|rank| DocumentId(rank.place)).collect();
         let row = |(rank, document): (_, Result<Stored>)| {
-            Ok(self.result(document?)?.map(|row| (rank, row)))
+            let document = document?;
+            Ok((
+                Rank {
+                    place: document.ordinal(),
+                    ..rank
+                },
+                self.result(document)?,
+            ))
         };
         ranks
             .into_iter()
@@ -262,28 +207,36 @@ impl<'a> Execution<'a> {
             .collect()
     }
 
-    fn search(&mut self, target: Target<'_>) -> Result<Vec<Rank>> {
-        let query = target.query(self.end().try_into().unwrap_or(usize::MAX));
-        let (best, next) = nearest(
-            self.view,
-            &target,
-            &query,
-            self.token.position,
-            self.deadline,
-        )?;
-        (self.has_more, self.token.position) = (next.is_some(), next.unwrap_or_default());
-        let metric = target.index.index.options().metric;
-        Ok(best
-            .iter()
-            .map(|row| Rank {
-                keys: vec![Some(score_key(metric, row.score))],
-                number: row.number.0,
-            })
+    /// The best rows that meet `also` too. `None` if the result is undefined for one of them.
+    fn rank(&mut self, also: Option<&Expr>) -> Result<Option<Vec<(Rank, Ordered)>>> {
+        let ranks = match self.target() {
+            Some(target) => self.search(Target {
+                conditions: [&target.conditions, also.as_slice()].concat(),
+                ..target
+            })?,
+            None => self.sort(&Test::new(self.view, also.into_iter().collect()))?,
+        };
+        Ok(self
+            .results(ranks)?
+            .into_iter()
+            .map(|(rank, row)| Some((rank, row?)))
             .collect())
     }
 
+    fn search(&mut self, target: Target<'_>) -> Result<Vec<Rank>> {
+        let query = target.query(
+            self.statement
+                .rows_needed()
+                .try_into()
+                .unwrap_or(usize::MAX),
+        );
+        let (best, next) = nearest(self.view, &target, &query, self.position, self.deadline)?;
+        (self.has_more, self.position) = (next.is_some(), next.unwrap_or_default());
+        Ok(ranks(&target, &best))
+    }
+
     fn sort(&mut self, also: &Test<'_>) -> Result<Vec<Rank>> {
-        let (statement, end, mut best) = (self.statement, self.end(), Vec::new());
+        let (statement, end, mut best) = (self.statement, self.statement.rows_needed(), Vec::new());
         let needs = Needs::of(
             &self.view.layout,
             statement.order.iter().map(|key| &key.expr),
@@ -297,7 +250,7 @@ impl<'a> Execution<'a> {
                 (
                     Rank {
                         keys,
-                        number: loaded.stored.number.0,
+                        place: loaded.stored.number.0,
                     },
                     (),
                 )
@@ -331,7 +284,7 @@ impl<'a> Execution<'a> {
         if !has_source {
             add(Scope::default(), Scope::default().holds(condition).into());
         } else if candidates.exact
-            && self.token.position.number == 0
+            && self.position.number == 0
             && !arguments().any(Expr::reads_document)
         {
             let all = || self.view.counts().map(|counts| counts.documents);
@@ -351,6 +304,16 @@ impl<'a> Execution<'a> {
         }
         Ok(subtotals)
     }
+}
+
+fn ranks(target: &Target<'_>, best: &[Scored]) -> Vec<Rank> {
+    let metric = target.index.index.options().metric;
+    best.iter()
+        .map(|row| Rank {
+            keys: vec![Some(score_key(metric, row.score))],
+            place: row.number.0,
+        })
+        .collect()
 }
 
 fn score_key(metric: Metric, score: f32) -> Ordered {

@@ -1,4 +1,4 @@
-//! Reads of a collection as of one instant.
+//! Reads of a partition as of one instant.
 
 use std::cell::{RefCell, RefMut};
 use std::ops::Range;
@@ -12,24 +12,34 @@ use serde_json::Value;
 use super::layout::{Layout, PathIndex};
 use super::shared::Shared;
 use crate::document::{vector_from_json, vector_to_json};
-use crate::encoding::Record;
+use crate::encoding::{Header, Record};
+use crate::partition_key::Address;
 use crate::{Result, Stats, Version};
 
 /// No id is empty, so this key of the `ids` keyspace is free.
 pub(super) const COUNTS_KEY: &[u8] = b"";
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Counts {
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Counts {
     pub documents: u64,
     pub next_number: u64,
     pub last_version: u64,
+    pub next_ordinal: u64,
+    /// The length of all the records.
+    pub record_bytes: u64,
 }
 
 impl Counts {
-    pub fn write(self, collection: &Shared, batch: &mut Batch) {
-        let fields = [self.documents, self.next_number, self.last_version];
+    pub(super) fn write(self, partition: &Shared, batch: &mut Batch) {
+        let fields = [
+            self.documents,
+            self.next_number,
+            self.last_version,
+            self.next_ordinal,
+            self.record_bytes,
+        ];
         batch.put(
-            &collection.ids,
+            &partition.ids,
             COUNTS_KEY,
             fields.map(u64::to_le_bytes).as_flattened(),
         );
@@ -41,6 +51,8 @@ impl Counts {
             documents: fields.u64()?,
             next_number: fields.u64()?,
             last_version: fields.u64()?,
+            next_ordinal: fields.u64()?,
+            record_bytes: fields.u64()?,
         })
     }
 }
@@ -57,7 +69,8 @@ pub(super) fn parse_number(bytes: &[u8]) -> Option<DocumentId> {
 #[derive(Clone)]
 pub(super) struct Stored {
     pub number: DocumentId,
-    pub version: Version,
+    pub header: Header,
+    pub record_bytes: usize,
     pub id: String,
     pub body: Value,
 }
@@ -66,10 +79,19 @@ impl Stored {
     fn decode(number: DocumentId, record: &Record<'_>) -> Option<Self> {
         Some(Self {
             number,
-            version: record.version,
+            header: record.header,
+            record_bytes: record.bytes,
             id: record.id.to_owned(),
             body: record.body()?,
         })
+    }
+
+    pub fn version(&self) -> Version {
+        Version(self.header.version)
+    }
+
+    pub fn ordinal(&self) -> u64 {
+        self.number.0.saturating_add(self.header.lead)
     }
 
     /// The vector in the record at the index's path, if it is one that the index would take.
@@ -79,25 +101,25 @@ impl Stored {
     }
 }
 
-/// One instant of a collection. It can be kept between calls.
+/// One instant of a partition. It can be kept between calls.
 #[derive(Clone)]
-pub(super) struct Moment {
-    pub snapshot: Snapshot,
-    pub layout: Arc<Layout>,
+pub(crate) struct Moment {
+    pub(super) snapshot: Snapshot,
+    pub(super) layout: Arc<Layout>,
 }
 
 /// One operation's reads, and their count.
 pub(super) struct View<'a> {
-    pub collection: &'a Shared,
+    pub partition: &'a Shared,
     pub snapshot: Snapshot,
     pub layout: Arc<Layout>,
     stats: RefCell<Stats>,
 }
 
 impl<'a> View<'a> {
-    pub fn new(collection: &'a Shared, Moment { snapshot, layout }: Moment) -> Self {
+    pub fn new(partition: &'a Shared, Moment { snapshot, layout }: Moment) -> Self {
         Self {
-            collection,
+            partition,
             snapshot,
             layout,
             stats: RefCell::default(),
@@ -116,20 +138,20 @@ impl<'a> View<'a> {
     }
 
     pub fn counts(&self) -> Result<Counts> {
-        let bytes = self.snapshot.get(&self.collection.ids, COUNTS_KEY)?;
+        let bytes = self.snapshot.get(&self.partition.ids, COUNTS_KEY)?;
         let counts = bytes.map_or(Some(Counts::default()), |bytes| Counts::decode(&bytes));
-        counts.ok_or_else(|| self.collection.malformed("the count of documents"))
+        counts.ok_or_else(|| self.partition.malformed("the count of documents"))
     }
 
-    pub fn number_of(&self, id: &str) -> Result<Option<DocumentId>> {
-        if id.as_bytes() == COUNTS_KEY {
+    pub fn number_of(&self, entry: &[u8]) -> Result<Option<DocumentId>> {
+        if entry == COUNTS_KEY {
             return Ok(None);
         }
         let parse = |bytes: Vec<u8>| {
-            parse_number(&bytes).ok_or_else(|| self.collection.malformed("a document's number"))
+            parse_number(&bytes).ok_or_else(|| self.partition.malformed("a document's number"))
         };
         self.snapshot
-            .get(&self.collection.ids, id)?
+            .get(&self.partition.ids, entry)?
             .map(parse)
             .transpose()
     }
@@ -149,9 +171,9 @@ impl<'a> View<'a> {
             found[at] = record.and_then(|record| parse(numbers[at], &record));
         };
         self.snapshot
-            .multi_get(&self.collection.documents, &keys, visit)?;
+            .multi_get(&self.partition.documents, &keys, visit)?;
         let missing = |number: &DocumentId| {
-            self.collection
+            self.partition
                 .malformed(format_args!("document number {}", number.0))
         };
         found
@@ -169,22 +191,29 @@ impl<'a> View<'a> {
         self.records(numbers, Stored::decode)
     }
 
-    pub fn find(&self, id: &str) -> Result<Option<Stored>> {
-        Ok(self.documents(self.number_of(id)?.as_slice())?.pop())
+    pub fn find(&self, entry: &[u8]) -> Result<Option<Stored>> {
+        Ok(self.documents(self.number_of(entry)?.as_slice())?.pop())
+    }
+
+    pub fn address(&self, document: &Stored) -> Result<Address> {
+        self.layout
+            .rest
+            .partition_key
+            .address(&document.id, &document.body)
     }
 
     /// The documents whose numbers are in `range`, in order.
     pub fn scan(&self, range: Range<u64>) -> impl Iterator<Item = Result<Stored>> {
         let keys = range.start.to_be_bytes()..range.end.to_be_bytes();
         self.snapshot
-            .range(&self.collection.documents, keys)
+            .range(&self.partition.documents, keys)
             .map(|entry| {
                 let entry = entry?;
                 self.count_record(entry.value());
                 let decode =
                     || Stored::decode(parse_number(entry.key())?, &Record::parse(entry.value())?);
                 decode().ok_or_else(|| {
-                    self.collection
+                    self.partition
                         .malformed(format_args!("the document at key {:02x?}", entry.key()))
                 })
             })

@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::layout::PathIndex;
 use super::read::View;
 use crate::properties::term;
-use crate::sql::expr::{Comparison, Expr, Operator};
+use crate::sql::expr::Expr;
 use crate::{Error, Result};
 
 const VALUE_BYTES_MAX: usize = 2048;
@@ -47,39 +47,16 @@ pub(super) fn key_of(index: &PathIndex, body: &Value) -> Option<Vec<u8>> {
     key_of_value(index, index.shard_key.as_ref()?.get(body)?)
 }
 
-/// The values of the shard key for which `condition` is true, if it is true for just a list of them.
-fn named_values<'a>(index: &PathIndex, condition: &'a Expr) -> Option<Vec<&'a Value>> {
-    match condition.parts()? {
-        (Operator::Compare(Comparison::Equal) | Operator::In, [Expr::Path(steps), values @ ..]) => {
-            let values = values.iter().map(|value| value.as_constant()?);
-            index
-                .shard_key
-                .as_ref()?
-                .is(steps)
-                .then(|| values.collect())?
-        }
-        (Operator::Or, either) => {
-            let lists = either
-                .iter()
-                .map(|condition| named_values(index, condition));
-            lists
-                .collect::<Option<Vec<_>>>()
-                .map(|lists| lists.concat())
-        }
-        _ => None,
-    }
-}
-
 impl View<'_> {
     fn parse_shard(&self, bytes: &[u8]) -> Result<Shard> {
         let number = bytes
             .try_into()
-            .map_err(|_| self.collection.malformed("a shard's number"))?;
+            .map_err(|_| self.partition.malformed("a shard's number"))?;
         Ok(Shard(u32::from_le_bytes(number)))
     }
 
     fn stored_shard(&self, key: &[u8]) -> Result<Option<Shard>> {
-        let stored = self.snapshot.get(&self.collection.shards, key)?;
+        let stored = self.snapshot.get(&self.partition.shards, key)?;
         stored.map(|bytes| self.parse_shard(&bytes)).transpose()
     }
 
@@ -102,10 +79,9 @@ impl View<'_> {
                 value: Some(key[PREFIX_BYTES..].to_vec()),
             })
         };
-        let naming = conditions
-            .iter()
-            .enumerate()
-            .find_map(|(at, condition)| Some((at, named_values(index, condition)?)));
+        let naming = conditions.iter().enumerate().find_map(|(at, condition)| {
+            Some((at, index.shard_key.as_ref()?.values_named_by(condition)?))
+        });
         let mut settled = None;
         if let Some((at, values)) = &naming {
             let keys: Vec<_> = values
@@ -121,7 +97,7 @@ impl View<'_> {
         } else if index.shard_key.is_some() {
             for entry in self
                 .snapshot
-                .prefix(&self.collection.shards, prefix(index.number))
+                .prefix(&self.partition.shards, prefix(index.number))
             {
                 let entry = entry?;
                 if entry.key().len() > PREFIX_BYTES {
@@ -175,7 +151,7 @@ impl Directory {
         };
         let shard = Shard(last.0.checked_add(1).ok_or_else(exhausted)?);
         for key in key.into_iter().chain([count]) {
-            batch.put(&view.collection.shards, &key, shard.0.to_le_bytes());
+            batch.put(&view.partition.shards, &key, shard.0.to_le_bytes());
             self.added.insert(key, shard);
         }
         Ok(shard)

@@ -1,17 +1,15 @@
-//! What the handles of a collection and its background thread share.
+//! What the handles of a partition and its background thread share.
 
 use std::sync::Arc;
 
 use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
-use tracing::span::EnteredSpan;
 
 use super::layout::Layout;
 use super::read::{Moment, View};
-use crate::budget::Budget;
 use crate::catalog::{Catalog, Description};
 use crate::properties::Postings;
-use crate::{Database, Durability, Error, Linker, Result, Stats};
+use crate::{Database, Durability, Error, Linker, Result};
 
 /// What a store gives each of its collections.
 #[derive(Clone, Debug)]
@@ -29,25 +27,13 @@ pub(super) struct Shared {
     pub ids: Keyspace,
     pub properties: Keyspace,
     pub shards: Keyspace,
-    pub budget: Budget,
+    pub receipts: Keyspace,
     /// The cap on the background work of each vector index. It is held while an index is given it.
     pub background_cores: Mutex<Option<f64>>,
     /// Held by whoever changes anything, from the first read to the commit, but not for the sync.
     pub write_lock: Mutex<()>,
     /// Replaced under `write_lock`, after the commit that records the change.
     layout: RwLock<Arc<Layout>>,
-}
-
-pub(super) struct Request<'a> {
-    budget: &'a Budget,
-    span: EnteredSpan,
-}
-
-impl Request<'_> {
-    pub fn charge(&self, request_units: f64) {
-        self.span.record("request_units", request_units);
-        self.budget.charge(request_units);
-    }
 }
 
 impl Shared {
@@ -76,7 +62,7 @@ impl Shared {
                 KeyspaceOptions::new().merge_operator(Postings),
             )?,
             shards: open("shards", KeyspaceOptions::new())?,
-            budget: Budget::default(),
+            receipts: open("receipts", KeyspaceOptions::new())?,
             background_cores: Mutex::default(),
             layout: RwLock::new(Arc::new(Layout::open(&surroundings, description)?)),
             surroundings,
@@ -97,7 +83,7 @@ impl Shared {
         self.layout.read().clone()
     }
 
-    /// The collection as it is now. The snapshot is taken under the layout's lock, so it has no
+    /// The partition as it is now. The snapshot is taken under the layout's lock, so it has no
     /// write that was made under a later layout, and lacks no keyspace of this one.
     pub fn moment(&self) -> Moment {
         let layout = self.layout.read();
@@ -120,34 +106,6 @@ impl Shared {
                 .index
                 .set_background_cores(cores.filter(|_| index.is_active()));
         }
-    }
-
-    /// Starts a request of a caller's, if the budget allows it.
-    pub fn begin(&self, operation: &'static str) -> Result<Request<'_>> {
-        let request_units = tracing::field::Empty;
-        let span =
-            tracing::debug_span!("request", collection = self.name, operation, request_units)
-                .entered();
-        self.budget.admit().map(|()| Request {
-            budget: &self.budget,
-            span,
-        })
-    }
-
-    /// A request that only reads, at `moment` or else now. It pays for its work even if it fails.
-    pub fn read<T>(
-        &self,
-        operation: &'static str,
-        moment: Option<&Moment>,
-        read: impl FnOnce(&View<'_>) -> Result<T>,
-    ) -> Result<(T, Stats)> {
-        let request = self.begin(operation)?;
-        let view = View::new(self, moment.cloned().unwrap_or_else(|| self.moment()));
-        let result = read(&view);
-        let mut stats = *view.stats();
-        stats.request_units = stats.price();
-        request.charge(stats.request_units);
-        result.map(|value| (value, stats))
     }
 
     /// Records `layout` in `batch`, has `commit` commit that, and then makes the layout current.

@@ -8,116 +8,109 @@ use serde_json::Value;
 
 use super::layout::PathIndex;
 use super::matches::{Deadline, Test};
+use super::ordinals::Lane;
 use super::prepare::Prepared;
 use super::read::{Counts, Stored, View, key};
 use super::shards::{self, Directory};
-use super::shared::Shared;
+use super::{Partition, Portable, receipts};
 use crate::document::vector_to_json;
+use crate::encoding::Header;
 use crate::operation::Action;
+use crate::partition_key::Address;
 use crate::properties::Updates;
-use crate::sql::expr::Expr;
 use crate::work::Writes;
-use crate::{Document, Durability, Error, Operation, Result, Version, Written};
+use crate::{
+    Document, Durability, Error, Filter, InvalidDocument, Operation, Result, Version, Written,
+};
 
-/// A document that the batch has stored, with one vector or none for each index.
-type Fresh = (Stored, Vec<Option<Vec<f32>>>);
+/// An operation on its way to a partition.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Change {
+    pub address: Address,
+    pub operation: Operation,
+    /// The least ordinal that a document which it inserts may have.
+    pub ordinal_min: u64,
+}
 
-/// A batch in the making, under the collection's write lock.
-struct Writer<'a> {
+/// One or none for each index.
+type Vectors = Vec<Option<Vec<f32>>>;
+/// A document that the batch has stored.
+type Fresh = (Stored, Vectors);
+
+/// A batch in the making, under the partition's write lock.
+pub(crate) struct Writer<'a> {
     view: &'a View<'a>,
     batch: Batch,
     counts: Counts,
-    version: Version,
+    /// Whether it commits even if no document changes.
+    is_forced: bool,
     /// One for each index of the layout.
     changes: Vec<Changes>,
     terms: Updates,
     shards: Directory,
     /// The shards that a document has left, by their keys, each with the position of its index.
     left: BTreeMap<Vec<u8>, (usize, Shard)>,
-    /// What the batch has made of each id that it has written so far.
-    written: HashMap<String, Option<Fresh>>,
+    /// What the batch has made of each document that it has written so far.
+    written: HashMap<Address, Option<Fresh>>,
     deleted: u64,
     work: Writes,
 }
 
-pub(super) fn run(
-    collection: &Shared,
-    operations: Vec<Operation>,
+/// Has `fill` make a batch for each of `partitions`, and commits them in turn, so that a batch which is
+/// refused leaves all unchanged. Their version is at least `version_min`. It does not sync.
+///
+/// It also returns the charge, which a batch that is refused pays for its reads.
+pub(crate) fn together(
+    partitions: &[&Partition],
+    version_min: u64,
     durability: Durability,
-) -> Result<Written> {
-    write(collection, durability, |writer| {
-        operations
-            .into_iter()
-            .try_for_each(|operation| writer.apply(operation))
-    })
-}
-
-pub(super) fn delete_matching(
-    collection: &Shared,
-    condition: &Expr,
-    limit: usize,
-    durability: Durability,
-) -> Result<Written> {
-    write(collection, durability, |writer| {
-        let test = Test::new(writer.view, condition.conjuncts().iter().collect());
-        let candidates = test.candidates()?;
-        let delete = |document: Stored| {
-            // The test may have put vectors into its copy, and the terms follow the record.
-            writer.apply(Operation::delete(document.id))?;
-            Ok(writer.deleted >= limit as u64)
-        };
-        (limit > 0)
-            .then(|| test.each(&candidates, 0, Deadline::default(), delete))
-            .transpose()
-            .map(drop)
-    })
-}
-
-fn write(
-    collection: &Shared,
-    durability: Durability,
-    fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
-) -> Result<Written> {
-    let request = collection.begin("write")?;
-    let sync = durability == Durability::Synced;
-    let writers = collection.write_lock.lock();
-    let view = collection.view();
-    // The sync comes after the lock is released, so that concurrent writers share one.
-    let mut writer = Writer::new(
-        &view,
-        collection.batch(if sync {
-            Durability::Buffered
-        } else {
-            durability
-        }),
-    )?;
-    let outcome = fill(&mut writer);
-    let (version, deleted) = (writer.version, writer.deleted);
-    let outcome = outcome.and_then(|()| writer.commit());
-    // A batch that is refused pays for its reads.
-    let request_units = view.stats().price() + outcome.as_ref().map_or(0.0, Writes::price);
-    request.charge(request_units);
-    drop((view, writers));
-    outcome?;
-    if sync {
-        collection.database().sync()?;
+    fill: impl FnOnce(&mut [Writer<'_>]) -> Result<()>,
+) -> (Result<Written>, f64) {
+    if let Err(error) = partitions
+        .iter()
+        .try_for_each(|partition| partition.mover.report())
+    {
+        return (Err(error), 0.0);
     }
-    Ok(Written {
-        version,
-        deleted,
-        request_units,
-    })
+    let _locks: Vec<_> = partitions
+        .iter()
+        .map(|partition| partition.shared.write_lock.lock())
+        .collect();
+    let views: Vec<_> = partitions
+        .iter()
+        .map(|partition| partition.shared.view())
+        .collect();
+    let mut written = Written {
+        version: Version(0),
+        deleted: 0,
+        request_units: 0.0,
+    };
+    let writers = views
+        .iter()
+        .map(|view| Writer::new(view, version_min, durability));
+    let outcome = writers.collect::<Result<Vec<_>>>().and_then(|mut writers| {
+        fill(&mut writers)?;
+        writers.into_iter().try_for_each(|writer| {
+            written.version.0 = written.version.0.max(writer.counts.last_version);
+            written.deleted += writer.deleted;
+            writer
+                .commit()
+                .map(|work| written.request_units += work.price())
+        })
+    });
+    written.request_units += views.iter().map(|view| view.stats().price()).sum::<f64>();
+    (outcome.map(|()| written), written.request_units)
 }
 
 impl<'a> Writer<'a> {
-    fn new(view: &'a View<'a>, batch: Batch) -> Result<Self> {
+    fn new(view: &'a View<'a>, version_min: u64, durability: Durability) -> Result<Self> {
         let mut counts = view.counts()?;
-        counts.last_version += 1;
+        counts.last_version = version_min.max(counts.last_version + 1);
         Ok(Self {
             view,
-            batch,
+            batch: view.partition.batch(durability),
             counts,
-            version: Version(counts.last_version),
+            is_forced: false,
             changes: view
                 .layout
                 .indexes
@@ -133,13 +126,84 @@ impl<'a> Writer<'a> {
         })
     }
 
-    fn apply(&mut self, operation: Operation) -> Result<()> {
-        let id = operation.id().to_owned();
-        let (old, fresh_vectors) = match self.written.remove(&id) {
+    /// The documents that it has written so far.
+    pub fn addresses(&self) -> impl Iterator<Item = &Address> {
+        self.written.keys()
+    }
+
+    /// Makes sure that the version is recorded, and that no later ordinal is below `ordinal_min`.
+    pub fn raise(&mut self, ordinal_min: u64) {
+        self.counts.next_ordinal = self.counts.next_ordinal.max(ordinal_min);
+        self.is_forced = true;
+    }
+
+    /// Runs `fill`, unless a batch with this token has been committed. Then it returns what that did.
+    pub fn once(
+        &mut self,
+        token: u128,
+        fill: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<Option<(Version, u64)>> {
+        let receipt = receipts::find(self.view, token)?;
+        if receipt.is_none() {
+            fill(self)?;
+            receipts::put(
+                self.view,
+                &mut self.batch,
+                token,
+                (Version(self.counts.last_version), self.deleted),
+            )?;
+            self.is_forced = true;
+        }
+        Ok(receipt)
+    }
+
+    /// Deletes up to `limit` of the documents that match, and says how many.
+    pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
+        let (view, before) = (self.view, self.deleted);
+        let test = Test::new(view, filter.condition()?.conjuncts().iter().collect());
+        if limit > 0 {
+            test.each(&test.candidates()?, 0, Deadline::default(), |document| {
+                // The test may have put vectors into its copy, and the terms follow the record.
+                self.restore(view.address(&document)?, None)?;
+                Ok(self.deleted - before >= limit)
+            })?;
+        }
+        Ok(self.deleted - before)
+    }
+
+    /// Makes the document at `address` what another partition has there, version and ordinal included.
+    /// A new one must have a greater ordinal than any here.
+    pub fn restore(&mut self, address: Address, document: Option<Portable>) -> Result<()> {
+        let (old, _) = self.take(&address)?;
+        let number = old
+            .as_ref()
+            .map_or(self.counts.next_number, |old| old.number.0);
+        let new = document
+            .map(|document| document.prepare(self.view, number))
+            .transpose()?;
+        self.replace(address, old, new)
+    }
+
+    /// The document at `address`, and its vectors if this batch wrote it.
+    fn take(&mut self, address: &Address) -> Result<(Option<Stored>, Option<Vectors>)> {
+        Ok(match self.written.remove(address) {
             Some(fresh) => fresh.unzip(),
-            None => (self.view.find(&id)?, None),
-        };
-        let found = old.as_ref().map(|old| old.version);
+            None => (self.view.find(&address.entry)?, None),
+        })
+    }
+
+    pub fn apply(
+        &mut self,
+        Change {
+            address,
+            operation,
+            ordinal_min,
+        }: Change,
+        lane: Lane,
+    ) -> Result<()> {
+        let id = operation.id().to_owned();
+        let (old, fresh_vectors) = self.take(&address)?;
+        let found = old.as_ref().map(Stored::version);
         let conflict = || Error::Conflict {
             id: id.clone(),
             found,
@@ -161,23 +225,34 @@ impl<'a> Writer<'a> {
                 patch
                     .apply(&mut document.body)
                     .map_err(|cause| document.refuse(cause))?;
+                if self
+                    .view
+                    .layout
+                    .rest
+                    .partition_key
+                    .address(&id, &document.body)?
+                    != address
+                {
+                    return Err(document.refuse(InvalidDocument::PartitionKeyChanged));
+                }
                 Some(document)
             }
         };
+        let fresh_lead = lane
+            .first_from(ordinal_min.max(self.counts.next_ordinal))
+            .saturating_sub(self.counts.next_number);
+        let header = Header {
+            version: self.counts.last_version,
+            lead: old.as_ref().map_or(fresh_lead, |old| old.header.lead),
+        };
         let new = new
-            .map(|document| Prepared::new(&self.view.layout, document, self.version))
+            .map(|document| Prepared::new(self.view.layout.shapes(), document, header))
             .transpose()?;
-        let fresh = self.replace(old, new)?;
-        self.written.insert(id, fresh);
-        Ok(())
+        self.replace(address, old, new)
     }
 
     /// The body of `document` with its vectors, which are given if this batch wrote it.
-    fn whole(
-        &self,
-        mut document: Stored,
-        fresh_vectors: Option<Vec<Option<Vec<f32>>>>,
-    ) -> Result<Value> {
+    fn whole(&self, mut document: Stored, fresh_vectors: Option<Vectors>) -> Result<Value> {
         let Some(vectors) = fresh_vectors else {
             return Ok(self.view.whole(document)?.body);
         };
@@ -189,29 +264,45 @@ impl<'a> Writer<'a> {
     }
 
     /// Puts `new` in the place of `old`. Either may be missing.
-    fn replace(&mut self, old: Option<Stored>, new: Option<Prepared>) -> Result<Option<Fresh>> {
+    fn replace(
+        &mut self,
+        address: Address,
+        old: Option<Stored>,
+        new: Option<Prepared>,
+    ) -> Result<()> {
         let View {
-            collection, layout, ..
+            partition, layout, ..
         } = self.view;
         let number = old
             .as_ref()
             .map_or(DocumentId(self.counts.next_number), |old| old.number);
         match (&old, &new) {
-            (None, None) => return Ok(None),
+            (None, None) => {
+                self.written.insert(address, None);
+                return Ok(());
+            }
             (None, Some(new)) => {
                 self.counts.next_number += 1;
+                self.counts.next_ordinal = self.counts.next_number + new.header.lead;
                 self.counts.documents += 1;
-                self.batch.put(&collection.ids, &new.id, key(number));
+                self.batch.put(&partition.ids, &address.entry, key(number));
             }
-            (Some(old), None) => {
+            (Some(_), None) => {
                 self.counts.documents = self.counts.documents.saturating_sub(1);
                 self.deleted += 1;
-                self.batch.delete(&collection.ids, &old.id);
-                self.batch.delete(&collection.documents, key(number));
+                self.batch.delete(&partition.ids, &address.entry);
+                self.batch.delete(&partition.documents, key(number));
             }
             (Some(_), Some(_)) => {}
         }
         self.work.documents += 1;
+        let (removed, added) = (
+            old.as_ref().map_or(0, |old| old.record_bytes),
+            new.as_ref().map_or(0, |new| new.record.len()),
+        );
+        self.counts.record_bytes =
+            (self.counts.record_bytes + added as u64).saturating_sub(removed as u64);
+        self.work.bytes += added as u64;
         let old = old.as_ref().map(|old| &old.body);
         self.terms.replace(
             &layout.rest.properties,
@@ -225,26 +316,29 @@ impl<'a> Writer<'a> {
                 .and_then(|new| Some((&new.body, new.vectors[at].as_deref()?)));
             self.replace_vector((at, index), number, old, new)?;
         }
-        Ok(new.map(
+        let fresh = new.map(
             |Prepared {
+                 header,
                  id,
                  body,
                  record,
                  vectors,
              }| {
-                self.work.bytes += record.len() as u64;
-                self.batch.put(&collection.documents, key(number), record);
+                self.batch.put(&partition.documents, key(number), record);
                 (
                     Stored {
                         number,
-                        version: self.version,
+                        header,
+                        record_bytes: added,
                         id,
                         body,
                     },
                     vectors,
                 )
             },
-        ))
+        );
+        self.written.insert(address, fresh);
+        Ok(())
     }
 
     /// Takes a document out of the shard that its `old` body names, and puts it in that of the new.
@@ -274,22 +368,22 @@ impl<'a> Writer<'a> {
 
     fn commit(mut self) -> Result<Writes> {
         let View {
-            collection,
+            partition,
             snapshot,
             ..
         } = self.view;
-        if self.work.documents == 0 {
+        if self.work.documents == 0 && !self.is_forced {
             return Ok(self.work);
         }
         // A shard that is left empty is forgotten, so that its key's value goes with its documents.
         for (key, (at, shard)) in self.left {
             if self.changes[at].empties(snapshot, shard)? {
-                self.batch.delete(&collection.shards, key);
+                self.batch.delete(&partition.shards, key);
             }
         }
-        self.counts.write(collection, &mut self.batch);
+        self.counts.write(partition, &mut self.batch);
         self.work.terms = self.terms.count();
-        self.terms.write(&collection.properties, &mut self.batch);
+        self.terms.write(&partition.properties, &mut self.batch);
         self.work.vectors = Changes::commit_all(self.changes, self.batch)?;
         Ok(self.work)
     }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::functions::{self, Numeric};
-use crate::order::{self, Type};
+use crate::order::{self, Ordered, Type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Aggregate {
@@ -15,15 +15,31 @@ pub(crate) enum Aggregate {
 }
 
 /// What an aggregate has made of some rows. It passes over those whose value is undefined.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Subtotal {
     count: u64,
     /// Whole numbers are summed apart, so that their sum is exact in any order.
     wholes: i128,
-    fractions: f64,
-    extreme: Option<Value>,
+    fractions: Sum,
+    extreme: Option<Ordered>,
     /// It has met a value of a type that it does not take, and so is undefined.
     spoilt: bool,
+}
+
+/// A sum with what its roundings have lost, so that the order of its terms hardly ever shows.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+struct Sum {
+    rounded: f64,
+    lost: f64,
+}
+
+impl Sum {
+    fn add(&mut self, term: f64) {
+        let rounded = self.rounded + term;
+        let taken = rounded - self.rounded;
+        self.lost += (self.rounded - (rounded - taken)) + (term - taken);
+        self.rounded = rounded;
+    }
 }
 
 impl Aggregate {
@@ -52,40 +68,42 @@ impl Aggregate {
                 subtotal.wholes += whole * i128::from(rows)
             }
             (Self::Sum | Self::Average, Some(Numeric::Float(float))) => {
-                subtotal.fractions += float * rows as f64
+                subtotal.fractions.add(float * rows as f64)
             }
             _ => subtotal.spoilt = true,
         }
     }
 
     fn contest(self, subtotal: &mut Subtotal, value: &Value) {
-        let wins = |extreme: &Value| match self {
+        let wins = |Ordered(extreme): &Ordered| match self {
             Self::Min => order::total(value, extreme).is_lt(),
             _ => order::total(value, extreme).is_gt(),
         };
         if subtotal.extreme.as_ref().is_none_or(wins) {
-            subtotal.extreme = Some(value.clone());
+            subtotal.extreme = Some(Ordered(value.clone()));
         }
     }
 
     pub fn merge(self, subtotal: &mut Subtotal, other: &Subtotal) {
         subtotal.count += other.count;
         subtotal.wholes += other.wholes;
-        subtotal.fractions += other.fractions;
+        subtotal.fractions.add(other.fractions.rounded);
+        subtotal.fractions.lost += other.fractions.lost;
         subtotal.spoilt |= other.spoilt;
         other
             .extreme
             .iter()
-            .for_each(|value| self.contest(subtotal, value));
+            .for_each(|Ordered(value)| self.contest(subtotal, value));
     }
 
     pub fn finish(self, subtotal: Subtotal) -> Option<Value> {
-        let sum = subtotal.wholes as f64 + subtotal.fractions;
+        let fractions = subtotal.fractions.rounded + subtotal.fractions.lost;
+        let sum = subtotal.wholes as f64 + fractions;
         match self {
             _ if subtotal.spoilt => None,
             Self::Count => Some(subtotal.count.into()),
-            Self::Min | Self::Max => subtotal.extreme,
-            Self::Sum if subtotal.fractions == 0.0 => Numeric::Whole(subtotal.wholes).into_value(),
+            Self::Min | Self::Max => subtotal.extreme.map(|extreme| extreme.0),
+            Self::Sum if fractions == 0.0 => Numeric::Whole(subtotal.wholes).into_value(),
             Self::Sum => functions::float(sum),
             Self::Average => functions::float(sum / subtotal.count as f64),
         }

@@ -6,6 +6,7 @@ use super::InvalidQuery;
 use super::expr::{Comparison, Expr, LEVELS_MAX, Operator, Step};
 use super::functions::Function;
 use super::parser::Parser;
+use super::source::Source;
 use crate::{DEPTH_MAX, Result, order};
 
 /// Which documents a search may return. It means what it would after `WHERE`.
@@ -21,14 +22,28 @@ use crate::{DEPTH_MAX, Result, order};
 ///
 /// A comparison with a missing property is neither true nor false, so both it and its negation
 /// leave the document out.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 #[must_use]
-pub struct Filter(
+pub struct Filter {
     /// `None` once it has been built too deep.
-    Option<Expr>,
-);
+    condition: Option<Expr>,
+    pub(super) source: Option<Source>,
+}
+
+impl PartialEq for Filter {
+    fn eq(&self, other: &Self) -> bool {
+        self.condition == other.condition
+    }
+}
 
 impl Filter {
+    fn built(condition: Option<Expr>) -> Self {
+        Self {
+            condition,
+            source: None,
+        }
+    }
+
     /// Parses a condition in which the document is called `c`.
     pub fn parse(text: &str) -> Result<Self> {
         Self::with_parameters(text, &[])
@@ -39,7 +54,10 @@ impl Filter {
         let mut parser = Parser::new(text, parameters)?;
         let condition = parser.expression()?;
         parser.finish(Some("c"))?;
-        Ok(Self(Some(condition)))
+        Ok(Self {
+            condition: Some(condition),
+            source: Some(Source::new(text, parameters, &parser.used)),
+        })
     }
 
     /// Both hold.
@@ -63,8 +81,11 @@ impl Filter {
     }
 
     fn apply(operator: Operator, operands: impl IntoIterator<Item = Self>) -> Self {
-        let operands: Option<Vec<Expr>> = operands.into_iter().map(|operand| operand.0).collect();
-        Self(
+        let operands: Option<Vec<Expr>> = operands
+            .into_iter()
+            .map(|operand| operand.condition)
+            .collect();
+        Self::built(
             operands
                 .map(|operands| Expr::apply(operator, operands))
                 .filter(|expr| expr.levels() <= LEVELS_MAX),
@@ -80,7 +101,7 @@ impl Filter {
             )
             .into()
         };
-        self.0.as_ref().ok_or_else(too_deep)
+        self.condition.as_ref().ok_or_else(too_deep)
     }
 }
 
@@ -156,9 +177,11 @@ impl Property {
 
     fn apply(self, operator: Operator, values: impl IntoIterator<Item = Value>) -> Filter {
         let constant = |value| {
-            Filter((!order::is_deeper_than(&value, DEPTH_MAX)).then(|| Expr::constant(value)))
+            Filter::built(
+                (!order::is_deeper_than(&value, DEPTH_MAX)).then(|| Expr::constant(value)),
+            )
         };
-        let subject = Filter(Some(Expr::Path(self.0)));
+        let subject = Filter::built(Some(Expr::Path(self.0)));
         Filter::apply(
             operator,
             [subject]

@@ -12,6 +12,8 @@ pub(crate) mod functions;
 mod lexer;
 mod operand;
 mod parser;
+pub(crate) mod rank;
+mod source;
 pub(crate) mod statement;
 
 use std::num::NonZeroUsize;
@@ -21,6 +23,7 @@ use std::time::Duration;
 pub use error::InvalidQuery;
 pub use filter::{Filter, Property};
 use serde_json::Value;
+use source::Source;
 use statement::Statement;
 
 use crate::{FilterMethod, Result};
@@ -30,6 +33,7 @@ use crate::{FilterMethod, Result};
 #[must_use]
 pub struct Sql {
     pub(crate) statement: Arc<Statement>,
+    source: Arc<Source>,
     /// Ties a continuation to the text and the parameters that it came from.
     pub(crate) fingerprint: u32,
     pub(crate) time_budget: Duration,
@@ -55,6 +59,7 @@ impl Sql {
             .for_each(|value| fingerprint(value, &mut hasher));
         Ok(Self {
             statement,
+            source: Arc::new(Source::new(text, parameters, &parser.used)),
             fingerprint: hasher.finalize(),
             time_budget: Duration::from_secs(5),
             page_size: None,
@@ -78,6 +83,11 @@ impl Sql {
             page_size: Some(rows),
             ..self
         }
+    }
+
+    /// Whether a vector search gives its rows a page at a time, rather than all that are wanted at once.
+    pub(crate) fn pages_through(&self) -> bool {
+        self.statement.limit.is_none() || self.statement.distinct || self.page_size.is_some()
     }
 
     /// Sets how a vector search deals with the filter.

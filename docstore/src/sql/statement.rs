@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::aggregate::Aggregate;
+use super::aggregate::{Aggregate, Subtotal};
 use super::expr::{Expr, Operator, Step};
 use super::functions::whole;
 use super::lexer::Kind;
@@ -101,6 +101,18 @@ impl Statement {
     pub fn end(&self) -> u64 {
         self.limit
             .map_or(u64::MAX, |limit| limit.saturating_add(self.offset))
+    }
+
+    /// [`Self::end`], before `DISTINCT` has taken any away.
+    pub fn rows_needed(&self) -> u64 {
+        if self.distinct { u64::MAX } else { self.end() }
+    }
+
+    /// Both have one for each aggregate.
+    pub fn add_subtotals(&self, totals: &mut [Subtotal], parts: &[Subtotal]) {
+        for (((aggregate, _), total), part) in self.aggregates.iter().zip(totals).zip(parts) {
+            aggregate.merge(total, part);
+        }
     }
 
     /// The call of `VectorDistance` by which it is ordered, if it is.

@@ -3,12 +3,15 @@
 
 mod batches;
 mod charges;
+mod cluster;
 mod cosmos;
 mod crashes;
 mod documents;
 mod filters;
 mod indexes;
 mod language;
+mod partitions;
 mod plans;
+mod reshaping;
 mod rows;
 mod tenants;

@@ -133,6 +133,7 @@ pub struct SearchStats {
 
 /// A way to search.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Plan {
     /// Every full vector of the shard was read.

@@ -47,6 +47,7 @@ impl Selection for BTreeSet<DocumentId> {
 /// A walk that meets too few of them is made again with a longer list, and gives way to a scan
 /// before its list is a quarter of the shard. So every method returns as many rows as it should.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum FilterMethod {
     /// [`Self::Inline`] for as long as it promises to be quicker than [`Self::Scan`].

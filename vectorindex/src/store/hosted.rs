@@ -69,12 +69,14 @@ pub(crate) struct Writes {
     keys: BTreeMap<Vec<u8>, Write>,
 }
 
+type Operands = Vec<Vec<u8>>;
+
 #[derive(Default)]
 struct Write {
     /// What the batch has set the key to, if anything.
     value: Option<Option<Vec<u8>>>,
     /// The operands that came after that.
-    merges: Option<(Arc<dyn MergeOperator>, Vec<Vec<u8>>)>,
+    merges: Option<(Arc<dyn MergeOperator>, Operands)>,
 }
 
 impl Writes {

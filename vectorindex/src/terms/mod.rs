@@ -43,6 +43,7 @@ pub struct DocumentId(pub u64);
 /// A part of an index. A search sees one shard. Each gets a graph of its own when it reaches 1,000
 /// rows, and is searched exactly while it has fewer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Shard(pub u32);
 
 /// A [`DocumentId`], as the graph algorithms take it.

@@ -44,7 +44,11 @@ impl Host for Memory {
                 };
             }
         }
-        Box::pin(async move { (turn % 3 != 0).then_some(()).ok_or("timed out".into()) })
+        Box::pin(async move {
+            (!turn.is_multiple_of(3))
+                .then_some(())
+                .ok_or("timed out".into())
+        })
     }
 }
 
@@ -53,9 +57,15 @@ impl HostSnapshot for Contents {
         Box::pin(async move { Ok(keys.iter().map(|key| self.map.get(key).cloned()).collect()) })
     }
 
-    fn scan(self: Arc<Self>, range: Range<Vec<u8>>, limit: usize) -> HostFuture<Vec<(Vec<u8>, Vec<u8>)>> {
+    fn scan(
+        self: Arc<Self>,
+        range: Range<Vec<u8>>,
+        limit: usize,
+    ) -> HostFuture<Vec<(Vec<u8>, Vec<u8>)>> {
         let entries = self.map.range(range).take(limit.min(100));
-        let mut entries: Vec<_> = entries.map(|(key, value)| (key.clone(), value.clone())).collect();
+        let mut entries: Vec<_> = entries
+            .map(|(key, value)| (key.clone(), value.clone()))
+            .collect();
         if self.scans_backwards {
             entries.reverse();
         }
@@ -63,13 +73,19 @@ impl HostSnapshot for Contents {
     }
 }
 
-fn rows(first: u64, points: &[Vec<f32>]) -> impl Iterator<Item = (Shard, DocumentId, Option<&[f32]>)> {
-    (first..).zip(points).map(|(id, point)| (Shard::default(), DocumentId(id), Some(&point[..])))
+fn rows(
+    first: u64,
+    points: &[Vec<f32>],
+) -> impl Iterator<Item = (Shard, DocumentId, Option<&[f32]>)> {
+    (first..)
+        .zip(points)
+        .map(|(id, point)| (Shard::default(), DocumentId(id), Some(&point[..])))
 }
 
 #[track_caller]
 fn persist<T>(mut call: impl FnMut() -> Result<T, Error>) -> T {
-    let attempts = (0..1000).map(|_| call().inspect_err(|error| assert!(error.to_string().contains("timed out"))));
+    let attempts = (0..1000)
+        .map(|_| call().inspect_err(|error| assert!(error.to_string().contains("timed out"))));
     attempts.flatten().next().unwrap()
 }
 
@@ -82,7 +98,12 @@ fn writes_that_fail_or_only_seem_to_leave_a_sound_index_that_reopens() {
         persist(|| index.write(rows(first, group), first));
     }
     persist(|| index.catch_up());
-    persist(|| index.write((0..300).map(|id| (Shard::default(), DocumentId(id), None)), 7));
+    persist(|| {
+        index.write(
+            (0..300).map(|id| (Shard::default(), DocumentId(id), None)),
+            7,
+        )
+    });
     drop(index);
 
     let index = HostedIndex::open(host.clone(), &Linker::manual()).unwrap();
@@ -102,9 +123,14 @@ fn writes_that_fail_or_only_seem_to_leave_a_sound_index_that_reopens() {
 #[test]
 fn a_bad_row_and_a_faulty_host_are_named() {
     let host = Memory::default();
-    assert!(matches!(HostedIndex::open(host.clone(), &Linker::manual()), Err(Error::NoSuchIndex(_))));
+    assert!(matches!(
+        HostedIndex::open(host.clone(), &Linker::manual()),
+        Err(Error::NoSuchIndex(_))
+    ));
     let index = HostedIndex::create(host.clone(), euclidean(1), &Linker::manual()).unwrap();
-    let error = index.write(rows(5, &[vec![1.0], vec![f32::NAN]]), 0).unwrap_err();
+    let error = index
+        .write(rows(5, &[vec![1.0], vec![f32::NAN]]), 0)
+        .unwrap_err();
     assert!(error.to_string().starts_with("row 6: "), "{error}");
     assert_eq!(index.stats().unwrap().rows, 0);
 

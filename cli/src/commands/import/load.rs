@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use anyhow::{Result, anyhow, ensure};
 use chainleaf_docstore::{Collection, Document, IndexOptions, Version};
+use serde_json::Value;
 
 use super::rows::Joined;
 use super::{Documents, IndexFlags};
@@ -30,7 +31,10 @@ pub struct Loader<'a> {
     skip_invalid: bool,
     is_indexed: bool,
     batch: Vec<Document>,
-    batch_ids: HashSet<String>,
+    /// Each with its partition key.
+    batch_ids: HashSet<(String, Vec<Value>)>,
+    /// The paths of that, unless it is the id.
+    key_paths: Vec<String>,
     batch_bytes: usize,
     /// That of the first batch. A document that has this or a later one came from these files.
     first_version: Option<Version>,
@@ -60,6 +64,9 @@ impl<'a> Loader<'a> {
             is_indexed: existing.is_some(),
             batch: Vec::new(),
             batch_ids: HashSet::new(),
+            key_paths: Some(collection.partition_key())
+                .filter(|paths| paths != &["/id"])
+                .unwrap_or_default(),
             batch_bytes: 0,
             first_version: None,
             first_repeat: None,
@@ -138,8 +145,14 @@ impl<'a> Loader<'a> {
         }
         self.batch_bytes += self.collection.validate(&document)?;
         let id = document.id();
-        if self.batch_ids.contains(id)
-            || (self.first_version.is_some() && self.collection.version(id)? >= self.first_version)
+        let (key, is_late) = (self.key_of(&document), self.first_version.is_some());
+        let within = (!key.is_empty())
+            .then(|| self.collection.with_partition_key(key.clone()))
+            .transpose()?;
+        let is_new = self.batch_ids.insert((id.to_owned(), key));
+        if !is_new
+            || (is_late
+                && within.as_ref().unwrap_or(self.collection).version(id)? >= self.first_version)
         {
             let id = excerpt(id, 60);
             ensure!(
@@ -151,9 +164,15 @@ impl<'a> Loader<'a> {
             self.tally.repeats += 1;
         }
         self.tally.without_vector += u64::from(dimensions.is_none());
-        self.batch_ids.insert(id.to_owned());
         self.batch.push(document);
         Ok(())
+    }
+
+    fn key_of(&self, document: &Document) -> Vec<Value> {
+        self.key_paths
+            .iter()
+            .map(|path| document.body().pointer(path).cloned().unwrap_or_default())
+            .collect()
     }
 
     /// Says whether there was anything to commit.

@@ -16,6 +16,7 @@ pub use load::Loader;
 use load::Tally;
 pub use rows::{Documents, Files, Mapping, path};
 
+use super::repartition;
 use crate::arguments::Shared;
 use crate::input::{self, Lines, Reading, Source};
 use crate::interrupt;
@@ -47,6 +48,14 @@ pub struct Import {
     /// Make the collection from a Cosmos DB container's vector and indexing policies, in JSON
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
+    /// First split or merge the collection into this many partitions
+    #[arg(long, value_name = "N", value_parser = repartition::count())]
+    partitions: Option<usize>,
+    /// The one to three paths that decide a document's partition, in a new collection [default: its id]
+    #[arg(long, value_name = "PATH,...", value_delimiter = ',', value_parser = path)]
+    partition_key: Vec<String>,
+    #[command(flatten)]
+    limit: repartition::Limit,
     #[command(flatten)]
     mapping: Mapping,
     #[command(flatten)]
@@ -75,6 +84,10 @@ impl Import {
         let policy = open(&self.policy)?
             .map(|source| self.read_policy(source))
             .transpose()?;
+        let policy = match &self.partition_key[..] {
+            [] => policy,
+            paths => Some(policy.unwrap_or_default().partition_key(paths)?),
+        };
         let files = Files::open(
             open(&self.documents)?,
             open(&self.vectors)?,
@@ -108,6 +121,7 @@ impl Import {
             Some(policy) => store.collection_with_policy(&name, policy)?,
             None => store.collection_or_create(&name)?,
         };
+        repartition::apply(&collection, self.partitions, &self.limit)?;
         // A reader that has gone away is no reason to stop halfway.
         let report = |Tally {
                           committed, skipped, ..

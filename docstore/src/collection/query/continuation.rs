@@ -1,15 +1,16 @@
 //! Where a query goes on.
 //!
-//! As text it is URL-safe Base64 of: the version (1), the query's fingerprint `u32`, the position's
-//! number `u64` and shard `u32`, the count of rows passed `u64`, the delivered documents as a
-//! portable roaring treemap, and a CRC-32 of all that.
+//! As text it is URL-safe Base64 of: the version (1), the query's fingerprint `u32`, the next ordinal
+//! `u64`, the count of rows passed `u64`, the count of bookmarks `u32`; for each, its partition `u32`,
+//! index `u32`, number `u64` and shard `u32`; the delivered ordinals as a portable roaring treemap; and
+//! a CRC-32 of all that.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use chainleaf_lss::codec::{Decoder, Encoder};
 use chainleaf_vectorindex::Shard;
 use roaring::RoaringTreemap;
 
-use crate::collection::search::Position;
+use crate::partition::{Bookmark, Position};
 use crate::{Error, Result};
 
 const VERSION: u8 = 1;
@@ -22,7 +23,10 @@ const VERSION: u8 = 1;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Continuation {
     pub(super) fingerprint: u32,
-    pub(super) position: Position,
+    /// Where a query with no order goes on.
+    pub(super) ordinal: u64,
+    /// The partitions that have more for a query whose rows are not final, by number.
+    pub(super) bookmarks: Vec<(u32, Bookmark)>,
     /// The final rows so far, those that `OFFSET` skipped included.
     pub(super) passed: u64,
     /// The documents that a paged vector search has come to.
@@ -33,9 +37,15 @@ impl std::fmt::Display for Continuation {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut bytes = vec![VERSION];
         bytes.put_u32(self.fingerprint);
-        bytes.put_u64(self.position.number);
-        bytes.put_u32(self.position.shard.0);
+        bytes.put_u64(self.ordinal);
         bytes.put_u64(self.passed);
+        bytes.put_u32(self.bookmarks.len() as u32);
+        for &(partition, Bookmark { position, index }) in &self.bookmarks {
+            bytes.put_u32(partition);
+            bytes.put_u32(index);
+            bytes.put_u64(position.number);
+            bytes.put_u32(position.shard.0);
+        }
         self.delivered
             .serialize_into(&mut bytes)
             .map_err(|_| std::fmt::Error)?;
@@ -53,13 +63,23 @@ impl std::str::FromStr for Continuation {
             let mut fields = Decoder::new(bytes);
             (crc32fast::hash(bytes).to_le_bytes() == *checksum && fields.u8()? == VERSION)
                 .then_some(())?;
+            let count =
+                |fields: &mut Decoder<'_>| fields.u64().filter(|&count| count < u64::MAX / 2);
+            let bookmark = |fields: &mut Decoder<'_>| {
+                let (partition, index) = (fields.u32()?, fields.u32()?);
+                let position = Position {
+                    number: count(fields)?,
+                    shard: Shard(fields.u32()?),
+                };
+                Some((partition, Bookmark { position, index }))
+            };
             Some(Self {
                 fingerprint: fields.u32()?,
-                position: Position {
-                    number: fields.u64().filter(|&number| number < u64::MAX / 2)?,
-                    shard: Shard(fields.u32()?),
-                },
-                passed: fields.u64().filter(|&passed| passed < u64::MAX / 2)?,
+                ordinal: count(&mut fields)?,
+                passed: count(&mut fields)?,
+                bookmarks: (0..fields.u32()?)
+                    .map(|_| bookmark(&mut fields))
+                    .collect::<Option<_>>()?,
                 delivered: RoaringTreemap::deserialize_from(fields.rest()).ok()?,
             })
         };

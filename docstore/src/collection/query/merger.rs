@@ -4,11 +4,12 @@ use std::collections::{BTreeSet, HashSet};
 
 use serde_json::Value;
 
-use super::{Content, Page, Rank, keep_best};
+use super::{Content, Page};
 use crate::Sql;
 use crate::order::Ordered;
 use crate::sql::aggregate::Subtotal;
 use crate::sql::eval::Scope;
+use crate::sql::rank::{Rank, keep_best};
 
 /// Joins the [`Page`]s of one query. [`Collection::query`](crate::Collection::query) does this for you.
 ///
@@ -43,23 +44,15 @@ impl Merger {
             Content::Final(rows) => return rows,
             Content::Ranked(mut rows) => {
                 // A document that moves to another shard between two pages can be in both.
-                let fresh: HashSet<u64> = rows.iter().map(|(rank, _)| rank.number).collect();
-                self.ranked
-                    .retain(|(rank, _)| !fresh.contains(&rank.number));
+                let fresh: HashSet<u64> = rows.iter().map(|(rank, _)| rank.place).collect();
+                self.ranked.retain(|(rank, _)| !fresh.contains(&rank.place));
                 self.ranked.append(&mut rows);
                 if !statement.distinct && self.ranked.len() as u64 > statement.end() {
                     keep_best(&mut self.ranked, &statement.order, statement.end());
                 }
             }
             Content::Subtotals(subtotals) => {
-                for (((aggregate, _), total), part) in statement
-                    .aggregates
-                    .iter()
-                    .zip(&mut self.subtotals)
-                    .zip(&subtotals)
-                {
-                    aggregate.merge(total, part);
-                }
+                statement.add_subtotals(&mut self.subtotals, &subtotals);
             }
         }
         Vec::new()

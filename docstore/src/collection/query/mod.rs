@@ -5,20 +5,20 @@
 //! has the best rows, or the subtotals, of the documents that it got to, and a [`Merger`] joins them.
 
 mod continuation;
-mod execution;
 mod merger;
+mod pager;
 mod rows;
 
 pub use continuation::Continuation;
-pub(super) use execution::{Memo, run};
 pub use merger::Merger;
 pub use rows::Rows;
 use serde_json::Value;
 
-use crate::Stats;
-use crate::order::{self, Ordered};
+use super::Collection;
+use super::reading::{Reach, Reading};
 use crate::sql::aggregate::Subtotal;
-use crate::sql::statement::SortKey;
+use crate::sql::rank::Rank;
+use crate::{Result, Sql, Stats};
 
 /// What one request of a query gave.
 #[derive(Clone, Debug)]
@@ -28,11 +28,11 @@ pub struct Page {
     pub continuation: Option<Continuation>,
     /// What this page took.
     pub stats: Stats,
-    pub(super) content: Content,
+    content: Content,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Content {
+enum Content {
     /// They follow those of the pages before. Only `DISTINCT` is left to do, and what comes after it.
     Final(Vec<Value>),
     /// The best of some of the documents.
@@ -56,25 +56,23 @@ impl Page {
     }
 }
 
-/// Where a row sorts. An undefined key comes before any other, and ties go by the document's number.
-#[derive(Clone, Debug)]
-pub(super) struct Rank {
-    keys: Vec<Option<Ordered>>,
-    number: u64,
-}
+impl Collection {
+    /// The result of a query, from one snapshot of each partition.
+    pub fn query(&self, sql: &Sql) -> Rows {
+        Rows::new(self, sql)
+    }
 
-/// Leaves the first `count` of `rows`, in order.
-fn keep_best<T>(rows: &mut Vec<(Rank, T)>, order: &[SortKey], count: u64) {
-    rows.sort_by(|(a, _), (b, _)| {
-        let by_key = |((a, b), key): ((&_, &_), &SortKey)| {
-            if key.descending {
-                Option::cmp(b, a)
-            } else {
-                Option::cmp(a, b)
-            }
-        };
-        order::first_difference(a.keys.iter().zip(&b.keys).zip(order).map(by_key))
-            .then(a.number.cmp(&b.number))
-    });
-    rows.truncate(count.try_into().unwrap_or(usize::MAX));
+    /// One page of a query: the first, or the one after that which gave `continuation`. A
+    /// [`Merger`] makes the result out of the pages.
+    pub fn query_page(&self, sql: &Sql, continuation: Option<&Continuation>) -> Result<Page> {
+        pager::run(self, &mut self.reading_for(sql), sql, continuation)
+    }
+
+    fn reading_for(&self, sql: &Sql) -> Reading {
+        match sql.statement.has_source {
+            true => self.reading(Reach::Matching(sql.statement.condition.conjuncts())),
+            // Any one partition can work out a query that reads no document.
+            false => self.reading(Reach::Hash(0)),
+        }
+    }
 }

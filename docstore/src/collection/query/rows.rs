@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::{Continuation, Memo, Merger};
-use crate::collection::read::Moment;
+use super::{Continuation, Merger, pager};
+use crate::collection::reading::Reading;
 use crate::{Collection, Error, Result, Sql, Stats};
 
 /// The rows of a query, as the collection was when it began. It fetches pages as they are needed.
@@ -11,10 +11,9 @@ use crate::{Collection, Error, Result, Sql, Stats};
 /// It ends after an error, except [`Error::Throttled`]: after that, it goes on where it was.
 #[must_use = "a query does nothing until its rows are asked for"]
 pub struct Rows {
+    reading: Reading,
     collection: Collection,
-    moment: Moment,
     sql: Sql,
-    memo: Memo,
     /// `None` once there are no more pages.
     merger: Option<Merger>,
     continuation: Option<Continuation>,
@@ -34,12 +33,12 @@ impl std::fmt::Debug for Rows {
 }
 
 impl Rows {
-    pub(in crate::collection) fn new(collection: &Collection, sql: &Sql) -> Self {
+    pub(super) fn new(collection: &Collection, sql: &Sql) -> Self {
         Self {
             collection: collection.clone(),
-            moment: collection.shared.moment(),
+            reading: collection.reading_for(sql),
             sql: sql.clone(),
-            memo: Memo::default(),
+
             merger: Some(Merger::new(sql)),
             continuation: None,
             is_resumable: false,
@@ -77,17 +76,13 @@ impl Rows {
             return Some(Ok(self.ready.by_ref().collect()));
         }
         let (mut merger, from) = (self.merger.take()?, self.continuation.as_ref());
-        let mut page =
-            match self
-                .collection
-                .page(&self.sql, from, Some(&self.moment), &mut self.memo)
-            {
-                Ok(page) => page,
-                Err(error) => {
-                    self.merger = matches!(error, Error::Throttled { .. }).then_some(merger);
-                    return Some(Err(error));
-                }
-            };
+        let mut page = match pager::run(&self.collection, &mut self.reading, &self.sql, from) {
+            Ok(page) => page,
+            Err(error) => {
+                self.merger = matches!(error, Error::Throttled { .. }).then_some(merger);
+                return Some(Err(error));
+            }
+        };
         self.stats += page.stats;
         self.continuation = page.continuation.take();
         self.is_resumable = page.is_final() && !self.sql.statement.distinct;

@@ -12,9 +12,9 @@ use roaring::RoaringTreemap;
 use super::subset::{Subset, Window};
 use super::{Scored, Target};
 use crate::catalog::Phase;
-use crate::collection::matches::{Deadline, READS_PER_DOCUMENT, Test};
-use crate::collection::read::View;
-use crate::collection::shards::Destination;
+use crate::partition::matches::{Deadline, READS_PER_DOCUMENT, Test};
+use crate::partition::read::View;
+use crate::partition::shards::Destination;
 use crate::properties::Answer;
 use crate::sql::expr::Expr;
 use crate::{FilterMethod, FilterPlan, IndexKind, Plan, Result};
@@ -35,14 +35,14 @@ const WINDOW_NUMBERS: (u64, u64) = (1 << 10, 1 << 18);
 
 /// What is left of a search that was cut short: the documents from this number on, in the shards
 /// from this one on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::collection) struct Position {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Position {
     pub number: u64,
     pub shard: Shard,
 }
 
 /// The best documents from `start` on, as far as it got, and where to go on if it did not finish.
-pub(in crate::collection) fn nearest(
+pub(in crate::partition) fn nearest(
     view: &View<'_>,
     target: &Target<'_>,
     query: &Query<'_>,

@@ -4,37 +4,20 @@ use chainleaf_vectorindex::{DocumentId, Query};
 use serde_json::Value;
 
 use crate::FilterMethod;
-use crate::collection::layout::PathIndex;
 use crate::document::float_to_json;
+use crate::partition::layout::PathIndex;
+use crate::search::Size;
 use crate::sql::eval::compare;
 use crate::sql::expr::{Comparison, Expr};
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(in crate::collection) enum Size {
-    #[default]
-    Default,
-    Fixed(usize),
-    TimesK(f64),
-}
-
-impl Size {
-    fn for_k(self, k: usize) -> Option<usize> {
-        match self {
-            Self::Default => None,
-            Self::Fixed(size) => Some(size),
-            Self::TimesK(multiplier) => Some((multiplier * k as f64).ceil() as usize),
-        }
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
-pub(in crate::collection) struct Scored {
+pub(in crate::partition) struct Scored {
     pub number: DocumentId,
     pub score: f32,
 }
 
 #[derive(Clone)]
-pub(in crate::collection) struct Target<'a> {
+pub(in crate::partition) struct Target<'a> {
     pub index: &'a PathIndex,
     pub vector: &'a [f32],
     pub conditions: Vec<&'a Expr>,

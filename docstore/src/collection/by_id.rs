@@ -1,0 +1,110 @@
+//! Finds a document by its id.
+
+use serde_json::Value;
+
+use super::Collection;
+use super::reading::Reach;
+use crate::partition::questions::{GetDocument, GetVector, GetVersion, Locate, Question};
+use crate::partition_key::{Address, entry_prefix};
+use crate::{Error, Result, Stats, Version};
+
+/// The result of reading one document.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fetched {
+    /// The document, if there is one, with its vectors at the precision of their indexes.
+    pub document: Option<Value>,
+    /// Its version, for a [`Condition`](crate::Condition).
+    pub version: Option<Version>,
+    /// The charge.
+    pub request_units: f64,
+}
+
+impl Collection {
+    /// A handle that reads, patches and deletes by id within one partition key, which has a value for
+    /// each level. Without it, a collection whose key is not the id looks in every partition.
+    pub fn with_partition_key(&self, values: impl IntoIterator<Item = Value>) -> Result<Self> {
+        let (values, levels): (Vec<_>, _) =
+            (values.into_iter().collect(), self.open.key.paths().len());
+        if values.len() != levels {
+            let message = format!(
+                "the partition key {:?} takes {levels} values, not {}",
+                self.partition_key(),
+                values.len()
+            );
+            return Err(Error::InvalidPartitioning(message));
+        }
+        self.open.key.address_in("", &values)?;
+        Ok(Self {
+            key_values: Some(values.into()),
+            ..self.clone()
+        })
+    }
+
+    /// The document with this id. [`Self::fetch`] also tells its version.
+    pub fn get(&self, id: &str) -> Result<Option<Value>> {
+        Ok(self.fetch(id)?.document)
+    }
+
+    /// The document with this id, its version, and what the read cost.
+    pub fn fetch(&self, id: &str) -> Result<Fetched> {
+        let (found, request_units) = self.ask_about(id, GetDocument)?;
+        let (document, version) = found.map(|(body, version)| (body.0, version)).unzip();
+        Ok(Fetched {
+            document,
+            version,
+            request_units,
+        })
+    }
+
+    /// The version of the document with this id. It is quicker than [`Self::fetch`].
+    pub fn version(&self, id: &str) -> Result<Option<Version>> {
+        Ok(self.ask_about(id, GetVersion)?.0)
+    }
+
+    /// The vector of the document with this id at `path`, or at the only indexed path.
+    pub fn vector(&self, id: &str, path: Option<&str>) -> Result<Option<Vec<f32>>> {
+        Ok(self
+            .ask_about(id, |address| GetVector(address, path.map(Into::into)))?
+            .0)
+    }
+
+    fn ask_about<T, Q: Question<Answer = Option<T>>>(
+        &self,
+        id: &str,
+        question: impl FnOnce(Address) -> Q,
+    ) -> Result<(Option<T>, f64)> {
+        let mut request = self.begin("get")?;
+        let address = self.locate(&mut request.stats, id)?;
+        let mut answers = self
+            .reading(Reach::Hash(address.hash))
+            .ask_all(&mut request.stats, &question(address))?;
+        Ok((answers.pop().flatten(), request.stats.request_units))
+    }
+
+    /// Whether an id alone says where its document is.
+    pub(super) fn knows_addresses(&self) -> bool {
+        self.open.key.is_id() || self.key_values.is_some()
+    }
+
+    /// The address of the document with this id, or else one that no document has.
+    pub(super) fn locate(&self, stats: &mut Stats, id: &str) -> Result<Address> {
+        if self.knows_addresses() {
+            return self
+                .open
+                .key
+                .address_in(id, self.key_values.as_deref().unwrap_or_default());
+        }
+        let mut found = self
+            .reading(Reach::All)
+            .ask_all(stats, &Locate(id.into()))?
+            .concat();
+        match found.len() {
+            ..2 => Ok(found.pop().unwrap_or_else(|| Address {
+                hash: 0,
+                entry: entry_prefix(id),
+            })),
+            _ => Err(Error::AmbiguousId(id.to_owned())),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Fills new partitions from old ones that are still being written.
+//!
+//! Documents are copied in order of ordinal, up to a frontier. A step starts from snapshots of the old
+//! partitions and the list of what was written since the last, both taken between two batches.
+//!
+//! 1. After a step, the new partitions hold exactly the documents of its snapshots that are before the
+//!    frontier: the step first copies or deletes each that changed, and then moves the frontier.
+//! 2. A document that is inserted later is beyond the frontier, so it too arrives in order.
+//! 3. A step moves the frontier past more documents than were changed, so the end is reached.
+//!
+//! The graphs are linked afresh. Keeping one and deleting the rows that leave takes longer.
+
+use std::collections::BTreeMap;
+
+use super::Routing;
+use crate::partition::write::together;
+use crate::partition::{Moment, Portable, Run, share_of};
+use crate::partition_key::Address;
+use crate::{Durability, Result, VectorIndex};
+
+const STEP_DOCUMENTS: usize = 256;
+const BATCH_BYTES: usize = 2 << 20;
+
+pub(super) struct Copier<'a> {
+    old: &'a Routing,
+    new: &'a Routing,
+    indexes: Vec<VectorIndex>,
+    frontier: u64,
+    /// What has been read for each new partition, by slot, and not yet written.
+    pending: BTreeMap<usize, Vec<(Address, Option<Portable>)>>,
+    pending_bytes: usize,
+    pub documents: u64,
+    pub has_stray_ids: bool,
+}
+
+/// The slots of `routing` whose partitions `other` does not have.
+pub(super) fn only_in<'a>(
+    routing: &'a Routing,
+    other: &'a Routing,
+) -> impl Iterator<Item = usize> + 'a {
+    let listed = &routing.map.partitions;
+    (0..listed.len()).filter(|&slot| {
+        other.map.partitions[other.map.slot(listed[slot].first_hash)] != listed[slot]
+    })
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(old: &'a Routing, new: &'a Routing) -> Self {
+        let indexes = old.partitions[0].vector_indexes();
+        Self {
+            old,
+            new,
+            indexes,
+            frontier: 0,
+            pending: BTreeMap::new(),
+            pending_bytes: 0,
+            documents: 0,
+            has_stray_ids: false,
+        }
+    }
+
+    /// `moments` has one for each old partition. It says whether the frontier has reached their end.
+    pub fn step(&mut self, moments: &[Moment], mut changed: Vec<Address>) -> Result<bool> {
+        let (old, sources): (_, Vec<_>) = (self.old, only_in(self.old, self.new).collect());
+        changed.retain(|address| sources.contains(&old.map.slot(address.hash)));
+        changed.sort_unstable();
+        changed.dedup();
+        let goal = self.documents + (STEP_DOCUMENTS + 2 * changed.len()) as u64;
+        for address in changed {
+            let slot = old.map.slot(address.hash);
+            let document = old.partitions[slot].export(&moments[slot], &address, &self.indexes)?;
+            self.put(
+                address,
+                document.filter(|document| document.ordinal() < self.frontier),
+            )?;
+        }
+
+        let (mut is_at_end, count) = (false, share_of(STEP_DOCUMENTS, sources.len()));
+        while !is_at_end && self.documents < goal {
+            let export = |&slot: &usize| {
+                old.partitions[slot].export_from(
+                    &moments[slot],
+                    self.frontier,
+                    count,
+                    &self.indexes,
+                )
+            };
+            let Run { items, next } =
+                Run::interleave(sources.iter().map(export).collect::<Result<_>>()?);
+            is_at_end = next.is_none();
+            for (ordinal, document) in items {
+                (self.frontier, self.documents) = (ordinal + 1, self.documents + 1);
+                self.put(document.address.clone(), Some(document))?;
+            }
+        }
+        self.flush().map(|()| is_at_end)
+    }
+
+    fn put(&mut self, address: Address, document: Option<Portable>) -> Result<()> {
+        self.has_stray_ids |= document.as_ref().is_some_and(Portable::is_stray);
+        self.pending_bytes += document.as_ref().map_or(0, Portable::bytes);
+        self.pending
+            .entry(self.new.map.slot(address.hash))
+            .or_default()
+            .push((address, document));
+        if self.pending_bytes > BATCH_BYTES {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.pending_bytes = 0;
+        for (slot, documents) in std::mem::take(&mut self.pending) {
+            let (written, _) = together(
+                &[&self.new.partitions[slot]],
+                0,
+                Durability::Buffered,
+                |batches| {
+                    documents
+                        .into_iter()
+                        .try_for_each(|(address, document)| batches[0].restore(address, document))
+                },
+            );
+            written?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! Which partition has which hashes.
+
+use std::ops::RangeInclusive;
+
+use crate::catalog::FORMAT_VERSION;
+
+/// The number of the one partition that a collection starts with, which is in the store's own database.
+pub(crate) const HOME: u32 = 0;
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Map {
+    version: u32,
+    /// Rises with each split or merge.
+    pub generation: u64,
+    /// In order of hash, from 0.
+    pub partitions: Vec<Listed>,
+    /// The size past which a partition is split.
+    pub bytes_max: Option<u64>,
+    /// How many partitions were last asked for. No merge of the store's own leaves fewer.
+    pub count_min: usize,
+    /// Whether some document may be [stray](crate::partition_key::is_stray).
+    pub has_stray_ids: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Listed {
+    pub number: u32,
+    pub first_hash: u64,
+}
+
+impl Default for Map {
+    fn default() -> Self {
+        Self {
+            version: FORMAT_VERSION,
+            generation: 0,
+            partitions: vec![Listed::default()],
+            bytes_max: None,
+            count_min: 1,
+            has_stray_ids: false,
+        }
+    }
+}
+
+impl Map {
+    pub fn is_sound(&self) -> bool {
+        self.partitions
+            .first()
+            .is_some_and(|first| first.first_hash == 0)
+            && self
+                .partitions
+                .is_sorted_by(|a, b| a.first_hash < b.first_hash)
+    }
+
+    pub fn is_home(&self) -> bool {
+        self.partitions[0].number == HOME
+    }
+
+    /// The position in the list of the partition that has `hash`.
+    pub fn slot(&self, hash: u64) -> usize {
+        self.partitions
+            .partition_point(|listed| listed.first_hash <= hash)
+            - 1
+    }
+
+    pub fn hashes(&self, slot: usize) -> RangeInclusive<u64> {
+        let next = self.partitions.get(slot + 1);
+        self.partitions[slot].first_hash..=next.map_or(u64::MAX, |next| next.first_hash - 1)
+    }
+
+    /// The slots that have any of `ranges`, in order, each once. There is at least one.
+    pub fn slots(&self, ranges: &[RangeInclusive<u64>]) -> Vec<usize> {
+        let each = ranges
+            .iter()
+            .flat_map(|range| self.slot(*range.start())..=self.slot(*range.end()));
+        let mut slots: Vec<_> = each.chain(ranges.is_empty().then_some(0)).collect();
+        slots.sort_unstable();
+        slots.dedup();
+        slots
+    }
+}

@@ -1,0 +1,35 @@
+//! The bytes that go between a cluster's client and its workers, which run one release.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Result};
+
+pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    postcard::to_stdvec(value).map_err(|_| Error::Unsupported("a cluster takes filters as text"))
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|_| Error::InvalidMessage)
+}
+
+/// Carries a field as JSON text, since these bytes do not say what type a value has.
+pub(crate) mod json {
+    use serde::de::{DeserializeOwned, Error as _};
+    use serde::ser::Error as _;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(value: &impl Serialize, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&serde_json::to_string(value).map_err(S::Error::custom)?)
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>, T: DeserializeOwned>(
+        from: D,
+    ) -> Result<T, D::Error> {
+        let text = String::deserialize(from)?;
+        let mut parser = serde_json::Deserializer::from_str(&text);
+        // A row can be deeper than the default allows. The sender has bounded it.
+        parser.disable_recursion_limit();
+        T::deserialize(&mut parser).map_err(D::Error::custom)
+    }
+}

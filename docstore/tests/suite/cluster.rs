@@ -1,0 +1,149 @@
+//! A client and servers, with the messages carried within one process.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use chainleaf_docstore::cluster::{self, Letters, Server, Transport};
+use chainleaf_docstore::{Collection, DatabaseOptions, Error, ErrorKind, Filter, Linker, Store};
+
+use crate::partitions::{answers, assert_same, fill};
+use crate::rows::{assert_settles, document, options, store};
+
+struct Network {
+    servers: [Server; 2],
+    sent: Mutex<Letters>,
+    tokens: AtomicU64,
+}
+
+/// It delivers each letter twice, and returns the second answer.
+struct Echoing(Arc<Network>);
+
+impl Transport for Echoing {
+    fn exchange(
+        &self,
+        letters: Letters,
+    ) -> Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>> {
+        self.0.sent.lock().unwrap().extend(letters.clone());
+        let deliver = |(number, letter): &(u32, Vec<u8>)| {
+            let server = &self.0.servers[*number as usize % 2];
+            server.answer(letter).and_then(|_| server.answer(letter))
+        };
+        Ok(letters.iter().map(deliver).collect::<Result<_, _>>()?)
+    }
+
+    fn token(&self) -> u128 {
+        self.0.tokens.fetch_add(1, Relaxed).into()
+    }
+}
+
+fn servers(path: &Path) -> [Server; 2] {
+    [(); 2].map(|()| {
+        Server::new(Store::new(
+            DatabaseOptions::new().read_only(true).open(path).unwrap(),
+            Linker::default(),
+        ))
+    })
+}
+
+fn repartition(path: &Path, count: usize) {
+    let collection = Store::open(path)
+        .unwrap()
+        .collection_or_create("test")
+        .unwrap();
+    collection.add_index("/v", options()).unwrap();
+    collection.repartition(count).unwrap();
+    cluster::prepare(&collection).unwrap();
+    assert_settles(&collection);
+}
+
+fn connect(path: &Path) -> (Collection, Arc<Network>) {
+    let network = Arc::new(Network {
+        servers: servers(path),
+        sent: Mutex::default(),
+        tokens: AtomicU64::default(),
+    });
+    let outline = network.servers[0].outline("test").unwrap();
+    (
+        cluster::connect(&outline, Echoing(network.clone())).unwrap(),
+        network,
+    )
+}
+
+#[test]
+fn a_cluster_answers_as_one_store_does() {
+    let local = store().collection_or_create("test").unwrap();
+    local.add_index("/v", options()).unwrap();
+    fill(&local);
+    let expected = answers(&local);
+    for count in [1, 5] {
+        let folder = tempfile::tempdir().unwrap();
+        repartition(folder.path(), count);
+        let (collection, _) = connect(folder.path());
+        fill(&collection);
+        collection.catch_up().unwrap();
+        assert_same(&collection, &expected);
+        drop(collection);
+        assert_same(
+            &Store::open(folder.path())
+                .unwrap()
+                .collection("test")
+                .unwrap(),
+            &expected,
+        );
+    }
+}
+
+#[test]
+fn a_letter_has_no_second_effect_and_a_partition_no_second_writer() {
+    let folder = tempfile::tempdir().unwrap();
+    repartition(folder.path(), 2);
+    let (collection, network) = connect(folder.path());
+    collection
+        .upsert((0..50).map(|id| document(id, 0)))
+        .unwrap();
+    assert_eq!(
+        collection
+            .delete((0..10).map(|id| id.to_string()))
+            .unwrap()
+            .deleted,
+        10
+    );
+    assert_eq!(
+        collection
+            .delete_matching(&Filter::parse("c.id < 30").unwrap(), 15)
+            .unwrap()
+            .deleted,
+        15
+    );
+    let early = network.sent.lock().unwrap().clone();
+    collection
+        .upsert((0..60).map(|id| document(id, 1)))
+        .unwrap();
+    let before = answers(&collection);
+    let (number, letter) = &early[0];
+    assert_eq!(
+        network.servers[1 - *number as usize % 2]
+            .answer(letter)
+            .unwrap_err()
+            .kind(),
+        ErrorKind::Busy
+    );
+    assert_eq!(
+        Store::open(folder.path()).unwrap_err().kind(),
+        ErrorKind::Busy
+    );
+    drop((collection, network));
+
+    let (collection, network) = connect(folder.path());
+    Echoing(network.clone()).exchange(early.clone()).unwrap();
+    assert_same(&collection, &before);
+    drop((collection, network));
+    repartition(folder.path(), 3);
+    let [server, _] = servers(folder.path());
+    assert!(matches!(server.answer(letter), Err(Error::StaleMap(_))));
+    assert!(matches!(
+        server.answer(&letter[1..]),
+        Err(Error::InvalidMessage)
+    ));
+}
