@@ -196,9 +196,9 @@ typedef struct chainleaf_documents {
   size_t struct_size;
   size_t count;
   // The JSON object of each document. It may be null if there are `ids`.
-  const const char **json;
+  const char *const *json;
   // The id of each, or null to take it from the document's property "id".
-  const const char **ids;
+  const char *const *ids;
   // A row of `dimensions` numbers for each, or null if the JSON has the vectors.
   const float *vectors;
   size_t dimensions;
@@ -342,7 +342,7 @@ enum chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char
 enum chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
 
 // Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
-// its indexes, or null.
+// its indexes and its partition key, or null.
 enum chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
                                                 const char *name,
                                                 const char *policy,
@@ -368,6 +368,10 @@ enum chainleaf_status chainleaf_collection_count(const struct chainleaf_collecti
 
 // Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
 enum chainleaf_status chainleaf_collection_catch_up(const struct chainleaf_collection *collection);
+
+// Splits or merges the collection into `count` partitions. Other threads can read and write meanwhile.
+enum chainleaf_status chainleaf_collection_repartition(const struct chainleaf_collection *collection,
+                                                       size_t count);
 
 // Lends the next hit until `hits` is next used, or gives null at the end.
 enum chainleaf_status chainleaf_hits_next(struct chainleaf_hits *hits,
@@ -407,8 +411,8 @@ enum chainleaf_status chainleaf_call_search(const struct chainleaf_collection *c
                                             const struct chainleaf_search *search,
                                             struct chainleaf_call **out);
 
-// Stores `documents`, all or none, each in place of any that has its id. While a graph is far
-// behind, this first waits for it.
+// Stores `documents`, each in place of any that has its id. The batch is atomic within a partition,
+// and one that is refused changes nothing. While a graph is far behind, this first waits for it.
 enum chainleaf_status chainleaf_collection_upsert(const struct chainleaf_collection *collection,
                                                   const struct chainleaf_documents *documents);
 
@@ -417,14 +421,14 @@ enum chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *c
                                             const struct chainleaf_documents *documents,
                                             struct chainleaf_call **out);
 
-// Deletes those documents with these ids that exist, all or none.
+// Deletes those documents with these ids that exist, as one batch.
 enum chainleaf_status chainleaf_collection_delete(const struct chainleaf_collection *collection,
-                                                  const const char **ids,
+                                                  const char *const *ids,
                                                   size_t count);
 
 // Prepares chainleaf_collection_delete().
 enum chainleaf_status chainleaf_call_delete(const struct chainleaf_collection *collection,
-                                            const const char **ids,
+                                            const char *const *ids,
                                             size_t count,
                                             struct chainleaf_call **out);
 

@@ -16,7 +16,8 @@ fn the_header_is_what_cbindgen_makes_of_the_source() {
         .write(&mut made);
     let made = String::from_utf8(made)
         .unwrap()
-        .replace("char * ", "char *");
+        .replace("char * ", "char *")
+        .replace("const const char **", "const char *const *");
     let path = root.join("include/chainleaf.h");
     if std::env::var_os("CHAINLEAF_WRITE_HEADER").is_some() {
         std::fs::write(&path, &made).unwrap();

@@ -18,7 +18,7 @@ pub fn collection_of(handle: Option<&CollectionHandle>) -> Result<&Collection> {
 }
 
 /// Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
-/// its indexes, or null.
+/// its indexes and its partition key, or null.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_open(
     db: Option<&Db>,
@@ -93,4 +93,13 @@ pub extern "C" fn chainleaf_collection_count(
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_catch_up(collection: Option<&CollectionHandle>) -> Status {
     guard(|| Ok(collection_of(collection)?.catch_up()?))
+}
+
+/// Splits or merges the collection into `count` partitions. Other threads can read and write meanwhile.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_repartition(
+    collection: Option<&CollectionHandle>,
+    count: usize,
+) -> Status {
+    guard(|| Ok(collection_of(collection)?.repartition(count)?))
 }

@@ -66,7 +66,7 @@ impl From<chainleaf_vectorindex::Found> for Hits {
             score: hit.score,
         });
         let mut stats = Stats::default();
-        (stats.plan, stats.shards) = (Some(found.stats.plan), 1);
+        (stats.plan, stats.partitions, stats.shards) = (Some(found.stats.plan), 1, 1);
         stats.quantized_reads = found.stats.quantized_reads;
         stats.adjacency_reads = found.stats.adjacency_reads;
         stats.vector_reads = found.stats.vector_reads;

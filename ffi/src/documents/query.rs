@@ -22,12 +22,10 @@ pub struct RowsHandle {
     current: Option<Buffer>,
 }
 
+type Parser<T> = fn(&str, &[(&str, Value)]) -> std::result::Result<T, Error>;
+
 /// What `parser` makes of `text`, given the JSON object `parameters`.
-pub fn parse<T>(
-    text: &str,
-    parameters: &Text,
-    parser: fn(&str, &[(&str, Value)]) -> std::result::Result<T, Error>,
-) -> Result<T> {
+pub fn parse<T>(text: &str, parameters: &Text, parser: Parser<T>) -> Result<T> {
     let parameters = parameters.json("parameters")?;
     let values = match &parameters {
         None => Vec::new(),

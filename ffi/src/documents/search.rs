@@ -151,8 +151,8 @@ pub unsafe extern "C" fn chainleaf_collection_search(
     search: *const SearchRequest,
     out: Option<&mut MaybeUninit<*mut Hits>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         unsafe { SearchRequest::read(search)? }.in_collection(collection)?()
     })
 }
@@ -164,8 +164,8 @@ pub unsafe extern "C" fn chainleaf_call_search(
     search: *const SearchRequest,
     out: Option<&mut MaybeUninit<*mut Call>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         unsafe { SearchRequest::read(search)? }
             .in_collection(collection)
             .map(Call::blocking)

@@ -100,8 +100,8 @@ fn write(
     Ok(move || Ok(collection.write(operations).map(drop)?))
 }
 
-/// Stores `documents`, all or none, each in place of any that has its id. While a graph is far
-/// behind, this first waits for it.
+/// Stores `documents`, each in place of any that has its id. The batch is atomic within a partition,
+/// and one that is refused changes nothing. While a graph is far behind, this first waits for it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_upsert(
     collection: Option<&CollectionHandle>,
@@ -118,13 +118,13 @@ pub unsafe extern "C" fn chainleaf_call_upsert(
     documents: *const DocumentList,
     out: Option<&mut MaybeUninit<*mut Call>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         write(collection, unsafe { upserts(documents)? }).map(Call::blocking)
     })
 }
 
-/// Deletes those documents with these ids that exist, all or none.
+/// Deletes those documents with these ids that exist, as one batch.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_delete(
     collection: Option<&CollectionHandle>,
@@ -143,8 +143,8 @@ pub unsafe extern "C" fn chainleaf_call_delete(
     count: usize,
     out: Option<&mut MaybeUninit<*mut Call>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         write(collection, unsafe { deletes(ids, count)? }).map(Call::blocking)
     })
 }

@@ -148,8 +148,8 @@ pub unsafe extern "C" fn chainleaf_index_search(
     search: *const SearchRequest,
     out: Option<&mut MaybeUninit<*mut Hits>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         pollster::block_on(
             unsafe { SearchRequest::read(search)? }.in_hosted(index_of(index)?.clone())?,
         )
@@ -164,8 +164,8 @@ pub unsafe extern "C" fn chainleaf_call_index_search(
     search: *const SearchRequest,
     out: Option<&mut MaybeUninit<*mut Call>>,
 ) -> Status {
-    // SAFETY: the header's rules.
     give(out, || {
+        // SAFETY: the header's rules.
         unsafe { SearchRequest::read(search)? }
             .in_hosted(index_of(index)?.clone())
             .map(Call::new)

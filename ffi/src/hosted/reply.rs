@@ -96,10 +96,8 @@ pub unsafe extern "C" fn chainleaf_reply_values(
         let places = places
             .ok_or_else(|| Failure::invalid("values were given beyond the last key of a read"))?;
         // SAFETY: C lends that many.
-        for (place, value) in places
-            .iter_mut()
-            .zip(unsafe { array(values, count, "values")? })
-        {
+        let values = unsafe { array(values, count, "values")? };
+        for (place, value) in places.iter_mut().zip(values) {
             *place = value.optional("a value")?.map(<[u8]>::to_vec);
         }
         Ok(())

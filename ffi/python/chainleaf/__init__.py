@@ -1,0 +1,49 @@
+"""An embedded vector database and key-value store.
+
+>>> with chainleaf.open("books.db") as db:
+...     books = db.collection("books", dimensions=2)
+...     books.upsert([{"id": "1", "year": 1999}], vectors=[[0.6, 0.8]])
+...     books.search([1, 0], filter="c.year > 1990")[0].id
+'1'
+"""
+
+from ._collection import Collection
+from ._database import Database, open
+from ._keyspace import Keyspace
+from ._native import VERSION
+from ._results import Hit, Hits, Page
+from .errors import (
+    BusyError,
+    ClosedError,
+    ConflictError,
+    Error,
+    InternalError,
+    InvalidError,
+    NotFoundError,
+    ReadOnlyError,
+    StorageError,
+    UnreachableError,
+    UnreadableError,
+)
+
+__version__ = VERSION
+__all__ = [
+    "BusyError",
+    "ClosedError",
+    "Collection",
+    "ConflictError",
+    "Database",
+    "Error",
+    "Hit",
+    "Hits",
+    "InternalError",
+    "InvalidError",
+    "Keyspace",
+    "NotFoundError",
+    "Page",
+    "ReadOnlyError",
+    "StorageError",
+    "UnreachableError",
+    "UnreadableError",
+    "open",
+]

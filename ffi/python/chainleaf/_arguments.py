@@ -1,0 +1,88 @@
+"""Checks what a caller passes, and puts it in the form that the native module takes."""
+
+import operator
+import os
+import re
+from dataclasses import dataclass
+from typing import Any, SupportsIndex
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .errors import InvalidError
+
+Floats = NDArray[np.float32]
+Id = str | SupportsIndex
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Options:
+    path: str
+    memory_bytes: int
+    threads: int | None = None
+    read_only: bool = False
+    create: bool = True
+    direct_io: bool = False
+
+
+@dataclass(frozen=True)
+class Index:
+    vector_path: str
+    dimensions: int | None = None
+    metric: str | None = None
+    element: str | None = None
+    index: str | None = None
+    quantizer: str | None = None
+    shard_key: str | None = None
+
+
+def count(name: str, number: SupportsIndex, most: int = 2**62) -> int:
+    if not 1 <= (number := operator.index(number)) <= most:
+        raise InvalidError(f"{name} must be from 1 to {most:,}, not {number}")
+    return number
+
+
+def optional_count(name: str, number: SupportsIndex | None, most: int = 2**62) -> int | None:
+    return None if number is None else count(name, number, most)
+
+
+def size(name: str, given: int | str) -> int:
+    """A number of bytes, or text such as "512MiB" or "4 GB"."""
+    if not isinstance(given, str):
+        return count(name, given)
+    parts = re.fullmatch(r"\s*(\d{1,15}(?:\.\d+)?) ?(?:([KMGT])(I?))?B?\s*", given.upper())
+    if not parts:
+        raise InvalidError(f"{name} must be a size such as '512MiB', not {given[:40]!r}")
+    unit = (1024 if parts[3] else 1000) ** " KMGT".index(parts[2] or " ")
+    return count(name, int(float(parts[1]) * unit))
+
+
+def identifier(id: Id) -> str:
+    return id if isinstance(id, str) else str(operator.index(id))
+
+
+def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:
+    """An array of real numbers of any type and layout. One that is given is not copied."""
+    wanted = "a list of numbers" if axes == 1 else "a matrix of numbers, with a row for each vector"
+    try:
+        array = np.asarray(given)
+        if array.dtype == object and array.ndim == 1:
+            array = np.asarray(array.tolist())
+    except ValueError:
+        raise InvalidError(f"{name} must be {wanted}; its rows differ in length") from None
+    if array.size == 0 and array.ndim < axes:
+        return array.reshape(0, 1)
+    if array.ndim == 2 and axes == 1 and len(array) == 1:
+        array = array[0]
+    if array.ndim != axes or not np.can_cast(array.dtype, np.longdouble):
+        raise InvalidError(f"{name} must be {wanted}, not {array.dtype} of shape {array.shape}")
+    return array
+
+
+def floats(array: NDArray[Any]) -> Floats:
+    """What is too large becomes an infinity, which the store refuses by its place."""
+    if array.dtype == np.float32 and array.flags.aligned:
+        return array
+    with np.errstate(over="ignore"):
+        return array.astype(np.float32)

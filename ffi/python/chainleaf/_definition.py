@@ -1,0 +1,70 @@
+"""What a caller says of a collection when it opens one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict
+
+from . import _native
+from ._arguments import Index, optional_count
+from ._waiting import interruptibly
+from .errors import ConflictError, InvalidError
+
+
+class Shape(TypedDict, total=False):
+    """The keywords of `Database.collection`."""
+
+    dimensions: int | None
+    metric: Literal["cosine", "dotproduct", "euclidean"] | None
+    element: Literal["float32", "float16", "int8", "uint8"] | None
+    index: Literal["diskann", "quantizedflat", "flat"] | None
+    quantizer: Literal["spherical", "product"] | None
+    vector_path: str | None
+    shard_key: str | None
+    partition_key: str | Sequence[str] | None
+    partitions: int | None
+    policy: Mapping[str, Any] | None
+
+
+INDEX_FIELDS = ("dimensions", "metric", "element", "index", "quantizer", "shard_key")
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    shape: Shape
+
+    def __post_init__(self) -> None:
+        if unknown := self.shape.keys() - Shape.__optional_keys__:
+            raise TypeError(f"collection() got an unexpected keyword argument {min(unknown)!r}")
+        optional_count("dimensions", self.shape.get("dimensions"), 4096)
+        optional_count("partitions", self.shape.get("partitions"), 1024)
+
+    def key_paths(self) -> list[str] | None:
+        key = self.shape.get("partition_key")
+        return None if key is None else [key] if isinstance(key, str) else list(key)
+
+    def open(self, store: _native.Store) -> _native.Collection:
+        """Opens the collection, and makes what is missing of it."""
+        policy, is_new = self.shape.get("policy"), self.name not in store.collection_names()
+        if paths := self.key_paths():
+            policy = {**(policy or {}), "partitionKey": {"paths": paths}}
+        native = store.collection(self.name, policy)
+        if (index := self.index(native)).dimensions is not None:
+            interruptibly(lambda: native.add_index(index))
+        if is_new and (partitions := self.shape.get("partitions")):
+            native.repartition(partitions, lambda: True)
+        return native
+
+    def index(self, native: _native.Collection) -> Index:
+        """The index that it means. It fails if that is there, and differs from what was said."""
+        made = {index["path"]: index for index in native.indexes()}
+        path = self.shape.get("vector_path")
+        if path is None and len(made) > 1 and "/embedding" not in made:
+            raise InvalidError(f"give a vector_path: there are indexes on {', '.join(made)}")
+        path = path or (next(iter(made)) if len(made) == 1 else "/embedding")
+        said: dict[str, Any] = {field: self.shape.get(field) for field in INDEX_FIELDS}
+        for field, value in said.items() if path in made else ():
+            if value is not None and str(value).lower() != str(made[path][field]).lower():
+                had = f"{field}={made[path][field]!r}, not {value!r}"
+                raise ConflictError(f"the index on {path} of {self.name!r} was made with {had}")
+        return replace(Index(path), **said)

@@ -1,0 +1,48 @@
+"""What searches and queries give back."""
+
+from dataclasses import dataclass
+from itertools import starmap
+from typing import Any
+
+from . import _native
+
+
+@dataclass(slots=True)
+class Hit:
+    """A document that a search found."""
+
+    id: str
+    score: float
+    """The exact cosine, inner product or distance."""
+    document: dict[str, Any] | None
+    """The document without its indexed vectors, unless only ids were asked for."""
+
+
+class Hits(list[Hit]):
+    """The result of a search, best first."""
+
+    __slots__ = ("_stats",)
+    _stats: _native.Stats
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """The plan, the reads and the request units, as the command line prints them."""
+        return self._stats.to_dict()
+
+    def __reduce__(self) -> tuple[type[list[Hit]], tuple[list[Hit]]]:
+        return list, (list(self),)
+
+
+def hits_of(answer: "_native._Answer") -> Hits:
+    hits = Hits(starmap(Hit, answer[0]))
+    hits._stats = answer[1]
+    return hits
+
+
+@dataclass(slots=True)
+class Page:
+    """Some rows of a query."""
+
+    rows: list[Any]
+    continuation: str | None
+    """Where the next page starts, unless this is the last. Any process can use it, at any time."""

@@ -1,0 +1,57 @@
+"""Cuts documents and their vectors into batches."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _native
+from ._arguments import Id, floats, identifier, numbers
+from .errors import InvalidError
+
+Document = Mapping[str, Any]
+
+BATCH_ROWS = 1000
+
+
+class Rows:
+    def __init__(
+        self,
+        documents: Iterable[Document] | None,
+        vectors: ArrayLike | None,
+        ids: Iterable[Id] | None,
+        path: str,
+    ) -> None:
+        if documents is not None and ids is None:
+            if isinstance(documents, Mapping):
+                raise InvalidError("documents must be a list, even if there is only one")
+            self.documents = list(documents)
+        elif documents is None and ids is not None and not isinstance(ids, str):
+            self.documents = [{"id": identifier(id)} for id in ids]
+        else:
+            raise InvalidError(
+                "give a list of documents, each with its 'id', or else a list of ids"
+            )
+        self.vectors, self.path = None if vectors is None else numbers("vectors", vectors, 2), path
+        if self.vectors is not None and len(self.vectors) != len(self.documents):
+            counts = f"{len(self.documents)} documents and {len(self.vectors)} vectors"
+            raise InvalidError(f"there are {counts}")
+
+    def dimensions(self) -> int | None:
+        """Those of the first vector, if there is any."""
+        if self.vectors is not None:
+            return self.vectors.shape[1] if self.documents else None
+        for document in self.documents:
+            value: Any = document
+            for step in self.path.split("/")[1:]:
+                name = step.replace("~1", "/").replace("~0", "~")
+                value = value.get(name) if isinstance(value, Mapping) else None
+            if value is not None:
+                return len(numbers(self.path, value, 1))
+        return None
+
+    def batches(self, rows: int = BATCH_ROWS) -> Iterator[_native.Documents]:
+        for first in range(0, len(self.documents), rows):
+            part = slice(first, first + rows)
+            vectors = None if self.vectors is None else floats(self.vectors[part])
+            yield _native.Documents(self.documents[part], vectors, self.path, first)

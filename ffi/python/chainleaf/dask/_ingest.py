@@ -1,0 +1,115 @@
+"""Takes the chunks of a Dask array or data frame to their partitions, from worker to worker."""
+
+import secrets
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+from dask.delayed import delayed
+from numpy.typing import ArrayLike
+
+from .. import _native
+from .._rows import BATCH_ROWS, Rows
+from ..errors import InvalidError
+from ._post import Post, all_of
+
+if TYPE_CHECKING:
+    import pandas
+    from dask.array import Array
+    from dask.dataframe import DataFrame
+
+Letters = list[tuple[int, bytes]]
+
+
+def rows_of(
+    frame: "pandas.DataFrame | None", vectors: ArrayLike | None, first_id: int, path: str
+) -> Rows:
+    if frame is None:
+        return Rows(None, vectors, range(first_id, first_id + len(vectors)), path)  # type: ignore[arg-type]
+    if "id" not in frame.columns and frame.index.name == "id":
+        frame = frame.reset_index()
+    if vectors is None and (column := path[1:]) in frame.columns and len(frame) > 0:
+        if isinstance(frame[column].iloc[0], str):
+            raise InvalidError(
+                f"the column {column!r} holds text; Dask makes that of lists "
+                "unless its setting dataframe.convert-string is False"
+            )
+        if frame[column].notna().all():
+            vectors, frame = frame[column].tolist(), frame.drop(columns=column)
+    records = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    plain = [{str(name): _plain(value) for name, value in record.items()} for record in records]
+    return Rows(plain, vectors, None, path)
+
+
+def _plain(value: object) -> object:
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+def chunks(
+    frame: "DataFrame | None", vectors: "Array | None", first_id: int, path: str
+) -> list[Any]:
+    """A delayed `Rows` for each."""
+    if frame is None and vectors is None:
+        raise InvalidError("give a Dask data frame of documents, a Dask array of vectors, or both")
+    if vectors is not None and vectors.ndim != 2:
+        raise InvalidError(f"vectors must be a matrix, not of shape {vectors.shape}")
+    array: Any = vectors
+    blocks = None if array is None else array.rechunk({1: -1}).to_delayed().ravel().tolist()
+    frames = None if frame is None else frame.to_delayed()
+    if frames is None:
+        if array.shape[0] != array.shape[0]:
+            raise InvalidError(
+                "the array's chunks have unknown sizes; call its compute_chunk_sizes"
+            )
+        firsts = accumulate(array.chunks[0], initial=first_id)
+        return [
+            delayed(rows_of)(None, *chunk, path)
+            for chunk in zip(blocks or (), firsts, strict=False)
+        ]
+    if blocks is not None and len(blocks) != len(frames):
+        raise InvalidError(f"the frame has {len(frames)} chunks, and the array {len(blocks)}")
+    pairs = zip(frames, blocks or [None] * len(frames), strict=True)
+    return [delayed(rows_of)(*pair, 0, path) for pair in pairs]
+
+
+def _write_letters(
+    rows: Rows, stationery: bytes, batch_rows: int, token: int
+) -> tuple[Letters, int]:
+    """It gives the same tokens if Dask runs it again."""
+    batches = enumerate(rows.batches(batch_rows), token)
+    letters = [_native.upsert_letters(stationery, batch, token) for token, batch in batches]
+    return [letter for some in letters for letter in some], len(rows.documents)
+
+
+def _summary(written: tuple[Letters, int]) -> tuple[list[int], int]:
+    return [number for number, _ in written[0]], written[1]
+
+
+def _letter(written: tuple[Letters, int], at: int) -> bytes:
+    return written[0][at][1]
+
+
+async def ingest(
+    post: Post, name: str, stationery: bytes, partitions: int, all_chunks: list[Any]
+) -> int:
+    client, batch_rows = post.client, BATCH_ROWS * min(partitions, 16)
+
+    async def load(chunk: object) -> int:
+        written = client.compute(
+            delayed(_write_letters)(chunk, stationery, batch_rows, secrets.randbits(127))
+        )
+        numbers, rows = await client.gather(client.submit(_summary, written))
+
+        async def deliver(number: int) -> None:
+            for at in (at for at, other in enumerate(numbers) if other == number):
+                await post.deliver((name, number), client.submit(_letter, written, at))
+
+        await all_of(deliver(number) for number in set(numbers))
+        return int(rows)
+
+    async def load_some(left: Iterator[object]) -> int:
+        return sum([await load(chunk) for chunk in left])
+
+    # Enough chunks are under way to keep every worker busy, and no more are in memory.
+    left = iter(all_chunks)
+    return sum(await all_of(load_some(left) for _ in range(len(await post.workers()) + 1)))

@@ -1,0 +1,98 @@
+//! The two ends of a cluster. Python carries the bytes between them.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use chainleaf_docstore::cluster::{self, Letters, Transport};
+use pyo3::prelude::*;
+
+use crate::collection::Collection;
+use crate::documents::Documents;
+use crate::errors::Result;
+use crate::session::{Held, Session};
+use crate::store::Options;
+
+#[pyclass(frozen)]
+pub struct Server(Held<cluster::Server>);
+
+#[pymethods]
+impl Server {
+    #[new]
+    fn new(py: Python<'_>, options: Options) -> Result<Self> {
+        options.open(py, cluster::Server::new).map(Self)
+    }
+
+    fn outline(&self, py: Python<'_>, name: &str) -> Result<Vec<u8>> {
+        self.0.with(py, |server| Ok(server.outline(name)?))
+    }
+
+    fn answer(&self, py: Python<'_>, letter: &[u8]) -> Result<Vec<u8>> {
+        self.0.with(py, |server| Ok(server.answer(letter)?))
+    }
+
+    fn partitions(&self, py: Python<'_>) -> Result<Vec<(String, u32)>> {
+        self.0.with(py, |server| Ok(server.partitions()))
+    }
+
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.0.close(py, |server| Ok(server.close()?))
+    }
+}
+
+struct Post {
+    exchange: Py<PyAny>,
+    first_token: u128,
+    tokens_used: AtomicU64,
+}
+
+impl Transport for Post {
+    fn exchange(
+        &self,
+        letters: Letters,
+    ) -> std::result::Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>> {
+        Ok(Python::attach(|py| {
+            self.exchange.bind(py).call1((letters,))?.extract()
+        })?)
+    }
+
+    fn token(&self) -> u128 {
+        self.first_token
+            .wrapping_add(self.tokens_used.fetch_add(1, Relaxed).into())
+    }
+}
+
+/// `first_token` must be random.
+#[pyfunction]
+pub fn connect(
+    py: Python<'_>,
+    outline: &[u8],
+    exchange: Py<PyAny>,
+    first_token: u128,
+) -> Result<Collection> {
+    let (session, post) = (
+        Session::new()?,
+        Post {
+            exchange,
+            first_token,
+            tokens_used: AtomicU64::default(),
+        },
+    );
+    py.detach(|| session.hold(cluster::connect(outline, post)?))
+        .map(Collection)
+}
+
+/// Each call for one batch must have the same `token`, which no other has.
+#[pyfunction]
+pub fn upsert_letters(
+    py: Python<'_>,
+    stationery: &[u8],
+    documents: &Documents,
+    token: u128,
+) -> Result<Letters> {
+    py.detach(|| {
+        Ok(cluster::upsert_letters(
+            stationery,
+            documents.0.clone(),
+            token,
+        )?)
+    })
+}

@@ -1,0 +1,213 @@
+//! A collection's documents, indexes and partitions.
+
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+use chainleaf_docstore::{
+    self as docstore, Filter, IndexInfo, IndexOptions, UnknownName, VectorIndex,
+};
+use pyo3::prelude::*;
+use serde_json::{Value, json};
+
+use crate::documents::Documents;
+use crate::errors::{Result, invalid};
+use crate::json::{self, Json};
+use crate::query::parse;
+use crate::session::Held;
+
+/// How long it waits before Python can see a signal.
+const WAIT: Duration = Duration::from_millis(100);
+
+#[derive(FromPyObject)]
+struct Index {
+    vector_path: String,
+    dimensions: usize,
+    metric: Option<String>,
+    element: Option<String>,
+    index: Option<String>,
+    quantizer: Option<String>,
+    shard_key: Option<String>,
+}
+
+fn choice<T: FromStr<Err = UnknownName>>(
+    name: &str,
+    given: Option<&str>,
+    default: T,
+) -> PyResult<T> {
+    given
+        .map_or(Ok(default), str::parse)
+        .map_err(|unknown| invalid(format_args!("{name} {unknown}")))
+}
+
+impl Index {
+    /// What it does not say is taken from the index that is there, if one is.
+    fn over(self, existing: Option<IndexInfo>) -> Result<VectorIndex> {
+        let (mut options, shard_key) = existing
+            .map_or((IndexOptions::new(self.dimensions), None), |index| {
+                (index.options, index.shard_key)
+            });
+        options.dimensions = self.dimensions;
+        options.code_bytes = options.code_bytes.min(self.dimensions);
+        options.metric = choice("metric", self.metric.as_deref(), options.metric)?;
+        options.element = choice("element", self.element.as_deref(), options.element)?;
+        options.kind = choice("index", self.index.as_deref(), options.kind)?;
+        options.quantizer = choice("quantizer", self.quantizer.as_deref(), options.quantizer)?;
+        Ok(self.shard_key.or(shard_key).into_iter().fold(
+            VectorIndex::new(self.vector_path, options),
+            VectorIndex::shard_key,
+        ))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Collection(pub Held<docstore::Collection>);
+
+impl Collection {
+    /// Runs `work` on the collection, or on one partition key of it.
+    fn within<R: Send>(
+        &self,
+        py: Python<'_>,
+        key: Option<&Bound<'_, PyAny>>,
+        work: impl FnOnce(&docstore::Collection) -> docstore::Result<R> + Send,
+    ) -> Result<R> {
+        let key = key
+            .map(|key| json::from_python(key, "partition_key"))
+            .transpose()?;
+        self.0.with(py, |collection| {
+            Ok(match key {
+                None => work(collection),
+                Some(Value::Array(values)) => work(&collection.with_partition_key(values)?),
+                Some(value) => work(&collection.with_partition_key([value])?),
+            }?)
+        })
+    }
+}
+
+#[pymethods]
+impl Collection {
+    fn release(&self, py: Python<'_>) -> Result<()> {
+        self.0.release(py)
+    }
+
+    fn add_index(&self, py: Python<'_>, index: Index) -> Result<()> {
+        self.0.with(py, |collection| {
+            let existing = collection
+                .indexes()?
+                .into_iter()
+                .find(|other| other.path == index.vector_path);
+            Ok(collection.add_vector_index(&index.over(existing)?)?)
+        })
+    }
+
+    fn indexes(&self, py: Python<'_>) -> Result<Json> {
+        self.0.with(py, |collection| {
+            Ok(Json(
+                collection
+                    .indexes()?
+                    .iter()
+                    .map(IndexInfo::to_json)
+                    .collect(),
+            ))
+        })
+    }
+
+    fn partitions(&self, py: Python<'_>) -> Result<Json> {
+        let describe = |partition: docstore::PartitionInfo| json!({"number": partition.number, "documents": partition.documents, "bytes": partition.bytes});
+        self.0.with(py, |collection| {
+            Ok(Json(
+                collection.partitions()?.into_iter().map(describe).collect(),
+            ))
+        })
+    }
+
+    fn partition_key(&self, py: Python<'_>) -> Result<Vec<String>> {
+        self.0.with(py, |collection| Ok(collection.partition_key()))
+    }
+
+    /// It stops, with nothing changed, if `keep_going` says so.
+    fn repartition(&self, py: Python<'_>, count: usize, keep_going: Py<PyAny>) -> Result<bool> {
+        let ask =
+            |_| Python::attach(|py| keep_going.bind(py).call0()?.is_truthy()).unwrap_or(false);
+        self.0.with(py, |collection| {
+            Ok(collection.repartition_while(count, ask)?)
+        })
+    }
+
+    fn set_partition_limit(&self, py: Python<'_>, bytes: Option<u64>) -> Result<()> {
+        self.0
+            .with(py, |collection| Ok(collection.set_partition_limit(bytes)?))
+    }
+
+    fn get(
+        &self,
+        py: Python<'_>,
+        id: &str,
+        key: Option<&Bound<'_, PyAny>>,
+    ) -> Result<Option<Json>> {
+        Ok(self
+            .within(py, key, |collection| collection.get(id))?
+            .map(Json))
+    }
+
+    fn validate(&self, py: Python<'_>, documents: &Documents) -> Result<()> {
+        self.0.with(py, |collection| {
+            Ok(documents
+                .0
+                .iter()
+                .try_for_each(|document| collection.validate(document).map(drop))?)
+        })
+    }
+
+    fn upsert(&self, py: Python<'_>, documents: &Documents) -> Result<()> {
+        self.0.with(py, |collection| {
+            Ok(collection.upsert(documents.0.iter().cloned()).map(drop)?)
+        })
+    }
+
+    fn delete(
+        &self,
+        py: Python<'_>,
+        ids: Vec<String>,
+        key: Option<&Bound<'_, PyAny>>,
+    ) -> Result<u64> {
+        Ok(self
+            .within(py, key, |collection| collection.delete(ids))?
+            .deleted)
+    }
+
+    fn delete_matching(
+        &self,
+        py: Python<'_>,
+        filter: &str,
+        parameters: Option<&Bound<'_, PyAny>>,
+        limit: usize,
+    ) -> Result<u64> {
+        let filter = parse(filter, parameters, Filter::with_parameters)?;
+        self.0.with(py, |collection| {
+            Ok(collection.delete_matching(&filter, limit)?.deleted)
+        })
+    }
+
+    /// Whether the background work ends soon.
+    fn catch_up(&self, py: Python<'_>) -> Result<bool> {
+        self.0.with(py, |collection| {
+            Ok(collection.catch_up_by(Instant::now() + WAIT)?)
+        })
+    }
+
+    fn check(&self, py: Python<'_>) -> Result<Vec<String>> {
+        self.0
+            .with(py, |collection| Ok(collection.check()?.problems))
+    }
+
+    fn prepare_for_cluster(&self, py: Python<'_>) -> Result<()> {
+        self.0
+            .with(py, |collection| Ok(docstore::cluster::prepare(collection)?))
+    }
+
+    fn stationery(&self, py: Python<'_>) -> Result<Vec<u8>> {
+        self.0.with(py, |collection| {
+            Ok(docstore::cluster::stationery(collection)?)
+        })
+    }
+}

@@ -1,0 +1,40 @@
+//! The module `chainleaf._native`. The package wraps it in types, defaults and documentation.
+//!
+//! Every call into the store is made with the GIL released, through a [`session::Held`].
+#![cfg(feature = "extension")]
+
+mod cluster;
+mod collection;
+mod documents;
+mod errors;
+mod json;
+mod keyspace;
+mod query;
+mod search;
+mod session;
+mod store;
+
+/// glibc's keeps what one thread frees from the others. This serves only the module's own memory.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::cluster::{Server, connect, upsert_letters};
+    #[pymodule_export]
+    use crate::collection::Collection;
+    #[pymodule_export]
+    use crate::documents::Documents;
+    #[pymodule_export]
+    use crate::keyspace::{Entries, Keyspace};
+    #[pymodule_export]
+    use crate::query::Rows;
+    #[pymodule_export]
+    use crate::search::{Cursor, Search, Stats};
+    #[pymodule_export]
+    use crate::store::Store;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,78 @@
+//! SQL.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use chainleaf_docstore::{self as docstore, Sql};
+use pyo3::prelude::*;
+use serde_json::Value;
+
+use crate::errors::{Result, invalid};
+use crate::json::{self, Json};
+use crate::session::Held;
+
+/// How long a query runs before Python can see a signal.
+const PAGE_TIME: Duration = Duration::from_millis(200);
+
+type Parser<T> = fn(&str, &[(&str, Value)]) -> docstore::Result<T>;
+
+/// What `parser` makes of `text`, given a mapping of parameters.
+pub fn parse<T>(text: &str, parameters: Option<&Bound<'_, PyAny>>, parser: Parser<T>) -> Result<T> {
+    let (names, values): (Vec<_>, Vec<_>) = match parameters
+        .map(|given| json::from_python(given, "parameters"))
+        .transpose()?
+    {
+        None => Default::default(),
+        Some(Value::Object(all)) => all.into_iter().unzip(),
+        Some(_) => return Err(invalid("parameters must be a mapping from names to values").into()),
+    };
+    Ok(parser(
+        text,
+        &Vec::from_iter(names.iter().map(String::as_str).zip(values)),
+    )?)
+}
+
+#[pyclass(frozen)]
+pub struct Rows(Held<docstore::Rows>);
+
+#[pymethods]
+impl Rows {
+    #[new]
+    fn new(
+        py: Python<'_>,
+        collection: &crate::collection::Collection,
+        text: &str,
+        parameters: Option<&Bound<'_, PyAny>>,
+        page_size: Option<NonZeroUsize>,
+        continuation: Option<&str>,
+    ) -> Result<Self> {
+        let sql = page_size.into_iter().fold(
+            parse(text, parameters, Sql::with_parameters)?.time_budget(PAGE_TIME),
+            Sql::page_size,
+        );
+        let from = continuation.map(str::parse).transpose()?;
+        collection
+            .0
+            .derive(py, |collection| {
+                Ok(from
+                    .into_iter()
+                    .fold(collection.query(&sql), docstore::Rows::resume))
+            })
+            .map(Self)
+    }
+
+    /// Some more rows, which can be none, or `None` at the end.
+    fn next_page(&self, py: Python<'_>) -> Result<Option<Vec<Json>>> {
+        self.0.with_mut(py, |rows| {
+            Ok(rows
+                .next_page()
+                .transpose()?
+                .map(|page| page.into_iter().map(Json).collect()))
+        })
+    }
+
+    fn continuation(&self, py: Python<'_>) -> Result<Option<String>> {
+        self.0
+            .with(py, |rows| Ok(rows.continuation().map(ToString::to_string)))
+    }
+}

@@ -1,0 +1,110 @@
+//! An open store.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use chainleaf_bwtree::{Append, Counter, KeyspaceOptions};
+use chainleaf_docstore::{self as docstore, DatabaseOptions, Linker, Policy};
+use pyo3::prelude::*;
+
+use crate::collection::Collection;
+use crate::errors::{Result, invalid};
+use crate::json;
+use crate::keyspace::Keyspace;
+use crate::session::{Held, Session};
+
+#[derive(FromPyObject)]
+pub struct Options {
+    path: PathBuf,
+    memory_bytes: u64,
+    threads: Option<NonZeroUsize>,
+    read_only: bool,
+    create: bool,
+    direct_io: bool,
+}
+
+impl Options {
+    pub fn open<T: Send + Sync + 'static>(
+        self,
+        py: Python<'_>,
+        wrap: fn(docstore::Store) -> T,
+    ) -> Result<Held<T>> {
+        let (session, linker) = (
+            Session::new()?,
+            self.threads.map_or_else(Linker::default, Linker::new),
+        );
+        let options = DatabaseOptions::new()
+            .memory_bytes(self.memory_bytes)
+            .read_only(self.read_only)
+            .create(self.create)
+            .direct_io(self.direct_io);
+        py.detach(|| session.hold(wrap(docstore::Store::new(options.open(self.path)?, linker))))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Store(Held<docstore::Store>);
+
+#[pymethods]
+impl Store {
+    #[new]
+    fn new(py: Python<'_>, options: Options) -> Result<Self> {
+        options.open(py, |store| store).map(Self)
+    }
+
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.0.close(py, |store| Ok(store.close()?))
+    }
+
+    fn sync(&self, py: Python<'_>) -> Result<()> {
+        self.0.with(py, |store| Ok(store.database().sync()?))
+    }
+
+    fn compact(&self, py: Python<'_>) -> Result<()> {
+        self.0.with(py, |store| Ok(store.database().compact()?))
+    }
+
+    fn backup(&self, py: Python<'_>, destination: PathBuf) -> Result<()> {
+        self.0
+            .with(py, |store| Ok(store.database().backup(destination)?))
+    }
+
+    fn collection_names(&self, py: Python<'_>) -> Result<Vec<String>> {
+        self.0.with(py, |store| Ok(store.collection_names()?))
+    }
+
+    fn drop_collection(&self, py: Python<'_>, name: &str) -> Result<()> {
+        self.0.with(py, |store| Ok(store.drop_collection(name)?))
+    }
+
+    fn collection(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        policy: Option<&Bound<'_, PyAny>>,
+    ) -> Result<Collection> {
+        let policy = policy
+            .map(|policy| json::from_python(policy, "policy"))
+            .transpose()?;
+        let open = |store: &docstore::Store| match policy {
+            Some(policy) => Ok(store.collection_with_policy(name, &Policy::from_json(&policy)?)?),
+            None if store.database().is_read_only() => Ok(store.collection(name)?),
+            None => Ok(store.collection_or_create(name)?),
+        };
+        self.0.derive(py, open).map(Collection)
+    }
+
+    fn keyspace(&self, py: Python<'_>, name: &str, merge: Option<&str>) -> Result<Keyspace> {
+        let options = match merge {
+            None => KeyspaceOptions::new(),
+            Some("append") => KeyspaceOptions::new().merge_operator(Append),
+            Some("counter") => KeyspaceOptions::new().merge_operator(Counter),
+            Some(_) => return Err(invalid("merge must be \"append\" or \"counter\"").into()),
+        };
+        self.0
+            .derive(py, |store| {
+                Ok((store.database().clone(), store.keyspace(name, options)?))
+            })
+            .map(Keyspace)
+    }
+}

@@ -1,0 +1,146 @@
+import fcntl
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array
+import dask.dataframe
+import pandas
+import pytest
+from distributed import Client, LocalCluster
+
+import chainleaf
+import chainleaf.dask
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def shared(client, tmp_path):
+    client.wait_for_workers(2)
+    with chainleaf.dask.open(client, tmp_path / "shared") as db:
+        yield db
+
+
+def kill_owner(client, db):
+    """Kills a worker that has a partition open."""
+    owner = next(iter(db._post.owners.values()))
+    os.kill(client.run(os.getpid, workers=[owner])[owner], signal.SIGKILL)
+
+
+def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp_path):
+    spread = shared.collection("books", partitions=4)
+    spread.upsert(list(books))
+    for collection in (books, spread):
+        assert collection.delete(["3", "nothing"]) + collection.delete(filter="c.year = 1950") == 4
+
+    def answers(collection):
+        return [
+            collection.search(vectors[0], filter="c.year > @y", parameters={"y": 1930}),
+            collection.search_many(vectors[:300], k=3),
+            list(collection.search_pages(vectors[1], k=100)),
+            list(collection.query("SELECT TOP 20 c.id FROM c ORDER BY c.year DESC")),
+            list(collection.query("SELECT COUNT(1), AVG(c.year) FROM c")),
+            collection.query_page("SELECT VALUE c.id FROM c", size=7).rows,
+            (collection.get("4"), len(collection)),
+        ]
+
+    assert answers(spread) == answers(books)
+    assert len(set(shared._post.owners.values())) == 2
+    with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
+        spread.search([1])
+    with pytest.raises(chainleaf.BusyError):
+        chainleaf.open(tmp_path / "shared")
+
+    other = chainleaf.dask.open(client, tmp_path / "shared").collection("books")
+    assert answers(other) == answers(books)
+    spread.repartition(3)
+    assert (answers(spread), spread.check()) == (answers(books), [])
+    with pytest.raises(chainleaf.ConflictError, match="open it again"):
+        len(other)
+    shared.close()
+    with chainleaf.open(tmp_path / "shared") as embedded:
+        assert answers(embedded.collection("books")) == answers(books)
+
+
+def test_a_data_frame_is_ingested_with_its_vectors_or_beside_them(shared, vectors):
+    table = pandas.DataFrame({"id": range(90), "x": [0.5, None, 2] * 30, "at": pandas.Timestamp(0)})
+    with dask.config.set({"dataframe.convert-string": False}):
+        whole = dask.dataframe.from_pandas(
+            table.assign(embedding=list(vectors[:90])), npartitions=3
+        )
+    beside = (
+        dask.dataframe.from_pandas(table, npartitions=3),
+        dask.array.from_array(vectors[:90], (30, 8)),
+    )
+    for name, arguments in [("whole", [whole]), ("beside", beside)]:
+        collection = shared.collection(name)
+        assert collection.ingest(*arguments) == len(collection) == 90
+        assert collection.search(vectors[61])[0].document == {
+            "id": 61,
+            "x": None,
+            "at": "1970-01-01T00:00:00",
+        }
+    with pytest.raises(chainleaf.InvalidError, match="has 3 dimensions"):
+        collection.ingest(vectors=dask.array.ones((5, 3)))
+
+
+def test_workers_that_are_killed_lose_no_row_and_service_resumes(client, shared, vectors):
+    things = shared.collection(dimensions=24, partitions=4)
+    acknowledged = []
+
+    def write():
+        for first in range(0, 3000, 50):
+            things.upsert(ids=range(first, first + 50), vectors=vectors[first : first + 50])
+            acknowledged.append(first)
+
+    def search():
+        for row in range(0, 6000, 100):
+            assert (things.search(vectors[row])[0].id, len(things)) == (str(row), 6000)
+            acknowledged.append(row)
+
+    def ingest():
+        assert (
+            things.ingest(vectors=dask.array.from_array(vectors[3000:], 50), first_id=3000) == 3000
+        )
+
+    for work, is_under_way in [
+        (write, lambda: len(acknowledged) > 10),
+        (ingest, lambda: len(things) > 3300),
+        (search, lambda: len(acknowledged) > 70),
+    ]:
+        with ThreadPoolExecutor(1) as pool:
+            working = pool.submit(work)
+            while not is_under_way() and not working.done():
+                time.sleep(0.001)
+            assert not working.done()
+            kill_owner(client, shared)
+            working.result()
+        client.wait_for_workers(2)
+
+    stored = {int(document["id"]): document["embedding"] for document in things}
+    assert (vectors == pandas.DataFrame(stored).sort_index(axis=1).T.to_numpy("f4")).all()
+    assert (len(things), things.check()) == (6000, [])
+
+
+def test_a_partition_that_cannot_be_reached_fails_by_name(client, shared, vectors, tmp_path):
+    things = shared.collection(partitions=2)
+    things.upsert(ids=range(20), vectors=vectors[:20])
+    shared.rebalance()
+    shared._post.timeout = 1
+    with (tmp_path / "shared/parts/collection-0-2/lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        with pytest.raises(chainleaf.UnreachableError, match="partition 2 of collection 'default'"):
+            things.search(vectors[0])
+    shared._post.timeout = 60
+    assert len(things.search(vectors[0], k=50)) == 20

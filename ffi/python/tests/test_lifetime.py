@@ -1,0 +1,130 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+import chainleaf
+
+
+def test_close_unlocks_the_store_and_ends_everything_that_came_from_it(
+    db, books, vectors, tmp_path
+):
+    keys, rows, pages = db.keyspace("keys"), iter(books), books.search_pages(vectors[0])
+    entries = keys.scan()
+    db.close()
+    db.close()
+    for call in (
+        rows.__next__,
+        pages.__next__,
+        entries.__next__,
+        books.__len__,
+        keys.clear,
+        db.sync,
+    ):
+        with pytest.raises(chainleaf.ClosedError):
+            call()
+    with chainleaf.open(tmp_path / "db") as again:
+        assert len(again.collection("books")) == 300
+
+
+def test_close_races_with_calls_on_other_threads(db, books, vectors, tmp_path):
+    started = threading.Barrier(5)
+
+    def work(first):
+        started.wait()
+        with suppress(chainleaf.ClosedError):
+            for row in range(first, first + 10**6):
+                books.upsert([{"id": row}], vectors[:1])
+                next(db.collection("books").search_pages(vectors[0]))
+        return row - 1
+
+    with ThreadPoolExecutor(4) as pool:
+        lasts = pool.map(work, range(1, 4 * 10**6, 10**6))
+        started.wait()
+        while len(books) < 340:
+            pass
+        db.close()
+        with chainleaf.open(tmp_path / "db") as again:
+            assert all(last in again.collection("books") for last in lasts if last % 10**6)
+
+
+def in_child(work):
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    signal.alarm(60)
+    try:
+        work()
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_is_refused_and_harms_nothing(db, books, vectors, tmp_path):
+    def child():
+        for call in (
+            lambda: books.search(vectors[0]),
+            db.sync,
+            lambda: chainleaf.open(tmp_path / "new"),
+        ):
+            with pytest.raises(chainleaf.ClosedError, match="forked"):
+                call()
+        db.close()
+        del db._native, books._native
+
+    assert in_child(child) == 0
+    with pytest.raises(chainleaf.BusyError):
+        chainleaf.open(tmp_path / "db")
+    books.upsert([{"id": "later"}])
+    assert (len(books), books.check()) == (301, [])
+
+
+def test_a_child_of_a_process_with_no_open_store_can_open_one(tmp_path):
+    script = """if True:
+        import chainleaf, os, sys
+        chainleaf.open(sys.argv[1]).close()
+        if os.fork() == 0:
+            chainleaf.open(sys.argv[1]).keyspace("keys")[b"a"] = b"1"
+        else:
+            os.wait()
+            print(chainleaf.open(sys.argv[1]).keyspace("keys")[b"a"])
+    """
+    assert (
+        subprocess.check_output([sys.executable, "-c", script, tmp_path], timeout=60) == b"b'1'\n"
+    )
+
+
+def interrupt_when(condition):
+    """The thread runs only if the call under test releases the GIL."""
+
+    def watch():
+        while not condition():
+            pass
+        os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return pytest.raises(KeyboardInterrupt)
+
+
+def test_ctrl_c_ends_long_calls_and_leaves_a_sound_store(db, vectors, tmp_path):
+    things = db.collection(dimensions=24)
+    with interrupt_when(lambda: len(things) >= 3000):
+        things.upsert(ids=range(120_000), vectors=np.tile(vectors, (20, 1)))
+    stored = len(things)
+    assert stored % 1000 == 0 and stored < 120_000
+
+    threads = threading.active_count()
+    with interrupt_when(lambda: threading.active_count() > threads + 1):
+        things.search_many(np.broadcast_to(vectors[0], (10**6, 24)))
+    with interrupt_when((tmp_path / "db/parts").exists):
+        things.repartition(64)
+    db.close()
+    with chainleaf.open(tmp_path / "db") as again:
+        things = again.collection()
+        assert (len(things), len(things.partitions()), things.check()) == (stored, 1, [])
