@@ -7,11 +7,15 @@ use crate::catalog::FORMAT_VERSION;
 /// The number of the one partition that a collection starts with, which is in the store's own database.
 pub(crate) const HOME: u32 = 0;
 
+pub(crate) type Edition = (u64, bool);
+
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Map {
     version: u32,
     /// Rises with each split or merge.
     pub generation: u64,
+    /// Drawn at random with each, so that the maps of two collections of one name differ.
+    pub identity: u64,
     /// In order of hash, from 0.
     pub partitions: Vec<Listed>,
     /// The size past which a partition is split.
@@ -33,6 +37,7 @@ impl Default for Map {
         Self {
             version: FORMAT_VERSION,
             generation: 0,
+            identity: 0,
             partitions: vec![Listed::default()],
             bytes_max: None,
             count_min: 1,
@@ -49,6 +54,11 @@ impl Map {
             && self
                 .partitions
                 .is_sorted_by(|a, b| a.first_hash < b.first_hash)
+    }
+
+    /// All that a cluster's client and its workers must agree on.
+    pub fn edition(&self) -> Edition {
+        (self.identity, self.has_stray_ids)
     }
 
     pub fn is_home(&self) -> bool {

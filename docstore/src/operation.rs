@@ -58,6 +58,11 @@ impl Operation {
         }
     }
 
+    /// Whether it can be refused for what is stored.
+    pub(crate) fn may_conflict(&self) -> bool {
+        self.condition.is_some() || matches!(self.action, Action::Patch(..))
+    }
+
     pub(crate) fn id(&self) -> &str {
         match &self.action {
             Action::Upsert(document) => document.id(),

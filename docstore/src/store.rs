@@ -140,6 +140,13 @@ impl Store {
         Ok(collection)
     }
 
+    /// Returns once every write so far, to any keyspace or partition, would survive a power loss.
+    pub fn sync(&self) -> Result<()> {
+        let open: Vec<_> = self.open.lock().values().cloned().collect();
+        self.database().sync()?;
+        open.iter().try_for_each(Collection::sync)
+    }
+
     /// Stops the background work of collections that have no other handle, makes everything durable,
     /// and leaves the next open nothing to replay. Dropping does the same, but cannot return an error.
     pub fn close(self) -> Result<()> {

@@ -309,7 +309,8 @@ extern "C" {
 void chainleaf_buffer_free(struct chainleaf_buffer *buffer);
 
 // Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
-// thread of the library's, perhaps before this returns. It may use the library and free any handle,
+// thread of the library's (or yours, if none can be started), perhaps before this returns.
+// It may use the library and free any handle,
 // but should not wait for another call. If this fails, it is never called.
 enum chainleaf_status chainleaf_call_start(const struct chainleaf_call *call,
                                            void (*callback)(void *context,
@@ -443,8 +444,8 @@ enum chainleaf_status chainleaf_index_open(const struct chainleaf_host *host,
                                            size_t threads,
                                            struct chainleaf_index **out);
 
-// Stops the background work after the step under way, unless a call still holds the index. The host
-// must go on answering until its `release` is called.
+// Returns at once. The background work stops after the step under way, once no call holds the index.
+// The host must go on answering until its `release` is called, and only then may the index be opened again.
 void chainleaf_index_free(struct chainleaf_index *index);
 
 // Sets or deletes the vectors of rows, in one write of the host's. If background work has failed, that
@@ -452,7 +453,7 @@ void chainleaf_index_free(struct chainleaf_index *index);
 enum chainleaf_status chainleaf_index_write(const struct chainleaf_index *index,
                                             const struct chainleaf_vectors *vectors);
 
-// Prepares chainleaf_index_write().
+// Prepares chainleaf_index_write(). Such calls take turns, and hold no thread until theirs.
 enum chainleaf_status chainleaf_call_index_write(const struct chainleaf_index *index,
                                                  const struct chainleaf_vectors *vectors,
                                                  struct chainleaf_call **out);

@@ -67,8 +67,24 @@ pub unsafe fn array<'a, T>(items: *const T, count: usize, name: &str) -> Result<
 /// `T` starts with its `struct_size`, and any bytes make a valid one. Unless it is null, `given`
 /// points to as many bytes as that field says.
 pub unsafe fn growable<T>(given: *const T, name: &str) -> Result<T> {
+    // SAFETY: the caller vouches for the same.
+    unsafe { growable_with(given, name, Ok) }
+}
+
+/// What `adopt` makes of a [`growable`] struct. It is called even for one that has unknown fields, so
+/// that what the known ones own is released.
+///
+/// # Safety
+///
+/// As for [`growable`].
+pub unsafe fn growable_with<T, U>(
+    given: *const T,
+    name: &str,
+    adopt: impl FnOnce(T) -> Result<U>,
+) -> Result<U> {
     const BYTES_MAX: usize = 4096;
     let mut ours = MaybeUninit::<T>::zeroed();
+    let mut is_known = true;
     if !given.is_null() {
         // SAFETY: every such struct has at least its first field.
         let size = unsafe { given.cast::<usize>().read_unaligned() };
@@ -88,14 +104,17 @@ pub unsafe fn growable<T>(given: *const T, name: &str) -> Result<T> {
                 .copy_from(known.as_ptr(), known.len());
             unknown
         };
-        if unknown.iter().any(|&byte| byte != 0) {
-            return Err(Failure::invalid(format_args!(
-                "{name} sets a field that this release does not have"
-            )));
-        }
+        is_known = unknown.iter().all(|&byte| byte == 0);
     }
     // SAFETY: any bytes make a valid `T`.
-    Ok(unsafe { ours.assume_init() })
+    let adopted = adopt(unsafe { ours.assume_init() });
+    if is_known {
+        adopted
+    } else {
+        Err(Failure::invalid(format_args!(
+            "{name} sets a field that this release does not have"
+        )))
+    }
 }
 
 /// Whether each of `known` is set in `flags`, which must have no others.

@@ -80,7 +80,7 @@ pub extern "C" fn chainleaf_close(db: Option<Box<Db>>) -> Status {
 /// Returns once every write so far would survive a power loss.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_sync(db: Option<&Db>) -> Status {
-    guard(|| Ok(database(db)?.sync()?))
+    guard(|| Ok(required(db, "db")?.0.sync()?))
 }
 
 /// Copies the store into the directory `destination`. Reads and writes go on.

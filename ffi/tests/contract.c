@@ -1,6 +1,8 @@
 // Holds the library to the header's rules. Usage: contract DIRECTORY
 
 #include <chainleaf.h>
+#include <errno.h>
+#include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -146,7 +148,13 @@ static void a_context_is_released_even_if_the_open_fails(chainleaf_db *db) {
   chainleaf_index *index;
   chainleaf_host host = {.struct_size = sizeof host, .context = &releases, .release = count};
   FAILS(chainleaf_index_open(&host, 0, &index), INVALID, "host->snapshot is null");
-  REQUIRE(releases == 2);
+  struct {
+    chainleaf_host known;
+    uint64_t later;
+  } longer = {host, 1};
+  longer.known.struct_size = sizeof longer;
+  FAILS(chainleaf_index_open(&longer.known, 0, &index), INVALID, "does not have");
+  REQUIRE(releases == 3);
 }
 
 typedef struct {
@@ -201,6 +209,84 @@ static void a_call_ends_once_and_a_cancelled_one_changes_nothing(chainleaf_db *d
   for (int at = 0; at < CALLS; at++) REQUIRE(endings[at].reports == 1);
 }
 
+// The library's calls of pthread_create come here, since it is linked statically with --wrap.
+static atomic_bool refuses_threads;
+int __real_pthread_create(pthread_t *, const pthread_attr_t *, void *(*)(void *), void *);
+int __wrap_pthread_create(pthread_t *thread, const pthread_attr_t *attributes, void *(*run)(void *), void *argument) {
+  return refuses_threads ? EAGAIN : __real_pthread_create(thread, attributes, run, argument);
+}
+
+// It must come before any other call, while the library has no thread for them.
+static void a_call_ends_once_even_if_no_thread_can_start(chainleaf_db *db) {
+  static Ending endings[2];
+  chainleaf_keyspace *keyspace;
+  OK(chainleaf_keyspace_open(db, "letters", NULL, &keyspace));
+  for (int at = 0; at < 2; at++) {
+    chainleaf_call *call;
+    refuses_threads = at == 0;
+    OK(chainleaf_call_get(keyspace, text("a"), &call));
+    OK(chainleaf_call_start(call, record, &endings[at]));
+    chainleaf_call_free(call);
+    await(&endings[at]);
+    expect_buffer(endings[at].buffer, "");
+  }
+  REQUIRE(endings[0].reports == 1);
+  chainleaf_keyspace_free(keyspace);
+}
+
+// A host with no keys, which answers writes only when the test says so.
+static _Atomic(chainleaf_reply *) held_write;
+static atomic_bool holds_writes;
+
+static void *no_snapshot(void *context) { return context; }
+static void no_release(void *context, void *snapshot) { (void)context, (void)snapshot; }
+static void no_values(void *context, void *snapshot, const chainleaf_slice *keys, size_t count, chainleaf_reply *reply) {
+  (void)context, (void)snapshot, (void)keys, (void)count;
+  OK(chainleaf_reply_finish(reply, NULL));
+}
+static void no_entries(void *context, void *snapshot, chainleaf_slice start, chainleaf_slice end, size_t limit,
+                       chainleaf_reply *reply) {
+  (void)end;
+  no_values(context, snapshot, &start, limit, reply);
+}
+static void slow_write(void *context, const chainleaf_slice *keys, const chainleaf_slice *values, size_t count,
+                       uint64_t token, chainleaf_reply *reply) {
+  (void)values, (void)token;
+  if (holds_writes) held_write = reply;
+  else no_values(context, NULL, keys, count, reply);
+}
+
+static void writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(chainleaf_db *db) {
+  enum { WRITES = 100 };
+  static Ending writes[WRITES], query;
+  static atomic_int releases;
+  chainleaf_host host = {sizeof host, &releases, no_snapshot, no_release, no_values, no_entries, slow_write, count};
+  chainleaf_index_options options = {.struct_size = sizeof options, .dimensions = 2};
+  chainleaf_vectors row = {.struct_size = sizeof row, .count = 1, .rows = (uint64_t[]){1}, .vectors = east, .dimensions = 2};
+  chainleaf_index *index;
+  chainleaf_call *call;
+  OK(chainleaf_index_create(&host, &options, 1, &index));
+  holds_writes = true;
+  for (int at = 0; at < WRITES; at++) {
+    OK(chainleaf_call_index_write(index, &row, &call));
+    OK(chainleaf_call_start(call, record, &writes[at]));
+    chainleaf_call_free(call);
+  }
+  chainleaf_index_free(index);
+  chainleaf_collection *collection = points(db);
+  OK(chainleaf_call_query(collection, "SELECT VALUE 1", NULL, &call));
+  OK(chainleaf_call_start(call, record, &query));
+  chainleaf_call_free(call);
+  chainleaf_collection_free(collection);
+  await(&query);
+  expect_buffer(query.buffer, "[1]");
+  while (releases == 0) {
+    chainleaf_reply *reply = atomic_exchange(&held_write, NULL);
+    reply ? OK(chainleaf_reply_finish(reply, NULL)) : thrd_yield();
+  }
+  for (int at = 0; at < WRITES; at++) await(&writes[at]), OK(writes[at].status);
+}
+
 static void a_closed_store_reopens_and_a_read_only_one_refuses_writes(chainleaf_db *db) {
   OK(chainleaf_close(db));
   chainleaf_options options = {.struct_size = sizeof options, .flags = CHAINLEAF_OPEN_READ_ONLY};
@@ -222,7 +308,9 @@ int main(int count, char **arguments) {
   a_struct_may_be_shorter_or_longer_than_this_releases(db);
   snapshots_and_iterators_keep_their_instant_and_a_spoilt_batch_writes_nothing(db);
   a_context_is_released_even_if_the_open_fails(db);
+  a_call_ends_once_even_if_no_thread_can_start(db);
   a_call_ends_once_and_a_cancelled_one_changes_nothing(db);
+  writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
   return 0;
 }

@@ -183,18 +183,18 @@ impl Store {
     }
 
     /// Makes a new store in `destination` that holds the last checkpoint. Its checkpoint file is
-    /// written last, so a copy that was cut short cannot be opened.
-    pub fn copy_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
+    /// written last, after `copy_parts` has run, so a copy that was cut short cannot be opened.
+    pub fn copy_to<E: From<Error>>(
+        &self,
+        destination: Arc<dyn Storage>,
+        copy_parts: impl FnOnce() -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         const COPY_BYTES: u64 = 1 << 20;
         let target = Directory::new(destination);
         let _lock = lock(&target, OpenMode::Create)?;
         if holds_store(&target)? {
             let path = target.storage.path().to_owned();
-            return Err(Error::io(
-                "back up to",
-                path,
-                ErrorKind::AlreadyExists.into(),
-            ));
+            return Err(Error::io("back up to", path, ErrorKind::AlreadyExists.into()).into());
         }
         let pinned = self.pin_checkpoint()?;
         log::create_file(&target, pinned.checkpoint.cut.file)?;
@@ -205,14 +205,17 @@ impl Store {
             for offset in (0..used.file_bytes).step_by(COPY_BYTES as usize) {
                 let part = &mut buffer[..(used.file_bytes - offset).min(COPY_BYTES) as usize];
                 if from.read_at(offset, part)? < part.len() {
-                    return Err(from.damaged(offset, "it is shorter than the checkpoint says"));
+                    return Err(from
+                        .damaged(offset, "it is shorter than the checkpoint says")
+                        .into());
                 }
                 to.write_at(offset, part)?;
             }
             to.sync()?;
         }
         target.sync()?;
-        pinned.checkpoint.publish(&target)
+        copy_parts()?;
+        Ok(pinned.checkpoint.publish(&target)?)
     }
 
     /// The error for a checkpoint that is intact but whose root its reader cannot make sense of.

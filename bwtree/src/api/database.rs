@@ -103,21 +103,15 @@ impl Database {
 
     /// Returns once every write made so far would survive a power loss.
     pub fn sync(&self) -> Result<()> {
-        self.open_parts().iter().try_for_each(Self::sync)?;
         self.engine().sync()
     }
 
     /// [`Self::sync`], without blocking. Dropping the future affects no other caller.
     pub async fn sync_async(&self) -> Result<()> {
-        for database in self
-            .open_parts()
-            .iter()
-            .chain([self])
-            .filter(|database| !database.is_read_only())
-        {
-            database.submit(|_| Ok(()), Durability::Synced).await?;
+        if self.is_read_only() {
+            return Ok(());
         }
-        Ok(())
+        self.submit(|_| Ok(()), Durability::Synced).await
     }
 
     pub(super) async fn submit(
@@ -168,13 +162,14 @@ impl Database {
     }
 
     fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
-        self.checkpoint_if_writable()?;
-        // Each part that the copy refers to was whole by then, and cannot be removed meanwhile.
+        // Each part that the checkpoint refers to was whole by then, and cannot be removed meanwhile.
         let _pin = self.0.parts.pin();
-        self.engine().store.copy_to(destination.clone())?;
-        self.all_parts()?
-            .iter()
-            .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
+        self.checkpoint_if_writable()?;
+        self.engine().store.copy_to(destination.clone(), || {
+            self.all_parts()?
+                .iter()
+                .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
+        })
     }
 
     /// Reads every page from disk, and checks its checksum, its order and its place in the tree.

@@ -32,8 +32,8 @@ fn is_name(name: &str) -> bool {
 /// A part is a whole database in the folder `parts/NAME`, with a log and a lock of its own. It shares
 /// its parent's options and memory limit, and stays open as long as its parent does.
 ///
-/// The parent's `sync`, `compact`, `backup`, `verify`, `stats` and `close` cover its parts. Batches,
-/// snapshots and transactions do not.
+/// The parent's `compact`, `backup`, `verify`, `stats` and `close` cover its parts. Its batches,
+/// snapshots, transactions and syncs do not.
 impl Database {
     /// Opens the part called `name`, creating it if there is none. A name is ASCII letters, digits
     /// and hyphens.
@@ -57,7 +57,9 @@ impl Database {
                     part: name.to_owned(),
                 });
             }
-            _ => {}
+            // Its removal may have failed, and what it held must not come back.
+            Some(None) => self.engine().store.destroy_part(name)?,
+            None => {}
         }
         let (engine, family) = (self.engine(), &self.0.background.family);
         let options = engine

@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::map::Map;
+use crate::map::{Edition, Map};
 use crate::partition::Lane;
 use crate::partition::write::Change;
 use crate::partition_key::PartitionKey;
@@ -22,7 +22,7 @@ pub(crate) struct Outline {
 pub(crate) struct Message {
     pub collection: String,
     /// That of the client's map.
-    pub generation: u64,
+    pub edition: Edition,
     pub partition: u32,
     pub body: Body,
 }

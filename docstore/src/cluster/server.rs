@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::message::{self, Body, Message, Outline, Work};
 use crate::catalog::{Catalog, Description};
-use crate::map::Map;
+use crate::map::{Edition, Map};
 use crate::partition::questions::{
     Advance, CatchUp, GetDocument, GetVector, GetVersion, Indexes, Locate, Measure, Nearest,
     PageThrough, Question, Scan, Stream,
@@ -18,8 +18,8 @@ use crate::{Durability, Error, Result, Store, Written, wire};
 
 /// A worker's side of a store. It keeps each partition open, from its first message until it is dropped.
 pub struct Server {
-    /// By the collection's name and the partition's number, with the generation of the map.
-    open: Mutex<BTreeMap<(String, u32), (Partition, u64)>>,
+    /// By the collection's name and the partition's number, with the edition of the map.
+    open: Mutex<BTreeMap<(String, u32), (Partition, Edition)>>,
     store: Store,
 }
 
@@ -62,7 +62,7 @@ impl Server {
         &self,
         Message {
             collection,
-            generation,
+            edition,
             partition,
             ..
         }: &Message,
@@ -71,10 +71,10 @@ impl Server {
             Error::StaleMap(collection.clone())
         });
         if let Some((open, own)) = self.open.lock().get(&key) {
-            return (own == generation).then(|| open.clone()).ok_or_else(stale);
+            return (own == edition).then(|| open.clone()).ok_or_else(stale);
         }
         let (description, map) = self.describe(collection)?;
-        if map.generation != *generation {
+        if map.edition() != *edition {
             return Err(stale());
         }
         // Outside the lock, since a recovery can take long. It gives every caller the same database.
@@ -91,7 +91,7 @@ impl Server {
                 },
                 collection,
             )?;
-            open.insert(key.clone(), (opened, *generation));
+            open.insert(key.clone(), (opened, *edition));
         }
         Ok(open[&key].0.clone())
     }

@@ -84,11 +84,13 @@ impl Collection {
             .ask_all(&mut Stats::default(), &Indexes)?
             .into_iter();
         let mut totals = lists.next().unwrap_or_default();
-        for part in lists.flatten() {
-            totals
-                .iter_mut()
-                .filter(|total| total.path == part.path)
-                .for_each(|total| add(total, &part));
+        for list in lists {
+            totals.retain_mut(|total| {
+                list.iter()
+                    .find(|part| part.path == total.path)
+                    .map(|part| add(total, part))
+                    .is_some()
+            });
         }
         Ok(totals)
     }

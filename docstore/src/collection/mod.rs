@@ -113,6 +113,13 @@ impl Collection {
         Arc::strong_count(&self.open) == 1
     }
 
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.local()?
+            .0
+            .for_each(|partition| Ok(partition.database().sync()?))
+            .map(drop)
+    }
+
     fn begin(&self, operation: &'static str) -> Result<Request<'_>> {
         self.open.budget.begin(self.name(), operation)
     }

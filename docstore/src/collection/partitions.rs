@@ -67,7 +67,8 @@ impl Collection {
     }
 
     /// [`Self::repartition`], for as long as `keep_going` says so. That is told how many documents have
-    /// been copied, between steps. It returns whether it finished; if not, nothing has changed.
+    /// been copied, between steps, and must not repartition or change indexes itself. This returns
+    /// whether it finished; if not, nothing has changed.
     pub fn repartition_while(
         &self,
         count: usize,

@@ -249,6 +249,16 @@ fn check(
             "on a cluster, a document's property \"id\" must be its id",
         ));
     }
+    let slots = || operations.iter().map(|(address, _)| map.slot(address.hash));
+    if slots().min() != slots().max()
+        && operations
+            .iter()
+            .any(|(_, operation)| operation.may_conflict())
+    {
+        return Err(Error::Unsupported(
+            "on a cluster, a batch with a condition or a patch must keep to one partition",
+        ));
+    }
     let mut documents = operations
         .iter()
         .filter_map(|(_, operation)| operation.document());
@@ -258,7 +268,7 @@ fn check(
 fn letter(name: &str, map: &Map, partition: u32, body: Body) -> Result<(u32, Vec<u8>)> {
     let message = Message {
         collection: name.to_owned(),
-        generation: map.generation,
+        edition: map.edition(),
         partition,
         body,
     };

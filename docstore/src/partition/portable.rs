@@ -4,7 +4,7 @@ use super::prepare::Prepared;
 use super::read::{Stored, View};
 use super::{Moment, Partition, Run};
 use crate::encoding::{self, Header};
-use crate::partition_key::{Address, is_stray};
+use crate::partition_key::Address;
 use crate::path::Path;
 use crate::{Error, Result, VectorIndex};
 
@@ -38,10 +38,6 @@ impl Portable {
 
     pub fn ordinal(&self) -> u64 {
         self.stored.ordinal()
-    }
-
-    pub fn is_stray(&self) -> bool {
-        is_stray(&self.stored.id, &self.stored.body)
     }
 
     pub fn bytes(&self) -> usize {

@@ -27,6 +27,8 @@ pub(crate) struct Counts {
     pub next_ordinal: u64,
     /// The length of all the records.
     pub record_bytes: u64,
+    /// Whether a [stray](crate::partition_key::is_stray) document has been stored.
+    pub has_stray_ids: bool,
 }
 
 impl Counts {
@@ -37,6 +39,7 @@ impl Counts {
             self.last_version,
             self.next_ordinal,
             self.record_bytes,
+            self.has_stray_ids.into(),
         ];
         batch.put(
             &partition.ids,
@@ -53,6 +56,7 @@ impl Counts {
             last_version: fields.u64()?,
             next_ordinal: fields.u64()?,
             record_bytes: fields.u64()?,
+            has_stray_ids: fields.u64()? != 0,
         })
     }
 }

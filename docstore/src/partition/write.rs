@@ -16,7 +16,7 @@ use super::{Partition, Portable, receipts};
 use crate::document::vector_to_json;
 use crate::encoding::Header;
 use crate::operation::Action;
-use crate::partition_key::Address;
+use crate::partition_key::{Address, is_stray};
 use crate::properties::Updates;
 use crate::work::Writes;
 use crate::{
@@ -302,6 +302,7 @@ impl<'a> Writer<'a> {
         );
         self.counts.record_bytes =
             (self.counts.record_bytes + added as u64).saturating_sub(removed as u64);
+        self.counts.has_stray_ids |= new.as_ref().is_some_and(|new| is_stray(&new.id, &new.body));
         self.work.bytes += added as u64;
         let old = old.as_ref().map(|old| &old.body);
         self.terms.replace(

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use chainleaf_docstore::cluster::{self, Letters, Server, Transport};
-use chainleaf_docstore::{Collection, DatabaseOptions, Error, ErrorKind, Filter, Linker, Store};
+use chainleaf_docstore::{
+    Collection, DatabaseOptions, Error, ErrorKind, Filter, Linker, Operation, Patch, Store,
+};
 
 use crate::partitions::{answers, assert_same, fill};
 use crate::rows::{assert_settles, document, options, store};
@@ -145,5 +147,30 @@ fn a_letter_has_no_second_effect_and_a_partition_no_second_writer() {
     assert!(matches!(
         server.answer(&letter[1..]),
         Err(Error::InvalidMessage)
+    ));
+}
+
+#[test]
+fn a_client_of_a_dropped_collection_and_a_batch_that_could_be_refused_in_part_are_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    repartition(folder.path(), 2);
+    let (collection, network) = connect(folder.path());
+    let upserts = (0..9).map(|id| Operation::upsert(document(id, 0)));
+    assert!(
+        collection
+            .write(upserts.chain([Operation::patch("missing", Patch::new())]))
+            .is_err()
+    );
+    assert_eq!(collection.count().unwrap(), 0);
+    let (_, letter) = network.sent.lock().unwrap().remove(0);
+    drop((collection, network));
+    Store::open(folder.path())
+        .unwrap()
+        .drop_collection("test")
+        .unwrap();
+    repartition(folder.path(), 4);
+    assert!(matches!(
+        servers(folder.path())[0].answer(&letter),
+        Err(Error::StaleMap(_))
     ));
 }

@@ -376,3 +376,105 @@ fn a_backup_has_the_partitions_each_is_a_store_and_a_drop_removes_them() {
     let error = Store::open(&copy).unwrap().collection("test").unwrap_err();
     assert!(error.to_string().contains("collection-0-1"), "{error}");
 }
+
+#[test]
+fn a_failure_while_partitions_are_removed_brings_back_none_of_their_rows() {
+    for call in 0.. {
+        let (disk, _) = prepared();
+        let (store, collection) = open(&disk).unwrap();
+        let mut fault_at = 0;
+        let _abandoned = collection.repartition_while(2, |copied| {
+            fault_at = disk.calls() + call;
+            disk.inject((copied > 0).then_some(Fault::ErrorAt(fault_at)));
+            copied == 0
+        });
+        let is_last = disk.calls() <= fault_at;
+        disk.inject(None);
+        collection
+            .delete((10..300).map(|id| id.to_string()))
+            .unwrap();
+        collection.repartition(3).unwrap();
+        assert_eq!(contents(&collection).len(), 10, "call {call}");
+        store.sync().unwrap();
+        if is_last {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_backup_that_is_cut_short_does_not_open() {
+    let (store, collection) = open(&prepared().0).unwrap();
+    collection.repartition(2).unwrap();
+    for call in 0.. {
+        let copy = SimulatedDisk::new();
+        copy.inject(Some(Fault::PowerLossAt(call)));
+        let is_done = store.database().backup_simulated(&copy).is_ok();
+        match DatabaseOptions::new()
+            .create(false)
+            .open_simulated(&copy.crash(call))
+        {
+            Ok(database) => assert_eq!(
+                contents(&Store::manual(database).collection("test").unwrap()).len(),
+                300
+            ),
+            Err(_) => assert!(!is_done),
+        }
+        if is_done {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_backup_that_races_with_splits_and_changes_of_indexes_is_whole() {
+    let (store, collection) = open(&prepared().0).unwrap();
+    std::thread::scope(|scope| {
+        let reshaper = scope.spawn(|| {
+            for count in (2..4).cycle().take(20) {
+                collection.repartition(count).unwrap();
+                collection.drop_index("/v").unwrap();
+                collection.add_index("/v", options()).unwrap();
+            }
+        });
+        while !reshaper.is_finished() {
+            let copy = SimulatedDisk::new();
+            store.database().backup_simulated(&copy).unwrap();
+            let (_store, copied) = open(&copy).unwrap();
+            assert_eq!(contents(&copied).len(), 300);
+            copied
+                .indexes()
+                .unwrap()
+                .iter()
+                .for_each(|_| assert_found(&copied, 7, 0));
+        }
+    });
+}
+
+#[test]
+fn the_thread_that_splits_can_write_between_steps_and_a_failed_partition_fails_no_other_collection()
+{
+    let disk = prepared().0;
+    let (store, collection) = open(&disk).unwrap();
+    let other = store.collection_or_create("other").unwrap();
+    let mut steps = 0..2;
+    let write = |_| {
+        (0..2).all(|_| {
+            collection
+                .upsert((0..1100).map(|id| document(id, 0)))
+                .is_ok()
+        })
+    };
+    assert!(
+        collection
+            .repartition_while(2, |_| steps.next().is_none_or(write))
+            .unwrap()
+    );
+    for call in (0..4).rev() {
+        disk.inject(Some(Fault::ErrorAt(disk.calls() + call)));
+        let _poisoned = collection.upsert([document(0, 1)]);
+    }
+    disk.inject(None);
+    assert!(collection.upsert([document(0, 1)]).is_err());
+    other.upsert([document(0, 0)]).unwrap();
+}

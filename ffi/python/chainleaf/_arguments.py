@@ -3,6 +3,7 @@
 import operator
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, SupportsIndex
 
@@ -59,7 +60,18 @@ def size(name: str, given: int | str) -> int:
 
 
 def identifier(id: Id) -> str:
+    if isinstance(id, bool):
+        raise TypeError("an id must be a string or a whole number, not bool")
     return id if isinstance(id, str) else str(operator.index(id))
+
+
+def identifiers(ids: Iterable[Id] | Id) -> list[str]:
+    if isinstance(ids, bytes | bytearray | memoryview):
+        raise TypeError("ids must be strings or whole numbers, not bytes")
+    return [
+        identifier(id)
+        for id in (ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids])
+    ]
 
 
 def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:

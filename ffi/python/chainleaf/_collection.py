@@ -1,6 +1,7 @@
 """Documents with vectors."""
 
 import os
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -9,11 +10,22 @@ from typing import Any, TypedDict, Unpack
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import Id, Index, count, floats, identifier, numbers, optional_count, size
+from ._arguments import (
+    Id,
+    Index,
+    count,
+    floats,
+    identifier,
+    identifiers,
+    numbers,
+    optional_count,
+    size,
+)
+from ._definition import agree
 from ._results import Hits, Page, hits_of
 from ._rows import BATCH_ROWS, Document, Rows
-from ._waiting import interruptibly
-from .errors import InvalidError
+from ._waiting import Steps, abandonably, interruptibly
+from .errors import InvalidError, NotFoundError
 
 Parameters = Mapping[str, Any]
 
@@ -69,22 +81,27 @@ class Collection:
     ) -> None:
         """Stores documents durably, each in place of any that has its id.
 
-        Row i of `vectors` belongs to document i, or the documents can hold their own. For vectors
-        alone, give `ids`. If any row is refused, none is stored. They are committed 1,000 at a
-        time, so a crash or Ctrl-C leaves the first so many; with `atomic`, they are one batch.
+        Row i of `vectors` belongs to document i, or the documents can hold their own. `ids` sets
+        their ids, or stands in for them. If any row is refused, none is stored. They are committed
+        1,000 at a time, so a crash or Ctrl-C leaves the first so many; `atomic` makes one batch.
         """
         rows = Rows(documents, vectors, ids, self._index.vector_path)
         if not self._is_indexed and (dimensions := rows.dimensions()) is not None:
+            # A row that is refused must not decide the dimensions.
+            self._validate(rows)
             self._ensure_index(dimensions)
         batch_rows = max(len(rows.documents), 1) if atomic else BATCH_ROWS
         if len(rows.documents) > batch_rows:
-            for batch in rows.batches():
-                self._native.validate(batch)
+            self._validate(rows)
         for batch in rows.batches(batch_rows):
             self._native.upsert(batch)
 
+    def _validate(self, rows: Rows) -> None:
+        for batch in rows.batches():
+            self._native.validate(batch)
+
     def _ensure_index(self, dimensions: int) -> None:
-        if all(index["path"] != self._index.vector_path for index in self.indexes()):
+        if not agree(self.name, self._index, self.indexes()):
             self._add_index(replace(self._index, dimensions=dimensions))
         self._is_indexed = True
 
@@ -93,7 +110,7 @@ class Collection:
 
     def delete(
         self,
-        ids: Iterable[Id] | str | None = None,
+        ids: Iterable[Id] | Id | None = None,
         *,
         filter: str | None = None,
         parameters: Parameters | None = None,
@@ -105,7 +122,7 @@ class Collection:
         """
         deleted = 0
         if ids is not None and filter is None:
-            names = [ids] if isinstance(ids, str) else [identifier(id) for id in ids]
+            names = identifiers(ids)
             for first in range(0, len(names), BATCH_ROWS):
                 deleted += self._native.delete(names[first : first + BATCH_ROWS], partition_key)
         elif filter is not None and ids is None and partition_key is None:
@@ -143,9 +160,17 @@ class Collection:
             ids_only: Leave the documents out of the hits.
         """
         search, query = self._search(k, **tuning), floats(numbers("vector", vector, 1))
-        if tuning.get("exact"):
-            return hits_of(interruptibly(lambda: search.one(self._native, query)))
-        return hits_of(search.one(self._native, query))
+        try:
+            if tuning.get("exact"):
+                return hits_of(interruptibly(lambda: search.one(self._native, query)))
+            return hits_of(search.one(self._native, query))
+        except NotFoundError:
+            if self._awaits_its_index():
+                return Hits()
+            raise
+
+    def _awaits_its_index(self) -> bool:
+        return not self._is_indexed and not self.indexes() and len(self) == 0
 
     def search_many(
         self,
@@ -163,11 +188,14 @@ class Collection:
             answers = search.each(self._native, floats(queries[first : first + group]))
             return [hits_of(answer) for answer in answers]
 
+        if not self._is_indexed and self._awaits_its_index():
+            return [Hits() for _ in queries]
+        firsts = range(0, len(queries), group)
         pool = ThreadPoolExecutor(optional_count("threads", threads, 1024) or os.cpu_count())
         try:
-            return [
-                hits for some in pool.map(answer, range(0, len(queries), group)) for hits in some
-            ]
+            # No pool takes work once the main thread has ended.
+            answers = (pool.map if threading.main_thread().is_alive() else map)(answer, firsts)
+            return [hits for some in answers for hits in some]
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -178,7 +206,7 @@ class Collection:
         cursor = self._search(k, **tuning).cursor(
             self._native, floats(numbers("vector", vector, 1))
         )
-        return iter(lambda: hits_of(interruptibly(cursor.next_page)), [])
+        return Steps(lambda: Hits() if self._awaits_its_index() else hits_of(cursor.next_page()))
 
     def query(self, sql: str, parameters: Parameters | None = None) -> Iterator[Any]:
         """The rows of a query in the SQL of Cosmos DB, as the collection is at this call."""
@@ -226,11 +254,8 @@ class Collection:
 
     def repartition(self, partitions: int) -> None:
         """Splits or merges it, while other threads read and write. Ctrl-C abandons that."""
-        wanted, is_wanted = count("partitions", partitions), True
-        try:
-            interruptibly(lambda: self._native.repartition(wanted, lambda: is_wanted))
-        finally:
-            is_wanted = False
+        wanted = count("partitions", partitions)
+        abandonably(lambda is_wanted: self._native.repartition(wanted, is_wanted))
 
     def set_partition_limit(self, limit: int | str | None) -> None:
         """Has a partition split when it passes `limit`, such as "50GiB", or lifts the limit."""

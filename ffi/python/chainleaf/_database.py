@@ -2,14 +2,13 @@
 
 import os
 from typing import Literal, Self, Unpack
-from weakref import WeakSet
 
 from . import _native
 from ._arguments import Options, Path, optional_count, size
 from ._collection import Collection
 from ._definition import Definition, Shape
 from ._keyspace import Keyspace
-from ._waiting import interruptibly
+from ._waiting import interruptibly, start, wait
 
 
 def open(
@@ -34,7 +33,12 @@ def open(
     options = Options(
         os.fspath(path), size("memory", memory), threads, read_only, create, direct_io
     )
-    return Database(interruptibly(lambda: _native.Store(options)))
+    opening = start(lambda: _native.Store(options))
+    try:
+        return Database(wait(opening))
+    except KeyboardInterrupt:
+        opening.add_done_callback(lambda done: None if done.exception() else done.result().close())
+        raise
 
 
 class Database:
@@ -42,7 +46,8 @@ class Database:
 
     def __init__(self, native: _native.Store) -> None:
         self._native = native
-        self._collections: WeakSet[Collection] = WeakSet()
+        self._pending: dict[str, Shape] = {}
+        """What has been said of each index that waits for its first vector."""
 
     def __enter__(self) -> Self:
         return self
@@ -61,7 +66,8 @@ class Database:
         """Opens a collection, or creates it. What is said must agree with one that exists.
 
         Args:
-            dimensions: The length of a vector. The default is that of the first.
+            dimensions: The length of a vector. Without it, the index is made with the first vector,
+                and until then what is said of it lasts only while the store is open.
             metric: "cosine" (the default), "dotproduct" or "euclidean".
             element: How vectors are stored: "float32" (the default), "float16", "int8", "uint8".
             index: "diskann" (the default), "quantizedflat" or "flat".
@@ -72,11 +78,11 @@ class Database:
             partitions: How many a new collection starts with.
             policy: A Cosmos DB container's vector and indexing policies.
         """
-        definition = Definition(name, shape)
+        definition = Definition(name, self._pending.pop(name, {}) | shape)
         native = definition.open(self._native)
-        collection = Collection(name, native, definition.index(native))
-        self._collections.add(collection)
-        return collection
+        if not native.indexes():
+            self._pending[name] = definition.shape
+        return Collection(name, native, definition.index(native))
 
     def collections(self) -> list[str]:
         """The names of the collections, sorted."""
@@ -84,8 +90,7 @@ class Database:
 
     def drop_collection(self, name: str) -> None:
         """Deletes a collection with all its documents. Its handles then raise `ClosedError`."""
-        for collection in [other for other in self._collections if other.name == name]:
-            collection._native.release()
+        self._pending.pop(name, None)
         interruptibly(lambda: self._native.drop_collection(name))
 
     def keyspace(self, name: str, *, merge: Literal["append", "counter"] | None = None) -> Keyspace:

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_args
 
 from . import _native
 from ._arguments import Index, optional_count
-from ._waiting import interruptibly
+from ._waiting import abandonably, interruptibly
 from .errors import ConflictError, InvalidError
 
 
@@ -36,6 +36,10 @@ class Definition:
     def __post_init__(self) -> None:
         if unknown := self.shape.keys() - Shape.__optional_keys__:
             raise TypeError(f"collection() got an unexpected keyword argument {min(unknown)!r}")
+        for field in ("metric", "element", "index", "quantizer"):
+            choices = get_args(get_args(Shape.__annotations__[field])[0])
+            if (said := self.shape.get(field)) and str(said).lower() not in choices:
+                raise InvalidError(f"{field} must be one of {', '.join(choices)}, not {said!r}")
         optional_count("dimensions", self.shape.get("dimensions"), 4096)
         optional_count("partitions", self.shape.get("partitions"), 1024)
 
@@ -45,14 +49,15 @@ class Definition:
 
     def open(self, store: _native.Store) -> _native.Collection:
         """Opens the collection, and makes what is missing of it."""
-        policy, is_new = self.shape.get("policy"), self.name not in store.collection_names()
+        policy = self.shape.get("policy")
         if paths := self.key_paths():
             policy = {**(policy or {}), "partitionKey": {"paths": paths}}
         native = store.collection(self.name, policy)
         if (index := self.index(native)).dimensions is not None:
             interruptibly(lambda: native.add_index(index))
-        if is_new and (partitions := self.shape.get("partitions")):
-            native.repartition(partitions, lambda: True)
+        is_unused = native.partitions() == [{"number": 0, "documents": 0, "bytes": 0}]
+        if is_unused and (partitions := self.shape.get("partitions")):
+            abandonably(lambda is_wanted: native.repartition(partitions, is_wanted))
         return native
 
     def index(self, native: _native.Collection) -> Index:
@@ -63,8 +68,21 @@ class Definition:
             raise InvalidError(f"give a vector_path: there are indexes on {', '.join(made)}")
         path = path or (next(iter(made)) if len(made) == 1 else "/embedding")
         said: dict[str, Any] = {field: self.shape.get(field) for field in INDEX_FIELDS}
-        for field, value in said.items() if path in made else ():
-            if value is not None and str(value).lower() != str(made[path][field]).lower():
-                had = f"{field}={made[path][field]!r}, not {value!r}"
-                raise ConflictError(f"the index on {path} of {self.name!r} was made with {had}")
-        return replace(Index(path), **said)
+        index = replace(Index(path), **said)
+        agree(self.name, index, list(made.values()))
+        return index
+
+
+def agree(name: str, wanted: Index, indexes: list[dict[str, Any]]) -> bool:
+    """Whether the index is there. It fails if that differs from what is wanted."""
+    for made in indexes:
+        if made["path"] == wanted.vector_path:
+            for field in INDEX_FIELDS:
+                value = getattr(wanted, field)
+                if value is not None and str(value).lower() != str(made[field]).lower():
+                    had = f"{field}={made[field]!r}, not {value!r}"
+                    raise ConflictError(
+                        f"the index on {made['path']} of {name!r} was made with {had}"
+                    )
+            return True
+    return False

@@ -5,6 +5,10 @@ from collections.abc import ItemsView, Iterable, Iterator, Mapping, MutableMappi
 from . import _native
 
 
+def _frozen(data: bytes) -> bytes:
+    return bytes(data) if isinstance(data, bytearray) else data
+
+
 class Keyspace(MutableMapping[bytes, bytes]):
     """A mapping from bytes to bytes, in order of key. Any number of threads can use one.
 
@@ -19,7 +23,7 @@ class Keyspace(MutableMapping[bytes, bytes]):
         return f"<Keyspace {self.name!r}>"
 
     def __getitem__(self, key: bytes) -> bytes:
-        if (value := self._native.get(key)) is None:
+        if (value := self._native.get(_frozen(key))) is None:
             raise KeyError(key)
         return value
 
@@ -79,11 +83,12 @@ class Keyspace(MutableMapping[bytes, bytes]):
 
         With `sync`, it returns when they would survive a power loss.
         """
-        self._native.write(list(items.items() if isinstance(items, Mapping) else items), sync)
+        pairs = items.items() if isinstance(items, Mapping) else items
+        self._native.write([(key, value) for key, value in pairs], sync)
 
     def merge(self, key: bytes, operand: bytes) -> None:
         """Combines `operand` with the value of `key`, as `Database.keyspace` was told to."""
-        self._native.merge(key, operand)
+        self._native.merge(_frozen(key), _frozen(operand))
 
 
 class _Items(ItemsView[bytes, bytes]):

@@ -27,7 +27,7 @@ class Hits(list[Hit]):
     @property
     def stats(self) -> dict[str, Any]:
         """The plan, the reads and the request units, as the command line prints them."""
-        return self._stats.to_dict()
+        return self._stats.to_dict() if hasattr(self, "_stats") else {}
 
     def __reduce__(self) -> tuple[type[list[Hit]], tuple[list[Hit]]]:
         return list, (list(self),)

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import Id, floats, identifier, numbers
+from ._arguments import Id, floats, identifiers, numbers
 from .errors import InvalidError
 
 Document = Mapping[str, Any]
@@ -22,16 +22,17 @@ class Rows:
         ids: Iterable[Id] | None,
         path: str,
     ) -> None:
-        if documents is not None and ids is None:
-            if isinstance(documents, Mapping):
-                raise InvalidError("documents must be a list, even if there is only one")
-            self.documents = list(documents)
-        elif documents is None and ids is not None and not isinstance(ids, str):
-            self.documents = [{"id": identifier(id)} for id in ids]
-        else:
-            raise InvalidError(
-                "give a list of documents, each with its 'id', or else a list of ids"
-            )
+        if isinstance(documents, Mapping) or (documents is None and ids is None):
+            raise InvalidError("give a list of documents, or a list of ids, or both")
+        self.documents = [] if documents is None else list(documents)
+        if ids is not None:
+            names = identifiers(ids)
+            bodies = [{}] * len(names) if documents is None else self.documents
+            if len(bodies) != len(names):
+                raise InvalidError(f"there are {len(bodies)} documents and {len(names)} ids")
+            self.documents = [
+                {"id": id, **body} | {"id": id} for id, body in zip(names, bodies, strict=True)
+            ]
         self.vectors, self.path = None if vectors is None else numbers("vectors", vectors, 2), path
         if self.vectors is not None and len(self.vectors) != len(self.documents):
             counts = f"{len(self.documents)} documents and {len(self.vectors)} vectors"

@@ -76,7 +76,7 @@ pub fn connect(
             tokens_used: AtomicU64::default(),
         },
     );
-    py.detach(|| session.hold(cluster::connect(outline, post)?))
+    py.detach(|| session.hold(cluster::connect(outline, post)?, None))
         .map(Collection)
 }
 

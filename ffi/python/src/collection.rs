@@ -85,10 +85,6 @@ impl Collection {
 
 #[pymethods]
 impl Collection {
-    fn release(&self, py: Python<'_>) -> Result<()> {
-        self.0.release(py)
-    }
-
     fn add_index(&self, py: Python<'_>, index: Index) -> Result<()> {
         self.0.with(py, |collection| {
             let existing = collection

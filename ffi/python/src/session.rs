@@ -5,7 +5,7 @@
 //!    and if they were running at the fork it opens no store: all stores share one epoch collector.
 
 use std::process;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
@@ -33,25 +33,45 @@ impl Drop for Running {
     }
 }
 
+struct Slot<T> {
+    value: RwLock<Option<T>>,
+    /// Turns new calls away. They pass a waiting writer, and could keep it waiting for ever.
+    is_ending: AtomicBool,
+    /// The collection that it keeps in use.
+    collection: Option<Arc<str>>,
+}
+
+impl<T> Slot<T> {
+    fn take(&self) -> Option<T> {
+        self.is_ending.store(true, SeqCst);
+        self.value.write().take()
+    }
+}
+
 trait Release: Send + Sync {
+    fn collection(&self) -> Option<&str>;
     fn release(&self);
 }
 
-impl<T: Send + Sync> Release for RwLock<Option<T>> {
+impl<T: Send + Sync> Release for Slot<T> {
+    fn collection(&self) -> Option<&str> {
+        self.collection.as_deref()
+    }
+
     fn release(&self) {
-        drop(self.write().take());
+        drop(self.take());
     }
 }
 
 /// Something that works until its session is closed.
-pub struct Held<T> {
+pub struct Held<T: Send + Sync> {
     // The order matters: the session counts as running until this is dropped.
-    value: Arc<RwLock<Option<T>>>,
-    pub session: Arc<Session>,
+    slot: Arc<Slot<T>>,
+    session: Arc<Session>,
 }
 
 fn closed() -> PyErr {
-    ClosedError::new_err("the store has been closed")
+    ClosedError::new_err("the store has been closed, or the collection dropped")
 }
 
 fn forked() -> PyErr {
@@ -80,16 +100,25 @@ impl Session {
     }
 
     /// Call it with the GIL released.
-    pub fn hold<T: Send + Sync + 'static>(self: &Arc<Self>, value: T) -> Result<Held<T>> {
-        let (value, mut open) = (Arc::new(RwLock::new(Some(value))), self.open.lock());
+    pub fn hold<T: Send + Sync + 'static>(
+        self: &Arc<Self>,
+        value: T,
+        collection: Option<Arc<str>>,
+    ) -> Result<Held<T>> {
+        let slot = Arc::new(Slot {
+            value: RwLock::new(Some(value)),
+            is_ending: AtomicBool::new(false),
+            collection,
+        });
+        let mut open = self.open.lock();
         let all = open.as_mut().ok_or_else(closed)?;
         if all.len() == all.capacity() {
             all.retain(|other| other.strong_count() > 0);
             all.reserve(all.len());
         }
-        all.push(Arc::downgrade(&value) as Weak<dyn Release>);
+        all.push(Arc::downgrade(&slot) as Weak<dyn Release>);
         Ok(Held {
-            value,
+            slot,
             session: self.clone(),
         })
     }
@@ -101,10 +130,10 @@ impl<T: Send + Sync> Held<T> {
         py: Python<'_>,
         work: impl FnOnce() -> Result<R> + Send,
     ) -> Result<R> {
-        if self.session.is_inherited() {
-            Err(forked().into())
-        } else {
-            py.detach(work)
+        match () {
+            () if self.session.is_inherited() => Err(forked().into()),
+            () if self.slot.is_ending.load(SeqCst) => Err(closed().into()),
+            () => py.detach(work),
         }
     }
 
@@ -115,7 +144,13 @@ impl<T: Send + Sync> Held<T> {
     ) -> Result<R> {
         // Recursive, since a signal's handler can run within a call and make another.
         self.detach(py, || {
-            work(self.value.read_recursive().as_ref().ok_or_else(closed)?)
+            work(
+                self.slot
+                    .value
+                    .read_recursive()
+                    .as_ref()
+                    .ok_or_else(closed)?,
+            )
         })
     }
 
@@ -124,24 +159,35 @@ impl<T: Send + Sync> Held<T> {
         py: Python<'_>,
         work: impl FnOnce(&mut T) -> Result<R> + Send,
     ) -> Result<R> {
-        self.detach(py, || work(self.value.write().as_mut().ok_or_else(closed)?))
+        self.detach(py, || {
+            work(self.slot.value.write().as_mut().ok_or_else(closed)?)
+        })
     }
 
-    /// Holds what `make` makes in the same session.
+    /// Holds what `make` makes in the same session, for the same collection.
     pub fn derive<U: Send + Sync + 'static>(
         &self,
         py: Python<'_>,
         make: impl FnOnce(&T) -> Result<U> + Send,
     ) -> Result<Held<U>> {
-        self.with(py, |value| self.session.hold(make(value)?))
+        self.derive_for(py, self.slot.collection.clone(), make)
     }
 
-    /// Drops the value, once the calls that use it have returned.
-    pub fn release(&self, py: Python<'_>) -> Result<()> {
-        self.detach(py, || {
-            self.value.release();
-            Ok(())
-        })
+    pub fn derive_for<U: Send + Sync + 'static>(
+        &self,
+        py: Python<'_>,
+        collection: Option<Arc<str>>,
+        make: impl FnOnce(&T) -> Result<U> + Send,
+    ) -> Result<Held<U>> {
+        self.with(py, |value| self.session.hold(make(value)?, collection))
+    }
+
+    /// Releases everything that keeps a collection in use. Call it with the GIL released.
+    pub fn release(&self, collection: &str) {
+        let all = self.session.open.lock().clone();
+        let live = all.iter().flatten().filter_map(Weak::upgrade);
+        live.filter(|other| other.collection() == Some(collection))
+            .for_each(|other| other.release());
     }
 
     /// Releases everything in the session, and gives this value to `finish` last. In a forked child
@@ -153,7 +199,8 @@ impl<T: Send + Sync> Held<T> {
         py.detach(|| {
             // A second caller waits here until the first is done.
             let mut running = self.session.running.lock();
-            let (value, others) = (self.value.write().take(), self.session.open.lock().take());
+            let value = self.slot.take();
+            let others = self.session.open.lock().take();
             others
                 .iter()
                 .flatten()
@@ -166,10 +213,13 @@ impl<T: Send + Sync> Held<T> {
     }
 }
 
-impl<T> Drop for Held<T> {
+impl<T: Send + Sync> Drop for Held<T> {
     fn drop(&mut self) {
         if self.session.is_inherited() {
-            std::mem::forget((self.value.clone(), self.session.clone()));
+            std::mem::forget((self.slot.clone(), self.session.clone()));
+        } else if Arc::strong_count(&self.session) == 1 {
+            // This closes the store, which takes a while.
+            Python::try_attach(|py| py.detach(|| self.slot.release()));
         }
     }
 }

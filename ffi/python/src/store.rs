@@ -38,7 +38,12 @@ impl Options {
             .read_only(self.read_only)
             .create(self.create)
             .direct_io(self.direct_io);
-        py.detach(|| session.hold(wrap(docstore::Store::new(options.open(self.path)?, linker))))
+        py.detach(|| {
+            session.hold(
+                wrap(docstore::Store::new(options.open(self.path)?, linker)),
+                None,
+            )
+        })
     }
 }
 
@@ -57,7 +62,7 @@ impl Store {
     }
 
     fn sync(&self, py: Python<'_>) -> Result<()> {
-        self.0.with(py, |store| Ok(store.database().sync()?))
+        self.0.with(py, |store| Ok(store.sync()?))
     }
 
     fn compact(&self, py: Python<'_>) -> Result<()> {
@@ -74,7 +79,10 @@ impl Store {
     }
 
     fn drop_collection(&self, py: Python<'_>, name: &str) -> Result<()> {
-        self.0.with(py, |store| Ok(store.drop_collection(name)?))
+        self.0.with(py, |store| {
+            self.0.release(name);
+            Ok(store.drop_collection(name)?)
+        })
     }
 
     fn collection(
@@ -91,7 +99,9 @@ impl Store {
             None if store.database().is_read_only() => Ok(store.collection(name)?),
             None => Ok(store.collection_or_create(name)?),
         };
-        self.0.derive(py, open).map(Collection)
+        self.0
+            .derive_for(py, Some(name.into()), open)
+            .map(Collection)
     }
 
     fn keyspace(&self, py: Python<'_>, name: &str, merge: Option<&str>) -> Result<Keyspace> {

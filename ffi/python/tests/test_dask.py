@@ -57,8 +57,10 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
 
     assert answers(spread) == answers(books)
     assert len(set(shared._post.owners.values())) == 2
-    with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
-        spread.search([1])
+    # The first partition's refusal abandons the other requests, wherever they are.
+    for _ in range(50):
+        with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
+            spread.search([1])
     with pytest.raises(chainleaf.BusyError):
         chainleaf.open(tmp_path / "shared")
 
@@ -144,3 +146,33 @@ def test_a_partition_that_cannot_be_reached_fails_by_name(client, shared, vector
             things.search(vectors[0])
     shared._post.timeout = 60
     assert len(things.search(vectors[0], k=50)) == 20
+
+
+def test_a_chunk_that_comes_out_in_another_order_after_a_kill_is_stored_whole(
+    client, shared, tmp_path
+):
+    def shuffled():
+        (tmp_path / "computed by").write_text(str(os.getpid()))
+        return pandas.DataFrame({"id": range(60_000)}).sample(frac=1)
+
+    things = shared.collection(partitions=2)
+    frame = dask.dataframe.from_delayed([dask.delayed(shuffled)()], meta={"id": "int64"})
+    with ThreadPoolExecutor(1) as pool:
+        ingesting = pool.submit(things.ingest, frame)
+        while len(things) < 2000 and not ingesting.done():
+            pass
+        os.kill(int((tmp_path / "computed by").read_text()), signal.SIGKILL)
+        assert ingesting.result() == len(things) == 60_000
+
+
+def test_a_worker_that_hangs_is_reported_in_time(client, shared):
+    things = shared.collection(partitions=2)
+    shared._post.timeout, worker = 1, next(iter(client.run(os.getpid).values()))
+    os.kill(worker, signal.SIGSTOP)
+    try:
+        for call in (things.__len__, shared.rebalance):
+            with pytest.raises(chainleaf.UnreachableError):
+                call()
+    finally:
+        os.kill(worker, signal.SIGCONT)
+        shared._post.timeout = 60

@@ -166,3 +166,30 @@ def test_the_command_line_and_python_open_each_others_stores(db, books, vectors,
     command("import", tmp_path / "other", tmp_path / "rows.npy", "--partitions", 2)
     with chainleaf.open(tmp_path / "other") as other:
         assert [hit.id for hit in other.collection().search(vectors[5])] == expected
+
+
+def test_ids_are_never_made_of_bytes_or_truths(books):
+    for ids in (b"42", [True, False], np.ones(2, bool)):
+        with pytest.raises(TypeError):
+            books.delete(ids)
+    books.upsert([{"id": "old", "a": 1}], ids=[7])
+    assert (books.get(7), books.delete(7), len(books)) == ({"id": "7", "a": 1}, 1, 299)
+
+
+def test_an_index_that_waits_for_its_first_vector_keeps_what_was_said(db):
+    cosine = db.collection(metric="cosine")
+    db.collection(metric="euclidean")
+    things = db.collection()
+    with pytest.raises(chainleaf.InvalidError):
+        things.upsert([{}], [[1, 2, 3]])
+    assert (things.search([1]), things.search_many([[1]]), list(things.search_pages([1]))) == (
+        [],
+        [[]],
+        [],
+    )
+    things.upsert([{"id": 1}], [[1, 2]])
+    assert [(index["metric"], index["dimensions"]) for index in things.indexes()] == [
+        ("euclidean", 2)
+    ]
+    with pytest.raises(chainleaf.ConflictError):
+        cosine.upsert([{"id": 2}], [[1, 2]])

@@ -128,3 +128,50 @@ def test_ctrl_c_ends_long_calls_and_leaves_a_sound_store(db, vectors, tmp_path):
     with chainleaf.open(tmp_path / "db") as again:
         things = again.collection()
         assert (len(things), len(things.partitions()), things.check()) == (stored, 1, [])
+
+
+def test_threads_that_only_search_hold_up_neither_a_drop_nor_a_close(db, books, vectors):
+    def search(collection):
+        with pytest.raises(chainleaf.ClosedError):
+            while True:
+                collection.search(vectors[0], k=300)
+
+    rows, other = iter(books), db.collection("other", dimensions=24)
+    with pytest.raises(chainleaf.ConflictError) as kept:
+        db.collection("books", dimensions=1)
+    with ThreadPoolExecutor(16) as pool:
+        searches = pool.map(search, [books, other] * 8)
+        db.drop_collection("books")
+        assert kept.traceback and rows and db.collections() == ["other"]
+        db.close()
+        list(searches)
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "def rows():\n with db: yield\nleft = rows(); next(left)",
+        "atexit.register(lambda: db.collection(dimensions=1).search_many([[1]]))",
+    ],
+)
+def test_the_interpreter_can_end_with_a_store_in_use(script, tmp_path):
+    opening = "import atexit, chainleaf; db = chainleaf.open('db')\n"
+    command = [sys.executable, "-c", opening + script]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=60, check=True)
+    assert done.stderr == b""
+
+
+def test_a_store_stays_where_it_was_opened(tmp_path, monkeypatch):
+    (tmp_path / "other").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with chainleaf.open("db") as db:
+        monkeypatch.chdir("other")
+        db.collection(partitions=2).upsert(ids=range(9))
+    with chainleaf.open("../db") as db:
+        assert (len(db.collection()), os.listdir()) == (9, [])
+
+
+def test_an_interrupted_creation_is_finished_by_the_next(db, tmp_path):
+    with interrupt_when((tmp_path / "db/parts").exists):
+        db.collection(partitions=64)
+    assert len(db.collection(partitions=64).partitions()) == 64

@@ -1,36 +1,18 @@
 //! Calls that return at once, and end with a callback.
 
 pub mod mailbox;
+pub mod pool;
 mod task;
 
 use std::ffi::{c_char, c_void};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
-
-use tokio::runtime::{Builder, Runtime};
 
 use self::task::Task;
 use crate::arguments::{Context, required};
 use crate::buffer::Buffer;
 use crate::documents::hits::Hits;
 use crate::status::{Failure, Result, Status, catch, free, guard};
-
-/// Calls wait for the disk on these threads, so there are more of them than cores.
-const THREADS_MAX: usize = 64;
-
-/// Only its pool for blocking work is used. The threads start on demand and end when they are idle,
-/// so there is nothing to shut down, and a callback can free anything.
-static THREADS: LazyLock<Runtime> = LazyLock::new(|| {
-    let mut builder = Builder::new_current_thread();
-    builder
-        .max_blocking_threads(THREADS_MAX)
-        .thread_keep_alive(Duration::from_secs(1));
-    builder
-        .thread_name("chainleaf-call")
-        .build()
-        .expect("a runtime with no drivers makes no system call")
-});
 
 /// An operation that a chainleaf_call_* function has prepared. It has its own copy of the arguments,
 /// and its own references to the handles.
@@ -83,9 +65,7 @@ impl Call {
                 .unwrap_or_else(|panic| Poll::Ready(Err(panic)))
                 .map_ok(T::into)
         });
-        Self(Task::new(Box::pin(caught), |job| {
-            drop(THREADS.spawn_blocking(job))
-        }))
+        Self(Task::new(Box::pin(caught), pool::spawn))
     }
 
     /// A call that can be cancelled only before it begins.
@@ -99,7 +79,8 @@ fn hand_over<T>(value: Option<T>) -> *mut T {
 }
 
 /// Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
-/// thread of the library's, perhaps before this returns. It may use the library and free any handle,
+/// thread of the library's (or yours, if none can be started), perhaps before this returns.
+/// It may use the library and free any handle,
 /// but should not wait for another call. If this fails, it is never called.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_start(

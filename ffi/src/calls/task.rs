@@ -38,7 +38,7 @@ enum Phase<T> {
 }
 
 impl<T: 'static> Task<T> {
-    /// `spawn` must have each job run once, and not before it returns on the same thread.
+    /// `spawn` must have each job run once. No lock is held while it is called.
     pub fn new(work: Work<T>, spawn: impl Fn(Job) + Send + Sync + 'static) -> Arc<Self> {
         Arc::new(Self {
             state: Mutex::new(State {

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::mem::MaybeUninit;
+use std::sync::Arc;
 
 use chainleaf_docstore::{Filter, Search};
-use chainleaf_vectorindex::{DocumentId, Found, HostedIndex, Query, Shard};
+use chainleaf_vectorindex::{DocumentId, Found, Query, Shard};
 
 use super::collection::{CollectionHandle, collection_of};
 use super::hits::Hits;
 use super::query::parse;
 use crate::arguments::{Text, array, flags, give, growable, nonzero, present};
 use crate::calls::Call;
+use crate::hosted::open_index::OpenIndex;
 use crate::status::{Failure, Result, Status};
 
 /// Compares the query with every full vector.
@@ -118,7 +120,7 @@ impl SearchRequest {
 
     pub fn in_hosted(
         &self,
-        index: HostedIndex,
+        index: Arc<OpenIndex>,
     ) -> Result<impl Future<Output = Result<Hits>> + use<>> {
         if self.path.as_c_str().or(self.filter.as_c_str()).is_some() {
             return Err(Failure::invalid(

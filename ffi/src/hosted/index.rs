@@ -1,11 +1,13 @@
 //! Opening, writing and searching a hosted index.
 
 use std::mem::MaybeUninit;
+use std::sync::Arc;
 
 use chainleaf_vectorindex::{DocumentId, HostedIndex};
 
 use super::host::{ForeignHost, HostCallbacks};
-use crate::arguments::{array, give, growable, present, required};
+use super::open_index::OpenIndex;
+use crate::arguments::{array, give, growable, growable_with, present, required};
 use crate::calls::Call;
 use crate::database::linker;
 use crate::documents::hits::Hits;
@@ -15,7 +17,7 @@ use crate::status::{Failure, Result, Status, free, guard};
 
 /// A vector index whose terms a host keeps. Its functions wait for the host's replies, so a thread that
 /// the host needs for those must use the chainleaf_call_index_* ones.
-pub struct IndexHandle(HostedIndex);
+pub struct IndexHandle(Arc<OpenIndex>);
 
 #[repr(C)]
 pub struct RowList {
@@ -32,7 +34,7 @@ pub struct RowList {
     token: u64,
 }
 
-fn index_of(handle: Option<&IndexHandle>) -> Result<&HostedIndex> {
+fn index_of(handle: Option<&IndexHandle>) -> Result<&Arc<OpenIndex>> {
     Ok(&required(handle, "index")?.0)
 }
 
@@ -41,7 +43,11 @@ fn index_of(handle: Option<&IndexHandle>) -> Result<&HostedIndex> {
 /// `host` follows the header's rule for structs that grow.
 unsafe fn adopt(host: *const HostCallbacks) -> Result<ForeignHost> {
     // SAFETY: the caller vouches for it.
-    ForeignHost::new(&unsafe { growable(present(host, "host")?, "host")? })
+    unsafe {
+        growable_with(present(host, "host")?, "host", |given| {
+            ForeignHost::new(&given)
+        })
+    }
 }
 
 /// # Safety
@@ -90,11 +96,11 @@ pub unsafe extern "C" fn chainleaf_index_create(
     // SAFETY: the header's rule for structs that grow.
     let (host, options) = unsafe { (adopt(host), growable(options, "options")) };
     give(out, || {
-        Ok(IndexHandle(HostedIndex::create(
+        Ok(IndexHandle(OpenIndex::new(HostedIndex::create(
             host?,
             options?.read()?,
             &linker(threads)?,
-        )?))
+        )?)))
     })
 }
 
@@ -108,12 +114,15 @@ pub unsafe extern "C" fn chainleaf_index_open(
     // SAFETY: the header's rule for structs that grow.
     let host = unsafe { adopt(host) };
     give(out, || {
-        Ok(IndexHandle(HostedIndex::open(host?, &linker(threads)?)?))
+        Ok(IndexHandle(OpenIndex::new(HostedIndex::open(
+            host?,
+            &linker(threads)?,
+        )?)))
     })
 }
 
-/// Stops the background work after the step under way, unless a call still holds the index. The host
-/// must go on answering until its `release` is called.
+/// Returns at once. The background work stops after the step under way, once no call holds the index.
+/// The host must go on answering until its `release` is called, and only then may the index be opened again.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_index_free(index: Option<Box<IndexHandle>>) {
     free(index);
@@ -130,15 +139,21 @@ pub unsafe extern "C" fn chainleaf_index_write(
     guard(|| unsafe { write(index, vectors)? }())
 }
 
-/// Prepares chainleaf_index_write().
+/// Prepares chainleaf_index_write(). Such calls take turns, and hold no thread until theirs.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_index_write(
     index: Option<&IndexHandle>,
     vectors: *const RowList,
     out: Option<&mut MaybeUninit<*mut Call>>,
 ) -> Status {
-    // SAFETY: the header's rules.
-    give(out, || unsafe { write(index, vectors) }.map(Call::blocking))
+    give(out, || {
+        // SAFETY: the header's rules.
+        let (write, index) = (unsafe { write(index, vectors)? }, index_of(index)?.clone());
+        Ok(Call::new(async move {
+            let _turn = index.writing.lock().await;
+            write()
+        }))
+    })
 }
 
 /// Finds the rows whose vectors are nearest to the search's.

@@ -2,4 +2,5 @@
 
 mod host;
 mod index;
+pub mod open_index;
 mod reply;

@@ -7,7 +7,9 @@ use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
 
 use super::iterator::{KeyRange, SnapshotHandle};
 use super::merge::{Operator, Sink};
-use crate::arguments::{OwnedContext, Slice, Text, give, growable, nonzero, present, required};
+use crate::arguments::{
+    OwnedContext, Slice, Text, give, growable, growable_with, nonzero, present, required,
+};
 use crate::buffer::Buffer;
 use crate::calls::Call;
 use crate::database::Db;
@@ -77,7 +79,7 @@ pub unsafe extern "C" fn chainleaf_keyspace_open(
     out: Option<&mut MaybeUninit<*mut KeyspaceHandle>>,
 ) -> Status {
     // SAFETY: the header's rule for structs that grow.
-    let options = unsafe { growable(options, "options") }.and_then(|given| read_options(&given));
+    let options = unsafe { growable_with(options, "options", |given| read_options(&given)) };
     give(out, || {
         Ok(KeyspaceHandle(
             required(db, "db")?

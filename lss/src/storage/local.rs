@@ -31,7 +31,10 @@ pub struct LocalOptions {
 /// [`Storage`] in a real directory.
 #[derive(Debug)]
 pub struct LocalStorage {
+    /// As the caller wrote it, for messages.
     path: PathBuf,
+    /// Absolute, since the process may change its directory.
+    absolute: PathBuf,
     options: LocalOptions,
     direct_refused: OnceLock<()>,
     /// The ring and the pool own threads, so each starts when it is first needed.
@@ -52,8 +55,10 @@ impl Drop for DirectoryLock {
 impl LocalStorage {
     /// Storage at `path`. Nothing is touched until it is used.
     pub fn new(path: impl Into<PathBuf>, options: LocalOptions) -> Self {
+        let path = path.into();
         Self {
-            path: path.into(),
+            absolute: std::path::absolute(&path).unwrap_or_else(|_| path.clone()),
+            path,
             options,
             direct_refused: OnceLock::new(),
             #[cfg(target_os = "linux")]
@@ -77,7 +82,7 @@ impl LocalStorage {
     }
 
     fn open_file(&self, name: &str, access: Access, create: bool) -> io::Result<Arc<dyn File>> {
-        let path = self.path.join(name);
+        let path = self.absolute.join(name);
         let mut options = OpenOptions::new();
         options
             .read(true)
@@ -111,12 +116,12 @@ impl Storage for LocalStorage {
     }
 
     fn create_directory(&self) -> io::Result<()> {
-        let path = std::path::absolute(&self.path)?;
+        let path = &self.absolute;
         let missing = path
             .ancestors()
             .take_while(|folder| !folder.exists())
             .count();
-        fs::create_dir_all(&path)?;
+        fs::create_dir_all(path)?;
         path.ancestors()
             .skip(1)
             .take(missing)
@@ -124,7 +129,7 @@ impl Storage for LocalStorage {
     }
 
     fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let path = self.path.join("lock");
+        let path = self.absolute.join("lock");
         let file = match fs::File::open(&path) {
             Ok(file) if shared => file,
             _ => OpenOptions::new()
@@ -143,7 +148,7 @@ impl Storage for LocalStorage {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?
+        fs::read_dir(&self.absolute)?
             .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
             .collect()
     }
@@ -157,29 +162,32 @@ impl Storage for LocalStorage {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path.join(from), self.path.join(to))
+        fs::rename(self.absolute.join(from), self.absolute.join(to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        fs::remove_file(self.absolute.join(name))
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        sync_directory(&self.path)
+        sync_directory(&self.absolute)
     }
 
     fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
-        Arc::new(Self::new(
-            self.path.join(PARTS).join(name),
-            LocalOptions {
-                read_only,
-                ..self.options
-            },
-        ))
+        let options = LocalOptions {
+            read_only,
+            ..self.options
+        };
+        let [path, absolute] =
+            [&self.path, &self.absolute].map(|parent| parent.join(PARTS).join(name));
+        Arc::new(Self {
+            path,
+            ..Self::new(absolute, options)
+        })
     }
 
     fn parts(&self) -> io::Result<Vec<String>> {
-        let entries = match fs::read_dir(self.path.join(PARTS)) {
+        let entries = match fs::read_dir(self.absolute.join(PARTS)) {
             Err(cause)
                 if matches!(
                     cause.kind(),
@@ -204,9 +212,9 @@ impl Storage for LocalStorage {
     }
 
     fn destroy(&self) -> io::Result<()> {
-        let removed = self.path.with_extension(REMOVED);
-        fs::rename(&self.path, &removed)?;
-        self.path.parent().map_or(Ok(()), sync_directory)?;
+        let removed = self.absolute.with_extension(REMOVED);
+        fs::rename(&self.absolute, &removed)?;
+        self.absolute.parent().map_or(Ok(()), sync_directory)?;
         match fs::remove_dir_all(removed) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
             outcome => outcome,

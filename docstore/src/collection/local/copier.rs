@@ -30,7 +30,6 @@ pub(super) struct Copier<'a> {
     pending: BTreeMap<usize, Vec<(Address, Option<Portable>)>>,
     pending_bytes: usize,
     pub documents: u64,
-    pub has_stray_ids: bool,
 }
 
 /// The slots of `routing` whose partitions `other` does not have.
@@ -55,7 +54,6 @@ impl<'a> Copier<'a> {
             pending: BTreeMap::new(),
             pending_bytes: 0,
             documents: 0,
-            has_stray_ids: false,
         }
     }
 
@@ -97,7 +95,6 @@ impl<'a> Copier<'a> {
     }
 
     fn put(&mut self, address: Address, document: Option<Portable>) -> Result<()> {
-        self.has_stray_ids |= document.as_ref().is_some_and(Portable::is_stray);
         self.pending_bytes += document.as_ref().map_or(0, Portable::bytes);
         self.pending
             .entry(self.new.map.slot(address.hash))

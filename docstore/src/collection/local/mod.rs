@@ -7,8 +7,8 @@
 //! 2. A reader takes its snapshots under `routing`. So it reads a partition as of a time when that
 //!    was current, and its handle keeps the partition's files.
 //! 3. Partitions come and go, and indexes too, only under `reshaping`.
-//! 4. Every partition has at least the indexes of the first, which is the last to gain one and the
-//!    first to lose one. What a crash leaves in the others is dropped at the next open.
+//! 4. The collection has an index if every partition has it. One that a crash, a failure or a backup
+//!    leaves in only some is dropped at the next open or change of indexes.
 
 mod balancer;
 mod copier;
@@ -55,7 +55,7 @@ impl Local {
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        let (map, root) = (catalog.map(name)?, &surroundings.database);
+        let (mut map, root) = (catalog.map(name)?, &surroundings.database);
         let open = |number| {
             let database = match number {
                 HOME => root.clone(),
@@ -74,9 +74,12 @@ impl Local {
             .iter()
             .map(|listed| open(listed.number))
             .collect::<Result<_>>()?;
+        let writers = Writers::after(&partitions)?;
+        // A backup can have a partition as of a later time than its map.
+        map.has_stray_ids |= writers.has_stray_ids;
         let local = Self {
             name: name.to_owned(),
-            writers: Mutex::new(Writers::after(&partitions)?),
+            writers: Mutex::new(writers),
             routing: RwLock::new(Arc::new(Routing { map, partitions })),
             surroundings,
             catalog,
@@ -137,7 +140,7 @@ impl Local {
 
     pub fn add_index(&self, index: &VectorIndex) -> Result<()> {
         // A program that names its index at every start should not wait for a split.
-        if self.with_routing(|routing| routing.partitions[0].has_index(index))? {
+        if self.routing().has_index(index)? {
             return Ok(());
         }
         let _turn = self.reshaping.lock();
@@ -145,7 +148,6 @@ impl Local {
         self.routing()
             .partitions
             .iter()
-            .rev()
             .try_for_each(|partition| partition.add_index(index))
     }
 
@@ -158,18 +160,21 @@ impl Local {
 
     fn drop_extra_indexes(&self) -> Result<()> {
         let routing = self.routing();
-        let [first, others @ ..] = &routing.partitions[..] else {
-            return Ok(());
-        };
-        for partition in others {
+        for partition in &routing.partitions {
             for index in partition.vector_indexes() {
-                if !first.has_index(&index)? {
-                    // The first must not get it back in a crash.
-                    first.database().sync()?;
+                if !routing.has_index(&index)? {
                     partition.drop_index(&index.path)?;
                 }
             }
         }
         Ok(())
+    }
+}
+
+impl Routing {
+    fn has_index(&self, index: &VectorIndex) -> Result<bool> {
+        self.partitions.iter().try_fold(true, |all, partition| {
+            Ok(all && partition.has_index(index)?)
+        })
     }
 }

@@ -5,6 +5,7 @@
 //! | Before the new map is durable | The old map, whose partitions took every write | Removes the new partitions |
 //! | After | The new map, whose partitions were synced before it, with writers paused | Removes the old ones |
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
@@ -61,6 +62,7 @@ impl Local {
         keep_going: impl FnMut(u64) -> bool,
     ) -> Result<bool> {
         self.writers.lock().check()?;
+        self.drop_extra_indexes()?;
         let old = self.routing();
         let outcome = self
             .plan(&old, starts)
@@ -152,6 +154,7 @@ impl Local {
             }
             let mut writers = self.writers.lock();
             let changed = writers.changed.replace(Vec::new()).unwrap_or_default();
+            writers.copier = Some(std::thread::current().id());
             let moments: Vec<_> = old.partitions.iter().map(Partition::moment).collect();
             self.copied.notify_all();
             // What is left is no more than was written during one step, so writers wait for it.
@@ -179,8 +182,9 @@ impl Local {
         }
         let mut map = self.routing().map.clone();
         (map.generation, map.partitions) = (map.generation + 1, new.map.partitions.clone());
+        map.identity = RandomState::new().hash_one(map.generation);
         map.count_min = count_min.unwrap_or(map.count_min);
-        map.has_stray_ids |= copier.has_stray_ids;
+        map.has_stray_ids |= writers.has_stray_ids;
         let _replaced: Arc<Routing> = self.publish(
             &mut writers,
             Routing {

@@ -21,6 +21,10 @@ pub(super) struct Writers {
     pub next_ordinal: u64,
     /// No partition has a greater one.
     pub last_version: u64,
+    /// Whether a partition had a stray document when it was last observed.
+    pub has_stray_ids: bool,
+    /// The thread that copies. It cannot wait for itself.
+    pub copier: Option<std::thread::ThreadId>,
     /// During a split or a merge: the documents written since the copier last took its snapshots.
     pub changed: Option<Vec<Address>>,
     /// Why it is not known which map is durable. Only a recovery can tell.
@@ -37,6 +41,7 @@ impl Writers {
         for partition in partitions {
             let (counts, _) = partition.measure(&partition.moment())?;
             self.next_ordinal = self.next_ordinal.max(counts.next_ordinal);
+            self.has_stray_ids |= counts.has_stray_ids;
             self.last_version = self.last_version.max(counts.last_version);
         }
         Ok(())
@@ -55,6 +60,7 @@ impl Local {
                 .changed
                 .as_ref()
                 .is_some_and(|changed| changed.len() >= CHANGED_MAX)
+                && writers.copier != Some(std::thread::current().id())
         };
         self.copied.wait_while(&mut writers, is_far_ahead);
         writers.check().map(|()| writers)

@@ -1,7 +1,11 @@
 """Takes the chunks of a Dask array or data frame to their partitions, from worker to worker."""
 
 import secrets
+import zlib
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import reduce
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -72,21 +76,36 @@ def chunks(
     return [delayed(rows_of)(*pair, 0, path) for pair in pairs]
 
 
-def _write_letters(
-    rows: Rows, stationery: bytes, batch_rows: int, token: int
-) -> tuple[Letters, int]:
-    """It gives the same tokens if Dask runs it again."""
-    batches = enumerate(rows.batches(batch_rows), token)
-    letters = [_native.upsert_letters(stationery, batch, token) for token, batch in batches]
-    return [letter for some in letters for letter in some], len(rows.documents)
+@dataclass
+class _Written:
+    letters: Letters
+    rows: int
+    digest: int
 
 
-def _summary(written: tuple[Letters, int]) -> tuple[list[int], int]:
-    return [number for number, _ in written[0]], written[1]
+class _Changed(Exception):
+    """Dask computed a chunk again, and it came out differently, as it can after a shuffle."""
 
 
-def _letter(written: tuple[Letters, int], at: int) -> bytes:
-    return written[0][at][1]
+def _write(rows: Rows, stationery: bytes, batch_rows: int, first_token: int) -> _Written:
+    batches = enumerate(rows.batches(batch_rows), first_token)
+    letters = [
+        letter
+        for token, batch in batches
+        for letter in _native.upsert_letters(stationery, batch, token)
+    ]
+    digest = reduce(lambda digest, letter: zlib.crc32(letter[1], digest), letters, 0)
+    return _Written(letters, len(rows.documents), digest)
+
+
+def _summary(written: _Written) -> tuple[list[int], int, int]:
+    return [number for number, _ in written.letters], written.rows, written.digest
+
+
+def _letter(written: _Written, at: int, digest: int) -> bytes:
+    if written.digest != digest:
+        raise _Changed
+    return written.letters[at][1]
 
 
 async def ingest(
@@ -94,18 +113,23 @@ async def ingest(
 ) -> int:
     client, batch_rows = post.client, BATCH_ROWS * min(partitions, 16)
 
-    async def load(chunk: object) -> int:
+    async def attempt(chunk: object) -> int:
         written = client.compute(
-            delayed(_write_letters)(chunk, stationery, batch_rows, secrets.randbits(127))
+            delayed(_write)(chunk, stationery, batch_rows, secrets.randbits(127))
         )
-        numbers, rows = await client.gather(client.submit(_summary, written))
+        numbers, rows, digest = await post.fetch(client.submit(_summary, written))
 
         async def deliver(number: int) -> None:
             for at in (at for at, other in enumerate(numbers) if other == number):
-                await post.deliver((name, number), client.submit(_letter, written, at))
+                await post.deliver((name, number), client.submit(_letter, written, at, digest))
 
         await all_of(deliver(number) for number in set(numbers))
         return int(rows)
+
+    async def load(chunk: object) -> int:
+        while True:
+            with suppress(_Changed):
+                return await attempt(chunk)
 
     async def load_some(left: Iterator[object]) -> int:
         return sum([await load(chunk) for chunk in left])

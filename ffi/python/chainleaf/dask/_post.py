@@ -69,10 +69,16 @@ class Post:
     async def workers(self) -> list[str]:
         return sorted(await self.client.nthreads())
 
+    def fetch(self, future: object) -> asyncio.Future[Any]:
+        """A Dask future's result. Gathers share a request, so cancelling one would fail all."""
+        gathering = asyncio.ensure_future(self.client.gather(future))
+        gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return asyncio.shield(gathering)
+
     async def _call(self, worker: str, deadline: float, *task: object) -> Any:  # noqa: ANN401
         """Runs a task on one worker. Dask would wait for ever if that died."""
         future = self.client.submit(*task, workers=[worker], key=f"chainleaf-{uuid.uuid4().hex}")
-        result = asyncio.ensure_future(self.client.gather(future))
+        result = self.fetch(future)
         try:
             while not (await asyncio.wait([result], timeout=POLL_SECONDS))[0]:
                 if worker not in await self.workers():
@@ -144,7 +150,11 @@ class Post:
 
     async def release(self) -> None:
         """Has every worker close its partitions. The next requests share them out again."""
-        outcomes = await self.client.run(_worker.release, self.options.path, on_error="return")
+        releasing = self.client.run(_worker.release, self.options.path, on_error="return")
+        try:
+            outcomes = await asyncio.wait_for(releasing, self.timeout)
+        except TimeoutError:
+            raise UnreachableError(f"a worker does not let go of {self.options.path}") from None
         self.owners.clear()
         for outcome in outcomes.values():
             if isinstance(outcome, Error):
