@@ -7,6 +7,7 @@ use chainleaf_bwtree::{Batch, Database, Durability, Keyspace, KeyspaceOptions};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::encoding::FORMAT_VERSION;
 use crate::map::Map;
 use crate::partition_key::PartitionKey;
 use crate::properties::Rules;
@@ -14,8 +15,6 @@ use crate::{Error, Result};
 
 const DESCRIPTIONS: &str = "collections";
 const MAPS: &str = "collection maps";
-/// The version of a description, and of everything in the collection's own keyspaces.
-pub(crate) const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Description {

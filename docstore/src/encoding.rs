@@ -23,6 +23,9 @@ pub const DEPTH_MAX: usize = 128;
 /// The most bytes in an id.
 pub const ID_BYTES_MAX: usize = 1023;
 
+/// The version of a collection's description and map, and of everything in its own keyspaces.
+pub(crate) const FORMAT_VERSION: u32 = 1;
+
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
 const TRUE: u8 = 2;

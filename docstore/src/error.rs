@@ -202,3 +202,13 @@ pub(crate) fn excerpt(text: &str) -> String {
         None => text.to_owned(),
     }
 }
+
+/// The choice that `value` names, or a message that lists the choices.
+pub(crate) fn choice<T: std::str::FromStr<Err = crate::UnknownName>>(
+    option: &str,
+    value: &serde_json::Value,
+) -> std::result::Result<T, String> {
+    let name = value.as_str().unwrap_or_default();
+    name.parse()
+        .map_err(|unknown| format!("{option} {unknown}, not {}", excerpt(&value.to_string())))
+}

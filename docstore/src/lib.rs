@@ -42,6 +42,7 @@ mod encoding;
 mod error;
 mod error_kind;
 mod map;
+mod message;
 mod operation;
 mod order;
 mod partition;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::catalog::FORMAT_VERSION;
+use crate::encoding::FORMAT_VERSION;
 
 /// The number of the one partition that a collection starts with, which is in the store's own database.
 pub(crate) const HOME: u32 = 0;

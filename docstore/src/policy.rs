@@ -1,15 +1,13 @@
 //! What a collection indexes, set in Rust or read from Cosmos DB's JSON.
 
-use std::str::FromStr;
-
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::error::excerpt;
+use crate::error::{choice, excerpt};
 use crate::partition_key::PartitionKey;
 use crate::path::Path;
 use crate::properties::{Rule, Rules};
-use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, UnknownName};
+use crate::{Error, IndexKind, IndexOptions, Quantizer, Result};
 
 /// The paths that a collection's property index covers, and its vector indexes.
 ///
@@ -215,16 +213,6 @@ struct Index {
 }
 
 const COSMOS_BUILD_LIST_SIZE: usize = 100;
-
-/// The choice that `value` names.
-pub(crate) fn choice<T: FromStr<Err = UnknownName>>(
-    option: &str,
-    value: &Value,
-) -> std::result::Result<T, String> {
-    let name = value.as_str().unwrap_or_default();
-    name.parse()
-        .map_err(|unknown| format!("{option} {unknown}, not {}", excerpt(&value.to_string())))
-}
 
 impl Embedding {
     fn indexed(self, index: Option<Index>) -> std::result::Result<VectorIndex, String> {

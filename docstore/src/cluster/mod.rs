@@ -6,28 +6,13 @@
 //! writing, which locks that. So a partition never has two writers, and when a worker dies its locks
 //! go and another recovers the partition from its log.
 
-pub(crate) mod message;
 mod server;
 
 pub use server::Server;
 
 use crate::collection::remote::Stationery;
-use crate::{Collection, Document, Result};
-
-/// Messages, each with the number of the partition that it is for.
-pub type Letters = Vec<(u32, Vec<u8>)>;
-
-/// Carries messages to the [`Server`]s that have the partitions.
-pub trait Transport: Send + Sync {
-    /// The answer to each letter, in order. A letter may be delivered more than once.
-    fn exchange(
-        &self,
-        letters: Letters,
-    ) -> std::result::Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>>;
-
-    /// A number that no other write has had.
-    fn token(&self) -> u128;
-}
+pub use crate::message::{Letters, Transport};
+use crate::{Collection, Document, Result, message};
 
 /// Makes `collection`, which is open in this process, one that servers can open.
 pub fn prepare(collection: &Collection) -> Result<()> {

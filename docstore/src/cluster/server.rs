@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
-use super::message::{self, Body, Message, Outline, Work};
 use crate::catalog::{Catalog, Description};
 use crate::map::{Edition, Map};
+use crate::message::{self, Body, Message, Outline, Work};
 use crate::partition::questions::{
     Advance, CatchUp, GetDocument, GetVector, GetVersion, Indexes, Locate, Measure, Nearest,
     PageThrough, Question, Scan, Stream,

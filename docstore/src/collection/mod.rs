@@ -10,6 +10,7 @@ mod query;
 mod reading;
 pub(crate) mod remote;
 mod search;
+mod shares;
 mod writing;
 
 use std::sync::Arc;

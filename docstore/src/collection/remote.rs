@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::writing::{Share, divide, has_stray};
+use super::shares::{Share, divide, has_stray};
 use super::{Backend, Collection};
-use crate::cluster::message::{Body, Message, Outline, Work};
-use crate::cluster::{Letters, Transport};
 use crate::encoding::Header;
 use crate::map::Map;
+use crate::message::{Body, Letters, Message, Outline, Transport, Work};
 use crate::partition::questions::Question;
 use crate::partition::{Counts, Prepared};
 use crate::partition_key::Address;

@@ -76,7 +76,7 @@ impl Distance {
             multiplier.ok_or_else(|| format!("{name} must be a number of at least 1"))
         };
         match &*name.to_ascii_lowercase() {
-            "distancefunction" => self.metric = Some(policy::choice(name, value)?),
+            "distancefunction" => self.metric = Some(error::choice(name, value)?),
             // Vectors are compared as their index stores them, so this is only checked.
             "datatype" => drop(policy::choice::<crate::Element>(name, value)?),
             "searchlistsizemultiplier" => self.list_multiplier = Some(multiplier()?),

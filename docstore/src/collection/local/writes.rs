@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::{Local, Routing};
-use crate::collection::writing::{divide, has_stray};
+use crate::collection::shares::{divide, has_stray};
 use crate::map::Map;
 use crate::partition::Partition;
 use crate::partition::write::{Writer, together};

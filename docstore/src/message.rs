@@ -1,4 +1,4 @@
-//! What a client and a server say to each other.
+//! What a cluster's client and a server say to each other.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,21 @@ use crate::partition_key::PartitionKey;
 use crate::{Error, Filter, Result, wire};
 
 const RELEASE: &str = concat!(env!("CARGO_PKG_VERSION"), "\n");
+
+/// Messages, each with the number of the partition that it is for.
+pub type Letters = Vec<(u32, Vec<u8>)>;
+
+/// Carries messages to the servers that have the partitions.
+pub trait Transport: Send + Sync {
+    /// The answer to each letter, in order. A letter may be delivered more than once.
+    fn exchange(
+        &self,
+        letters: Letters,
+    ) -> std::result::Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>>;
+
+    /// A number that no other write has had.
+    fn token(&self) -> u128;
+}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Outline {
@@ -48,11 +63,11 @@ impl Message {
 }
 
 /// The bytes of `value`, after the name of this release.
-pub(super) fn seal(value: &impl Serialize) -> Result<Vec<u8>> {
+pub(crate) fn seal(value: &impl Serialize) -> Result<Vec<u8>> {
     Ok([RELEASE.as_bytes(), &wire::encode(value)?].concat())
 }
 
-pub(super) fn open<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub(crate) fn open<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     wire::decode(
         bytes
             .strip_prefix(RELEASE.as_bytes())
