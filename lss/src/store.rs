@@ -122,14 +122,12 @@ impl Store {
         unsynced: &UnsyncedSegments,
         log: &Log,
     ) -> Result<()> {
-        for &id in unsynced
-            .ids
+        for (_, file) in unsynced
+            .files
             .iter()
-            .filter(|&&id| checkpoint.segments.contains(id))
+            .filter(|&(&id, _)| checkpoint.segments.contains(id))
         {
-            self.directory
-                .open(&id.file_name(), Access::Blocks)?
-                .sync()?;
+            file.sync()?;
         }
         self.directory.sync()?;
         checkpoint.publish(&self.directory)?;

@@ -15,7 +15,7 @@ use crate::{
 /// A directory of keyspaces that share a log and a memory limit.
 ///
 /// Clones are handles to the same database. It stays open, and its directory locked, until the
-/// last handle, keyspace, snapshot and iterator is dropped.
+/// last handle, keyspace, snapshot and iterator is dropped. A forked child must neither use nor drop one.
 #[derive(Clone, Debug)]
 pub struct Database(pub(super) Arc<Open>);
 

@@ -10,6 +10,8 @@ use super::Engine;
 use crate::Result;
 use crate::tree::{Place, Space, epoch};
 
+const SEGMENTS_AT_ONCE: usize = 128;
+
 /// The fragments that one reader has fetched, and those that it has yet to.
 #[derive(Default)]
 pub(super) struct Fetched {
@@ -55,12 +57,19 @@ impl Engine {
         Ok(())
     }
 
-    /// Reads all that is wanted, together.
+    /// Reads all that is wanted: together, unless that would keep too many segments open.
     pub(super) async fn fetch(&self, fetched: &mut Fetched, mode: ReadMode) {
-        let wanted = std::mem::take(&mut fetched.wanted);
-        let reads = self.store.pages().read(&wanted, mode);
-        for (address, read) in wanted.into_iter().zip(reads) {
-            fetched.arrived.push((address, read.await));
+        let mut wanted = std::mem::take(&mut fetched.wanted);
+        wanted.sort_unstable_by_key(|address| address.segment());
+        while !wanted.is_empty() {
+            let segments = wanted
+                .chunk_by(|a, b| a.segment() == b.segment())
+                .take(SEGMENTS_AT_ONCE);
+            let count = segments.map(<[_]>::len).sum();
+            let reads = self.store.pages().read(&wanted[..count], mode);
+            for (address, read) in wanted.drain(..count).zip(reads) {
+                fetched.arrived.push((address, read.await));
+            }
         }
     }
 

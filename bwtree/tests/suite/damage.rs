@@ -60,3 +60,28 @@ fn a_flipped_bit_or_a_cut_anywhere_gives_the_right_answer_or_names_the_file() {
     }
     assert!(right > 1000 && refused > 1000, "{right} {refused}");
 }
+
+#[test]
+fn a_checkpoint_does_not_trust_a_sync_through_a_new_handle() {
+    use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
+    let (disk, options) = (
+        SimulatedDisk::new(),
+        chainleaf_bwtree::Options::new().segment_bytes(4096),
+    );
+    disk.inject(Some(Fault::ForgetsOnClose));
+    let db = options.open_simulated(&disk).unwrap();
+    let rows = db
+        .keyspace("rows", chainleaf_bwtree::KeyspaceOptions::new())
+        .unwrap();
+    (0..1000_u32).for_each(|key| rows.put(key.to_be_bytes(), [7; 1000]).unwrap());
+    db.checkpoint().unwrap();
+    assert!(
+        options
+            .open_simulated(&disk.crash(0))
+            .unwrap()
+            .verify()
+            .unwrap()
+            .leaves
+            > 100
+    );
+}

@@ -6,10 +6,10 @@ use serde_json::Value;
 
 use super::eval::Scope;
 use super::expr::{Comparison, Expr, Operator, Step};
+use crate::Metric;
 use crate::document::{float_to_json, vector_from_json};
-use crate::error::excerpt;
+use crate::error::{choice, excerpt};
 use crate::path::Path;
-use crate::{Metric, policy};
 
 /// A call's constant parts. Its operands are the one or two vectors that are not constant.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -76,9 +76,9 @@ impl Distance {
             multiplier.ok_or_else(|| format!("{name} must be a number of at least 1"))
         };
         match &*name.to_ascii_lowercase() {
-            "distancefunction" => self.metric = Some(error::choice(name, value)?),
+            "distancefunction" => self.metric = Some(choice(name, value)?),
             // Vectors are compared as their index stores them, so this is only checked.
-            "datatype" => drop(policy::choice::<crate::Element>(name, value)?),
+            "datatype" => drop(choice::<crate::Element>(name, value)?),
             "searchlistsizemultiplier" => self.list_multiplier = Some(multiplier()?),
             "quantizedvectorlistmultiplier" => self.rerank_multiplier = Some(multiplier()?),
             _ => {

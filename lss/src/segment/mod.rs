@@ -3,6 +3,7 @@
 //! A page is stored as a CRC and then its bytes. The CRC also covers the page's address, so a read
 //! from the wrong place is caught like a flipped bit.
 
+mod open_files;
 mod reader;
 mod shared_read;
 mod table;

@@ -7,16 +7,14 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
+use super::open_files::OpenFiles;
 use super::{CRC_BYTES, PageAddress, PageBytes, PageRead, SegmentId};
 use crate::directory::{Directory, NamedFile};
-use crate::file_kind::FileKind;
-use crate::storage::{Access, Buffer, Read};
+use crate::storage::{Buffer, Read};
 use crate::{Error, Result};
 
-/// Half of the lowest common limit on a process's descriptors.
-const OPEN_FILES_MAX: usize = 128;
 /// Before it is given a buffer, a longer page must fit its file.
 const UNCHECKED_BYTES_MAX: u64 = 1 << 20;
 
@@ -33,7 +31,7 @@ pub enum ReadMode {
 #[derive(Debug)]
 pub struct SegmentReader {
     directory: Arc<Directory>,
-    files: RwLock<HashMap<SegmentId, Arc<NamedFile>>>,
+    files: OpenFiles,
     in_flight: Arc<Mutex<HashMap<PageAddress, PageRead>>>,
 }
 
@@ -59,12 +57,13 @@ impl SegmentReader {
     pub(crate) fn new(directory: Arc<Directory>) -> Self {
         Self {
             directory,
-            files: RwLock::default(),
+            files: OpenFiles::new(),
             in_flight: Arc::default(),
         }
     }
 
-    /// Starts reading every one of `addresses`, and returns their futures in the same order.
+    /// Starts reading every one of `addresses`, and returns their futures in the same order. Each
+    /// keeps its segment open until it is done.
     pub fn read(&self, addresses: &[PageAddress], mode: ReadMode) -> Vec<PageRead> {
         let mut for_device = Vec::new();
         let start = |&address| {
@@ -87,7 +86,7 @@ impl SegmentReader {
     }
 
     fn start(&self, address: PageAddress, for_device: &mut Vec<Read>) -> Result<PageRead> {
-        let file = self.file(address.segment)?;
+        let file = self.files.get(&self.directory, address.segment)?;
         let end = u64::from(address.offset) + address.stored_bytes();
         if address.stored_bytes() > UNCHECKED_BYTES_MAX && end > file.size()? {
             return Err(file.damaged(address.offset.into(), "the file ends inside a page"));
@@ -125,24 +124,8 @@ impl SegmentReader {
         Ok(read)
     }
 
-    fn file(&self, id: SegmentId) -> Result<Arc<NamedFile>> {
-        if let Some(file) = self.files.read().get(&id) {
-            return Ok(file.clone());
-        }
-        // Opening under the lock orders this with `close`, so no removed file stays open.
-        let mut files = self.files.write();
-        let file = Arc::new(self.directory.open(&id.file_name(), Access::Blocks)?);
-        file.check_header(FileKind::Segment, id.0.into())?;
-        if files.len() >= OPEN_FILES_MAX {
-            let any = files.keys().next().copied();
-            any.map(|id| files.remove(&id));
-        }
-        files.insert(id, file.clone());
-        Ok(file)
-    }
-
     /// Lets go of a segment that has been removed, so that its space is freed.
     pub(crate) fn close(&self, id: SegmentId) {
-        self.files.write().remove(&id);
+        self.files.close(id);
     }
 }

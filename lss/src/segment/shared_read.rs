@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -52,7 +53,10 @@ impl PageRead {
         let before = std::mem::replace(&mut *lock(&self.0), State::Done(result));
         if let State::Waiting(wakers) = before {
             let was_waking = WAKING.replace(true);
-            wakers.into_iter().for_each(Waker::wake);
+            for waker in wakers {
+                // A waker is the caller's code, and other reads are waiting for this thread.
+                let _reported = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+            }
             WAKING.set(was_waking);
         }
     }
@@ -76,6 +80,31 @@ impl Future for PageRead {
                 Poll::Pending
             }
         }
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_waker_that_panics_keeps_no_other_from_waking() {
+        struct Panics;
+        impl std::task::Wake for Panics {
+            fn wake(self: Arc<Self>) {
+                panic!("the executor has gone");
+            }
+        }
+        let (read, wakers) = (PageRead::waiting(), [Arc::new(Panics), Arc::new(Panics)]);
+        for waker in wakers.clone() {
+            assert!(
+                Pin::new(&mut read.clone())
+                    .poll(&mut Context::from_waker(&waker.into()))
+                    .is_pending()
+            );
+        }
+        read.complete(Ok(PageBytes(Arc::new(Buffer::zeroed(3, 1)))));
+        assert!(wakers.iter().all(|waker| Arc::strong_count(waker) == 1) && !PageRead::is_waking());
     }
 }
 

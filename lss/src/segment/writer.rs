@@ -3,6 +3,8 @@
 //! 1. A page has its address at once, but can be read only after [`SegmentWriter::write`].
 //! 2. Every write starts on a fresh block, so a torn one cannot harm a synced page.
 //! 3. A segment is appended to only by the writer that created it, and not after a failed write.
+//! 4. A segment is synced through the handle that wrote it. Linux may forget an error of writeback
+//!    once no handle is open.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -18,6 +20,11 @@ use crate::{Error, Result};
 const PAGE_BYTES_MAX: usize = 3 << 30;
 const SEGMENT_BYTES_MAX: u64 = 512 << 20;
 
+/// With more handles than this waiting for a checkpoint, the oldest is synced at once.
+const UNSYNCED_FILES_MAX: usize = 32;
+
+type Files = BTreeMap<SegmentId, Arc<NamedFile>>;
+
 /// The one writer of a store's pages.
 #[derive(Debug)]
 pub struct SegmentWriter {
@@ -28,20 +35,22 @@ pub struct SegmentWriter {
     staged: Vec<u8>,
     /// The lengths of the segments written since [`Self::seal`].
     grown: BTreeMap<SegmentId, u64>,
+    /// Those of them that have not been synced.
+    unsynced: Files,
     written_bytes: u64,
 }
 
 #[derive(Debug)]
 struct Active {
     id: SegmentId,
-    file: NamedFile,
+    file: Arc<NamedFile>,
     size: u64,
 }
 
 /// What must be synced before a checkpoint may refer to the pages written so far.
 #[derive(Debug)]
 pub struct UnsyncedSegments {
-    pub(crate) ids: BTreeSet<SegmentId>,
+    pub(crate) files: Files,
     /// This segment and later ones may hold pages that came after the checkpoint.
     pub(crate) first_open: SegmentId,
 }
@@ -49,7 +58,7 @@ pub struct UnsyncedSegments {
 impl UnsyncedSegments {
     /// Adds the debts of an earlier checkpoint that was never published.
     pub fn absorb(&mut self, earlier: Self) {
-        self.ids.extend(earlier.ids);
+        self.files.extend(earlier.files);
     }
 }
 
@@ -62,6 +71,7 @@ impl SegmentWriter {
             active: None,
             staged: Vec::new(),
             grown: BTreeMap::new(),
+            unsynced: Files::new(),
             written_bytes: 0,
         }
     }
@@ -96,7 +106,7 @@ impl SegmentWriter {
             self.staged.clear();
             return Err(Error::io(
                 "write",
-                active.file.path,
+                active.file.path.clone(),
                 io::ErrorKind::FileTooLarge.into(),
             ));
         }
@@ -113,8 +123,13 @@ impl SegmentWriter {
     }
 
     fn start_segment(&mut self) -> Result<Active> {
+        if self.unsynced.len() >= UNSYNCED_FILES_MAX
+            && let Some((_, oldest)) = self.unsynced.pop_first()
+        {
+            oldest.sync()?;
+        }
         let id = self.next_id;
-        let file = self.directory.create(&id.file_name(), Access::Blocks)?;
+        let file = Arc::new(self.directory.create(&id.file_name(), Access::Blocks)?);
         self.next_id = SegmentId(id.0 + 1);
         self.staged = FileKind::Segment.header(id.0.into());
         Ok(Active { id, file, size: 0 })
@@ -141,6 +156,7 @@ impl SegmentWriter {
         }
         active.size += staged.len() as u64;
         self.grown.insert(active.id, active.size);
+        self.unsynced.insert(active.id, active.file.clone());
         self.written_bytes += staged.len() as u64;
         Ok(())
     }
@@ -170,7 +186,7 @@ impl SegmentWriter {
         self.active.take_if(|active| !table.contains(active.id));
         self.written_bytes = 0;
         Ok(UnsyncedSegments {
-            ids: grown.into_keys().collect(),
+            files: std::mem::take(&mut self.unsynced),
             first_open: self
                 .active
                 .as_ref()

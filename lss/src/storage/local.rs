@@ -37,18 +37,30 @@ pub struct LocalStorage {
     absolute: PathBuf,
     options: LocalOptions,
     direct_refused: OnceLock<()>,
-    /// The ring and the pool own threads, so each starts when it is first needed.
+    /// Kept from the exclusive lock on, so that a sync cannot fail for want of a descriptor.
+    folder: OnceLock<fs::File>,
+    readers: Arc<Readers>,
+}
+
+/// These own threads, so each starts when it is first needed, and a directory's parts share them.
+#[derive(Debug, Default)]
+struct Readers {
     #[cfg(target_os = "linux")]
     ring: OnceLock<Option<Uring>>,
     pool: OnceLock<ReadPool>,
 }
 
-/// Unlocks explicitly: a forked child shares the descriptor, so closing ours may not be enough.
-struct DirectoryLock(fs::File);
+/// A forked child shares the descriptor. So closing ours may not unlock it, and the child must not.
+struct DirectoryLock {
+    file: fs::File,
+    process: u32,
+}
 
 impl Drop for DirectoryLock {
     fn drop(&mut self) {
-        let _ = self.0.unlock();
+        if self.process == std::process::id() {
+            let _ = self.file.unlock();
+        }
     }
 }
 
@@ -61,9 +73,8 @@ impl LocalStorage {
             path,
             options,
             direct_refused: OnceLock::new(),
-            #[cfg(target_os = "linux")]
-            ring: OnceLock::new(),
-            pool: OnceLock::new(),
+            folder: OnceLock::new(),
+            readers: Arc::default(),
         }
     }
 
@@ -72,6 +83,7 @@ impl LocalStorage {
         let refused = |cause: &io::Error| tracing::info!(%cause, "io_uring is refused");
         let start = || Uring::start().inspect_err(refused).ok();
         let ring = self
+            .readers
             .ring
             .get_or_init(|| self.options.io_uring.then(start).flatten());
         ring.as_ref().filter(|ring| ring.is_working())
@@ -144,7 +156,14 @@ impl Storage for LocalStorage {
         } else {
             file.try_lock()
         }?;
-        Ok(Box::new(DirectoryLock(file)))
+        let lock = DirectoryLock {
+            file,
+            process: std::process::id(),
+        };
+        if cfg!(unix) && !shared {
+            let _known = self.folder.set(fs::File::open(&self.absolute)?);
+        }
+        Ok(Box::new(lock))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -170,7 +189,9 @@ impl Storage for LocalStorage {
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        sync_directory(&self.absolute)
+        self.folder
+            .get()
+            .map_or_else(|| sync_directory(&self.absolute), fs::File::sync_all)
     }
 
     fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
@@ -182,6 +203,7 @@ impl Storage for LocalStorage {
             [&self.path, &self.absolute].map(|parent| parent.join(PARTS).join(name));
         Arc::new(Self {
             path,
+            readers: self.readers.clone(),
             ..Self::new(absolute, options)
         })
     }
@@ -226,7 +248,7 @@ impl Storage for LocalStorage {
         if let Some(ring) = self.ring() {
             return ring.submit(reads);
         }
-        self.pool.get_or_init(ReadPool::start).submit(reads);
+        self.readers.pool.get_or_init(ReadPool::start).submit(reads);
     }
 
     fn run(&self, reads: Vec<Read>) {

@@ -27,6 +27,8 @@ pub enum Fault {
     FullFrom(u64),
     /// Every read fails.
     Unreadable,
+    /// Closing the handle that created a file loses its unsynced writes, and no later sync says so.
+    ForgetsOnClose,
 }
 
 /// A simulated directory. Clones are handles to the same one.
@@ -196,10 +198,11 @@ impl SimulatedDisk {
             .filter(|name| !name.contains('/'))
     }
 
-    fn handle(&self, contents: SharedContents) -> Arc<dyn File> {
+    fn handle(&self, contents: SharedContents, forgets: bool) -> Arc<dyn File> {
         Arc::new(SimulatedFile {
             disk: self.clone(),
             contents,
+            forgets,
         })
     }
 }
@@ -251,11 +254,11 @@ impl Storage for SimulatedDisk {
             contents
         });
         contents.lock().truncate(0);
-        Ok(self.handle(contents))
+        Ok(self.handle(contents, state.fault == Some(Fault::ForgetsOnClose)))
     }
 
     fn open(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
-        Ok(self.handle(self.call(Call::Other)?.find(&self.path_of(name))?))
+        Ok(self.handle(self.call(Call::Other)?.find(&self.path_of(name))?, false))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -335,6 +338,15 @@ impl Storage for SimulatedDisk {
 struct SimulatedFile {
     disk: SimulatedDisk,
     contents: SharedContents,
+    forgets: bool,
+}
+
+impl Drop for SimulatedFile {
+    fn drop(&mut self) {
+        if self.forgets {
+            self.contents.lock().forget_unsynced();
+        }
+    }
 }
 
 impl File for SimulatedFile {
