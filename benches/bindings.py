@@ -1,9 +1,11 @@
 """Queries a second from Rust, C and Python, at default settings and for ids only.
 
-Each warms the cache with one pass, and is timed on the next. They take turns; the median counts.
+Each warms the cache with one pass, and is timed on the next. They take turns; a ratio is the
+median of those of the rounds.
 """
 
 import argparse
+import itertools
 import tempfile
 import time
 from collections.abc import Callable
@@ -29,12 +31,13 @@ def from_python(store: Path, queries: Path, threads: int) -> float:
         collection = db.collection()
 
         def search(first: int) -> None:
-            for row in np.roll(rows, first, axis=0):
+            for row in itertools.chain(rows[first:], rows[:first]):
                 collection.search(row, ids_only=True)
 
-        search(0)
+        firsts = range(0, len(rows), len(rows) // threads)
+        list(pool.map(search, firsts))
         started = time.perf_counter()
-        list(pool.map(search, range(0, len(rows), len(rows) // threads)))
+        list(pool.map(search, firsts))
         return threads * len(rows) / (time.perf_counter() - started)
 
 
@@ -55,17 +58,20 @@ def compare(data: Path, folder: Path, rounds: int) -> None:
     evaluate = ("eval", store, "--queries", queries, "--truth", data / "truth.ibin")
     callers: dict[str, Callable[[], float]] = {
         "Rust": lambda: cli.chainleaf(*evaluate)[0]["queries_per_second"],
+        "Rust, two threads": lambda: cli.chainleaf(*evaluate, "--threads", 2)[0][
+            "queries_per_second"
+        ],
         "C": lambda: float(cli.run(program, store, queries)),
         "Python": lambda: from_python(store, queries, 1),
         "Python, two threads": lambda: from_python(store, queries, 2),
     }
-    rates = np.median([[call() for call in callers.values()] for _ in range(rounds)], axis=0)
+    rates = np.array([[call() for call in callers.values()] for _ in range(rounds)]).T
     rows = [
-        [name, f"{rate:,.0f}", f"{rate / rates[0]:.2f}"]
+        [name, f"{np.median(rate):,.0f}", f"{np.median(rate / rates[0]):.2f}"]
         for name, rate in zip(callers, rates, strict=True)
     ]
     report.table(["From", "Queries a second", "Over Rust"], rows)
-    print(f"\nTwo Python threads over one: {rates[3] / rates[2]:.2f}.")
+    print(f"\nTwo Python threads over one: {np.median(rates[4] / rates[3]):.2f}.")
 
 
 if __name__ == "__main__":

@@ -76,6 +76,8 @@ def identifiers(ids: Iterable[Id] | Id) -> list[str]:
 
 def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:
     """An array of real numbers of any type and layout. One that is given is not copied."""
+    if type(given) is np.ndarray and given.ndim == axes and given.dtype.kind == "f":
+        return given
     wanted = "a list of numbers" if axes == 1 else "a matrix of numbers, with a row for each vector"
     try:
         array = np.asarray(given)
