@@ -1,8 +1,10 @@
+import asyncio
 import fcntl
 import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import dask
 import dask.array
@@ -57,10 +59,8 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
 
     assert answers(spread) == answers(books)
     assert len(set(shared._post.owners.values())) == 2
-    # The first partition's refusal abandons the other requests, wherever they are.
-    for _ in range(50):
-        with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
-            spread.search([1])
+    with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
+        spread.search([1])
     with pytest.raises(chainleaf.BusyError):
         chainleaf.open(tmp_path / "shared")
 
@@ -176,3 +176,11 @@ def test_a_worker_that_hangs_is_reported_in_time(client, shared):
     finally:
         os.kill(worker, signal.SIGCONT)
         shared._post.timeout = 60
+
+
+def test_a_request_that_is_abandoned_at_any_point_leaves_the_dask_client_working(client, shared):
+    shared.collection(partitions=2)
+    for milliseconds in range(40):
+        with suppress(TimeoutError):
+            shared._post.run(asyncio.wait_for(shared._post.outline("default"), milliseconds / 2000))
+        assert client.submit(abs, -milliseconds).result() == milliseconds

@@ -103,6 +103,9 @@ def test_a_child_of_a_process_with_no_open_store_can_open_one(tmp_path):
 def interrupt_when(condition):
     """The thread runs only if the call under test releases the GIL."""
 
+    # A job in the background starts with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def watch():
         while not condition():
             pass

@@ -2,6 +2,7 @@
 
 import secrets
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -132,7 +133,11 @@ async def ingest(
                 return await attempt(chunk)
 
     async def load_some(left: Iterator[object]) -> int:
-        return sum([await load(chunk) for chunk in left])
+        try:
+            return sum([await load(chunk) for chunk in left])
+        finally:
+            # After a failure, the others start no more.
+            deque(left, maxlen=0)
 
     # Enough chunks are under way to keep every worker busy, and no more are in memory.
     left = iter(all_chunks)

@@ -41,13 +41,10 @@ class _Lost(Exception):
 
 
 async def all_of(jobs: Iterable[Awaitable[T]]) -> list[T]:
-    """The first failure cancels the rest."""
+    """It raises a failure only when all have ended, so that none is left to reopen the store."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
-    try:
-        return await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    return [task.result() for task in tasks]
 
 
 class Post:
