@@ -478,3 +478,38 @@ fn the_thread_that_splits_can_write_between_steps_and_a_failed_partition_fails_n
     assert!(collection.upsert([document(0, 1)]).is_err());
     other.upsert([document(0, 0)]).unwrap();
 }
+
+#[test]
+fn recall_holds_after_a_power_loss_while_the_new_graphs_are_linked() {
+    let whole = SimulatedDisk::new();
+    let (store, collection) = open(&whole).unwrap();
+    collection.add_index("/v", options()).unwrap();
+    collection
+        .upsert((0..4000).map(|id| document(id, 0)))
+        .unwrap();
+    assert_settles(&collection);
+    drop((collection, store));
+    // What a power loss leaves, and how many calls the work made.
+    let reshape = |power_fails_after: Option<u64>| {
+        let disk = whole.crash(0);
+        let (_store, collection) = open(&disk).unwrap();
+        let first = disk.calls();
+        disk.inject(power_fails_after.map(|calls| Fault::PowerLossAt(first + calls)));
+        let _cut_short = [3, 2].into_iter().try_for_each(|count| {
+            collection
+                .repartition(count)
+                .and_then(|()| collection.catch_up())
+        });
+        (disk.crash(first), disk.calls() - first)
+    };
+    let (calls, mut counts) = (reshape(None).1, BTreeSet::new());
+    for eighth in 1..=8 {
+        let (_store, collection) = open(&reshape(Some(calls * eighth / 8)).0).unwrap();
+        assert_recall(&collection);
+        assert_settles(&collection);
+        assert_recall(&collection);
+        assert_eq!(contents(&collection).len(), 4000);
+        counts.insert(collection.partitions().unwrap().len());
+    }
+    assert_eq!(Vec::from_iter(counts), [1, 2, 3]);
+}
