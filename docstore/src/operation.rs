@@ -112,3 +112,20 @@ pub struct Written {
     /// Its charge, which includes the background work that it causes.
     pub request_units: f64,
 }
+
+impl Written {
+    pub(crate) const NOTHING: Self = Self {
+        version: Version(0),
+        deleted: 0,
+        request_units: 0.0,
+    };
+
+    /// What one batch did in two sets of partitions.
+    pub(crate) fn beside(self, other: Self) -> Self {
+        Self {
+            version: self.version.max(other.version),
+            deleted: self.deleted + other.deleted,
+            request_units: self.request_units + other.request_units,
+        }
+    }
+}

@@ -14,9 +14,7 @@ use crate::partition::questions::Question;
 use crate::partition::{Counts, Prepared};
 use crate::partition_key::Address;
 use crate::path::Path;
-use crate::{
-    Document, Error, Filter, IndexOptions, Operation, Result, Stats, Version, Written, wire,
-};
+use crate::{Document, Error, Filter, IndexOptions, Operation, Result, Stats, Written, wire};
 
 pub(crate) struct Remote {
     name: String,
@@ -137,17 +135,10 @@ impl Remote {
     }
 
     fn commit(&self, stats: &mut Stats, letters: Letters) -> Result<Written> {
-        let mut total = Written {
-            version: Version(0),
-            deleted: 0,
-            request_units: 0.0,
-        };
+        let mut total = Written::NOTHING;
         for answer in self.exchange(letters)? {
             let written: Written = wire::decode(&answer)?;
-            (total.version, total.deleted) = (
-                total.version.max(written.version),
-                total.deleted + written.deleted,
-            );
+            total = total.beside(written);
             stats.request_units += written.request_units;
         }
         Ok(total)
@@ -173,11 +164,7 @@ impl Remote {
         filter: &Filter,
         limit: u64,
     ) -> Result<Written> {
-        let mut total = Written {
-            version: Version(0),
-            deleted: 0,
-            request_units: 0.0,
-        };
+        let mut total = Written::NOTHING;
         for &slot in slots {
             let body = Body::Write(
                 self.transport.token(),
@@ -192,10 +179,7 @@ impl Remote {
                     body,
                 )?],
             )?;
-            (total.version, total.deleted) = (
-                total.version.max(written.version),
-                total.deleted + written.deleted,
-            );
+            total = total.beside(written);
         }
         Ok(total)
     }

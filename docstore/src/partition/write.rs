@@ -80,11 +80,7 @@ pub(crate) fn together(
         .iter()
         .map(|partition| partition.shared.view())
         .collect();
-    let mut written = Written {
-        version: Version(0),
-        deleted: 0,
-        request_units: 0.0,
-    };
+    let mut written = Written::NOTHING;
     let writers = views
         .iter()
         .map(|view| Writer::new(view, version_min, durability));
