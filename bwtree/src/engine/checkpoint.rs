@@ -23,7 +23,7 @@ use crate::tree::{Content, Space, epoch};
 const LISTING_BYTES: usize = 18;
 /// One byte of the segments in this many may be dead.
 const DEAD_SHARE: u64 = 4;
-const DEAD_SHARE_AT_REST: u64 = 8;
+const DEAD_SHARE_AT_REST: u64 = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {

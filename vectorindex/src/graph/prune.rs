@@ -62,7 +62,7 @@ impl<'a> Pruner<'a> {
             return Ok(());
         }
         // Boxed, since this is rare and every caller's future would have to make room for it.
-        Box::pin(self.session.load([id]))
+        Box::pin(self.session.load_with_targets(id))
             .await
             .map_err(|error| self.session.fail(error))
     }
@@ -133,6 +133,9 @@ impl NeighborAccessorMut for Pruner<'_> {
             return Ok(());
         }
         self.load(id).await?;
+        if self.session.is_absent(id) {
+            self.session.targets.lock().extend(neighbours);
+        }
         self.session.edits.rewrite(id, |list| {
             neighbours.clone_into(&mut list.get_or_insert_default().neighbours)
         });

@@ -23,6 +23,8 @@ pub(crate) struct Session {
     pub edits: Edits,
     /// For each row that is being linked, the nearest that its walk came to.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
+    /// Where the edges of the rows that are being linked lead, until those rows' lists are loaded.
+    pub targets: Mutex<Vec<Id>>,
     /// The favoured rows that walks have passed, with their estimated distances.
     pub met: Mutex<Vec<(f32, Id)>>,
     pub code_reads: AtomicU64,
@@ -41,6 +43,7 @@ impl Session {
             absent_span: *absent.iter().min().unwrap_or(&1)..=*absent.iter().max().unwrap_or(&0),
             edits: Edits::default(),
             nearest: Mutex::default(),
+            targets: Mutex::default(),
             met: Mutex::default(),
             code_reads: AtomicU64::default(),
             list_reads: AtomicU64::default(),
@@ -82,6 +85,24 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    /// [`Self::load`] for `id`, and first for the [`Self::targets`], which the library is about to ask
+    /// for one by one. Their misses overlap this way, and the tasks that call this share the work.
+    pub(super) async fn load_with_targets(&self, id: Id) -> Result<()> {
+        const GROUP_ROWS: usize = 192;
+        let take = || {
+            let mut targets = self.targets.lock();
+            let rest = targets.len().saturating_sub(GROUP_ROWS);
+            targets.split_off(rest)
+        };
+        while !self.is_absent(id)
+            && let group = take()
+            && !group.is_empty()
+        {
+            self.load(group).await?;
+        }
+        self.load([id]).await
     }
 
     /// The edges of `id` as they now stand, or `None` if it is not in the graph.
