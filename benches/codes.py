@@ -27,7 +27,7 @@ def measure(folder: Path, *flags: object) -> str:
     """The recall, and the length of a code with its header."""
     with tempfile.TemporaryDirectory(dir=folder) as store:
         chainleaf("import", store, folder / "base.fbin", "--index", "quantizedflat", *flags)
-        size = chainleaf("stats", store)[0]["collections"][0]["indexes"][0]["code_bytes"]
+        size = chainleaf("stats", store)[0]["collections"][0]["indexes"][0]["stored_code_bytes"]
         files = ("--queries", folder / "query.fbin", "--truth", folder / "truth.ibin")
         return f"{chainleaf('eval', store, *files)[0]['recall']:.3f} at {size} B"
 

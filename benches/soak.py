@@ -66,7 +66,7 @@ class Life:
             self.steps == acknowledged and (stored != self.row_of).any()
         ):
             self.advance()
-        assert (stored == self.row_of).all() and not self.collection.check()
+        assert (stored == self.row_of).all() and not self.collection.check()["problems"]
 
     def advance(self) -> tuple[Numbers, Numbers]:
         ids, rows = step(self.steps, len(self.base))

@@ -17,6 +17,7 @@ pub enum Error {
     Storage(#[from] StorageError),
     /// A key is longer than [`KEY_BYTES_MAX`].
     #[error("a key of {bytes} bytes is over the limit of {KEY_BYTES_MAX}")]
+    #[non_exhaustive]
     KeyTooLarge {
         /// Its length.
         bytes: usize,
@@ -26,6 +27,7 @@ pub enum Error {
         "a value of {bytes} bytes for key {} is over the limit of {VALUE_BYTES_MAX}",
         excerpt(key)
     )]
+    #[non_exhaustive]
     ValueTooLarge {
         /// Its key.
         key: Vec<u8>,
@@ -37,6 +39,7 @@ pub enum Error {
     BatchTooLarge,
     /// A merge was written to a keyspace that has no merge operator.
     #[error("keyspace {keyspace:?} has no merge operator; give it one in its options")]
+    #[non_exhaustive]
     NoMergeOperator {
         /// The keyspace's name.
         keyspace: String,
@@ -45,6 +48,7 @@ pub enum Error {
     #[error(
         "keyspace {keyspace:?} needs the merge operator {required:?}; pass that in its options"
     )]
+    #[non_exhaustive]
     WrongMergeOperator {
         /// The keyspace's name.
         keyspace: String,
@@ -56,6 +60,7 @@ pub enum Error {
         "the merge operator {operator:?} does not accept the operand for key {}",
         excerpt(key)
     )]
+    #[non_exhaustive]
     InvalidOperand {
         /// The operator's name.
         operator: String,
@@ -67,18 +72,22 @@ pub enum Error {
     Conflict,
     /// The keyspace has been dropped, or does not exist in a read-only database.
     #[error("there is no keyspace {keyspace:?}")]
+    #[non_exhaustive]
     NoSuchKeyspace {
         /// The keyspace's name.
         keyspace: String,
     },
     /// The part has been removed, or no part can have that name.
     #[error("there can be no part {part:?}")]
+    #[non_exhaustive]
+    #[doc(hidden)]
     NoSuchPart {
         /// The part's name.
         part: String,
     },
     /// A keyspace was used with a database other than its own.
     #[error("keyspace {keyspace:?} belongs to another database")]
+    #[non_exhaustive]
     ForeignKeyspace {
         /// The keyspace's name.
         keyspace: String,
@@ -88,6 +97,7 @@ pub enum Error {
     ReadOnly,
     /// An option is out of its range.
     #[error("{name} must be from {min} to {max}, not {value}")]
+    #[non_exhaustive]
     InvalidOption {
         /// The option's name.
         name: &'static str,
@@ -103,6 +113,7 @@ pub enum Error {
     Thread(String),
     /// [`Database::verify`](crate::Database::verify) found the tree in memory to be unsound.
     #[error("keyspace {keyspace:?} is inconsistent in memory: {reason}")]
+    #[non_exhaustive]
     Inconsistent {
         /// The keyspace's name.
         keyspace: String,

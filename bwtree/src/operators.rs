@@ -8,7 +8,8 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 /// operands in several turns. So the result must depend on the arguments alone, and merging `[a]`
 /// and then `[b]` must equal merging `[a, b]`. It must not call the database, block or panic.
 pub trait MergeOperator: Send + Sync + 'static {
-    /// The name under which the keyspace remembers its operator.
+    /// The name under which the keyspace remembers its operator. Names that start with `chainleaf.`
+    /// are reserved.
     fn name(&self) -> &str;
 
     /// The new value of `key`. `operands` are oldest first, and there is at least one.

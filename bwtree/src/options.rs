@@ -48,7 +48,7 @@ impl CachePriority {
     }
 }
 
-fn in_range(name: &'static str, value: u64, range: RangeInclusive<u64>) -> Result<u64> {
+pub(crate) fn in_range(name: &'static str, value: u64, range: RangeInclusive<u64>) -> Result<u64> {
     let (min, max) = (*range.start(), *range.end());
     range
         .contains(&value)

@@ -46,7 +46,7 @@ impl<T: Default + Send + Sync, const FIRST: usize> Slots<T, FIRST> {
         if chunk.is_null() {
             chunk = self.grow(number);
         }
-        // SAFETY: by (2) the offset is inside the chunk, and by (1) the chunk outlives `self`.
+        // SAFETY: by (2) the offset is inside the chunk, and by (1) it lives as long as `self`.
         unsafe { &*chunk.add(index - (FIRST << number)) }
     }
 

@@ -13,7 +13,7 @@ const PURGE_DELAY: mi_option_t = 15;
 
 /// Call it before any other thread is started.
 pub fn fit(memory_bytes: u64) {
-    // SAFETY: these only read and write a number, which is not safe from other threads alone.
+    // SAFETY: mimalloc's options are not thread-safe, and `main` calls this before it starts a thread.
     unsafe {
         // A cache that churns frees tens of megabytes in the default's second.
         if memory_bytes < 1 << 30 && mi_option_get(PURGE_DELAY) == 1000 {

@@ -1,5 +1,5 @@
 //! The list of a store's collections: keyspaces from each name to its description, and to its map
-//! of partitions, both in JSON.
+//! of partitions, both in JSON. The names of their fields are part of the format.
 
 use std::collections::HashSet;
 
@@ -17,6 +17,7 @@ const DESCRIPTIONS: &str = "collections";
 const MAPS: &str = "collection maps";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Description {
     version: u32,
     /// Names the collection's keyspaces.
@@ -30,6 +31,7 @@ pub(crate) struct Description {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct IndexDescription {
     pub path: String,
     pub shard_key: Option<String>,

@@ -20,6 +20,7 @@ pub enum Error {
     Index(chainleaf_vectorindex::Error),
     /// A document was refused.
     #[error("{}: {cause}", if id.is_empty() { "a document".to_owned() } else { format!("document {:?}", excerpt(id)) })]
+    #[non_exhaustive]
     InvalidDocument {
         /// Its id, which is empty if it has none.
         id: String,
@@ -28,6 +29,7 @@ pub enum Error {
     },
     /// The condition of a write did not hold, or there was no document to patch.
     #[error("document {:?} {}", excerpt(id), conflict(*found))]
+    #[non_exhaustive]
     Conflict {
         /// The document's id.
         id: String,
@@ -42,17 +44,21 @@ pub enum Error {
     InvalidPartitioning(String),
     /// A cluster's transport could not get a partition's answer, or that was an error.
     #[error("{0}")]
+    #[doc(hidden)]
     Transport(std::sync::Arc<dyn std::error::Error + Send + Sync>),
     /// A cluster's client has another map of partitions than the store has.
     #[error("collection {:?} has been repartitioned; open it again", excerpt(.0))]
+    #[doc(hidden)]
     StaleMap(String),
     /// A cluster's client and a worker do not understand each other.
     #[error(
         "a message was not understood; the client and the workers must have one release of Chainleaf"
     )]
+    #[doc(hidden)]
     InvalidMessage,
     /// A cluster cannot do this.
     #[error("{0}")]
+    #[doc(hidden)]
     Unsupported(&'static str),
     /// The text of a query or a filter was refused.
     #[error(transparent)]
@@ -67,6 +73,7 @@ pub enum Error {
     InvalidPolicy(String),
     /// The collection has used up its budget of request units. Nothing was done.
     #[error("the collection is over its budget of request units; try again in {retry_after:.1?}")]
+    #[non_exhaustive]
     Throttled {
         /// How long until it is within its budget, if nothing else is charged meanwhile.
         retry_after: Duration,
@@ -88,6 +95,7 @@ pub enum Error {
     InvalidPath(String),
     /// No vector index is on the path that was named, or none was named and there is not just one.
     #[error("{}", no_such_index(.wanted.as_deref(), .indexed))]
+    #[non_exhaustive]
     NoSuchIndex {
         /// The path that was named.
         wanted: Option<String>,
@@ -99,6 +107,7 @@ pub enum Error {
     IndexExists(String),
     /// A collection's keyspaces hold something that this release did not write.
     #[error("collection {collection:?} cannot be read: {reason}")]
+    #[non_exhaustive]
     Unreadable {
         /// The collection's name.
         collection: String,
@@ -161,6 +170,7 @@ pub enum InvalidDocument {
     PartitionKeyChanged,
     /// A change of a patch cannot be made.
     #[error("cannot patch {path}: {cause}")]
+    #[non_exhaustive]
     Patch {
         /// Where the change was to be.
         path: String,
@@ -169,6 +179,7 @@ pub enum InvalidDocument {
     },
     /// A vector does not fit its index.
     #[error("{path}: {cause}")]
+    #[non_exhaustive]
     Vector {
         /// The index's path.
         path: String,

@@ -2,7 +2,7 @@
 //!
 //! ```
 //! use chainleaf_docstore::{Document, IndexOptions, Property, Search, Sql, Store};
-//! use serde_json::json;
+//! use chainleaf_docstore::serde_json::json;
 //!
 //! # let folder = tempfile::tempdir()?;
 //! # let path = folder.path().join("books.db");
@@ -30,7 +30,12 @@
 //! Searches see it at once; the graph catches up in the background.
 //!
 //! A collection starts as one partition, and can be [split](Collection::repartition) while it is in use.
-//! The `serde` forms of this crate's types carry requests within a cluster, and hold for one release.
+//!
+//! A type with public fields, such as a [`Hit`], serializes as those fields. The `serde` forms of the
+//! others carry requests within a cluster, and only the release that wrote one can read it.
+//!
+//! This crate turns on `preserve_order` and `float_roundtrip` in `serde_json`, so that a document comes
+//! back as it was written. Cargo applies those to the whole program.
 
 mod budget;
 mod catalog;
@@ -57,10 +62,10 @@ mod store;
 mod wire;
 mod work;
 
-pub use chainleaf_bwtree::{Database, Durability, Options as DatabaseOptions};
+pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
-    DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions, IndexStats, InvalidVector,
-    Linker, Metric, Plan, Quantizer, UnknownName,
+    self as vectorindex, DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions,
+    IndexStats, InvalidVector, Linker, Metric, Plan, Quantizer, UnknownName,
 };
 pub use collection::{
     Collection, Continuation, Cursor, Documents, Fetched, Merger, PARTITIONS_MAX, Page,
@@ -77,6 +82,7 @@ pub use partition::{Checked, IndexInfo, IndexState};
 pub use patch::Patch;
 pub use policy::{Policy, VectorIndex};
 pub use search::{Found, Hit, Search};
+pub use serde_json;
 pub use sql::{Filter, InvalidQuery, Property, Sql};
 pub use store::Store;
 pub use work::{FilterPlan, Stats};

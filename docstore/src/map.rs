@@ -10,6 +10,7 @@ pub(crate) const HOME: u32 = 0;
 pub(crate) type Edition = (u64, bool);
 
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Map {
     version: u32,
     /// Rises with each split or merge.
@@ -27,6 +28,7 @@ pub(crate) struct Map {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Listed {
     pub number: u32,
     pub first_hash: u64,

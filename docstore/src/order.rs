@@ -35,7 +35,12 @@ impl Type {
 /// The nearest `f64`, and what a whole number has beyond that. Such pairs order as their numbers
 /// do, so 1 equals 1.0, and no two 64-bit integers are confused.
 pub(crate) fn split_number(number: &Number) -> (f64, i16) {
-    match number.as_i128() {
+    // Not `as_i128`: with a feature that any program can turn on, that takes what is stored as a float.
+    let whole = number
+        .as_u64()
+        .map(i128::from)
+        .or(number.as_i64().map(i128::from));
+    match whole {
         Some(whole) => (whole as f64, (whole - whole as f64 as i128) as i16),
         // The sum turns -0 into 0.
         None => (number.as_f64().unwrap_or_default() + 0.0, 0),

@@ -122,6 +122,7 @@ impl Policy {
 
     /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy` and `partitionKey`, or one
     /// object that has the properties of the first two. An embedding that has no index gets a flat one.
+    /// The build list has 100 rows unless the policy says otherwise, as in Cosmos DB.
     pub fn from_json(json: &Value) -> Result<Self> {
         let part = |name| json.get(name).unwrap_or(json);
         let embeddings: Vec<Embedding> = list(part("vectorEmbeddingPolicy"), "vectorEmbeddings")?;

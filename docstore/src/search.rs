@@ -87,7 +87,7 @@ impl<'a> Search<'a> {
     }
 
     /// Names the indexed path, which a collection with several needs.
-    pub fn path(mut self, path: &'a str) -> Self {
+    pub fn vector_path(mut self, path: &'a str) -> Self {
         self.path = Some(path.into());
         self
     }

@@ -1,4 +1,7 @@
 //! An open store.
+//!
+//! Collections are opened, made and dropped under the lock of `open`, so a store and its clones have
+//! one instance of each.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -69,7 +72,7 @@ impl Store {
         Ok(all.into_iter().flatten().map(|(name, _)| name).collect())
     }
 
-    /// Opens the collection called `name`, and resumes its background work.
+    /// Opens the collection called `name`, which must exist, and resumes its background work.
     pub fn collection(&self, name: &str) -> Result<Collection> {
         self.find(name, |_| Err(Error::NoSuchCollection(name.to_owned())))
     }

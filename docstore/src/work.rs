@@ -53,18 +53,7 @@ pub struct Stats {
 }
 
 /// How the documents that match a filter were found.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    serde::Serialize,
-    serde::Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum FilterPlan {
     /// There was no filter, or none but on the shard key.
@@ -154,7 +143,7 @@ impl Stats {
 impl std::ops::AddAssign for Stats {
     fn add_assign(&mut self, later: Self) {
         self.plan = later.plan.or(self.plan);
-        self.filter = self.filter.max(later.filter);
+        self.filter = std::cmp::max_by_key(self.filter, later.filter, |&plan| plan as u8);
         self.matches = self.matches.or(later.matches);
         self.partitions = self.partitions.max(later.partitions);
         self.shards += later.shards;

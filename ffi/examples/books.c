@@ -35,7 +35,7 @@ static void keep_loans(chainleaf_db *db) {
   check(chainleaf_batch_put(batch, loans, text("ada"), text("Emma")));
   check(chainleaf_batch_merge(batch, loans, text("ada"), text("Dune")));
   check(chainleaf_batch_merge(batch, loans, text("grace"), text("Solaris")));
-  check(chainleaf_batch_commit(batch, CHAINLEAF_SYNCED));
+  check(chainleaf_batch_commit(batch, CHAINLEAF_DURABILITY_SYNCED));
   chainleaf_batch_free(batch);
 
   chainleaf_iterator *iterator;

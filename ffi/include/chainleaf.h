@@ -6,7 +6,8 @@
 // - Arguments are borrowed until the call returns. What comes back through `out` is the caller's to
 //   free, unless it is const; after a failure it is null.
 // - A struct with a `struct_size` can grow. Zero it, set that to its sizeof, and set what you need:
-//   zero and null are the defaults.
+//   zero and null are the defaults. A struct that the library lends, such as a hit, can gain fields
+//   at its end; a slice and an entry never do.
 // - A handle can be used by any number of threads at once, unless it says "one thread at a time".
 //   Free it after its last use, on any thread and in any order.
 // - A callback must not throw or longjmp. A forked child must not use the library.
@@ -34,19 +35,23 @@
 #define CHAINLEAF_SEARCH_IDS_ONLY 2
 
 // The write is with the operating system, and is synced within a second.
-#define CHAINLEAF_FLUSHED 0
+#define CHAINLEAF_DURABILITY_FLUSHED 0
 
 // The write is on the device.
-#define CHAINLEAF_SYNCED 1
+#define CHAINLEAF_DURABILITY_SYNCED 1
 
 // The write is in this process's memory, and is synced within a second.
-#define CHAINLEAF_BUFFERED 2
+#define CHAINLEAF_DURABILITY_BUFFERED 2
 
 // An iterator goes from the greatest key to the least.
-#define CHAINLEAF_REVERSE 1
+#define CHAINLEAF_ORDER_REVERSE 1
 
 // How a call ended. Later releases may add more.
-typedef enum chainleaf_status {
+enum chainleaf_status
+#if defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+  : int32_t
+#endif // defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+ {
   // It was done.
   CHAINLEAF_STATUS_OK = 0,
   // An argument, a document or a query was refused.
@@ -67,7 +72,14 @@ typedef enum chainleaf_status {
   CHAINLEAF_STATUS_CANCELLED = 8,
   // The process is out of a resource, or the library has a bug.
   CHAINLEAF_STATUS_INTERNAL = 9,
-} chainleaf_status;
+};
+#ifndef __cplusplus
+#if __STDC_VERSION__ >= 202311L
+typedef enum chainleaf_status chainleaf_status;
+#else
+typedef int32_t chainleaf_status;
+#endif // __STDC_VERSION__ >= 202311L
+#endif // __cplusplus
 
 // Writes to any of a store's keyspaces, which take effect in order, all or none. If one was refused,
 // or is invalid, the commit fails. One thread at a time.
@@ -117,7 +129,7 @@ typedef struct chainleaf_buffer {
 
 // How a call ended. It lasts until the callback returns, but `buffer` and `hits` are the callback's to free.
 typedef struct chainleaf_outcome {
-  enum chainleaf_status status;
+  chainleaf_status status;
   // Why it failed, or "".
   const char *message;
   struct chainleaf_buffer *buffer;
@@ -146,11 +158,11 @@ typedef struct chainleaf_index_options {
   const char *index;
   // "spherical" (the default) or "product".
   const char *quantizer;
-  // The length of a product code.
+  // The length of a product code. The default follows the dimensions.
   size_t code_bytes;
-  // The neighbours that a row keeps.
+  // The neighbours that a row keeps: 4 to 256, 24 by default.
   size_t degree;
-  // The list size of the search that links a row.
+  // The list size of the search that links a row: 10 to 500, 56 by default.
   size_t build_list_size;
 } chainleaf_index_options;
 
@@ -178,7 +190,7 @@ typedef struct chainleaf_search {
   // How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
   size_t rerank;
   // In a collection with several indexes: the path of the one to search.
-  const char *path;
+  const char *vector_path;
   // In a collection: a condition such as "c.year >= @year".
   const char *filter;
   // The values of the filter's parameters, as a JSON object.
@@ -212,7 +224,7 @@ typedef struct chainleaf_slice {
   size_t length;
 } chainleaf_slice;
 
-// An ordered map of byte strings, which holds the terms of one index. Keys have at most 14 bytes.
+// An ordered map of byte strings, which holds the terms of one index. Keys have at most 64 bytes.
 //
 // Any thread may make these calls, several at once. `read`, `scan` and `write` each get a reply,
 // which the host must finish: at once or later, on any thread. Their other arguments last until then.
@@ -312,137 +324,141 @@ void chainleaf_buffer_free(struct chainleaf_buffer *buffer);
 // thread of the library's (or yours, if none can be started), perhaps before this returns.
 // It may use the library and free any handle,
 // but should not wait for another call. If this fails, it is never called.
-enum chainleaf_status chainleaf_call_start(const struct chainleaf_call *call,
-                                           void (*callback)(void *context,
-                                                            const struct chainleaf_outcome *outcome),
-                                           void *context);
+chainleaf_status chainleaf_call_start(const struct chainleaf_call *call,
+                                      void (*callback)(void *context,
+                                                       const struct chainleaf_outcome *outcome),
+                                      void *context);
 
 // Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next pause, unless it ends first. A write, or a
 // search of a collection, has no pause once it has begun. This does not wait for the callback.
-enum chainleaf_status chainleaf_call_cancel(const struct chainleaf_call *call);
+chainleaf_status chainleaf_call_cancel(const struct chainleaf_call *call);
 
 // A call that has been started goes on.
 void chainleaf_call_free(struct chainleaf_call *call);
 
+// The library's release, such as "0.1.0".
+const char *chainleaf_version(void);
+
 // Opens the store in the directory `path`, and recovers it if it was not closed. `options` may be null.
-enum chainleaf_status chainleaf_open(const char *path,
-                                     const struct chainleaf_options *options,
-                                     struct chainleaf_db **out);
+chainleaf_status chainleaf_open(const char *path,
+                                const struct chainleaf_options *options,
+                                struct chainleaf_db **out);
 
 // Makes everything durable, and frees `db` even if that fails. Handles that came from it go on
 // working, and the store stays locked until the last of them is freed.
-enum chainleaf_status chainleaf_close(struct chainleaf_db *db);
+chainleaf_status chainleaf_close(struct chainleaf_db *db);
 
 // Returns once every write so far would survive a power loss.
-enum chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
+chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
 
 // Copies the store into the directory `destination`. Reads and writes go on.
-enum chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
+chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
 
 // Rewrites the store's files without what was deleted. Reads and writes go on.
-enum chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
+chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
 
 // Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
 // its indexes and its partition key, or null.
-enum chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
-                                                const char *name,
-                                                const char *policy,
-                                                struct chainleaf_collection **out);
+chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
+                                           const char *name,
+                                           const char *policy,
+                                           struct chainleaf_collection **out);
 
 void chainleaf_collection_free(struct chainleaf_collection *collection);
 
 // Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is
 // a path whose values each get a graph of their own, or null.
-enum chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collection *collection,
-                                                     const char *path,
-                                                     const char *shard_key,
-                                                     const struct chainleaf_index_options *options);
+chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collection *collection,
+                                                const char *path,
+                                                const char *shard_key,
+                                                const struct chainleaf_index_options *options);
 
 // Gives the JSON of the document with this id, or null if there is none.
-enum chainleaf_status chainleaf_collection_get(const struct chainleaf_collection *collection,
-                                               const char *id,
-                                               struct chainleaf_buffer **out);
+chainleaf_status chainleaf_collection_get(const struct chainleaf_collection *collection,
+                                          const char *id,
+                                          struct chainleaf_buffer **out);
 
 // Gives the number of documents.
-enum chainleaf_status chainleaf_collection_count(const struct chainleaf_collection *collection,
-                                                 uint64_t *out);
+chainleaf_status chainleaf_collection_count(const struct chainleaf_collection *collection,
+                                            uint64_t *out);
 
 // Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
-enum chainleaf_status chainleaf_collection_catch_up(const struct chainleaf_collection *collection);
+chainleaf_status chainleaf_collection_catch_up(const struct chainleaf_collection *collection);
 
 // Splits or merges the collection into `count` partitions. Other threads can read and write meanwhile.
-enum chainleaf_status chainleaf_collection_repartition(const struct chainleaf_collection *collection,
-                                                       size_t count);
+chainleaf_status chainleaf_collection_repartition(const struct chainleaf_collection *collection,
+                                                  size_t count);
 
 // Lends the next hit until `hits` is next used, or gives null at the end.
-enum chainleaf_status chainleaf_hits_next(struct chainleaf_hits *hits,
-                                          const struct chainleaf_hit **out);
+chainleaf_status chainleaf_hits_next(struct chainleaf_hits *hits, const struct chainleaf_hit **out);
 
 // Gives the search's plan, reads and request units, as the JSON that the command line prints.
-enum chainleaf_status chainleaf_hits_stats(const struct chainleaf_hits *hits,
-                                           struct chainleaf_buffer **out);
+chainleaf_status chainleaf_hits_stats(const struct chainleaf_hits *hits,
+                                      struct chainleaf_buffer **out);
 
 void chainleaf_hits_free(struct chainleaf_hits *hits);
 
 // Starts a query. `parameters` is a JSON object with the value of each @name, or null.
-enum chainleaf_status chainleaf_collection_query(const struct chainleaf_collection *collection,
-                                                 const char *sql,
-                                                 const char *parameters,
-                                                 struct chainleaf_rows **out);
+chainleaf_status chainleaf_collection_query(const struct chainleaf_collection *collection,
+                                            const char *sql,
+                                            const char *parameters,
+                                            struct chainleaf_rows **out);
 
 // Lends the JSON of the next row until `rows` is next used, or gives null at the end.
-enum chainleaf_status chainleaf_rows_next(struct chainleaf_rows *rows,
-                                          const struct chainleaf_buffer **out);
+chainleaf_status chainleaf_rows_next(struct chainleaf_rows *rows,
+                                     const struct chainleaf_buffer **out);
 
 void chainleaf_rows_free(struct chainleaf_rows *rows);
 
 // Prepares chainleaf_collection_query(). The outcome's `buffer` is a JSON array of all the rows.
-enum chainleaf_status chainleaf_call_query(const struct chainleaf_collection *collection,
-                                           const char *sql,
-                                           const char *parameters,
-                                           struct chainleaf_call **out);
+chainleaf_status chainleaf_call_query(const struct chainleaf_collection *collection,
+                                      const char *sql,
+                                      const char *parameters,
+                                      struct chainleaf_call **out);
 
 // Finds the documents whose vectors are nearest to the search's.
-enum chainleaf_status chainleaf_collection_search(const struct chainleaf_collection *collection,
-                                                  const struct chainleaf_search *search,
-                                                  struct chainleaf_hits **out);
+chainleaf_status chainleaf_collection_search(const struct chainleaf_collection *collection,
+                                             const struct chainleaf_search *search,
+                                             struct chainleaf_hits **out);
 
 // Prepares chainleaf_collection_search(). The outcome has the `hits`.
-enum chainleaf_status chainleaf_call_search(const struct chainleaf_collection *collection,
-                                            const struct chainleaf_search *search,
-                                            struct chainleaf_call **out);
+chainleaf_status chainleaf_call_search(const struct chainleaf_collection *collection,
+                                       const struct chainleaf_search *search,
+                                       struct chainleaf_call **out);
 
 // Stores `documents`, each in place of any that has its id. The batch is atomic within a partition,
 // and one that is refused changes nothing. While a graph is far behind, this first waits for it.
-enum chainleaf_status chainleaf_collection_upsert(const struct chainleaf_collection *collection,
-                                                  const struct chainleaf_documents *documents);
+chainleaf_status chainleaf_collection_upsert(const struct chainleaf_collection *collection,
+                                             const struct chainleaf_documents *documents);
 
 // Prepares chainleaf_collection_upsert().
-enum chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *collection,
-                                            const struct chainleaf_documents *documents,
-                                            struct chainleaf_call **out);
+chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *collection,
+                                       const struct chainleaf_documents *documents,
+                                       struct chainleaf_call **out);
 
-// Deletes those documents with these ids that exist, as one batch.
-enum chainleaf_status chainleaf_collection_delete(const struct chainleaf_collection *collection,
-                                                  const char *const *ids,
-                                                  size_t count);
+// Deletes those documents with these ids that exist, as one batch. `deleted` gets their count, unless
+// it is null.
+chainleaf_status chainleaf_collection_delete(const struct chainleaf_collection *collection,
+                                             const char *const *ids,
+                                             size_t count,
+                                             uint64_t *deleted);
 
 // Prepares chainleaf_collection_delete().
-enum chainleaf_status chainleaf_call_delete(const struct chainleaf_collection *collection,
-                                            const char *const *ids,
-                                            size_t count,
-                                            struct chainleaf_call **out);
+chainleaf_status chainleaf_call_delete(const struct chainleaf_collection *collection,
+                                       const char *const *ids,
+                                       size_t count,
+                                       struct chainleaf_call **out);
 
 // Makes an index in `host`, which must be empty. `threads` build its graph; 0 is one for each core.
-enum chainleaf_status chainleaf_index_create(const struct chainleaf_host *host,
-                                             const struct chainleaf_index_options *options,
-                                             size_t threads,
-                                             struct chainleaf_index **out);
+chainleaf_status chainleaf_index_create(const struct chainleaf_host *host,
+                                        const struct chainleaf_index_options *options,
+                                        size_t threads,
+                                        struct chainleaf_index **out);
 
 // Opens the index that is in `host`, which must not be open already.
-enum chainleaf_status chainleaf_index_open(const struct chainleaf_host *host,
-                                           size_t threads,
-                                           struct chainleaf_index **out);
+chainleaf_status chainleaf_index_open(const struct chainleaf_host *host,
+                                      size_t threads,
+                                      struct chainleaf_index **out);
 
 // Returns at once. The background work stops after the step under way, once no call holds the index.
 // The host must go on answering until its `release` is called, and only then may the index be opened again.
@@ -450,136 +466,134 @@ void chainleaf_index_free(struct chainleaf_index *index);
 
 // Sets or deletes the vectors of rows, in one write of the host's. If background work has failed, that
 // failure is returned instead, once, and nothing is written.
-enum chainleaf_status chainleaf_index_write(const struct chainleaf_index *index,
-                                            const struct chainleaf_vectors *vectors);
+chainleaf_status chainleaf_index_write(const struct chainleaf_index *index,
+                                       const struct chainleaf_vectors *vectors);
 
 // Prepares chainleaf_index_write(). Such calls take turns, and hold no thread until theirs.
-enum chainleaf_status chainleaf_call_index_write(const struct chainleaf_index *index,
-                                                 const struct chainleaf_vectors *vectors,
-                                                 struct chainleaf_call **out);
+chainleaf_status chainleaf_call_index_write(const struct chainleaf_index *index,
+                                            const struct chainleaf_vectors *vectors,
+                                            struct chainleaf_call **out);
 
 // Finds the rows whose vectors are nearest to the search's.
-enum chainleaf_status chainleaf_index_search(const struct chainleaf_index *index,
-                                             const struct chainleaf_search *search,
-                                             struct chainleaf_hits **out);
+chainleaf_status chainleaf_index_search(const struct chainleaf_index *index,
+                                        const struct chainleaf_search *search,
+                                        struct chainleaf_hits **out);
 
 // Prepares chainleaf_index_search(). It holds no thread while it waits for the host, and can be
 // cancelled then. The outcome has the `hits`.
-enum chainleaf_status chainleaf_call_index_search(const struct chainleaf_index *index,
-                                                  const struct chainleaf_search *search,
-                                                  struct chainleaf_call **out);
+chainleaf_status chainleaf_call_index_search(const struct chainleaf_index *index,
+                                             const struct chainleaf_search *search,
+                                             struct chainleaf_call **out);
 
 // Returns when the graph has caught up with the writes, or with a failure of that work, which the
 // next call retries.
-enum chainleaf_status chainleaf_index_catch_up(const struct chainleaf_index *index);
+chainleaf_status chainleaf_index_catch_up(const struct chainleaf_index *index);
 
 // Reads every term. If they contradict each other, it is CHAINLEAF_STATUS_UNREADABLE.
-enum chainleaf_status chainleaf_index_check(const struct chainleaf_index *index);
+chainleaf_status chainleaf_index_check(const struct chainleaf_index *index);
 
 // Answers a read's keys from number `first` on, one or many at a time, in any order. A value whose
 // `data` is null, or that is never given, means that there is no such key. The values are copied.
-enum chainleaf_status chainleaf_reply_values(const struct chainleaf_reply *reply,
-                                             size_t first,
-                                             const struct chainleaf_slice *values,
-                                             size_t count);
+chainleaf_status chainleaf_reply_values(const struct chainleaf_reply *reply,
+                                        size_t first,
+                                        const struct chainleaf_slice *values,
+                                        size_t count);
 
 // Adds the next entries of a scan, in order of key. They are copied.
-enum chainleaf_status chainleaf_reply_entries(const struct chainleaf_reply *reply,
-                                              const struct chainleaf_entry *entries,
-                                              size_t count);
+chainleaf_status chainleaf_reply_entries(const struct chainleaf_reply *reply,
+                                         const struct chainleaf_entry *entries,
+                                         size_t count);
 
 // Whether nobody waits for the answer any more. The reply must be finished all the same.
 bool chainleaf_reply_is_cancelled(const struct chainleaf_reply *reply);
 
 // Ends the request and frees the reply, after every other use of it has returned. `error` says why
 // the request failed, or is null. This may call `release_snapshot` and `release`.
-enum chainleaf_status chainleaf_reply_finish(struct chainleaf_reply *reply, const char *error);
+chainleaf_status chainleaf_reply_finish(struct chainleaf_reply *reply, const char *error);
 
-enum chainleaf_status chainleaf_batch_new(const struct chainleaf_db *db,
-                                          struct chainleaf_batch **out);
+chainleaf_status chainleaf_batch_new(const struct chainleaf_db *db, struct chainleaf_batch **out);
 
 void chainleaf_batch_free(struct chainleaf_batch *batch);
 
-enum chainleaf_status chainleaf_batch_put(struct chainleaf_batch *batch,
-                                          const struct chainleaf_keyspace *keyspace,
-                                          struct chainleaf_slice key,
-                                          struct chainleaf_slice value);
+chainleaf_status chainleaf_batch_put(struct chainleaf_batch *batch,
+                                     const struct chainleaf_keyspace *keyspace,
+                                     struct chainleaf_slice key,
+                                     struct chainleaf_slice value);
 
-enum chainleaf_status chainleaf_batch_delete(struct chainleaf_batch *batch,
-                                             const struct chainleaf_keyspace *keyspace,
-                                             struct chainleaf_slice key);
+chainleaf_status chainleaf_batch_delete(struct chainleaf_batch *batch,
+                                        const struct chainleaf_keyspace *keyspace,
+                                        struct chainleaf_slice key);
 
-enum chainleaf_status chainleaf_batch_merge(struct chainleaf_batch *batch,
-                                            const struct chainleaf_keyspace *keyspace,
-                                            struct chainleaf_slice key,
-                                            struct chainleaf_slice operand);
+chainleaf_status chainleaf_batch_merge(struct chainleaf_batch *batch,
+                                       const struct chainleaf_keyspace *keyspace,
+                                       struct chainleaf_slice key,
+                                       struct chainleaf_slice operand);
 
-// Makes the writes, and returns once they are CHAINLEAF_FLUSHED, CHAINLEAF_SYNCED or
-// CHAINLEAF_BUFFERED. The batch is then empty, even if this fails.
-enum chainleaf_status chainleaf_batch_commit(struct chainleaf_batch *batch, uint32_t durability);
+// Makes the writes, and returns once they have reached `durability`, one of CHAINLEAF_DURABILITY_*.
+// The batch is then empty, even if this fails.
+chainleaf_status chainleaf_batch_commit(struct chainleaf_batch *batch, uint32_t durability);
 
 // Prepares chainleaf_batch_commit(). The writes move into the call, and leave the batch empty.
-enum chainleaf_status chainleaf_call_commit(struct chainleaf_batch *batch,
-                                            uint32_t durability,
-                                            struct chainleaf_call **out);
+chainleaf_status chainleaf_call_commit(struct chainleaf_batch *batch,
+                                       uint32_t durability,
+                                       struct chainleaf_call **out);
 
-enum chainleaf_status chainleaf_snapshot_new(const struct chainleaf_db *db,
-                                             struct chainleaf_snapshot **out);
+chainleaf_status chainleaf_snapshot_new(const struct chainleaf_db *db,
+                                        struct chainleaf_snapshot **out);
 
 void chainleaf_snapshot_free(struct chainleaf_snapshot *snapshot);
 
 // Scans `range`, or every key if that is null. `snapshot` may be null, for the latest. `order` is 0 or
-// CHAINLEAF_REVERSE.
-enum chainleaf_status chainleaf_iterator_new(const struct chainleaf_keyspace *keyspace,
-                                             const struct chainleaf_snapshot *snapshot,
-                                             const struct chainleaf_range *range,
-                                             uint64_t order,
-                                             struct chainleaf_iterator **out);
+// CHAINLEAF_ORDER_REVERSE.
+chainleaf_status chainleaf_iterator_new(const struct chainleaf_keyspace *keyspace,
+                                        const struct chainleaf_snapshot *snapshot,
+                                        const struct chainleaf_range *range,
+                                        uint64_t order,
+                                        struct chainleaf_iterator **out);
 
 // Lends the next entry until the iterator is next used, or gives null at the end.
-enum chainleaf_status chainleaf_iterator_next(struct chainleaf_iterator *iterator,
-                                              const struct chainleaf_entry **out);
+chainleaf_status chainleaf_iterator_next(struct chainleaf_iterator *iterator,
+                                         const struct chainleaf_entry **out);
 
 void chainleaf_iterator_free(struct chainleaf_iterator *iterator);
 
 // Opens the keyspace called `name`, creating it if there is none. `options` may be null.
-enum chainleaf_status chainleaf_keyspace_open(const struct chainleaf_db *db,
-                                              const char *name,
-                                              const struct chainleaf_keyspace_options *options,
-                                              struct chainleaf_keyspace **out);
+chainleaf_status chainleaf_keyspace_open(const struct chainleaf_db *db,
+                                         const char *name,
+                                         const struct chainleaf_keyspace_options *options,
+                                         struct chainleaf_keyspace **out);
 
 void chainleaf_keyspace_free(struct chainleaf_keyspace *keyspace);
 
 // Gives the value of `key`, or null if it has none. `snapshot` may be null, for the latest.
-enum chainleaf_status chainleaf_keyspace_get(const struct chainleaf_keyspace *keyspace,
-                                             const struct chainleaf_snapshot *snapshot,
-                                             struct chainleaf_slice key,
-                                             struct chainleaf_buffer **out);
+chainleaf_status chainleaf_keyspace_get(const struct chainleaf_keyspace *keyspace,
+                                        const struct chainleaf_snapshot *snapshot,
+                                        struct chainleaf_slice key,
+                                        struct chainleaf_buffer **out);
 
 // Prepares a read of the latest value of `key`. The outcome has it as its `buffer`.
-enum chainleaf_status chainleaf_call_get(const struct chainleaf_keyspace *keyspace,
-                                         struct chainleaf_slice key,
-                                         struct chainleaf_call **out);
+chainleaf_status chainleaf_call_get(const struct chainleaf_keyspace *keyspace,
+                                    struct chainleaf_slice key,
+                                    struct chainleaf_call **out);
 
-enum chainleaf_status chainleaf_keyspace_put(const struct chainleaf_keyspace *keyspace,
-                                             struct chainleaf_slice key,
-                                             struct chainleaf_slice value);
+chainleaf_status chainleaf_keyspace_put(const struct chainleaf_keyspace *keyspace,
+                                        struct chainleaf_slice key,
+                                        struct chainleaf_slice value);
 
-enum chainleaf_status chainleaf_keyspace_delete(const struct chainleaf_keyspace *keyspace,
-                                                struct chainleaf_slice key);
+chainleaf_status chainleaf_keyspace_delete(const struct chainleaf_keyspace *keyspace,
+                                           struct chainleaf_slice key);
 
 // Combines `operand` with the value of `key`, without reading that.
-enum chainleaf_status chainleaf_keyspace_merge(const struct chainleaf_keyspace *keyspace,
-                                               struct chainleaf_slice key,
-                                               struct chainleaf_slice operand);
+chainleaf_status chainleaf_keyspace_merge(const struct chainleaf_keyspace *keyspace,
+                                          struct chainleaf_slice key,
+                                          struct chainleaf_slice operand);
 
 // Deletes every key in `range`.
-enum chainleaf_status chainleaf_keyspace_delete_range(const struct chainleaf_keyspace *keyspace,
-                                                      const struct chainleaf_range *range);
+chainleaf_status chainleaf_keyspace_delete_range(const struct chainleaf_keyspace *keyspace,
+                                                 const struct chainleaf_range *range);
 
 // Adds `bytes` to the end of a merge's result.
-enum chainleaf_status chainleaf_sink_write(struct chainleaf_sink *sink,
-                                           struct chainleaf_slice bytes);
+chainleaf_status chainleaf_sink_write(struct chainleaf_sink *sink, struct chainleaf_slice bytes);
 
 // The message of this thread's last failure. It is never null, and lasts until the next.
 const char *chainleaf_last_error(void);

@@ -1,5 +1,6 @@
 //! Opening a store, and what is done to a whole one.
 
+use std::ffi::c_char;
 use std::mem::MaybeUninit;
 use std::num::NonZeroUsize;
 
@@ -40,6 +41,12 @@ pub fn linker(threads: usize) -> Result<Linker> {
 
 pub fn database(db: Option<&Db>) -> Result<&Database> {
     Ok(required(db, "db")?.0.database())
+}
+
+/// The library's release, such as "0.1.0".
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
 }
 
 /// Opens the store in the directory `path`, and recovers it if it was not closed. `options` may be null.

@@ -8,7 +8,7 @@ use chainleaf_docstore::{Error, ErrorKind};
 
 /// How a call ended. Later releases may add more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
+#[repr(i32)]
 pub enum Status {
     /// It was done.
     Ok = 0,

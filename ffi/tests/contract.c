@@ -58,7 +58,7 @@ static void null_pointers_and_bad_text_are_errors(chainleaf_db *db) {
   FAILS(chainleaf_collection_search(collection, NULL, &hits), INVALID, "search is null");
   FAILS(chainleaf_collection_query(collection, "SELECT FROM", NULL, &rows), INVALID, "column 8");
   FAILS(chainleaf_collection_query(collection, "SELECT 1", "[]", &rows), INVALID, "JSON object");
-  FAILS(chainleaf_collection_delete(collection, NULL, 1), INVALID, "ids is null");
+  FAILS(chainleaf_collection_delete(collection, NULL, 1, NULL), INVALID, "ids is null");
   FAILS(chainleaf_call_start(NULL, NULL, NULL), INVALID, "call is null");
   FAILS(chainleaf_reply_finish(NULL, NULL), INVALID, "reply is null");
 
@@ -77,6 +77,14 @@ static void null_pointers_and_bad_text_are_errors(chainleaf_db *db) {
   FAILS(chainleaf_collection_upsert(collection, &documents), INVALID, "json[1] is not JSON");
   OK(chainleaf_collection_get(collection, "first", &buffer));
   REQUIRE(!buffer);
+
+  const char *ids[] = {"first", "absent"};
+  uint64_t deleted;
+  documents.count = 1;
+  OK(chainleaf_collection_upsert(collection, &documents));
+  OK(chainleaf_collection_delete(collection, ids, 2, &deleted));
+  REQUIRE(deleted == 1 && strchr(chainleaf_version(), '.'));
+  OK(chainleaf_collection_delete(collection, ids, 2, NULL));
   chainleaf_collection_free(collection);
   chainleaf_collection_free(NULL);
   OK(chainleaf_close(NULL));
@@ -113,7 +121,7 @@ static void snapshots_and_iterators_keep_their_instant_and_a_spoilt_batch_writes
   for (const char *key = "abcd"; *key; key++) OK(chainleaf_keyspace_put(keyspace, (chainleaf_slice){key, 1}, text("")));
   OK(chainleaf_snapshot_new(db, &snapshot));
   chainleaf_range range = {.struct_size = sizeof range, .start = text("b"), .end = text("d")};
-  OK(chainleaf_iterator_new(keyspace, NULL, &range, CHAINLEAF_REVERSE, &iterator));
+  OK(chainleaf_iterator_new(keyspace, NULL, &range, CHAINLEAF_ORDER_REVERSE, &iterator));
   OK(chainleaf_keyspace_delete_range(keyspace, &range));
   expect_value(keyspace, NULL, "b", NULL);
   expect_value(keyspace, snapshot, "b", "");
@@ -122,7 +130,7 @@ static void snapshots_and_iterators_keep_their_instant_and_a_spoilt_batch_writes
   OK(chainleaf_batch_new(db, &batch));
   OK(chainleaf_batch_delete(batch, keyspace, text("a")));
   FAILS(chainleaf_batch_put(batch, keyspace, (chainleaf_slice){NULL, 1}, text("")), INVALID, "key is null");
-  FAILS(chainleaf_batch_commit(batch, CHAINLEAF_FLUSHED), INVALID, "refused");
+  FAILS(chainleaf_batch_commit(batch, CHAINLEAF_DURABILITY_FLUSHED), INVALID, "refused");
   expect_value(keyspace, NULL, "a", "");
   chainleaf_batch_free(batch);
   chainleaf_snapshot_free(snapshot);

@@ -13,6 +13,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     /// The operating system refused a call.
     #[error("cannot {action} {}: {cause}", path.display())]
+    #[non_exhaustive]
     Io {
         /// What was attempted, as a verb.
         action: &'static str,
@@ -23,6 +24,7 @@ pub enum Error {
     },
     /// Bytes that were on disk for good have changed or gone.
     #[error("{} is damaged at offset {offset}: {reason}", path.display())]
+    #[non_exhaustive]
     Damaged {
         /// The damaged file.
         path: PathBuf,
@@ -37,6 +39,7 @@ pub enum Error {
          open it with a newer release",
         path.display()
     )]
+    #[non_exhaustive]
     UnknownVersion {
         /// The file.
         path: PathBuf,
@@ -47,12 +50,14 @@ pub enum Error {
     },
     /// The store is already open, in this process or another.
     #[error("{} is in use by another process or handle; close that one first", path.display())]
+    #[non_exhaustive]
     Locked {
         /// The store's directory.
         path: PathBuf,
     },
     /// There is no store at the path, and creating one was not asked for.
     #[error("there is no Chainleaf store at {}", path.display())]
+    #[non_exhaustive]
     NotFound {
         /// The path that was tried.
         path: PathBuf,

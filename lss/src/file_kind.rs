@@ -8,6 +8,7 @@ use std::path::Path;
 use crate::codec::{Decoder, Encoder};
 use crate::{Error, Result};
 
+/// It also covers what the tree keeps in these files, and rises with every version above that.
 const FORMAT_VERSION: u32 = 1;
 pub(crate) const HEADER_BYTES: usize = 24;
 

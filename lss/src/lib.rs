@@ -9,7 +9,8 @@
 //!
 //! All file access goes through the [`storage::Storage`] trait. [`Store::open`] is the way in.
 //!
-//! This crate serves `chainleaf-bwtree`, which is the one to depend on.
+//! This crate is internal: depend on `chainleaf-bwtree`. Any release can change all of it but
+//! [`Error`], which that crate exports as `StorageError`.
 
 mod checkpoint;
 mod checksum;

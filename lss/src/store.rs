@@ -1,6 +1,7 @@
 //! Opens a store's directory, and moves it from one checkpoint to the next.
 //!
-//! A file is removed only after a durable checkpoint has stopped referring to it.
+//! A file is removed only after a durable checkpoint has stopped referring to it, and while no
+//! checkpoint is pinned. A removal does not wait for a pin: it is left to a later checkpoint.
 
 use std::any::Any;
 use std::io::ErrorKind;
@@ -82,6 +83,7 @@ impl Store {
         let found = found
             .into_iter()
             .filter_map(|number| u32::try_from(number).ok());
+        refuse_later_formats(&directory, &checkpoint, found.clone().map(SegmentId))?;
         let next_id = SegmentId(listed.chain(found).max().unwrap_or(0).saturating_add(1));
 
         let writer = SegmentWriter::new(directory.clone(), next_id, segment_bytes);
@@ -282,6 +284,33 @@ impl Store {
     pub fn io_mode(&self) -> IoMode {
         self.directory.storage.io_mode()
     }
+}
+
+/// A later release may have made files and crashed before its first checkpoint. Those would be removed
+/// or cut unread. Whatever the checkpoint lists is no later than it is.
+fn refuse_later_formats(
+    directory: &Arc<Directory>,
+    checkpoint: &Checkpoint,
+    segments: impl Iterator<Item = SegmentId>,
+) -> Result<()> {
+    let logs = directory.numbers(FileKind::Log)?.into_iter();
+    let logs = logs
+        .filter(|&number| number > checkpoint.cut.file)
+        .map(|number| (FileKind::Log, number));
+    let unlisted = segments
+        .filter(|&id| !checkpoint.segments.contains(id))
+        .map(|id| (FileKind::Segment, id.0.into()));
+    for (kind, number) in logs.chain(unlisted) {
+        match directory
+            .open(&kind.name(number), Access::Bytes)?
+            .check_header(kind, number)
+        {
+            // Its creation was cut short.
+            Err(Error::Damaged { .. }) => {}
+            checked => checked?,
+        }
+    }
+    Ok(())
 }
 
 fn destroy(Directory { storage, .. }: &Directory) -> Result<()> {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use chainleaf_lss::storage::simulated::SimulatedDisk;
-use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
+use chainleaf_lss::storage::{Access, LocalOptions, LocalStorage, Storage};
 use chainleaf_lss::{
     Checkpoint, Error, OpenMode, PageAddress, ReadMode, Recovery, SegmentTable, Store,
 };
@@ -193,4 +193,19 @@ fn an_address_that_claims_more_than_its_file_holds_is_refused_without_a_read() {
             .contains("ends inside a page")
     );
     assert!(store.io_stats().read_bytes < 1 << 20 && store.io_stats().reads <= before + 1);
+}
+
+#[test]
+fn the_last_number_for_a_segment_is_an_error_and_empties_no_file() {
+    let (disk, last) = (SimulatedDisk::new(), format!("segment-{}", u32::MAX));
+    drop(fill(Arc::new(disk.clone()), 3, 0));
+    disk.create(&last, Access::Bytes)
+        .unwrap()
+        .write_at(0, b"pages")
+        .unwrap();
+    let (_store, mut recovery) =
+        Store::open(Arc::new(disk.clone()), OpenMode::Existing, 1 << 16).unwrap();
+    let message = recovery.writer.append(b"page").unwrap_err().to_string();
+    assert!(message.contains("every number"), "{message}");
+    assert_eq!(disk.open(&last, Access::Bytes).unwrap().size().unwrap(), 5);
 }

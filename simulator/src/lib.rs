@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod agreement;
+mod image;
 mod model;
 mod recovery;
 mod script;
@@ -17,6 +18,7 @@ mod subject;
 mod threads;
 
 pub use agreement::check_agreement;
+pub use image::Image;
 pub use recovery::{check_recovery, count_calls};
 pub use script::{Script, seeds};
 pub use threads::check_threads;

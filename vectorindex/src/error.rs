@@ -20,6 +20,7 @@ pub enum Error {
     Host(Arc<dyn std::error::Error + Send + Sync>),
     /// The vector of one row of several does not fit the index.
     #[error("row {}: {cause}", id.0)]
+    #[non_exhaustive]
     InvalidRow {
         /// The row.
         id: DocumentId,
@@ -31,6 +32,7 @@ pub enum Error {
     InvalidVector(#[from] InvalidVector),
     /// An option is out of its range.
     #[error("{name} must be from {min} to {max}, not {value}")]
+    #[non_exhaustive]
     InvalidOption {
         /// The option's name.
         name: &'static str,
@@ -49,6 +51,7 @@ pub enum Error {
     IndexExists(String),
     /// The index's keyspaces hold something that this release did not write.
     #[error("index {index:?} cannot be read: {reason}")]
+    #[non_exhaustive]
     Unreadable {
         /// The index's name.
         index: String,
@@ -69,6 +72,7 @@ pub enum Error {
 pub enum InvalidVector {
     /// It has the wrong length.
     #[error("the vector has {found} dimensions, and the index has {expected}")]
+    #[non_exhaustive]
     Dimensions {
         /// The index's dimensions.
         expected: usize,
@@ -85,6 +89,7 @@ pub enum InvalidVector {
     },
     /// It holds a number that the index's element type cannot.
     #[error("component {position} of the vector is {value}, which {element} cannot hold")]
+    #[non_exhaustive]
     OutOfRange {
         /// Where, counting from 0.
         position: usize,

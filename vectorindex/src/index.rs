@@ -42,8 +42,8 @@ pub struct IndexStats {
     pub rows: u64,
     /// The writes that the graph does not reflect yet. Searches see them all the same.
     pub backlog: u64,
-    /// The length of a code.
-    pub code_bytes: usize,
+    /// The length of a code as it is stored, with its header.
+    pub stored_code_bytes: usize,
     /// How often the quantizer has been trained.
     pub trainings: u32,
     /// Whether rows are being given codes of the latest training.
@@ -178,6 +178,7 @@ impl Index {
     /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,
     /// nearest first as far as their codes tell. It is for callers with a test of their own, who
     /// then search among the rows that pass.
+    #[doc(hidden)]
     pub fn candidates(
         &self,
         snapshot: &Snapshot,
@@ -247,7 +248,7 @@ impl Index {
         Ok(IndexStats {
             rows,
             backlog,
-            code_bytes: self.terms().frame.code_bytes(),
+            stored_code_bytes: self.terms().frame.code_bytes(),
             trainings: progress.schema,
             encoding: progress.encoding_from.is_some(),
             sweeping: progress.sweeping_from.is_some(),

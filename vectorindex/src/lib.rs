@@ -43,6 +43,7 @@ mod terms;
 mod upkeep;
 mod write;
 
+pub use chainleaf_bwtree as bwtree;
 pub use check::Checked;
 pub use element::Element;
 pub use error::{Error, InvalidVector, Result};

@@ -11,8 +11,7 @@ pub(crate) struct Meter {
 }
 
 thread_local! {
-    /// A task can be polled within a round, on the same thread, and must not count twice.
-    static MEASURING: Cell<bool> = const { Cell::new(false) };
+    static STARTED: Cell<Option<Duration>> = const { Cell::new(None) };
 }
 
 impl Meter {
@@ -22,18 +21,29 @@ impl Meter {
 
     /// Counts the time that this thread spends running `work`, but not the time that it waits.
     pub fn measure<T>(&self, work: impl FnOnce() -> T) -> T {
-        struct Running<'a>(&'a Meter, Duration);
-        impl Drop for Running<'_> {
-            fn drop(&mut self) {
-                let spent = thread_time().saturating_sub(self.1);
-                self.0
-                    .nanoseconds
-                    .fetch_add(spent.as_nanos() as u64, Relaxed);
-                MEASURING.set(false);
-            }
+        Self::start();
+        let outcome = work();
+        self.stop();
+        outcome
+    }
+
+    /// Starts this thread's clock.
+    pub fn start() {
+        STARTED.set(Some(thread_time()));
+    }
+
+    /// Counts this thread's time since [`Self::start`].
+    pub fn stop(&self) {
+        if let Some(started) = STARTED.take() {
+            let spent = thread_time().saturating_sub(started);
+            self.nanoseconds.fetch_add(spent.as_nanos() as u64, Relaxed);
         }
-        let _running = (!MEASURING.replace(true)).then(|| Running(self, thread_time()));
-        work()
+    }
+
+    /// Moves here what `other` has counted.
+    pub fn absorb(&self, other: &Self) {
+        self.nanoseconds
+            .fetch_add(other.nanoseconds.swap(0, Relaxed), Relaxed);
     }
 }
 

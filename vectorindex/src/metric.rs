@@ -23,6 +23,7 @@ impl Metric {
     }
 
     /// A number that is lower the better `score` is. Applied to that number, it gives the score back.
+    #[doc(hidden)]
     pub fn rank(self, score: f32) -> f32 {
         match self {
             Self::Cosine | Self::DotProduct => 0.0 - score,

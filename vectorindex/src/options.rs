@@ -45,7 +45,8 @@ pub struct IndexOptions {
     pub metric: Metric,
     /// How they are stored.
     pub element: Element,
-    /// How they are searched.
+    /// How they are searched. The other interfaces call this `index`.
+    #[doc(alias = "index")]
     pub kind: IndexKind,
     /// How they are shortened.
     pub quantizer: Quantizer,
@@ -56,12 +57,11 @@ pub struct IndexOptions {
     pub degree: usize,
     /// The list size of the search that links a new row: 10 to 500, 56 by default.
     pub build_list_size: usize,
-    /// The longest delta chain on a page of codes: 1 to 1,024.
-    pub code_chain_length: usize,
-    /// The longest delta chain on a page of adjacency lists: 1 to 1,024.
-    pub edge_chain_length: usize,
+    /// The longest delta chain on a page of codes or of adjacency lists: 1 to 1,024, 15 by default.
+    pub max_chain_length: usize,
     /// Whether edges are added around a row that is deleted or replaced, as they are by default.
     /// Without that, deletes are quicker and recall decays.
+    #[doc(hidden)]
     pub repair: bool,
 }
 
@@ -75,7 +75,8 @@ macro_rules! setters {
     )*};
 }
 
-// A stored choice is its position here, so these lists may only grow at their ends.
+// A stored choice is its position here, so these lists may only grow at their ends, and only
+// with a new format version.
 const METRICS: [Metric; 3] = [Metric::Cosine, Metric::DotProduct, Metric::Euclidean];
 const ELEMENTS: [Element; 4] = [Element::F32, Element::F16, Element::I8, Element::U8];
 const KINDS: [IndexKind; 3] = [
@@ -97,27 +98,24 @@ impl IndexOptions {
             code_bytes: dimensions.min(96).max(dimensions / 4),
             degree: 24,
             build_list_size: 56,
-            code_chain_length: 15,
-            edge_chain_length: 15,
+            max_chain_length: 15,
             repair: true,
         }
     }
 
     setters! {
         metric: Metric, element: Element, kind: IndexKind, quantizer: Quantizer, code_bytes: usize,
-        degree: usize, build_list_size: usize, code_chain_length: usize, edge_chain_length: usize,
-        repair: bool
+        degree: usize, build_list_size: usize, max_chain_length: usize
     }
 
     /// Each number with its name and its range, in the order in which they are stored.
-    fn numbers(&self) -> [(&'static str, usize, usize, usize); 6] {
+    fn numbers(&self) -> [(&'static str, usize, usize, usize); 5] {
         [
             ("dimensions", self.dimensions, 1, DIMENSIONS_MAX),
             ("code_bytes", self.code_bytes, 1, self.dimensions),
             ("degree", self.degree, 4, 256),
             ("build_list_size", self.build_list_size, 10, 500),
-            ("code_chain_length", self.code_chain_length, 1, 1024),
-            ("edge_chain_length", self.edge_chain_length, 1, 1024),
+            ("max_chain_length", self.max_chain_length, 1, 1024),
         ]
     }
 
@@ -137,17 +135,20 @@ impl IndexOptions {
     }
 
     /// Fails unless an index with these options would take `vector`.
+    #[doc(hidden)]
     pub fn admit(&self, vector: &[f32]) -> std::result::Result<(), InvalidVector> {
         element::check(vector, self.dimensions)?;
         self.element.check(vector)
     }
 
     /// Fails unless an index with these options can be searched for `vector`.
+    #[doc(hidden)]
     pub fn admit_query(&self, vector: &[f32]) -> std::result::Result<(), InvalidVector> {
         element::check(vector, self.dimensions)
     }
 
     /// The length of a stored vector.
+    #[doc(hidden)]
     pub fn vector_bytes(&self) -> usize {
         self.dimensions * self.element.bytes()
     }
@@ -179,9 +180,8 @@ impl IndexOptions {
             code_bytes: fields.u16()?.into(),
             degree: fields.u16()?.into(),
             build_list_size: fields.u16()?.into(),
-            code_chain_length: fields.u16()?.into(),
-            edge_chain_length: fields.u16()?.into(),
+            max_chain_length: fields.u16()?.into(),
         };
-        options.validate().ok().map(|()| options)
+        (fields.is_empty() && options.validate().is_ok()).then_some(options)
     }
 }

@@ -1,4 +1,9 @@
 //! Puts and deletes vectors, in a batch of the caller's.
+//!
+//! 1. A commit holds each index's `write_lock` from reading its rows to committing them. It takes
+//!    them in order of name.
+//! 2. It waits for the backlog before it takes any, because training and encoding need that lock.
+//! 3. It wakes the linker even after a failure, since the batch may have been made.
 
 use std::collections::BTreeMap;
 
@@ -57,6 +62,7 @@ impl Changes {
     }
 
     /// Whether they would leave `shard` with none of the rows that it has in `snapshot`, and no others.
+    #[doc(hidden)]
     pub fn empties(&self, snapshot: &Snapshot, shard: Shard) -> Result<bool> {
         let (mut deleted, terms) = (Vec::new(), self.index.terms());
         for (key, vector) in self.rows.range(Key::all_of(shard)) {

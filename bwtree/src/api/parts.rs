@@ -1,4 +1,9 @@
 //! Databases within a database.
+//!
+//! `removals` is locked before `known`.
+//!
+//! 1. A part is opened under `known`, so all callers get the same database.
+//! 2. A backup shares `removals`, so no part is removed under it.
 
 use std::collections::BTreeMap;
 
@@ -34,6 +39,7 @@ fn is_name(name: &str) -> bool {
 ///
 /// The parent's `compact`, `backup`, `verify`, `stats` and `close` cover its parts. Its batches,
 /// snapshots, transactions and syncs do not.
+#[doc(hidden)]
 impl Database {
     /// Opens the part called `name`, creating it if there is none. A name is ASCII letters, digits
     /// and hyphens.

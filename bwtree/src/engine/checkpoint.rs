@@ -21,6 +21,9 @@ use crate::tree::{Content, Space, epoch};
 
 /// A listing's bytes besides its low fence, with one fragment.
 const LISTING_BYTES: usize = 18;
+const SMALL_CHUNK_BYTES: usize = 1536;
+/// A keyspace's chunks are small while they total less than this.
+const SMALL_DIRECTORY_BYTES: u64 = 6 << 20;
 /// One byte of the segments in this many may be dead.
 const DEAD_SHARE: u64 = 4;
 const DEAD_SHARE_AT_REST: u64 = 12;
@@ -177,7 +180,7 @@ impl Flush<'_> {
             .get(&space.id)
             .cloned()
             .unwrap_or_default();
-        let mut builder = ChunkBuilder::new(space);
+        let mut builder = ChunkBuilder::new(space, &old);
         let mut next = Some(Vec::new());
         for (index, (chunk, range)) in chunk_ranges(&old).enumerate() {
             let mut listings = Vec::new();
@@ -244,9 +247,14 @@ struct ChunkBuilder {
 }
 
 impl ChunkBuilder {
-    fn new(space: &Space) -> Self {
-        // A chunk is about the size of a page, so tests with tiny pages have many.
-        let bytes_max = space.page_bytes();
+    /// The first read of a chunk makes a stub for each of its leaves, so small ones are best, while the
+    /// root has few. With tiny pages they are smaller still, so that tests have many.
+    fn new(space: &Space, before: &[Chunk]) -> Self {
+        let lengths = before.iter().map(|chunk| chunk.address.stored_bytes());
+        let bytes_max = match lengths.sum() {
+            ..SMALL_DIRECTORY_BYTES => space.page_bytes().min(SMALL_CHUNK_BYTES),
+            _ => space.page_bytes(),
+        };
         Self {
             chunks: Vec::new(),
             listings: Vec::new(),

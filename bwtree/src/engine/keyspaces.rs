@@ -11,6 +11,7 @@ use chainleaf_lss::SequenceNumber;
 use super::Engine;
 use super::catalog::{Catalog, Definition, Member};
 use super::record::encode_definition;
+use crate::options::in_range;
 use crate::page::{KeyRange, Op};
 use crate::tree::{Space, SpaceId, Write};
 use crate::{Error, KEY_BYTES_MAX, KeyspaceOptions, Result};
@@ -51,6 +52,14 @@ impl Engine {
                 keyspace: name.to_owned(),
                 required,
             });
+        }
+        if stored.is_none() {
+            let made = u64::from(catalog.next_id) + 1;
+            in_range(
+                "the count of keyspaces ever made",
+                made,
+                1..=u32::MAX.into(),
+            )?;
         }
         let definition = Definition {
             id: stored
@@ -141,5 +150,28 @@ impl Engine {
         let overgrown = self.tree.install(sequence, erasure.as_slice());
         self.tree.watermark.wait_for(sequence);
         self.tree.tidy(overgrown);
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use crate::simulated::SimulatedDisk;
+    use crate::{KeyspaceOptions, Options};
+
+    #[test]
+    fn a_database_that_has_used_every_number_for_a_keyspace_makes_no_more_and_still_opens() {
+        let disk = SimulatedDisk::new();
+        let db = Options::new().open_simulated(&disk).unwrap();
+        db.engine().catalog.lock().next_id = u32::MAX - 1;
+        db.keyspace("last", KeyspaceOptions::new()).unwrap();
+        assert!(db.keyspace("more", KeyspaceOptions::new()).is_err());
+        db.close().unwrap();
+        assert_eq!(
+            Options::new()
+                .open_simulated(&disk)
+                .unwrap()
+                .keyspace_names(),
+            ["last"]
+        );
     }
 }

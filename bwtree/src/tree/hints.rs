@@ -6,7 +6,7 @@
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::AtomicU32;
 
-use super::mapping::PageId;
+use super::ids::PageId;
 use super::memory::Memory;
 use crate::page::IdKey;
 use crate::slots::Slots;

@@ -12,7 +12,6 @@
 //!    it only after taking it out of all of them.
 #![allow(unsafe_code)]
 
-use std::num::NonZeroU32;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
@@ -21,27 +20,13 @@ use chainleaf_lss::sync::{AtomicPtr, AtomicU8, Ordering};
 use crossbeam_queue::SegQueue;
 
 use super::epoch::Guard;
+use super::ids::PageId;
 use super::memory::Memory;
 use super::node::{Draft, Node, TAG_INTENT, TAG_MASK};
 use crate::slots::Slots;
 
 /// The first chunk is small, so that the test for it nearly always goes one way.
 type Table = Slots<AtomicPtr<u8>, { if cfg!(loom) { 16 } else { 64 } }>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct PageId(NonZeroU32);
-
-impl PageId {
-    #[inline]
-    pub fn from_index(index: u32) -> Option<Self> {
-        NonZeroU32::new(index).map(Self)
-    }
-
-    #[inline]
-    pub fn index(self) -> u32 {
-        self.0.get()
-    }
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Mapping {
@@ -118,8 +103,8 @@ impl Mapping {
             self.help(id, value, guard);
             value = slot.load(Ordering::Acquire);
         }
-        // SAFETY: the chain was in its slot while `guard` was held, so by (1) it outlives both the
-        // guard and this borrow of the table.
+        // SAFETY: the chain was in its slot while `guard` was held, so by (1) it stays allocated
+        // for as long as both the guard and the table are borrowed.
         NonNull::new(value).map(|tagged| unsafe { Node::from_tagged(tagged) })
     }
 

@@ -21,6 +21,7 @@ mod evict;
 mod fold;
 mod heap;
 mod hints;
+mod ids;
 mod inspect;
 mod install;
 mod load;
@@ -42,15 +43,15 @@ use crossbeam_queue::ArrayQueue;
 
 pub(crate) use self::descend::Place;
 pub(crate) use self::fold::apply;
+pub(crate) use self::ids::{PageId, SpaceId};
 pub(crate) use self::install::Write;
 pub(crate) use self::lookup::{OnDisk, Rows};
-pub(crate) use self::mapping::PageId;
 use self::mapping::{Change, Mapping};
 pub(crate) use self::merge::Merging;
 pub(crate) use self::node::Node;
 pub(crate) use self::page::Content;
 use self::page::Frame;
-pub(crate) use self::space::{Settings, Space, SpaceId};
+pub(crate) use self::space::{Settings, Space};
 use crate::page::{KeyRange, Stored};
 use crate::time::{Horizon, SnapshotSlot, Snapshots, Watermark};
 

@@ -8,9 +8,8 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::AtomicU8;
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
-use super::mapping::PageId;
+use super::ids::{PageId, SpaceId};
 use super::node::{Draft, Page};
-use super::space::SpaceId;
 use crate::page::{Dense, IdKey, KeyRange, Row, Seek, Stored, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

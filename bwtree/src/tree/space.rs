@@ -1,4 +1,7 @@
 //! One keyspace's tree: its root, and the settings that its pages follow.
+//!
+//! Any thread may change the settings. Each is a relaxed atomic of its own, so a reader may see
+//! some old and some new.
 
 use std::sync::{Arc, OnceLock};
 
@@ -6,12 +9,8 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicU8, AtomicU32, Counter};
 
 use super::hints::Hints;
-use super::mapping::PageId;
+use super::ids::{PageId, SpaceId};
 use crate::MergeOperator;
-
-/// A keyspace's number. It is never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct SpaceId(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Settings {

@@ -267,3 +267,20 @@ fn compaction_erases_deleted_bytes_from_a_keyspace_that_was_not_opened() {
         b"afresh"
     );
 }
+
+#[test]
+fn an_iterator_can_be_awaited_from_both_ends() {
+    let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 256);
+    fill(&db, &keyspace, 100, b"value");
+    let mut entries = keyspace.iter();
+    for number in 0..50 {
+        let ends = pollster::block_on(async {
+            [entries.next_async().await, entries.next_back_async().await]
+        });
+        assert_eq!(
+            ends.map(|end| end.unwrap().unwrap().key().to_vec()),
+            [key(number), key(99 - number)]
+        );
+    }
+    assert!(pollster::block_on(entries.next_back_async()).is_none());
+}

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
 
 use crate::arguments::Shared;
 use crate::output::{self, count, counted, printable};
@@ -30,14 +29,9 @@ impl Check {
             drop(spinner);
             sound &= checked.problems.is_empty();
             if shared.json {
-                output::line(json!({
-                    "collection": name,
-                    "documents": checked.documents,
-                    "vectors": checked.vectors,
-                    "problems": checked.problems,
-                    "unreachable_vectors": checked.unreachable_vectors,
-                    "unreachable": checked.unreachable,
-                }))?;
+                let mut object = checked.to_json();
+                object["name"] = name.into();
+                output::line(object)?;
                 continue;
             }
             let (documents, vectors) = (

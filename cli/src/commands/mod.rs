@@ -11,6 +11,7 @@ mod explain;
 mod export;
 mod get;
 mod import;
+mod measurement;
 mod plot;
 mod queries;
 mod query;

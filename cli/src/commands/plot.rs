@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::Result;
 use plotters::prelude::*;
 
-use super::eval::Measurement;
+use super::measurement::Measurement;
 use crate::whole_file::WholeFile;
 
 fn around(values: impl Iterator<Item = f64> + Clone, least_margin: f64) -> Range<f64> {

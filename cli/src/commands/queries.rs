@@ -84,7 +84,7 @@ impl Tuning {
             search = search.rerank(rerank.get());
         }
         if let Some(path) = &self.vector_path {
-            search = search.path(path);
+            search = search.vector_path(path);
         }
         search
     }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use chainleaf_docstore::{IndexInfo, IndexState};
+use chainleaf_docstore::{IndexInfo, IndexState, PartitionInfo};
 use serde_json::{Value, json};
 
 use crate::arguments::Shared;
@@ -32,13 +32,12 @@ impl Stats {
             documents += held;
             let (partitions, key) = (collection.partitions()?, collection.partition_key());
             partition_count += partitions.len();
-            let sizes = partitions.iter().map(|partition| json!({"number": partition.number, "documents": partition.documents, "bytes": partition.bytes}));
             collections.push(json!({
                 "name": name,
                 "documents": held,
                 "indexes": indexes.iter().map(IndexInfo::to_json).collect::<Value>(),
                 "partition_key": key,
-                "partitions": sizes.collect::<Value>(),
+                "partitions": partitions.iter().map(PartitionInfo::to_json).collect::<Value>(),
             }));
             table.push(vec![
                 format!("collection {name}"),
@@ -129,7 +128,10 @@ fn describe(
         ),
         (
             stats.trainings > 0,
-            format!("{} codes of {} bytes", options.quantizer, stats.code_bytes),
+            format!(
+                "{} codes of {} bytes",
+                options.quantizer, stats.stored_code_bytes
+            ),
         ),
         (
             stats.backlog > 0,

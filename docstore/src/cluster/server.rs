@@ -1,4 +1,7 @@
 //! Answers for the partitions that it is asked about.
+//!
+//! Any thread may answer. A partition is opened once, under the lock of `open`, and serves only the
+//! edition of the map that it was opened with.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +16,7 @@ use crate::partition::questions::{
     PageThrough, Question, Scan, Stream,
 };
 use crate::partition::write::together;
-use crate::partition::{Memo, Partition, Surroundings};
+use crate::partition::{Memo, Partition};
 use crate::{Durability, Error, Result, Store, Written, wire};
 
 /// A worker's side of a store. It keeps each partition open, from its first message until it is dropped.
@@ -84,13 +87,7 @@ impl Server {
             .open_part(&description.part_name(*partition), false)?;
         let mut open = self.open.lock();
         if !open.contains_key(&key) {
-            let opened = Partition::open(
-                Surroundings {
-                    database,
-                    ..self.store.surroundings.clone()
-                },
-                collection,
-            )?;
+            let opened = Partition::open(self.store.surroundings.in_part(database), collection)?;
             open.insert(key.clone(), (opened, *edition));
         }
         Ok(open[&key].0.clone())

@@ -21,6 +21,13 @@ pub struct PartitionInfo {
     pub bytes: u64,
 }
 
+impl PartitionInfo {
+    /// The object that the command line prints.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!({"number": self.number, "documents": self.documents, "bytes": self.bytes})
+    }
+}
+
 impl Collection {
     /// How many documents it has.
     pub fn count(&self) -> Result<u64> {

@@ -6,7 +6,8 @@ use roaring::RoaringTreemap;
 
 use super::Collection;
 use super::reading::{Reach, Reading};
-use crate::partition::questions::{Delivered, Nearest, Placed};
+use crate::partition::questions::Nearest;
+use crate::partition::{Delivered, Placed};
 use crate::{Found, Result, Search, Stats};
 
 fn reach<'a>(search: &'a Search<'_>) -> Reach<'a> {

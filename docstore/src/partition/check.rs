@@ -1,6 +1,7 @@
 //! Compares a partition's documents, ids and indexes with each other.
 
-use super::read::{COUNTS_KEY, View};
+use super::counts::COUNTS_KEY;
+use super::read::View;
 use crate::Result;
 use crate::catalog::Phase;
 use crate::error::excerpt;
@@ -26,6 +27,17 @@ pub struct Checked {
 }
 
 impl Checked {
+    /// The object that the command line prints.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "documents": self.documents,
+            "vectors": self.vectors,
+            "problems": self.problems,
+            "unreachable_vectors": self.unreachable_vectors,
+            "unreachable": self.unreachable,
+        })
+    }
+
     /// What was found in two partitions.
     pub(crate) fn beside(mut self, other: Self) -> Self {
         self.documents += other.documents;

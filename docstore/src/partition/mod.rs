@@ -13,6 +13,8 @@
 //! written while its path has an index is stored there alone, with `null` in its place in the record.
 
 mod check;
+mod counts;
+mod indexes;
 mod layout;
 mod matches;
 mod mover;
@@ -26,6 +28,7 @@ mod receipts;
 mod search;
 mod shards;
 mod shared;
+mod surroundings;
 pub(crate) mod write;
 
 use std::ops::RangeInclusive;
@@ -33,17 +36,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use check::Checked;
-pub use layout::{IndexInfo, IndexState};
+pub(crate) use counts::Counts;
+pub use indexes::{IndexInfo, IndexState};
 use mover::Mover;
 pub(crate) use ordinals::{Lane, Run, share_of};
 pub(crate) use portable::Portable;
 pub(crate) use prepare::Prepared;
 pub(crate) use query::{Bookmark, Memo};
+pub(crate) use read::Moment;
 use read::View;
-pub(crate) use read::{Counts, Moment};
-pub(crate) use search::Position;
+pub(crate) use search::{Delivered, Placed, Position};
 use shared::Shared;
-pub(crate) use shared::Surroundings;
+pub(crate) use surroundings::Surroundings;
 
 use crate::catalog::{Catalog, Description};
 use crate::encoding::Header;
@@ -137,16 +141,16 @@ impl Partition {
     }
 
     pub fn has_index(&self, index: &VectorIndex) -> Result<bool> {
-        layout::has(&self.shared.layout(), index)
+        indexes::has(&self.shared.layout(), index)
     }
 
     pub fn add_index(&self, index: &VectorIndex) -> Result<()> {
-        layout::add(&self.shared, index)?;
+        indexes::add(&self.shared, index)?;
         self.mover.resume()
     }
 
     pub fn drop_index(&self, path: &str) -> Result<()> {
-        layout::retire(&self.shared, path)?;
+        indexes::retire(&self.shared, path)?;
         self.mover
             .finish_draining()
             .or_else(|error| self.mover.resume().and(Err(error)))?;

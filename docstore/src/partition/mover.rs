@@ -12,7 +12,8 @@ use std::thread::JoinHandle;
 use chainleaf_vectorindex::Index;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::layout::{self, Layout, PathIndex};
+use super::indexes;
+use super::layout::{Layout, PathIndex};
 use super::read::{Stored, View, key};
 use super::shards::{self, Directory};
 use super::shared::Shared;
@@ -121,7 +122,7 @@ pub(super) fn step(partition: &Shared) -> Result<bool> {
             shards::prefix(drained.number)..shards::prefix(drained.number + 1),
         );
         layout.rest.indexes.remove(0);
-        partition.publish(layout, batch, layout::commit)?;
+        partition.publish(layout, batch, indexes::commit)?;
     } else {
         // Draining comes first, since a caller is waiting for it.
         let unsettled = view
@@ -227,5 +228,5 @@ fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
         index.number,
         next.map_or(Phase::Drained, |next| Phase::Draining { next }),
     );
-    view.partition.publish(layout, batch, layout::commit)
+    view.partition.publish(layout, batch, indexes::commit)
 }

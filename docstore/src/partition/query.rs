@@ -6,8 +6,8 @@ use chainleaf_vectorindex::DocumentId;
 
 use super::Run;
 use super::matches::{Deadline, Needs, Test};
-use super::questions::{Delivered, NextRows};
 use super::read::{Stored, View};
+use super::search::Delivered;
 use super::search::{Lookahead, Position, Scored, Target, nearest};
 use crate::document::float_to_json;
 use crate::order::Ordered;
@@ -21,6 +21,9 @@ use crate::sql::functions::Function;
 use crate::sql::rank::{Rank, keep_best};
 use crate::sql::statement::Statement;
 use crate::{Error, Metric, Result, Sql};
+
+/// Ranked rows, of which some may be undefined, and whether more may follow.
+pub(crate) type NextRows = (Vec<(Rank, Option<Ordered>)>, bool);
 
 /// What later pages need not work out again, as long as they read the same snapshot.
 #[derive(Debug, Default)]

@@ -4,17 +4,15 @@
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
-use roaring::RoaringTreemap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::query::{Bookmark, Execution, Memo, Partial};
+use super::query::{Bookmark, Execution, Memo, NextRows, Partial};
 use super::read::{Stored, View};
-use super::{Counts, Moment, Partition, Run, layout, search};
+use super::{Counts, Delivered, Moment, Partition, Placed, Run, indexes, search};
 use crate::order::Ordered;
 use crate::partition_key::{Address, entry_prefix};
-use crate::sql::rank::Rank;
-use crate::{Document, Hit, IndexInfo, Result, Search, Sql, Stats, Version};
+use crate::{Document, IndexInfo, Result, Search, Sql, Stats, Version};
 
 /// A partition at one instant, and what it has worked out there.
 pub(crate) struct Context<'a> {
@@ -79,7 +77,7 @@ impl Question for Indexes {
     type Answer = Vec<IndexInfo>;
 
     fn answer(&self, context: Context<'_>) -> Result<Self::Answer> {
-        layout::describe(context.view)
+        indexes::describe(context.view)
     }
 }
 
@@ -193,22 +191,6 @@ impl Question for Scan {
     }
 }
 
-/// A hit, and where it sorts among those of all partitions.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Placed {
-    /// The lower, the better.
-    pub rank: f32,
-    pub ordinal: u64,
-    pub hit: Hit,
-}
-
-/// The rows that a paged search has given out, and among how many partitions they were found.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Delivered<'a> {
-    pub ordinals: Cow<'a, RoaringTreemap>,
-    pub partitions: usize,
-}
-
 /// The best hits, or the best of those that have not been delivered.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Nearest<'a>(pub Cow<'a, Search<'a>>, pub Option<Delivered<'a>>);
@@ -253,8 +235,6 @@ pub(crate) struct PageThrough<'a> {
     pub delivered: Delivered<'a>,
     pub count: usize,
 }
-
-pub(crate) type NextRows = (Vec<(Rank, Option<Ordered>)>, bool);
 
 impl Question for PageThrough<'_> {
     const NAME: &'static str = "page through";

@@ -4,62 +4,17 @@ use std::cell::{RefCell, RefMut};
 use std::ops::Range;
 use std::sync::Arc;
 
-use chainleaf_bwtree::{Batch, Snapshot};
-use chainleaf_lss::codec::Decoder;
+use chainleaf_bwtree::Snapshot;
 use chainleaf_vectorindex::DocumentId;
 use serde_json::Value;
 
+use super::counts::{COUNTS_KEY, Counts};
 use super::layout::{Layout, PathIndex};
 use super::shared::Shared;
 use crate::document::{vector_from_json, vector_to_json};
 use crate::encoding::{Header, Record};
 use crate::partition_key::Address;
 use crate::{Result, Stats, Version};
-
-/// No id is empty, so this key of the `ids` keyspace is free.
-pub(super) const COUNTS_KEY: &[u8] = b"";
-
-#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Counts {
-    pub documents: u64,
-    pub next_number: u64,
-    pub last_version: u64,
-    pub next_ordinal: u64,
-    /// The length of all the records.
-    pub record_bytes: u64,
-    /// Whether a [stray](crate::partition_key::is_stray) document has been stored.
-    pub has_stray_ids: bool,
-}
-
-impl Counts {
-    pub(super) fn write(self, partition: &Shared, batch: &mut Batch) {
-        let fields = [
-            self.documents,
-            self.next_number,
-            self.last_version,
-            self.next_ordinal,
-            self.record_bytes,
-            self.has_stray_ids.into(),
-        ];
-        batch.put(
-            &partition.ids,
-            COUNTS_KEY,
-            fields.map(u64::to_le_bytes).as_flattened(),
-        );
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut fields = Decoder::new(bytes);
-        Some(Self {
-            documents: fields.u64()?,
-            next_number: fields.u64()?,
-            last_version: fields.u64()?,
-            next_ordinal: fields.u64()?,
-            record_bytes: fields.u64()?,
-            has_stray_ids: fields.u64()? != 0,
-        })
-    }
-}
 
 pub(super) fn key(number: DocumentId) -> [u8; 8] {
     number.0.to_be_bytes()
@@ -110,6 +65,22 @@ impl Stored {
 pub(crate) struct Moment {
     pub(super) snapshot: Snapshot,
     pub(super) layout: Arc<Layout>,
+}
+
+impl Shared {
+    /// The partition as it is now. The snapshot is taken under the layout's lock, so it has no
+    /// write that was made under a later layout, and lacks no keyspace of this one.
+    pub fn moment(&self) -> Moment {
+        let layout = self.layout.read();
+        Moment {
+            snapshot: self.database().snapshot(),
+            layout: layout.clone(),
+        }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View::new(self, self.moment())
+    }
 }
 
 /// One operation's reads, and their count.

@@ -1,4 +1,10 @@
 //! What the handles of a partition and its background thread share.
+//!
+//! Locks are taken in the order `write_lock`, `background_cores`, `layout`.
+//!
+//! 1. Every change holds `write_lock` from its first read to its commit, so what it read is current.
+//! 2. The layout is replaced under `write_lock`, after the commit that records it.
+//! 3. A snapshot is taken under `layout`, so it has no write that was made under a later one.
 
 use std::sync::Arc;
 
@@ -6,18 +12,10 @@ use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
 
 use super::layout::Layout;
-use super::read::{Moment, View};
+use super::surroundings::Surroundings;
 use crate::catalog::{Catalog, Description};
 use crate::properties::Postings;
-use crate::{Database, Durability, Error, Linker, Result};
-
-/// What a store gives each of its collections.
-#[derive(Clone, Debug)]
-pub(crate) struct Surroundings {
-    pub database: Database,
-    pub linker: Linker,
-    pub threads: bool,
-}
+use crate::{Database, Durability, Error, Result};
 
 pub(super) struct Shared {
     pub name: String,
@@ -30,10 +28,8 @@ pub(super) struct Shared {
     pub receipts: Keyspace,
     /// The cap on the background work of each vector index. It is held while an index is given it.
     pub background_cores: Mutex<Option<f64>>,
-    /// Held by whoever changes anything, from the first read to the commit, but not for the sync.
     pub write_lock: Mutex<()>,
-    /// Replaced under `write_lock`, after the commit that records the change.
-    layout: RwLock<Arc<Layout>>,
+    pub layout: RwLock<Arc<Layout>>,
 }
 
 impl Shared {
@@ -43,6 +39,8 @@ impl Shared {
         name: &str,
         description: Description,
     ) -> Result<Self> {
+        // The indexes come first, so that no keyspace is made beside one that cannot be read.
+        let layout = Layout::open(&surroundings, description.clone())?;
         let open = |part, options| {
             surroundings
                 .database
@@ -64,7 +62,7 @@ impl Shared {
             shards: open("shards", KeyspaceOptions::new())?,
             receipts: open("receipts", KeyspaceOptions::new())?,
             background_cores: Mutex::default(),
-            layout: RwLock::new(Arc::new(Layout::open(&surroundings, description)?)),
+            layout: RwLock::new(Arc::new(layout)),
             surroundings,
             catalog,
             write_lock: Mutex::default(),
@@ -81,20 +79,6 @@ impl Shared {
 
     pub fn layout(&self) -> Arc<Layout> {
         self.layout.read().clone()
-    }
-
-    /// The partition as it is now. The snapshot is taken under the layout's lock, so it has no
-    /// write that was made under a later layout, and lacks no keyspace of this one.
-    pub fn moment(&self) -> Moment {
-        let layout = self.layout.read();
-        Moment {
-            snapshot: self.database().snapshot(),
-            layout: layout.clone(),
-        }
-    }
-
-    pub fn view(&self) -> View<'_> {
-        View::new(self, self.moment())
     }
 
     pub fn cap_background_work(&self, cores: Option<f64>) {

@@ -6,11 +6,12 @@ use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::{Changes, DocumentId, Shard};
 use serde_json::Value;
 
+use super::counts::Counts;
 use super::layout::PathIndex;
 use super::matches::{Deadline, Test};
 use super::ordinals::Lane;
 use super::prepare::Prepared;
-use super::read::{Counts, Stored, View, key};
+use super::read::{Stored, View, key};
 use super::shards::{self, Directory};
 use super::{Partition, Portable, receipts};
 use crate::document::vector_to_json;
@@ -57,7 +58,7 @@ pub(crate) struct Writer<'a> {
 }
 
 /// Has `fill` make a batch for each of `partitions`, and commits them in turn, so that a batch which is
-/// refused leaves all unchanged. Their version is at least `version_min`. It does not sync.
+/// refused leaves all unchanged. Their version is at least `version_min`.
 ///
 /// It also returns the charge, which a batch that is refused pays for its reads.
 pub(crate) fn together(
@@ -87,11 +88,14 @@ pub(crate) fn together(
     let outcome = writers.collect::<Result<Vec<_>>>().and_then(|mut writers| {
         fill(&mut writers)?;
         writers.into_iter().try_for_each(|writer| {
-            written.version.0 = written.version.0.max(writer.counts.last_version);
-            written.deleted += writer.deleted;
-            writer
-                .commit()
-                .map(|work| written.request_units += work.price())
+            let (version, deleted) = (Version(writer.counts.last_version), writer.deleted);
+            let request_units = writer.commit()?.price();
+            written = written.beside(Written {
+                version,
+                deleted,
+                request_units,
+            });
+            Ok(())
         })
     });
     written.request_units += views.iter().map(|view| view.stats().price()).sum::<f64>();

@@ -122,14 +122,15 @@ impl MergeOperator for Postings {
     fn merge(&self, key: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8> {
         let first = parse_key(key).map_or(0, |(_, first)| first);
         let low = |number: u64| number as u32;
-        let mut rows = match existing.and_then(<[u8]>::split_first) {
-            Some((&BITMAP, bitmap)) => RoaringBitmap::deserialize_from(bitmap).unwrap_or_default(),
-            Some((_, list)) => members(list, first)
-                .into_iter()
-                .flatten()
-                .map(low)
-                .collect(),
-            None => RoaringBitmap::new(),
+        let posting = existing.unwrap_or(&[LIST]);
+        let rows = match posting.split_first() {
+            Some((&BITMAP, bitmap)) => RoaringBitmap::deserialize_from(bitmap).ok(),
+            Some((&LIST, list)) => members(list, first).map(|list| list.map(low).collect()),
+            _ => None,
+        };
+        // One that cannot be read stays, so that a query reports it instead of missing its rows.
+        let Some(mut rows) = rows else {
+            return posting.to_vec();
         };
         for [added, removed] in operands
             .iter()
@@ -164,6 +165,14 @@ impl MergeOperator for Postings {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_merge_leaves_a_malformed_posting_for_its_reader_to_report() {
+        for posting in [&[BITMAP, 9][..], &[LIST, 9], &[7, 0, 0], &[]] {
+            let added = operand([(1, true)].into_iter());
+            assert_eq!(Postings.merge(b"term", Some(posting), &[&added]), posting);
+        }
+    }
 
     #[test]
     fn a_posting_follows_its_operands_through_every_size_and_in_any_bucket() {

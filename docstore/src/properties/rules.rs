@@ -61,6 +61,7 @@ impl From<Rule> for String {
 /// The most exact rule that fits a path decides, and of two as exact, the one that excludes. A path
 /// that none fits is covered.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Rules {
     included: Vec<Rule>,
     excluded: Vec<Rule>,

@@ -4,6 +4,8 @@
 //! A value is its [`Type`], and then: 0 or 1 for a boolean; ten bytes for a number; text for a
 //! string; and nothing for the rest. Text is UTF-8 with each byte raised by one, and then 0. So no
 //! term is a prefix of another.
+//!
+//! A write works out the terms to remove from the old record, so the limits here are part of the format.
 
 use serde_json::Value;
 

@@ -12,6 +12,7 @@ pub(crate) mod functions;
 mod lexer;
 mod operand;
 mod parser;
+mod paths;
 pub(crate) mod rank;
 mod source;
 pub(crate) mod statement;

@@ -58,7 +58,7 @@ fn a_throttled_collection_does_nothing_and_does_not_throttle_its_neighbour() {
         .upsert((0..100).map(|id| document(id, 0)))
         .unwrap()
         .request_units;
-    let Err(Error::Throttled { retry_after }) = limited.delete(["1"]) else {
+    let Err(Error::Throttled { retry_after, .. }) = limited.delete(["1"]) else {
         panic!("it is in debt")
     };
     assert!((5.0 * debt..10.0 * debt).contains(&retry_after.as_secs_f64()));

@@ -12,7 +12,7 @@ use chainleaf_docstore::{
 use crate::partitions::{answers, assert_same, fill};
 use crate::rows::{assert_settles, document, options, store};
 
-struct Network {
+pub struct Network {
     servers: [Server; 2],
     sent: Mutex<Letters>,
     tokens: AtomicU64,
@@ -59,7 +59,7 @@ fn repartition(path: &Path, count: usize) {
     assert_settles(&collection);
 }
 
-fn connect(path: &Path) -> (Collection, Arc<Network>) {
+pub fn connect(path: &Path) -> (Collection, Arc<Network>) {
     let network = Arc::new(Network {
         servers: servers(path),
         sent: Mutex::default(),

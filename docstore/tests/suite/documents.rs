@@ -66,7 +66,9 @@ fn a_batch_with_a_bad_document_names_it_and_changes_nothing() {
         Document::new("good", json!({"v": [1, 2]})),
         Document::new(id, body),
     ]) {
-        Err(Error::InvalidDocument { id: named, cause }) if named == id => cause,
+        Err(Error::InvalidDocument {
+            id: named, cause, ..
+        }) if named == id => cause,
         other => panic!("{other:?}"),
     };
     assert_eq!(refusal("a", json!([1])), InvalidDocument::NotAnObject);
@@ -158,4 +160,41 @@ fn after_a_delete_and_a_compaction_no_file_has_the_bytes() {
     assert_settles(&books);
     store.database().compact().unwrap();
     assert_eq!(traces(), [false; 3]);
+}
+
+#[test]
+fn a_hit_serializes_as_its_fields() {
+    let collection = crate::rows::store().collection_or_create("test").unwrap();
+    collection
+        .add_index("/v", chainleaf_docstore::IndexOptions::new(1))
+        .unwrap();
+    collection
+        .upsert([Document::from_json(json!({"id": "a", "v": [1]})).unwrap()])
+        .unwrap();
+    let hits = collection
+        .search(&chainleaf_docstore::Search::new(&[1.0]))
+        .unwrap()
+        .hits;
+    assert_eq!(
+        json!(hits),
+        json!([{"id": "a", "score": 1.0, "document": {"id": "a"}}])
+    );
+}
+
+#[test]
+fn a_handle_with_a_lower_durability_does_not_sync() {
+    let database = chainleaf_docstore::DatabaseOptions::new().background_threads(false);
+    let database = database
+        .open_simulated(&chainleaf_bwtree::simulated::SimulatedDisk::new())
+        .unwrap();
+    let collection = chainleaf_docstore::Store::manual(database.clone())
+        .collection_or_create("test")
+        .unwrap();
+    let syncs_of_a_write = |collection: &chainleaf_docstore::Collection| {
+        let before = database.stats().unwrap().syncs;
+        collection.upsert([Document::new("a", json!({}))]).unwrap();
+        database.stats().unwrap().syncs - before
+    };
+    let flushing = collection.with_durability(chainleaf_docstore::Durability::Flushed);
+    assert_eq!([&flushing, &collection].map(syncs_of_a_write), [0, 1]);
 }

@@ -101,7 +101,7 @@ fn several_paths_have_indexes_of_their_own_and_a_dropped_one_gives_its_vectors_b
 
     assert_eq!(
         books
-            .search(&Search::new(&[0.0, 1.0, 0.0]).path("/cover/colour"))
+            .search(&Search::new(&[0.0, 1.0, 0.0]).vector_path("/cover/colour"))
             .unwrap()
             .hits[0]
             .id,

@@ -57,7 +57,7 @@ pub fn document(id: u64, generation: u64) -> Document {
 pub fn assert_found(collection: &Collection, id: u64, generation: u64) {
     let vector = vector(id, generation);
     let hits = collection
-        .search(&Search::new(&vector).path("/v"))
+        .search(&Search::new(&vector).vector_path("/v"))
         .unwrap()
         .hits;
     assert_eq!((&*hits[0].id, hits[0].score), (&*id.to_string(), 0.0));

@@ -7,10 +7,10 @@
 '1'
 """
 
+from . import _native
 from ._collection import Collection
 from ._database import Database, open
 from ._keyspace import Keyspace
-from ._native import VERSION
 from ._results import Hit, Hits, Page
 from .errors import (
     BusyError,
@@ -26,7 +26,7 @@ from .errors import (
     UnreadableError,
 )
 
-__version__ = VERSION
+__version__ = _native.VERSION
 __all__ = [
     "BusyError",
     "ClosedError",

@@ -1,9 +1,7 @@
 """Documents with vectors."""
 
 import os
-import threading
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
@@ -24,7 +22,7 @@ from ._arguments import (
 from ._definition import agree
 from ._results import Hits, Page, hits_of
 from ._rows import BATCH_ROWS, Document, Rows
-from ._waiting import Steps, abandonably, interruptibly
+from ._waiting import Steps, abandonably, interruptibly, spread
 from .errors import InvalidError, NotFoundError
 
 Parameters = Mapping[str, Any]
@@ -190,14 +188,9 @@ class Collection:
 
         if not self._is_indexed and self._awaits_its_index():
             return [Hits() for _ in queries]
-        firsts = range(0, len(queries), group)
-        pool = ThreadPoolExecutor(optional_count("threads", threads, 1024) or os.cpu_count())
-        try:
-            # No pool takes work once the main thread has ended.
-            answers = (pool.map if threading.main_thread().is_alive() else map)(answer, firsts)
-            return [hits for some in answers for hits in some]
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        threads = optional_count("threads", threads, 1024) or os.cpu_count() or 1
+        answers = spread(answer, range(0, len(queries), group), threads)
+        return [hits for some in answers for hits in some]
 
     def search_pages(
         self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]
@@ -227,7 +220,7 @@ class Collection:
         its rows in one page.
         """
         rows = _native.Rows(self._native, sql, parameters, count("size", size), continuation)
-        page = Page([], None)
+        page = Page(rows=[], continuation=None)
         for some in iter(rows.next_page, None):
             page.rows += some
             page.continuation = rows.continuation()
@@ -240,8 +233,11 @@ class Collection:
         while not self._native.catch_up():
             pass
 
-    def check(self) -> list[str]:
-        """Reads every document and index term, and returns what contradicts something else."""
+    def check(self) -> dict[str, Any]:
+        """Reads every document and index term, and reports as `chainleaf check --json` does.
+
+        `problems` lists what contradicts something else. A sound collection has none.
+        """
         return interruptibly(self._native.check)
 
     def indexes(self) -> list[dict[str, Any]]:

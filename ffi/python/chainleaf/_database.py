@@ -8,7 +8,7 @@ from ._arguments import Options, Path, optional_count, size
 from ._collection import Collection
 from ._definition import Definition, Shape
 from ._keyspace import Keyspace
-from ._waiting import interruptibly, start, wait
+from ._waiting import Task, interruptibly
 
 
 def open(
@@ -33,11 +33,11 @@ def open(
     options = Options(
         os.fspath(path), size("memory", memory), threads, read_only, create, direct_io
     )
-    opening = start(lambda: _native.Store(options))
+    opening = Task(lambda: _native.Store(options))
     try:
-        return Database(wait(opening))
+        return Database(opening.wait())
     except KeyboardInterrupt:
-        opening.add_done_callback(lambda done: None if done.exception() else done.result().close())
+        Task(lambda: opening.wait().close())
         raise
 
 

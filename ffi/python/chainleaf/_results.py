@@ -7,9 +7,9 @@ from typing import Any
 from . import _native
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, match_args=False)
 class Hit:
-    """A document that a search found."""
+    """A document that a search found. A later release may add fields."""
 
     id: str
     score: float
@@ -39,10 +39,10 @@ def hits_of(answer: "_native._Answer") -> Hits:
     return hits
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class Page:
     """Some rows of a query."""
 
     rows: list[Any]
     continuation: str | None
-    """Where the next page starts, unless this is the last. Any process can use it, at any time."""
+    """Where the next page starts, unless this is the last. Any process can use it later."""

@@ -1,47 +1,59 @@
-"""Lets Ctrl-C end the wait for a call that has no pause."""
+"""Lets Ctrl-C end the wait for a call that has no pause.
 
+An interrupt may arrive between any two instructions of the main thread. `threading.Condition`, and
+so `Thread.start`, futures and pools, can be left holding or lacking their lock by that. Only the
+bare thread and lock of `_thread`, whose steps are atomic, are used here.
+"""
+
+import _thread
 import sys
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Generic, Self, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
-def start(call: Callable[[], T]) -> Future[T]:
-    """Runs `call` on another thread, if this is the one that handles signals."""
-    outcome: Future[T] = Future()
+class Task(Generic[T]):
+    """A call on a thread of its own, or on this one if no thread can start."""
 
-    def run() -> None:
+    def __init__(self, call: Callable[[], T]) -> None:
+        self._result: list[T] = []
+        self._error: BaseException | None = None
+        self._running = _thread.allocate_lock()
+        self._running.acquire()
+        if not sys.is_finalizing():
+            with suppress(RuntimeError):
+                _thread.start_new_thread(self._run, (call,))
+                return
+        self._run(call)
+
+    def _run(self, call: Callable[[], T]) -> None:
         try:
-            outcome.set_result(call())
+            self._result.append(call())
         except BaseException as error:
-            outcome.set_exception(error)
+            self._error = error
+        self._running.release()
 
-    if threading.current_thread() is not threading.main_thread() or sys.is_finalizing():
-        run()
-        return outcome
-    try:
-        threading.Thread(target=run, name="chainleaf", daemon=True).start()
-    except RuntimeError:
-        run()
-    return outcome
+    def wait(self) -> T:
+        """What the call returned or raised. May be asked again, also after an interrupt."""
+        while not self._result and self._error is None:
+            # The signal may reach another thread, which does not wake this one.
+            self._running.acquire(timeout=0.1)
+        if self._error is not None:
+            raise self._error
+        return self._result[0]
 
 
-def wait(outcome: Future[T]) -> T:
-    # The signal may reach another thread, which does not wake this one.
-    while True:
-        try:
-            return outcome.result(0.1)
-        except TimeoutError:
-            if outcome.done():
-                return outcome.result()
+def _handles_signals() -> bool:
+    return threading.get_ident() == threading.main_thread().ident
 
 
 def interruptibly(call: Callable[[], T]) -> T:
     """After an interrupt the call goes on in the background, and `close` waits for it."""
-    return wait(start(call))
+    return Task(call).wait() if _handles_signals() else call()
 
 
 def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
@@ -53,20 +65,44 @@ def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
         is_wanted = False
 
 
+def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
+    """`call` of each item, on up to `threads` threads. An error or an interrupt ends them all."""
+    results: dict[int, U] = {}
+    places = iter(range(len(items)))
+    is_wanted = True
+
+    def work() -> None:
+        nonlocal is_wanted
+        try:
+            while is_wanted and (place := next(places, None)) is not None:
+                results[place] = call(items[place])
+        except BaseException:
+            is_wanted = False
+            raise
+
+    try:
+        for worker in [Task(work) for _ in range(min(threads, len(items)))]:
+            worker.wait()
+    finally:
+        is_wanted = False
+    return [results[place] for place in range(len(items))]
+
+
 class Steps(Generic[T]):
     """An iterator over what `call` gives, until that is empty. An interrupt loses no step."""
 
     def __init__(self, call: Callable[[], T]) -> None:
         self._call = call
-        self._pending: Future[T] | None = None
+        self._pending: Task[T] | None = None
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> T:
-        self._pending = self._pending or start(self._call)
+        if self._pending is None and _handles_signals():
+            self._pending = Task(self._call)
         try:
-            step = wait(self._pending)
+            step = self._pending.wait() if self._pending else self._call()
         except Exception:
             self._pending = None
             raise

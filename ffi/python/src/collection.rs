@@ -4,15 +4,15 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use chainleaf_docstore::{
-    self as docstore, Filter, IndexInfo, IndexOptions, UnknownName, VectorIndex,
+    self as docstore, Filter, IndexInfo, IndexOptions, PartitionInfo, UnknownName, VectorIndex,
 };
 use pyo3::prelude::*;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::documents::Documents;
 use crate::errors::{Result, invalid};
 use crate::json::{self, Json};
-use crate::query::parse;
+use crate::parameters::parse;
 use crate::session::Held;
 
 /// How long it waits before Python can see a signal.
@@ -108,10 +108,13 @@ impl Collection {
     }
 
     fn partitions(&self, py: Python<'_>) -> Result<Json> {
-        let describe = |partition: docstore::PartitionInfo| json!({"number": partition.number, "documents": partition.documents, "bytes": partition.bytes});
         self.0.with(py, |collection| {
             Ok(Json(
-                collection.partitions()?.into_iter().map(describe).collect(),
+                collection
+                    .partitions()?
+                    .iter()
+                    .map(PartitionInfo::to_json)
+                    .collect(),
             ))
         })
     }
@@ -191,9 +194,9 @@ impl Collection {
         })
     }
 
-    fn check(&self, py: Python<'_>) -> Result<Vec<String>> {
+    fn check(&self, py: Python<'_>) -> Result<Json> {
         self.0
-            .with(py, |collection| Ok(collection.check()?.problems))
+            .with(py, |collection| Ok(Json(collection.check()?.to_json())))
     }
 
     fn prepare_for_cluster(&self, py: Python<'_>) -> Result<()> {

@@ -9,6 +9,7 @@ mod documents;
 mod errors;
 mod json;
 mod keyspace;
+mod parameters;
 mod query;
 mod search;
 mod session;

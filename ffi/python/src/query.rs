@@ -5,32 +5,14 @@ use std::time::Duration;
 
 use chainleaf_docstore::{self as docstore, Sql};
 use pyo3::prelude::*;
-use serde_json::Value;
 
-use crate::errors::{Result, invalid};
-use crate::json::{self, Json};
+use crate::errors::Result;
+use crate::json::Json;
+use crate::parameters::parse;
 use crate::session::Held;
 
 /// How long a query runs before Python can see a signal.
 const PAGE_TIME: Duration = Duration::from_millis(200);
-
-type Parser<T> = fn(&str, &[(&str, Value)]) -> docstore::Result<T>;
-
-/// What `parser` makes of `text`, given a mapping of parameters.
-pub fn parse<T>(text: &str, parameters: Option<&Bound<'_, PyAny>>, parser: Parser<T>) -> Result<T> {
-    let (names, values): (Vec<_>, Vec<_>) = match parameters
-        .map(|given| json::from_python(given, "parameters"))
-        .transpose()?
-    {
-        None => Default::default(),
-        Some(Value::Object(all)) => all.into_iter().unzip(),
-        Some(_) => return Err(invalid("parameters must be a mapping from names to values").into()),
-    };
-    Ok(parser(
-        text,
-        &Vec::from_iter(names.iter().map(String::as_str).zip(values)),
-    )?)
-}
 
 #[pyclass(frozen)]
 pub struct Rows(Held<docstore::Rows>);

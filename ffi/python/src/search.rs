@@ -8,7 +8,7 @@ use crate::collection::Collection;
 use crate::documents::matrix;
 use crate::errors::Result;
 use crate::json::Json;
-use crate::query::parse;
+use crate::parameters::parse;
 use crate::session::Held;
 
 /// Each hit's id, score and document, and the work.
@@ -58,7 +58,10 @@ impl Search {
             S::rerank,
         );
         self.filter.iter().fold(
-            self.path.as_deref().into_iter().fold(search, S::path),
+            self.path
+                .as_deref()
+                .into_iter()
+                .fold(search, S::vector_path),
             S::filter,
         )
     }

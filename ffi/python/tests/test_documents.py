@@ -46,7 +46,8 @@ def test_batches_and_pages_agree_with_single_searches(books, vectors):
         rows, token = [*rows, page.rows], page.continuation
     assert [len(page) for page in rows] == [40, 40, 40, 30]
     assert sum(rows, []) == list(books.query(sql, {"y": 1950}))
-    assert books.query_page("SELECT VALUE COUNT(1) FROM c") == chainleaf.Page([300], None)
+    page = books.query_page("SELECT VALUE COUNT(1) FROM c")
+    assert (page.rows, page.continuation) == ([300], None)
 
 
 MATRIX = np.arange(12).reshape(4, 3)
@@ -145,7 +146,7 @@ def test_each_kind_of_error_has_its_type(db, books, tmp_path):
 def test_partitions_change_no_answer(db, books, vectors):
     before = books.search(vectors[0]), list(books)
     books.repartition(4)
-    assert (len(books.partitions()), books.check()) == (4, [])
+    assert (len(books.partitions()), books.check()["problems"]) == (4, [])
     assert (books.search(vectors[0]), list(books)) == before
     assert books.delete(filter="c.year < 1910") == 30
 

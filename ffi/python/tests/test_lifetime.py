@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import subprocess
@@ -82,7 +83,7 @@ def test_a_forked_child_is_refused_and_harms_nothing(db, books, vectors, tmp_pat
     with pytest.raises(chainleaf.BusyError):
         chainleaf.open(tmp_path / "db")
     books.upsert([{"id": "later"}])
-    assert (len(books), books.check()) == (301, [])
+    assert (len(books), books.check()["problems"]) == (301, [])
 
 
 def test_a_child_of_a_process_with_no_open_store_can_open_one(tmp_path):
@@ -122,15 +123,46 @@ def test_ctrl_c_ends_long_calls_and_leaves_a_sound_store(db, vectors, tmp_path):
     stored = len(things)
     assert stored % 1000 == 0 and stored < 120_000
 
-    threads = threading.active_count()
-    with interrupt_when(lambda: threading.active_count() > threads + 1):
+    threads = set(sys._current_frames())
+    with interrupt_when(lambda: len(set(sys._current_frames()) - threads) > 1):
         things.search_many(np.broadcast_to(vectors[0], (10**6, 24)))
     with interrupt_when((tmp_path / "db/parts").exists):
         things.repartition(64)
     db.close()
     with chainleaf.open(tmp_path / "db") as again:
         things = again.collection()
-        assert (len(things), len(things.partitions()), things.check()) == (stored, 1, [])
+        assert (len(things), len(things.partitions()), things.check()["problems"]) == (
+            stored,
+            1,
+            [],
+        )
+
+
+@pytest.mark.parametrize("call", ["search_many", "search"])
+def test_ctrl_c_at_any_instruction_comes_out_as_itself(books, vectors, call):
+    def search():
+        queries = vectors[:3] if call == "search_many" else vectors[0]
+        return getattr(books, call)(queries, exact=True)
+
+    def trace(frame, event, _):
+        nonlocal left
+        frame.f_trace_opcodes = True
+        left -= event == "opcode"
+        if left < 0:
+            raise KeyboardInterrupt
+        return trace
+
+    expected = search()
+    for instruction in itertools.count():
+        left = instruction
+        try:
+            sys.settrace(trace)
+            found = search()
+            sys.settrace(None)
+        except KeyboardInterrupt:
+            continue
+        break
+    assert instruction > 100 and left >= 0 and found == expected
 
 
 def test_threads_that_only_search_hold_up_neither_a_drop_nor_a_close(db, books, vectors):

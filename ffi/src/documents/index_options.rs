@@ -18,11 +18,11 @@ pub struct IndexSettings {
     index: Text,
     /// "spherical" (the default) or "product".
     quantizer: Text,
-    /// The length of a product code.
+    /// The length of a product code. The default follows the dimensions.
     code_bytes: usize,
-    /// The neighbours that a row keeps.
+    /// The neighbours that a row keeps: 4 to 256, 24 by default.
     degree: usize,
-    /// The list size of the search that links a row.
+    /// The list size of the search that links a row: 10 to 500, 56 by default.
     build_list_size: usize,
 }
 

@@ -32,7 +32,7 @@ pub struct SearchRequest {
     /// How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
     rerank: usize,
     /// In a collection with several indexes: the path of the one to search.
-    path: Text,
+    vector_path: Text,
     /// In a collection: a condition such as "c.year >= @year".
     filter: Text,
     /// The values of the filter's parameters, as a JSON object.
@@ -96,7 +96,7 @@ impl SearchRequest {
             ));
         }
         let (collection, settings) = (collection_of(collection)?.clone(), self.settings()?);
-        let path = self.path.optional("path")?.map(str::to_owned);
+        let path = self.vector_path.optional("vector_path")?.map(str::to_owned);
         let filter = self.filter.optional("filter")?;
         let filter = filter
             .map(|text| parse(text, &self.parameters, Filter::with_parameters))
@@ -111,7 +111,10 @@ impl SearchRequest {
                 .into_iter()
                 .fold(search, Search::list_size);
             let search = settings.rerank.into_iter().fold(search, Search::rerank);
-            let search = path.as_deref().into_iter().fold(search, Search::path);
+            let search = path
+                .as_deref()
+                .into_iter()
+                .fold(search, Search::vector_path);
             Ok(collection
                 .search(&filter.iter().fold(search, Search::filter))?
                 .into())
@@ -122,9 +125,14 @@ impl SearchRequest {
         &self,
         index: Arc<OpenIndex>,
     ) -> Result<impl Future<Output = Result<Hits>> + use<>> {
-        if self.path.as_c_str().or(self.filter.as_c_str()).is_some() {
+        if self
+            .vector_path
+            .as_c_str()
+            .or(self.filter.as_c_str())
+            .is_some()
+        {
             return Err(Failure::invalid(
-                "path and filter are for a collection; use among",
+                "vector_path and filter are for a collection; use among",
             ));
         }
         let (settings, shard) = (self.settings()?, shard(self.shard)?);

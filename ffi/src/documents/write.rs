@@ -124,15 +124,23 @@ pub unsafe extern "C" fn chainleaf_call_upsert(
     })
 }
 
-/// Deletes those documents with these ids that exist, as one batch.
+/// Deletes those documents with these ids that exist, as one batch. `deleted` gets their count, unless
+/// it is null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_delete(
     collection: Option<&CollectionHandle>,
     ids: *const Text,
     count: usize,
+    deleted: Option<&mut MaybeUninit<u64>>,
 ) -> Status {
-    // SAFETY: the header's rules.
-    guard(|| write(collection, unsafe { deletes(ids, count)? })?())
+    guard(|| {
+        let mut unwanted = MaybeUninit::uninit();
+        let deleted = deleted.unwrap_or(&mut unwanted).write(0);
+        // SAFETY: the header's rules.
+        let operations = unsafe { deletes(ids, count)? };
+        *deleted = collection_of(collection)?.write(operations)?.deleted;
+        Ok(())
+    })
 }
 
 /// Prepares chainleaf_collection_delete().

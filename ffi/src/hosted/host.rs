@@ -10,7 +10,7 @@ use super::reply::{Answer, Reply};
 use crate::arguments::{Context, OwnedContext, Slice, required};
 use crate::status::Result;
 
-/// An ordered map of byte strings, which holds the terms of one index. Keys have at most 14 bytes.
+/// An ordered map of byte strings, which holds the terms of one index. Keys have at most 64 bytes.
 ///
 /// Any thread may make these calls, several at once. `read`, `scan` and `write` each get a reply,
 /// which the host must finish: at once or later, on any thread. Their other arguments last until then.

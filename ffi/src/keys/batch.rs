@@ -4,18 +4,18 @@ use std::mem::MaybeUninit;
 
 use chainleaf_bwtree::{Batch, Database, Durability, Keyspace};
 
-use super::keyspace::{KeyspaceHandle, keyspace_of};
+use super::handle::{KeyspaceHandle, keyspace_of};
 use crate::arguments::{Slice, give, required};
 use crate::calls::Call;
 use crate::database::{Db, database};
 use crate::status::{Failure, Result, Status, free, guard};
 
 /// The write is with the operating system, and is synced within a second.
-pub const CHAINLEAF_FLUSHED: u32 = 0;
+pub const CHAINLEAF_DURABILITY_FLUSHED: u32 = 0;
 /// The write is on the device.
-pub const CHAINLEAF_SYNCED: u32 = 1;
+pub const CHAINLEAF_DURABILITY_SYNCED: u32 = 1;
 /// The write is in this process's memory, and is synced within a second.
-pub const CHAINLEAF_BUFFERED: u32 = 2;
+pub const CHAINLEAF_DURABILITY_BUFFERED: u32 = 2;
 
 /// Writes to any of a store's keyspaces, which take effect in order, all or none. If one was refused,
 /// or is invalid, the commit fails. One thread at a time.
@@ -46,9 +46,9 @@ fn take(batch: Option<&mut BatchHandle>, durability: u32) -> Result<Batch> {
         return Err(Failure::invalid("one of the batch's writes was refused"));
     }
     Ok(batch.durability(match durability {
-        CHAINLEAF_FLUSHED => Durability::Flushed,
-        CHAINLEAF_SYNCED => Durability::Synced,
-        CHAINLEAF_BUFFERED => Durability::Buffered,
+        CHAINLEAF_DURABILITY_FLUSHED => Durability::Flushed,
+        CHAINLEAF_DURABILITY_SYNCED => Durability::Synced,
+        CHAINLEAF_DURABILITY_BUFFERED => Durability::Buffered,
         other => {
             return Err(Failure::invalid(format_args!(
                 "{other} is no level of durability"
@@ -114,8 +114,8 @@ pub extern "C" fn chainleaf_batch_merge(
     })
 }
 
-/// Makes the writes, and returns once they are CHAINLEAF_FLUSHED, CHAINLEAF_SYNCED or
-/// CHAINLEAF_BUFFERED. The batch is then empty, even if this fails.
+/// Makes the writes, and returns once they have reached `durability`, one of CHAINLEAF_DURABILITY_*.
+/// The batch is then empty, even if this fails.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_batch_commit(
     batch: Option<&mut BatchHandle>,

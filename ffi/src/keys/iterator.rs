@@ -5,13 +5,13 @@ use std::ops::Bound;
 
 use chainleaf_bwtree::{Entry, Iter, Snapshot};
 
-use super::keyspace::{KeyspaceHandle, keyspace_of};
+use super::handle::{KeyspaceHandle, keyspace_of};
 use crate::arguments::{Pair, Slice, flags, give, growable, lend, required};
 use crate::database::{Db, database};
 use crate::status::{Result, Status, free};
 
 /// An iterator goes from the greatest key to the least.
-pub const CHAINLEAF_REVERSE: u64 = 1;
+pub const CHAINLEAF_ORDER_REVERSE: u64 = 1;
 
 /// Every keyspace of a store as it was at one instant.
 pub struct SnapshotHandle(pub Snapshot);
@@ -59,7 +59,7 @@ pub extern "C" fn chainleaf_snapshot_free(snapshot: Option<Box<SnapshotHandle>>)
 }
 
 /// Scans `range`, or every key if that is null. `snapshot` may be null, for the latest. `order` is 0 or
-/// CHAINLEAF_REVERSE.
+/// CHAINLEAF_ORDER_REVERSE.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_iterator_new(
     keyspace: Option<&KeyspaceHandle>,
@@ -72,7 +72,7 @@ pub unsafe extern "C" fn chainleaf_iterator_new(
         // SAFETY: the header's rule for structs that grow.
         let range = unsafe { growable(range, "range")? };
         let (keyspace, bounds) = (keyspace_of(keyspace)?, range.bounds()?);
-        let [is_reversed] = flags(order, [CHAINLEAF_REVERSE])?;
+        let [is_reversed] = flags(order, [CHAINLEAF_ORDER_REVERSE])?;
         let entries = match snapshot {
             Some(snapshot) => snapshot.0.range::<&[u8]>(keyspace, bounds),
             None => keyspace.range::<&[u8]>(bounds),

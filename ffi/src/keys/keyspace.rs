@@ -3,8 +3,9 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
+use chainleaf_bwtree::KeyspaceOptions;
 
+use super::handle::{KeyspaceHandle, keyspace_of};
 use super::iterator::{KeyRange, SnapshotHandle};
 use super::merge::{Operator, Sink};
 use crate::arguments::{
@@ -14,10 +15,6 @@ use crate::buffer::Buffer;
 use crate::calls::Call;
 use crate::database::Db;
 use crate::status::{Failure, Result, Status, free, guard};
-
-/// An ordered map from byte strings to byte strings. A write to it survives the process when it
-/// returns, and a power loss within a second.
-pub struct KeyspaceHandle(Keyspace);
 
 #[repr(C)]
 pub struct KeyspaceSettings {
@@ -45,10 +42,6 @@ pub struct KeyspaceSettings {
     context: *mut c_void,
     /// Called once, on any thread, when `context` is no longer needed, even if the open fails. It may be null.
     release: Option<unsafe extern "C" fn(context: *mut c_void)>,
-}
-
-pub fn keyspace_of(handle: Option<&KeyspaceHandle>) -> Result<&Keyspace> {
-    Ok(&required(handle, "keyspace")?.0)
 }
 
 fn read_options(given: &KeyspaceSettings) -> Result<KeyspaceOptions> {

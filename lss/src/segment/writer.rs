@@ -129,8 +129,16 @@ impl SegmentWriter {
             oldest.sync()?;
         }
         let id = self.next_id;
+        let Some(next) = id.0.checked_add(1) else {
+            let cause = io::Error::other("the store has used every number for a segment");
+            return Err(Error::io(
+                "create",
+                self.directory.path(&id.file_name()),
+                cause,
+            ));
+        };
         let file = Arc::new(self.directory.create(&id.file_name(), Access::Blocks)?);
-        self.next_id = SegmentId(id.0 + 1);
+        self.next_id = SegmentId(next);
         self.staged = FileKind::Segment.header(id.0.into());
         Ok(Active { id, file, size: 0 })
     }

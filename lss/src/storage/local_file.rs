@@ -111,7 +111,10 @@ impl File for LocalFile {
 
     fn truncate(&self, size: u64) -> io::Result<()> {
         #[cfg(target_os = "linux")]
-        drop(std::mem::take(&mut *self.window.lock()));
+        let _unmapped = parking_lot::MutexGuard::map(self.window.lock(), |window| {
+            *window = Default::default();
+            window
+        });
         self.file.set_len(size)
     }
 

@@ -1,6 +1,7 @@
 //! The seam between the store and its disk. No other module touches a file.
 
 mod buffer;
+mod joined;
 mod local;
 mod local_file;
 mod pool;

@@ -1,10 +1,9 @@
 //! Asynchronous reads without io_uring: a few threads doing positional reads.
 
-use std::thread::{self, JoinHandle};
-
 use crossbeam_channel::{SendError, Sender};
 
 use super::Read;
+use super::joined::Joined;
 
 /// The threads only wait for the device, so this is a queue depth rather than a count of cores.
 const THREADS: usize = 8;
@@ -14,28 +13,6 @@ pub(super) struct ReadPool {
     queue: Sender<Read>,
     /// After `queue`, whose closing ends them.
     _threads: Vec<Joined>,
-}
-
-/// A thread that is waited for when this is dropped.
-#[derive(Debug)]
-pub(super) struct Joined(Option<JoinHandle<()>>);
-
-impl Joined {
-    pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<Self> {
-        Ok(Self(Some(
-            thread::Builder::new().name(name.to_owned()).spawn(work)?,
-        )))
-    }
-}
-
-impl Drop for Joined {
-    fn drop(&mut self) {
-        // A completion can hold the last reference to the storage, and so run this on the thread.
-        let other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
-        if let Some(handle) = self.0.take().filter(other) {
-            let _ = handle.join();
-        }
-    }
 }
 
 impl ReadPool {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::Read;
-use super::pool::Joined;
+use super::joined::Joined;
 use super::ring::Ring;
 
 /// Each has a descriptor. With more callers at once, the rest go through the thread.

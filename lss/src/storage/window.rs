@@ -38,8 +38,8 @@ fn map(file: &File, offset: u64) -> io::Result<MmapMut> {
         return Err(io::ErrorKind::Unsupported.into());
     }
     fallocate(file, FallocateFlags::empty(), offset, WINDOW_BYTES as u64)?;
-    // SAFETY: the directory's lock keeps other writers away, this process changes the file only while
-    // it holds the window, and the window is dropped before the file is cut.
+    // SAFETY: the directory's lock keeps other processes from writing. In this one, appends take turns
+    // under the window's lock, and the window is dropped before the file is cut.
     let bytes = unsafe {
         MmapOptions::new()
             .offset(offset)

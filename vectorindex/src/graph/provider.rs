@@ -22,26 +22,12 @@ use crate::Error;
 use crate::quantizer::Probe;
 use crate::terms::Id;
 
-impl From<Error> for ANNError {
-    fn from(error: Error) -> Self {
-        Self::new(error)
-    }
-}
-
 pub(super) struct Provider;
 
 #[derive(Clone)]
 pub(super) struct Context(pub Arc<Session>);
 
-impl ExecutionContext for Context {
-    fn wrap_spawn<F, T>(&self, task: F) -> impl Future<Output = T> + Send + 'static
-    where
-        F: Future<Output = T> + Send + 'static,
-    {
-        let (terms, mut task) = (self.0.reader.terms.clone(), Box::pin(task));
-        std::future::poll_fn(move |context| terms.meter.measure(|| task.as_mut().poll(context)))
-    }
-}
+impl ExecutionContext for Context {}
 
 impl DataProvider for Provider {
     type Context = Context;

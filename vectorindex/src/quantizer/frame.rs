@@ -1,5 +1,6 @@
 //! The space in which an index's codes are made. It follows from the options alone, so every
 //! schema of an index shares it, and vectors decoded under two schemas can be compared.
+//! It is not stored, so every number here is part of the format.
 
 use multiversion::multiversion;
 

@@ -77,6 +77,7 @@ impl<'a> Query<'a> {
     }
 
     /// The list size, and how many candidates are scored, with the defaults filled in.
+    #[doc(hidden)]
     pub fn sizes(&self) -> (usize, usize) {
         let list_size = self.list_size.unwrap_or(self.k.saturating_mul(10).max(100));
         let rerank = self
@@ -86,12 +87,8 @@ impl<'a> Query<'a> {
         (list_size.max(rerank), rerank)
     }
 
-    /// The vector whose neighbours are wanted.
-    pub fn vector(&self) -> &'a [f32] {
-        self.vector
-    }
-
     /// How many rows are wanted.
+    #[doc(hidden)]
     pub fn limit(&self) -> usize {
         self.k
     }

@@ -12,7 +12,7 @@ pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Sen
 
 /// An ordered map of byte strings that holds the terms of one [`HostedIndex`](crate::HostedIndex).
 ///
-/// Keys have at most 13 bytes. Any thread may call it, and several at once.
+/// Keys and the bounds of scans have at most 64 bytes. Any thread may call it, and several at once.
 pub trait Host: Send + Sync + 'static {
     /// The map as it is now: with every write that has been answered, and no part of any batch.
     fn snapshot(&self) -> Arc<dyn HostSnapshot>;

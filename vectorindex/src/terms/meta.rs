@@ -3,11 +3,10 @@
 
 use std::sync::Arc;
 
-use chainleaf_bwtree::{CachePriority, Counter, KeyspaceOptions};
+use chainleaf_bwtree::{Counter, KeyspaceOptions};
 use chainleaf_lss::codec::{Decoder, Encoder};
 
-use super::pending::{decode_ids, encode_ids};
-use super::{Id, Key, Shard, Terms, keyspace_name};
+use super::{Id, Key, Shard, Terms, decode_ids, encode_ids, keyspace_name};
 use crate::quantizer::{Schema, Schemas};
 use crate::store::{Batch, Keyspace, Snapshot, Store};
 use crate::{Error, IndexOptions, Result};
@@ -26,11 +25,7 @@ fn key(letter: u8, number: u32) -> [u8; 5] {
     [letter, a, b, c, d]
 }
 
-pub(super) fn open(store: &Store, index: &str) -> Result<Keyspace> {
-    // Every search reads it, and every write changes it.
-    let options = KeyspaceOptions::new()
-        .page_bytes(2 << 10)
-        .cache_priority(CachePriority::High);
+pub(super) fn open(store: &Store, index: &str, options: KeyspaceOptions) -> Result<Keyspace> {
     store.merging_keyspace(keyspace_name(index, "meta"), b'm', options, Counter)
 }
 
@@ -39,7 +34,8 @@ pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOpti
     if !store.has_keyspace(&keyspace_name(name, "meta")) {
         return Ok(None);
     }
-    let meta = open(store, name)?;
+    // With the settings that it has, so that nothing is written before the version is known.
+    let meta = open(store, name, KeyspaceOptions::new())?;
     let Some(bytes) = store.snapshot().get(&meta, key(OPTIONS, 0))? else {
         return Ok(None);
     };

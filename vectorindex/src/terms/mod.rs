@@ -49,6 +49,16 @@ pub struct Shard(pub u32);
 /// A [`DocumentId`], as the graph algorithms take it.
 pub(crate) type Id = u64;
 
+fn encode_ids(ids: impl Iterator<Item = Id>) -> Vec<u8> {
+    ids.flat_map(Id::to_le_bytes).collect()
+}
+
+fn decode_ids(bytes: &[u8]) -> Option<Vec<Id>> {
+    let (ids, rest) = bytes.as_chunks();
+    rest.is_empty()
+        .then(|| ids.iter().copied().map(Id::from_le_bytes).collect())
+}
+
 /// A shard and an id, both big-endian.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key([u8; 12]);
@@ -134,13 +144,15 @@ impl Terms {
                 .cache_priority(priority)
         };
         let codes = rows(frame.code_bytes(), 8 << 10, CachePriority::High)
-            .max_chain_length(options.code_chain_length as u32);
+            .max_chain_length(options.max_chain_length as u32);
         let edges = rows(3 * options.degree, 4 << 10, CachePriority::Normal)
-            .max_chain_length(options.edge_chain_length as u32);
+            .max_chain_length(options.max_chain_length as u32);
         let vectors = rows(options.vector_bytes(), 8 << 10, CachePriority::Low);
         let pending = KeyspaceOptions::new().cache_priority(CachePriority::High);
+        // Every search reads it, and every write changes it.
+        let meta = pending.clone().page_bytes(2 << 10);
         let terms = Self {
-            meta: meta::open(store, name)?,
+            meta: meta::open(store, name, meta)?,
             vectors: store.keyspace(named("vectors"), b'v', vectors)?,
             codes: store.keyspace(named("codes"), b'c', codes)?,
             edges: store.merging_keyspace(named("edges"), b'e', edges, adjacency::Union)?,

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::meta::Tally;
-use super::{Id, Key, Shard, Terms};
+use super::{Id, Key, Shard, Terms, decode_ids, encode_ids};
 use crate::Result;
 use crate::store::{Batch, Entry, Snapshot};
 
@@ -59,16 +59,6 @@ impl Pending {
 pub(crate) fn parse(terms: &Terms, entry: &Entry) -> Result<(Key, Vec<Id>)> {
     let ids = decode_ids(entry.value()).ok_or_else(|| terms.malformed("a pending term"))?;
     Ok((terms.parse_key(entry.key())?, ids))
-}
-
-pub(super) fn encode_ids(ids: impl Iterator<Item = Id>) -> Vec<u8> {
-    ids.flat_map(Id::to_le_bytes).collect()
-}
-
-pub(super) fn decode_ids(bytes: &[u8]) -> Option<Vec<Id>> {
-    let (ids, rest) = bytes.as_chunks();
-    rest.is_empty()
-        .then(|| ids.iter().copied().map(Id::from_le_bytes).collect())
 }
 
 /// Adds terms for `rows`, which are in order of shard.

@@ -18,11 +18,20 @@ use crate::{Result, Shard};
 const BATCH_SHARE: u64 = 16;
 const BATCH_ROWS: (u64, u64) = (32, 1024);
 
+/// When a batch has edges to no more than eight rows for each of its own, the library prunes each of
+/// them against the whole batch. With such a degree it always does, so the batch must be small.
+const LOW_DEGREE: usize = 8;
+const LOW_DEGREE_BATCH_ROWS: u64 = 128;
+
 pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Workers) -> Result<()> {
     let terms = &reader.terms.clone();
     let rows = block_on(ShardState::read(terms, &reader.snapshot, shard))?.rows;
-    let wanted = (rows.saturating_sub(reader.summary.backlog) / BATCH_SHARE)
-        .clamp(BATCH_ROWS.0, BATCH_ROWS.1);
+    let most = match terms.options.degree {
+        ..=LOW_DEGREE => LOW_DEGREE_BATCH_ROWS,
+        _ => BATCH_ROWS.1,
+    };
+    let wanted =
+        (rows.saturating_sub(reader.summary.backlog) / BATCH_SHARE).clamp(BATCH_ROWS.0, most);
     let pending = block_on(Pending::read(
         terms,
         &reader.snapshot,
@@ -39,7 +48,7 @@ pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Worker
         // These are the rows that the old schema fits worst, and their edges are here to stay.
         encode::refresh(&reader, &keys, workers, super::batch(terms))?;
     }
-    workers.block_on(async {
+    workers.block_on(&terms.meter, async {
         unlink(reader, shard, &keys, graph).await?;
         link(Reader::latest(terms).await?, shard, &keys, &pending, graph).await
     })

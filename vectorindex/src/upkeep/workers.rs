@@ -1,5 +1,7 @@
 //! The threads over which a step is spread.
 
+use std::sync::Arc;
+
 use tokio::runtime::{Builder, Runtime};
 
 use crate::meter::Meter;
@@ -8,6 +10,8 @@ use crate::{Error, Result};
 pub(super) struct Workers {
     threads: usize,
     runtime: Runtime,
+    /// Counts the whole of its threads' time, since the library spawns some tasks past its own hook.
+    spent: Arc<Meter>,
 }
 
 pub(super) fn thread_failure(cause: std::io::Error) -> Error {
@@ -16,22 +20,31 @@ pub(super) fn thread_failure(cause: std::io::Error) -> Error {
 
 impl Workers {
     pub fn new(threads: usize) -> Result<Self> {
+        let spent = Arc::new(Meter::default());
+        let meter = spent.clone();
         let runtime = match threads {
             1 => Builder::new_current_thread().build(),
             _ => Builder::new_multi_thread()
                 .worker_threads(threads)
                 .thread_name("chainleaf-link")
+                .on_thread_start(Meter::start)
+                .on_thread_unpark(Meter::start)
+                .on_thread_park(move || meter.stop())
                 .build(),
         };
         Ok(Self {
             threads,
+            spent,
             runtime: runtime.map_err(thread_failure)?,
         })
     }
 
-    /// Runs a future that spawns tokio tasks.
-    pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
-        self.runtime.block_on(future)
+    /// Runs a future that spawns tokio tasks, and counts their time. That of a thread which has yet to
+    /// go idle counts with the next call.
+    pub fn block_on<T>(&self, meter: &Meter, future: impl Future<Output = T>) -> T {
+        let outcome = self.runtime.block_on(future);
+        meter.absorb(&self.spent);
+        outcome
     }
 
     /// Gives each thread a share of `items`, and joins what they return, in order.
@@ -57,5 +70,30 @@ impl Workers {
             }
             Ok(all)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_of_a_task_that_was_spawned_directly_is_counted() {
+        let (workers, meter) = (Workers::new(2).unwrap(), Meter::default());
+        let task = async {
+            let inside = Meter::default();
+            // On a thread of its own, which leaves the clock of this one alone.
+            let spin = || (0..3_000_000).for_each(|turn| _ = std::hint::black_box(turn));
+            std::thread::scope(|scope| drop(scope.spawn(|| inside.measure(spin))));
+            (0..20).for_each(|_| spin());
+            inside.total()
+        };
+        let once = workers.block_on(&meter, async { tokio::spawn(task).await.unwrap() });
+        let is_counted = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            workers.block_on(&meter, async {});
+            meter.total() > 2 * once
+        };
+        assert!((0..3000).any(is_counted));
     }
 }

@@ -140,7 +140,7 @@ fn a_product_code_has_the_size_that_was_asked_for() {
     let size = |bytes| {
         Fixture::new(options.clone().code_bytes(bytes))
             .stats()
-            .code_bytes
+            .stored_code_bytes
     };
     assert_eq!(size(33) - size(1), 32);
     assert!(recall(options.code_bytes(33), &Cloud::new(9, 100).points(2050)) >= 0.95);

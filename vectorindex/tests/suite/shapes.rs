@@ -123,13 +123,14 @@ fn a_vector_that_does_not_fit_is_refused_by_cause() {
             .put(fixture.shard, DocumentId(0), vector)
             .unwrap_err()
     };
-    assert_eq!(
+    assert!(matches!(
         refusal(Element::F32, &[1.0]),
         InvalidVector::Dimensions {
             expected: 2,
-            found: 1
+            found: 1,
+            ..
         }
-    );
+    ));
     assert!(matches!(
         refusal(Element::F32, &[1.0, f32::NAN]),
         InvalidVector::NotFinite { position: 1, .. }
@@ -145,14 +146,10 @@ fn a_vector_that_does_not_fit_is_refused_by_cause() {
         (Element::U8, -1.0),
         (Element::U8, 0.5),
     ] {
-        assert_eq!(
-            refusal(element, &[0.0, value]),
-            InvalidVector::OutOfRange {
-                position: 1,
-                value,
-                element
-            }
-        );
+        assert!(matches!(
+        refusal(element, &[0.0, value]),
+        InvalidVector::OutOfRange { position: 1, value: found, element: of, .. } if (found, of) == (value, element)
+        ));
     }
     let fixture = Fixture::new(euclidean(2));
     for query in [&[1.0, 2.0, 3.0][..], &[f32::NAN, 0.0]] {

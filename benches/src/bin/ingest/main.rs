@@ -124,7 +124,7 @@ fn main() -> Result<()> {
         IndexOptions::new(base.first().context("there are no rows")?.len()),
     );
     if let Some(length) = arguments.chain_length {
-        options = options.code_chain_length(length).edge_chain_length(length);
+        options = options.max_chain_length(length);
     }
     collection.add_index("/v", options)?;
     if !arguments.queries {

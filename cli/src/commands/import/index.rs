@@ -59,15 +59,15 @@ impl IndexFlags {
     /// `options`, with what the flags say in place of its own.
     fn over(&self, options: &IndexOptions) -> IndexOptions {
         let chain_length = self.max_chain_length.map(usize::from);
-        (options.clone())
-            .repair(options.repair && !self.no_repair)
+        let mut changed = options.clone();
+        changed.repair &= !self.no_repair;
+        changed
             .metric(self.metric.unwrap_or(options.metric))
             .kind(self.index.unwrap_or(options.kind))
             .element(self.element.unwrap_or(options.element))
             .quantizer(self.quantizer.unwrap_or(options.quantizer))
             .code_bytes(self.code_bytes.map_or(options.code_bytes, usize::from))
-            .code_chain_length(chain_length.unwrap_or(options.code_chain_length))
-            .edge_chain_length(chain_length.unwrap_or(options.edge_chain_length))
+            .max_chain_length(chain_length.unwrap_or(options.max_chain_length))
     }
 
     /// Fails if a flag contradicts the index that is already there.
@@ -126,6 +126,6 @@ fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 7] {
         format!("--element {}", options.element),
         format!("--quantizer {}", options.quantizer),
         format!("--code-bytes {}", options.code_bytes),
-        format!("--max-chain-length {}", options.edge_chain_length),
+        format!("--max-chain-length {}", options.max_chain_length),
     ]
 }

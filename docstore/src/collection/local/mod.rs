@@ -1,6 +1,7 @@
 //! A collection whose partitions are open in this process.
 //!
-//! Locks are taken in the order `reshaping`, `writers`, `routing`, then each partition's in order of slot.
+//! Locks are taken in the order `reshaping`, `writers`, `background_cores`, `routing`, then each
+//! partition's in order of slot.
 //!
 //! 1. The routing is replaced under `writers`, after the map that it has is durable. So no write is
 //!    acknowledged in a partition that a crash would leave out of the map.
@@ -61,13 +62,7 @@ impl Local {
                 HOME => root.clone(),
                 number => root.open_part(&description.part_name(number), root.is_read_only())?,
             };
-            Partition::open(
-                Surroundings {
-                    database,
-                    ..surroundings.clone()
-                },
-                name,
-            )
+            Partition::open(surroundings.in_part(database), name)
         };
         let partitions: Vec<_> = map
             .partitions

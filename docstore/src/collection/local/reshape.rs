@@ -14,8 +14,8 @@ use super::copier::{Copier, only_in};
 use super::{Local, Routing, Stuck};
 use crate::catalog::{Description, parse_part_name};
 use crate::map::{Listed, Map};
+use crate::partition::Partition;
 use crate::partition::write::together;
-use crate::partition::{Partition, Surroundings};
 use crate::{Durability, Result};
 
 /// Lets writers go on when a copy ends, however it does.
@@ -124,10 +124,7 @@ impl Local {
         let database = self
             .root()
             .create_part(&self.description.part_name(number))?;
-        let surroundings = Surroundings {
-            database,
-            ..self.surroundings.clone()
-        };
+        let surroundings = self.surroundings.in_part(database);
         let partition = Partition::create(
             surroundings,
             &self.name,

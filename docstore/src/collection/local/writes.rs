@@ -1,4 +1,8 @@
 //! Commits batches to the partitions, one batch at a time.
+//!
+//! 1. A batch takes its version and commits under `writers`. It syncs after, so writers share syncs.
+//! 2. During a split or a merge, its addresses go into `changed` before it commits.
+//! 3. Once a write of the map has failed, every write is refused until the store is opened again.
 
 use std::sync::Arc;
 

@@ -16,11 +16,11 @@ use crate::{Error, Result};
 const VERSION: u8 = 1;
 
 /// A token that resumes a query. It prints as text and parses back, and holds nothing in the store,
-/// so it can be used at any time, by any process.
+/// so it can be used at any time, by any process. A later release may refuse it.
 ///
 /// It resumes in the collection as that is then. A document that is written between two pages may
 /// be seen as it was or as it is; every other is seen exactly once.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Continuation {
     pub(super) fingerprint: u32,
     /// Where a query with no order goes on.
@@ -31,6 +31,19 @@ pub struct Continuation {
     pub(super) passed: u64,
     /// The documents that a paged vector search has come to.
     pub(super) delivered: RoaringTreemap,
+}
+
+impl Continuation {
+    /// The start of the query that has this fingerprint.
+    pub(super) fn start(fingerprint: u32) -> Self {
+        Self {
+            fingerprint,
+            ordinal: 0,
+            bookmarks: Vec::new(),
+            passed: 0,
+            delivered: RoaringTreemap::new(),
+        }
+    }
 }
 
 impl std::fmt::Display for Continuation {

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::{Content, Continuation, Page};
 use crate::collection::reading::Reading;
-use crate::partition::questions::{Advance, Delivered, PageThrough, Stream};
-use crate::partition::{Bookmark, Run, share_of};
+use crate::partition::questions::{Advance, PageThrough, Stream};
+use crate::partition::{Bookmark, Delivered, Run, share_of};
 use crate::sql::aggregate::Subtotal;
 use crate::sql::eval::Scope;
 use crate::sql::rank::keep_best;
@@ -38,10 +38,9 @@ pub(super) fn run(
         statement: &sql.statement,
         reading,
         stats,
-        token: Continuation {
-            fingerprint,
-            ..from.cloned().unwrap_or_default()
-        },
+        token: from
+            .cloned()
+            .unwrap_or_else(|| Continuation::start(fingerprint)),
         is_first: from.is_none(),
         has_more: false,
     };

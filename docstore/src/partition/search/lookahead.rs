@@ -6,10 +6,10 @@
 
 use std::collections::VecDeque;
 
+use super::paging::Delivered;
 use super::{Position, Scored, Target, nearest};
 use crate::Result;
 use crate::partition::matches::Deadline;
-use crate::partition::questions::Delivered;
 use crate::partition::read::View;
 
 /// The fewest rows that a round looks for.

@@ -1,6 +1,7 @@
 //! Vector search over a partition's documents.
 
 mod lookahead;
+mod paging;
 mod planner;
 mod subset;
 mod target;
@@ -10,8 +11,8 @@ pub(crate) use planner::Position;
 pub(super) use planner::nearest;
 pub(super) use target::{Scored, Target};
 
+pub(crate) use self::paging::{Delivered, Placed};
 use super::matches::Deadline;
-use super::questions::{Delivered, Placed};
 use super::read::View;
 use crate::document::float_to_json;
 use crate::search::Settings;

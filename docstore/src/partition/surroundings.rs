@@ -1,0 +1,20 @@
+//! What a store gives each of its partitions.
+
+use crate::{Database, Linker};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Surroundings {
+    pub database: Database,
+    pub linker: Linker,
+    pub threads: bool,
+}
+
+impl Surroundings {
+    /// The same, for a partition that is in a part of the database.
+    pub fn in_part(&self, database: Database) -> Self {
+        Self {
+            database,
+            ..self.clone()
+        }
+    }
+}

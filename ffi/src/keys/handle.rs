@@ -1,0 +1,14 @@
+//! The handle of a keyspace.
+
+use chainleaf_bwtree::Keyspace;
+
+use crate::arguments::required;
+use crate::status::Result;
+
+/// An ordered map from byte strings to byte strings. A write to it survives the process when it
+/// returns, and a power loss within a second.
+pub struct KeyspaceHandle(pub Keyspace);
+
+pub fn keyspace_of(handle: Option<&KeyspaceHandle>) -> Result<&Keyspace> {
+    Ok(&required(handle, "keyspace")?.0)
+}

@@ -1,0 +1,25 @@
+//! A thread that does not outlive its owner.
+
+use std::thread::{self, JoinHandle};
+
+/// A thread that is waited for when this is dropped.
+#[derive(Debug)]
+pub(super) struct Joined(Option<JoinHandle<()>>);
+
+impl Joined {
+    pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<Self> {
+        Ok(Self(Some(
+            thread::Builder::new().name(name.to_owned()).spawn(work)?,
+        )))
+    }
+}
+
+impl Drop for Joined {
+    fn drop(&mut self) {
+        // A completion can hold the last reference to the storage, and so run this on the thread.
+        let other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
+        if let Some(handle) = self.0.take().filter(other) {
+            let _ = handle.join();
+        }
+    }
+}
