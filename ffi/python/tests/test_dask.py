@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 
 import chainleaf
 import chainleaf.dask
+from chainleaf.dask import _worker
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +68,7 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
     other = chainleaf.dask.open(client, tmp_path / "shared").collection("books")
     assert answers(other) == answers(books)
     spread.repartition(3)
-    assert (answers(spread), spread.check()) == (answers(books), [])
+    assert (answers(spread), spread.check()["problems"]) == (answers(books), [])
     with pytest.raises(chainleaf.ConflictError, match="open it again"):
         len(other)
     shared.close()
@@ -132,7 +133,7 @@ def test_workers_that_are_killed_lose_no_row_and_service_resumes(client, shared,
 
     stored = {int(document["id"]): document["embedding"] for document in things}
     assert (vectors == pandas.DataFrame(stored).sort_index(axis=1).T.to_numpy("f4")).all()
-    assert (len(things), things.check()) == (6000, [])
+    assert (len(things), things.check()["problems"]) == (6000, [])
 
 
 def test_a_partition_that_cannot_be_reached_fails_by_name(client, shared, vectors, tmp_path):
@@ -184,3 +185,78 @@ def test_a_request_that_is_abandoned_at_any_point_leaves_the_dask_client_working
         with suppress(TimeoutError):
             shared._post.run(asyncio.wait_for(shared._post.outline("default"), milliseconds / 2000))
         assert client.submit(abs, -milliseconds).result() == milliseconds
+
+
+def test_a_worker_that_is_busy_for_longer_than_the_timeout_is_waited_for(client, shared):
+    things = shared.collection(partitions=2)
+    assert len(things) == 0
+    # With wrong guesses, each request is turned away after its wait, and must try again.
+    owners = shared._post.owners
+    owners.update(zip(owners, reversed(list(owners.values())), strict=True))
+    shared._post.timeout = 2
+    naps = [client.submit(time.sleep, 3, workers=[name], pure=False) for name in client.nthreads()]
+    while not all(client.run(lambda dask_worker: bool(dask_worker.state.executing)).values()):
+        time.sleep(0.01)
+    try:
+        assert len(things) == 0
+    finally:
+        shared._post.timeout = 60
+    client.gather(naps)
+
+
+def test_a_task_that_arrives_after_the_close_does_not_open_the_store(client, shared, tmp_path):
+    shared.collection(partitions=2)
+    post = shared._post
+    shared.close()
+    late = client.submit(_worker.outline, (post.name,), post.options, "default")
+    assert isinstance(late.result(), chainleaf.ClosedError)
+    chainleaf.open(tmp_path / "shared").close()
+
+
+def test_work_on_the_whole_store_that_is_abandoned_is_told_to_stop(shared, tmp_path):
+    def endless(store, is_wanted):
+        (tmp_path / "started").touch()
+        while is_wanted():
+            time.sleep(0.01)
+
+    async def abandon():
+        working = asyncio.ensure_future(shared._post.administer(endless))
+        while not (tmp_path / "started").exists():
+            await asyncio.sleep(0.01)
+        working.cancel()
+        await asyncio.wait([working])
+
+    shared.collection(partitions=2)
+    shared._post.run(abandon())
+    chainleaf.open(tmp_path / "shared").close()
+
+
+def test_a_close_that_fails_still_releases_and_can_be_repeated(shared, tmp_path, monkeypatch):
+    async def refuse(_name):
+        raise chainleaf.StorageError("not now")
+
+    assert len(shared.collection(partitions=2)) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(_worker, "dismiss", refuse)
+        for _ in range(2):
+            with pytest.raises(chainleaf.StorageError, match="not now"):
+                shared.close()
+    chainleaf.open(tmp_path / "shared").close()
+    shared.close()
+
+
+def test_requests_behind_one_that_hangs_time_out(shared, tmp_path, monkeypatch):
+    def hang(*_):
+        while not (tmp_path / "freed").exists():
+            time.sleep(0.01)
+
+    things = shared.collection(partitions=2)
+    monkeypatch.setattr(_worker, "answer", hang)
+    shared._post.timeout = 0.5
+    try:
+        for _ in range(3):
+            with pytest.raises(chainleaf.UnreachableError):
+                len(things)
+    finally:
+        shared._post.timeout = 60
+        (tmp_path / "freed").touch()

@@ -3,7 +3,7 @@
 import os
 import secrets
 from contextlib import suppress
-from typing import TYPE_CHECKING, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from distributed import Client
 
@@ -36,6 +36,7 @@ def open(
         threads: How many build graphs on each worker. The default is the worker's own number.
         direct_io: Read and write pages past the operating system's cache.
         timeout: How many seconds a request tries to reach a partition, before `UnreachableError`.
+            Its wait behind a worker's other tasks does not count.
     """
     if client.asynchronous:
         raise InvalidError("the Dask client must not be asynchronous")
@@ -76,6 +77,9 @@ class Collection(_collection.Collection):
         A frame has a column `id`. Its vectors are in the column that the vector path names, or in
         an array with the same chunks. The rows of an array alone are numbered from `first_id`.
         Chunks go in any order. After a failure some are stored, and the call can be made again.
+
+        Each chunk is computed by itself, so a step that several share, such as a shuffle, may run
+        many times. Call `persist()` first if it is costly, or can come out differently each time.
         """
         chunks = _ingest.chunks(documents, vectors, first_id, self._index.vector_path)
         if not self._is_indexed:
@@ -103,7 +107,7 @@ class Collection(_collection.Collection):
         self._post.run(self._post.administer(_worker.repartition, self.name, wanted))
         self._native = _connect(self._post, self.name)
 
-    def check(self) -> list[str]:
+    def check(self) -> dict[str, Any]:
         return self._post.run(self._post.administer(_worker.check, self.name))
 
 
@@ -121,9 +125,7 @@ class Database:
 
     def close(self) -> None:
         """Has the workers close the store. If another client is using it, they open it again."""
-        if not self._post.is_closed and self._post.client.status == "running":
-            self.rebalance()
-        self._post.is_closed = True
+        self._post.close()
 
     def rebalance(self) -> None:
         """Shares the partitions out afresh, as is worth doing after workers have joined."""

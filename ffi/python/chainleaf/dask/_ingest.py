@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .. import _native
 from .._rows import BATCH_ROWS, Rows
 from ..errors import InvalidError
-from ._post import Post, all_of
+from ._post import PRIORITY, Post, all_of
 
 if TYPE_CHECKING:
     import pandas
@@ -118,11 +118,14 @@ async def ingest(
         written = client.compute(
             delayed(_write)(chunk, stationery, batch_rows, secrets.randbits(127))
         )
-        numbers, rows, digest = await post.fetch(client.submit(_summary, written))
+        numbers, rows, digest = await post.fetch(
+            client.submit(_summary, written, priority=PRIORITY)
+        )
 
         async def deliver(number: int) -> None:
             for at in (at for at, other in enumerate(numbers) if other == number):
-                await post.deliver((name, number), client.submit(_letter, written, at, digest))
+                letter = client.submit(_letter, written, at, digest, priority=PRIORITY)
+                await post.deliver((name, number), letter)
 
         await all_of(deliver(number) for number in set(numbers))
         return int(rows)

@@ -10,6 +10,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from concurrent import futures
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from distributed import Client, KilledWorker
 from distributed.client import FutureCancelledError
 
 from .._arguments import Options
-from .._waiting import wait
+from .._waiting import abandonably
 from ..errors import (
     BusyError,
     ClosedError,
@@ -34,10 +35,26 @@ Partition = tuple[str, int]
 
 POLL_SECONDS = 0.2
 BROADCAST_SECONDS = 5
+PRIORITY = 1000
+"""Requests go before the tasks of other computations, which have 0 unless told otherwise."""
 
 
 class _Lost(Exception):
     """A worker did not answer."""
+
+
+class _Patience:
+    """How long a request may yet try, over all its attempts."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self.renew()
+
+    def renew(self) -> None:
+        self._deadline = time.monotonic() + self._seconds
+
+    def left(self) -> float:
+        return self._deadline - time.monotonic()
 
 
 async def all_of(jobs: Iterable[Awaitable[T]]) -> list[T]:
@@ -50,18 +67,26 @@ async def all_of(jobs: Iterable[Awaitable[T]]) -> list[T]:
 class Post:
     def __init__(self, client: Client, options: Options, timeout: float) -> None:
         self.client: Any = client
-        self.options, self.timeout, self.is_closed = options, timeout, False
+        self.options, self.timeout = options, timeout
+        self.is_closed = self._is_released = False
         self.owners: dict[Partition, str] = {}
+        self.name = uuid.uuid4().hex
 
     def run(self, job: Coroutine[Any, Any, T]) -> T:
         if self.is_closed or self.client.status != "running":
             job.close()
             raise ClosedError("the store, or its Dask client, has been closed")
-        outcome = asyncio.run_coroutine_threadsafe(job, self.client.loop.asyncio_loop)
-        try:
-            return wait(outcome)
-        finally:
+        return self._await(job)
+
+    def _await(self, job: Coroutine[Any, Any, T]) -> T:
+        def wait(is_wanted: Callable[[], bool]) -> T:
+            outcome = asyncio.run_coroutine_threadsafe(job, self.client.loop.asyncio_loop)
+            while is_wanted() and not outcome.done():
+                futures.wait([outcome], POLL_SECONDS / 4)
             outcome.cancel()
+            return outcome.result()
+
+        return abandonably(wait)
 
     async def workers(self) -> list[str]:
         return sorted(await self.client.nthreads())
@@ -72,16 +97,30 @@ class Post:
         gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
         return asyncio.shield(gathering)
 
-    async def _call(self, worker: str, deadline: float, *task: object) -> Any:  # noqa: ANN401
+    async def _is_queued(self, key: str, worker: str) -> bool:
+        asking = self.client.run(_worker.is_queued, key, workers=[worker], on_error="ignore")
+        with suppress(TimeoutError):
+            answers = await asyncio.wait_for(asking, min(self.timeout, BROADCAST_SECONDS))
+            return bool(answers.get(worker))
+        return False
+
+    async def _call(
+        self, worker: str, patience: _Patience, *task: object, is_long: bool = False
+    ) -> Any:  # noqa: ANN401
         """Runs a task on one worker. Dask would wait for ever if that died."""
-        future = self.client.submit(*task, workers=[worker], key=f"chainleaf-{uuid.uuid4().hex}")
+        key = _worker.KEY_PREFIX + uuid.uuid4().hex
+        future = self.client.submit(*task, workers=[worker], key=key, priority=PRIORITY)
         result = self.fetch(future)
         try:
             while not (await asyncio.wait([result], timeout=POLL_SECONDS))[0]:
                 if worker not in await self.workers():
                     raise _Lost(f"the worker {worker} has gone")
-                if time.monotonic() > deadline:
-                    raise _Lost(f"the worker {worker} does not answer")
+                # Asked in good time, so that a task which has just started is given time to end.
+                if patience.left() < self.timeout / 2:
+                    if await self._is_queued(key, worker):
+                        patience.renew()
+                    elif patience.left() < 0 and not is_long and not result.done():
+                        raise _Lost(f"the worker {worker} does not answer")
             answer = result.result()
         except (KilledWorker, FutureCancelledError) as error:
             raise _Lost(str(error)) from error
@@ -92,15 +131,16 @@ class Post:
             raise answer
         return answer
 
-    async def _persist(self, what: str, attempt: Callable[[float], Awaitable[T]]) -> T:
-        deadline = time.monotonic() + self.timeout
-        while True:
+    async def _persist(self, what: str, attempt: Callable[[_Patience], Awaitable[T]]) -> T:
+        patience = _Patience(self.timeout)
+        while not self.is_closed:
             try:
-                return await attempt(deadline)
+                return await attempt(patience)
             except (_Lost, BusyError, ClosedError) as error:
-                if time.monotonic() > deadline:
+                if patience.left() < 0:
                     raise UnreachableError(f"cannot reach {what}: {error}") from None
             await asyncio.sleep(POLL_SECONDS / 4)
+        raise ClosedError("the store has been closed")
 
     async def _least_busy(self, partition: Partition | None = None) -> str:
         if not (workers := await self.workers()):
@@ -112,11 +152,11 @@ class Post:
     async def deliver(self, partition: Partition, letter: object) -> bytes:
         """The answer to a letter, which is bytes or a Dask future of them."""
 
-        async def attempt(deadline: float) -> bytes:
+        async def attempt(patience: _Patience) -> bytes:
             owner = self.owners.get(partition) or await self._least_busy(partition)
             try:
                 answer: bytes = await self._call(
-                    owner, deadline, _worker.answer, self.options, letter
+                    owner, patience, _worker.answer, (self.name,), self.options, letter
                 )
             except (_Lost, BusyError):
                 if self.owners.get(partition) == owner:
@@ -137,33 +177,70 @@ class Post:
                 self.owners.update({(name, number): worker for name, number in held})
 
     async def outline(self, name: str) -> bytes:
-        async def attempt(deadline: float) -> Any:  # noqa: ANN401
+        async def attempt(patience: _Patience) -> Any:  # noqa: ANN401
             return await self._call(
-                await self._least_busy(), deadline, _worker.outline, self.options, name
+                await self._least_busy(),
+                patience,
+                _worker.outline,
+                (self.name,),
+                self.options,
+                name,
             )
 
         answer: bytes = await self._persist(self.options.path, attempt)
         return answer
 
-    async def release(self) -> None:
-        """Has every worker close its partitions. The next requests share them out again."""
-        releasing = self.client.run(_worker.release, self.options.path, on_error="return")
+    async def _tell_all(self, call: Callable[[str], Awaitable[None]], argument: str) -> None:
+        """Has every worker that is still there make `call`."""
+        silent = UnreachableError(f"a worker does not let go of {self.options.path}")
         try:
-            outcomes = await asyncio.wait_for(releasing, self.timeout)
+            telling = self.client.run(call, argument, on_error="return")
+            outcomes = await asyncio.wait_for(telling, self.timeout)
         except TimeoutError:
-            raise UnreachableError(f"a worker does not let go of {self.options.path}") from None
-        self.owners.clear()
-        for outcome in outcomes.values():
+            raise silent from None
+        for worker, outcome in outcomes.items():
             if isinstance(outcome, Error):
                 raise outcome
+            if isinstance(outcome, Exception) and await self._stays(worker):
+                raise silent from outcome
+
+    async def _stays(self, worker: str) -> bool:
+        """The scheduler may take a moment to notice that a worker has died."""
+        await asyncio.sleep(5 * POLL_SECONDS)
+        return worker in await self.workers()
+
+    async def release(self) -> None:
+        """Has every worker close its partitions. The next requests share them out again."""
+        await self._tell_all(_worker.release, self.options.path)
+        self.owners.clear()
+
+    def close(self) -> None:
+        """Once it succeeds, no task of this client's has the store open or can open it."""
+
+        async def close() -> None:
+            try:
+                await self._tell_all(_worker.dismiss, self.name)
+            finally:
+                await self.release()
+
+        self.is_closed = True
+        if not self._is_released and self.client.status == "running":
+            self._await(close())
+        self._is_released = True
 
     async def administer(self, work: Callable[..., T], *arguments: object) -> T:
         """Runs `work` on one worker that has the whole store to itself. Requests wait meanwhile."""
+        request = uuid.uuid4().hex
 
-        async def attempt(_deadline: float) -> Any:  # noqa: ANN401
+        async def attempt(patience: _Patience) -> Any:  # noqa: ANN401
             await self.release()
-            task = (_worker.administer, self.options, work, *arguments)
-            return await self._call(await self._least_busy(), float("inf"), *task)
+            task = (_worker.administer, (self.name, request), self.options, work, *arguments)
+            return await self._call(await self._least_busy(), patience, *task, is_long=True)
 
-        answer: T = await self._persist(self.options.path, attempt)
+        try:
+            answer: T = await self._persist(self.options.path, attempt)
+        except asyncio.CancelledError:
+            with suppress(Error):
+                await self._tell_all(_worker.dismiss, request)
+            raise
         return answer

@@ -1,13 +1,18 @@
-"""What runs on a worker. It returns a store's errors, since Dask logs any that are raised."""
+"""What runs on a worker. It returns a store's errors, since Dask logs any that are raised.
+
+A task can arrive after the call that closed its client, and one that runs cannot be cancelled. So
+each carries the names of its client and its request, and is refused once either is dismissed.
+"""
 
 import asyncio
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from distributed import get_worker
+from distributed import Worker, get_worker
+from distributed.core import Status
 
 from .. import _native
 from .._arguments import Index, Options
@@ -15,18 +20,30 @@ from .._definition import Definition
 from ..errors import ClosedError, Error
 
 T = TypeVar("T")
+Names = tuple[str, ...]
+IsWanted = Callable[[], bool]
+
+KEY_PREFIX = "chainleaf-"
 
 _servers: dict[str, _native.Server] = {}
 _opening = threading.Lock()
+_dismissed: set[str] = set()
+_administering: list[Names] = []
 
 
 def _with_threads(options: Options) -> Options:
     return replace(options, threads=options.threads or get_worker().state.nthreads)
 
 
-def _serve(options: Options, work: Callable[[_native.Server], T]) -> T | Error:
+def _admit(names: Names) -> None:
+    if not _dismissed.isdisjoint(names):
+        raise ClosedError("the request has been abandoned")
+
+
+def _serve(names: Names, options: Options, work: Callable[[_native.Server], T]) -> T | Error:
     try:
         with _opening:
+            _admit(names)
             if options.path not in _servers:
                 _servers[options.path] = _native.Server(
                     replace(_with_threads(options), read_only=True)
@@ -37,12 +54,12 @@ def _serve(options: Options, work: Callable[[_native.Server], T]) -> T | Error:
         return error
 
 
-def answer(options: Options, letter: bytes) -> bytes | Error:
-    return _serve(options, lambda server: server.answer(letter))
+def answer(names: Names, options: Options, letter: bytes) -> bytes | Error:
+    return _serve(names, options, lambda server: server.answer(letter))
 
 
-def outline(options: Options, name: str) -> bytes | Error:
-    return _serve(options, lambda server: server.outline(name))
+def outline(names: Names, options: Options, name: str) -> bytes | Error:
+    return _serve(names, options, lambda server: server.outline(name))
 
 
 async def held(path: str) -> list[tuple[str, int]]:
@@ -50,6 +67,26 @@ async def held(path: str) -> list[tuple[str, int]]:
     with suppress(KeyError, ClosedError):
         return await asyncio.to_thread(_servers[path].partitions)
     return []
+
+
+def is_queued(key: str, dask_worker: Worker) -> bool:
+    """Whether a task has yet to start only because this worker is busy with others.
+
+    A request that its client has given up on is taken to hang, and is not waited for.
+    """
+    running = {
+        task.key
+        for task in dask_worker.state.executing
+        if not (task.state == "cancelled" and str(task.key).startswith(KEY_PREFIX))
+    }
+    return dask_worker.status == Status.running and bool(running) and key not in running
+
+
+async def dismiss(name: str) -> None:
+    """Returns when no task with this name has the whole store, and none can get any of it."""
+    _dismissed.add(name)
+    while any(name in names for names in list(_administering)):
+        await asyncio.sleep(0.01)
 
 
 async def release(path: str) -> None:
@@ -61,29 +98,37 @@ async def release(path: str) -> None:
     await asyncio.to_thread(close)
 
 
-def administer(options: Options, work: Callable[..., T], *arguments: object) -> T | Error:
+def administer(
+    names: Names, options: Options, work: Callable[..., T], *arguments: object
+) -> T | Error:
     """Runs one of the functions below on the whole store, which no worker may have open."""
+    # Listed before it is admitted, so that `dismiss` either waits for it or has refused it.
+    _administering.append(names)
     try:
+        _admit(names)
         store = _native.Store(_with_threads(options))
         try:
-            return work(store, *arguments)
+            return work(store, lambda: _dismissed.isdisjoint(names), *arguments)
         finally:
             store.close()
     except Error as error:
         return error
+    finally:
+        _administering.remove(names)
 
 
-def define(store: _native.Store, definition: Definition) -> None:
+def define(store: _native.Store, _: IsWanted, definition: Definition) -> None:
     definition.open(store).prepare_for_cluster()
 
 
-def add_index(store: _native.Store, name: str, index: Index) -> None:
+def add_index(store: _native.Store, _: IsWanted, name: str, index: Index) -> None:
     store.collection(name, None).add_index(index)
 
 
-def repartition(store: _native.Store, name: str, partitions: int) -> None:
-    store.collection(name, None).repartition(partitions, lambda: True)
+def repartition(store: _native.Store, is_wanted: IsWanted, name: str, partitions: int) -> None:
+    if not store.collection(name, None).repartition(partitions, is_wanted):
+        raise ClosedError("the request has been abandoned")
 
 
-def check(store: _native.Store, name: str) -> list[str]:
+def check(store: _native.Store, _: IsWanted, name: str) -> dict[str, Any]:
     return store.collection(name, None).check()
