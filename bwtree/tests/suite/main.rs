@@ -4,6 +4,7 @@
 mod concurrency;
 mod costs;
 mod damage;
+mod fixtures;
 mod interface;
 mod linearizable;
 mod setup;

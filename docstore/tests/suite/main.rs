@@ -8,6 +8,7 @@ mod cosmos;
 mod crashes;
 mod documents;
 mod filters;
+mod fixtures;
 mod indexes;
 mod language;
 mod partitions;
