@@ -11,7 +11,7 @@ from matrices import nearest, read_fbin, write_bin
 
 SMALL_ROWS = 10_000
 DISK_QUERIES = 200
-LIST_SIZES = "40,70,100,140,200"
+LIST_SIZES = "40,70,85,100,140,200"
 
 
 def load(store: Path, data: Path, documents: Path) -> None:
