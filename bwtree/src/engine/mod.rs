@@ -11,6 +11,8 @@ mod family;
 mod fetch;
 mod flush;
 mod keyspaces;
+#[cfg(feature = "mimalloc")]
+mod purger;
 mod read;
 mod record;
 mod recovery;

@@ -1,0 +1,77 @@
+//! Makes sure that mimalloc gives freed memory back to the operating system.
+//!
+//! It does that after a delay, by a timer. In its version 3.3 a free that races with a purge leaves
+//! the timer stopped, and the process then keeps all that it frees. A forced purge starts it again.
+#![allow(unsafe_code)]
+
+use std::time::{Duration, Instant};
+
+use libmimalloc_sys::{mi_collect, mi_option_get, mi_option_t, mi_thread_init};
+
+/// mimalloc's `mi_option_purge_delay`, in milliseconds, which its bindings do not name.
+const PURGE_DELAY: mi_option_t = 15;
+
+pub(super) struct Purger {
+    last: Instant,
+}
+
+impl Purger {
+    pub fn new() -> Self {
+        Self {
+            last: Instant::now(),
+        }
+    }
+
+    /// Purges once a second, or as rarely as the host has told mimalloc to.
+    pub fn tick(&mut self) {
+        // SAFETY: the options are set up when the process starts, and this only reads one.
+        let delay = unsafe { mi_option_get(PURGE_DELAY) };
+        let interval = Duration::from_millis(delay.max(1000).try_into().unwrap_or(u64::MAX));
+        if self.last.elapsed() >= interval {
+            purge();
+            self.last = Instant::now();
+        }
+    }
+}
+
+fn purge() {
+    // SAFETY: any thread may call these at any time. Without the first, the second does nothing on
+    // a thread that has yet to allocate.
+    unsafe {
+        mi_thread_init();
+        mi_collect(true);
+    }
+}
+
+#[cfg(test)]
+#[cfg(all(target_os = "linux", not(loom)))]
+mod tests {
+    use std::alloc::{GlobalAlloc, Layout};
+
+    fn resident_mib() -> i64 {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap();
+        let rest = status.split_once("VmRSS:").unwrap().1;
+        rest.split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<i64>()
+            .unwrap()
+            >> 10
+    }
+
+    #[test]
+    fn a_thread_that_never_allocated_can_purge_what_another_freed() {
+        let layout = Layout::new::<[u8; 128 << 20]>();
+        // SAFETY: the block is written within its size, and then freed once.
+        let before = unsafe {
+            let block = mimalloc::MiMalloc.alloc(layout);
+            block.write_bytes(1, layout.size());
+            std::hint::black_box(block);
+            let before = resident_mib();
+            mimalloc::MiMalloc.dealloc(block, layout);
+            before
+        };
+        std::thread::spawn(super::purge).join().unwrap();
+        assert!(before - resident_mib() > 64);
+    }
+}
