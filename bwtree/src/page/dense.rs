@@ -2,7 +2,7 @@
 
 use chainleaf_lss::codec::Decoder;
 
-use super::Table;
+use super::{SplitKey, Table};
 
 /// A key of 8 to 16 bytes, read as a stem and then a big-endian id.
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +24,18 @@ impl IdKey {
             stem,
             id: u64::from_be_bytes(*back),
             len: key.len() as u32,
+        })
+    }
+
+    /// Whether `fence` comes after the first of the block of `1 << bits` ids that has `key`.
+    pub fn is_inside_block(fence: &[u8], key: &[u8], bits: u8) -> bool {
+        key.split_last_chunk().is_some_and(|(stem, id)| {
+            let first = (u64::from_be_bytes(*id) >> bits << bits).to_be_bytes();
+            let first = SplitKey {
+                prefix: stem,
+                suffix: &first,
+            };
+            first.compare(fence).is_lt()
         })
     }
 }

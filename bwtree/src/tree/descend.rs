@@ -33,21 +33,9 @@ impl Tree {
     }
 
     /// The leaf that its parent names for `key`, found without reading it. It is a hint.
-    pub(super) fn approach<'g>(
-        &'g self,
-        space: &Space,
-        key: &[u8],
-        guard: &'g Guard,
-    ) -> Option<Place<'g>> {
-        let id = self
-            .find_inner(space, Seek::At(key), 1, guard)?
-            .head
-            .page()
-            .child(Seek::At(key))?;
-        Some(Place {
-            id,
-            head: self.mapping.get(id, guard)?,
-        })
+    pub(super) fn approach(&self, space: &Space, key: &[u8], guard: &Guard) -> Option<PageId> {
+        let parent = self.find_inner(space, Seek::At(key), 1, guard)?;
+        parent.head.page().child(Seek::At(key))
     }
 
     /// The leaf that an id from outside this guard names, if it is still a leaf of `space`.

@@ -92,9 +92,10 @@ impl Tree {
     /// Overlaps the cache misses on each leaf's newest delta, and then those on its page.
     fn prefetch_leaves(&self, space: &Space, ops: &[Op<'_>], guard: &epoch::Guard) {
         const HEADER_BYTES: usize = 128;
-        let heads = ops
-            .iter()
-            .filter_map(|op| Some(self.approach(space, op.key, guard)?.head));
+        let heads = ops.iter().filter_map(|op| {
+            self.mapping
+                .get(self.approach(space, op.key, guard)?, guard)
+        });
         let heads: ArrayVec<_, AHEAD_OPS> =
             heads.inspect(|head| head.prefetch(HEADER_BYTES)).collect();
         heads

@@ -22,7 +22,7 @@ use crossbeam_queue::SegQueue;
 use super::epoch::Guard;
 use super::ids::PageId;
 use super::memory::Memory;
-use super::node::{Draft, Node, TAG_INTENT, TAG_MASK};
+use super::node::{Draft, Node, TAG_INTENT, TAG_MASK, prefetch};
 use crate::slots::Slots;
 
 /// The first chunk is small, so that the test for it nearly always goes one way.
@@ -106,6 +106,12 @@ impl Mapping {
         // SAFETY: the chain was in its slot while `guard` was held, so by (1) it stays allocated
         // for as long as both the guard and the table are borrowed.
         NonNull::new(value).map(|tagged| unsafe { Node::from_tagged(tagged) })
+    }
+
+    /// Starts loading the slot of `id` into the processor's cache.
+    #[inline(always)]
+    pub fn prefetch(&self, id: PageId) {
+        prefetch(ptr::from_ref(self.slots.get(id.index())).cast(), 0);
     }
 
     fn swap(&self, id: PageId, old: *mut u8, new: *mut u8) -> bool {

@@ -1,7 +1,7 @@
 //! Reads many keys under one epoch pin, in stages, so that their cache misses overlap.
 //!
-//! The first stage follows each key's leaf hint, or its parent's link, and prefetches the page's header. The second works
-//! out where each value is and prefetches that. The third hands the values over.
+//! Each stage prefetches what the next one reads: a leaf's slot in the mapping table, by way of its
+//! hint or its parent; then the page's header; then the value. The last hands the values over.
 
 use std::borrow::Cow;
 
@@ -21,7 +21,7 @@ const HEADER_BYTES: usize = 96;
 const FEW_KEYS: usize = 8;
 const SLOTS_BYTES: usize = 448;
 /// The processor follows a longer value by itself.
-const VALUE_PREFETCH_BYTES: usize = 512;
+const VALUE_PREFETCH_BYTES: usize = 2048;
 
 /// Leaves the last stage as the only place in which `visit` is inlined.
 #[inline(never)]
@@ -45,13 +45,22 @@ impl Tree {
         let settings = space.settings();
         loop {
             let guard = &epoch::pin();
-            let mut hinted = ArrayVec::<_, GROUP_KEYS>::new();
+            let mut leaves = ArrayVec::<_, GROUP_KEYS>::new();
             for index in indices.by_ref().take(GROUP_KEYS) {
                 let key = keys[index].as_ref();
-                let place = match settings.hint_bits {
-                    Some(bits) => self.hint(space, key, bits, guard),
+                let leaf = match settings.hint_bits {
+                    Some(bits) => IdKey::parse(key).and_then(|key| space.hints.get(key, bits)),
                     None => self.approach(space, key, guard),
                 };
+                leaves.push((index, leaf.inspect(|&id| self.mapping.prefetch(id))));
+            }
+
+            let mut hinted = ArrayVec::<_, GROUP_KEYS>::new();
+            for &(index, leaf) in &leaves {
+                let place = leaf.and_then(|id| {
+                    let head = self.mapping.get(id, guard)?;
+                    Some(Place { id, head })
+                });
                 if let Some(Place { head, .. }) = place {
                     head.prefetch(HEADER_BYTES);
                     if keys.len() <= FEW_KEYS || settings.hint_bits.is_none() {
@@ -93,21 +102,6 @@ impl Tree {
                 return;
             }
         }
-    }
-
-    #[inline(always)]
-    fn hint<'g>(
-        &'g self,
-        space: &Space,
-        key: &[u8],
-        bits: u8,
-        guard: &'g Guard,
-    ) -> Option<Place<'g>> {
-        let id = space.hints.get(IdKey::parse(key)?, bits)?;
-        Some(Place {
-            id,
-            head: self.mapping.get(id, guard)?,
-        })
     }
 
     /// The value of `key` by arithmetic, if the hinted page has it and no delta can change it. A
@@ -166,14 +160,17 @@ impl Tree {
             };
             page.space == space.id && page.level == 0 && (has_row() || page.range().contains(key))
         };
-        // A block of ids can straddle two leaves. Its hint settles on the left one.
+        let block = space.settings().hint_bits.zip(IdKey::parse(key));
+        // A block of ids can straddle two leaves, and its hint then settles on the left one.
         let next = || {
-            self.leaf_at(space, hint?.head.page().right?, guard)
+            let (left, (bits, _)) = (hint?.head.page(), block?);
+            let straddles = IdKey::is_inside_block(left.range().high?, key, bits);
+            self.leaf_at(space, left.right.filter(|_| straddles)?, guard)
                 .filter(covers)
         };
         hint.filter(covers).or_else(next).unwrap_or_else(|| {
             let place = self.find_leaf(space, Seek::At(key), guard);
-            if let (Some(bits), Some(key)) = (space.settings().hint_bits, IdKey::parse(key)) {
+            if let Some((bits, key)) = block {
                 space.hints.repair(
                     key,
                     bits,
@@ -184,5 +181,65 @@ impl Tree {
             }
             place
         })
+    }
+}
+
+#[cfg(test)]
+#[cfg(not(loom))]
+mod tests {
+    use super::*;
+    use crate::page::{Op, OpKind};
+    use crate::tree::{Settings, SpaceId, Write};
+
+    /// Each id is read as soon as it is written, so its hint is made before its leaf splits.
+    fn hints_and_leaves(hint_bits: u8) -> Vec<[Option<crate::tree::PageId>; 2]> {
+        let tree = Tree::new(SequenceNumber::ZERO);
+        let settings = Settings {
+            page_bytes: 512,
+            chain_length_max: 8,
+            heat: 0,
+            hint_bits: Some(hint_bits),
+        };
+        let space = &tree.plant(SpaceId(0), settings, &[]);
+        let read = |keys: &[[u8; 8]]| {
+            let check =
+                &mut |at: usize, value: Option<&[u8]>| assert_eq!(value, Some(&keys[at][..]));
+            let at = tree.watermark.visible();
+            tree.multi_get(space, at, keys, 0..keys.len(), check, |_, _| panic!());
+        };
+        let keys: Vec<_> = (0..1024_u64).map(u64::to_be_bytes).collect();
+        for (key, sequence) in keys.iter().zip((1..).map(SequenceNumber)) {
+            let op = Op {
+                sequence,
+                kind: OpKind::Put,
+                key,
+                value: key,
+            };
+            tree.tidy(tree.install(sequence, &[Write { space, op }]));
+            read(&[*key]);
+        }
+        (0..3).for_each(|_| read(&keys));
+
+        let guard = &epoch::pin();
+        let firsts = keys.iter().step_by(1 << hint_bits);
+        let both = |key: &[u8; 8]| {
+            let hint = space.hints.get(IdKey::parse(key).unwrap(), hint_bits);
+            [hint, Some(tree.find_leaf(space, Seek::At(key), guard).id)]
+        };
+        firsts.map(both).collect()
+    }
+
+    #[test]
+    fn a_hint_follows_its_block_through_a_split() {
+        for [hint, leaf] in hints_and_leaves(3) {
+            assert_eq!(hint, leaf);
+        }
+    }
+
+    #[test]
+    fn the_hint_of_a_block_in_two_leaves_settles_on_the_left_one() {
+        for [hint, leaf] in hints_and_leaves(5) {
+            assert_eq!(hint, leaf);
+        }
     }
 }
