@@ -10,7 +10,10 @@ pub(super) const BLOCK_BYTES: usize = 32;
 
 pub(super) const WORDS: usize = 32;
 
-pub(super) type Words = [i16; WORDS];
+/// One cache line.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(64))]
+pub(super) struct Words(pub [i16; WORDS]);
 
 /// `value` must be within 2²² of zero. Unlike a cast, this compiles to plain SIMD.
 #[inline(always)]
@@ -27,7 +30,10 @@ pub(super) fn nearest_whole(value: f32) -> i32 {
 #[inline]
 pub(super) fn dot_words(a: &[Words], b: &[Words]) -> i32 {
     #[cfg(target_arch = "x86_64")]
-    if std::is_x86_feature_detected!("avx2") {
+    if avx512::is_present() {
+        // SAFETY: the processor has the features that the function requires.
+        return unsafe { avx512::dot_words(a, b) };
+    } else if std::is_x86_feature_detected!("avx2") {
         // SAFETY: the processor has AVX2, which is all that the function requires.
         return unsafe { avx2::dot_words(a, b) };
     }
@@ -36,7 +42,7 @@ pub(super) fn dot_words(a: &[Words], b: &[Words]) -> i32 {
 
 #[inline(never)]
 fn portable_dot_words(a: &[Words], b: &[Words]) -> i32 {
-    let pairs = a.as_flattened().iter().zip(b.as_flattened());
+    let pairs = a.iter().zip(b).flat_map(|(a, b)| a.0.iter().zip(&b.0));
     pairs.fold(0, |sum, (&a, &b)| {
         sum.wrapping_add(i32::from(a) * i32::from(b))
     })
@@ -46,7 +52,10 @@ fn portable_dot_words(a: &[Words], b: &[Words]) -> i32 {
 #[inline]
 pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
     #[cfg(target_arch = "x86_64")]
-    if std::is_x86_feature_detected!("avx2") {
+    if avx512::is_present() {
+        // SAFETY: the processor has the features that the function requires.
+        return unsafe { avx512::dot::<BITS>(code, weights) };
+    } else if std::is_x86_feature_detected!("avx2") {
         // SAFETY: the processor has AVX2, which is all that the function requires.
         return unsafe { avx2::dot::<BITS>(code, weights) };
     }
@@ -119,8 +128,8 @@ mod avx2 {
                 // SAFETY: half of a group of words is 32 bytes, and the load needs no alignment.
                 let [a, b] = unsafe {
                     [
-                        _mm256_loadu_si256(a[16 * half..].as_ptr().cast()),
-                        _mm256_loadu_si256(b[16 * half..].as_ptr().cast()),
+                        _mm256_loadu_si256(a.0[16 * half..].as_ptr().cast()),
+                        _mm256_loadu_si256(b.0[16 * half..].as_ptr().cast()),
                     ]
                 };
                 *total = _mm256_add_epi32(*total, _mm256_madd_epi16(a, b));
@@ -142,6 +151,54 @@ mod avx2 {
     }
 }
 
+#[cfg(target_arch = "x86_64")]
+mod avx512 {
+    use std::arch::x86_64::*;
+
+    #[inline]
+    pub(super) fn is_present() -> bool {
+        std::is_x86_feature_detected!("avx512vnni") && std::is_x86_feature_detected!("avx512f")
+    }
+
+    /// A register holds a block twice, shifted to two planes that follow each other.
+    #[target_feature(enable = "avx512f,avx512vnni")]
+    pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
+        let (mask, bits) = (_mm512_set1_epi8((1 << BITS) - 1), BITS as i64);
+        let shifts = _mm512_set_epi64(bits, bits, bits, bits, 0, 0, 0, 0);
+        let mut totals = [_mm512_setzero_si512(); 2];
+        for (block, planes) in super::blocks::<BITS, _>(code, weights) {
+            // SAFETY: a block is 32 bytes, and the load needs no alignment.
+            let block = unsafe { _mm256_loadu_si256(block.as_ptr().cast()) };
+            let mut block = _mm512_srlv_epi64(_mm512_broadcast_i64x4(block), shifts);
+            for (pair, total) in planes.as_chunks::<2>().0.iter().zip(&mut totals) {
+                // SAFETY: likewise, two planes have 64 weights of one byte.
+                let weights = unsafe { _mm512_loadu_si512(pair.as_ptr().cast()) };
+                *total = _mm512_dpbusd_epi32(*total, _mm512_and_si512(block, mask), weights);
+                // Only levels of two bits have a second pair.
+                block = _mm512_srli_epi64::<4>(block);
+            }
+        }
+        _mm512_reduce_add_epi32(_mm512_add_epi32(totals[0], totals[1]))
+    }
+
+    #[target_feature(enable = "avx512f,avx512vnni")]
+    pub(super) fn dot_words(a: &[super::Words], b: &[super::Words]) -> i32 {
+        // The two sums take turns, so that neither waits for its last product.
+        let (mut total, mut other) = (_mm512_setzero_si512(), _mm512_setzero_si512());
+        for (a, b) in a.iter().zip(b) {
+            // SAFETY: a group of words is 64 bytes, and the load needs no alignment.
+            let [a, b] = unsafe {
+                [
+                    _mm512_loadu_si512(a.0.as_ptr().cast()),
+                    _mm512_loadu_si512(b.0.as_ptr().cast()),
+                ]
+            };
+            (total, other) = (other, _mm512_dpwssd_epi32(total, a, b));
+        }
+        _mm512_reduce_add_epi32(_mm512_add_epi32(total, other))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -156,6 +213,11 @@ mod tests {
         let expected: i32 = weights.iter().enumerate().map(product).sum();
         assert_eq!(portable_dot::<BITS>(code, &weights), expected);
         assert_eq!(dot::<BITS>(code, &weights), expected);
+        #[cfg(target_arch = "x86_64")]
+        if std::is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has AVX2.
+            assert_eq!(unsafe { avx2::dot::<BITS>(code, &weights) }, expected);
+        }
     }
 
     #[test]
@@ -165,9 +227,14 @@ mod tests {
             let code: Vec<u8> = (0..blocks * BLOCK_BYTES).map(|_| random.u8(..)).collect();
             agree::<2>(&code, || random.i8(..));
             agree::<4>(&code, || random.i8(..));
-            let [a, b] =
-                [(); 2].map(|()| vec![std::array::from_fn(|_| random.i16(-1000..1000)); blocks]);
+            let [a, b] = [(); 2]
+                .map(|()| vec![Words(std::array::from_fn(|_| random.i16(-1000..1000))); blocks]);
             assert_eq!(dot_words(&a, &b), portable_dot_words(&a, &b));
+            #[cfg(target_arch = "x86_64")]
+            if std::is_x86_feature_detected!("avx2") {
+                // SAFETY: the processor has AVX2.
+                assert_eq!(unsafe { avx2::dot_words(&a, &b) }, dot_words(&a, &b));
+            }
             for extreme in [i8::MIN, i8::MAX] {
                 agree::<2>(&vec![0xFF; code.len()], || extreme);
                 agree::<4>(&vec![0xFF; code.len()], || extreme);

@@ -88,11 +88,7 @@ impl Outlines {
             self.words.len().max((at + 1) * self.words_each),
             Words::default(),
         );
-        round(
-            point,
-            factor,
-            self.words[at * self.words_each..].as_flattened_mut(),
-        );
+        round(point, factor, &mut self.words[at * self.words_each..]);
         self.numbers.push(((length / LENGTH) as f32, term));
         Some(at)
     }
@@ -108,7 +104,7 @@ impl Outlines {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn subtract(values: &mut [f32], others: &[f32]) {
     values
         .iter_mut()
@@ -116,10 +112,19 @@ fn subtract(values: &mut [f32], others: &[f32]) {
         .for_each(|(value, other)| *value -= other);
 }
 
-#[multiversion(targets("x86_64+avx2"))]
-fn round(values: &[f32], factor: f32, words: &mut [i16]) {
-    for (word, value) in words.iter_mut().zip(values) {
-        *word = kernel::nearest_whole(value * factor) as i16;
+#[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
+fn round(values: &[f32], factor: f32, words: &mut [Words]) {
+    let whole = |value: f32| kernel::nearest_whole(value * factor) as i16;
+    let (groups, rest) = values.as_chunks::<{ kernel::WORDS }>();
+    for (words, values) in words.iter_mut().zip(groups) {
+        for (word, &value) in words.0.iter_mut().zip(values) {
+            *word = whole(value);
+        }
+    }
+    if let Some(last) = words.get_mut(groups.len()) {
+        for (word, &value) in last.0.iter_mut().zip(rest) {
+            *word = whole(value);
+        }
     }
 }
 

@@ -26,7 +26,7 @@ fn level_of(steps: f32, middle: f32) -> i32 {
 }
 
 /// The product of `direction` with the direction of the grid point nearest to `scale` times it.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn cosine_at(direction: &[f32], scale: f32, middle: f32) -> f32 {
     let (mut products, mut squares) = ([0.0; BLOCK_BYTES], [0.0; BLOCK_BYTES]);
     for values in direction.as_chunks::<BLOCK_BYTES>().0 {
@@ -88,7 +88,7 @@ impl Spherical {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn add_levels<const BITS: usize>(code: &[u8], scale: f32, vector: &mut [f32]) {
     let planes = vector
         .as_chunks_mut::<BLOCK_BYTES>()
@@ -103,7 +103,7 @@ fn add_levels<const BITS: usize>(code: &[u8], scale: f32, vector: &mut [f32]) {
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn round_to_bytes(values: &[f32], largest: f32) -> Vec<i8> {
     let mut bytes = vec![0; values.len()];
     for (byte, value) in bytes.iter_mut().zip(values) {
