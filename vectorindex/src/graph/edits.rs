@@ -25,6 +25,13 @@ impl Edits {
         self.0[id as usize % STRIPES].lock()
     }
 
+    /// Makes room for this many more lists, since a stripe that grows holds up every task.
+    pub fn reserve(&self, lists: usize) {
+        for stripe in &self.0 {
+            stripe.lock().reserve(lists / STRIPES);
+        }
+    }
+
     pub fn holds(&self, id: Id) -> bool {
         self.stripe(id).contains_key(&id)
     }
@@ -71,26 +78,27 @@ impl Edits {
         }
     }
 
-    /// Moves the changes into `batch`. A list that only grew becomes a blind append.
+    /// Adds the changes to `batch`. A list that only grew becomes a blind append.
     pub fn write(&self, terms: &Terms, shard: Shard, batch: &mut Batch) {
-        let stripes = self
-            .0
-            .iter()
-            .flat_map(|stripe| std::mem::take(&mut *stripe.lock()));
-        let mut edits: Vec<(Id, Edit)> = stripes.collect();
+        let stripes = self.0.each_ref().map(Mutex::lock);
+        let mut edits = Vec::with_capacity(stripes.iter().map(|stripe| stripe.len()).sum());
+        for stripe in &stripes {
+            edits.extend(stripe.iter().map(|(&id, edit)| (id, edit)));
+        }
         edits.sort_unstable_by_key(|&(id, _)| id);
+        let operand = &mut Vec::new();
         for (id, Edit { list, stored }) in edits {
             let key = Key::new(shard, id);
-            match (list, stored) {
+            match (list, *stored) {
                 (None, Some(_)) => {}
                 (None, None) => batch.delete(&terms.edges, key),
                 (Some(list), None) => batch.put(&terms.edges, key, list.encode()),
-                (Some(mut added), Some((neighbours, wards))) => {
-                    added.neighbours.drain(..neighbours);
-                    added.wards.drain(..wards);
-                    added.guardian = None;
-                    if added.ids().next().is_some() {
-                        batch.merge(&terms.edges, key, added.encode());
+                (Some(list), Some((neighbours, wards))) => {
+                    let (neighbours, wards) =
+                        (&list.neighbours[neighbours..], &list.wards[wards..]);
+                    if neighbours.len() + wards.len() > 0 {
+                        Adjacency::encode_parts(None, wards, neighbours, operand);
+                        batch.merge(&terms.edges, key, &operand);
                     }
                 }
             }

@@ -38,8 +38,8 @@ const REPLACEMENT_EDGES: usize = 3;
 
 /// A search reads the edges of several rows at once, so that their misses overlap, in memory or on
 /// disk. Early on it strays for that, which matters less the longer the list is.
-const PLACES_PER_BEAM_ROW: usize = 12;
-const BEAM_ROWS_MAX: usize = 8;
+const PLACES_PER_BEAM_ROW: usize = 16;
+const BEAM_ROWS: (usize, usize) = (2, 8);
 
 /// What a user's walk looks for.
 pub(crate) struct Goal<'a> {
@@ -92,7 +92,7 @@ impl Graph {
 
     /// The nearest rows that a walk finds, with their estimated distances, as it ranked them.
     pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
-        let beam = (goal.list_size / PLACES_PER_BEAM_ROW).clamp(1, BEAM_ROWS_MAX);
+        let beam = (BEAM_ROWS.0 + goal.list_size / PLACES_PER_BEAM_ROW).min(BEAM_ROWS.1);
         let knn = Knn::new(goal.list_size, Some(beam))
             .map_err(|error| Error::Internal(error.to_string()))?;
         let context = Context(session.clone());
@@ -109,6 +109,9 @@ impl Graph {
 
     /// Gives each of `rows` its edges, and adds edges back to it. It must run on tokio.
     pub async fn link(&self, session: &Arc<Session>, rows: Vec<Row>) -> Result<()> {
+        session
+            .edits
+            .reserve(rows.len() * session.reader.terms.options.degree / 2);
         let (context, ids) = (
             Context(session.clone()),
             rows.iter().map(|row| row.0).collect(),

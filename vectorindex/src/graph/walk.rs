@@ -10,6 +10,7 @@ use diskann::provider::HasId;
 use super::visited::Visited;
 use super::{Favoured, Session};
 use crate::DocumentId;
+use crate::best::Best;
 use crate::quantizer::Probe;
 use crate::terms::{Adjacency, Id, Key};
 
@@ -22,8 +23,7 @@ pub(super) struct Walk<'a, P> {
     to: Vec<Key>,
     code_reads: u64,
     list_reads: u64,
-    /// Among exact copies every step ties with the last, so only this would end the walk.
-    list_reads_max: u64,
+    list_size: usize,
     /// The row that is being linked, if that is what the walk is for.
     row: Option<Id>,
     nearest: (f32, Option<Id>),
@@ -69,7 +69,7 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             to: Vec::with_capacity(session.starts.len()),
             code_reads: 0,
             list_reads: 0,
-            list_reads_max: 4 * list_size as u64 + 256,
+            list_size,
             row: None,
             nearest: (f32::INFINITY, None),
             favoured: None,
@@ -165,7 +165,7 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
         Ok(0)
     }
 
-    async fn start_point_distances<F>(&mut self, report: F) -> ANNResult<()>
+    async fn start_point_distances<F>(&mut self, mut report: F) -> ANNResult<()>
     where
         F: FnMut(Id, f32) + Send,
     {
@@ -173,7 +173,13 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
             .starts
             .iter()
             .for_each(|&id| self.visited.insert(id));
-        self.measure(report).await
+        // The list would keep no others, and is slow to find that out.
+        let mut best = Best::new(self.list_size);
+        self.measure(|id, distance| best.offer(distance, id))
+            .await?;
+        best.into_sorted()
+            .for_each(|(distance, id)| report(id, distance));
+        Ok(())
     }
 
     async fn expand_beam<I, U, F>(&mut self, ids: I, _: U, report: F) -> ANNResult<()>
@@ -200,7 +206,8 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
         self.measure(report).await
     }
 
+    /// Among exact copies every step ties with the last, so only this would end the walk.
     fn terminate_early(&mut self) -> bool {
-        self.list_reads >= self.list_reads_max
+        self.list_reads >= 4 * self.list_size as u64 + 256
     }
 }

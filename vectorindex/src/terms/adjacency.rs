@@ -101,17 +101,29 @@ impl Adjacency {
     }
 
     pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        Self::encode_parts(self.guardian, &self.wards, &self.neighbours, &mut bytes);
+        bytes
+    }
+
+    /// Sets `bytes` to the list that has these parts.
+    pub fn encode_parts(
+        guardian: Option<Id>,
+        wards: &[Id],
+        neighbours: &[Id],
+        bytes: &mut Vec<u8>,
+    ) {
         // A row has only a few wards. Were there more than fit, the rest would be neighbours.
-        let counts = 2 * self.wards.len().min(127) as u8 + u8::from(self.guardian.is_some());
-        let ids = || self.guardian.into_iter().chain(self.ids());
+        let counts = 2 * wards.len().min(127) as u8 + u8::from(guardian.is_some());
+        let ids = || guardian.iter().chain(wards).chain(neighbours);
         let width = ids().fold(1, |all, id| all | id).ilog2() as usize / 8 + 1;
-        let mut bytes = Vec::with_capacity(10 + width * ids().count());
+        bytes.clear();
+        bytes.reserve(10 + width * ids().count());
         bytes.extend([width as u8, counts]);
-        for id in ids() {
+        ids().for_each(|id| {
             bytes.extend_from_slice(&id.to_le_bytes());
             bytes.truncate(bytes.len() - (8 - width));
-        }
-        bytes
+        });
     }
 
     /// Adds those edges of `other` that are new.
