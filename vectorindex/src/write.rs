@@ -13,7 +13,7 @@ use pollster::block_on;
 use crate::store;
 use crate::terms::meta::{ShardState, Tally};
 use crate::terms::{Key, Reader, pending};
-use crate::upkeep::{BACKLOG_MAX, TRAINING_ROWS};
+use crate::upkeep::TRAINING_ROWS;
 use crate::{DocumentId, Index, IndexKind, InvalidVector, Result, Shard};
 
 /// Writes to one index that have been checked and not yet committed. The last to a row counts.
@@ -110,10 +110,7 @@ impl Changes {
             same
         });
         for Self { index, .. } in &all {
-            let terms = index.terms();
-            index.wait(|| {
-                Ok(block_on(Tally::Backlog.read(terms, &terms.store.snapshot()))? < BACKLOG_MAX)
-            })?;
+            index.wait(|| index.upkeep().has_room())?;
         }
         let locks: Vec<_> = all
             .iter()

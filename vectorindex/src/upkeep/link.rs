@@ -6,7 +6,7 @@
 
 use pollster::block_on;
 
-use super::{Workers, encode};
+use super::{Landing, Workers, encode};
 use crate::graph::{Graph, Session, starts, wards};
 use crate::store::Batch;
 use crate::terms::meta::{self, ShardState, Tally};
@@ -23,7 +23,14 @@ const BATCH_ROWS: (u64, u64) = (32, 1024);
 const LOW_DEGREE: usize = 8;
 const LOW_DEGREE_BATCH_ROWS: u64 = 128;
 
-pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Workers) -> Result<()> {
+/// Calls `land` with the batch's share of the backlog, once the work for many cores is over.
+pub(super) fn step<'a>(
+    reader: Reader,
+    shard: Shard,
+    graph: &Graph,
+    workers: &Workers,
+    land: impl FnOnce(u64) -> Landing<'a>,
+) -> Result<()> {
     let terms = &reader.terms.clone();
     let rows = block_on(ShardState::read(terms, &reader.snapshot, shard))?.rows;
     let most = match terms.options.degree {
@@ -50,7 +57,15 @@ pub(super) fn step(reader: Reader, shard: Shard, graph: &Graph, workers: &Worker
     }
     workers.block_on(&terms.meter, async {
         unlink(reader, shard, &keys, graph).await?;
-        link(Reader::latest(terms).await?, shard, &keys, &pending, graph).await
+        link(
+            Reader::latest(terms).await?,
+            shard,
+            &keys,
+            &pending,
+            graph,
+            land,
+        )
+        .await
     })
 }
 
@@ -116,12 +131,13 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     commit(&session, &starts, batch)
 }
 
-async fn link(
+async fn link<'a>(
     reader: Reader,
     shard: Shard,
     keys: &[Key],
     pending: &Pending,
     graph: &Graph,
+    land: impl FnOnce(u64) -> Landing<'a>,
 ) -> Result<()> {
     let rows = keys.iter().zip(reader.vectors(keys).await?);
     let rows: Vec<_> = rows
@@ -144,6 +160,9 @@ async fn link(
     let starts = starts::with(&session.starts[..kept], &ids);
     if !ids.is_empty() {
         graph.link(&session, rows).await?;
+    }
+    let _landing = land(pending.ids.len() as u64);
+    if !ids.is_empty() {
         wards::place(&session, &ids, &starts).await?;
     }
     let mut batch = super::batch(&session.reader.terms);

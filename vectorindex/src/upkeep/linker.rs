@@ -53,8 +53,8 @@ fn name(index: &Arc<Upkeep>) -> Name {
 struct State {
     queue: VecDeque<Arc<Upkeep>>,
     running: Option<Name>,
-    /// Counts rounds, so that a waiter can tell that one ended while it was not looking.
-    rounds: u64,
+    /// Lets a waiter tell that there was one while it was not looking.
+    announcements: u64,
     /// The indexes whose last round failed, with the failure until a caller has been told of it.
     failures: FxHashMap<Name, Option<Error>>,
     caps: FxHashMap<Name, Cap>,
@@ -125,9 +125,10 @@ impl Schedule {
         state
             .failures
             .retain(|&failed, error| failed != name(&index) || error.is_some());
+        let announce = &|| self.announce(&mut self.state.lock());
         let round = AssertUnwindSafe(|| match workers {
-            Some(workers) => index.round(workers),
-            None => index.round(workers.insert(Workers::new(self.threads)?)),
+            Some(workers) => index.round(workers, announce),
+            None => index.round(workers.insert(Workers::new(self.threads)?), announce),
         });
         let panicked = |_| Err(Error::Internal("it panicked".to_owned()));
         let round = || {
@@ -145,7 +146,12 @@ impl Schedule {
         }
         drop(index);
         state.running = None;
-        state.rounds += 1;
+        self.announce(state);
+    }
+
+    /// Has those who wait look again.
+    fn announce(&self, state: &mut State) {
+        state.announcements += 1;
         self.changed.notify_all();
     }
 
@@ -239,7 +245,7 @@ impl Linker {
         let mut state = schedule.state.lock();
         loop {
             state.report(index)?;
-            let rounds = state.rounds;
+            let announcements = state.announcements;
             if MutexGuard::unlocked(&mut state, &mut enough)? {
                 return Ok(());
             }
@@ -256,7 +262,7 @@ impl Linker {
                 continue;
             }
             match self.0.has_thread {
-                _ if state.rounds != rounds => {}
+                _ if state.announcements != announcements => {}
                 true => schedule.changed.wait(&mut state),
                 false => schedule.advance(&mut state, &mut workers),
             }

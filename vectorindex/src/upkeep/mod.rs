@@ -13,7 +13,7 @@ mod workers;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use pollster::block_on;
 
@@ -23,11 +23,12 @@ use workers::Workers;
 
 use crate::graph::Graph;
 use crate::store::Batch;
+use crate::terms::meta::Tally;
 use crate::terms::{Adjacency, Reader, Terms, pending};
 use crate::{IndexKind, Result, Shard};
 
 /// Writers wait while this many rows are pending, since every search reads the code of each.
-pub(crate) const BACKLOG_MAX: u64 = 2048;
+const BACKLOG_MAX: u64 = 2048;
 
 /// An index, as its linker sees it.
 pub(crate) struct Upkeep {
@@ -35,7 +36,26 @@ pub(crate) struct Upkeep {
     pub graph: Graph,
     /// The shard that was linked last, so that the others get their turn.
     last_shard: AtomicU32,
+    /// The rows of the [`Landing`], if there is one.
+    landing: AtomicU64,
     closed: AtomicBool,
+}
+
+/// Pending rows whose edges are being committed. That takes one core, so while this lives they do
+/// not hold up writers, who can use another.
+struct Landing<'a>(&'a AtomicU64);
+
+impl<'a> Landing<'a> {
+    fn new(count: &'a AtomicU64, rows: u64) -> Self {
+        count.store(rows, Relaxed);
+        Self(count)
+    }
+}
+
+impl Drop for Landing<'_> {
+    fn drop(&mut self) {
+        self.0.store(0, Relaxed);
+    }
 }
 
 impl Upkeep {
@@ -44,6 +64,7 @@ impl Upkeep {
             graph: Graph::new(&terms.options, linker.threads()),
             terms: Arc::new(terms),
             last_shard: AtomicU32::default(),
+            landing: AtomicU64::default(),
             closed: AtomicBool::default(),
         }
     }
@@ -52,8 +73,15 @@ impl Upkeep {
         block_on(Reader::latest(&self.terms))
     }
 
-    /// Gives each kind of work that is due one step, and says whether any was.
-    fn round(&self, workers: &Workers) -> Result<bool> {
+    /// Whether the backlog is short enough for a write.
+    pub fn has_room(&self) -> Result<bool> {
+        let backlog = block_on(Tally::Backlog.read(&self.terms, &self.terms.store.snapshot()))?;
+        Ok(backlog < BACKLOG_MAX + self.landing.load(Relaxed))
+    }
+
+    /// Gives each kind of work that is due one step, and says whether any was. It calls `announce`
+    /// when it makes room for writers before it ends.
+    fn round(&self, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
         let kind = self.terms.options.kind;
         if kind == IndexKind::Flat {
             return Ok(false);
@@ -64,7 +92,12 @@ impl Upkeep {
             let (reader, last) = (self.reader()?, Shard(self.last_shard.load(Relaxed)));
             if let Some(shard) = pending::next_shard(&self.terms, &reader.snapshot, last)? {
                 self.last_shard.store(shard.0, Relaxed);
-                link::step(reader, shard, &self.graph, workers)?;
+                let land = |rows| {
+                    let landing = Landing::new(&self.landing, rows);
+                    announce();
+                    landing
+                };
+                link::step(reader, shard, &self.graph, workers, land)?;
                 worked = true;
             }
             worked |= sweep::step(&self.reader()?, workers)?;
@@ -81,4 +114,46 @@ fn batch(terms: &Terms) -> Batch {
 /// Whether a row that deletes have left with `list` is worth linking afresh.
 fn is_thin(terms: &Terms, list: &Adjacency) -> bool {
     terms.options.repair && list.neighbours.len() < terms.options.degree / 4
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    use chainleaf_bwtree::Options;
+    use chainleaf_bwtree::simulated::SimulatedDisk;
+
+    use super::*;
+    use crate::{DocumentId, Index, IndexOptions};
+
+    #[test]
+    fn a_batch_makes_room_only_while_it_is_being_committed() {
+        let db = Options::new()
+            .open_simulated(&SimulatedDisk::new())
+            .unwrap();
+        let index = Index::create(&db, "test", IndexOptions::new(4), &Linker::manual()).unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut write = |ids: std::ops::Range<u64>| {
+            let mut changes = index.changes();
+            for id in ids {
+                let vector = [(); 4].map(|()| random.f32());
+                changes.put(Shard(0), DocumentId(id), &vector).unwrap();
+            }
+            changes.commit(db.batch()).unwrap();
+        };
+        write(0..1000);
+        index.catch_up().unwrap();
+        write(1000..1000 + BACKLOG_MAX);
+
+        let (upkeep, workers) = (index.upkeep(), &Workers::new(1).unwrap());
+        assert!(!upkeep.has_room().unwrap());
+        let had_room = AtomicBool::new(false);
+        let fail = &|| {
+            had_room.store(upkeep.has_room().unwrap(), Relaxed);
+            panic!("before the commit");
+        };
+        assert!(catch_unwind(AssertUnwindSafe(|| upkeep.round(workers, fail))).is_err());
+        assert!(had_room.into_inner());
+        assert!(!upkeep.has_room().unwrap());
+    }
 }
