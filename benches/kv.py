@@ -2,11 +2,13 @@
 
 Rows are random keys of 16 bytes with values of 100. Each engine has a process of its own, and they
 take turns at each workload; the others are stopped meanwhile, so their background work costs only
-themselves. Reads run in several rounds, of which the best counts. Writes run once, for longer.
+themselves. Reads and the load run in several rounds, of which the best counts. Other writes run
+once, for longer.
 """
 
 import argparse
 import json
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -21,6 +23,7 @@ from chainleaf_cli import BINARY, run
 ENGINES = ["chainleaf", "rocksdb", "fjall", "redb", "lmdb"]
 DIRECT = ENGINES[:2]
 ROW_BYTES = 116
+ROUNDS = 3
 READS = [
     *(f"get{skew}{threads}" for skew in ("", " --zipf") for threads in ("", " --threads 2")),
     *("scan", "scan --zipf", "batched-get"),
@@ -31,6 +34,10 @@ YCSB = [f"{name} --zipf{threads}" for name in "abcdef" for threads in ("", " --t
 Result = dict[str, Any]
 Results = dict[str, dict[str, Result]]
 """By workload, and then by engine."""
+
+
+def rate(result: Result) -> float:
+    return float(result["rate"])
 
 
 @contextmanager
@@ -60,13 +67,20 @@ def ask(child: "subprocess.Popen[str]", workload: str, seconds: float) -> Result
 def measure(options: argparse.Namespace, folder: Path) -> Results:
     memory = options.rows * ROW_BYTES // 10 if options.large else 1 << 30
     flags = [f"--rows={options.rows}", f"--memory-bytes={memory}"] + ["--direct-io"] * options.large
+    loads: dict[str, list[Result]] = {name: [] for name in options.engines}
+    for name in options.engines * (ROUNDS - 1):
+        with started(name, folder, flags) as child:
+            loads[name].append(ask(child, "load", 0))
+        shutil.rmtree(folder / name)
     results: Results = {}
     with ExitStack() as stack:
         children = {
             name: stack.enter_context(started(name, folder, flags)) for name in options.engines
         }
         for workload in ["load", *(options.only or [*READS, *UPDATES, *YCSB, "append"])]:
-            rounds, length = (3, 0.5) if workload in READS else (1, 1 if workload in YCSB else 4)
+            rounds, length = (
+                (ROUNDS, 0.5) if workload in READS else (1, 1 if workload in YCSB else 4)
+            )
             best = results[workload] = {}
             for _ in range(rounds):
                 for name, child in children.items():
@@ -76,7 +90,9 @@ def measure(options: argparse.Namespace, folder: Path) -> Results:
                     if len(results) == 2 and name not in best:
                         ask(child, "get", 3 * options.seconds)
                     result = ask(child, workload, length * options.seconds)
-                    best[name] = max(result, best.get(name, result), key=lambda run: run["rate"])
+                    best[name] = max(result, best.get(name, result), key=rate)
+    for name, earlier in loads.items():
+        results["load"][name] = max(results["load"][name], *earlier, key=rate)
     return results
 
 

@@ -1,12 +1,13 @@
 """Ingest and queries beside the peers, in one run.
 
 Our ingest is the whole `import` command on two threads: reading the files, indexing the documents'
-properties, syncing each batch, finishing the graph and closing. The engines take turns at the
-queries, and the best round counts. A rate at a given recall is interpolated between the
-settings around it.
+properties, syncing each batch, finishing the graph and closing. The engines take turns at
+building and at the queries, and the best round counts.
+A rate at a given recall is interpolated between the settings around it.
 """
 
 import argparse
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import report
-from chainleaf_cli import chainleaf, timed_import
+from chainleaf_cli import Import, chainleaf, timed_import
 from matrices import read_fbin, read_ibin, recall
 from peers import PEERS, THREADS, Peer
 
@@ -45,15 +46,31 @@ def rate_at(wanted: float, curve: Curve) -> float:
     return float(np.exp(np.interp(wanted, recalls, np.log(rates), right=np.nan)))
 
 
-def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
-    base, store = read_fbin(data / "base.fbin"), options.keep or folder / "store"
+def build(
+    data: Path, folder: Path, options: argparse.Namespace
+) -> tuple[Import, list[float], dict[str, Peer]]:
+    """Our import, each engine's rows a second, and the peers. Our store is `folder / "store"`."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    base = read_fbin(data / "base.fbin")
     files = (data / "documents.jsonl", "--vectors", data / "base.fbin")
-    ours = timed_import(store, *files, "--threads", THREADS, "--memory", options.memory)
-    ingest, peers = [len(base) / ours.seconds], {}
+    ours = timed_import(folder / "store", *files, "--threads", THREADS, "--memory", options.memory)
+    rates, peers = [len(base) / ours.seconds], dict[str, Peer]()
     for name in options.peers:
         started = time.perf_counter()
         peers[name] = PEERS[name](base, folder / name)
-        ingest.append(len(base) / (time.perf_counter() - started))
+        rates.append(len(base) / (time.perf_counter() - started))
+    return ours, rates, peers
+
+
+def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
+    builds = [build(data, folder / "built", options)[:2] for _ in range(options.builds - 1)]
+    *last_build, peers = build(data, folder / "built", options)
+    imports, rates = zip(*builds, last_build, strict=True)
+    ingest, store = np.max(rates, axis=0).tolist(), folder / "built/store"
+    ours = min(imports, key=lambda run: run.seconds)
+    if options.keep:
+        shutil.copytree(store, options.keep)
 
     rounds = [
         [our_curve(store, data), *(their_curve(peer, data) for peer in peers.values())]
@@ -76,7 +93,8 @@ def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
     report.table([f"`{data.name}`", *curves, "Over the best peer"], cells)
     second, last = (ours.rate(tenth / 10, (tenth + 1) / 10) for tenth in (1, 9))
     print(f"\nOur second tenth took {second:,.0f} rows a second, and the last {last:,.0f}.")
-    print(f"Peak RSS importing at {options.memory}: {ours.peak_mib:.0f} MiB.")
+    peak = max(run.peak_mib for run in imports)
+    print(f"Peak RSS importing at {options.memory}: {peak:.0f} MiB.")
 
     whole, [axes] = report.figure(1)
     for name, curve in curves.items():
@@ -92,9 +110,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of a data set")
     parser.add_argument("--memory", default="512MiB", help="for the import")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--builds", type=int, default=1, help="the rounds of ingest")
+    parser.add_argument("--rounds", type=int, default=7, help="the rounds of queries")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--keep", type=Path, help="make our store here, and leave it")
+    parser.add_argument("--keep", type=Path, help="copy our store here")
     parser.add_argument("--plot", type=Path, default=Path("vectors.svg"))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.data) as scratch:
