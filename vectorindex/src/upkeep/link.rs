@@ -158,11 +158,10 @@ async fn link<'a>(
         keys.len().min(1)
     };
     let starts = starts::with(&session.starts[..kept], &ids);
+    let _landing;
     if !ids.is_empty() {
         graph.link(&session, rows).await?;
-    }
-    let _landing = land(pending.ids.len() as u64);
-    if !ids.is_empty() {
+        _landing = land(pending.ids.len() as u64);
         wards::place(&session, &ids, &starts).await?;
     }
     let mut batch = super::batch(&session.reader.terms);
