@@ -67,8 +67,6 @@ impl Engine {
     }
 
     fn serve_upkeep(&self, family: &Family, alarm: &Receiver<()>, stop: &Receiver<()>) {
-        #[cfg(feature = "mimalloc")]
-        let mut purger = super::purger::Purger::new();
         loop {
             select! {
                 recv(stop) -> _ => return,
@@ -76,7 +74,7 @@ impl Engine {
                 default(SYNC_INTERVAL) => {}
             }
             #[cfg(feature = "mimalloc")]
-            purger.tick();
+            super::purger::tick();
             family.balance();
             if !report("upkeep", self.upkeep()) {
                 let _ = stop.recv_timeout(SYNC_INTERVAL);

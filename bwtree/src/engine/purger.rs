@@ -7,30 +7,35 @@
 use std::time::{Duration, Instant};
 
 use libmimalloc_sys::{mi_collect, mi_option_get, mi_option_t, mi_thread_init};
+use parking_lot::Mutex;
 
 /// mimalloc's `mi_option_purge_delay`, in milliseconds, which its bindings do not name.
 const PURGE_DELAY: mi_option_t = 15;
 
-pub(super) struct Purger {
-    last: Instant,
+/// A purge is of the whole process, so its stores share one timer.
+static TIMER: Timer = Timer(Mutex::new(None));
+
+struct Timer(Mutex<Option<Instant>>);
+
+impl Timer {
+    /// Whether `interval` has passed since it last said so, or was first asked.
+    fn is_due(&self, now: Instant, interval: Duration) -> bool {
+        let mut last = self.0.lock();
+        let is_due = now.duration_since(*last.get_or_insert(now)) >= interval;
+        if is_due {
+            *last = Some(now);
+        }
+        is_due
+    }
 }
 
-impl Purger {
-    pub fn new() -> Self {
-        Self {
-            last: Instant::now(),
-        }
-    }
-
-    /// Purges once a second, or as rarely as the host has told mimalloc to.
-    pub fn tick(&mut self) {
-        // SAFETY: the options are set up when the process starts, and this only reads one.
-        let delay = unsafe { mi_option_get(PURGE_DELAY) };
-        let interval = Duration::from_millis(delay.max(1000).try_into().unwrap_or(u64::MAX));
-        if self.last.elapsed() >= interval {
-            purge();
-            self.last = Instant::now();
-        }
+/// Purges once a second, or as rarely as the host has told mimalloc to.
+pub(super) fn tick() {
+    // SAFETY: the options are set up when the process starts, and this only reads one.
+    let delay = unsafe { mi_option_get(PURGE_DELAY) };
+    let interval = Duration::from_millis(delay.max(1000).try_into().unwrap_or(u64::MAX));
+    if TIMER.is_due(Instant::now(), interval) {
+        purge();
     }
 }
 
@@ -47,6 +52,19 @@ fn purge() {
 #[cfg(all(target_os = "linux", not(loom)))]
 mod tests {
     use std::alloc::{GlobalAlloc, Layout};
+
+    use super::*;
+
+    #[test]
+    fn of_the_stores_that_ask_in_one_interval_only_the_first_purges() {
+        let (timer, start, second) = (
+            Timer(Mutex::new(None)),
+            Instant::now(),
+            Duration::from_secs(1),
+        );
+        let answers = [0, 0, 1, 1, 0, 2, 2].map(|at| timer.is_due(start + at * second, second));
+        assert_eq!(answers, [false, false, true, false, false, true, false]);
+    }
 
     fn resident_mib() -> i64 {
         let status = std::fs::read_to_string("/proc/self/status").unwrap();
@@ -71,7 +89,7 @@ mod tests {
             mimalloc::MiMalloc.dealloc(block, layout);
             before
         };
-        std::thread::spawn(super::purge).join().unwrap();
+        std::thread::spawn(purge).join().unwrap();
         assert!(before - resident_mib() > 64);
     }
 }
