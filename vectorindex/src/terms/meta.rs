@@ -68,7 +68,7 @@ pub(crate) enum Tally {
     Backlog,
     /// Every vector ever put or deleted.
     Writes,
-    /// Every deleted row that was ever taken out of the graph.
+    /// Every delete that the graph has caught up with.
     Removals,
 }
 

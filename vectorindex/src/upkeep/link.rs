@@ -78,13 +78,7 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     if keys.is_empty() {
         return Ok(());
     }
-    // A replaced row keeps its id, so only a deleted one leaves edges dangling.
-    let deleted = reader
-        .has(&terms.codes, &keys)
-        .await?
-        .iter()
-        .filter(|&&coded| !coded)
-        .count();
+    let has_deletes = reader.has(&terms.codes, &keys).await?.contains(&false);
     let ids: Vec<Id> = keys.iter().map(|key| key.id()).collect();
     let session = Session::new(reader, shard, &ids).await?;
 
@@ -106,7 +100,7 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
             list.is_some_and(|list| super::is_thin(terms, list))
         })
     };
-    around.retain(|&id| deleted > 0 && !is_thin(id));
+    around.retain(|&id| has_deletes && !is_thin(id));
     for &id in &ids {
         wards::release(&session, id).await?;
     }
@@ -127,7 +121,6 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
         &mut batch,
         &session.keys(around.into_iter().filter(|&id| is_thin(id))),
     );
-    Tally::Removals.add(terms, &mut batch, deleted as i64);
     commit(&session, &starts, batch)
 }
 
@@ -144,6 +137,7 @@ async fn link<'a>(
         .filter_map(|(key, vector)| Some((key.id(), vector?)))
         .collect();
     let ids: Vec<Id> = rows.iter().map(|row| row.0).collect();
+    let deleted = keys.len() - ids.len();
     let session = Session::new(reader, shard, &ids).await?;
     let keys = session.keys(session.starts.iter().copied());
     // With every start point deleted, each batch would be an island. This one takes their places.
@@ -164,8 +158,11 @@ async fn link<'a>(
         _landing = land(pending.ids.len() as u64);
         wards::place(&session, &ids, &starts).await?;
     }
-    let mut batch = super::batch(&session.reader.terms);
-    pending.remove(&session.reader.terms, &mut batch);
+    let terms = &session.reader.terms;
+    let mut batch = super::batch(terms);
+    pending.remove(terms, &mut batch);
+    // Only a deleted row leaves edges dangling. It may have been a replaced one at the first commit.
+    Tally::Removals.add(terms, &mut batch, deleted as i64);
     commit(&session, &starts, batch)
 }
 

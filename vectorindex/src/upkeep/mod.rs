@@ -118,33 +118,77 @@ fn is_thin(terms: &Terms, list: &Adjacency) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
     use std::panic::{AssertUnwindSafe, catch_unwind};
 
-    use chainleaf_bwtree::Options;
     use chainleaf_bwtree::simulated::SimulatedDisk;
+    use chainleaf_bwtree::{Database, Options};
 
     use super::*;
     use crate::{DocumentId, Index, IndexOptions};
 
-    #[test]
-    fn a_batch_makes_room_only_while_it_is_being_committed() {
+    /// An index of 1,000 linked rows.
+    fn linked() -> (Database, Index) {
         let db = Options::new()
             .open_simulated(&SimulatedDisk::new())
             .unwrap();
         let index = Index::create(&db, "test", IndexOptions::new(4), &Linker::manual()).unwrap();
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut write = |ids: std::ops::Range<u64>| {
+        put(&db, &index, 0..1000);
+        index.catch_up().unwrap();
+        (db, index)
+    }
+
+    fn put(db: &Database, index: &Index, ids: Range<u64>) {
+        let (mut changes, mut random) = (index.changes(), fastrand::Rng::with_seed(ids.end));
+        for id in ids {
+            let vector = [(); 4].map(|()| random.f32());
+            changes.put(Shard(0), DocumentId(id), &vector).unwrap();
+        }
+        changes.commit(db.batch()).unwrap();
+    }
+
+    #[test]
+    fn a_row_that_is_deleted_between_the_two_commits_counts_towards_a_sweep() {
+        let (db, index) = linked();
+        put(&db, &index, 0..20);
+        let delete = &|| {
             let mut changes = index.changes();
-            for id in ids {
-                let vector = [(); 4].map(|()| random.f32());
-                changes.put(Shard(0), DocumentId(id), &vector).unwrap();
+            (0..20).for_each(|id| changes.delete(Shard(0), DocumentId(id)));
+            changes.commit(db.batch()).unwrap();
+            panic!("before the second commit");
+        };
+        let (upkeep, workers) = (index.upkeep(), &Workers::new(1).unwrap());
+        assert!(catch_unwind(AssertUnwindSafe(|| upkeep.round(workers, delete))).is_err());
+        index.catch_up().unwrap();
+        assert_eq!(upkeep.reader().unwrap().summary.removals, 20);
+    }
+
+    #[test]
+    fn rows_that_change_while_their_edges_are_being_committed_are_linked_again() {
+        let (db, index) = linked();
+        put(&db, &index, 1000..1000 + BACKLOG_MAX);
+        let change = &|| {
+            let mut changes = index.changes();
+            for id in 1000..1010 {
+                changes.delete(Shard(0), DocumentId(id));
+                let vector = [id as f32, -1.0, 0.0, 9.0];
+                changes.put(Shard(0), DocumentId(id + 10), &vector).unwrap();
             }
             changes.commit(db.batch()).unwrap();
         };
-        write(0..1000);
+        let workers = &Workers::new(1).unwrap();
+        assert!(index.upkeep().round(workers, change).unwrap());
         index.catch_up().unwrap();
-        write(1000..1000 + BACKLOG_MAX);
+        let checked = index.check(&db.snapshot()).unwrap();
+        assert_eq!((checked.problems, checked.unreachable), (vec![], vec![]));
+        let rows = index.stats(&db.snapshot()).unwrap().rows;
+        assert_eq!(rows, 990 + BACKLOG_MAX);
+    }
 
+    #[test]
+    fn a_batch_makes_room_only_while_it_is_being_committed() {
+        let (db, index) = linked();
+        put(&db, &index, 1000..1000 + BACKLOG_MAX);
         let (upkeep, workers) = (index.upkeep(), &Workers::new(1).unwrap());
         assert!(!upkeep.has_room().unwrap());
         let had_room = AtomicBool::new(false);
