@@ -1,5 +1,6 @@
 //! Takes leaves out of memory, by a clock, and records their copies on disk.
 
+use arrayvec::ArrayVec;
 use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::delta::Origin;
@@ -7,27 +8,36 @@ use super::epoch::{self, Guard};
 use super::{Content, PageId, Place, Tree};
 use crate::page::Stored;
 
+/// The ids that a thread takes from the clock at a time.
+const STRIDE: u32 = 64;
+const HEADER_BYTES: usize = 64;
+
 impl Tree {
     /// Moves the clock over at most `laps` laps, until about `wanted_bytes` are freed. A cold leaf
     /// that must be written first goes to `on_dirty`, which says whether to count it as freed.
     pub fn sweep(&self, wanted_bytes: u64, laps: u32, mut on_dirty: impl FnMut(PageId) -> bool) {
-        const STRIDE: u32 = 16;
         let ids = self.mapping.highest_id().max(1);
+        let stride = STRIDE.min(ids);
         let mut freed = 0;
-        for _ in 0..u64::from(laps) * u64::from(ids.div_ceil(STRIDE)) {
+        for _ in 0..u64::from(laps) * u64::from(ids.div_ceil(stride)) {
             let guard = &epoch::pin();
-            let start = self.clock_hand.fetch_add(STRIDE.min(ids), Relaxed);
-            for step in 0..STRIDE.min(ids) {
-                let id = PageId::from_index(start.wrapping_add(step) % ids + 1);
-                let place = id.and_then(|id| {
-                    Some(Place {
-                        id,
-                        head: self.mapping.get(id, guard)?,
-                    })
-                });
-                if let Some(place) = place.filter(|place| !place.head.is_bare_index_page()) {
-                    freed += self.cool(place, &mut on_dirty, guard);
+            let start = self.clock_hand.fetch_add(stride, Relaxed) % ids;
+            // Most ids are stubs and the rest are cold, so the misses of a stride are overlapped.
+            let mut places = ArrayVec::<_, { STRIDE as usize }>::new();
+            for before in (start..ids).chain(0..start).take(stride as usize) {
+                if let Some(id) = PageId::from_index(before + 1)
+                    && let Some(head) = self.mapping.get(id, guard)
+                    && !head.is_bare_index_page()
+                {
+                    head.prefetch(HEADER_BYTES);
+                    places.push(Place { id, head });
                 }
+            }
+            for place in &places {
+                place.head.prefetch_page(HEADER_BYTES);
+            }
+            for &place in &places {
+                freed += self.cool(place, &mut on_dirty, guard);
             }
             if freed >= wanted_bytes {
                 return;
@@ -46,13 +56,16 @@ impl Tree {
             page.set_heat(heat);
             return 0;
         }
-        let before = place.head.footprint(None).cache;
-        match page.stored() {
-            Some(stored) if page.content == Content::Rows => self
-                .restate(place, stored, true, guard)
-                .map_or(0, |after| before.saturating_sub(after)),
-            _ if on_dirty(place.id) => before,
-            _ => 0,
+        let cached_bytes = || place.head.footprint(None).cache;
+        if page.content == Content::Rows
+            && let Some(stored) = page.stored()
+        {
+            let after = self.restate(place, stored, true, guard);
+            after.map_or(0, |after| cached_bytes().saturating_sub(after))
+        } else if on_dirty(place.id) {
+            cached_bytes()
+        } else {
+            0
         }
     }
 
