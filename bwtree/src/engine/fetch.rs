@@ -8,16 +8,49 @@ use smallvec::SmallVec;
 
 use super::Engine;
 use crate::Result;
+use crate::page::Stored;
 use crate::tree::{Place, Space, epoch};
 
 const SEGMENTS_AT_ONCE: usize = 128;
 
+/// An error counts only if a stub still needs that fragment: the cleaner may have moved it.
+type Arrival = chainleaf_lss::Result<PageBytes>;
+
 /// The fragments that one reader has fetched, and those that it has yet to.
 #[derive(Default)]
 pub(super) struct Fetched {
-    /// An error counts only if a stub still needs that fragment: the cleaner may have moved it.
-    arrived: Vec<(PageAddress, chainleaf_lss::Result<PageBytes>)>,
+    arrived: Vec<(PageAddress, Arrival)>,
     wanted: Vec<PageAddress>,
+}
+
+fn arrival<'a>(
+    arrived: &'a [(PageAddress, Arrival)],
+    address: &PageAddress,
+) -> Option<&'a Arrival> {
+    let mut arrived = arrived.iter();
+    arrived.find_map(|(at, bytes)| (at == address).then_some(bytes))
+}
+
+impl Fetched {
+    pub fn has(&self, stored: &Stored) -> bool {
+        let mut fragments = stored.fragments.iter();
+        fragments.all(|address| arrival(&self.arrived, address).is_some())
+    }
+
+    /// Lets go of what has arrived, and asks for these fragments, which are distinct.
+    pub fn start_over(&mut self, wanted: Vec<PageAddress>) {
+        self.arrived.clear();
+        self.wanted = wanted;
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.wanted.is_empty()
+    }
+
+    pub fn arrived_bytes(&self) -> u64 {
+        let arrived = self.arrived.iter();
+        arrived.map(|(address, _)| address.stored_bytes()).sum()
+    }
 }
 
 impl Engine {
@@ -35,12 +68,8 @@ impl Engine {
         };
         let mut fragments = SmallVec::<[&[u8]; 4]>::new();
         for address in &stored.fragments {
-            match fetched
-                .arrived
-                .iter()
-                .find(|(arrived, _)| arrived == address)
-            {
-                Some((_, bytes)) => fragments.push(bytes.as_ref().map_err(Clone::clone)?),
+            match arrival(&fetched.arrived, address) {
+                Some(bytes) => fragments.push(bytes.as_ref().map_err(Clone::clone)?),
                 None if fetched.wanted.contains(address) => {}
                 None => fetched.wanted.push(*address),
             }
@@ -85,13 +114,7 @@ impl Engine {
         loop {
             if let Some(answer) = attempt(&mut fetched)? {
                 if !fetched.arrived.is_empty() {
-                    self.trim(
-                        fetched
-                            .arrived
-                            .iter()
-                            .map(|(address, _)| address.stored_bytes())
-                            .sum(),
-                    );
+                    self.trim(fetched.arrived_bytes());
                 }
                 return Ok(answer);
             }

@@ -7,20 +7,26 @@
 //!    out of the rows, so they can be carried over to the new chain, whatever happened meanwhile.
 //! 3. A leaf learns of its new copy only after the bytes have been written.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use chainleaf_lss::{PageAddress, SegmentId, SegmentTable, SegmentWriter, SequenceNumber};
+use chainleaf_lss::{
+    PageAddress, ReadMode, SegmentId, SegmentTable, SegmentWriter, SequenceNumber,
+};
 
 use super::Engine;
+use super::fetch::{Fetched, block_on};
 use super::root::Chunk;
 use crate::Result;
 use crate::page::{Fragment, KeyRange, Listing, Op, OpKind, Seek, Stored, Table};
-use crate::tree::{Content, Node, PageId, Space, SpaceId, epoch};
+use crate::tree::epoch::{self, Guard};
+use crate::tree::{Content, Node, PageId, Place, Space, SpaceId};
 
 /// One row in this many may be hidden by later fragments before the leaf is written whole.
 const HIDDEN_SHARE: usize = 5;
 /// How often a leaf's consolidation may lose to writers before the leaf is written as it is.
 const FOLDS_MAX: u32 = 1000;
+/// When a leaf must be read, so are those among this many after it that will have to be.
+const AHEAD_LEAVES: usize = 64;
 
 /// The state of the page files. Holding it is the right to write to them.
 #[derive(Debug)]
@@ -35,7 +41,8 @@ pub(super) struct Flusher {
 /// Why leaves are written.
 #[derive(Debug)]
 pub(super) enum Purpose {
-    Eviction,
+    /// These leaves are still to come.
+    Eviction(VecDeque<PageId>),
     /// Leaves with a fragment in one of these segments are written again, changed or not.
     Checkpoint(BTreeSet<SegmentId>),
 }
@@ -49,6 +56,7 @@ pub(super) struct Flush<'a> {
     pub purpose: Purpose,
     staged: Vec<Staged>,
     buffer: Vec<u8>,
+    fetched: Fetched,
 }
 
 struct Staged {
@@ -85,6 +93,7 @@ impl<'a> Flush<'a> {
             purpose,
             staged: Vec::new(),
             buffer: Vec::new(),
+            fetched: Fetched::default(),
         }
     }
 
@@ -124,12 +133,62 @@ impl<'a> Flush<'a> {
         Plan::Extend(stored, ops)
     }
 
+    /// Loads the stub at `place` if its fragments have been fetched. Otherwise it asks for them,
+    /// and for those of the next leaves, since one read at a time would leave the device idle.
+    fn supply(&mut self, space: &Space, place: Place<'_>, guard: &Guard) -> Result<()> {
+        let (engine, page) = (self.engine, place.head.page());
+        let Some(own) = page.stored().filter(|own| !self.fetched.has(own)) else {
+            return engine.supply(space, place, &mut self.fetched);
+        };
+        let leaf_at = |id| engine.tree.leaf_at(space, id, guard);
+        let next: Vec<Place> = match &self.purpose {
+            Purpose::Eviction(ids) => {
+                let ids = ids.iter().take(AHEAD_LEAVES);
+                ids.filter_map(|&id| leaf_at(id)).collect()
+            }
+            Purpose::Checkpoint(_) => {
+                let right = |place: &Place| leaf_at(place.head.page().right?);
+                let leaves = std::iter::successors(right(&place), right);
+                leaves.take(AHEAD_LEAVES).collect()
+            }
+        };
+        let (mut wanted, mut bytes) = (own.fragments.to_vec(), own.bytes());
+        for Place { head, .. } in next {
+            if head.page().content == Content::Evicted
+                && let Some(stored) = head.page().stored()
+                && bytes + stored.bytes() <= engine.staging_bytes()
+                && matches!(self.plan(space, head), Plan::Rewrite)
+            {
+                bytes += stored.bytes();
+                wanted.extend(stored.fragments);
+            }
+        }
+        self.fetched.start_over(wanted);
+        Ok(())
+    }
+
+    /// Writes and evicts the leaves that an eviction is for.
+    pub fn evict(mut self) -> Result<()> {
+        while let Purpose::Eviction(ids) = &mut self.purpose
+            && let Some(id) = ids.pop_front()
+        {
+            if let Some((space, low)) = self.engine.locate(id) {
+                self.leaf(&space, &low)?;
+            }
+        }
+        self.finish()
+    }
+
     /// Brings the copy on disk of the leaf that covers `key` up to the snapshot.
     pub fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Flushed> {
         let (engine, tree) = (self.engine, &self.engine.tree);
-        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction));
+        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction(_)));
         let mut attempts = 0;
-        let (id, low, high, copy) = engine.block_until_answered(|fetched| {
+        let (id, low, high, copy) = loop {
+            if !self.fetched.is_complete() {
+                block_on(engine.fetch(&mut self.fetched, ReadMode::Blocking));
+                engine.trim(self.fetched.arrived_bytes());
+            }
             let guard = &epoch::pin();
             let place = tree.find_leaf(space, Seek::At(key), guard);
             let page = place.head.page();
@@ -143,28 +202,24 @@ impl<'a> Flush<'a> {
                 }
                 Plan::Rewrite if page.content != Content::Rows => {
                     if !tree.consolidate(space, place, guard) {
-                        engine.supply(space, place, fetched)?;
+                        self.supply(space, place, guard)?;
                     }
                     is_folded = page.content == Content::Evicted;
-                    return Ok(None);
+                    continue;
                 }
                 // One try is enough: rows and a run are as true a copy as rows alone.
                 Plan::Rewrite if !is_folded && place.head.top().is_some() => {
                     // Unfolded, the copy would keep rows that are deleted.
                     attempts += 1;
                     is_folded = tree.consolidate(space, place, guard) || attempts == FOLDS_MAX;
-                    return Ok(None);
+                    continue;
                 }
                 Plan::Rewrite => self.encode_whole(place.head),
             };
             let range = page.range();
-            Ok(Some((
-                place.id,
-                range.low.to_vec(),
-                range.high.map(<[u8]>::to_vec),
-                copy,
-            )))
-        })?;
+            let high = range.high.map(<[u8]>::to_vec);
+            break (place.id, range.low.to_vec(), high, copy);
+        };
 
         let stored = match copy {
             Copy::Current(stored) => {
@@ -273,12 +328,7 @@ impl<'a> Flush<'a> {
             while let Some(head) = tree.mapping.get(id, guard)
                 && head.page().range().high == high.as_deref()
                 && tree
-                    .restate(
-                        crate::tree::Place { id, head },
-                        stored.clone(),
-                        evict,
-                        guard,
-                    )
+                    .restate(Place { id, head }, stored.clone(), evict, guard)
                     .is_none()
             {}
         }

@@ -31,7 +31,7 @@ const UNWRITTEN_PASSED_MAX: u32 = 32;
 const NAP: Duration = Duration::from_micros(100);
 
 impl Engine {
-    /// How many bytes of pages are gathered for one write.
+    /// How many bytes of pages are gathered for one write, or read ahead for it.
     pub(super) fn staging_bytes(&self) -> u64 {
         (self.memory_bytes.get() / 64).min(1 << 20)
     }
@@ -48,7 +48,7 @@ impl Engine {
     /// What the limit leaves for leaves, deltas and garbage.
     fn cache_bytes_max(&self) -> u64 {
         let limit = self.memory_bytes.get();
-        let buffers = 2 * self.staging_bytes() + LOG_BUFFER_BYTES.min(limit / 16);
+        let buffers = 3 * self.staging_bytes() + LOG_BUFFER_BYTES.min(limit / 16);
         limit
             .saturating_sub(self.index_bytes() + buffers)
             .max(limit / 8)
@@ -132,11 +132,8 @@ impl Engine {
             });
         }
         let snapshot = self.tree.hold_snapshot();
-        let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Eviction);
-        for (space, low) in dirty.into_iter().filter_map(|id| self.locate(id)) {
-            flush.leaf(&space, &low)?;
-        }
-        flush.finish()
+        let purpose = Purpose::Eviction(dirty.into());
+        Flush::new(self, flusher, snapshot.sequence(), purpose).evict()
     }
 
     /// The keyspace and low fence of the page that has `id` now.

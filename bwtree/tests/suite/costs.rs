@@ -35,6 +35,32 @@ fn blind_append_to_an_evicted_page_reads_nothing() {
 }
 
 #[test]
+fn leaves_that_must_be_read_to_be_written_are_read_together_and_once() {
+    for is_by_eviction in [false, true] {
+        let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
+        let options = options.memory_bytes(1 << 20).log_bytes(16 << 20);
+        let (db, keyspace) = open(&options, &disk, 1024);
+        fill(&db, &keyspace, 20_000, &[7; 60]);
+        db.compact().unwrap();
+        drop((db, keyspace));
+        let (db, keyspace) = open(&options, &disk, 1024);
+        assert_eq!(keyspace.iter().count(), 20_000);
+        let (before, batched_before) = (stats(&db), disk.batched_reads());
+        match is_by_eviction {
+            true => fill(&db, &keyspace, 20_000, &[8; 60]),
+            false => db.compact().unwrap(),
+        }
+        let reads = stats(&db).reads - before.reads;
+        assert!(
+            (before.leaves / 4..before.leaves * 5 / 4).contains(&reads),
+            "{reads} {before:?}"
+        );
+        let batched = disk.batched_reads() - batched_before;
+        assert!(batched > reads * 3 / 4, "{batched} of {reads}");
+    }
+}
+
+#[test]
 fn a_checkpoint_after_a_few_appends_writes_just_those() {
     let (db, keyspace) = open(
         &small().background_threads(false),

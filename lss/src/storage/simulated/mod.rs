@@ -48,6 +48,7 @@ struct State {
     unsynced_names: Vec<NameChange>,
     locks: BTreeMap<String, Weak<DirectoryLock>>,
     calls: u64,
+    batched_reads: u64,
     fault: Option<Fault>,
     padding_bytes: usize,
     held_reads: Option<HeldReads>,
@@ -127,6 +128,11 @@ impl SimulatedDisk {
     /// How many calls the disk has received.
     pub fn calls(&self) -> u64 {
         self.state.lock().calls
+    }
+
+    /// How many reads were submitted, rather than made one at a time.
+    pub fn batched_reads(&self) -> u64 {
+        self.state.lock().batched_reads
     }
 
     /// Cuts the power, and returns a new disk with what is left.
@@ -323,6 +329,7 @@ impl Storage for SimulatedDisk {
     }
 
     fn submit(&self, mut reads: Vec<Read>) {
+        self.state.lock().batched_reads += reads.len() as u64;
         if let Some(HeldReads(held)) = &mut self.state.lock().held_reads {
             held.append(&mut reads);
         }
