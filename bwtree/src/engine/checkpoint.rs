@@ -188,7 +188,7 @@ impl Flush<'_> {
                 next = range.high.map(<[u8]>::to_vec);
             }
             while let Some(low) = next.as_deref().filter(|low| range.ends_after(low)) {
-                let leaf = self.leaf(space, low)?;
+                let leaf = self.leaf(space, low, &[])?;
                 listings.push(leaf.listing);
                 next = leaf.high;
             }
@@ -203,7 +203,7 @@ impl Flush<'_> {
         }
         // Only a keyspace that is new since the last checkpoint has leaves left.
         while let Some(low) = next {
-            let leaf = self.leaf(space, &low)?;
+            let leaf = self.leaf(space, &low, &[])?;
             builder.push(leaf.listing, self, segments)?;
             next = leaf.high;
         }

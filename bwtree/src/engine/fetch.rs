@@ -37,10 +37,11 @@ impl Fetched {
         fragments.all(|address| arrival(&self.arrived, address).is_some())
     }
 
-    /// Lets go of what has arrived, and asks for these fragments, which are distinct.
-    pub fn start_over(&mut self, wanted: Vec<PageAddress>) {
-        self.arrived.clear();
-        self.wanted = wanted;
+    /// Asks for those of `needed` that have not arrived, and lets go of all others.
+    pub fn want_only(&mut self, mut needed: Vec<PageAddress>) {
+        self.arrived.retain(|(address, _)| needed.contains(address));
+        needed.retain(|address| arrival(&self.arrived, address).is_none());
+        self.wanted = needed;
     }
 
     pub fn is_complete(&self) -> bool {

@@ -7,7 +7,8 @@
 //!    out of the rows, so they can be carried over to the new chain, whatever happened meanwhile.
 //! 3. A leaf learns of its new copy only after the bytes have been written.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use chainleaf_lss::{
     PageAddress, ReadMode, SegmentId, SegmentTable, SegmentWriter, SequenceNumber,
@@ -41,11 +42,13 @@ pub(super) struct Flusher {
 /// Why leaves are written.
 #[derive(Debug)]
 pub(super) enum Purpose {
-    /// These leaves are still to come.
-    Eviction(VecDeque<PageId>),
+    Eviction,
     /// Leaves with a fragment in one of these segments are written again, changed or not.
     Checkpoint(BTreeSet<SegmentId>),
 }
+
+/// A leaf's keyspace and low fence.
+pub(super) type Located = (Arc<Space>, Vec<u8>);
 
 /// One round of writing.
 pub(super) struct Flush<'a> {
@@ -133,56 +136,49 @@ impl<'a> Flush<'a> {
         Plan::Extend(stored, ops)
     }
 
-    /// Loads the stub at `place` if its fragments have been fetched. Otherwise it asks for them,
-    /// and for those of the next leaves, since one read at a time would leave the device idle.
-    fn supply(&mut self, space: &Space, place: Place<'_>, guard: &Guard) -> Result<()> {
-        let (engine, page) = (self.engine, place.head.page());
-        let Some(own) = page.stored().filter(|own| !self.fetched.has(own)) else {
-            return engine.supply(space, place, &mut self.fetched);
-        };
-        let leaf_at = |id| engine.tree.leaf_at(space, id, guard);
-        let next: Vec<Place> = match &self.purpose {
-            Purpose::Eviction(ids) => {
-                let ids = ids.iter().take(AHEAD_LEAVES);
-                ids.filter_map(|&id| leaf_at(id)).collect()
+    /// Asks for the fragments of the stub at `place`, and for those that the leaves after it will
+    /// need, since one read at a time would leave the device idle.
+    fn read_ahead(&mut self, space: &Space, place: Place<'_>, queue: &[Located], guard: &Guard) {
+        let (tree, horizon) = (&self.engine.tree, self.engine.tree.horizon());
+        let next: Vec<(&Space, Place)> = match self.purpose {
+            Purpose::Eviction => {
+                let queue = queue.iter().take(AHEAD_LEAVES);
+                queue
+                    .map(|(space, low)| (&**space, tree.find_leaf(space, Seek::At(low), guard)))
+                    .collect()
             }
             Purpose::Checkpoint(_) => {
-                let right = |place: &Place| leaf_at(place.head.page().right?);
-                let leaves = std::iter::successors(right(&place), right);
-                leaves.take(AHEAD_LEAVES).collect()
+                let right = |place: &Place| tree.leaf_at(space, place.head.page().right?, guard);
+                std::iter::successors(Some(place), right)
+                    .take_while(|place| place.head.page().content != Content::Directory)
+                    .skip(1)
+                    .take(AHEAD_LEAVES)
+                    .map(|place| (space, place))
+                    .collect()
             }
         };
-        let (mut wanted, mut bytes) = (own.fragments.to_vec(), own.bytes());
-        for Place { head, .. } in next {
-            if head.page().content == Content::Evicted
-                && let Some(stored) = head.page().stored()
-                && bytes + stored.bytes() <= engine.staging_bytes()
+        let unread = next.into_iter().filter(|&(space, Place { head, .. })| {
+            head.page().content == Content::Evicted
                 && matches!(self.plan(space, head), Plan::Rewrite)
-            {
-                bytes += stored.bytes();
-                wanted.extend(stored.fragments);
+                && !head.is_overwritten(&horizon)
+        });
+        let places = [place].into_iter().chain(unread.map(|(_, place)| place));
+        let (mut needed, mut bytes) = (Vec::new(), 0);
+        for stored in places.filter_map(|place| place.head.page().stored()) {
+            bytes += stored.bytes();
+            if bytes > self.engine.staging_bytes() && !needed.is_empty() {
+                break;
             }
+            needed.extend(stored.fragments);
         }
-        self.fetched.start_over(wanted);
-        Ok(())
+        self.fetched.want_only(needed);
     }
 
-    /// Writes and evicts the leaves that an eviction is for.
-    pub fn evict(mut self) -> Result<()> {
-        while let Purpose::Eviction(ids) = &mut self.purpose
-            && let Some(id) = ids.pop_front()
-        {
-            if let Some((space, low)) = self.engine.locate(id) {
-                self.leaf(&space, &low)?;
-            }
-        }
-        self.finish()
-    }
-
-    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot.
-    pub fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Flushed> {
+    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot. An eviction goes on
+    /// to those in `queue`, and a checkpoint to the right.
+    pub fn leaf(&mut self, space: &Space, key: &[u8], queue: &[Located]) -> Result<Flushed> {
         let (engine, tree) = (self.engine, &self.engine.tree);
-        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction(_)));
+        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction));
         let mut attempts = 0;
         let (id, low, high, copy) = loop {
             if !self.fetched.is_complete() {
@@ -202,7 +198,10 @@ impl<'a> Flush<'a> {
                 }
                 Plan::Rewrite if page.content != Content::Rows => {
                     if !tree.consolidate(space, place, guard) {
-                        self.supply(space, place, guard)?;
+                        match page.stored().is_some_and(|own| self.fetched.has(&own)) {
+                            true => engine.supply(space, place, &mut self.fetched)?,
+                            false => self.read_ahead(space, place, queue, guard),
+                        }
                     }
                     is_folded = page.content == Content::Evicted;
                     continue;

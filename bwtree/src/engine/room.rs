@@ -9,12 +9,11 @@
 //! | A writer | The log is full | The same, or waits for it |
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::flush::{Flush, Flusher, Purpose};
+use super::flush::{Flush, Flusher, Located, Purpose};
 use super::{Engine, Goal};
-use crate::tree::{PageId, Space, epoch};
+use crate::tree::{PageId, epoch};
 use crate::{CachePriority, Result};
 
 /// Enough laps of the clock to evict the hottest page.
@@ -132,12 +131,16 @@ impl Engine {
             });
         }
         let snapshot = self.tree.hold_snapshot();
-        let purpose = Purpose::Eviction(dirty.into());
-        Flush::new(self, flusher, snapshot.sequence(), purpose).evict()
+        let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Eviction);
+        let leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
+        for (at, (space, low)) in leaves.iter().enumerate() {
+            flush.leaf(space, low, &leaves[at + 1..])?;
+        }
+        flush.finish()
     }
 
     /// The keyspace and low fence of the page that has `id` now.
-    pub(super) fn locate(&self, id: PageId) -> Option<(Arc<Space>, Vec<u8>)> {
+    pub(super) fn locate(&self, id: PageId) -> Option<Located> {
         let (space, low) = {
             let guard = &epoch::pin();
             let page = self.tree.mapping.get(id, guard)?.page();

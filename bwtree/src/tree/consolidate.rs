@@ -76,7 +76,7 @@ impl Tree {
         let (page, horizon) = (place.head.page(), self.horizon());
         let mut frame = page.frame();
         if page.content != Content::Rows {
-            if !is_overwritten(place.head, &horizon) {
+            if !place.head.is_overwritten(&horizon) {
                 return false;
             }
             frame.stored = None;
@@ -170,19 +170,21 @@ impl Tree {
     }
 }
 
-/// Whether an operation that every reader sees has made the rows under `head` irrelevant.
-fn is_overwritten(head: Node<'_>, horizon: &Horizon) -> bool {
-    let range = head.page().range();
-    let may_be = range.only_key().is_some() || head.deltas().any(|delta| delta.erases);
-    may_be
-        && head
-            .ops()
-            .filter(|op| op.sequence <= horizon.oldest())
-            .any(|op| match op.kind {
-                OpKind::Erase => op.erased_range() == Some(range),
-                OpKind::Put | OpKind::Delete => range.only_key().is_some(),
-                OpKind::Merge => false,
-            })
+impl Node<'_> {
+    /// Whether an operation that every reader sees has made the rows under this chain irrelevant.
+    pub fn is_overwritten(self, horizon: &Horizon) -> bool {
+        let range = self.page().range();
+        let may_be = range.only_key().is_some() || self.deltas().any(|delta| delta.erases);
+        may_be
+            && self
+                .ops()
+                .filter(|op| op.sequence <= horizon.oldest())
+                .any(|op| match op.kind {
+                    OpKind::Erase => op.erased_range() == Some(range),
+                    OpKind::Put | OpKind::Delete => range.only_key().is_some(),
+                    OpKind::Merge => false,
+                })
+    }
 }
 
 pub(super) fn draft_leaf<'g>(frame: &Frame<'_>, folded: &Folded<'_>) -> Draft<'g> {

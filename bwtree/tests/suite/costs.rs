@@ -1,7 +1,7 @@
 //! What operations cost in reads, memory and disk, by the store's own counters.
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
-use chainleaf_bwtree::{Database, Durability, KeyspaceOptions, Stats};
+use chainleaf_bwtree::{Database, Durability, Keyspace, KeyspaceOptions, Stats};
 use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, open, rows, small};
@@ -34,30 +34,84 @@ fn blind_append_to_an_evicted_page_reads_nothing() {
     }
 }
 
-#[test]
-fn leaves_that_must_be_read_to_be_written_are_read_together_and_once() {
-    for is_by_eviction in [false, true] {
-        let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
-        let options = options.memory_bytes(1 << 20).log_bytes(16 << 20);
-        let (db, keyspace) = open(&options, &disk, 1024);
-        fill(&db, &keyspace, 20_000, &[7; 60]);
+const ROWS: u64 = 10_000;
+
+/// Gives `work` two keyspaces that grew together and have been reopened. Returns the reads that it
+/// made for each leaf, and the share of them that were batched.
+fn reads_of(prepare: fn(&[Keyspace]), work: fn(&Database, &[Keyspace])) -> (f64, f64) {
+    let options = small().background_threads(false).memory_bytes(1 << 20);
+    let (options, disk) = (options.log_bytes(16 << 20), SimulatedDisk::new());
+    let reopen = || {
+        let db = options.open_simulated(&disk).unwrap();
+        let small_pages = || KeyspaceOptions::new().page_bytes(512);
+        let both = ["a", "b"].map(|name| db.keyspace(name, small_pages()).unwrap());
+        (db, both)
+    };
+    let leaves = {
+        let (db, both) = reopen();
+        put_in_turn(&db, &both);
         db.compact().unwrap();
-        drop((db, keyspace));
-        let (db, keyspace) = open(&options, &disk, 1024);
-        assert_eq!(keyspace.iter().count(), 20_000);
-        let (before, batched_before) = (stats(&db), disk.batched_reads());
-        match is_by_eviction {
-            true => fill(&db, &keyspace, 20_000, &[8; 60]),
-            false => db.compact().unwrap(),
+        stats(&db).leaves
+    };
+    let (db, both) = reopen();
+    prepare(&both);
+    let (before, batched_before) = (stats(&db).reads, disk.batched_reads());
+    work(&db, &both);
+    let reads = (stats(&db).reads - before) as f64;
+    let batched = (disk.batched_reads() - batched_before) as f64;
+    (reads / leaves as f64, batched / reads)
+}
+
+fn put_in_turn(_: &Database, keyspaces: &[Keyspace]) {
+    for number in 0..ROWS {
+        for keyspace in keyspaces {
+            keyspace.put(key(number), [7; 30]).unwrap();
         }
-        let reads = stats(&db).reads - before.reads;
-        assert!(
-            (before.leaves / 4..before.leaves * 5 / 4).contains(&reads),
-            "{reads} {before:?}"
-        );
-        let batched = disk.batched_reads() - batched_before;
-        assert!(batched > reads * 3 / 4, "{batched} of {reads}");
     }
+}
+
+fn get_in_turn(keyspaces: &[Keyspace], step: usize) {
+    for number in (0..ROWS).step_by(step) {
+        for keyspace in keyspaces {
+            assert!(keyspace.get(key(number)).unwrap().is_some());
+        }
+    }
+}
+
+#[test]
+fn an_eviction_reads_the_leaves_of_several_keyspaces_together_and_once() {
+    let (reads, batched) = reads_of(|both| get_in_turn(both, 100), put_in_turn);
+    assert!(
+        (0.25..1.2).contains(&reads) && batched > 0.75,
+        "{reads} {batched}"
+    );
+}
+
+#[test]
+fn a_compaction_reads_leaves_together_and_once_though_few_chunks_are_loaded() {
+    let (reads, batched) = reads_of(
+        |both| get_in_turn(both, 3000),
+        |db, _| db.compact().unwrap(),
+    );
+    assert!(
+        (0.9..1.2).contains(&reads) && batched > 0.75,
+        "{reads} {batched}"
+    );
+}
+
+#[test]
+fn a_checkpoint_reads_no_leaf_that_is_erased() {
+    let erase = |db: &Database, both: &[Keyspace]| {
+        // Without it, the erased leaves would be emptied at once.
+        let snapshot = db.snapshot();
+        for first in (5..ROWS).step_by(500) {
+            both[0].delete_range(key(first)..key(first + 499)).unwrap();
+        }
+        drop(snapshot);
+        db.checkpoint().unwrap();
+    };
+    let (reads, _) = reads_of(|both| get_in_turn(both, 100), erase);
+    assert!(reads < 0.05, "{reads}");
 }
 
 #[test]
