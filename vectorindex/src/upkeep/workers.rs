@@ -1,5 +1,6 @@
 //! The threads over which a step is spread.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use tokio::runtime::{Builder, Runtime};
@@ -19,18 +20,25 @@ pub(super) fn thread_failure(cause: std::io::Error) -> Error {
 }
 
 impl Workers {
+    /// If no thread can be started, the caller's does all the work.
     pub fn new(threads: usize) -> Result<Self> {
+        Self::start(threads, Builder::new_multi_thread())
+    }
+
+    fn start(threads: usize, mut builder: Builder) -> Result<Self> {
         let spent = Arc::new(Meter::default());
         let meter = spent.clone();
-        let runtime = match threads {
-            1 => Builder::new_current_thread().build(),
-            _ => Builder::new_multi_thread()
-                .worker_threads(threads)
-                .thread_name("chainleaf-link")
-                .on_thread_start(Meter::start)
-                .on_thread_unpark(Meter::start)
-                .on_thread_park(move || meter.stop())
-                .build(),
+        builder
+            .worker_threads(threads)
+            .thread_name("chainleaf-link")
+            .on_thread_start(Meter::start)
+            .on_thread_unpark(Meter::start)
+            .on_thread_park(move || meter.stop());
+        // When a thread is refused, tokio panics.
+        let built = (threads > 1).then(|| catch_unwind(AssertUnwindSafe(|| builder.build())));
+        let (threads, runtime) = match built {
+            Some(Ok(runtime)) => (threads, runtime),
+            _ => (1, Builder::new_current_thread().build()),
         };
         Ok(Self {
             threads,
@@ -59,14 +67,17 @@ impl Workers {
         let (own, work) = (shares.next().unwrap_or_default(), &work);
         std::thread::scope(|scope| {
             let spawn = |share| {
-                std::thread::Builder::new()
-                    .spawn_scoped(scope, move || meter.measure(|| work(share)))
+                let spawned = std::thread::Builder::new()
+                    .spawn_scoped(scope, move || meter.measure(|| work(share)));
+                (share, spawned)
             };
             let others: Vec<_> = shares.map(spawn).collect();
             let mut all = work(own)?;
-            for other in others {
-                let joined = other.map_err(thread_failure)?.join();
-                all.extend(joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            for (share, spawned) in others {
+                all.extend(match spawned {
+                    Ok(other) => other.join().unwrap_or_else(|panic| resume_unwind(panic))?,
+                    Err(_refused) => work(share)?,
+                });
             }
             Ok(all)
         })
@@ -76,6 +87,16 @@ impl Workers {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn when_no_thread_can_start_the_caller_runs_the_tasks() {
+        let mut builder = Builder::new_multi_thread();
+        builder.thread_stack_size(usize::MAX / 4);
+        let workers = Workers::start(2, builder).unwrap();
+        let task = async { tokio::spawn(async { std::thread::current().id() }).await };
+        let ran_on = workers.block_on(&Meter::default(), task).unwrap();
+        assert_eq!((workers.threads, ran_on), (1, std::thread::current().id()));
+    }
 
     #[test]
     fn the_time_of_a_task_that_was_spawned_directly_is_counted() {
