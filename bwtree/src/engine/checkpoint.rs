@@ -188,7 +188,7 @@ impl Flush<'_> {
                 next = range.high.map(<[u8]>::to_vec);
             }
             while let Some(low) = next.as_deref().filter(|low| range.ends_after(low)) {
-                let leaf = self.leaf(space, low, &[])?;
+                let leaf = self.leaf(space, low)?;
                 listings.push(leaf.listing);
                 next = leaf.high;
             }
@@ -203,7 +203,7 @@ impl Flush<'_> {
         }
         // Only a keyspace that is new since the last checkpoint has leaves left.
         while let Some(low) = next {
-            let leaf = self.leaf(space, &low, &[])?;
+            let leaf = self.leaf(space, &low)?;
             builder.push(leaf.listing, self, segments)?;
             next = leaf.high;
         }
@@ -238,6 +238,15 @@ impl Flush<'_> {
     }
 }
 
+/// The first read of a chunk makes a stub for each of its leaves, so small ones are best, while the
+/// root has few. With tiny pages they are smaller still, so that tests have many.
+fn chunk_bytes(directory_bytes: u64, page_bytes: usize) -> usize {
+    match directory_bytes {
+        ..SMALL_DIRECTORY_BYTES => page_bytes.min(SMALL_CHUNK_BYTES),
+        _ => page_bytes,
+    }
+}
+
 /// Packs a keyspace's listings into chunks, between the chunks that are kept.
 struct ChunkBuilder {
     chunks: Vec<Chunk>,
@@ -247,19 +256,13 @@ struct ChunkBuilder {
 }
 
 impl ChunkBuilder {
-    /// The first read of a chunk makes a stub for each of its leaves, so small ones are best, while the
-    /// root has few. With tiny pages they are smaller still, so that tests have many.
     fn new(space: &Space, before: &[Chunk]) -> Self {
         let lengths = before.iter().map(|chunk| chunk.address.stored_bytes());
-        let bytes_max = match lengths.sum() {
-            ..SMALL_DIRECTORY_BYTES => space.page_bytes().min(SMALL_CHUNK_BYTES),
-            _ => space.page_bytes(),
-        };
         Self {
             chunks: Vec::new(),
             listings: Vec::new(),
             bytes: 0,
-            bytes_max,
+            bytes_max: chunk_bytes(lengths.sum(), space.page_bytes()),
         }
     }
 
@@ -316,5 +319,20 @@ impl ChunkBuilder {
             });
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_grow_to_a_page_once_the_directory_is_large() {
+        let sizes = |page_bytes| {
+            [0, SMALL_DIRECTORY_BYTES - 1, SMALL_DIRECTORY_BYTES]
+                .map(|directory_bytes| chunk_bytes(directory_bytes, page_bytes))
+        };
+        assert_eq!(sizes(8192), [1536, 1536, 8192]);
+        assert_eq!(sizes(256), [256; 3]);
     }
 }

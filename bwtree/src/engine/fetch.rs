@@ -44,6 +44,13 @@ impl Fetched {
         self.wanted = needed;
     }
 
+    /// Lets go of the reads that failed, so that they can be asked for again. False if there are none.
+    pub fn forget_failures(&mut self) -> bool {
+        let count = self.arrived.len();
+        self.arrived.retain(|(_, bytes)| bytes.is_ok());
+        self.arrived.len() < count
+    }
+
     pub fn is_complete(&self) -> bool {
         self.wanted.is_empty()
     }

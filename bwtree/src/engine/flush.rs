@@ -41,8 +41,9 @@ pub(super) struct Flusher {
 
 /// Why leaves are written.
 #[derive(Debug)]
-pub(super) enum Purpose {
-    Eviction,
+pub(super) enum Purpose<'a> {
+    /// These leaves are next in line.
+    Eviction(&'a [Located]),
     /// Leaves with a fragment in one of these segments are written again, changed or not.
     Checkpoint(BTreeSet<SegmentId>),
 }
@@ -56,10 +57,12 @@ pub(super) struct Flush<'a> {
     pub flusher: &'a mut Flusher,
     /// A live snapshot.
     pub through: SequenceNumber,
-    pub purpose: Purpose,
+    pub purpose: Purpose<'a>,
     staged: Vec<Staged>,
     buffer: Vec<u8>,
     fetched: Fetched,
+    /// Zero once a read has failed, since reading ahead may itself have used up the descriptors.
+    ahead_leaves: usize,
 }
 
 struct Staged {
@@ -87,7 +90,7 @@ impl<'a> Flush<'a> {
         engine: &'a Engine,
         flusher: &'a mut Flusher,
         through: SequenceNumber,
-        purpose: Purpose,
+        purpose: Purpose<'a>,
     ) -> Self {
         Self {
             engine,
@@ -97,6 +100,7 @@ impl<'a> Flush<'a> {
             staged: Vec::new(),
             buffer: Vec::new(),
             fetched: Fetched::default(),
+            ahead_leaves: AHEAD_LEAVES,
         }
     }
 
@@ -137,12 +141,12 @@ impl<'a> Flush<'a> {
     }
 
     /// Asks for the fragments of the stub at `place`, and for those that the leaves after it will
-    /// need, since one read at a time would leave the device idle.
-    fn read_ahead(&mut self, space: &Space, place: Place<'_>, queue: &[Located], guard: &Guard) {
+    /// need, since one read at a time would leave the device idle. A checkpoint goes on to the right.
+    fn read_ahead(&mut self, space: &Space, place: Place<'_>, guard: &Guard) {
         let (tree, horizon) = (&self.engine.tree, self.engine.tree.horizon());
         let next: Vec<(&Space, Place)> = match self.purpose {
-            Purpose::Eviction => {
-                let queue = queue.iter().take(AHEAD_LEAVES);
+            Purpose::Eviction(queue) => {
+                let queue = queue.iter().take(self.ahead_leaves);
                 queue
                     .map(|(space, low)| (&**space, tree.find_leaf(space, Seek::At(low), guard)))
                     .collect()
@@ -152,7 +156,7 @@ impl<'a> Flush<'a> {
                 std::iter::successors(Some(place), right)
                     .take_while(|place| place.head.page().content != Content::Directory)
                     .skip(1)
-                    .take(AHEAD_LEAVES)
+                    .take(self.ahead_leaves)
                     .map(|place| (space, place))
                     .collect()
             }
@@ -174,15 +178,17 @@ impl<'a> Flush<'a> {
         self.fetched.want_only(needed);
     }
 
-    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot. An eviction goes on
-    /// to those in `queue`, and a checkpoint to the right.
-    pub fn leaf(&mut self, space: &Space, key: &[u8], queue: &[Located]) -> Result<Flushed> {
+    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot.
+    pub fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Flushed> {
         let (engine, tree) = (self.engine, &self.engine.tree);
-        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction));
+        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction(_)));
         let mut attempts = 0;
         let (id, low, high, copy) = loop {
             if !self.fetched.is_complete() {
                 block_on(engine.fetch(&mut self.fetched, ReadMode::Blocking));
+                if self.ahead_leaves > 0 && self.fetched.forget_failures() {
+                    self.ahead_leaves = 0;
+                }
                 engine.trim(self.fetched.arrived_bytes());
             }
             let guard = &epoch::pin();
@@ -200,7 +206,7 @@ impl<'a> Flush<'a> {
                     if !tree.consolidate(space, place, guard) {
                         match page.stored().is_some_and(|own| self.fetched.has(&own)) {
                             true => engine.supply(space, place, &mut self.fetched)?,
-                            false => self.read_ahead(space, place, queue, guard),
+                            false => self.read_ahead(space, place, guard),
                         }
                     }
                     is_folded = page.content == Content::Evicted;

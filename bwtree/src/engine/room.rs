@@ -131,10 +131,12 @@ impl Engine {
             });
         }
         let snapshot = self.tree.hold_snapshot();
-        let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Eviction);
         let leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
-        for (at, (space, low)) in leaves.iter().enumerate() {
-            flush.leaf(space, low, &leaves[at + 1..])?;
+        let purpose = Purpose::Eviction(&leaves);
+        let mut flush = Flush::new(self, flusher, snapshot.sequence(), purpose);
+        while let Purpose::Eviction([(space, low), rest @ ..]) = flush.purpose {
+            flush.purpose = Purpose::Eviction(rest);
+            flush.leaf(space, low)?;
         }
         flush.finish()
     }

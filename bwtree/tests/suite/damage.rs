@@ -1,6 +1,6 @@
 //! After a clean close, damage gives the right answer or an error that names the file.
 
-use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_bwtree::{Append, KeyspaceOptions, Result};
 use chainleaf_lss::storage::Storage;
 
@@ -63,7 +63,6 @@ fn a_flipped_bit_or_a_cut_anywhere_gives_the_right_answer_or_names_the_file() {
 
 #[test]
 fn a_checkpoint_does_not_trust_a_sync_through_a_new_handle() {
-    use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
     let (disk, options) = (
         SimulatedDisk::new(),
         chainleaf_bwtree::Options::new().segment_bytes(4096),
@@ -84,4 +83,22 @@ fn a_checkpoint_does_not_trust_a_sync_through_a_new_handle() {
             .leaves
             > 100
     );
+}
+
+#[test]
+fn a_flush_that_cannot_read_ahead_reads_one_leaf_at_a_time() {
+    let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
+    let expected = {
+        let (db, keyspace) = open(&options, &disk, 512);
+        fill(&db, &keyspace, 2000, &[7; 30]);
+        db.compact().unwrap();
+        rows(keyspace.iter()).unwrap()
+    };
+    let (db, keyspace) = open(&options, &disk, 512);
+    let batched = disk.batched_reads();
+    disk.inject(Some(Fault::BatchesFail));
+    db.compact().unwrap();
+    assert!(disk.batched_reads() > batched);
+    disk.inject(None);
+    assert_eq!(rows(keyspace.iter()).unwrap(), expected);
 }

@@ -27,6 +27,8 @@ pub enum Fault {
     FullFrom(u64),
     /// Every read fails.
     Unreadable,
+    /// Reads that are submitted together fail, as when descriptors run out.
+    BatchesFail,
     /// Closing the handle that created a file loses its unsynced writes, and no later sync says so.
     ForgetsOnClose,
 }
@@ -330,6 +332,10 @@ impl Storage for SimulatedDisk {
 
     fn submit(&self, mut reads: Vec<Read>) {
         self.state.lock().batched_reads += reads.len() as u64;
+        if self.state.lock().fault == Some(Fault::BatchesFail) {
+            let fail = |read: Read| (read.done)(Err(io::ErrorKind::Other.into()));
+            return reads.into_iter().for_each(fail);
+        }
         if let Some(HeldReads(held)) = &mut self.state.lock().held_reads {
             held.append(&mut reads);
         }
