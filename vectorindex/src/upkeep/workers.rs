@@ -1,7 +1,7 @@
 //! The threads over which a step is spread.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::runtime::{Builder, Runtime};
 
@@ -20,30 +20,37 @@ pub(super) fn thread_failure(cause: std::io::Error) -> Error {
 }
 
 impl Workers {
-    /// If no thread can be started, the caller's does all the work.
+    /// Unless all of the threads can be started, the caller's does the work.
     pub fn new(threads: usize) -> Result<Self> {
-        Self::start(threads, Builder::new_multi_thread())
+        let mut builder = Builder::new_multi_thread();
+        builder.thread_name("chainleaf-link");
+        Self::start(threads, builder)
     }
 
+    /// When a thread is refused, tokio panics, and never tells those that did start to stop. So each
+    /// waits to hear whether it is wanted before it takes up tokio's work.
     fn start(threads: usize, mut builder: Builder) -> Result<Self> {
-        let spent = Arc::new(Meter::default());
-        let meter = spent.clone();
+        let alone = Builder::new_current_thread().build();
+        let alone = alone.map_err(thread_failure)?;
+        let (spent, is_wanted) = (Arc::new(Meter::default()), Arc::new(OnceLock::new()));
+        let (meter, verdict) = (spent.clone(), is_wanted.clone());
         builder
             .worker_threads(threads)
-            .thread_name("chainleaf-link")
-            .on_thread_start(Meter::start)
+            .on_thread_start(move || match verdict.wait() {
+                true => Meter::start(),
+                false => resume_unwind(Box::new(())),
+            })
             .on_thread_unpark(Meter::start)
             .on_thread_park(move || meter.stop());
-        // When a thread is refused, tokio panics.
-        let built = (threads > 1).then(|| catch_unwind(AssertUnwindSafe(|| builder.build())));
-        let (threads, runtime) = match built {
-            Some(Ok(runtime)) => (threads, runtime),
-            _ => (1, Builder::new_current_thread().build()),
-        };
+        // Outside of a runtime, tokio's unwinding would wait for those threads, and they for us.
+        let build = async { catch_unwind(AssertUnwindSafe(|| builder.build().ok())) };
+        let built = (threads > 1).then(|| alone.block_on(build).ok().flatten());
+        is_wanted.get_or_init(|| matches!(built, Some(Some(_))));
+        let (threads, runtime) = built.flatten().map_or((1, alone), |all| (threads, all));
         Ok(Self {
             threads,
+            runtime,
             spent,
-            runtime: runtime.map_err(thread_failure)?,
         })
     }
 
@@ -86,6 +93,10 @@ impl Workers {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::Ordering::Relaxed;
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
@@ -96,6 +107,25 @@ mod tests {
         let task = async { tokio::spawn(async { std::thread::current().id() }).await };
         let ran_on = workers.block_on(&Meter::default(), task).unwrap();
         assert_eq!((workers.threads, ran_on), (1, std::thread::current().id()));
+    }
+
+    #[test]
+    fn when_only_some_threads_can_start_the_caller_runs_the_tasks() {
+        for granted in 1..4 {
+            let (sender, receiver) = std::sync::mpsc::channel();
+            std::thread::spawn(move || {
+                let (mut builder, asked) = (Builder::new_multi_thread(), AtomicUsize::new(0));
+                // This panics where tokio does for a refusal.
+                builder.thread_name_fn(move || {
+                    assert!(asked.fetch_add(1, Relaxed) < granted, "refused");
+                    String::new()
+                });
+                let workers = Workers::start(4, builder).unwrap();
+                let task = async { tokio::spawn(async { 7 }).await.unwrap() };
+                sender.send((workers.threads, workers.block_on(&Meter::default(), task)))
+            });
+            assert_eq!(receiver.recv_timeout(Duration::from_secs(60)), Ok((1, 7)));
+        }
     }
 
     #[test]
@@ -111,7 +141,7 @@ mod tests {
         };
         let once = workers.block_on(&meter, async { tokio::spawn(task).await.unwrap() });
         let is_counted = |_| {
-            std::thread::sleep(std::time::Duration::from_millis(10));
+            std::thread::sleep(Duration::from_millis(10));
             workers.block_on(&meter, async {});
             meter.total() > 2 * once
         };
