@@ -218,7 +218,7 @@ const COSMOS_BUILD_LIST_SIZE: usize = 100;
 impl Embedding {
     fn indexed(self, index: Option<Index>) -> std::result::Result<VectorIndex, String> {
         let (mut options, mut shard_key) = (
-            IndexOptions::new(self.dimensions).kind(IndexKind::Flat),
+            IndexOptions::new(self.dimensions).index(IndexKind::Flat),
             None,
         );
         if let Some(name) = &self.data_type {
@@ -228,7 +228,7 @@ impl Embedding {
             options.metric = choice("distanceFunction", name)?;
         }
         if let Some(mut index) = index {
-            options.kind = choice("type", &index.r#type)?;
+            options.index = choice("type", &index.r#type)?;
             options.build_list_size = index
                 .indexing_search_list_size
                 .unwrap_or(COSMOS_BUILD_LIST_SIZE);

@@ -45,9 +45,8 @@ pub struct IndexOptions {
     pub metric: Metric,
     /// How they are stored.
     pub element: Element,
-    /// How they are searched. The other interfaces call this `index`.
-    #[doc(alias = "index")]
-    pub kind: IndexKind,
+    /// How they are searched.
+    pub index: IndexKind,
     /// How they are shortened.
     pub quantizer: Quantizer,
     /// The bytes of a product code, from 1 to `dimensions`. The default follows the dimensions.
@@ -93,7 +92,7 @@ impl IndexOptions {
             dimensions,
             metric: Metric::default(),
             element: Element::default(),
-            kind: IndexKind::default(),
+            index: IndexKind::default(),
             quantizer: Quantizer::default(),
             code_bytes: dimensions.min(96).max(dimensions / 4),
             degree: 24,
@@ -104,7 +103,7 @@ impl IndexOptions {
     }
 
     setters! {
-        metric: Metric, element: Element, kind: IndexKind, quantizer: Quantizer, code_bytes: usize,
+        metric: Metric, element: Element, index: IndexKind, quantizer: Quantizer, code_bytes: usize,
         degree: usize, build_list_size: usize, max_chain_length: usize
     }
 
@@ -160,7 +159,7 @@ impl IndexOptions {
         out.extend([
             tag(&METRICS, self.metric),
             tag(&ELEMENTS, self.element),
-            tag(&KINDS, self.kind),
+            tag(&KINDS, self.index),
             tag(&QUANTIZERS, self.quantizer),
             self.repair.into(),
         ]);
@@ -173,7 +172,7 @@ impl IndexOptions {
         let options = Self {
             metric: *METRICS.get(usize::from(fields.u8()?))?,
             element: *ELEMENTS.get(usize::from(fields.u8()?))?,
-            kind: *KINDS.get(usize::from(fields.u8()?))?,
+            index: *KINDS.get(usize::from(fields.u8()?))?,
             quantizer: *QUANTIZERS.get(usize::from(fields.u8()?))?,
             repair: fields.u8()? != 0,
             dimensions: fields.u16()?.into(),

@@ -121,7 +121,7 @@ impl Changes {
             let rows = changes.stage(&mut batch)?;
             committed.rows += rows;
             committed.graph_rows +=
-                rows * u64::from(changes.index.options().kind == IndexKind::DiskAnn);
+                rows * u64::from(changes.index.options().index == IndexKind::DiskAnn);
         }
         let outcome = batch.commit();
         drop(locks);
@@ -186,7 +186,7 @@ fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut store::Batch
         .rows
         .saturating_add_signed(changed.iter().map(|(_, growth)| growth).sum());
     let has_graph =
-        before.has_graph || (terms.options.kind == IndexKind::DiskAnn && rows >= TRAINING_ROWS);
+        before.has_graph || (terms.options.index == IndexKind::DiskAnn && rows >= TRAINING_ROWS);
     ShardState { rows, has_graph }.write(terms, batch, shard);
 
     // The first encoding pass queues the rows that have no code, when it comes to them.

@@ -121,7 +121,7 @@ fn describe(
                 options.element
             ),
         ),
-        (true, format!("{} by {}", options.kind, options.metric)),
+        (true, format!("{} by {}", options.index, options.metric)),
         (
             shard_key.is_some(),
             format!("sharded by {}", shard_key.as_deref().unwrap_or_default()),

@@ -40,7 +40,7 @@ impl IndexInfo {
         serde_json::json!({
             "path": path,
             "shard_key": shard_key,
-            "index": options.kind.to_string(),
+            "index": options.index.to_string(),
             "metric": options.metric.to_string(),
             "dimensions": options.dimensions,
             "element": options.element.to_string(),
@@ -80,7 +80,7 @@ pub(super) fn has(layout: &Layout, wanted: &VectorIndex) -> Result<bool> {
             options.dimensions,
             options.metric,
             options.element,
-            options.kind,
+            options.index,
             options.quantizer,
         )
     };

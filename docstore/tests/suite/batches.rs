@@ -129,7 +129,7 @@ fn a_policy_of_cosmos_db_is_read_or_refused_by_cause() {
     let options = IndexOptions::new(10)
         .element(Element::F16)
         .metric(Metric::DotProduct)
-        .kind(IndexKind::QuantizedFlat)
+        .index(IndexKind::QuantizedFlat)
         .quantizer(Quantizer::Product)
         .code_bytes(3)
         .build_list_size(50);

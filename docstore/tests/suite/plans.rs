@@ -26,7 +26,7 @@ fn filled(kind: IndexKind, metric: Metric, rows: u64) -> Collection {
     collection
         .add_index(
             "/v",
-            IndexOptions::new(DIMENSIONS).kind(kind).metric(metric),
+            IndexOptions::new(DIMENSIONS).index(kind).metric(metric),
         )
         .unwrap();
     let document = |id: u64| {

@@ -50,7 +50,7 @@ impl Index {
         options.code_bytes = options.code_bytes.min(self.dimensions);
         options.metric = choice("metric", self.metric.as_deref(), options.metric)?;
         options.element = choice("element", self.element.as_deref(), options.element)?;
-        options.kind = choice("index", self.index.as_deref(), options.kind)?;
+        options.index = choice("index", self.index.as_deref(), options.index)?;
         options.quantizer = choice("quantizer", self.quantizer.as_deref(), options.quantizer)?;
         Ok(self.shard_key.or(shard_key).into_iter().fold(
             VectorIndex::new(self.vector_path, options),

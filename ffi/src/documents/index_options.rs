@@ -32,7 +32,7 @@ impl IndexSettings {
         Ok((defaults.clone())
             .metric(self.metric.choice("metric")?)
             .element(self.element.choice("element")?)
-            .kind(self.index.choice("index")?)
+            .index(self.index.choice("index")?)
             .quantizer(self.quantizer.choice("quantizer")?)
             .code_bytes(nonzero(self.code_bytes).unwrap_or(defaults.code_bytes))
             .degree(nonzero(self.degree).unwrap_or(defaults.degree))

@@ -82,7 +82,7 @@ impl Upkeep {
     /// Gives each kind of work that is due one step, and says whether any was. It calls `announce`
     /// when it makes room for writers before it ends.
     fn round(&self, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
-        let kind = self.terms.options.kind;
+        let kind = self.terms.options.index;
         if kind == IndexKind::Flat {
             return Ok(false);
         }

@@ -25,12 +25,12 @@ fn recall(options: IndexOptions, points: &[Vec<f32>]) -> f64 {
         (IndexKind::DiskAnn, Plan::Graph),
     ];
     assert!(queries.iter().all(|query| {
-        plans.contains(&(options.kind, fixture.search(Query::new(query)).stats.plan))
+        plans.contains(&(options.index, fixture.search(Query::new(query)).stats.plan))
     }));
     let recall = fixture.recall(&queries);
     println!(
         "{} {} {} {}: {recall}",
-        options.dimensions, options.metric, options.kind, options.quantizer
+        options.dimensions, options.metric, options.index, options.quantizer
     );
     recall
 }
@@ -47,8 +47,8 @@ fn every_kind_of_index_finds_the_neighbours_by_every_metric() {
     let points = Cloud::new(1, 200).points(2050);
     for metric in [Metric::Cosine, Metric::DotProduct, Metric::Euclidean] {
         let options = IndexOptions::new(200).metric(metric);
-        assert_eq!(recall(options.clone().kind(IndexKind::Flat), &points), 1.0);
-        assert!(recall(options.clone().kind(IndexKind::QuantizedFlat), &points) >= 0.99);
+        assert_eq!(recall(options.clone().index(IndexKind::Flat), &points), 1.0);
+        assert!(recall(options.clone().index(IndexKind::QuantizedFlat), &points) >= 0.99);
         assert!(recall(options, &points) >= 0.98);
     }
 }

@@ -63,7 +63,7 @@ impl IndexFlags {
         changed.repair &= !self.no_repair;
         changed
             .metric(self.metric.unwrap_or(options.metric))
-            .kind(self.index.unwrap_or(options.kind))
+            .index(self.index.unwrap_or(options.index))
             .element(self.element.unwrap_or(options.element))
             .quantizer(self.quantizer.unwrap_or(options.quantizer))
             .code_bytes(self.code_bytes.map_or(options.code_bytes, usize::from))
@@ -122,7 +122,7 @@ fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 7] {
             format!("--shard-key {key}")
         }),
         format!("--metric {}", options.metric),
-        format!("--index {}", options.kind),
+        format!("--index {}", options.index),
         format!("--element {}", options.element),
         format!("--quantizer {}", options.quantizer),
         format!("--code-bytes {}", options.code_bytes),

@@ -148,7 +148,7 @@ impl Planner<'_> {
     }
 
     fn is_exact(&self) -> bool {
-        self.target.exact || self.target.index.index.options().kind == IndexKind::Flat
+        self.target.exact || self.target.index.index.options().index == IndexKind::Flat
     }
 
     /// Searches each shard among `matches`, or else among all its rows.
