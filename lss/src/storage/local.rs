@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::local_file::LocalFile;
 use super::pool::ReadPool;
 #[cfg(target_os = "linux")]
-use super::uring::Uring;
+use super::uring::{Uring, lacks_descriptors};
 use super::{Access, File, IoMode, Read, Storage};
 
 /// The folder of the parts.
@@ -80,12 +80,18 @@ impl LocalStorage {
 
     #[cfg(target_os = "linux")]
     fn ring(&self) -> Option<&Uring> {
-        let refused = |cause: &io::Error| tracing::info!(%cause, "io_uring is refused");
-        let start = || Uring::start().inspect_err(refused).ok();
-        let ring = self
-            .readers
-            .ring
-            .get_or_init(|| self.options.io_uring.then(start).flatten());
+        let ring = match self.readers.ring.get() {
+            Some(ring) => ring,
+            None => {
+                let started = match self.options.io_uring.then(Uring::start).transpose() {
+                    Err(cause) if lacks_descriptors(&cause) => return None,
+                    started => {
+                        started.inspect_err(|cause| tracing::info!(%cause, "io_uring is refused"))
+                    }
+                };
+                self.readers.ring.get_or_init(|| started.ok().flatten())
+            }
+        };
         ring.as_ref().filter(|ring| ring.is_working())
     }
 

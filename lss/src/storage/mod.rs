@@ -137,6 +137,12 @@ impl Read {
     /// Does the read on this thread.
     pub fn run(mut self) {
         let result = self.file.read_at(self.offset, &mut self.buffer);
-        (self.done)(result.map(|len| self.buffer.narrow(0..len)));
+        self.finish(result);
+    }
+
+    /// The file goes first, since whoever is woken may need its descriptor.
+    fn finish(self, len: io::Result<usize>) {
+        drop(self.file);
+        (self.done)(len.map(|len| self.buffer.narrow(0..len)));
     }
 }

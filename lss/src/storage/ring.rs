@@ -98,13 +98,14 @@ impl Ring {
             match (completion.user_data(), completion.result()) {
                 (WATCHED, code @ ..0) => return Err(io::Error::from_raw_os_error(-code)),
                 (WATCHED, _) => is_ready = true,
-                (key, result) => match self.in_flight.remove(key as usize) {
-                    read if usize::try_from(result) == Ok(read.buffer.len()) => {
-                        (read.done)(Ok(read.buffer))
+                (key, result) => {
+                    let read = self.in_flight.remove(key as usize);
+                    match usize::try_from(result) {
+                        Ok(len) if len == read.buffer.len() => read.finish(Ok(len)),
+                        // Short, interrupted, unsupported or failed: a positional read sorts out which.
+                        _ => read.run(),
                     }
-                    // Short, interrupted, unsupported or failed: a positional read sorts out which.
-                    read => read.run(),
-                },
+                }
             }
         }
     }

@@ -10,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 use crossbeam_channel::{Receiver, SendError, Sender, TryRecvError};
 use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
+use rustix::io::Errno;
 
 use super::Read;
 use super::joined::Joined;
@@ -33,6 +34,14 @@ struct Shared {
     /// An eventfd that wakes the thread when the queue changes.
     doorbell: OwnedFd,
     failed: OnceLock<()>,
+}
+
+/// Unlike a refusal, this may pass.
+pub(super) fn lacks_descriptors(cause: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(cause),
+        Some(Errno::MFILE | Errno::NFILE)
+    )
 }
 
 impl Uring {
@@ -87,6 +96,10 @@ impl Uring {
         };
         match spare.map(|ring| ring.map_or_else(Ring::new, Ok).and_then(&mut run_on)) {
             Some(Ok(ring)) => self.spare.lock().push(Some(ring)),
+            Some(Err(cause)) if lacks_descriptors(&cause) => {
+                self.spare.lock().push(None);
+                self.submit(reads);
+            }
             // A ring that was refused, or that failed, is not tried again.
             _ => self.submit(reads),
         }
