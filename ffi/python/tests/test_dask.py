@@ -22,6 +22,8 @@ from chainleaf.dask import _worker
 def client():
     settings = {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
     with (
+        # This long after a kill, Dask retires a worker that is down, even from a later kill.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         Client(cluster) as client,
     ):
@@ -30,7 +32,7 @@ def client():
 
 @pytest.fixture
 def shared(client, tmp_path):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     with chainleaf.dask.open(client, tmp_path / "shared") as db:
         yield db
 
@@ -129,7 +131,7 @@ def test_workers_that_are_killed_lose_no_row_and_service_resumes(client, shared,
             assert not working.done()
             kill_owner(client, shared)
             working.result()
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
 
     stored = {int(document["id"]): document["embedding"] for document in things}
     assert (vectors == pandas.DataFrame(stored).sort_index(axis=1).T.to_numpy("f4")).all()
