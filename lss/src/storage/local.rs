@@ -80,19 +80,18 @@ impl LocalStorage {
 
     #[cfg(target_os = "linux")]
     fn ring(&self) -> Option<&Uring> {
-        let ring = match self.readers.ring.get() {
-            Some(ring) => ring,
-            None => {
-                let started = match self.options.io_uring.then(Uring::start).transpose() {
-                    Err(cause) if lacks_descriptors(&cause) => return None,
-                    started => {
-                        started.inspect_err(|cause| tracing::info!(%cause, "io_uring is refused"))
-                    }
-                };
-                self.readers.ring.get_or_init(|| started.ok().flatten())
+        let ring = &self.readers.ring;
+        if self.options.io_uring && ring.get().is_none() {
+            match Uring::start() {
+                Ok(started) => drop(ring.set(Some(started))),
+                Err(cause) if lacks_descriptors(&cause) => {}
+                Err(cause) => {
+                    tracing::info!(%cause, "io_uring is refused");
+                    ring.get_or_init(|| None);
+                }
             }
-        };
-        ring.as_ref().filter(|ring| ring.is_working())
+        }
+        ring.get()?.as_ref().filter(|ring| ring.is_working())
     }
 
     fn uses_direct_io(&self) -> bool {
