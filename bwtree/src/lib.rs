@@ -37,6 +37,7 @@ mod page;
 mod slots;
 mod time;
 mod tree;
+mod work;
 
 pub use api::{Batch, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
 pub use chainleaf_lss::Error as StorageError;
@@ -48,3 +49,6 @@ use limits::FENCE_BYTES_MAX;
 pub use limits::{BATCH_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use operators::{Append, Counter, MergeOperator, SetUnion};
 pub use options::{CachePriority, Durability, KeyspaceOptions, Options};
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub use work::simulated_work;

@@ -115,6 +115,7 @@ impl<'a> Table<'a> {
             u32::try_from(out.len()).is_ok(),
             "the limits on batches and the log bound a table"
         );
+        crate::work::tick(records.len() + out.len() / 64);
         let prefix_len = shared_len(records);
         let (header, rest) = out.split_at_mut(HEADER_BYTES);
         header[..4].copy_from_slice(&(records.len() as u32).to_le_bytes());
@@ -198,6 +199,7 @@ impl<'a> Table<'a> {
 
     #[inline]
     fn entry_bytes(self, index: usize) -> &'a [u8] {
+        crate::work::tick(1);
         &self.entries[self.start_of(index)..slot_end(&self.slots[index])]
     }
 

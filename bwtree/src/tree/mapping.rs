@@ -96,6 +96,7 @@ impl Mapping {
     /// The chain of page `id`, or `None` if there is no such page any more.
     #[inline(always)]
     pub fn get<'g>(&'g self, id: PageId, guard: &'g Guard) -> Option<Node<'g>> {
+        crate::work::tick(1);
         let slot = self.slots.get(id.index());
         // Acquire pairs with the swap in `swap`, which follows the writing of the nodes.
         let mut value = slot.load(Ordering::Acquire);
