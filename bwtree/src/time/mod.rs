@@ -1,5 +1,9 @@
 //! Which batches readers see: the commit watermark, and the snapshots behind it.
 
+mod announcement;
+#[cfg(all(test, loom))]
+mod schedules;
+mod shared_slots;
 mod snapshots;
 mod watermark;
 

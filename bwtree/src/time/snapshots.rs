@@ -4,30 +4,40 @@
 //!    announced and then checked against the watermark; a horizon reads the watermark and then the
 //!    announcements. A sequentially consistent fence lies between each pair. So a horizon that
 //!    missed the announcement read a watermark no later than the one that passed the check.
+//! 2. A snapshot takes one of a few exclusive slots if it can, which costs one compare-and-swap.
+//!    The rest go to the [`SharedSlots`], where snapshots of one instant share a slot. A claim's
+//!    counts there are part of its announcement: they come before its fence.
+//! 3. The cost of a horizon depends on the slots that are claimed now, not on those that once were.
 
 use chainleaf_lss::SequenceNumber;
-use chainleaf_lss::sync::{AtomicU32, AtomicU64, Ordering, fence};
+use chainleaf_lss::sync::{Ordering, fence};
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
 use super::Watermark;
-use crate::slots::Slots;
+use super::announcement::Announcement;
+use super::shared_slots::SharedSlots;
+use crate::work;
 
-const FREE: u64 = 0;
+const EXCLUSIVE_SLOTS: usize = if cfg!(loom) { 1 } else { 8 };
 
 #[derive(Debug, Default)]
 pub(crate) struct Snapshots {
-    /// A snapshot's sequence number plus one, or `FREE`.
-    slots: Slots<CachePadded<AtomicU64>, 4>,
-    /// How many slots have ever been used.
-    used: AtomicU32,
+    exclusive: Box<[CachePadded<Announcement>; EXCLUSIVE_SLOTS]>,
+    shared: SharedSlots,
 }
 
 /// A live snapshot. Its owner must hand it back to [`Snapshots::release`], once.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SnapshotSlot {
-    index: u32,
+    index: SlotIndex,
     pub sequence: SequenceNumber,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum SlotIndex {
+    Exclusive(u32),
+    Shared(u32),
 }
 
 /// The points in time that someone can still read at: the live snapshots, oldest first, and last
@@ -38,53 +48,64 @@ pub(crate) struct Horizon(SmallVec<[SequenceNumber; 8]>);
 impl Snapshots {
     /// Takes a snapshot at the watermark.
     pub fn take(&self, watermark: &Watermark) -> SnapshotSlot {
-        let mut slot = self.announce(watermark.visible());
-        loop {
-            let visible = watermark.visible();
-            if visible == slot.sequence {
-                return slot;
-            }
-            slot.sequence = visible;
-            self.slots
-                .get(slot.index)
-                .store(visible.0 + 1, Ordering::Relaxed);
-            fence(Ordering::SeqCst);
-        }
+        self.hold(watermark.visible(), || watermark.visible())
     }
 
     /// Takes a snapshot at `sequence`, which the watermark must be unable to pass during the call.
     pub fn announce(&self, sequence: SequenceNumber) -> SnapshotSlot {
-        let claim = |slot: &AtomicU64| {
-            let relaxed = Ordering::Relaxed;
-            slot.load(relaxed) == FREE
-                && slot
-                    .compare_exchange(FREE, sequence.0 + 1, relaxed, relaxed)
-                    .is_ok()
+        self.hold(sequence, || sequence)
+    }
+
+    /// Announces `sequence`, and then what `check` returns, until the two agree (1).
+    #[inline]
+    fn hold(
+        &self,
+        mut sequence: SequenceNumber,
+        check: impl Fn() -> SequenceNumber,
+    ) -> SnapshotSlot {
+        let claim = |slot: &CachePadded<Announcement>| {
+            work::tick(1);
+            slot.claim(sequence)
         };
-        let mut index = 0;
-        while !claim(self.slots.get(index)) {
-            index += 1;
+        let (index, announcement) = if let Some(index) = self.exclusive.iter().position(claim) {
+            (SlotIndex::Exclusive(index as u32), &*self.exclusive[index])
+        } else if let Some(index) = self.shared.join(sequence) {
+            let index = SlotIndex::Shared(index);
+            return SnapshotSlot { index, sequence };
+        } else {
+            let index = self.shared.claim(sequence);
+            (SlotIndex::Shared(index), self.shared.announcement(index))
+        };
+        loop {
+            fence(Ordering::SeqCst);
+            let checked = check();
+            if checked == sequence {
+                break;
+            }
+            sequence = checked;
+            announcement.set(sequence);
         }
-        if self.used.load(Ordering::Relaxed) <= index {
-            self.used.fetch_max(index + 1, Ordering::Relaxed);
+        if let SlotIndex::Shared(index) = index {
+            self.shared.open(index);
         }
-        fence(Ordering::SeqCst);
         SnapshotSlot { index, sequence }
     }
 
     pub fn release(&self, slot: SnapshotSlot) {
-        // Release pairs with the load in `horizon`: the snapshot's reads come before any folding.
-        self.slots.get(slot.index).store(FREE, Ordering::Release);
+        match slot.index {
+            SlotIndex::Exclusive(index) => self.exclusive[index as usize].clear(),
+            SlotIndex::Shared(index) => self.shared.release(index),
+        }
     }
 
     pub fn horizon(&self, watermark: &Watermark) -> Horizon {
         let visible = watermark.visible();
         fence(Ordering::SeqCst);
-        let mut points: SmallVec<_> = (0..self.used.load(Ordering::Relaxed))
-            .filter_map(|index| self.slots.get(index).load(Ordering::Acquire).checked_sub(1))
-            .map(SequenceNumber)
-            .filter(|&snapshot| snapshot < visible)
-            .collect();
+        work::tick(EXCLUSIVE_SLOTS);
+        let exclusive = self.exclusive.iter().filter_map(|slot| slot.get());
+        let mut points: SmallVec<_> = exclusive.collect();
+        self.shared.for_each(|snapshot| points.push(snapshot));
+        points.retain(|snapshot| *snapshot < visible);
         points.sort_unstable();
         points.dedup();
         points.push(visible);
