@@ -134,10 +134,17 @@ impl Batch {
 
     /// [`Self::commit`], without blocking. The first poll hands the batch over: from then on it is
     /// committed, whole, even if the future is dropped.
+    ///
+    /// The batch counts as the caller's memory while the future lives. Batches whose futures were
+    /// dropped may take 1/16 of the [memory limit](crate::Options::memory_bytes) while they wait to
+    /// be committed. Beyond that, dropping an unfinished future blocks until they fit again, so do
+    /// not drop one while holding a lock that a waker needs. A drop inside a waker that the
+    /// database calls never blocks.
     pub async fn commit_async(self) -> Result<()> {
         let contents = self.contents?;
+        let bytes = contents.record.capacity();
         let write = move |engine: &Engine| contents.commit(engine, None, Durability::Buffered);
-        self.database.submit(write, self.durability).await
+        self.database.submit(write, bytes, self.durability).await
     }
 
     pub(super) fn commit_unless_changed(self, reads: Option<ReadSet<'_>>) -> Result<()> {

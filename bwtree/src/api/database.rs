@@ -106,20 +106,25 @@ impl Database {
         self.engine().sync()
     }
 
-    /// [`Self::sync`], without blocking. Dropping the future affects no other caller.
+    /// [`Self::sync`], without blocking. Dropping the future affects no other caller, but can
+    /// wait as it does for [`Batch::commit_async`].
     pub async fn sync_async(&self) -> Result<()> {
         if self.is_read_only() {
             return Ok(());
         }
-        self.submit(|_| Ok(()), Durability::Synced).await
+        self.submit(|_| Ok(()), 0, Durability::Synced).await
     }
 
     pub(super) async fn submit(
         &self,
         write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
+        write_bytes: usize,
         durability: Durability,
     ) -> Result<()> {
-        self.0.background.submit(write, durability).await
+        self.0
+            .background
+            .submit(write, write_bytes, durability)
+            .await
     }
 
     /// Writes every changed page and empties the log, so that an open after a crash has nothing to

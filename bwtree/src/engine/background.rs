@@ -3,7 +3,7 @@
 //! - Upkeep evicts, merges and checkpoints before writers would have to.
 //! - The syncer bounds what a power loss can take. It has a thread of its own, so that a long
 //!   checkpoint cannot delay it.
-//! - The committer does the waiting for `async` writes. It starts with the first of them.
+//! - The [committer](super::committer) does the waiting for `async` writes.
 //!
 //! An error on the first two is only logged. If its cause lasts, a writer meets it at the limits.
 
@@ -13,25 +13,14 @@ use std::time::Duration;
 
 use chainleaf_lss::PageRead;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
-use futures_channel::oneshot;
 use parking_lot::Mutex;
 
+use super::committer::Committer;
 use super::{Engine, Family};
-use crate::{Durability, Error, Result};
+use crate::{Error, Result};
 
 /// Half of the second that is promised, to leave time for the sync itself.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
-/// The most `async` writes that share one sync.
-const GROUP_JOBS_MAX: usize = 1024;
-
-type BufferedWrite = Box<dyn FnOnce(&Engine) -> Result<()> + Send>;
-
-/// A write to make with [`Durability::Buffered`], and the level that its caller waits for.
-struct Job {
-    write: BufferedWrite,
-    durability: Durability,
-    reply: oneshot::Sender<Result<()>>,
-}
 
 /// Stops and joins the threads when it is dropped.
 #[derive(Debug)]
@@ -40,7 +29,7 @@ pub(crate) struct Background {
     pub family: Arc<Family>,
     /// Nothing is sent. Closing it stops upkeep and the syncer.
     stop: Option<Sender<()>>,
-    committer: Mutex<Option<Sender<Job>>>,
+    pub(super) committer: Committer,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -87,22 +76,6 @@ impl Engine {
             report("sync", self.sync());
         }
     }
-
-    fn serve_jobs(&self, jobs: &Receiver<Job>) {
-        while let Ok(first) = jobs.recv() {
-            let group = [first]
-                .into_iter()
-                .chain(jobs.try_iter().take(GROUP_JOBS_MAX));
-            let written = group.map(|job| {
-                let result = (job.write)(self).and_then(|()| Ok(self.log()?.last()));
-                (result, job.durability, job.reply)
-            });
-            for (result, durability, reply) in written.collect::<Vec<_>>() {
-                // The caller may have stopped waiting, which changes nothing for the write.
-                let _ = reply.send(result.and_then(|last| self.reach(last, durability)));
-            }
-        }
-    }
 }
 
 impl Background {
@@ -115,7 +88,7 @@ impl Background {
             engine: Arc::new(engine),
             family: family.clone(),
             stop: Some(stop),
-            committer: Mutex::default(),
+            committer: Committer::default(),
             threads: Mutex::default(),
         };
         family.join(&background.engine);
@@ -136,7 +109,11 @@ impl Background {
         &self.engine
     }
 
-    fn spawn(&self, name: &str, work: impl FnOnce(&Engine) + Send + 'static) -> Result<()> {
+    pub(super) fn spawn(
+        &self,
+        name: &str,
+        work: impl FnOnce(&Engine) + Send + 'static,
+    ) -> Result<()> {
         let engine = self.engine.clone();
         let thread = thread::Builder::new()
             .name(name.to_owned())
@@ -146,39 +123,12 @@ impl Background {
             .push(thread.map_err(|cause| Error::Thread(cause.to_string()))?);
         Ok(())
     }
-
-    /// Has the committer call `write`, and then wait until the log has reached `durability`.
-    pub async fn submit(
-        &self,
-        write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
-        durability: Durability,
-    ) -> Result<()> {
-        let (reply, answer) = oneshot::channel();
-        // If the committer is gone, the job is dropped, and with it the reply.
-        let _ = self.committer()?.send(Job {
-            write: Box::new(write),
-            durability,
-            reply,
-        });
-        answer
-            .await
-            .unwrap_or_else(|_| Err(Error::Thread("the committer has panicked".to_owned())))
-    }
-
-    fn committer(&self) -> Result<Sender<Job>> {
-        let mut committer = self.committer.lock();
-        if let Some(committer) = &*committer {
-            return Ok(committer.clone());
-        }
-        let (sender, jobs) = crossbeam_channel::unbounded();
-        self.spawn("chainleaf-commit", move |engine| engine.serve_jobs(&jobs))?;
-        Ok(committer.insert(sender).clone())
-    }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
-        (self.stop, *self.committer.get_mut()) = (None, None);
+        self.stop = None;
+        self.committer.close();
         self.family.leave(&self.engine);
         // A waker can own the last handle to the database, so this can be any of our own threads.
         let mut threads = std::mem::take(self.threads.get_mut());

@@ -7,6 +7,7 @@ mod background;
 mod catalog;
 mod checkpoint;
 mod commit;
+mod committer;
 mod family;
 mod fetch;
 mod flush;

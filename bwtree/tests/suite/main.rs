@@ -1,6 +1,7 @@
 //! The key-value store as its callers see it.
 #![cfg(test)]
 
+mod abandoned_commits;
 mod concurrency;
 mod costs;
 mod damage;

@@ -1,0 +1,174 @@
+//! The thread that does the waiting for `async` writes. It starts with the first of them.
+//!
+//! 1. Jobs are written in the order of their first polls, whether or not their futures still live.
+//! 2. A queued job is its caller's memory while its future lives. Once the future is dropped, the
+//!    job is abandoned, and its bytes count in the [`Backlog`] until it has been written.
+//! 3. A drop that leaves the backlog above its share of the memory limit waits for the committer.
+//!    So the backlog exceeds that share by at most one job for each thread. The exception is a
+//!    thread that a committer may be waiting for, which never waits.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use chainleaf_lss::PageRead;
+use chainleaf_lss::sync::relaxed::Counter;
+use crossbeam_channel::{Receiver, Sender};
+use futures_channel::oneshot;
+use parking_lot::{Condvar, Mutex};
+
+use super::{Background, Engine};
+use crate::{Durability, Error, Result};
+
+/// The most `async` writes that share one sync.
+const GROUP_JOBS_MAX: usize = 1024;
+/// What a job takes besides its batch: its place in the queue, its closure and its reply channel.
+const JOB_OVERHEAD_BYTES: u64 = 512;
+/// Abandoned jobs may take the memory limit divided by this.
+const BACKLOG_DIVISOR: u64 = 16;
+
+thread_local! {
+    /// Whether this thread is the committer of any database.
+    static IS_COMMITTER: Cell<bool> = const { Cell::new(false) };
+}
+
+type BufferedWrite = Box<dyn FnOnce(&Engine) -> Result<()> + Send>;
+
+/// A write to make with [`Durability::Buffered`], and the level that its caller waits for.
+struct Job {
+    write: BufferedWrite,
+    durability: Durability,
+    charge: Arc<Charge>,
+    reply: oneshot::Sender<Result<()>>,
+}
+
+/// The queue of the committer thread.
+#[derive(Debug, Default)]
+pub(super) struct Committer {
+    jobs: Mutex<Option<Sender<Job>>>,
+    backlog: Arc<Backlog>,
+}
+
+/// The abandoned jobs that have not been written yet.
+#[derive(Debug, Default)]
+struct Backlog {
+    bytes: Mutex<u64>,
+    shrunk: Condvar,
+}
+
+/// One job's part of the backlog, which is zero until the job is abandoned. The job and its future
+/// share it, and whichever lets go last takes it off the backlog. That also holds for the jobs
+/// that a panicking committer drops.
+struct Charge {
+    backlog: Arc<Backlog>,
+    bytes: Counter,
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        if self.bytes.get() > 0 {
+            *self.backlog.bytes.lock() -= self.bytes.get();
+            self.backlog.shrunk.notify_all();
+        }
+    }
+}
+
+/// Abandons a job if its future is dropped before the job has been written.
+struct AbandonOnDrop<'a> {
+    engine: &'a Engine,
+    charge: Option<Arc<Charge>>,
+    job_bytes: u64,
+}
+
+impl Drop for AbandonOnDrop<'_> {
+    fn drop(&mut self) {
+        let is_queued = |charge: &Arc<Charge>| Arc::strong_count(charge) > 1;
+        let Some(charge) = self.charge.take().filter(is_queued) else {
+            return;
+        };
+        let backlog = charge.backlog.clone();
+        *backlog.bytes.lock() += self.job_bytes;
+        charge.bytes.set(self.job_bytes);
+        drop(charge);
+        // A waker can drop a future on a committer, or on the thread that completes its reads.
+        if IS_COMMITTER.get() || PageRead::is_waking() {
+            return;
+        }
+        let mut bytes = backlog.bytes.lock();
+        while *bytes > self.engine.memory_bytes.get() / BACKLOG_DIVISOR {
+            backlog.shrunk.wait(&mut bytes);
+        }
+    }
+}
+
+impl Committer {
+    /// Lets the thread end once it has written the jobs in its queue.
+    pub fn close(&mut self) {
+        *self.jobs.get_mut() = None;
+    }
+}
+
+impl Engine {
+    fn serve_jobs(&self, jobs: &Receiver<Job>) {
+        IS_COMMITTER.set(true);
+        while let Ok(first) = jobs.recv() {
+            let group = [first]
+                .into_iter()
+                .chain(jobs.try_iter().take(GROUP_JOBS_MAX));
+            let written = group.map(|job| {
+                let result = (job.write)(self).and_then(|()| Ok(self.log()?.last()));
+                drop(job.charge);
+                (result, job.durability, job.reply)
+            });
+            for (result, durability, reply) in written.collect::<Vec<_>>() {
+                // The caller may have stopped waiting, which changes nothing for the write.
+                let _ = reply.send(result.and_then(|last| self.reach(last, durability)));
+            }
+        }
+    }
+}
+
+impl Background {
+    /// Has the committer call `write`, which owns `write_bytes` of memory, and then wait until the
+    /// log has reached `durability`.
+    pub async fn submit(
+        &self,
+        write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
+        write_bytes: usize,
+        durability: Durability,
+    ) -> Result<()> {
+        let jobs = self.job_queue()?;
+        let charge = Arc::new(Charge {
+            backlog: self.committer.backlog.clone(),
+            bytes: Counter::default(),
+        });
+        // Declared before `answer`, so that the task's waker is unregistered before a drop waits.
+        let _abandon = AbandonOnDrop {
+            engine: self.engine(),
+            charge: Some(charge.clone()),
+            job_bytes: write_bytes as u64 + JOB_OVERHEAD_BYTES,
+        };
+        let (reply, answer) = oneshot::channel();
+        // If the committer is gone, the job is dropped, and with it the reply.
+        let _ = jobs.send(Job {
+            write: Box::new(write),
+            durability,
+            charge,
+            reply,
+        });
+        // A sender in a live future must not keep the thread from ending.
+        drop(jobs);
+        answer
+            .await
+            .unwrap_or_else(|_| Err(Error::Thread("the committer has panicked".to_owned())))
+    }
+
+    fn job_queue(&self) -> Result<Sender<Job>> {
+        let mut queue = self.committer.jobs.lock();
+        if let Some(queue) = &*queue {
+            return Ok(queue.clone());
+        }
+        let (sender, jobs) = crossbeam_channel::unbounded();
+        self.spawn("chainleaf-commit", move |engine| engine.serve_jobs(&jobs))?;
+        Ok(queue.insert(sender).clone())
+    }
+}
