@@ -26,7 +26,6 @@ fn between(low: Vec<u8>, high: Option<Vec<u8>>) -> Cursor {
         Some(low) => Cursor {
             low,
             high: high.and_then(ceiling),
-            ..Cursor::default()
         },
         None => Cursor {
             high: Some(Vec::new()),

@@ -1,13 +1,20 @@
 //! Scans, a leaf at a time.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use chainleaf_lss::ReadMode;
 
-use crate::engine::{Cursor, block_on};
-use crate::tree::{Rows, Space};
+use super::overlay::OverlayScan;
+use super::scan::{Scan, Step};
+use crate::engine::{Cursor, block_on, yield_now};
+use crate::page::Row;
+use crate::tree::Rows;
 use crate::{Error, Keyspace, Result, Snapshot};
+
+/// How many steps an `async` scan takes before it yields to the executor. Each entry is a step.
+const STEPS_PER_YIELD: u32 = 1024;
+/// The steps that reading a leaf counts as, however few rows it has.
+const STEPS_PER_LEAF: u32 = 32;
 
 /// A key and its value. It shares a buffer with the other entries of its page, so copy out what is
 /// to be kept for long.
@@ -18,6 +25,21 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// An entry with a buffer of its own.
+    pub(super) fn new(key: &[u8], value: &[u8]) -> Self {
+        let row = Row {
+            key: key.into(),
+            value,
+        };
+        let rows = Rows::copy(std::iter::once(row), key.len() + value.len());
+        Self::in_rows(Arc::new(rows), 0)
+    }
+
+    #[inline]
+    pub(super) fn in_rows(rows: Arc<Rows>, index: usize) -> Self {
+        Self { rows, index }
+    }
+
     /// The key.
     #[inline]
     pub fn key(&self) -> &[u8] {
@@ -47,80 +69,80 @@ impl std::fmt::Debug for Entry {
 #[derive(Debug)]
 #[must_use = "an iterator reads nothing until it is advanced"]
 pub struct Iter {
-    snapshot: Snapshot,
-    space: Arc<Space>,
-    unread: Cursor,
-    /// What has been read but not returned, at the front and at the back.
-    ends: [Option<(Arc<Rows>, Range<usize>)>; 2],
+    scan: Scan,
+    /// Set if the iterator belongs to a transaction.
+    overlay: Option<OverlayScan>,
     error: Option<Error>,
+    steps_since_yield: u32,
 }
 
 impl Iter {
-    pub(super) fn new(snapshot: Snapshot, keyspace: &Keyspace, unread: Cursor) -> Self {
-        let error = snapshot.database().check_owns(keyspace).err();
+    pub(super) fn new(snapshot: Snapshot, keyspace: &Keyspace, range: Cursor) -> Self {
         Self {
-            snapshot,
-            space: keyspace.space().clone(),
-            unread,
-            ends: [None, None],
-            error,
+            error: snapshot.database().check_owns(keyspace).err(),
+            scan: Scan::new(snapshot, keyspace.space().clone(), range),
+            overlay: None,
+            steps_since_yield: 0,
         }
     }
 
+    pub(super) fn with_overlay(self, overlay: Option<OverlayScan>) -> Self {
+        Self { overlay, ..self }
+    }
+
     /// [`Iterator::next`], without blocking. Dropping the future loses no entry.
+    ///
+    /// A long scan yields to the executor now and then, even if every page is in memory.
     pub async fn next_async(&mut self) -> Option<Result<Entry>> {
         self.advance(false, ReadMode::Async).await
     }
 
     /// [`DoubleEndedIterator::next_back`], without blocking. Dropping the future loses no entry.
+    ///
+    /// It yields to the executor as [`Self::next_async`] does.
     pub async fn next_back_async(&mut self) -> Option<Result<Entry>> {
         self.advance(true, ReadMode::Async).await
-    }
-
-    #[inline]
-    fn pop(&mut self, end: bool, backwards: bool) -> Option<Entry> {
-        let (rows, left) = self.ends[usize::from(end)].as_mut()?;
-        let index = if backwards {
-            left.next_back()
-        } else {
-            left.next()
-        }?;
-        Some(Entry {
-            rows: rows.clone(),
-            index,
-        })
     }
 
     async fn advance(&mut self, backwards: bool, mode: ReadMode) -> Option<Result<Entry>> {
         loop {
             if let Some(error) = self.error.take() {
-                (self.unread.high, self.ends) = (Some(Vec::new()), [None, None]);
+                self.scan.exhaust();
+                self.overlay = None;
                 return Some(Err(error));
             }
-            if let Some(entry) = self.pop(backwards, backwards) {
-                return Some(Ok(entry));
-            }
-            if self.unread.range().is_empty() {
-                return self.pop(!backwards, backwards).map(Ok);
-            }
-            let (engine, at) = (self.snapshot.database().engine(), self.snapshot.sequence());
-            match engine
-                .scan_leaf(&self.space, &mut self.unread, backwards, at, mode)
-                .await
-            {
-                Ok(rows) => {
-                    let all = 0..rows.len();
-                    self.ends[usize::from(backwards)] = Some((Arc::new(rows), all));
+            // The yield comes before an entry is taken, since the future may be dropped there.
+            if self.steps_since_yield >= STEPS_PER_YIELD {
+                self.steps_since_yield = 0;
+                if matches!(mode, ReadMode::Async) {
+                    yield_now().await;
                 }
-                Err(error) => self.error = Some(error),
+            }
+            self.steps_since_yield += 1;
+            let step = match &self.overlay {
+                Some(overlay) => overlay.step(&mut self.scan, backwards),
+                None => self.scan.step(backwards),
+            };
+            match step {
+                Step::Entry(entry) => return Some(Ok(entry)),
+                Step::End => return None,
+                Step::Skipped => {}
+                Step::NeedsLeaf => {
+                    self.error = self.scan.read_leaf(backwards, mode).await.err();
+                    self.steps_since_yield += STEPS_PER_LEAF;
+                }
             }
         }
     }
 
     #[inline]
     fn step(&mut self, backwards: bool) -> Option<Result<Entry>> {
-        let entry = self.pop(backwards, backwards).map(Ok);
-        entry.or_else(|| block_on(self.advance(backwards, ReadMode::Blocking)))
+        if self.overlay.is_none()
+            && let Some(entry) = self.scan.pop(backwards)
+        {
+            return Some(Ok(entry));
+        }
+        block_on(self.advance(backwards, ReadMode::Blocking))
     }
 }
 
@@ -130,6 +152,11 @@ impl Iterator for Iter {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         self.step(false)
+    }
+
+    /// Reads from the back, so it neither reads the earlier leaves nor reports errors in them.
+    fn last(mut self) -> Option<Self::Item> {
+        self.next_back()
     }
 }
 

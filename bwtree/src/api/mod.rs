@@ -5,10 +5,14 @@ mod bounds;
 mod database;
 mod iter;
 mod keyspace;
+mod overlay;
 mod parts;
+mod range_set;
+mod scan;
 mod snapshot;
 mod stats;
 mod transaction;
+mod write_set;
 
 pub use batch::Batch;
 pub use database::Database;

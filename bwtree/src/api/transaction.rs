@@ -1,18 +1,15 @@
 //! Optimistic, serializable transactions.
 
 use std::collections::BTreeMap;
-use std::ops::{Bound, RangeBounds};
-
-use chainleaf_lss::SequenceNumber;
+use std::ops::RangeBounds;
+use std::sync::Arc;
 
 use super::bounds;
-use crate::engine::{Cursor, ReadRange, ReadSet};
-use crate::page::{Op, OpKind};
-use crate::tree::{SpaceId, apply};
+use super::overlay::Overlay;
+use crate::engine::{Cursor, ReadSet};
+use crate::page::OpKind;
+use crate::tree::SpaceId;
 use crate::{Batch, Durability, Iter, Keyspace, Result, Snapshot};
-
-/// Each key's writes so far, oldest first.
-type Writes = BTreeMap<Vec<u8>, Vec<(OpKind, Vec<u8>)>>;
 
 /// Reads and writes, in any of a database's keyspaces, that take effect as if at one instant.
 ///
@@ -23,8 +20,8 @@ type Writes = BTreeMap<Vec<u8>, Vec<(OpKind, Vec<u8>)>>;
 #[must_use = "a transaction changes nothing until it is committed"]
 pub struct Transaction {
     snapshot: Snapshot,
-    reads: Vec<ReadRange>,
-    writes: BTreeMap<SpaceId, Writes>,
+    overlays: BTreeMap<SpaceId, Arc<Overlay>>,
+    has_written: bool,
     batch: Batch,
 }
 
@@ -33,8 +30,8 @@ impl Transaction {
         let batch = snapshot.database().batch();
         Self {
             snapshot,
-            reads: Vec::new(),
-            writes: BTreeMap::new(),
+            overlays: BTreeMap::new(),
+            has_written: false,
             batch,
         }
     }
@@ -47,34 +44,32 @@ impl Transaction {
 
     /// The value of `key`.
     pub fn get(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let (space, key) = (keyspace.space(), key.as_ref());
-        self.snapshot.database().check_owns(keyspace)?;
-        let own = self
-            .writes
-            .get(&space.id)
-            .and_then(|writes| writes.get(key));
-        let sequence = SequenceNumber::ZERO;
-        let own = own.into_iter().flatten().map(|(kind, value)| Op {
-            sequence,
-            kind: *kind,
-            key,
-            value,
-        });
-        let history: Vec<Op> = own.collect();
-        let mut base = None;
-        if history.iter().all(|op| op.kind == OpKind::Merge) {
-            base = self.snapshot.get(keyspace, key)?;
-            self.reads
-                .push((space.clone(), bounds::of_range(key..=key)));
-        }
-        if history.is_empty() {
-            return Ok(base);
-        }
-        Ok(apply(space.operator(), key, base.as_deref(), &history).map(Into::into))
+        let key = key.as_ref();
+        let overlay = self.overlay(keyspace)?.clone();
+        overlay.get(key, || self.snapshot.get(keyspace, key))
     }
 
-    /// The entries whose keys are in `range`, with this transaction's writes so far. The whole
-    /// range counts as read, however far the iterator is taken.
+    /// The entries whose keys are in `range`, with this transaction's writes so far. The iterator
+    /// does not show later writes.
+    ///
+    /// Only the part of the range that the iterator has covered counts as read: from each end up to
+    /// and including the last key returned there, or all of it once the iterator has returned
+    /// `None`. The iterator may outlive the transaction, but the commit does not check what it
+    /// returns after [`Self::commit`] was called.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let jobs = db.keyspace("jobs", KeyspaceOptions::new())?;
+    /// jobs.put("1", "first")?;
+    /// let mut transaction = db.transaction();
+    /// let job = transaction.range(&jobs, "0"..).next().unwrap()?;
+    /// transaction.delete(&jobs, job.key())?;
+    /// jobs.put("2", "second")?; // This is past what was read, so it is no conflict.
+    /// transaction.commit()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn range<K: AsRef<[u8]>>(
         &mut self,
         keyspace: &Keyspace,
@@ -88,23 +83,18 @@ impl Transaction {
         self.scan(keyspace, bounds::of_prefix(prefix.as_ref()))
     }
 
-    fn scan(&mut self, keyspace: &Keyspace, mut cursor: Cursor) -> Iter {
-        if self.snapshot.database().check_owns(keyspace).is_ok() {
-            self.reads.push((keyspace.space().clone(), cursor.clone()));
-        }
-        if let Some(writes) = self.writes.get(&keyspace.space().id) {
-            let range = cursor.range();
-            let from_low = writes.range::<[u8], _>((Bound::Included(range.low), Bound::Unbounded));
-            let own = from_low
-                .take_while(|(key, _)| range.ends_after(key))
-                .flat_map(|(key, history)| {
-                    history
-                        .iter()
-                        .map(|(kind, value)| (*kind, key.clone(), value.clone()))
-                });
-            cursor.uncommitted = own.collect();
-        }
-        Iter::new(self.snapshot.clone(), keyspace, cursor)
+    fn scan(&mut self, keyspace: &Keyspace, range: Cursor) -> Iter {
+        // The iterator itself reports a keyspace of another database.
+        let overlay = self.overlay(keyspace).ok();
+        let overlay = overlay.map(|overlay| overlay.scan(&range));
+        Iter::new(self.snapshot.clone(), keyspace, range).with_overlay(overlay)
+    }
+
+    fn overlay(&mut self, keyspace: &Keyspace) -> Result<&Arc<Overlay>> {
+        self.snapshot.database().check_owns(keyspace)?;
+        let space = keyspace.space();
+        let new = || Arc::new(Overlay::new(space.clone()));
+        Ok(self.overlays.entry(space.id).or_insert_with(new))
     }
 
     /// Adds a [`Keyspace::put`].
@@ -136,23 +126,24 @@ impl Transaction {
         self.snapshot.database().check_owns(keyspace)?;
         keyspace.checked_op(kind, key, value)?;
         self.batch.push(keyspace, kind, key, value);
-        let writes = self.writes.entry(keyspace.space().id).or_default();
-        writes
-            .entry(key.to_vec())
-            .or_default()
-            .push((kind, value.to_vec()));
+        self.overlay(keyspace)?.write(kind, key, value);
+        self.has_written = true;
         Ok(())
     }
 
     /// Makes the writes, unless something that was read has changed. A transaction that wrote
     /// nothing took effect at its snapshot, and always succeeds.
     pub fn commit(self) -> Result<()> {
-        if self.writes.is_empty() {
+        if !self.has_written {
             return Ok(());
+        }
+        let mut ranges = Vec::new();
+        for overlay in self.overlays.values() {
+            overlay.collect_reads(&mut ranges);
         }
         let reads = ReadSet {
             since: self.snapshot.sequence(),
-            ranges: &self.reads,
+            ranges: &ranges,
         };
         self.batch.commit_unless_changed(Some(reads))
     }

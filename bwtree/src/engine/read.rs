@@ -4,58 +4,13 @@ use std::borrow::Cow;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
-use super::Engine;
+use super::{Cursor, Engine};
 use crate::Result;
-use crate::page::{KeyRange, Op, OpKind, Seek};
+use crate::page::Seek;
 use crate::tree::{OnDisk, Place, Rows, Space, epoch};
 
 /// The keys of one multi-get whose pages are fetched together. It bounds the buffers that they hold.
 const MISSES_TOGETHER: usize = 128;
-
-/// The part of a range that a scan has yet to read.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Cursor {
-    pub low: Vec<u8>,
-    pub high: Option<Vec<u8>>,
-    /// A transaction's own writes, in the order of a run.
-    pub uncommitted: Vec<(OpKind, Vec<u8>, Vec<u8>)>,
-}
-
-impl Cursor {
-    pub fn range(&self) -> KeyRange<'_> {
-        KeyRange {
-            low: &self.low,
-            high: self.high.as_deref(),
-        }
-    }
-
-    fn uncommitted_in(&self, range: KeyRange<'_>) -> Vec<Op<'_>> {
-        let start = self
-            .uncommitted
-            .partition_point(|(_, key, _)| &key[..] < range.low);
-        let writes = self.uncommitted[start..]
-            .iter()
-            .take_while(|(_, key, _)| range.ends_after(key));
-        let sequence = SequenceNumber::ZERO;
-        writes
-            .map(|(kind, key, value)| Op {
-                sequence,
-                kind: *kind,
-                key,
-                value,
-            })
-            .collect()
-    }
-
-    /// Takes `leaf` off the front of the range, or off the back.
-    pub(super) fn pass(&mut self, leaf: KeyRange<'_>, backwards: bool) {
-        match leaf.high {
-            _ if backwards => self.high = Some(leaf.low.to_vec()),
-            Some(high) => high.clone_into(&mut self.low),
-            None => self.high = Some(Vec::new()),
-        }
-    }
-}
 
 impl Engine {
     /// Gives `take` the value of `key` at a live snapshot, or else now.
@@ -147,22 +102,11 @@ impl Engine {
         mode: ReadMode,
     ) -> Result<Rows> {
         self.until_answered(mode, |fetched| {
-            let seek = match &cursor.high {
-                _ if !backwards => Seek::At(&cursor.low),
-                Some(high) => Seek::Before(high),
-                None => Seek::End,
-            };
             let guard = &epoch::pin();
-            let place = self.tree.find_leaf(space, seek, guard);
+            let place = self.tree.find_leaf(space, cursor.edge(backwards), guard);
             let leaf = place.head.page().range();
             let range = cursor.range().intersect(leaf);
-            match self.tree.scan(
-                space,
-                place,
-                range,
-                (snapshot, &cursor.uncommitted_in(range)),
-                guard,
-            ) {
+            match self.tree.scan(space, place, range, (snapshot, &[]), guard) {
                 Ok(rows) => {
                     cursor.pass(leaf, backwards);
                     Ok(Some(rows))

@@ -25,7 +25,7 @@ pub(crate) struct Rows {
 }
 
 impl Rows {
-    fn copy<'a>(rows: impl Iterator<Item = Row<'a>>, bytes_hint: usize) -> Self {
+    pub fn copy<'a>(rows: impl Iterator<Item = Row<'a>>, bytes_hint: usize) -> Self {
         let mut bytes = Vec::with_capacity(bytes_hint);
         let mut bounds = Vec::with_capacity(2 * rows.size_hint().0 + 1);
         for row in rows {

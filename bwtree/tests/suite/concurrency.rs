@@ -9,15 +9,11 @@ use std::task::{Context, Wake, Waker};
 use std::thread::ThreadId;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Durability, Entry, KeyspaceOptions, MergeOperator};
+use chainleaf_bwtree::{Durability, KeyspaceOptions, MergeOperator};
 use chainleaf_lss::storage::Storage;
 use pollster::block_on;
 
-use crate::setup::{fill, key, open, rows, small};
-
-fn number(entry: chainleaf_bwtree::Result<Entry>) -> u64 {
-    u64::from_be_bytes(entry.unwrap().key().try_into().unwrap())
-}
+use crate::setup::{fill, key, number, open, rows, small};
 
 fn poll_once(future: impl Future) {
     let _ = pin!(future).poll(&mut Context::from_waker(Waker::noop()));

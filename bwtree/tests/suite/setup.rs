@@ -1,7 +1,7 @@
 //! Small databases on simulated disks.
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Append, Database, Iter, Keyspace, KeyspaceOptions, Options};
+use chainleaf_bwtree::{Append, Database, Entry, Iter, Keyspace, KeyspaceOptions, Options};
 
 pub type Rows = Vec<(Vec<u8>, Vec<u8>)>;
 
@@ -30,6 +30,11 @@ pub fn open(options: &Options, disk: &SimulatedDisk, page_bytes: u32) -> (Databa
 
 pub fn key(number: u64) -> [u8; 8] {
     number.to_be_bytes()
+}
+
+/// The number that [`key`] made the entry's key from.
+pub fn number(entry: chainleaf_bwtree::Result<Entry>) -> u64 {
+    u64::from_be_bytes(entry.unwrap().key().try_into().unwrap())
 }
 
 pub fn fill(db: &Database, keyspace: &Keyspace, count: u64, value: &[u8]) {
