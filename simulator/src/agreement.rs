@@ -1,12 +1,12 @@
 //! Runs a script on a sound disk, and compares every answer with the model's.
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Error, Keyspace, Result, Snapshot, Stats, Transaction};
+use chainleaf_bwtree::{Error, Iter, Keyspace, Result, Snapshot, Stats, Transaction};
 
 use crate::Script;
-use crate::model::{EVERYTHING, Model};
-use crate::script::{Read, Setup, Step, Write};
-use crate::subject::{Subject, read_snapshot, read_transaction};
+use crate::model::{EVERYTHING, Model, ModelScan};
+use crate::script::{PartialScan, Read, Setup, Step, Write};
+use crate::subject::{Subject, read_snapshot, read_transaction, take_row};
 
 const SNAPSHOTS_MAX: usize = 4;
 
@@ -28,6 +28,34 @@ struct OpenTransaction {
     began_at: Model,
     /// What others have committed since it began.
     rivals: Vec<(usize, Write)>,
+    /// The last partial scan, whose iterator is still alive at the commit.
+    scan: Option<OpenScan>,
+}
+
+struct OpenScan {
+    index: usize,
+    entries: Iter,
+    expected: ModelScan,
+    /// Where its reads belong in the history, since it does not see later writes.
+    position: usize,
+}
+
+impl OpenTransaction {
+    fn scan_partly(&mut self, index: usize, keyspace: &Keyspace, step: &PartialScan) -> Result<()> {
+        self.scan.take_if(|_| !step.resumes);
+        let scan = self.scan.get_or_insert_with(|| OpenScan {
+            index,
+            entries: self.transaction.range(keyspace, step.bounds.clone()),
+            expected: ModelScan::new(&self.view, index, step.bounds.clone()),
+            position: self.history.len(),
+        });
+        for &from_back in &step.from_back {
+            let (row, read) = scan.expected.take(from_back);
+            assert_eq!(take_row(&mut scan.entries, from_back)?, row, "{step:?}");
+            self.history.insert(scan.position, (scan.index, Ok(read)));
+        }
+        Ok(())
+    }
 }
 
 /// Panics unless the store answers every read of `script` as the model does. Returns the store's
@@ -87,6 +115,10 @@ impl Run {
                 assert_eq!(found, open.view.read(*index, read), "{step:?}");
                 open.history.push((*index, Ok(read.clone())));
             }
+            Step::TransactionScan(index, scan) => {
+                let (open, keyspace) = self.transaction_on(*index);
+                open.scan_partly(*index, &keyspace, scan)?;
+            }
             Step::TransactionWrite(index, write) => {
                 let (open, keyspace) = self.transaction_on(*index);
                 match write {
@@ -133,6 +165,7 @@ impl Run {
             history: Vec::new(),
             began_at: self.model.clone(),
             rivals: Vec::new(),
+            scan: None,
         });
         (open, self.subject.keyspaces[index].clone())
     }

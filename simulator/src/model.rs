@@ -1,11 +1,13 @@
 //! What the store should hold: a `BTreeMap` for each keyspace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::Included;
 use std::ops::RangeBounds;
 
 use crate::script::{Bounds, KEYSPACES, Read, Write};
 
-pub(crate) type Rows = Vec<(Vec<u8>, Vec<u8>)>;
+pub(crate) type Row = (Vec<u8>, Vec<u8>);
+pub(crate) type Rows = Vec<Row>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Model(pub [BTreeMap<Vec<u8>, Vec<u8>>; KEYSPACES]);
@@ -35,6 +37,33 @@ impl Model {
                 keys.filter_map(row).collect()
             }
         }
+    }
+}
+
+/// What an open iterator has yet to return.
+pub(crate) struct ModelScan {
+    bounds: Bounds,
+    rows: VecDeque<Row>,
+}
+
+impl ModelScan {
+    pub fn new(model: &Model, keyspace: usize, bounds: Bounds) -> Self {
+        let rows = model.read(keyspace, &Read::Scan(bounds.clone(), 0)).into();
+        Self { bounds, rows }
+    }
+
+    /// The next row at one end, and the part of the range that must be read to find it.
+    pub fn take(&mut self, from_back: bool) -> (Option<Row>, Read) {
+        let (mut low, mut high) = self.bounds.clone();
+        let (row, reached) = if from_back {
+            (self.rows.pop_back(), &mut low)
+        } else {
+            (self.rows.pop_front(), &mut high)
+        };
+        if let Some((key, _)) = &row {
+            *reached = Included(key.clone());
+        }
+        (row, Read::Scan((low, high), 0))
     }
 }
 

@@ -42,6 +42,16 @@ pub(crate) enum Read {
     Scan(Bounds, u64),
 }
 
+/// Takes a few entries from a transaction's iterator, which then stays open.
+#[derive(Clone, Debug)]
+pub(crate) struct PartialScan {
+    /// Whether to go on with the open iterator, if there is one, instead of scanning `bounds`.
+    pub resumes: bool,
+    pub bounds: Bounds,
+    /// For each entry, whether it is taken from the back.
+    pub from_back: Vec<bool>,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
     Commit(Vec<(usize, Write)>, Durability),
@@ -49,8 +59,9 @@ pub(crate) enum Step {
     Read(usize, Read, Option<usize>),
     TakeSnapshot,
     DropSnapshot(usize),
-    /// These two begin a transaction if none is under way.
+    /// These three begin a transaction if none is under way.
     TransactionRead(usize, Read),
+    TransactionScan(usize, PartialScan),
     TransactionWrite(usize, Write),
     TransactionCommit,
     DropKeyspace(usize),
@@ -192,6 +203,14 @@ impl Choices<'_> {
         }
     }
 
+    fn partial_scan(&mut self, keyspace: usize) -> PartialScan {
+        PartialScan {
+            resumes: self.below(3) == 0,
+            bounds: self.bounds(keyspace),
+            from_back: (0..self.below(5)).map(|_| self.below(2) == 0).collect(),
+        }
+    }
+
     fn step(&mut self) -> Step {
         use Durability::{Buffered, Flushed, Synced};
         let keyspace = self.below(KEYSPACES);
@@ -200,10 +219,11 @@ impl Choices<'_> {
                 self.batch(),
                 self.pick(&[Buffered, Flushed, Flushed, Synced]),
             ),
-            128..190 => {
+            128..180 => {
                 let snapshot = self.below(8).checked_sub(4);
                 Step::Read(keyspace, self.read(keyspace), snapshot)
             }
+            180..190 => Step::TransactionScan(keyspace, self.partial_scan(keyspace)),
             190..198 => Step::TakeSnapshot,
             198..208 => Step::DropSnapshot(self.below(4)),
             208..220 => Step::TransactionRead(keyspace, self.read(keyspace)),

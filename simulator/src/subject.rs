@@ -6,7 +6,7 @@ use chainleaf_bwtree::{
     Transaction,
 };
 
-use crate::model::{Model, Rows};
+use crate::model::{Model, Row, Rows};
 use crate::script::{KEYSPACES, Read, Setup, Write};
 
 pub(crate) struct Subject {
@@ -86,18 +86,24 @@ fn row(key: &[u8], value: Option<Vec<u8>>) -> Option<(Vec<u8>, Vec<u8>)> {
     Some((key.to_vec(), value?))
 }
 
+/// Takes one entry from the front, or from the back.
+pub(crate) fn take_row(entries: &mut Iter, from_back: bool) -> Result<Option<Row>> {
+    let next = [Iter::next, Iter::next_back][usize::from(from_back)];
+    let entry = next(entries).transpose()?;
+    Ok(entry.map(|entry| (entry.key().to_vec(), entry.value().to_vec())))
+}
+
 /// Takes every entry, from the end that each bit of `turns` names.
 fn drain(mut entries: Iter, mut turns: u64) -> Result<Rows> {
     let mut ends = [Rows::new(), Rows::new()];
     loop {
         turns = turns.rotate_left(1);
         let end = (turns & 1) as usize;
-        let next = [Iter::next, Iter::next_back][end];
-        let Some(entry) = next(&mut entries).transpose()? else {
+        let Some(row) = take_row(&mut entries, end == 1)? else {
             let [front, back] = ends;
             return Ok(front.into_iter().chain(back.into_iter().rev()).collect());
         };
-        ends[end].push((entry.key().to_vec(), entry.value().to_vec()));
+        ends[end].push(row);
     }
 }
 
