@@ -2,6 +2,7 @@
 
 mod batch;
 mod bounds;
+mod catalog;
 mod database;
 mod iter;
 mod keyspace;

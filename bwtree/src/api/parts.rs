@@ -1,11 +1,15 @@
 //! Databases within a database.
 //!
-//! `removals` is locked before `known`.
+//! `removals` is locked before `known`, and `known` before `names`.
 //!
 //! 1. A part is opened under `known`, so all callers get the same database.
 //! 2. A backup shares `removals`, so no part is removed under it.
+//! 3. A part copies its parent's merge operators under `known`, so it misses no registration.
+//! 4. Only the process that holds the parent's exclusive lock creates and removes parts, so a list
+//!    of their names stays true once it has been read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
@@ -18,12 +22,23 @@ pub(super) struct Parts {
     /// `None` is a part that has been removed, though a handle may still keep its files.
     known: Mutex<BTreeMap<String, Option<Database>>>,
     removals: RwLock<()>,
+    /// The names of the parts (4). It is `None` until it is first needed, and after a creation or a
+    /// removal fails, which may or may not have left a folder.
+    names: Mutex<Option<BTreeSet<String>>>,
 }
 
 impl Parts {
     /// Keeps every part from being removed.
     pub fn pin(&self) -> RwLockReadGuard<'_, ()> {
         self.removals.read()
+    }
+
+    fn update_names(&self, change: impl FnOnce(&mut BTreeSet<String>) -> bool) {
+        self.names.lock().as_mut().map(change);
+    }
+
+    fn forget_names(&self) {
+        *self.names.lock() = None;
     }
 }
 
@@ -78,14 +93,40 @@ impl Database {
             &options,
             &|read_only| engine.store.part(name, read_only),
             family.clone(),
-        )?;
+        )
+        .inspect_err(|_| self.0.parts.forget_names())?;
+        for operator in engine.registered_operators() {
+            part.engine().register_operator(&operator);
+        }
+        self.0
+            .parts
+            .update_names(|names| names.insert(name.to_owned()));
         known.insert(name.to_owned(), Some(part.clone()));
         Ok(part)
     }
 
     /// The names of the parts, sorted.
     pub fn part_names(&self) -> Result<Vec<String>> {
-        let (known, mut names) = (self.0.parts.known.lock(), self.engine().store.part_names()?);
+        self.list_parts(&self.0.parts.known.lock())
+    }
+
+    /// The names of the parts that start with `prefix`, sorted. Only the first call lists the folder.
+    pub fn part_names_with_prefix(&self, prefix: &str) -> Result<Vec<String>> {
+        let known = self.0.parts.known.lock();
+        let mut cached = self.0.parts.names.lock();
+        let names = match &mut *cached {
+            Some(names) => names,
+            None => cached.insert(self.list_parts(&known)?.into_iter().collect()),
+        };
+        Ok(names
+            .range::<str, _>((Bound::Included(prefix), Bound::Unbounded))
+            .take_while(|name| name.starts_with(prefix))
+            .cloned()
+            .collect())
+    }
+
+    fn list_parts(&self, known: &BTreeMap<String, Option<Self>>) -> Result<Vec<String>> {
+        let mut names = self.engine().store.part_names()?;
         names.retain(|name| is_name(name) && !matches!(known.get(name), Some(None)));
         names.sort_unstable();
         Ok(names)
@@ -98,9 +139,13 @@ impl Database {
         let (_no_backups, mut known) = (self.0.parts.removals.write(), self.0.parts.known.lock());
         match known.get_mut(name).map(Option::take) {
             Some(Some(part)) => drop(part.engine().doomed.set(())),
-            None if is_name(name) => self.engine().store.destroy_part(name)?,
+            None if is_name(name) => {
+                let destroyed = self.engine().store.destroy_part(name);
+                destroyed.inspect_err(|_| self.0.parts.forget_names())?;
+            }
             _ => {}
         }
+        self.0.parts.update_names(|names| names.remove(name));
         Ok(())
     }
 

@@ -1,12 +1,18 @@
-//! The list of keyspaces.
+//! The list of keyspaces, and the merge operators that are registered for them.
+//!
+//! 1. `ids_by_name` has exactly the members that are not dropped, so no lookup by name scans the list.
+//! 2. A member whose definition names a registered operator has that operator, even if nobody has
+//!    opened it. Without one, a compaction would have to keep its merge operands as they are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
+use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
 
 use crate::tree::{Settings, Space, SpaceId};
-use crate::{CachePriority, KeyspaceOptions};
+use crate::{Append, CachePriority, Counter, KeyspaceOptions, MergeOperator, SetUnion};
 
 /// What the log and the checkpoint say of a keyspace.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,23 +30,118 @@ pub(super) struct Definition {
 pub(super) struct Member {
     pub definition: Definition,
     pub space: Arc<Space>,
+    /// The log record that holds `definition`, or zero if it was read from a checkpoint.
+    pub defined_at: SequenceNumber,
 }
 
-#[derive(Clone, Debug, Default)]
 pub(super) struct Catalog {
+    /// Only the catalog's own methods add and remove members (1).
     pub members: BTreeMap<SpaceId, Member>,
     pub next_id: u32,
+    /// The log record of the latest drop, or zero if there has been none since the open.
+    pub last_drop: SequenceNumber,
+    ids_by_name: BTreeMap<String, SpaceId>,
+    operators: Vec<Arc<dyn MergeOperator>>,
 }
 
 impl Catalog {
-    pub fn live(&self) -> impl Iterator<Item = &Member> {
-        self.members
-            .values()
-            .filter(|member| !member.definition.dropped)
+    /// An empty catalog, in which the built-in merge operators are registered.
+    pub fn new(next_id: u32) -> Self {
+        Self {
+            members: BTreeMap::new(),
+            next_id,
+            last_drop: SequenceNumber::ZERO,
+            ids_by_name: BTreeMap::new(),
+            operators: vec![Arc::new(Append), Arc::new(Counter), Arc::new(SetUnion)],
+        }
     }
 
     pub fn named(&self, name: &str) -> Option<&Member> {
-        self.live().find(|member| member.definition.name == name)
+        self.members.get(self.ids_by_name.get(name)?)
+    }
+
+    /// The names that start with `prefix`, sorted.
+    pub fn names_with_prefix(&self, prefix: &str) -> Vec<String> {
+        self.ids_by_name
+            .range::<str, _>((Bound::Included(prefix), Bound::Unbounded))
+            .map(|(name, _)| name)
+            .take_while(|name| name.starts_with(prefix))
+            .cloned()
+            .collect()
+    }
+
+    /// Adds a keyspace, or replaces its definition.
+    pub fn insert(
+        &mut self,
+        definition: Definition,
+        space: Arc<Space>,
+        defined_at: SequenceNumber,
+    ) {
+        let id = definition.id;
+        if let Some(replaced) = self.members.get(&id)
+            && !replaced.definition.dropped
+        {
+            self.ids_by_name.remove(&replaced.definition.name);
+        }
+        if definition.dropped {
+            self.last_drop = self.last_drop.max(defined_at);
+        } else {
+            self.ids_by_name.insert(definition.name.clone(), id);
+        }
+        let member = Member {
+            definition,
+            space,
+            defined_at,
+        };
+        for operator in &self.operators {
+            member.offer(operator);
+        }
+        self.members.insert(id, member);
+        self.next_id = self.next_id.max(id.0.saturating_add(1));
+    }
+
+    /// Removes the keyspaces that have been dropped, and returns their ids.
+    pub fn remove_dropped(&mut self) -> BTreeSet<SpaceId> {
+        self.members
+            .extract_if(.., |_, member| member.definition.dropped)
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    pub fn operators(&self) -> &[Arc<dyn MergeOperator>] {
+        &self.operators
+    }
+
+    /// Gives `operator` to every keyspace that names it, now or later. The first operator to be
+    /// registered under a name stays.
+    pub fn register(&mut self, operator: &Arc<dyn MergeOperator>) {
+        let has_same_name = |known: &Arc<dyn MergeOperator>| known.name() == operator.name();
+        if self.operators.iter().any(has_same_name) {
+            return;
+        }
+        for member in self.members.values() {
+            member.offer(operator);
+        }
+        self.operators.push(operator.clone());
+    }
+}
+
+impl std::fmt::Debug for Catalog {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_struct("Catalog")
+            .field("members", &self.members)
+            .field("next_id", &self.next_id)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Member {
+    /// Gives the keyspace `operator`, if its definition names that operator and it has none yet.
+    fn offer(&self, operator: &Arc<dyn MergeOperator>) {
+        if self.definition.operator.as_deref() == Some(operator.name()) {
+            self.space.operator.get_or_init(|| operator.clone());
+        }
     }
 }
 

@@ -2,6 +2,10 @@
 //!
 //! Each change is a log record, appended and applied under the catalog's lock. A checkpoint cuts
 //! the log under the same lock, so its catalog is exactly that of its cut.
+//!
+//! A caller waits for the record to be durable after it releases the lock, so that a sync holds up
+//! no other keyspace. Other callers can therefore see a change that is not durable yet, and each of
+//! them waits for the same record before it returns.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -9,22 +13,32 @@ use std::sync::Arc;
 use chainleaf_lss::SequenceNumber;
 
 use super::Engine;
-use super::catalog::{Catalog, Definition, Member};
+use super::catalog::{Catalog, Definition};
 use super::record::encode_definition;
 use crate::options::in_range;
 use crate::page::{KeyRange, Op};
 use crate::tree::{Space, SpaceId, Write};
-use crate::{Error, KEY_BYTES_MAX, KeyspaceOptions, Result};
+use crate::{Durability, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Result};
 
 impl Engine {
     pub fn keyspace_names(&self) -> Vec<String> {
-        let catalog = self.catalog.lock();
-        let mut names: Vec<_> = catalog
-            .live()
-            .map(|member| member.definition.name.clone())
-            .collect();
-        names.sort_unstable();
-        names
+        self.keyspace_names_with_prefix("")
+    }
+
+    pub fn keyspace_names_with_prefix(&self, prefix: &str) -> Vec<String> {
+        self.catalog.lock().names_with_prefix(prefix)
+    }
+
+    pub fn has_keyspace(&self, name: &str) -> bool {
+        self.catalog.lock().named(name).is_some()
+    }
+
+    pub fn register_operator(&self, operator: &Arc<dyn MergeOperator>) {
+        self.catalog.lock().register(operator);
+    }
+
+    pub fn registered_operators(&self) -> Vec<Arc<dyn MergeOperator>> {
+        self.catalog.lock().operators().to_vec()
     }
 
     pub(super) fn space(&self, id: SpaceId) -> Option<Arc<Space>> {
@@ -36,6 +50,17 @@ impl Engine {
     }
 
     pub fn open_keyspace(&self, name: &str, options: &KeyspaceOptions) -> Result<Arc<Space>> {
+        self.open_keyspace_at(name, options, self.options.durability)
+    }
+
+    /// Opens, creates or reconfigures a keyspace, and returns once its definition has reached
+    /// `durability`.
+    pub fn open_keyspace_at(
+        &self,
+        name: &str,
+        options: &KeyspaceOptions,
+        durability: Durability,
+    ) -> Result<Arc<Space>> {
         let operator = options
             .operator
             .as_ref()
@@ -83,11 +108,17 @@ impl Engine {
             }
             _ => {}
         }
-        let space = &catalog.members[&id].space;
+        let member = &catalog.members[&id];
+        let space = member.space.clone();
+        let defined_at = member.defined_at;
         if let Some(operator) = &options.operator {
             space.operator.get_or_init(|| operator.clone());
         }
-        Ok(space.clone())
+        drop(catalog);
+        if self.log.is_some() {
+            self.reach(defined_at, durability)?;
+        }
+        Ok(space)
     }
 
     /// Drops the keyspace, and says whether there was one.
@@ -95,6 +126,10 @@ impl Engine {
         let log = self.log()?;
         let mut catalog = self.catalog.lock();
         let Some(member) = catalog.named(name) else {
+            // Another caller may have dropped it, and still be waiting for its record.
+            let last_drop = catalog.last_drop;
+            drop(catalog);
+            self.reach(last_drop, self.options.durability)?;
             return Ok(false);
         };
         let definition = Definition {
@@ -126,22 +161,15 @@ impl Engine {
             dropped,
             ..
         } = definition;
-        let space = match catalog.members.remove(&id) {
-            Some(member) => member.space,
+        let space = match catalog.members.get(&id) {
+            Some(member) => member.space.clone(),
             None => Arc::new(self.tree.plant(id, settings, &[])),
         };
         space.configure(settings);
         if dropped {
             space.dropped.get_or_init(|| definition.name.clone());
         }
-        catalog.members.insert(
-            id,
-            Member {
-                definition,
-                space: space.clone(),
-            },
-        );
-        catalog.next_id = catalog.next_id.max(id.0.saturating_add(1));
+        catalog.insert(definition, space.clone(), sequence);
 
         let erasure = dropped.then(|| Write {
             space: &space,

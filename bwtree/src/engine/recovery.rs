@@ -11,7 +11,7 @@ use chainleaf_lss::{OpenMode, Recovery, Replay, SequenceNumber, Store};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
-use super::catalog::{Catalog, Member};
+use super::catalog::Catalog;
 use super::flush::Flusher;
 use super::record::{decode_definition, decode_writes};
 use super::root::{Root, RootEntry};
@@ -72,10 +72,7 @@ impl Engine {
         let root = Root::decode(&checkpoint.root).ok_or_else(malformed)?;
 
         let tree = Tree::new(checkpoint.cut.sequence);
-        let mut catalog = Catalog {
-            next_id: root.next_id,
-            ..Catalog::default()
-        };
+        let mut catalog = Catalog::new(root.next_id);
         let live_bytes = Counter::default();
         live_bytes.set(checkpoint.segments.total().live_bytes);
         let mut flusher = Flusher {
@@ -98,9 +95,7 @@ impl Engine {
                 space.has_huge_leaf.get_or_init(|| ());
             }
             flusher.directory.insert(space.id, chunks);
-            catalog
-                .members
-                .insert(space.id, Member { definition, space });
+            catalog.insert(definition, space, SequenceNumber::ZERO);
         }
         let engine = Self {
             options: options.clone(),
@@ -136,9 +131,9 @@ impl Engine {
         engine.log = Some(replay.finish()?);
 
         // No handle to a dropped keyspace exists any more. The next checkpoint frees its pages.
-        let members = &mut engine.catalog.get_mut().members;
-        for (id, _) in members.extract_if(.., |_, member| member.definition.dropped) {
-            engine.tree.uproot(id);
+        let dropped = engine.catalog.get_mut().remove_dropped();
+        if !dropped.is_empty() {
+            engine.tree.uproot(|space| dropped.contains(&space));
         }
         // After a failed sync, the log can be readable and yet not on the device. New pages are.
         if engine.uncheckpointed_log_bytes() > 0

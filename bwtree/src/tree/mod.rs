@@ -165,14 +165,14 @@ impl Tree {
         }
     }
 
-    /// Frees every page of a keyspace. No other thread may be using the tree.
-    pub fn uproot(&self, space: SpaceId) {
+    /// Frees every page of the dropped keyspaces, in one pass. No other thread may be using the tree.
+    pub fn uproot(&self, is_dropped: impl Fn(SpaceId) -> bool) {
         for id in self.mapping.ids() {
             let guard = &epoch::pin();
             let old = self
                 .mapping
                 .get(id, guard)
-                .filter(|head| head.page().space == space);
+                .filter(|head| is_dropped(head.page().space));
             if old.is_some() {
                 self.mapping
                     .replace_all(vec![Change { id, old, new: None }], guard);

@@ -31,7 +31,7 @@ pub(crate) struct Space {
     chain_length_max: AtomicU32,
     heat: AtomicU8,
     hint_bits: AtomicU8,
-    /// Absent during recovery, which must then keep merge operands as they are.
+    /// Absent until it is registered or the keyspace is opened. Merge operands are then kept as they are.
     pub operator: OnceLock<Arc<dyn MergeOperator>>,
     pub hints: Hints,
     pub leaves: Counter,

@@ -6,6 +6,7 @@ mod costs;
 mod damage;
 mod fixtures;
 mod interface;
+mod keyspaces;
 mod linearizable;
 mod setup;
 mod simulated;

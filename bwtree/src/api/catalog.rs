@@ -1,0 +1,45 @@
+//! What the crates above this one need of the list of keyspaces.
+
+use std::sync::Arc;
+
+use crate::{Database, Durability, Keyspace, KeyspaceOptions, MergeOperator, Result};
+
+#[doc(hidden)]
+impl Database {
+    /// Whether there is a keyspace called `name`.
+    pub fn has_keyspace(&self, name: &str) -> bool {
+        self.engine().has_keyspace(name)
+    }
+
+    /// The names of the keyspaces that start with `prefix`, sorted. It does not visit the others.
+    pub fn keyspace_names_with_prefix(&self, prefix: &str) -> Vec<String> {
+        self.engine().keyspace_names_with_prefix(prefix)
+    }
+
+    /// [`Self::keyspace`], without waiting for a new or changed definition to be durable. The log
+    /// is ordered, so the definition is as durable as any batch that is committed after it. A caller
+    /// who creates several keyspaces and then commits a batch pays for one sync.
+    pub fn keyspace_buffered(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
+        let space = self
+            .engine()
+            .open_keyspace_at(name, &options, Durability::Buffered)?;
+        Ok(Keyspace::new(self.clone(), name, space))
+    }
+
+    /// Gives `operator` to every keyspace that names it, in this database and in its parts (child
+    /// databases), so that a compaction applies the merges of keyspaces that nobody has opened.
+    /// Opening such a keyspace still takes the operator in its options.
+    ///
+    /// This crate's own operators are always registered.
+    pub fn register_merge_operator(&self, operator: impl MergeOperator) {
+        self.register_shared_operator(&(Arc::new(operator) as Arc<dyn MergeOperator>));
+    }
+
+    fn register_shared_operator(&self, operator: &Arc<dyn MergeOperator>) {
+        // The parent comes first, since a part that is opened meanwhile copies the parent's operators.
+        self.engine().register_operator(operator);
+        for part in self.open_parts() {
+            part.register_shared_operator(operator);
+        }
+    }
+}
