@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::local_file::LocalFile;
+use super::lock::DirectoryLock;
 use super::pool::ReadPool;
 #[cfg(target_os = "linux")]
 use super::uring::{Uring, lacks_descriptors};
@@ -42,26 +43,13 @@ pub struct LocalStorage {
     readers: Arc<Readers>,
 }
 
-/// These own threads, so each starts when it is first needed, and a directory's parts share them.
+/// These own threads, which a directory's parts share. A thread inherits the priority of the one that
+/// starts it, so [`Storage::io_mode`], which a store calls as it opens, starts whichever is in use.
 #[derive(Debug, Default)]
 struct Readers {
     #[cfg(target_os = "linux")]
     ring: OnceLock<Option<Uring>>,
     pool: OnceLock<ReadPool>,
-}
-
-/// A forked child shares the descriptor. So closing ours may not unlock it, and the child must not.
-struct DirectoryLock {
-    file: fs::File,
-    process: u32,
-}
-
-impl Drop for DirectoryLock {
-    fn drop(&mut self) {
-        if self.process == std::process::id() {
-            let _ = self.file.unlock();
-        }
-    }
 }
 
 impl LocalStorage {
@@ -92,6 +80,10 @@ impl LocalStorage {
             }
         }
         ring.get()?.as_ref().filter(|ring| ring.is_working())
+    }
+
+    fn pool(&self) -> &ReadPool {
+        self.readers.pool.get_or_init(ReadPool::start)
     }
 
     fn uses_direct_io(&self) -> bool {
@@ -146,24 +138,10 @@ impl Storage for LocalStorage {
     }
 
     fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let path = self.absolute.join("lock");
-        let file = match fs::File::open(&path) {
-            Ok(file) if shared => file,
-            _ => OpenOptions::new()
-                .read(true)
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(path)?,
-        };
-        if shared {
-            file.try_lock_shared()
+        let lock = if shared {
+            DirectoryLock::shared(&self.absolute)?
         } else {
-            file.try_lock()
-        }?;
-        let lock = DirectoryLock {
-            file,
-            process: std::process::id(),
+            DirectoryLock::exclusive(&self.absolute)?
         };
         if cfg!(unix) && !shared {
             let _known = self.folder.set(fs::File::open(&self.absolute)?);
@@ -253,7 +231,7 @@ impl Storage for LocalStorage {
         if let Some(ring) = self.ring() {
             return ring.submit(reads);
         }
-        self.readers.pool.get_or_init(ReadPool::start).submit(reads);
+        self.pool().submit(reads);
     }
 
     fn run(&self, reads: Vec<Read>) {
@@ -270,6 +248,9 @@ impl Storage for LocalStorage {
         let io_uring = self.ring().is_some();
         #[cfg(not(target_os = "linux"))]
         let io_uring = false;
+        if !io_uring {
+            self.pool();
+        }
         IoMode {
             io_uring,
             direct: self.uses_direct_io(),

@@ -4,6 +4,7 @@ mod buffer;
 mod joined;
 mod local;
 mod local_file;
+mod lock;
 mod pool;
 #[cfg(target_os = "linux")]
 mod ring;
