@@ -71,7 +71,7 @@ impl Description {
     }
 
     pub fn keyspace_name(&self, part: &str) -> String {
-        format!("collection {}/{part}", self.number)
+        keyspace_prefix(self.number) + part
     }
 
     pub fn index_name(&self, index: u32) -> String {
@@ -80,8 +80,36 @@ impl Description {
 
     /// The name of the part of the database that holds one of its partitions.
     pub fn part_name(&self, partition: u32) -> String {
-        format!("collection-{}-{partition}", self.number)
+        format!("{}{partition}", part_prefix(self.number))
     }
+}
+
+/// What the names of a collection's keyspaces start with.
+fn keyspace_prefix(number: u32) -> String {
+    format!("collection {number}/")
+}
+
+/// What the names of a collection's parts (child databases) start with.
+pub(crate) fn part_prefix(number: u32) -> String {
+    format!("collection-{number}-")
+}
+
+/// Whether any keyspace or part is named for the collection with this `number`.
+pub(crate) fn has_data(database: &Database, number: u32) -> Result<bool> {
+    let keyspaces = database.keyspace_names_with_prefix(&keyspace_prefix(number));
+    let parts = database.part_names_with_prefix(&part_prefix(number))?;
+    Ok(!keyspaces.is_empty() || !parts.is_empty())
+}
+
+/// Drops the keyspaces and parts of the collection with this `number`.
+pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
+    for keyspace in database.keyspace_names_with_prefix(&keyspace_prefix(number)) {
+        database.drop_keyspace(&keyspace)?;
+    }
+    for part in database.part_names_with_prefix(&part_prefix(number))? {
+        database.remove_part(&part)?;
+    }
+    Ok(())
 }
 
 /// The numbers of the collection and of the partition that a part of the database is named for.
@@ -118,19 +146,17 @@ pub(crate) struct Catalog {
 impl Catalog {
     /// `None` if no collection was ever made in `database`.
     pub fn open(database: &Database) -> Result<Option<Self>> {
-        let exists = database
-            .keyspace_names()
-            .iter()
-            .any(|name| name == DESCRIPTIONS);
+        let exists = database.has_keyspace(DESCRIPTIONS);
         exists.then(|| Self::open_or_create(database)).transpose()
     }
 
+    /// New keyspaces become durable with the batch that lists the first collection.
     pub fn open_or_create(database: &Database) -> Result<Self> {
         // In this order, so that whoever finds the second finds both.
-        let maps = database.keyspace(MAPS, KeyspaceOptions::new())?;
+        let maps = database.keyspace_buffered(MAPS, KeyspaceOptions::new())?;
         Ok(Self {
             maps,
-            descriptions: database.keyspace(DESCRIPTIONS, KeyspaceOptions::new())?,
+            descriptions: database.keyspace_buffered(DESCRIPTIONS, KeyspaceOptions::new())?,
         })
     }
 
@@ -174,18 +200,19 @@ impl Catalog {
         entries.collect()
     }
 
-    /// Forgets a collection, durably, and then drops its keyspaces and partitions.
+    /// Forgets a collection, durably. Its keyspaces and partitions are left for [`drop_data`].
     pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
         let mut batch = database.batch().durability(Durability::Synced);
         batch.delete(&self.descriptions, name);
         batch.delete(&self.maps, name);
-        batch.commit()?;
-        self.sweep(database)
+        Ok(batch.commit()?)
     }
 
     /// Drops the keyspaces and partitions of collections that are not listed. A crash can leave those behind, and
     /// a new collection with the same number would find them.
-    pub fn sweep(&self, database: &Database) -> Result<()> {
+    ///
+    /// It reads every description, and returns a number above those of all listed collections.
+    pub fn sweep(&self, database: &Database) -> Result<u32> {
         let listed: HashSet<u32> = self
             .list()?
             .iter()
@@ -209,7 +236,7 @@ impl Catalog {
                 database.remove_part(&part)?;
             }
         }
-        Ok(())
+        Ok(listed.iter().max().map_or(0, |number| number + 1))
     }
 
     pub fn put(&self, batch: &mut Batch, name: &str, description: &Description) {

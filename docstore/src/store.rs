@@ -1,16 +1,22 @@
 //! An open store.
 //!
 //! Collections are opened, made and dropped under the lock of `open`, so a store and its clones have
-//! one instance of each.
+//! one instance of each. `next_number` is locked after `open`.
+//!
+//! Only a crash or a failure leaves keyspaces or parts that belong to no collection. So the whole
+//! catalog is searched for those by the first creation or drop, and by the first after a failure.
+//! The others cost the same however many collections there are.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
+use chainleaf_vectorindex::Index;
 use parking_lot::Mutex;
 
-use crate::catalog::{Catalog, Description};
+use crate::catalog::{self, Catalog, Description};
 use crate::partition::{Partition, Surroundings};
+use crate::properties::Postings;
 use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 
 /// A database of named [`Collection`]s.
@@ -20,6 +26,8 @@ use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 pub struct Store {
     pub(crate) surroundings: Surroundings,
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
+    /// The number for the next collection. It is `None` while a [`Catalog::sweep`] is due.
+    next_number: Arc<Mutex<Option<u32>>>,
 }
 
 impl Store {
@@ -31,6 +39,9 @@ impl Store {
     /// The store in `database`, whose options set its memory. A database can hold one store, beside
     /// [keyspaces](Self::keyspace) of the caller's.
     pub fn new(database: Database, linker: Linker) -> Self {
+        // A compaction needs these to remove deleted values from collections that are not open.
+        database.register_merge_operator(Postings);
+        Index::register_merge_operators(&database);
         Self {
             surroundings: Surroundings {
                 database,
@@ -38,6 +49,7 @@ impl Store {
                 threads: true,
             },
             open: Arc::default(),
+            next_number: Arc::default(),
         }
     }
 
@@ -100,10 +112,18 @@ impl Store {
             return Err(Error::InUse(name.to_owned()));
         }
         open.remove(name);
-        match Catalog::open(self.database())? {
-            Some(catalog) if catalog.get(name)?.is_some() => catalog.remove(self.database(), name),
-            _ => Err(Error::NoSuchCollection(name.to_owned())),
-        }
+        let database = self.database();
+        let (catalog, description) = match Catalog::open(database)? {
+            Some(catalog) if let Some(description) = catalog.get(name)? => (catalog, description),
+            _ => return Err(Error::NoSuchCollection(name.to_owned())),
+        };
+        let mut next_number = self.next_number.lock();
+        // It stays `None` if any of the following fails.
+        let known = next_number.take();
+        catalog.remove(database, name)?;
+        catalog::drop_data(database, description.number)?;
+        *next_number = Some(known.map_or_else(|| catalog.sweep(database), Ok)?);
+        Ok(())
     }
 
     fn find_or_create(&self, name: &str, policy: &Policy) -> Result<Collection> {
@@ -112,15 +132,18 @@ impl Store {
                 return Err(Error::InvalidName);
             }
             let catalog = Catalog::open_or_create(database)?;
-            catalog.sweep(database)?;
-            let last = catalog.list()?.iter().map(|(_, other)| other.number).max();
+            let mut next_number = self.next_number.lock();
+            // It stays `None` if any of the following fails.
+            let known = next_number.take();
+            let mut number = known.map_or_else(|| catalog.sweep(database), Ok)?;
+            // Another `Store` over the same database may have used it since.
+            while catalog::has_data(database, number)? {
+                number += 1;
+            }
             let key = policy.partition_key.clone().unwrap_or_default();
-            let description = Description::new(
-                last.map_or(0, |number| number + 1),
-                policy.rules.clone(),
-                key,
-            );
+            let description = Description::new(number, policy.rules.clone(), key);
             Partition::create(self.surroundings.clone(), name, &description)?;
+            *next_number = Some(number + 1);
             Ok((catalog, description))
         })
     }

@@ -117,6 +117,12 @@ impl Index {
         Ok(())
     }
 
+    /// Lets `database` apply the merges of indexes that are not open, as a compaction must.
+    #[doc(hidden)]
+    pub fn register_merge_operators(database: &Database) {
+        database.register_merge_operator(crate::terms::Union);
+    }
+
     fn new(terms: Terms, linker: &Linker) -> Self {
         Self(Arc::new(Open {
             upkeep: Arc::new(Upkeep::new(terms, linker)),

@@ -41,10 +41,11 @@ impl Shared {
     ) -> Result<Self> {
         // The indexes come first, so that no keyspace is made beside one that cannot be read.
         let layout = Layout::open(&surroundings, description.clone())?;
+        // New keyspaces become durable with the batch that lists the partition, in one sync.
         let open = |part, options| {
             surroundings
                 .database
-                .keyspace(&description.keyspace_name(part), options)
+                .keyspace_buffered(&description.keyspace_name(part), options)
         };
         Ok(Self {
             name: name.to_owned(),

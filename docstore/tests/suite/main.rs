@@ -4,6 +4,7 @@
 mod batches;
 mod charges;
 mod cluster;
+mod collections;
 mod cosmos;
 mod crashes;
 mod documents;

@@ -52,9 +52,11 @@ impl Keyspace {
 }
 
 impl Store {
+    /// Opens or creates a keyspace. A new one becomes durable with the next batch, which for a new
+    /// index is the one that stores its options.
     pub fn keyspace(&self, name: String, tag: u8, options: KeyspaceOptions) -> Result<Keyspace> {
         let tree = match self {
-            Self::Tree(database) => Some(database.keyspace(&name, options)?),
+            Self::Tree(database) => Some(database.keyspace_buffered(&name, options)?),
             Self::Host(_) => None,
         };
         Ok(Keyspace {
@@ -80,9 +82,9 @@ impl Store {
     }
 
     /// Whether opening the keyspace would not create it.
-    pub fn has_keyspace(&self, name: &String) -> bool {
+    pub fn has_keyspace(&self, name: &str) -> bool {
         match self {
-            Self::Tree(database) => database.keyspace_names().contains(name),
+            Self::Tree(database) => database.has_keyspace(name),
             Self::Host(_) => true,
         }
     }

@@ -167,7 +167,7 @@ fn append_in_place(list: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
 
 /// Appends the edges that a list does not have yet.
 #[derive(Clone, Copy)]
-pub(super) struct Union;
+pub(crate) struct Union;
 
 impl MergeOperator for Union {
     fn name(&self) -> &str {

@@ -28,7 +28,7 @@ use std::sync::atomic::AtomicU64;
 use chainleaf_bwtree::{CachePriority, KeyspaceOptions};
 use parking_lot::Mutex;
 
-pub(crate) use adjacency::Adjacency;
+pub(crate) use adjacency::{Adjacency, Union};
 pub(crate) use reader::Reader;
 
 use crate::meter::Meter;
@@ -155,7 +155,7 @@ impl Terms {
             meta: meta::open(store, name, meta)?,
             vectors: store.keyspace(named("vectors"), b'v', vectors)?,
             codes: store.keyspace(named("codes"), b'c', codes)?,
-            edges: store.merging_keyspace(named("edges"), b'e', edges, adjacency::Union)?,
+            edges: store.merging_keyspace(named("edges"), b'e', edges, Union)?,
             pending: store.keyspace(named("pending"), b'p', pending)?,
             store: store.clone(),
             name: name.to_owned(),

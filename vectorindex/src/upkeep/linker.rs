@@ -16,7 +16,7 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Upkeep;
 use super::workers::{Workers, thread_failure};
@@ -52,6 +52,8 @@ fn name(index: &Arc<Upkeep>) -> Name {
 #[derive(Default)]
 struct State {
     queue: VecDeque<Arc<Upkeep>>,
+    /// The indexes in `queue`, so that opening many indexes does not scan it for each.
+    queued: FxHashSet<Name>,
     running: Option<Name>,
     /// Lets a waiter tell that there was one while it was not looking.
     announcements: u64,
@@ -73,11 +75,11 @@ const CORES_MIN: f64 = 0.001;
 
 impl State {
     fn is_queued(&self, index: &Arc<Upkeep>) -> bool {
-        self.queue.iter().any(|queued| Arc::ptr_eq(queued, index))
+        self.queued.contains(&name(index))
     }
 
     fn enqueue(&mut self, index: &Arc<Upkeep>) {
-        if !self.is_queued(index) && !index.closed.load(Relaxed) {
+        if !index.closed.load(Relaxed) && self.queued.insert(name(index)) {
             self.queue.push_back(index.clone());
         }
     }
@@ -93,11 +95,12 @@ impl State {
                 .get(&name(index))
                 .map_or(now, |cap| cap.rests_until.max(now))
         };
-        let first = self.queue.iter().map(ready_at).zip(0..).min();
-        match first {
-            Some((at, position)) if at == now => self.queue.remove(position).ok_or(None),
-            _ => Err(first.map(|(at, _)| at)),
-        }
+        let Some(position) = self.queue.iter().position(|index| ready_at(index) == now) else {
+            return Err(self.queue.iter().map(ready_at).min());
+        };
+        let index = self.queue.remove(position).ok_or(None)?;
+        self.queued.remove(&name(&index));
+        Ok(index)
     }
 
     fn report(&mut self, index: &Arc<Upkeep>) -> Result<()> {
@@ -289,7 +292,9 @@ impl Linker {
         let schedule = &self.0.schedule;
         let mut state = schedule.state.lock();
         index.closed.store(true, Relaxed);
-        state.queue.retain(|queued| !Arc::ptr_eq(queued, index));
+        if state.queued.remove(&name(index)) {
+            state.queue.retain(|queued| !Arc::ptr_eq(queued, index));
+        }
         schedule
             .changed
             .wait_while(&mut state, |state| state.running == Some(name(index)));

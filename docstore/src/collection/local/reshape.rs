@@ -12,7 +12,7 @@ use parking_lot::MutexGuard;
 
 use super::copier::{Copier, only_in};
 use super::{Local, Routing, Stuck};
-use crate::catalog::{Description, parse_part_name};
+use crate::catalog::{Description, parse_part_name, part_prefix};
 use crate::map::{Listed, Map};
 use crate::partition::Partition;
 use crate::partition::write::together;
@@ -101,13 +101,10 @@ impl Local {
 
     /// The numbers of the collection's parts of the database, listed or not.
     fn part_numbers(&self) -> Result<Vec<u32>> {
-        let names = self.root().part_names()?;
+        let prefix = part_prefix(self.description.number);
+        let names = self.root().part_names_with_prefix(&prefix)?;
         let parsed = names.iter().filter_map(|name| parse_part_name(name));
-        Ok(parsed
-            .filter_map(|(collection, partition)| {
-                (collection == self.description.number).then_some(partition)
-            })
-            .collect())
+        Ok(parsed.map(|(_, partition)| partition).collect())
     }
 
     fn last_number(&self, routing: &Routing) -> Result<u32> {
@@ -209,13 +206,10 @@ impl Local {
                 root.remove_part(&self.description.part_name(number))?;
             }
         }
-        let home = self.description.keyspace_name("");
-        for keyspace in root
-            .keyspace_names()
-            .iter()
-            .filter(|name| !routing.map.is_home() && name.starts_with(&home))
-        {
-            root.drop_keyspace(keyspace)?;
+        if !routing.map.is_home() {
+            for keyspace in root.keyspace_names_with_prefix(&self.description.keyspace_name("")) {
+                root.drop_keyspace(&keyspace)?;
+            }
         }
         Ok(())
     }
