@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pollster::block_on;
 use roaring::RoaringTreemap;
 
+use crate::blocking::block_on;
 use crate::store::{Keyspace, Snapshot};
 use crate::terms::meta::{self, ShardState};
 use crate::terms::{Adjacency, Id, Key, Reader, Terms, pending};

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use pollster::block_on;
-
+use crate::blocking::block_on;
 use crate::store::{Batch, Hosted, Snapshot, Store};
 use crate::{
     Changes, Checked, Committed, DocumentId, Error, Found, Host, Index, IndexOptions, IndexStats,

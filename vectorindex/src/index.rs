@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::{Database, Snapshot};
-use pollster::block_on;
 
+use crate::blocking::block_on;
 use crate::store::{self, Store};
 use crate::terms::meta::{self, ShardState, Summary};
 use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};

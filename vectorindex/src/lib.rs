@@ -26,6 +26,7 @@
 //! A [`HostedIndex`] is the same index over a store of your own.
 
 mod best;
+mod blocking;
 mod check;
 mod element;
 mod error;
@@ -43,6 +44,8 @@ mod terms;
 mod upkeep;
 mod write;
 
+#[doc(hidden)]
+pub use blocking::block_on;
 pub use chainleaf_bwtree as bwtree;
 pub use check::Checked;
 pub use element::Element;

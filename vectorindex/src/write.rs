@@ -8,8 +8,8 @@
 use std::collections::BTreeMap;
 
 use chainleaf_bwtree::{Batch, Snapshot};
-use pollster::block_on;
 
+use crate::blocking::block_on;
 use crate::store;
 use crate::terms::meta::{ShardState, Tally};
 use crate::terms::{Key, Reader, pending};

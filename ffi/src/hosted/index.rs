@@ -165,7 +165,7 @@ pub unsafe extern "C" fn chainleaf_index_search(
 ) -> Status {
     give(out, || {
         // SAFETY: the header's rules.
-        pollster::block_on(
+        chainleaf_vectorindex::block_on(
             unsafe { SearchRequest::read(search)? }.in_hosted(index_of(index)?.clone())?,
         )
     })

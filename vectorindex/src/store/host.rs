@@ -13,6 +13,20 @@ pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Sen
 /// An ordered map of byte strings that holds the terms of one [`HostedIndex`](crate::HostedIndex).
 ///
 /// Keys and the bounds of scans have at most 64 bytes. Any thread may call it, and several at once.
+///
+/// # Hosts that use tokio
+///
+/// The futures are polled on the caller's thread and on the [`Linker`](crate::Linker)'s threads. They
+/// may use whatever needs no driver: `tokio::sync`, `yield_now` and `consume_budget`.
+///
+/// The linker has neither tokio's time driver nor its I/O driver. A future that creates a timer or a
+/// socket there panics, and the background work fails with an error. To use either driver, keep a
+/// `Handle` to a runtime of your own, spawn the work on it, and await the `JoinHandle`.
+///
+/// The blocking methods of [`HostedIndex`](crate::HostedIndex) may be called in a tokio task, but they
+/// block its thread. If the host's answer depends on another task of the same runtime, such as one
+/// that it spawns or one that holds its lock, call them through `spawn_blocking`, or use
+/// [`search_async`](crate::HostedIndex::search_async).
 pub trait Host: Send + Sync + 'static {
     /// The map as it is now: with every write that has been answered, and no part of any batch.
     fn snapshot(&self) -> Arc<dyn HostSnapshot>;

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use chainleaf_bwtree::MergeOperator;
 use parking_lot::Mutex;
-use pollster::block_on;
 
 use super::{Entry, Host, HostError, HostSnapshot, Keyspace};
+use crate::blocking::block_on;
 use crate::{Error, Result};
 
 /// Many scans want only their first entry. Each request asks for twice as many as the last.

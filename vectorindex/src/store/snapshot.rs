@@ -4,10 +4,10 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use chainleaf_bwtree as tree;
-use pollster::block_on;
 
 use super::hosted::{self, Scan};
 use super::{HostSnapshot, Keyspace};
+use crate::blocking::block_on;
 use crate::{Error, Result};
 
 #[derive(Clone)]

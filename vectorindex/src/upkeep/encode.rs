@@ -3,10 +3,9 @@
 //! From the moment a schema is current, writers use it. So a row that still has no code of it has
 //! not been written since, and a vector read from any later snapshot is the row's present one.
 
-use pollster::block_on;
-
 use super::{BACKLOG_MAX, Workers};
 use crate::Result;
+use crate::blocking::block_on;
 use crate::store::Batch;
 use crate::terms::meta::{self, Progress, ShardState};
 use crate::terms::{Key, Reader, pending};

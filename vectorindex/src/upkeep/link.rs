@@ -4,9 +4,8 @@
 //! graph; then, if it has a vector, it is put in. The pending terms go with the second commit, so
 //! a crash between the two repeats only that.
 
-use pollster::block_on;
-
 use super::{Landing, Workers, encode};
+use crate::blocking::block_on;
 use crate::graph::{Graph, Session, starts, wards};
 use crate::store::Batch;
 use crate::terms::meta::{self, ShardState, Tally};

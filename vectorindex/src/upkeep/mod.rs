@@ -15,12 +15,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use pollster::block_on;
-
 pub use linker::Linker;
 pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
+use crate::blocking::block_on;
 use crate::graph::Graph;
 use crate::store::Batch;
 use crate::terms::meta::Tally;

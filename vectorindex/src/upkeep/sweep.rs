@@ -4,10 +4,9 @@
 //! read each, and are swept up once a tenth of the rows have gone. The library's own sweep takes a
 //! failed read for a deleted row, and rewrites lists that have not changed, so this one is ours.
 
-use pollster::block_on;
-
 use super::{BACKLOG_MAX, Workers};
 use crate::Result;
+use crate::blocking::block_on;
 use crate::terms::meta::{Progress, Summary};
 use crate::terms::{Adjacency, Key, Reader, pending};
 

@@ -1,9 +1,8 @@
 //! Decides when the quantizer is trained, and trains it on a uniform sample.
 
-use pollster::block_on;
-
 use crate::Result;
 use crate::best::Best;
+use crate::blocking::block_on;
 use crate::quantizer::{Schema, scramble};
 use crate::terms::meta::{self, Progress, Summary};
 use crate::terms::{Key, Reader};

@@ -23,7 +23,7 @@ struct Contents {
 }
 
 #[derive(Clone, Default)]
-struct Memory(Arc<Mutex<Contents>>);
+pub struct Memory(Arc<Mutex<Contents>>);
 
 impl Host for Memory {
     fn snapshot(&self) -> Arc<dyn HostSnapshot> {
@@ -73,7 +73,7 @@ impl HostSnapshot for Contents {
     }
 }
 
-fn rows(
+pub fn rows(
     first: u64,
     points: &[Vec<f32>],
 ) -> impl Iterator<Item = (Shard, DocumentId, Option<&[f32]>)> {

@@ -8,3 +8,4 @@ mod fixture;
 mod hosted;
 mod recall;
 mod shapes;
+mod tokio_host;
