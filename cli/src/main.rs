@@ -3,12 +3,14 @@
 mod allocator;
 mod arguments;
 mod commands;
+mod draft;
 mod input;
 mod interrupt;
 mod output;
 mod session;
 mod sql;
 mod text;
+mod whole_directory;
 mod whole_file;
 
 use std::io::ErrorKind;

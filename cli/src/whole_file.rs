@@ -5,27 +5,15 @@ use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tempfile::{Builder, NamedTempFile};
 
-/// It has a temporary name, beside its own, until it is finished.
+use crate::draft::Draft;
+
+/// It is written as a [`Draft`] until it is finished.
 pub struct WholeFile {
     path: PathBuf,
-    file: BufWriter<NamedTempFile>,
-}
-
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|parent| *parent != Path::new(""))
-        .unwrap_or(Path::new("."))
-}
-
-/// Makes a change to the names in the folder of `path` durable.
-pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    if cfg!(unix) {
-        File::open(folder_of(path))?.sync_all()
-    } else {
-        Ok(())
-    }
+    file: BufWriter<File>,
+    /// After `file`, which is closed before it is removed.
+    draft: Draft,
 }
 
 impl WholeFile {
@@ -35,14 +23,13 @@ impl WholeFile {
             "{} is not a regular file",
             path.display()
         );
-        // As any new file: the library's own would be for its owner alone.
-        let file = Builder::new()
-            .prefix(".chainleaf")
-            .make_in(folder_of(path), |name| File::create_new(name));
-        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        let failed = || format!("cannot write {}", path.display());
+        let draft = Draft::beside(path).with_context(failed)?;
+        let file = File::create_new(draft.path()).with_context(failed)?;
         Ok(Self {
             path: path.to_owned(),
             file: BufWriter::with_capacity(1 << 16, file),
+            draft,
         })
     }
 
@@ -53,10 +40,8 @@ impl WholeFile {
 
     pub fn finish(self) -> Result<()> {
         let finish = || {
-            let file = self.file.into_inner()?;
-            file.as_file().sync_all()?;
-            file.persist(&self.path)?;
-            sync_folder_of(&self.path)
+            self.file.into_inner()?.sync_all()?;
+            self.draft.publish(&self.path)
         };
         finish().with_context(|| format!("cannot write {}", self.path.display()))
     }

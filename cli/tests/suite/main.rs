@@ -3,6 +3,7 @@
 
 mod bad_input;
 mod commands;
+mod drafts;
 mod formats;
 mod killed;
 mod manual;
