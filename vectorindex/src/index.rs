@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::{Database, Snapshot};
-use pollster::block_on;
 
+use crate::blocking::block_on;
 use crate::store::{self, Store};
 use crate::terms::meta::{self, ShardState, Summary};
 use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};
@@ -115,6 +115,12 @@ impl Index {
             database.drop_keyspace(&keyspace_name(name, part))?;
         }
         Ok(())
+    }
+
+    /// Lets `database` apply the merges of indexes that are not open, as a compaction must.
+    #[doc(hidden)]
+    pub fn register_merge_operators(database: &Database) {
+        database.register_merge_operator(crate::terms::Union);
     }
 
     fn new(terms: Terms, linker: &Linker) -> Self {

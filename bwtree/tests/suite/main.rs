@@ -9,6 +9,7 @@ mod fixtures;
 mod growth;
 mod interface;
 mod iterators;
+mod keyspaces;
 mod linearizable;
 mod setup;
 mod simulated;
