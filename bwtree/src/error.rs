@@ -1,14 +1,13 @@
 //! What can go wrong.
 
-use crate::{BATCH_BYTES_MAX, KEY_BYTES_MAX, StorageError, VALUE_BYTES_MAX};
+use crate::{BATCH_BYTES_MAX, KEY_BYTES_MAX, MergeOperator, StorageError, VALUE_BYTES_MAX};
 
 /// The result of an operation on a database.
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why an operation failed.
 ///
-/// A write that fails with [`Error::Storage`] may or may not have been made, but never in part.
-/// After any other error the database is unchanged.
+/// A write that fails has changed nothing, unless [`Error::was_applied`] says that it was made whole.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -67,6 +66,16 @@ pub enum Error {
         /// The key that was merged into.
         key: Vec<u8>,
     },
+    /// A merge operator panicked on a key's operands. Reads of that key fail until it is put or
+    /// deleted, and nothing else is affected.
+    #[error("the merge operator {operator:?} panicked on key {}", excerpt(key))]
+    #[non_exhaustive]
+    MergePanicked {
+        /// The operator's name.
+        operator: String,
+        /// The key that was being read.
+        key: Vec<u8>,
+    },
     /// Something that a transaction read has been changed since it began. Run it again.
     #[error("another write changed what the transaction read; run it again")]
     Conflict,
@@ -108,7 +117,7 @@ pub enum Error {
         /// The most that it can be.
         max: u64,
     },
-    /// The operating system would not start a thread, or a merge operator panicked on one.
+    /// The operating system would not start a thread, or one has panicked.
     #[error("a background thread failed: {0}")]
     Thread(String),
     /// [`Database::verify`](crate::Database::verify) found the tree in memory to be unsound.
@@ -120,6 +129,38 @@ pub enum Error {
         /// What was found.
         reason: String,
     },
+}
+
+impl Error {
+    /// Whether the write that returned this error was made all the same. If so, readers see it, but it
+    /// may not survive a crash, and repeating it would apply it twice. If not, it is safe to repeat.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Counter, Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let counts = db.keyspace("counts", KeyspaceOptions::new().merge_operator(Counter))?;
+    /// match counts.merge("visits", 1_i64.to_le_bytes()) {
+    ///     Err(error) if error.was_applied() => db.sync()?,
+    ///     Err(_) => counts.merge("visits", 1_i64.to_le_bytes())?,
+    ///     Ok(()) => {}
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn was_applied(&self) -> bool {
+        matches!(self, Self::Storage(StorageError::NotDurable(_)))
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(self, Self::Storage(error) if error.is_disk_full())
+    }
+
+    pub(crate) fn merge_panicked(operator: Option<&dyn MergeOperator>, key: &[u8]) -> Self {
+        Self::MergePanicked {
+            operator: operator.map_or("", MergeOperator::name).to_owned(),
+            key: key.to_vec(),
+        }
+    }
 }
 
 /// The start of a key, as a message quotes it.

@@ -28,6 +28,8 @@
 //! executor, and the rest need none.
 
 mod api;
+mod damage;
+mod directory;
 mod engine;
 mod error;
 mod limits;
@@ -43,6 +45,7 @@ pub use api::{Batch, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transacti
 pub use chainleaf_lss::Error as StorageError;
 #[cfg(feature = "simulation")]
 pub use chainleaf_lss::storage::simulated;
+pub use damage::{Damage, Salvaged};
 pub use engine::Verified;
 pub use error::{Error, Result};
 use limits::FENCE_BYTES_MAX;

@@ -6,7 +6,8 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 ///
 /// The database calls this whenever it likes, on any thread, any number of times, and may pass the
 /// operands in several turns. So the result must depend on the arguments alone, and merging `[a]`
-/// and then `[b]` must equal merging `[a, b]`. It must not call the database, block or panic.
+/// and then `[b]` must equal merging `[a, b]`. It must not call the database or block. If it
+/// panics, reads of that key fail with [`Error::MergePanicked`](crate::Error::MergePanicked).
 pub trait MergeOperator: Send + Sync + 'static {
     /// The name under which the keyspace remembers its operator. Names that start with `chainleaf.`
     /// are reserved.

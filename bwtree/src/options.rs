@@ -71,6 +71,8 @@ pub struct Options {
     pub(crate) durability: Durability,
     pub(crate) create: bool,
     pub(crate) read_only: bool,
+    /// Damaged keys read as absent, and a damaged log ends at the damage.
+    pub(crate) is_salvaging: bool,
     direct_io: bool,
     io_uring: bool,
     pub(crate) background_threads: bool,
@@ -85,6 +87,7 @@ impl Default for Options {
             durability: Durability::default(),
             create: true,
             read_only: false,
+            is_salvaging: false,
             direct_io: false,
             io_uring: true,
             background_threads: true,
@@ -93,6 +96,8 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(crate) const MEMORY_BYTES_MIN: u64 = 4 << 10;
+
     /// The defaults.
     pub fn new() -> Self {
         Self::default()
@@ -101,15 +106,15 @@ impl Options {
     /// The limit on the database's heap memory: pages, deltas, the index over them and I/O buffers.
     /// Writers wait when it is reached. The default is 256 MiB, and the least is 4 KiB.
     ///
-    /// The index takes about 150 bytes for each leaf that has been near a read or write since the
-    /// open, and is not evicted. If it fills seven eighths of the limit, the limit is exceeded.
+    /// It holds for any amount of data, since the index is evicted too. A single value or batch that
+    /// does not fit is the exception: a few copies of it are held while it is in use.
     pub fn memory_bytes(mut self, bytes: u64) -> Self {
         self.memory_bytes = bytes;
         self
     }
 
     /// The most log that a recovery may have to replay. A checkpoint starts at half of this, and
-    /// writers wait at all of it. From 1 KiB to 1 GiB; the default is half of the memory limit, but
+    /// from three quarters on, writers keep pace with it. From 1 KiB to 1 GiB; the default is half of the memory limit, but
     /// at least 16 MiB.
     pub fn log_bytes(mut self, bytes: u64) -> Self {
         self.log_bytes = Some(bytes);
@@ -117,7 +122,8 @@ impl Options {
     }
 
     /// The size of a file of pages, which is the unit in which disk space is given back. From 4 KiB
-    /// to 512 MiB; the default is 16 MiB.
+    /// to 512 MiB; the default is 16 MiB. A database of less than 16 such files uses smaller ones, down
+    /// to 1 MiB.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
         self
@@ -136,7 +142,8 @@ impl Options {
     }
 
     /// Whether to refuse writes. Any number of read-only handles can have a database open, while
-    /// no other has. One that finds a crash's log recovers it first, which does write.
+    /// no other has. It never writes to the database's directory. After a crash it replays the log in
+    /// memory, and puts what does not fit there into the system's temporary directory.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;
         self
@@ -157,10 +164,10 @@ impl Options {
 
     /// Opens the database in the directory `path`, recovering it if it was not closed.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
-        self.open_with(&|read_only| self.local_storage(path.as_ref(), read_only))
+        self.open_with(self.local_storage(path.as_ref(), self.read_only))
     }
 
-    /// Whether upkeep runs on threads of its own. Without them writers do it, so a test with one
+    /// Whether maintenance runs on threads of its own. Without them writers do it, so a test with one
     /// thread makes the same calls to the disk every time.
     #[cfg(feature = "simulation")]
     pub fn background_threads(mut self, background_threads: bool) -> Self {
@@ -171,11 +178,15 @@ impl Options {
     /// Opens the database on a simulated disk.
     #[cfg(feature = "simulation")]
     pub fn open_simulated(&self, disk: &crate::simulated::SimulatedDisk) -> Result<Database> {
-        self.open_with(&|_| Arc::new(disk.clone()))
+        self.open_with(Arc::new(disk.clone()))
     }
 
-    fn open_with(&self, storage: &dyn Fn(bool) -> Arc<dyn Storage>) -> Result<Database> {
-        in_range("memory_bytes", self.memory_bytes, 4 << 10..=1 << 60)?;
+    fn open_with(&self, storage: Arc<dyn Storage>) -> Result<Database> {
+        in_range(
+            "memory_bytes",
+            self.memory_bytes,
+            Self::MEMORY_BYTES_MIN..=1 << 60,
+        )?;
         in_range(
             "log_bytes",
             self.log_bytes_max(self.memory_bytes),

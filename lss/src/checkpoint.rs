@@ -1,12 +1,16 @@
 //! The checkpoint file: the root from which everything else in a store is found.
+//!
+//! The file holds two copies, each starting on a block of its own, so that damage to one block cannot
+//! cost the whole store. A last checksum covers both, since the first release reads no further than
+//! the first copy's root and then expects one at the end of the file.
 
 use std::sync::Arc;
 
 use crate::codec::{Decoder, Encoder};
 use crate::directory::Directory;
-use crate::file_kind::{FileKind, HEADER_BYTES};
-use crate::storage::Access;
-use crate::{LogCut, Result, SegmentTable, SequenceNumber};
+use crate::file_kind::{FileKind, Format, HEADER_BYTES};
+use crate::storage::{Access, BLOCK_BYTES};
+use crate::{Error, LogCut, Result, SegmentTable, SequenceNumber};
 
 const DRAFT_NAME: &str = "checkpoint.draft";
 
@@ -35,38 +39,66 @@ impl Checkpoint {
     }
 
     /// Replaces the checkpoint file, atomically and durably.
-    pub(crate) fn publish(&self, directory: &Arc<Directory>) -> Result<()> {
-        let mut bytes = FileKind::Checkpoint.header(0);
+    pub(crate) fn publish(&self, directory: &Arc<Directory>, format: Format) -> Result<()> {
+        self.publish_through(DRAFT_NAME, directory, format)
+    }
+
+    /// Like [`Self::publish`], by way of the file called `draft_name`.
+    pub(crate) fn publish_through(
+        &self,
+        draft_name: &str,
+        directory: &Arc<Directory>,
+        format: Format,
+    ) -> Result<()> {
+        let draft = directory.create(draft_name, Access::Bytes)?;
+        draft.write_at(0, &self.encode(format))?;
+        draft.sync()?;
+        directory.rename(draft_name, &FileKind::Checkpoint.name(0))?;
+        directory.sync()
+    }
+
+    fn encode(&self, format: Format) -> Vec<u8> {
+        let mut bytes = FileKind::Checkpoint.header_of(format, 0);
         bytes.put_u64(self.cut.sequence.0);
         bytes.put_u64(self.cut.file);
         self.segments.encode(&mut bytes);
         bytes.put_sized(&self.root);
         bytes.put_u32(crate::checksum::of(&[&bytes]));
 
-        let draft = directory.create(DRAFT_NAME, Access::Bytes)?;
-        draft.write_at(0, &bytes)?;
-        draft.sync()?;
-        directory.rename(DRAFT_NAME, &FileKind::Checkpoint.name(0))?;
-        directory.sync()
+        let copy_bytes = bytes.len();
+        bytes.resize(copy_bytes.next_multiple_of(BLOCK_BYTES), 0);
+        bytes.extend_from_within(..copy_bytes);
+        bytes.put_u32(crate::checksum::of(&[&bytes]));
+        bytes
     }
 
-    pub(crate) fn load(directory: &Arc<Directory>) -> Result<Self> {
+    /// Reads the first copy that is intact. If there is none, the error is that of the first.
+    pub(crate) fn load(directory: &Arc<Directory>) -> Result<(Self, Format)> {
         let file = directory.open(&FileKind::Checkpoint.name(0), Access::Bytes)?;
-        file.check_header(FileKind::Checkpoint, 0)?;
         let mut bytes = vec![0; file.size()? as usize];
         file.read_at(0, &mut bytes)?;
-        let damaged = || file.damaged(HEADER_BYTES as u64, "it does not match its checksum");
-        Self::decode(&bytes).ok_or_else(damaged)
+        let copy_at = |offset: usize| {
+            let copy = &bytes[offset..];
+            let format = FileKind::Checkpoint.check_header(0, copy, &file.path)?;
+            let damaged = || file.damaged(HEADER_BYTES as u64, "it does not match its checksum");
+            Ok((Self::decode(copy).ok_or_else(damaged)?, format))
+        };
+        match copy_at(0) {
+            Err(error @ Error::Damaged { .. }) => {
+                tracing::warn!(%error, "looking for the second copy of the checkpoint");
+                let mut later = (BLOCK_BYTES..bytes.len()).step_by(BLOCK_BYTES).map(copy_at);
+                let second = later.find(|copy| !matches!(copy, Err(Error::Damaged { .. })));
+                second.unwrap_or(Err(error))
+            }
+            first => first,
+        }
     }
 
+    /// Decodes the copy at the front of `bytes`.
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let (covered, crc) = bytes.split_last_chunk()?;
-        if u32::from_le_bytes(*crc) != crate::checksum::of(&[covered]) {
-            return None;
-        }
-        let mut fields = Decoder::new(covered.get(HEADER_BYTES..)?);
+        let mut fields = Decoder::new(bytes.get(HEADER_BYTES..)?);
         let (sequence, file) = (SequenceNumber(fields.u64()?), fields.u64()?);
-        Some(Self {
+        let checkpoint = Self {
             cut: LogCut {
                 sequence,
                 file,
@@ -74,6 +106,8 @@ impl Checkpoint {
             },
             segments: SegmentTable::decode(&mut fields)?,
             root: fields.sized()?.to_vec(),
-        })
+        };
+        let covered = &bytes[..bytes.len() - fields.rest().len()];
+        (fields.u32()? == crate::checksum::of(&[covered])).then_some(checkpoint)
     }
 }

@@ -176,7 +176,15 @@ impl NamedFile {
         let alignment = self.file.alignment();
         let mut header = Buffer::zeroed(HEADER_BYTES.next_multiple_of(alignment), alignment);
         let len = self.read_at(0, &mut header)?;
-        kind.check_header(number, &header[..len], &self.path)
+        kind.check_header(number, &header[..len], &self.path)?;
+        Ok(())
+    }
+
+    /// Extends the file from `size` to `new_size` bytes that later writes can count on.
+    pub fn allocate(&self, size: u64, new_size: u64) -> Result<()> {
+        self.directory.check_writable()?;
+        let allocated = self.file.allocate(size, new_size - size);
+        allocated.map_err(self.failed("make room in"))
     }
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {

@@ -35,7 +35,7 @@ pub enum Error {
     },
     /// A file was written in a format that this release does not know.
     #[error(
-        "{} has format version {found}, and this release reads version {supported}; \
+        "{} has format version {found}, and this release reads versions up to {supported}; \
          open it with a newer release",
         path.display()
     )]
@@ -45,7 +45,7 @@ pub enum Error {
         path: PathBuf,
         /// The version in its header.
         found: u32,
-        /// The version that this release reads.
+        /// The newest version that this release reads.
         supported: u32,
     },
     /// The store is already open, in this process or another.
@@ -65,6 +65,10 @@ pub enum Error {
     /// An earlier sync failed, so nobody knows what the disk holds.
     #[error("writes are refused until the store is reopened, because a sync failed: {0}")]
     Poisoned(Arc<Error>),
+    /// A write was applied, so readers see it, and then the log failed to make it as durable as was
+    /// asked. It must not be repeated. A later sync that succeeds makes it durable.
+    #[error("the write was applied, but a crash may lose it: {0}")]
+    NotDurable(Arc<Error>),
 }
 
 impl Error {
@@ -77,7 +81,8 @@ impl Error {
         }
     }
 
-    pub(crate) fn damaged(path: PathBuf, offset: u64, reason: impl Into<String>) -> Self {
+    #[doc(hidden)]
+    pub fn damaged(path: PathBuf, offset: u64, reason: impl Into<String>) -> Self {
         let reason = reason.into();
         Self::Damaged {
             path,
@@ -90,7 +95,14 @@ impl Error {
     pub fn io_kind(&self) -> Option<io::ErrorKind> {
         match self {
             Self::Io { cause, .. } => Some(cause.kind()),
+            Self::NotDurable(cause) => cause.io_kind(),
             _ => None,
         }
+    }
+
+    /// Whether the disk, or the user's quota on it, is full.
+    pub fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self.io_kind(), Some(StorageFull | QuotaExceeded))
     }
 }

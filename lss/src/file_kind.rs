@@ -8,8 +8,25 @@ use std::path::Path;
 use crate::codec::{Decoder, Encoder};
 use crate::{Error, Result};
 
-/// It also covers what the tree keeps in these files, and rises with every version above that.
-const FORMAT_VERSION: u32 = 1;
+/// A version of the format. The checkpoint's covers everything in its store, including what the tree
+/// and the layers above it keep there. Each version can hold all that the earlier ones can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    /// What every release reads. A new store starts here.
+    V1 = 1,
+    /// Adds directories of several levels, shared prefixes in them, and records of lost pages.
+    V2 = 2,
+}
+
+impl Format {
+    const NEWEST: Self = Self::V2;
+
+    fn from_number(number: u32) -> Option<Self> {
+        let mut known = [Self::V1, Self::V2].into_iter();
+        known.find(|&format| format as u32 == number)
+    }
+}
+
 pub(crate) const HEADER_BYTES: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,35 +66,40 @@ impl FileKind {
         (self.name(number) == name).then_some(number)
     }
 
+    /// The header of a log file or a segment, whose own layouts are those of the first format.
     pub fn header(self, number: u64) -> Vec<u8> {
+        self.header_of(Format::V1, number)
+    }
+
+    pub fn header_of(self, format: Format, number: u64) -> Vec<u8> {
         let mut header = self.magic().to_vec();
-        header.put_u32(FORMAT_VERSION);
+        header.put_u32(format as u32);
         header.put_u64(number);
         header.put_u32(crate::checksum::of(&[&header]));
         header
     }
 
     /// Checks the header at the front of `bytes`, which come from `path`.
-    pub fn check_header(self, number: u64, bytes: &[u8], path: &Path) -> Result<()> {
-        if bytes.starts_with(&self.header(number)) {
-            return Ok(());
-        }
-        match self.intact_version(bytes) {
-            Some(found) if found != FORMAT_VERSION => Err(Error::UnknownVersion {
-                path: path.to_owned(),
-                found,
-                supported: FORMAT_VERSION,
-            }),
-            _ => {
-                let reason = format!("it lacks the header of {}", self.name(number));
-                Err(Error::damaged(path.to_owned(), 0, reason))
-            }
-        }
+    pub fn check_header(self, number: u64, bytes: &[u8], path: &Path) -> Result<Format> {
+        let damaged = || {
+            let reason = format!("it lacks the header of {}", self.name(number));
+            Error::damaged(path.to_owned(), 0, reason)
+        };
+        let (found, found_number) = self.decode_header(bytes).ok_or_else(damaged)?;
+        let format = Format::from_number(found).ok_or_else(|| Error::UnknownVersion {
+            path: path.to_owned(),
+            found,
+            supported: Format::NEWEST as u32,
+        })?;
+        (found_number == number)
+            .then_some(format)
+            .ok_or_else(damaged)
     }
 
-    fn intact_version(self, bytes: &[u8]) -> Option<u32> {
+    /// The version and the number in a header that is intact.
+    fn decode_header(self, bytes: &[u8]) -> Option<(u32, u64)> {
         let mut fields = Decoder::new(bytes.strip_prefix(self.magic())?);
-        let (version, _number, crc) = (fields.u32()?, fields.u64()?, fields.u32()?);
-        (crc == crate::checksum::of(&[&bytes[..HEADER_BYTES - 4]])).then_some(version)
+        let (version, number, crc) = (fields.u32()?, fields.u64()?, fields.u32()?);
+        (crc == crate::checksum::of(&[&bytes[..HEADER_BYTES - 4]])).then_some((version, number))
     }
 }

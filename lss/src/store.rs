@@ -7,22 +7,26 @@ use std::any::Any;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::directory::{Directory, IoStats};
-use crate::file_kind::{FileKind, HEADER_BYTES};
-use crate::storage::{Access, IoMode, Storage};
+use crate::file_kind::{FileKind, Format, HEADER_BYTES};
+use crate::storage::{Access, IoMode, Overlay, Storage};
 use crate::sync::{AtomicBool, Ordering::Relaxed};
 use crate::{
-    Checkpoint, Error, Log, Replay, Result, SegmentId, SegmentReader, SegmentWriter,
+    Checkpoint, Error, Log, Replay, Reserve, Result, SegmentId, SegmentReader, SegmentWriter,
     UnsyncedSegments, log,
 };
 
 /// A locked directory of log files and segments.
 #[derive(Debug)]
 pub struct Store {
-    directory: Arc<Directory>,
+    pub(crate) directory: Arc<Directory>,
     pages: SegmentReader,
+    /// The version in the checkpoint file.
+    format: Mutex<Format>,
+    /// Held while that file is replaced.
+    publishing: Mutex<()>,
     /// Shared by those who pin a checkpoint; files are removed only when nobody does.
     pins: RwLock<()>,
     owes_removal: AtomicBool,
@@ -36,8 +40,17 @@ pub enum OpenMode {
     Create,
     /// Write to a store that exists.
     Existing,
-    /// Change nothing, and share the store with others that do the same.
+    /// Change nothing, and share the store with others that do the same. New segments are temporary
+    /// files elsewhere.
     ReadOnly,
+    /// Like `ReadOnly`, but take a log that cannot be opened for an empty one.
+    Salvage,
+}
+
+impl OpenMode {
+    fn is_read_only(self) -> bool {
+        matches!(self, Self::ReadOnly | Self::Salvage)
+    }
 }
 
 /// Keeps a checkpoint's files from being removed, until it is dropped.
@@ -45,6 +58,7 @@ pub enum OpenMode {
 pub struct PinnedCheckpoint<'s> {
     /// The checkpoint, as read from its file.
     pub checkpoint: Checkpoint,
+    pub(crate) format: Format,
     _pin: RwLockReadGuard<'s, ()>,
 }
 
@@ -57,6 +71,10 @@ pub struct Recovery {
     pub replay: Replay,
     /// The writer of new pages.
     pub writer: SegmentWriter,
+    /// The space that is held back for a full disk.
+    pub reserve: Reserve,
+    /// Why the log was taken to be empty, under [`OpenMode::Salvage`].
+    pub log_damage: Option<Error>,
 }
 
 impl Store {
@@ -68,16 +86,29 @@ impl Store {
     ) -> Result<(Self, Recovery)> {
         // Its threads start here, or they would take the priority of whoever first missed a page.
         storage.io_mode();
-        let directory = Directory::new(storage);
+        let read_only = mode.is_read_only();
+        let directory = Directory::new(match read_only {
+            true => Arc::new(Overlay::new(storage)),
+            false => storage,
+        });
         let lock = lock(&directory, mode)?;
         if !holds_store(&directory)? {
             let empty = Checkpoint::empty();
             log::create_file(&directory, empty.cut.file)?;
-            empty.publish(&directory)?;
+            empty.publish(&directory, Format::V1)?;
         }
 
-        let checkpoint = Checkpoint::load(&directory)?;
-        let replay = Replay::start(directory.clone(), checkpoint.cut)?;
+        let (checkpoint, format) = Checkpoint::load(&directory)?;
+        let start_replay = || Replay::start(directory.clone(), checkpoint.cut, read_only);
+        let (replay, log_damage) = match start_replay() {
+            Err(error @ (Error::Damaged { .. } | Error::Io { .. }))
+                if mode == OpenMode::Salvage =>
+            {
+                log::create_file(&directory, checkpoint.cut.file)?;
+                (start_replay()?, Some(error))
+            }
+            replay => (replay?, None),
+        };
         let listed = checkpoint.segments.iter().map(|(id, _)| id.0);
         let found = directory.numbers(FileKind::Segment)?;
         let found = found
@@ -88,14 +119,17 @@ impl Store {
 
         let writer = SegmentWriter::new(directory.clone(), next_id, segment_bytes);
         let pages = SegmentReader::new(directory.clone());
+        let reserve = Reserve::open(directory.clone())?;
         let store = Self {
             directory,
             pages,
+            format: Mutex::new(format),
+            publishing: Mutex::default(),
             pins: RwLock::default(),
             owes_removal: AtomicBool::default(),
             _lock: lock,
         };
-        if mode != OpenMode::ReadOnly {
+        if !read_only {
             // A process can die between renaming a checkpoint and syncing the name. Nothing may be
             // removed on that checkpoint's word until it is durable.
             store.directory.sync()?;
@@ -107,6 +141,8 @@ impl Store {
                 checkpoint,
                 replay,
                 writer,
+                reserve,
+                log_damage,
             },
         ))
     }
@@ -116,24 +152,53 @@ impl Store {
         &self.pages
     }
 
-    /// Makes `checkpoint` the one that the next open starts from, and frees what only earlier ones
-    /// needed. Its cut must be the log's latest. One thread at a time may publish.
+    /// The version of the format that the store has.
+    pub fn format(&self) -> Format {
+        *self.format.lock()
+    }
+
+    /// Raises the store's version to `needed`, durably, unless it is there already. Call it before
+    /// storing anything that an earlier version cannot hold, so that a release which knows only that
+    /// version refuses the store instead of misreading it.
+    pub fn require_format(&self, needed: Format) -> Result<()> {
+        if self.format() < needed {
+            let _publishing = self.publishing.lock();
+            let (checkpoint, stored) = Checkpoint::load(&self.directory)?;
+            checkpoint.publish(&self.directory, needed.max(stored))?;
+            *self.format.lock() = needed.max(stored);
+        }
+        Ok(())
+    }
+
+    /// Makes `checkpoint` the one that the next open starts from. Its cut must be the log's latest.
+    /// `on_sync` is called after each segment is synced. One thread at a time may publish.
     pub fn publish(
         &self,
         checkpoint: &Checkpoint,
         unsynced: &UnsyncedSegments,
         log: &Log,
+        on_sync: impl Fn(),
     ) -> Result<()> {
-        for (_, file) in unsynced
-            .files
-            .iter()
-            .filter(|&(&id, _)| checkpoint.segments.contains(id))
-        {
-            file.sync()?;
+        for (&id, file) in &unsynced.files {
+            if checkpoint.segments.contains(id) {
+                file.sync()?;
+                on_sync();
+            }
         }
         self.directory.sync()?;
-        checkpoint.publish(&self.directory)?;
+        let publishing = self.publishing.lock();
+        checkpoint.publish(&self.directory, self.format())?;
+        drop(publishing);
         log.supersede(checkpoint.cut);
+        Ok(())
+    }
+
+    /// Frees what only earlier checkpoints needed, once `checkpoint` has been published.
+    pub fn remove_superseded(
+        &self,
+        checkpoint: &Checkpoint,
+        unsynced: &UnsyncedSegments,
+    ) -> Result<()> {
         self.remove_unreferenced(checkpoint, unsynced.first_open)
     }
 
@@ -176,46 +241,12 @@ impl Store {
     /// Reads the checkpoint file, and keeps its segments on disk.
     pub fn pin_checkpoint(&self) -> Result<PinnedCheckpoint<'_>> {
         let pin = self.pins.read();
+        let (checkpoint, format) = Checkpoint::load(&self.directory)?;
         Ok(PinnedCheckpoint {
-            checkpoint: Checkpoint::load(&self.directory)?,
+            checkpoint,
+            format,
             _pin: pin,
         })
-    }
-
-    /// Makes a new store in `destination` that holds the last checkpoint. Its checkpoint file is
-    /// written last, after `copy_parts` has run, so a copy that was cut short cannot be opened.
-    pub fn copy_to<E: From<Error>>(
-        &self,
-        destination: Arc<dyn Storage>,
-        copy_parts: impl FnOnce() -> std::result::Result<(), E>,
-    ) -> std::result::Result<(), E> {
-        const COPY_BYTES: u64 = 1 << 20;
-        let target = Directory::new(destination);
-        let _lock = lock(&target, OpenMode::Create)?;
-        if holds_store(&target)? {
-            let path = target.storage.path().to_owned();
-            return Err(Error::io("back up to", path, ErrorKind::AlreadyExists.into()).into());
-        }
-        let pinned = self.pin_checkpoint()?;
-        log::create_file(&target, pinned.checkpoint.cut.file)?;
-        let mut buffer = vec![0; COPY_BYTES as usize];
-        for (id, used) in pinned.checkpoint.segments.iter() {
-            let from = self.directory.open(&id.file_name(), Access::Bytes)?;
-            let to = target.create(&id.file_name(), Access::Bytes)?;
-            for offset in (0..used.file_bytes).step_by(COPY_BYTES as usize) {
-                let part = &mut buffer[..(used.file_bytes - offset).min(COPY_BYTES) as usize];
-                if from.read_at(offset, part)? < part.len() {
-                    return Err(from
-                        .damaged(offset, "it is shorter than the checkpoint says")
-                        .into());
-                }
-                to.write_at(offset, part)?;
-            }
-            to.sync()?;
-        }
-        target.sync()?;
-        copy_parts()?;
-        Ok(pinned.checkpoint.publish(&target)?)
     }
 
     /// The error for a checkpoint that is intact but whose root its reader cannot make sense of.
@@ -254,7 +285,7 @@ impl Store {
         self.directory.check_writable()
     }
 
-    /// The total length of the store's files.
+    /// The total length of the store's files, but for its reserve.
     pub fn disk_bytes(&self) -> Result<u64> {
         let is_ours = |name: &String| {
             let numbered = FileKind::Log
@@ -273,6 +304,27 @@ impl Store {
             .filter(is_ours)
             .map(size)
             .sum()
+    }
+
+    /// The error for work that would need `needed_bytes` of a disk that has only `free_bytes`.
+    pub fn refuse_for_space(&self, needed_bytes: u64, free_bytes: u64) -> Error {
+        let reason = format!(
+            "the disk is full: {needed_bytes} bytes are needed, and {free_bytes} are free; \
+             delete data or free some space"
+        );
+        let cause = std::io::Error::new(ErrorKind::StorageFull, reason);
+        Error::io("write to", self.directory.storage.path().to_owned(), cause)
+    }
+
+    /// The error for a copy into this store, which already has data.
+    pub fn refuse_to_overwrite(&self) -> Error {
+        let path = self.directory.storage.path().to_owned();
+        Error::io("copy to", path, ErrorKind::AlreadyExists.into())
+    }
+
+    /// How many more bytes the disk can take, if that is known.
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.directory.storage.free_bytes()
     }
 
     /// The store's traffic since it was opened.
@@ -313,13 +365,16 @@ fn refuse_later_formats(
     Ok(())
 }
 
-fn destroy(Directory { storage, .. }: &Directory) -> Result<()> {
+pub(crate) fn destroy(Directory { storage, .. }: &Directory) -> Result<()> {
     storage
         .destroy()
         .map_err(|cause| Error::io("remove", storage.path().to_owned(), cause))
 }
 
-fn lock(directory: &Arc<Directory>, mode: OpenMode) -> Result<Box<dyn Any + Send + Sync>> {
+pub(crate) fn lock(
+    directory: &Arc<Directory>,
+    mode: OpenMode,
+) -> Result<Box<dyn Any + Send + Sync>> {
     let (storage, path) = (&directory.storage, directory.storage.path().to_owned());
     if mode == OpenMode::Create {
         storage
@@ -329,7 +384,7 @@ fn lock(directory: &Arc<Directory>, mode: OpenMode) -> Result<Box<dyn Any + Send
         return Err(Error::NotFound { path });
     }
     storage
-        .lock(mode == OpenMode::ReadOnly)
+        .lock(mode.is_read_only())
         .map_err(|cause| match cause.kind() {
             ErrorKind::WouldBlock => Error::Locked { path },
             _ => Error::io("lock", path, cause),
@@ -338,7 +393,7 @@ fn lock(directory: &Arc<Directory>, mode: OpenMode) -> Result<Box<dyn Any + Send
 
 /// Whether there is a store, whole or not. A creation that was cut short leaves only an empty
 /// first log file, and does not count.
-fn holds_store(directory: &Arc<Directory>) -> Result<bool> {
+pub(crate) fn holds_store(directory: &Arc<Directory>) -> Result<bool> {
     let names = match directory.list() {
         Err(error)
             if matches!(

@@ -18,7 +18,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Atomics for tallies and heuristics, on whose order no invariant rests. They stay the standard
 /// library's under loom, which keeps them out of the schedules that it explores.
 pub mod relaxed {
-    pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+    pub use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
     use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
     /// A tally that any thread may change.

@@ -83,7 +83,12 @@ fn a_last_record_that_is_cut_zeroed_or_scrambled_at_any_byte_is_dropped_whole() 
     for damage in damages {
         for from_end in 1..=records[3].len() + 24 {
             let disk = synced_log(&records);
-            disk.tamper(FIRST_FILE, |file| damage(file, file.len() - from_end))
+            let end = 24
+                + records
+                    .iter()
+                    .map(|record| 24 + record.len())
+                    .sum::<usize>();
+            disk.tamper(FIRST_FILE, |file| damage(file, end - from_end))
                 .unwrap();
             assert_eq!(open(&disk).unwrap().2, records[..3]);
         }
@@ -124,13 +129,44 @@ fn after_one_failed_sync_no_record_is_accepted() {
 }
 
 #[test]
-fn a_full_disk_refuses_records_until_space_returns() {
+fn a_full_disk_refuses_a_record_before_it_is_numbered_and_writes_all_that_it_took() {
     let disk = SimulatedDisk::new();
     let (_store, log, _) = open(&disk).unwrap();
-    disk.inject(Some(Fault::FullFrom(0)));
-    assert!(log.write_through(log.append(b"queued").unwrap()).is_err());
+    disk.set_capacity(Some(disk.used_bytes() + 5000));
+    let records = payloads(200);
+    let accepted = records.iter().map_while(|record| log.append(record).ok());
+    let count = accepted.count();
+    assert!((30..200).contains(&count) && log.last().0 == count as u64);
+    log.sync_through(log.last()).unwrap();
+    assert_eq!(open(&disk.crash(0)).unwrap().2, records[..count]);
+}
+
+#[test]
+fn a_large_record_in_pieces_survives_a_failure_of_any_of_its_writes() {
+    let pieces: [&[u8]; 3] = [&[1; 200_000], &[2; 200_000], &[3; 10]];
+    for call in 1..6 {
+        let disk = SimulatedDisk::new();
+        let (_store, log, _) = open(&disk).unwrap();
+        log.append(b"before").unwrap();
+        disk.inject(Some(Fault::ErrorAt(disk.calls() + call)));
+        let appended = log.append_pieces_if(&pieces, |_| Ok::<(), ()>(()));
+        disk.inject(None);
+        appended.unwrap().unwrap();
+        log.sync_through(log.append(b"after").unwrap()).unwrap();
+        let expected = [b"before".to_vec(), pieces.concat(), b"after".to_vec()];
+        assert!(open(&disk.crash(0)).unwrap().2 == expected);
+    }
+}
+
+#[test]
+fn a_record_whose_write_failed_stays_queued_and_holds_up_later_ones() {
+    let disk = SimulatedDisk::new();
+    let (_store, log, _) = open(&disk).unwrap();
+    let queued = log.append(b"queued").unwrap();
+    disk.inject(Some(Fault::ErrorAt(disk.calls())));
+    assert!(log.write_through(queued).is_err());
+    disk.inject(Some(Fault::ErrorAt(disk.calls())));
     assert!(log.append(b"refused").is_err());
-    disk.inject(None);
     log.sync_through(log.append(b"resumed").unwrap()).unwrap();
     assert_eq!(
         open(&disk.crash(0)).unwrap().2,

@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use chainleaf_lss::storage::simulated::SimulatedDisk;
+use chainleaf_lss::storage::simulated::{Fault, SimulatedDisk};
 use chainleaf_lss::storage::{Access, LocalOptions, LocalStorage, Storage};
 use chainleaf_lss::{
-    Checkpoint, Error, OpenMode, PageAddress, ReadMode, Recovery, SegmentTable, Store,
+    Checkpoint, Error, Format, OpenMode, PageAddress, ReadMode, Recovery, SegmentTable, Store,
 };
 use pollster::block_on;
 
@@ -38,7 +38,8 @@ fn fill(storage: Arc<dyn Storage>, count: usize, first_live: usize) -> (Store, V
         segments,
         root: b"root".into(),
     };
-    store.publish(&checkpoint, &unsynced, &log).unwrap();
+    store.publish(&checkpoint, &unsynced, &log, || ()).unwrap();
+    store.remove_superseded(&checkpoint, &unsynced).unwrap();
     (store, addresses)
 }
 
@@ -208,4 +209,38 @@ fn the_last_number_for_a_segment_is_an_error_and_empties_no_file() {
     let message = recovery.writer.append(b"page").unwrap_err().to_string();
     assert!(message.contains("every number"), "{message}");
     assert_eq!(disk.open(&last, Access::Bytes).unwrap().size().unwrap(), 5);
+}
+
+#[test]
+fn a_store_has_format_1_until_more_is_required_and_keeps_that_through_any_crash() {
+    let format_after = |disk: &SimulatedDisk| {
+        let opened = Store::open(Arc::new(disk.crash(1)), OpenMode::ReadOnly, 1 << 16);
+        let (store, recovery) = opened.unwrap();
+        assert_eq!(recovery.checkpoint.root, b"root");
+        store.format()
+    };
+    for calls in 0.. {
+        let disk = SimulatedDisk::new();
+        let (store, _) = fill(Arc::new(disk.clone()), 3, 0);
+        assert_eq!(store.format(), Format::V1);
+        disk.inject(Some(Fault::PowerLossAt(disk.calls() + calls)));
+        let raised = store.require_format(Format::V2);
+        let format = format_after(&disk);
+        if raised.is_ok() {
+            assert!(calls > 3 && format == Format::V2);
+            break;
+        }
+    }
+}
+
+#[test]
+fn the_checkpoint_survives_the_loss_of_either_of_its_blocks() {
+    for block in [0..4096, 4096..4120] {
+        let disk = SimulatedDisk::new();
+        drop(fill(Arc::new(disk.clone()), 3, 0));
+        disk.tamper("checkpoint", |file| file[block].fill(0))
+            .unwrap();
+        let (_store, recovery) = Store::open(Arc::new(disk), OpenMode::Existing, 1 << 16).unwrap();
+        assert_eq!(recovery.checkpoint.root, b"root");
+    }
 }

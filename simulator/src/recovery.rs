@@ -76,7 +76,11 @@ impl<'a> Run<'a> {
             assert!(
                 matches!(
                     error,
-                    Error::Storage(StorageError::Io { .. } | StorageError::Poisoned(_))
+                    Error::Storage(
+                        StorageError::Io { .. }
+                            | StorageError::Poisoned(_)
+                            | StorageError::NotDurable(_)
+                    )
                 ),
                 "{fault:?}: {error}"
             );
@@ -159,15 +163,24 @@ impl<'a> Run<'a> {
         Ok(false)
     }
 
-    /// After an error, reads go on and show the failed write whole or not at all. Then the disk
+    /// After an error, reads go on and show the failed write just if the error says so. Then the disk
     /// gets well. Only a failed sync, or a keyspace left half replaced, calls for a reopen.
     fn carry_on(&mut self, step: &Step, error: &Error, fault: Option<Fault>) {
         if let Some(subject) = &self.subject {
             let found = subject.contents();
             let found = found.unwrap_or_else(|error| panic!("{fault:?}: {error}"));
-            let wrote = matches!(step, Step::Commit(..) | Step::DropKeyspace(_));
-            let mut candidates = self.states.iter().rev().take(1 + usize::from(wrote));
-            assert!(candidates.any(|state| *state == found), "{fault:?}");
+            // The last state is the one that the failed write would have made.
+            let from_last = match step {
+                Step::Commit(..) if error.was_applied() => 0..1,
+                Step::Commit(..) => 1..2,
+                Step::DropKeyspace(_) => 0..2,
+                _ => 0..1,
+            };
+            let mut candidates = from_last.filter_map(|back| self.states.iter().rev().nth(back));
+            assert!(
+                candidates.any(|state| *state == found),
+                "{fault:?}: {error}"
+            );
             self.rewind_to(&found);
         }
         self.disk.inject(None);

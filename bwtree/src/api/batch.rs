@@ -1,49 +1,44 @@
 //! Writes that take effect together.
 
 use std::ops::RangeBounds;
-use std::sync::Arc;
 
 use super::bounds;
-use crate::engine::{Engine, ReadSet, decode_writes, encode_write};
+use crate::engine::{Engine, ReadSet, Record, Spaces, Terms};
 use crate::page::OpKind;
-use crate::tree::Space;
 use crate::{BATCH_BYTES_MAX, Database, Durability, Error, Keyspace, Result};
 
 /// Writes to any of a database's keyspaces, which readers and recovery see all or none of.
 ///
 /// They take effect in the order in which they were added. If one is invalid, the commit returns
 /// its error and changes nothing.
+///
+/// A batch holds at most [`BATCH_BYTES_MAX`] bytes. It may be larger than the memory limit: while it is
+/// committed, the process then takes up to twice its size on top of the limit.
 #[derive(Clone, Debug)]
 #[must_use = "a batch does nothing until it is committed"]
 pub struct Batch {
     database: Database,
     durability: Durability,
+    uses_reserve: bool,
     contents: Result<Contents>,
 }
 
 /// It holds no handle to the database, so that the database's own thread can drop it.
 #[derive(Clone, Debug, Default)]
 struct Contents {
-    record: Vec<u8>,
-    spaces: Vec<Arc<Space>>,
+    record: Record,
+    spaces: Spaces,
+    /// Whether it has any write but deletes.
+    adds_data: bool,
 }
 
 impl Contents {
-    fn commit(
-        &self,
-        engine: &Engine,
-        reads: Option<ReadSet<'_>>,
-        durability: Durability,
-    ) -> Result<()> {
-        let find = |id| {
-            self.spaces
-                .iter()
-                .map(|space| &**space)
-                .find(|space| space.id == id)
+    fn commit(self, engine: &Engine, terms: Terms<'_>) -> Result<()> {
+        let terms = Terms {
+            uses_reserve: terms.uses_reserve || !self.adds_data,
+            ..terms
         };
-        let writes =
-            decode_writes(&self.record, find).expect("the batch encoded these writes itself");
-        engine.commit(&self.record, &writes, reads, durability)
+        engine.commit_record(self.record, &self.spaces, terms)
     }
 }
 
@@ -53,6 +48,7 @@ impl Batch {
         Self {
             database,
             durability,
+            uses_reserve: false,
             contents: Ok(Contents::default()),
         }
     }
@@ -60,6 +56,14 @@ impl Batch {
     /// Sets how far the batch must have got when its commit returns.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
+        self
+    }
+
+    /// Lets the batch use the disk space that the database holds in reserve, so that a full disk does
+    /// not refuse it. Use it for a batch that frees space but has more than deletes, such as one that
+    /// also updates a count. A batch of deletes alone may always use the reserve.
+    pub fn use_reserve(mut self) -> Self {
+        self.uses_reserve = true;
         self
     }
 
@@ -96,7 +100,7 @@ impl Batch {
     }
 
     pub(super) fn push(&mut self, keyspace: &Keyspace, kind: OpKind, key: &[u8], value: &[u8]) {
-        let Ok(Contents { record, spaces }) = &mut self.contents else {
+        let Ok(contents) = &mut self.contents else {
             return;
         };
         match self
@@ -104,17 +108,16 @@ impl Batch {
             .check_owns(keyspace)
             .and_then(|()| keyspace.checked_op(kind, key, value))
         {
-            Ok(op) => encode_write(record, keyspace.space().id, op),
+            Ok(op) => contents.record.push(keyspace.space().id, op),
             Err(error) => return self.contents = Err(error),
         }
-        if !spaces
-            .iter()
-            .rev()
-            .any(|space| space.id == keyspace.space().id)
-        {
-            spaces.push(keyspace.space().clone());
-        }
-        if record.len() > BATCH_BYTES_MAX {
+        let space = keyspace.space();
+        contents
+            .spaces
+            .entry(space.id)
+            .or_insert_with(|| space.clone());
+        contents.adds_data |= matches!(kind, OpKind::Put | OpKind::Merge);
+        if contents.record.len() > BATCH_BYTES_MAX {
             self.contents = Err(Error::BatchTooLarge);
         }
     }
@@ -142,13 +145,25 @@ impl Batch {
     /// database calls never blocks.
     pub async fn commit_async(self) -> Result<()> {
         let contents = self.contents?;
-        let bytes = contents.record.capacity();
-        let write = move |engine: &Engine| contents.commit(engine, None, Durability::Buffered);
+        // A buffer that has grown by doubling may be half empty.
+        let (bytes, uses_reserve) = (2 * contents.record.len(), self.uses_reserve);
+        let write = move |engine: &Engine| {
+            let terms = Terms {
+                reads: None,
+                durability: Durability::Buffered,
+                uses_reserve,
+            };
+            contents.commit(engine, terms)
+        };
         self.database.submit(write, bytes, self.durability).await
     }
 
     pub(super) fn commit_unless_changed(self, reads: Option<ReadSet<'_>>) -> Result<()> {
-        self.contents?
-            .commit(self.database.engine(), reads, self.durability)
+        let terms = Terms {
+            reads,
+            durability: self.durability,
+            uses_reserve: self.uses_reserve,
+        };
+        self.contents?.commit(self.database.engine(), terms)
     }
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use chainleaf_lss::storage::Storage;
 
 use super::parts::Parts;
-use crate::engine::{Background, Engine, Family, Goal};
+use crate::engine::{Background, Engine, Family};
 use crate::{
-    Batch, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
-    Transaction, Verified,
+    Batch, Damage, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
+    StorageError, Transaction, Verified,
 };
 
 /// A directory of keyspaces that share a log and a memory limit.
@@ -34,7 +34,7 @@ impl Database {
 
     pub(crate) fn start(
         options: &Options,
-        storage: &dyn Fn(bool) -> Arc<dyn Storage>,
+        storage: Arc<dyn Storage>,
         family: Arc<Family>,
     ) -> Result<Self> {
         let background = Background::start(Engine::open(options, storage)?, family)?;
@@ -112,7 +112,11 @@ impl Database {
         if self.is_read_only() {
             return Ok(());
         }
-        self.submit(|_| Ok(()), 0, Durability::Synced).await
+        match self.submit(|_| Ok(()), 0, Durability::Synced).await {
+            // There was no write to apply.
+            Err(Error::Storage(StorageError::NotDurable(cause))) => Err((*cause).clone().into()),
+            synced => synced,
+        }
     }
 
     pub(super) async fn submit(
@@ -130,28 +134,29 @@ impl Database {
     /// Writes every changed page and empties the log, so that an open after a crash has nothing to
     /// replay. The database does this by itself as the log fills.
     pub fn checkpoint(&self) -> Result<()> {
-        self.engine().checkpoint(Goal::IfUseful)
+        self.engine().clean_and_checkpoint()
     }
 
     /// Writes every page afresh and removes the old files. What was deleted or overwritten before
-    /// the call is then in no file, unless a snapshot still sees it. Reads and writes go on. It
-    /// needs free space for a second copy of the data, and waits for backups that are under way.
+    /// the call is then in no file, unless a snapshot still sees it.
+    ///
+    /// It works in small steps, so reads and writes go on. If the disk has no room for a second copy
+    /// of the data, it frees a few files at a time. It waits for backups that are under way.
     pub fn compact(&self) -> Result<()> {
         self.all_parts()?
             .iter()
             .try_for_each(|(_, part)| part.compact())?;
-        // The first pass shows which leaves are small, and the second starts by merging those.
-        self.engine().checkpoint(Goal::Compact)?;
-        self.checkpoint()?;
-        while self.engine().store.owes_removal() {
-            self.engine().store.wait_for_pins();
-            self.checkpoint()?;
-        }
-        Ok(())
+        self.engine().compact()?;
+        self.engine().remove_old_files()
     }
 
     /// Copies the database into the directory `destination`, which must not hold one. The copy has
     /// every batch that was committed before the call. Reads and writes go on.
+    ///
+    /// # Errors
+    ///
+    /// Every page of the copy is read back and checked, so a damaged database fails with an error that
+    /// names the damage. A copy that fails, or is killed, cannot be opened, and the next one replaces it.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         self.backup_to(
             self.engine()
@@ -168,17 +173,30 @@ impl Database {
 
     fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
         // Each part that the checkpoint refers to was whole by then, and cannot be removed meanwhile.
-        let _pin = self.0.parts.pin();
+        let (_pin, engine) = (self.0.parts.pin(), self.engine());
         self.checkpoint_if_writable()?;
-        self.engine().store.copy_to(destination.clone(), || {
-            self.all_parts()?
-                .iter()
-                .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
-        })
+        let with_log = self.is_read_only() && engine.uncheckpointed_log_bytes() > 0;
+        engine
+            .store
+            .copy_to(destination.clone(), with_log, |checkpoint, copied| {
+                if let Err(in_copy) = engine.verify_pages(checkpoint, copied) {
+                    // If the original has the same damage, that is the file to name.
+                    engine.verify_pages(checkpoint, engine.store.pages())?;
+                    return Err(in_copy);
+                }
+                self.all_parts()?
+                    .iter()
+                    .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
+            })
     }
 
     /// Reads every page from disk, and checks its checksum, its order and its place in the tree.
-    /// Damage is an error that names the file and the offset. Reads and writes go on.
+    /// Reads and writes go on.
+    ///
+    /// # Errors
+    ///
+    /// The first damage is an error that names the file, the offset and the keys. To list all of it,
+    /// call [`Self::find_damage`].
     pub fn verify(&self) -> Result<Verified> {
         self.checkpoint_if_writable()?;
         let mut verified = self.engine().verify()?;
@@ -187,6 +205,37 @@ impl Database {
             (verified.leaves, verified.bytes) = (verified.leaves + leaves, verified.bytes + bytes);
         }
         Ok(verified)
+    }
+
+    /// Reads every page from disk, and lists the ranges of keys that cannot be read. Reads and writes
+    /// go on.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// // Give up on the damaged keys, so that scans work again.
+    /// for damage in db.find_damage()? {
+    ///     let keyspace = db.keyspace(&damage.keyspace, KeyspaceOptions::new())?;
+    ///     match damage.end {
+    ///         Some(end) => keyspace.delete_range(damage.start..end)?,
+    ///         None => keyspace.delete_range(damage.start..)?,
+    ///     }
+    /// }
+    /// db.verify()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn find_damage(&self) -> Result<Vec<Damage>> {
+        self.checkpoint_if_writable()?;
+        let mut found = self.engine().find_damage()?;
+        for (name, part) in self.all_parts()? {
+            found.extend(
+                part.find_damage()?
+                    .into_iter()
+                    .map(|damage| damage.in_part(&name)),
+            );
+        }
+        Ok(found)
     }
 
     fn checkpoint_if_writable(&self) -> Result<()> {
@@ -200,9 +249,9 @@ impl Database {
     /// The database's size, and its work since it was opened. It visits every page in memory.
     pub fn stats(&self) -> Result<Stats> {
         let own = Stats::gather(self.engine())?;
-        self.all_parts()?
-            .iter()
-            .try_fold(own, |sum, (_, part)| Ok(sum.with_part(&part.stats()?)))
+        self.all_parts()?.iter().try_fold(own, |sum, (name, part)| {
+            Ok(sum.with_part(name, part.stats()?))
+        })
     }
 
     /// Makes everything durable, leaves the next open nothing to replay, and drops this handle.

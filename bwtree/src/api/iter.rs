@@ -127,6 +127,7 @@ impl Iter {
                 Step::Entry(entry) => return Some(Ok(entry)),
                 Step::End => return None,
                 Step::Skipped => {}
+                Step::Failed(error) => self.error = Some(*error),
                 Step::NeedsLeaf => {
                     self.error = self.scan.read_leaf(backwards, mode).await.err();
                     self.steps_since_yield += STEPS_PER_LEAF;

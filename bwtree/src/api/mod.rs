@@ -9,6 +9,7 @@ mod keyspace;
 mod overlay;
 mod parts;
 mod range_set;
+mod salvage;
 mod scan;
 mod snapshot;
 mod stats;

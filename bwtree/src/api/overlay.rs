@@ -103,7 +103,7 @@ impl Overlay {
         }
         let version = state.writes.version();
         Ok(match state.writes.get(key) {
-            Some(own) => own.value_at(version, self.space.operator(), key, base.as_deref()),
+            Some(own) => own.value_at(version, self.space.operator(), key, base.as_deref())?,
             None => base,
         })
     }
@@ -175,8 +175,9 @@ impl OverlayScan {
         };
         let hidden = row.and_then(|(row_key, value)| (row_key == key).then_some(value));
         let step = match own.value_at(self.version, self.overlay.space.operator(), key, hidden) {
-            Some(value) => Step::Entry(Entry::new(key, &value)),
-            None => Step::Skipped,
+            Ok(Some(value)) => Step::Entry(Entry::new(key, &value)),
+            Ok(None) => Step::Skipped,
+            Err(error) => return Step::Failed(Box::new(error)),
         };
         if is_latest && matches!(step, Step::Skipped) {
             let after_key = successor(key);

@@ -89,12 +89,8 @@ impl Database {
             .read_only(read_only)
             .create(create)
             .memory_bytes(family.newcomers_bytes());
-        let part = Self::start(
-            &options,
-            &|read_only| engine.store.part(name, read_only),
-            family.clone(),
-        )
-        .inspect_err(|_| self.0.parts.forget_names())?;
+        let part = Self::start(&options, engine.store.part(name, read_only), family.clone())
+            .inspect_err(|_| self.0.parts.forget_names())?;
         for operator in engine.registered_operators() {
             part.engine().register_operator(&operator);
         }
@@ -164,6 +160,8 @@ impl Database {
     pub(super) fn all_parts(&self) -> Result<Vec<(String, Self)>> {
         let open = |name: String| match self.open_part(&name, self.is_read_only()) {
             Err(Error::NoSuchPart { .. } | Error::Storage(StorageError::NotFound { .. })) => None,
+            // A salvage reports a part that it cannot open where it opens that part itself.
+            Err(Error::Storage(_)) if self.engine().options.is_salvaging => None,
             part => Some(part.map(|part| (name, part))),
         };
         self.part_names()?.into_iter().filter_map(open).collect()

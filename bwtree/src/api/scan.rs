@@ -17,6 +17,8 @@ pub(super) enum Step {
     Skipped,
     /// It must be repeated after [`Scan::read_leaf`].
     NeedsLeaf,
+    /// The next entry cannot be worked out.
+    Failed(Box<crate::Error>),
     End,
 }
 

@@ -1,7 +1,7 @@
 //! What a database holds and has done.
 
-use crate::Result;
 use crate::engine::Engine;
+use crate::{Damage, Result};
 
 /// A database's size now, and its work since it was opened.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -9,14 +9,16 @@ use crate::engine::Engine;
 pub struct Stats {
     /// The memory limit.
     pub memory_limit_bytes: u64,
-    /// The memory of leaves and deltas, which can be evicted.
+    /// The memory of leaves and deltas.
     pub cache_bytes: u64,
-    /// The memory of the mapping table, inner pages, stubs and hints, which cannot.
+    /// The memory of the index over them: the mapping table, inner pages, stubs, hints and the directory.
     pub index_bytes: u64,
     /// The memory of replaced pages that wait for their last reader.
     pub garbage_bytes: u64,
+    /// The memory of the reads, large consolidations and large batches that are under way.
+    pub buffer_bytes: u64,
 
-    /// The leaves known in memory. A part of the directory that has not been read counts as one.
+    /// The leaves known in memory. A run of leaves that only the directory describes counts as one.
     pub leaves: u64,
     /// Those of them whose rows are in memory.
     pub cached_leaves: u64,
@@ -31,6 +33,8 @@ pub struct Stats {
     pub loads: u64,
     /// Leaves dropped from memory.
     pub evictions: u64,
+    /// Stubs of leaves dropped from memory.
+    pub evicted_stubs: u64,
     /// Chains folded into pages.
     pub consolidations: u64,
     /// Pages added by splits.
@@ -40,8 +44,10 @@ pub struct Stats {
     /// Swaps that lost a race with another thread.
     pub failed_swaps: u64,
 
-    /// The length of all the database's files.
+    /// The length of all the database's files, but for the reserve.
     pub disk_bytes: u64,
+    /// The disk space that is held back, so that deletes and cleaning work when the disk is full.
+    pub reserve_bytes: u64,
     /// The bytes of the pages that the last checkpoint needs.
     pub live_bytes: u64,
     /// The bytes of log that a recovery would replay.
@@ -60,6 +66,10 @@ pub struct Stats {
     pub io_uring: bool,
     /// Whether pages bypass the operating system's cache.
     pub direct_io: bool,
+
+    /// The ranges of keys that are known to be damaged: those that the database has recorded, and those
+    /// that a read has met since the open. [`Database::find_damage`](crate::Database::find_damage) finds all.
+    pub damage: Vec<Damage>,
 }
 
 impl Stats {
@@ -68,10 +78,11 @@ impl Stats {
         let (memory, census) = (tree.mapping.memory(), tree.census());
         let (io, mode) = (store.io_stats(), store.io_mode());
         Ok(Self {
-            memory_limit_bytes: engine.memory_bytes.get(),
-            cache_bytes: memory.cache.get(),
+            memory_limit_bytes: memory.limit.get(),
+            cache_bytes: memory.cache_bytes(),
             index_bytes: engine.index_bytes(),
             garbage_bytes: memory.garbage.get(),
+            buffer_bytes: memory.buffer_bytes(),
             leaves: census.leaves,
             cached_leaves: census.resident_leaves,
             inner_pages: census.inner_pages,
@@ -79,11 +90,13 @@ impl Stats {
             longest_chain: census.longest_chain,
             loads: tree.counters.loads.get(),
             evictions: tree.counters.evictions.get(),
+            evicted_stubs: tree.counters.collapsed_stubs.get(),
             consolidations: tree.counters.consolidations.get(),
             splits: tree.counters.splits.get(),
             merges: tree.counters.merges.get(),
             failed_swaps: tree.mapping.failed_swaps.get(),
             disk_bytes: store.disk_bytes()?,
+            reserve_bytes: engine.reserve_bytes(),
             live_bytes: engine.live_bytes.get(),
             log_bytes: engine.uncheckpointed_log_bytes(),
             committed_bytes: engine.log().map_or(0, |log| log.appended_bytes()),
@@ -93,17 +106,21 @@ impl Stats {
             syncs: io.syncs,
             io_uring: mode.io_uring,
             direct_io: mode.direct,
+            damage: engine.known_damage(),
         })
     }
 
-    pub(super) fn with_part(mut self, part: &Self) -> Self {
+    pub(super) fn with_part(mut self, name: &str, part: Self) -> Self {
         macro_rules! add {
             ($($field:ident)*) => { $(self.$field += part.$field;)* };
         }
         add!(memory_limit_bytes cache_bytes index_bytes garbage_bytes leaves cached_leaves inner_pages);
         add!(deltas loads evictions consolidations splits merges failed_swaps disk_bytes live_bytes);
         add!(log_bytes committed_bytes written_bytes reads read_bytes syncs);
+        add!(buffer_bytes evicted_stubs reserve_bytes);
         self.longest_chain = self.longest_chain.max(part.longest_chain);
+        self.damage
+            .extend(part.damage.into_iter().map(|damage| damage.in_part(name)));
         self
     }
 

@@ -5,10 +5,9 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use chainleaf_lss::SequenceNumber;
 
-use crate::MergeOperator;
 use crate::page::{KeyRange, Op, OpKind};
 use crate::tree::apply;
-use crate::work;
+use crate::{Error, MergeOperator, Result, work};
 
 /// A number of writes. A reader at a version sees that many of the first writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,7 +96,7 @@ impl History {
         operator: Option<&dyn MergeOperator>,
         key: &[u8],
         base: Option<&[u8]>,
-    ) -> Option<Vec<u8>> {
+    ) -> Result<Option<Vec<u8>>> {
         let count = self
             .writes
             .partition_point(|write| write.version <= version);
@@ -115,11 +114,13 @@ impl History {
         });
         let ops: Vec<Op> = ops.collect();
         work::tick(1 + ops.len());
-        let value = apply(operator, key, base, &ops).map(Vec::from);
+        let value = apply(operator, key, base, &ops);
+        let value = value.map_err(|_| Error::merge_panicked(operator, key))?;
+        let value = value.map(Vec::from);
         let is_newest = self.merged.as_ref().is_none_or(|merged| merged.0 < count);
         if is_newest && ops.last().is_some_and(|op| op.kind == OpKind::Merge) {
             self.merged = Some((count, value.clone()));
         }
-        value
+        Ok(value)
     }
 }

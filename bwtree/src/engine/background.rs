@@ -1,6 +1,6 @@
 //! The threads of a writable database.
 //!
-//! - Upkeep evicts, merges and checkpoints before writers would have to.
+//! - [Maintenance](super::maintenance) evicts, merges, cleans and checkpoints before writers would have to.
 //! - The syncer bounds what a power loss can take. It has a thread of its own, so that a long
 //!   checkpoint cannot delay it.
 //! - The [committer](super::committer) does the waiting for `async` writes.
@@ -12,7 +12,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use chainleaf_lss::PageRead;
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, select};
 use parking_lot::Mutex;
 
 use super::committer::Committer;
@@ -27,36 +27,30 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) struct Background {
     engine: Arc<Engine>,
     pub family: Arc<Family>,
-    /// Nothing is sent. Closing it stops upkeep and the syncer.
+    /// Nothing is sent. Closing it stops maintenance and the syncer.
     stop: Option<Sender<()>>,
     pub(super) committer: Committer,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
-fn report(work: &str, result: Result<()>) -> bool {
-    result
-        .inspect_err(|error| tracing::warn!(%error, "background {work} failed"))
-        .is_ok()
+fn report(work: &str, result: Result<()>) {
+    if let Err(error) = result {
+        tracing::warn!(%error, "background {work} failed");
+    }
 }
 
 impl Engine {
-    pub(super) fn ring_alarm(&self) {
-        if let Some(alarm) = self.alarm.as_ref().filter(|alarm| alarm.is_empty()) {
-            let _ = alarm.try_send(());
+    fn serve_maintenance(&self, family: &Family, alarm: &Receiver<()>, stop: &Receiver<()>) {
+        /// However the thread ends, writers must stop waiting for it.
+        struct Running<'e>(&'e Engine);
+        impl Drop for Running<'_> {
+            fn drop(&mut self) {
+                self.0.maintenance.set_running(false);
+            }
         }
-    }
-
-    /// Has upkeep done, on this thread if there is no other to do it.
-    pub(super) fn request_upkeep(&self) {
-        if self.alarm.is_some() {
-            self.ring_alarm();
-        } else {
-            report("upkeep", self.upkeep());
-        }
-    }
-
-    fn serve_upkeep(&self, family: &Family, alarm: &Receiver<()>, stop: &Receiver<()>) {
-        loop {
+        let _running = Running(self);
+        self.maintenance.set_running(true);
+        while stop.try_recv() != Err(TryRecvError::Disconnected) {
             select! {
                 recv(stop) -> _ => return,
                 recv(alarm) -> _ => {}
@@ -65,8 +59,15 @@ impl Engine {
             #[cfg(feature = "mimalloc")]
             super::purger::tick();
             family.balance();
-            if !report("upkeep", self.upkeep()) {
-                let _ = stop.recv_timeout(SYNC_INTERVAL);
+            let round = self.maintain();
+            self.maintenance.set_running(round.is_ok());
+            match round {
+                Ok(true) => self.maintenance.wake(),
+                Ok(false) => {}
+                Err(error) => {
+                    report("maintenance", Err(error));
+                    let _ = stop.recv_timeout(SYNC_INTERVAL);
+                }
             }
         }
     }
@@ -83,7 +84,7 @@ impl Background {
         let (alarm, rung) = crossbeam_channel::bounded(1);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let has_threads = engine.options.background_threads && engine.log.is_some();
-        engine.alarm = has_threads.then_some(alarm);
+        engine.maintenance.alarm = has_threads.then_some(alarm);
         let background = Self {
             engine: Arc::new(engine),
             family: family.clone(),
@@ -95,7 +96,7 @@ impl Background {
         if has_threads {
             let also_stopped = stopped.clone();
             background.spawn("chainleaf-upkeep", move |engine| {
-                engine.serve_upkeep(&family, &rung, &stopped)
+                engine.serve_maintenance(&family, &rung, &stopped)
             })?;
             background.spawn("chainleaf-sync", move |engine| {
                 engine.serve_syncs(&also_stopped)

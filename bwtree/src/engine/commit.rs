@@ -1,36 +1,42 @@
 //! The commit protocol.
 //!
-//! 1. Check sizes, and wait for room in memory and in the log. Any failure so far changes nothing.
+//! 1. Check sizes, and wait for room on the disk, in memory and in the log.
 //! 2. In one step, under the log's lock: check for conflicts, take the next sequence number, and
 //!    append the batch as one record. The tree is latch-free; this ordering is not.
-//! 3. Install the deltas. That cannot fail and reads nothing.
+//! 3. Install the deltas. That cannot fail.
 //! 4. Wait until the watermark has passed the batch, and until the log has reached its level.
+//!
+//! A failure in the first two steps changes nothing. One in the last leaves the batch applied, and its
+//! error says so.
 
-use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chainleaf_lss::{Log, ReadMode, SequenceNumber};
+use chainleaf_lss::SequenceNumber;
 
-use super::fetch::{Fetched, block_on};
-use super::{Cursor, Engine};
-use crate::page::{KeyRange, Op, OpKind, Seek};
-use crate::tree::{Content, OnDisk, Space, Tree, Write, apply, epoch};
-use crate::{Durability, Error, Result, VALUE_BYTES_MAX};
+use super::expand::Need;
+use super::fetch::Supply;
+use super::record::{Record, decode_piece};
+use super::{Engine, ReadSet};
+use crate::page::{OpKind, Seek};
+use crate::tree::{Content, LaterErasures, Space, SpaceId, Write, epoch};
+use crate::{Durability, Error, Result, StorageError};
 
-/// A key or range that a transaction has read.
-pub(crate) type ReadRange = (Arc<Space>, Cursor);
+/// The keyspaces that a batch writes to.
+pub(crate) type Spaces = BTreeMap<SpaceId, Arc<Space>>;
 
-/// What must not have changed since a live snapshot, for a batch to commit.
+/// On what terms a batch is committed.
 #[derive(Clone, Copy)]
-pub(crate) struct ReadSet<'a> {
-    pub since: SequenceNumber,
-    pub ranges: &'a [ReadRange],
+pub(crate) struct Terms<'a> {
+    pub reads: Option<ReadSet<'a>>,
+    pub durability: Durability,
+    /// The batch frees space, so it is admitted when the disk is full.
+    pub uses_reserve: bool,
 }
 
 /// A keyspace is marked as dropped under the log's lock, so under that lock this is exact.
-fn check_none_dropped(writes: &[Write<'_>]) -> Result<()> {
-    let dropped = writes.iter().find_map(|write| write.space.dropped.get());
-    dropped.map_or(Ok(()), |name| {
+fn check_not_dropped(space: &Space) -> Result<()> {
+    space.dropped.get().map_or(Ok(()), |name| {
         Err(Error::NoSuchKeyspace {
             keyspace: name.clone(),
         })
@@ -39,164 +45,160 @@ fn check_none_dropped(writes: &[Write<'_>]) -> Result<()> {
 
 impl Engine {
     /// Commits the batch `record`, which decodes to `writes`.
-    pub fn commit(
-        &self,
-        record: &[u8],
-        writes: &[Write<'_>],
-        reads: Option<ReadSet<'_>>,
-        durability: Durability,
-    ) -> Result<()> {
-        let log = self.log()?;
+    #[inline]
+    pub fn commit(&self, record: &[u8], writes: &[Write<'_>], terms: Terms<'_>) -> Result<()> {
         self.check_merged_sizes(writes, record.len())?;
-        self.make_room(record.len() as u64)?;
-        self.make_room_in_log()?;
-        let sequence = match reads {
-            None => log.append_if(record, |_| check_none_dropped(writes))??,
-            Some(reads) => self.append_unless_changed(log, record, writes, reads)?,
-        };
-        let overgrown = self.tree.install(sequence, writes);
-        self.tree.watermark.wait_for(sequence);
-        self.tree.tidy(overgrown);
-        self.reach(sequence, durability)?;
-        if self.needs_upkeep() {
-            self.request_upkeep();
-        }
-        Ok(())
-    }
-
-    /// Waits until every record through `sequence` is as durable as `level`.
-    pub(super) fn reach(&self, sequence: SequenceNumber, level: Durability) -> Result<()> {
-        match level {
-            Durability::Buffered => {}
-            Durability::Flushed => self.log()?.write_through(sequence)?,
-            Durability::Synced => self.log()?.sync_through(sequence)?,
-        }
-        Ok(())
-    }
-
-    /// The transaction's snapshot keeps every later write from being folded, so the tree itself
-    /// says whether there was one, and writes outside transactions pay nothing for this.
-    fn append_unless_changed(
-        &self,
-        log: &Log,
-        record: &[u8],
-        writes: &[Write<'_>],
-        reads: ReadSet<'_>,
-    ) -> Result<SequenceNumber> {
-        let mut since = reads.since;
-        loop {
-            // This check takes no lock, and does the reading from disk. The one under the lock then
-            // asks only about newer batches, which are rarely on disk yet.
-            let checked_through = self.tree.watermark.visible();
-            for (space, cursor) in reads.ranges {
-                let mut rest = cursor.clone();
-                while !rest.range().is_empty() {
-                    self.block_until_answered(|fetched| {
-                        self.check_leaf(space, &mut rest, since, Some(fetched))
-                    })?;
-                }
-            }
-            since = checked_through;
-            let admit = |last| {
-                check_none_dropped(writes).map_err(Some)?;
-                self.tree.watermark.wait_for(last);
-                for (space, cursor) in reads.ranges.iter().filter(|_| last > since) {
-                    let mut rest = cursor.clone();
-                    while !rest.range().is_empty() {
-                        self.check_leaf(space, &mut rest, since, None)
-                            .map_err(Some)?
-                            .ok_or(None)?;
-                    }
-                }
-                Ok(())
-            };
-            match log.append_if(record, admit)? {
-                Ok(sequence) => return Ok(sequence),
-                Err(Some(conflict)) => return Err(conflict),
-                Err(None) => {}
-            }
-        }
-    }
-
-    /// Takes one leaf off the front of `rest`, if it is unchanged there after batch `since`.
-    /// `None` means that the answer is on disk.
-    fn check_leaf(
-        &self,
-        space: &Space,
-        rest: &mut Cursor,
-        since: SequenceNumber,
-        fetched: Option<&mut Fetched>,
-    ) -> Result<Option<()>> {
-        let guard = &epoch::pin();
-        let place = self.tree.find_leaf(space, Seek::At(&rest.low), guard);
-        match Tree::has_changed(place, rest.range(), since) {
-            Ok(true) => Err(Error::Conflict),
-            Ok(false) => {
-                rest.pass(place.head.page().range(), false);
-                Ok(Some(()))
-            }
-            Err(OnDisk) => fetched
-                .map_or(Ok(()), |f| self.supply(space, place, f))
-                .map(|()| None),
-        }
-    }
-
-    /// Refuses merges that would take a value past the limit. A leaf's size bounds that of its
-    /// values, so this reads only within reach of the limit. Racing merges can overshoot it
-    /// together; the value is then kept whole, and further growth is refused.
-    fn check_merged_sizes(&self, writes: &[Write<'_>], batch_bytes: usize) -> Result<()> {
-        let is_at_risk = |write: &Write| {
-            write.op.kind == OpKind::Merge
-                && (batch_bytes > VALUE_BYTES_MAX / 2 || write.space.has_huge_leaf.get().is_some())
-        };
-        let same_key = |a: &Write, b: &Write| a.space.id == b.space.id && a.op.key == b.op.key;
-        if !writes.iter().any(is_at_risk) {
-            return Ok(());
-        }
-        for history in writes
-            .chunk_by(same_key)
-            .filter(|history| history.iter().any(is_at_risk))
-        {
-            let (space, key) = (history[0].space, history[0].op.key);
-            let ops = history
+        let _charge = self.charge_batch(record.len() as u64);
+        let check_keyspaces = || {
+            writes
                 .iter()
-                .map(|write| write.op)
-                .filter(|op| op.kind != OpKind::Erase);
-            let ops: Vec<Op> = ops.collect();
-            let added: usize = ops.iter().map(|op| op.value.len()).sum();
-            let erases_key = |write: &Write| {
-                let hits = |range: KeyRange| write.space.id == space.id && range.contains(key);
-                write.op.erased_range().is_some_and(hits)
-            };
-            if self.leaf_bytes(space, key).saturating_add(added) <= VALUE_BYTES_MAX {
-                continue;
-            }
-            let current =
-                block_on(
-                    self.get(space, key, None, ReadMode::Blocking, |v: Cow<[u8]>| {
-                        v.into_owned()
-                    }),
-                )?;
-            let current = current.filter(|_| !writes.iter().any(erases_key));
-            let merged = apply(space.operator(), key, current.as_deref(), &ops);
-            let bytes = merged.map_or(0, |value| value.len());
-            if bytes > VALUE_BYTES_MAX {
-                return Err(Error::ValueTooLarge {
-                    key: key.to_vec(),
-                    bytes,
-                });
-            }
+                .try_for_each(|write| check_not_dropped(write.space))
+        };
+        let sequence = self.append(&[record], check_keyspaces, terms)?;
+        let overgrown = self.tree.install(sequence, writes);
+        self.note_deletes(writes);
+        self.tree.watermark.wait_for(sequence);
+        self.tree
+            .tidy(overgrown, |space, low| self.load_heavy_stub(space, low));
+        self.conclude(sequence, terms.durability)
+    }
+
+    /// Commits a batch of any size, whose keyspaces are all in `spaces`.
+    pub fn commit_record(&self, record: Record, spaces: &Spaces, terms: Terms<'_>) -> Result<()> {
+        let find = |id| spaces.get(&id).map(|space| &**space);
+        if record.earlier.is_empty() {
+            let writes = decode_piece(&record.last, find, &mut LaterErasures::default());
+            return self.commit(
+                &record.last,
+                &writes.expect("the batch encoded these writes"),
+                terms,
+            );
         }
+        let charge = self.charge_batch(record.len() as u64);
+        let mut pieces = record.earlier;
+        pieces.push(record.last);
+        let slices: Vec<&[u8]> = pieces.iter().map(Vec::as_slice).collect();
+        self.check_merged_sizes_in_pieces(&slices, find)?;
+        let check_keyspaces = || {
+            spaces
+                .values()
+                .try_for_each(|space| check_not_dropped(space))
+        };
+        let sequence = self.append(&slices, check_keyspaces, terms)?;
+        self.install_pieces(sequence, pieces, spaces);
+        drop(charge);
+        self.tree.watermark.wait_for(sequence);
+        // The batch may be larger than the memory limit, and it can be written out only now.
+        if let Err(error) = self.make_room(0) {
+            tracing::warn!(%error, "cannot evict a large batch");
+        }
+        self.conclude(sequence, terms.durability)
+    }
+
+    /// Installs the well-formed `pieces` of batch `sequence`, dropping each when it is done with it.
+    pub(super) fn install_pieces(
+        &self,
+        sequence: SequenceNumber,
+        mut pieces: Vec<impl AsRef<[u8]>>,
+        spaces: &Spaces,
+    ) {
+        let mut later = LaterErasures::default();
+        if pieces.is_empty() {
+            self.tree.watermark.finish(sequence);
+        }
+        while let Some(piece) = pieces.pop() {
+            let find = |id| spaces.get(&id).map(|space| &**space);
+            let writes = decode_piece(piece.as_ref(), find, &mut later);
+            let writes = writes.expect("the batch has been decoded before");
+            let overgrown = self.tree.install_piece(sequence, &writes);
+            self.note_deletes(&writes);
+            if pieces.is_empty() {
+                self.tree.watermark.finish(sequence);
+            }
+            self.tree
+                .tidy(overgrown, |space, low| self.load_heavy_stub(space, low));
+            self.wait_for_garbage();
+        }
+    }
+
+    /// Makes room for a batch, and gives it its place in the log.
+    #[inline]
+    fn append(
+        &self,
+        pieces: &[&[u8]],
+        check_keyspaces: impl Fn() -> Result<()>,
+        terms: Terms<'_>,
+    ) -> Result<SequenceNumber> {
+        let (log, bytes) = (
+            self.log()?,
+            pieces.iter().map(|piece| piece.len() as u64).sum(),
+        );
+        self.make_room_on_disk(bytes, terms.uses_reserve)?;
+        match self.make_room(bytes).and_then(|()| self.make_room_in_log()) {
+            // It is better to pass the limits than to refuse the only writes that can help.
+            Err(error) if terms.uses_reserve && error.is_disk_full() => {}
+            made => made?,
+        }
+        let append = || match terms.reads {
+            None => log.append_pieces_if(pieces, |_| check_keyspaces())?,
+            Some(reads) => self.append_unless_changed(log, pieces, &check_keyspaces, reads),
+        };
+        if terms.uses_reserve {
+            return self.with_reserve(append);
+        }
+        match append() {
+            Err(error) if error.is_disk_full() => {
+                self.make_room_on_full_disk(bytes, false)?;
+                append()
+            }
+            appended => appended,
+        }
+    }
+
+    #[inline]
+    fn note_deletes(&self, writes: &[Write<'_>]) {
+        if (writes.iter()).any(|write| matches!(write.op.kind, OpKind::Delete | OpKind::Erase)) {
+            self.maintenance.note_delete();
+        }
+    }
+
+    /// Lets the stub at `low` split, by loading it or expanding it. The batch is already in the log,
+    /// so a failure only leaves the stub as it is.
+    #[cold]
+    fn load_heavy_stub(&self, space: &Space, low: &[u8]) {
+        let mut is_done = false;
+        let loaded = self.block_until_answered(|fetched| {
+            let (guard, seek) = (&epoch::pin(), Seek::At(low));
+            let place = self.tree.find_leaf(space, seek, guard);
+            let supply = match place.head.page().content {
+                _ if is_done => return Ok(Some(())),
+                Content::Range => self.expand(space, place, seek, Need::Leaf, fetched, guard)?,
+                Content::Evicted => self.load(space, place, fetched, guard)?,
+                Content::Rows | Content::Children => return Ok(Some(())),
+            };
+            is_done = supply == Supply::Changed;
+            Ok(None)
+        });
+        if let Err(error) = loaded {
+            tracing::debug!(%error, "cannot load a leaf that has many deltas");
+        }
+    }
+
+    #[inline]
+    fn conclude(&self, sequence: SequenceNumber, durability: Durability) -> Result<()> {
+        self.reach(sequence, durability)?;
+        self.request_maintenance();
         Ok(())
     }
 
-    fn leaf_bytes(&self, space: &Space, key: &[u8]) -> usize {
-        let guard = &epoch::pin();
-        let head = self.tree.find_leaf(space, Seek::At(key), guard).head;
-        if head.page().content == Content::Directory {
-            usize::MAX
-        } else {
-            head.content_bytes()
-        }
+    /// Waits until every record through `sequence`, which has been applied, is as durable as `level`.
+    #[inline]
+    pub(super) fn reach(&self, sequence: SequenceNumber, level: Durability) -> Result<()> {
+        let reached = match level {
+            Durability::Buffered => Ok(()),
+            Durability::Flushed => self.log()?.write_through(sequence),
+            Durability::Synced => self.log()?.sync_through(sequence),
+        };
+        Ok(reached.map_err(|cause| StorageError::NotDurable(Arc::new(cause)))?)
     }
 }

@@ -94,7 +94,7 @@ impl Drop for AbandonOnDrop<'_> {
             return;
         }
         let mut bytes = backlog.bytes.lock();
-        while *bytes > self.engine.memory_bytes.get() / BACKLOG_DIVISOR {
+        while *bytes > self.engine.memory().limit.get() / BACKLOG_DIVISOR {
             backlog.shrunk.wait(&mut bytes);
         }
     }

@@ -1,31 +1,17 @@
 //! An owned range of keys that shrinks from either end.
 
-use crate::page::{KeyRange, Seek};
+use crate::page::{KeyRange, OwnedRange, Seek};
 
 /// The part of a range that a scan has yet to read.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Cursor {
-    pub low: Vec<u8>,
-    pub high: Option<Vec<u8>>,
-}
+pub(crate) type Cursor = OwnedRange;
 
 impl From<KeyRange<'_>> for Cursor {
     fn from(range: KeyRange<'_>) -> Self {
-        Self {
-            low: range.low.to_vec(),
-            high: range.high.map(<[u8]>::to_vec),
-        }
+        range.to_owned()
     }
 }
 
 impl Cursor {
-    pub fn range(&self) -> KeyRange<'_> {
-        KeyRange {
-            low: &self.low,
-            high: self.high.as_deref(),
-        }
-    }
-
     /// The front of the range, or its back. The range must not be empty.
     pub fn edge(&self, backwards: bool) -> Seek<'_> {
         match &self.high {

@@ -52,9 +52,7 @@ impl Family {
 
     fn divide(&self, members: &[Arc<Engine>]) {
         let size = |member: &Arc<Engine>| {
-            member.live_bytes.get()
-                + member.unlisted_bytes.get()
-                + member.uncheckpointed_log_bytes()
+            member.live_bytes.get() + member.evicted_bytes.get() + member.uncheckpointed_log_bytes()
         };
         let sizes: Vec<u64> = members.iter().map(size).collect();
         let (all, count) = (sizes.iter().sum::<u64>(), sizes.len().max(1) as u64);
@@ -63,7 +61,7 @@ impl Family {
         for (member, size) in members.iter().zip(sizes) {
             let share = u128::from(self.memory_bytes) * u128::from(size + bonus)
                 / u128::from(all + count * bonus);
-            member.memory_bytes.set(share as u64);
+            member.memory().limit.set(share as u64);
         }
     }
 }

@@ -1,101 +1,178 @@
 //! Brings leaves from disk into the tree, with no epoch guard held while the disk works.
 //!
 //! A reader keeps the bytes that it fetched until it is done. If its page is evicted again before
-//! it has looked, it loads the page again from those, so a small cache cannot starve it.
+//! it has looked, it loads the page again from those, so a small cache cannot starve it. Those bytes
+//! count against the memory limit.
 
 use chainleaf_lss::{PageAddress, PageBytes, ReadMode};
 use smallvec::SmallVec;
 
 use super::Engine;
-use crate::Result;
-use crate::page::Stored;
-use crate::tree::{Place, Space, epoch};
+use super::expand::Need;
+use crate::page::Seek;
+use crate::tree::epoch::{self, Guard};
+use crate::tree::{Charge, Content, Place, Space};
+use crate::{Result, StorageError};
 
 const SEGMENTS_AT_ONCE: usize = 128;
 
-/// An error counts only if a stub still needs that fragment: the cleaner may have moved it.
+/// An error counts only if a stub still needs that page: the cleaner may have moved it.
 type Arrival = chainleaf_lss::Result<PageBytes>;
 
-/// The fragments that one reader has fetched, and those that it has yet to.
-#[derive(Default)]
-pub(super) struct Fetched {
+/// The pages that one reader has fetched, and those that it has yet to.
+pub(super) struct Fetched<'e> {
     arrived: Vec<(PageAddress, Arrival)>,
     wanted: Vec<PageAddress>,
+    charge: Charge<'e>,
+    /// While this is set, no more pages are asked for.
+    pub is_closed: bool,
 }
 
-fn arrival<'a>(
-    arrived: &'a [(PageAddress, Arrival)],
-    address: &PageAddress,
-) -> Option<&'a Arrival> {
-    let mut arrived = arrived.iter();
-    arrived.find_map(|(at, bytes)| (at == address).then_some(bytes))
+/// How far an attempt to bring a page into the tree has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Supply {
+    /// The tree has changed, so the caller should look again.
+    Changed,
+    /// The caller should look again once it has fetched what is wanted.
+    Wanted,
+    /// Pages are needed, and the [`Fetched`] is closed.
+    Refused,
 }
 
-impl Fetched {
-    pub fn has(&self, stored: &Stored) -> bool {
-        let mut fragments = stored.fragments.iter();
-        fragments.all(|address| arrival(&self.arrived, address).is_some())
+impl<'e> Fetched<'e> {
+    #[inline]
+    pub fn new(engine: &'e Engine) -> Self {
+        Self {
+            arrived: Vec::new(),
+            wanted: Vec::new(),
+            charge: Charge::empty(&engine.memory().read_buffers),
+            is_closed: false,
+        }
+    }
+
+    pub fn arrival(&self, address: PageAddress) -> Option<&Arrival> {
+        let mut arrived = self.arrived.iter();
+        arrived.find_map(|(at, bytes)| (*at == address).then_some(bytes))
+    }
+
+    pub fn has(&self, addresses: &[PageAddress]) -> bool {
+        (addresses.iter()).all(|&address| self.arrival(address).is_some())
+    }
+
+    /// Asks for those of `addresses` that have not been asked for.
+    pub fn want(&mut self, addresses: &[PageAddress]) -> Supply {
+        for &address in addresses {
+            if self.arrival(address).is_none() && !self.wanted.contains(&address) {
+                if self.is_closed {
+                    return Supply::Refused;
+                }
+                self.wanted.push(address);
+                self.charge.resize(self.bytes() + address.stored_bytes());
+            }
+        }
+        Supply::Wanted
     }
 
     /// Asks for those of `needed` that have not arrived, and lets go of all others.
-    pub fn want_only(&mut self, mut needed: Vec<PageAddress>) {
-        self.arrived.retain(|(address, _)| needed.contains(address));
-        needed.retain(|address| arrival(&self.arrived, address).is_none());
-        self.wanted = needed;
+    pub fn want_only(&mut self, needed: &[PageAddress]) {
+        self.retain(|address, _| needed.contains(&address));
+        self.want(needed);
     }
 
-    /// Lets go of the reads that failed, so that they can be asked for again. False if there are none.
+    /// Lets go of the reads that failed for another reason than damage, so that they can be asked for
+    /// again. False if there are none.
     pub fn forget_failures(&mut self) -> bool {
         let count = self.arrived.len();
-        self.arrived.retain(|(_, bytes)| bytes.is_ok());
+        self.retain(|_, arrival| matches!(arrival, Ok(_) | Err(StorageError::Damaged { .. })));
         self.arrived.len() < count
+    }
+
+    fn retain(&mut self, keep: impl Fn(PageAddress, &Arrival) -> bool) {
+        self.wanted.clear();
+        self.arrived
+            .retain(|(address, arrival)| keep(*address, arrival));
+        let kept = self
+            .arrived
+            .iter()
+            .map(|(address, _)| address.stored_bytes());
+        self.charge.resize(kept.sum());
     }
 
     pub fn is_complete(&self) -> bool {
         self.wanted.is_empty()
     }
 
-    pub fn arrived_bytes(&self) -> u64 {
-        let arrived = self.arrived.iter();
-        arrived.map(|(address, _)| address.stored_bytes()).sum()
+    /// The bytes that have arrived or are wanted.
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.charge.bytes()
     }
 }
 
 impl Engine {
-    /// Loads the stub at `place` if its fragments have been fetched, and otherwise asks for them.
+    /// The bytes of a page that has arrived, or `None` if it is damaged. A salvage also gives up on a
+    /// page that the device cannot read. Anywhere else that is an error, since it may pass.
+    pub(super) fn intact<'a>(&self, arrival: &'a Arrival) -> Result<Option<&'a [u8]>> {
+        match arrival {
+            Ok(bytes) => Ok(Some(bytes)),
+            Err(StorageError::Damaged { .. }) => Ok(None),
+            Err(StorageError::Io { action: "read", .. }) if self.options.is_salvaging => Ok(None),
+            Err(error) => Err(error.clone().into()),
+        }
+    }
+
+    /// Loads the leaf at `seek` as far as the fetched pages allow, and asks for the next that it needs.
     pub(super) fn supply(
         &self,
         space: &Space,
-        place: Place<'_>,
-        fetched: &mut Fetched,
-    ) -> Result<()> {
-        let guard = &epoch::pin();
-        let is_current = self.tree.mapping.get(place.id, guard) == Some(place.head);
-        let Some(stored) = place.head.page().stored().filter(|_| is_current) else {
-            return Ok(());
-        };
-        let mut fragments = SmallVec::<[&[u8]; 4]>::new();
-        for address in &stored.fragments {
-            match arrival(&fetched.arrived, address) {
-                Some(bytes) => fragments.push(bytes.as_ref().map_err(Clone::clone)?),
-                None if fetched.wanted.contains(address) => {}
-                None => fetched.wanted.push(*address),
+        seek: Seek<'_>,
+        need: Need,
+        fetched: &mut Fetched<'_>,
+    ) -> Result<Supply> {
+        loop {
+            let guard = &epoch::pin();
+            let place = self.tree.find_leaf(space, seek, guard);
+            match place.head.page().content {
+                Content::Range => match self.expand(space, place, seek, need, fetched, guard)? {
+                    Supply::Changed => {}
+                    unfinished => return Ok(unfinished),
+                },
+                Content::Evicted => return self.load(space, place, fetched, guard),
+                Content::Rows | Content::Children => return Ok(Supply::Changed),
             }
         }
-        if fragments.len() == stored.fragments.len() {
-            self.tree
-                .load(space, place, &fragments, guard)
-                .map_err(|malformed| {
-                    self.store
-                        .pages()
-                        .reject_page(stored.fragments[malformed.0], "a page is malformed")
-                })?;
+    }
+
+    /// Loads the leaf's stub at `place` if its fragments have been fetched, and otherwise asks for them.
+    pub(super) fn load<'g>(
+        &'g self,
+        space: &Space,
+        place: Place<'g>,
+        fetched: &mut Fetched<'_>,
+        guard: &'g Guard,
+    ) -> Result<Supply> {
+        let page = place.head.page();
+        let addresses = page.stored().unwrap_or_default().fragments;
+        if !fetched.has(&addresses) {
+            return Ok(fetched.want(&addresses));
         }
-        Ok(())
+        let arrivals = addresses
+            .iter()
+            .filter_map(|&address| fetched.arrival(address));
+        let fragments: SmallVec<[_; 4]> = arrivals
+            .map(|arrival| self.intact(arrival))
+            .collect::<Result<_>>()?;
+        if let Some(damaged) = self.tree.load(space, place, &fragments, guard)
+            && !place.head.is_overwritten(&self.tree.horizon())
+        {
+            self.directory
+                .notice_damage(space.id, page.range(), damaged);
+        }
+        Ok(Supply::Changed)
     }
 
     /// Reads all that is wanted: together, unless that would keep too many segments open.
-    pub(super) async fn fetch(&self, fetched: &mut Fetched, mode: ReadMode) {
+    pub(super) async fn fetch(&self, fetched: &mut Fetched<'_>, mode: ReadMode) {
         let mut wanted = std::mem::take(&mut fetched.wanted);
         wanted.sort_unstable_by_key(|address| address.segment());
         while !wanted.is_empty() {
@@ -105,9 +182,18 @@ impl Engine {
             let count = segments.map(<[_]>::len).sum();
             let reads = self.store.pages().read(&wanted[..count], mode);
             for (address, read) in wanted.drain(..count).zip(reads) {
-                fetched.arrived.push((address, read.await));
+                let arrival = match read.await {
+                    // The bytes may have been spoilt on their way, and rows are given up on this answer.
+                    Err(StorageError::Damaged { .. }) => self.read_again(address, mode).await,
+                    arrival => arrival,
+                };
+                fetched.arrived.push((address, arrival));
             }
         }
+    }
+
+    async fn read_again(&self, address: PageAddress, mode: ReadMode) -> Arrival {
+        self.store.pages().read(&[address], mode).remove(0).await
     }
 
     /// Runs `attempt` until it gives an answer. When it cannot, it must [`Self::supply`] the leaves
@@ -116,36 +202,42 @@ impl Engine {
     pub(super) async fn until_answered<T>(
         &self,
         mode: ReadMode,
-        mut attempt: impl FnMut(&mut Fetched) -> Result<Option<T>>,
+        mut attempt: impl FnMut(&mut Fetched<'_>) -> Result<Option<T>>,
     ) -> Result<T> {
-        let mut fetched = Fetched::default();
-        loop {
-            if let Some(answer) = attempt(&mut fetched)? {
-                if !fetched.arrived.is_empty() {
-                    self.trim(fetched.arrived_bytes());
-                }
-                return Ok(answer);
-            }
-            self.fetch(&mut fetched, mode).await;
+        let mut fetched = Fetched::new(self);
+        match attempt(&mut fetched)? {
+            Some(answer) => Ok(answer),
+            // Boxed, so that the future of a cached read is small.
+            None => Box::pin(self.fetch_until_answered(mode, fetched, attempt)).await,
         }
+    }
+
+    async fn fetch_until_answered<T>(
+        &self,
+        mode: ReadMode,
+        mut fetched: Fetched<'_>,
+        mut attempt: impl FnMut(&mut Fetched<'_>) -> Result<Option<T>>,
+    ) -> Result<T> {
+        // This comes first, because a future that is dropped while it waits must not have an answer.
+        self.await_garbage(mode).await;
+        let answer = loop {
+            self.fetch(&mut fetched, mode).await;
+            if let Some(answer) = attempt(&mut fetched).transpose() {
+                break answer;
+            }
+        };
+        let loaded_bytes = fetched.bytes();
+        drop(fetched);
+        self.trim(loaded_bytes);
+        answer
     }
 
     /// [`Self::until_answered`], on a thread that may wait.
     pub(super) fn block_until_answered<T>(
         &self,
-        attempt: impl FnMut(&mut Fetched) -> Result<Option<T>>,
+        attempt: impl FnMut(&mut Fetched<'_>) -> Result<Option<T>>,
     ) -> Result<T> {
         block_on(self.until_answered(ReadMode::Blocking, attempt))
-    }
-
-    /// Reads one page that no stub refers to.
-    pub(super) fn read_page(&self, address: PageAddress) -> Result<PageBytes> {
-        Ok(block_on(
-            self.store
-                .pages()
-                .read(&[address], ReadMode::Blocking)
-                .remove(0),
-        )?)
     }
 }
 

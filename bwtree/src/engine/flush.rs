@@ -1,55 +1,48 @@
 //! Writes leaves to the segments, as of one snapshot.
 //!
-//! 1. Only the holder of the [`Flusher`] writes pages, gives a leaf a new copy on disk, or merges
-//!    pages. So while it works, an id names the same leaf, which can only be split, consolidated,
-//!    added to, loaded or evicted.
+//! 1. Only the holder of the [`Flusher`] writes pages, gives a leaf a new copy on disk, or removes
+//!    pages. So until it finishes what it has staged, an id names the same leaf, which can only be
+//!    split, consolidated, added to, loaded or evicted.
 //! 2. A copy has exactly the operations up to the flush's snapshot. The snapshot keeps later ones
 //!    out of the rows, so they can be carried over to the new chain, whatever happened meanwhile.
-//! 3. A leaf learns of its new copy only after the bytes have been written.
+//! 3. A leaf and the directory learn of a new copy only after its bytes have been written.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use chainleaf_lss::{
-    PageAddress, ReadMode, SegmentId, SegmentTable, SegmentWriter, SequenceNumber,
-};
+use chainleaf_lss::{PageAddress, ReadMode, SequenceNumber};
 
 use super::Engine;
-use super::fetch::{Fetched, block_on};
-use super::root::Chunk;
+use super::expand::Need;
+use super::fetch::{Fetched, Supply, block_on};
+use super::flusher::Flusher;
+use super::plan::{Plan, appraise};
 use crate::Result;
-use crate::page::{Fragment, KeyRange, Listing, Op, OpKind, Seek, Stored, Table};
+use crate::page::{Fragment, KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
 use crate::tree::{Content, Node, PageId, Place, Space, SpaceId};
 
-/// One row in this many may be hidden by later fragments before the leaf is written whole.
-const HIDDEN_SHARE: usize = 5;
 /// How often a leaf's consolidation may lose to writers before the leaf is written as it is.
 const FOLDS_MAX: u32 = 1000;
 /// When a leaf must be read, so are those among this many after it that will have to be.
 const AHEAD_LEAVES: usize = 64;
-
-/// The state of the page files. Holding it is the right to write to them.
-#[derive(Debug)]
-pub(super) struct Flusher {
-    pub writer: SegmentWriter,
-    /// Each keyspace's chunks, in key order, as the last checkpoint wrote them.
-    pub directory: BTreeMap<SpaceId, Vec<Chunk>>,
-    /// What those chunks refer to.
-    pub segments: SegmentTable,
-}
+/// Small fragments fill the staging buffer slowly, and their memory is freed only when it is written.
+const STAGED_LEAVES_MAX: usize = 512;
 
 /// Why leaves are written.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Purpose<'a> {
-    /// These leaves are next in line.
-    Eviction(&'a [Located]),
-    /// Leaves with a fragment in one of these segments are written again, changed or not.
-    Checkpoint(BTreeSet<SegmentId>),
+    /// They are on a list, of which these are next.
+    Listed {
+        next: &'a [Located],
+        evict: bool,
+    },
+    Checkpoint,
+    /// To move leaves out of the cleaner's segments, and to rid them of old versions.
+    Cleaning,
 }
 
-/// A leaf's keyspace and low fence.
-pub(super) type Located = (Arc<Space>, Vec<u8>);
+/// A page's keyspace and range.
+pub(super) type Located = (Arc<Space>, OwnedRange);
 
 /// One round of writing.
 pub(super) struct Flush<'a> {
@@ -58,31 +51,23 @@ pub(super) struct Flush<'a> {
     /// A live snapshot.
     pub through: SequenceNumber,
     pub purpose: Purpose<'a>,
+    /// The bytes of the leaves that have been written or staged.
+    pub written_bytes: u64,
     staged: Vec<Staged>,
     buffer: Vec<u8>,
-    fetched: Fetched,
+    fetched: Fetched<'a>,
     /// Zero once a read has failed, since reading ahead may itself have used up the descriptors.
     ahead_leaves: usize,
 }
 
 struct Staged {
+    space: SpaceId,
     id: PageId,
-    high: Option<Vec<u8>>,
+    range: OwnedRange,
+    /// It lacks the address of the new fragment until that has been appended.
     stored: Stored,
+    lost: Option<PageAddress>,
     evict: bool,
-}
-
-/// A leaf as a checkpoint lists it, and where the next one starts.
-pub(super) struct Flushed {
-    pub listing: Listing,
-    pub high: Option<Vec<u8>>,
-}
-
-enum Plan<'g> {
-    Keep(Stored),
-    /// Add a fragment of these operations to this copy.
-    Extend(Stored, Vec<Op<'g>>),
-    Rewrite,
 }
 
 impl<'a> Flush<'a> {
@@ -92,74 +77,183 @@ impl<'a> Flush<'a> {
         through: SequenceNumber,
         purpose: Purpose<'a>,
     ) -> Self {
+        // A flush that failed may have left pages that nothing refers to.
+        flusher.writer.discard_staged();
         Self {
             engine,
             flusher,
             through,
             purpose,
+            written_bytes: 0,
             staged: Vec::new(),
             buffer: Vec::new(),
-            fetched: Fetched::default(),
+            fetched: Fetched::new(engine),
             ahead_leaves: AHEAD_LEAVES,
         }
     }
 
-    pub fn is_cleaning(&self, address: PageAddress) -> bool {
-        matches!(&self.purpose, Purpose::Checkpoint(cleaned) if cleaned.contains(&address.segment()))
+    /// Brings every leaf that reaches into `range` up to the snapshot. The leaves are visited by key,
+    /// each from where the last ended, so they tile the range however they split meanwhile. Returns
+    /// where the last one ends.
+    pub fn range(&mut self, space: &Space, range: KeyRange<'_>) -> Result<Option<Vec<u8>>> {
+        let mut next = Some(range.low.to_vec());
+        while let Some(key) = next.as_deref().filter(|key| range.ends_after(key)) {
+            next = self.leaf(space, key)?;
+        }
+        Ok(next)
     }
 
-    fn plan<'g>(&self, space: &Space, head: Node<'g>) -> Plan<'g> {
-        let Some(mut stored) = head.page().stored() else {
-            return Plan::Rewrite;
+    /// Brings the leaf that covers `key` up to the snapshot, and returns where it ends.
+    fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let (engine, tree) = (self.engine, &self.engine.tree);
+        let (mut is_folded, mut evict) = (
+            false,
+            matches!(self.purpose, Purpose::Listed { evict: true, .. }),
+        );
+        // The cleaner leaves a changed leaf to the checkpoint, unless it loaded the leaf itself.
+        let (mut is_loaded, mut attempts) = (false, 0);
+        let mut staged = loop {
+            self.fetch_wanted();
+            if attempts > 1 {
+                // Another thread may be folding the leaf, and need this processor to finish.
+                std::thread::yield_now();
+            }
+            let guard = &epoch::pin();
+            let place = tree.find_leaf(space, Seek::At(key), guard);
+            let page = place.head.page();
+            // A leaf that was on disk goes back there, even if it has to be loaded first.
+            evict |= page.content != Content::Rows;
+            let plan = match self.plan(space, place.head) {
+                Plan::Keep if is_loaded && page.is_unwritten() => Plan::Rewrite,
+                plan => plan,
+            };
+            let stored = match plan {
+                Plan::Keep => {
+                    if let Some(stored) = page.stored().filter(|stored| stored.has_history) {
+                        self.flusher.note_history(stored.through);
+                    }
+                    return Ok(page.range().high.map(<[u8]>::to_vec));
+                }
+                Plan::Extend(stored, ops) => {
+                    Fragment::encode(&[], &ops, &mut self.buffer);
+                    stored
+                }
+                Plan::Rewrite if page.content != Content::Rows => {
+                    if !tree.consolidate(space, place, guard) {
+                        self.bring_in(space, place, key, guard)?;
+                    }
+                    (is_loaded, is_folded) = (true, page.content == Content::Evicted);
+                    continue;
+                }
+                // One try is enough: rows and a run are as true a copy as rows alone. A leaf that has
+                // been cut off from a lost one by an erasure takes a second.
+                Plan::Rewrite
+                    if place.head.top().is_some()
+                        && attempts < FOLDS_MAX
+                        && (!is_folded
+                            || page.lost().is_some()
+                                && place.head.is_overwritten(&tree.horizon())) =>
+                {
+                    // Unfolded, the copy would keep rows that are deleted.
+                    attempts += 1;
+                    is_folded = tree.consolidate(space, place, guard);
+                    is_loaded = true;
+                    continue;
+                }
+                Plan::Rewrite => self.encode_whole(place.head),
+            };
+            break Staged {
+                space: space.id,
+                id: place.id,
+                range: page.range().to_owned(),
+                stored,
+                lost: page.lost(),
+                evict,
+            };
         };
-        let history_is_over = || stored.through <= self.engine.tree.horizon().oldest();
-        if head.page().content == Content::Directory
-            || stored
-                .fragments
-                .iter()
-                .any(|&address| self.is_cleaning(address))
-            || (stored.has_history && history_is_over())
+
+        let address = self.flusher.writer.append(&self.buffer)?;
+        staged.stored.fragments.push(address);
+        self.written_bytes += address.stored_bytes();
+        let high = staged.range.high.clone();
+        self.staged.push(staged);
+        if self.flusher.writer.staged_bytes() as u64 >= engine.staging_bytes()
+            || self.staged.len() >= STAGED_LEAVES_MAX
+            || engine.is_index_too_large()
         {
-            return Plan::Rewrite;
+            self.finish()?;
+            // A checkpoint retires a copy of each leaf that it writes, and writers may be idle.
+            engine.wait_for_garbage();
         }
-        let ops = head.sorted_ops(|sequence| stored.through < sequence && sequence <= self.through);
-        if ops.is_empty() {
-            return Plan::Keep(stored);
+        Ok(high)
+    }
+
+    fn fetch_wanted(&mut self) {
+        if !self.fetched.is_complete() {
+            block_on(self.engine.fetch(&mut self.fetched, ReadMode::Blocking));
+            if self.ahead_leaves > 0 && self.fetched.forget_failures() {
+                self.ahead_leaves = 0;
+            }
+            self.engine.trim(self.fetched.bytes());
         }
-        let first_bytes = stored.fragments[0].stored_bytes() as usize;
-        let later_bytes = stored.bytes() as usize - first_bytes + Table::encoded_len(&ops);
-        let hiding = ops.iter().filter(|op| op.kind != OpKind::Merge).count();
-        if stored.fragments.is_full()
-            || hiding > stored.credit.into()
-            || later_bytes > first_bytes.max(space.page_bytes()) / 2
-            || ops.iter().any(|op| op.kind == OpKind::Erase)
+    }
+
+    /// Takes the next step towards having the rows of the stub at `place`, which covers `key`.
+    fn bring_in<'g>(
+        &mut self,
+        space: &Space,
+        place: Place<'g>,
+        key: &[u8],
+        guard: &'g Guard,
+    ) -> Result<()>
+    where
+        'a: 'g,
+    {
+        let (engine, page) = (self.engine, place.head.page());
+        if page.content == Content::Evicted {
+            match page
+                .stored()
+                .is_some_and(|own| self.fetched.has(&own.fragments))
+            {
+                true => drop(engine.load(space, place, &mut self.fetched, guard)?),
+                false => self.read_ahead(space, place, guard),
+            }
+            return Ok(());
+        }
+        let is_cleaning = matches!(self.purpose, Purpose::Cleaning);
+        let due = place.head.ops().filter(|op| op.sequence <= self.through);
+        let first = due.min_by_key(|op| op.key).filter(|_| !is_cleaning);
+        let need = Need::Flush {
+            is_run: first.is_none_or(|op| op.overwrites(page.range(), self.through)),
+        };
+        let seek = Seek::At(first.map_or(key, |op| op.key));
+        if engine.expand(space, place, seek, need, &mut self.fetched, guard)? == Supply::Changed
+            && self.fetched.bytes() > 2 * engine.staging_bytes()
         {
-            return Plan::Rewrite;
+            self.fetched.want_only(&[]);
         }
-        stored.credit -= hiding as u16;
-        Plan::Extend(stored, ops)
+        Ok(())
     }
 
     /// Asks for the fragments of the stub at `place`, and for those that the leaves after it will
-    /// need, since one read at a time would leave the device idle. A checkpoint goes on to the right.
+    /// need, since one read at a time would leave the device idle.
     fn read_ahead(&mut self, space: &Space, place: Place<'_>, guard: &Guard) {
         let (tree, horizon) = (&self.engine.tree, self.engine.tree.horizon());
+        let right = |place: &Place| tree.leaf_at(space, place.head.page().right?, guard);
         let next: Vec<(&Space, Place)> = match self.purpose {
-            Purpose::Eviction(queue) => {
-                let queue = queue.iter().take(self.ahead_leaves);
+            Purpose::Listed { next, .. } => {
+                let queue = next.iter().take(self.ahead_leaves);
                 queue
-                    .map(|(space, low)| (&**space, tree.find_leaf(space, Seek::At(low), guard)))
+                    .map(|(space, range)| {
+                        (&**space, tree.find_leaf(space, Seek::At(&range.low), guard))
+                    })
                     .collect()
             }
-            Purpose::Checkpoint(_) => {
-                let right = |place: &Place| tree.leaf_at(space, place.head.page().right?, guard);
-                std::iter::successors(Some(place), right)
-                    .take_while(|place| place.head.page().content != Content::Directory)
-                    .skip(1)
-                    .take(self.ahead_leaves)
-                    .map(|place| (space, place))
-                    .collect()
-            }
+            Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(place), right)
+                .skip(1)
+                .take(self.ahead_leaves)
+                .map(|place| (space, place))
+                .collect(),
         };
         let unread = next.into_iter().filter(|&(space, Place { head, .. })| {
             head.page().content == Content::Evicted
@@ -167,7 +261,11 @@ impl<'a> Flush<'a> {
                 && !head.is_overwritten(&horizon)
         });
         let places = [place].into_iter().chain(unread.map(|(_, place)| place));
-        let (mut needed, mut bytes) = (Vec::new(), 0);
+        // The cleaner's step ends when it has written this much, and forgets what it has not used.
+        let (mut needed, mut bytes) = match self.purpose {
+            Purpose::Cleaning => (Vec::new(), self.written_bytes),
+            _ => (Vec::new(), 0),
+        };
         for stored in places.filter_map(|place| place.head.page().stored()) {
             bytes += stored.bytes();
             if bytes > self.engine.staging_bytes() && !needed.is_empty() {
@@ -175,175 +273,66 @@ impl<'a> Flush<'a> {
             }
             needed.extend(stored.fragments);
         }
-        self.fetched.want_only(needed);
+        self.fetched.want_only(&needed);
     }
 
-    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot.
-    pub fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Flushed> {
-        let (engine, tree) = (self.engine, &self.engine.tree);
-        let (mut is_folded, mut evict) = (false, matches!(self.purpose, Purpose::Eviction(_)));
-        let mut attempts = 0;
-        let (id, low, high, copy) = loop {
-            if !self.fetched.is_complete() {
-                block_on(engine.fetch(&mut self.fetched, ReadMode::Blocking));
-                if self.ahead_leaves > 0 && self.fetched.forget_failures() {
-                    self.ahead_leaves = 0;
-                }
-                engine.trim(self.fetched.arrived_bytes());
-            }
-            let guard = &epoch::pin();
-            let place = tree.find_leaf(space, Seek::At(key), guard);
-            let page = place.head.page();
-            // A leaf that was on disk goes back there, even if it has to be loaded first.
-            evict |= page.content == Content::Evicted;
-            let copy = match self.plan(space, place.head) {
-                Plan::Keep(stored) => Copy::Current(stored),
-                Plan::Extend(stored, ops) => {
-                    Fragment::encode(&[], &ops, &mut self.buffer);
-                    Copy::Extended(stored)
-                }
-                Plan::Rewrite if page.content != Content::Rows => {
-                    if !tree.consolidate(space, place, guard) {
-                        match page.stored().is_some_and(|own| self.fetched.has(&own)) {
-                            true => engine.supply(space, place, &mut self.fetched)?,
-                            false => self.read_ahead(space, place, guard),
-                        }
-                    }
-                    is_folded = page.content == Content::Evicted;
-                    continue;
-                }
-                // One try is enough: rows and a run are as true a copy as rows alone.
-                Plan::Rewrite if !is_folded && place.head.top().is_some() => {
-                    // Unfolded, the copy would keep rows that are deleted.
-                    attempts += 1;
-                    is_folded = tree.consolidate(space, place, guard) || attempts == FOLDS_MAX;
-                    continue;
-                }
-                Plan::Rewrite => self.encode_whole(place.head),
-            };
-            let range = page.range();
-            let high = range.high.map(<[u8]>::to_vec);
-            break (place.id, range.low.to_vec(), high, copy);
-        };
-
-        let stored = match copy {
-            Copy::Current(stored) => {
-                return Ok(Flushed {
-                    listing: Listing { low, stored },
-                    high,
-                });
-            }
-            Copy::Extended(mut stored) => {
-                stored
-                    .fragments
-                    .push(self.flusher.writer.append(&self.buffer)?);
-                Stored {
-                    through: self.through,
-                    ..stored
-                }
-            }
-            Copy::Whole {
-                credit,
-                has_history,
-            } => {
-                let address = self.flusher.writer.append(&self.buffer)?;
-                Stored {
-                    credit,
-                    has_history,
-                    ..Stored::whole(self.through, address)
-                }
-            }
-        };
-        self.mark_changed(
-            space.id,
-            KeyRange {
-                low: &low,
-                high: high.as_deref(),
-            },
-        );
-        self.staged.push(Staged {
-            id,
-            high: high.clone(),
-            stored: stored.clone(),
-            evict,
-        });
-        if self.flusher.writer.staged_bytes() as u64 >= engine.staging_bytes() {
-            self.finish()?;
-            // A checkpoint retires a copy of each leaf that it writes, and writers may be idle.
-            engine.wait_for_garbage();
-        }
-        Ok(Flushed {
-            listing: Listing { low, stored },
-            high,
-        })
-    }
-
-    fn encode_whole(&mut self, head: Node<'_>) -> Copy {
-        let (page, ops) = (
-            head.page(),
-            head.sorted_ops(|sequence| sequence <= self.through),
-        );
+    /// Puts a resident leaf into the buffer. The result lacks the fragment's address.
+    fn encode_whole(&mut self, head: Node<'_>) -> Stored {
+        let page = head.page();
+        let ops = head.sorted_ops(|sequence| sequence <= self.through);
         Fragment::encode(page.table_bytes(), &ops, &mut self.buffer);
-        let (mut keys, mut hidden) = (page.table().len(), 0);
-        for versions in ops.chunk_by(|a, b| a.key == b.key) {
-            let overwrites = versions
-                .iter()
-                .filter(|op| op.kind != OpKind::Merge)
-                .count();
-            let is_new = usize::from(page.table().get(versions[0].key).is_none());
-            keys += is_new;
-            hidden += overwrites.saturating_sub(is_new);
-        }
-        let credit = (keys / HIDDEN_SHARE).checked_sub(hidden);
-        Copy::Whole {
-            credit: credit.unwrap_or(0).try_into().unwrap_or(u16::MAX),
-            has_history: credit.is_none(),
+        let (credit, has_history) = appraise(page.table(), &ops);
+        Stored {
+            through: self.through,
+            credit,
+            // A lost leaf keeps its deletes for good, so writing it again would gain nothing.
+            has_history: has_history
+                && (page.lost().is_none() || ops.iter().any(|op| op.is_erasure())),
+            ..Stored::default()
         }
     }
 
-    fn mark_changed(&mut self, space: SpaceId, range: KeyRange<'_>) {
-        let Some(chunks) = self.flusher.directory.get_mut(&space) else {
-            return;
-        };
-        let first = chunks
-            .partition_point(|chunk| &chunk.low[..] <= range.low)
-            .saturating_sub(1);
-        let overlapping = chunks[first..]
-            .iter_mut()
-            .take_while(|chunk| range.ends_after(&chunk.low));
-        overlapping.for_each(|chunk| chunk.changed = true);
-    }
-
-    /// Writes what is staged, and tells each leaf of its new copy.
+    /// Writes what is staged, and tells each leaf and the directory of its new copy.
     pub fn finish(&mut self) -> Result<()> {
+        let (engine, tree) = (self.engine, &self.engine.tree);
         self.flusher.writer.write()?;
-        self.engine
-            .unlisted_bytes
-            .set(self.flusher.writer.written_bytes());
-        let tree = &self.engine.tree;
-        for Staged {
-            id,
-            high,
-            stored,
-            evict,
-        } in self.staged.drain(..)
-        {
+        self.flusher.has_changes |= !self.staged.is_empty();
+        for staged in self.staged.drain(..) {
+            let Staged {
+                space,
+                id,
+                range,
+                stored,
+                lost,
+                evict,
+            } = staged;
             let guard = &epoch::pin();
             // If the leaf has split, its pieces have no copy on disk, and are written in their turn.
             while let Some(head) = tree.mapping.get(id, guard)
-                && head.page().range().high == high.as_deref()
+                && head.page().range().high == range.range().high
                 && tree
                     .restate(Place { id, head }, stored.clone(), evict, guard)
                     .is_none()
             {}
+            if stored.has_history {
+                self.flusher.note_history(stored.through);
+            }
+            engine.directory.record_loss(space, range.range(), lost);
+            self.flusher.updates.list(space, range, &stored);
         }
+        engine.update_bytes.set(self.flusher.updates.memory_bytes());
+        if self.flusher.updates.memory_bytes() > engine.update_bytes_max() {
+            engine.write_directory(self.flusher)?;
+        }
+
+        let bytes = self.flusher.writer.take_written_bytes();
+        if !matches!(self.purpose, Purpose::Cleaning) {
+            engine.evicted_bytes.add(bytes);
+            self.flusher.cleaner.add_debt(bytes);
+        }
+        engine.size_segments(self.flusher);
+        engine.evict_index(self.flusher);
+        engine.note_progress();
         Ok(())
     }
-}
-
-/// What [`Flush::leaf`] has put into its buffer.
-enum Copy {
-    Current(Stored),
-    Extended(Stored),
-    Whole { credit: u16, has_history: bool },
 }

@@ -49,6 +49,33 @@ impl Engine {
             .map(|member| member.space.clone())
     }
 
+    /// The first keyspace from `id` on.
+    pub(super) fn first_space_from(&self, id: SpaceId) -> Option<Arc<Space>> {
+        let catalog = self.catalog.lock();
+        let (_, member) = catalog.members.range(id..).next()?;
+        Some(member.space.clone())
+    }
+
+    /// Opens the keyspace called `name` without its merge operator, and creates one like it in `other`.
+    pub fn duplicate_keyspace(&self, name: &str, other: &Self) -> Result<[Arc<Space>; 2]> {
+        let member = self.catalog.lock().named(name).cloned();
+        let member = member.ok_or_else(|| Error::NoSuchKeyspace {
+            keyspace: name.to_owned(),
+        })?;
+        let (log, mut catalog) = (other.log()?, other.catalog.lock());
+        if catalog.named(name).is_some() {
+            return Err(other.store.refuse_to_overwrite().into());
+        }
+        let id = SpaceId(catalog.next_id);
+        let definition = Definition {
+            id,
+            ..member.definition
+        };
+        let sequence = log.append(&encode_definition(&definition))?;
+        other.define(&mut catalog, definition, sequence);
+        Ok([member.space, catalog.members[&id].space.clone()])
+    }
+
     pub fn open_keyspace(&self, name: &str, options: &KeyspaceOptions) -> Result<Arc<Space>> {
         self.open_keyspace_at(name, options, self.options.durability)
     }
@@ -140,11 +167,13 @@ impl Engine {
             member.space.dropped.get_or_init(|| name.to_owned());
             Ok::<(), Infallible>(())
         };
-        let Ok(sequence) = log.append_if(&encode_definition(&definition), refuse_writes)?;
+        let record = encode_definition(&definition);
+        let Ok(sequence) = self.with_reserve(|| Ok(log.append_if(&record, refuse_writes)?))?;
         self.define(&mut catalog, definition, sequence);
         drop(catalog);
         self.reach(sequence, self.options.durability)?;
-        self.request_upkeep();
+        self.maintenance.note_delete();
+        self.request_maintenance();
         Ok(true)
     }
 
@@ -163,7 +192,7 @@ impl Engine {
         } = definition;
         let space = match catalog.members.get(&id) {
             Some(member) => member.space.clone(),
-            None => Arc::new(self.tree.plant(id, settings, &[])),
+            None => Arc::new(self.tree.plant(id, settings, false)),
         };
         space.configure(settings);
         if dropped {
@@ -177,7 +206,7 @@ impl Engine {
         });
         let overgrown = self.tree.install(sequence, erasure.as_slice());
         self.tree.watermark.wait_for(sequence);
-        self.tree.tidy(overgrown);
+        self.tree.tidy(overgrown, |_, _| {});
     }
 }
 

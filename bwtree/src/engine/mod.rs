@@ -1,24 +1,36 @@
 //! Joins the tree in memory to the store on disk.
 //!
-//! Locks are taken in the order `checkpoints`, `flusher`, `catalog`, then the log's. None is on the
-//! path of a cached read or of an install.
+//! Locks are taken in the order `cleaning`, `checkpoints`, `flusher`, `catalog`, then the log's. None
+//! is on the path of a cached read or of an install.
 
+mod back_pressure;
 mod background;
+mod budget;
 mod catalog;
 mod checkpoint;
+mod clean;
 mod commit;
 mod committer;
+mod compact;
+mod conflicts;
 mod cursor;
+mod disk_space;
+mod eviction;
+mod expand;
 mod family;
 mod fetch;
 mod flush;
+mod flusher;
+mod index_eviction;
 mod keyspaces;
+mod maintenance;
+mod merged_sizes;
+mod plan;
 #[cfg(feature = "mimalloc")]
 mod purger;
 mod read;
 mod record;
 mod recovery;
-mod room;
 mod root;
 mod shrink;
 mod verify;
@@ -26,48 +38,61 @@ mod yield_now;
 
 use chainleaf_lss::sync::relaxed::Counter;
 use chainleaf_lss::{Log, Store, UnsyncedSegments};
-use crossbeam_channel::Sender;
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
+use self::back_pressure::Progress;
 pub(crate) use self::background::Background;
 use self::catalog::Catalog;
-pub(crate) use self::checkpoint::Goal;
-pub(crate) use self::commit::{ReadRange, ReadSet};
+pub(crate) use self::commit::{Spaces, Terms};
+pub(crate) use self::conflicts::{ReadRange, ReadSet};
 pub(crate) use self::cursor::Cursor;
+use self::disk_space::DiskSpace;
 pub(crate) use self::family::Family;
 pub(crate) use self::fetch::block_on;
-use self::flush::Flusher;
-pub(crate) use self::record::{decode_writes, encode_write};
+use self::flusher::Flusher;
+use self::maintenance::Maintenance;
+pub(crate) use self::record::{Record, encode_write};
 pub use self::verify::Verified;
 pub(crate) use self::yield_now::yield_now;
-use crate::tree::{PageId, Tree};
-use crate::{Error, Options, Result};
+use crate::directory::Directory;
+use crate::tree::{Memory, PageId, Tree};
+use crate::{Error, Options, Result, StorageError};
 
 #[derive(Debug)]
 pub(crate) struct Engine {
     pub options: Options,
-    /// Its share of its [`Family`]'s limit.
-    pub memory_bytes: Counter,
     /// Set in a part that is to be removed instead of closed.
     pub doomed: std::sync::OnceLock<()>,
     pub tree: Tree,
+    directory: Directory,
     /// `None` if the database is read-only, and during recovery.
     log: Option<Log>,
+    /// Where a salvage found that the log could not be read any further.
+    pub log_damage: Option<StorageError>,
+    /// The bytes of log that a read-only database replayed.
+    replayed_bytes: u64,
     catalog: Mutex<Catalog>,
     /// Held by whoever writes pages or merges them.
     flusher: Mutex<Flusher>,
     /// Held for the whole of a checkpoint. It keeps what a failed one left unsynced.
     checkpoints: Mutex<Option<UnsyncedSegments>>,
+    /// Held by a compaction, or by whatever else needs its own choice of segments to be cleaned.
+    cleaning: Mutex<()>,
     /// [`Log::appended_bytes`] at the cut of the last checkpoint that was published.
     checkpointed_log_bytes: Counter,
-    /// The segment bytes that the last checkpoint needs, and those written since.
+    /// The segment bytes that the last checkpoint needs, and those that evictions have written since.
     pub live_bytes: Counter,
-    unlisted_bytes: Counter,
+    evicted_bytes: Counter,
+    /// The memory of the directory's updates, which the flusher holds.
+    update_bytes: Counter,
+    /// What the index came down to when it last could not be evicted far enough, or else zero.
+    stuck_index_bytes: Counter,
     /// Cold leaves that a reader would have evicted, had they been on disk.
     cold_dirty: ArrayQueue<PageId>,
-    /// Wakes the upkeep thread, if there is one.
-    alarm: Option<Sender<()>>,
+    maintenance: Maintenance,
+    progress: Progress,
+    disk_space: DiskSpace,
     /// Last, so that the directory stays locked until every file is closed.
     pub store: Store,
 }
@@ -75,6 +100,11 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn log(&self) -> Result<&Log> {
         self.log.as_ref().ok_or(Error::ReadOnly)
+    }
+
+    #[inline]
+    pub fn memory(&self) -> &Memory {
+        self.tree.mapping.memory()
     }
 
     /// Makes every write so far survive a power loss.

@@ -1,16 +1,19 @@
 //! Reads that go to disk when they must.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
+use super::expand::Need;
+use super::fetch::{Fetched, Supply};
 use super::{Cursor, Engine};
-use crate::Result;
-use crate::page::Seek;
-use crate::tree::{OnDisk, Place, Rows, Space, epoch};
+use crate::page::{KeyRange, OpKind, Seek, successor};
+use crate::tree::{Content, Miss, Rows, Space, Tree, epoch};
+use crate::{Error, Result};
 
-/// The keys of one multi-get whose pages are fetched together. It bounds the buffers that they hold.
-const MISSES_TOGETHER: usize = 128;
+/// The most keys of one multi-get whose pages are fetched together.
+const MISSES_TOGETHER_MAX: usize = 128;
 
 impl Engine {
     /// Gives `take` the value of `key` at a live snapshot, or else now.
@@ -32,10 +35,41 @@ impl Engine {
             let at = snapshot.unwrap_or_else(|| visible.max(place.head.floor()));
             match self.tree.lookup(space, place, key, at, guard) {
                 Ok(value) => Ok(Some(value.map(&mut take))),
-                Err(OnDisk) => self.supply(space, place, fetched).map(|()| None),
+                Err(Miss::Lost(_)) if self.options.is_salvaging => Ok(Some(None)),
+                Err(miss) => self
+                    .resolve(space, Seek::At(key), Need::Leaf, miss, fetched)
+                    .map(|_| None),
             }
         })
         .await
+    }
+
+    /// Supplies the leaf at `seek` if `miss` says that it is on disk. Any other miss is an error.
+    #[inline(never)]
+    fn resolve(
+        &self,
+        space: &Space,
+        seek: Seek<'_>,
+        need: Need,
+        miss: Miss,
+        fetched: &mut Fetched<'_>,
+    ) -> Result<Supply> {
+        match miss {
+            Miss::OnDisk => self.supply(space, seek, need, fetched),
+            Miss::MergeFailed(key) => Err(Error::merge_panicked(space.operator(), &key)),
+            Miss::Lost(page) => {
+                let range = {
+                    let guard = &epoch::pin();
+                    self.tree
+                        .find_leaf(space, seek, guard)
+                        .head
+                        .page()
+                        .range()
+                        .to_owned()
+                };
+                Err(self.lost_keys_error(space, range.range(), page))
+            }
+        }
     }
 
     #[inline]
@@ -48,45 +82,64 @@ impl Engine {
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
         let mut misses = Vec::new();
-        let note = |index, _: Place<'_>| misses.push(index);
+        let note = |index, _| misses.push(index);
         self.tree
             .multi_get(space, snapshot, keys, 0..keys.len(), &mut visit, note);
         if misses.is_empty() {
             return Ok(());
         }
         // Boxed, so that the future of a cached read is small.
-        Box::pin(self.get_from_disk(space, keys, &misses, snapshot, mode, visit)).await
+        Box::pin(self.get_from_disk(space, keys, misses.into(), snapshot, mode, visit)).await
     }
 
+    /// Reads the keys at the indices `misses`, in groups. Once the buffers of all readers are full, a
+    /// group asks for no more pages than its first key needs, and leaves its other keys to the next.
+    /// Waiting for the buffers instead could deadlock with a future that is not being polled.
     async fn get_from_disk<K: AsRef<[u8]>>(
         &self,
         space: &Space,
         keys: &[K],
-        misses: &[usize],
+        mut misses: VecDeque<usize>,
         snapshot: SequenceNumber,
         mode: ReadMode,
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        for group in misses.chunks(MISSES_TOGETHER) {
-            let mut left = group.to_vec();
+        let (buffers, buffer_bytes_max) =
+            (&self.memory().read_buffers, self.read_buffer_bytes_max());
+        let mut together = MISSES_TOGETHER_MAX;
+        while !misses.is_empty() {
+            let mut left: Vec<usize> = misses.drain(..together.min(misses.len())).collect();
+            let (count, mut deferred) = (left.len(), Vec::new());
             self.until_answered(mode, |fetched| {
-                let (indices, mut result) = (std::mem::take(&mut left).into_iter(), Ok(()));
-                self.tree.multi_get(
-                    space,
-                    snapshot,
-                    keys,
-                    indices,
-                    &mut visit,
-                    |index, place| {
-                        left.push(index);
-                        if result.is_ok() {
-                            result = self.supply(space, place, fetched);
-                        }
-                    },
-                );
-                result.map(|()| left.is_empty().then_some(()))
+                let (indices, mut missed) = (std::mem::take(&mut left).into_iter(), Vec::new());
+                let note = |index, miss| missed.push((index, miss));
+                self.tree
+                    .multi_get(space, snapshot, keys, indices, &mut visit, note);
+                for (index, miss) in missed {
+                    if matches!(miss, Miss::Lost(_)) && self.options.is_salvaging {
+                        visit(index, None);
+                        continue;
+                    }
+                    fetched.is_closed = !left.is_empty() && buffers.get() > buffer_bytes_max;
+                    match self.resolve(
+                        space,
+                        Seek::At(keys[index].as_ref()),
+                        Need::Leaf,
+                        miss,
+                        fetched,
+                    )? {
+                        Supply::Refused => deferred.push(index),
+                        Supply::Changed | Supply::Wanted => left.push(index),
+                    }
+                }
+                Ok(left.is_empty().then_some(()))
             })
             .await?;
+            together = (2 * (count - deferred.len())).clamp(2, MISSES_TOGETHER_MAX);
+            deferred
+                .into_iter()
+                .rev()
+                .for_each(|index| misses.push_front(index));
         }
         Ok(())
     }
@@ -105,15 +158,71 @@ impl Engine {
             let guard = &epoch::pin();
             let place = self.tree.find_leaf(space, cursor.edge(backwards), guard);
             let leaf = place.head.page().range();
-            let range = cursor.range().intersect(leaf);
-            match self.tree.scan(space, place, range, (snapshot, &[]), guard) {
-                Ok(rows) => {
-                    cursor.pass(leaf, backwards);
-                    Ok(Some(rows))
+            let mut passed = None;
+            loop {
+                let part = passed.as_ref().map_or(leaf, Cursor::range);
+                let range = cursor.range().intersect(part);
+                let miss = match self.tree.scan(space, place, range, snapshot, guard) {
+                    Ok(rows) => {
+                        cursor.pass(part, backwards);
+                        return Ok(Some(rows));
+                    }
+                    Err(miss) => miss,
+                };
+                // The rows on this side of a key that cannot be merged come before its error.
+                if let Miss::MergeFailed(key) = &miss
+                    && let Some(before) = near_side(range, key, backwards)
+                {
+                    passed = Some(before);
+                    continue;
                 }
-                Err(OnDisk) => self.supply(space, place, fetched).map(|()| None),
+                let need = Need::Run { backwards };
+                return self
+                    .resolve(space, cursor.edge(backwards), need, miss, fetched)
+                    .map(|_| None);
             }
         })
         .await
     }
+
+    /// Takes one leaf off the front of `cursor`, and gives `visit` the writes that would copy it.
+    pub fn scan_writes(
+        &self,
+        space: &Space,
+        cursor: &mut Cursor,
+        snapshot: SequenceNumber,
+        mut visit: impl FnMut(OpKind, &[u8], &[u8]),
+    ) -> Result<()> {
+        self.block_until_answered(|fetched| {
+            let (guard, seek) = (&epoch::pin(), Seek::At(&cursor.low));
+            let place = self.tree.find_leaf(space, seek, guard);
+            let leaf = place.head.page().range();
+            if place.head.page().content != Content::Rows
+                && !place.head.is_erased_at(leaf, snapshot)
+            {
+                let need = Need::Run { backwards: false };
+                return self.supply(space, seek, need, fetched).map(|_| None);
+            }
+            Tree::restate_as_writes(
+                space,
+                place,
+                cursor.range().intersect(leaf),
+                snapshot,
+                &mut visit,
+            );
+            cursor.pass(leaf, false);
+            Ok(Some(()))
+        })
+    }
+}
+
+/// The part of `range` that a scan comes to before `key`, unless that is empty.
+fn near_side(range: KeyRange<'_>, key: &[u8], backwards: bool) -> Option<Cursor> {
+    let mut side = range.to_owned();
+    if backwards {
+        side.low = successor(key);
+    } else {
+        side.high = Some(key.to_vec());
+    }
+    Some(side).filter(|side| !side.range().is_empty())
 }

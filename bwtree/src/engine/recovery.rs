@@ -1,7 +1,8 @@
-//! Opens a database: plants the trees of the last checkpoint, and replays the log over them.
+//! Opens a database: makes a range stub for each keyspace of the last checkpoint, and replays the log.
 //!
 //! Replay installs each batch as a commit would, so it is blind and stays within the memory limit.
 //! It changes nothing that the checkpoint refers to, so a crash in it leaves the same work to do.
+//! A read-only database replays in the same way, but what it evicts goes to temporary files.
 
 use std::sync::Arc;
 
@@ -11,48 +12,42 @@ use chainleaf_lss::{OpenMode, Recovery, Replay, SequenceNumber, Store};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
+use super::back_pressure::Progress;
 use super::catalog::Catalog;
-use super::flush::Flusher;
-use super::record::{decode_definition, decode_writes};
-use super::root::{Root, RootEntry};
-use super::{Engine, Goal};
+use super::checkpoint::Goal;
+use super::disk_space::DiskSpace;
+use super::flusher::Flusher;
+use super::maintenance::Maintenance;
+use super::record::{decode_definition, split_into_pieces};
+use super::root::Root;
+use super::{Engine, Spaces};
+use crate::directory::Directory;
 use crate::page::OpKind;
-use crate::tree::{Tree, Write};
-use crate::{Options, Result};
+use crate::tree::Tree;
+use crate::{Error, Options, Result};
 
 const COLD_DIRTY_MAX: usize = 64;
 
 impl Engine {
-    /// `storage` is told whether it will only be read.
-    pub fn open(options: &Options, storage: &dyn Fn(bool) -> Arc<dyn Storage>) -> Result<Self> {
+    pub fn open(options: &Options, storage: Arc<dyn Storage>) -> Result<Self> {
+        let mode = match options {
+            _ if options.is_salvaging => OpenMode::Salvage,
+            _ if options.read_only => OpenMode::ReadOnly,
+            _ if options.create => OpenMode::Create,
+            _ => OpenMode::Existing,
+        };
+        let (mut engine, mut replay) = Self::at_checkpoint(options, storage, mode)?;
+        let replayed = engine.replay(&mut replay);
         if !options.read_only {
-            let mode = if options.create {
-                OpenMode::Create
-            } else {
-                OpenMode::Existing
-            };
-            return Self::recover(options, storage(false), mode);
+            replayed?;
+            return engine.start_writing(replay);
         }
-        loop {
-            let (engine, replay) = Self::at_checkpoint(options, storage(true), OpenMode::ReadOnly)?;
-            if replay.is_empty()? {
-                return Ok(engine);
-            }
-            drop((replay, engine));
-            Self::recover(options, storage(false), OpenMode::Existing)?.close()?;
+        engine.replayed_bytes = replay.replayed_bytes();
+        match replayed.and_then(|()| Ok(replay.check_end()?)) {
+            Err(Error::Storage(error)) if options.is_salvaging => engine.log_damage = Some(error),
+            replayed => replayed?,
         }
-    }
-
-    /// Leaves the next open nothing to replay, and gives back what space it can.
-    pub fn close(&self) -> Result<()> {
-        if self.log.is_some() {
-            // If the pages cannot be written, the log still has everything.
-            self.checkpoint(Goal::IfUseful)
-                .inspect_err(|_| drop(self.sync()))?;
-            // Only now is it known what the first checkpoint left dead.
-            self.checkpoint(Goal::AtRest)?;
-        }
-        Ok(())
+        Ok(engine)
     }
 
     fn at_checkpoint(
@@ -60,89 +55,78 @@ impl Engine {
         storage: Arc<dyn Storage>,
         mode: OpenMode,
     ) -> Result<(Self, Replay)> {
-        let (
-            store,
-            Recovery {
-                checkpoint,
-                replay,
-                writer,
-            },
-        ) = Store::open(storage, mode, options.segment_bytes)?;
+        let (store, recovery) = Store::open(storage, mode, options.segment_bytes)?;
+        let Recovery {
+            checkpoint,
+            replay,
+            writer,
+            reserve,
+            log_damage,
+        } = recovery;
         let malformed = || store.reject_checkpoint("its list of keyspaces is malformed");
         let root = Root::decode(&checkpoint.root).ok_or_else(malformed)?;
 
-        let tree = Tree::new(checkpoint.cut.sequence);
-        let mut catalog = Catalog::new(root.next_id);
-        let live_bytes = Counter::default();
-        live_bytes.set(checkpoint.segments.total().live_bytes);
-        let mut flusher = Flusher {
-            writer,
-            directory: Default::default(),
-            segments: checkpoint.segments,
-        };
-        for RootEntry {
-            definition,
-            has_huge_leaf,
-            chunks,
-        } in root.keyspaces
-        {
-            let stubs: Vec<_> = chunks
-                .iter()
-                .map(|chunk| (&chunk.low[..], chunk.address))
-                .collect();
-            let space = Arc::new(tree.plant(definition.id, definition.settings, &stubs));
-            if has_huge_leaf {
+        let mut tree = Tree::new(checkpoint.cut.sequence);
+        tree.skips_damage = options.is_salvaging;
+        let (mut catalog, directory) = (Catalog::new(root.next_id), Directory::default());
+        for entry in root.keyspaces {
+            let id = entry.definition.id;
+            let space = Arc::new(tree.plant(id, entry.definition.settings, true));
+            if entry.has_huge_leaf {
                 space.has_huge_leaf.get_or_init(|| ());
             }
-            flusher.directory.insert(space.id, chunks);
-            catalog.insert(definition, space, SequenceNumber::ZERO);
+            directory.set_root(id, Some(entry.chunk));
+            for (range, &page) in entry.losses.iter() {
+                directory.record_loss(id, range, Some(page));
+            }
+            catalog.insert(entry.definition, space, SequenceNumber::ZERO);
         }
+        let flusher = Flusher::new(writer, checkpoint.segments.clone(), root.has_leaked);
         let engine = Self {
             options: options.clone(),
-            memory_bytes: Counter::default(),
             doomed: Default::default(),
             tree,
+            directory,
             log: None,
+            log_damage,
+            replayed_bytes: 0,
             catalog: Mutex::new(catalog),
             flusher: Mutex::new(flusher),
             checkpoints: Mutex::new(None),
+            cleaning: Mutex::default(),
             checkpointed_log_bytes: Counter::default(),
-            live_bytes,
-            unlisted_bytes: Counter::default(),
+            live_bytes: Counter::default(),
+            evicted_bytes: Counter::default(),
+            update_bytes: Counter::default(),
+            stuck_index_bytes: Counter::default(),
             cold_dirty: ArrayQueue::new(COLD_DIRTY_MAX),
-            alarm: None,
+            maintenance: Maintenance::new(),
+            progress: Progress::default(),
+            disk_space: DiskSpace::new(reserve),
             store,
         };
-        engine.memory_bytes.set(options.memory_bytes);
+        engine.memory().limit.set(options.memory_bytes);
+        engine
+            .live_bytes
+            .set(checkpoint.segments.total().live_bytes);
+        engine.size_reserve_for(&checkpoint.segments);
+        engine.size_segments(&mut engine.flusher.lock());
         Ok((engine, replay))
     }
 
-    fn recover(options: &Options, storage: Arc<dyn Storage>, mode: OpenMode) -> Result<Self> {
-        let (mut engine, mut replay) = Self::at_checkpoint(options, storage, mode)?;
+    fn replay(&self, replay: &mut Replay) -> Result<()> {
+        let mut can_evict = true;
         while let Some((sequence, record)) = replay.next_record()? {
             // On a full disk it is better to pass the memory limit than not to open.
-            if let Err(error) = engine.make_room(record.len() as u64) {
+            if can_evict && let Err(error) = self.make_room(record.len() as u64) {
                 tracing::warn!(%error, "cannot evict during recovery");
+                can_evict = !error.is_disk_full();
             }
-            if engine.redo(sequence, record).is_none() {
+            if self.redo(sequence, record).is_none() {
                 return Err(replay.reject_record("a record is malformed").into());
             }
         }
-        engine.log = Some(replay.finish()?);
-
-        // No handle to a dropped keyspace exists any more. The next checkpoint frees its pages.
-        let dropped = engine.catalog.get_mut().remove_dropped();
-        if !dropped.is_empty() {
-            engine.tree.uproot(|space| dropped.contains(&space));
-        }
-        // After a failed sync, the log can be readable and yet not on the device. New pages are.
-        if engine.uncheckpointed_log_bytes() > 0
-            && let Err(error) = engine.checkpoint(Goal::IfUseful)
-        {
-            engine.store.check_writable()?;
-            tracing::warn!(%error, "cannot take a checkpoint after recovery");
-        }
-        Ok(engine)
+        Ok(())
     }
 
     fn redo(&self, sequence: SequenceNumber, record: &[u8]) -> Option<()> {
@@ -151,17 +135,37 @@ impl Engine {
             self.define(&mut catalog, definition, sequence);
             return Some(());
         }
-        let writes = decode_writes(record, |id| Some(&catalog.members.get(&id)?.space))?;
-        let is_sound = |write: &Write| {
-            write.op.kind != OpKind::Merge
-                || catalog.members[&write.space.id]
-                    .definition
-                    .operator
-                    .is_some()
-        };
-        writes
-            .iter()
-            .all(is_sound)
-            .then(|| self.tree.tidy(self.tree.install(sequence, &writes)))
+        let mut spaces = Spaces::new();
+        let pieces = split_into_pieces(record, |id, op| {
+            let member = catalog.members.get(&id)?;
+            spaces.entry(id).or_insert_with(|| member.space.clone());
+            (op.kind != OpKind::Merge || member.definition.operator.is_some()).then_some(())
+        })?;
+        drop(catalog);
+        self.install_pieces(sequence, pieces, &spaces);
+        Some(())
+    }
+
+    fn start_writing(mut self, replay: Replay) -> Result<Self> {
+        self.log = Some(replay.finish()?);
+
+        // No handle to a dropped keyspace exists any more. The next checkpoint frees its pages.
+        let dropped = self.catalog.get_mut().remove_dropped();
+        if !dropped.is_empty() {
+            self.tree.uproot(|space| dropped.contains(&space));
+            let updates = &mut self.flusher.get_mut().updates;
+            dropped
+                .into_iter()
+                .for_each(|id| updates.remove_keyspace(id));
+        }
+        // After a failed sync, the log can be readable and yet not on the device. New pages are.
+        if self.uncheckpointed_log_bytes() > 0 {
+            self.note_if_short_of_space();
+            if let Err(error) = self.checkpoint(Goal::IfUseful) {
+                self.store.check_writable()?;
+                tracing::warn!(%error, "cannot take a checkpoint after recovery");
+            }
+        }
+        Ok(self)
     }
 }

@@ -1,66 +1,79 @@
-//! The root of a checkpoint: the keyspaces, and the chunks of each one's directory of leaves.
+//! The root of a checkpoint: the keyspaces, and the top chunk of each one's directory.
 //!
-//! Opening reads the root alone, and a checkpoint writes only the chunks that changed.
+//! A root of format 2 starts with a next id of zero, which in format 1 nothing can follow. So the root
+//! says itself which layout it has, and raising a store's version does not need to rewrite it.
 
-use chainleaf_lss::PageAddress;
+use std::sync::Arc;
+
 use chainleaf_lss::codec::{Decoder, Encoder};
+use chainleaf_lss::{Format, PageAddress, SequenceNumber};
 
 use super::catalog::Definition;
 use crate::FENCE_BYTES_MAX;
-use crate::page::KeyRange;
+use crate::directory::{Chunk, Entry, Losses};
+use crate::page::{KeyRange, Stored};
 
-/// A page that lists consecutive leaves, from `low` up to the next chunk's.
-#[derive(Clone, Debug)]
-pub(super) struct Chunk {
-    pub low: Vec<u8>,
-    pub address: PageAddress,
-    /// Whether a leaf in its range has been written since it was.
-    pub changed: bool,
-}
-
-/// The range of each of a keyspace's `chunks`.
-pub(super) fn chunk_ranges(chunks: &[Chunk]) -> impl Iterator<Item = (&Chunk, KeyRange<'_>)> {
-    chunks.iter().enumerate().map(|(index, chunk)| {
-        let high = chunks.get(index + 1).map(|next| &next.low[..]);
-        (
-            chunk,
-            KeyRange {
-                low: &chunk.low,
-                high,
-            },
-        )
-    })
-}
+const FORMAT_2_MARK: [u8; 4] = [0; 4];
 
 #[derive(Debug)]
 pub(super) struct RootEntry {
     pub definition: Definition,
     pub has_huge_leaf: bool,
-    pub chunks: Vec<Chunk>,
+    pub chunk: Arc<Chunk>,
+    pub losses: Losses,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Root {
     pub next_id: u32,
+    /// The table of segments may count pages that a damaged chunk listed.
+    pub has_leaked: bool,
     pub keyspaces: Vec<RootEntry>,
 }
 
+fn fence<'a>(fields: &mut Decoder<'a>) -> Option<&'a [u8]> {
+    fields
+        .sized()
+        .filter(|fence| fence.len() <= FENCE_BYTES_MAX)
+}
+
 impl Root {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+    pub fn format_needed(&self) -> Format {
+        let fits_format_1 = |entry: &RootEntry| {
+            entry.chunk.level == 1 && entry.losses.is_empty() && !entry.chunk.has_long_prefix(&[])
+        };
+        match !self.has_leaked && self.keyspaces.iter().all(fits_format_1) {
+            true => Format::V1,
+            false => Format::V2,
+        }
+    }
+
+    pub fn encode(&self, format: Format) -> Vec<u8> {
+        let (mut out, mut chunk_bytes) = (Vec::new(), Vec::new());
+        if format > Format::V1 {
+            out.extend(FORMAT_2_MARK);
+            out.push(self.has_leaked.into());
+        }
         out.put_u32(self.next_id);
-        for RootEntry {
-            definition,
-            has_huge_leaf,
-            chunks,
-        } in &self.keyspaces
-        {
-            definition.encode(&mut out);
-            out.push((*has_huge_leaf).into());
-            out.put_u32(chunks.len() as u32);
-            for chunk in chunks {
-                out.put_sized(&chunk.low);
-                out.extend(chunk.address.to_bytes());
+        for entry in &self.keyspaces {
+            entry.definition.encode(&mut out);
+            out.push(entry.has_huge_leaf.into());
+            if format == Format::V1 {
+                out.put_u32(entry.chunk.len() as u32);
+                for index in 0..entry.chunk.len() {
+                    out.put_sized(&entry.chunk.low(index, KeyRange::ALL));
+                    out.extend(entry.chunk.child(index).to_bytes());
+                }
+                continue;
+            }
+            entry.chunk.encode(format, &[], &mut chunk_bytes);
+            out.push(entry.chunk.level);
+            out.put_sized(&chunk_bytes);
+            out.put_u32(entry.losses.iter().len() as u32);
+            for (range, page) in entry.losses.iter() {
+                out.put_sized(range.low);
+                out.put_sized(range.high_fence());
+                out.extend(page.to_bytes());
             }
         }
         out
@@ -71,38 +84,55 @@ impl Root {
         if bytes.is_empty() {
             return Some(Self::default());
         }
-        let mut fields = Decoder::new(bytes);
+        let marked = bytes
+            .strip_prefix(&FORMAT_2_MARK)
+            .filter(|rest| !rest.is_empty());
+        let mut fields = Decoder::new(marked.unwrap_or(bytes));
         let mut root = Self {
+            has_leaked: marked.is_some() && fields.u8()? != 0,
             next_id: fields.u32()?,
             keyspaces: Vec::new(),
         };
         while !fields.is_empty() {
             let (definition, has_huge_leaf) = (Definition::decode(&mut fields)?, fields.u8()? != 0);
-            let chunks = (0..fields.u32()?).map(|_| {
-                let low = fields
-                    .sized()
-                    .filter(|low| low.len() <= FENCE_BYTES_MAX)?
-                    .to_vec();
-                Some(Chunk {
-                    low,
-                    address: PageAddress::decode(&mut fields)?,
-                    changed: false,
-                })
-            });
-            let chunks: Vec<Chunk> = chunks.collect::<Option<_>>()?;
-            let is_sound = chunks.first()?.low.is_empty()
-                && chunks.is_sorted_by(|left, right| left.low < right.low)
-                && root
-                    .keyspaces
-                    .last()
-                    .is_none_or(|last| last.definition.id < definition.id)
+            let (chunk, losses) = match marked {
+                Some(_) => Self::decode_directory(&mut fields)?,
+                None => (Self::decode_flat_directory(&mut fields)?, Losses::default()),
+            };
+            let last = root.keyspaces.last();
+            let is_sound = last.is_none_or(|last| last.definition.id < definition.id)
                 && definition.id.0 < root.next_id;
             root.keyspaces.push(is_sound.then_some(RootEntry {
                 definition,
                 has_huge_leaf,
-                chunks,
+                chunk: Arc::new(chunk),
+                losses,
             })?);
         }
         Some(root)
+    }
+
+    fn decode_directory(fields: &mut Decoder<'_>) -> Option<(Chunk, Losses)> {
+        let level = fields.u8().filter(|&level| level > 0)?;
+        let chunk = Chunk::decode(fields.sized()?, level, KeyRange::ALL)?;
+        let mut losses = Losses::default();
+        for _ in 0..fields.u32()? {
+            let range = KeyRange::from_fences(fence(fields)?, fence(fields)?);
+            let page = PageAddress::decode(fields).filter(|_| !range.is_empty())?;
+            losses.set(range, page);
+        }
+        Some((chunk, losses))
+    }
+
+    fn decode_flat_directory(fields: &mut Decoder<'_>) -> Option<Chunk> {
+        let entries = (0..fields.u32()?).map(|_| {
+            let low = fence(fields)?;
+            let stored = Stored::whole(SequenceNumber::ZERO, PageAddress::decode(fields)?);
+            Some(Entry::new(low, &stored))
+        });
+        let entries: Vec<Entry> = entries.collect::<Option<_>>()?;
+        let is_sound = entries.first()?.low.is_empty()
+            && entries.is_sorted_by(|left, right| left.low < right.low);
+        is_sound.then(|| Chunk::new(1, &entries))
     }
 }

@@ -1,38 +1,107 @@
-//! Finds pages to merge, and loads those that are on disk.
+//! Merges leaves that have become small, and gets emptied ones out of the way of scans.
+
+use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::Engine;
-use super::flush::Flusher;
+use super::eviction::sort_leaves;
+use super::expand::Need;
+use super::flush::Located;
+use super::flusher::Flusher;
 use crate::Result;
-use crate::page::Seek;
-use crate::tree::{Content, Merging, Space, epoch};
+use crate::page::{Seek, Stored};
+use crate::tree::{Content, Merging, Space, Tree, epoch};
 
 impl Engine {
-    /// Merges around the leaves that have reported shrinking.
+    /// Deals with the leaves that have reported shrinking.
     pub(super) fn shrink_reported(&self, flusher: &mut Flusher) -> Result<()> {
-        for _ in 0..self.tree.shrunken.len() {
-            let Some((space, low)) = self.tree.shrunken.pop().and_then(|id| self.locate(id)) else {
+        let reported = (0..self.tree.shrunken.len()).map_while(|_| self.tree.shrunken.pop());
+        let mut leaves: Vec<Located> = reported.filter_map(|id| self.locate(id)).collect();
+        sort_leaves(&mut leaves);
+        let mut emptied = Vec::new();
+        for (space, range) in leaves {
+            if self.has_only_tombstones(&space, &range.low) {
+                emptied.push((space, range));
                 continue;
-            };
+            }
             for level in 1.. {
-                if self.merge_under(&space, level, &low, flusher)?.0 == 0 {
+                if self.merge_under(&space, level, &range.low, flusher)?.0 == 0 {
                     break;
                 }
             }
         }
+        self.vacate(flusher, emptied)
+    }
+
+    /// Whether the leaf at `key` is empty now, but must keep its old rows for a snapshot.
+    fn has_only_tombstones(&self, space: &Space, key: &[u8]) -> bool {
+        let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
+        let find = || self.tree.find_leaf(space, Seek::At(key), guard);
+        let horizon = self.tree.horizon();
+        if find()
+            .head
+            .top()
+            .is_some_and(|top| top.oldest <= horizon.oldest())
+        {
+            self.tree.consolidate(space, find(), guard);
+        }
+        let place = find();
+        place.head.page().content == Content::Rows
+            && place.head.top().is_some()
+            && Tree::is_empty_at(space, place, snapshot.sequence())
+    }
+
+    /// Evicts `leaves`, which have only tombstones, and collapses them into vacant range stubs. A scan
+    /// passes such a stub in one step, so draining a queue stays linear while a snapshot is open.
+    fn vacate(&self, flusher: &mut Flusher, leaves: Vec<Located>) -> Result<()> {
+        if leaves.is_empty() || self.disk_space.is_short() {
+            return Ok(());
+        }
+        self.write_leaves(flusher, &leaves, false)?;
+        self.write_directory(flusher)?;
+        for (space, range) in &leaves {
+            let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
+            let place = self.tree.find_leaf(space, Seek::At(&range.low), guard);
+            let page = place.head.page();
+            if let Some(stored) = page.stored().filter(|_| page.content == Content::Rows)
+                && place
+                    .head
+                    .top()
+                    .is_some_and(|top| top.newest <= stored.through)
+                && Tree::is_empty_at(space, place, snapshot.sequence())
+            {
+                let vacant = Stored {
+                    is_vacant: true,
+                    ..stored
+                };
+                self.tree.restate(place, vacant, true, guard);
+            }
+        }
+        for (space, range) in &leaves {
+            self.collapse_at(flusher, space, &range.low, |head| {
+                head.page().is_vacant_at(SequenceNumber::MAX)
+            });
+        }
         Ok(())
     }
 
-    /// Merges wherever it can, among the leaves that have been listed in memory.
-    pub(super) fn shrink_everything(&self, flusher: &mut Flusher) -> Result<()> {
-        while self.tree.shrunken.pop().is_some() {}
+    /// Merges wherever it can among the pages in memory, if any leaf has shrunk since the last call. It
+    /// takes the flusher for one parent at a time.
+    pub(super) fn merge_shrunken_leaves(&self) -> Result<()> {
+        if !self.tree.has_shrunk.load(Relaxed) || self.disk_space.is_short() {
+            return Ok(());
+        }
+        self.shrink_reported(&mut self.flusher.lock())?;
+        self.tree.has_shrunk.store(false, Relaxed);
         let members = self.catalog.lock().members.clone();
         for member in members.values() {
             // Merging parents makes siblings of more pages, so go again until they stop merging.
             loop {
                 let mut parents_merged = 0;
-                for level in 1..=self.height(&member.space) {
+                for level in 1..=self.tree.height(&member.space) {
                     let mut next = Some(Vec::new());
                     while let Some(key) = next {
+                        let flusher = &mut *self.flusher.lock();
                         let merges;
                         (merges, next) = self.merge_under(&member.space, level, &key, flusher)?;
                         parents_merged += if level > 1 { merges } else { 0 };
@@ -46,14 +115,6 @@ impl Engine {
         Ok(())
     }
 
-    fn height(&self, space: &Space) -> u8 {
-        let guard = &epoch::pin();
-        self.tree
-            .mapping
-            .get(space.root, guard)
-            .map_or(0, |root| root.page().level)
-    }
-
     /// Merges among the children of the page on `level` that covers `key`. Returns how many merges
     /// it made, and where the next such page starts.
     fn merge_under(
@@ -61,7 +122,7 @@ impl Engine {
         space: &Space,
         level: u8,
         key: &[u8],
-        _exclusive: &mut Flusher,
+        flusher: &mut Flusher,
     ) -> Result<(usize, Option<Vec<u8>>)> {
         let mut merges = 0;
         loop {
@@ -70,11 +131,20 @@ impl Engine {
                 match self.tree.merge_children(space, level, key) {
                     Merging::NeedsLeaves(lows) => {
                         for low in lows {
-                            let guard = &epoch::pin();
-                            let place = self.tree.find_leaf(space, Seek::At(&low), guard);
-                            if place.head.page().content != Content::Rows {
-                                self.supply(space, place, fetched)?;
-                            }
+                            self.supply(space, Seek::At(&low), Need::Leaf, fetched)?;
+                        }
+                        Ok(None)
+                    }
+                    Merging::NeedsStub { fence, is_before } => {
+                        let seek = if is_before {
+                            Seek::Before(&fence)
+                        } else {
+                            Seek::At(&fence)
+                        };
+                        let (guard, need) = (&epoch::pin(), Need::Flush { is_run: false });
+                        let place = self.tree.find_leaf(space, seek, guard);
+                        if place.head.page().content == Content::Range {
+                            self.expand(space, place, seek, need, fetched, guard)?;
                         }
                         Ok(None)
                     }
@@ -86,6 +156,8 @@ impl Engine {
                 Some(next) => return Ok((merges, next)),
                 None => merges += 1,
             }
+            flusher.has_changes |= level == 1;
+            self.note_progress();
         }
     }
 }

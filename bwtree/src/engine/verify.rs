@@ -1,12 +1,17 @@
-//! Reads everything that the last checkpoint refers to, and checks the tree in memory.
+//! Reads everything that a checkpoint refers to, names what is damaged, and checks the tree in memory.
 
-use chainleaf_lss::{ReadMode, SegmentTable, SequenceNumber};
+use chainleaf_lss::{Checkpoint, PageAddress, ReadMode, SegmentReader, SegmentTable};
 
 use super::Engine;
 use super::fetch::block_on;
-use super::root::{Root, chunk_ranges};
-use crate::page::{Fragment, KeyRange, Listing};
-use crate::{Error, Result};
+use super::root::Root;
+use crate::directory::Chunk;
+use crate::page::{Fragment, KeyRange, OwnedRange, Stored};
+use crate::tree::{Space, SpaceId};
+use crate::{Damage, Error, Result, StorageError};
+
+/// The most leaves that are read together.
+const BATCH_LEAVES_MAX: usize = 64;
 
 /// What [`Database::verify`](crate::Database::verify) read and found sound.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,81 +23,268 @@ pub struct Verified {
     pub bytes: u64,
 }
 
+/// What a directory lists for a range of keys.
+pub(super) enum Found {
+    Leaf(Stored),
+    Chunk(Stored),
+    DamagedChunk(PageAddress),
+}
+
+type Visit<'v> = dyn FnMut(OwnedRange, Found) -> Result<()> + 'v;
+type OnDamage<'v> = dyn FnMut(SpaceId, Damage, PageAddress) -> Result<()> + 'v;
+
+/// The bytes of a page, or `None` if it is damaged.
+fn unless_damaged<T>(read: chainleaf_lss::Result<T>) -> Result<Option<T>> {
+    match read {
+        Err(StorageError::Damaged { .. }) => Ok(None),
+        read => Ok(Some(read?)),
+    }
+}
+
+/// Gives `visit` everything under `root`, in order of key. It reads every chunk from `pages`.
+pub(super) fn walk_directory(
+    pages: &SegmentReader,
+    root: &Chunk,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    walk_chunk(pages, root, KeyRange::ALL, visit)
+}
+
+fn walk_chunk(
+    pages: &SegmentReader,
+    chunk: &Chunk,
+    own: KeyRange<'_>,
+    visit: &mut Visit<'_>,
+) -> Result<()> {
+    for index in 0..chunk.len() {
+        let range = chunk.range(index, own);
+        let Some(level) = chunk.level.checked_sub(1) else {
+            visit(range, Found::Leaf(chunk.stored(index)))?;
+            continue;
+        };
+        let address = chunk.child(index);
+        let bytes = unless_damaged(block_on(
+            pages.read(&[address], ReadMode::Blocking).remove(0),
+        ))?;
+        match bytes.and_then(|bytes| Chunk::decode(&bytes, level, range.range())) {
+            Some(child) => {
+                walk_chunk(pages, &child, range.range(), visit)?;
+                visit(range, Found::Chunk(chunk.stored(index)))?;
+            }
+            None => visit(range, Found::DamagedChunk(address))?,
+        }
+    }
+    Ok(())
+}
+
+fn describe(
+    pages: &SegmentReader,
+    keyspace: &str,
+    range: KeyRange<'_>,
+    page: PageAddress,
+) -> Damage {
+    let ((path, offset), range) = (pages.locate(page), range.to_owned());
+    Damage {
+        part: None,
+        keyspace: keyspace.to_owned(),
+        start: range.low,
+        end: range.high,
+        path,
+        offset,
+    }
+}
+
+/// Reads `leaves` together, and returns the range and the last damaged fragment of each that has one.
+fn damaged_leaves(
+    pages: &SegmentReader,
+    checkpoint: &Checkpoint,
+    leaves: Vec<(OwnedRange, Stored)>,
+) -> Result<Vec<(OwnedRange, PageAddress)>> {
+    let addresses = leaves
+        .iter()
+        .flat_map(|(_, stored)| stored.fragments.clone());
+    let mut reads = pages
+        .read(&addresses.collect::<Vec<_>>(), ReadMode::Blocking)
+        .into_iter();
+    let mut found = Vec::new();
+    for (range, stored) in leaves {
+        let mut damaged = None;
+        for (index, read) in reads.by_ref().take(stored.fragments.len()).enumerate() {
+            let address = stored.fragments[index];
+            // Reading many together can fail where reading one does not, as when descriptors run out.
+            let alone = |_| block_on(pages.read(&[address], ReadMode::Blocking).remove(0));
+            let is_sound = unless_damaged(block_on(read).or_else(alone))?.is_some_and(|bytes| {
+                Fragment::decode(&bytes, index, range.range(), checkpoint.cut.sequence).is_some()
+            });
+            damaged = if is_sound { damaged } else { Some(address) };
+        }
+        found.extend(damaged.map(|address| (range, address)));
+    }
+    Ok(found)
+}
+
 impl Engine {
+    pub(super) fn decode_root(&self, checkpoint: &Checkpoint) -> Result<Root> {
+        let malformed = || {
+            self.store
+                .reject_checkpoint("its list of keyspaces is malformed")
+        };
+        Ok(Root::decode(&checkpoint.root).ok_or_else(malformed)?)
+    }
+
+    /// Fails at the first damage in the last checkpoint, or fault in the tree.
     pub fn verify(&self) -> Result<Verified> {
         let pinned = self.store.pin_checkpoint()?;
-        let checkpoint = &pinned.checkpoint;
-        let reject = |reason| self.store.reject_checkpoint(reason);
-        let root = Root::decode(&checkpoint.root)
-            .ok_or_else(|| reject("its list of keyspaces is malformed"))?;
-        let (mut leaves, mut segments) = (0, SegmentTable::default());
-        for (chunk, range) in root
-            .keyspaces
-            .iter()
-            .flat_map(|keyspace| chunk_ranges(&keyspace.chunks))
-        {
-            let listings = self.read_chunk(chunk, range)?;
-            for (index, listing) in listings.iter().enumerate() {
-                let high = listings
-                    .get(index + 1)
-                    .map(|next| &next.low[..])
-                    .or(range.high);
-                self.verify_leaf(listing, high, checkpoint.cut.sequence)?;
-                listing
-                    .stored
-                    .fragments
-                    .iter()
-                    .for_each(|&address| segments.retain(address));
-            }
-            segments.retain(chunk.address);
-            leaves += listings.len() as u64;
-        }
-        let live = |table: &SegmentTable| -> Vec<_> {
-            table
-                .iter()
-                .map(|(id, used)| (id, used.live_bytes))
-                .collect()
-        };
-        if live(&segments) != live(&checkpoint.segments) {
-            return Err(reject("its count of each segment's live bytes is wrong").into());
-        }
-
-        let _no_merges = self.flusher.lock();
+        let verified = self.verify_pages(&pinned.checkpoint, self.store.pages())?;
+        drop(pinned);
         let members = self.catalog.lock().members.clone();
         for member in members.into_values() {
-            let keyspace = member.definition.name;
+            let (_no_merges, keyspace) = (self.flusher.lock(), member.definition.name);
             self.tree
                 .check(&member.space)
                 .map_err(|reason| Error::Inconsistent { keyspace, reason })?;
         }
+        Ok(verified)
+    }
+
+    /// Fails at the first damage in what `checkpoint` refers to, as read from `pages`.
+    pub fn verify_pages(&self, checkpoint: &Checkpoint, pages: &SegmentReader) -> Result<Verified> {
+        let root = self.decode_root(checkpoint)?;
+        let fail = &mut |_, damage: Damage, _| Err(damage.to_error().into());
+        let (leaves, segments) = self.scan_pages(checkpoint, &root, pages, fail)?;
+        let listed = |id| checkpoint.segments.get(id).live_bytes;
+        let is_counted = match root.has_leaked {
+            true => segments
+                .iter()
+                .all(|(id, used)| used.live_bytes <= listed(id)),
+            false => {
+                segments
+                    .iter()
+                    .all(|(id, used)| used.live_bytes == listed(id))
+                    && segments.total().live_bytes == checkpoint.segments.total().live_bytes
+            }
+        };
+        if !is_counted {
+            let reason = "its count of each segment's live bytes is wrong";
+            return Err(self.store.reject_checkpoint(reason).into());
+        }
+        segments
+            .iter()
+            .try_for_each(|(id, _)| pages.check_header(id))?;
         Ok(Verified {
             leaves,
             bytes: segments.total().live_bytes,
         })
     }
 
-    fn verify_leaf(
+    /// Reads every page of the last checkpoint, and returns all the damage.
+    pub fn find_damage(&self) -> Result<Vec<Damage>> {
+        let (pinned, mut found) = (self.store.pin_checkpoint()?, Vec::new());
+        let root = self.decode_root(&pinned.checkpoint)?;
+        self.scan_pages(
+            &pinned.checkpoint,
+            &root,
+            self.store.pages(),
+            &mut |id, damage, page| {
+                let range = KeyRange {
+                    low: &damage.start,
+                    high: damage.end.as_deref(),
+                };
+                self.directory.notice_damage(id, range, page);
+                found.push(damage);
+                Ok(())
+            },
+        )?;
+        found.sort_by(|a, b| (&a.keyspace, &a.start).cmp(&(&b.keyspace, &b.start)));
+        Ok(found)
+    }
+
+    /// Reads every page under `root`. Returns how many leaves there are, and what they refer to.
+    fn scan_pages(
         &self,
-        listing: &Listing,
-        high: Option<&[u8]>,
-        through: SequenceNumber,
-    ) -> Result<()> {
-        let (pages, addresses) = (self.store.pages(), &listing.stored.fragments);
-        let range = KeyRange {
-            low: &listing.low,
-            high,
-        };
-        for (index, read) in pages
-            .read(addresses, ReadMode::Blocking)
-            .into_iter()
-            .enumerate()
-        {
-            if Fragment::decode(&block_on(read)?, index, range, through).is_none() {
-                return Err(pages
-                    .reject_page(addresses[index], "a page is malformed")
-                    .into());
+        checkpoint: &Checkpoint,
+        root: &Root,
+        pages: &SegmentReader,
+        on_damage: &mut OnDamage<'_>,
+    ) -> Result<(u64, SegmentTable)> {
+        let (mut count, mut segments) = (0, SegmentTable::default());
+        for keyspace in &root.keyspaces {
+            let (id, name) = (keyspace.definition.id, &keyspace.definition.name);
+            let mut report =
+                |range: KeyRange<'_>, page| on_damage(id, describe(pages, name, range, page), page);
+            for (range, &page) in keyspace.losses.iter() {
+                report(range, page)?;
+            }
+            let (mut batch, mut batch_bytes) = (Vec::new(), 0);
+            walk_directory(pages, &keyspace.chunk, &mut |range, found| {
+                let (stored, is_leaf) = match found {
+                    Found::DamagedChunk(page) => return report(range.range(), page),
+                    Found::Chunk(stored) => (stored, false),
+                    Found::Leaf(stored) => (stored, true),
+                };
+                stored
+                    .fragments
+                    .iter()
+                    .for_each(|&address| segments.retain(address));
+                if !is_leaf {
+                    return Ok(());
+                }
+                if stored.fragments.is_empty() && keyspace.losses.get(&range.low).is_none() {
+                    return Err(self
+                        .store
+                        .reject_checkpoint("its directory of leaves has a gap")
+                        .into());
+                }
+                (count, batch_bytes) = (count + 1, batch_bytes + stored.bytes());
+                batch.push((range, stored));
+                if batch.len() >= BATCH_LEAVES_MAX || batch_bytes >= self.staging_bytes() {
+                    batch_bytes = 0;
+                    for (range, page) in
+                        damaged_leaves(pages, checkpoint, std::mem::take(&mut batch))?
+                    {
+                        report(range.range(), page)?;
+                    }
+                }
+                Ok(())
+            })?;
+            for (range, page) in damaged_leaves(pages, checkpoint, batch)? {
+                report(range.range(), page)?;
             }
         }
-        Ok(())
+        Ok((count, segments))
+    }
+
+    /// The damage that is recorded, and that reads and checks have met since the open.
+    pub fn known_damage(&self) -> Vec<Damage> {
+        let (known, catalog) = (self.directory.known_damage(), self.catalog.lock());
+        let mut found = Vec::new();
+        for (id, losses) in known {
+            let Some(member) = catalog.members.get(&id).filter(|it| !it.definition.dropped) else {
+                continue;
+            };
+            let name = &member.definition.name;
+            found.extend(
+                losses
+                    .iter()
+                    .map(|(range, &page)| describe(self.store.pages(), name, range, page)),
+            );
+        }
+        found
+    }
+
+    /// The error for a read of keys in `range`, whose rows were in the damaged `page`.
+    #[cold]
+    pub(super) fn lost_keys_error(
+        &self,
+        space: &Space,
+        range: KeyRange<'_>,
+        page: PageAddress,
+    ) -> Error {
+        let catalog = self.catalog.lock();
+        let member = catalog.members.get(&space.id);
+        let name = member.map_or("", |member| &member.definition.name);
+        describe(self.store.pages(), name, range, page)
+            .to_error()
+            .into()
     }
 }

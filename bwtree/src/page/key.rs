@@ -27,15 +27,30 @@ impl SplitKey<'_> {
         [self.prefix, self.suffix].concat()
     }
 
-    pub fn bytes(self) -> impl Iterator<Item = u8> {
-        self.prefix.iter().chain(self.suffix).copied()
+    /// The first `len` bytes of the key, or all if it has fewer.
+    pub fn truncated(self, len: usize) -> Self {
+        let in_prefix = len.min(self.prefix.len());
+        Self {
+            prefix: &self.prefix[..in_prefix],
+            suffix: &self.suffix[..self.suffix.len().min(len - in_prefix)],
+        }
     }
 
     pub fn shared_len(self, other: Self) -> usize {
-        self.bytes()
-            .zip(other.bytes())
-            .take_while(|(ours, theirs)| ours == theirs)
-            .count()
+        let (short, long) = match self.prefix.len() <= other.prefix.len() {
+            true => (self, other),
+            false => (other, self),
+        };
+        let in_prefixes = shared_len(short.prefix, long.prefix);
+        if in_prefixes < short.prefix.len() {
+            return in_prefixes;
+        }
+        let overhang = &long.prefix[in_prefixes..];
+        let in_overhang = shared_len(short.suffix, overhang);
+        if in_overhang < overhang.len() {
+            return in_prefixes + in_overhang;
+        }
+        long.prefix.len() + shared_len(&short.suffix[in_overhang..], long.suffix)
     }
 
     pub fn compare(self, key: &[u8]) -> Ordering {
@@ -55,6 +70,14 @@ impl SplitKey<'_> {
             }
         }
     }
+}
+
+/// The length of the longest prefix of both.
+pub(crate) fn shared_len(left: &[u8], right: &[u8]) -> usize {
+    let words = left.as_chunks::<8>().0.iter().zip(right.as_chunks::<8>().0);
+    let in_words = 8 * words.take_while(|(ours, theirs)| ours == theirs).count();
+    let bytes = left[in_words..].iter().zip(&right[in_words..]);
+    in_words + bytes.take_while(|(ours, theirs)| ours == theirs).count()
 }
 
 /// The smallest key after `key`.
@@ -110,9 +133,36 @@ impl<'a> KeyRange<'a> {
         }
     }
 
+    pub fn covers(self, other: Self) -> bool {
+        self.intersect(other) == other
+    }
+
+    pub fn to_owned(self) -> OwnedRange {
+        OwnedRange {
+            low: self.low.to_vec(),
+            high: self.high.map(<[u8]>::to_vec),
+        }
+    }
+
     /// The range's key, if it can hold only one.
     pub fn only_key(self) -> Option<&'a [u8]> {
         (self.high?.strip_prefix(self.low)? == [0]).then_some(self.low)
+    }
+}
+
+/// A [`KeyRange`] that owns its fences. The default is every key.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct OwnedRange {
+    pub low: Vec<u8>,
+    pub high: Option<Vec<u8>>,
+}
+
+impl OwnedRange {
+    pub fn range(&self) -> KeyRange<'_> {
+        KeyRange {
+            low: &self.low,
+            high: self.high.as_deref(),
+        }
     }
 }
 

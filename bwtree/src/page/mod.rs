@@ -4,12 +4,14 @@ mod dense;
 mod fragment;
 mod key;
 mod op;
+mod range_map;
 mod stored;
 mod table;
 
 pub(crate) use dense::{Dense, IdKey};
 pub(crate) use fragment::Fragment;
-pub(crate) use key::{KeyRange, Seek, SplitKey, successor};
+pub(crate) use key::{KeyRange, OwnedRange, Seek, SplitKey, shared_len, successor};
 pub(crate) use op::{KeyFilter, Op, OpKind, Run, sort_ops};
-pub(crate) use stored::{Listing, Stored};
+pub(crate) use range_map::RangeMap;
+pub(crate) use stored::{FRAGMENTS_USUAL_MAX, Listing, Stored};
 pub(crate) use table::{Row, Table};

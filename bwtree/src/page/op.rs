@@ -51,6 +51,20 @@ impl<'a> Op<'a> {
         (self.kind == OpKind::Erase).then(|| KeyRange::from_fences(self.key, self.value))
     }
 
+    pub fn is_erasure(&self) -> bool {
+        self.kind == OpKind::Erase
+    }
+
+    /// Whether, at time `at`, this hides everything older in a leaf that covers `range`.
+    pub fn overwrites(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
+        self.sequence <= at
+            && match self.kind {
+                OpKind::Erase => self.erased_range() == Some(range),
+                OpKind::Put | OpKind::Delete => range.only_key().is_some(),
+                OpKind::Merge => false,
+            }
+    }
+
     /// The part of the operation that falls in `range`.
     pub fn within(self, range: KeyRange<'a>) -> Option<Self> {
         match self.erased_range().map(|erased| erased.intersect(range)) {

@@ -1,37 +1,41 @@
-//! Where a leaf is on disk, and the directory chunks in which a checkpoint lists that.
+//! Where a leaf is on disk.
 
 use arrayvec::ArrayVec;
-use chainleaf_lss::codec::{Decoder, Encoder};
+use chainleaf_lss::codec::Decoder;
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
-use super::KeyRange;
-
+/// The most fragments that a leaf has in format 1, and in any format while the disk has space.
+pub(crate) const FRAGMENTS_USUAL_MAX: usize = 3;
 /// The most reads that loading one leaf can take.
-const FRAGMENTS_MAX: usize = 3;
+const FRAGMENTS_MAX: usize = 8;
+const LISTING_BYTES_MAX: usize = 4 + FRAGMENTS_MAX * PageAddress::BYTES;
 
 /// A leaf's copy on disk.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Stored {
     /// The copy has every operation on the leaf up to this one, and none after.
     pub through: SequenceNumber,
-    /// Oldest first, and never empty.
+    /// Oldest first. Only a gap in the directory has none.
     pub fragments: ArrayVec<PageAddress, FRAGMENTS_MAX>,
     /// How many more puts and deletes further fragments may hold. Each can hide a row unseen, so
     /// this bounds the dead bytes that the leaf keeps alive.
     pub credit: u16,
-    /// Much of the copy is old versions, kept for a snapshot.
+    /// Much of the copy is old versions, so rewriting it frees space once no snapshot needs them.
     pub has_history: bool,
+    /// The leaf is known to have no rows as of `through`. The directory does not record this.
+    pub is_vacant: bool,
 }
+
+/// A [`Stored`] as the directory holds it.
+pub(crate) type Listing = ArrayVec<u8, LISTING_BYTES_MAX>;
 
 impl Stored {
     /// A copy of one fragment.
     pub fn whole(through: SequenceNumber, address: PageAddress) -> Self {
-        let fragments = [address].into_iter().collect();
         Self {
             through,
-            fragments,
-            credit: 0,
-            has_history: false,
+            fragments: [address].into_iter().collect(),
+            ..Self::default()
         }
     }
 
@@ -41,62 +45,25 @@ impl Stored {
             .map(|address| address.stored_bytes())
             .sum()
     }
-}
 
-/// One leaf in a directory chunk. It reaches up to the next one's low fence.
-#[derive(Clone, Debug)]
-pub(crate) struct Listing {
-    pub low: Vec<u8>,
-    pub stored: Stored,
-}
-
-impl Listing {
-    pub fn encode_chunk(listings: &[Self]) -> Vec<u8> {
-        let mut out = Vec::new();
-        for Self { low, stored } in listings {
-            out.put_u16(low.len() as u16);
-            out.extend_from_slice(low);
-            out.put_u16(stored.credit);
-            out.push(stored.has_history.into());
-            out.push(stored.fragments.len() as u8);
-            out.extend(
-                stored
-                    .fragments
-                    .iter()
-                    .flat_map(|address| address.to_bytes()),
-            );
-        }
-        out
+    pub fn to_listing(&self) -> Listing {
+        let mut listing = Listing::new();
+        listing.extend(self.credit.to_le_bytes());
+        listing.extend([self.has_history.into(), self.fragments.len() as u8]);
+        listing.extend(self.fragments.iter().flat_map(|address| address.to_bytes()));
+        listing
     }
 
-    /// Decodes a chunk whose leaves tile `range` and are complete `through` that operation.
-    pub fn decode_chunk(
-        bytes: &[u8],
-        range: KeyRange<'_>,
-        through: SequenceNumber,
-    ) -> Option<Vec<Self>> {
-        let (mut fields, mut listings) = (Decoder::new(bytes), Vec::new());
-        while !fields.is_empty() {
-            let low_len =
-                Some(fields.u16()?.into()).filter(|&len| len <= crate::FENCE_BYTES_MAX)?;
-            let low = fields.bytes(low_len)?.to_vec();
-            let (credit, has_history) = (fields.u16()?, fields.u8()? != 0);
-            let count = Some(fields.u8()?.into()).filter(|n| (1..=FRAGMENTS_MAX).contains(n))?;
-            let fragments = (0..count).map(|_| PageAddress::decode(&mut fields));
-            let fragments = fragments.collect::<Option<_>>()?;
-            listings.push(Self {
-                low,
-                stored: Stored {
-                    through,
-                    fragments,
-                    credit,
-                    has_history,
-                },
-            });
-        }
-        let tiles = listings.first()?.low == range.low
-            && range.ends_after(&listings.last()?.low)
-            && listings.is_sorted_by(|left, right| left.low < right.low);
-        tiles.then_some(listings)
+    /// Takes a listing off the front of `fields`. It does not say what `through` is.
+    pub fn from_listing(fields: &mut Decoder<'_>) -> Option<Self> {
+        let (credit, has_history) = (fields.u16()?, fields.u8()? != 0);
+        let count = Some(fields.u8()?.into()).filter(|&count| count <= FRAGMENTS_MAX)?;
+        let fragments = (0..count).map(|_| PageAddress::decode(fields));
+        Some(Self {
+            fragments: fragments.collect::<Option<_>>()?,
+            credit,
+            has_history,
+            ..Self::default()
+        })
     }
 }

@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use chainleaf_lss::codec::Decoder;
 
-use super::{KeyRange, SplitKey};
+use super::{KeyRange, Seek, SplitKey};
 
 const HEADER_BYTES: usize = 6;
 const SLOT_BYTES: usize = 8;
@@ -109,6 +109,11 @@ impl<'a> Table<'a> {
                 .sum::<usize>()
     }
 
+    /// The length of the prefix that a table of `records` stores once.
+    pub fn prefix_len<R: Record>(records: &[R]) -> usize {
+        shared_len(records)
+    }
+
     /// Writes sorted `records` into `out`, whose length is their [`Self::encoded_len`].
     pub fn encode<R: Record>(records: &[R], out: &mut [u8]) {
         assert!(
@@ -122,10 +127,7 @@ impl<'a> Table<'a> {
         header[4..].copy_from_slice(&(prefix_len as u16).to_le_bytes());
         let (prefix, rest) = rest.split_at_mut(prefix_len);
         if let Some(first) = records.first() {
-            prefix
-                .iter_mut()
-                .zip(first.key().bytes())
-                .for_each(|(out, byte)| *out = byte);
+            first.key().truncated(prefix_len).copy_from(0, prefix);
         }
         let (slots, entries) = rest.split_at_mut(records.len() * SLOT_BYTES);
         let mut end = 0;
@@ -168,6 +170,21 @@ impl<'a> Table<'a> {
         range: KeyRange<'_>,
         ordered: fn(Ordering) -> bool,
     ) -> Option<Self> {
+        Self::check_keys(bytes, range, ordered, crate::KEY_BYTES_MAX)
+    }
+
+    /// Like [`Self::check`], for a table whose keys are distinct fences.
+    pub fn check_fences(bytes: &'a [u8], range: KeyRange<'_>) -> Option<Self> {
+        Self::check_keys(bytes, range, Ordering::is_lt, crate::FENCE_BYTES_MAX)
+    }
+
+    #[inline]
+    fn check_keys(
+        bytes: &'a [u8],
+        range: KeyRange<'_>,
+        ordered: fn(Ordering) -> bool,
+        key_bytes_max: usize,
+    ) -> Option<Self> {
         let table = Self::frame(bytes)?;
         let (mut start, mut previous) = (0, None::<(u32, &[u8])>);
         for slot in table.slots {
@@ -175,7 +192,7 @@ impl<'a> Table<'a> {
             let suffix_len = entry.u16()?.into();
             let key = (slot_head(slot), entry.bytes(suffix_len)?);
             if key.0 != head_of(key.1)
-                || table.prefix.len() + suffix_len > crate::KEY_BYTES_MAX
+                || table.prefix.len() + suffix_len > key_bytes_max
                 || previous.is_some_and(|previous| !ordered(previous.cmp(&key)))
             {
                 return None;
@@ -266,6 +283,18 @@ impl<'a> Table<'a> {
     #[inline]
     pub fn rank(self, key: &[u8]) -> usize {
         self.search(key).unwrap_or_else(|index| index)
+    }
+
+    /// How many keys are at or before `seek`, in a table of distinct keys.
+    #[inline]
+    pub fn count_reached(self, seek: Seek<'_>) -> usize {
+        match seek {
+            Seek::At(key) => self
+                .search(key)
+                .map_or_else(|index| index, |index| index + 1),
+            Seek::Before(key) => self.rank(key),
+            Seek::End => self.len(),
+        }
     }
 
     /// The indices of the keys in `range`.

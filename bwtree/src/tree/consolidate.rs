@@ -1,14 +1,22 @@
 //! Shortens a leaf's chain: by folding it into a new page, which may split, or, where the rows are
 //! on disk or too large to copy often, by joining deltas.
+//!
+//! Copying a large chain takes long enough for writers to add to it, and much memory. So one thread
+//! at a time claims it, and carries the deltas that arrived meanwhile over to its copy. A thread that
+//! finds the claim taken leaves the chain as it is, and never waits.
 
 use bumpalo::Bump;
+use chainleaf_lss::SequenceNumber;
 
 use super::cuts::choose_cuts;
 use super::delta::Origin;
 use super::epoch::Guard;
 use super::fold::{Folded, Folder};
-use super::node::{Delta, Draft};
+use super::mapping::Change;
+use super::memory::Charge;
+use super::node::{Delta, Draft, Page};
 use super::page::Frame;
+use super::pieces::Pieces;
 use super::{Content, Node, Place, Space, Tree};
 use crate::page::{KeyRange, Op, OpKind, Table, sort_ops};
 use crate::time::Horizon;
@@ -19,12 +27,35 @@ const BYTES_PER_VISIT: usize = 128;
 const PREFETCH_BYTES_MAX: usize = 16 << 10;
 /// A typical delta of one operation, with its header.
 const DELTA_BYTES: usize = 256;
+/// A chain with this many pages' worth of content is large.
+const LARGE_CHAIN_PAGES: usize = 16;
+/// A fold holds the merged values, the arena's copy of them, and the new page.
+const COPIES_PER_FOLD: u64 = 3;
+/// Large folds may together take this fraction of the memory limit, unless there is only one.
+const COPY_BUFFERS_DIVISOR: u64 = 8;
+const CATCH_UPS_MAX: usize = 4;
+
+/// The right to copy a large chain, and the memory for it.
+pub(super) struct Claim<'g> {
+    page: Option<Page<'g>>,
+    _copies: Option<Charge<'g>>,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.page.inspect(|page| page.drop_claim());
+    }
+}
+
+fn is_large(space: &Space, head: Node<'_>) -> bool {
+    head.content_bytes() > LARGE_CHAIN_PAGES * space.page_bytes()
+}
 
 impl Tree {
     /// Whether a writer that made this chain should call [`Self::shorten`].
     pub(super) fn is_overgrown(space: &Space, top: Delta<'_>) -> bool {
         let settings = space.settings();
-        top.length > settings.chain_length_max
+        top.joinable_length() > settings.chain_length_max
             || top.fresh_bytes > settings.page_bytes / 2
             || top.erases
     }
@@ -40,11 +71,19 @@ impl Tree {
         };
         // Folding only once the deltas are a fair share of the whole keeps appends to one large
         // value linear in time. Before it is given its own leaf, a large value is all fresh.
-        let worth_folding = top.erases
-            || place.head.content_bytes() <= 4 * space.page_bytes()
-            || top.fresh_bytes as usize >= place.head.content_bytes() / 4;
+        let page = place.head.page();
+        let worth_folding = match page.content {
+            Content::Rows => {
+                top.erases
+                    || place.head.content_bytes() <= 4 * space.page_bytes()
+                    || top.fresh_bytes as usize >= place.head.content_bytes() / 4
+            }
+            // Only the newest delta can have made the rows on disk irrelevant just now.
+            _ => (top.run().ops()).any(|op| op.overwrites(page.range(), SequenceNumber::MAX)),
+        };
         if !(worth_folding && self.consolidate(space, place, guard))
-            && top.length > space.settings().chain_length_max
+            && top.joinable_length() > space.settings().chain_length_max
+            && !page.is_claimed()
         {
             self.join_deltas(place, top, guard);
         }
@@ -70,8 +109,36 @@ impl Tree {
         }
     }
 
+    /// Claims the chain at `place` if it is large. If another thread has the claim, or the memory
+    /// is short, only a copy that `is_needed` goes ahead.
+    pub(super) fn claim<'g>(
+        &'g self,
+        space: &Space,
+        place: Place<'g>,
+        is_needed: bool,
+    ) -> Option<Claim<'g>> {
+        let mut claim = Claim {
+            page: None,
+            _copies: None,
+        };
+        if !is_large(space, place.head) {
+            return Some(claim);
+        }
+        claim.page = Some(place.head.page()).filter(|page| page.try_claim());
+        let memory = self.mapping.memory();
+        let bytes_max = match is_needed {
+            true => u64::MAX,
+            false => claim
+                .page
+                .map(|_| memory.limit.get() / COPY_BUFFERS_DIVISOR)?,
+        };
+        let bytes = COPIES_PER_FOLD * place.head.content_bytes() as u64;
+        claim._copies = Some(Charge::within(&memory.copy_buffers, bytes, bytes_max)?);
+        Some(claim)
+    }
+
     /// Folds a leaf's deltas into its page. It fails if that needs rows that are on disk, or if
-    /// another thread changes the leaf first.
+    /// another thread changes the leaf first or is folding it.
     pub fn consolidate<'g>(&'g self, space: &Space, place: Place<'g>, guard: &'g Guard) -> bool {
         let (page, horizon) = (place.head.page(), self.horizon());
         let mut frame = page.frame();
@@ -79,8 +146,12 @@ impl Tree {
             if !place.head.is_overwritten(&horizon) {
                 return false;
             }
-            frame.stored = None;
+            (frame.stored, frame.lost) = (None, None);
         }
+        let Some(_claim) = self.claim(space, place, false) else {
+            return false;
+        };
+        let place = self.newest_if_large(space, place, guard);
         // The page arrives while the chain is followed, one miss at a time.
         place
             .head
@@ -93,13 +164,28 @@ impl Tree {
         self.rebuild(space, place, frame, (page.table(), ops), &horizon, guard)
     }
 
+    /// The chain that a large leaf has now, if that is still on the same page. Read after a horizon,
+    /// it has every batch up to that, so that only later ones can be left to carry over.
+    pub(super) fn newest_if_large<'g>(
+        &'g self,
+        space: &Space,
+        place: Place<'g>,
+        guard: &'g Guard,
+    ) -> Place<'g> {
+        let newest = is_large(space, place.head).then(|| self.mapping.get(place.id, guard));
+        match newest.flatten() {
+            Some(head) if head.has_page_of(place.head) => Place { head, ..place },
+            _ => place,
+        }
+    }
+
     /// Replaces the chain at `place` by one or more resident leaves that hold `ops` over `base`.
     pub(super) fn rebuild<'g, 'a>(
         &'g self,
         space: &Space,
         place: Place<'g>,
         mut frame: Frame<'a>,
-        (base, ops): (Table<'a>, Vec<Op<'a>>),
+        (base, mut ops): (Table<'a>, Vec<Op<'a>>),
         horizon: &Horizon,
         guard: &'g Guard,
     ) -> bool {
@@ -107,28 +193,53 @@ impl Tree {
         let removes = ops
             .iter()
             .any(|op| matches!(op.kind, OpKind::Delete | OpKind::Erase));
+        if frame.lost.is_some()
+            && ops
+                .iter()
+                .any(|op| op.overwrites(frame.range, horizon.oldest()))
+        {
+            (frame.stored, frame.lost) = (None, None);
+        }
         let arena = &Bump::new();
-        let folder = Folder {
-            operator: space.operator(),
-            horizon,
-            arena,
+        let (folded, mut cuts) = if frame.lost.is_some() && ops.iter().any(Op::is_erasure) {
+            // An erasure also hides keys that are not known, so it cannot be turned into deletes.
+            // The part of the leaf that it covers is cut off instead, and is then wholly overwritten.
+            sort_ops(&mut ops);
+            let cuts = erasure_bounds(&ops, frame.range);
+            (Folded::verbatim(base, ops), cuts)
+        } else {
+            let folder = Folder {
+                operator: space.operator(),
+                horizon,
+                arena,
+                is_lost: frame.lost.is_some(),
+            };
+            (folder.fold(base, KeyRange::ALL, ops), Vec::new())
         };
-        let folded = folder.fold(base, KeyRange::ALL, ops);
         frame.floor = frame.floor.max(place.head.floor()).max(horizon.visible());
         frame
             .stored
             .take_if(|stored| stored.through < folded.newest_folded);
+        // A split would have to be written, so a leaf that is only being read stays in one piece.
+        if cuts.is_empty() && (place.head.top().is_some() || frame.stored.is_none()) {
+            cuts = choose_cuts(space, frame.range, &folded, appends);
+        }
 
-        let cuts = choose_cuts(space, frame.range, &folded, appends);
         let rebuilt = if cuts.is_empty() {
             let new = draft_leaf(&frame, &folded);
             let is_small = new.head().content_bytes() < space.page_bytes() / 4;
-            let rebuilt = self
-                .mapping
-                .replace(place.id, place.head, new, guard)
-                .is_some();
-            if rebuilt && is_small && (removes || folded.rows.len() < base.len()) {
-                let _ = self.shrunken.push(place.id);
+            let mut change = [Change {
+                id: place.id,
+                old: Some(place.head),
+                new: Some(new),
+            }];
+            self.catch_up(space, &mut change, horizon.visible(), guard);
+            let [Change { old, new, .. }] = change;
+            let replace = |(old, new)| self.mapping.replace(place.id, old, new, guard);
+            let rebuilt = old.zip(new).and_then(replace).is_some();
+            let has_shrunk = removes || folded.rows.len() < base.len().max(1);
+            if rebuilt && is_small && has_shrunk {
+                self.report_shrunken(place.id);
             }
             rebuilt
         } else {
@@ -147,10 +258,48 @@ impl Tree {
                 let page = frame.with_rows(&folded.rows[rank(frame.range.low)..end]);
                 page.with_ops(&pieces.within(frame.range), Origin::Unsettled(frame.floor))
             };
-            self.split(space, place, &frame, &lows, build, guard)
+            let (mut changes, children) = self.draft_pieces(Some(place), &frame, &lows, build);
+            self.catch_up(space, &mut changes, horizon.visible(), guard);
+            self.commit_split(space, 0, (changes, children), guard)
         };
         self.counters.consolidations.add(rebuilt.into());
         rebuilt
+    }
+
+    /// Adds to the drafts in `changes` the deltas that have been put on top of the large chain which the
+    /// last of them replaces, so that the swap can succeed. The drafts have folded nothing after
+    /// `folded_through`. If the chain has changed in any other way, the swap is left to fail.
+    pub(super) fn catch_up<'g>(
+        &'g self,
+        space: &Space,
+        changes: &mut [Change<'g>],
+        folded_through: SequenceNumber,
+        guard: &'g Guard,
+    ) {
+        let last = changes.len() - 1;
+        for _ in 0..CATCH_UPS_MAX {
+            let Some(seen) = changes[last].old.filter(|&seen| is_large(space, seen)) else {
+                return;
+            };
+            let head = self.mapping.get(changes[last].id, guard);
+            let Some(head) = head.filter(|&head| head != seen && head.reaches(seen)) else {
+                return;
+            };
+            let late = head.deltas_above(seen).flat_map(|delta| delta.run().ops());
+            let mut late: Vec<Op> = late.collect();
+            if late.iter().any(|op| op.sequence <= folded_through) {
+                return;
+            }
+            sort_ops(&mut late);
+            let pieces = Pieces::new(&late);
+            for change in &mut *changes {
+                change.new = change.new.take().map(|draft| {
+                    let range = draft.head().page().range().to_owned();
+                    draft.with_ops(&pieces.within(range.range()), Origin::Commit)
+                });
+            }
+            changes[last].old = Some(head);
+        }
     }
 
     /// Joins the top deltas, as far down as each is no more than twice the size of those above it.
@@ -159,6 +308,7 @@ impl Tree {
         let mut ops: Vec<Op> = top.run().ops().collect();
         let (mut joined, mut bytes, mut below) = (1, top.bytes.len(), top.next());
         while let Some(delta) = below.top()
+            && delta.joinable_length() > 0
             && (joined < 2 || delta.bytes.len() <= 2 * bytes)
         {
             ops.extend(delta.run().ops());
@@ -170,20 +320,26 @@ impl Tree {
     }
 }
 
+/// The fences of the erasures among `ops` that lie inside `range`, in order.
+fn erasure_bounds(ops: &[Op<'_>], range: KeyRange<'_>) -> Vec<Vec<u8>> {
+    let erased = ops.iter().filter_map(|op| op.erased_range());
+    let fences = erased
+        .flat_map(|erased| [Some(erased.low), erased.high])
+        .flatten();
+    let inside = fences.filter(|&fence| range.low < fence && range.ends_after(fence));
+    let mut cuts: Vec<Vec<u8>> = inside.map(<[u8]>::to_vec).collect();
+    cuts.sort_unstable();
+    cuts.dedup();
+    cuts
+}
+
 impl Node<'_> {
-    /// Whether an operation that every reader sees has made the rows under this chain irrelevant.
+    /// Whether no reader can see the rows under this chain any more.
     pub fn is_overwritten(self, horizon: &Horizon) -> bool {
-        let range = self.page().range();
-        let may_be = range.only_key().is_some() || self.deltas().any(|delta| delta.erases);
-        may_be
-            && self
-                .ops()
-                .filter(|op| op.sequence <= horizon.oldest())
-                .any(|op| match op.kind {
-                    OpKind::Erase => op.erased_range() == Some(range),
-                    OpKind::Put | OpKind::Delete => range.only_key().is_some(),
-                    OpKind::Merge => false,
-                })
+        let (range, oldest) = (self.page().range(), horizon.oldest());
+        self.page().is_vacant_at(oldest)
+            || self.is_erased_at(range, oldest)
+            || range.only_key().is_some() && self.ops().any(|op| op.overwrites(range, oldest))
     }
 }
 
@@ -191,35 +347,4 @@ pub(super) fn draft_leaf<'g>(frame: &Frame<'_>, folded: &Folded<'_>) -> Draft<'g
     frame
         .with_rows(&folded.rows)
         .with_ops(&folded.unsettled, Origin::Unsettled(frame.floor))
-}
-
-/// Shares out the operations of a run among the pieces of a split.
-pub(super) struct Pieces<'r, 'a> {
-    ops: &'r [Op<'a>],
-    erasures: Vec<Op<'a>>,
-}
-
-impl<'r, 'a> Pieces<'r, 'a> {
-    pub fn new(ops: &'r [Op<'a>]) -> Self {
-        let erasures = ops
-            .iter()
-            .copied()
-            .filter(|op| op.kind == OpKind::Erase)
-            .collect();
-        Self { ops, erasures }
-    }
-
-    pub fn within(&self, range: KeyRange<'a>) -> Vec<Op<'a>> {
-        let start = self.ops.partition_point(|op| op.key < range.low);
-        let inside = self.ops[start..]
-            .iter()
-            .take_while(|op| range.ends_after(op.key));
-        let reaching_in = self.erasures.iter().take_while(|op| op.key < range.low);
-        let mut ops: Vec<Op> = reaching_in
-            .chain(inside)
-            .filter_map(|op| op.within(range))
-            .collect();
-        sort_ops(&mut ops);
-        ops
-    }
 }

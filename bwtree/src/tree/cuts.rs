@@ -7,6 +7,8 @@ use crate::page::{IdKey, KeyRange, SplitKey, Table, successor};
 /// A key whose versions fill this many pages gets a leaf that no other key can enter. Changes to
 /// its neighbours then never copy it, read it or write it.
 const LARGE_PAGES: usize = 4;
+/// A scan copies a leaf's keys in full. With their prefix spelled out, they fill at most this many pages.
+const SPELLED_OUT_PAGES_MAX: usize = 16;
 
 /// The low fences of all pieces but the first. `appends` says that the new keys all came after the
 /// old ones: more will follow them, so the pieces to their left are filled rather than halved.
@@ -16,16 +18,21 @@ pub(super) fn choose_cuts(
     folded: &Folded<'_>,
     appends: bool,
 ) -> Vec<Vec<u8>> {
-    let page_bytes = space.page_bytes();
+    // A leaf holds its keys' prefix three times, with its fences. Where that is long the leaf grows to
+    // match, or it would have room for one row alone.
+    let prefix = Table::prefix_len(&folded.rows);
+    let page_bytes = space.page_bytes().max(3 * prefix);
     let total = Table::encoded_len(&folded.rows)
         + folded.unsettled.iter().map(Table::weight).sum::<usize>();
-    if total <= page_bytes {
+    let spelled_out_max = SPELLED_OUT_PAGES_MAX * page_bytes;
+    if total <= page_bytes && prefix * folded.rows.len() <= spelled_out_max {
         return Vec::new();
     }
     let keys = weigh(folded);
     let weight: usize = keys.iter().map(|key| key.1).sum();
     // Weights count each key in full, and the limit is on pages, which store a prefix once.
     let capacity = (page_bytes as u64 * weight as u64 / total as u64) as usize;
+    let capacity = capacity.min(spelled_out_max);
     let target = if appends {
         capacity
     } else {
@@ -45,7 +52,7 @@ pub(super) fn choose_cuts(
         if index > start && (filled + weight > capacity || filled >= target) {
             let at = align(space, &keys[start..=index]) + start;
             let (left, right) = (keys[at - 1].0, keys[at].0);
-            cuts.push(right.bytes().take(left.shared_len(right) + 1).collect());
+            cuts.push(right.truncated(left.shared_len(right) + 1).to_vec());
             (start, filled) = (at, keys[at..index].iter().map(|key| key.1).sum());
         }
         filled += weight;

@@ -5,7 +5,10 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::AtomicU32;
 
 use super::node::{Delta, Draft, Node};
-use crate::page::{KeyFilter, Op, OpKind, Run, Table, sort_ops};
+use crate::page::{KeyFilter, KeyRange, Op, OpKind, Run, Table, sort_ops};
+
+/// Joining a larger delta would take much memory, and would rarely win its swap on a busy leaf.
+const SEALED_BYTES_MIN: usize = 128 << 10;
 
 #[derive(Debug)]
 pub(crate) struct DeltaHeader {
@@ -16,6 +19,8 @@ pub(crate) struct DeltaHeader {
     /// only earlier readers could see may have been dropped.
     floor: SequenceNumber,
     pub length: u32,
+    /// The part of `length` from the topmost delta that is too large to be joined again.
+    pub sealed_length: u32,
     pub run_bytes: u32,
     /// The part of `run_bytes` that no consolidation has seen.
     pub fresh_bytes: u32,
@@ -36,6 +41,12 @@ pub(crate) enum Origin {
 }
 
 impl DeltaHeader {
+    /// How many deltas from this one down can be joined.
+    #[inline]
+    pub fn joinable_length(&self) -> u32 {
+        self.length - self.sealed_length
+    }
+
     /// Adds to the readers' work and returns the sum. Racing additions may be lost.
     #[inline]
     pub fn charge_read(&self, cost: u32) -> u32 {
@@ -75,6 +86,14 @@ impl<'g> Node<'g> {
         ops
     }
 
+    /// Whether a range tombstone that time `at` sees hides all of `range`.
+    pub fn is_erased_at(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
+        let erasing = self.deltas().filter(|delta| delta.erases);
+        let seen = erasing.flat_map(|delta| delta.run().ops().filter(|op| op.sequence <= at));
+        seen.filter_map(Op::erased_range)
+            .any(|erased| erased.covers(range))
+    }
+
     /// The size of the page's content, wherever it is, and of the deltas.
     pub fn content_bytes(self) -> usize {
         self.page().content_bytes() + self.top().map_or(0, |delta| delta.run_bytes as usize)
@@ -99,6 +118,7 @@ impl Draft<'_> {
             oldest: SequenceNumber::MAX,
             floor: floor.max(self.head().floor()),
             length: 1,
+            sealed_length: 0,
             run_bytes: len as u32,
             fresh_bytes,
             read_cost: AtomicU32::new(0),
@@ -107,9 +127,13 @@ impl Draft<'_> {
         if let Some(below) = self.head().top() {
             (header.keys, header.newest, header.oldest) = (below.keys, below.newest, below.oldest);
             header.length += below.length;
+            header.sealed_length = below.sealed_length;
             header.run_bytes = header.run_bytes.saturating_add(below.run_bytes);
             header.fresh_bytes = header.fresh_bytes.saturating_add(below.fresh_bytes);
             header.read_cost = AtomicU32::new(below.read_cost.load(Relaxed));
+        }
+        if len >= SEALED_BYTES_MIN {
+            header.sealed_length = header.length;
         }
         for op in ops {
             let erases = op.kind == OpKind::Erase;

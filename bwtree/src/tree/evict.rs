@@ -56,7 +56,7 @@ impl Tree {
             page.set_heat(heat);
             return 0;
         }
-        let cached_bytes = || place.head.footprint(None).cache;
+        let cached_bytes = || place.head.footprint(None).cache();
         if page.content == Content::Rows
             && let Some(stored) = page.stored()
         {
@@ -97,6 +97,6 @@ impl Tree {
         self.counters
             .evictions
             .add((evict && page.content == Content::Rows).into());
-        Some(head.footprint(None).cache)
+        Some(head.footprint(None).cache())
     }
 }

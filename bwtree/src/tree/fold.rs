@@ -1,22 +1,27 @@
 //! Folds operations into rows, keeping the versions that snapshots still need.
 
 use std::borrow::Cow;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
 use smallvec::SmallVec;
 
 use crate::MergeOperator;
-use crate::page::{KeyRange, Op, OpKind, Row, Table, sort_ops};
+use crate::page::{KeyRange, Op, OpKind, RangeMap, Row, Table, sort_ops};
 use crate::time::Horizon;
 
-/// The value that a key's `history` makes of `base`. With no operator, it must have no merges.
+/// A merge operator panicked, or there is none.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct MergeFailed;
+
+/// The value that a key's `history` makes of `base`.
 pub(crate) fn apply<'a>(
     operator: Option<&dyn MergeOperator>,
     key: &[u8],
     base: Option<&'a [u8]>,
     history: &[Op<'a>],
-) -> Option<Cow<'a, [u8]>> {
+) -> Result<Option<Cow<'a, [u8]>>, MergeFailed> {
     let (base, merges) = match history.iter().rposition(|op| op.kind != OpKind::Merge) {
         Some(last) => {
             let op = history[last];
@@ -28,12 +33,15 @@ pub(crate) fn apply<'a>(
         None => (base, history),
     };
     if merges.is_empty() {
-        return base.map(Cow::Borrowed);
+        return Ok(base.map(Cow::Borrowed));
     }
-    let operator = operator.expect("a keyspace with merges is opened only with its operator");
+    let operator = operator.ok_or(MergeFailed)?;
     let operands: SmallVec<[&[u8]; 16]> = merges.iter().map(|op| op.value).collect();
-    let merged = operator.merge(key, base, &operands);
-    (!operator.deletes(&merged)).then_some(Cow::Owned(merged))
+    let merge = AssertUnwindSafe(|| {
+        let merged = operator.merge(key, base, &operands);
+        (!operator.deletes(&merged)).then_some(Cow::Owned(merged))
+    });
+    catch_unwind(merge).map_err(|_reported| MergeFailed)
 }
 
 /// A leaf's content, as rows that every reader sees and the operations that some do not.
@@ -41,10 +49,22 @@ pub(crate) fn apply<'a>(
 pub(super) struct Folded<'a> {
     pub rows: Vec<Row<'a>>,
     /// In the order of a run. Each key has at most one version for each point of the horizon, and
-    /// then the operations of batches that are still being installed.
+    /// then the operations of batches that are still being installed. Merges that cannot be applied
+    /// stay here too.
     pub unsettled: Vec<Op<'a>>,
     /// The newest operation that went into the rows.
     pub newest_folded: SequenceNumber,
+}
+
+impl<'a> Folded<'a> {
+    /// `ops`, which are in the order of a run, over `base`, with nothing folded.
+    pub fn verbatim(base: Table<'a>, ops: Vec<Op<'a>>) -> Self {
+        Self {
+            rows: base.rows(0..base.len()).collect(),
+            unsettled: ops,
+            newest_folded: SequenceNumber::ZERO,
+        }
+    }
 }
 
 pub(super) struct Folder<'a, 'c> {
@@ -52,6 +72,8 @@ pub(super) struct Folder<'a, 'c> {
     pub horizon: &'c Horizon,
     /// Holds merged values, and keys that had to be made whole.
     pub arena: &'a Bump,
+    /// The leaf's rows were lost, so a key that the base lacks may still have had a value.
+    pub is_lost: bool,
 }
 
 impl<'a> Folder<'a, '_> {
@@ -84,21 +106,37 @@ impl<'a> Folder<'a, '_> {
     fn spell_out_erasures(&self, base: Table<'a>, ops: &mut Vec<Op<'a>>) {
         let is_due =
             |op: &mut Op| op.kind == OpKind::Erase && op.sequence <= self.horizon.visible();
-        let erasures: Vec<Op> = ops.extract_if(.., is_due).collect();
+        let mut erasures: Vec<Op> = ops.extract_if(.., is_due).collect();
         let mut deletes = Vec::new();
+        sort_ops(ops);
+        // A row that one erasure has deleted needs no delete from the next, so that many erasures of
+        // one range cost no more than their number. The same goes for a put, which only the first
+        // erasure after it hits.
+        erasures.sort_by_key(|erasure| erasure.sequence);
+        let mut erased = RangeMap::default();
         for erasure in erasures {
             let range = KeyRange::from_fences(erasure.key, erasure.value);
-            let rows = base.rows(base.span(range));
-            let rows = rows.map(|row| &*self.arena.alloc_slice_copy(&row.key.to_vec()));
-            let earlier = ops.iter().filter(|op| op.sequence < erasure.sequence);
-            let earlier = earlier.filter(|op| op.kind != OpKind::Erase && range.contains(op.key));
+            let erased_at = |key: &[u8]| erased.get(key).map(|(_, &sequence)| sequence);
             let delete = |key| Op {
                 kind: OpKind::Delete,
                 key,
                 value: &[],
                 ..erasure
             };
-            deletes.extend(rows.chain(earlier.map(|op| op.key)).map(delete));
+            for row in base.rows(base.span(range)) {
+                let key = row.key.to_vec();
+                if erased_at(&key).is_none() {
+                    deletes.push(delete(self.arena.alloc_slice_copy(&key)));
+                }
+            }
+            let inside = &ops[ops.partition_point(|op| op.key < range.low)..];
+            let hit = inside
+                .iter()
+                .take_while(|op| range.ends_after(op.key))
+                .filter(|op| op.kind != OpKind::Erase && op.sequence < erasure.sequence)
+                .filter(|op| erased_at(op.key).is_none_or(|before| before <= op.sequence));
+            deletes.extend(hit.map(|op| delete(op.key)));
+            erased.set(range, erasure.sequence);
         }
         // In front, so that the stable sort puts them before the rest of their batch.
         ops.splice(..0, deletes);
@@ -107,40 +145,46 @@ impl<'a> Folder<'a, '_> {
     fn fold_key(&self, mut value: Option<&'a [u8]>, mut history: &[Op<'a>], out: &mut Folded<'a>) {
         let key = history[0].key;
         let mut settled = value;
+        if self.is_lost && value.is_none() {
+            // A merge into an unknown value leaves it unknown, so it is dropped.
+            let is_due = |op: &&Op| op.sequence <= self.horizon.visible();
+            for merge in history.iter().take_while(is_due) {
+                if merge.kind != OpKind::Merge {
+                    break;
+                }
+                out.newest_folded = out.newest_folded.max(merge.sequence);
+                history = &history[1..];
+            }
+        }
         while let Some(point) = history
             .first()
             .and_then(|op| self.horizon.first_to_see(op.sequence))
         {
-            let mut span = 0..history.partition_point(|op| op.sequence <= point);
-            if self.operator.is_none() {
-                // Merges must wait for their operator, but what a put or a delete hides can go.
-                let Some(last) = history[span]
-                    .iter()
-                    .rposition(|op| op.kind != OpKind::Merge)
-                else {
-                    break;
-                };
-                span = last..last + 1;
+            let mut seen = &history[..history.partition_point(|op| op.sequence <= point)];
+            let mut folded = apply(self.operator, key, value, seen);
+            if folded.is_err()
+                && let Some(last) = seen.iter().rposition(|op| op.kind != OpKind::Merge)
+            {
+                // The merges stay as they are, but what a put or a delete hides can go.
+                seen = &seen[..=last];
+                folded = apply(self.operator, key, value, seen);
             }
-            let seen;
-            (seen, history) = (&history[span.clone()], &history[span.end..]);
-            value = apply(self.operator, key, value, seen).map(|value| match value {
+            let Ok(folded) = folded else { break };
+            history = &history[seen.len()..];
+            value = folded.map(|value| match value {
                 Cow::Borrowed(value) => value,
                 Cow::Owned(value) => self.arena.alloc_slice_copy(&value),
             });
             let sequence = seen[seen.len() - 1].sequence;
-            if point == self.horizon.oldest() {
+            let is_settled = point == self.horizon.oldest();
+            if is_settled {
                 settled = value;
                 out.newest_folded = out.newest_folded.max(sequence);
-            } else {
-                let kind = if value.is_some() {
-                    OpKind::Put
-                } else {
-                    OpKind::Delete
-                };
+            }
+            if !is_settled || (self.is_lost && value.is_none()) {
                 out.unsettled.push(Op {
                     sequence,
-                    kind,
+                    kind: value.map_or(OpKind::Delete, |_| OpKind::Put),
                     key,
                     value: value.unwrap_or_default(),
                 });

@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 /// A keyspace's number. It is never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SpaceId(pub u32);
 
 /// A page's slot in the mapping table.

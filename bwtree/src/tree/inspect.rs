@@ -1,7 +1,5 @@
 //! Looks over the whole tree: to count its pages, and to check its invariants.
 
-use std::cmp::Ordering;
-
 use super::{Content, Space, Tree, epoch};
 use crate::page::{Run, Seek, Table};
 
@@ -57,8 +55,7 @@ impl Tree {
                 let table = page.table_bytes();
                 let fault = if range.low != low || range.is_empty() || !is_linked {
                     Some("does not meet its neighbours")
-                } else if !table.is_empty() && Table::check(table, range, Ordering::is_lt).is_none()
-                {
+                } else if !table.is_empty() && Table::check_fences(table, range).is_none() {
                     Some("has keys out of order or outside its fences")
                 } else if place
                     .head

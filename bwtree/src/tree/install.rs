@@ -1,17 +1,22 @@
 //! Installs a batch as deltas. This is blind: it never reads the disk, and cannot fail.
 
+use std::collections::BTreeMap;
+
 use arrayvec::ArrayVec;
 use chainleaf_lss::SequenceNumber;
 use smallvec::SmallVec;
 
 use super::delta::Origin;
 use super::node::Draft;
-use super::{PageId, Place, Space, Tree, epoch};
-use crate::page::{KeyRange, Op, OpKind, Seek};
+use super::{Content, PageId, Place, Space, SpaceId, Tree, epoch};
+use crate::page::{KeyRange, Op, OpKind, RangeMap, Seek};
 
 const AHEAD_OPS: usize = 16;
 /// While each leaf takes more than this, looking ahead would find the same ones again and again.
 const SCATTERED_OPS_MAX: usize = 3;
+/// A stub cannot split, and loading one takes several times the memory of its deltas. With more than
+/// this, it is better loaded now.
+const STUB_DELTA_BYTES_MAX: usize = 512 << 10;
 
 /// One operation of a batch. Its sequence number is filled in when it is installed.
 #[derive(Clone, Copy, Debug)]
@@ -23,20 +28,24 @@ pub(crate) struct Write<'a> {
 /// The leaves whose chains a batch made too long.
 pub(crate) type Overgrown<'a> = SmallVec<[(&'a Space, PageId); 4]>;
 
+/// The ranges that a batch erases after the writes that have yet to be arranged.
+#[derive(Debug, Default)]
+pub(crate) struct LaterErasures(BTreeMap<SpaceId, RangeMap<()>>);
+
 impl<'a> Write<'a> {
-    /// Puts a batch's writes into the order that [`Tree::install`] needs. An erasure takes effect
-    /// before the rest of its batch, so the writes that it was meant to undo are dropped here.
-    pub fn arrange(writes: &mut Vec<Self>) {
-        let mut erasures: Vec<(&Space, KeyRange)> = Vec::new();
+    /// Puts writes into the order that [`Tree::install`] needs. An erasure takes effect before the
+    /// rest of its batch, so the writes that it was meant to undo are dropped here. The pieces of a
+    /// batch must be arranged last first, with the same `later`.
+    pub fn arrange(writes: &mut Vec<Self>, later: &mut LaterErasures) {
         writes.reverse();
         writes.retain(|&Write { space, op }| match op.erased_range() {
             Some(range) => {
-                erasures.push((space, range));
+                if !range.is_empty() {
+                    later.0.entry(space.id).or_default().set(range, ());
+                }
                 true
             }
-            None => !erasures
-                .iter()
-                .any(|(of, range)| of.id == space.id && range.contains(op.key)),
+            None => (later.0.get(&space.id)).is_none_or(|erased| erased.get(op.key).is_none()),
         });
         writes.reverse();
         writes.sort_by_key(|write| (write.space.id, write.op.kind == OpKind::Erase, write.op.key));
@@ -45,7 +54,20 @@ impl<'a> Write<'a> {
 
 impl Tree {
     /// Installs the arranged `writes` of batch `sequence`, and reports it to the watermark.
+    #[inline]
     pub fn install<'a>(&self, sequence: SequenceNumber, writes: &[Write<'a>]) -> Overgrown<'a> {
+        let overgrown = self.install_piece(sequence, writes);
+        self.watermark.finish(sequence);
+        overgrown
+    }
+
+    /// Installs some of the writes of batch `sequence`. Among the operations of one batch on one key,
+    /// those in a higher delta count as earlier. So the pieces of a batch are installed last first.
+    pub fn install_piece<'a>(
+        &self,
+        sequence: SequenceNumber,
+        writes: &[Write<'a>],
+    ) -> Overgrown<'a> {
         let mut overgrown = Overgrown::new();
         let is_point = |write: &Write| write.op.kind != OpKind::Erase;
         let together =
@@ -64,7 +86,6 @@ impl Tree {
                 None => self.install_ops(space, &ops, &mut overgrown),
             }
         }
-        self.watermark.finish(sequence);
         overgrown
     }
 
@@ -145,13 +166,24 @@ impl Tree {
     }
 
     /// Shortens the chains that a batch left too long. Call it once the batch is visible, since
-    /// only then can its own operations be folded.
-    pub fn tidy(&self, overgrown: Overgrown<'_>) {
+    /// only then can its own operations be folded. `on_heavy` is given each stub that should be loaded,
+    /// with its low fence, while no epoch guard is held.
+    #[inline]
+    pub fn tidy(&self, overgrown: Overgrown<'_>, mut on_heavy: impl FnMut(&Space, &[u8])) {
         for (space, id) in overgrown {
-            let guard = &epoch::pin();
-            if let Some(place) = self.leaf_at(space, id, guard) {
+            let heavy = {
+                let guard = &epoch::pin();
+                let Some(place) = self.leaf_at(space, id, guard) else {
+                    continue;
+                };
                 self.shorten(space, place, guard);
-            }
+                let (page, bytes) = (place.head.page(), place.head.content_bytes());
+                let is_heavy = page.content != Content::Rows
+                    && bytes > STUB_DELTA_BYTES_MAX + 2 * page.content_bytes()
+                    && !page.is_claimed();
+                is_heavy.then(|| page.range().low.to_vec())
+            };
+            heavy.inspect(|low| on_heavy(space, low));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bumpalo::Bump;
-use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::{PageAddress, SequenceNumber};
 use smallvec::SmallVec;
 
 use super::epoch::Guard;
@@ -12,9 +12,16 @@ use super::{Content, Place, Space, Tree};
 use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row};
 use crate::time::Horizon;
 
-/// The answer depends on rows that are not in memory.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct OnDisk;
+/// Why a leaf cannot answer.
+#[derive(Clone, Debug)]
+pub(crate) enum Miss {
+    /// The answer depends on rows that are not in memory.
+    OnDisk,
+    /// It depends on rows that were in this damaged page.
+    Lost(PageAddress),
+    /// The merge operator failed on this key.
+    MergeFailed(Box<[u8]>),
+}
 
 /// Rows copied out of a leaf, so that they can outlive an epoch guard.
 #[derive(Debug, Default)]
@@ -61,7 +68,7 @@ impl Tree {
         key: &[u8],
         at: SequenceNumber,
         guard: &'g Guard,
-    ) -> Result<Option<Cow<'g, [u8]>>, OnDisk> {
+    ) -> Result<Option<Cow<'g, [u8]>>, Miss> {
         let page = place.head.page();
         page.set_heat(space.heat());
         let mut history = SmallVec::<[Op; 8]>::new();
@@ -89,49 +96,126 @@ impl Tree {
         }
         let base = match page.content {
             _ if overwritten_at.is_some() => None,
-            Content::Rows => IdKey::parse(key)
-                .and_then(|id| page.dense_value(id))
-                .or_else(|| page.table().get(key)),
-            _ => return Err(OnDisk),
+            Content::Rows => {
+                let dense = IdKey::parse(key).and_then(|id| page.dense_value(id));
+                let row = dense.or_else(|| page.table().get(key));
+                if let Some(damaged) = page.lost().filter(|_| row.is_none()) {
+                    return Err(Miss::Lost(damaged));
+                }
+                row
+            }
+            _ if page.is_vacant_at(at) => None,
+            _ => return Err(Miss::OnDisk),
         };
         if history.is_empty() {
             return Ok(base.map(Cow::Borrowed));
         }
         history.sort_by_key(Op::turn);
-        Ok(apply(space.operator(), key, base, &history))
+        apply(space.operator(), key, base, &history).map_err(|_| Miss::MergeFailed(key.into()))
     }
 
-    /// The leaf's rows in `range` at time `at`, after a transaction's `uncommitted` operations.
+    /// The leaf's rows in `range` at time `at`.
     pub fn scan<'g>(
         &'g self,
         space: &Space,
         place: Place<'g>,
         range: KeyRange<'_>,
-        (at, uncommitted): (SequenceNumber, &[Op<'_>]),
+        at: SequenceNumber,
         guard: &'g Guard,
-    ) -> Result<Rows, OnDisk> {
+    ) -> Result<Rows, Miss> {
         let page = place.head.page();
-        if page.content != Content::Rows {
-            return Err(OnDisk);
+        let mut is_lost = false;
+        if (page.content != Content::Rows || page.lost().is_some())
+            && !page.is_vacant_at(at)
+            && !place.head.is_erased_at(range, at)
+        {
+            match page.lost().filter(|_| page.content == Content::Rows) {
+                None => return Err(Miss::OnDisk),
+                Some(damaged) if !self.skips_damage => return Err(Miss::Lost(damaged)),
+                Some(_) => is_lost = true,
+            }
         }
         page.set_heat(space.heat());
         let (table, span) = (page.table(), page.table().span(range));
         let bytes_hint = page.table_bytes().len() / table.len().max(1) * span.len();
-        if place.head.top().is_none() && uncommitted.is_empty() {
+        if place.head.top().is_none() {
             return Ok(Rows::copy(table.rows(span), bytes_hint));
         }
         let ops = place.head.ops().filter(|op| op.sequence <= at);
-        let mut ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
-        ops.extend(uncommitted.iter().map(|&op| Op { sequence: at, ..op }));
+        let ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
         self.charge_read(space, place, 1 + ops.len() + span.len() / 4, guard);
+        let has_ops = !ops.is_empty();
         let (horizon, arena) = (&Horizon::at(at), &Bump::new());
         let folded = Folder {
             operator: space.operator(),
             horizon,
             arena,
+            is_lost,
         }
         .fold(table, range, ops);
+        if let Some(merge) = folded.unsettled.iter().find(|op| op.kind == OpKind::Merge) {
+            return Err(Miss::MergeFailed(merge.key.into()));
+        }
+        if has_ops
+            && folded.rows.is_empty()
+            && page.content == Content::Rows
+            && range == page.range()
+        {
+            // Scans would go on paying for its tombstones for as long as a snapshot keeps them.
+            self.report_shrunken(place.id);
+        }
         Ok(Rows::copy(folded.rows.into_iter(), bytes_hint))
+    }
+
+    /// Whether the resident leaf at `place` has no rows at time `at`.
+    pub fn is_empty_at(space: &Space, place: Place<'_>, at: SequenceNumber) -> bool {
+        let page = place.head.page();
+        let ops: Vec<Op> = place.head.ops().filter(|op| op.sequence <= at).collect();
+        let deletes = ops.iter().filter(|op| op.kind == OpKind::Delete).count();
+        let may_be_empty = deletes >= page.table().len() || ops.iter().any(Op::is_erasure);
+        let folder = Folder {
+            operator: space.operator(),
+            horizon: &Horizon::at(at),
+            arena: &Bump::new(),
+            is_lost: false,
+        };
+        may_be_empty && page.lost().is_none() && {
+            let folded = folder.fold(page.table(), KeyRange::ALL, ops);
+            folded.rows.is_empty() && folded.unsettled.is_empty()
+        }
+    }
+
+    /// Gives `visit` the writes that would make an empty leaf like the resident one at `place` at time
+    /// `at`. Unlike a scan it needs no merge operator, and leaves out the keys that are lost.
+    pub fn restate_as_writes(
+        space: &Space,
+        place: Place<'_>,
+        range: KeyRange<'_>,
+        at: SequenceNumber,
+        mut visit: impl FnMut(OpKind, &[u8], &[u8]),
+    ) {
+        let page = place.head.page();
+        let ops = place.head.ops().filter(|op| op.sequence <= at);
+        let ops = ops.filter_map(|op| op.within(range)).collect();
+        let folder = Folder {
+            operator: space.operator(),
+            horizon: &Horizon::at(at),
+            arena: &Bump::new(),
+            is_lost: page.lost().is_some(),
+        };
+        let folded = folder.fold(page.table(), range, ops);
+        let merges = folded
+            .unsettled
+            .iter()
+            .filter(|op| op.kind == OpKind::Merge);
+        let mut merges = merges.peekable();
+        for row in &folded.rows {
+            while let Some(op) = merges.next_if(|op| row.key.compare(op.key).is_gt()) {
+                visit(op.kind, op.key, op.value);
+            }
+            visit(OpKind::Put, &row.key.to_vec(), row.value);
+        }
+        merges.for_each(|op| visit(op.kind, op.key, op.value));
     }
 
     /// Whether the leaf has an operation in `range` that is newer than `since`. Some live snapshot
@@ -140,7 +224,7 @@ impl Tree {
         place: Place<'_>,
         range: KeyRange<'_>,
         since: SequenceNumber,
-    ) -> Result<bool, OnDisk> {
+    ) -> Result<bool, Miss> {
         let newer = place.head.deltas().take_while(|delta| delta.newest > since);
         let mut ops = newer.flat_map(|delta| delta.run().ops());
         if ops.any(|op| op.sequence > since && op.within(range).is_some()) {
@@ -148,7 +232,9 @@ impl Tree {
         }
         let page = place.head.page();
         match page.stored() {
-            Some(stored) if page.content != Content::Rows && stored.through > since => Err(OnDisk),
+            Some(stored) if page.content != Content::Rows && stored.through > since => {
+                Err(Miss::OnDisk)
+            }
             _ => Ok(false),
         }
     }

@@ -1,4 +1,4 @@
-//! Counts the tree's heap bytes.
+//! Counts the tree's heap bytes, and the buffers of the work on it.
 
 use chainleaf_lss::sync::relaxed::Counter;
 use crossbeam_utils::CachePadded;
@@ -6,39 +6,111 @@ use crossbeam_utils::CachePadded;
 /// The heap bytes of some nodes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Footprint {
-    pub cache: u64,
+    pub clean: u64,
+    pub dirty: u64,
     pub index: u64,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Memory {
-    /// Resident leaves and deltas, which eviction can free.
-    pub cache: CachePadded<Counter>,
-    /// Inner pages, stubs and leaf hints, which it cannot.
+    /// The database's share of its limit.
+    pub limit: Counter,
+    /// Resident leaves that have a copy on disk.
+    clean: CachePadded<Counter>,
+    /// Deltas, and resident leaves that have none. A checkpoint must write about this much.
+    pub dirty: CachePadded<Counter>,
+    /// Inner pages, stubs and leaf hints.
     pub index: CachePadded<Counter>,
     /// Nodes that have been replaced, and wait for their last reader.
     pub garbage: CachePadded<Counter>,
+    /// Pages that reads have fetched and not let go of.
+    pub read_buffers: CachePadded<Counter>,
+    /// The copies that consolidations of large chains are making.
+    pub copy_buffers: Counter,
+    /// Large batches that are being committed.
+    pub batch_buffers: Counter,
+}
+
+/// Bytes that count in one of [`Memory`]'s buffers until this is dropped.
+#[derive(Debug)]
+pub(crate) struct Charge<'m> {
+    counter: &'m Counter,
+    bytes: u64,
 }
 
 impl Footprint {
+    pub fn cache(self) -> u64 {
+        self.clean + self.dirty
+    }
+
     pub fn total(self) -> u64 {
-        self.cache + self.index
+        self.cache() + self.index
     }
 }
 
 impl Memory {
-    pub fn publish(&self, nodes: Footprint) {
-        self.cache.add(nodes.cache);
-        if nodes.index > 0 {
-            self.index.add(nodes.index);
+    /// The leaves and deltas in memory.
+    #[inline]
+    pub fn cache_bytes(&self) -> u64 {
+        self.clean.get() + self.dirty.get()
+    }
+
+    #[inline]
+    pub fn buffer_bytes(&self) -> u64 {
+        self.read_buffers.get() + self.copy_buffers.get() + self.batch_buffers.get()
+    }
+
+    #[inline]
+    fn each_class(&self, nodes: Footprint, change: impl Fn(&Counter, u64)) {
+        let counters = [&self.clean, &self.dirty, &self.index];
+        for (counter, bytes) in counters
+            .into_iter()
+            .zip([nodes.clean, nodes.dirty, nodes.index])
+        {
+            if bytes > 0 {
+                change(counter, bytes);
+            }
         }
+    }
+
+    pub fn publish(&self, nodes: Footprint) {
+        self.each_class(nodes, |counter, bytes| _ = counter.add(bytes));
     }
 
     pub fn retire(&self, nodes: Footprint) {
         self.garbage.add(nodes.total());
-        self.cache.subtract(nodes.cache);
-        if nodes.index > 0 {
-            self.index.subtract(nodes.index);
+        self.each_class(nodes, Counter::subtract);
+    }
+}
+
+impl<'m> Charge<'m> {
+    #[inline]
+    pub fn empty(counter: &'m Counter) -> Self {
+        Self { counter, bytes: 0 }
+    }
+
+    /// A charge of `bytes`, if the counter then stays within `bytes_max` or has no other charge.
+    pub fn within(counter: &'m Counter, bytes: u64, bytes_max: u64) -> Option<Self> {
+        let others = counter.add(bytes);
+        let charge = Self { counter, bytes };
+        (others == 0 || others.saturating_add(bytes) <= bytes_max).then_some(charge)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn resize(&mut self, bytes: u64) {
+        self.counter.add(bytes.wrapping_sub(self.bytes));
+        self.bytes = bytes;
+    }
+}
+
+impl Drop for Charge<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.counter.subtract(self.bytes);
         }
     }
 }

@@ -8,6 +8,7 @@
 //! Leaves split above their page size and merge up to half of it, so they do not flap.
 
 use bumpalo::Bump;
+use chainleaf_lss::SequenceNumber;
 
 use super::consolidate::draft_leaf;
 use super::epoch::{self, Guard};
@@ -15,8 +16,8 @@ use super::fold::{Folded, Folder};
 use super::mapping::Change;
 use super::node::Draft;
 use super::page::{Child, Frame};
-use super::split::inner_pages_for;
-use super::{Content, Place, Space, Tree};
+use super::split::fills_half_an_inner_page_at_most;
+use super::{Content, Node, Place, Space, Tree};
 use crate::page::{KeyRange, Seek};
 
 /// What [`Tree::merge_children`] came to.
@@ -26,6 +27,8 @@ pub(crate) enum Merging {
     Progress,
     /// The leaves with these low fences must be loaded first.
     NeedsLeaves(Vec<Vec<u8>>),
+    /// A small leaf has a range stub beside it. The leaf at this fence must get a stub of its own.
+    NeedsStub { fence: Vec<u8>, is_before: bool },
     /// There is nothing to merge here, or another thread got in the way. The next parent on the
     /// level starts at this key.
     Done(Option<Vec<u8>>),
@@ -40,13 +43,7 @@ impl Tree {
         };
         let done = Merging::Done(parent.head.page().range().high.map(<[u8]>::to_vec));
         let mut children = parent.head.page().children();
-        let place = |&(_, id): &Child| {
-            Some(Place {
-                id,
-                head: self.mapping.get(id, guard)?,
-            })
-        };
-        let Some(places) = children.iter().map(place).collect::<Option<Vec<_>>>() else {
+        let Some(places) = self.places_of(&children, guard) else {
             return done;
         };
 
@@ -61,7 +58,7 @@ impl Tree {
         } else {
             let run_at = |start| (start, mergeable_len(space, &places[start..]));
             let Some((start, len)) = (0..places.len()).map(run_at).find(|run| run.1 > 1) else {
-                return done;
+                return hidden_neighbour(space, &places).unwrap_or(done);
             };
             let run = &places[start..start + len];
             let stubs = run
@@ -86,6 +83,19 @@ impl Tree {
         } else {
             done
         }
+    }
+
+    /// The chains of `children`, unless one of them is gone.
+    pub(super) fn places_of<'g>(
+        &'g self,
+        children: &[Child],
+        guard: &'g Guard,
+    ) -> Option<Vec<Place<'g>>> {
+        let place = |&(_, id): &Child| {
+            let head = self.mapping.get(id, guard)?;
+            Some(Place { id, head })
+        };
+        children.iter().map(place).collect()
     }
 
     fn commit_merge<'g>(
@@ -125,6 +135,7 @@ impl Tree {
             operator: space.operator(),
             horizon,
             arena,
+            is_lost: false,
         };
         let mut union = Folded::default();
         for Place { head, .. } in run {
@@ -137,7 +148,7 @@ impl Tree {
     }
 }
 
-fn change<'g>(place: Place<'g>, new: Option<Draft<'g>>) -> Change<'g> {
+pub(super) fn change<'g>(place: Place<'g>, new: Option<Draft<'g>>) -> Change<'g> {
     Change {
         id: place.id,
         old: Some(place.head),
@@ -145,20 +156,48 @@ fn change<'g>(place: Place<'g>, new: Option<Draft<'g>>) -> Change<'g> {
     }
 }
 
+impl Node<'_> {
+    /// Whether this is a leaf that could be merged with another like it.
+    pub fn is_small_leaf(self, space: &Space) -> bool {
+        matches!(self.page().content, Content::Rows | Content::Evicted)
+            && self.page().lost().is_none()
+            && self.content_bytes() <= space.page_bytes() / 4
+    }
+}
+
+/// Asks for the first leaf among `places` that is in a range stub and next to a small leaf. A range
+/// stub that is vacant keeps old versions, and is freed as a whole.
+fn hidden_neighbour(space: &Space, places: &[Place<'_>]) -> Option<Merging> {
+    let hides = |place: &Place| {
+        let page = place.head.page();
+        page.content == Content::Range && !page.is_vacant_at(SequenceNumber::MAX)
+    };
+    places.windows(2).find_map(|pair| {
+        let is_before = hides(&pair[0]) && pair[1].head.is_small_leaf(space);
+        let is_after = hides(&pair[1]) && pair[0].head.is_small_leaf(space);
+        let is_linked = pair[0].head.page().right == Some(pair[1].id);
+        (is_linked && (is_before || is_after)).then(|| Merging::NeedsStub {
+            fence: pair[1].head.page().range().low.to_vec(),
+            is_before,
+        })
+    })
+}
+
 /// How many pages from the front of `places` are neighbours that together fill half a page at most.
-fn mergeable_len(space: &Space, places: &[Place<'_>]) -> usize {
-    let (mut bytes, mut children, mut expected) = (0, Vec::new(), places.first().map(|p| p.id));
-    let fits = |place: &&Place| {
+fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
+    let (mut bytes, mut fences, mut expected) = (0, Vec::new(), places.first().map(|p| p.id));
+    let fits = |place: &&Place<'g>| {
         let page = place.head.page();
         // A page that is not its left neighbour's right link has an unposted split before it.
         let is_next = std::mem::replace(&mut expected, page.right) == Some(place.id);
         is_next
             && match page.content {
-                Content::Directory => false,
+                Content::Range => false,
+                _ if page.lost().is_some() => false,
                 Content::Children => {
-                    // Each twice, to ask whether they fit half a page.
-                    children.extend([page.children(), page.children()].concat());
-                    inner_pages_for(space, &children) == 1
+                    let own = page.table().rows(0..page.table().len()).map(|row| row.key);
+                    fences.extend([page.range().low.into()].into_iter().chain(own));
+                    fills_half_an_inner_page_at_most(space, &fences[1..])
                 }
                 Content::Rows | Content::Evicted => {
                     bytes += place.head.content_bytes();

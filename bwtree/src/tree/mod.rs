@@ -10,6 +10,7 @@
 //!    time from its floor to the watermark.
 //! 4. The deltas over a stub are exactly the operations that its copy on disk lacks.
 //! 5. A resident leaf names a copy on disk only while its rows hold nothing that the copy lacks.
+//! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
 
 mod consolidate;
 mod cuts;
@@ -32,27 +33,32 @@ mod merge;
 mod multi_get;
 mod node;
 mod page;
+mod pieces;
+mod range_stub;
 #[cfg(all(test, loom))]
 mod schedules;
 mod space;
 mod split;
 
-use chainleaf_lss::sync::relaxed::{AtomicU32, Counter};
-use chainleaf_lss::{PageAddress, SequenceNumber};
+use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::sync::Ordering::Relaxed;
+use chainleaf_lss::sync::relaxed::{AtomicBool, AtomicU32, Counter};
 use crossbeam_queue::ArrayQueue;
 
 pub(crate) use self::descend::Place;
 pub(crate) use self::fold::apply;
 pub(crate) use self::ids::{PageId, SpaceId};
-pub(crate) use self::install::Write;
-pub(crate) use self::lookup::{OnDisk, Rows};
+pub(crate) use self::install::{LaterErasures, Write};
+pub(crate) use self::lookup::{Miss, Rows};
 use self::mapping::{Change, Mapping};
+pub(crate) use self::memory::{Charge, Memory};
 pub(crate) use self::merge::Merging;
 pub(crate) use self::node::Node;
 pub(crate) use self::page::Content;
 use self::page::Frame;
+pub(crate) use self::range_stub::Piece;
 pub(crate) use self::space::{Settings, Space};
-use crate::page::{KeyRange, Stored};
+use crate::page::Stored;
 use crate::time::{Horizon, SnapshotSlot, Snapshots, Watermark};
 
 /// Shrunken leaves that can wait for a merge. Any more are found by the next checkpoint.
@@ -64,8 +70,12 @@ pub(crate) struct Tree {
     pub watermark: Watermark,
     pub snapshots: Snapshots,
     pub counters: Counters,
-    /// Leaves that have become small. Like hints, these ids prove nothing.
+    /// Leaves that have become small or empty. Like hints, these ids prove nothing.
     pub shrunken: ArrayQueue<PageId>,
+    /// Set with each of those, whether or not the queue had room.
+    pub has_shrunk: AtomicBool,
+    /// Whether scans leave out the keys that are lost, instead of failing.
+    pub skips_damage: bool,
     clock_hand: AtomicU32,
 }
 
@@ -76,6 +86,7 @@ pub(crate) struct Counters {
     pub merges: Counter,
     pub loads: Counter,
     pub evictions: Counter,
+    pub collapsed_stubs: Counter,
 }
 
 /// A snapshot that ends with a scope.
@@ -104,6 +115,8 @@ impl Tree {
             snapshots: Snapshots::default(),
             counters: Counters::default(),
             shrunken: ArrayQueue::new(SHRUNKEN_MAX),
+            has_shrunk: AtomicBool::new(false),
+            skips_damage: false,
             clock_hand: AtomicU32::new(0),
         }
     }
@@ -127,39 +140,44 @@ impl Tree {
         }
     }
 
-    /// Makes a keyspace's tree from the low fences and addresses of its directory chunks, which
-    /// are complete through the watermark. With none, it is empty.
-    pub fn plant(&self, id: SpaceId, settings: Settings, chunks: &[(&[u8], PageAddress)]) -> Space {
+    fn report_shrunken(&self, id: PageId) {
+        let _found_by_a_later_pass = self.shrunken.push(id);
+        if !self.has_shrunk.load(Relaxed) {
+            self.has_shrunk.store(true, Relaxed);
+        }
+    }
+
+    /// The level of a keyspace's root.
+    pub fn height(&self, space: &Space) -> u8 {
         let guard = &epoch::pin();
-        let through = self.watermark.visible();
-        let lows: Vec<&[u8]> = chunks.iter().map(|chunk| chunk.0).collect();
-        let lows = if lows.is_empty() {
-            vec![KeyRange::ALL.low]
-        } else {
-            lows
+        let root = self.mapping.get(space.root, guard);
+        root.map_or(0, |root| root.page().level)
+    }
+
+    /// Makes a keyspace's tree. It is empty, unless the directory lists its leaves, which must then be
+    /// complete through the watermark.
+    pub fn plant(&self, id: SpaceId, settings: Settings, is_listed: bool) -> Space {
+        let guard = &epoch::pin();
+        let summary = Stored {
+            through: self.watermark.visible(),
+            ..Stored::default()
         };
         // A sweep can come upon the new pages and abort their publication.
         loop {
-            let leaves = Frame::whole(id, 0);
-            let (mut changes, children) =
-                self.draft_pieces(None, &leaves, &lows, |index, frame| {
-                    match chunks.get(index) {
-                        Some(chunk) => {
-                            frame.into_stub(Content::Directory, Stored::whole(through, chunk.1))
-                        }
-                        None => frame.with_rows(&[]),
-                    }
-                });
-            let root = self.mapping.allocate();
-            let space = Space::new(id, root, settings);
-            let new = Some(self.draft_root(&space, 1, children, &mut changes));
-            changes.push(Change {
-                id: root,
+            let (root, leaf) = (self.mapping.allocate(), self.mapping.allocate());
+            let leaf_page = match is_listed {
+                true => Frame::whole(id, 0).into_stub(Content::Range, summary.clone()),
+                false => Frame::whole(id, 0).with_rows(&[]),
+            };
+            let root_page = Frame::whole(id, 1).with_children(&[(Vec::new(), leaf)]);
+            let changes = [(leaf, leaf_page), (root, root_page)].map(|(id, page)| Change {
+                id,
                 old: None,
-                new,
+                new: Some(page),
             });
-            if self.mapping.replace_all(changes, guard) {
-                space.leaves.add(lows.len() as u64);
+            if self.mapping.replace_all(changes.into(), guard) {
+                let space = Space::new(id, root, settings);
+                space.leaves.add(1);
                 return space;
             }
         }

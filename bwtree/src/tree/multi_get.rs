@@ -10,7 +10,7 @@ use chainleaf_lss::SequenceNumber;
 
 use super::epoch::{self, Guard};
 use super::node::prefetch;
-use super::{OnDisk, Place, Space, Tree};
+use super::{Miss, Place, Space, Tree};
 use crate::page::{IdKey, KeyFilter, Seek};
 
 /// About as many misses as a processor can have under way before the first are displaced.
@@ -31,7 +31,7 @@ fn visit_rarely(visit: &mut dyn FnMut(usize, Option<&[u8]>), index: usize, value
 
 impl Tree {
     /// Gives `visit` the value at live snapshot `at` of each key whose index is in `indices`, in
-    /// any order. A key that needs the disk goes to `missed` instead, with its leaf.
+    /// any order. A key that its leaf cannot answer goes to `missed` instead.
     #[inline]
     pub fn multi_get<K: AsRef<[u8]>>(
         &self,
@@ -40,7 +40,7 @@ impl Tree {
         keys: &[K],
         mut indices: impl Iterator<Item = usize>,
         visit: &mut impl FnMut(usize, Option<&[u8]>),
-        mut missed: impl FnMut(usize, Place<'_>),
+        mut missed: impl FnMut(usize, Miss),
     ) {
         let settings = space.settings();
         loop {
@@ -85,8 +85,8 @@ impl Tree {
                             visit_rarely(visit, index, merged.as_deref());
                             continue;
                         }
-                        Err(place) => {
-                            missed(index, place);
+                        Err(miss) => {
+                            missed(index, miss);
                             continue;
                         }
                     },
@@ -128,7 +128,7 @@ impl Tree {
         Some(value)
     }
 
-    /// The value of `key` where [`Self::guess`] failed, or else its leaf, which is on disk.
+    /// The value of `key` where [`Self::guess`] failed.
     #[inline(never)]
     fn search<'g>(
         &'g self,
@@ -137,10 +137,9 @@ impl Tree {
         key: &[u8],
         at: SequenceNumber,
         guard: &'g Guard,
-    ) -> Result<Option<Cow<'g, [u8]>>, Place<'g>> {
+    ) -> Result<Option<Cow<'g, [u8]>>, Miss> {
         let place = self.confirm(space, hint, key, guard);
         self.lookup(space, place, key, at, guard)
-            .map_err(|OnDisk| place)
     }
 
     /// The leaf that covers `key`: the hinted one, its neighbour, or else found by a descent.
@@ -200,7 +199,7 @@ mod tests {
             heat: 0,
             hint_bits: Some(hint_bits),
         };
-        let space = &tree.plant(SpaceId(0), settings, &[]);
+        let space = &tree.plant(SpaceId(0), settings, false);
         let read = |keys: &[[u8; 8]]| {
             let check =
                 &mut |at: usize, value: Option<&[u8]>| assert_eq!(value, Some(&keys[at][..]));
@@ -215,7 +214,7 @@ mod tests {
                 key,
                 value: key,
             };
-            tree.tidy(tree.install(sequence, &[Write { space, op }]));
+            tree.tidy(tree.install(sequence, &[Write { space, op }]), |_, _| {});
             read(&[*key]);
         }
         (0..3).for_each(|_| read(&keys));

@@ -225,6 +225,16 @@ impl<'g> Node<'g> {
         self.down_to(None).any(|node| node == other)
     }
 
+    /// Whether both chains end in the same page.
+    pub(super) fn has_page_of(self, other: Self) -> bool {
+        self.page_cell() == other.page_cell()
+    }
+
+    /// The deltas down to, but without, `stop`.
+    pub(super) fn deltas_above(self, stop: Self) -> impl Iterator<Item = Delta<'g>> {
+        self.down_to(Some(stop)).filter_map(Self::top)
+    }
+
     /// The memory of the nodes down to, but without, `stop`.
     pub(super) fn footprint(self, stop: Option<Self>) -> Footprint {
         let mut total = Footprint::default();
@@ -233,10 +243,10 @@ impl<'g> Node<'g> {
                 Some(delta) => size_of::<Cell<Linked>>() + delta.bytes.len(),
                 None => size_of::<Cell<PageHeader>>() + node.page().bytes.len(),
             };
-            let class = if node.tag() == TAG_INDEX {
-                &mut total.index
-            } else {
-                &mut total.cache
+            let class = match node.tag() {
+                TAG_INDEX => &mut total.index,
+                TAG_RESIDENT if !node.page().is_unwritten() => &mut total.clean,
+                _ => &mut total.dirty,
             };
             *class += heap::real_bytes(bytes) as u64;
         }

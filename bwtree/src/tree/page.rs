@@ -1,11 +1,11 @@
 //! The page at the bottom of a chain.
 //!
 //! Its bytes are room for a [`Dense`] (resident leaves only), its low and high fences, the
-//! addresses of its copy on disk, and its table.
+//! address of the damaged page whose rows it lacks, the addresses of its copy on disk, and its table.
 
 use chainleaf_lss::codec::Decoder;
 use chainleaf_lss::sync::Ordering::Relaxed;
-use chainleaf_lss::sync::relaxed::AtomicU8;
+use chainleaf_lss::sync::relaxed::{AtomicBool, AtomicU8};
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
 use super::ids::{PageId, SpaceId};
@@ -18,9 +18,9 @@ pub(crate) enum Content {
     Rows,
     /// A leaf whose rows are on disk.
     Evicted,
-    /// A run of leaves whose directory chunk has not been read. It takes deltas like one leaf, and
-    /// loading it splits it into their stubs.
-    Directory,
+    /// A range stub: a run of leaves that only the directory describes. It takes deltas like one leaf,
+    /// and expanding it splits it into smaller stubs. Its [`Stored`] has no fragments.
+    Range,
     /// An inner page. Its table maps the low fence of each child but the first to the child's id.
     Children,
 }
@@ -46,6 +46,10 @@ pub(crate) struct PageHeader {
     is_dense: bool,
     fragment_count: u8,
     has_history: bool,
+    is_vacant: bool,
+    is_lost: bool,
+    /// Set while a thread copies a large chain on this page, so that others do not copy it too.
+    is_claimed: AtomicBool,
 }
 
 impl PageHeader {
@@ -55,6 +59,30 @@ impl PageHeader {
 
     pub fn heat(&self) -> u8 {
         self.heat.load(Relaxed)
+    }
+
+    /// Says whether this call got the claim. It only saves work, so it orders nothing.
+    pub fn try_claim(&self) -> bool {
+        !self.is_claimed() && !self.is_claimed.swap(true, Relaxed)
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.is_claimed.load(Relaxed)
+    }
+
+    pub fn drop_claim(&self) {
+        self.is_claimed.store(false, Relaxed);
+    }
+
+    /// Whether the rows have changes that no copy on disk has.
+    pub fn is_unwritten(&self) -> bool {
+        self.content == Content::Rows && self.fragment_count == 0
+    }
+
+    /// Whether this is a stub whose copy on disk is known to have no rows at time `at`.
+    #[inline]
+    pub fn is_vacant_at(&self, at: SequenceNumber) -> bool {
+        self.is_vacant && self.content != Content::Rows && self.stored_through <= at
     }
 
     /// Writes only on a change, so that readers of a hot page do not fight over its cache line.
@@ -77,6 +105,9 @@ pub(crate) struct Frame<'a> {
     pub heat: u8,
     /// `None` if the rows have changes that are not on disk.
     pub stored: Option<Stored>,
+    /// The damaged page that had this leaf's rows. The leaf then knows only the keys that have been
+    /// put or deleted since, and keeps those deletes as operations.
+    pub lost: Option<PageAddress>,
 }
 
 /// A child of an inner page, and its low fence.
@@ -94,6 +125,7 @@ impl<'a> Frame<'a> {
             floor,
             heat: 0,
             stored: None,
+            lost: None,
         }
     }
 
@@ -109,7 +141,7 @@ impl<'a> Frame<'a> {
         })
     }
 
-    /// The stub of `stored`, as an evicted leaf or a directory.
+    /// The stub of `stored`, as an evicted leaf or a range stub.
     pub fn into_stub<'g>(mut self, content: Content, stored: Stored) -> Draft<'g> {
         self.floor = self.floor.max(stored.through);
         self.stored = Some(stored);
@@ -150,8 +182,9 @@ impl<'a> Frame<'a> {
             .as_ref()
             .map_or(&[][..], |stored| &stored.fragments);
         let low_at = low_at(content);
-        let fragments_at = low_at + low.len() + high.len();
-        let table_at = fragments_at + fragments.len() * PageAddress::BYTES;
+        let addresses_at = low_at + low.len() + high.len();
+        let address_count = usize::from(self.lost.is_some()) + fragments.len();
+        let table_at = addresses_at + address_count * PageAddress::BYTES;
         Draft::from_bytes(table_at + table_len, |bytes| {
             let (front, table) = bytes.split_at_mut(table_at);
             write_table(table);
@@ -162,12 +195,12 @@ impl<'a> Frame<'a> {
                 front[..low_at].copy_from_slice(&dense.to_bytes());
             }
             front[low_at..][..low.len()].copy_from_slice(low);
-            front[low_at + low.len()..fragments_at].copy_from_slice(high);
-            for (out, address) in front[fragments_at..]
+            front[low_at + low.len()..addresses_at].copy_from_slice(high);
+            for (out, address) in front[addresses_at..]
                 .as_chunks_mut()
                 .0
                 .iter_mut()
-                .zip(fragments)
+                .zip(self.lost.iter().chain(fragments))
             {
                 *out = address.to_bytes();
             }
@@ -188,6 +221,9 @@ impl<'a> Frame<'a> {
                 is_dense: dense.is_some(),
                 fragment_count: fragments.len() as u8,
                 has_history: stored.is_some_and(|stored| stored.has_history),
+                is_vacant: stored.is_some_and(|stored| stored.is_vacant),
+                is_lost: self.lost.is_some(),
+                is_claimed: AtomicBool::new(false),
             }
         })
     }
@@ -234,15 +270,26 @@ impl<'g> Page<'g> {
     pub fn stored(self) -> Option<Stored> {
         let len = usize::from(self.fragment_count) * PageAddress::BYTES;
         let mut fields = Decoder::new(&self.bytes[usize::from(self.table_at) - len..][..len]);
-        (len > 0).then(|| Stored {
+        (len > 0 || self.content == Content::Range).then(|| Stored {
             through: self.stored_through,
             fragments: std::iter::from_fn(|| PageAddress::decode(&mut fields)).collect(),
             credit: self.credit,
             has_history: self.has_history,
+            is_vacant: self.is_vacant,
         })
     }
 
-    /// The size of the content, wherever it is.
+    /// See [`Frame::lost`].
+    #[inline]
+    pub fn lost(self) -> Option<PageAddress> {
+        if !self.is_lost {
+            return None;
+        }
+        let at = low_at(self.content) + usize::from(self.low_len) + usize::from(self.high_len);
+        PageAddress::decode(&mut Decoder::new(&self.bytes[at..]))
+    }
+
+    /// The size of the content, wherever it is. That of a range stub is not known, and counts as zero.
     pub fn content_bytes(self) -> usize {
         match self.content {
             Content::Rows | Content::Children => self.table_bytes().len(),
@@ -259,6 +306,7 @@ impl<'g> Page<'g> {
             floor: self.floor,
             heat: self.heat(),
             stored: self.stored(),
+            lost: self.lost(),
         }
     }
 
@@ -266,21 +314,18 @@ impl<'g> Page<'g> {
     #[inline]
     pub fn child(self, seek: Seek<'_>) -> Option<PageId> {
         let table = self.table();
-        let fences_reached = match seek {
-            Seek::At(key) => table
-                .search(key)
-                .map_or_else(|index| index, |index| index + 1),
-            Seek::Before(key) => table.rank(key),
-            Seek::End => table.len(),
-        };
-        match fences_reached.checked_sub(1) {
+        match table.count_reached(seek).checked_sub(1) {
             Some(index) => child_id(table.row(index).value),
             None => self.first_child,
         }
     }
 
-    /// This inner page with one more child, which is not its first, if that fits in `bytes_max`.
-    pub fn with_child<'d>(self, (low, id): &Child, bytes_max: usize) -> Option<Draft<'d>> {
+    /// This inner page with one more child, which is not its first, if `fits` agrees to its rows.
+    pub fn with_child<'d>(
+        self,
+        (low, id): &Child,
+        fits: impl FnOnce(&[Row<'_>]) -> bool,
+    ) -> Option<Draft<'d>> {
         let (table, id) = (self.table(), id.index().to_le_bytes());
         let mut rows = Vec::with_capacity(table.len() + 1);
         rows.extend(table.rows(0..table.len()));
@@ -291,9 +336,8 @@ impl<'g> Page<'g> {
                 value: &id,
             },
         );
-        let fits = rows.iter().map(Table::weight).sum::<usize>() <= bytes_max;
         let encode = |out: &mut [u8]| Table::encode(&rows, out);
-        fits.then(|| {
+        fits(&rows).then(|| {
             self.frame().build(
                 Content::Children,
                 self.first_child,

@@ -9,7 +9,7 @@ use super::mapping::Change;
 use super::node::Draft;
 use super::page::{Child, Frame};
 use super::{Place, Space, Tree};
-use crate::page::{KeyRange, Seek};
+use crate::page::{KeyRange, Seek, SplitKey};
 
 /// Inner pages are copied at every change, so they stay small whatever the size of the leaves.
 const INNER_BYTES_MAX: usize = 4096;
@@ -17,19 +17,29 @@ const INNER_BYTES_MAX: usize = 4096;
 const CHILDREN_MIN: usize = 4;
 /// What a child adds to its parent, besides its fence.
 const CHILD_BYTES: usize = 14;
+/// A page stores its fences' prefix once, but a merge or a split spells them all out.
+const FENCE_BYTES_PER_PAGE_MAX: usize = 256 << 10;
 
-fn inner_bytes_max(space: &Space) -> usize {
-    space.page_bytes().min(INNER_BYTES_MAX)
+/// How many inner pages would hold `copies` of the children with these `fences`, which are in order,
+/// and of a first child, whose fence a page does not store.
+fn inner_pages_for<'k>(
+    space: &Space,
+    fences: impl DoubleEndedIterator<Item = SplitKey<'k>> + ExactSizeIterator + Clone,
+    copies: usize,
+) -> usize {
+    let ends = fences.clone().next().zip(fences.clone().next_back());
+    let prefix = ends.map_or(0, |(first, last)| first.shared_len(last));
+    let count = fences.len();
+    let fence_bytes: usize = fences.map(SplitKey::len).sum();
+    let bytes = fence_bytes - count * prefix + (count + 1) * CHILD_BYTES;
+    let by_size = (copies * bytes).div_ceil(space.page_bytes().min(INNER_BYTES_MAX));
+    let by_fences = (copies * fence_bytes).div_ceil(FENCE_BYTES_PER_PAGE_MAX);
+    let by_count = (copies * (count + 1)).div_ceil(CHILDREN_MIN);
+    by_size.max(by_fences).min(by_count).max(1)
 }
 
-/// How many inner pages `children` need.
-pub(super) fn inner_pages_for(space: &Space, children: &[Child]) -> usize {
-    let bytes: usize = children
-        .iter()
-        .map(|(low, _)| low.len() + CHILD_BYTES)
-        .sum();
-    let by_size = bytes.div_ceil(inner_bytes_max(space));
-    by_size.min(children.len().div_ceil(CHILDREN_MIN)).max(1)
+pub(super) fn fills_half_an_inner_page_at_most(space: &Space, fences: &[SplitKey<'_>]) -> bool {
+    inner_pages_for(space, fences.iter().copied(), 2) == 1
 }
 
 impl Tree {
@@ -76,16 +86,27 @@ impl Tree {
         build: impl FnMut(usize, Frame<'a>) -> Draft<'g>,
         guard: &'g Guard,
     ) -> bool {
-        let (changes, children) = self.draft_pieces(Some(place), whole, lows, build);
+        let pieces = self.draft_pieces(Some(place), whole, lows, build);
+        self.commit_split(space, whole.level, pieces, guard)
+    }
+
+    /// Publishes the drafted pieces of a page on `level`, unless that page has changed.
+    pub(super) fn commit_split<'g>(
+        &'g self,
+        space: &Space,
+        level: u8,
+        (changes, children): (Vec<Change<'g>>, Vec<Child>),
+        guard: &'g Guard,
+    ) -> bool {
         if !self.mapping.replace_all(changes, guard) {
             return false;
         }
         let added = &children[1..];
-        if whole.level == 0 {
+        if level == 0 {
             space.leaves.add(added.len() as u64);
         }
         self.counters.splits.add(added.len() as u64);
-        self.post(space, whole.level + 1, added, guard);
+        self.post(space, level + 1, added, guard);
         true
     }
 
@@ -142,7 +163,9 @@ impl Tree {
             return true;
         }
         if let [child] = &children[..]
-            && let Some(new) = page.with_child(child, inner_bytes_max(space))
+            && let Some(new) = page.with_child(child, |rows| {
+                inner_pages_for(space, rows.iter().map(|row| row.key), 1) == 1
+            })
         {
             return self
                 .mapping
@@ -176,7 +199,10 @@ impl Tree {
 
 /// Shares `children` out among inner pages, and gives each page's low fence.
 fn group<'c>(space: &Space, children: &'c [Child]) -> (Vec<&'c [Child]>, Vec<&'c [u8]>) {
-    let per_page = children.len().div_ceil(inner_pages_for(space, children));
+    let fences = children[1..]
+        .iter()
+        .map(|(low, _)| SplitKey::from(&low[..]));
+    let per_page = children.len().div_ceil(inner_pages_for(space, fences, 1));
     children
         .chunks(per_page)
         .map(|group| (group, &group[0].0[..]))

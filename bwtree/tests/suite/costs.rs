@@ -51,7 +51,7 @@ fn reads_of(prepare: fn(&[Keyspace]), work: fn(&Database, &[Keyspace])) -> (f64,
         let (db, both) = reopen();
         put_in_turn(&db, &both);
         db.compact().unwrap();
-        stats(&db).leaves
+        db.verify().unwrap().leaves
     };
     let (db, both) = reopen();
     prepare(&both);
@@ -181,7 +181,11 @@ fn under_endless_overwrites_the_disk_stays_under_twice_the_data() {
     fill(&db, &keyspace, 20_000, &[7; 200]);
     for _ in 0..200 {
         (0..500).for_each(|_| keyspace.put(key(random.u64(..20_000)), [8; 200]).unwrap());
-        assert!(stats(&db).disk_bytes < 2 * 20_000 * 208 + (512 << 10));
+        let stats = stats(&db);
+        assert!(
+            stats.disk_bytes < 2 * 20_000 * 208 + (512 << 10),
+            "{stats:?}"
+        );
     }
 }
 

@@ -138,9 +138,9 @@ fn a_database_of_format_1_opens_with_every_row_and_takes_more() {
     }
 }
 
-fn with_version_2(file: &[u8], number: Option<u64>) -> Vec<u8> {
+fn with_version_3(file: &[u8], number: Option<u64>) -> Vec<u8> {
     let mut file = file.to_vec();
-    file[8] = 2;
+    file[8] = 3;
     number.inspect(|number| file[12..20].copy_from_slice(&number.to_le_bytes()));
     let checksum = crc32fast::hash(&file[..20]);
     file[20..24].copy_from_slice(&checksum.to_le_bytes());
@@ -159,12 +159,12 @@ fn a_database_with_a_file_of_a_later_format_is_refused_by_name_and_left_untouche
         };
         let changed = ["checkpoint", "log"]
             .map(first)
-            .map(|(name, file)| (name.clone(), with_version_2(file, None)));
+            .map(|(name, file)| (name.clone(), with_version_3(file, None)));
         // What a later release would leave if it crashed before its first checkpoint.
         let added = ["log", "segment"].map(|kind| {
             (
                 format!("{kind}-00000099").into(),
-                with_version_2(&first(kind).1[..24], Some(99)),
+                with_version_3(&first(kind).1[..24], Some(99)),
             )
         });
         for (name, file) in changed.into_iter().chain(added) {
@@ -177,7 +177,7 @@ fn a_database_with_a_file_of_a_later_format_is_refused_by_name_and_left_untouche
                     .open(&folder)
                     .unwrap_err();
                 assert!(
-                    matches!(&error, Error::Storage(StorageError::UnknownVersion { path, found: 2, .. }) if path.ends_with(&name)),
+                    matches!(&error, Error::Storage(StorageError::UnknownVersion { path, found: 3, .. }) if path.ends_with(&name)),
                     "{error}"
                 );
                 assert!(Image::of(folder.path()) == later, "{name:?}");

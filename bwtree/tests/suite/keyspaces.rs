@@ -69,7 +69,7 @@ fn a_caller_who_finds_a_keyspace_that_is_not_durable_yet_waits_for_it_and_later_
 }
 
 #[test]
-fn a_creation_or_a_drop_that_finds_the_disk_full_succeeds_only_once_it_is_durable() {
+fn a_creation_or_a_drop_whose_write_fails_succeeds_only_once_it_is_durable() {
     type Change = fn(&Database) -> Result<(), Error>;
     let create: Change = |db| db.keyspace("new", KeyspaceOptions::new()).map(drop);
     let remove: Change = |db| db.drop_keyspace("old").map(drop);
@@ -77,10 +77,10 @@ fn a_creation_or_a_drop_that_finds_the_disk_full_succeeds_only_once_it_is_durabl
         let disk = SimulatedDisk::new();
         let db = open(&disk, Durability::Synced);
         db.keyspace("old", KeyspaceOptions::new()).unwrap();
-        disk.inject(Some(Fault::FullFrom(disk.calls())));
-        assert!(change(&db).is_err());
-        assert!(change(&db).is_err());
-        disk.inject(None);
+        for _ in 0..2 {
+            disk.inject(Some(Fault::ErrorAt(disk.calls())));
+            assert!(change(&db).unwrap_err().was_applied());
+        }
         change(&db).unwrap();
         let db = open(&disk.crash(0), Durability::Synced);
         assert_eq!(db.keyspace_names(), names);

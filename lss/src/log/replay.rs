@@ -37,6 +37,7 @@ pub struct Replay {
     left: Option<(NamedFile, u64)>,
     last: SequenceNumber,
     replayed_bytes: u64,
+    read_only: bool,
 }
 
 #[derive(Debug)]
@@ -70,6 +71,7 @@ impl LogFile {
             self.window.resize(len.max(READ_AHEAD_BYTES).min(left), 0);
             let filled = self.file.read_at(offset, &mut self.window)?;
             self.window.truncate(filled);
+            self.window.shrink_to(READ_AHEAD_BYTES);
             self.window_offset = offset;
         }
         let rest = &self.window[(offset - self.window_offset) as usize..];
@@ -97,6 +99,19 @@ impl LogFile {
         Ok(RecordHeader::decode(bytes, number, offset, plausible))
     }
 
+    /// Damage to the header is harmless if it has reached no record, since each has its own checksums.
+    fn check_header(&mut self) -> Result<()> {
+        let start = HEADER_BYTES as u64;
+        match self.file.check_header(FileKind::Log, self.number) {
+            Err(Error::Damaged { .. })
+                if self.size == start || self.header_at(start, |_| true)?.is_some() =>
+            {
+                Ok(())
+            }
+            checked => checked,
+        }
+    }
+
     /// Whether any record from `offset` on says that `missing` was synced.
     fn vouches_for(&mut self, missing: SequenceNumber, mut offset: u64) -> Result<bool> {
         let plausible = |found: SequenceNumber| found > missing && found.0 - missing.0 < 1 << 32;
@@ -112,9 +127,9 @@ impl LogFile {
 }
 
 impl Replay {
-    pub(crate) fn start(directory: Arc<Directory>, from: LogCut) -> Result<Self> {
-        let current = LogFile::open(&directory, from.file)?;
-        current.file.check_header(FileKind::Log, from.file)?;
+    pub(crate) fn start(directory: Arc<Directory>, from: LogCut, read_only: bool) -> Result<Self> {
+        let mut current = LogFile::open(&directory, from.file)?;
+        current.check_header()?;
         let mut later_files = directory.numbers(FileKind::Log)?;
         later_files.retain(|&number| number > from.file);
         Ok(Self {
@@ -126,17 +141,13 @@ impl Replay {
             left: None,
             last: from.sequence,
             replayed_bytes: 0,
+            read_only,
         })
     }
 
-    /// Whether the log has nothing at all after the checkpoint, as after a clean close.
-    pub fn is_empty(&self) -> Result<bool> {
-        let mut is_empty = true;
-        for &number in [self.current.number].iter().chain(&self.later_files) {
-            let mut file = LogFile::open(&self.directory, number)?;
-            is_empty &= file.size <= HEADER_BYTES as u64 || file.ends_at(HEADER_BYTES as u64)?;
-        }
-        Ok(is_empty)
+    /// The bytes of the records so far.
+    pub fn replayed_bytes(&self) -> u64 {
+        self.replayed_bytes
     }
 
     /// The next record, or `None` at the end of the unbroken run.
@@ -165,12 +176,14 @@ impl Replay {
 
     fn enter_next_file(&mut self) -> Result<bool> {
         for (position, &number) in self.later_files.iter().enumerate() {
-            let next = LogFile::open(&self.directory, number)?;
+            let mut next = LogFile::open(&self.directory, number)?;
             // A file gets no record until its header is synced. One without records may be a
             // creation that was cut short, so its header proves nothing.
             if next.size > HEADER_BYTES as u64 {
-                next.file.check_header(FileKind::Log, number)?;
-                self.current.file.sync()?;
+                next.check_header()?;
+                if !self.read_only {
+                    self.current.file.sync()?;
+                }
                 self.later_files.drain(..=position);
                 let left = std::mem::replace(&mut self.current, next);
                 // One that just ends is sound as far as can be told. Zeros may be where the record was.
@@ -189,27 +202,31 @@ impl Replay {
         self.current.file.damaged(self.record_offset, reason)
     }
 
-    /// Call this after the last record. It cuts off a torn tail and opens the log for appends.
-    pub fn finish(mut self) -> Result<Log> {
+    /// Call this after the last record. It fails if what follows is damage and not a torn tail.
+    pub fn check_end(&mut self) -> Result<()> {
         let missing = self.last.next();
-        let mut was_synced = self.current.vouches_for(missing, self.offset)?;
+        let mut was_synced = !self.current.ends_at(self.offset)?
+            && self.current.vouches_for(missing, self.offset)?;
         for &number in &self.later_files {
             let mut file = LogFile::open(&self.directory, number)?;
             was_synced |= file.vouches_for(missing, HEADER_BYTES as u64)?;
         }
-        if was_synced {
-            let reason = format!("record {} was synced but cannot be read", missing.0);
-            let skips = self
-                .current
-                .header_at(self.offset, |found| found > missing)?
-                .is_some();
-            let (file, offset) = self
-                .left
-                .filter(|_| skips)
-                .unwrap_or((self.current.file, self.offset));
-            return Err(file.damaged(offset, reason));
+        if !was_synced {
+            return Ok(());
         }
+        let reason = format!("record {} was synced but cannot be read", missing.0);
+        let later = self
+            .current
+            .header_at(self.offset, |found| found > missing)?;
+        Err(match &self.left {
+            Some((file, offset)) if later.is_some() => file.damaged(*offset, reason),
+            _ => self.current.file.damaged(self.offset, reason),
+        })
+    }
 
+    /// Call this after the last record. It cuts off a torn tail and opens the log for appends.
+    pub fn finish(mut self) -> Result<Log> {
+        self.check_end()?;
         for &number in self.later_files.iter().rev() {
             self.directory.remove(&FileKind::Log.name(number))?;
             self.directory.sync()?;

@@ -8,6 +8,8 @@
 //! 2. `synced <= written <= tail.last`, and each covers an unbroken run of records from the first.
 //! 3. Bytes whose write failed stay queued and are written again at the same offset. Until that
 //!    succeeds no record is accepted.
+//! 4. A record's space in the file is allocated before it gets its number. So a full disk refuses a
+//!    record instead of failing to write one that was accepted.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,6 +27,11 @@ use crate::sync::{AtomicBool, AtomicU64, Ordering};
 
 /// Past this, an append first writes the buffer out.
 const BUFFER_BYTES: usize = 128 << 10;
+/// A longer record goes to the file without being copied into the buffer.
+const BUFFERED_RECORD_BYTES_MAX: usize = 256 << 10;
+/// A file grows by half of its length at a time, within these bounds.
+const GROWTH_BYTES_MIN: u64 = 1 << 10;
+const GROWTH_BYTES_MAX: u64 = 1 << 20;
 
 /// The open end of the write-ahead log. Any thread may call any method.
 #[derive(Debug)]
@@ -56,8 +63,27 @@ struct Tail {
     buffer: Vec<u8>,
     last: SequenceNumber,
     file: u64,
+    handle: Arc<NamedFile>,
     /// Where in the file the next record goes.
     offset: u64,
+    allocated_bytes: u64,
+}
+
+impl Tail {
+    /// Makes sure that the file has space for `bytes` more (4).
+    #[inline]
+    fn allocate(&mut self, bytes: u64) -> Result<()> {
+        let needed = self.offset + bytes;
+        if needed > self.allocated_bytes {
+            let ample = needed + (self.offset / 2).clamp(GROWTH_BYTES_MIN, GROWTH_BYTES_MAX);
+            let grow = |size| (self.handle.allocate(self.allocated_bytes, size)).map(|()| size);
+            self.allocated_bytes = grow(ample).or_else(|_| grow(needed)).inspect_err(|_| {
+                // A file system may keep the part that it managed to allocate.
+                let _still_zeros = self.handle.truncate(self.allocated_bytes);
+            })?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Debug)]
@@ -88,6 +114,16 @@ impl Writer {
         }
         self.queued_through = tail.last;
     }
+
+    fn write_queued(&mut self) -> Result<()> {
+        if !self.queued.is_empty() {
+            self.file.append_at(self.offset, &self.queued)?;
+            self.offset += self.queued.len() as u64;
+            self.queued.clear();
+            self.queued.shrink_to(2 * BUFFER_BYTES);
+        }
+        Ok(())
+    }
 }
 
 impl Log {
@@ -100,11 +136,12 @@ impl Log {
     ) -> Self {
         let appended_bytes = Counter::default();
         appended_bytes.set(replayed_bytes);
+        let file = Arc::new(file);
         Self {
             directory,
             syncer: Mutex::new(()),
             writer: Mutex::new(Writer {
-                file: Arc::new(file),
+                file: file.clone(),
                 offset,
                 queued: Vec::new(),
                 queued_through: last,
@@ -114,7 +151,9 @@ impl Log {
                 buffer: Vec::new(),
                 last,
                 file: number,
+                handle: file,
                 offset,
+                allocated_bytes: offset,
             }),
             written: AtomicU64::new(last.0),
             synced: AtomicU64::new(last.0),
@@ -140,15 +179,28 @@ impl Log {
         payload: &[u8],
         admit: impl FnOnce(SequenceNumber) -> std::result::Result<(), Refusal>,
     ) -> Result<std::result::Result<SequenceNumber, Refusal>> {
-        assert!(payload.len() <= RECORD_BYTES_MAX);
+        self.append_pieces_if(&[payload], admit)
+    }
+
+    /// Like [`Self::append_if`], for one record whose payload is all of `pieces` in a row.
+    #[inline]
+    pub fn append_pieces_if<Refusal>(
+        &self,
+        pieces: &[&[u8]],
+        admit: impl FnOnce(SequenceNumber) -> std::result::Result<(), Refusal>,
+    ) -> Result<std::result::Result<SequenceNumber, Refusal>> {
+        let payload_bytes: usize = pieces.iter().map(|piece| piece.len()).sum();
+        assert!(payload_bytes <= RECORD_BYTES_MAX);
         self.directory.check_writable()?;
         if self.must_write.load(Ordering::Relaxed) {
             self.write_through(self.last())?;
         }
-        let payload_crc = crate::checksum::of(&[payload]);
-        let record_bytes = (RECORD_HEADER_BYTES + payload.len()) as u64;
+        let payload_crc = crate::checksum::of(pieces);
+        let record_bytes = (RECORD_HEADER_BYTES + payload_bytes) as u64;
 
+        let writer = (payload_bytes > BUFFERED_RECORD_BYTES_MAX).then(|| self.writer.lock());
         let mut tail = self.tail.lock();
+        tail.allocate(record_bytes)?;
         if let Err(refusal) = admit(tail.last) {
             return Ok(Err(refusal));
         }
@@ -157,20 +209,50 @@ impl Log {
         let header = RecordHeader {
             sequence,
             sync_lag: sync_lag.try_into().unwrap_or(u32::MAX),
-            payload_bytes: payload.len() as u32,
+            payload_bytes: payload_bytes as u32,
             payload_crc,
         };
         let header = header.encode(tail.file, tail.offset);
         tail.buffer.extend_from_slice(&header);
-        tail.buffer.extend_from_slice(payload);
         tail.last = sequence;
         tail.offset += record_bytes;
         self.appended_bytes
             .set(self.appended_bytes.get() + record_bytes);
-        if tail.buffer.len() >= BUFFER_BYTES {
-            self.must_write.store(true, Ordering::Relaxed);
+
+        if let Some(mut writer) = writer {
+            writer.take_buffer(&mut tail);
+            drop(tail);
+            self.write_unbuffered(&mut writer, pieces);
+        } else {
+            for piece in pieces {
+                tail.buffer.extend_from_slice(piece);
+            }
+            if tail.buffer.len() >= BUFFER_BYTES {
+                self.must_write.store(true, Ordering::Relaxed);
+            }
         }
         Ok(Ok(sequence))
+    }
+
+    /// Writes what is queued, which ends in a record's header, and then that record's payload. What
+    /// cannot be written joins the queue, and whoever waits for the record meets the error (3).
+    #[cold]
+    fn write_unbuffered(&self, writer: &mut Writer, pieces: &[&[u8]]) {
+        let mut failed = writer.write_queued().is_err();
+        for piece in pieces {
+            failed = failed || writer.file.append_at(writer.offset, piece).is_err();
+            if failed {
+                writer.queued.extend_from_slice(piece);
+            } else {
+                writer.offset += piece.len() as u64;
+            }
+        }
+        if failed {
+            self.must_write.store(true, Ordering::Relaxed);
+        } else {
+            self.written
+                .store(writer.queued_through.0, Ordering::Release);
+        }
     }
 
     /// The number of the last record appended.
@@ -205,13 +287,8 @@ impl Log {
     }
 
     fn write_queued(&self, writer: &mut Writer) -> Result<()> {
-        if !writer.queued.is_empty() {
-            let result = writer.file.append_at(writer.offset, &writer.queued);
-            result.inspect_err(|_| self.must_write.store(true, Ordering::Relaxed))?;
-            writer.offset += writer.queued.len() as u64;
-            writer.queued.clear();
-            writer.queued.shrink_to(2 * BUFFER_BYTES);
-        }
+        let written = writer.write_queued();
+        written.inspect_err(|_| self.must_write.store(true, Ordering::Relaxed))?;
         self.written
             .store(writer.queued_through.0, Ordering::Release);
         Ok(())
@@ -263,10 +340,11 @@ impl Log {
         writer.take_buffer(&mut tail);
         self.write_queued(&mut writer)?;
 
-        let old = std::mem::replace(&mut writer.file, file);
+        let old = std::mem::replace(&mut writer.file, file.clone());
         writer.unsynced_files.push(old);
         writer.offset = HEADER_BYTES as u64;
-        (tail.file, tail.offset) = (number, writer.offset);
+        (tail.file, tail.handle) = (number, file);
+        (tail.offset, tail.allocated_bytes) = (writer.offset, writer.offset);
         Ok(cut_at(&tail))
     }
 

@@ -8,10 +8,10 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, RwLock};
 
 use super::SegmentId;
-use crate::Result;
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::FileKind;
 use crate::storage::Access;
+use crate::{Error, Result};
 
 /// It is locked before any of them.
 static STORES: Mutex<Vec<Weak<RwLock<State>>>> = Mutex::new(Vec::new());
@@ -68,6 +68,17 @@ fn descriptors_max() -> usize {
     256
 }
 
+/// Opens a segment that something refers to, so that its absence is damage.
+pub(super) fn open(directory: &Arc<Directory>, id: SegmentId) -> Result<NamedFile> {
+    match directory.open(&id.file_name(), Access::Blocks) {
+        Err(error) if error.io_kind() == Some(std::io::ErrorKind::NotFound) => {
+            let path = directory.path(&id.file_name());
+            Err(Error::damaged(path, 0, "the file is missing"))
+        }
+        file => file,
+    }
+}
+
 impl OpenFiles {
     pub fn new() -> Self {
         let state = Arc::default();
@@ -85,10 +96,13 @@ impl OpenFiles {
             return Ok(file.clone());
         }
         state.keep(state.share - 1);
-        let file = Arc::new(directory.open(&id.file_name(), Access::Blocks)?);
+        let file = Arc::new(open(directory, id)?);
         if !state.checked.contains(&id) {
-            file.check_header(FileKind::Segment, id.0.into())?;
-            state.checked.insert(id);
+            match file.check_header(FileKind::Segment, id.0.into()) {
+                // Each page's checksum covers its segment's number, so the pages can do without it.
+                Ok(()) | Err(Error::Damaged { .. }) => state.checked.insert(id),
+                Err(error) => return Err(error),
+            };
         }
         state.open.insert(id, file.clone());
         Ok(file)

@@ -5,13 +5,15 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::open_files::OpenFiles;
+use super::open_files::{self, OpenFiles};
 use super::{CRC_BYTES, PageAddress, PageBytes, PageRead, SegmentId};
 use crate::directory::{Directory, NamedFile};
+use crate::file_kind::FileKind;
 use crate::storage::{Buffer, Read};
 use crate::{Error, Result};
 
@@ -79,10 +81,21 @@ impl SegmentReader {
         reads
     }
 
-    /// The error for a page that matches its checksum but that its reader cannot make sense of.
-    pub fn reject_page(&self, address: PageAddress, reason: &str) -> Error {
+    /// The file that has the page at `address`, and the page's offset in it.
+    pub fn locate(&self, address: PageAddress) -> (PathBuf, u64) {
         let path = self.directory.path(&address.segment.file_name());
-        Error::damaged(path, address.offset.into(), reason)
+        (path, address.offset.into())
+    }
+
+    /// The error that says that the page at `address` is damaged.
+    pub fn reject_page(&self, address: PageAddress, reason: &str) -> Error {
+        let (path, offset) = self.locate(address);
+        Error::damaged(path, offset, reason)
+    }
+
+    /// Checks a segment's header, which reads of its pages do not need.
+    pub fn check_header(&self, id: SegmentId) -> Result<()> {
+        open_files::open(&self.directory, id)?.check_header(FileKind::Segment, id.0.into())
     }
 
     fn start(&self, address: PageAddress, for_device: &mut Vec<Read>) -> Result<PageRead> {

@@ -17,6 +17,13 @@ pub struct SegmentUse {
     pub file_bytes: u64,
 }
 
+impl SegmentUse {
+    /// The bytes that nothing refers to.
+    pub fn dead_bytes(self) -> u64 {
+        self.file_bytes.saturating_sub(self.live_bytes)
+    }
+}
+
 /// The segments that a checkpoint refers to.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SegmentTable(BTreeMap<SegmentId, SegmentUse>);
@@ -27,16 +34,25 @@ impl SegmentTable {
         self.0.entry(address.segment).or_default().live_bytes += address.stored_bytes();
     }
 
-    /// Undoes [`Self::retain`].
-    pub fn release(&mut self, address: PageAddress) {
-        if let Some(segment) = self.0.get_mut(&address.segment) {
-            segment.live_bytes = segment.live_bytes.saturating_sub(address.stored_bytes());
-        }
+    /// Counts `change` more bytes of segment `id` as live, or fewer if it is negative.
+    pub fn adjust(&mut self, id: SegmentId, change: i64) {
+        let live_bytes = &mut self.0.entry(id).or_default().live_bytes;
+        *live_bytes = live_bytes.saturating_add_signed(change);
+    }
+
+    /// Counts nothing in segment `id` as live, whatever was retained.
+    pub fn release_all(&mut self, id: SegmentId) {
+        self.0.remove(&id);
     }
 
     /// The rows, oldest segment first.
     pub fn iter(&self) -> impl Iterator<Item = (SegmentId, SegmentUse)> {
         self.0.iter().map(|(&id, &used)| (id, used))
+    }
+
+    /// The row of segment `id`, which is all zeros if it has none.
+    pub fn get(&self, id: SegmentId) -> SegmentUse {
+        self.0.get(&id).copied().unwrap_or_default()
     }
 
     /// The sum of the rows.
@@ -47,13 +63,14 @@ impl SegmentTable {
         }
     }
 
-    /// The segments whose pages should move, so that their files can go: the emptiest, until about one
-    /// byte in `dead_share` is dead, and the small ones if there are many. `segment_bytes` is the
+    /// The segments whose pages should move, so that their files can go: the emptiest, once more than
+    /// one byte in `dead_share` is dead, and the small ones if there are many. `segment_bytes` is the
     /// size of a full one.
     pub fn worth_cleaning(&self, segment_bytes: u64, dead_share: u64) -> BTreeSet<SegmentId> {
         let is_small = |used: &SegmentUse| used.file_bytes < segment_bytes / 8;
-        let mut chosen: BTreeSet<SegmentId> = self
-            .iter()
+        // A segment that was started since the last checkpoint has no length here yet.
+        let sealed = || self.iter().filter(|(_, used)| used.file_bytes > 0);
+        let mut chosen: BTreeSet<SegmentId> = sealed()
             .filter(|(_, used)| is_small(used))
             .map(|(id, _)| id)
             .collect();
@@ -61,24 +78,29 @@ impl SegmentTable {
             chosen.clear();
         }
 
-        let mut emptiest: Vec<_> = self.iter().collect();
+        let total = self.total();
+        let mut dead_bytes: u64 = sealed().map(|(_, used)| used.dead_bytes()).sum();
+        let tolerated = total.file_bytes / dead_share + segment_bytes / 4;
+        if dead_bytes <= tolerated {
+            return chosen;
+        }
+        // Finding the pages costs a pass over the caller's whole directory. Going some way below
+        // the threshold makes the passes rare enough for the bytes that they free to pay for them.
+        let goal = tolerated - total.file_bytes / dead_share / 8;
+        let mut emptiest: Vec<_> = sealed().collect();
         emptiest.sort_by_key(|(_, used)| (used.live_bytes << 16) / used.file_bytes.max(1));
-        let SegmentUse {
-            live_bytes,
-            mut file_bytes,
-        } = self.total();
         for (id, used) in emptiest {
-            if file_bytes.saturating_sub(live_bytes) <= file_bytes / dead_share + segment_bytes / 4
-            {
+            if dead_bytes <= goal {
                 break;
             }
             chosen.insert(id);
-            file_bytes -= used.file_bytes.saturating_sub(used.live_bytes);
+            dead_bytes = dead_bytes.saturating_sub(used.dead_bytes());
         }
         chosen
     }
 
-    pub(crate) fn contains(&self, id: SegmentId) -> bool {
+    /// Whether segment `id` has a row.
+    pub fn contains(&self, id: SegmentId) -> bool {
         self.0.contains_key(&id)
     }
 

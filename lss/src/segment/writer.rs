@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::{PageAddress, SegmentId, SegmentTable};
 use crate::directory::{Directory, NamedFile};
-use crate::file_kind::FileKind;
+use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::{Access, BLOCK_BYTES, Buffer};
 use crate::{Error, Result};
 
@@ -60,6 +60,11 @@ impl UnsyncedSegments {
     pub fn absorb(&mut self, earlier: Self) {
         self.files.extend(earlier.files);
     }
+
+    /// Syncs them now.
+    pub fn sync(self) -> Result<()> {
+        self.files.values().try_for_each(|file| file.sync())
+    }
 }
 
 impl SegmentWriter {
@@ -76,14 +81,44 @@ impl SegmentWriter {
         }
     }
 
+    /// Sets the size at which a segment is full.
+    pub fn set_segment_bytes(&mut self, bytes: u64) {
+        self.segment_bytes = bytes.min(SEGMENT_BYTES_MAX);
+    }
+
+    /// Forgets the pages that wait for [`Self::write`]. Their addresses are void.
+    pub fn discard_staged(&mut self) {
+        if self.active.as_ref().is_some_and(|active| active.size == 0) {
+            self.staged.truncate(HEADER_BYTES);
+        } else {
+            self.staged.clear();
+        }
+    }
+
+    /// Hands over the full segments that have not been synced. The caller must sync them before it
+    /// publishes a checkpoint.
+    pub fn take_full_segments(&mut self) -> UnsyncedSegments {
+        let first_open = self.first_open();
+        let open = self.unsynced.split_off(&first_open);
+        UnsyncedSegments {
+            files: std::mem::replace(&mut self.unsynced, open),
+            first_open,
+        }
+    }
+
+    fn first_open(&self) -> SegmentId {
+        let active = self.active.as_ref();
+        active.map_or(self.next_id, |active| active.id)
+    }
+
     /// The bytes that wait for [`Self::write`].
     pub fn staged_bytes(&self) -> usize {
         self.staged.len()
     }
 
-    /// The bytes written since the last [`Self::seal`].
-    pub fn written_bytes(&self) -> u64 {
-        self.written_bytes
+    /// The bytes written since the last call or [`Self::seal`], with their padding.
+    pub fn take_written_bytes(&mut self) -> u64 {
+        std::mem::take(&mut self.written_bytes)
     }
 
     /// Stages `page`. After an error, here or in [`Self::write`], the address of every page that
@@ -159,6 +194,11 @@ impl SegmentWriter {
             }
         };
         if result.is_err() {
+            // On a full disk, the part that was written is space that others need.
+            let _left_to_a_checkpoint = match active.size {
+                0 => self.directory.remove(&active.id.file_name()),
+                size => active.file.truncate(size),
+            };
             self.active = None;
             return result;
         }
@@ -195,10 +235,7 @@ impl SegmentWriter {
         self.written_bytes = 0;
         Ok(UnsyncedSegments {
             files: std::mem::take(&mut self.unsynced),
-            first_open: self
-                .active
-                .as_ref()
-                .map_or(self.next_id, |active| active.id),
+            first_open: self.first_open(),
         })
     }
 }

@@ -159,6 +159,20 @@ impl Storage for LocalStorage {
         self.open_file(name, access, true)
     }
 
+    fn create_temporary(&self) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(LocalFile::buffered(tempfile::tempfile()?)))
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        #[cfg(target_os = "linux")]
+        if let Ok(disk) = rustix::fs::statvfs(&self.absolute)
+            && disk.f_blocks > 0
+        {
+            return Some(disk.f_bavail.saturating_mul(disk.f_frsize));
+        }
+        None
+    }
+
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
         self.open_file(name, access, false)
     }

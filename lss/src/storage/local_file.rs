@@ -19,12 +19,16 @@ pub(super) struct LocalFile {
 
 impl LocalFile {
     pub fn open(path: &Path, options: &OpenOptions) -> io::Result<Self> {
-        Ok(Self {
-            file: options.open(path)?,
+        options.open(path).map(Self::buffered)
+    }
+
+    pub fn buffered(file: fs::File) -> Self {
+        Self {
+            file,
             alignment: 1,
             #[cfg(target_os = "linux")]
             window: Default::default(),
-        })
+        }
     }
 
     /// Fails with `InvalidInput` where the file system has no direct I/O.
@@ -107,6 +111,23 @@ impl File for LocalFile {
         } else {
             self.write_at(offset, bytes)
         }
+    }
+
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{FallocateFlags, fallocate};
+            use rustix::io::{Errno, retry_on_intr};
+            match retry_on_intr(|| fallocate(&self.file, FallocateFlags::empty(), offset, len)) {
+                Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM) => {}
+                result => return Ok(result?),
+            }
+        }
+        static ZEROS: [u8; 64 << 10] = [0; _];
+        (0..len).step_by(ZEROS.len()).try_for_each(|done| {
+            let zeros = &ZEROS[..(len - done).min(ZEROS.len() as u64) as usize];
+            self.write_at(offset + done, zeros)
+        })
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

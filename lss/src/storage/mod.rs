@@ -5,6 +5,7 @@ mod joined;
 mod local;
 mod local_file;
 mod lock;
+mod overlay;
 mod pool;
 #[cfg(target_os = "linux")]
 mod ring;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 
 pub use buffer::Buffer;
 pub use local::{LocalOptions, LocalStorage};
+pub(crate) use overlay::Overlay;
 
 /// The greatest alignment that direct I/O needs, and the unit in which segments are written.
 pub const BLOCK_BYTES: usize = 4096;
@@ -43,6 +45,10 @@ pub trait Storage: Debug + Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     /// Creates an empty file, or empties the one of that name.
     fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Creates a file that has no name and is not in the directory. It goes when it is dropped.
+    fn create_temporary(&self) -> io::Result<Arc<dyn File>>;
+    /// How many more bytes the disk can take, if that is known.
+    fn free_bytes(&self) -> Option<u64>;
     /// Opens a file that exists.
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
     /// Gives a file another name, atomically replacing any file that has it.
@@ -82,6 +88,8 @@ pub trait File: Debug + Send + Sync {
     fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_at(offset, bytes)
     }
+    /// Claims space for `len` bytes at `offset`, past all that has been written. They read as zeros.
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     /// Cuts the file to `size` bytes.
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes every earlier change to the contents durable.

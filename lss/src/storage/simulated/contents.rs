@@ -12,13 +12,22 @@ pub(super) struct Contents {
 
 #[derive(Debug)]
 enum Change {
-    Write { offset: usize, bytes: Vec<u8> },
+    Write {
+        offset: usize,
+        bytes: Vec<u8>,
+    },
     Truncate(usize),
+    /// Makes the file at least this long.
+    Extend(usize),
+}
+
+fn extend(file: &mut Vec<u8>, size: usize) {
+    file.resize(file.len().max(size), 0);
 }
 
 fn write(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
     let end = offset + bytes.len();
-    file.resize(file.len().max(end), 0);
+    extend(file, end);
     file[offset..end].copy_from_slice(bytes);
 }
 
@@ -42,11 +51,17 @@ impl Contents {
         self.unsynced.push(Change::Truncate(size));
     }
 
+    pub fn extend(&mut self, size: usize) {
+        extend(&mut self.visible, size);
+        self.unsynced.push(Change::Extend(size));
+    }
+
     pub fn sync(&mut self) {
         for change in self.unsynced.drain(..) {
             match change {
                 Change::Write { offset, bytes } => write(&mut self.durable, offset, &bytes),
                 Change::Truncate(size) => self.durable.resize(size, 0),
+                Change::Extend(size) => extend(&mut self.durable, size),
             }
         }
     }
@@ -54,7 +69,7 @@ impl Contents {
     /// What Linux does when writeback fails: reads still see the bytes, but no sync saves them.
     pub fn forget_unsynced(&mut self) {
         self.unsynced
-            .retain(|change| matches!(change, Change::Truncate(_)));
+            .retain(|change| !matches!(change, Change::Write { .. }));
     }
 
     pub fn tamper(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
@@ -73,7 +88,8 @@ impl Contents {
         for change in changes {
             match change {
                 Change::Truncate(size) if random.f64() < survival => file.resize(*size, 0),
-                Change::Truncate(_) => {}
+                Change::Extend(size) if random.f64() < survival => extend(&mut file, *size),
+                Change::Truncate(_) | Change::Extend(_) => {}
                 Change::Write { offset, bytes } => {
                     tear(&mut file, *offset, bytes, survival, random);
                 }

@@ -4,6 +4,7 @@
 //! to names, and of the unsynced sectors of each file, in any order. A seed decides which.
 
 mod contents;
+mod file;
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -14,6 +15,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::contents::Contents;
+use self::file::SimulatedFile;
 use super::{Access, File, IoMode, Read, Storage};
 
 /// A failure to inject. Calls are numbered from 0, in the order in which the disk receives them.
@@ -23,7 +25,7 @@ pub enum Fault {
     PowerLossAt(u64),
     /// This call alone fails. A write lands in part, and a sync forgets what it was to save.
     ErrorAt(u64),
-    /// From this call on, writes land in part and files cannot be created.
+    /// From this call on, writes that need more space land in part, and files cannot be created.
     FullFrom(u64),
     /// Every read fails.
     Unreadable,
@@ -53,6 +55,7 @@ struct State {
     batched_reads: u64,
     fault: Option<Fault>,
     padding_bytes: usize,
+    capacity_bytes: Option<u64>,
     held_reads: Option<HeldReads>,
 }
 
@@ -103,6 +106,15 @@ impl State {
         self.unsynced_names.push(change);
     }
 
+    fn used_bytes(&self) -> u64 {
+        let files = self.names.values();
+        files.map(|file| file.lock().bytes().len() as u64).sum()
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        Some(self.capacity_bytes?.saturating_sub(self.used_bytes()))
+    }
+
     fn find(&self, name: &str) -> io::Result<SharedContents> {
         self.names
             .get(name)
@@ -125,6 +137,16 @@ impl SimulatedDisk {
     /// Has appends fill their file with zeros up to a multiple of `bytes`, as a mapped file's do.
     pub fn pad_appends(&self, bytes: usize) {
         self.state.lock().padding_bytes = bytes;
+    }
+
+    /// Limits the total length of the files, those of parts included.
+    pub fn set_capacity(&self, bytes: Option<u64>) {
+        self.state.lock().capacity_bytes = bytes;
+    }
+
+    /// The total length of the files, those of parts included.
+    pub fn used_bytes(&self) -> u64 {
+        self.state.lock().used_bytes()
     }
 
     /// How many calls the disk has received.
@@ -154,6 +176,7 @@ impl SimulatedDisk {
             durable_names: names.clone(),
             names,
             padding_bytes: state.padding_bytes,
+            capacity_bytes: state.capacity_bytes,
             ..State::default()
         };
         Self {
@@ -265,6 +288,15 @@ impl Storage for SimulatedDisk {
         Ok(self.handle(contents, state.fault == Some(Fault::ForgetsOnClose)))
     }
 
+    /// It is on another disk, which has no faults.
+    fn create_temporary(&self) -> io::Result<Arc<dyn File>> {
+        Ok(Self::new().handle(SharedContents::default(), false))
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        self.state.lock().free_bytes()
+    }
+
     fn open(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
         Ok(self.handle(self.call(Call::Other)?.find(&self.path_of(name))?, false))
     }
@@ -344,74 +376,5 @@ impl Storage for SimulatedDisk {
 
     fn io_mode(&self) -> IoMode {
         IoMode::default()
-    }
-}
-
-#[derive(Debug)]
-struct SimulatedFile {
-    disk: SimulatedDisk,
-    contents: SharedContents,
-    forgets: bool,
-}
-
-impl Drop for SimulatedFile {
-    fn drop(&mut self) {
-        if self.forgets {
-            self.contents.lock().forget_unsynced();
-        }
-    }
-}
-
-impl File for SimulatedFile {
-    fn size(&self) -> io::Result<u64> {
-        let _call = self.disk.call(Call::Other)?;
-        Ok(self.contents.lock().bytes().len() as u64)
-    }
-
-    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let _call = self.disk.call(Call::Read)?;
-        let contents = self.contents.lock();
-        let rest = contents.bytes().get(offset as usize..).unwrap_or_default();
-        let len = rest.len().min(into.len());
-        into[..len].copy_from_slice(&rest[..len]);
-        Ok(len)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let call = self.disk.call(Call::Grow);
-        let landed = match &call {
-            Ok(_) => bytes.len(),
-            Err(cause) if cause.kind() == POWER_LOSS => 0,
-            Err(_) => bytes.len() / 2,
-        };
-        self.contents
-            .lock()
-            .write(offset as usize, &bytes[..landed]);
-        call.map(drop)
-    }
-
-    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (start, padding) = (offset as usize, self.disk.state.lock().padding_bytes.max(1));
-        let mut padded = bytes.to_vec();
-        if start + bytes.len() > self.contents.lock().bytes().len() {
-            padded.resize((start + bytes.len()).next_multiple_of(padding) - start, 0);
-        }
-        self.write_at(offset, &padded)
-    }
-
-    fn truncate(&self, size: u64) -> io::Result<()> {
-        let _call = self.disk.call(Call::Other)?;
-        self.contents.lock().truncate(size as usize);
-        Ok(())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        let call = self.disk.call(Call::Other);
-        match &call {
-            Ok(_) => self.contents.lock().sync(),
-            Err(cause) if cause.kind() == POWER_LOSS => {}
-            Err(_) => self.contents.lock().forget_unsynced(),
-        }
-        call.map(drop)
     }
 }

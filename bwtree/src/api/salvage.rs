@@ -1,0 +1,160 @@
+//! Copies what can be read of a damaged database into a new one.
+
+use std::path::Path;
+
+use chainleaf_lss::SequenceNumber;
+
+use crate::engine::{Cursor, Record, Spaces, Terms};
+use crate::page::Op;
+use crate::{Database, Durability, Options, Result, Salvaged, StorageError};
+
+/// A copy is committed in batches of about this size.
+const BATCH_BYTES: usize = 256 << 10;
+
+impl Options {
+    /// Copies every key that can be read from the database in `source` into a new one in `destination`,
+    /// and reports what was lost. The source is not changed, and nothing may be writing to it.
+    ///
+    /// Keyspaces keep their settings, and need no merge operator here. If the log is damaged, the copy
+    /// has the batches before the damage. The two databases share the memory limit.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions, Options};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let (damaged, sound) = (folder.path().join("a"), folder.path().join("b"));
+    /// # Database::open(&damaged)?.keyspace("rows", KeyspaceOptions::new())?.put("key", "value")?;
+    /// let salvaged = Options::new().salvage(&damaged, &sound)?;
+    /// for damage in &salvaged.damage {
+    ///     eprintln!("{damage}");
+    /// }
+    /// assert_eq!(salvaged.keys, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// It fails if `destination` holds a database with keyspaces, or if both copies of the source's
+    /// checkpoint are damaged. After an error, the destination may have a part of the keys.
+    pub fn salvage(
+        &self,
+        source: impl AsRef<Path>,
+        destination: impl AsRef<Path>,
+    ) -> Result<Salvaged> {
+        let half = self
+            .clone()
+            .memory_bytes((self.memory_bytes / 2).max(Self::MEMORY_BYTES_MIN));
+        let source = half.open_for_salvage(source)?;
+        source.salvage_into(half.read_only(false).create(true).open(destination)?)
+    }
+
+    /// [`Self::salvage`], between simulated disks.
+    #[cfg(feature = "simulation")]
+    pub fn salvage_simulated(
+        &self,
+        source: &crate::simulated::SimulatedDisk,
+        destination: &crate::simulated::SimulatedDisk,
+    ) -> Result<Salvaged> {
+        let source = self.clone().salvaging().open_simulated(source)?;
+        source.salvage_into(self.open_simulated(destination)?)
+    }
+
+    /// Opens a database read-only, such that damaged keys read as absent and a damaged log ends at the
+    /// damage. [`Stats::damage`](crate::Stats::damage) then lists what the reads have met.
+    #[doc(hidden)]
+    pub fn open_for_salvage(&self, path: impl AsRef<Path>) -> Result<Database> {
+        self.clone().salvaging().open(path)
+    }
+
+    /// The options of [`Self::open_for_salvage`].
+    #[doc(hidden)]
+    pub fn salvaging(mut self) -> Self {
+        self.is_salvaging = true;
+        self.read_only(true)
+    }
+}
+
+impl Database {
+    fn salvage_into(&self, destination: Self) -> Result<Salvaged> {
+        if !destination.keyspace_names().is_empty() {
+            return Err(destination.engine().store.refuse_to_overwrite().into());
+        }
+        let keys = self.copy_everything(&destination)?;
+        destination.close()?;
+        Ok(Salvaged {
+            keys,
+            damage: self.stats()?.damage,
+            log_damage: self.log_damage(),
+        })
+    }
+
+    fn copy_everything(&self, to: &Self) -> Result<u64> {
+        let mut keys = 0;
+        for name in self.keyspace_names() {
+            keys += self.copy_keyspace(&name, to)?;
+        }
+        for name in self.part_names()? {
+            keys += self
+                .open_part(&name, true)?
+                .copy_everything(&to.create_part(&name)?)?;
+        }
+        Ok(keys)
+    }
+
+    /// Where a salvage found that the log of the database, or of an open part, could not be read further.
+    #[doc(hidden)]
+    pub fn log_damage(&self) -> Vec<StorageError> {
+        let in_parts = self
+            .open_parts()
+            .into_iter()
+            .flat_map(|part| part.log_damage());
+        self.engine()
+            .log_damage
+            .clone()
+            .into_iter()
+            .chain(in_parts)
+            .collect()
+    }
+
+    /// Creates the keyspace called `name` in `to`, and copies into it the keys that can be read, with the
+    /// merges that have not been applied. Returns how many keys there were.
+    #[doc(hidden)]
+    pub fn copy_keyspace(&self, name: &str, to: &Self) -> Result<u64> {
+        let [from, copy] = self.engine().duplicate_keyspace(name, to.engine())?;
+        let (snapshot, spaces) = (self.snapshot(), Spaces::from([(copy.id, copy.clone())]));
+        let terms = Terms {
+            reads: None,
+            durability: Durability::Buffered,
+            uses_reserve: false,
+        };
+        let (mut rest, mut record) = (Cursor::default(), Record::default());
+        let (mut keys, mut last_key) = (0, None::<Vec<u8>>);
+        while !rest.range().is_empty() {
+            self.engine().scan_writes(
+                &from,
+                &mut rest,
+                snapshot.sequence(),
+                |kind, key, value| {
+                    if last_key.as_deref() != Some(key) {
+                        key.clone_into(last_key.get_or_insert_default());
+                        keys += 1;
+                    }
+                    let sequence = SequenceNumber::ZERO;
+                    record.push(
+                        copy.id,
+                        Op {
+                            sequence,
+                            kind,
+                            key,
+                            value,
+                        },
+                    );
+                },
+            )?;
+            if record.len() >= BATCH_BYTES || rest.range().is_empty() {
+                to.engine()
+                    .commit_record(std::mem::take(&mut record), &spaces, terms)?;
+            }
+        }
+        Ok(keys)
+    }
+}

@@ -1,0 +1,220 @@
+//! One node of the directory, in memory and in both of its layouts on disk.
+//!
+//! ```text
+//! format 1, level 0 only: for each entry: low fence length u16 | low fence | listing
+//! format 2:               0xFFFF | level u8 | first entry's listing | table of the other entries
+//! ```
+//!
+//! The table stores its fences' common prefix once. The first fence is the chunk's own, which its parent
+//! has, so leaving it out keeps it from shortening that prefix.
+
+use chainleaf_lss::codec::{Decoder, Encoder};
+use chainleaf_lss::{Format, PageAddress};
+
+use crate::FENCE_BYTES_MAX;
+use crate::page::{FRAGMENTS_USUAL_MAX, KeyRange, Listing, OwnedRange, Row, Seek, Stored, Table};
+
+/// No fence is this long, so it cannot start a chunk of format 1.
+const FORMAT_2_MARK: u16 = u16::MAX;
+/// Format 1 is given up when it would take this many times the space.
+const FORMAT_1_WASTE_MAX: usize = 4;
+/// What the cache and the allocator add to a chunk's bytes.
+const OVERHEAD_BYTES: usize = 160;
+
+/// A leaf on level 0, and a chunk of the level below on any other. It reaches up to the next entry.
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub low: Vec<u8>,
+    /// A chunk is listed as one fragment, which has history if any leaf below it has.
+    pub listing: Listing,
+}
+
+#[derive(Debug)]
+pub(crate) struct Chunk {
+    pub level: u8,
+    /// The first entry's listing, and then the table.
+    bytes: Box<[u8]>,
+    table_at: usize,
+}
+
+impl Entry {
+    pub fn new(low: &[u8], stored: &Stored) -> Self {
+        Self {
+            low: low.to_vec(),
+            listing: stored.to_listing(),
+        }
+    }
+
+    pub fn stored(&self) -> Stored {
+        decode_listing(&self.listing).unwrap_or_default()
+    }
+}
+
+fn decode_listing(bytes: &[u8]) -> Option<Stored> {
+    let mut fields = Decoder::new(bytes);
+    Stored::from_listing(&mut fields).filter(|_| fields.is_empty())
+}
+
+impl Chunk {
+    /// The chunk of `entries`, of which there is at least one.
+    pub fn new(level: u8, entries: &[Entry]) -> Self {
+        let rows = entries[1..].iter().map(|entry| Row {
+            key: entry.low[..].into(),
+            value: &entry.listing,
+        });
+        Self::from_rows(level, &entries[0].listing, &rows.collect::<Vec<_>>())
+    }
+
+    fn from_rows(level: u8, first: &[u8], rest: &[Row<'_>]) -> Self {
+        let mut bytes = vec![0; first.len() + Table::encoded_len(rest)];
+        bytes[..first.len()].copy_from_slice(first);
+        Table::encode(rest, &mut bytes[first.len()..]);
+        Self {
+            level,
+            bytes: bytes.into(),
+            table_at: first.len(),
+        }
+    }
+
+    fn table(&self) -> Table<'_> {
+        Table::new(&self.bytes[self.table_at..])
+    }
+
+    pub fn len(&self) -> usize {
+        self.table().len() + 1
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        (self.bytes.len() + OVERHEAD_BYTES) as u64
+    }
+
+    /// The index of the entry that has `seek`. A place outside the chunk gives the nearest entry.
+    pub fn find(&self, seek: Seek<'_>) -> usize {
+        self.table().count_reached(seek)
+    }
+
+    /// The indices of the entries that share a key with `range`.
+    pub fn span(&self, range: KeyRange<'_>) -> std::ops::RangeInclusive<usize> {
+        self.find(Seek::At(range.low))..=self.find(range.high.map_or(Seek::End, Seek::Before))
+    }
+
+    fn listing(&self, index: usize) -> &[u8] {
+        match index.checked_sub(1) {
+            Some(row) => self.table().row(row).value,
+            None => &self.bytes[..self.table_at],
+        }
+    }
+
+    pub fn stored(&self, index: usize) -> Stored {
+        decode_listing(self.listing(index)).unwrap_or_default()
+    }
+
+    /// The address of a child, in a chunk above level 0.
+    pub fn child(&self, index: usize) -> PageAddress {
+        self.stored(index).fragments[0]
+    }
+
+    /// The low fence of an entry. `own` is the chunk's range.
+    pub fn low(&self, index: usize, own: KeyRange<'_>) -> Vec<u8> {
+        match index.checked_sub(1) {
+            Some(row) => self.table().row(row).key.to_vec(),
+            None => own.low.to_vec(),
+        }
+    }
+
+    /// The range of an entry. `own` is the chunk's.
+    pub fn range(&self, index: usize, own: KeyRange<'_>) -> OwnedRange {
+        OwnedRange {
+            low: self.low(index, own),
+            high: match index + 1 < self.len() {
+                true => Some(self.low(index + 1, own)),
+                false => own.high.map(<[u8]>::to_vec),
+            },
+        }
+    }
+
+    pub fn has_history(&self) -> bool {
+        (0..self.len()).any(|index| self.stored(index).has_history)
+    }
+
+    /// Whether format 1, which spells every fence out, would waste much space on the chunk.
+    pub fn has_long_prefix(&self, own_low: &[u8]) -> bool {
+        let rows = self.table().rows(0..self.len() - 1);
+        let spelled_out: usize = rows.map(|row| row.key.len() + row.value.len()).sum();
+        spelled_out > FORMAT_1_WASTE_MAX * (self.bytes.len() + own_low.len())
+    }
+
+    /// The earliest format that can hold the chunk without great waste.
+    pub fn format_needed(&self, own_low: &[u8]) -> Format {
+        let is_usual = |index| self.stored(index).fragments.len() <= FRAGMENTS_USUAL_MAX;
+        let fits =
+            self.level == 0 && !self.has_long_prefix(own_low) && (0..self.len()).all(is_usual);
+        if fits { Format::V1 } else { Format::V2 }
+    }
+
+    pub fn encode(&self, format: Format, own_low: &[u8], out: &mut Vec<u8>) {
+        out.clear();
+        if format > Format::V1 {
+            out.put_u16(FORMAT_2_MARK);
+            out.push(self.level);
+            out.extend_from_slice(&self.bytes);
+            return;
+        }
+        let first = Row {
+            key: own_low.into(),
+            value: self.listing(0),
+        };
+        for Row { key, value } in [first]
+            .into_iter()
+            .chain(self.table().rows(0..self.len() - 1))
+        {
+            out.put_u16(key.len() as u16);
+            for part in [key.prefix, key.suffix, value] {
+                out.extend_from_slice(part);
+            }
+        }
+    }
+
+    /// Decodes the chunk that its parent places on `level`, with the range `own`.
+    pub fn decode(bytes: &[u8], level: u8, own: KeyRange<'_>) -> Option<Self> {
+        let chunk = match bytes.strip_prefix(&FORMAT_2_MARK.to_le_bytes()) {
+            Some(rest) => Self::decode_format_2(rest, own)?,
+            None => Self::decode_format_1(bytes, own)?,
+        };
+        let is_sound = |index| {
+            let stored = decode_listing(chunk.listing(index));
+            stored.is_some_and(|stored| level == 0 || stored.fragments.len() == 1)
+        };
+        let starts_above_own = chunk.find(Seek::At(own.low)) == 0;
+        (chunk.level == level && starts_above_own && (0..chunk.len()).all(is_sound))
+            .then_some(chunk)
+    }
+
+    fn decode_format_2(bytes: &[u8], own: KeyRange<'_>) -> Option<Self> {
+        let (&level, bytes) = bytes.split_first()?;
+        let mut fields = Decoder::new(bytes);
+        Stored::from_listing(&mut fields)?;
+        Table::check_fences(fields.rest(), own)?;
+        Some(Self {
+            level,
+            bytes: bytes.into(),
+            table_at: bytes.len() - fields.rest().len(),
+        })
+    }
+
+    fn decode_format_1(bytes: &[u8], own: KeyRange<'_>) -> Option<Self> {
+        let (mut fields, mut rows) = (Decoder::new(bytes), Vec::new());
+        while !fields.is_empty() {
+            let low_len = Some(fields.u16()?.into()).filter(|&len| len <= FENCE_BYTES_MAX)?;
+            let key = fields.bytes(low_len)?.into();
+            let rest = fields.rest();
+            Stored::from_listing(&mut fields)?;
+            let value = &rest[..rest.len() - fields.rest().len()];
+            rows.push(Row { key, value });
+        }
+        let tiles = rows.first()?.key.suffix == own.low
+            && own.ends_after(rows.last()?.key.suffix)
+            && rows.is_sorted_by(|left, right| left.key.suffix < right.key.suffix);
+        tiles.then(|| Self::from_rows(0, rows[0].value, &rows[1..]))
+    }
+}

@@ -1,0 +1,75 @@
+//! Changes to the directory that have not been written.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Included, Unbounded};
+
+use crate::page::{KeyRange, Listing, OwnedRange, RangeMap, Stored};
+use crate::tree::SpaceId;
+
+/// What the maps and the allocator add to an update's fences.
+const OVERHEAD_BYTES: usize = 256;
+
+#[derive(Debug, Default)]
+pub(crate) struct Updates {
+    pub(super) keyspaces: BTreeMap<SpaceId, KeyspaceUpdates>,
+    bytes: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct KeyspaceUpdates {
+    pub leaves: RangeMap<Listing>,
+    /// The chunks on the way to these keys are to be written again, changed or not.
+    touched: BTreeSet<Vec<u8>>,
+    /// The keyspace is gone, and all of its pages are to be released.
+    pub is_removed: bool,
+}
+
+impl KeyspaceUpdates {
+    pub fn affects(&self, range: KeyRange<'_>) -> bool {
+        let mut touched = self
+            .touched
+            .range::<[u8], _>((Included(range.low), Unbounded));
+        self.is_removed
+            || self.leaves.overlaps(range)
+            || touched.next().is_some_and(|key| range.ends_after(key))
+    }
+}
+
+impl Updates {
+    pub fn is_empty(&self) -> bool {
+        self.keyspaces.is_empty()
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Lists the leaf with `range`. Whatever it overlaps is out of date, even where that reaches
+    /// further: the rest belongs to leaves that have yet to be written.
+    pub fn list(&mut self, space: SpaceId, range: OwnedRange, stored: &Stored) {
+        self.bytes += (OVERHEAD_BYTES + range.low.len() + range.range().high_fence().len()) as u64;
+        let leaves = &mut self.keyspaces.entry(space).or_default().leaves;
+        leaves.displace(range, stored.to_listing());
+    }
+
+    /// Has every chunk on the way to `key` moved.
+    pub fn touch(&mut self, space: SpaceId, key: &[u8]) {
+        self.bytes += (OVERHEAD_BYTES + key.len()) as u64;
+        let touched = &mut self.keyspaces.entry(space).or_default().touched;
+        touched.insert(key.to_vec());
+    }
+
+    pub fn remove_keyspace(&mut self, space: SpaceId) {
+        let removed = KeyspaceUpdates {
+            is_removed: true,
+            ..KeyspaceUpdates::default()
+        };
+        self.keyspaces.insert(space, removed);
+    }
+
+    /// Whether the directory is out of date anywhere in `range`.
+    pub fn has_leaf_in(&self, space: SpaceId, range: KeyRange<'_>) -> bool {
+        let updates = self.keyspaces.get(&space);
+        updates.is_some_and(|updates| updates.leaves.overlaps(range))
+    }
+}

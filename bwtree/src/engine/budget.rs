@@ -1,0 +1,97 @@
+//! How the memory limit is divided.
+//!
+//! | Use | Its share of the limit |
+//! |---|---|
+//! | Stubs, inner pages and hints | 3/8 while a stub for every leaf fits in that, and otherwise 1/8 |
+//! | The directory's cached chunks | 1/16 while those stubs fit, and otherwise 1/4 |
+//! | The directory's updates | 1/32 |
+//! | The buffers of reads | 1/16, and then one leaf for each further reader |
+//! | The copies of large consolidations | 1/8, or one of any size |
+//! | Large batches that are being committed | 1/4, or one of any size |
+//! | Leaves, deltas and retired nodes | All that the others are not using, and at least 1/8 |
+
+use super::Engine;
+
+/// The two buffers of the log, at their usual largest.
+const LOG_BUFFER_BYTES: u64 = 512 << 10;
+/// What the index takes for a page's worth of data. A stub is about 140 bytes, and a leaf is 70% full.
+const INDEX_BYTES_PER_PAGE: u64 = 200;
+const USUAL_PAGE_BYTES: usize = 8 << 10;
+
+impl Engine {
+    #[inline]
+    fn limit_bytes(&self) -> u64 {
+        self.memory().limit.get()
+    }
+
+    /// How many bytes of pages are gathered for one write, or read ahead for it.
+    pub(super) fn staging_bytes(&self) -> u64 {
+        (self.limit_bytes() / 64).min(1 << 20)
+    }
+
+    pub(super) fn log_bytes_max(&self) -> u64 {
+        self.options.log_bytes_max(self.limit_bytes())
+    }
+
+    /// Whether there would be room for the stub of every leaf, if all had this size.
+    pub(super) fn has_room_for_all_stubs(&self, page_bytes: usize) -> bool {
+        let data_bytes = self.live_bytes.get() + self.evicted_bytes.get();
+        data_bytes / page_bytes as u64 * INDEX_BYTES_PER_PAGE <= self.limit_bytes() / 8 * 3
+    }
+
+    pub(super) fn tree_index_bytes_max(&self) -> u64 {
+        let eighths = if self.has_room_for_all_stubs(USUAL_PAGE_BYTES) {
+            3
+        } else {
+            1
+        };
+        self.limit_bytes() / 8 * eighths
+    }
+
+    pub(super) fn chunk_cache_bytes_max(&self) -> u64 {
+        let divisor = if self.has_room_for_all_stubs(USUAL_PAGE_BYTES) {
+            16
+        } else {
+            4
+        };
+        self.limit_bytes() / divisor
+    }
+
+    pub(super) fn update_bytes_max(&self) -> u64 {
+        self.limit_bytes() / 32
+    }
+
+    pub(super) fn read_buffer_bytes_max(&self) -> u64 {
+        self.limit_bytes() / 16
+    }
+
+    pub(super) fn batch_buffer_bytes_max(&self) -> u64 {
+        self.limit_bytes() / 4
+    }
+
+    /// The memory that says where leaves are: the tree's index, the mapping table and the directory.
+    #[inline]
+    pub fn index_bytes(&self) -> u64 {
+        self.memory().index.get()
+            + self.tree.mapping.table_bytes()
+            + self.directory.memory_bytes()
+            + self.update_bytes.get()
+    }
+
+    /// What the limit leaves for leaves, deltas and garbage.
+    #[inline]
+    pub(super) fn cache_bytes_max(&self) -> u64 {
+        let limit = self.limit_bytes();
+        let fixed = 3 * self.staging_bytes() + LOG_BUFFER_BYTES.min(limit / 16);
+        limit
+            .saturating_sub(self.index_bytes() + self.memory().buffer_bytes() + fixed)
+            .max(limit / 8)
+    }
+
+    /// By how much the cache is past nearly full.
+    #[inline]
+    pub(super) fn excess_bytes(&self) -> u64 {
+        let nearly_full = self.cache_bytes_max() / 16 * 15;
+        self.memory().cache_bytes().saturating_sub(nearly_full)
+    }
+}

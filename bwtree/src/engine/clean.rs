@@ -1,0 +1,315 @@
+//! The cleaner, which moves the live pages out of some segments so that their files can go.
+//!
+//! It makes a pass through the directory in key order, and writes again each leaf and chunk that it finds
+//! in one of its segments. On the way it rids leaves of old versions that no snapshot needs any more.
+//! It holds the flusher for one short step at a time, so evictions and checkpoints go on between them.
+//!
+//! 1. No page is added to a pass's segments, and the directory has no update waiting when it starts. So
+//!    the pass comes upon every page in them that is still listed.
+//! 2. A leaf that has changed in memory is skipped. The next checkpoint writes it, and only a
+//!    checkpoint removes segments.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chainleaf_lss::{PageAddress, SegmentId};
+use parking_lot::MutexGuard;
+
+use super::Engine;
+use super::flush::{Flush, Purpose};
+use super::flusher::{Flusher, Position};
+use crate::Result;
+use crate::page::{KeyRange, OwnedRange, Seek, Stored};
+use crate::tree::SpaceId;
+
+/// One byte of the segments in this many may be dead.
+pub(super) const DEAD_SHARE: u64 = 4;
+/// A segment is cleaned when at most 3/4 of it is live, so freeing a byte takes copying at most 3.
+const COPIED_BYTES_PER_WRITTEN_BYTE: u64 = DEAD_SHARE - 1;
+const CHUNKS_PER_STEP_MAX: usize = 64;
+/// With tiny limits, a step that stopped at the staging buffer would be all overhead.
+const STEP_BYTES_MIN: u64 = 16 << 10;
+
+#[derive(Debug, Default)]
+pub(super) struct Cleaner {
+    pass: Option<Pass>,
+    passes_started: u64,
+    /// A pass has ended since the last checkpoint, so the next one frees space.
+    pub has_ended_a_pass: bool,
+    /// How many bytes the cleaner must copy before the next checkpoint, to keep up with the writers.
+    debt_bytes: u64,
+}
+
+#[derive(Debug)]
+struct Pass {
+    victims: BTreeSet<SegmentId>,
+    drops_history: bool,
+    next: Position,
+    /// The last chunk on each level that has been marked for moving.
+    moved_chunks: BTreeMap<u8, PageAddress>,
+}
+
+impl Cleaner {
+    pub fn is_active(&self) -> bool {
+        self.pass.is_some()
+    }
+
+    pub fn is_moving(&self, pages: &[PageAddress]) -> bool {
+        let is_victim = |pass: &Pass| {
+            pages
+                .iter()
+                .any(|page| pass.victims.contains(&page.segment()))
+        };
+        self.pass.as_ref().is_some_and(is_victim)
+    }
+
+    /// Whether the pass must look into what `stored` lists. With no segment to empty, the flags of
+    /// history lead it straight to its leaves.
+    fn wants(&self, stored: &Stored, is_leaf: bool) -> bool {
+        self.pass.as_ref().is_some_and(|pass| {
+            (pass.drops_history && stored.has_history)
+                || if is_leaf {
+                    self.is_moving(&stored.fragments)
+                } else {
+                    !pass.victims.is_empty()
+                }
+        })
+    }
+
+    /// Notes that evictions or a checkpoint have written `bytes`, and so left as many dead.
+    pub fn add_debt(&mut self, bytes: u64) {
+        self.debt_bytes = self
+            .debt_bytes
+            .saturating_add(COPIED_BYTES_PER_WRITTEN_BYTE * bytes);
+    }
+
+    pub fn abandon(&mut self) {
+        self.pass = None;
+    }
+}
+
+impl Engine {
+    /// Whether some leaves have old versions that no snapshot needs any more.
+    fn has_dead_history(&self, flusher: &Flusher) -> bool {
+        let is_dead = |since| since <= self.tree.horizon().oldest();
+        !self.disk_space.is_short() && flusher.history_since.is_some_and(is_dead)
+    }
+
+    fn worth_cleaning(&self, flusher: &Flusher, dead_share: u64) -> BTreeSet<SegmentId> {
+        let segment_bytes = self.segment_bytes_for(self.live_bytes.get());
+        flusher.segments.worth_cleaning(segment_bytes, dead_share)
+    }
+
+    /// Whether the cleaner has anything to do.
+    pub(super) fn needs_cleaning(&self, flusher: &Flusher) -> bool {
+        flusher.cleaner.is_active()
+            || self.has_dead_history(flusher)
+            || !self.worth_cleaning(flusher, DEAD_SHARE).is_empty()
+    }
+
+    /// Starts a pass if none is under way, and more than one byte in `dead_share` is dead or old versions
+    /// can go. Returns the number of the latest pass.
+    pub(super) fn start_cleaning(&self, dead_share: u64) -> Result<u64> {
+        let flusher = &mut *self.flusher.lock();
+        // The last pass's segments look worth cleaning until a checkpoint has removed them.
+        if !flusher.cleaner.is_active() && !flusher.cleaner.has_ended_a_pass {
+            let victims = self.worth_cleaning(flusher, dead_share);
+            if victims.is_empty() && !self.has_dead_history(flusher) {
+                flusher.cleaner.debt_bytes = 0;
+            } else {
+                self.start_pass(flusher, victims)?;
+            }
+        }
+        Ok(flusher.cleaner.passes_started)
+    }
+
+    /// Starts a pass that empties `victims`, in place of any other. Returns its number.
+    pub(super) fn start_pass(
+        &self,
+        flusher: &mut Flusher,
+        victims: BTreeSet<SegmentId>,
+    ) -> Result<u64> {
+        flusher.writer.discard_staged();
+        flusher.writer.avoid(&victims)?;
+        self.with_reserve(|| self.write_directory(flusher))?;
+        let was_dropping = flusher
+            .cleaner
+            .pass
+            .take()
+            .is_some_and(|pass| pass.drops_history);
+        let drops_history =
+            self.has_dead_history(flusher) || was_dropping && !self.disk_space.is_short();
+        if drops_history {
+            flusher.history_since = None;
+        }
+        flusher.cleaner.pass = Some(Pass {
+            victims,
+            drops_history,
+            next: Position::default(),
+            moved_chunks: BTreeMap::new(),
+        });
+        flusher.cleaner.passes_started += 1;
+        Ok(flusher.cleaner.passes_started)
+    }
+
+    /// Takes steps until pass `number` has ended.
+    pub(super) fn finish_pass(&self, number: u64) -> Result<()> {
+        while self.clean_if(|cleaner| cleaner.passes_started == number)? {}
+        Ok(())
+    }
+
+    /// Takes as many steps as the writing since the last call has made necessary.
+    pub(super) fn pay_cleaning_debt(&self) -> Result<()> {
+        // Writers go on meanwhile, and what they add is left to the next call.
+        let mut debt_bytes = std::mem::take(&mut self.flusher.lock().cleaner.debt_bytes);
+        while debt_bytes > 0
+            && let Some(bytes) = self.take_step(|_| true)?
+        {
+            debt_bytes = debt_bytes.saturating_sub(bytes.max(STEP_BYTES_MIN));
+        }
+        Ok(())
+    }
+
+    /// Takes one step, if a pass is under way that `is_wanted`. Says whether it did.
+    pub(super) fn clean_if(&self, is_wanted: impl Fn(&Cleaner) -> bool) -> Result<bool> {
+        Ok(self.take_step(is_wanted)?.is_some())
+    }
+
+    /// Returns the bytes that it wrote.
+    fn take_step(&self, is_wanted: impl Fn(&Cleaner) -> bool) -> Result<Option<u64>> {
+        let mut flusher = self.flusher.lock();
+        if !flusher.cleaner.is_active() || !is_wanted(&flusher.cleaner) {
+            return Ok(None);
+        }
+        self.evict(&mut flusher, 0)?;
+        let bytes = self.with_reserve(|| self.step(&mut flusher))?;
+        MutexGuard::unlock_fair(flusher);
+        // Left to the checkpoint, these syncs would be one long step that makes no room for writers.
+        if let Some(_no_checkpoint) = self.checkpoints.try_lock() {
+            let full = self.flusher.lock().writer.take_full_segments();
+            full.sync()?;
+        }
+        Ok(Some(bytes))
+    }
+
+    fn step(&self, flusher: &mut Flusher) -> Result<u64> {
+        let Some(mut next) = flusher
+            .cleaner
+            .pass
+            .as_ref()
+            .map(|pass| Some(pass.next.clone()))
+        else {
+            return Ok(0);
+        };
+        let snapshot = self.tree.hold_snapshot();
+        let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Cleaning);
+        for _ in 0..CHUNKS_PER_STEP_MAX {
+            match next.take_if(|_| !flush.has_done_a_step()) {
+                Some(position) => next = flush.clean_chunk(position)?,
+                None => break,
+            }
+        }
+        flush.finish()?;
+        let bytes = flush.written_bytes;
+        drop(flush);
+
+        // The position moves only now, so that a step which fails is taken again.
+        if let Some((pass, next)) = flusher.cleaner.pass.as_mut().zip(next) {
+            pass.next = next;
+            return Ok(bytes);
+        }
+        self.write_directory(flusher)?;
+        flusher.writer.take_written_bytes();
+        let victims = flusher
+            .cleaner
+            .pass
+            .take()
+            .into_iter()
+            .flat_map(|pass| pass.victims);
+        (flusher.has_changes, flusher.cleaner.has_ended_a_pass) = (true, true);
+        for id in victims {
+            if flusher.has_leaked {
+                flusher.segments.release_all(id);
+            }
+        }
+        Ok(bytes)
+    }
+}
+
+impl Flush<'_> {
+    fn has_done_a_step(&self) -> bool {
+        self.written_bytes >= self.engine.staging_bytes().max(STEP_BYTES_MIN)
+    }
+
+    /// Cleans the leaves from `position` to the end of their chunk, or until the step is done. Returns
+    /// where to go on, or `None` at the end of the last keyspace.
+    fn clean_chunk(&mut self, position: Position) -> Result<Option<Position>> {
+        let engine = self.engine;
+        let Some((id, mut chunk)) = engine.directory.first_root_from(position.space) else {
+            return Ok(None);
+        };
+        let key = if id == position.space {
+            position.key
+        } else {
+            Vec::new()
+        };
+        let go_on_at = |key: Option<Vec<u8>>| {
+            let next_keyspace = || Position::start_of(SpaceId(id.0 + 1));
+            Ok(Some(key.map_or_else(next_keyspace, |key| Position {
+                space: id,
+                key,
+            })))
+        };
+        let Some(space) = engine.space(id) else {
+            return go_on_at(None);
+        };
+
+        let mut own = OwnedRange::default();
+        while chunk.level > 0 {
+            let cleaner = &self.flusher.cleaner;
+            let mut indices = chunk.find(Seek::At(&key))..chunk.len();
+            let Some(index) = indices.find(|&index| cleaner.wants(&chunk.stored(index), false))
+            else {
+                return go_on_at(own.high);
+            };
+            let (address, level) = (chunk.child(index), chunk.level - 1);
+            own = chunk.range(index, own.range());
+            let Some(child) = engine.read_chunk(address, level, own.range())? else {
+                // Writing the directory records the loss, and lists the leaves that memory still knows.
+                self.finish()?;
+                self.flusher.updates.touch(id, &own.low);
+                engine.write_directory(self.flusher)?;
+                return go_on_at(Some(key));
+            };
+            if self.flusher.cleaner.is_moving(&[address])
+                && let Some(pass) = &mut self.flusher.cleaner.pass
+                && pass.moved_chunks.insert(level, address) != Some(address)
+            {
+                self.flusher.updates.touch(id, (&own.low).max(&key));
+            }
+            chunk = child;
+        }
+
+        // A leaf in memory may span several entries, and it must be written only once.
+        let mut done_to = Some(key.max(own.low.clone()));
+        for index in 0..chunk.len() {
+            if !self.flusher.cleaner.wants(&chunk.stored(index), true) {
+                continue;
+            }
+            let (entry, Some(low)) = (chunk.range(index, own.range()), done_to.as_deref()) else {
+                break;
+            };
+            let rest = entry.range().intersect(KeyRange { low, high: None });
+            if !rest.is_empty() {
+                done_to = self.range(&space, rest)?;
+            }
+            if self.has_done_a_step() {
+                return go_on_at(entry.high);
+            }
+        }
+        if (own.high.as_ref()).is_some_and(|high| done_to.is_none_or(|end| end > *high)) {
+            // The last leaf reaches into the next chunk, where it must be seen to have been written.
+            self.finish()?;
+        }
+        go_on_at(own.high)
+    }
+}

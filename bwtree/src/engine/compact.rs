@@ -1,0 +1,204 @@
+//! Cleaning that a caller waits for: a compaction, a close, and making space on a full disk.
+//!
+//! Copying a segment's pages takes space before it frees any. So when the disk is short of space, the
+//! work goes in rounds. Each cleans as many segments as the free space allows, and ends in a checkpoint.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use chainleaf_lss::{SegmentId, SegmentUse};
+
+use super::Engine;
+use super::checkpoint::Goal;
+use super::clean::DEAD_SHARE;
+use super::verify::{Found, walk_directory};
+use crate::Result;
+
+/// At a close, no more writes are coming to empty the segments, so less may be dead.
+const DEAD_SHARE_AT_REST: u64 = 12;
+/// On a full disk, a segment is worth cleaning if that frees one byte in this many.
+const DEAD_SHARE_WHEN_SHORT: u64 = 16;
+
+/// What cleaning one segment would do.
+#[derive(Clone, Copy, Debug, Default)]
+struct Estimate {
+    /// The whole of every leaf that has a fragment in it.
+    copied_bytes: u64,
+    /// Its dead pages, and a guess at the deleted rows in its live ones.
+    freed_bytes: u64,
+    file_bytes: u64,
+}
+
+impl Engine {
+    /// Takes a checkpoint, after whatever cleaning is due.
+    pub fn clean_and_checkpoint(&self) -> Result<()> {
+        self.clean_to(DEAD_SHARE)
+    }
+
+    fn clean_to(&self, dead_share: u64) -> Result<()> {
+        self.log()?;
+        // If a compaction is under way, its pass is no business of this caller's.
+        if !self.disk_space.is_short()
+            && let Some(_cleaning) = self.cleaning.try_lock()
+        {
+            match self
+                .start_cleaning(dead_share)
+                .and_then(|pass| self.finish_pass(pass))
+            {
+                Err(error) if error.is_disk_full() => self.flusher.lock().cleaner.abandon(),
+                cleaned => cleaned?,
+            }
+        }
+        self.checkpoint(Goal::IfUseful)
+    }
+
+    /// Leaves the next open nothing to replay, and gives back what space it can.
+    pub fn close(&self) -> Result<()> {
+        if self.log.is_some() {
+            // If the pages cannot be written, the log still has everything.
+            self.clean_to(DEAD_SHARE)
+                .inspect_err(|_| drop(self.sync()))?;
+            // Only now is it known what the first checkpoint left dead.
+            self.clean_to(DEAD_SHARE_AT_REST)?;
+            self.settle_reserve();
+        }
+        Ok(())
+    }
+
+    /// Writes every page afresh, and removes the old segments.
+    pub fn compact(&self) -> Result<()> {
+        let _cleaning = self.cleaning.lock();
+        self.checkpoint(Goal::IfUseful)?;
+        let mut old = {
+            let flusher = &mut *self.flusher.lock();
+            let old = flusher.writer.all_segments(&flusher.segments);
+            flusher.writer.discard_staged();
+            flusher.writer.avoid(&old)?;
+            old
+        };
+        while !old.is_empty() {
+            let was_short = self.disk_space.is_short();
+            let victims = self.next_to_compact(&old)?;
+            match self.clean_round(victims.clone()) {
+                // The free space was less than it seemed, so smaller rounds may still succeed.
+                Err(error) if error.is_disk_full() && !was_short => {
+                    self.checkpoint(Goal::IfUseful)?
+                }
+                Err(error) => return Err(error),
+                Ok(()) => old.retain(|id| !victims.contains(id)),
+            }
+            let flusher = self.flusher.lock();
+            old.retain(|&id| flusher.segments.contains(id));
+        }
+        let flusher = &mut *self.flusher.lock();
+        flusher.has_changes |= std::mem::take(&mut flusher.has_leaked);
+        Ok(())
+    }
+
+    /// Takes checkpoints until the files that a backup or a check was reading are gone.
+    pub fn remove_old_files(&self) -> Result<()> {
+        self.checkpoint(Goal::IfUseful)?;
+        while self.store.owes_removal() {
+            self.store.wait_for_pins();
+            self.checkpoint(Goal::IfUseful)?;
+        }
+        self.settle_reserve();
+        Ok(())
+    }
+
+    /// All of `old` if there is room for a second copy of the data, and otherwise the oldest of them.
+    fn next_to_compact(&self, old: &BTreeSet<SegmentId>) -> Result<BTreeSet<SegmentId>> {
+        let has_room = |free| free > self.live_bytes.get() / 4 * 5 + self.unwritten_bytes();
+        if !self.disk_space.is_short() && self.store.free_bytes().is_none_or(has_room) {
+            return Ok(old.clone());
+        }
+        let estimates = self.estimates()?;
+        let estimate = |id: &SegmentId| (*id, estimates.get(id).copied().unwrap_or_default());
+        let victims = self.affordable(old.iter().map(estimate));
+        if victims.is_empty() {
+            let least = old.iter().map(|id| estimate(id).1.copied_bytes).min();
+            let error = self
+                .store
+                .refuse_for_space(least.unwrap_or(0), self.usable_bytes());
+            return Err(error.into());
+        }
+        Ok(victims)
+    }
+
+    /// Takes a checkpoint, and then cleans until `is_enough` or until nothing more can be freed.
+    pub(super) fn reclaim(&self, is_enough: impl Fn() -> bool) -> Result<()> {
+        self.checkpoint(Goal::IfUseful)?;
+        // A compaction frees all that can be freed in any case.
+        let Some(_cleaning) = self.cleaning.try_lock() else {
+            return Ok(());
+        };
+        self.flusher.lock().cleaner.abandon();
+        while !is_enough() {
+            let mut candidates: Vec<_> = self.estimates()?.into_iter().collect();
+            candidates.retain(|(_, it)| it.freed_bytes > it.file_bytes / DEAD_SHARE_WHEN_SHORT);
+            candidates
+                .sort_by_key(|(_, it)| Reverse((it.freed_bytes << 16) / it.copied_bytes.max(1)));
+            let victims = self.affordable(candidates.into_iter());
+            let file_bytes = || self.flusher.lock().segments.total().file_bytes;
+            let before = file_bytes();
+            if !victims.is_empty() {
+                self.clean_round(victims)?;
+            }
+            if file_bytes() >= before {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn clean_round(&self, victims: BTreeSet<SegmentId>) -> Result<()> {
+        let pass = self.start_pass(&mut self.flusher.lock(), victims)?;
+        let cleaned = self.finish_pass(pass);
+        cleaned.inspect_err(|_| self.flusher.lock().cleaner.abandon())?;
+        self.checkpoint(Goal::IfUseful)
+    }
+
+    /// As many of `candidates` as there is space to copy, preferring the first.
+    fn affordable(
+        &self,
+        candidates: impl Iterator<Item = (SegmentId, Estimate)>,
+    ) -> BTreeSet<SegmentId> {
+        // The rest is for the directory, for padding, and for the checkpoint.
+        let mut budget = self.usable_bytes() / 4 * 3;
+        let fitting = candidates.filter_map(|(id, estimate)| {
+            budget = budget.checked_sub(estimate.copied_bytes)?;
+            Some(id)
+        });
+        fitting.collect()
+    }
+
+    /// What cleaning each segment of the last checkpoint would do. It reads the whole directory.
+    fn estimates(&self) -> Result<BTreeMap<SegmentId, Estimate>> {
+        let pinned = self.store.pin_checkpoint()?;
+        let first = |(id, used): (SegmentId, SegmentUse)| {
+            let estimate = Estimate {
+                copied_bytes: 0,
+                freed_bytes: used.dead_bytes(),
+                file_bytes: used.file_bytes,
+            };
+            (id, estimate)
+        };
+        let mut estimates: BTreeMap<_, _> = pinned.checkpoint.segments.iter().map(first).collect();
+        for keyspace in self.decode_root(&pinned.checkpoint)?.keyspaces {
+            walk_directory(self.store.pages(), &keyspace.chunk, &mut |_, found| {
+                let (Found::Leaf(stored) | Found::Chunk(stored)) = found else {
+                    return Ok(());
+                };
+                for in_one in stored.fragments.chunk_by(|a, b| a.segment() == b.segment()) {
+                    let estimate = estimates.entry(in_one[0].segment()).or_default();
+                    estimate.copied_bytes += stored.bytes();
+                    if stored.has_history {
+                        estimate.freed_bytes += in_one[0].stored_bytes() / 2;
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(estimates)
+    }
+}

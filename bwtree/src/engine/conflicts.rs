@@ -1,0 +1,94 @@
+//! Validates what a transaction has read, as its batch takes its place in the log.
+
+use std::sync::Arc;
+
+use chainleaf_lss::{Log, SequenceNumber};
+
+use super::expand::Need;
+use super::fetch::Fetched;
+use super::{Cursor, Engine};
+use crate::page::Seek;
+use crate::tree::{Space, Tree, epoch};
+use crate::{Error, Result};
+
+/// A key or range that a transaction has read.
+pub(crate) type ReadRange = (Arc<Space>, Cursor);
+
+/// What must not have changed since a live snapshot, for a batch to commit.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadSet<'a> {
+    pub since: SequenceNumber,
+    pub ranges: &'a [ReadRange],
+}
+
+impl Engine {
+    /// The transaction's snapshot keeps every later write from being folded, so the tree itself
+    /// says whether there was one, and writes outside transactions pay nothing for this.
+    pub(super) fn append_unless_changed(
+        &self,
+        log: &Log,
+        pieces: &[&[u8]],
+        check_keyspaces: impl Fn() -> Result<()>,
+        reads: ReadSet<'_>,
+    ) -> Result<SequenceNumber> {
+        let mut since = reads.since;
+        loop {
+            // This check takes no lock, and does the reading from disk. The one under the lock then
+            // asks only about newer batches, which are rarely on disk yet.
+            let checked_through = self.tree.watermark.visible();
+            for (space, cursor) in reads.ranges {
+                let mut rest = cursor.clone();
+                while !rest.range().is_empty() {
+                    self.block_until_answered(|fetched| {
+                        self.check_leaf(space, &mut rest, since, Some(fetched))
+                    })?;
+                }
+            }
+            since = checked_through;
+            let admit = |last| {
+                check_keyspaces().map_err(Some)?;
+                self.tree.watermark.wait_for(last);
+                for (space, cursor) in reads.ranges.iter().filter(|_| last > since) {
+                    let mut rest = cursor.clone();
+                    while !rest.range().is_empty() {
+                        self.check_leaf(space, &mut rest, since, None)
+                            .map_err(Some)?
+                            .ok_or(None)?;
+                    }
+                }
+                Ok(())
+            };
+            match log.append_pieces_if(pieces, admit)? {
+                Ok(sequence) => return Ok(sequence),
+                Err(Some(conflict)) => return Err(conflict),
+                Err(None) => {}
+            }
+        }
+    }
+
+    /// Takes one leaf off the front of `rest`, if it is unchanged there after batch `since`.
+    /// `None` means that the answer is on disk.
+    fn check_leaf(
+        &self,
+        space: &Space,
+        rest: &mut Cursor,
+        since: SequenceNumber,
+        fetched: Option<&mut Fetched<'_>>,
+    ) -> Result<Option<()>> {
+        let guard = &epoch::pin();
+        let place = self.tree.find_leaf(space, Seek::At(&rest.low), guard);
+        match Tree::has_changed(place, rest.range(), since) {
+            Ok(true) => Err(Error::Conflict),
+            Ok(false) => {
+                rest.pass(place.head.page().range(), false);
+                Ok(Some(()))
+            }
+            Err(_) => {
+                if let Some(fetched) = fetched {
+                    self.supply(space, Seek::At(&rest.low), Need::Leaf, fetched)?;
+                }
+                Ok(None)
+            }
+        }
+    }
+}

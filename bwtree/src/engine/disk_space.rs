@@ -1,0 +1,209 @@
+//! Keeps a full disk survivable.
+//!
+//! Two things are held back from ordinary writes. One is enough free space for the next checkpoint. The
+//! other is the [`Reserve`], a file as large as two segments, which no other program can take either.
+//! A write that would eat into them is refused before it is applied.
+//!
+//! The store is then *short* of space, until such a write fits again:
+//!
+//! - Batches that free space are still admitted. The reserve is released when one of them, a flush or
+//!   a checkpoint finds the disk full.
+//! - Flushes add small fragments instead of rewriting leaves. A snapshot keeps deltas from being
+//!   folded between checkpoints, since a folded leaf would have to be written whole.
+//! - The cleaner works in rounds that fit the space that there is.
+
+use chainleaf_lss::sync::Ordering::Relaxed;
+use chainleaf_lss::sync::relaxed::{AtomicBool, Counter};
+use chainleaf_lss::{Reserve, SegmentTable};
+use parking_lot::Mutex;
+
+use super::Engine;
+use crate::Result;
+use crate::time::SnapshotSlot;
+use crate::tree::Tree;
+
+/// The reserve's room for the log, the directory and the checkpoint file, in a store of default segments.
+const SLACK_BYTES: u64 = 256 << 10;
+/// The free space is looked at again after at most this much log.
+const RECHECK_LOG_BYTES_MAX: u64 = 1 << 20;
+/// A small write can change a whole leaf, so a byte of log may cost this many bytes of pages.
+const PAGE_BYTES_PER_LOG_BYTE_MAX: u64 = 256;
+
+#[derive(Debug)]
+pub(super) struct DiskSpace {
+    reserve: Mutex<Reserve>,
+    reserve_goal_bytes: Counter,
+    is_short: AtomicBool,
+    /// Held while the store is short of space and no checkpoint is under way.
+    snapshot: Mutex<Option<SnapshotSlot>>,
+    /// The free space is known to be enough until the log has been given this many bytes.
+    checked_log_bytes: Counter,
+    /// How many bytes the log had been given when cleaning last failed to make enough space.
+    exhausted_at: Mutex<Option<u64>>,
+}
+
+impl DiskSpace {
+    pub fn new(reserve: Reserve) -> Self {
+        Self {
+            reserve: Mutex::new(reserve),
+            reserve_goal_bytes: Counter::default(),
+            is_short: AtomicBool::new(false),
+            snapshot: Mutex::default(),
+            checked_log_bytes: Counter::default(),
+            exhausted_at: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub fn is_short(&self) -> bool {
+        self.is_short.load(Relaxed)
+    }
+
+    /// Keeps deltas from being folded from now on, if the store is short of space.
+    pub fn hold_back_folds(&self, tree: &Tree) {
+        let mut snapshot = self.snapshot.lock();
+        if self.is_short() && snapshot.is_none() {
+            *snapshot = Some(tree.snapshots.take(&tree.watermark));
+        }
+    }
+
+    pub fn allow_folds(&self, tree: &Tree) {
+        if let Some(slot) = self.snapshot.lock().take() {
+            tree.snapshots.release(slot);
+        }
+    }
+}
+
+impl Engine {
+    pub fn reserve_bytes(&self) -> u64 {
+        self.disk_space.reserve.lock().bytes()
+    }
+
+    /// The space that maintenance can count on: what is free, and the reserve.
+    pub(super) fn usable_bytes(&self) -> u64 {
+        let held = self.reserve_bytes();
+        match self.store.free_bytes() {
+            Some(free) => free + held,
+            None => self.disk_space.reserve_goal_bytes.get(),
+        }
+    }
+
+    /// About how much the next checkpoint must write, if it rewrites no leaf that it need not.
+    pub(super) fn unwritten_bytes(&self) -> u64 {
+        let by_log = PAGE_BYTES_PER_LOG_BYTE_MAX * self.uncheckpointed_log_bytes();
+        self.memory().dirty.get().min(by_log) / 4 * 5
+    }
+
+    /// Sets how large the reserve should be for a store with these `segments`.
+    pub(super) fn size_reserve_for(&self, segments: &SegmentTable) {
+        let largest = segments.iter().map(|(_, used)| used.file_bytes).max();
+        let slack = SLACK_BYTES.min(4 * self.options.segment_bytes);
+        self.disk_space
+            .reserve_goal_bytes
+            .set(2 * largest.unwrap_or(0) + slack);
+        self.disk_space.checked_log_bytes.set(0);
+    }
+
+    /// Brings the reserve to its size, if there is space for that.
+    pub(super) fn settle_reserve(&self) {
+        if let Err(error) = self.check_disk_space(0) {
+            tracing::debug!(%error, "the disk has no room for the reserve");
+        }
+    }
+
+    pub(super) fn note_if_short_of_space(&self) {
+        if self.check_disk_space(0).is_err() {
+            self.fall_short();
+        }
+    }
+
+    /// Admits a batch of `bytes`, making space for it if need be, or refuses it.
+    #[inline]
+    pub(super) fn make_room_on_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
+        if self.log()?.appended_bytes() + bytes <= self.disk_space.checked_log_bytes.get() {
+            return Ok(());
+        }
+        match self.check_disk_space(bytes) {
+            Err(_) => self.make_room_on_full_disk(bytes, frees_space),
+            checked => checked,
+        }
+    }
+
+    #[cold]
+    pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
+        self.fall_short();
+        let fits = || match frees_space {
+            true => self.bytes_needed_for(bytes) <= self.usable_bytes() / 4,
+            false => self.check_disk_space(bytes).is_ok(),
+        };
+        // Refusals come quickly for as long as nothing has been written that could free space.
+        let mut exhausted_at = self.disk_space.exhausted_at.lock();
+        let appended = Some(self.log()?.appended_bytes());
+        if *exhausted_at != appended && !(frees_space && fits()) {
+            if let Err(error) = self.reclaim(fits) {
+                tracing::warn!(%error, "cannot make space on the disk");
+            }
+            *exhausted_at = appended.filter(|_| !fits());
+        }
+        if frees_space {
+            Ok(())
+        } else {
+            self.check_disk_space(bytes)
+        }
+    }
+
+    /// A batch takes its bytes in the log, and somewhat more in pages.
+    fn bytes_needed_for(&self, batch_bytes: u64) -> u64 {
+        self.unwritten_bytes() + 3 * batch_bytes
+    }
+
+    /// Fails unless the disk can hold the reserve, the next checkpoint and a batch of `bytes`. If it can,
+    /// the store is no longer short of space.
+    pub(super) fn check_disk_space(&self, bytes: u64) -> Result<()> {
+        let (space, appended) = (&self.disk_space, self.log()?.appended_bytes());
+        let mut reserve = space.reserve.lock();
+        let goal = space.reserve_goal_bytes.get();
+        let needed = self.bytes_needed_for(bytes) + goal.saturating_sub(reserve.bytes());
+        let free = self.store.free_bytes().unwrap_or(u64::MAX);
+        let Some(spare) = free.checked_sub(needed) else {
+            return Err(self.store.refuse_for_space(needed, free).into());
+        };
+        match reserve.resize(goal) {
+            Err(error) if error.is_disk_full() => return Err(error.into()),
+            Err(error) => tracing::warn!(%error, "cannot hold disk space in reserve"),
+            Ok(()) => {}
+        }
+        let unchecked = (spare / PAGE_BYTES_PER_LOG_BYTE_MAX).min(RECHECK_LOG_BYTES_MAX);
+        space.checked_log_bytes.set(appended + bytes + unchecked);
+        if space.is_short.swap(false, Relaxed) {
+            space.allow_folds(&self.tree);
+        }
+        Ok(())
+    }
+
+    /// Says whether the store had enough space until now.
+    fn fall_short(&self) -> bool {
+        let was_short = self.disk_space.is_short.swap(true, Relaxed);
+        self.disk_space.checked_log_bytes.set(0);
+        self.disk_space.hold_back_folds(&self.tree);
+        !was_short
+    }
+
+    /// Runs `work`. If that finds the disk full, it releases the reserve and runs it again.
+    pub(super) fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(error) if error.is_disk_full() && !self.options.read_only => {
+                let is_news = self.fall_short();
+                let mut reserve = self.disk_space.reserve.lock();
+                let has_released = reserve.bytes() > 0 && reserve.resize(0).is_ok();
+                drop(reserve);
+                if is_news || has_released {
+                    work()
+                } else {
+                    Err(error)
+                }
+            }
+            result => result,
+        }
+    }
+}

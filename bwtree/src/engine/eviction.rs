@@ -1,0 +1,114 @@
+//! Keeps the cache of leaves and deltas within its share of memory.
+//!
+//! | Who | When | Does |
+//! |---|---|---|
+//! | A reader that loaded pages | The cache is nearly full | Evicts cold pages that are on disk |
+//! | Maintenance | The cache is nearly full | Also writes cold pages that are not |
+//! | A writer | The cache is full | The same, or waits for whoever is doing it |
+//!
+//! A read-only database has no maintenance, so its readers do that too, into temporary files.
+
+use std::collections::HashSet;
+
+use super::Engine;
+use super::flush::{Flush, Located, Purpose};
+use super::flusher::Flusher;
+use crate::tree::{PageId, epoch};
+use crate::{CachePriority, Result};
+
+/// Enough laps of the clock to evict the hottest page.
+const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
+/// After passing this many pages that it cannot evict, a reader leaves the rest to the flusher.
+const UNWRITTEN_PASSED_MAX: u32 = 32;
+
+impl Engine {
+    /// Evicts what can go without writing to the store. It waits for no other thread.
+    pub(super) fn trim(&self, loaded_bytes: u64) {
+        // More than was loaded, so that the excess shrinks; not all of it, or a cache full of
+        // unwritten pages would cost every miss several laps of the clock.
+        let wanted = self.excess_bytes().min(4 * loaded_bytes);
+        let mut unwritten = 0;
+        if wanted > 0 {
+            self.tree.sweep(wanted, LAPS, |id| {
+                let _ = self.cold_dirty.push(id);
+                unwritten += 1;
+                unwritten > UNWRITTEN_PASSED_MAX
+            });
+            if self.cold_dirty.is_full() {
+                self.maintenance.wake();
+            }
+        }
+        let must_spill = self.options.read_only
+            && unwritten > 0
+            && self.memory().cache_bytes() > self.cache_bytes_max();
+        if (must_spill || self.is_index_too_large())
+            && let Some(mut flusher) = self.flusher.try_lock()
+        {
+            self.evict_index(&mut flusher);
+            if must_spill && let Err(error) = self.evict(&mut flusher, 0) {
+                tracing::warn!(%error, "cannot spill pages, so the memory limit is exceeded");
+            }
+        }
+    }
+
+    /// Frees at least `bytes` if it can, and enough that the next call is some way off.
+    pub(super) fn evict(&self, flusher: &mut Flusher, bytes: u64) -> Result<()> {
+        self.with_reserve(|| self.evict_once(flusher, bytes))
+    }
+
+    fn evict_once(&self, flusher: &mut Flusher, bytes: u64) -> Result<()> {
+        let queued = (0..self.cold_dirty.len()).map_while(|_| self.cold_dirty.pop());
+        let mut dirty: Vec<PageId> = queued.collect();
+        let mut seen: HashSet<PageId> = HashSet::new();
+        dirty.retain(|&id| seen.insert(id));
+        let wanted = bytes.max(self.excess_bytes());
+        if wanted > 0 {
+            self.tree.sweep(wanted + self.staging_bytes(), LAPS, |id| {
+                let is_new = seen.insert(id);
+                dirty.extend(is_new.then_some(id));
+                is_new
+            });
+        }
+        let mut leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
+        sort_leaves(&mut leaves);
+        self.write_leaves(flusher, &leaves, true)?;
+        self.evict_index(flusher);
+        Ok(())
+    }
+
+    /// Writes `leaves` as they are now, and evicts them if `evict` is set.
+    pub(super) fn write_leaves(
+        &self,
+        flusher: &mut Flusher,
+        leaves: &[Located],
+        evict: bool,
+    ) -> Result<()> {
+        if leaves.is_empty() {
+            return Ok(());
+        }
+        let snapshot = self.tree.hold_snapshot();
+        let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Checkpoint);
+        for (index, (space, range)) in leaves.iter().enumerate() {
+            let next = &leaves[index + 1..];
+            flush.purpose = Purpose::Listed { next, evict };
+            flush.range(space, range.range())?;
+        }
+        flush.finish()
+    }
+
+    /// The keyspace and the range of the page that has `id` now.
+    pub(super) fn locate(&self, id: PageId) -> Option<Located> {
+        let (space, range) = {
+            let guard = &epoch::pin();
+            let page = self.tree.mapping.get(id, guard)?.page();
+            (page.level == 0).then(|| (page.space, page.range().to_owned()))?
+        };
+        Some((self.space(space)?, range))
+    }
+}
+
+/// Puts `leaves` in order of key, each once.
+pub(super) fn sort_leaves(leaves: &mut Vec<Located>) {
+    leaves.sort_unstable_by(|a, b| (a.0.id, &a.1.low).cmp(&(b.0.id, &b.1.low)));
+    leaves.dedup_by(|a, b| a.0.id == b.0.id && a.1.low == b.1.low);
+}

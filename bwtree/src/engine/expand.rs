@@ -1,0 +1,243 @@
+//! Expands a range stub, by what the directory lists in its range.
+//!
+//! While the stubs of all leaves fit in memory, a whole chunk is expanded at a time, so that later reads
+//! find their stubs ready. Otherwise only the leaves that are needed get stubs of their own, and range
+//! stubs stay between them.
+
+use std::sync::Arc;
+
+use chainleaf_lss::{PageAddress, ReadMode};
+
+use super::Engine;
+use super::fetch::{Fetched, Supply, block_on};
+use crate::Result;
+use crate::directory::Chunk;
+use crate::page::{KeyRange, OwnedRange, Seek};
+use crate::tree::epoch::Guard;
+use crate::tree::{Node, Piece, Place, Space};
+
+/// How many leaves a scan or the cleaner is given stubs for at a time.
+const RUN_LEAVES: usize = 32;
+/// A stub's memory, besides its two fences.
+const STUB_BYTES: usize = 140;
+const EXPANSION_BYTES_MIN: u64 = 4 << 10;
+
+/// Why a range stub is expanded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    /// To read one leaf.
+    Leaf,
+    /// To read a leaf and then those after it, or those before it.
+    Run { backwards: bool },
+    /// To write the leaves that its deltas touch, and if `is_run` is set, those from one leaf on.
+    /// Writing must go on, so what a damaged chunk listed is given up.
+    Flush { is_run: bool },
+}
+
+pub(super) enum FetchedChunk {
+    Found(Arc<Chunk>),
+    Damaged,
+    Unfinished(Supply),
+}
+
+impl Engine {
+    /// The chunk at `address`, from the cache or from what has been fetched. Otherwise it is asked for.
+    fn fetched_chunk(
+        &self,
+        (address, level, range): (PageAddress, u8, KeyRange<'_>),
+        fetched: &mut Fetched<'_>,
+    ) -> Result<FetchedChunk> {
+        if let Some(chunk) = self.directory.cached(address) {
+            return Ok(FetchedChunk::Found(chunk));
+        }
+        let Some(arrival) = fetched.arrival(address) else {
+            return Ok(FetchedChunk::Unfinished(fetched.want(&[address])));
+        };
+        let decoded = self
+            .intact(arrival)?
+            .and_then(|bytes| Chunk::decode(bytes, level, range));
+        let Some(chunk) = decoded.map(Arc::new) else {
+            return Ok(FetchedChunk::Damaged);
+        };
+        self.directory
+            .cache(address, chunk.clone(), self.chunk_cache_bytes_max());
+        Ok(FetchedChunk::Found(chunk))
+    }
+
+    /// The chunk at `address`, or `None` if it is damaged. It may wait for the disk.
+    pub(super) fn read_chunk(
+        &self,
+        address: PageAddress,
+        level: u8,
+        range: KeyRange<'_>,
+    ) -> Result<Option<Arc<Chunk>>> {
+        let mut fetched = Fetched::new(self);
+        loop {
+            match self.fetched_chunk((address, level, range), &mut fetched)? {
+                FetchedChunk::Found(chunk) => return Ok(Some(chunk)),
+                FetchedChunk::Damaged => return Ok(None),
+                FetchedChunk::Unfinished(_) => {
+                    block_on(self.fetch(&mut fetched, ReadMode::Blocking))
+                }
+            }
+        }
+    }
+
+    /// Splits the range stub at `place` around `seek`, or asks for the chunk that this needs. The piece
+    /// at `seek` is the stub of a leaf, or a smaller range stub.
+    pub(super) fn expand<'g>(
+        &'g self,
+        space: &Space,
+        place: Place<'g>,
+        seek: Seek<'_>,
+        need: Need,
+        fetched: &mut Fetched<'_>,
+        guard: &'g Guard,
+    ) -> Result<Supply> {
+        let stub = place.head.page().range();
+        let is_flush = matches!(need, Need::Flush { .. });
+        let delta_bytes = place.head.content_bytes();
+        let choice = Choice {
+            seek,
+            need,
+            takes_all: self.has_room_for_all_stubs(space.page_bytes()),
+            // Otherwise each expansion would copy all of these deltas again.
+            follows_deltas: is_flush || delta_bytes > space.page_bytes(),
+            bytes_max: self.staging_bytes().max(EXPANSION_BYTES_MIN) as usize,
+        };
+        let Some(mut chunk) = self.directory.root(space.id) else {
+            return self.reject_unless_changed(place, guard);
+        };
+        let mut own = OwnedRange::default();
+        let inside = loop {
+            let listed = stub.intersect(own.range());
+            let span = chunk.span(listed);
+            let splits_here =
+                span.start() < span.end() && (choice.takes_all || choice.follows_deltas);
+            if chunk.level == 0 || splits_here {
+                match self.pieces(space, place.head, (&chunk, own.range()), &choice) {
+                    Some(pieces) => break pieces,
+                    None => return self.reject_unless_changed(place, guard),
+                }
+            }
+            let index = chunk.find(seek);
+            let address = chunk.child(index);
+            own = chunk.range(index, own.range());
+            match self.fetched_chunk((address, chunk.level - 1, own.range()), fetched)? {
+                FetchedChunk::Found(child) => chunk = child,
+                FetchedChunk::Unfinished(supply) => return Ok(supply),
+                FetchedChunk::Damaged => {
+                    let lost = stub.intersect(own.range());
+                    self.directory.notice_damage(space.id, lost, address);
+                    if !is_flush && !self.options.is_salvaging {
+                        return Err(self.lost_keys_error(space, lost, address));
+                    }
+                    break vec![(lost.low.to_vec(), Piece::Lost(address))];
+                }
+            }
+        };
+
+        let mut pieces = Vec::with_capacity(inside.len() + 2);
+        pieces.extend((stub.low < &own.low[..]).then(|| (stub.low.to_vec(), Piece::Range)));
+        pieces.extend(inside);
+        let after = own.high.filter(|high| stub.ends_after(high));
+        pieces.extend(after.map(|low| (low, Piece::Range)));
+        if chunk.level == 0 {
+            pieces.dedup_by(|right, left| {
+                matches!((&left.1, &right.1), (Piece::Range, Piece::Range))
+            });
+        }
+        self.tree.expand(space, place, &pieces, guard);
+        Ok(Supply::Changed)
+    }
+
+    /// What the part of the range stub `head` that `chunk` lists becomes. `None` if they do not agree.
+    fn pieces(
+        &self,
+        space: &Space,
+        head: Node<'_>,
+        (chunk, own): (&Chunk, KeyRange<'_>),
+        choice: &Choice<'_>,
+    ) -> Option<Vec<(Vec<u8>, Piece)>> {
+        let listed = head.page().range().intersect(own);
+        let losses = self.directory.recorded_losses(space.id, listed);
+        let chosen = choice.entries(head, chunk, listed);
+        let (mut pieces, mut bytes, mut is_in_range_stub) = (Vec::new(), 0, false);
+        for index in chunk.span(listed) {
+            let is_chosen =
+                chosen[index] && (bytes < choice.bytes_max || index == chunk.find(choice.seek));
+            if !is_chosen && is_in_range_stub {
+                continue;
+            }
+            is_in_range_stub = !is_chosen;
+            let entry = chunk.range(index, own);
+            let low = entry.range().low.max(listed.low).to_vec();
+            bytes += STUB_BYTES + 2 * low.len();
+            if !is_chosen || chunk.level > 0 {
+                pieces.push((low, Piece::Range));
+                continue;
+            }
+            let (stored, lost) = (chunk.stored(index), losses.get(&low).map(|(_, &page)| page));
+            let piece = match stored.fragments.is_empty() {
+                true => Piece::Lost(lost?),
+                false => listed
+                    .covers(entry.range())
+                    .then_some(Piece::Leaf(stored, lost))?,
+            };
+            pieces.push((low, piece));
+        }
+        Some(pieces).filter(|pieces| !pieces.is_empty())
+    }
+
+    /// The directory changes only where the tree has no range stub. So if it does not agree with one,
+    /// that stub has been replaced, or else the directory is malformed.
+    fn reject_unless_changed<'g>(&'g self, place: Place<'g>, guard: &'g Guard) -> Result<Supply> {
+        if self.tree.mapping.get(place.id, guard) != Some(place.head) {
+            return Ok(Supply::Changed);
+        }
+        Err(self
+            .store
+            .reject_checkpoint("its directory of leaves is malformed")
+            .into())
+    }
+}
+
+/// Which entries of a chunk get a stub of their own.
+struct Choice<'k> {
+    seek: Seek<'k>,
+    need: Need,
+    takes_all: bool,
+    follows_deltas: bool,
+    /// The entry at `seek` always gets one. The others do until the stubs take this much memory.
+    bytes_max: usize,
+}
+
+impl Choice<'_> {
+    fn entries(&self, head: Node<'_>, chunk: &Chunk, listed: KeyRange<'_>) -> Vec<bool> {
+        let has_erasure = head.deltas().any(|delta| delta.erases);
+        // What an erasure covers is best dropped as one range, without a stub for each leaf.
+        let mut chosen = vec![self.takes_all && !has_erasure; chunk.len()];
+        let index = chunk.find(self.seek);
+        let run = match self.need {
+            _ if chunk.level > 0 => index..index + 1,
+            Need::Run { backwards: true } => index.saturating_sub(RUN_LEAVES)..index + 1,
+            Need::Run { .. } | Need::Flush { is_run: true } => {
+                index..chunk.len().min(index + RUN_LEAVES)
+            }
+            Need::Leaf | Need::Flush { .. } => index..index + 1,
+        };
+        chosen[run].fill(true);
+        for op in head.ops().filter(|_| self.follows_deltas) {
+            let erased = op.erased_range();
+            if erased.is_none() || op.key > listed.low {
+                chosen[chunk.find(Seek::At(op.key))] = true;
+            }
+            if let Some(high) = erased.and_then(|erased| erased.high)
+                && listed.ends_after(high)
+            {
+                chosen[chunk.find(Seek::Before(high))] = true;
+            }
+        }
+        chosen
+    }
+}

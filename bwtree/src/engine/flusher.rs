@@ -1,0 +1,186 @@
+//! The state of the page files, and the writing of the directory.
+
+use std::sync::Arc;
+
+use chainleaf_lss::{Format, PageAddress, SegmentTable, SegmentWriter, SequenceNumber};
+
+use super::Engine;
+use super::clean::Cleaner;
+use crate::Result;
+use crate::directory::{Chunk, ChunkStore, Rewrite, Updates};
+use crate::page::{KeyRange, Seek};
+use crate::tree::{Content, Space, SpaceId, epoch};
+
+/// A store has segments of this size until it is 16 times as large. They then grow with it, up to
+/// [`Options::segment_bytes`](crate::Options::segment_bytes), so that the reserve can stay small.
+const SEGMENT_BYTES_MIN: u64 = 1 << 20;
+const SEGMENTS_MIN: u64 = 16;
+
+/// Holding this is the right to write to the page files, and to remove pages from the tree.
+#[derive(Debug)]
+pub(super) struct Flusher {
+    pub writer: SegmentWriter,
+    /// What the directory's roots refer to.
+    pub segments: SegmentTable,
+    /// The leaves that have been written since the directory was.
+    pub updates: Updates,
+    /// `segments` may count pages that nothing refers to, because a damaged chunk listed them.
+    pub has_leaked: bool,
+    /// A checkpoint would differ from the last one, even if the log is empty.
+    pub has_changes: bool,
+    /// The earliest time at which a leaf was written with old versions that it still has.
+    pub history_since: Option<SequenceNumber>,
+    pub cleaner: Cleaner,
+    /// Where the eviction of stubs goes on.
+    pub index_hand: Position,
+}
+
+/// A place in the order of all keys of all keyspaces.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position {
+    pub space: SpaceId,
+    pub key: Vec<u8>,
+}
+
+impl Position {
+    pub fn start_of(space: SpaceId) -> Self {
+        Self {
+            space,
+            key: Vec::new(),
+        }
+    }
+}
+
+impl Flusher {
+    pub fn new(writer: SegmentWriter, segments: SegmentTable, has_leaked: bool) -> Self {
+        Self {
+            writer,
+            segments,
+            updates: Updates::default(),
+            has_leaked,
+            has_changes: false,
+            history_since: None,
+            cleaner: Cleaner::default(),
+            index_hand: Position::default(),
+        }
+    }
+
+    pub fn note_history(&mut self, through: SequenceNumber) {
+        self.history_since = Some(
+            self.history_since
+                .map_or(through, |since| since.min(through)),
+        );
+    }
+}
+
+impl Engine {
+    /// The size at which a segment is full, in a store of `data_bytes`.
+    pub(super) fn segment_bytes_for(&self, data_bytes: u64) -> u64 {
+        let grown = (data_bytes / SEGMENTS_MIN).max(SEGMENT_BYTES_MIN);
+        grown.min(self.options.segment_bytes)
+    }
+
+    pub(super) fn size_segments(&self, flusher: &mut Flusher) {
+        // Temporary segments are never cleaned, and each holds a descriptor.
+        let bytes = match self.options.read_only {
+            true => u64::MAX,
+            false => self.segment_bytes_for(self.live_bytes.get() + self.evicted_bytes.get()),
+        };
+        flusher.writer.set_segment_bytes(bytes);
+    }
+
+    /// Writes the updates into the directory. After an error they still wait.
+    pub(super) fn write_directory(&self, flusher: &mut Flusher) -> Result<()> {
+        while !flusher.updates.is_empty() {
+            flusher.writer.discard_staged();
+            let mut files = ChunkFiles {
+                engine: self,
+                writer: &mut flusher.writer,
+                written: Vec::new(),
+                written_bytes: 0,
+                buffer: Vec::new(),
+            };
+            let mut rewrite = Rewrite::prepare(&self.directory, &flusher.updates, &mut files)?;
+            files.writer.write()?;
+            for (address, chunk) in files.written {
+                self.directory
+                    .cache(address, chunk, self.chunk_cache_bytes_max());
+            }
+            rewrite.commit(&self.directory, &mut flusher.segments);
+            flusher.updates = Updates::default();
+            flusher.has_leaked |= rewrite.has_leaked;
+            flusher.has_changes = true;
+            for (id, range, _) in rewrite.lost {
+                if let Some(space) = self.space(id) {
+                    self.list_again(flusher, &space, range.range());
+                }
+            }
+            self.update_bytes.set(flusher.updates.memory_bytes());
+        }
+        Ok(())
+    }
+
+    /// Lists the leaves in `range` that the tree still knows the place of. A damaged chunk listed them.
+    fn list_again(&self, flusher: &mut Flusher, space: &Space, range: KeyRange<'_>) {
+        let mut next = Some(range.low.to_vec());
+        while let Some(low) = next.filter(|low| range.ends_after(low)) {
+            let guard = &epoch::pin();
+            let page = self
+                .tree
+                .find_leaf(space, Seek::At(&low), guard)
+                .head
+                .page();
+            if let Some(stored) = page.stored().filter(|_| page.content != Content::Range) {
+                self.directory
+                    .record_loss(space.id, page.range(), page.lost());
+                flusher
+                    .updates
+                    .list(space.id, page.range().to_owned(), &stored);
+            }
+            next = page.range().high.map(<[u8]>::to_vec);
+        }
+    }
+}
+
+struct ChunkFiles<'a> {
+    engine: &'a Engine,
+    writer: &'a mut SegmentWriter,
+    /// The first of the new chunks, which are cached once their addresses are sure.
+    written: Vec<(PageAddress, Arc<Chunk>)>,
+    written_bytes: u64,
+    buffer: Vec<u8>,
+}
+
+impl ChunkStore for ChunkFiles<'_> {
+    fn read(
+        &mut self,
+        address: PageAddress,
+        level: u8,
+        range: KeyRange<'_>,
+    ) -> Result<Option<Arc<Chunk>>> {
+        self.engine.read_chunk(address, level, range)
+    }
+
+    fn write(&mut self, chunk: Arc<Chunk>, low: &[u8]) -> Result<PageAddress> {
+        let (engine, needed) = (self.engine, chunk.format_needed(low));
+        if needed > Format::V1 && !engine.options.read_only {
+            engine.store.require_format(needed)?;
+        }
+        chunk.encode(needed.max(engine.store.format()), low, &mut self.buffer);
+        let address = self.writer.append(&self.buffer)?;
+        if self.writer.staged_bytes() as u64 >= engine.staging_bytes() {
+            self.writer.write()?;
+            engine.note_progress();
+        }
+        self.written_bytes += chunk.memory_bytes();
+        if self.written_bytes <= engine.update_bytes_max() {
+            self.written.push((address, chunk));
+        }
+        Ok(address)
+    }
+
+    fn page_bytes(&self, space: SpaceId) -> usize {
+        let space = self.engine.space(space);
+        space.map_or(usize::MAX / 8, |space| space.page_bytes())
+    }
+}

@@ -1,0 +1,109 @@
+//! Decides how a leaf is brought up to date on disk.
+
+use chainleaf_lss::SequenceNumber;
+
+use super::flush::{Flush, Purpose};
+use crate::page::{FRAGMENTS_USUAL_MAX, Op, OpKind, Stored, Table};
+use crate::tree::{Content, Node, Space};
+
+/// One row in this many may be hidden by later fragments before the leaf is written whole.
+const HIDDEN_SHARE: usize = 5;
+
+pub(super) enum Plan<'g> {
+    /// Write nothing.
+    Keep,
+    /// Add a fragment of these operations to this copy.
+    Extend(Stored, Vec<Op<'g>>),
+    /// Write the whole leaf, which must be loaded first. A range stub must be expanded first.
+    Rewrite,
+}
+
+impl Flush<'_> {
+    pub fn plan<'g>(&self, space: &Space, head: Node<'g>) -> Plan<'g> {
+        let (page, is_cleaning) = (head.page(), matches!(self.purpose, Purpose::Cleaning));
+        let Some(mut stored) = page.stored() else {
+            // The checkpoint that follows the cleaner writes this leaf in any case.
+            return if is_cleaning {
+                Plan::Keep
+            } else {
+                Plan::Rewrite
+            };
+        };
+        let is_due = |sequence| stored.through < sequence && sequence <= self.through;
+        let has_changes = head.top().is_some() && head.ops().any(|op| is_due(op.sequence));
+        if !has_changes && !is_cleaning {
+            return Plan::Keep;
+        }
+        let horizon = self.engine.tree.horizon();
+        if page.content == Content::Range || head.is_overwritten(&horizon) {
+            return Plan::Rewrite;
+        }
+        // While the disk is short of space, a leaf is written whole only to free a segment.
+        let is_frugal = self.engine.disk_space.is_short();
+        let is_victim = self.flusher.cleaner.is_moving(&stored.fragments);
+        let has_dead_history = stored.has_history && stored.through <= horizon.oldest();
+        if is_victim && (is_cleaning || !is_frugal) || has_dead_history && !is_frugal {
+            return Plan::Rewrite;
+        }
+        if is_cleaning {
+            return Plan::Keep;
+        }
+
+        let ops = head.sorted_ops(is_due);
+        let first_bytes = stored.fragments[0].stored_bytes() as usize;
+        let later_bytes = stored.bytes() as usize - first_bytes + Table::encoded_len(&ops);
+        let hiding = ops.iter().filter(|op| op.kind != OpKind::Merge).count();
+        let newest_erasure = ops
+            .iter()
+            .filter(|op| op.is_erasure())
+            .map(|op| op.sequence)
+            .max();
+        let is_worth_rewriting = stored.fragments.len() >= FRAGMENTS_USUAL_MAX
+            || hiding > stored.credit.into()
+            || later_bytes > first_bytes.max(space.page_bytes()) / 2;
+        let extends = match newest_erasure {
+            _ if is_frugal => !stored.fragments.is_full(),
+            // A snapshot still sees the erased rows, so a rewrite would only copy them.
+            Some(sequence) if sequence > horizon.oldest() => {
+                stored.fragments.len() < FRAGMENTS_USUAL_MAX
+            }
+            Some(_) => false,
+            None => !is_worth_rewriting,
+        };
+        if !extends {
+            return Plan::Rewrite;
+        }
+        stored.has_history |= is_worth_rewriting || newest_erasure.is_some();
+        stored.credit = stored
+            .credit
+            .saturating_sub(hiding.try_into().unwrap_or(u16::MAX));
+        stored.is_vacant = leaves_nothing(head, &ops);
+        stored.through = self.through;
+        Plan::Extend(stored, ops)
+    }
+}
+
+/// Whether `ops` hide all that the leaf had, and add nothing after that.
+fn leaves_nothing(head: Node<'_>, ops: &[Op<'_>]) -> bool {
+    let hides_all = |op: &&Op| op.overwrites(head.page().range(), SequenceNumber::MAX);
+    let adds = |op: &&Op| matches!(op.kind, OpKind::Put | OpKind::Merge);
+    let cleared_at = ops.iter().filter(hides_all).map(|op| op.sequence).max();
+    cleared_at > ops.iter().filter(adds).map(|op| op.sequence).max()
+}
+
+/// The credit and the `has_history` of a copy that has `ops` over the rows of `table`.
+pub(super) fn appraise(table: Table<'_>, ops: &[Op<'_>]) -> (u16, bool) {
+    let (mut keys, mut hidden) = (table.len(), 0);
+    for versions in ops.chunk_by(|a, b| a.key == b.key) {
+        let overwrites = versions.iter().filter(|op| op.kind != OpKind::Merge);
+        let is_new = table.get(versions[0].key).is_none() && versions[0].kind != OpKind::Delete;
+        keys += usize::from(is_new);
+        hidden += overwrites.count().saturating_sub(is_new.into());
+    }
+    let credit = (keys / HIDDEN_SHARE).checked_sub(hidden);
+    let has_history = credit.is_none() || ops.iter().any(Op::is_erasure);
+    (
+        credit.unwrap_or(0).try_into().unwrap_or(u16::MAX),
+        has_history,
+    )
+}

@@ -1,0 +1,47 @@
+//! Shares out the operations of a run among the pieces of a split.
+
+use crate::page::{KeyRange, Op, sort_ops};
+
+pub(super) struct Pieces<'r, 'a> {
+    ops: &'r [Op<'a>],
+    erasures: Vec<Op<'a>>,
+    /// For each erasure, how far it and those before it reach. `None` is no end.
+    reach: Vec<Option<&'a [u8]>>,
+}
+
+impl<'r, 'a> Pieces<'r, 'a> {
+    pub fn new(ops: &'r [Op<'a>]) -> Self {
+        let erasures: Vec<Op> = ops.iter().copied().filter(Op::is_erasure).collect();
+        let mut furthest = Some(&[][..]);
+        let reach = erasures.iter().filter_map(|op| {
+            let high = op.erased_range()?.high;
+            furthest = furthest.zip(high).map(|(before, own)| before.max(own));
+            Some(furthest)
+        });
+        Self {
+            ops,
+            reach: reach.collect(),
+            erasures,
+        }
+    }
+
+    pub fn within<'b>(&self, range: KeyRange<'b>) -> Vec<Op<'b>>
+    where
+        'a: 'b,
+    {
+        let start = self.ops.partition_point(|op| op.key < range.low);
+        let inside = self.ops[start..]
+            .iter()
+            .take_while(|op| range.ends_after(op.key));
+        let falls_short = |high: &Option<&[u8]>| high.is_some_and(|high| high <= range.low);
+        let reaching_in = self.erasures[self.reach.partition_point(falls_short)..]
+            .iter()
+            .take_while(|op| op.key < range.low);
+        let mut ops: Vec<Op> = reaching_in
+            .chain(inside)
+            .filter_map(|op| op.within(range))
+            .collect();
+        sort_ops(&mut ops);
+        ops
+    }
+}

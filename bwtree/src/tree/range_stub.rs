@@ -1,0 +1,193 @@
+//! Expands a range stub into smaller stubs, and collapses a run of stubs into one again.
+//!
+//! Collapsing is how the index is evicted. The stubs go, their parents shrink, and those then merge.
+//! It is a merge like any other, so it changes the parent and the children at one instant.
+
+use chainleaf_lss::{PageAddress, SequenceNumber};
+
+use super::delta::Origin;
+use super::epoch::{self, Guard};
+use super::merge::change;
+use super::node::Draft;
+use super::page::Frame;
+use super::pieces::Pieces;
+use super::{Content, Node, Place, Space, Tree};
+use crate::page::{KeyRange, Op, Seek, Stored, sort_ops};
+
+/// What a part of a range stub becomes.
+#[derive(Debug)]
+pub(crate) enum Piece {
+    /// A smaller range stub.
+    Range,
+    /// The stub of one leaf, which may lack the rows of a damaged page.
+    Leaf(Stored, Option<PageAddress>),
+    /// A leaf of which nothing is left, because of this damaged page.
+    Lost(PageAddress),
+}
+
+impl Tree {
+    /// Splits the range stub at `place` into `pieces`, each with its low fence, unless it has changed.
+    pub fn expand<'g>(
+        &'g self,
+        space: &Space,
+        place: Place<'g>,
+        pieces: &[(Vec<u8>, Piece)],
+        guard: &'g Guard,
+    ) {
+        let _claim = self.claim(space, place, true);
+        let whole = place.head.page().frame();
+        let summary = whole.stored.clone().unwrap_or_default();
+        let lows: Vec<&[u8]> = pieces.iter().map(|(low, _)| &low[..]).collect();
+        let ops = place.head.sorted_ops(|_| true);
+        let shares = Pieces::new(&ops);
+        let build = |index: usize, mut frame: Frame<'_>| {
+            let ops = shares.within(frame.range);
+            let page = match &pieces[index].1 {
+                Piece::Range => frame.into_stub(Content::Range, summary.clone()),
+                Piece::Leaf(listed, lost) => {
+                    frame.lost = *lost;
+                    let stored = Stored {
+                        through: summary.through,
+                        is_vacant: summary.is_vacant,
+                        ..listed.clone()
+                    };
+                    frame.into_stub(Content::Evicted, stored)
+                }
+                Piece::Lost(page) => {
+                    frame.lost = Some(*page);
+                    frame.with_rows(&[])
+                }
+            };
+            page.with_ops(&ops, Origin::Moved(place.head.floor()))
+        };
+        let (mut changes, children) = self.draft_pieces(Some(place), &whole, &lows, build);
+        self.catch_up(space, &mut changes, SequenceNumber::ZERO, guard);
+        self.commit_split(space, 0, (changes, children), guard);
+    }
+
+    /// Collapses each run of stubs under the parent that covers `key`. `may_collapse` is given each
+    /// stub with its neighbours, and must accept only those that the directory describes exactly.
+    /// Returns where the next parent starts.
+    pub fn collapse_children(
+        &self,
+        space: &Space,
+        key: &[u8],
+        may_collapse: impl Fn(Node<'_>, [Option<Node<'_>>; 2]) -> bool,
+    ) -> Option<Vec<u8>> {
+        let guard = &epoch::pin();
+        let parent = self.find_inner(space, Seek::At(key), 1, guard)?;
+        let next = parent.head.page().range().high.map(<[u8]>::to_vec);
+        let mut children = parent.head.page().children();
+        let Some(places) = self.places_of(&children, guard) else {
+            return next;
+        };
+        let head_at = |index: usize| places.get(index).map(|place| place.head);
+        let is_eligible = |index: usize| {
+            let head = places[index].head;
+            head.page().content != Content::Rows
+                && !head.deltas().any(|delta| delta.erases)
+                && may_collapse(head, [head_at(index.wrapping_sub(1)), head_at(index + 1)])
+        };
+
+        let (mut changes, mut absorbed, mut start) = (Vec::new(), vec![false; places.len()], 0);
+        while start < places.len() {
+            let mut run = Run::default();
+            let admitted = (start..places.len()).take_while(|&index| {
+                let is_next =
+                    index == start || places[index - 1].head.page().right == Some(places[index].id);
+                is_next && is_eligible(index) && run.admit(space, places[index].head)
+            });
+            let end = start + admitted.count();
+            if end > start + 1 {
+                absorbed[start + 1..end].fill(true);
+                changes.extend(
+                    places[start + 1..end]
+                        .iter()
+                        .map(|&place| change(place, None)),
+                );
+                changes.push(change(places[start], Some(run.draft(&places[start..end]))));
+            }
+            start = end.max(start + 1);
+        }
+        if changes.is_empty() {
+            return next;
+        }
+        let mut absorbed = absorbed.into_iter();
+        children.retain(|_| absorbed.next() == Some(false));
+        let shrunk = parent.head.page().frame().with_children(&children);
+        changes.push(change(parent, Some(shrunk)));
+        if self.mapping.replace_all(changes, guard) {
+            let removed = (places.len() - children.len()) as u64;
+            space.leaves.subtract(removed);
+            self.counters.collapsed_stubs.add(removed);
+        }
+        next
+    }
+}
+
+/// Neighbouring stubs that one range stub can stand for.
+struct Run {
+    /// The latest time that any of their copies on disk is complete through.
+    through: SequenceNumber,
+    /// The oldest operation in any of their deltas.
+    oldest: SequenceNumber,
+    delta_bytes: usize,
+}
+
+impl Default for Run {
+    fn default() -> Self {
+        Self {
+            through: SequenceNumber::ZERO,
+            oldest: SequenceNumber::MAX,
+            delta_bytes: 0,
+        }
+    }
+}
+
+impl Run {
+    /// Adds a stub if it can. A range stub has one time that all of its leaves are complete through,
+    /// so every delta must be newer than every copy. The deltas must also stay cheap to share out again.
+    fn admit(&mut self, space: &Space, head: Node<'_>) -> bool {
+        let through = head
+            .page()
+            .stored()
+            .map_or(SequenceNumber::MAX, |stored| stored.through);
+        let grown = Self {
+            through: self.through.max(through),
+            oldest: head
+                .top()
+                .map_or(self.oldest, |top| self.oldest.min(top.oldest)),
+            delta_bytes: self.delta_bytes + head.top().map_or(0, |top| top.run_bytes as usize),
+        };
+        let is_admitted = grown.through < grown.oldest && grown.delta_bytes <= space.page_bytes();
+        if is_admitted {
+            *self = grown;
+        }
+        is_admitted
+    }
+
+    fn draft<'g>(&self, stubs: &[Place<'g>]) -> Draft<'g> {
+        let heads = || stubs.iter().map(|stub| stub.head);
+        let (first, last) = (stubs[0].head.page(), stubs[stubs.len() - 1].head.page());
+        let floor = heads().map(Node::floor).max().unwrap_or_default();
+        let frame = Frame {
+            range: KeyRange {
+                low: first.range().low,
+                high: last.range().high,
+            },
+            right: last.right,
+            floor,
+            lost: None,
+            ..first.frame()
+        };
+        let summary = Stored {
+            through: self.through,
+            is_vacant: heads().all(|head| head.page().is_vacant_at(self.through)),
+            ..Stored::default()
+        };
+        let mut ops: Vec<Op> = heads().flat_map(Node::ops).collect();
+        sort_ops(&mut ops);
+        let stub = frame.into_stub(Content::Range, summary);
+        stub.with_ops(&ops, Origin::Moved(floor))
+    }
+}

@@ -1,0 +1,108 @@
+//! A directory that is only read, under a layer of temporary files.
+//!
+//! A reader of a crashed store replays its log. The pages that do not fit in its memory go to
+//! segments here, so the store itself is never written.
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Access, File, IoMode, Read, Storage};
+
+/// [`Storage`] whose new files are temporary and unlisted, and hide any of their name in `base`.
+#[derive(Debug)]
+pub(crate) struct Overlay {
+    base: Arc<dyn Storage>,
+    temporary: Mutex<HashMap<String, Arc<dyn File>>>,
+}
+
+impl Overlay {
+    pub fn new(base: Arc<dyn Storage>) -> Self {
+        Self {
+            base,
+            temporary: Mutex::default(),
+        }
+    }
+}
+
+fn refuse() -> io::Result<()> {
+    Err(io::ErrorKind::ReadOnlyFilesystem.into())
+}
+
+impl Storage for Overlay {
+    fn path(&self) -> &Path {
+        self.base.path()
+    }
+
+    fn create_directory(&self) -> io::Result<()> {
+        refuse()
+    }
+
+    fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
+        self.base.lock(shared)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.base.list()
+    }
+
+    fn create(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
+        let file = self.base.create_temporary()?;
+        self.temporary.lock().insert(name.to_owned(), file.clone());
+        Ok(file)
+    }
+
+    fn create_temporary(&self) -> io::Result<Arc<dyn File>> {
+        self.base.create_temporary()
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        let temporary = self.temporary.lock().get(name).cloned();
+        temporary.map_or_else(|| self.base.open(name, access), Ok)
+    }
+
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
+        refuse()
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let removed = self.temporary.lock().remove(name);
+        removed.map_or_else(refuse, |_| Ok(()))
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
+        self.base.part(name, read_only)
+    }
+
+    fn parts(&self) -> io::Result<Vec<String>> {
+        self.base.parts()
+    }
+
+    fn destroy(&self) -> io::Result<()> {
+        refuse()
+    }
+
+    fn submit(&self, reads: Vec<Read>) {
+        self.base.submit(reads);
+    }
+
+    fn run(&self, reads: Vec<Read>) {
+        self.base.run(reads);
+    }
+
+    fn io_mode(&self) -> IoMode {
+        self.base.io_mode()
+    }
+}
