@@ -18,3 +18,13 @@ pub fn peak_rss_mib() -> Result<u64> {
 pub fn written_bytes() -> Result<u64> {
     Ok(counter("io", "write_bytes:")?.saturating_sub(counter("io", "cancelled_write_bytes:")?))
 }
+
+/// The processor time that all its threads have used, in the kernel too.
+pub fn processor_seconds() -> Result<f64> {
+    /// The kernel reports these times in hundredths of a second on every common platform.
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let text = std::fs::read_to_string("/proc/self/stat")?;
+    let (_, fields) = text.rsplit_once(')').context("the kernel gives no times")?;
+    let times = fields.split_whitespace().skip(11).take(2);
+    Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+}

@@ -20,7 +20,7 @@ const GARBAGE_BYTES_MIN: u64 = 256 << 10;
 /// code must not stop others for good.
 const GARBAGE_NAPS_MAX: u32 = 10_000;
 /// Garbage is free after two epochs, unless a pinned thread has lost its processor.
-const COLLECTIONS_BEFORE_NAPPING: u32 = 4;
+const COLLECTIONS_PER_TRY: u32 = 4;
 const NAP: Duration = Duration::from_micros(100);
 /// Smaller batches are not counted, since every writer would then contend for the counter.
 const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
@@ -34,6 +34,10 @@ pub(super) struct Progress {
     steps: Counter,
     lock: Mutex<()>,
     changed: Condvar,
+    /// Of the callers that wait for memory, only the holder of each of these works, and the rest sleep.
+    /// Otherwise they would take the processors from the very threads that they are waiting for.
+    evictor: Mutex<()>,
+    collector: Mutex<()>,
 }
 
 impl Progress {
@@ -65,7 +69,7 @@ impl Engine {
         loop {
             let buffers = &self.memory().batch_buffers;
             match Charge::within(buffers, bytes, self.batch_buffer_bytes_max()) {
-                None => std::thread::sleep(NAP),
+                None => self.progress.wait(),
                 charge => return charge,
             }
         }
@@ -88,6 +92,7 @@ impl Engine {
     #[cold]
     fn evict_down_to(&self, allowed: u64) -> Result<()> {
         let overrun = || self.memory().cache_bytes().saturating_sub(allowed);
+        let _evictor = self.progress.evictor.lock();
         while overrun() > 0 {
             if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
                 return self.evict(&mut flusher, overrun());
@@ -111,12 +116,24 @@ impl Engine {
 
     /// Waits, for about a second at most, until the retired nodes fit beside the cache.
     pub(super) fn wait_for_garbage(&self) {
-        for attempt in (0..GARBAGE_NAPS_MAX).take_while(|_| self.has_too_much_garbage()) {
-            epoch::collect();
-            if attempt > COLLECTIONS_BEFORE_NAPPING {
+        if !self.has_too_much_garbage() {
+            return;
+        }
+        let Some(_collector) = self.progress.collector.try_lock_for(GARBAGE_NAPS_MAX * NAP) else {
+            return;
+        };
+        for _ in (0..GARBAGE_NAPS_MAX).take_while(|_| self.has_too_much_garbage()) {
+            if !self.collect_garbage() {
                 std::thread::sleep(NAP);
             }
         }
+    }
+
+    /// Frees retired nodes, and says whether there were any that could go.
+    fn collect_garbage(&self) -> bool {
+        let before = self.memory().garbage.get();
+        (0..COLLECTIONS_PER_TRY).for_each(|_| epoch::collect());
+        self.memory().garbage.get() < before
     }
 
     /// [`Self::wait_for_garbage`], for a reader that has evicted pages to make room for its own.
@@ -124,12 +141,11 @@ impl Engine {
         if mode == ReadMode::Blocking {
             return self.wait_for_garbage();
         }
-        for attempt in 0..GARBAGE_NAPS_MAX {
+        for _ in 0..GARBAGE_NAPS_MAX {
             if !self.has_too_much_garbage() {
                 return;
             }
-            epoch::collect();
-            if attempt > COLLECTIONS_BEFORE_NAPPING {
+            if (self.progress.collector.try_lock()).is_none_or(|_collector| !self.collect_garbage()) {
                 // The thread that holds the epoch back may be waiting for this one's processor.
                 std::thread::yield_now();
                 yield_now().await;

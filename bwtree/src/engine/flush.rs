@@ -252,6 +252,11 @@ impl<'a> Flush<'a> {
             Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(place), right)
                 .skip(1)
                 .take(self.ahead_leaves)
+                // The leaves beyond such a stub would be forgotten again before their turn.
+                .take_while(|place| {
+                    place.head.page().content != Content::Range
+                        || matches!(self.plan(space, place.head), Plan::Keep)
+                })
                 .map(|place| (space, place))
                 .collect(),
         };

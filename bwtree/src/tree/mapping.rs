@@ -50,6 +50,9 @@ pub(crate) struct Change<'g> {
     pub new: Option<Draft<'g>>,
 }
 
+/// What the collector allocates to remember one retired chain.
+const DEFERRAL_BYTES: u64 = 2 << 10;
+
 const UNDECIDED: u8 = 0;
 const COMMITTED: u8 = 1;
 const ABORTED: u8 = 2;
@@ -222,13 +225,14 @@ impl Mapping {
             std::process::abort()
         };
         let (footprint, ledger) = (old.footprint(shared), self.ledger.clone());
-        self.memory().retire(footprint);
+        let garbage_bytes = footprint.total() + DEFERRAL_BYTES;
+        self.memory().retire(footprint, garbage_bytes);
         // SAFETY: our swap took these nodes out of the table, so by (1) they are ours to retire,
         // and only guards that are already held can see them. `shared` is compared, never read.
         unsafe {
             guard.defer_unchecked(move || {
                 old.free(shared);
-                ledger.memory.garbage.subtract(footprint.total());
+                ledger.memory.garbage.subtract(garbage_bytes);
             });
         }
         // The collector counts objects rather than bytes, and an idle thread would sit on its own.

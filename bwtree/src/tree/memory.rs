@@ -77,8 +77,8 @@ impl Memory {
         self.each_class(nodes, |counter, bytes| _ = counter.add(bytes));
     }
 
-    pub fn retire(&self, nodes: Footprint) {
-        self.garbage.add(nodes.total());
+    pub fn retire(&self, nodes: Footprint, garbage_bytes: u64) {
+        self.garbage.add(garbage_bytes);
         self.each_class(nodes, Counter::subtract);
     }
 }

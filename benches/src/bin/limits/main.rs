@@ -3,7 +3,10 @@
 //! Each scenario runs in a process of its own, so that its peak RSS is its own. That is read from
 //! `/proc`, so this needs Linux. The stores go in the temporary directory.
 
+mod memory;
 mod scenarios;
+mod setup;
+mod stalls;
 
 use std::path::Path;
 use std::process::Command;
@@ -13,14 +16,24 @@ use chainleaf_benches::peak_rss_mib;
 
 type Scenario = fn(&Path) -> Result<String>;
 
-/// `reopen` reads the store that `load` leaves.
-const SCENARIOS: [(&str, Scenario); 6] = [
+/// `reopen` reads the store that `load` leaves, and `search` the one that `index` leaves.
+const SCENARIOS: [(&str, Scenario); 16] = [
     ("load", scenarios::load),
     ("reopen", scenarios::reopen),
     ("overwrite", scenarios::overwrite),
     ("queue", scenarios::queue),
     ("append", scenarios::append),
     ("deleted", scenarios::scan_deleted),
+    ("huge", memory::huge),
+    ("long-keys", memory::long_keys),
+    ("threads", memory::threads),
+    ("hot-key", memory::hot_key),
+    ("batch", memory::batch),
+    ("abandoned", memory::abandoned),
+    ("index", memory::index),
+    ("search", memory::search),
+    ("compact", stalls::compact),
+    ("growth", stalls::growth),
 ];
 
 fn main() -> Result<()> {

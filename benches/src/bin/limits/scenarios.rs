@@ -1,61 +1,14 @@
 //! Workloads under which other stores have outgrown their memory or their disk, or slowed down.
 
 use std::path::Path;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options};
+
+use crate::setup::{count, mib, open, put_all, scattered, seconds};
 
 const MEMORY_BYTES: u64 = 32 << 20;
 /// A key of 16 bytes and a value of 16.
 const TINY_ROWS: u64 = 20 * MEMORY_BYTES / 32;
-
-fn open(path: &Path, memory_bytes: u64) -> Result<(Database, Keyspace)> {
-    let db = Options::new().memory_bytes(memory_bytes).open(path)?;
-    Ok((
-        db.clone(),
-        db.keyspace("rows", KeyspaceOptions::new().merge_operator(Append))?,
-    ))
-}
-
-/// Distinct keys, in no order.
-fn scattered(number: u64) -> [u8; 16] {
-    u128::from(number)
-        .wrapping_mul(0x9E37_79B9_7F4A_7C15_F39C_C060_5CED_C835)
-        .to_be_bytes()
-}
-
-fn put_all(
-    db: &Database,
-    keyspace: &Keyspace,
-    keys: impl Iterator<Item = [u8; 16]>,
-    value: &[u8],
-) -> Result<()> {
-    let mut keys = keys.peekable();
-    while keys.peek().is_some() {
-        let mut batch = db.batch();
-        keys.by_ref()
-            .take(100)
-            .for_each(|key| batch.put(keyspace, key, value));
-        batch.commit()?;
-    }
-    Ok(())
-}
-
-fn count(keyspace: &Keyspace) -> Result<u64> {
-    keyspace
-        .iter()
-        .try_fold(0, |count, entry| Ok(entry.map(|_| count + 1)?))
-}
-
-fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let started = Instant::now();
-    work().map(|()| started.elapsed().as_secs_f64())
-}
-
-fn mib(bytes: u64) -> String {
-    format!("{} MiB", bytes >> 20)
-}
 
 pub fn load(folder: &Path) -> Result<String> {
     let (db, keyspace) = open(&folder.join("tiny"), MEMORY_BYTES)?;
