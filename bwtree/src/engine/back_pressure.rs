@@ -105,7 +105,7 @@ impl Engine {
     }
 
     /// Whether the retired nodes do not fit beside the cache, and this thread can wait for them.
-    fn has_too_much_garbage(&self) -> bool {
+    pub(super) fn has_too_much_garbage(&self) -> bool {
         let bytes_max = self.cache_bytes_max();
         let room = bytes_max
             .saturating_sub(self.memory().cache_bytes())
@@ -145,7 +145,8 @@ impl Engine {
             if !self.has_too_much_garbage() {
                 return;
             }
-            if (self.progress.collector.try_lock()).is_none_or(|_collector| !self.collect_garbage()) {
+            if (self.progress.collector.try_lock()).is_none_or(|_collector| !self.collect_garbage())
+            {
                 // The thread that holds the epoch back may be waiting for this one's processor.
                 std::thread::yield_now();
                 yield_now().await;

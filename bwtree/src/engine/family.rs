@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Engine;
+use crate::tree::crowding::Seats;
 
 /// What an empty database counts as, at the least.
 const WEIGHT_BYTES_MIN: u64 = 1 << 20;
@@ -12,6 +13,7 @@ const WEIGHT_BYTES_MIN: u64 = 1 << 20;
 #[derive(Debug)]
 pub(crate) struct Family {
     memory_bytes: u64,
+    _seats: Seats,
     /// No reference to an engine leaves the lock, so none outlives [`Self::leave`].
     members: Mutex<Vec<Arc<Engine>>>,
 }
@@ -20,6 +22,7 @@ impl Family {
     pub fn new(memory_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
             memory_bytes,
+            _seats: Seats::within(memory_bytes),
             members: Mutex::default(),
         })
     }

@@ -218,9 +218,9 @@ impl Engine {
         mut fetched: Fetched<'_>,
         mut attempt: impl FnMut(&mut Fetched<'_>) -> Result<Option<T>>,
     ) -> Result<T> {
-        // This comes first, because a future that is dropped while it waits must not have an answer.
-        self.await_garbage(mode).await;
         let answer = loop {
+            // This comes first, because a future that is dropped while it waits must not have an answer.
+            self.await_garbage(mode).await;
             self.fetch(&mut fetched, mode).await;
             if let Some(answer) = attempt(&mut fetched).transpose() {
                 break answer;

@@ -9,11 +9,12 @@ use super::expand::Need;
 use super::fetch::{Fetched, Supply};
 use super::{Cursor, Engine};
 use crate::page::{KeyRange, OpKind, Seek, successor};
-use crate::tree::{Content, Miss, Rows, Space, Tree, epoch};
+use crate::tree::{Content, Miss, Rows, Space, Tree, crowding, epoch};
 use crate::{Error, Result};
 
 /// The most keys of one multi-get whose pages are fetched together.
 const MISSES_TOGETHER_MAX: usize = 128;
+const FEW_THREADS: u64 = 4;
 
 impl Engine {
     /// Gives `take` the value of `key` at a live snapshot, or else now.
@@ -106,6 +107,8 @@ impl Engine {
     ) -> Result<()> {
         let (buffers, buffer_bytes_max) =
             (&self.memory().read_buffers, self.read_buffer_bytes_max());
+        // An allocator keeps what each thread has once used, so many threads each take only a part.
+        let own_bytes_max = buffer_bytes_max / (crowding::thread_count() / FEW_THREADS).max(1);
         let mut together = MISSES_TOGETHER_MAX;
         while !misses.is_empty() {
             let mut left: Vec<usize> = misses.drain(..together.min(misses.len())).collect();
@@ -120,7 +123,14 @@ impl Engine {
                         visit(index, None);
                         continue;
                     }
-                    fetched.is_closed = !left.is_empty() && buffers.get() > buffer_bytes_max;
+                    // Loading a leaf retires its stub, and expanding a range stub its parent too.
+                    if !left.is_empty() && self.has_too_much_garbage() {
+                        left.push(index);
+                        continue;
+                    }
+                    let is_full =
+                        buffers.get() > buffer_bytes_max || fetched.bytes() > own_bytes_max;
+                    fetched.is_closed = is_full && !left.is_empty();
                     match self.resolve(
                         space,
                         Seek::At(keys[index].as_ref()),

@@ -34,6 +34,7 @@ const COPIES_PER_FOLD: u64 = 3;
 /// Large folds may together take this fraction of the memory limit, unless there is only one.
 const COPY_BUFFERS_DIVISOR: u64 = 8;
 const CATCH_UPS_MAX: usize = 4;
+const WRITERS_MERGE_BYTES_MAX: usize = 1 << 20;
 
 /// The right to copy a large chain, and the memory for it.
 pub(super) struct Claim<'g> {
@@ -73,6 +74,15 @@ impl Tree {
         // value linear in time. Before it is given its own leaf, a large value is all fresh.
         let page = place.head.page();
         let worth_folding = match page.content {
+            // Merging makes a copy of the value in the caller's allocator, which keeps what each thread
+            // has used. So merges into a very large value are left to readers and to the flusher.
+            Content::Rows
+                if place.head.content_bytes() > WRITERS_MERGE_BYTES_MAX
+                    && page.range().only_key().is_some()
+                    && only_merges(top) =>
+            {
+                false
+            }
             Content::Rows => {
                 top.erases
                     || place.head.content_bytes() <= 4 * space.page_bytes()
@@ -318,6 +328,10 @@ impl Tree {
         let new = Draft::over(below).with_ops(&ops, Origin::Moved(place.head.floor()));
         self.mapping.replace(place.id, place.head, new, guard);
     }
+}
+
+fn only_merges(delta: Delta<'_>) -> bool {
+    delta.run().ops().all(|op| op.kind == OpKind::Merge)
 }
 
 /// The fences of the erasures among `ops` that lie inside `range`, in order.

@@ -13,6 +13,7 @@
 //! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
 
 mod consolidate;
+pub(crate) mod crowding;
 mod cuts;
 mod delta;
 mod descend;
@@ -37,6 +38,8 @@ mod pieces;
 mod range_stub;
 #[cfg(all(test, loom))]
 mod schedules;
+#[cfg(all(feature = "mimalloc", any(test, not(feature = "simulation"))))]
+mod slabs;
 mod space;
 mod split;
 
