@@ -13,8 +13,8 @@ use crate::partition_key::PartitionKey;
 use crate::properties::Rules;
 use crate::{Error, Result};
 
-const DESCRIPTIONS: &str = "collections";
-const MAPS: &str = "collection maps";
+pub(crate) const DESCRIPTIONS: &str = "collections";
+pub(crate) const MAPS: &str = "collection maps";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

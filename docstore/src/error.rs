@@ -7,8 +7,8 @@ use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVe
 /// The result of an operation on a store.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why an operation failed. A write that fails is made whole or not at all, and only a failure of
-/// the disk leaves open which. In a collection with several partitions, that holds for each.
+/// Why an operation failed. A write that fails is made whole or not at all, and
+/// [`Error::was_applied`] says which. In a collection with several partitions, that holds for each.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -113,6 +113,18 @@ pub enum Error {
         collection: String,
         /// What was found.
         reason: String,
+    },
+    /// A batch was applied to some of its partitions, and then the disk failed for another.
+    #[error("the batch was applied to only some of its partitions: {0}")]
+    PartlyApplied(std::sync::Arc<Error>),
+    /// The directory that a salvage was to fill was refused.
+    #[error("cannot salvage into {path:?}: {reason}; name a new directory")]
+    #[non_exhaustive]
+    InvalidDestination {
+        /// The directory.
+        path: std::path::PathBuf,
+        /// Why.
+        reason: &'static str,
     },
     /// The operating system would not start a thread.
     #[error("cannot start a thread: {0}")]

@@ -35,11 +35,13 @@ impl Error {
         match self {
             Self::Database(error) => of_tree(error),
             Self::Index(error) => of_index(error),
+            Self::PartlyApplied(cause) => cause.kind(),
             Self::InvalidDocument { .. }
             | Self::InvalidQuery(_)
             | Self::InvalidContinuation
             | Self::InvalidPolicy(_)
             | Self::InvalidName
+            | Self::InvalidDestination { .. }
             | Self::AmbiguousId(_)
             | Self::InvalidPartitioning(_)
             | Self::InvalidMessage

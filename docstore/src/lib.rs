@@ -42,10 +42,12 @@ mod catalog;
 #[doc(hidden)]
 pub mod cluster;
 mod collection;
+mod damage;
 mod document;
 mod encoding;
 mod error;
 mod error_kind;
+mod error_outcome;
 mod map;
 mod message;
 mod operation;
@@ -56,6 +58,7 @@ mod patch;
 mod path;
 mod policy;
 mod properties;
+mod salvage;
 mod search;
 mod sql;
 mod store;
@@ -71,6 +74,7 @@ pub use collection::{
     Collection, Continuation, Cursor, Documents, Fetched, Merger, PARTITIONS_MAX, Page,
     PartitionInfo, Rows,
 };
+pub use damage::{Contents, DamagedRange};
 pub use document::Document;
 #[cfg(fuzzing)]
 pub use encoding::fuzz_record;
@@ -81,6 +85,7 @@ pub use operation::{Condition, Operation, Version, Written};
 pub use partition::{Checked, IndexInfo, IndexState};
 pub use patch::Patch;
 pub use policy::{Policy, VectorIndex};
+pub use salvage::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 pub use search::{Found, Hit, Search};
 pub use serde_json;
 pub use sql::{Filter, InvalidQuery, Property, Sql};

@@ -64,7 +64,8 @@ fn hash(bytes: &[u8]) -> u64 {
     XxHash64::oneshot(0, bytes)
 }
 
-fn encode(value: &Value) -> Option<Vec<u8>> {
+/// The bytes of one level of a partition key, unless `value` cannot be one.
+pub(crate) fn encode(value: &Value) -> Option<Vec<u8>> {
     term::stands_alone(value, VALUE_BYTES_MAX).then(|| {
         let mut bytes = Vec::new();
         term::push_value(&mut bytes, value, VALUE_BYTES_MAX);
@@ -90,6 +91,14 @@ pub(crate) fn is_stray(id: &str, body: &Value) -> bool {
 /// What the entries of this id start with, under any partition key but the id itself.
 pub(crate) fn entry_prefix(id: &str) -> Vec<u8> {
     [id.as_bytes(), &[END_OF_ID]].concat()
+}
+
+/// The id in an entry, and the encoded levels of its partition key unless that is the id.
+pub(crate) fn split_entry(entry: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match entry.iter().position(|&byte| byte == END_OF_ID) {
+        Some(end) => (&entry[..end], Some(&entry[end + 1..])),
+        None => (entry, None),
+    }
 }
 
 impl PartitionKey {

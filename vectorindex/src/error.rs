@@ -66,6 +66,29 @@ pub enum Error {
     Internal(String),
 }
 
+impl Error {
+    /// Whether the write that failed took effect, so that searches see it, though a crash may lose it.
+    /// After an error of a [`Host`](crate::Host), only the host can tell.
+    pub fn was_applied(&self) -> bool {
+        matches!(self, Self::Database(error) if error.was_applied())
+    }
+
+    /// The failure of the database's files that caused it, in the foreground or the background.
+    #[doc(hidden)]
+    pub fn storage_error(&self) -> Option<&chainleaf_bwtree::StorageError> {
+        match self {
+            Self::Database(chainleaf_bwtree::Error::Storage(error)) => Some(error),
+            Self::Background(cause) => cause.storage_error(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        self.storage_error()
+            .is_some_and(chainleaf_bwtree::StorageError::is_disk_full)
+    }
+}
+
 /// Why a vector was refused.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]

@@ -38,6 +38,7 @@ mod metric;
 mod names;
 mod options;
 mod quantizer;
+mod salvage;
 mod search;
 mod store;
 mod terms;
@@ -55,6 +56,8 @@ pub use index::{Index, IndexStats};
 pub use metric::Metric;
 pub use names::UnknownName;
 pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Quantizer};
+#[doc(hidden)]
+pub use salvage::RawIndex;
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
 pub use store::{Host, HostError, HostFuture, HostSnapshot};
 pub use terms::{DocumentId, Shard};

@@ -88,7 +88,8 @@ impl Changes {
     /// Adds the changes to `batch` and commits it. Every later search sees them.
     ///
     /// While the linker is far behind, this first waits for it. If background work has failed, that
-    /// failure is returned instead, once, and nothing is committed.
+    /// failure is returned instead, once, and nothing is committed. Changes that only delete go on
+    /// if the failure is a full disk.
     pub fn commit(self, batch: Batch) -> Result<Committed> {
         Self::commit_all(vec![self], batch)
     }
@@ -109,9 +110,7 @@ impl Changes {
             }
             same
         });
-        for Self { index, .. } in &all {
-            index.wait(|| index.upkeep().has_room())?;
-        }
+        all.iter().try_for_each(Self::wait_for_backlog)?;
         let locks: Vec<_> = all
             .iter()
             .map(|changes| changes.index.terms().write_lock.lock())
@@ -129,6 +128,17 @@ impl Changes {
         all.iter()
             .for_each(|Self { index, .. }| index.linker().wake(index.upkeep()));
         outcome.map(|()| committed)
+    }
+
+    /// Deletes are how a full disk is emptied, so they do not wait for a linker that cannot write.
+    fn wait_for_backlog(&self) -> Result<()> {
+        let upkeep = self.index.upkeep();
+        let only_deletes = self.rows.values().all(Option::is_none);
+        let can_go_on = || Ok((only_deletes && upkeep.is_out_of_space()) || upkeep.has_room()?);
+        match self.index.wait(can_go_on) {
+            Err(error) if only_deletes && error.is_disk_full() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Adds the terms to `batch`, and counts the rows that change.

@@ -159,7 +159,8 @@ fn write(partition: &Partition, token: u128, work: Work) -> Result<Written> {
     });
     let mut written = written?;
     // Even for a batch that was made before: its first sender may not have got as far as the sync.
-    partition.database().sync()?;
+    let synced = partition.database().sync();
+    synced.map_err(|error| Error::from(error).after_write())?;
     (written.version, written.deleted) = receipt.unwrap_or((written.version, written.deleted));
     Ok(written)
 }

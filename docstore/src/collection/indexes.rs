@@ -73,6 +73,9 @@ impl Collection {
 
     /// Drops the index on `path`, and puts the vectors that it holds back into their documents.
     /// Reads and writes go on. If it is interrupted, it is finished later, or by another call.
+    ///
+    /// Those vectors need space. On a full disk the index goes out of use, this fails, and the rest is
+    /// done once there is room.
     pub fn drop_index(&self, path: &str) -> Result<()> {
         self.local()?.0.drop_index(path)
     }

@@ -6,7 +6,7 @@ use chainleaf_lss::codec::Decoder;
 use super::shared::Shared;
 
 /// No id is empty, so this key of the `ids` keyspace is free.
-pub(super) const COUNTS_KEY: &[u8] = b"";
+pub(crate) const COUNTS_KEY: &[u8] = b"";
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Counts {
@@ -37,7 +37,7 @@ impl Counts {
         );
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Decoder::new(bytes);
         Some(Self {
             documents: fields.u64()?,

@@ -166,7 +166,8 @@ pub(super) fn retire(partition: &Shared, path: &str) -> Result<()> {
     // Writers still wait for its backlog, and the drain waits for them.
     index.index.set_background_cores(None);
     let layout = layout.with_phase(index.number, Phase::Draining { next: 0 });
-    partition.publish(layout, partition.batch(Durability::Buffered), commit)
+    let batch = partition.batch(Durability::Buffered).use_reserve();
+    partition.publish(layout, batch, commit)
 }
 
 pub(super) fn describe(view: &View<'_>) -> Result<Vec<IndexInfo>> {

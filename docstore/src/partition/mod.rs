@@ -36,15 +36,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use check::Checked;
-pub(crate) use counts::Counts;
+pub(crate) use counts::{COUNTS_KEY, Counts};
 pub use indexes::{IndexInfo, IndexState};
 use mover::Mover;
 pub(crate) use ordinals::{Lane, Run, share_of};
 pub(crate) use portable::Portable;
 pub(crate) use prepare::Prepared;
 pub(crate) use query::{Bookmark, Memo};
-pub(crate) use read::Moment;
 use read::View;
+pub(crate) use read::{Moment, Stored, parse_number};
 pub(crate) use search::{Delivered, Placed, Position};
 use shared::Shared;
 pub(crate) use surroundings::Surroundings;

@@ -69,11 +69,13 @@ impl Mover {
         outcome
     }
 
-    /// Returns the failure that ended the thread, if one did, and starts it again.
+    /// Returns the failure that ended the thread, if one did, and starts it again. A full disk is not
+    /// returned: it must not stop a delete, and any other write meets it too if it is still full.
     pub fn report(&self) -> Result<()> {
         let ended = self.thread.lock().take_if(|thread| thread.is_finished());
         match ended.map(JoinHandle::join) {
-            Some(Ok(Err(error))) => self.resume().and(Err(error)),
+            Some(Ok(Err(error))) if error.is_disk_full() => self.resume(),
+            Some(Ok(Err(error))) => self.resume().and(Err(error.before_write())),
             _ => Ok(()),
         }
     }
@@ -115,7 +117,7 @@ pub(super) fn step(partition: &Shared) -> Result<bool> {
         )?;
         let (mut layout, mut batch) = (
             Layout::clone(&view.layout),
-            partition.batch(Durability::Buffered),
+            partition.batch(Durability::Buffered).use_reserve(),
         );
         batch.delete_range(
             &partition.shards,
@@ -222,6 +224,10 @@ fn drain(view: &View<'_>, index: &PathIndex, next: u64) -> Result<()> {
             (counts.record_bytes + record.len() as u64).saturating_sub(record_bytes as u64);
         Ok(record.len())
     })?;
+    // A step that puts vectors back makes the records grow, and must leave the reserve to deletes.
+    if batch.bytes() == 0 {
+        batch = batch.use_reserve();
+    }
     counts.write(view.partition, &mut batch);
     terms.write(&view.partition.properties, &mut batch);
     let layout = view.layout.with_phase(

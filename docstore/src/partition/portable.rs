@@ -36,6 +36,22 @@ impl Portable {
         })
     }
 
+    /// A document that was read without opening its partition, and is given a new `ordinal`.
+    pub fn at_ordinal(
+        ordinal: u64,
+        address: Address,
+        mut stored: Stored,
+        vectors: Vec<(Path, Vec<f32>)>,
+    ) -> Self {
+        stored.number.0 = ordinal;
+        stored.header.lead = 0;
+        Self {
+            address,
+            stored,
+            vectors,
+        }
+    }
+
     pub fn ordinal(&self) -> u64 {
         self.stored.ordinal()
     }

@@ -20,13 +20,13 @@ pub(super) fn key(number: DocumentId) -> [u8; 8] {
     number.0.to_be_bytes()
 }
 
-pub(super) fn parse_number(bytes: &[u8]) -> Option<DocumentId> {
+pub(crate) fn parse_number(bytes: &[u8]) -> Option<DocumentId> {
     Some(DocumentId(u64::from_be_bytes(bytes.try_into().ok()?)))
 }
 
 /// A document as its record has it, without the vectors that its indexes hold.
 #[derive(Clone)]
-pub(super) struct Stored {
+pub(crate) struct Stored {
     pub number: DocumentId,
     pub header: Header,
     pub record_bytes: usize,
@@ -35,7 +35,7 @@ pub(super) struct Stored {
 }
 
 impl Stored {
-    fn decode(number: DocumentId, record: &Record<'_>) -> Option<Self> {
+    pub fn decode(number: DocumentId, record: &Record<'_>) -> Option<Self> {
         Some(Self {
             number,
             header: record.header,
@@ -54,7 +54,7 @@ impl Stored {
     }
 
     /// The vector in the record at the index's path, if it is one that the index would take.
-    pub fn inline_vector(&self, index: &PathIndex) -> Option<Vec<f32>> {
+    pub(super) fn inline_vector(&self, index: &PathIndex) -> Option<Vec<f32>> {
         vector_from_json(index.path.get(&self.body)?)
             .filter(|vector| index.index.options().admit(vector).is_ok())
     }

@@ -1,6 +1,7 @@
 //! Commits documents and all their index terms in one batch.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::{Changes, DocumentId, Shard};
@@ -87,9 +88,20 @@ pub(crate) fn together(
         .map(|view| Writer::new(view, version_min, durability));
     let outcome = writers.collect::<Result<Vec<_>>>().and_then(|mut writers| {
         fill(&mut writers)?;
+        let to_change = writers.iter().filter(|writer| writer.has_changes()).count();
+        let mut applied = 0;
         writers.into_iter().try_for_each(|writer| {
             let (version, deleted) = (Version(writer.counts.last_version), writer.deleted);
-            let request_units = writer.commit()?.price();
+            let is_change = writer.has_changes();
+            let outcome = writer.commit();
+            applied +=
+                usize::from(is_change && outcome.as_ref().err().is_none_or(Error::was_applied));
+            let request_units = match outcome {
+                Err(cause) if (1..to_change).contains(&applied) => {
+                    return Err(Error::PartlyApplied(Arc::new(cause.before_write())));
+                }
+                outcome => outcome?.price(),
+            };
             written = written.beside(Written {
                 version,
                 deleted,
@@ -129,6 +141,10 @@ impl<'a> Writer<'a> {
     /// The documents that it has written so far.
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
         self.written.keys()
+    }
+
+    fn has_changes(&self) -> bool {
+        self.work.documents > 0
     }
 
     /// Makes sure that the version is recorded, and that no later ordinal is below `ordinal_min`.
@@ -373,8 +389,12 @@ impl<'a> Writer<'a> {
             snapshot,
             ..
         } = self.view;
-        if self.work.documents == 0 && !self.is_forced {
+        if !self.has_changes() && !self.is_forced {
             return Ok(self.work);
+        }
+        // Deleting documents also writes counts and postings, which a full disk would refuse.
+        if self.has_changes() && self.deleted == self.work.documents {
+            self.batch = self.batch.use_reserve();
         }
         // A shard that is left empty is forgotten, so that its key's value goes with its documents.
         for (key, (at, shard)) in self.left {

@@ -139,7 +139,10 @@ impl Schedule {
                 .measure(|| catch_unwind(round))
                 .unwrap_or_else(panicked)
         };
-        match MutexGuard::unlocked(state, round) {
+        let outcome = MutexGuard::unlocked(state, round);
+        let is_disk_full = outcome.as_ref().is_err_and(Error::is_disk_full);
+        index.out_of_space.store(is_disk_full, Relaxed);
+        match outcome {
             Ok(true) => state.enqueue(&index),
             Ok(false) => {}
             Err(error) => drop(state.failures.insert(name(&index), Some(error))),
@@ -246,6 +249,10 @@ impl Linker {
     ) -> Result<()> {
         let (schedule, mut workers, mut woken) = (&self.0.schedule, None, false);
         let mut state = schedule.state.lock();
+        // Space may have been freed since an earlier round failed, so that work is retried instead.
+        if let Some(failure) = state.failures.get_mut(&name(index)) {
+            failure.take_if(|error| error.is_disk_full());
+        }
         loop {
             state.report(index)?;
             let announcements = state.announcements;

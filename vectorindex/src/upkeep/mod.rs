@@ -38,6 +38,8 @@ pub(crate) struct Upkeep {
     /// The rows of the [`Landing`], if there is one.
     landing: AtomicU64,
     closed: AtomicBool,
+    /// Whether its last round failed because the disk is full.
+    out_of_space: AtomicBool,
 }
 
 /// Pending rows whose edges are being committed. That takes one core, so while this lives they do
@@ -65,11 +67,16 @@ impl Upkeep {
             last_shard: AtomicU32::default(),
             landing: AtomicU64::default(),
             closed: AtomicBool::default(),
+            out_of_space: AtomicBool::default(),
         }
     }
 
     fn reader(&self) -> Result<Reader> {
         block_on(Reader::latest(&self.terms))
+    }
+
+    pub fn is_out_of_space(&self) -> bool {
+        self.out_of_space.load(Relaxed)
     }
 
     /// Whether the backlog is short enough for a write.

@@ -85,7 +85,11 @@ impl Local {
         };
         if !local.root().is_read_only() {
             local.sweep()?;
-            local.drop_extra_indexes()?;
+            match local.drop_extra_indexes() {
+                // The collection must open, so that documents can be deleted to make room.
+                Err(error) if error.is_disk_full() => {}
+                outcome => outcome?,
+            }
         }
         Ok(local)
     }

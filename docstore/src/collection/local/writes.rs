@@ -2,7 +2,8 @@
 //!
 //! 1. A batch takes its version and commits under `writers`. It syncs after, so writers share syncs.
 //! 2. During a split or a merge, its addresses go into `changed` before it commits.
-//! 3. Once a write of the map has failed, every write is refused until the store is opened again.
+//! 3. Once a write of the map has failed, every write is refused until the store is opened again. A
+//!    full disk that refuses the map leaves no doubt about it, and so does not count.
 
 use std::sync::Arc;
 
@@ -74,7 +75,12 @@ impl Local {
     pub(super) fn publish(&self, writers: &mut Writers, routing: Routing) -> Result<Arc<Routing>> {
         writers.check()?;
         let stored = self.catalog.put_map(self.root(), &self.name, &routing.map);
-        stored.inspect_err(|error| writers.doubt = Some(error.clone()))?;
+        if let Err(error) = stored {
+            if error.was_applied() || !error.is_disk_full() {
+                writers.doubt = Some(error.clone().before_write());
+            }
+            return Err(error);
+        }
         Ok(std::mem::replace(
             &mut *self.routing.write(),
             Arc::new(routing),
@@ -114,7 +120,8 @@ impl Local {
             && !self.routing().map.is_home()
             && has_stray(&operations)
         {
-            self.amend(&mut writers, |map| map.has_stray_ids = true)?;
+            self.amend(&mut writers, |map| map.has_stray_ids = true)
+                .map_err(Error::before_write)?;
         }
         let shares = divide(&self.routing().map, operations, &mut writers.next_ordinal);
         let slots: Vec<_> = shares
@@ -193,7 +200,8 @@ impl Local {
         partitions
             .iter()
             .filter(|_| syncs)
-            .try_for_each(|partition| partition.database().sync())?;
+            .try_for_each(|partition| partition.database().sync())
+            .map_err(|error| Error::from(error).after_write())?;
         Ok(written)
     }
 }
