@@ -1,5 +1,6 @@
 //! The `chainleaf` command.
 
+mod advice;
 mod allocator;
 mod arguments;
 mod commands;
@@ -47,6 +48,9 @@ fn main() -> ExitCode {
     output::message(format_args!("error: {error:#}"));
     if let Some(pointed) = error.downcast_ref::<sql::Pointed>() {
         pointed.picture.lines().for_each(output::message);
+    }
+    if let Some(advice) = advice::for_error(&error) {
+        output::message(advice);
     }
     if interrupt::has_come() {
         interrupt::EXIT_STATUS.into()

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use chainleaf_docstore::{Collection, DatabaseOptions, Linker, Store};
+use chainleaf_docstore::{Collection, DatabaseOptions, Error, Linker, Store};
 
 use crate::arguments::Shared;
 
@@ -20,24 +20,38 @@ pub enum Access {
     Create,
 }
 
+/// The memory limit for the store of a command that writes, and may use `total_bytes` in all.
+pub fn memory_for_writing(total_bytes: u64) -> u64 {
+    total_bytes - WRITING_BYTES.min(total_bytes / 4)
+}
+
+/// The result of a read, or `None` if it met damage.
+pub fn unless_damaged<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+    match outcome {
+        Err(error) if error.is_damage() => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 impl Shared {
     pub fn open(&self, path: &Path, access: Access) -> Result<Store> {
-        let reserve = if access == Access::Read {
-            0
+        let memory_bytes = if access == Access::Read {
+            self.memory
         } else {
-            WRITING_BYTES.min(self.memory / 4)
+            memory_for_writing(self.memory)
         };
         let options = DatabaseOptions::new()
-            .memory_bytes(self.memory - reserve)
+            .memory_bytes(memory_bytes)
             .direct_io(self.direct_io);
         let database = options
             .read_only(access == Access::Read)
             .create(access == Access::Create)
             .open(path)?;
-        Ok(Store::new(
-            database,
-            self.threads.map_or_else(Linker::default, Linker::new),
-        ))
+        Ok(Store::new(database, self.linker()))
+    }
+
+    pub fn linker(&self) -> Linker {
+        self.threads.map_or_else(Linker::default, Linker::new)
     }
 
     /// The name of the collection that is meant, which need not exist.
@@ -49,11 +63,26 @@ impl Shared {
     }
 
     pub fn existing_collection(&self, store: &Store) -> Result<Collection> {
+        Ok(store.collection(&self.existing_collection_name(store)?)?)
+    }
+
+    fn existing_collection_name(&self, store: &Store) -> Result<String> {
         let (name, names) = (self.collection_name(store)?, store.collection_names()?);
         match &names[..] {
-            _ if names.contains(&name) => Ok(store.collection(&name)?),
+            _ if names.contains(&name) => Ok(name),
             [] => bail!("the store has no collection yet; import something first"),
             _ => bail!("there is no collection {name:?}; pass --collection with one of {names:?}"),
+        }
+    }
+
+    /// The names of the [chosen collections](Self::chosen_collections), which need not open. It is
+    /// `None` if the list of collections is damaged.
+    pub fn readable_collection_names(&self, store: &Store) -> Result<Option<Vec<String>>> {
+        match unless_damaged(store.collection_names())? {
+            Some(_) if self.collection.is_some() => {
+                Ok(Some(vec![self.existing_collection_name(store)?]))
+            }
+            all => Ok(all),
         }
     }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::arguments::Shared;
 use crate::output;
-use crate::session::Access;
+use crate::session::{Access, unless_damaged};
 
 /// List the collections of a store
 #[derive(Debug, clap::Args)]
@@ -60,12 +60,15 @@ pub struct DropCollection {
 impl DropCollection {
     pub fn run(self, shared: &Shared) -> Result<()> {
         let store = shared.open(&self.db, Access::Write)?;
-        let documents = store.collection(&self.name)?.count()?;
+        let collection = store.collection(&self.name);
+        let documents = unless_damaged(collection.and_then(|collection| collection.count()))?;
         store.drop_collection(&self.name)?;
         store.close()?;
         let (json, held) = (
             json!({"dropped": self.name, "documents": documents}),
-            output::counted(documents, "document"),
+            documents.map_or("damage".to_owned(), |count| {
+                output::counted(count, "document")
+            }),
         );
         Ok(output::outcome(
             shared,

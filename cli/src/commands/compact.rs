@@ -3,8 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use chainleaf_docstore::{Error, Store};
 use serde_json::json;
 
+use crate::advice;
 use crate::arguments::Shared;
 use crate::output::{self, size};
 use crate::session::Access;
@@ -24,14 +26,22 @@ impl Compact {
             store.database().stats()?.disk_bytes,
             output::spinner("Compacting"),
         );
-        shared
-            .chosen_collections(&store)?
-            .iter()
-            .try_for_each(|collection| collection.catch_up())?;
+        let mut obstacles = finish_background_work(shared, &store)?;
         store.database().compact()?;
+        if obstacles.iter().any(Error::is_disk_full) {
+            // There may be room now. What that work replaces has to leave the files too.
+            obstacles = finish_background_work(shared, &store)?;
+            store.database().compact()?;
+        }
         let after = store.database().stats()?.disk_bytes;
         store.close()?;
         drop(spinner);
+        for error in &obstacles {
+            output::message(format_args!("Some background work is unfinished: {error}"));
+        }
+        if obstacles.iter().any(Error::is_damage) {
+            output::message(advice::SALVAGE);
+        }
         let json = json!({"disk_bytes_before": before, "disk_bytes": after});
         Ok(output::outcome(
             shared,
@@ -39,4 +49,20 @@ impl Compact {
             format_args!("Compacted {} to {}.", size(before), size(after)),
         )?)
     }
+}
+
+/// Finishes the work that can be finished, and returns the errors of the rest. Neither a full disk nor
+/// damage is a reason not to compact.
+fn finish_background_work(shared: &Shared, store: &Store) -> Result<Vec<Error>> {
+    let Some(names) = shared.readable_collection_names(store)? else {
+        return Ok(Vec::from_iter(store.collection_names().err()));
+    };
+    let mut obstacles = Vec::new();
+    for name in names {
+        match store.collection(&name).and_then(|found| found.catch_up()) {
+            Err(error) if error.is_disk_full() || error.is_damage() => obstacles.push(error),
+            outcome => outcome?,
+        }
+    }
+    Ok(obstacles)
 }

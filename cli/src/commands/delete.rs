@@ -2,16 +2,17 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use serde_json::json;
 
 use crate::arguments::Shared;
 use crate::input::{Lines, Reading, Source};
 use crate::session::Access;
 use crate::sql::Parameters;
-use crate::{interrupt, output};
+use crate::{advice, interrupt, output};
 
 const BATCH_IDS: usize = 1000;
+const STILL_FULL: &str = "The disk is full. `chainleaf compact` frees the space of what was deleted, and updates the graph.";
 
 /// Delete documents
 ///
@@ -82,10 +83,18 @@ impl Delete {
                 bar.set_position(named);
                 interrupt::check()?;
             }
-            Ok(collection.catch_up()?)
+            match collection.catch_up() {
+                Err(error) if error.is_disk_full() => {
+                    bar.suspend(|| output::message(STILL_FULL));
+                    Ok(())
+                }
+                outcome => Ok(outcome?),
+            }
         };
-        delete_all()
-            .map_err(|error| anyhow!("{error:#}. Documents deleted: {}", output::count(deleted)))?;
+        delete_all().map_err(|error| {
+            let deleted = output::count(deleted);
+            advice::after_writes(&error, format_args!("Documents deleted: {deleted}"))
+        })?;
         drop((bar, collection));
         store.close()?;
 

@@ -16,6 +16,7 @@ mod plot;
 mod queries;
 mod query;
 mod repartition;
+mod salvage;
 mod search;
 mod stats;
 
@@ -43,6 +44,7 @@ pub enum Command {
     Drop(collections::DropCollection),
     Export(export::Export),
     Backup(backup::Backup),
+    Salvage(salvage::Salvage),
     Compact(compact::Compact),
     Repartition(repartition::Repartition),
     /// Print a script that completes commands and flags in a shell
@@ -68,6 +70,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Drop(drop) => drop.run(shared),
         Command::Export(export) => export.run(shared),
         Command::Backup(backup) => backup.run(shared),
+        Command::Salvage(salvage) => salvage.run(shared),
         Command::Compact(compact) => compact.run(shared),
         Command::Repartition(repartition) => repartition.run(shared),
         Command::Completions { shell } => {

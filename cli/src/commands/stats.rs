@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use chainleaf_docstore::{IndexInfo, IndexState, PartitionInfo};
+use chainleaf_docstore::{DamagedRange, IndexInfo, IndexState, PartitionInfo, Store};
 use serde_json::{Value, json};
 
+use crate::advice;
 use crate::arguments::Shared;
 use crate::output::{self, count, size};
-use crate::session::Access;
+use crate::session::{Access, unless_damaged};
 
 /// Show the size and the state of a store
 #[derive(Debug, clap::Args)]
@@ -21,84 +22,123 @@ pub struct Stats {
 impl Stats {
     pub fn run(self, shared: &Shared) -> Result<()> {
         let store = shared.open(&self.db, Access::Read)?;
-        let (mut documents, mut collections, mut table) = (0, Vec::new(), Vec::new());
-        let mut partition_count = 0;
-        for collection in shared.chosen_collections(&store)? {
-            let (name, held, indexes) = (
-                collection.name(),
-                collection.count()?,
-                collection.indexes()?,
-            );
-            documents += held;
-            let (partitions, key) = (collection.partitions()?, collection.partition_key());
-            partition_count += partitions.len();
-            collections.push(json!({
-                "name": name,
-                "documents": held,
-                "indexes": indexes.iter().map(IndexInfo::to_json).collect::<Value>(),
-                "partition_key": key,
-                "partitions": partitions.iter().map(PartitionInfo::to_json).collect::<Value>(),
-            }));
-            table.push(vec![
-                format!("collection {name}"),
-                output::counted(held, "document"),
-            ]);
-            if partitions.len() > 1 {
-                let largest = size(
-                    partitions
-                        .iter()
-                        .map(|partition| partition.bytes)
-                        .max()
-                        .unwrap_or(0),
-                );
-                table.push(vec![
-                    "  partitions".to_owned(),
-                    format!(
-                        "{} by {}; the largest has {largest}",
-                        partitions.len(),
-                        key.join(", ")
-                    ),
-                ]);
-            }
-            table.extend(
-                indexes
-                    .iter()
-                    .map(|index| vec![format!("  index on {}", index.path), describe(index)]),
-            );
-        }
+        let names = shared.readable_collection_names(&store)?;
+        let collections = names
+            .iter()
+            .flatten()
+            .map(|name| Summary::read(&store, name));
+        let collections = collections.collect::<Result<Vec<_>>>()?;
+        // This comes after the reads above, so that it has the damage which they met.
         let disk = store.database().stats()?;
+        let damage = store.describe_damage(disk.damage.clone());
         let reads = if disk.io_uring {
             "io_uring"
         } else {
             "positional"
         };
         if shared.json {
+            let documents: Option<u64> = collections.iter().map(Summary::documents).sum();
+            let partitions = collections.iter().flat_map(|summary| &summary.partitions);
             return Ok(output::line(json!({
-                "documents": documents,
+                "documents": documents.filter(|_| names.is_some()),
                 "disk_bytes": disk.disk_bytes,
                 "live_bytes": disk.live_bytes,
-                "partitions": partition_count.max(1),
+                "reserve_bytes": disk.reserve_bytes,
+                "partitions": partitions.flatten().count().max(1),
                 "io": reads,
                 "direct_io": disk.direct_io,
-                "collections": collections,
+                "collections": Value::from_iter(collections.iter().map(Summary::to_json)),
+                "damage": Value::from_iter(damage.iter().map(DamagedRange::to_json)),
             }))?);
         }
-        table.push(vec![
-            "disk".to_owned(),
-            format!(
-                "{}, of which {} is live",
-                size(disk.disk_bytes),
-                size(disk.live_bytes)
-            ),
-        ]);
-        table.push(vec![
-            "I/O".to_owned(),
-            format!(
-                "{reads}, {}",
-                if disk.direct_io { "direct" } else { "buffered" }
-            ),
-        ]);
-        Ok(output::table(&table)?)
+
+        let mut table: Vec<_> = collections.iter().flat_map(Summary::rows).collect();
+        let (total, live) = (size(disk.disk_bytes), size(disk.live_bytes));
+        table.push(row("disk", format!("{total}, of which {live} is live")));
+        if disk.reserve_bytes > 0 {
+            let reserve = size(disk.reserve_bytes);
+            table.push(row(
+                "reserve",
+                format!("{reserve}, for deletes and compaction on a full disk"),
+            ));
+        }
+        let caching = if disk.direct_io { "direct" } else { "buffered" };
+        table.push(row("I/O", format!("{reads}, {caching}")));
+        table.extend(damage.iter().map(|range| row("damage", range.to_string())));
+        output::table(&table)?;
+        if !damage.is_empty() {
+            output::message(format_args!(
+                "`chainleaf check` finds all the damage. {}",
+                advice::SALVAGE
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn row(label: impl Into<String>, text: String) -> Vec<String> {
+    vec![label.into(), text]
+}
+
+/// The state of one collection. What damage has made unreadable is `None`.
+struct Summary {
+    name: String,
+    partition_key: Option<Vec<String>>,
+    partitions: Option<Vec<PartitionInfo>>,
+    indexes: Option<Vec<IndexInfo>>,
+}
+
+impl Summary {
+    fn read(store: &Store, name: &str) -> Result<Self> {
+        let mut summary = Self {
+            name: name.to_owned(),
+            partition_key: None,
+            partitions: None,
+            indexes: None,
+        };
+        if let Some(collection) = unless_damaged(store.collection(name))? {
+            summary.partition_key = Some(collection.partition_key());
+            summary.partitions = unless_damaged(collection.partitions())?;
+            summary.indexes = unless_damaged(collection.indexes())?;
+        }
+        Ok(summary)
+    }
+
+    fn documents(&self) -> Option<u64> {
+        let partitions = self.partitions.as_ref()?;
+        Some(partitions.iter().map(|partition| partition.documents).sum())
+    }
+
+    fn to_json(&self) -> Value {
+        let indexes = self.indexes.iter().flatten().map(IndexInfo::to_json);
+        let partitions = self.partitions.iter().flatten().map(PartitionInfo::to_json);
+        json!({
+            "name": self.name,
+            "documents": self.documents(),
+            "indexes": self.indexes.is_some().then(|| Value::from_iter(indexes)),
+            "partition_key": self.partition_key,
+            "partitions": self.partitions.is_some().then(|| Value::from_iter(partitions)),
+        })
+    }
+
+    fn rows(&self) -> Vec<Vec<String>> {
+        let documents = match self.documents() {
+            Some(documents) => output::counted(documents, "document"),
+            None => "cannot be counted, because of damage".to_owned(),
+        };
+        let mut rows = vec![row(format!("collection {}", self.name), documents)];
+        if let (Some(partitions @ [_, _, ..]), Some(key)) =
+            (self.partitions.as_deref(), &self.partition_key)
+        {
+            let largest = partitions.iter().map(|partition| partition.bytes).max();
+            let (key, largest) = (key.join(", "), size(largest.unwrap_or(0)));
+            let text = format!("{} by {key}; the largest has {largest}", partitions.len());
+            rows.push(row("  partitions", text));
+        }
+        for index in self.indexes.iter().flatten() {
+            rows.push(row(format!("  index on {}", index.path), describe(index)));
+        }
+        rows
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod bad_input;
 mod commands;
+mod damage;
 mod drafts;
 mod formats;
 mod killed;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use chainleaf_docstore::{Collection, Document, IndexOptions, Version};
 use serde_json::Value;
 
@@ -96,7 +96,8 @@ impl<'a> Loader<'a> {
         drop(bar);
         self.remark();
         outcome.map_err(|error| {
-            anyhow!("{error:#}. Rows committed: {}", count(self.tally.committed))
+            let committed = count(self.tally.committed);
+            crate::advice::after_writes(&error, format_args!("Rows committed: {committed}"))
         })?;
         Ok(self.tally)
     }
