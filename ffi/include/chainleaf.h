@@ -64,7 +64,7 @@ enum chainleaf_status
   CHAINLEAF_STATUS_BUSY = 4,
   // A write was made to a store that was opened read-only.
   CHAINLEAF_STATUS_READ_ONLY = 5,
-  // The disk failed, or the host. A write may have been made all the same, but not in part.
+  // The disk failed, or the host. chainleaf_last_error_was_applied() says whether a write was made.
   CHAINLEAF_STATUS_STORAGE = 6,
   // What is stored is damaged, or in the format of a later release.
   CHAINLEAF_STATUS_UNREADABLE = 7,
@@ -134,6 +134,8 @@ typedef struct chainleaf_outcome {
   const char *message;
   struct chainleaf_buffer *buffer;
   struct chainleaf_hits *hits;
+  // After a failure, what chainleaf_last_error_was_applied() would say.
+  bool was_applied;
 } chainleaf_outcome;
 
 typedef struct chainleaf_options {
@@ -353,6 +355,16 @@ chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
 
 // Copies the store into the directory `destination`. Reads and writes go on.
 chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
+
+// Copies all that can be read of the damaged store in `source` to a new one in `destination`, which
+// must be missing or empty, and rebuilds its indexes. `out` gets the report of what was lost, as JSON.
+// The source is not changed, and must not be open for writing. After a failure, what was written is
+// removed. `options` may be null. Each of the two stores gets its memory limit, and its only flag can
+// be CHAINLEAF_OPEN_DIRECT_IO.
+chainleaf_status chainleaf_salvage(const char *source,
+                                   const char *destination,
+                                   const struct chainleaf_options *options,
+                                   struct chainleaf_buffer **out);
 
 // Rewrites the store's files without what was deleted. Reads and writes go on.
 chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
@@ -597,6 +609,11 @@ chainleaf_status chainleaf_sink_write(struct chainleaf_sink *sink, struct chainl
 
 // The message of this thread's last failure. It is never null, and lasts until the next.
 const char *chainleaf_last_error(void);
+
+// Whether this thread's last failure was of a write that took effect all the same: readers see it, but
+// a crash may lose it, or it reached only some partitions. After any other, the write changed nothing.
+// If a host failed, only the host can tell.
+bool chainleaf_last_error_was_applied(void);
 
 #ifdef __cplusplus
 }  // extern "C"

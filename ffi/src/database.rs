@@ -7,6 +7,7 @@ use std::num::NonZeroUsize;
 use chainleaf_docstore::{Database, DatabaseOptions, Linker, Store};
 
 use crate::arguments::{Text, flags, give, growable, nonzero, required};
+use crate::buffer::Buffer;
 use crate::status::{Failure, Result, Status, guard};
 
 /// Refuses writes. Any number of processes can read a store that none writes.
@@ -94,6 +95,32 @@ pub extern "C" fn chainleaf_sync(db: Option<&Db>) -> Status {
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_backup(db: Option<&Db>, destination: Text) -> Status {
     guard(|| Ok(database(db)?.backup(destination.get("destination")?)?))
+}
+
+/// Copies all that can be read of the damaged store in `source` to a new one in `destination`, which
+/// must be missing or empty, and rebuilds its indexes. `out` gets the report of what was lost, as JSON.
+/// The source is not changed, and must not be open for writing. After a failure, what was written is
+/// removed. `options` may be null. Each of the two stores gets its memory limit, and its only flag can
+/// be CHAINLEAF_OPEN_DIRECT_IO.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn chainleaf_salvage(
+    source: Text,
+    destination: Text,
+    options: *const DbOptions,
+    out: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    give(out, || {
+        // SAFETY: the header's rule for structs that grow.
+        let given = unsafe { growable(options, "options")? };
+        let [direct_io] = flags(given.flags, [CHAINLEAF_OPEN_DIRECT_IO])?;
+        let mut options = DatabaseOptions::new().direct_io(direct_io);
+        if let Some(bytes) = nonzero(given.memory_bytes) {
+            options = options.memory_bytes(bytes);
+        }
+        let (source, destination) = (source.get("source")?, destination.get("destination")?);
+        let report = Store::salvage(source, destination, &options, &linker(given.threads)?)?;
+        Ok(Buffer::json(&report.to_json()))
+    })
 }
 
 /// Rewrites the store's files without what was deleted. Reads and writes go on.

@@ -1,6 +1,6 @@
 //! Turns errors and panics into a status and a message.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -22,7 +22,7 @@ pub enum Status {
     Busy = 4,
     /// A write was made to a store that was opened read-only.
     ReadOnly = 5,
-    /// The disk failed, or the host. A write may have been made all the same, but not in part.
+    /// The disk failed, or the host. chainleaf_last_error_was_applied() says whether a write was made.
     Storage = 6,
     /// What is stored is damaged, or in the format of a later release.
     Unreadable = 7,
@@ -37,12 +37,17 @@ pub type Result<T> = std::result::Result<T, Failure>;
 pub struct Failure {
     pub status: Status,
     pub message: CString,
+    pub was_applied: bool,
 }
 
 impl Failure {
     pub fn new(status: Status, message: impl std::fmt::Display) -> Self {
         let message = CString::new(message.to_string().replace('\0', "\\0")).unwrap_or_default();
-        Self { status, message }
+        Self {
+            status,
+            message,
+            was_applied: false,
+        }
     }
 
     pub fn invalid(message: impl std::fmt::Display) -> Self {
@@ -63,12 +68,16 @@ impl<E: Into<Error>> From<E> for Failure {
             ErrorKind::Unreadable => Status::Unreadable,
             _ => Status::Internal,
         };
-        Self::new(status, error)
+        Self {
+            was_applied: error.was_applied(),
+            ..Self::new(status, error)
+        }
     }
 }
 
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();
+    static LAST_ERROR_WAS_APPLIED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The result of `work`, or the failure that its panic stands for.
@@ -85,9 +94,15 @@ pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// Runs the body of an exported function.
 pub fn guard(work: impl FnOnce() -> Result<()>) -> Status {
-    let Err(Failure { status, message }) = catch(work) else {
+    let Err(Failure {
+        status,
+        message,
+        was_applied,
+    }) = catch(work)
+    else {
         return Status::Ok;
     };
+    LAST_ERROR_WAS_APPLIED.set(was_applied);
     let _thread_is_ending = LAST_ERROR.try_with(|last| last.replace(message));
     status
 }
@@ -106,4 +121,12 @@ pub extern "C" fn chainleaf_last_error() -> *const c_char {
     LAST_ERROR
         .try_with(|last| last.borrow().as_ptr())
         .unwrap_or(c"".as_ptr())
+}
+
+/// Whether this thread's last failure was of a write that took effect all the same: readers see it, but
+/// a crash may lose it, or it reached only some partitions. After any other, the write changed nothing.
+/// If a host failed, only the host can tell.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_last_error_was_applied() -> bool {
+    LAST_ERROR_WAS_APPLIED.get()
 }

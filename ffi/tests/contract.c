@@ -308,6 +308,29 @@ static void a_closed_store_reopens_and_a_read_only_one_refuses_writes(chainleaf_
   chainleaf_keyspace_free(keyspace);
 }
 
+static void a_salvage_copies_the_store_and_reports_as_json(void) {
+  char saved[4096];
+  REQUIRE(snprintf(saved, sizeof saved, "%s-saved", directory) < (int)sizeof saved);
+  chainleaf_buffer *report;
+  chainleaf_options options = {.struct_size = sizeof options, .flags = CHAINLEAF_OPEN_READ_ONLY};
+  FAILS(chainleaf_salvage(directory, saved, &options, &report), INVALID, "flags");
+  FAILS(chainleaf_salvage(directory, NULL, NULL, &report), INVALID, "destination is null");
+  FAILS(chainleaf_salvage(directory, saved, NULL, NULL), INVALID, "out is null");
+  OK(chainleaf_salvage(directory, saved, NULL, &report));
+  REQUIRE(strstr(report->data, "\"complete\":true") && strstr(report->data, "\"name\":\"points\""));
+  chainleaf_buffer_free(report);
+  FAILS(chainleaf_salvage(directory, saved, NULL, &report), INVALID, "not an empty directory");
+  REQUIRE(!report && !chainleaf_last_error_was_applied());
+
+  chainleaf_db *db;
+  chainleaf_keyspace *keyspace;
+  OK(chainleaf_open(saved, &options, &db));
+  OK(chainleaf_keyspace_open(db, "letters", NULL, &keyspace));
+  expect_value(keyspace, NULL, "d", "");
+  chainleaf_keyspace_free(keyspace);
+  OK(chainleaf_close(db));
+}
+
 int main(int count, char **arguments) {
   REQUIRE(count == 2);
   chainleaf_db *db;
@@ -320,5 +343,6 @@ int main(int count, char **arguments) {
   a_call_ends_once_and_a_cancelled_one_changes_nothing(db);
   writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
+  a_salvage_copies_the_store_and_reports_as_json();
   return 0;
 }

@@ -12,6 +12,7 @@ from ._collection import Collection
 from ._database import Database, open
 from ._keyspace import Keyspace
 from ._results import Hit, Hits, Page
+from ._salvage import Salvaged, SalvagedCollection, salvage
 from .errors import (
     BusyError,
     ClosedError,
@@ -42,8 +43,11 @@ __all__ = [
     "NotFoundError",
     "Page",
     "ReadOnlyError",
+    "Salvaged",
+    "SalvagedCollection",
     "StorageError",
     "UnreachableError",
     "UnreadableError",
     "open",
+    "salvage",
 ]

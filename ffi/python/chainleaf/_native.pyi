@@ -16,6 +16,7 @@ __all__ = [
     "Stats",
     "Store",
     "connect",
+    "salvage",
     "upsert_letters",
 ]
 
@@ -121,4 +122,7 @@ class Server:
 def connect(
     outline: bytes, exchange: Callable[[_Letters], list[bytes]], first_token: int
 ) -> Collection: ...
+def salvage(
+    options: Options, destination: str, keep_going: Callable[[], bool]
+) -> dict[str, Any] | None: ...
 def upsert_letters(stationery: bytes, documents: Documents, token: int) -> _Letters: ...

@@ -4,6 +4,12 @@
 class Error(Exception):
     """The base of all the others."""
 
+    applied: bool | None = False
+    """Whether the batch that failed took effect all the same, or `None` if nobody can tell.
+
+    If it did, readers see it, but a crash may lose it or it reached only some of its partitions.
+    """
+
 
 class InvalidError(Error, ValueError):
     """An argument, a document or a query was refused."""
@@ -30,11 +36,13 @@ class ClosedError(Error, ValueError):
 
 
 class StorageError(Error, OSError):
-    """The disk failed. A write may have been made all the same."""
+    """The disk failed, or is full. `applied` says whether a write was made all the same."""
 
 
 class UnreachableError(StorageError):
     """No worker of a cluster could serve a partition in time. A write may have been made."""
+
+    applied = None
 
 
 class UnreadableError(Error):

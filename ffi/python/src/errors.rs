@@ -1,6 +1,7 @@
 //! Raises the exceptions of `chainleaf.errors`.
 
 use chainleaf_docstore::{Error, ErrorKind};
+use pyo3::types::PyAnyMethods;
 use pyo3::{PyErr, import_exception};
 
 import_exception!(chainleaf.errors, BusyError);
@@ -64,6 +65,11 @@ impl From<Failure> for PyErr {
             ErrorKind::Unreadable => UnreadableError::new_err,
             _ => InternalError::new_err,
         };
-        raise(error.to_string())
+        let raised: Self = raise(error.to_string());
+        if !error.was_applied() {
+            return raised;
+        }
+        let marked = pyo3::Python::attach(|py| raised.value(py).setattr("applied", true));
+        marked.err().unwrap_or(raised)
     }
 }

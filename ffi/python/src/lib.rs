@@ -34,7 +34,7 @@ mod _native {
     #[pymodule_export]
     use crate::search::{Cursor, Search, Stats};
     #[pymodule_export]
-    use crate::store::Store;
+    use crate::store::{Store, salvage};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 
 use crate::collection::Collection;
 use crate::errors::{Result, invalid};
-use crate::json;
+use crate::json::{self, Json};
 use crate::keyspace::Keyspace;
 use crate::session::{Held, Session};
 
@@ -45,6 +45,27 @@ impl Options {
             )
         })
     }
+}
+
+/// The report, or `None` if `keep_going` stopped it. `options` has the path of the source.
+#[pyfunction]
+pub fn salvage(
+    py: Python<'_>,
+    options: Options,
+    destination: PathBuf,
+    keep_going: Py<PyAny>,
+) -> Result<Option<Json>> {
+    // While the session lives, a forked child knows that the stores' threads were running.
+    let _session = Session::new()?;
+    let linker = options.threads.map_or_else(Linker::default, Linker::new);
+    let database = DatabaseOptions::new()
+        .memory_bytes(options.memory_bytes)
+        .direct_io(options.direct_io);
+    let ask = |_| Python::attach(|py| keep_going.bind(py).call0()?.is_truthy()).unwrap_or(false);
+    let report = py.detach(move || {
+        docstore::Store::salvage_while(options.path, destination, &database, &linker, ask)
+    })?;
+    Ok(report.map(|report| Json(report.to_json())))
 }
 
 #[pyclass(frozen)]

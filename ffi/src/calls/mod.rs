@@ -26,6 +26,8 @@ pub struct Outcome {
     message: *const c_char,
     buffer: *mut Buffer,
     hits: *mut Hits,
+    /// After a failure, what chainleaf_last_error_was_applied() would say.
+    was_applied: bool,
 }
 
 #[derive(Default)]
@@ -94,17 +96,18 @@ pub unsafe extern "C" fn chainleaf_call_start(
         let (callback, context) = (required(callback, "callback")?, Context(context));
         let report = move |result: Option<Result<Product>>| {
             let cancelled = || Err(Failure::new(Status::Cancelled, "the call was cancelled"));
-            let (Failure { status, message }, product) = match result.unwrap_or_else(cancelled) {
+            let (failure, product) = match result.unwrap_or_else(cancelled) {
                 Ok(product) => (Failure::new(Status::Ok, ""), product),
                 Err(failure) => (failure, Product::default()),
             };
             let outcome = Outcome {
-                status,
-                message: message.as_ptr(),
+                status: failure.status,
+                message: failure.message.as_ptr(),
                 buffer: hand_over(product.buffer),
                 hits: hand_over(product.hits),
+                was_applied: failure.was_applied,
             };
-            // SAFETY: C gave the function with this context, and `message` outlives the call.
+            // SAFETY: C gave the function with this context, and the message outlives the call.
             unsafe { callback(context.get(), &raw const outcome) };
         };
         let started = task.start(Box::new(report)).then_some(());

@@ -164,7 +164,10 @@ class Post:
                     await self._discover()
                 raise
             except (NotFoundError, StorageError, UnreadableError) as error:
-                raise type(error)(f"{what}: {error}") from None
+                failure = type(error)(f"{what}: {error}")
+                # Other partitions may have taken their share of the batch.
+                failure.applied = None
+                raise failure from None
             return answer
 
         what = f"partition {partition[1]} of collection {partition[0]!r}"

@@ -1,0 +1,80 @@
+"""Copies all that can be read of a damaged store."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from . import _native
+from ._arguments import Options, Path, optional_count, size
+from ._waiting import abandonably
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SalvagedCollection:
+    """What was saved of one collection. A later release may add fields."""
+
+    name: str
+    """Its name in the new store. If the original is lost, this is made up and a note says so."""
+    documents: int
+    """How many documents were saved, including those that lost a vector."""
+    lost_documents: int
+    """How many documents are known to be lost."""
+    lost_documents_exact: bool
+    """Whether that count is exact. It is not if the damage also hides how many there were."""
+    lost_ids: list[str]
+    """The ids of the lost documents, as far as they can be read and fit in 4 MiB."""
+    lost_vectors: int
+    """How many documents were saved with `None` in place of a vector that is lost."""
+    lost_vector_ids: list[str]
+    """The ids of those documents, as far as they fit in 4 MiB."""
+    notes: list[str]
+    """A sentence for each setting that was lost, inferred or made up, and each lost partition."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Salvaged:
+    """What `salvage` saved, and what was lost. A later release may add fields."""
+
+    complete: bool
+    """Whether nothing was lost: any damage was in what has been rebuilt."""
+    collections: list[SalvagedCollection]
+    """The collections of the new store, in order of name."""
+    keyspaces: dict[str, int]
+    """How many keys were saved of each keyspace."""
+    damage: list[dict[str, Any]]
+    """Every damaged range of the source, as the command line prints it."""
+    notes: list[str]
+    """A sentence for each other loss, such as the end of a log."""
+
+
+def salvage(
+    source: Path,
+    destination: Path,
+    *,
+    memory: int | str = "256MiB",
+    threads: int | None = None,
+    direct_io: bool = False,
+) -> Salvaged:
+    """Copies all that can be read of a damaged store to a new one, and rebuilds its indexes.
+
+    The source is not changed, and must not be open for writing. After an error or Ctrl-C, what was
+    written is removed.
+
+    Args:
+        destination: A missing or empty directory.
+        memory: The limit for the two stores together, in bytes or as text.
+        threads: How many build graphs. The default is one for each core.
+        direct_io: Read and write pages past the operating system's cache.
+    """
+    threads = optional_count("threads", threads, 1024)
+    options = Options(os.fspath(source), size("memory", memory) // 2, threads, direct_io=direct_io)
+    path = os.fspath(destination)
+    report = abandonably(lambda keep_going: _native.salvage(options, path, keep_going))
+    assert report is not None, "only a salvage that nobody waits for is abandoned"
+    return Salvaged(
+        complete=report["complete"],
+        collections=[SalvagedCollection(**fields) for fields in report["collections"]],
+        keyspaces={keyspace["name"]: keyspace["keys"] for keyspace in report["keyspaces"]},
+        damage=report["damage"],
+        notes=report["notes"],
+    )
