@@ -27,6 +27,7 @@ impl Check {
         let mut damage = damaged_ranges(&store)?;
         drop(spinner);
         let mut is_sound = damage.is_empty();
+        let summary = summarize(&damage);
         for name in shared
             .readable_collection_names(&store)?
             .unwrap_or_default()
@@ -48,7 +49,7 @@ impl Check {
             report(shared, None, Ok(None), &damage)?;
         }
         if !is_sound {
-            let text = format!("{} is damaged", self.db.display());
+            let text = summary.unwrap_or_else(|| format!("{} is damaged", self.db.display()));
             let advice = Some(advice::SALVAGE);
             return Err(Advised { text, advice }.into());
         }
@@ -67,6 +68,20 @@ fn damaged_ranges(store: &Store) -> Result<Vec<DamagedRange>, Error> {
     }
     let all = store.find_damage()?;
     if all.is_empty() { Err(first) } else { Ok(all) }
+}
+
+/// Names the first damaged page, and counts the other ranges.
+fn summarize(damage: &[DamagedRange]) -> Option<String> {
+    let (first, others) = damage.split_first()?;
+    let (path, offset) = (first.keys.path.display(), first.keys.offset);
+    let more = match others.len() {
+        0 => String::new(),
+        count => format!(
+            ", and {} cannot be read",
+            counted(count as u64, "other range")
+        ),
+    };
+    Some(format!("{path} is damaged at offset {offset}{more}"))
 }
 
 /// Prints what was found in the collection called `name`, or outside the collections that were checked.
