@@ -227,6 +227,10 @@ int __wrap_pthread_create(pthread_t *thread, const pthread_attr_t *attributes, v
 // It must come before any other call, while the library has no thread for them.
 static void a_call_ends_once_even_if_no_thread_can_start(chainleaf_db *db) {
   static Ending endings[2];
+  // The linker starts its workers in the background, and must not be refused them.
+  chainleaf_collection *collection = points(db);
+  OK(chainleaf_collection_catch_up(collection));
+  chainleaf_collection_free(collection);
   chainleaf_keyspace *keyspace;
   OK(chainleaf_keyspace_open(db, "letters", NULL, &keyspace));
   for (int at = 0; at < 2; at++) {
