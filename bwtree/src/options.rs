@@ -114,7 +114,7 @@ impl Options {
     }
 
     /// The most log that a recovery may have to replay. A checkpoint starts at half of this, and
-    /// from three quarters on, writers keep pace with it. From 1 KiB to 1 GiB; the default is half of the memory limit, but
+    /// from three quarters on, writers are slowed down until it ends. From 1 KiB to 1 GiB; the default is half of the memory limit, but
     /// at least 16 MiB.
     pub fn log_bytes(mut self, bytes: u64) -> Self {
         self.log_bytes = Some(bytes);

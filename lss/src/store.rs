@@ -171,18 +171,16 @@ impl Store {
     }
 
     /// Makes `checkpoint` the one that the next open starts from. Its cut must be the log's latest.
-    /// `on_sync` is called after each segment is synced. One thread at a time may publish.
+    /// One thread at a time may publish.
     pub fn publish(
         &self,
         checkpoint: &Checkpoint,
         unsynced: &UnsyncedSegments,
         log: &Log,
-        on_sync: impl Fn(),
     ) -> Result<()> {
         for (&id, file) in &unsynced.files {
             if checkpoint.segments.contains(id) {
                 file.sync()?;
-                on_sync();
             }
         }
         self.directory.sync()?;

@@ -38,7 +38,7 @@ fn fill(storage: Arc<dyn Storage>, count: usize, first_live: usize) -> (Store, V
         segments,
         root: b"root".into(),
     };
-    store.publish(&checkpoint, &unsynced, &log, || ()).unwrap();
+    store.publish(&checkpoint, &unsynced, &log).unwrap();
     store.remove_superseded(&checkpoint, &unsynced).unwrap();
     (store, addresses)
 }

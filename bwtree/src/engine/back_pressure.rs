@@ -1,12 +1,11 @@
 //! Makes callers wait when memory or the log is full.
 //!
-//! No caller waits for a whole checkpoint or compaction. Both work in steps, and each step makes a little
-//! room: it frees the memory of what it wrote, and it opens up some more of the log's last quarter.
+//! No caller waits for a whole checkpoint or compaction. Both work in steps, each of which frees the
+//! memory of what it wrote. The log is freed only at the end, so its last quarter is handed out gradually.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chainleaf_lss::ReadMode;
-use chainleaf_lss::sync::relaxed::Counter;
 use parking_lot::{Condvar, Mutex};
 
 use super::checkpoint::Goal;
@@ -24,52 +23,49 @@ const COLLECTIONS_PER_TRY: u32 = 4;
 const NAP: Duration = Duration::from_micros(100);
 /// Smaller batches are not counted, since every writer would then contend for the counter.
 const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
-/// After this many steps, half of the log's last quarter is open to writers.
-const STEPS_TO_OPEN_HALF: u64 = 16;
+/// The log's last quarter opens in two equal parts. After each of these times, half of one is open. The
+/// first suits short checkpoints, and the second keeps writes going through long ones.
+const HALF_LIVES: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 
-/// Tells waiting writers that maintenance has taken a step.
+/// What the callers that wait have in common.
 #[derive(Debug, Default)]
-pub(super) struct Progress {
-    /// The steps since the log reached its last quarter.
-    steps: Counter,
-    lock: Mutex<()>,
-    changed: Condvar,
+pub(super) struct BackPressure {
+    /// When a writer first found the log in its last quarter, since the last checkpoint.
+    throttled_since: Mutex<Option<Instant>>,
+    checkpointed: Condvar,
     /// Of the callers that wait for memory, only the holder of each of these works, and the rest sleep.
     /// Otherwise they would take the processors from the very threads that they are waiting for.
     evictor: Mutex<()>,
     collector: Mutex<()>,
+    batch_gate: Mutex<()>,
 }
 
-impl Progress {
-    /// It also returns after a while, so a wake-up that is missed only delays the caller.
-    fn wait(&self) {
-        self.changed.wait_for(&mut self.lock.lock(), 20 * NAP);
+impl BackPressure {
+    pub fn note_checkpoint(&self) {
+        *self.throttled_since.lock() = None;
+        self.checkpointed.notify_all();
     }
+}
 
-    pub fn restart(&self) {
-        self.steps.set(0);
-        self.changed.notify_all();
-    }
+/// The fraction of the log's last quarter that is still closed to writers. It never reaches zero, so
+/// the log never fills however long a checkpoint takes, and nobody needs to know that time in advance.
+fn closed_fraction(elapsed: Duration) -> f64 {
+    let closed = HALF_LIVES.map(|half_life| half_life.div_duration_f64(half_life + elapsed));
+    closed.iter().sum::<f64>() / closed.len() as f64
 }
 
 impl Engine {
-    pub(super) fn note_progress(&self) {
-        if self.uncheckpointed_log_bytes() >= self.log_bytes_max() / 4 * 3 {
-            self.progress.steps.add(1);
-        }
-        self.progress.changed.notify_all();
-    }
-
     /// Counts a batch of `bytes` as a buffer, once the other batches leave room for it.
     #[inline]
     pub(super) fn charge_batch(&self, bytes: u64) -> Option<Charge<'_>> {
         if bytes < COUNTED_BATCH_BYTES_MIN {
             return None;
         }
+        let buffers = &self.memory().batch_buffers;
+        let _gate = self.back_pressure.batch_gate.lock();
         loop {
-            let buffers = &self.memory().batch_buffers;
             match Charge::within(buffers, bytes, self.batch_buffer_bytes_max()) {
-                None => self.progress.wait(),
+                None => std::thread::sleep(NAP),
                 charge => return charge,
             }
         }
@@ -92,7 +88,7 @@ impl Engine {
     #[cold]
     fn evict_down_to(&self, allowed: u64) -> Result<()> {
         let overrun = || self.memory().cache_bytes().saturating_sub(allowed);
-        let _evictor = self.progress.evictor.lock();
+        let _evictor = self.back_pressure.evictor.lock();
         while overrun() > 0 {
             if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
                 return self.evict(&mut flusher, overrun());
@@ -119,7 +115,11 @@ impl Engine {
         if !self.has_too_much_garbage() {
             return;
         }
-        let Some(_collector) = self.progress.collector.try_lock_for(GARBAGE_NAPS_MAX * NAP) else {
+        let Some(_collector) = self
+            .back_pressure
+            .collector
+            .try_lock_for(GARBAGE_NAPS_MAX * NAP)
+        else {
             return;
         };
         for _ in (0..GARBAGE_NAPS_MAX).take_while(|_| self.has_too_much_garbage()) {
@@ -145,7 +145,8 @@ impl Engine {
             if !self.has_too_much_garbage() {
                 return;
             }
-            if (self.progress.collector.try_lock()).is_none_or(|_collector| !self.collect_garbage())
+            if (self.back_pressure.collector.try_lock())
+                .is_none_or(|_collector| !self.collect_garbage())
             {
                 // The thread that holds the epoch back may be waiting for this one's processor.
                 std::thread::yield_now();
@@ -162,8 +163,6 @@ impl Engine {
         self.wait_for_log()
     }
 
-    /// Each step opens a share of what is left of the last quarter. So the log never fills, however
-    /// many steps a checkpoint takes, and nobody needs to know that number in advance.
     #[cold]
     fn wait_for_log(&self) -> Result<()> {
         loop {
@@ -174,13 +173,37 @@ impl Engine {
                     false => self.checkpoint(Goal::IfLogExceeds(bytes_max)),
                 };
             }
-            let steps = self.progress.steps.get();
-            let still_closed = bytes_max / 4 * STEPS_TO_OPEN_HALF / (STEPS_TO_OPEN_HALF + steps);
-            if used < bytes_max - still_closed {
+            let mut since = self.back_pressure.throttled_since.lock();
+            // A checkpoint may have ended since the log was measured.
+            if self.uncheckpointed_log_bytes() < bytes_max / 4 * 3 {
+                return Ok(());
+            }
+            let closed = closed_fraction(since.get_or_insert_with(Instant::now).elapsed());
+            let closed_bytes = ((bytes_max / 4) as f64 * closed) as u64;
+            if used + closed_bytes < bytes_max {
                 return Ok(());
             }
             self.maintenance.wake();
-            self.progress.wait();
+            self.back_pressure
+                .checkpointed
+                .wait_for(&mut since, 10 * NAP);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_write_waits_for_a_small_part_of_a_checkpoint_of_any_length() {
+        // A write of 1 KiB, in a log of 16 MiB.
+        let write = 1.0 / 4096.0;
+        for seconds in [0.01, 0.1, 1.0, 10.0, 30.0] {
+            let closed_at = |seconds| closed_fraction(Duration::from_secs_f64(seconds));
+            assert!(
+                closed_at(0.98 * seconds) - closed_at(seconds) > write && closed_at(seconds) > 0.0
+            );
         }
     }
 }

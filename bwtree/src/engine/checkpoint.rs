@@ -73,11 +73,10 @@ impl Engine {
                 unsynced.absorb(earlier);
             }
             let unsynced = unpublished.insert(unsynced);
-            self.store
-                .publish(&checkpoint, unsynced, log, || self.note_progress())?;
+            self.store.publish(&checkpoint, unsynced, log)?;
             self.checkpointed_log_bytes
                 .set(checkpoint.cut.appended_bytes);
-            self.progress.restart();
+            self.back_pressure.note_checkpoint();
             let removed = self.store.remove_superseded(&checkpoint, unsynced);
             *unpublished = None;
             self.size_reserve_for(&checkpoint.segments);

@@ -183,7 +183,7 @@ impl Engine {
         self.evict(&mut flusher, 0)?;
         let bytes = self.with_reserve(|| self.step(&mut flusher))?;
         MutexGuard::unlock_fair(flusher);
-        // Left to the checkpoint, these syncs would be one long step that makes no room for writers.
+        // Left to the checkpoint, these syncs would all come at its end, when writers are slowed down the most.
         if let Some(_no_checkpoint) = self.checkpoints.try_lock() {
             let full = self.flusher.lock().writer.take_full_segments();
             full.sync()?;

@@ -337,7 +337,6 @@ impl<'a> Flush<'a> {
         }
         engine.size_segments(self.flusher);
         engine.evict_index(self.flusher);
-        engine.note_progress();
         Ok(())
     }
 }

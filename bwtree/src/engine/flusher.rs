@@ -170,7 +170,6 @@ impl ChunkStore for ChunkFiles<'_> {
         let address = self.writer.append(&self.buffer)?;
         if self.writer.staged_bytes() as u64 >= engine.staging_bytes() {
             self.writer.write()?;
-            engine.note_progress();
         }
         self.written_bytes += chunk.memory_bytes();
         if self.written_bytes <= engine.update_bytes_max() {

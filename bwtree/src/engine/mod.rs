@@ -41,7 +41,7 @@ use chainleaf_lss::{Log, Store, UnsyncedSegments};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
-use self::back_pressure::Progress;
+use self::back_pressure::BackPressure;
 pub(crate) use self::background::Background;
 use self::catalog::Catalog;
 pub(crate) use self::commit::{Spaces, Terms};
@@ -91,7 +91,7 @@ pub(crate) struct Engine {
     /// Cold leaves that a reader would have evicted, had they been on disk.
     cold_dirty: ArrayQueue<PageId>,
     maintenance: Maintenance,
-    progress: Progress,
+    back_pressure: BackPressure,
     disk_space: DiskSpace,
     /// Last, so that the directory stays locked until every file is closed.
     pub store: Store,

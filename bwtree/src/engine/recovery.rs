@@ -12,7 +12,7 @@ use chainleaf_lss::{OpenMode, Recovery, Replay, SequenceNumber, Store};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
-use super::back_pressure::Progress;
+use super::back_pressure::BackPressure;
 use super::catalog::Catalog;
 use super::checkpoint::Goal;
 use super::disk_space::DiskSpace;
@@ -101,7 +101,7 @@ impl Engine {
             stuck_index_bytes: Counter::default(),
             cold_dirty: ArrayQueue::new(COLD_DIRTY_MAX),
             maintenance: Maintenance::new(),
-            progress: Progress::default(),
+            back_pressure: BackPressure::default(),
             disk_space: DiskSpace::new(reserve),
             store,
         };

@@ -157,7 +157,6 @@ impl Engine {
                 None => merges += 1,
             }
             flusher.has_changes |= level == 1;
-            self.note_progress();
         }
     }
 }
