@@ -91,7 +91,7 @@ impl Engine {
         let _evictor = self.back_pressure.evictor.lock();
         while overrun() > 0 {
             if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
-                return self.evict(&mut flusher, overrun());
+                return self.evict_until(&mut flusher, Some(allowed));
             }
             // A checkpoint has the flusher, and leaves pages behind it that can go.
             self.tree

@@ -55,6 +55,7 @@ impl Engine {
         }
         let result = self.with_reserve(|| {
             self.merge_shrunken_leaves()?;
+            log.prepare_cut()?;
             let mut flusher = self.flusher.lock();
             let is_idle = self.uncheckpointed_log_bytes() == 0
                 && !flusher.has_changes

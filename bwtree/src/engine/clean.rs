@@ -180,7 +180,7 @@ impl Engine {
         if !flusher.cleaner.is_active() || !is_wanted(&flusher.cleaner) {
             return Ok(None);
         }
-        self.evict(&mut flusher, 0)?;
+        self.evict(&mut flusher)?;
         let bytes = self.with_reserve(|| self.step(&mut flusher))?;
         MutexGuard::unlock_fair(flusher);
         // Left to the checkpoint, these syncs would all come at its end, when writers are slowed down the most.

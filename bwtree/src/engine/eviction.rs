@@ -45,23 +45,33 @@ impl Engine {
             && let Some(mut flusher) = self.flusher.try_lock()
         {
             self.evict_index(&mut flusher);
-            if must_spill && let Err(error) = self.evict(&mut flusher, 0) {
+            if must_spill && let Err(error) = self.evict(&mut flusher) {
                 tracing::warn!(%error, "cannot spill pages, so the memory limit is exceeded");
             }
         }
     }
 
-    /// Frees at least `bytes` if it can, and enough that the next call is some way off.
-    pub(super) fn evict(&self, flusher: &mut Flusher, bytes: u64) -> Result<()> {
-        self.with_reserve(|| self.evict_once(flusher, bytes))
+    /// Brings the cache some way below nearly full, if it can.
+    pub(super) fn evict(&self, flusher: &mut Flusher) -> Result<()> {
+        self.evict_until(flusher, None)
     }
 
-    fn evict_once(&self, flusher: &mut Flusher, bytes: u64) -> Result<()> {
+    /// [`Self::evict`], for a writer that stops as soon as the cache is down to `enough_bytes`.
+    pub(super) fn evict_until(
+        &self,
+        flusher: &mut Flusher,
+        enough_bytes: Option<u64>,
+    ) -> Result<()> {
+        self.with_reserve(|| self.evict_once(flusher, enough_bytes))
+    }
+
+    fn evict_once(&self, flusher: &mut Flusher, enough_bytes: Option<u64>) -> Result<()> {
         let queued = (0..self.cold_dirty.len()).map_while(|_| self.cold_dirty.pop());
         let mut dirty: Vec<PageId> = queued.collect();
         let mut seen: HashSet<PageId> = HashSet::new();
         dirty.retain(|&id| seen.insert(id));
-        let wanted = bytes.max(self.excess_bytes());
+        let overrun = enough_bytes.map(|enough| self.memory().cache_bytes().saturating_sub(enough));
+        let wanted = self.excess_bytes().max(overrun.unwrap_or(0));
         if wanted > 0 {
             self.tree.sweep(wanted + self.staging_bytes(), LAPS, |id| {
                 let is_new = seen.insert(id);
@@ -71,17 +81,20 @@ impl Engine {
         }
         let mut leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
         sort_leaves(&mut leaves);
-        self.write_leaves(flusher, &leaves, true)?;
+        // Without a maintenance thread to do the rest, stopping early would only bring the next call closer.
+        let enough_bytes = enough_bytes.filter(|_| self.maintenance.is_running());
+        self.write_leaves(flusher, &leaves, Some(enough_bytes.unwrap_or(0)))?;
         self.evict_index(flusher);
         Ok(())
     }
 
-    /// Writes `leaves` as they are now, and evicts them if `evict` is set.
+    /// Writes `leaves` as they are now. With `evict_to_bytes` it also evicts them, and stops once the
+    /// cache is smaller than that.
     pub(super) fn write_leaves(
         &self,
         flusher: &mut Flusher,
         leaves: &[Located],
-        evict: bool,
+        evict_to_bytes: Option<u64>,
     ) -> Result<()> {
         if leaves.is_empty() {
             return Ok(());
@@ -90,8 +103,12 @@ impl Engine {
         let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Checkpoint);
         for (index, (space, range)) in leaves.iter().enumerate() {
             let next = &leaves[index + 1..];
-            flush.purpose = Purpose::Listed { next, evict };
-            flush.range(space, range.range())?;
+            flush.purpose = Purpose::Listed {
+                next,
+                evict: evict_to_bytes.is_some(),
+            };
+            let is_enough = || Some(self.memory().cache_bytes()) < evict_to_bytes;
+            flush.range_until(space, range.range(), is_enough)?;
         }
         flush.finish()
     }

@@ -96,8 +96,21 @@ impl<'a> Flush<'a> {
     /// each from where the last ended, so they tile the range however they split meanwhile. Returns
     /// where the last one ends.
     pub fn range(&mut self, space: &Space, range: KeyRange<'_>) -> Result<Option<Vec<u8>>> {
+        self.range_until(space, range, || false)
+    }
+
+    /// [`Self::range`], which stops early once `is_enough`.
+    pub fn range_until(
+        &mut self,
+        space: &Space,
+        range: KeyRange<'_>,
+        is_enough: impl Fn() -> bool,
+    ) -> Result<Option<Vec<u8>>> {
         let mut next = Some(range.low.to_vec());
-        while let Some(key) = next.as_deref().filter(|key| range.ends_after(key)) {
+        while let Some(key) = next
+            .as_deref()
+            .filter(|key| range.ends_after(key) && !is_enough())
+        {
             next = self.leaf(space, key)?;
         }
         Ok(next)

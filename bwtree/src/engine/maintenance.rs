@@ -103,7 +103,7 @@ impl Engine {
     fn keep_up_with_writers(&self) -> Result<()> {
         {
             let mut flusher = self.flusher.lock();
-            self.evict(&mut flusher, 0)?;
+            self.evict(&mut flusher)?;
             self.with_reserve(|| self.shrink_reported(&mut flusher))?;
         }
         let half = self.log_bytes_max() / 2;

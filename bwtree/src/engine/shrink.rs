@@ -57,7 +57,7 @@ impl Engine {
         if leaves.is_empty() || self.disk_space.is_short() {
             return Ok(());
         }
-        self.write_leaves(flusher, &leaves, false)?;
+        self.write_leaves(flusher, &leaves, None)?;
         self.write_directory(flusher)?;
         for (space, range) in &leaves {
             let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());

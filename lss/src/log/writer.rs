@@ -37,6 +37,8 @@ const GROWTH_BYTES_MAX: u64 = 1 << 20;
 #[derive(Debug)]
 pub struct Log {
     directory: Arc<Directory>,
+    /// The file that the next cut will start, and its number, if it has been made already.
+    next_file: Mutex<Option<(u64, NamedFile)>>,
     syncer: Mutex<()>,
     writer: Mutex<Writer>,
     tail: Mutex<Tail>,
@@ -139,6 +141,7 @@ impl Log {
         let file = Arc::new(file);
         Self {
             directory,
+            next_file: Mutex::default(),
             syncer: Mutex::new(()),
             writer: Mutex::new(Writer {
                 file: file.clone(),
@@ -315,6 +318,25 @@ impl Log {
         Ok(())
     }
 
+    /// Makes the file for the next cut, so that the cut itself need not wait for any sync.
+    pub fn prepare_cut(&self) -> Result<()> {
+        let number = match &*self.tail.lock() {
+            tail if tail.offset == HEADER_BYTES as u64 => return Ok(()),
+            tail => tail.file + 1,
+        };
+        let file = self.take_file(number)?;
+        *self.next_file.lock() = Some((number, file));
+        Ok(())
+    }
+
+    fn take_file(&self, number: u64) -> Result<NamedFile> {
+        let prepared = self.next_file.lock().take();
+        match prepared {
+            Some((prepared, file)) if prepared == number => Ok(file),
+            _ => create_file(&self.directory, number),
+        }
+    }
+
     /// Starts a new file, unless the current one is empty. `at_cut` is given the last record before
     /// it, and runs before any later record gets a number. One thread at a time may cut.
     pub fn cut<T>(&self, at_cut: impl FnOnce(SequenceNumber) -> T) -> Result<(LogCut, T)> {
@@ -331,7 +353,7 @@ impl Log {
             tail if tail.offset == HEADER_BYTES as u64 => return Ok(cut_at(tail)),
             tail => tail.file + 1,
         };
-        let file = Arc::new(create_file(&self.directory, number)?);
+        let file = Arc::new(self.take_file(number)?);
 
         let mut writer = self.writer.lock();
         // Most of the buffer goes out here, while appends can still proceed.
