@@ -5,11 +5,13 @@
 //!
 //! - [`check_agreement`] compares every read with the model.
 //! - [`check_recovery`] injects a fault, cuts the power, and compares what is left.
+//! - [`check_damage`] damages pages, and checks that only their own keys suffer.
 //! - [`check_threads`] runs writers and readers at once, and checks what each one saw.
 #![allow(clippy::unwrap_used, reason = "a failure here is a finding")]
 #![forbid(unsafe_code)]
 
 mod agreement;
+mod damage;
 mod image;
 mod model;
 mod recovery;
@@ -18,6 +20,7 @@ mod subject;
 mod threads;
 
 pub use agreement::check_agreement;
+pub use damage::{Met, check_damage};
 pub use image::Image;
 pub use recovery::{check_recovery, count_calls};
 pub use script::{Script, seeds};

@@ -6,7 +6,7 @@ use chainleaf_bwtree::{Durability, Error, Result, Snapshot, StorageError};
 use crate::Script;
 use crate::model::{EVERYTHING, Model};
 use crate::script::{Step, Write};
-use crate::subject::Subject;
+use crate::subject::{Subject, options};
 
 /// The most calls that a recovery gets before the power fails again.
 const RECOVERY_CALLS_MAX: u64 = 60;
@@ -43,7 +43,13 @@ pub fn check_recovery(script: &Script, fault: Option<Fault>, seed: u64) -> u64 {
         Ok((subject.contents()?, subject))
     };
     let fail = |error: Error| panic!("{context}: {error}");
+    let read_only =
+        read_only_contents(script, &disk).unwrap_or_else(|error| panic!("{context}: {error}"));
     let (mut found, subject) = reopen(&disk).unwrap_or_else(fail);
+    assert!(
+        read_only.is_none_or(|seen| seen == found),
+        "{context}: a reader saw another state"
+    );
     assert!(
         run.states.contains(&found),
         "{context}: not a synced prefix"
@@ -57,6 +63,18 @@ pub fn check_recovery(script: &Script, fault: Option<Fault>, seed: u64) -> u64 {
     assert_eq!(again, found, "{context}");
     subject.db.verify().unwrap();
     cuts + 1
+}
+
+/// What a reader finds on `disk` while nothing can be written there, unless a keyspace is missing.
+fn read_only_contents(script: &Script, disk: &SimulatedDisk) -> Result<Option<Model>> {
+    disk.inject(Some(Fault::ReadOnly));
+    let opened = Subject::open_with(options(script.setup).read_only(true), script.setup, disk);
+    let contents = match opened {
+        Err(Error::NoSuchKeyspace { .. } | Error::Storage(StorageError::NotFound { .. })) => None,
+        opened => Some(opened?.contents()?),
+    };
+    disk.inject(None);
+    Ok(contents)
 }
 
 impl<'a> Run<'a> {

@@ -15,14 +15,21 @@ pub(crate) struct Subject {
     setup: Setup,
 }
 
+pub(crate) fn options(setup: Setup) -> Options {
+    Options::new()
+        .memory_bytes(setup.memory_bytes)
+        .log_bytes(setup.log_bytes)
+        .segment_bytes(16 << 10)
+        .background_threads(setup.background_threads)
+}
+
 impl Subject {
     pub fn open(setup: Setup, disk: &SimulatedDisk) -> Result<Self> {
-        let db = Options::new()
-            .memory_bytes(setup.memory_bytes)
-            .log_bytes(setup.log_bytes)
-            .segment_bytes(16 << 10)
-            .background_threads(setup.background_threads)
-            .open_simulated(disk)?;
+        Self::open_with(options(setup), setup, disk)
+    }
+
+    pub fn open_with(options: Options, setup: Setup, disk: &SimulatedDisk) -> Result<Self> {
+        let db = options.open_simulated(disk)?;
         let mut subject = Self {
             db,
             keyspaces: Vec::new(),

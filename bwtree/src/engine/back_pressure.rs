@@ -1,7 +1,8 @@
 //! Makes callers wait when memory or the log is full.
 //!
-//! No caller waits for a whole checkpoint or compaction. Both work in steps, each of which frees the
-//! memory of what it wrote. The log is freed only at the end, so its last quarter is handed out gradually.
+//! No writer waits for a whole checkpoint or compaction. Both work in steps, each of which frees the
+//! memory of what it wrote. Near either limit, the last of the room is handed out gradually, so that many
+//! writes wait a little instead of one waiting long.
 
 use std::time::{Duration, Instant};
 
@@ -27,6 +28,13 @@ const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
 /// first suits short checkpoints, and the second keeps writes going through long ones.
 const HALF_LIVES: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 
+/// Writers are slowed down while the cache has less than this fraction of its room left.
+const SLOW_DIVISOR: u64 = 32;
+/// If nothing is evicted, writers use up half of that room in this time, and the rest ever more slowly.
+const SLOW_HALF_LIFE: Duration = Duration::from_millis(20);
+/// A writer that has been slowed down for this long evicts for itself, if there is still no room.
+const DELAY_MAX: Duration = Duration::from_millis(200);
+
 /// What the callers that wait have in common.
 #[derive(Debug, Default)]
 pub(super) struct BackPressure {
@@ -36,6 +44,7 @@ pub(super) struct BackPressure {
     /// Of the callers that wait for memory, only the holder of each of these works, and the rest sleep.
     /// Otherwise they would take the processors from the very threads that they are waiting for.
     evictor: Mutex<()>,
+    throttle: Mutex<()>,
     collector: Mutex<()>,
     batch_gate: Mutex<()>,
 }
@@ -52,6 +61,19 @@ impl BackPressure {
 fn closed_fraction(elapsed: Duration) -> f64 {
     let closed = HALF_LIVES.map(|half_life| half_life.div_duration_f64(half_life + elapsed));
     closed.iter().sum::<f64>() / closed.len() as f64
+}
+
+/// How long a write of `bytes` waits while `room` is left of the `zone` in which writers are slowed
+/// down. It grows without bound, so writers settle at the pace of eviction with some room to spare, and
+/// a pause of the disk slows them down instead of stopping them.
+fn delay(bytes: u64, room: u64, zone: u64) -> Duration {
+    let slowness = |room: u64| zone as f64 / room.max(1) as f64;
+    let unslowed = bytes as f64 / zone.max(1) as f64;
+    let half_lives = slowness(room.saturating_sub(bytes)) - slowness(room) - unslowed;
+    match room > bytes {
+        true => SLOW_HALF_LIFE.mul_f64(half_lives.max(0.0)),
+        false => Duration::MAX,
+    }
 }
 
 impl Engine {
@@ -75,9 +97,9 @@ impl Engine {
     #[inline]
     pub(super) fn make_room(&self, bytes: u64) -> Result<()> {
         let bytes_max = self.cache_bytes_max();
-        let allowed = bytes_max - bytes.min(bytes_max / 4);
-        if self.memory().cache_bytes() > allowed {
-            self.evict_down_to(allowed)?;
+        let bytes = bytes.min(bytes_max / 4);
+        if self.memory().cache_bytes() + bytes > bytes_max - bytes_max / SLOW_DIVISOR {
+            self.wait_for_memory(bytes, bytes_max)?;
         }
         if self.memory().garbage.get() > GARBAGE_BYTES_MIN {
             self.wait_for_garbage();
@@ -86,16 +108,42 @@ impl Engine {
     }
 
     #[cold]
-    fn evict_down_to(&self, allowed: u64) -> Result<()> {
+    fn wait_for_memory(&self, bytes: u64, bytes_max: u64) -> Result<()> {
+        let room = || bytes_max.saturating_sub(self.memory().cache_bytes());
+        let (began, zone) = (Instant::now(), bytes_max / SLOW_DIVISOR);
+        if self.maintenance.is_running() {
+            self.maintenance.evictor.wake();
+            // Writers take turns, so that together they are no faster than one.
+            let _turn = self.back_pressure.throttle.lock();
+            let turn_began = Instant::now();
+            // The evictor stops once the cache is no longer nearly full, so waiting longer gains nothing.
+            while self.excess_bytes() > 0
+                && turn_began.elapsed() < delay(bytes, room(), zone)
+                && began.elapsed() < DELAY_MAX
+            {
+                std::thread::sleep(NAP);
+            }
+        }
+        if room() < bytes {
+            let _evictor = self.back_pressure.evictor.lock();
+            self.evict_down_to(bytes_max - bytes, true)?;
+        }
+        Ok(())
+    }
+
+    /// Evicts until the cache has at most `allowed` bytes, or until all that can be freed has been. A
+    /// writer stops there, and anyone else goes some way further.
+    pub(super) fn evict_down_to(&self, allowed: u64, is_writer: bool) -> Result<()> {
         let overrun = || self.memory().cache_bytes().saturating_sub(allowed);
-        let _evictor = self.back_pressure.evictor.lock();
         while overrun() > 0 {
             if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
-                return self.evict_until(&mut flusher, Some(allowed));
+                return self.evict_until(&mut flusher, is_writer.then_some(allowed));
             }
             // A checkpoint has the flusher, and leaves pages behind it that can go.
-            self.tree
-                .sweep(overrun().max(self.excess_bytes()), 1, |_| false);
+            let wanted = overrun().max(self.excess_bytes());
+            if self.memory().clean.get() > 0 {
+                self.tree.sweep(wanted, 1, |_| false);
+            }
         }
         Ok(())
     }
@@ -183,7 +231,7 @@ impl Engine {
             if used + closed_bytes < bytes_max {
                 return Ok(());
             }
-            self.maintenance.wake();
+            self.maintenance.thread.wake();
             self.back_pressure
                 .checkpointed
                 .wait_for(&mut since, 10 * NAP);
@@ -194,6 +242,22 @@ impl Engine {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn while_nothing_is_evicted_writes_slow_down_gradually_and_never_fill_the_cache() {
+        let (bytes, zone) = (1 << 10, 320 << 10);
+        let (mut room, mut elapsed) = (zone, Duration::ZERO);
+        assert_eq!(delay(bytes, 2 * zone, zone), Duration::ZERO);
+        while elapsed < Duration::from_millis(300) {
+            let waited = delay(bytes, room, zone);
+            assert!(
+                waited < Duration::from_millis(20),
+                "{waited:?} after {elapsed:?}"
+            );
+            (room, elapsed) = (room - bytes, elapsed + waited);
+        }
+        assert_eq!(delay(bytes, bytes, zone), Duration::MAX);
+    }
 
     #[test]
     fn a_small_write_waits_for_a_small_part_of_a_checkpoint_of_any_length() {

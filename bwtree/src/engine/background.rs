@@ -1,11 +1,12 @@
 //! The threads of a writable database.
 //!
-//! - [Maintenance](super::maintenance) evicts, merges, cleans and checkpoints before writers would have to.
+//! - [Maintenance](super::maintenance) merges, cleans and checkpoints before writers would have to.
+//! - The evictor frees memory. It has a thread of its own, so that it goes on while a checkpoint syncs.
 //! - The syncer bounds what a power loss can take. It has a thread of its own, so that a long
 //!   checkpoint cannot delay it.
 //! - The [committer](super::committer) does the waiting for `async` writes.
 //!
-//! An error on the first two is only logged. If its cause lasts, a writer meets it at the limits.
+//! An error on the first three is only logged. If its cause lasts, a writer meets it at the limits.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -16,6 +17,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, select
 use parking_lot::Mutex;
 
 use super::committer::Committer;
+use super::maintenance::Alarm;
 use super::{Engine, Family};
 use crate::{Error, Result};
 
@@ -27,7 +29,7 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) struct Background {
     engine: Arc<Engine>,
     pub family: Arc<Family>,
-    /// Nothing is sent. Closing it stops maintenance and the syncer.
+    /// Nothing is sent. Closing it stops maintenance, the evictor and the syncer.
     stop: Option<Sender<()>>,
     pub(super) committer: Committer,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -62,12 +64,26 @@ impl Engine {
             let round = self.maintain();
             self.maintenance.set_running(round.is_ok());
             match round {
-                Ok(true) => self.maintenance.wake(),
+                Ok(true) => self.maintenance.thread.wake(),
                 Ok(false) => {}
                 Err(error) => {
                     report("maintenance", Err(error));
                     let _ = stop.recv_timeout(SYNC_INTERVAL);
                 }
+            }
+        }
+    }
+
+    fn serve_evictions(&self, alarm: &Receiver<()>, stop: &Receiver<()>) {
+        loop {
+            select! {
+                recv(stop) -> _ => return,
+                recv(alarm) -> _ => {}
+                default(SYNC_INTERVAL) => {}
+            }
+            if let Err(error) = self.evict_excess() {
+                report("eviction", Err(error));
+                let _ = stop.recv_timeout(SYNC_INTERVAL);
             }
         }
     }
@@ -82,9 +98,12 @@ impl Engine {
 impl Background {
     pub fn start(mut engine: Engine, family: Arc<Family>) -> Result<Self> {
         let (alarm, rung) = crossbeam_channel::bounded(1);
+        let (evictor_alarm, evictor_rung) = crossbeam_channel::bounded(1);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let has_threads = engine.options.background_threads && engine.log.is_some();
-        engine.maintenance.alarm = has_threads.then_some(alarm);
+        engine.family = Arc::downgrade(&family);
+        engine.maintenance.thread = Alarm(has_threads.then_some(alarm));
+        engine.maintenance.evictor = Alarm(has_threads.then_some(evictor_alarm));
         let background = Self {
             engine: Arc::new(engine),
             family: family.clone(),
@@ -94,7 +113,10 @@ impl Background {
         };
         family.join(&background.engine);
         if has_threads {
-            let also_stopped = stopped.clone();
+            let (also_stopped, evictor_stopped) = (stopped.clone(), stopped.clone());
+            background.spawn("chainleaf-evict", move |engine| {
+                engine.serve_evictions(&evictor_rung, &evictor_stopped)
+            })?;
             background.spawn("chainleaf-upkeep", move |engine| {
                 engine.serve_maintenance(&family, &rung, &stopped)
             })?;

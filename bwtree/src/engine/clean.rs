@@ -200,6 +200,10 @@ impl Engine {
         else {
             return Ok(0);
         };
+        if flusher.has_leaked {
+            // Leaves that a damaged chunk listed may be waiting to be listed again (1).
+            self.write_directory(flusher)?;
+        }
         let snapshot = self.tree.hold_snapshot();
         let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Cleaning);
         for _ in 0..CHUNKS_PER_STEP_MAX {

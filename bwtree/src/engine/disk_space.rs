@@ -18,9 +18,9 @@ use chainleaf_lss::{Reserve, SegmentTable};
 use parking_lot::Mutex;
 
 use super::Engine;
-use crate::Result;
 use crate::time::SnapshotSlot;
 use crate::tree::Tree;
+use crate::{Error, Result};
 
 /// The reserve's room for the log, the directory and the checkpoint file, in a store of default segments.
 const SLACK_BYTES: u64 = 256 << 10;
@@ -28,6 +28,8 @@ const SLACK_BYTES: u64 = 256 << 10;
 const RECHECK_LOG_BYTES_MAX: u64 = 1 << 20;
 /// A small write can change a whole leaf, so a byte of log may cost this many bytes of pages.
 const PAGE_BYTES_PER_LOG_BYTE_MAX: u64 = 256;
+
+const RETRIES_MAX: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct DiskSpace {
@@ -189,21 +191,36 @@ impl Engine {
         !was_short
     }
 
-    /// Runs `work`. If that finds the disk full, it releases the reserve and runs it again.
-    pub(super) fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        match work() {
-            Err(error) if error.is_disk_full() && !self.options.read_only => {
-                let is_news = self.fall_short();
-                let mut reserve = self.disk_space.reserve.lock();
-                let has_released = reserve.bytes() > 0 && reserve.resize(0).is_ok();
-                drop(reserve);
-                if is_news || has_released {
-                    work()
-                } else {
-                    Err(error)
-                }
-            }
-            result => result,
+    /// Releases the reserve, and says whether that freed any space.
+    pub(super) fn release_reserve(&self) -> bool {
+        let mut reserve = self.disk_space.reserve.lock();
+        let is_released =
+            !self.options.read_only && reserve.bytes() > 0 && reserve.resize(0).is_ok();
+        if is_released {
+            self.disk_space.checked_log_bytes.set(0);
         }
+        is_released
+    }
+
+    /// Runs `work`. While that finds the disk full, it releases a reserve and runs it again: first the
+    /// database's own, and then those of the others that share its folder.
+    pub(super) fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut result = work();
+        for _ in 0..RETRIES_MAX {
+            if self.options.read_only || !result.as_ref().is_err_and(Error::is_disk_full) {
+                break;
+            }
+            let is_news = self.fall_short();
+            let release_other = || {
+                self.family
+                    .upgrade()
+                    .is_some_and(|family| family.release_a_reserve())
+            };
+            if !(self.release_reserve() || is_news || release_other()) {
+                break;
+            }
+            result = work();
+        }
+        result
     }
 }

@@ -3,10 +3,10 @@
 //! | Who | When | Does |
 //! |---|---|---|
 //! | A reader that loaded pages | The cache is nearly full | Evicts cold pages that are on disk |
-//! | Maintenance | The cache is nearly full | Also writes cold pages that are not |
+//! | The evictor thread | The cache is nearly full | Also writes cold pages that are not |
 //! | A writer | The cache is full | The same, or waits for whoever is doing it |
 //!
-//! A read-only database has no maintenance, so its readers do that too, into temporary files.
+//! A read-only database has no such thread, so its readers do that too, into temporary files.
 
 use std::collections::HashSet;
 
@@ -35,7 +35,7 @@ impl Engine {
                 unwritten > UNWRITTEN_PASSED_MAX
             });
             if self.cold_dirty.is_full() {
-                self.maintenance.wake();
+                self.maintenance.evictor.wake();
             }
         }
         let must_spill = self.options.read_only
@@ -81,7 +81,7 @@ impl Engine {
         }
         let mut leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
         sort_leaves(&mut leaves);
-        // Without a maintenance thread to do the rest, stopping early would only bring the next call closer.
+        // Without an evictor thread to do the rest, stopping early would only bring the next call closer.
         let enough_bytes = enough_bytes.filter(|_| self.maintenance.is_running());
         self.write_leaves(flusher, &leaves, Some(enough_bytes.unwrap_or(0)))?;
         self.evict_index(flusher);

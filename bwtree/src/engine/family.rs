@@ -48,6 +48,14 @@ impl Family {
         self.divide(&members);
     }
 
+    /// Releases one member's reserve of disk space, and says whether any had one.
+    pub(super) fn release_a_reserve(&self) -> bool {
+        self.members
+            .lock()
+            .iter()
+            .any(|member| member.release_reserve())
+    }
+
     /// Follows the members' growth.
     pub(super) fn balance(&self) {
         self.divide(&self.members.lock());

@@ -1,13 +1,13 @@
-//! Decides what the maintenance thread does next, so that writers need not and nobody has to ask.
+//! Decides what the background threads do next, so that writers need not and nobody has to ask.
 //!
-//! | When | It does |
-//! |---|---|
-//! | The cache is nearly full | Evicts |
-//! | Leaves have become small | Merges them |
-//! | The log is half full | Cleans in proportion to what has been written, and takes a checkpoint |
-//! | Space could be freed, and the last checkpoint was a while ago | Cleans to the end, and takes a checkpoint |
+//! | When | Who | Does |
+//! |---|---|---|
+//! | The cache is nearly full | The evictor | Evicts |
+//! | Leaves have become small | Maintenance | Merges them |
+//! | The log is half full | Maintenance | Cleans in proportion to what has been written, and takes a checkpoint |
+//! | Space could be freed, and the last checkpoint was a while ago | Maintenance | Cleans to the end, and takes a checkpoint |
 //!
-//! Without a thread, the writers do all but the last of these after their commits.
+//! Without the threads, writers do all but the last of these after their commits.
 
 use std::time::{Duration, Instant};
 
@@ -29,28 +29,35 @@ const DIRTY_BYTES_PER_SECOND: u64 = 8 << 20;
 
 #[derive(Debug)]
 pub(super) struct Maintenance {
-    /// Wakes the thread, if there is one.
-    pub alarm: Option<Sender<()>>,
-    /// The thread is there, and its last round did not fail.
+    pub thread: Alarm,
+    pub evictor: Alarm,
+    /// The maintenance thread is there, and its last round did not fail.
     is_running: AtomicBool,
     /// Something has been deleted since the last checkpoint began.
     has_deletes: AtomicBool,
     last_checkpoint: Mutex<Instant>,
 }
 
+/// Wakes a thread, if there is one.
+#[derive(Debug, Default)]
+pub(super) struct Alarm(pub Option<Sender<()>>);
+
+impl Alarm {
+    pub fn wake(&self) {
+        if let Some(sender) = self.0.as_ref().filter(|sender| sender.is_empty()) {
+            let _ = sender.try_send(());
+        }
+    }
+}
+
 impl Maintenance {
     pub fn new() -> Self {
         Self {
-            alarm: None,
+            thread: Alarm::default(),
+            evictor: Alarm::default(),
             is_running: AtomicBool::new(false),
             has_deletes: AtomicBool::new(false),
             last_checkpoint: Mutex::new(Instant::now()),
-        }
-    }
-
-    pub fn wake(&self) {
-        if let Some(alarm) = self.alarm.as_ref().filter(|alarm| alarm.is_empty()) {
-            let _ = alarm.try_send(());
         }
     }
 
@@ -80,17 +87,33 @@ impl Engine {
     /// Has maintenance done if any is due, on this thread if there is no other to do it.
     #[inline]
     pub(super) fn request_maintenance(&self) {
-        let is_due = self.excess_bytes() > 0
-            || !self.tree.shrunken.is_empty()
-            || self.is_checkpoint_due(self.log_bytes_max() / 2);
-        if is_due && self.maintenance.alarm.is_some() {
-            self.maintenance.wake();
-        } else if is_due && let Err(error) = self.keep_up_with_writers() {
-            tracing::warn!(%error, "maintenance failed");
+        let is_nearly_full = self.excess_bytes() > 0;
+        let is_due =
+            !self.tree.shrunken.is_empty() || self.is_checkpoint_due(self.log_bytes_max() / 2);
+        if self.maintenance.thread.0.is_some() {
+            if is_nearly_full {
+                self.maintenance.evictor.wake();
+            }
+            if is_due {
+                self.maintenance.thread.wake();
+            }
+        } else if is_nearly_full || is_due {
+            let evicted = self.evict(&mut self.flusher.lock());
+            if let Err(error) = evicted.and_then(|()| self.keep_up_with_writers()) {
+                tracing::warn!(%error, "maintenance failed");
+            }
         }
     }
 
-    /// One round of the thread's work. Says whether there is more to do at once.
+    /// One round of the evictor's work.
+    pub(super) fn evict_excess(&self) -> Result<()> {
+        match self.flusher.try_lock() {
+            Some(mut flusher) => self.evict(&mut flusher),
+            None => self.evict_down_to(self.cache_bytes_max() / 16 * 15, false),
+        }
+    }
+
+    /// One round of the maintenance thread's work. Says whether there is more to do at once.
     pub(super) fn maintain(&self) -> Result<bool> {
         self.keep_up_with_writers()?;
         let pause = Duration::from_secs(self.unwritten_bytes() / DIRTY_BYTES_PER_SECOND);
@@ -101,10 +124,8 @@ impl Engine {
     }
 
     fn keep_up_with_writers(&self) -> Result<()> {
-        {
-            let mut flusher = self.flusher.lock();
-            self.evict(&mut flusher)?;
-            self.with_reserve(|| self.shrink_reported(&mut flusher))?;
+        if !self.tree.shrunken.is_empty() {
+            self.with_reserve(|| self.shrink_reported(&mut self.flusher.lock()))?;
         }
         let half = self.log_bytes_max() / 2;
         if self.is_checkpoint_due(half) {

@@ -62,6 +62,8 @@ use crate::{Error, Options, Result, StorageError};
 #[derive(Debug)]
 pub(crate) struct Engine {
     pub options: Options,
+    /// Empty during recovery.
+    family: std::sync::Weak<Family>,
     /// Set in a part that is to be removed instead of closed.
     pub doomed: std::sync::OnceLock<()>,
     pub tree: Tree,

@@ -84,6 +84,7 @@ impl Engine {
         let flusher = Flusher::new(writer, checkpoint.segments.clone(), root.has_leaked);
         let engine = Self {
             options: options.clone(),
+            family: Default::default(),
             doomed: Default::default(),
             tree,
             directory,

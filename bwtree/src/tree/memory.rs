@@ -16,7 +16,7 @@ pub(crate) struct Memory {
     /// The database's share of its limit.
     pub limit: Counter,
     /// Resident leaves that have a copy on disk.
-    clean: CachePadded<Counter>,
+    pub clean: CachePadded<Counter>,
     /// Deltas, and resident leaves that have none. A checkpoint must write about this much.
     pub dirty: CachePadded<Counter>,
     /// Inner pages, stubs and leaf hints.

@@ -3,7 +3,7 @@
 use chainleaf_bwtree::Stats;
 use chainleaf_bwtree::simulated::Fault;
 use chainleaf_simulator::{
-    Script, check_agreement, check_recovery, check_threads, count_calls, seeds,
+    Met, Script, check_agreement, check_damage, check_recovery, check_threads, count_calls, seeds,
 };
 
 fn assert_reached_every_kind_of_change(stats: &[Stats]) {
@@ -12,6 +12,7 @@ fn assert_reached_every_kind_of_change(stats: &[Stats]) {
     assert!(total(|stats| stats.merges) > 100);
     assert!(total(|stats| stats.evictions) > 1000);
     assert!(total(|stats| stats.loads) > 1000);
+    assert!(total(|stats| stats.evicted_stubs) > 1000);
 }
 
 #[test]
@@ -39,6 +40,18 @@ fn threads_lose_no_append_and_see_only_whole_batches() {
         check_threads(&Script::from_seed(seed, 400).with_background_threads(), 4)
     };
     assert_reached_every_kind_of_change(&seeds(20).map(run).collect::<Vec<_>>());
+}
+
+#[test]
+fn damage_under_a_running_workload_costs_only_its_own_keys_and_a_salvage_saves_the_rest() {
+    let run = |seed| {
+        println!("seed {seed}");
+        check_damage(&Script::from_seed(seed, 400), seed)
+    };
+    let runs: Vec<_> = seeds(150).map(run).collect();
+    let total = |field: fn(&Met) -> u64| runs.iter().map(field).sum::<u64>();
+    assert!(total(|met| met.failed_reads) > 100 && total(|met| met.lost_keys) > 100);
+    assert!(total(|met| met.saved_keys) > 5 * total(|met| met.lost_keys));
 }
 
 /// Injects `fault` at every call of each script in turn.

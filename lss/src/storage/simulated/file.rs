@@ -18,7 +18,7 @@ impl SimulatedFile {
     /// Counts a call that needs the file to have `size` bytes.
     fn grow_to(&self, size: u64) -> io::Result<MutexGuard<'_, State>> {
         let more = size.saturating_sub(self.contents.lock().bytes().len() as u64);
-        let kind = if more > 0 { Call::Grow } else { Call::Other };
+        let kind = if more > 0 { Call::Grow } else { Call::Change };
         let state = self.disk.call(kind)?;
         match state.free_bytes() {
             Some(free) if free < more => Err(io::ErrorKind::StorageFull.into()),
@@ -80,13 +80,13 @@ impl File for SimulatedFile {
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        let _call = self.disk.call(Call::Other)?;
+        let _call = self.disk.call(Call::Change)?;
         self.contents.lock().truncate(size as usize);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let call = self.disk.call(Call::Other);
+        let call = self.disk.call(Call::Change);
         match &call {
             Ok(_) => self.contents.lock().sync(),
             Err(cause) if cause.kind() == POWER_LOSS => {}

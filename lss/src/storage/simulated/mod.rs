@@ -27,6 +27,8 @@ pub enum Fault {
     ErrorAt(u64),
     /// From this call on, writes that need more space land in part, and files cannot be created.
     FullFrom(u64),
+    /// Every call that would change or sync anything fails, as on a read-only mount.
+    ReadOnly,
     /// Every read fails.
     Unreadable,
     /// Reads that are submitted together fail, as when descriptors run out.
@@ -79,6 +81,7 @@ impl std::fmt::Debug for HeldReads {
 enum Call {
     Read,
     Grow,
+    Change,
     Other,
 }
 
@@ -211,6 +214,9 @@ impl SimulatedDisk {
             Some(Fault::PowerLossAt(first)) if number >= first => POWER_LOSS,
             Some(Fault::ErrorAt(only)) if number == only => io::ErrorKind::Other,
             Some(Fault::Unreadable) if call == Call::Read => io::ErrorKind::Other,
+            Some(Fault::ReadOnly) if matches!(call, Call::Grow | Call::Change) => {
+                io::ErrorKind::ReadOnlyFilesystem
+            }
             Some(Fault::FullFrom(first)) if number >= first && call == Call::Grow => {
                 io::ErrorKind::StorageFull
             }
@@ -303,7 +309,7 @@ impl Storage for SimulatedDisk {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let (mut state, from, to) = (
-            self.call(Call::Other)?,
+            self.call(Call::Change)?,
             &self.path_of(from),
             &self.path_of(to),
         );
@@ -313,14 +319,14 @@ impl Storage for SimulatedDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let (mut state, name) = (self.call(Call::Other)?, &self.path_of(name));
+        let (mut state, name) = (self.call(Call::Change)?, &self.path_of(name));
         state.find(name)?;
         state.change_name(Some(name), None);
         Ok(())
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        let state = &mut *self.call(Call::Other)?;
+        let state = &mut *self.call(Call::Change)?;
         for change in state
             .unsynced_names
             .extract_if(.., |change| self.own_name(change.path()).is_some())
@@ -349,7 +355,7 @@ impl Storage for SimulatedDisk {
     }
 
     fn destroy(&self) -> io::Result<()> {
-        let mut state = self.call(Call::Other)?;
+        let mut state = self.call(Call::Change)?;
         state
             .names
             .retain(|path, _| !path.starts_with(&self.folder));
