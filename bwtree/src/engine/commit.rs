@@ -3,7 +3,8 @@
 //! 1. Check sizes, and wait for room on the disk, in memory and in the log.
 //! 2. In one step, under the log's lock: check for conflicts, take the next sequence number, and
 //!    append the batch as one record. The tree is latch-free; this ordering is not.
-//! 3. Install the deltas. That cannot fail.
+//! 3. Install the deltas. That cannot fail, and it waits for none of the engine's locks, since their
+//!    holders wait for the watermark.
 //! 4. Wait until the watermark has passed the batch, and until the log has reached its level.
 //!
 //! A failure in the first two steps changes nothing. One in the last leaves the batch applied, and its
@@ -12,10 +13,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::{ReadMode, SequenceNumber};
 
 use super::expand::Need;
-use super::fetch::Supply;
+use super::fetch::{Fetched, Supply, block_on};
 use super::record::{Record, decode_piece};
 use super::{Engine, ReadSet};
 use crate::page::{OpKind, Seek};
@@ -164,24 +165,34 @@ impl Engine {
 
     /// Lets the stub at `low` split, by loading it or expanding it. The batch is already in the log,
     /// so a failure only leaves the stub as it is.
+    ///
+    /// The batch may be only partly installed, and the holder of the catalog's lock may be waiting for
+    /// it. So this must not take that lock, as evicting the index or naming a damaged keyspace would.
     #[cold]
     fn load_heavy_stub(&self, space: &Space, low: &[u8]) {
-        let mut is_done = false;
-        let loaded = self.block_until_answered(|fetched| {
+        let attempt = |fetched: &mut Fetched<'_>| {
             let (guard, seek) = (&epoch::pin(), Seek::At(low));
             let place = self.tree.find_leaf(space, seek, guard);
-            let supply = match place.head.page().content {
-                _ if is_done => return Ok(Some(())),
-                Content::Range => self.expand(space, place, seek, Need::Leaf, fetched, guard)?,
-                Content::Evicted => self.load(space, place, fetched, guard)?,
-                Content::Rows | Content::Children => return Ok(Some(())),
-            };
-            is_done = supply == Supply::Changed;
-            Ok(None)
-        });
-        if let Err(error) = loaded {
+            let need = Need::Flush { is_run: false };
+            match place.head.page().content {
+                Content::Range => self.expand(space, place, seek, need, fetched, guard),
+                Content::Evicted => self.load(space, place, fetched, guard),
+                Content::Rows | Content::Children => Ok(Supply::Changed),
+            }
+        };
+        self.wait_for_garbage();
+        let mut fetched = Fetched::new(self);
+        let mut supply = attempt(&mut fetched);
+        while matches!(supply, Ok(Supply::Wanted)) {
+            block_on(self.fetch(&mut fetched, ReadMode::Blocking));
+            supply = attempt(&mut fetched);
+        }
+        if let Err(error) = supply {
             tracing::debug!(%error, "cannot load a leaf that has many deltas");
         }
+        let loaded_bytes = fetched.bytes();
+        drop(fetched);
+        self.evict_written_leaves(loaded_bytes);
     }
 
     #[inline]

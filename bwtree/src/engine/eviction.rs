@@ -24,6 +24,22 @@ const UNWRITTEN_PASSED_MAX: u32 = 32;
 impl Engine {
     /// Evicts what can go without writing to the store. It waits for no other thread.
     pub(super) fn trim(&self, loaded_bytes: u64) {
+        let unwritten = self.evict_written_leaves(loaded_bytes);
+        let must_spill = self.options.read_only
+            && unwritten > 0
+            && self.memory().cache_bytes() > self.cache_bytes_max();
+        if (must_spill || self.is_index_too_large())
+            && let Some(mut flusher) = self.flusher.try_lock()
+        {
+            self.evict_index(&mut flusher);
+            if must_spill && let Err(error) = self.evict(&mut flusher, 0) {
+                tracing::warn!(%error, "cannot spill pages, so the memory limit is exceeded");
+            }
+        }
+    }
+
+    /// Evicts cold leaves that are on disk, and takes no lock. Returns how many it passed that are not.
+    pub(super) fn evict_written_leaves(&self, loaded_bytes: u64) -> u32 {
         // More than was loaded, so that the excess shrinks; not all of it, or a cache full of
         // unwritten pages would cost every miss several laps of the clock.
         let wanted = self.excess_bytes().min(4 * loaded_bytes);
@@ -38,17 +54,7 @@ impl Engine {
                 self.maintenance.wake();
             }
         }
-        let must_spill = self.options.read_only
-            && unwritten > 0
-            && self.memory().cache_bytes() > self.cache_bytes_max();
-        if (must_spill || self.is_index_too_large())
-            && let Some(mut flusher) = self.flusher.try_lock()
-        {
-            self.evict_index(&mut flusher);
-            if must_spill && let Err(error) = self.evict(&mut flusher, 0) {
-                tracing::warn!(%error, "cannot spill pages, so the memory limit is exceeded");
-            }
-        }
+        unwritten
     }
 
     /// Frees at least `bytes` if it can, and enough that the next call is some way off.

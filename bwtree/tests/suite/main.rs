@@ -5,6 +5,7 @@ mod abandoned_commits;
 mod concurrency;
 mod costs;
 mod damage;
+mod edge_cases;
 mod fixtures;
 mod growth;
 mod interface;

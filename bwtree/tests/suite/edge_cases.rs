@@ -1,0 +1,100 @@
+//! Where large batches, damage, full disks and the evicted index meet.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{Damage, Database, KeyspaceOptions, Options};
+use chainleaf_lss::storage::Storage;
+
+use crate::setup::{fill, key, open, small};
+
+const ROWS: u64 = 5000;
+const PAGE_BYTES: u32 = 256;
+
+/// So little memory that most leaves have no stub.
+fn tiny() -> Options {
+    small().memory_bytes(64 << 10).background_threads(false)
+}
+
+/// A closed database whose one segment has all of the leaves, and then the directory.
+fn filled_disk() -> SimulatedDisk {
+    let disk = SimulatedDisk::new();
+    let (db, keyspace) = open(&Options::new().background_threads(false), &disk, PAGE_BYTES);
+    fill(&db, &keyspace, ROWS, &[7; 30]);
+    db.close().unwrap();
+    disk
+}
+
+/// Flips a bit of the only segment, at the offset that `choose` picks from its length.
+fn damage_segment(disk: &SimulatedDisk, choose: impl FnOnce(usize) -> usize) -> Damage {
+    let names = disk.list().unwrap();
+    let segment = names.iter().find(|name| name.contains("segment")).unwrap();
+    let flip = |bytes: &mut Vec<u8>| {
+        let at = choose(bytes.iter().rposition(|&byte| byte != 0).unwrap());
+        bytes[at] ^= 1;
+    };
+    disk.tamper(segment, flip).unwrap();
+    let db = small().read_only(true).open_simulated(disk).unwrap();
+    db.find_damage().unwrap().remove(0)
+}
+
+fn damage_a_chunk(disk: &SimulatedDisk) -> Damage {
+    damage_segment(disk, |length| length - 10_000)
+}
+
+/// The numbers of the rows that `damage` covers.
+fn damaged_rows(damage: &Damage) -> std::ops::Range<u64> {
+    let first_from = |fence: &[u8]| (0..ROWS).find(|&row| key(row)[..] >= *fence).unwrap();
+    first_from(&damage.start)..first_from(damage.end.as_ref().unwrap())
+}
+
+/// Runs `commit` while another thread creates keyspaces, and fails instead of hanging.
+fn commit_while_creating_keyspaces(db: &Database, commit: impl FnOnce() + Send + 'static) {
+    let (sender, committed) = mpsc::channel::<()>();
+    let (finished, has_finished) = mpsc::channel();
+    let db = db.clone();
+    thread::spawn(move || {
+        for index in 0_u32.. {
+            let options = KeyspaceOptions::new().max_chain_length(1 + index % 2);
+            db.keyspace("other", options).unwrap();
+            if committed.recv_timeout(Duration::from_millis(1)) != Err(RecvTimeoutError::Timeout) {
+                break;
+            }
+        }
+        finished.send(()).unwrap();
+    });
+    let committer = thread::spawn(move || {
+        commit();
+        drop(sender);
+    });
+    let outcome = has_finished.recv_timeout(Duration::from_secs(10));
+    assert_eq!(outcome, Ok(()), "the threads are deadlocked");
+    committer.join().unwrap();
+}
+
+#[test]
+fn a_batch_of_many_pieces_commits_while_another_thread_changes_the_catalog() {
+    let (db, keyspace) = open(&tiny().log_bytes(64 << 20), &filled_disk(), PAGE_BYTES);
+    let options = || KeyspaceOptions::new().page_bytes(PAGE_BYTES);
+    let fresh = db.keyspace("fresh", options()).unwrap();
+    let mut batch = db.batch();
+    for row in 0..ROWS {
+        batch.put(&keyspace, key(row), [8; 1000]);
+        batch.put(&fresh, key(row), [8; 300]);
+    }
+    commit_while_creating_keyspaces(&db, || batch.commit().unwrap());
+    assert_eq!(keyspace.get(key(17)).unwrap().unwrap()[..], [8; 1000]);
+}
+
+#[test]
+fn a_batch_of_many_pieces_commits_over_a_damaged_chunk_while_the_catalog_changes() {
+    let disk = filled_disk();
+    let row = damaged_rows(&damage_a_chunk(&disk)).start;
+    let (db, keyspace) = open(&Options::new(), &disk, PAGE_BYTES);
+    let mut batch = db.batch();
+    (0..20_000).for_each(|_| batch.put(&keyspace, key(row), [8; 500]));
+    commit_while_creating_keyspaces(&db, || batch.commit().unwrap());
+    assert_eq!(keyspace.get(key(row)).unwrap().unwrap()[..], [8; 500]);
+}
