@@ -12,7 +12,7 @@ use super::Engine;
 use super::fetch::{Fetched, Supply, block_on};
 use crate::Result;
 use crate::directory::Chunk;
-use crate::page::{KeyRange, OwnedRange, Seek};
+use crate::page::{KeyRange, Op, OwnedRange, Seek};
 use crate::tree::epoch::Guard;
 use crate::tree::{Node, Piece, Place, Space};
 
@@ -129,7 +129,11 @@ impl Engine {
                 FetchedChunk::Damaged => {
                     let lost = stub.intersect(own.range());
                     self.directory.notice_damage(space.id, lost, address);
-                    if !is_flush && !self.options.is_salvaging {
+                    // A scan can pass the deleted part only once that has a stub of its own.
+                    let erases = |op: Op<'_>| op.is_erasure() && op.within(lost).is_some();
+                    let is_given_up =
+                        is_flush || self.options.is_salvaging || place.head.ops().any(erases);
+                    if !is_given_up {
                         return Err(self.lost_keys_error(space, lost, address));
                     }
                     break vec![(lost.low.to_vec(), Piece::Lost(address))];

@@ -8,7 +8,7 @@ use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{Damage, Database, KeyspaceOptions, Options};
 use chainleaf_lss::storage::Storage;
 
-use crate::setup::{fill, key, open, small};
+use crate::setup::{fill, key, number, open, small};
 
 const ROWS: u64 = 5000;
 const PAGE_BYTES: u32 = 256;
@@ -97,4 +97,18 @@ fn a_batch_of_many_pieces_commits_over_a_damaged_chunk_while_the_catalog_changes
     (0..20_000).for_each(|_| batch.put(&keyspace, key(row), [8; 500]));
     commit_while_creating_keyspaces(&db, || batch.commit().unwrap());
     assert_eq!(keyspace.get(key(row)).unwrap().unwrap()[..], [8; 500]);
+}
+
+#[test]
+fn a_scan_passes_a_damaged_chunk_as_soon_as_its_range_is_deleted() {
+    let disk = filled_disk();
+    let damage = damage_a_chunk(&disk);
+    let lost = damaged_rows(&damage);
+    assert!(lost.end - lost.start > 20, "{lost:?} is only a leaf");
+    let (_db, keyspace) = open(&tiny(), &disk, PAGE_BYTES);
+    keyspace
+        .delete_range(damage.start..damage.end.unwrap())
+        .unwrap();
+    let found: Vec<u64> = keyspace.iter().map(number).collect();
+    assert!(found.into_iter().eq((0..lost.start).chain(lost.end..ROWS)));
 }
