@@ -201,7 +201,7 @@ impl Tree {
             operator: space.operator(),
             horizon: &Horizon::at(at),
             arena: &Bump::new(),
-            is_lost: page.lost().is_some(),
+            is_lost: page.lost().is_some() && !place.head.is_erased_at(range, at),
         };
         let folded = folder.fold(page.table(), range, ops);
         let merges = folded

@@ -112,3 +112,21 @@ fn a_scan_passes_a_damaged_chunk_as_soon_as_its_range_is_deleted() {
     let found: Vec<u64> = keyspace.iter().map(number).collect();
     assert!(found.into_iter().eq((0..lost.start).chain(lost.end..ROWS)));
 }
+
+#[test]
+fn a_salvage_keeps_a_merge_into_the_deleted_part_of_a_damaged_leaf() {
+    let disk = filled_disk();
+    let row = damaged_rows(&damage_segment(&disk, |length| length / 2)).start + 1;
+    let options = Options::new().background_threads(false);
+    let (db, keyspace) = open(&options, &disk, PAGE_BYTES);
+    keyspace.delete_range(key(row)..key(row + 1)).unwrap();
+    keyspace.merge(key(row), "new").unwrap();
+    db.sync().unwrap();
+    let (crashed, copy) = (disk.crash(0), SimulatedDisk::new());
+    options.salvage_simulated(&crashed, &copy).unwrap();
+    let (_db, keyspace) = open(&options, &copy, PAGE_BYTES);
+    assert_eq!(
+        keyspace.get(key(row)).unwrap().as_deref(),
+        Some(&b"new"[..])
+    );
+}
