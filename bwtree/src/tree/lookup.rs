@@ -235,7 +235,22 @@ impl Tree {
             Some(stored) if page.content != Content::Rows && stored.through > since => {
                 Err(Miss::OnDisk)
             }
-            _ => Ok(false),
+            // The damaged page may have had such an operation.
+            _ => Ok(page.content == Content::Rows
+                && page.lost().is_some()
+                && place.head.floor() > since
+                && !Self::is_rewritten_at(place, range, since)),
         }
+    }
+
+    /// Whether all of `range`, in a leaf that has lost its rows, was put or deleted again by time `at`.
+    fn is_rewritten_at(place: Place<'_>, range: KeyRange<'_>, at: SequenceNumber) -> bool {
+        let page = place.head.page();
+        let range = range.intersect(page.range());
+        let is_known = |key: &[u8]| {
+            let mut ops = place.head.ops().filter(|op| op.key == key);
+            page.table().get(key).is_some() || ops.any(|op| op.overwrites(range, at))
+        };
+        place.head.is_erased_at(range, at) || range.only_key().is_some_and(is_known)
     }
 }

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Damage, Database, KeyspaceOptions, Options};
+use chainleaf_bwtree::{Damage, Database, Error, KeyspaceOptions, Options};
 use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, number, open, small};
@@ -129,4 +129,33 @@ fn a_salvage_keeps_a_merge_into_the_deleted_part_of_a_damaged_leaf() {
         keyspace.get(key(row)).unwrap().as_deref(),
         Some(&b"new"[..])
     );
+}
+
+#[test]
+fn a_transaction_conflicts_with_a_write_that_damage_has_since_taken() {
+    let disk = filled_disk();
+    let intact = disk.list().unwrap();
+    let (db, keyspace) = open(&tiny(), &disk, PAGE_BYTES);
+    let mut transaction = db.transaction();
+    transaction.get(&keyspace, key(17)).unwrap();
+    transaction.put(&keyspace, key(17), "stale").unwrap();
+    keyspace.put(key(17), "overwritten").unwrap();
+    db.checkpoint().unwrap();
+    assert_eq!(keyspace.range(key(100)..).count() as u64, ROWS - 100);
+    let spoil = |bytes: &mut Vec<u8>| {
+        let at = bytes.windows(11).position(|part| part == b"overwritten");
+        bytes[at.unwrap()] ^= 1;
+    };
+    let is_new = |name: &&String| name.contains("segment") && !intact.contains(name);
+    let names = disk.list().unwrap();
+    disk.tamper(names.iter().find(is_new).unwrap(), spoil)
+        .unwrap();
+    assert!(matches!(transaction.commit(), Err(Error::Conflict)));
+
+    keyspace.put(key(17), "restored").unwrap();
+    let mut transaction = db.transaction();
+    transaction.get(&keyspace, key(17)).unwrap();
+    transaction.put(&keyspace, key(17), "current").unwrap();
+    (0..100).for_each(|_| keyspace.put(key(18), "unrelated").unwrap());
+    transaction.commit().unwrap();
 }
