@@ -43,6 +43,8 @@ pub(super) struct Cleaner {
 struct Pass {
     victims: BTreeSet<SegmentId>,
     drops_history: bool,
+    /// Its segments were chosen to fit the free space, so it can go on when the disk is short of that.
+    is_budgeted: bool,
     next: Position,
     /// The last chunk on each level that has been marked for moving.
     moved_chunks: BTreeMap<u8, PageAddress>,
@@ -116,7 +118,7 @@ impl Engine {
             if victims.is_empty() && !self.has_dead_history(flusher) {
                 flusher.cleaner.debt_bytes = 0;
             } else {
-                self.start_pass(flusher, victims)?;
+                self.start_pass(flusher, victims, false)?;
             }
         }
         Ok(flusher.cleaner.passes_started)
@@ -127,6 +129,7 @@ impl Engine {
         &self,
         flusher: &mut Flusher,
         victims: BTreeSet<SegmentId>,
+        is_budgeted: bool,
     ) -> Result<u64> {
         flusher.writer.discard_staged();
         flusher.writer.avoid(&victims)?;
@@ -144,6 +147,7 @@ impl Engine {
         flusher.cleaner.pass = Some(Pass {
             victims,
             drops_history,
+            is_budgeted,
             next: Position::default(),
             moved_chunks: BTreeMap::new(),
         });
@@ -181,6 +185,17 @@ impl Engine {
             return Ok(None);
         }
         self.evict(&mut flusher)?;
+        let is_budgeted = flusher
+            .cleaner
+            .pass
+            .as_ref()
+            .is_some_and(|pass| pass.is_budgeted);
+        if self.disk_space.is_short() && !is_budgeted {
+            return Err(self
+                .store
+                .refuse_for_space(self.live_bytes.get(), self.usable_bytes())
+                .into());
+        }
         let bytes = self.with_reserve(|| self.step(&mut flusher))?;
         MutexGuard::unlock_fair(flusher);
         // Left to the checkpoint, these syncs would all come at its end, when writers are slowed down the most.

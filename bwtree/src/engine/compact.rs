@@ -78,8 +78,13 @@ impl Engine {
         };
         while !old.is_empty() {
             let was_short = self.disk_space.is_short();
-            let victims = self.next_to_compact(&old)?;
-            match self.clean_round(victims.clone()) {
+            let is_budgeted = was_short || !self.has_room_for_a_copy();
+            let victims = if is_budgeted {
+                self.oldest_affordable(&old)?
+            } else {
+                old.clone()
+            };
+            match self.clean_round(victims.clone(), is_budgeted) {
                 // The free space was less than it seemed, so smaller rounds may still succeed.
                 Err(error) if error.is_disk_full() && !was_short => {
                     self.checkpoint(Goal::IfUseful)?
@@ -106,12 +111,13 @@ impl Engine {
         Ok(())
     }
 
-    /// All of `old` if there is room for a second copy of the data, and otherwise the oldest of them.
-    fn next_to_compact(&self, old: &BTreeSet<SegmentId>) -> Result<BTreeSet<SegmentId>> {
-        let has_room = |free| free > self.live_bytes.get() / 4 * 5 + self.unwritten_bytes();
-        if !self.disk_space.is_short() && self.store.free_bytes().is_none_or(has_room) {
-            return Ok(old.clone());
-        }
+    fn has_room_for_a_copy(&self) -> bool {
+        let needed = self.live_bytes.get() / 4 * 5 + self.unwritten_bytes();
+        self.store.free_bytes().is_none_or(|free| free > needed)
+    }
+
+    /// The oldest segments are the ones with whole leaves, which free more than their later fragments.
+    fn oldest_affordable(&self, old: &BTreeSet<SegmentId>) -> Result<BTreeSet<SegmentId>> {
         let estimates = self.estimates()?;
         let estimate = |id: &SegmentId| (*id, estimates.get(id).copied().unwrap_or_default());
         let victims = self.affordable(old.iter().map(estimate));
@@ -142,7 +148,7 @@ impl Engine {
             let file_bytes = || self.flusher.lock().segments.total().file_bytes;
             let before = file_bytes();
             if !victims.is_empty() {
-                self.clean_round(victims)?;
+                self.clean_round(victims, true)?;
             }
             if file_bytes() >= before {
                 break;
@@ -151,8 +157,8 @@ impl Engine {
         Ok(())
     }
 
-    fn clean_round(&self, victims: BTreeSet<SegmentId>) -> Result<()> {
-        let pass = self.start_pass(&mut self.flusher.lock(), victims)?;
+    fn clean_round(&self, victims: BTreeSet<SegmentId>, is_budgeted: bool) -> Result<()> {
+        let pass = self.start_pass(&mut self.flusher.lock(), victims, is_budgeted)?;
         let cleaned = self.finish_pass(pass);
         cleaned.inspect_err(|_| self.flusher.lock().cleaner.abandon())?;
         self.checkpoint(Goal::IfUseful)

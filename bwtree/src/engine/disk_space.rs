@@ -113,6 +113,16 @@ impl Engine {
         }
     }
 
+    /// Rewriting leaves and cleaning take more space than a checkpoint must. They stop while there is
+    /// still enough for the rest of one.
+    pub(super) fn guard_space_for_checkpoint(&self) {
+        let needed = self.unwritten_bytes() + 2 * self.staging_bytes();
+        if !self.disk_space.is_short() && self.store.free_bytes().is_some_and(|free| free < needed)
+        {
+            self.fall_short();
+        }
+    }
+
     pub(super) fn note_if_short_of_space(&self) {
         if self.check_disk_space(0).is_err() {
             self.fall_short();
@@ -134,18 +144,19 @@ impl Engine {
     #[cold]
     pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
         self.fall_short();
-        let fits = || match frees_space {
-            true => self.bytes_needed_for(bytes) <= self.usable_bytes() / 4,
-            false => self.check_disk_space(bytes).is_ok(),
-        };
+        if frees_space && self.bytes_needed_for(bytes) <= self.usable_bytes() / 4 {
+            return Ok(());
+        }
         // Refusals come quickly for as long as nothing has been written that could free space.
         let mut exhausted_at = self.disk_space.exhausted_at.lock();
         let appended = Some(self.log()?.appended_bytes());
-        if *exhausted_at != appended && !(frees_space && fits()) {
-            if let Err(error) = self.reclaim(fits) {
+        if *exhausted_at != appended {
+            // Stopping short of this would let deletes eat the space that cleaning needs.
+            let has_room = || self.check_disk_space(bytes).is_ok();
+            if let Err(error) = self.reclaim(has_room) {
                 tracing::warn!(%error, "cannot make space on the disk");
             }
-            *exhausted_at = appended.filter(|_| !fits());
+            *exhausted_at = appended.filter(|_| !has_room());
         }
         if frees_space {
             Ok(())

@@ -349,6 +349,7 @@ impl<'a> Flush<'a> {
             self.flusher.cleaner.add_debt(bytes);
         }
         engine.size_segments(self.flusher);
+        engine.guard_space_for_checkpoint();
         engine.evict_index(self.flusher);
         Ok(())
     }

@@ -190,7 +190,7 @@ fn a_flipped_bit_costs_one_page_whose_keys_can_be_written_again_while_other_writ
 #[test]
 fn reads_and_a_close_give_up_nothing_that_a_restored_file_would_bring_back() {
     let disk = damaged_store();
-    let (db, keyspace) = open(&small(), &disk, 1024);
+    let (db, keyspace) = open(&chainleaf_bwtree::Options::new(), &disk, 1024);
     assert!(!unreadable(&keyspace).is_empty());
     drop((db, keyspace));
     flip(&disk, b"uhe marker");
@@ -217,12 +217,8 @@ fn a_backup_of_a_damaged_store_fails_by_name_and_leaves_nothing_in_the_way_of_th
 fn a_backup_that_is_cut_short_at_any_call_cannot_be_opened_and_the_next_replaces_it() {
     let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 1024);
     fill(&db, &keyspace, 2000, &[7; 50]);
-    fill(
-        &db,
-        &lists(&db.create_part("part").unwrap(), 1024),
-        10,
-        b"in a part",
-    );
+    let part = db.create_part("part").unwrap();
+    fill(&part, &lists(&part, 1024), 10, b"in a part");
     for call in 0.. {
         let copy = SimulatedDisk::new();
         copy.inject(Some(Fault::PowerLossAt(call)));

@@ -7,6 +7,11 @@ use crate::setup::{fill, key, lists, open, rows, small};
 
 const CAPACITY_BYTES: u64 = 6 << 20;
 
+/// Under a smaller limit, writes are so short that their padding would fill much of the disk.
+fn modest() -> Options {
+    small().memory_bytes(2 << 20).log_bytes(1 << 20)
+}
+
 fn scattered(number: u64) -> [u8; 8] {
     key(number.wrapping_mul(0x9E37_79B9_7F4A_7C15))
 }
@@ -30,7 +35,11 @@ fn full_store(options: &Options) -> (SimulatedDisk, Database, Keyspace, u64) {
     disk.set_capacity(Some(CAPACITY_BYTES));
     let (db, keyspace) = open(options, &disk, 4096);
     let count = put_until_full(&keyspace, 0);
-    assert!(count * 208 > CAPACITY_BYTES / 2, "only {count} rows fit");
+    assert!(
+        count * 208 > CAPACITY_BYTES / 2,
+        "{count} rows: {:?}",
+        db.stats()
+    );
     assert_eq!(keyspace.iter().count() as u64, count);
     (disk, db, keyspace, count)
 }
@@ -38,8 +47,11 @@ fn full_store(options: &Options) -> (SimulatedDisk, Database, Keyspace, u64) {
 #[test]
 fn scattered_deletes_and_a_compaction_get_out_of_a_full_disk_that_others_have_filled_to_the_last_byte()
  {
-    let large = small().memory_bytes(16 << 20).log_bytes(16 << 20);
-    for options in [small().background_threads(false), small(), large] {
+    let large = modest()
+        .memory_bytes(16 << 20)
+        .log_bytes(16 << 20)
+        .segment_bytes(1 << 20);
+    for options in [modest().background_threads(false), modest(), large] {
         for reopens in [false, true] {
             let (mut disk, mut db, mut keyspace, count) = full_store(&options);
             if reopens {
@@ -63,7 +75,7 @@ fn scattered_deletes_and_a_compaction_get_out_of_a_full_disk_that_others_have_fi
 
 #[test]
 fn dropping_a_keyspace_gets_out_of_a_full_disk_with_no_other_call() {
-    let (disk, db, _, count) = full_store(&small().background_threads(false));
+    let (disk, db, _, count) = full_store(&modest().background_threads(false));
     disk.set_capacity(Some(disk.used_bytes()));
     db.drop_keyspace("lists").unwrap();
     assert!(put_until_full(&lists(&db, 4096), 0) > count / 2);
@@ -72,7 +84,7 @@ fn dropping_a_keyspace_gets_out_of_a_full_disk_with_no_other_call() {
 #[test]
 fn a_part_can_use_the_reserves_of_the_others() {
     let disk = SimulatedDisk::new();
-    let (db, keyspace) = open(&small().background_threads(false), &disk, 4096);
+    let (db, keyspace) = open(&modest().background_threads(false), &disk, 4096);
     let part = db.create_part("part").unwrap();
     let in_part = lists(&part, 4096);
     fill(&db, &keyspace, 10, b"row");
@@ -92,7 +104,7 @@ fn a_part_can_use_the_reserves_of_the_others() {
 #[test]
 fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds() {
     let disk = SimulatedDisk::new();
-    let (db, keyspace) = open(&small().memory_bytes(4 << 20), &disk, 4096);
+    let (db, keyspace) = open(&modest().memory_bytes(4 << 20), &disk, 4096);
     fill(&db, &keyspace, 20_000, &[7; 200]);
     db.checkpoint().unwrap();
     disk.set_capacity(Some(disk.used_bytes() + (300 << 10)));
@@ -107,7 +119,7 @@ fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds() {
 fn an_error_says_whether_the_merge_was_applied_so_a_retry_counts_it_once() {
     let mut applied = 0;
     for call in 0..200 {
-        let (disk, options) = (SimulatedDisk::new(), small().background_threads(false));
+        let (disk, options) = (SimulatedDisk::new(), modest().background_threads(false));
         let (_db, keyspace) = open(&options, &disk, 4096);
         disk.inject(Some(Fault::ErrorAt(disk.calls() + call)));
         for _ in 0..100 {
@@ -119,7 +131,7 @@ fn an_error_says_whether_the_merge_was_applied_so_a_retry_counts_it_once() {
         }
         assert_eq!(keyspace.get("count").unwrap().unwrap().len(), 100 * 200);
     }
-    let (disk, _db, keyspace, _) = full_store(&small().background_threads(false));
+    let (disk, _db, keyspace, _) = full_store(&modest().background_threads(false));
     disk.set_capacity(Some(disk.used_bytes()));
     assert!(is_full(&keyspace.merge("count", [7; 200]).unwrap_err()));
     assert!(keyspace.get("count").unwrap().is_none() && applied > 50);
@@ -142,7 +154,7 @@ fn four_readers_of_a_crashed_store_write_nothing_and_keep_to_their_memory_limits
     disk.inject(Some(Fault::ReadOnly));
 
     let readers =
-        [(); 4].map(|()| open(&small().memory_bytes(1 << 20).read_only(true), &disk, 4096));
+        [(); 4].map(|()| open(&modest().memory_bytes(1 << 20).read_only(true), &disk, 4096));
     for (db, keyspace) in &readers {
         assert!(rows(keyspace.iter()).unwrap() == expected);
         let stats = db.stats().unwrap();
@@ -154,5 +166,5 @@ fn four_readers_of_a_crashed_store_write_nothing_and_keep_to_their_memory_limits
     }
     let copy = SimulatedDisk::new();
     readers[0].0.backup_simulated(&copy).unwrap();
-    assert!(rows(open(&small(), &copy.crash(0), 4096).1.iter()).unwrap() == expected);
+    assert!(rows(open(&modest(), &copy.crash(0), 4096).1.iter()).unwrap() == expected);
 }

@@ -83,6 +83,78 @@ fn install_against_evict_and_load() {
     });
 }
 
+/// Two leaves that are on disk.
+fn stubs(world: &World) {
+    leaves(world, b"ac");
+    world.write_out(b'a');
+    world.write_out(b'c');
+    world.evict();
+}
+
+fn collapses(counters: &Counters) -> u64 {
+    counters.collapsed_stubs.get()
+}
+
+#[test]
+fn install_against_collapse() {
+    explore(
+        stubs,
+        &[|world| world.append(b"ac"), World::collapse],
+        collapses,
+    );
+}
+
+#[test]
+fn load_against_collapse() {
+    explore(
+        stubs,
+        &[
+            |world| assert_eq!(world.get(b'c', None).unwrap(), LONG),
+            World::collapse,
+        ],
+        collapses,
+    );
+}
+
+#[test]
+fn install_against_the_expansion_of_a_range_stub() {
+    fn prepare(world: &World) {
+        stubs(world);
+        world.collapse();
+    }
+    explore(
+        prepare,
+        &[
+            |world| world.append(b"ac"),
+            |world| assert!(world.get(b'c', None).is_some()),
+        ],
+        splits,
+    );
+}
+
+#[test]
+fn a_fold_of_a_large_chain_carries_over_what_is_installed_meanwhile() {
+    fn prepare(world: &World) {
+        world.put(b"a", &[0; 2000]);
+        world.fold(b'a');
+        world.append(b"a");
+    }
+    fn append_and_fold(world: &World) {
+        world.append(b"a");
+        world.fold(b'a');
+    }
+    explore(prepare, &[append_and_fold, |world| world.fold(b'a')], folds);
+}
+
+#[test]
+fn a_split_of_a_large_chain_shares_out_what_is_installed_meanwhile() {
+    explore(
+        |world| world.put(b"a", &[0; 2000]),
+        &[|world| world.append(b"ac"), |world| world.fold(b'a')],
+        splits,
+    );
+}
+
 #[test]
 fn install_against_merge() {
     fn prepare(world: &World) {

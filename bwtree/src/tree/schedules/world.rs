@@ -10,7 +10,9 @@ use chainleaf_lss::{PageAddress, SequenceNumber};
 
 use crate::Append;
 use crate::page::{Fragment, Op, OpKind, Seek, Stored};
-use crate::tree::{Content, Counters, Merging, Settings, Space, SpaceId, Tree, Write, epoch};
+use crate::tree::{
+    Content, Counters, Merging, Piece, Place, Settings, Space, SpaceId, Tree, Write, epoch,
+};
 
 /// Two rows with this value overfill a page.
 pub const LONG: &[u8] = &[b'.'; 36];
@@ -21,8 +23,13 @@ pub struct World {
     pub space: Space,
     /// Stands for the log, which gives out sequence numbers under a lock, and says what is right.
     log: std::sync::Mutex<Vec<(u8, OpKind, &'static [u8])>>,
-    /// Stands for the one page that is ever evicted.
-    disk: std::sync::OnceLock<Vec<u8>>,
+    /// Stands for the disk and the directory: each leaf that has been written, by its low fence.
+    disk: std::sync::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+}
+
+fn stored(through: SequenceNumber) -> Stored {
+    let address = PageAddress::decode(&mut Decoder::new(&[1; PageAddress::BYTES]));
+    Stored::whole(through, address.unwrap())
 }
 
 impl World {
@@ -34,7 +41,7 @@ impl World {
             heat: 0,
             hint_bits: None,
         };
-        let space = tree.plant(SpaceId(0), settings, &[]);
+        let space = tree.plant(SpaceId(0), settings, false);
         space.operator.get_or_init(|| Arc::new(Append));
         Self {
             tree,
@@ -87,7 +94,7 @@ impl World {
     pub fn merge(&self, level: u8, key: u8) {
         assert!(!matches!(
             self.tree.merge_children(&self.space, level, &[key]),
-            Merging::NeedsLeaves(_)
+            Merging::NeedsLeaves(_) | Merging::NeedsStub { .. }
         ));
     }
 
@@ -99,20 +106,36 @@ impl World {
             Vec::new(),
         );
         Fragment::encode(place.head.page().table_bytes(), &[], &mut bytes);
-        self.disk.set(bytes).unwrap();
-        let address = PageAddress::decode(&mut Decoder::new(&[1; PageAddress::BYTES])).unwrap();
+        let low = place.head.page().range().low.to_vec();
+        self.disk.lock().unwrap().insert(low, bytes);
         self.tree
-            .restate(
-                place,
-                Stored::whole(self.tree.watermark.visible(), address),
-                false,
-                guard,
-            )
+            .restate(place, stored(self.tree.watermark.visible()), false, guard)
             .unwrap();
     }
 
     pub fn evict(&self) {
-        self.tree.sweep(1, 1, |_| false);
+        self.tree.sweep(u64::MAX, 1, |_| false);
+    }
+
+    /// Collapses the runs of stubs under the first parent.
+    pub fn collapse(&self) {
+        self.tree.collapse_children(&self.space, &[], |_, _| true);
+    }
+
+    /// Loads the stub at `place`, or gives each leaf of a range stub a stub of its own.
+    fn supply<'g>(&'g self, place: Place<'g>, guard: &'g epoch::Guard) {
+        let (disk, range) = (self.disk.lock().unwrap().clone(), place.head.page().range());
+        if place.head.page().content == Content::Evicted {
+            let damaged = self
+                .tree
+                .load(&self.space, place, &[Some(&disk[range.low])], guard);
+            return assert_eq!(damaged, None);
+        }
+        let lows = disk.into_keys().filter(|low| range.contains(low));
+        let pieces: Vec<_> = lows
+            .map(|low| (low, Piece::Leaf(stored(SequenceNumber::ZERO), None)))
+            .collect();
+        self.tree.expand(&self.space, place, &pieces, guard);
     }
 
     /// The value of `key` at a snapshot, or else now, as the engine reads it.
@@ -129,12 +152,7 @@ impl World {
                 guard,
             ) {
                 Ok(value) => return value.map(Into::into),
-                Err(_) => {
-                    assert_eq!(place.head.page().content, Content::Evicted);
-                    self.tree
-                        .load(&self.space, place, &[self.disk.get().unwrap()], guard)
-                        .unwrap();
-                }
+                Err(_) => self.supply(place, guard),
             }
         }
     }
