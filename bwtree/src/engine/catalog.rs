@@ -12,7 +12,7 @@ use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
 
 use crate::tree::{Settings, Space, SpaceId};
-use crate::{Append, CachePriority, Counter, KeyspaceOptions, MergeOperator, SetUnion};
+use crate::{Append, CachePriority, Counter, KeyspaceOptions, MergeOperator, SetUnion, work};
 
 /// What the log and the checkpoint say of a keyspace.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,8 +21,8 @@ pub(super) struct Definition {
     pub name: String,
     pub operator: Option<String>,
     pub settings: Settings,
-    /// A dropped keyspace is empty and has no name, but stays until the database is next opened,
-    /// since handles and snapshots may still refer to it.
+    /// A dropped keyspace is empty and has no name, but stays until a checkpoint finds that no handle
+    /// refers to it, since a snapshot may still read it through one.
     pub dropped: bool,
 }
 
@@ -57,6 +57,7 @@ impl Catalog {
     }
 
     pub fn named(&self, name: &str) -> Option<&Member> {
+        work::tick(1);
         self.members.get(self.ids_by_name.get(name)?)
     }
 
@@ -100,10 +101,13 @@ impl Catalog {
         self.next_id = self.next_id.max(id.0.saturating_add(1));
     }
 
-    /// Removes the keyspaces that have been dropped, and returns their ids.
+    /// Removes the dropped keyspaces that only the catalog refers to, and returns their ids.
     pub fn remove_dropped(&mut self) -> BTreeSet<SpaceId> {
+        work::tick(self.members.len());
         self.members
-            .extract_if(.., |_, member| member.definition.dropped)
+            .extract_if(.., |_, member| {
+                member.definition.dropped && Arc::get_mut(&mut member.space).is_some()
+            })
             .map(|(id, _)| id)
             .collect()
     }
@@ -139,6 +143,7 @@ impl std::fmt::Debug for Catalog {
 impl Member {
     /// Gives the keyspace `operator`, if its definition names that operator and it has none yet.
     fn offer(&self, operator: &Arc<dyn MergeOperator>) {
+        work::tick(1);
         if self.definition.operator.as_deref() == Some(operator.name()) {
             self.space.operator.get_or_init(|| operator.clone());
         }

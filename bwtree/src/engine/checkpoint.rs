@@ -53,6 +53,7 @@ impl Engine {
         if matches!(goal, Goal::IfLogExceeds(bytes) if !self.is_checkpoint_due(bytes)) {
             return Ok(());
         }
+        self.reap_dropped_keyspaces(&mut self.flusher.lock());
         let result = self.with_reserve(|| {
             self.merge_shrunken_leaves()?;
             let mut flusher = self.flusher.lock();

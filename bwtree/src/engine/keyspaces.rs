@@ -14,6 +14,7 @@ use chainleaf_lss::SequenceNumber;
 
 use super::Engine;
 use super::catalog::{Catalog, Definition};
+use super::flusher::Flusher;
 use super::record::encode_definition;
 use crate::options::in_range;
 use crate::page::{KeyRange, Op};
@@ -175,6 +176,20 @@ impl Engine {
         self.maintenance.note_delete();
         self.request_maintenance();
         Ok(true)
+    }
+
+    /// Forgets the dropped keyspaces that nothing refers to any more, and frees their pages in memory.
+    /// The next checkpoint frees those on disk. Its cut is after their drops, so no record that a
+    /// recovery from it replays can name them.
+    pub(super) fn reap_dropped_keyspaces(&self, flusher: &mut Flusher) {
+        let dropped = self.catalog.lock().remove_dropped();
+        if dropped.is_empty() {
+            return;
+        }
+        self.tree.uproot(|space| dropped.contains(&space));
+        for id in dropped {
+            flusher.updates.remove_keyspace(id);
+        }
     }
 
     /// Applies log record `sequence`, which holds `definition`.

@@ -149,15 +149,7 @@ impl Engine {
     fn start_writing(mut self, replay: Replay) -> Result<Self> {
         self.log = Some(replay.finish()?);
 
-        // No handle to a dropped keyspace exists any more. The next checkpoint frees its pages.
-        let dropped = self.catalog.get_mut().remove_dropped();
-        if !dropped.is_empty() {
-            self.tree.uproot(|space| dropped.contains(&space));
-            let updates = &mut self.flusher.get_mut().updates;
-            dropped
-                .into_iter()
-                .for_each(|id| updates.remove_keyspace(id));
-        }
+        self.reap_dropped_keyspaces(&mut self.flusher.lock());
         // After a failed sync, the log can be readable and yet not on the device. New pages are.
         if self.uncheckpointed_log_bytes() > 0 {
             self.note_if_short_of_space();

@@ -183,17 +183,20 @@ impl Tree {
         }
     }
 
-    /// Frees every page of the dropped keyspaces, in one pass. No other thread may be using the tree.
+    /// Frees every page of the dropped keyspaces, in one pass. No other thread may have their [`Space`].
     pub fn uproot(&self, is_dropped: impl Fn(SpaceId) -> bool) {
         for id in self.mapping.ids() {
             let guard = &epoch::pin();
-            let old = self
-                .mapping
-                .get(id, guard)
-                .filter(|head| is_dropped(head.page().space));
-            if old.is_some() {
-                self.mapping
-                    .replace_all(vec![Change { id, old, new: None }], guard);
+            // A sweep needs no `Space`, so it can evict the page first.
+            while let Some(head) = self.mapping.get(id, guard)
+                && is_dropped(head.page().space)
+            {
+                let removal = Change {
+                    id,
+                    old: Some(head),
+                    new: None,
+                };
+                self.mapping.replace_all(vec![removal], guard);
             }
         }
     }

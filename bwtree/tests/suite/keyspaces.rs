@@ -204,3 +204,31 @@ fn a_registered_operator_reaches_the_database_and_parts_opened_before_or_after()
         assert_eq!(keyspace.unwrap().get("key").unwrap().unwrap(), b"operand");
     }
 }
+
+#[test]
+fn a_checkpoint_forgets_a_dropped_keyspace_once_its_last_reader_is_gone() {
+    let disk = SimulatedDisk::new();
+    let options = crate::setup::small().background_threads(false);
+    let (db, keyspace) = crate::setup::open(&options, &disk, 512);
+    crate::setup::fill(&db, &keyspace, 3000, &[7; 100]);
+    let snapshot = db.snapshot();
+    let entries = snapshot.iter(&keyspace);
+    assert!(db.drop_keyspace(keyspace.name()).unwrap());
+    drop(keyspace);
+
+    db.checkpoint().unwrap();
+    assert_eq!(entries.map(crate::setup::number).count(), 3000);
+
+    // The snapshot is still open, but it cannot name the keyspace.
+    db.checkpoint().unwrap();
+    let stats = db.stats().unwrap();
+    assert_eq!([stats.leaves, stats.inner_pages, stats.live_bytes], [0; 3]);
+    assert_eq!(db.verify().unwrap().leaves, 0);
+
+    let again = crate::setup::lists(&db, 512);
+    again.put("key", "value").unwrap();
+    db.sync().unwrap();
+    let (db, again) = crate::setup::open(&options, &disk.crash(0), 512);
+    assert_eq!(again.iter().count(), 1);
+    db.verify().unwrap();
+}
