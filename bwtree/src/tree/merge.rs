@@ -16,7 +16,7 @@ use super::fold::{Folded, Folder};
 use super::mapping::Change;
 use super::node::Draft;
 use super::page::{Child, Frame};
-use super::split::fills_half_an_inner_page_at_most;
+use super::split::{fills_half_an_inner_page_at_most, overfill_half_an_inner_page};
 use super::{Content, Node, Place, Space, Tree};
 use crate::page::{KeyRange, Seek};
 
@@ -185,6 +185,16 @@ fn hidden_neighbour(space: &Space, places: &[Place<'_>]) -> Option<Merging> {
 
 /// How many pages from the front of `places` are neighbours that together fill half a page at most.
 fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
+    // Most pairs of inner pages are ruled out by their counts, without reading a fence.
+    if let [left, right, ..] = places
+        && left.head.page().content == Content::Children
+        && overfill_half_an_inner_page(
+            space,
+            left.head.page().table().len() + right.head.page().table().len() + 1,
+        )
+    {
+        return 0;
+    }
     let (mut bytes, mut fences, mut expected) = (0, Vec::new(), places.first().map(|p| p.id));
     let fits = |place: &&Place<'g>| {
         let page = place.head.page();

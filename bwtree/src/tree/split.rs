@@ -38,6 +38,12 @@ fn inner_pages_for<'k>(
     by_size.max(by_fences).min(by_count).max(1)
 }
 
+/// Whether `count` fences fill more than half of an inner page, however short they are.
+pub(super) fn overfill_half_an_inner_page(space: &Space, count: usize) -> bool {
+    2 * (count + 1) > CHILDREN_MIN
+        && 2 * count * CHILD_BYTES > space.page_bytes().min(INNER_BYTES_MAX)
+}
+
 pub(super) fn fills_half_an_inner_page_at_most(space: &Space, fences: &[SplitKey<'_>]) -> bool {
     inner_pages_for(space, fences.iter().copied(), 2) == 1
 }
