@@ -8,7 +8,7 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::Engine;
 use super::flusher::{Flusher, Position};
-use crate::tree::{Content, Merging, Node, Space, SpaceId};
+use crate::tree::{KeepVacant, Merging, Node, Space, SpaceId};
 
 impl Engine {
     #[inline]
@@ -41,22 +41,18 @@ impl Engine {
                 continue;
             };
             // A vacant range stub spares scans its tombstones, so it is the last to go.
-            let spares_vacant = index.get() < bytes_max / 4 * 5;
-            let is_spared = |head: Node<'_>| {
-                let page = head.page();
-                spares_vacant
-                    && page.content == Content::Range
-                    && page.is_vacant_at(SequenceNumber::MAX)
+            let keep = match index.get() < bytes_max / 4 * 5 {
+                true => KeepVacant::All,
+                false => KeepVacant::Outermost,
             };
             let key = if space.id == id { key } else { Vec::new() };
-            flusher.index_hand =
-                match self.collapse_at(flusher, &space, &key, |head| !is_spared(head)) {
-                    Some(key) => Position {
-                        space: space.id,
-                        key,
-                    },
-                    None => Position::start_of(SpaceId(space.id.0 + 1)),
-                };
+            flusher.index_hand = match self.collapse_at(flusher, &space, &key, keep, |_| true) {
+                Some(key) => Position {
+                    space: space.id,
+                    key,
+                },
+                None => Position::start_of(SpaceId(space.id.0 + 1)),
+            };
         }
     }
 
@@ -67,19 +63,23 @@ impl Engine {
         flusher: &Flusher,
         space: &Space,
         key: &[u8],
+        keep: KeepVacant,
         wanted: impl Fn(Node<'_>) -> bool,
     ) -> Option<Vec<u8>> {
         let merges_are_due = self.log.is_some() && self.tree.has_shrunk.load(Relaxed);
-        let next = self.tree.collapse_children(space, key, |head, neighbours| {
-            let is_small = |head: Node<'_>| {
-                head.is_small_leaf(space) && !head.page().is_vacant_at(SequenceNumber::MAX)
-            };
-            let awaits_merge =
-                merges_are_due && is_small(head) && neighbours.into_iter().flatten().any(is_small);
-            wanted(head)
-                && !awaits_merge
-                && !flusher.updates.has_leaf_in(space.id, head.page().range())
-        });
+        let next = self
+            .tree
+            .collapse_children(space, key, keep, |head, neighbours| {
+                let is_small = |head: Node<'_>| {
+                    head.is_small_leaf(space) && !head.page().is_vacant_at(SequenceNumber::MAX)
+                };
+                let awaits_merge = merges_are_due
+                    && is_small(head)
+                    && neighbours.into_iter().flatten().any(is_small);
+                wanted(head)
+                    && !awaits_merge
+                    && !flusher.updates.has_leaf_in(space.id, head.page().range())
+            });
         for level in 2..=self.tree.height(space) {
             let merge = || {
                 matches!(

@@ -10,7 +10,7 @@ use super::flush::Located;
 use super::flusher::Flusher;
 use crate::Result;
 use crate::page::{Seek, Stored};
-use crate::tree::{Content, Merging, Space, Tree, epoch};
+use crate::tree::{Content, KeepVacant, Merging, Space, Tree, epoch};
 
 impl Engine {
     /// Deals with the leaves that have reported shrinking.
@@ -33,7 +33,7 @@ impl Engine {
         self.vacate(flusher, emptied)
     }
 
-    /// Whether the leaf at `key` is empty now, but must keep its old rows for a snapshot.
+    /// Whether the leaf or the range stub at `key` is empty now, but still has old rows for a snapshot.
     fn has_only_tombstones(&self, space: &Space, key: &[u8]) -> bool {
         let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
         let find = || self.tree.find_leaf(space, Seek::At(key), guard);
@@ -46,9 +46,10 @@ impl Engine {
             self.tree.consolidate(space, find(), guard);
         }
         let place = find();
-        place.head.page().content == Content::Rows
-            && place.head.top().is_some()
-            && Tree::is_empty_at(space, place, snapshot.sequence())
+        place.head.is_vacant_stub(snapshot.sequence())
+            || place.head.page().content == Content::Rows
+                && place.head.top().is_some()
+                && Tree::is_empty_at(space, place, snapshot.sequence())
     }
 
     /// Evicts `leaves`, which have only tombstones, and collapses them into vacant range stubs. A scan
@@ -78,7 +79,7 @@ impl Engine {
             }
         }
         for (space, range) in &leaves {
-            self.collapse_at(flusher, space, &range.low, |head| {
+            self.collapse_at(flusher, space, &range.low, KeepVacant::All, |head| {
                 head.page().is_vacant_at(SequenceNumber::MAX)
             });
         }

@@ -193,6 +193,9 @@ impl Tree {
         let removes = ops
             .iter()
             .any(|op| matches!(op.kind, OpKind::Delete | OpKind::Erase));
+        // Each further erasure would pay for the tombstones for as long as a snapshot keeps them.
+        let is_erased_again = ops.iter().any(Op::is_erasure)
+            && ops.iter().filter(|op| op.kind == OpKind::Delete).count() >= base.len().max(1);
         if frame.lost.is_some()
             && ops
                 .iter()
@@ -238,7 +241,7 @@ impl Tree {
             let replace = |(old, new)| self.mapping.replace(place.id, old, new, guard);
             let rebuilt = old.zip(new).and_then(replace).is_some();
             let has_shrunk = removes || folded.rows.len() < base.len().max(1);
-            if rebuilt && is_small && has_shrunk {
+            if rebuilt && (is_small && has_shrunk || is_erased_again) {
                 self.report_shrunken(place.id);
             }
             rebuilt
@@ -339,7 +342,9 @@ impl Node<'_> {
         let (range, oldest) = (self.page().range(), horizon.oldest());
         self.page().is_vacant_at(oldest)
             || self.is_erased_at(range, oldest)
-            || range.only_key().is_some() && self.ops().any(|op| op.overwrites(range, oldest))
+            || range.only_key().is_some()
+                && self.top().is_some_and(|top| top.oldest <= oldest)
+                && self.ops().any(|op| op.overwrites(range, oldest))
     }
 }
 

@@ -88,7 +88,8 @@ impl<'g> Node<'g> {
 
     /// Whether a range tombstone that time `at` sees hides all of `range`.
     pub fn is_erased_at(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
-        let erasing = self.deltas().filter(|delta| delta.erases);
+        let visible = self.deltas().take_while(|delta| delta.oldest <= at);
+        let erasing = visible.filter(|delta| delta.erases);
         let seen = erasing.flat_map(|delta| delta.run().ops().filter(|op| op.sequence <= at));
         seen.filter_map(Op::erased_range)
             .any(|erased| erased.covers(range))

@@ -131,11 +131,23 @@ impl Tree {
         range: KeyRange<'_>,
         overgrown: &mut Overgrown<'a>,
     ) {
+        // Once every earlier batch is installed, a vacant stub can get no key that the erasure must hit.
+        let visible = self.watermark.visible();
+        let is_next = visible.next() == sequence;
         let mut next = Some(range.low.to_vec());
         while let Some(low) = next.as_deref().filter(|low| range.ends_after(low)) {
             let guard = &epoch::pin();
             let place = self.find_leaf(space, Seek::At(low), guard);
             let leaf = place.head.page().range();
+            // If no snapshot needs the stub's old rows, the erasure goes in, and frees them.
+            if is_next
+                && place.head.is_vacant_stub(visible)
+                && !place.head.is_overwritten(&self.horizon())
+            {
+                self.report_vacant_run(space, place, guard);
+                next = leaf.high.map(<[u8]>::to_vec);
+                continue;
+            }
             let op = Op::erasure(sequence, KeyRange { low, ..range }.intersect(leaf));
             if self.push(space, place, &[op], overgrown, guard) {
                 next = leaf.high.map(<[u8]>::to_vec);
@@ -156,7 +168,9 @@ impl Tree {
             return false;
         };
         head.page().set_heat(space.heat());
-        if head.top().is_some_and(|top| Self::is_overgrown(space, top)) {
+        // A batch's erasures are in order of key, and many of them may fall on one leaf.
+        let is_listed = overgrown.last().is_some_and(|&(_, id)| id == place.id);
+        if !is_listed && head.top().is_some_and(|top| Self::is_overgrown(space, top)) {
             overgrown.push((space, place.id));
         }
         if head.content_bytes() > crate::VALUE_BYTES_MAX / 4 {

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::epoch::Guard;
 use super::fold::{Folder, apply};
 use super::{Content, Place, Space, Tree};
-use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row};
+use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored};
 use crate::time::Horizon;
 
 /// Why a leaf cannot answer.
@@ -139,6 +139,9 @@ impl Tree {
         let (table, span) = (page.table(), page.table().span(range));
         let bytes_hint = page.table_bytes().len() / table.len().max(1) * span.len();
         if place.head.top().is_none() {
+            if place.head.is_vacant_stub(at) {
+                self.report_vacant_run(space, place, guard);
+            }
             return Ok(Rows::copy(table.rows(span), bytes_hint));
         }
         let ops = place.head.ops().filter(|op| op.sequence <= at);
@@ -163,8 +166,26 @@ impl Tree {
         {
             // Scans would go on paying for its tombstones for as long as a snapshot keeps them.
             self.report_shrunken(place.id);
+            self.vacate_if_written(place, at, guard);
         }
         Ok(Rows::copy(folded.rows.into_iter(), bytes_hint))
+    }
+
+    /// Makes a vacant stub of the leaf at `place`, which has no rows at time `at`, if a snapshot keeps its
+    /// tombstones and they are on disk. A small cache would evict the leaf before maintenance came to it.
+    fn vacate_if_written<'g>(&'g self, place: Place<'g>, at: SequenceNumber, guard: &'g Guard) {
+        let page = place.head.page();
+        if let Some((stored, top)) = page.stored().zip(place.head.top())
+            && page.lost().is_none()
+            && top.newest <= stored.through.min(at)
+            && top.oldest > self.horizon().oldest()
+        {
+            let vacant = Stored {
+                is_vacant: true,
+                ..stored
+            };
+            self.restate(place, vacant, true, guard);
+        }
     }
 
     /// Whether the resident leaf at `place` has no rows at time `at`.

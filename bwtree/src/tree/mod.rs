@@ -56,7 +56,7 @@ pub(crate) use self::merge::Merging;
 pub(crate) use self::node::Node;
 pub(crate) use self::page::Content;
 use self::page::Frame;
-pub(crate) use self::range_stub::Piece;
+pub(crate) use self::range_stub::{KeepVacant, Piece};
 pub(crate) use self::space::{Settings, Space};
 use crate::page::Stored;
 use crate::time::{Horizon, SnapshotSlot, Snapshots, Watermark};

@@ -14,6 +14,19 @@ use super::pieces::Pieces;
 use super::{Content, Node, Place, Space, Tree};
 use crate::page::{KeyRange, Op, Seek, Stored, sort_ops};
 
+/// A run of this many vacant stubs is worth collapsing. A shorter one may be spread over parents that
+/// cannot merge.
+const VACANT_RUN_STUBS: usize = 8;
+
+/// Which runs of vacant stubs a collapse keeps apart from their neighbours. The directory does not record
+/// vacancy, so a run that is joined to other leaves has to be read again by the next scan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum KeepVacant {
+    All,
+    /// The first and the last run under each parent, which is where a queue is drained.
+    Outermost,
+}
+
 /// What a part of a range stub becomes.
 #[derive(Debug)]
 pub(crate) enum Piece {
@@ -65,6 +78,17 @@ impl Tree {
         self.commit_split(space, 0, (changes, children), guard);
     }
 
+    /// Reports the stub at `place` if it starts a long run of vacant ones, so that they are collapsed.
+    pub(super) fn report_vacant_run(&self, space: &Space, place: Place<'_>, guard: &Guard) {
+        let right = |place: &Place| self.leaf_at(space, place.head.page().right?, guard);
+        let run = std::iter::successors(Some(place), right)
+            .take(VACANT_RUN_STUBS)
+            .take_while(|place| place.head.is_vacant_stub(SequenceNumber::MAX));
+        if run.count() == VACANT_RUN_STUBS {
+            self.report_shrunken(place.id);
+        }
+    }
+
     /// Collapses each run of stubs under the parent that covers `key`. `may_collapse` is given each
     /// stub with its neighbours, and must accept only those that the directory describes exactly.
     /// Returns where the next parent starts.
@@ -72,6 +96,7 @@ impl Tree {
         &self,
         space: &Space,
         key: &[u8],
+        keep: KeepVacant,
         may_collapse: impl Fn(Node<'_>, [Option<Node<'_>>; 2]) -> bool,
     ) -> Option<Vec<u8>> {
         let guard = &epoch::pin();
@@ -89,13 +114,17 @@ impl Tree {
                 && may_collapse(head, [head_at(index.wrapping_sub(1)), head_at(index + 1)])
         };
 
+        let is_kept = kept_vacant(&places, keep);
         let (mut changes, mut absorbed, mut start) = (Vec::new(), vec![false; places.len()], 0);
         while start < places.len() {
             let mut run = Run::default();
             let admitted = (start..places.len()).take_while(|&index| {
                 let is_next =
                     index == start || places[index - 1].head.page().right == Some(places[index].id);
-                is_next && is_eligible(index) && run.admit(space, places[index].head)
+                is_next
+                    && is_kept[index] == is_kept[start]
+                    && is_eligible(index)
+                    && run.admit(space, places[index].head)
             });
             let end = start + admitted.count();
             if end > start + 1 {
@@ -123,6 +152,25 @@ impl Tree {
         }
         next
     }
+}
+
+impl Node<'_> {
+    /// Whether this is a stub with no deltas, and with no rows from time `at` on.
+    pub fn is_vacant_stub(self, at: SequenceNumber) -> bool {
+        self.is_bare_index_page() && self.page().is_vacant_at(at)
+    }
+}
+
+/// For each of `places`, whether it is in a vacant run that `keep` covers.
+fn kept_vacant(places: &[Place<'_>], keep: KeepVacant) -> Vec<bool> {
+    let is_vacant = |place: &Place| place.head.page().is_vacant_at(SequenceNumber::MAX);
+    let mut is_kept: Vec<bool> = places.iter().map(is_vacant).collect();
+    if keep == KeepVacant::Outermost {
+        let mut runs = is_kept.chunk_by_mut(|a, b| a == b).filter(|run| run[0]);
+        let _outermost = (runs.next(), runs.next_back());
+        runs.for_each(|run| run.fill(false));
+    }
+    is_kept
 }
 
 /// Neighbouring stubs that one range stub can stand for.
