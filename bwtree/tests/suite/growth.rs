@@ -2,18 +2,21 @@
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{
-    Counter, Database, Iter, Keyspace, KeyspaceOptions, Options, simulated_work,
+    Counter, Database, Entry, Iter, Keyspace, KeyspaceOptions, Options, Stats, simulated_work,
 };
 
-use crate::setup::{fill, key, number, open};
+use crate::setup::{fill, key, number, open, small};
 
 /// The most that 10 times the size may cost, for a cost that should be linear or N log N.
-const LINEAR: f64 = 15.0;
+pub const LINEAR: f64 = 15.0;
 /// The same, for a cost that should be constant or logarithmic.
-const CONSTANT: f64 = 2.0;
+pub const CONSTANT: f64 = 2.0;
+
+/// Fewer reads than this give no meaningful ratio, so they count as this many.
+const READS_MIN: u64 = 4;
 
 /// The units of work that `action` does on this thread.
-fn work_of(action: impl FnOnce()) -> u64 {
+pub fn work_of(action: impl FnOnce()) -> u64 {
     let before = simulated_work();
     action();
     simulated_work() - before
@@ -29,6 +32,52 @@ fn assert_growth(ratio_max: f64, size: u64, measure: impl Fn(u64) -> u64) {
         ratio <= ratio_max,
         "10 times the size cost {ratio:.1} times the work: {small}, then {large}"
     );
+}
+
+/// The counted work of an action, and what it asked of the device.
+#[derive(Clone, Copy, Debug)]
+pub struct Cost {
+    work: u64,
+    reads: u64,
+    written_bytes: u64,
+}
+
+impl Cost {
+    pub fn between(before: &Stats, after: &Stats, work: u64) -> Self {
+        Self {
+            work,
+            reads: after.reads - before.reads,
+            written_bytes: after.written_bytes - before.written_bytes,
+        }
+    }
+
+    /// Fails if any part of `large` is more than `ratio_max` times that of this cost.
+    pub fn check_growth(self, large: Self, ratio_max: f64) -> Result<(), String> {
+        assert!(self.work > 0, "no work was counted");
+        let parts = [
+            (self.work, large.work),
+            (self.reads.max(READS_MIN), large.reads),
+            (self.written_bytes, large.written_bytes),
+        ];
+        let ratios = parts.map(|(small, large)| large as f64 / small.max(1) as f64);
+        if ratios.iter().any(|&ratio| ratio > ratio_max) {
+            return Err(format!("grew by {ratios:.1?}: {self:?}, then {large:?}"));
+        }
+        Ok(())
+    }
+}
+
+pub fn cost_of(db: &Database, action: impl FnOnce()) -> Cost {
+    let before = db.stats().unwrap();
+    let work = work_of(action);
+    Cost::between(&before, &db.stats().unwrap(), work)
+}
+
+/// [`assert_growth`], for every part of a [`Cost`].
+#[track_caller]
+fn assert_cost_growth(ratio_max: f64, size: u64, measure: impl Fn(u64) -> Cost) {
+    let [small, large] = [size, 10 * size].map(measure);
+    small.check_growth(large, ratio_max).unwrap();
 }
 
 /// A database that fits in memory and does all its work on the caller's thread.
@@ -184,4 +233,117 @@ fn the_last_entry_costs_no_more_than_the_first_from_the_back() {
     let from_the_back = work_of(|| drop(keyspace.iter().next_back()));
     let last = work_of(|| assert_eq!(keyspace.iter().last().map(number), Some(19_999)));
     assert!(last <= from_the_back, "{last} against {from_the_back}");
+}
+
+type Take = fn(&mut Iter) -> Option<chainleaf_bwtree::Result<Entry>>;
+
+/// Drains a queue from each of `ends`, with a snapshot that is taken before or after the queue is filled.
+#[track_caller]
+fn assert_draining_is_linear(options: Options, jobs: u64, snapshot_sees_jobs: bool, ends: &[Take]) {
+    let options = options.background_threads(false);
+    for take in ends {
+        assert_cost_growth(LINEAR, jobs, |jobs| {
+            let (db, queue) = open(&options, &SimulatedDisk::new(), 1024);
+            let early = (!snapshot_sees_jobs).then(|| db.snapshot());
+            fill(&db, &queue, jobs, &[7; 100]);
+            let snapshot = early.unwrap_or_else(|| db.snapshot());
+            let mut taken = 0;
+            let cost = cost_of(&db, || {
+                while let Some(job) = take(&mut queue.iter()) {
+                    queue.delete(job.unwrap().key()).unwrap();
+                    taken += 1;
+                }
+            });
+            assert_eq!(taken, jobs);
+            let seen = snapshot.iter(&queue).map(number).count() as u64;
+            assert_eq!(seen, if snapshot_sees_jobs { jobs } else { 0 });
+            cost
+        });
+    }
+}
+
+/// Limits under which even the shorter queue is evicted, checkpointed and cleaned as it is drained.
+fn small_cache() -> Options {
+    small()
+        .memory_bytes(96 << 10)
+        .log_bytes(16 << 10)
+        .segment_bytes(16 << 10)
+}
+
+#[test]
+fn draining_a_queue_that_a_snapshot_sees_is_linear() {
+    assert_draining_is_linear(Options::new(), 2000, true, &[Iter::next, Iter::next_back]);
+}
+
+#[test]
+fn draining_a_queue_that_was_filled_after_a_snapshot_is_linear() {
+    assert_draining_is_linear(Options::new(), 2000, false, &[Iter::next, Iter::next_back]);
+}
+
+#[test]
+fn draining_a_queue_that_a_snapshot_sees_is_linear_with_a_small_cache() {
+    assert_draining_is_linear(small_cache(), 1000, true, &[Iter::next]);
+}
+
+#[test]
+fn draining_a_queue_that_was_filled_after_a_snapshot_is_linear_with_a_small_cache() {
+    assert_draining_is_linear(small_cache(), 1000, false, &[Iter::next_back]);
+}
+
+fn create_keyspaces(db: &Database, count: u64) -> Vec<Keyspace> {
+    let create = |at| db.keyspace(&format!("tenant-{at}"), KeyspaceOptions::new());
+    (0..count).map(|at| create(at).unwrap()).collect()
+}
+
+#[test]
+fn creating_many_keyspaces_is_linear() {
+    assert_cost_growth(LINEAR, 1000, |count| {
+        let (db, _) = cached(0);
+        cost_of(&db, || drop(create_keyspaces(&db, count)))
+    });
+}
+
+#[test]
+fn one_batch_across_many_keyspaces_is_linear() {
+    assert_cost_growth(LINEAR, 1000, |count| {
+        let (db, _) = cached(0);
+        let keyspaces = create_keyspaces(&db, count);
+        cost_of(&db, || {
+            let mut batch = db.batch();
+            for keyspace in &keyspaces {
+                batch.put(keyspace, "key", "value");
+            }
+            batch.commit().unwrap();
+            db.checkpoint().unwrap();
+        })
+    });
+}
+
+#[test]
+fn a_churn_of_keyspaces_adds_nothing_to_the_cost_of_later_checkpoints() {
+    assert_cost_growth(1.1, 200, |rounds| {
+        let (db, keyspace) = cached(100);
+        let _snapshot = db.snapshot();
+        for round in 1..=rounds {
+            create_keyspaces(&db, 1)[0].put("key", "value").unwrap();
+            assert!(db.drop_keyspace("tenant-0").unwrap());
+            if round % 20 == 0 {
+                db.checkpoint().unwrap();
+            }
+        }
+        keyspace.put(key(0), "new").unwrap();
+        cost_of(&db, || db.checkpoint().unwrap())
+    });
+}
+
+#[test]
+fn a_load_in_key_order_is_linear_far_beyond_the_memory_limit() {
+    const MEMORY_BYTES: u64 = 256 << 10;
+    const VALUE: [u8; 248] = [7; 248];
+    let options = small().memory_bytes(MEMORY_BYTES).background_threads(false);
+    assert_cost_growth(LINEAR, 10, |times_the_limit| {
+        let (db, keyspace) = open(&options, &SimulatedDisk::new(), 4096);
+        let rows = times_the_limit * MEMORY_BYTES / (8 + VALUE.len() as u64);
+        cost_of(&db, || fill(&db, &keyspace, rows, &VALUE))
+    });
 }

@@ -7,6 +7,7 @@ mod costs;
 mod damage;
 mod fixtures;
 mod growth;
+mod growth_of_every_operation;
 mod interface;
 mod iterators;
 mod keyspaces;
