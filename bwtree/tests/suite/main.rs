@@ -9,6 +9,7 @@ mod edge_cases;
 mod fixtures;
 mod full_disk;
 mod growth;
+mod growth_of_every_operation;
 mod interface;
 mod iterators;
 mod keyspaces;
