@@ -123,7 +123,7 @@ impl Options {
 
     /// The size of a file of pages, which is the unit in which disk space is given back. From 4 KiB
     /// to 512 MiB; the default is 16 MiB. A database of less than 16 such files uses smaller ones, down
-    /// to 1 MiB.
+    /// to 256 KiB.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
         self

@@ -17,7 +17,7 @@ use crate::Result;
 /// At a close, no more writes are coming to empty the segments, so less may be dead.
 const DEAD_SHARE_AT_REST: u64 = 12;
 /// On a full disk, a segment is worth cleaning if that frees one byte in this many.
-const DEAD_SHARE_WHEN_SHORT: u64 = 16;
+const DEAD_SHARE_WHEN_SHORT: u64 = 32;
 
 /// What cleaning one segment would do.
 #[derive(Clone, Copy, Debug, Default)]
@@ -195,13 +195,26 @@ impl Engine {
                 let (Found::Leaf(stored) | Found::Chunk(stored)) = found else {
                     return Ok(());
                 };
+                let Some((first, _)) = stored.fragments.split_first() else {
+                    return Ok(());
+                };
                 for in_one in stored.fragments.chunk_by(|a, b| a.segment() == b.segment()) {
-                    let estimate = estimates.entry(in_one[0].segment()).or_default();
-                    estimate.copied_bytes += stored.bytes();
-                    if stored.has_history {
-                        estimate.freed_bytes += in_one[0].stored_bytes() / 2;
-                    }
+                    estimates
+                        .entry(in_one[0].segment())
+                        .or_default()
+                        .copied_bytes += stored.bytes();
                 }
+                // Nobody knows how large the hidden rows are. Most are larger than what hides them.
+                let later_bytes = stored.bytes() - first.stored_bytes();
+                let history_bytes = if stored.has_history {
+                    first.stored_bytes() / 4
+                } else {
+                    0
+                };
+                let hidden_bytes = (2 * later_bytes)
+                    .max(history_bytes)
+                    .min(first.stored_bytes());
+                estimates.entry(first.segment()).or_default().freed_bytes += hidden_bytes;
                 Ok(())
             })?;
         }

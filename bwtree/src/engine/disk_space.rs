@@ -1,7 +1,7 @@
 //! Keeps a full disk survivable.
 //!
 //! Two things are held back from ordinary writes. One is enough free space for the next checkpoint. The
-//! other is the [`Reserve`], a file as large as two segments, which no other program can take either.
+//! other is the [`Reserve`], a file as large as three segments, which no other program can take either.
 //! A write that would eat into them is refused before it is applied.
 //!
 //! The store is then *short* of space, until such a write fits again:
@@ -102,13 +102,18 @@ impl Engine {
         let slack = SLACK_BYTES.min(4 * self.options.segment_bytes);
         self.disk_space
             .reserve_goal_bytes
-            .set(2 * largest.unwrap_or(0) + slack);
+            .set(3 * largest.unwrap_or(0) + slack);
         self.disk_space.checked_log_bytes.set(0);
     }
 
-    /// Brings the reserve to its size, if there is space for that.
+    /// Brings the reserve to its size, or as near to that as the free space allows.
     pub(super) fn settle_reserve(&self) {
-        if let Err(error) = self.check_disk_space(0) {
+        if self.check_disk_space(0).is_ok() {
+            return;
+        }
+        let mut reserve = self.disk_space.reserve.lock();
+        let most = reserve.bytes() + self.store.free_bytes().unwrap_or(0);
+        if let Err(error) = reserve.resize(most.min(self.disk_space.reserve_goal_bytes.get())) {
             tracing::debug!(%error, "the disk has no room for the reserve");
         }
     }
@@ -144,18 +149,20 @@ impl Engine {
     #[cold]
     pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
         self.fall_short();
-        if frees_space && self.bytes_needed_for(bytes) <= self.usable_bytes() / 4 {
+        // Deletes take space before they free any. Cleaning must begin while it can still copy a segment.
+        let for_cleaning = self.disk_space.reserve_goal_bytes.get() / 3 * 2;
+        if frees_space && self.bytes_needed_for(bytes) + for_cleaning <= self.usable_bytes() {
             return Ok(());
         }
         // Refusals come quickly for as long as nothing has been written that could free space.
         let mut exhausted_at = self.disk_space.exhausted_at.lock();
         let appended = Some(self.log()?.appended_bytes());
         if *exhausted_at != appended {
-            // Stopping short of this would let deletes eat the space that cleaning needs.
             let has_room = || self.check_disk_space(bytes).is_ok();
             if let Err(error) = self.reclaim(has_room) {
                 tracing::warn!(%error, "cannot make space on the disk");
             }
+            self.settle_reserve();
             *exhausted_at = appended.filter(|_| !has_room());
         }
         if frees_space {

@@ -13,7 +13,7 @@ use crate::tree::{Content, Space, SpaceId, epoch};
 
 /// A store has segments of this size until it is 16 times as large. They then grow with it, up to
 /// [`Options::segment_bytes`](crate::Options::segment_bytes), so that the reserve can stay small.
-const SEGMENT_BYTES_MIN: u64 = 1 << 20;
+const SEGMENT_BYTES_MIN: u64 = 256 << 10;
 const SEGMENTS_MIN: u64 = 16;
 
 /// Holding this is the right to write to the page files, and to remove pages from the tree.

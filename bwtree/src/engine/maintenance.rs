@@ -152,6 +152,7 @@ impl Engine {
             let has_room = || self.check_disk_space(0).is_ok();
             if !has_room() && has_deletes {
                 self.reclaim(has_room)?;
+                self.settle_reserve();
             }
             return Ok(false);
         }

@@ -5,11 +5,14 @@ use chainleaf_bwtree::{Database, Durability, Error, Keyspace, Options};
 
 use crate::setup::{fill, key, lists, open, rows, small};
 
-const CAPACITY_BYTES: u64 = 6 << 20;
+const CAPACITY_BYTES: u64 = 8 << 20;
 
 /// Under a smaller limit, writes are so short that their padding would fill much of the disk.
 fn modest() -> Options {
-    small().memory_bytes(2 << 20).log_bytes(1 << 20)
+    small()
+        .memory_bytes(2 << 20)
+        .log_bytes(1 << 20)
+        .segment_bytes(256 << 10)
 }
 
 fn scattered(number: u64) -> [u8; 8] {
@@ -63,7 +66,10 @@ fn scattered_deletes_and_a_compaction_get_out_of_a_full_disk_that_others_have_fi
                 (db, keyspace) = open(&options, &disk, 4096);
             }
             for number in (0..count).filter(|number| number % 3 > 0) {
-                keyspace.delete(scattered(number)).unwrap();
+                let deleted = keyspace.delete(scattered(number));
+                deleted.unwrap_or_else(|error| {
+                    panic!("{number} of {count}: {error}: {options:?} {:?}", db.stats())
+                });
             }
             db.compact().unwrap();
             assert_eq!(keyspace.iter().count() as u64, count.div_ceil(3));

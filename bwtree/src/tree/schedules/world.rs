@@ -119,7 +119,8 @@ impl World {
 
     /// Collapses the runs of stubs under the first parent.
     pub fn collapse(&self) {
-        self.tree.collapse_children(&self.space, &[], |_, _| true);
+        self.tree
+            .collapse_children(&self.space, &[], crate::tree::KeepVacant::All, |_, _| true);
     }
 
     /// Loads the stub at `place`, or gives each leaf of a range stub a stub of its own.
