@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use chainleaf_lss::storage::BLOCK_BYTES;
 use chainleaf_lss::{SegmentId, SegmentUse};
 
 use super::Engine;
@@ -139,20 +140,33 @@ impl Engine {
             return Ok(());
         };
         self.flusher.lock().cleaner.abandon();
-        while !is_enough() {
+        // One round may free little, but it leaves dead fragments in other segments for the next. Each
+        // segment is cleaned at most once, so the rounds come to an end.
+        let mut left: BTreeSet<_> = self
+            .flusher
+            .lock()
+            .segments
+            .iter()
+            .map(|(id, _)| id)
+            .collect();
+        // The estimates are guesses, and rounds that lose space must not use up the reserve.
+        let usable_bytes_min = self.usable_bytes() / 8 * 7;
+        while !is_enough() && self.usable_bytes() >= usable_bytes_min {
             let mut candidates: Vec<_> = self.estimates()?.into_iter().collect();
-            candidates.retain(|(_, it)| it.freed_bytes > it.file_bytes / DEAD_SHARE_WHEN_SHORT);
+            candidates.retain(|(id, it)| {
+                let padding_bytes =
+                    it.copied_bytes * BLOCK_BYTES as u64 / self.staging_bytes().max(1);
+                left.contains(id)
+                    && it.freed_bytes > it.file_bytes / DEAD_SHARE_WHEN_SHORT + padding_bytes
+            });
             candidates
                 .sort_by_key(|(_, it)| Reverse((it.freed_bytes << 16) / it.copied_bytes.max(1)));
             let victims = self.affordable(candidates.into_iter());
-            let file_bytes = || self.flusher.lock().segments.total().file_bytes;
-            let before = file_bytes();
-            if !victims.is_empty() {
-                self.clean_round(victims, true)?;
-            }
-            if file_bytes() >= before {
+            if victims.is_empty() {
                 break;
             }
+            left.retain(|id| !victims.contains(id));
+            self.clean_round(victims, true)?;
         }
         Ok(())
     }

@@ -150,26 +150,39 @@ impl Engine {
     pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
         self.fall_short();
         // Deletes take space before they free any. Cleaning must begin while it can still copy a segment.
-        let for_cleaning = self.disk_space.reserve_goal_bytes.get() / 3 * 2;
-        if frees_space && self.bytes_needed_for(bytes) + for_cleaning <= self.usable_bytes() {
+        // A checkpoint takes some too, so there must not be one for every delete.
+        let (usable, for_cleaning) = (
+            self.usable_bytes(),
+            self.disk_space.reserve_goal_bytes.get() / 3 * 2,
+        );
+        if frees_space
+            && self.bytes_needed_for(bytes) <= usable.saturating_sub(for_cleaning).max(usable / 4)
+        {
             return Ok(());
         }
-        // Refusals come quickly for as long as nothing has been written that could free space.
+        self.make_space_for(bytes)?;
+        if frees_space {
+            Ok(())
+        } else {
+            self.check_disk_space(bytes)
+        }
+    }
+
+    /// Cleans until a batch of `bytes` fits, or until nothing more can be freed. Callers take turns, so
+    /// none is refused while another is still making space.
+    pub(super) fn make_space_for(&self, bytes: u64) -> Result<()> {
         let mut exhausted_at = self.disk_space.exhausted_at.lock();
+        let has_room = || self.check_disk_space(bytes).is_ok();
+        // Refusals come quickly for as long as nothing has been written that could free space.
         let appended = Some(self.log()?.appended_bytes());
         if *exhausted_at != appended {
-            let has_room = || self.check_disk_space(bytes).is_ok();
             if let Err(error) = self.reclaim(has_room) {
                 tracing::warn!(%error, "cannot make space on the disk");
             }
             self.settle_reserve();
             *exhausted_at = appended.filter(|_| !has_room());
         }
-        if frees_space {
-            Ok(())
-        } else {
-            self.check_disk_space(bytes)
-        }
+        Ok(())
     }
 
     /// A batch takes its bytes in the log, and somewhat more in pages.

@@ -149,10 +149,8 @@ impl Engine {
         }
         let has_deletes = self.maintenance.has_deletes.load(Relaxed);
         if self.disk_space.is_short() {
-            let has_room = || self.check_disk_space(0).is_ok();
-            if !has_room() && has_deletes {
-                self.reclaim(has_room)?;
-                self.settle_reserve();
+            if self.check_disk_space(0).is_err() && has_deletes {
+                self.make_space_for(0)?;
             }
             return Ok(false);
         }

@@ -56,13 +56,10 @@ fn scattered_deletes_and_a_compaction_get_out_of_a_full_disk_that_others_have_fi
         .segment_bytes(1 << 20);
     for options in [modest().background_threads(false), modest(), large] {
         for reopens in [false, true] {
-            let (mut disk, mut db, mut keyspace, count) = full_store(&options);
-            if reopens {
-                db.sync().unwrap();
-                disk = disk.crash(count);
-            }
+            let (disk, mut db, mut keyspace, count) = full_store(&options);
             disk.set_capacity(Some(disk.used_bytes()));
             if reopens {
+                drop((db, keyspace));
                 (db, keyspace) = open(&options, &disk, 4096);
             }
             for number in (0..count).filter(|number| number % 3 > 0) {
