@@ -245,6 +245,21 @@ impl<'a> Table<'a> {
         }
     }
 
+    #[inline]
+    pub fn prefix(self) -> &'a [u8] {
+        self.prefix
+    }
+
+    /// The suffix and the value at `index` as one slice, and the suffix's length.
+    #[inline]
+    pub fn suffix_and_value(self, index: usize) -> (&'a [u8], usize) {
+        let entry = self.entry_bytes(index);
+        (
+            &entry[SUFFIX_LEN_BYTES..],
+            u16::from_le_bytes([entry[0], entry[1]]).into(),
+        )
+    }
+
     pub fn rows(self, span: Range<usize>) -> impl DoubleEndedIterator<Item = Row<'a>> {
         span.map(move |index| self.row(index))
     }

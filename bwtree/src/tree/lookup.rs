@@ -1,6 +1,7 @@
 //! Reads one leaf as of one time.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use bumpalo::Bump;
 use chainleaf_lss::{PageAddress, SequenceNumber};
@@ -9,7 +10,7 @@ use smallvec::SmallVec;
 use super::epoch::Guard;
 use super::fold::{Folder, apply};
 use super::{Content, Place, Space, Tree};
-use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored};
+use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored, Table};
 use crate::time::Horizon;
 
 /// Why a leaf cannot answer.
@@ -35,11 +36,25 @@ impl Rows {
     pub fn copy<'a>(rows: impl Iterator<Item = Row<'a>>, bytes_hint: usize) -> Self {
         let mut bytes = Vec::with_capacity(bytes_hint);
         let mut bounds = Vec::with_capacity(2 * rows.size_hint().0 + 1);
-        for row in rows {
+        rows.for_each(|row| {
             bounds.extend([bytes.len(), bytes.len() + row.key.len()]);
             for part in [row.key.prefix, row.key.suffix, row.value] {
                 bytes.extend_from_slice(part);
             }
+        });
+        bounds.push(bytes.len());
+        Self { bytes, bounds }
+    }
+
+    /// [`Self::copy`], for rows straight from a table, where a suffix and its value can be copied as one.
+    fn copy_table(table: Table<'_>, span: Range<usize>, bytes_hint: usize) -> Self {
+        let mut bytes = Vec::with_capacity(bytes_hint + table.prefix().len() * span.len());
+        let mut bounds = Vec::with_capacity(2 * span.len() + 1);
+        for index in span {
+            let (rest, suffix_len) = table.suffix_and_value(index);
+            bounds.extend([bytes.len(), bytes.len() + table.prefix().len() + suffix_len]);
+            bytes.extend_from_slice(table.prefix());
+            bytes.extend_from_slice(rest);
         }
         bounds.push(bytes.len());
         Self { bytes, bounds }
@@ -142,7 +157,7 @@ impl Tree {
             if place.head.is_vacant_stub(at) {
                 self.report_vacant_run(space, place, guard);
             }
-            return Ok(Rows::copy(table.rows(span), bytes_hint));
+            return Ok(Rows::copy_table(table, span, bytes_hint));
         }
         let ops = place.head.ops().filter(|op| op.sequence <= at);
         let ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
