@@ -1,8 +1,9 @@
 //! Every decoder of stored bytes, reached as a store reaches it.
 //!
 //! The input patches the files of a small store that has a checkpoint, directory chunks, pages of
-//! several fragments and a log of every kind of record. Checksums are all zero, so the patches get
-//! past them. Any answer or error is then right, and a panic, a hang or a huge allocation is not.
+//! several fragments and a log of every kind of record. There is one such store for each format.
+//! Checksums are all zero, so the patches get past them. Any answer or error is then right, and a
+//! panic, a hang or a huge allocation is not.
 #![no_main]
 
 use std::sync::{LazyLock, Mutex};
@@ -23,37 +24,51 @@ fn open(disk: &SimulatedDisk) -> Result<(Database, Keyspace)> {
     Ok((db.clone(), db.keyspace("a", options)?))
 }
 
-fn write(keyspace: &Keyspace, step: usize) -> Result<()> {
-    (0..40_u64)
-        .step_by(step)
-        .try_for_each(|id| keyspace.merge(id.to_be_bytes(), "value"))?;
-    keyspace.delete((step as u64).to_be_bytes())
+/// A long prefix that all keys share makes a store use format 2.
+fn key(format: u8, id: u64) -> Vec<u8> {
+    let mut key = vec![0; if format == 1 { 0 } else { 1000 }];
+    key.extend(id.to_be_bytes());
+    key
 }
 
-fn build() -> Result<SimulatedDisk> {
+fn write(keyspace: &Keyspace, format: u8, step: usize) -> Result<()> {
+    (0..40_u64)
+        .step_by(step)
+        .try_for_each(|id| keyspace.merge(key(format, id), "value"))?;
+    keyspace.delete(key(format, step as u64))
+}
+
+fn build(format: u8) -> Result<SimulatedDisk> {
     let disk = SimulatedDisk::new();
     let (db, keyspace) = open(&disk)?;
-    write(&keyspace, 1)?;
+    write(&keyspace, format, 1)?;
     db.checkpoint()?;
     let _keeps_old_versions = db.snapshot();
-    write(&keyspace, 7)?;
-    keyspace.delete_range(20_u64.to_be_bytes()..23_u64.to_be_bytes())?;
+    write(&keyspace, format, 7)?;
+    keyspace.delete_range(key(format, 20)..key(format, 23))?;
     db.checkpoint()?;
-    write(&keyspace, 19)?;
+    write(&keyspace, format, 19)?;
     db.keyspace("b", KeyspaceOptions::new())?
         .put("key", "value")?;
     db.drop_keyspace("b")?;
     db.sync()?;
-    Ok(disk.crash(0))
+    let disk = disk.crash(0);
+    disk.tamper("checkpoint", |bytes| assert_eq!(bytes[8], format))
+        .expect("there is a checkpoint");
+    Ok(disk)
 }
 
 /// The store, and the files and offsets that are not padding.
 type Original = (SimulatedDisk, Vec<(String, usize)>);
 
-static ORIGINAL: LazyLock<Mutex<Original>> = LazyLock::new(|| {
+static ORIGINALS: LazyLock<Mutex<[Original; 2]>> = LazyLock::new(|| {
     #[cfg(fuzzing)]
     chainleaf_lss::CHECKSUMS_ARE_ZERO.get_or_init(|| ());
-    let (disk, mut places) = (build().expect("the disk is sound"), Vec::new());
+    Mutex::new([1, 2].map(original))
+});
+
+fn original(format: u8) -> Original {
+    let (disk, mut places) = (build(format).expect("the disk is sound"), Vec::new());
     for name in disk.list().expect("the disk is sound") {
         let note = |bytes: &mut Vec<u8>| {
             let is_used = |&at: &usize| {
@@ -69,24 +84,26 @@ static ORIGINAL: LazyLock<Mutex<Original>> = LazyLock::new(|| {
         };
         disk.tamper(&name, note).expect("the file was listed");
     }
-    Mutex::new((disk, places))
-});
+    (disk, places)
+}
 
-fn exercise(disk: &SimulatedDisk) -> Result<()> {
+fn exercise(disk: &SimulatedDisk, format: u8) -> Result<()> {
     let (db, keyspace) = open(disk)?;
-    let keys: Vec<_> = (0..44_u64).map(u64::to_be_bytes).collect();
+    let keys: Vec<_> = (0..44).map(|id| key(format, id)).collect();
     db.snapshot().multi_get(&keyspace, &keys, |_, _| {})?;
     keyspace
         .iter()
         .chain(keyspace.iter().rev())
         .try_for_each(|entry| entry.map(drop))?;
-    write(&keyspace, 5)?;
+    write(&keyspace, format, 5)?;
     db.verify()?;
     db.compact()
 }
 
 libfuzzer_sys::fuzz_target!(|patches: &[u8]| {
-    let (original, places) = &*ORIGINAL.lock().expect("a panic ends the process");
+    let originals = ORIGINALS.lock().expect("a panic ends the process");
+    let format = 1 + patches.last().map_or(0, |byte| byte % 2);
+    let (original, places) = &originals[usize::from(format) - 1];
     let disk = original.crash(0);
     // With many patches, the open would nearly always fail at the first decoder.
     for &[low, high, byte] in patches.as_chunks().0.iter().take(1 + patches.len() % 5) {
@@ -94,5 +111,5 @@ libfuzzer_sys::fuzz_target!(|patches: &[u8]| {
         disk.tamper(name, |bytes| bytes[*at] = byte)
             .expect("the file was listed");
     }
-    let _any_outcome = exercise(&disk);
+    let _any_outcome = exercise(&disk, format);
 });

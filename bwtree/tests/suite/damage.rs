@@ -160,7 +160,7 @@ fn a_flipped_bit_costs_one_page_whose_keys_can_be_written_again_while_other_writ
             .filter(|&number| is_inside(number))
             .eq(lost.clone())
     );
-    assert_eq!(db.find_damage().unwrap(), [named.clone()]);
+    assert_eq!(db.find_damage().unwrap(), std::slice::from_ref(named));
     assert!(
         db.verify()
             .unwrap_err()
@@ -177,7 +177,7 @@ fn a_flipped_bit_costs_one_page_whose_keys_can_be_written_again_while_other_writ
     drop((db, keyspace, other));
 
     let (db, keyspace) = open(&small(), &disk, 1024);
-    assert_eq!(db.stats().unwrap().damage, [named.clone()]);
+    assert_eq!(db.stats().unwrap().damage, std::slice::from_ref(named));
     assert_eq!(unreadable(&keyspace), lost[2..]);
     assert_eq!(keyspace.get(key(lost[0])).unwrap().unwrap(), b"again");
     assert_eq!(keyspace.get(key(lost[1])).unwrap(), None);
