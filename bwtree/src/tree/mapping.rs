@@ -50,8 +50,10 @@ pub(crate) struct Change<'g> {
     pub new: Option<Draft<'g>>,
 }
 
-/// What the collector allocates to remember one retired chain.
-const DEFERRAL_BYTES: u64 = 2 << 10;
+/// What the collector takes to remember one retired chain.
+const DEFERRAL_BYTES: u64 = 128;
+/// What it allocates at each flush, however little there is to flush. That is many times a stub.
+const FLUSH_BYTES: u64 = 2 << 10;
 
 const UNDECIDED: u8 = 0;
 const COMMITTED: u8 = 1;
@@ -137,14 +139,12 @@ impl Mapping {
             self.failed_swaps.add(1);
             return None;
         }
-        self.hand_over(
-            Change {
-                id,
-                old: Some(old),
-                new: Some(new),
-            },
-            guard,
-        );
+        let change = Change {
+            id,
+            old: Some(old),
+            new: Some(new),
+        };
+        self.hand_over([change], guard);
         // SAFETY: as in `get`.
         Some(unsafe { Node::from_tagged(head) })
     }
@@ -178,12 +178,11 @@ impl Mapping {
         // SAFETY: no slot has the intent now (4), so only guards that are already held can see it.
         unsafe { guard.defer_unchecked(move || drop(Box::from_raw(owned))) };
 
-        for change in changes {
-            if committed {
-                self.hand_over(change, guard);
-            } else if change.old.is_none() {
-                self.release_id(change.id, guard);
-            }
+        if committed {
+            self.hand_over(changes, guard);
+        } else {
+            let unused = changes.iter().filter(|change| change.old.is_none());
+            unused.for_each(|change| self.release_id(change.id, guard));
         }
         self.failed_swaps.add((!committed).into());
         committed
@@ -203,9 +202,23 @@ impl Mapping {
         }
     }
 
-    /// Moves ownership after a change has been made: the draft's nodes to the slot, and the nodes
-    /// that left the slot to the collector.
-    fn hand_over<'g>(&self, change: Change<'g>, guard: &'g Guard) {
+    /// Moves ownership after changes have been made: the drafts' nodes to the slots, and the nodes
+    /// that left the slots to the collector.
+    #[inline]
+    fn hand_over<'g>(&self, changes: impl IntoIterator<Item = Change<'g>>, guard: &'g Guard) {
+        let mut has_retired = false;
+        for change in changes {
+            let overhead_bytes = DEFERRAL_BYTES + if has_retired { 0 } else { FLUSH_BYTES };
+            has_retired |= self.hand_over_one(change, overhead_bytes, guard);
+        }
+        // The collector counts objects rather than bytes, and an idle thread would sit on its own.
+        if has_retired {
+            guard.flush();
+        }
+    }
+
+    /// Says whether any nodes were retired. They count as garbage with `overhead_bytes` more.
+    fn hand_over_one<'g>(&self, change: Change<'g>, overhead_bytes: u64, guard: &'g Guard) -> bool {
         let shared = change.new.as_ref().and_then(Draft::shared);
         match change.new {
             Some(new) => {
@@ -215,7 +228,7 @@ impl Mapping {
             None => self.release_id(change.id, guard),
         }
         if change.old == shared {
-            return;
+            return false;
         }
         let old = change
             .old
@@ -225,7 +238,7 @@ impl Mapping {
             std::process::abort()
         };
         let (footprint, ledger) = (old.footprint(shared), self.ledger.clone());
-        let garbage_bytes = footprint.total() + DEFERRAL_BYTES;
+        let garbage_bytes = footprint.total() + overhead_bytes;
         self.memory().retire(footprint, garbage_bytes);
         // SAFETY: our swap took these nodes out of the table, so by (1) they are ours to retire,
         // and only guards that are already held can see them. `shared` is compared, never read.
@@ -235,8 +248,7 @@ impl Mapping {
                 ledger.memory.garbage.subtract(garbage_bytes);
             });
         }
-        // The collector counts objects rather than bytes, and an idle thread would sit on its own.
-        guard.flush();
+        true
     }
 
     fn release_id(&self, id: PageId, guard: &Guard) {
