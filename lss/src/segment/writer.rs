@@ -23,6 +23,10 @@ const SEGMENT_BYTES_MAX: u64 = 512 << 20;
 /// With more handles than this waiting for a checkpoint, the oldest is synced at once.
 const UNSYNCED_FILES_MAX: usize = 32;
 
+/// The staging buffer is used again, since an allocator would keep a new one for each thread that has
+/// written. It keeps the size of the last write, up to this.
+const KEPT_BYTES_MAX: usize = 1 << 20;
+
 type Files = BTreeMap<SegmentId, Arc<NamedFile>>;
 
 /// The one writer of a store's pages.
@@ -174,7 +178,8 @@ impl SegmentWriter {
         };
         let file = Arc::new(self.directory.create(&id.file_name(), Access::Blocks)?);
         self.next_id = SegmentId(next);
-        self.staged = FileKind::Segment.header(id.0.into());
+        self.staged.clear();
+        self.staged.extend(FileKind::Segment.header(id.0.into()));
         Ok(Active { id, file, size: 0 })
     }
 
@@ -183,16 +188,19 @@ impl SegmentWriter {
         let Some(active) = self.active.as_mut().filter(|_| !self.staged.is_empty()) else {
             return Ok(());
         };
-        let mut staged = std::mem::take(&mut self.staged);
+        let staged = &mut self.staged;
         staged.resize(staged.len().next_multiple_of(BLOCK_BYTES), 0);
         let result = match active.file.file.alignment() {
-            1 => active.file.write_at(active.size, &staged),
+            1 => active.file.write_at(active.size, staged),
             alignment => {
                 let mut aligned = Buffer::zeroed(staged.len(), alignment);
-                aligned.copy_from_slice(&staged);
+                aligned.copy_from_slice(staged);
                 active.file.write_at(active.size, &aligned)
             }
         };
+        let len = staged.len();
+        staged.clear();
+        staged.shrink_to(len.min(KEPT_BYTES_MAX));
         if result.is_err() {
             // On a full disk, the part that was written is space that others need.
             let _left_to_a_checkpoint = match active.size {
@@ -202,10 +210,10 @@ impl SegmentWriter {
             self.active = None;
             return result;
         }
-        active.size += staged.len() as u64;
+        active.size += len as u64;
         self.grown.insert(active.id, active.size);
         self.unsynced.insert(active.id, active.file.clone());
-        self.written_bytes += staged.len() as u64;
+        self.written_bytes += len as u64;
         Ok(())
     }
 
