@@ -260,7 +260,9 @@ fn the_graph_is_rebuilt_after_damage_at_seeded_places() {
     let (files, model) = books(&policy, 2500, 1);
     let blocks = files.blocks();
     let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..4 {
+    let mut graphs = 0;
+    // The linker's threads decide what each block holds, and some places cost most of the vectors.
+    for _ in 0..40 {
         let places = random.choose_multiple(&blocks, 8);
         let damaged = places.iter().fold(files.clone(), |files, (name, offset)| {
             files.zero_block(name, *offset)
@@ -268,13 +270,20 @@ fn the_graph_is_rebuilt_after_damage_at_seeded_places() {
         let outcome = salvage(&damaged);
         outcome.assert_accounts_for(&model);
         assert!(!outcome.report.damage.is_empty());
-        let index = outcome.collection().indexes().unwrap().remove(0);
-        assert_eq!(
-            index.stats.rows,
-            outcome.saved().documents - outcome.saved().lost_vectors
-        );
-        assert!(index.stats.trainings > 0);
+        let vectors = outcome.saved().documents - outcome.saved().lost_vectors;
+        let Some(index) = outcome.collection().indexes().unwrap().pop() else {
+            outcome.assert_noted("it has no readable vector");
+            assert_eq!(vectors, 0);
+            continue;
+        };
+        assert_eq!(index.stats.rows, vectors);
+        assert_eq!(index.stats.trainings > 0, vectors >= 1000);
+        graphs += usize::from(index.stats.trainings > 0);
+        if graphs == 4 {
+            return;
+        }
     }
+    panic!("only {graphs} graphs were rebuilt");
 }
 
 #[test]
