@@ -34,7 +34,7 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    allocator::fit(arguments.shared.memory);
+    allocator::fit(arguments.shared.memory, arguments.shared.threads);
     let Err(error) = commands::run(arguments.command, &arguments.shared) else {
         return ExitCode::SUCCESS;
     };
