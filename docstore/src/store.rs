@@ -15,7 +15,7 @@ use chainleaf_vectorindex::Index;
 use parking_lot::Mutex;
 
 use crate::catalog::{self, Catalog, Description};
-use crate::partition::{Partition, Surroundings};
+use crate::partition::{Partition, PartitionContext};
 use crate::properties::Postings;
 use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 
@@ -24,7 +24,7 @@ use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 /// Clones are handles to the same store. It stays open until they and its collections are dropped.
 #[derive(Clone, Debug)]
 pub struct Store {
-    pub(crate) surroundings: Surroundings,
+    pub(crate) surroundings: PartitionContext,
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
     /// The number for the next collection. It is `None` while a [`Catalog::sweep`] is due.
     next_number: Arc<Mutex<Option<u32>>>,
@@ -43,7 +43,7 @@ impl Store {
         database.register_merge_operator(Postings);
         Index::register_merge_operators(&database);
         Self {
-            surroundings: Surroundings {
+            surroundings: PartitionContext {
                 database,
                 linker,
                 threads: true,

@@ -56,11 +56,11 @@ impl Engine {
                 .try_for_each(|write| check_not_dropped(write.space))
         };
         let sequence = self.append(&[record], check_keyspaces, terms)?;
-        let overgrown = self.tree.install(sequence, writes);
+        let long_chains = self.tree.install(sequence, writes);
         self.note_deletes(writes);
         self.tree.watermark.wait_for(sequence);
         self.tree
-            .tidy(overgrown, |space, low| self.load_heavy_stub(space, low));
+            .consolidate_long_chains(long_chains, |space, low| self.load_heavy_stub(space, low));
         self.conclude(sequence, terms.durability)
     }
 
@@ -111,13 +111,15 @@ impl Engine {
             let find = |id| spaces.get(&id).map(|space| &**space);
             let writes = decode_piece(piece.as_ref(), find, &mut later);
             let writes = writes.expect("the batch has been decoded before");
-            let overgrown = self.tree.install_piece(sequence, &writes);
+            let long_chains = self.tree.install_piece(sequence, &writes);
             self.note_deletes(&writes);
             if pieces.is_empty() {
                 self.tree.watermark.finish(sequence);
             }
             self.tree
-                .tidy(overgrown, |space, low| self.load_heavy_stub(space, low));
+                .consolidate_long_chains(long_chains, |space, low| {
+                    self.load_heavy_stub(space, low)
+                });
             self.wait_for_garbage();
         }
     }

@@ -186,7 +186,7 @@ impl Engine {
         if dropped.is_empty() {
             return;
         }
-        self.tree.uproot(|space| dropped.contains(&space));
+        self.tree.drop_spaces(|space| dropped.contains(&space));
         for id in dropped {
             flusher.updates.remove_keyspace(id);
         }
@@ -219,9 +219,9 @@ impl Engine {
             space: &space,
             op: Op::erasure(sequence, KeyRange::ALL),
         });
-        let overgrown = self.tree.install(sequence, erasure.as_slice());
+        let long_chains = self.tree.install(sequence, erasure.as_slice());
         self.tree.watermark.wait_for(sequence);
-        self.tree.tidy(overgrown, |_, _| {});
+        self.tree.consolidate_long_chains(long_chains, |_, _| {});
     }
 }
 

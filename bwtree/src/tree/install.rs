@@ -26,7 +26,7 @@ pub(crate) struct Write<'a> {
 }
 
 /// The leaves whose chains a batch made too long.
-pub(crate) type Overgrown<'a> = SmallVec<[(&'a Space, PageId); 4]>;
+pub(crate) type LongChains<'a> = SmallVec<[(&'a Space, PageId); 4]>;
 
 /// The ranges that a batch erases after the writes that have yet to be arranged.
 #[derive(Debug, Default)]
@@ -55,10 +55,10 @@ impl<'a> Write<'a> {
 impl Tree {
     /// Installs the arranged `writes` of batch `sequence`, and reports it to the watermark.
     #[inline]
-    pub fn install<'a>(&self, sequence: SequenceNumber, writes: &[Write<'a>]) -> Overgrown<'a> {
-        let overgrown = self.install_piece(sequence, writes);
+    pub fn install<'a>(&self, sequence: SequenceNumber, writes: &[Write<'a>]) -> LongChains<'a> {
+        let long_chains = self.install_piece(sequence, writes);
         self.watermark.finish(sequence);
-        overgrown
+        long_chains
     }
 
     /// Installs some of the writes of batch `sequence`. Among the operations of one batch on one key,
@@ -67,8 +67,8 @@ impl Tree {
         &self,
         sequence: SequenceNumber,
         writes: &[Write<'a>],
-    ) -> Overgrown<'a> {
-        let mut overgrown = Overgrown::new();
+    ) -> LongChains<'a> {
+        let mut long_chains = LongChains::new();
         let is_point = |write: &Write| write.op.kind != OpKind::Erase;
         let together =
             |a: &Write, b: &Write| a.space.id == b.space.id && is_point(a) && is_point(b);
@@ -82,14 +82,19 @@ impl Tree {
                 })
                 .collect();
             match ops[0].erased_range() {
-                Some(range) => self.install_erasure(space, sequence, range, &mut overgrown),
-                None => self.install_ops(space, &ops, &mut overgrown),
+                Some(range) => self.install_erasure(space, sequence, range, &mut long_chains),
+                None => self.install_ops(space, &ops, &mut long_chains),
             }
         }
-        overgrown
+        long_chains
     }
 
-    fn install_ops<'a>(&self, space: &'a Space, mut ops: &[Op<'_>], overgrown: &mut Overgrown<'a>) {
+    fn install_ops<'a>(
+        &self,
+        space: &'a Space,
+        mut ops: &[Op<'_>],
+        long_chains: &mut LongChains<'a>,
+    ) {
         // The operations whose leaves are on their way, and those that the last leaf took.
         let (mut ahead, mut taken) = (0, 1);
         while let Some(first) = ops.first() {
@@ -104,7 +109,7 @@ impl Tree {
                 .iter()
                 .take_while(|op| range.ends_after(op.key))
                 .count();
-            if self.push(space, place, &ops[..count], overgrown, guard) {
+            if self.push(space, place, &ops[..count], long_chains, guard) {
                 (ops, ahead, taken) = (&ops[count..], ahead.saturating_sub(count), count);
             }
         }
@@ -129,7 +134,7 @@ impl Tree {
         space: &'a Space,
         sequence: SequenceNumber,
         range: KeyRange<'_>,
-        overgrown: &mut Overgrown<'a>,
+        long_chains: &mut LongChains<'a>,
     ) {
         // Once every earlier batch is installed, a vacant stub can get no key that the erasure must hit.
         let visible = self.watermark.visible();
@@ -149,7 +154,7 @@ impl Tree {
                 continue;
             }
             let op = Op::erasure(sequence, KeyRange { low, ..range }.intersect(leaf));
-            if self.push(space, place, &[op], overgrown, guard) {
+            if self.push(space, place, &[op], long_chains, guard) {
                 next = leaf.high.map(<[u8]>::to_vec);
             }
         }
@@ -160,7 +165,7 @@ impl Tree {
         space: &'a Space,
         place: Place<'g>,
         ops: &[Op<'_>],
-        overgrown: &mut Overgrown<'a>,
+        long_chains: &mut LongChains<'a>,
         guard: &'g epoch::Guard,
     ) -> bool {
         let new = Draft::over(place.head).with_ops(ops, Origin::Commit);
@@ -169,9 +174,9 @@ impl Tree {
         };
         head.page().set_heat(space.heat());
         // A batch's erasures are in order of key, and many of them may fall on one leaf.
-        let is_listed = overgrown.last().is_some_and(|&(_, id)| id == place.id);
+        let is_listed = long_chains.last().is_some_and(|&(_, id)| id == place.id);
         if !is_listed && head.top().is_some_and(|top| Self::is_overgrown(space, top)) {
-            overgrown.push((space, place.id));
+            long_chains.push((space, place.id));
         }
         if head.content_bytes() > crate::VALUE_BYTES_MAX / 4 {
             space.has_huge_leaf.get_or_init(|| ());
@@ -183,8 +188,12 @@ impl Tree {
     /// only then can its own operations be folded. `on_heavy` is given each stub that should be loaded,
     /// with its low fence, while no epoch guard is held.
     #[inline]
-    pub fn tidy(&self, overgrown: Overgrown<'_>, mut on_heavy: impl FnMut(&Space, &[u8])) {
-        for (space, id) in overgrown {
+    pub fn consolidate_long_chains(
+        &self,
+        long_chains: LongChains<'_>,
+        mut on_heavy: impl FnMut(&Space, &[u8]),
+    ) {
+        for (space, id) in long_chains {
             let heavy = {
                 let guard = &epoch::pin();
                 let Some(place) = self.leaf_at(space, id, guard) else {

@@ -187,7 +187,7 @@ impl Tree {
     }
 
     /// Frees every page of the dropped keyspaces, in one pass. No other thread may have their [`Space`].
-    pub fn uproot(&self, is_dropped: impl Fn(SpaceId) -> bool) {
+    pub fn drop_spaces(&self, is_dropped: impl Fn(SpaceId) -> bool) {
         for id in self.mapping.ids() {
             let guard = &epoch::pin();
             // A sweep needs no `Space`, so it can evict the page first.

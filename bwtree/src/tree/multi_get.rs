@@ -214,7 +214,7 @@ mod tests {
                 key,
                 value: key,
             };
-            tree.tidy(tree.install(sequence, &[Write { space, op }]), |_, _| {});
+            tree.consolidate_long_chains(tree.install(sequence, &[Write { space, op }]), |_, _| {});
             read(&[*key]);
         }
         (0..3).for_each(|_| read(&keys));

@@ -26,7 +26,7 @@ use serde_json::Value;
 
 use crate::budget::{Budget, Request};
 use crate::catalog::{Catalog, Description};
-use crate::partition::Surroundings;
+use crate::partition::PartitionContext;
 use crate::partition_key::PartitionKey;
 use crate::{Durability, Error, Result};
 
@@ -62,7 +62,7 @@ impl std::fmt::Debug for Collection {
 
 impl Collection {
     pub(crate) fn open(
-        surroundings: Surroundings,
+        surroundings: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,

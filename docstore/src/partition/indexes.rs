@@ -6,7 +6,7 @@ use chainleaf_vectorindex::Index;
 use super::layout::{Layout, PathIndex};
 use super::read::View;
 use super::shared::Shared;
-use super::surroundings::Surroundings;
+use super::surroundings::PartitionContext;
 use crate::catalog::Phase;
 use crate::path::Path;
 use crate::{Durability, Error, IndexOptions, IndexStats, Result, VectorIndex};
@@ -121,7 +121,7 @@ pub(super) fn add(partition: &Shared, wanted: &VectorIndex) -> Result<()> {
     let mut layout = Layout::clone(&view.layout);
     let (
         number,
-        Surroundings {
+        PartitionContext {
             database, linker, ..
         },
     ) = (layout.rest.indexes_made, &partition.surroundings);

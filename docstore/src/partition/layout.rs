@@ -2,7 +2,7 @@
 
 use chainleaf_vectorindex::Index;
 
-use super::surroundings::Surroundings;
+use super::surroundings::PartitionContext;
 use crate::catalog::{Description, IndexDescription, Phase};
 use crate::path::Path;
 use crate::{Error, IndexOptions, Result};
@@ -40,7 +40,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn open(surroundings: &Surroundings, mut rest: Description) -> Result<Self> {
+    pub fn open(surroundings: &PartitionContext, mut rest: Description) -> Result<Self> {
         let described: Vec<_> = rest
             .indexes
             .extract_if(.., |index| index.phase != Phase::Drained)

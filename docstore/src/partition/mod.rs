@@ -47,7 +47,7 @@ use read::View;
 pub(crate) use read::{Moment, Stored, parse_number};
 pub(crate) use search::{Delivered, Placed, Position};
 use shared::Shared;
-pub(crate) use surroundings::Surroundings;
+pub(crate) use surroundings::PartitionContext;
 
 use crate::catalog::{Catalog, Description};
 use crate::encoding::Header;
@@ -64,7 +64,7 @@ pub(crate) struct Partition {
 impl Partition {
     /// Makes an empty one, and lists it in its database's catalog.
     pub fn create(
-        surroundings: Surroundings,
+        surroundings: PartitionContext,
         name: &str,
         description: &Description,
     ) -> Result<Self> {
@@ -77,7 +77,7 @@ impl Partition {
     }
 
     /// Opens what its database has of the collection called `name`, and resumes its background work.
-    pub fn open(surroundings: Surroundings, name: &str) -> Result<Self> {
+    pub fn open(surroundings: PartitionContext, name: &str) -> Result<Self> {
         match Catalog::open(&surroundings.database)? {
             Some(catalog) if let Some(description) = catalog.get(name)? => {
                 Self::start(surroundings, catalog, name, description)
@@ -90,7 +90,7 @@ impl Partition {
     }
 
     fn start(
-        surroundings: Surroundings,
+        surroundings: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,

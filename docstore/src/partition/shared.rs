@@ -12,14 +12,14 @@ use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
 
 use super::layout::Layout;
-use super::surroundings::Surroundings;
+use super::surroundings::PartitionContext;
 use crate::catalog::{Catalog, Description};
 use crate::properties::Postings;
 use crate::{Database, Durability, Error, Result};
 
 pub(super) struct Shared {
     pub name: String,
-    pub surroundings: Surroundings,
+    pub surroundings: PartitionContext,
     pub catalog: Catalog,
     pub documents: Keyspace,
     pub ids: Keyspace,
@@ -34,7 +34,7 @@ pub(super) struct Shared {
 
 impl Shared {
     pub fn open(
-        surroundings: Surroundings,
+        surroundings: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,

@@ -14,13 +14,13 @@ use super::target::Target;
 use super::{Progress, Stop, infer};
 use crate::catalog::Description;
 use crate::map::{HOME, Listed, Map};
-use crate::partition::{Stored, Surroundings};
+use crate::partition::{PartitionContext, Stored};
 use crate::partition_key::{PartitionKey, split_entry};
 use crate::{ID_BYTES_MAX, PARTITIONS_MAX, Result};
 
 pub(super) fn collection(
     mut source: SourceCollection,
-    surroundings: &Surroundings,
+    surroundings: &PartitionContext,
     scratch: &Scratch,
     progress: &mut Progress<'_>,
 ) -> std::result::Result<SalvagedCollection, Stop> {

@@ -8,7 +8,7 @@ use super::{Progress, Stop};
 use crate::catalog::{Catalog, Description};
 use crate::map::Map;
 use crate::partition::write::together;
-use crate::partition::{Partition, Portable, Stored, Surroundings};
+use crate::partition::{Partition, PartitionContext, Portable, Stored};
 use crate::partition_key::Address;
 use crate::path::Path;
 use crate::{Database, Durability, Result, VectorIndex};
@@ -35,7 +35,7 @@ pub(super) struct Target {
 impl Target {
     /// `description` must list no indexes.
     pub fn create(
-        surroundings: &Surroundings,
+        surroundings: &PartitionContext,
         name: &str,
         description: &Description,
         map: Map,

@@ -25,12 +25,12 @@ use writes::Writers;
 
 use crate::catalog::{Catalog, Description};
 use crate::map::{HOME, Map};
-use crate::partition::{Moment, Partition, Surroundings};
+use crate::partition::{Moment, Partition, PartitionContext};
 use crate::{Database, Result, VectorIndex};
 
 pub(super) struct Local {
     name: String,
-    surroundings: Surroundings,
+    surroundings: PartitionContext,
     catalog: Catalog,
     /// Only what never changes is read from it.
     pub description: Description,
@@ -51,7 +51,7 @@ pub(super) struct Routing {
 
 impl Local {
     pub fn open(
-        surroundings: Surroundings,
+        surroundings: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,
