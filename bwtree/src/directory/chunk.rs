@@ -98,7 +98,7 @@ impl Chunk {
         self.find(Seek::At(range.low))..=self.find(range.high.map_or(Seek::End, Seek::Before))
     }
 
-    fn listing(&self, index: usize) -> &[u8] {
+    pub fn listing(&self, index: usize) -> &[u8] {
         match index.checked_sub(1) {
             Some(row) => self.table().row(row).value,
             None => &self.bytes[..self.table_at],

@@ -121,6 +121,8 @@ impl Rewriter<'_> {
     fn entries(&mut self, chunk: &Chunk, own: KeyRange<'_>) -> Result<Vec<Entry>> {
         let (mut entries, mut changed) = (Vec::new(), Packer::new(self.chunk_bytes));
         let mut next_low = Some(own.low.to_vec());
+        let updates = self.updates;
+        let mut updated = updates.leaves.overlapping(own).peekable();
         for index in 0..chunk.len() {
             let low = next_low.take().unwrap_or_default();
             next_low = (index + 1 < chunk.len()).then(|| chunk.low(index + 1, own));
@@ -128,17 +130,22 @@ impl Rewriter<'_> {
                 low: &low,
                 high: next_low.as_deref().or(own.high),
             };
-            let stored = chunk.stored(index);
-            let is_kept = match chunk.level {
-                0 => !self.updates.is_removed && !self.updates.leaves.overlaps(range),
-                _ => !self.updates.affects(range),
-            };
-            if is_kept {
+            while updated
+                .next_if(|(leaf, _)| !leaf.ends_after(&low))
+                .is_some()
+            {}
+            let is_changed = updates.is_removed
+                || updated
+                    .peek()
+                    .is_some_and(|(leaf, _)| range.ends_after(leaf.low))
+                || chunk.level > 0 && updates.touches(range);
+            if !is_changed {
                 self.pack(&mut changed, chunk.level, Vec::new(), true, &mut entries)?;
-                let listing = stored.to_listing();
+                let listing = chunk.listing(index).iter().copied().collect();
                 entries.push(Entry { low, listing });
                 continue;
             }
+            let stored = chunk.stored(index);
             self.result.count(&stored.fragments, -1);
             if chunk.level == 0 {
                 self.overwrite(range, &mut entries);

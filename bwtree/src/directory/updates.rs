@@ -25,13 +25,11 @@ pub(super) struct KeyspaceUpdates {
 }
 
 impl KeyspaceUpdates {
-    pub fn affects(&self, range: KeyRange<'_>) -> bool {
+    pub fn touches(&self, range: KeyRange<'_>) -> bool {
         let mut touched = self
             .touched
             .range::<[u8], _>((Included(range.low), Unbounded));
-        self.is_removed
-            || self.leaves.overlaps(range)
-            || touched.next().is_some_and(|key| range.ends_after(key))
+        touched.next().is_some_and(|key| range.ends_after(key))
     }
 }
 

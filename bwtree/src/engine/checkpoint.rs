@@ -40,6 +40,12 @@ impl Engine {
         appended.saturating_sub(self.checkpointed_log_bytes.get())
     }
 
+    /// Whether anything has been written or replayed since the open. Until then nothing is cleaned
+    /// unasked, because the cleaner gives up damaged pages that a restored file would bring back.
+    pub(super) fn has_writes(&self) -> bool {
+        (self.log.as_ref()).is_some_and(|log| log.appended_bytes() > 0)
+    }
+
     /// Evictions leave dead pages behind that only a checkpoint can free, so they call for one too.
     #[inline]
     pub(super) fn is_checkpoint_due(&self, log_bytes: u64) -> bool {

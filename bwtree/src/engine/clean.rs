@@ -64,6 +64,15 @@ impl Cleaner {
         self.pass.as_ref().is_some_and(is_victim)
     }
 
+    /// Whether the leaf's later fragments are to be copied as they are, instead of writing it whole. A
+    /// segment can have a fragment of nearly every leaf, so only this keeps its cost within a budget.
+    pub fn moves_only_fragments_of(&self, stored: &Stored) -> bool {
+        let (first, later) = stored.fragments.split_at(1);
+        self.pass.as_ref().is_some_and(|pass| pass.is_budgeted)
+            && self.is_moving(later)
+            && !self.is_moving(first)
+    }
+
     /// Whether the pass must look into what `stored` lists. With no segment to empty, the flags of
     /// history lead it straight to its leaves.
     fn wants(&self, stored: &Stored, is_leaf: bool) -> bool {

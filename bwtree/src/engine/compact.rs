@@ -23,7 +23,7 @@ const DEAD_SHARE_WHEN_SHORT: u64 = 32;
 /// What cleaning one segment would do.
 #[derive(Clone, Copy, Debug, Default)]
 struct Estimate {
-    /// The whole of every leaf that has a fragment in it.
+    /// Its live pages, and the rest of every leaf whose first fragment it has.
     copied_bytes: u64,
     /// Its dead pages, and a guess at the deleted rows in its live ones.
     freed_bytes: u64,
@@ -55,14 +55,18 @@ impl Engine {
 
     /// Leaves the next open nothing to replay, and gives back what space it can.
     pub fn close(&self) -> Result<()> {
-        if self.log.is_some() {
+        if self.has_writes() {
             // If the pages cannot be written, the log still has everything.
             self.clean_to(DEAD_SHARE)
                 .inspect_err(|_| drop(self.sync()))?;
             // Only now is it known what the first checkpoint left dead.
             self.clean_to(DEAD_SHARE_AT_REST)?;
-            self.settle_reserve();
+        } else if self.log.is_some() {
+            self.checkpoint(Goal::IfUseful)?;
+        } else {
+            return Ok(());
         }
+        self.settle_reserve();
         Ok(())
     }
 
@@ -209,14 +213,15 @@ impl Engine {
                 let (Found::Leaf(stored) | Found::Chunk(stored)) = found else {
                     return Ok(());
                 };
-                let Some((first, _)) = stored.fragments.split_first() else {
+                let Some((first, later)) = stored.fragments.split_first() else {
                     return Ok(());
                 };
-                for in_one in stored.fragments.chunk_by(|a, b| a.segment() == b.segment()) {
-                    estimates
-                        .entry(in_one[0].segment())
-                        .or_default()
-                        .copied_bytes += stored.bytes();
+                for page in later
+                    .iter()
+                    .filter(|page| page.segment() != first.segment())
+                {
+                    estimates.entry(page.segment()).or_default().copied_bytes +=
+                        page.stored_bytes();
                 }
                 // Nobody knows how large the hidden rows are. Most are larger than what hides them.
                 let later_bytes = stored.bytes() - first.stored_bytes();
@@ -228,7 +233,9 @@ impl Engine {
                 let hidden_bytes = (2 * later_bytes)
                     .max(history_bytes)
                     .min(first.stored_bytes());
-                estimates.entry(first.segment()).or_default().freed_bytes += hidden_bytes;
+                let estimate = estimates.entry(first.segment()).or_default();
+                estimate.copied_bytes += stored.bytes();
+                estimate.freed_bytes += hidden_bytes;
                 Ok(())
             })?;
         }

@@ -64,7 +64,6 @@ struct Staged {
     space: SpaceId,
     id: PageId,
     range: OwnedRange,
-    /// It lacks the address of the new fragment until that has been appended.
     stored: Stored,
     lost: Option<PageAddress>,
     evict: bool,
@@ -138,6 +137,11 @@ impl<'a> Flush<'a> {
             evict |= page.content != Content::Rows;
             let plan = match self.plan(space, place.head) {
                 Plan::Keep if is_loaded && page.is_unwritten() => Plan::Rewrite,
+                Plan::Extend(stored, ops) => match self.fetch_moving(&stored)? {
+                    None => continue,
+                    Some(true) => Plan::Extend(stored, ops),
+                    Some(false) => Plan::Rewrite,
+                },
                 plan => plan,
             };
             let stored = match plan {
@@ -148,7 +152,10 @@ impl<'a> Flush<'a> {
                     return Ok(page.range().high.map(<[u8]>::to_vec));
                 }
                 Plan::Extend(stored, ops) => {
-                    Fragment::encode(&[], &ops, &mut self.buffer);
+                    self.buffer.clear();
+                    if !ops.is_empty() {
+                        Fragment::encode(&[], &ops, &mut self.buffer);
+                    }
                     stored
                 }
                 Plan::Rewrite if page.content != Content::Rows => {
@@ -185,9 +192,7 @@ impl<'a> Flush<'a> {
             };
         };
 
-        let address = self.flusher.writer.append(&self.buffer)?;
-        staged.stored.fragments.push(address);
-        self.written_bytes += address.stored_bytes();
+        self.append(&mut staged.stored)?;
         let high = staged.range.high.clone();
         self.staged.push(staged);
         if self.flusher.writer.staged_bytes() as u64 >= engine.staging_bytes()
@@ -199,6 +204,44 @@ impl<'a> Flush<'a> {
             engine.wait_for_garbage();
         }
         Ok(high)
+    }
+
+    fn is_moving(&self, fragment: PageAddress) -> bool {
+        matches!(self.purpose, Purpose::Cleaning) && self.flusher.cleaner.is_moving(&[fragment])
+    }
+
+    /// Says whether the fragments of `stored` that must move are intact, or asks for them.
+    fn fetch_moving(&mut self, stored: &Stored) -> Result<Option<bool>> {
+        let mut moving = stored.fragments.clone();
+        moving.retain(|fragment| self.is_moving(*fragment));
+        if !self.fetched.has(&moving) {
+            self.fetched.want_only(&moving);
+            return Ok(None);
+        }
+        for arrival in moving.iter().filter_map(|&at| self.fetched.arrival(at)) {
+            if self.engine.intact(arrival)?.is_none() {
+                return Ok(Some(false));
+            }
+        }
+        Ok(Some(true))
+    }
+
+    /// Stages the fragments of `stored` that must move, and then the buffer as its newest one.
+    fn append(&mut self, stored: &mut Stored) -> Result<()> {
+        for fragment in &mut stored.fragments {
+            if self.is_moving(*fragment)
+                && let Some(Ok(bytes)) = self.fetched.arrival(*fragment)
+            {
+                *fragment = self.flusher.writer.append(bytes)?;
+                self.written_bytes += fragment.stored_bytes();
+            }
+        }
+        if !self.buffer.is_empty() {
+            let address = self.flusher.writer.append(&self.buffer)?;
+            stored.fragments.push(address);
+            self.written_bytes += address.stored_bytes();
+        }
+        Ok(())
     }
 
     fn fetch_wanted(&mut self) {

@@ -157,7 +157,7 @@ impl Engine {
         let (needs_cleaning, has_cleaned) = {
             let flusher = self.flusher.lock();
             (
-                self.needs_cleaning(&flusher),
+                self.has_writes() && self.needs_cleaning(&flusher),
                 flusher.cleaner.has_ended_a_pass,
             )
         };

@@ -12,7 +12,8 @@ const HIDDEN_SHARE: usize = 5;
 pub(super) enum Plan<'g> {
     /// Write nothing.
     Keep,
-    /// Add a fragment of these operations to this copy.
+    /// Add a fragment of these operations to this copy, if there are any. The cleaner also moves the
+    /// copy's fragments out of its segments.
     Extend(Stored, Vec<Op<'g>>),
     /// Write the whole leaf, which must be loaded first. A range stub must be expanded first.
     Rewrite,
@@ -42,14 +43,21 @@ impl Flush<'_> {
         let is_frugal = self.engine.disk_space.is_short();
         let is_victim = self.flusher.cleaner.is_moving(&stored.fragments);
         let has_dead_history = stored.has_history && stored.through <= horizon.oldest();
-        if is_victim && (is_cleaning || !is_frugal) || has_dead_history && !is_frugal {
+        if (is_victim || has_dead_history) && !is_frugal && !is_cleaning {
             return Plan::Rewrite;
         }
-        if is_cleaning {
-            return Plan::Keep;
+        if is_cleaning && !self.flusher.cleaner.moves_only_fragments_of(&stored) {
+            return match is_victim || has_dead_history && !is_frugal {
+                true => Plan::Rewrite,
+                false => Plan::Keep,
+            };
         }
 
         let ops = head.sorted_ops(is_due);
+        stored.through = self.through;
+        if ops.is_empty() {
+            return Plan::Extend(stored, ops);
+        }
         let first_bytes = stored.fragments[0].stored_bytes() as usize;
         let later_bytes = stored.bytes() as usize - first_bytes + Table::encoded_len(&ops);
         let hiding = ops.iter().filter(|op| op.kind != OpKind::Merge).count();
@@ -78,7 +86,6 @@ impl Flush<'_> {
             .credit
             .saturating_sub(hiding.try_into().unwrap_or(u16::MAX));
         stored.is_vacant = leaves_nothing(head, &ops);
-        stored.through = self.through;
         Plan::Extend(stored, ops)
     }
 }

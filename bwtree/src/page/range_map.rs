@@ -52,7 +52,9 @@ impl<V> RangeMap<V> {
     }
 
     pub fn overlaps(&self, range: KeyRange<'_>) -> bool {
-        self.overlapping(range).next().is_some()
+        let end = range.high.map_or(Unbounded, Excluded);
+        let last = self.by_low.range::<[u8], _>((Unbounded, end)).next_back();
+        last.is_some_and(|entry| view(entry).0.ends_after(range.low))
     }
 
     /// Removes every entry that shares a key with `range`, and returns them.
@@ -133,6 +135,13 @@ mod tests {
             model[low.into()..high.into()].fill(value);
             let found = (0..12).map(|key| map.get(&[key]).map(|(_, &value)| value));
             assert!(found.eq(model));
+            let overlaps = (0..12).map(|key| {
+                map.overlaps(KeyRange {
+                    low: &[key],
+                    high: Some(&[key + 1]),
+                })
+            });
+            assert!(overlaps.eq(model.map(|value| value.is_some())));
             let runs = model.chunk_by(|a, b| a == b).filter(|run| run[0].is_some());
             assert_eq!(map.iter().len(), runs.count());
         }

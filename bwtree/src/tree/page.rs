@@ -320,22 +320,30 @@ impl<'g> Page<'g> {
         }
     }
 
-    /// This inner page with one more child, which is not its first, if `fits` agrees to its rows.
-    pub fn with_child<'d>(
+    /// This inner page with the `added` children, if `fits` agrees to its rows. They are in order, and
+    /// none is its first.
+    pub fn with_more_children<'d>(
         self,
-        (low, id): &Child,
+        added: &[&Child],
         fits: impl FnOnce(&[Row<'_>]) -> bool,
     ) -> Option<Draft<'d>> {
-        let (table, id) = (self.table(), id.index().to_le_bytes());
-        let mut rows = Vec::with_capacity(table.len() + 1);
-        rows.extend(table.rows(0..table.len()));
-        rows.insert(
-            table.rank(low),
-            Row {
+        let table = self.table();
+        let ids: Vec<_> = added
+            .iter()
+            .map(|(_, id)| id.index().to_le_bytes())
+            .collect();
+        let mut rows = Vec::with_capacity(table.len() + added.len());
+        let mut copied = 0;
+        for ((low, _), id) in added.iter().zip(&ids) {
+            let rank = table.rank(low);
+            rows.extend(table.rows(copied..rank));
+            rows.push(Row {
                 key: low[..].into(),
-                value: &id,
-            },
-        );
+                value: id,
+            });
+            copied = rank;
+        }
+        rows.extend(table.rows(copied..table.len()));
         let encode = |out: &mut [u8]| Table::encode(&rows, out);
         fits(&rows).then(|| {
             self.frame().build(

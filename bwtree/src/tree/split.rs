@@ -9,7 +9,7 @@ use super::mapping::Change;
 use super::node::Draft;
 use super::page::{Child, Frame};
 use super::{Place, Space, Tree};
-use crate::page::{KeyRange, Seek, SplitKey};
+use crate::page::{KeyRange, Row, Seek, SplitKey};
 
 /// Inner pages are copied at every change, so they stay small whatever the size of the leaves.
 const INNER_BYTES_MAX: usize = 4096;
@@ -164,30 +164,27 @@ impl Tree {
         let is_missing = |(low, id): &&Child| {
             page.child(Seek::At(low)) != Some(*id) && self.mapping.get(*id, guard).is_some()
         };
-        let mut children: Vec<Child> = new.iter().filter(is_missing).cloned().collect();
-        if children.is_empty() {
+        let missing: Vec<&Child> = new.iter().filter(is_missing).collect();
+        if missing.is_empty() {
             return true;
         }
-        if let [child] = &children[..]
-            && let Some(new) = page.with_child(child, |rows| {
-                inner_pages_for(space, rows.iter().map(|row| row.key), 1) == 1
-            })
-        {
+        let fits =
+            |rows: &[Row<'_>]| inner_pages_for(space, rows.iter().map(|row| row.key), 1) == 1;
+        if let Some(new) = page.with_more_children(&missing, fits) {
             return self
                 .mapping
                 .replace(parent.id, parent.head, new, guard)
                 .is_some();
         }
-        children.extend(page.children());
+        let mut children: Vec<Child> = missing
+            .into_iter()
+            .cloned()
+            .chain(page.children())
+            .collect();
         children.sort_by(|left, right| left.0.cmp(&right.0));
 
         let (groups, lows) = group(space, &children);
-        if groups.len() == 1 {
-            let new = page.frame().with_children(&children);
-            self.mapping
-                .replace(parent.id, parent.head, new, guard)
-                .is_some()
-        } else if parent.id == space.root {
+        if parent.id == space.root {
             let mut changes = Vec::new();
             let new = Some(self.draft_root(space, page.level, children, &mut changes));
             changes.push(Change {

@@ -189,8 +189,18 @@ fn a_flipped_bit_costs_one_page_whose_keys_can_be_written_again_while_other_writ
 
 #[test]
 fn reads_and_a_close_give_up_nothing_that_a_restored_file_would_bring_back() {
-    let disk = damaged_store();
-    let (db, keyspace) = open(&chainleaf_bwtree::Options::new(), &disk, 1024);
+    let (disk, options) = (SimulatedDisk::new(), chainleaf_bwtree::Options::new());
+    let (db, keyspace) = open(&options.clone().background_threads(false), &disk, 1024);
+    fill(&db, &keyspace, 2000, &[7; 50]);
+    keyspace.put(key(1000), "the marker").unwrap();
+    db.checkpoint().unwrap();
+    // A third of the segment is then dead, which is enough for the cleaner.
+    fill(&db, &keyspace, 900, &[8; 50]);
+    db.checkpoint().unwrap();
+    let disk = disk.crash(0);
+    flip(&disk, b"the marker");
+
+    let (db, keyspace) = open(&options, &disk, 1024);
     assert!(!unreadable(&keyspace).is_empty());
     drop((db, keyspace));
     flip(&disk, b"uhe marker");

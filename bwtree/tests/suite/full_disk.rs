@@ -39,7 +39,7 @@ fn full_store(options: &Options) -> (SimulatedDisk, Database, Keyspace, u64) {
     let (db, keyspace) = open(options, &disk, 4096);
     let count = put_until_full(&keyspace, 0);
     assert!(
-        count * 208 > CAPACITY_BYTES / 2,
+        count * 208 > CAPACITY_BYTES / 5 * 3,
         "{count} rows: {:?}",
         db.stats()
     );
