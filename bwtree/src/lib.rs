@@ -23,8 +23,8 @@
 //! - A [`Transaction`] does both, serializably.
 //! - A [`MergeOperator`] updates a value without reading it.
 //!
-//! Every handle can be shared between threads. Reads and the installing of writes take no lock;
-//! a write takes one briefly to get its place in the log. The `async` methods work on any
+//! Every handle can be shared between threads. Reads and the installing of writes take no lock
+//! on the tree; a write takes one briefly to get its place in the log. The `async` methods work on any
 //! executor, and the rest need none.
 
 mod api;

@@ -142,7 +142,7 @@ impl Options {
     }
 
     /// Whether to refuse writes. Any number of read-only handles can have a database open, while
-    /// no other has. It never writes to the database's directory. After a crash it replays the log in
+    /// no other has. It changes no file, and needs no write access. After a crash it replays the log in
     /// memory, and puts what does not fit there into the system's temporary directory.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;

@@ -12,6 +12,18 @@ pub struct WholeDirectory {
     draft: Draft,
 }
 
+#[cfg(not(unix))]
+fn is_mount_point(_: &Path) -> bool {
+    false
+}
+
+#[cfg(unix)]
+fn is_mount_point(path: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    let device = |path: &Path| path.metadata().map(|found| found.dev()).ok();
+    device(path).is_some_and(|own| Some(own) != device(folder_of(path)))
+}
+
 impl WholeDirectory {
     /// `destination` must be missing or empty. The folders above it are created.
     pub fn create(destination: &Path) -> Result<Self> {
@@ -22,6 +34,11 @@ impl WholeDirectory {
         ensure!(
             is_empty || !destination.exists(),
             "{name} already exists; name a new directory"
+        );
+        let destination = &destination.canonicalize().unwrap_or(destination.to_owned());
+        ensure!(
+            !is_mount_point(destination),
+            "{name} is a mount point, which cannot be replaced; name a new directory inside it"
         );
         let draft = std::fs::create_dir_all(folder_of(destination))
             .and_then(|()| Draft::beside(destination))
@@ -42,5 +59,23 @@ impl WholeDirectory {
         self.draft
             .publish(&self.destination)
             .with_context(|| format!("cannot write {}", self.destination.display()))
+    }
+}
+
+#[cfg(test)]
+#[cfg(unix)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_to_an_empty_directory_leads_to_the_output() {
+        let folder = tempfile::tempdir().unwrap();
+        let (empty, link) = (folder.path().join("empty"), folder.path().join("link"));
+        std::fs::create_dir(&empty).unwrap();
+        std::os::unix::fs::symlink(&empty, &link).unwrap();
+        let output = WholeDirectory::create(&link).unwrap();
+        std::fs::create_dir_all(output.path().join("inside")).unwrap();
+        output.finish().unwrap();
+        assert!(link.is_symlink() && empty.join("inside").is_dir());
     }
 }

@@ -66,13 +66,10 @@ pub unsafe extern "C" fn chainleaf_open(
             CHAINLEAF_OPEN_DIRECT_IO,
         ];
         let [read_only, existing, direct_io] = flags(given.flags, known)?;
-        let options = DatabaseOptions::new()
+        let options = given
+            .database(direct_io)
             .read_only(read_only)
-            .create(!existing)
-            .direct_io(direct_io);
-        let options = nonzero(given.memory_bytes)
-            .into_iter()
-            .fold(options, DatabaseOptions::memory_bytes);
+            .create(!existing);
         let linker = linker(given.threads)?;
         Ok(Db(Store::new(options.open(path.get("path")?)?, linker)))
     })
@@ -113,10 +110,7 @@ pub unsafe extern "C" fn chainleaf_salvage(
         // SAFETY: the header's rule for structs that grow.
         let given = unsafe { growable(options, "options")? };
         let [direct_io] = flags(given.flags, [CHAINLEAF_OPEN_DIRECT_IO])?;
-        let mut options = DatabaseOptions::new().direct_io(direct_io);
-        if let Some(bytes) = nonzero(given.memory_bytes) {
-            options = options.memory_bytes(bytes);
-        }
+        let options = given.database(direct_io);
         let (source, destination) = (source.get("source")?, destination.get("destination")?);
         let report = Store::salvage(source, destination, &options, &linker(given.threads)?)?;
         Ok(Buffer::json(&report.to_json()))
@@ -127,4 +121,14 @@ pub unsafe extern "C" fn chainleaf_salvage(
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_compact(db: Option<&Db>) -> Status {
     guard(|| Ok(database(db)?.compact()?))
+}
+
+impl DbOptions {
+    fn database(&self, direct_io: bool) -> DatabaseOptions {
+        let options = DatabaseOptions::new().direct_io(direct_io);
+        match nonzero(self.memory_bytes) {
+            Some(bytes) => options.memory_bytes(bytes),
+            None => options,
+        }
+    }
 }

@@ -15,6 +15,13 @@ use crate::{Checkpoint, Error, OpenMode, Result, SegmentReader, Store, log};
 const MARKER_NAME: &str = "checkpoint.backup";
 const COPY_BYTES: u64 = 1 << 20;
 
+/// Whether `directory` holds a backup that failed or was cut short.
+pub(crate) fn is_unfinished(directory: &Arc<Directory>) -> Result<bool> {
+    let names = directory.list()?;
+    let has = |wanted: &str| names.iter().any(|name| name == wanted);
+    Ok(has(MARKER_NAME) && !has(&FileKind::Checkpoint.name(0)))
+}
+
 impl Store {
     /// Makes a new store in `destination` that holds the last checkpoint. If `with_log` is set it also
     /// gets the log, which nobody may be writing. `complete` is given the checkpoint and a reader of
@@ -27,9 +34,7 @@ impl Store {
     ) -> std::result::Result<(), E> {
         let target = Directory::new(destination);
         let _lock = lock(&target, OpenMode::Create)?;
-        let names = target.list()?;
-        let has = |wanted: &str| names.iter().any(|name| name == wanted);
-        if has(MARKER_NAME) && !has(&FileKind::Checkpoint.name(0)) {
+        if is_unfinished(&target)? {
             clear(&target)?;
         } else if holds_store(&target)? {
             let path = target.storage.path().to_owned();

@@ -92,6 +92,14 @@ impl Store {
             false => storage,
         });
         let lock = lock(&directory, mode)?;
+        if crate::backup::is_unfinished(&directory)? {
+            let cause = std::io::Error::other("it is a backup that did not finish");
+            return Err(Error::io(
+                "open",
+                directory.storage.path().to_owned(),
+                cause,
+            ));
+        }
         if !holds_store(&directory)? {
             let empty = Checkpoint::empty();
             log::create_file(&directory, empty.cut.file)?;
@@ -229,6 +237,11 @@ impl Store {
     /// Whether files that the checkpoint does not need are left, because of a pin or a failure.
     pub fn owes_removal(&self) -> bool {
         self.owes_removal.load(Relaxed)
+    }
+
+    /// Whether a checkpoint could remove such files now.
+    pub fn can_remove_files(&self) -> bool {
+        self.owes_removal() && !self.pins.is_locked()
     }
 
     /// Returns at a moment when no checkpoint is pinned.

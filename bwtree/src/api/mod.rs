@@ -8,7 +8,6 @@ mod iter;
 mod keyspace;
 mod overlay;
 mod parts;
-mod range_set;
 mod salvage;
 mod scan;
 mod snapshot;

@@ -12,11 +12,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::range_set::RangeSet;
 use super::scan::{Scan, Step};
 use super::write_set::{Version, WriteSet};
 use crate::engine::{Cursor, ReadRange};
-use crate::page::{KeyRange, OpKind, successor};
+use crate::page::{KeyRange, OpKind, RangeMap, successor};
 use crate::tree::Space;
 use crate::{Entry, Result};
 
@@ -30,9 +29,9 @@ pub(super) struct Overlay {
 struct State {
     writes: WriteSet,
     /// What was read by gets, and by the scans that have been dropped.
-    reads: RangeSet,
+    reads: RangeMap<()>,
     /// Runs of keys that the transaction has deleted, so that scans do not cross them repeatedly.
-    gaps: RangeSet,
+    gaps: RangeMap<()>,
     scans: BTreeMap<ScanId, Progress>,
     next_scan: ScanId,
 }
@@ -47,18 +46,21 @@ struct Progress {
 }
 
 impl Progress {
-    fn add_to(&self, reads: &mut RangeSet) {
+    fn add_to(&self, reads: &mut RangeMap<()>) {
         let whole = self.whole.range();
         let rest = self.rest.range();
         if rest.is_empty() {
-            return reads.insert(whole);
+            return reads.set(whole, ());
         }
-        reads.insert(KeyRange {
-            high: Some(rest.low),
-            ..whole
-        });
+        reads.set(
+            KeyRange {
+                high: Some(rest.low),
+                ..whole
+            },
+            (),
+        );
         if let Some(low) = rest.high {
-            reads.insert(KeyRange { low, ..whole });
+            reads.set(KeyRange { low, ..whole }, ());
         }
     }
 }
@@ -75,7 +77,10 @@ impl Overlay {
         let mut state = self.state.lock();
         state.writes.push(kind, key, value);
         if kind != OpKind::Delete {
-            state.gaps.remove(key);
+            state.gaps.clear(KeyRange {
+                low: key,
+                high: Some(&successor(key)),
+            });
         }
     }
 
@@ -96,10 +101,13 @@ impl Overlay {
             drop(state);
             base = read_snapshot()?;
             state = self.state.lock();
-            state.reads.insert(KeyRange {
-                low: key,
-                high: Some(&successor(key)),
-            });
+            state.reads.set(
+                KeyRange {
+                    low: key,
+                    high: Some(&successor(key)),
+                },
+                (),
+            );
         }
         let version = state.writes.version();
         Ok(match state.writes.get(key) {
@@ -129,7 +137,11 @@ impl Overlay {
     pub fn collect_reads(&self, ranges: &mut Vec<ReadRange>) {
         let State { reads, scans, .. } = &mut *self.state.lock();
         scans.values().for_each(|scan| scan.add_to(reads));
-        ranges.extend(reads.iter().map(|read| (self.space.clone(), read.into())));
+        ranges.extend(
+            reads
+                .iter()
+                .map(|(read, ())| (self.space.clone(), read.into())),
+        );
     }
 }
 
@@ -151,7 +163,7 @@ impl OverlayScan {
             return Step::End;
         }
         let is_latest = self.version == state.writes.version();
-        if is_latest && let Some(gap) = state.gaps.covering(rest.edge(backwards)) {
+        if is_latest && let Some((gap, ())) = state.gaps.covering(rest.edge(backwards)) {
             rest.pass(gap, backwards);
             base.narrow(rest.range());
             return Step::Skipped;
@@ -187,7 +199,7 @@ impl OverlayScan {
             } else {
                 gap.high = Some(&after_key);
             }
-            state.gaps.insert(gap);
+            state.gaps.set(gap, ());
         }
         rest.pass_key(key, backwards);
         if hidden.is_some() {

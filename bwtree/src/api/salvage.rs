@@ -6,7 +6,7 @@ use chainleaf_lss::SequenceNumber;
 
 use crate::engine::{Cursor, Record, Spaces, Terms};
 use crate::page::Op;
-use crate::{Database, Durability, Options, Result, Salvaged, StorageError};
+use crate::{Database, Durability, Error, Options, Result, Salvaged, StorageError};
 
 /// A copy is committed in batches of about this size.
 const BATCH_BYTES: usize = 256 << 10;
@@ -93,9 +93,11 @@ impl Database {
             keys += self.copy_keyspace(&name, to)?;
         }
         for name in self.part_names()? {
-            keys += self
-                .open_part(&name, true)?
-                .copy_everything(&to.create_part(&name)?)?;
+            keys += match self.open_part(&name, true) {
+                // Its creation was cut short, so it never had a key.
+                Err(Error::Storage(StorageError::NotFound { .. })) => 0,
+                part => part?.copy_everything(&to.create_part(&name)?)?,
+            };
         }
         Ok(keys)
     }

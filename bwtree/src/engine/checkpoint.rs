@@ -68,7 +68,7 @@ impl Engine {
                 && !flusher.has_changes
                 && flusher.updates.is_empty()
                 && unpublished.is_none()
-                && !self.store.owes_removal();
+                && !self.store.can_remove_files();
             if is_idle {
                 self.maintenance.note_checkpoint();
                 return Ok(());

@@ -4,7 +4,8 @@
 //! 2. In one step, under the log's lock: check for conflicts, take the next sequence number, and
 //!    append the batch as one record. The tree is latch-free; this ordering is not.
 //! 3. Install the deltas. That cannot fail, and it waits for none of the engine's locks, since their
-//!    holders wait for the watermark.
+//!    holders wait for the watermark. Between the pieces of a large batch it may read leaves and wait
+//!    for memory, and later batches wait with it.
 //! 4. Wait until the watermark has passed the batch, and until the log has reached its level.
 //!
 //! A failure in the first two steps changes nothing. One in the last leaves the batch applied, and its

@@ -22,7 +22,7 @@ const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
 const UNWRITTEN_PASSED_MAX: u32 = 32;
 
 impl Engine {
-    /// Evicts what can go without writing to the store. It waits for no other thread.
+    /// Evicts what can go without writing to the store. It never waits for the flusher.
     pub(super) fn trim(&self, loaded_bytes: u64) {
         let unwritten = self.evict_written_leaves(loaded_bytes);
         let must_spill = self.options.read_only

@@ -1,6 +1,7 @@
 //! Divides one memory limit among a database and its open parts, by their sizes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -50,10 +51,9 @@ impl Family {
 
     /// Releases one member's reserve of disk space, and says whether any had one.
     pub(super) fn release_a_reserve(&self) -> bool {
-        self.members
-            .lock()
-            .iter()
-            .any(|member| member.release_reserve())
+        // The caller may hold its catalog, which `join` takes after this lock.
+        let members = self.members.try_lock_for(Duration::from_secs(1));
+        members.is_some_and(|members| members.iter().any(|member| member.release_reserve()))
     }
 
     /// Follows the members' growth.

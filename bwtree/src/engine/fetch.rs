@@ -184,16 +184,14 @@ impl Engine {
             for (address, read) in wanted.drain(..count).zip(reads) {
                 let arrival = match read.await {
                     // The bytes may have been spoilt on their way, and rows are given up on this answer.
-                    Err(StorageError::Damaged { .. }) => self.read_again(address, mode).await,
+                    Err(StorageError::Damaged { .. }) => {
+                        self.store.pages().read_one(address, mode).await
+                    }
                     arrival => arrival,
                 };
                 fetched.arrived.push((address, arrival));
             }
         }
-    }
-
-    async fn read_again(&self, address: PageAddress, mode: ReadMode) -> Arrival {
-        self.store.pages().read(&[address], mode).remove(0).await
     }
 
     /// Runs `attempt` until it gives an answer. When it cannot, it must [`Self::supply`] the leaves

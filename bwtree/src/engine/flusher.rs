@@ -162,11 +162,15 @@ impl ChunkStore for ChunkFiles<'_> {
     }
 
     fn write(&mut self, chunk: Arc<Chunk>, low: &[u8]) -> Result<PageAddress> {
-        let (engine, needed) = (self.engine, chunk.format_needed(low));
-        if needed > Format::V1 && !engine.options.read_only {
-            engine.store.require_format(needed)?;
+        let engine = self.engine;
+        let format = match engine.store.format() {
+            Format::V1 => chunk.format_needed(low),
+            raised => raised,
+        };
+        if format > Format::V1 && !engine.options.read_only {
+            engine.store.require_format(format)?;
         }
-        chunk.encode(needed.max(engine.store.format()), low, &mut self.buffer);
+        chunk.encode(format, low, &mut self.buffer);
         let address = self.writer.append(&self.buffer)?;
         if self.writer.staged_bytes() as u64 >= engine.staging_bytes() {
             self.writer.write()?;

@@ -161,7 +161,7 @@ impl Engine {
                 flusher.cleaner.has_ended_a_pass,
             )
         };
-        if has_cleaned || has_deletes && !needs_cleaning || self.store.owes_removal() {
+        if has_cleaned || has_deletes && !needs_cleaning || self.store.can_remove_files() {
             self.checkpoint(Goal::IfUseful)?;
             self.settle_reserve();
         } else if needs_cleaning {

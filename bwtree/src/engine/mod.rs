@@ -1,7 +1,7 @@
 //! Joins the tree in memory to the store on disk.
 //!
-//! Locks are taken in the order `cleaning`, `checkpoints`, `flusher`, `catalog`, then the log's. None
-//! is on the path of a cached read or of an install.
+//! Locks are taken in the order: the list of open parts, `cleaning`, `checkpoints`, `flusher`, `catalog`,
+//! then the log's. None is on the path of a cached read or of an install.
 
 mod back_pressure;
 mod background;

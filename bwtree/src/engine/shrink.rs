@@ -9,7 +9,7 @@ use super::expand::Need;
 use super::flush::Located;
 use super::flusher::Flusher;
 use crate::Result;
-use crate::page::{Seek, Stored};
+use crate::page::Seek;
 use crate::tree::{Content, KeepVacant, Merging, Space, Tree, epoch};
 
 impl Engine {
@@ -63,19 +63,9 @@ impl Engine {
         for (space, range) in &leaves {
             let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
             let place = self.tree.find_leaf(space, Seek::At(&range.low), guard);
-            let page = place.head.page();
-            if let Some(stored) = page.stored().filter(|_| page.content == Content::Rows)
-                && place
-                    .head
-                    .top()
-                    .is_some_and(|top| top.newest <= stored.through)
-                && Tree::is_empty_at(space, place, snapshot.sequence())
-            {
-                let vacant = Stored {
-                    is_vacant: true,
-                    ..stored
-                };
-                self.tree.restate(place, vacant, true, guard);
+            let at = snapshot.sequence();
+            if place.head.page().content == Content::Rows && Tree::is_empty_at(space, place, at) {
+                self.tree.vacate_if_written(place, at, guard);
             }
         }
         for (space, range) in &leaves {

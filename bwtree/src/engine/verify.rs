@@ -63,9 +63,9 @@ fn walk_chunk(
             continue;
         };
         let address = chunk.child(index);
-        let bytes = unless_damaged(block_on(
-            pages.read(&[address], ReadMode::Blocking).remove(0),
-        ))?;
+        // The bytes may be spoilt on their way, so it takes two reads to declare them damaged.
+        let read = || block_on(pages.read_one(address, ReadMode::Blocking));
+        let bytes = unless_damaged(read().or_else(|_| read()))?;
         match bytes.and_then(|bytes| Chunk::decode(&bytes, level, range.range())) {
             Some(child) => {
                 walk_chunk(pages, &child, range.range(), visit)?;
@@ -112,7 +112,7 @@ fn damaged_leaves(
         for (index, read) in reads.by_ref().take(stored.fragments.len()).enumerate() {
             let address = stored.fragments[index];
             // Reading many together can fail where reading one does not, as when descriptors run out.
-            let alone = |_| block_on(pages.read(&[address], ReadMode::Blocking).remove(0));
+            let alone = |_| block_on(pages.read_one(address, ReadMode::Blocking));
             let is_sound = unless_damaged(block_on(read).or_else(alone))?.is_some_and(|bytes| {
                 Fragment::decode(&bytes, index, range.range(), checkpoint.cut.sequence).is_some()
             });
@@ -180,7 +180,14 @@ impl Engine {
     /// Reads every page of the last checkpoint, and returns all the damage.
     pub fn find_damage(&self) -> Result<Vec<Damage>> {
         let (pinned, mut found) = (self.store.pin_checkpoint()?, Vec::new());
-        let root = self.decode_root(&pinned.checkpoint)?;
+        let mut root = self.decode_root(&pinned.checkpoint)?;
+        // The name of a dropped keyspace may have been given to a new one.
+        let catalog = self.catalog.lock();
+        root.keyspaces.retain(|keyspace| {
+            let member = catalog.members.get(&keyspace.definition.id);
+            member.is_some_and(|member| !member.definition.dropped)
+        });
+        drop(catalog);
         self.scan_pages(
             &pinned.checkpoint,
             &root,

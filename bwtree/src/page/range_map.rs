@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use super::{KeyRange, OwnedRange};
+use super::{KeyRange, OwnedRange, Seek};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RangeMap<V> {
@@ -22,6 +22,7 @@ impl<V> Default for RangeMap<V> {
 fn view<'a, V>(
     (low, (high, value)): (&'a Vec<u8>, &'a (Option<Vec<u8>>, V)),
 ) -> (KeyRange<'a>, &'a V) {
+    crate::work::tick(1);
     let high = high.as_deref();
     (KeyRange { low, high }, value)
 }
@@ -37,9 +38,26 @@ impl<V> RangeMap<V> {
 
     /// The entry whose range has `key`.
     pub fn get(&self, key: &[u8]) -> Option<(KeyRange<'_>, &V)> {
-        let mut not_after = self.by_low.range::<[u8], _>((Unbounded, Included(key)));
-        let (range, value) = view(not_after.next_back()?);
-        range.ends_after(key).then_some((range, value))
+        self.covering(Seek::At(key))
+    }
+
+    /// The entry whose range has `place`.
+    pub fn covering(&self, place: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
+        self.last_reached(place)
+            .filter(|(range, _)| range.high.is_none_or(|high| !place.reaches(high)))
+    }
+
+    /// The last entry that starts at or before `place`.
+    fn last_reached(&self, place: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
+        let end = match place {
+            Seek::At(key) => Included(key),
+            Seek::Before(key) => Excluded(key),
+            Seek::End => Unbounded,
+        };
+        self.by_low
+            .range::<[u8], _>((Unbounded, end))
+            .next_back()
+            .map(view)
     }
 
     /// The entries that share a key with `range`, which is not empty, in order.
@@ -52,9 +70,8 @@ impl<V> RangeMap<V> {
     }
 
     pub fn overlaps(&self, range: KeyRange<'_>) -> bool {
-        let end = range.high.map_or(Unbounded, Excluded);
-        let last = self.by_low.range::<[u8], _>((Unbounded, end)).next_back();
-        last.is_some_and(|entry| view(entry).0.ends_after(range.low))
+        self.last_reached(range.high.map_or(Seek::End, Seek::Before))
+            .is_some_and(|(last, _)| last.ends_after(range.low))
     }
 
     /// Removes every entry that shares a key with `range`, and returns them.
@@ -91,12 +108,12 @@ impl<V: Clone + PartialEq> RangeMap<V> {
 
     /// Gives the keys of `range` this value, joining it to neighbours that have the same.
     pub fn set(&mut self, range: KeyRange<'_>, value: V) {
+        if range.is_empty() {
+            return;
+        }
         self.clear(range);
         let mut joined = range.to_owned();
-        let mut earlier = self
-            .by_low
-            .range::<[u8], _>((Unbounded, Excluded(range.low)));
-        if let Some((left, theirs)) = earlier.next_back().map(view)
+        if let Some((left, theirs)) = self.last_reached(Seek::Before(range.low))
             && left.high == Some(range.low)
             && *theirs == value
         {

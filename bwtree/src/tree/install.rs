@@ -184,8 +184,8 @@ impl Tree {
         true
     }
 
-    /// Shortens the chains that a batch left too long. Call it once the batch is visible, since
-    /// only then can its own operations be folded. `on_heavy` is given each stub that should be loaded,
+    /// Shortens the chains that a batch left too long. The batch's own operations can be
+    /// consolidated only once it is visible. `on_heavy` is given each stub that should be loaded,
     /// with its low fence, while no epoch guard is held.
     #[inline]
     pub fn consolidate_long_chains(

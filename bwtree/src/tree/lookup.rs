@@ -162,7 +162,9 @@ impl Tree {
         let ops = place.head.ops().filter(|op| op.sequence <= at);
         let ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
         self.charge_read(space, place, 1 + ops.len() + span.len() / 4, guard);
-        let has_ops = !ops.is_empty();
+        if ops.is_empty() {
+            return Ok(Rows::copy_table(table, span, bytes_hint));
+        }
         let (horizon, arena) = (&Horizon::at(at), &Bump::new());
         let folded = Folder {
             operator: space.operator(),
@@ -174,26 +176,24 @@ impl Tree {
         if let Some(merge) = folded.unsettled.iter().find(|op| op.kind == OpKind::Merge) {
             return Err(Miss::MergeFailed(merge.key.into()));
         }
-        if has_ops
-            && folded.rows.is_empty()
-            && page.content == Content::Rows
-            && range == page.range()
-        {
+        if folded.rows.is_empty() && page.content == Content::Rows && range == page.range() {
             // Scans would go on paying for its tombstones for as long as a snapshot keeps them.
             self.report_shrunken(place.id);
-            self.vacate_if_written(place, at, guard);
+            // A small cache would evict the leaf before maintenance came to it.
+            if (place.head.top()).is_some_and(|top| top.oldest > self.horizon().oldest()) {
+                self.vacate_if_written(place, at, guard);
+            }
         }
         Ok(Rows::copy(folded.rows.into_iter(), bytes_hint))
     }
 
-    /// Makes a vacant stub of the leaf at `place`, which has no rows at time `at`, if a snapshot keeps its
-    /// tombstones and they are on disk. A small cache would evict the leaf before maintenance came to it.
-    fn vacate_if_written<'g>(&'g self, place: Place<'g>, at: SequenceNumber, guard: &'g Guard) {
+    /// Makes a vacant stub of the leaf at `place`, which has no rows at time `at`, if its tombstones are
+    /// on disk.
+    pub fn vacate_if_written<'g>(&'g self, place: Place<'g>, at: SequenceNumber, guard: &'g Guard) {
         let page = place.head.page();
         if let Some((stored, top)) = page.stored().zip(place.head.top())
             && page.lost().is_none()
             && top.newest <= stored.through.min(at)
-            && top.oldest > self.horizon().oldest()
         {
             let vacant = Stored {
                 is_vacant: true,

@@ -1,4 +1,4 @@
-//! The Bw-tree in memory. It does no I/O and takes no lock.
+//! The Bw-tree in memory. It does no I/O, and takes no lock outside the allocator.
 //!
 //! Each keyspace is a B-link tree of pages, named by ids in one mapping table.
 //!

@@ -82,20 +82,6 @@ impl Tree {
         (changes, children)
     }
 
-    /// Replaces the page at `place` by its pieces, unless it has changed. See `draft_pieces`.
-    pub(super) fn split<'g, 'a>(
-        &'g self,
-        space: &Space,
-        place: Place<'g>,
-        whole: &Frame<'a>,
-        lows: &[&'a [u8]],
-        build: impl FnMut(usize, Frame<'a>) -> Draft<'g>,
-        guard: &'g Guard,
-    ) -> bool {
-        let pieces = self.draft_pieces(Some(place), whole, lows, build);
-        self.commit_split(space, whole.level, pieces, guard)
-    }
-
     /// Publishes the drafted pieces of a page on `level`, unless that page has changed.
     pub(super) fn commit_split<'g>(
         &'g self,
@@ -195,7 +181,8 @@ impl Tree {
             self.mapping.replace_all(changes, guard)
         } else {
             let build = |index: usize, frame: Frame<'_>| frame.with_children(groups[index]);
-            self.split(space, parent, &page.frame(), &lows, build, guard)
+            let pieces = self.draft_pieces(Some(parent), &page.frame(), &lows, build);
+            self.commit_split(space, page.level, pieces, guard)
         }
     }
 }

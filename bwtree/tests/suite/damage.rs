@@ -128,7 +128,7 @@ fn flip(disk: &SimulatedDisk, marker: &[u8]) {
 /// A closed store of 2,000 rows, in which the page of row 1,000 is damaged.
 fn damaged_store() -> SimulatedDisk {
     let disk = SimulatedDisk::new();
-    let (db, keyspace) = open(&small(), &disk, 1024);
+    let (db, keyspace) = open(&small().background_threads(false), &disk, 1024);
     fill(&db, &keyspace, 2000, &[7; 50]);
     keyspace.put(key(1000), "the marker").unwrap();
     db.compact().unwrap();
@@ -188,6 +188,15 @@ fn a_flipped_bit_costs_one_page_whose_keys_can_be_written_again_while_other_writ
 }
 
 #[test]
+fn the_damage_of_a_dropped_keyspace_is_not_laid_on_a_new_one_of_its_name() {
+    let (db, _) = open(&small(), &damaged_store(), 1024);
+    let _keeps_the_dropped_keyspace = db.snapshot();
+    db.drop_keyspace("lists").unwrap();
+    fill(&db, &lists(&db, 1024), 2000, &[8; 50]);
+    assert_eq!(db.find_damage().unwrap(), []);
+}
+
+#[test]
 fn reads_and_a_close_give_up_nothing_that_a_restored_file_would_bring_back() {
     let (disk, options) = (SimulatedDisk::new(), chainleaf_bwtree::Options::new());
     let (db, keyspace) = open(&options.clone().background_threads(false), &disk, 1024);
@@ -216,7 +225,8 @@ fn a_backup_of_a_damaged_store_fails_by_name_and_leaves_nothing_in_the_way_of_th
         message.contains("segment-") && message.contains("lists"),
         "{message}"
     );
-    assert!(small().create(false).open_simulated(&copy).is_err() && copy.used_bytes() == 0);
+    let refusal = small().open_simulated(&copy).unwrap_err().to_string();
+    assert!(refusal.contains("did not finish") && copy.used_bytes() == 0);
     keyspace.delete_range(key(900)..key(1100)).unwrap();
     db.compact().unwrap();
     db.backup_simulated(&copy).unwrap();

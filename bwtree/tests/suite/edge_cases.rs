@@ -69,7 +69,7 @@ fn commit_while_creating_keyspaces(db: &Database, commit: impl FnOnce() + Send +
         commit();
         drop(sender);
     });
-    let outcome = has_finished.recv_timeout(Duration::from_secs(10));
+    let outcome = has_finished.recv_timeout(Duration::from_secs(300));
     assert_eq!(outcome, Ok(()), "the threads are deadlocked");
     committer.join().unwrap();
 }

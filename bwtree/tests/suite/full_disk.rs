@@ -107,7 +107,11 @@ fn a_part_can_use_the_reserves_of_the_others() {
 #[test]
 fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds() {
     let disk = SimulatedDisk::new();
-    let (db, keyspace) = open(&modest().memory_bytes(4 << 20), &disk, 4096);
+    let (db, keyspace) = open(
+        &modest().memory_bytes(4 << 20).background_threads(false),
+        &disk,
+        4096,
+    );
     fill(&db, &keyspace, 20_000, &[7; 200]);
     db.checkpoint().unwrap();
     disk.set_capacity(Some(disk.used_bytes() + (300 << 10)));

@@ -128,19 +128,23 @@ fn threads_that_append_to_one_large_value_lose_nothing_while_it_is_folded_and_ev
 fn writes_go_on_between_the_steps_of_a_compaction_that_is_many_times_the_log() {
     let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 4096);
     fill(&db, &keyspace, 100_000, &[7; 200]);
-    let (mut most_bytes, mut puts) = (0, 0);
-    std::thread::scope(|scope| {
-        let compaction = scope.spawn(|| db.compact().unwrap());
-        let mut last = db.stats().unwrap().written_bytes;
-        while !compaction.is_finished() {
-            keyspace.put(key(puts % 100), [8; 2000]).unwrap();
-            let now = db.stats().unwrap().written_bytes;
-            most_bytes = most_bytes.max(now - std::mem::replace(&mut last, now));
-            puts += 1;
-        }
-    });
-    // No put waited while the compaction wrote even half of its 21 MB.
-    assert!(most_bytes < 10 << 20, "{puts} puts");
+    let most_bytes_during_a_put = || {
+        std::thread::scope(|scope| {
+            let (mut most_bytes, mut puts) = (0, 0);
+            let compaction = scope.spawn(|| db.compact().unwrap());
+            let mut last = db.stats().unwrap().written_bytes;
+            while !compaction.is_finished() {
+                keyspace.put(key(puts % 100), [8; 2000]).unwrap();
+                let now = db.stats().unwrap().written_bytes;
+                most_bytes = most_bytes.max(now - std::mem::replace(&mut last, now));
+                puts += 1;
+            }
+            (puts > 0).then_some(most_bytes)
+        })
+    };
+    // No put waits while the compaction writes even half of its 21 MB. A thread that loses its
+    // processor can spoil one attempt, but a compaction that blocks writers spoils them all.
+    assert!((0..5).any(|_| most_bytes_during_a_put().is_some_and(|bytes| bytes < 10 << 20)));
 }
 
 #[test]

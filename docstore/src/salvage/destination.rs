@@ -43,7 +43,7 @@ impl Destination {
     }
 
     /// Removes an incomplete store, which must have been closed.
-    pub fn clear(self) {
+    pub fn clear(&self) {
         if let Err(error) = self.remove_contents() {
             tracing::warn!(%error, path = %self.path.display(), "cannot remove an incomplete salvage");
         }

@@ -22,6 +22,7 @@ mod target;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use chainleaf_bwtree::{Error as DatabaseError, StorageError};
 use destination::Destination;
 pub use report::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 use scratch::Scratch;
@@ -113,7 +114,13 @@ impl Store {
         let damaged = options.open_for_salvage(source.as_ref())?;
         let destination = Destination::check(destination.as_ref(), source.as_ref())?;
         let options = options.clone().read_only(false).create(true);
-        let store = Self::new(options.open(destination.path())?, linker.clone());
+        let database = options.open(destination.path()).inspect_err(|error| {
+            // If another handle has the lock, the files are not ours to remove.
+            if !matches!(error, DatabaseError::Storage(StorageError::Locked { .. })) {
+                destination.clear();
+            }
+        })?;
+        let store = Self::new(database, linker.clone());
         let mut progress = Progress {
             documents: 0,
             keep_going: &mut keep_going,

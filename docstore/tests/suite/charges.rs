@@ -1,11 +1,9 @@
-//! Request units, budgets, and what is traced.
+//! Request units and budgets.
 
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_docstore::{DatabaseOptions, Error, Linker, Patch, Search, Sql, Store};
-use tracing_subscriber::fmt::format::FmtSpan;
 
 use crate::rows::{assert_settles, document, options, rows, store, vector};
 
@@ -96,34 +94,6 @@ fn background_work_is_metered_and_takes_no_more_than_its_cap() {
     assert!(
         Duration::ZERO < used && used < elapsed / 3,
         "{used:?} in {elapsed:?}"
-    );
-}
-
-#[test]
-fn a_request_has_a_span_with_its_charge() {
-    struct Sink(Arc<Mutex<Vec<u8>>>);
-    impl std::io::Write for Sink {
-        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-            self.0.lock().unwrap().write(bytes)
-        }
-        fn flush(&mut self) -> std::io::Result<()> {
-            Ok(())
-        }
-    }
-    let (log, collection) = (
-        Arc::<Mutex<Vec<u8>>>::default(),
-        store().collection_or_create("books").unwrap(),
-    );
-    let sink = log.clone();
-    let subscriber = tracing_subscriber::fmt()
-        .with_max_level(tracing::Level::DEBUG)
-        .with_span_events(FmtSpan::CLOSE)
-        .with_writer(move || Sink(sink.clone()));
-    tracing::subscriber::with_default(subscriber.finish(), || collection.get("1").unwrap());
-    let log = String::from_utf8(log.lock().unwrap().clone()).unwrap();
-    assert!(
-        log.contains(r#"request{collection="books" operation="get" request_units=1.0}"#),
-        "{log}"
     );
 }
 

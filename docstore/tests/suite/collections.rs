@@ -82,7 +82,7 @@ fn a_compaction_removes_deleted_values_from_the_index_of_a_collection_that_is_no
     let indexed = b"secret-text".map(|byte| byte + 1);
     for partitions in [1, 2] {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).unwrap();
+        let store = crate::rows::open_without_threads(folder.path());
         let books = store.collection_or_create("books").unwrap();
         books.repartition(partitions).unwrap();
         let secret = Document::new("secret", json!({"text": "secret-text"}));
@@ -91,14 +91,14 @@ fn a_compaction_removes_deleted_values_from_the_index_of_a_collection_that_is_no
         drop(books);
         store.close().unwrap();
 
-        let store = Store::open(folder.path()).unwrap();
+        let store = crate::rows::open_without_threads(folder.path());
         let books = store.collection("books").unwrap();
         books.delete(["secret"]).unwrap();
         drop(books);
         store.close().unwrap();
         assert!(any_file_has(folder.path(), &indexed));
 
-        let store = Store::open(folder.path()).unwrap();
+        let store = crate::rows::open_without_threads(folder.path());
         store.database().compact().unwrap();
         assert!(!any_file_has(folder.path(), &indexed), "{partitions}");
     }

@@ -218,11 +218,9 @@ fn writers_and_readers_go_on_through_splits_and_merges() {
     assert_eq!(contents(collection), expected);
     assert_settles(collection);
     assert_recall(collection);
-    let stats = store.database().stats().unwrap();
-    assert!(
-        (15 << 20..=16 << 20).contains(&stats.memory_limit_bytes),
-        "{stats:?}"
-    );
+    // The shares are added one at a time, and they can be divided anew meanwhile.
+    let limit = || store.database().stats().unwrap().memory_limit_bytes;
+    assert!((0..100).any(|_| (15 << 20..=16 << 20).contains(&limit())));
 }
 
 #[test]

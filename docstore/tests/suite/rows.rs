@@ -84,3 +84,9 @@ pub fn assert_settles(collection: &Collection) {
         );
     }
 }
+
+/// The files of such a store do not depend on timing.
+pub fn open_without_threads(path: &std::path::Path) -> Store {
+    let options = DatabaseOptions::new().background_threads(false);
+    Store::manual(options.open(path).unwrap())
+}

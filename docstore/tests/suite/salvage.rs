@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::damaged_files::Files;
-use crate::rows::{ask, assert_settles, options, vector};
+use crate::rows::{ask, assert_settles, open_without_threads, options, vector};
 
 const DESCRIPTION: &str = "\"indexes_made\"";
 const MAP: &str = "\"first_hash\"";
@@ -51,7 +51,7 @@ fn contents(collection: &Collection) -> Model {
 /// The files of a store that `fill` has made, and the documents of its collection "books".
 fn make(policy: &Policy, fill: impl FnOnce(&Store, &Collection)) -> (Files, Model) {
     let folder = tempfile::tempdir().unwrap();
-    let store = Store::open(folder.path()).unwrap();
+    let store = open_without_threads(folder.path());
     let collection = store.collection_with_policy("books", policy).unwrap();
     fill(&store, &collection);
     collection.catch_up().unwrap();
@@ -502,7 +502,7 @@ fn the_remains_of_a_split_count_only_if_the_map_is_lost() {
                 .into_iter()
                 .filter(|(name, _)| name.starts_with("parts")),
         );
-        let store = Store::open(folder.path()).unwrap();
+        let store = open_without_threads(folder.path());
         let collection = store.collection("books").unwrap();
         collection.repartition(3).unwrap();
         let edited = Document::new("book 1", json!({"edition": 2}));

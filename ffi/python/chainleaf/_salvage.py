@@ -6,7 +6,7 @@ from typing import Any
 
 from . import _native
 from ._arguments import Options, Path, optional_count, size
-from ._waiting import abandonably
+from ._waiting import stoppably
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -69,7 +69,7 @@ def salvage(
     threads = optional_count("threads", threads, 1024)
     options = Options(os.fspath(source), size("memory", memory) // 2, threads, direct_io=direct_io)
     path = os.fspath(destination)
-    report = abandonably(lambda keep_going: _native.salvage(options, path, keep_going))
+    report = stoppably(lambda keep_going: _native.salvage(options, path, keep_going))
     assert report is not None, "only a salvage that nobody waits for is abandoned"
     return Salvaged(
         complete=report["complete"],

@@ -65,6 +65,18 @@ def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
         is_wanted = False
 
 
+def stoppably(call: Callable[[Callable[[], bool]], T]) -> T:
+    """`abandonably`, but an interrupt waits for `call` to clean up. A second interrupt does not."""
+    is_wanted = True
+    task = Task(lambda: call(lambda: is_wanted))
+    try:
+        return task.wait()
+    finally:
+        is_wanted = False
+        with suppress(Exception):
+            task.wait()
+
+
 def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
     """`call` of each item, on up to `threads` threads. An error or an interrupt ends them all."""
     results: dict[int, U] = {}

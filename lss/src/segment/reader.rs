@@ -81,16 +81,15 @@ impl SegmentReader {
         reads
     }
 
+    /// [`Self::read`], for one page.
+    pub fn read_one(&self, address: PageAddress, mode: ReadMode) -> PageRead {
+        self.read(&[address], mode).remove(0)
+    }
+
     /// The file that has the page at `address`, and the page's offset in it.
     pub fn locate(&self, address: PageAddress) -> (PathBuf, u64) {
         let path = self.directory.path(&address.segment.file_name());
         (path, address.offset.into())
-    }
-
-    /// The error that says that the page at `address` is damaged.
-    pub fn reject_page(&self, address: PageAddress, reason: &str) -> Error {
-        let (path, offset) = self.locate(address);
-        Error::damaged(path, offset, reason)
     }
 
     /// Checks a segment's header, which reads of its pages do not need.

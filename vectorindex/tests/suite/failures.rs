@@ -73,7 +73,9 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
     }
     disk.inject(None);
     let vector = cloud.point();
-    write(&vector).or_else(|_| write(&vector)).unwrap();
+    // A round that was already under way may have failed too.
+    assert!((0..3).any(|_| index.catch_up().is_ok()));
+    write(&vector).unwrap();
     index.catch_up().unwrap();
     assert_eq!(
         index
