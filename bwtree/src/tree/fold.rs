@@ -7,8 +7,9 @@ use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
 use smallvec::SmallVec;
 
+use super::erasure_sweep::ErasureSweep;
 use crate::MergeOperator;
-use crate::page::{KeyRange, Op, OpKind, RangeMap, Row, Table, sort_ops};
+use crate::page::{KeyRange, Op, OpKind, Row, Table, sort_ops};
 use crate::time::Horizon;
 
 /// A merge operator panicked, or there is none.
@@ -107,36 +108,29 @@ impl<'a> Folder<'a, '_> {
         let is_due =
             |op: &mut Op| op.kind == OpKind::Erase && op.sequence <= self.horizon.visible();
         let mut erasures: Vec<Op> = ops.extract_if(.., is_due).collect();
-        let mut deletes = Vec::new();
+        erasures.sort_by_key(|erasure| erasure.key);
         sort_ops(ops);
-        // A row that one erasure has deleted needs no delete from the next, so that many erasures of
-        // one range cost no more than their number. The same goes for a put, which only the first
-        // erasure after it hits.
-        erasures.sort_by_key(|erasure| erasure.sequence);
-        let mut erased = RangeMap::default();
-        for erasure in erasures {
-            let range = KeyRange::from_fences(erasure.key, erasure.value);
-            let erased_at = |key: &[u8]| erased.get(key).map(|(_, &sequence)| sequence);
-            let delete = |key| Op {
-                kind: OpKind::Delete,
-                key,
-                value: &[],
-                ..erasure
-            };
-            for row in base.rows(base.span(range)) {
-                let key = row.key.to_vec();
-                if erased_at(&key).is_none() {
-                    deletes.push(delete(self.arena.alloc_slice_copy(&key)));
-                }
+        let delete = |erasure, key| Op {
+            kind: OpKind::Delete,
+            key,
+            value: &[],
+            ..erasure
+        };
+        // Only the first erasure after a row or an operation needs to hit it.
+        let (mut deletes, mut sweep) = (Vec::new(), ErasureSweep::new(&erasures));
+        let start = erasures
+            .first()
+            .map_or(base.len(), |first| base.rank(first.key));
+        for row in base.rows(start..base.len()) {
+            let key = row.key.to_vec();
+            if let Some(erasure) = sweep.first_after(&key, SequenceNumber::ZERO) {
+                deletes.push(delete(erasure, &*self.arena.alloc_slice_copy(&key)));
             }
-            let inside = &ops[ops.partition_point(|op| op.key < range.low)..];
-            let hit = inside
-                .iter()
-                .take_while(|op| range.ends_after(op.key))
-                .filter(|op| op.kind != OpKind::Erase && op.sequence < erasure.sequence)
-                .filter(|op| erased_at(op.key).is_none_or(|before| before <= op.sequence));
-            deletes.extend(hit.map(|op| delete(op.key)));
-            erased.set(range, erasure.sequence);
+        }
+        let mut sweep = ErasureSweep::new(&erasures);
+        for op in ops.iter().filter(|op| op.kind != OpKind::Erase) {
+            let erasure = sweep.first_after(op.key, op.sequence);
+            deletes.extend(erasure.map(|erasure| delete(erasure, op.key)));
         }
         // In front, so that the stable sort puts them before the rest of their batch.
         ops.splice(..0, deletes);

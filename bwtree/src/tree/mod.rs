@@ -19,6 +19,7 @@ mod delta;
 mod descend;
 #[cfg_attr(loom, path = "schedules/epoch.rs")]
 pub(crate) mod epoch;
+mod erasure_sweep;
 mod evict;
 mod fold;
 mod heap;

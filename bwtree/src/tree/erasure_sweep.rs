@@ -1,0 +1,51 @@
+//! Finds the range tombstones that cover each of a rising series of keys.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+
+use chainleaf_lss::SequenceNumber;
+
+use crate::page::Op;
+
+pub(super) struct ErasureSweep<'r, 'a> {
+    /// Those that start after the last key, in order of their starts.
+    ahead: &'r [Op<'a>],
+    /// Those that have started, by age and position. One that has ended goes when a search meets it.
+    started: BTreeMap<(SequenceNumber, usize), Op<'a>>,
+}
+
+impl<'r, 'a> ErasureSweep<'r, 'a> {
+    /// `erasures` are in order of key.
+    pub fn new(erasures: &'r [Op<'a>]) -> Self {
+        Self {
+            ahead: erasures,
+            started: BTreeMap::new(),
+        }
+    }
+
+    /// The oldest that covers `key` and is newer than `sequence`. No key is less than the one before.
+    pub fn first_after(&mut self, key: &[u8], sequence: SequenceNumber) -> Option<Op<'a>> {
+        while let Some((first, rest)) = self
+            .ahead
+            .split_first()
+            .filter(|(first, _)| first.key <= key)
+        {
+            self.started.insert((first.sequence, rest.len()), *first);
+            self.ahead = rest;
+        }
+        loop {
+            crate::work::tick(1);
+            let mut newer = self
+                .started
+                .range((Excluded((sequence, usize::MAX)), Unbounded));
+            let (&place, &erasure) = newer.next()?;
+            if erasure
+                .erased_range()
+                .is_some_and(|range| range.ends_after(key))
+            {
+                return Some(erasure);
+            }
+            self.started.remove(&place);
+        }
+    }
+}
