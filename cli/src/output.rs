@@ -10,10 +10,27 @@ use unicode_width::UnicodeWidthStr;
 
 use crate::arguments::Shared;
 
-pub use crate::text::{excerpt, message, number, printable};
+pub use crate::text::{escaped_as_json, excerpt, message, printable};
+pub use chainleaf_types::float32 as number;
 
+/// The characters that a terminal would act on are escaped as in JSON, so a line of JSON keeps its value.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(io::stdout().lock(), "{text}")
+    writeln!(
+        io::stdout().lock(),
+        "{}",
+        escaped_as_json(&text.to_string())
+    )
+}
+
+/// `text` as one word of a shell's command.
+pub fn shell_word(text: &str) -> Cow<'_, str> {
+    match text
+        .chars()
+        .all(|letter| letter.is_alphanumeric() || "/_-.,".contains(letter))
+    {
+        true => text.into(),
+        false => format!("'{}'", text.replace('\'', r"'\''")).into(),
+    }
 }
 
 /// A number with its thousands set apart.

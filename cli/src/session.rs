@@ -62,6 +62,12 @@ impl Shared {
         })
     }
 
+    pub fn collection_if_any(&self, store: &Store) -> Result<Option<Collection>> {
+        let name = self.collection_name(store)?;
+        let exists = store.collection_names()?.contains(&name);
+        Ok(exists.then(|| store.collection(&name)).transpose()?)
+    }
+
     pub fn existing_collection(&self, store: &Store) -> Result<Collection> {
         Ok(store.collection(&self.existing_collection_name(store)?)?)
     }

@@ -3,8 +3,6 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-use serde_json::Value;
-
 /// A message is not worth failing for.
 pub fn message(text: impl std::fmt::Display) {
     let _ = writeln!(io::stderr().lock(), "{}", printable(&text.to_string()));
@@ -15,19 +13,31 @@ fn is_unsafe(letter: char) -> bool {
     letter.is_control() || matches!(letter, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text`, with the characters that a terminal would act on spelled out.
-pub fn printable(text: &str) -> Cow<'_, str> {
+fn spell_out(text: &str, spell: impl Fn(char) -> String) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return text.into();
     }
-    let spell = |letter: char| {
+    let letter = |letter: char| {
         if is_unsafe(letter) {
-            letter.escape_default().collect()
+            spell(letter)
         } else {
-            String::from(letter)
+            letter.into()
         }
     };
-    text.chars().map(spell).collect()
+    text.chars().map(letter).collect()
+}
+
+/// `text`, with the characters that a terminal would act on spelled out.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    spell_out(text, |letter| letter.escape_default().collect())
+}
+
+/// Likewise, in the spelling of JSON. Line endings and tabs stay.
+pub fn escaped_as_json(text: &str) -> Cow<'_, str> {
+    spell_out(text, |letter| match letter {
+        '\n' | '\t' => letter.into(),
+        _ => format!("\\u{:04x}", u32::from(letter)),
+    })
 }
 
 /// The first `length` characters of `text`, and dots if there are more.
@@ -36,12 +46,4 @@ pub fn excerpt(text: &str, length: usize) -> Cow<'_, str> {
         Some((end, _)) => format!("{}...", &text[..end]).into(),
         None => text.into(),
     }
-}
-
-/// An `f32` in JSON, with no more digits than it has.
-pub fn number(value: f32) -> Value {
-    value
-        .to_string()
-        .parse::<f64>()
-        .map_or(Value::Null, Value::from)
 }

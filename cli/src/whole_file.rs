@@ -38,6 +38,17 @@ impl WholeFile {
         self.file.rewind()
     }
 
+    /// How many bytes it has.
+    pub fn length(&mut self) -> Result<u64> {
+        let flushed = self
+            .file
+            .flush()
+            .and_then(|()| self.file.get_ref().metadata());
+        Ok(flushed
+            .with_context(|| format!("cannot write {}", self.path.display()))?
+            .len())
+    }
+
     pub fn finish(self) -> Result<()> {
         let finish = || {
             self.file.into_inner()?.sync_all()?;

@@ -335,6 +335,12 @@ static void a_salvage_copies_the_store_and_reports_as_json(void) {
   OK(chainleaf_close(db));
 }
 
+static void the_keys_of_a_policy_that_have_no_effect_are_named(void) {
+  chainleaf_buffer *keys;
+  OK(chainleaf_policy_ignored_keys("{\"defaultTtl\": 1, \"vectorEmbeddings\": []}", &keys));
+  expect_buffer(keys, "[\"defaultTtl\"]");
+}
+
 int main(int count, char **arguments) {
   REQUIRE(count == 2);
   chainleaf_db *db;
@@ -348,5 +354,6 @@ int main(int count, char **arguments) {
   writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
   a_salvage_copies_the_store_and_reports_as_json();
+  the_keys_of_a_policy_that_have_no_effect_are_named();
   return 0;
 }

@@ -45,15 +45,7 @@ impl Delete {
         let mut file = self
             .ids
             .as_deref()
-            .map(|path| {
-                Lines::open(
-                    Source::open(path)?,
-                    &Reading {
-                        encoding: self.encoding,
-                        ..Reading::default()
-                    },
-                )
-            })
+            .map(|path| Lines::open(Source::open(path)?, &Reading::with_encoding(self.encoding)))
             .transpose()?;
         let store = shared.open(&self.db, Access::Write)?;
         let collection = shared.existing_collection(&store)?;

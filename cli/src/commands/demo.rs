@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use chainleaf_docstore::Search;
 
 use super::eval::Bench;
-use super::import::{Files, IndexFlags, Loader, Mapping};
+use super::import::{Files, IndexFlags, Loader, Mapping, Target};
 use super::queries::{self, Tuning};
 use super::search;
 use crate::arguments::Shared;
@@ -57,12 +57,7 @@ pub fn run(shared: &Shared) -> Result<()> {
     }
 
     let queries = &queries::read(
-        &mut Vectors::open(
-            vectors()?,
-            &Reading::default(),
-            Purpose::Rows { id: "id" },
-            "",
-        )?,
+        &mut Vectors::open(vectors()?, &Reading::default(), Purpose::ROWS, "")?,
         QUERIES,
     )?;
     let tuning = &Tuning::new(K);
@@ -91,13 +86,13 @@ fn fill(shared: &Shared, path: &Path) -> Result<()> {
         Reading::default(),
         IndexFlags::default(),
     );
-    let files = Files::open(
-        Some(Source::from_reader("documents.jsonl", DOCUMENTS)?),
-        Some(vectors()?),
-        &mapping,
-        &reading,
-    )?;
-    let documents = files.map(&mapping, &reading, &[])?;
+    let documents = Source::from_reader("documents.jsonl", DOCUMENTS)?.into_origin()?;
+    let (documents, vectors) = (
+        vec![(documents, Default::default())],
+        vec![vectors()?.into_origin()?],
+    );
+    let documents =
+        Files::several(documents, vectors, &mapping, &reading)?.plan(&Target::default())?;
     let rows = Loader::new(
         &store.collection_or_create("words")?,
         documents,

@@ -195,6 +195,7 @@ impl Eval {
             Some(file) => read_truth(file, &self.reading, queries.len(), self.tuning.k.get())?,
             None => bench.exact_truth()?,
         };
+        self.reading.check_all_used()?;
         let (k, mut results) = (self.tuning.k, Vec::new());
         let list_sizes = match (&self.list_size[..], &self.plot) {
             ([], None) => vec![None],

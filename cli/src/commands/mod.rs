@@ -4,6 +4,7 @@ mod backup;
 mod check;
 mod collections;
 mod compact;
+mod definition;
 mod delete;
 mod demo;
 mod eval;

@@ -109,7 +109,10 @@ impl Tuning {
         Vectors::open(
             Source::open(file)?,
             reading,
-            Purpose::Rows { id: "id" },
+            Purpose::Rows {
+                id: None,
+                vector: Some(wanted),
+            },
             wanted,
         )
     }

@@ -14,6 +14,9 @@ use crate::sql::Parameters;
 /// The rows whose columns are lined up together.
 const TABLE_ROWS: usize = 1000;
 const CELL_CHARS: usize = 60;
+/// Rows make no table if it would have more than a few columns, and this many times the cells that they fill.
+const EMPTY_CELLS_FACTOR: usize = 4;
+const FEW_COLUMNS: usize = 12;
 
 /// Run a query in the SQL of Cosmos DB
 #[derive(Debug, clap::Args)]
@@ -56,28 +59,35 @@ impl Query {
     }
 }
 
-/// Objects get a column for each property. Anything else is printed whole, one a line.
+/// Objects that are alike get a column for each property. Anything else is printed whole, one a line.
 fn print_table(rows: &[Value]) -> std::io::Result<()> {
     let text = |value: &Value| {
         value
             .as_str()
             .map_or_else(|| value.to_string(), str::to_owned)
     };
+    let print_whole = || {
+        rows.iter()
+            .try_for_each(|row| output::line(output::printable(&text(row))))
+    };
     let Some(objects) = rows
         .iter()
         .map(Value::as_object)
         .collect::<Option<Vec<_>>>()
     else {
-        return rows
-            .iter()
-            .try_for_each(|row| output::line(output::printable(&text(row))));
+        return print_whole();
     };
     let names: serde_json::Map<String, Value> = objects
         .iter()
         .flat_map(|object| object.keys())
         .map(|name| (name.clone(), Value::Null))
         .collect();
-    let mut table = vec![names.keys().cloned().collect::<Vec<_>>()];
+    let cells: usize = objects.iter().map(|object| object.len()).sum();
+    if names.len() > FEW_COLUMNS && names.len() * rows.len() > EMPTY_CELLS_FACTOR * cells {
+        return print_whole();
+    }
+    let heading = |name: &String| output::excerpt(name, CELL_CHARS).into_owned();
+    let mut table = vec![names.keys().map(heading).collect::<Vec<_>>()];
     for object in objects {
         let cell = |name| {
             object

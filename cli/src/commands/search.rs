@@ -60,6 +60,9 @@ impl Search {
     pub fn run(mut self, shared: &Shared) -> Result<()> {
         self.tuning.parse_filter()?;
         let collection = shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
+        if self.queries.is_none() {
+            self.reading.check_all_used()?;
+        }
         let mut printed = 0;
         let mut answer = |queries: &[Query]| -> Result<()> {
             let search = |vector: &[f32]| {
@@ -98,6 +101,7 @@ impl Search {
 
         if let Some(file) = &self.queries {
             let mut rows = self.tuning.open_queries(file, &self.reading, &collection)?;
+            self.reading.check_all_used()?;
             while let group @ [_, ..] = &queries::read(&mut rows, GROUP_QUERIES)?[..] {
                 answer(group)?;
             }

@@ -1,8 +1,10 @@
 //! Numbers and vectors as programs and people write them.
 
 use anyhow::{Context, Result, bail, ensure};
+use base64::Engine;
 use serde_json::Value;
 
+use super::matrix::Number;
 use crate::text::excerpt;
 
 /// With `decimal_comma` a point could only be between thousands, which is not guessed at.
@@ -20,7 +22,7 @@ pub fn number(text: &str, decimal_comma: bool) -> Option<f64> {
 pub fn id(text: &str) -> String {
     let is_savetxt = text.contains('.') && text.contains("e+");
     number(text, false)
-        .filter(|number| is_savetxt && number.fract() == 0.0)
+        .filter(|number| is_savetxt && number.fract() == 0.0 && number.abs() < 2_f64.powi(53))
         .map_or_else(|| text.to_owned(), |whole| whole.to_string())
 }
 
@@ -142,6 +144,7 @@ pub fn vector(text: &str) -> Result<Vec<f64>> {
 pub fn component(value: &Value) -> Result<f64> {
     match value {
         Value::Null => bail!("is empty, null or NaN"),
+        Value::Object(_) if let Some(plain) = super::json::mongo::plain(value) => component(&plain),
         Value::String(text) if let Some(number) = number(text, false) => Ok(number),
         Value::String(text) if number(text, true).is_some() => bail!(
             "is {:?}; pass --decimal-comma if that is a number",
@@ -153,12 +156,62 @@ pub fn component(value: &Value) -> Result<f64> {
     }
 }
 
+/// The bytes that `text` has in base64, unless it could be a number.
+pub fn base64_bytes(text: &str) -> Option<Vec<u8>> {
+    let bytes = base64::prelude::BASE64_STANDARD.decode(text).ok();
+    bytes.filter(|_| number(text, false).is_none())
+}
+
+/// The 32-bit floats that `text` has in base64, if their sizes are those of an embedding's. Bytes of most
+/// other kinds, read as floats, are absurdly large or small.
+pub fn embedding_in_base64(text: &str) -> Option<Vec<f64>> {
+    let bytes =
+        base64_bytes(text).filter(|bytes| bytes.len() >= 8 && bytes.len().is_multiple_of(4))?;
+    let floats = Number::F32.decode(&bytes);
+    let sizes = || {
+        floats
+            .iter()
+            .map(|float| float.abs())
+            .filter(|&size| size != 0.0)
+    };
+    let is_plausible = sizes().all(|size| (1e-38..1e6).contains(&size))
+        && 4 * sizes().filter(|&size| size < 1e-6).count() <= sizes().count()
+        && (sizes().any(|size| size > 1e-2) || sizes().next().is_none());
+    is_plausible.then_some(floats)
+}
+
+fn vector_in_base64(text: &str, bytes: &[u8], number: Option<Number>) -> Result<Vec<f64>> {
+    let Some(number) = number else {
+        return embedding_in_base64(text).with_context(|| {
+            format!(
+                "{:?} is not a vector, or is base64 of other numbers than float32; see --base64",
+                excerpt(text, 30)
+            )
+        });
+    };
+    ensure!(
+        bytes.len().is_multiple_of(number.bytes()),
+        "the base64 has {} bytes, and each number takes {}",
+        bytes.len(),
+        number.bytes()
+    );
+    Ok(number.decode(bytes))
+}
+
 /// The vector in an array, or in a string. `None` for one that is null or blank.
-pub fn vector_in(value: &Value) -> Result<Option<Vec<f64>>> {
+pub fn vector_in(value: &Value, base64: Option<Number>) -> Result<Option<Vec<f64>>> {
     match value {
         Value::Null => Ok(None),
         Value::String(text) if text.trim().is_empty() => Ok(None),
+        Value::String(text) if let Some(bytes) = base64_bytes(text) => {
+            vector_in_base64(text, &bytes, base64).map(Some)
+        }
         Value::String(text) => vector(text).map(Some),
+        Value::Object(_) if let Some(plain) = super::json::mongo::plain(value) => {
+            vector_in(&plain, base64)
+        }
+        // A model's answer for one text is a matrix of one row.
+        Value::Array(items) if let [row @ Value::Array(_)] = &items[..] => vector_in(row, base64),
         Value::Array(items) => {
             let parse = |(at, item)| {
                 component(item)

@@ -9,8 +9,10 @@ use std::io::{self, BufRead, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use super::Reading;
+use super::notes::note;
+use super::options::Flag;
 use super::source::Peek;
-use crate::text::message;
 
 const EVIDENCE_BYTES: usize = 128 << 10;
 
@@ -55,9 +57,14 @@ pub(super) struct Decoded {
 }
 
 impl Decoded {
-    pub fn new(name: &str, mut bytes: Peek, asked: Option<&'static Encoding>) -> io::Result<Self> {
+    pub fn new(name: &str, mut bytes: Peek, reading: &Reading) -> io::Result<Self> {
         let head = bytes.peek(12)?;
         let (marked, mark_bytes) = Encoding::for_bom(head).unzip();
+        let is_wide = |encoding| [UTF_16LE, UTF_16BE].map(Some).contains(&encoding);
+        let asked = reading.encoding;
+        if marked.is_none() || marked == asked || is_wide(marked) && is_wide(asked) {
+            reading.obey(Flag::Encoding);
+        }
         let state = match marked.or(asked).or_else(|| unmarked_utf16(head)) {
             None => State::AsciiSoFar,
             Some(encoding) if encoding == UTF_8 => State::Utf8,
@@ -90,10 +97,10 @@ impl Decoded {
         if valid > 0 || invalid == 0 || !is_western() {
             return Ok(State::Utf8);
         }
-        message(format_args!(
-            "{} is not UTF-8, and is read as windows-1252. If it is not that, pass --encoding.",
-            self.name
-        ));
+        note(
+            &self.name,
+            "it is not UTF-8, and is read as windows-1252. If it is not that, pass --encoding.",
+        );
         Ok(State::Other(
             WINDOWS_1252.new_decoder_without_bom_handling().into(),
         ))

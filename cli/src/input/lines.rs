@@ -7,25 +7,30 @@ use chainleaf_docstore::DOCUMENT_BYTES_MAX;
 
 use super::decode::{self, Decoded};
 use super::source::Peek;
-use super::{Reading, Source};
+use super::{Origin, Reading, Source};
 
 /// Text is longer than what is stored of it.
 pub(super) const ROW_BYTES_MAX: usize = 2 * DOCUMENT_BYTES_MAX;
+/// JSON can take 6 bytes for a stored one, as in `\u0000`, and it has the vectors too.
+pub(super) const JSON_ROW_BYTES_MAX: usize = 8 * DOCUMENT_BYTES_MAX;
 
 /// A line ends in LF, CRLF or CR.
 pub struct Lines {
     pub name: String,
     pub(super) text: Peek,
-    line: Vec<u8>,
+    /// The last line, with its ending.
+    pub(super) line: Vec<u8>,
     /// That of the last line, counting from 1.
     pub number: u64,
+    pub(super) bytes_max: usize,
+    pub(super) origin: Option<Origin>,
 }
 
-pub(super) fn check_length(bytes: usize) -> Result<()> {
+pub(super) fn check_length(bytes: usize, bytes_max: usize) -> Result<()> {
     ensure!(
-        bytes <= ROW_BYTES_MAX,
+        bytes <= bytes_max,
         "the row is longer than {} MiB",
-        ROW_BYTES_MAX >> 20
+        bytes_max >> 20
     );
     Ok(())
 }
@@ -44,14 +49,23 @@ impl Lines {
             source.name
         );
         let name = source.name;
-        let decoded = Decoded::new(&name, source.bytes, reading.encoding)
+        let decoded = Decoded::new(&name, source.bytes, reading)
             .with_context(|| format!("cannot read {name}"))?;
         Ok(Self {
-            name,
-            text: Peek::new(decoded),
+            origin: source.origin,
+            ..Self::of_utf8(&name, Peek::new(decoded))
+        })
+    }
+
+    pub(super) fn of_utf8(name: &str, text: Peek) -> Self {
+        Self {
+            name: name.to_owned(),
+            text,
             line: Vec::new(),
             number: 0,
-        })
+            bytes_max: ROW_BYTES_MAX,
+            origin: None,
+        }
     }
 
     /// What comes next: about this many bytes, or all.
@@ -70,14 +84,18 @@ impl Lines {
             let end = memchr::memchr2(b'\n', b'\r', buffer);
             let (ending, length) = (end.map(|end| buffer[end]), end.unwrap_or(buffer.len()));
             self.line.extend_from_slice(&buffer[..length]);
-            check_length(self.line.len())?;
+            let line_bytes = self.line.len();
+            check_length(line_bytes, self.bytes_max)?;
+            self.line.extend(ending);
             self.text.consume(length + usize::from(ending.is_some()));
             if ending == Some(b'\r') && self.text.fill_buf()?.starts_with(b"\n") {
                 self.text.consume(1);
+                self.line.push(b'\n');
             }
             if ending.is_some() || length == 0 {
                 // DOS ends a file with a byte of its own, and files that were joined keep their marks.
-                let line = self.line.strip_suffix(b"\x1A").unwrap_or(&self.line);
+                let line = &self.line[..line_bytes];
+                let line = line.strip_suffix(b"\x1A").unwrap_or(line);
                 let line = line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line);
                 return Ok((ending.is_some() || !line.is_empty()).then_some(line));
             }

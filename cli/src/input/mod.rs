@@ -1,41 +1,46 @@
 //! Readers of users' files. Each streams, and names the file and the row in its errors.
 //!
-//! Whatever is guessed about a file is said, and what cannot be told from it is asked for by flag.
+//! There is one rule for guesses. A guess that could change a value, an id, or which row goes with which
+//! vector must be proven by the file. Otherwise the value stays as it is, or the reader stops and names the
+//! flag that settles it. Whatever is worked out is said, and a flag that no reader obeys is refused.
 
-mod binary;
+#[cfg(feature = "arrow")]
+pub mod arrow;
 pub mod cell;
-mod columns;
 mod decode;
-mod dialect;
-pub mod fields;
-mod json;
+mod detect;
+pub mod ids;
+pub mod json;
+mod labels;
 mod lines;
+pub mod marker;
 mod matrix;
-mod npy;
-mod number;
+pub mod names;
+pub mod notes;
 mod options;
-#[cfg(feature = "parquet")]
-pub mod parquet;
 mod source;
 mod table;
+mod unlike;
+mod vector_field;
 mod vectors;
 
 use std::collections::VecDeque;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use chainleaf_docstore::Element;
 use serde_json::Value;
 
-pub use json::whole_json;
 pub use lines::Lines;
 pub use options::{Reading, encoding};
-pub use source::Source;
+pub use source::{Origin, Source, extension};
+pub use vector_field::{Place, VectorField, Wanted};
 pub use vectors::Vectors;
 
-/// The property of an exported document that has its id, if `id` does not.
-pub const ID_PROPERTY: &str = "$id";
-/// The rows that are looked at to find the id and the vector.
+/// The key of a collection's definition, in the metadata of Parquet and on a first line of JSON.
+pub const DEFINITION_KEY: &str = "$chainleaf.definition";
+/// The rows that are looked at to find the id and the vector, unless they take this much memory first.
 const SAMPLE_ROWS: usize = 16;
+const SAMPLE_BYTES_MAX: usize = 8 << 20;
 
 pub enum Row {
     Numbers(Vec<f64>),
@@ -48,10 +53,37 @@ pub type Next = Option<Result<Row>>;
 /// What a file is read for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose<'a> {
-    /// Documents, whose ids are in the column of this name, or vectors.
-    Rows { id: &'a str },
+    /// Documents or vectors, with the paths that the user has named.
+    Rows {
+        id: Option<&'a str>,
+        vector: Option<&'a str>,
+    },
+    /// One label for each vector of another file.
+    Labels,
     /// Lists of ids.
     Truth,
+}
+
+impl Purpose<'_> {
+    pub const ROWS: Self = Self::Rows {
+        id: None,
+        vector: None,
+    };
+}
+
+/// What a reader knows about its rows before it has read any.
+#[derive(Clone, Debug, Default)]
+pub struct Traits {
+    /// How many rows there are, if a header says.
+    pub total: Option<u64>,
+    /// Every row has the same properties, so several can make up a vector.
+    pub has_columns: bool,
+    /// The property `id` was made from a data frame's index, which had no name.
+    pub ids_are_an_index: bool,
+    /// The first line was taken for a header, though nothing shows that it is one.
+    pub has_doubtful_header: bool,
+    /// The definition of the collection that the file was exported from.
+    pub definition: Option<Value>,
 }
 
 trait Reader {
@@ -60,9 +92,8 @@ trait Reader {
     /// Where in the file the last row was. Lines count from 1, as in an editor, and rows from 0.
     fn place(&self) -> String;
 
-    /// How many rows there are, if a header says.
-    fn total(&self) -> Option<u64> {
-        None
+    fn traits(&self) -> Traits {
+        Traits::default()
     }
 
     /// The type in which the vector at `path` comes.
@@ -70,8 +101,9 @@ trait Reader {
         Element::F32
     }
 
-    /// Whether every row has the same properties, so that several can make up a vector.
-    fn has_columns(&self) -> bool {
+    /// A reader of narrow floats shortens their digits, except in vectors. Once it is told where those
+    /// are, it starts again from the first row, and returns true.
+    fn restart_with_vectors_at(&mut self, _paths: &[String]) -> bool {
         false
     }
 }
@@ -79,6 +111,7 @@ trait Reader {
 /// The rows of a file of any format.
 pub struct Input {
     pub name: String,
+    pub traits: Traits,
     reader: Box<dyn Reader>,
     progress: source::Progress,
     /// What was read for the sample, each with its place.
@@ -88,82 +121,38 @@ pub struct Input {
     rows_read: u64,
 }
 
-/// How files that we cannot read start, and what to do about each.
-const FOREIGN: [(&[u8], &str); 8] = [
-    (
-        b"PK\x03\x04",
-        "a zip archive, such as .npz or .xlsx; unpack it, or save it as .npy or CSV",
-    ),
-    (b"\x89HDF", "HDF5; save the vectors as .npy"),
-    (b"ARROW1", "an Arrow file; save it as Parquet"),
-    (
-        b"SQLite format",
-        "an SQLite database; export the table as CSV",
-    ),
-    (b"\x80\x04\x95", "a Python pickle; save the vectors as .npy"),
-    (
-        b"\x28\xB5\x2F\xFD",
-        "compressed by zstd; unpack it, or pipe it in as -",
-    ),
-    (
-        b"\xFD7zXZ",
-        "compressed by xz; unpack it, or pipe it in as -",
-    ),
-    (
-        b"BZh91AY",
-        "compressed by bzip2; unpack it, or pipe it in as -",
-    ),
-];
-
-fn choose(mut source: Source, reading: &Reading, purpose: Purpose<'_>) -> Result<Box<dyn Reader>> {
-    let (name, named) = (source.name.clone(), binary::Format::by_name(&source.name));
-    let head = source.head()?;
-    if let Some((_, what)) = FOREIGN.iter().find(|(magic, _)| head.starts_with(magic)) {
-        bail!("{name} is {what}");
-    }
-    if head.starts_with(b"PAR1") {
-        #[cfg(feature = "parquet")]
-        return Ok(Box::new(
-            parquet::Parquet::open(source.into_file()?).context(name)?,
-        ));
-        #[cfg(not(feature = "parquet"))]
-        bail!("{name} is Parquet, which this build leaves out");
-    }
-    let is_npy = head.starts_with(npy::MAGIC);
-    if is_npy || !decode::is_text(head, named.is_some()) {
-        let mut file = source.into_file()?;
-        let shape = match is_npy {
-            true => npy::read_shape(&mut file),
-            false => binary::read_shape(&mut file, named.or(reading.binary_format), &name),
-        };
-        return Ok(Box::new(matrix::Matrix::new(file, shape.context(name)?)));
-    }
-    let mut lines = Lines::open(source, reading)?;
-    Ok(
-        match json::Layout::of(lines.sample(json::SAMPLE_BYTES)?)
-            .filter(|_| reading.delimiter.is_none())
-        {
-            Some(layout) => Box::new(json::Json::new(lines, layout)),
-            None => Box::new(table::Table::open(lines, reading, purpose).context(name)?),
-        },
-    )
-}
-
 impl Input {
     pub fn open(source: Source, reading: &Reading, purpose: Purpose<'_>) -> Result<Self> {
         let (name, progress) = (source.name.clone(), source.progress());
-        let (mut reader, mut ahead) = (choose(source, reading, purpose)?, VecDeque::new());
-        while ahead.len() < SAMPLE_ROWS && matches!(ahead.back(), None | Some((Ok(Some(_)), _))) {
-            ahead.push_back((reader.next(), reader.place()));
-        }
-        Ok(Self {
+        let reader = detect::open(source, reading, purpose)?;
+        let mut input = Self {
             name,
+            traits: reader.traits(),
             reader,
             progress,
-            ahead,
+            ahead: VecDeque::new(),
             place: None,
             rows_read: 0,
-        })
+        };
+        input.read_sample();
+        Ok(input)
+    }
+
+    fn read_sample(&mut self) {
+        let mut bytes = 0;
+        self.ahead.clear();
+        while self.ahead.len() < SAMPLE_ROWS
+            && bytes < SAMPLE_BYTES_MAX
+            && matches!(self.ahead.back(), None | Some((Ok(Some(_)), _)))
+        {
+            let next = self.reader.next();
+            bytes += match &next {
+                Ok(Some(Ok(Row::Json(value)))) => memory_bytes(value),
+                Ok(Some(Ok(Row::Numbers(numbers)))) => size_of_val(&numbers[..]),
+                _ => 0,
+            };
+            self.ahead.push_back((next, self.reader.place()));
+        }
     }
 
     /// The first documents, until any row has been taken.
@@ -173,6 +162,25 @@ impl Input {
             _ => None,
         });
         rows.filter(|value| value.is_object()).collect()
+    }
+
+    /// Whether the file has no rows. Ask before any row is taken.
+    pub fn is_empty(&self) -> bool {
+        matches!(self.ahead.front(), Some((Ok(None), _)))
+    }
+
+    /// Whether any of the first rows can be read. Ask before any row is taken.
+    pub fn has_good_rows(&self) -> bool {
+        self.ahead
+            .iter()
+            .any(|(next, _)| matches!(next, Ok(Some(Ok(_)))))
+    }
+
+    /// Says where the vectors are. Call it before any row is taken.
+    pub fn expect_vectors_at(&mut self, paths: &[String]) {
+        if self.reader.restart_with_vectors_at(paths) {
+            self.read_sample();
+        }
     }
 
     /// An error of the file has its place. That of a row does not.
@@ -197,20 +205,28 @@ impl Input {
 
     /// How many rows there are, by a header or by how far into the file those so far reach.
     pub fn expected_rows(&self) -> Option<u64> {
-        self.reader
-            .total()
+        (self.traits.total)
             .or_else(|| Some((self.rows_read as f64 / self.progress.share()?) as u64))
     }
 
     pub fn element(&self, path: &str) -> Element {
         self.reader.element(path)
     }
-
-    pub fn has_columns(&self) -> bool {
-        self.reader.has_columns()
-    }
 }
 
 pub fn narrow(row: &[f64]) -> Vec<f32> {
     row.iter().map(|&value| value as f32).collect()
+}
+
+/// About how much memory a parsed value takes. That can be 70 times its stored size.
+pub fn memory_bytes(value: &Value) -> usize {
+    let property =
+        |(name, value): (&String, _)| size_of::<(String, u64)>() + name.len() + memory_bytes(value);
+    size_of::<Value>()
+        + match value {
+            Value::String(text) => text.len(),
+            Value::Array(items) => items.iter().map(memory_bytes).sum(),
+            Value::Object(properties) => properties.iter().map(property).sum(),
+            _ => 0,
+        }
 }

@@ -1,15 +1,17 @@
-//! The bytes of a file or of standard input, unpacked if they are gzipped.
+//! The bytes of a file or of standard input, unpacked if they are compressed.
 
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufRead, Read, Seek};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 use flate2::bufread::MultiGzDecoder;
 
-const READ_BYTES: usize = 1 << 16;
+use super::matrix::Format;
+
+const READ_BYTES: usize = 1 << 15;
 const HEAD_BYTES: usize = 512;
 
 /// A reader that can look any distance ahead.
@@ -96,11 +98,69 @@ impl<R: Read> Read for Counted<R> {
     }
 }
 
+/// Reads a file from a position of its own, so that several readers can share it.
+pub(super) struct FileReader {
+    file: Rc<File>,
+    position: u64,
+}
+
+impl FileReader {
+    pub fn at(file: &Rc<File>, position: u64) -> Self {
+        Self {
+            file: file.clone(),
+            position,
+        }
+    }
+}
+
+impl Read for FileReader {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        (&*self.file).seek(io::SeekFrom::Start(self.position))?;
+        let count = (&*self.file).read(into)?;
+        self.position += count as u64;
+        Ok(count)
+    }
+}
+
+/// Copies `bytes` to a temporary file, which goes when it is closed.
+pub(super) fn spool(mut bytes: impl Read) -> io::Result<Rc<File>> {
+    let mut copy = tempfile::tempfile()?;
+    io::copy(&mut bytes, &mut copy)?;
+    Ok(Rc::new(copy))
+}
+
+/// A file that can be opened any number of times.
+#[derive(Clone)]
+pub enum Origin {
+    Path(PathBuf),
+    /// The name of a stream, and a temporary copy of it.
+    Copy(String, Rc<File>),
+}
+
+impl Origin {
+    /// A regular file is not opened yet. Anything else is copied now.
+    pub fn of(path: &Path) -> Result<Self> {
+        match path != Path::new("-") && path.is_file() {
+            true => Ok(Self::Path(path.to_owned())),
+            false => Source::open(path)?.into_origin(),
+        }
+    }
+
+    pub fn open(&self) -> Result<Source> {
+        match self {
+            Self::Path(path) => Source::open(path),
+            Self::Copy(name, file) => Source::of_file(name, file.clone(), self.clone()),
+        }
+    }
+}
+
 pub struct Source {
     pub name: String,
     pub(super) bytes: Peek,
     /// If the bytes are those of a regular file.
-    file: Option<File>,
+    file: Option<Rc<File>>,
+    /// `None` for a pipe.
+    pub(super) origin: Option<Origin>,
     progress: Progress,
 }
 
@@ -112,41 +172,52 @@ impl Source {
         }
         let name = path.display().to_string();
         ensure!(!path.is_dir(), "{name} is a directory, not a file");
-        let open = || {
-            let file = File::open(path)?;
-            io::Result::Ok((file.metadata()?, file.try_clone()?, file))
-        };
-        let (metadata, again, file) = open().with_context(|| format!("cannot open {name}"))?;
+        let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+        match path.is_file() {
+            true => Self::of_file(&name, Rc::new(file), Origin::Path(path.to_owned())),
+            false => Self::from_reader(&name, file),
+        }
+    }
+
+    fn of_file(name: &str, file: Rc<File>, origin: Origin) -> Result<Self> {
         let progress = Progress {
-            total: metadata.is_file().then_some(metadata.len()),
+            total: file.metadata().ok().map(|metadata| metadata.len()),
             ..Progress::default()
         };
-        let bytes = Peek::new(Counted(file, progress.clone()));
-        Self {
-            name,
-            bytes,
-            file: metadata.is_file().then_some(again),
+        let source = Self {
+            name: name.to_owned(),
+            bytes: Peek::new(Counted(FileReader::at(&file, 0), progress.clone())),
+            file: Some(file),
+            origin: Some(origin),
             progress,
-        }
-        .unpacked()
+        };
+        source.unpacked()
     }
 
     pub fn from_reader(name: &str, reader: impl Read + 'static) -> Result<Self> {
-        Self {
+        let source = Self {
             name: name.to_owned(),
             bytes: Peek::new(reader),
             file: None,
+            origin: None,
             progress: Progress::default(),
-        }
-        .unpacked()
+        };
+        source.unpacked()
     }
 
     fn unpacked(mut self) -> Result<Self> {
-        if self.head()?.starts_with(b"\x1F\x8B\x08")
-            && super::binary::Format::by_extension(&self.name).is_none()
-        {
-            (self.bytes, self.file) = (Peek::new(MultiGzDecoder::new(self.bytes)), None);
+        // Such a file starts with a count, which can look like anything.
+        if Format::by_extension(&self.name).is_some() {
+            return Ok(self);
         }
+        self.bytes = match self.head()? {
+            [0x1F, 0x8B, 0x08, ..] => Peek::new(MultiGzDecoder::new(self.bytes)),
+            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+                Peek::new(zstd::Decoder::with_buffer(self.bytes)?)
+            }
+            _ => return Ok(self),
+        };
+        self.file = None;
         Ok(self)
     }
 
@@ -162,16 +233,32 @@ impl Source {
         self.progress.clone()
     }
 
-    /// For formats that are not read from start to end. A stream is copied to a temporary file.
-    pub(super) fn into_file(mut self) -> Result<File> {
-        let mut file = || {
-            let mut file = match self.file.take() {
-                Some(file) => file,
-                None => tempfile::tempfile()
-                    .and_then(|mut copy| io::copy(&mut self.bytes, &mut copy).map(|_| copy))?,
-            };
-            file.rewind().map(|()| file)
-        };
-        file().with_context(|| format!("cannot read {}", self.name))
+    /// How many bytes there are, if they are not compressed and come from a regular file.
+    pub(super) fn length(&self) -> Option<u64> {
+        self.file.as_ref().and(self.progress.total)
     }
+
+    /// A pipe is copied to a temporary file.
+    pub fn into_origin(mut self) -> Result<Origin> {
+        match self.origin.take() {
+            Some(origin) => Ok(origin),
+            None => Ok(Origin::Copy(self.name.clone(), self.into_file()?)),
+        }
+    }
+
+    /// For formats that are not read from start to end. A stream is copied to a temporary file.
+    pub(super) fn into_file(self) -> Result<Rc<File>> {
+        let file = self.file.map_or_else(|| spool(self.bytes), Ok);
+        file.with_context(|| format!("cannot read {}", self.name))
+    }
+}
+
+/// The extension of a file's name in lower case, once that of its compression is taken off.
+pub fn extension(name: &str) -> String {
+    let name = name.to_lowercase();
+    let unpacked = [".gz", ".zst", ".zstd"]
+        .iter()
+        .find_map(|end| name.strip_suffix(end));
+    let extension = Path::new(unpacked.unwrap_or(&name)).extension();
+    extension.unwrap_or_default().to_string_lossy().into_owned()
 }

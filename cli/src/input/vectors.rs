@@ -3,8 +3,7 @@
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
-use super::fields::VectorField;
-use super::{Input, Purpose, Reading, Row, Source, cell};
+use super::{Input, Place, Purpose, Reading, Row, Source, VectorField, Wanted, cell};
 
 pub struct Vectors {
     pub input: Input,
@@ -19,12 +18,21 @@ impl Vectors {
         purpose: Purpose<'_>,
         wanted: &str,
     ) -> Result<Self> {
-        let input = Input::open(source, reading, purpose)?;
-        let field = VectorField::find(&input, reading, wanted, false)?;
-        Ok(Self {
-            input,
-            field: field.unwrap_or_else(|| VectorField::At(wanted.to_owned())),
-        })
+        let mut input = Input::open(source, reading, purpose)?;
+        let id_path = match purpose {
+            Purpose::Rows { id, .. } => id,
+            _ => None,
+        };
+        let wanted = Wanted {
+            path: wanted,
+            is_named: false,
+            in_documents: false,
+            id_path,
+        };
+        let field = VectorField::find(&input, reading, wanted)?;
+        let field = field.unwrap_or_else(|| VectorField::at(wanted.path, reading));
+        field.prepare(&mut input);
+        Ok(Self { input, field })
     }
 
     fn vector(&self, row: Row) -> Result<Vec<f64>> {
@@ -33,9 +41,9 @@ impl Vectors {
             Row::Json(mut document) if document.is_object() => {
                 self.field.take(&mut document, "")?
             }
-            Row::Json(other) => cell::vector_in(&other)?,
+            Row::Json(other) => cell::vector_in(&other, None)?,
         };
-        vector.with_context(|| format!("there is no vector in {}", self.field))
+        vector.with_context(|| format!("there is no vector in {}", self.field.place))
     }
 
     /// As [`Input::next_row`].
@@ -65,10 +73,8 @@ impl Vectors {
         let next = self.input.next_row()?;
         let ids = |row: Result<Row>| {
             let row = row?;
-            let list = match (&row, &self.field) {
-                (Row::Json(json), VectorField::At(path)) => {
-                    json.pointer(path).unwrap_or(json).as_array()
-                }
+            let list = match (&row, &self.field.place) {
+                (Row::Json(json), Place::At(path)) => json.pointer(path).unwrap_or(json).as_array(),
                 _ => None,
             };
             match list {

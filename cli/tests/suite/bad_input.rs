@@ -60,7 +60,7 @@ fn a_bad_matrix_is_named_by_its_row() {
     shell.write("two.jsonl", "{\"id\": 0}\n{\"id\": 1}\n");
     shell.fails(
         "import other two.jsonl --vectors good.fbin",
-        "good.fbin, row 2: two.jsonl has no more documents",
+        "two.jsonl has 2 rows, and good.fbin has 5 vectors",
     );
     rows[3][1] = f32::NAN;
     let files = [

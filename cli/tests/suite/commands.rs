@@ -23,7 +23,7 @@ fn documents_are_imported_searched_fetched_and_deleted() {
     shell.write("books.jsonl", "\u{feff}{\"id\": 7, \"embedding\": [3, 4], \"t\": \"\\u001b\"}\r\n\r\n{\"id\": \"b\", \"embedding\": [0.1, 0]}\n{\"id\": \"c\"}");
     assert_eq!(
         shell.json("import db books.jsonl --metric Euclidean"),
-        [json!({"committed": 3})]
+        [json!({"committed": 3, "added": 3, "replaced": 0})]
     );
     let found = &shell.json("search db --vector [0,0] -k 5")[0];
     assert_eq!(

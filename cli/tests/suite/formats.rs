@@ -421,7 +421,7 @@ fn bad_rows_can_be_skipped_and_repeated_ids_are_reported() {
     let done = shell.exits(0, "import db a.csv --skip-invalid --json");
     assert_eq!(
         done.json().last().unwrap(),
-        &json!({"committed": 1501, "skipped": 2})
+        &json!({"committed": 1501, "added": 1200, "replaced": 301, "skipped": 2})
     );
     for part in [
         "Skipping a.csv, line 2: ",

@@ -2,14 +2,19 @@
 #![cfg(test)]
 
 mod bad_input;
+mod binary_formats;
 mod commands;
 mod damage;
 mod drafts;
 mod formats;
+mod guesses;
+mod json_shapes;
 mod killed;
 mod manual;
+mod many_files;
 mod operating;
 mod partitions;
 mod public_files;
 mod queries;
+mod round_trip;
 mod shell;

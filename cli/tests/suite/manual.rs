@@ -54,7 +54,7 @@ fn run_page(name: &str) {
 
 #[test]
 fn the_manuals_examples_print_what_it_shows() {
-    ["cli.md", "scaling.md", "sql.md"]
+    ["cli.md", "files.md", "scaling.md", "sql.md"]
         .into_iter()
         .for_each(run_page);
 }

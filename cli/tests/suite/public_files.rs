@@ -67,7 +67,7 @@ fn each_file_that_has_no_matrix_is_refused_by_cause() {
         ),
         (
             "parquet-testing/list_columns.parquet",
-            "row 1: /int64_list: component 0 of the vector is empty, null or NaN",
+            "/int64_list, since its length differs from row to row",
         ),
         (
             "parquet-testing/float16_nonzeros_and_nans.parquet",

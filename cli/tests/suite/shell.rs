@@ -25,7 +25,40 @@ impl Shell {
     }
 
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
-        std::fs::write(self.0.path().join(name), bytes).unwrap();
+        let path = self.0.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, bytes).unwrap();
+    }
+
+    /// A shell that has a copy of each file in this folder of `fixtures`.
+    pub fn with_fixtures(folder: &str) -> Self {
+        let shell = Self::new();
+        let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/fixtures")
+            .join(folder);
+        for file in folder.read_dir().unwrap().map(Result::unwrap) {
+            std::fs::copy(file.path(), shell.0.path().join(file.file_name())).unwrap();
+        }
+        shell
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.0.path().join(name)).unwrap()
+    }
+
+    /// Imports into a new store. Returns its documents in order, with `$id` where needed, and the messages.
+    #[track_caller]
+    pub fn import(&self, arguments: &str) -> (Value, String) {
+        let _there_was_none = std::fs::remove_dir_all(self.0.path().join("db"));
+        let messages = self.exits(0, &format!("import db {arguments}")).messages;
+        (self.exits(0, "export db -").json().into(), messages)
+    }
+
+    /// Requires an import to fail with `expected` before it has made its store.
+    #[track_caller]
+    pub fn refuses(&self, arguments: &str, expected: &str) {
+        self.fails(&format!("import refused {arguments}"), expected);
+        assert!(!self.0.path().join("refused").exists(), "{arguments}");
     }
 
     /// Text between backticks is one argument.

@@ -3,7 +3,7 @@
 use super::reading::{Reach, Reading};
 use crate::partition::questions::Scan;
 use crate::partition::{Run, share_of};
-use crate::{Collection, Document, Error, Result};
+use crate::{Collection, Document, Error, Filter, Result};
 
 const PAGE_DOCUMENTS: usize = 256;
 
@@ -14,6 +14,7 @@ const PAGE_DOCUMENTS: usize = 256;
 pub struct Documents {
     reading: Reading,
     collection: Collection,
+    filter: Option<Filter>,
     /// The ordinal to go on from.
     next: Option<u64>,
     ready: std::vec::IntoIter<Document>,
@@ -31,9 +32,20 @@ impl std::fmt::Debug for Documents {
 impl Collection {
     /// Every document, with its id.
     pub fn documents(&self) -> Documents {
+        self.documents_within(Reach::All, None)
+    }
+
+    /// Those of [`Self::documents`] that match `filter`. It uses the property index as a query does.
+    pub fn documents_matching(&self, filter: &Filter) -> Result<Documents> {
+        let reach = Reach::Matching(filter.condition()?.conjuncts());
+        Ok(self.documents_within(reach, Some(filter.clone())))
+    }
+
+    fn documents_within(&self, reach: Reach<'_>, filter: Option<Filter>) -> Documents {
         Documents {
-            reading: self.reading(Reach::All),
+            reading: self.reading(reach),
             collection: self.clone(),
+            filter,
             next: Some(0),
             ready: Vec::new().into_iter(),
         }
@@ -47,8 +59,14 @@ impl Documents {
             &mut self.collection.begin("scan")?.stats,
             share_of(PAGE_DOCUMENTS, self.reading.count()),
         );
-        let Run { items, next } =
-            Run::interleave(self.reading.ask_all(stats, &Scan { ordinal, count })?);
+        let Run { items, next } = Run::interleave(self.reading.ask_all(
+            stats,
+            &Scan {
+                ordinal,
+                count,
+                filter: self.filter.clone(),
+            },
+        )?);
         Ok((
             items.into_iter().map(|(_, document)| document).collect(),
             next,
@@ -60,7 +78,7 @@ impl Iterator for Documents {
     type Item = Result<Document>;
 
     fn next(&mut self) -> Option<Result<Document>> {
-        if self.ready.len() == 0 {
+        while self.ready.len() == 0 {
             match self.page(self.next?) {
                 Ok((page, next)) => (self.ready, self.next) = (page.into_iter(), next),
                 Err(error) => {

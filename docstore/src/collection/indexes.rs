@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use super::reading::Reach;
 use super::{Backend, Collection};
 use crate::partition::questions::{CatchUp, Indexes};
+use crate::partition_key::PartitionKey;
+use crate::policy::unquoted;
 use crate::{
     Checked, Error, IndexInfo, IndexOptions, IndexState, Policy, Result, Stats, VectorIndex,
 };
@@ -38,6 +40,50 @@ impl Collection {
         self.local()?.0.add_index(index)
     }
 
+    /// What it was made with, and the vector indexes that it has now. [`Store::collection_with_policy`]
+    /// makes another like it.
+    ///
+    /// [`Store::collection_with_policy`]: crate::Store::collection_with_policy
+    pub fn policy(&self) -> Result<Policy> {
+        let index = |IndexInfo {
+                         path,
+                         options,
+                         shard_key,
+                         ..
+                     }| VectorIndex {
+            path,
+            options,
+            shard_key,
+        };
+        Ok(Policy {
+            rules: self.local()?.0.description.properties.clone(),
+            indexes: self.indexes()?.into_iter().map(index).collect(),
+            partition_key: Some(self.open.key.clone()),
+        })
+    }
+
+    /// Release 0.1.0 kept the quotes of a policy's paths. Its collections still agree with that policy, and
+    /// keep their routing.
+    fn has_partition_key(&self, key: &PartitionKey) -> bool {
+        let paths = Vec::from_iter(self.partition_key().iter().map(|path| unquoted(path)));
+        *key == self.open.key || PartitionKey::try_from(paths).is_ok_and(|own| own == *key)
+    }
+
+    /// The same goes for the quotes of a shard key.
+    fn add_index_of_policy(&self, index: &VectorIndex) -> Result<()> {
+        let mut index = index.clone();
+        if index.shard_key.is_some()
+            && let Some(made) = self
+                .indexes()?
+                .into_iter()
+                .find(|made| made.path == index.path)
+            && made.shard_key.as_deref().map(unquoted) == index.shard_key
+        {
+            index.shard_key = made.shard_key;
+        }
+        self.add_vector_index(&index)
+    }
+
     pub(crate) fn conform_to(&self, policy: &Policy) -> Result<()> {
         let is_key_alone = policy.partition_key.is_some()
             && Policy {
@@ -56,14 +102,14 @@ impl Collection {
         } else if policy
             .partition_key
             .as_ref()
-            .is_some_and(|key| *key != self.open.key)
+            .is_some_and(|key| !self.has_partition_key(key))
         {
             format!("the partition key {:?}", self.partition_key())
         } else {
             return policy
                 .indexes
                 .iter()
-                .try_for_each(|index| self.add_vector_index(index));
+                .try_for_each(|index| self.add_index_of_policy(index));
         };
         Err(Error::InvalidPolicy(format!(
             "collection {:?} was made with {made_with}",

@@ -12,7 +12,7 @@ use chainleaf_vectorindex::DocumentId;
 use super::read::{Stored, View};
 use crate::Result;
 
-const RUN_BYTES_MAX: u64 = 1 << 20;
+pub(super) const RUN_BYTES_MAX: u64 = 1 << 20;
 
 /// The ordinals that one of `count` partitions gives out: those that leave `slot` when divided by that.
 /// Under a new map, all start beyond any that was given out before.

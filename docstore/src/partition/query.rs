@@ -28,7 +28,7 @@ pub(crate) type NextRows = (Vec<(Rank, Option<Ordered>)>, bool);
 /// What later pages need not work out again, as long as they read the same snapshot.
 #[derive(Debug, Default)]
 pub(crate) struct Memo {
-    candidates: Option<Answer>,
+    pub(super) candidates: Option<Answer>,
     pub(super) ahead: Lookahead,
 }
 

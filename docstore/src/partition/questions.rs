@@ -4,15 +4,18 @@
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
+use chainleaf_vectorindex::DocumentId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::matches::{Deadline, Test};
+use super::ordinals::RUN_BYTES_MAX;
 use super::query::{Bookmark, Execution, Memo, NextRows, Partial};
 use super::read::{Stored, View};
 use super::{Counts, Delivered, Moment, Partition, Placed, Run, indexes, search};
 use crate::order::Ordered;
 use crate::partition_key::{Address, entry_prefix};
-use crate::{Document, IndexInfo, Result, Search, Sql, Stats, Version};
+use crate::{Document, Filter, IndexInfo, Result, Search, Sql, Stats, Version};
 
 /// A partition at one instant, and what it has worked out there.
 pub(crate) struct Context<'a> {
@@ -177,17 +180,40 @@ impl Question for GetVector<'_> {
 pub(crate) struct Scan {
     pub ordinal: u64,
     pub count: usize,
+    pub filter: Option<Filter>,
 }
 
 impl Question for Scan {
     const NAME: &'static str = "scan";
     type Answer = Run<Document>;
 
-    fn answer(&self, Context { view, .. }: Context<'_>) -> Result<Self::Answer> {
-        view.run_from(self.ordinal, self.count, |stored| {
+    fn answer(&self, Context { view, memo, .. }: Context<'_>) -> Result<Self::Answer> {
+        let whole = |stored| {
             view.whole(stored)
                 .map(|Stored { id, body, .. }| Document::new(id, body))
-        })
+        };
+        let Some(filter) = &self.filter else {
+            return view.run_from(self.ordinal, self.count, whole);
+        };
+        let test = Test::new(view, filter.condition()?.conjuncts().iter().collect());
+        let candidates = memo
+            .candidates
+            .take()
+            .map_or_else(|| test.candidates(), Ok)?;
+        let (mut items, mut bytes) = (Vec::new(), 0);
+        let next = test.each(
+            &candidates,
+            view.number_from(self.ordinal)?,
+            Deadline::default(),
+            |stored| {
+                bytes += stored.record_bytes as u64;
+                items.push((stored.ordinal(), whole(stored)?));
+                Ok(items.len() >= self.count || bytes > RUN_BYTES_MAX)
+            },
+        )?;
+        memo.candidates = Some(candidates);
+        let next = view.ordinals(next.map(DocumentId).as_slice())?.pop();
+        Ok(Run { items, next })
     }
 }
 

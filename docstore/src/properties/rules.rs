@@ -79,6 +79,15 @@ impl Rules {
         }
     }
 
+    pub fn texts(&self, included: bool) -> Vec<String> {
+        let rules = if included {
+            &self.included
+        } else {
+            &self.excluded
+        };
+        rules.iter().map(|rule| rule.text.clone()).collect()
+    }
+
     /// Whether the path with these encoded steps is indexed.
     pub(super) fn cover(&self, path: &[u8]) -> bool {
         let exactness = |rules: &[Rule]| {

@@ -1,5 +1,6 @@
 """What a caller says of a collection when it opens one."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict, get_args
@@ -42,6 +43,9 @@ class Definition:
                 raise InvalidError(f"{field} must be one of {', '.join(choices)}, not {said!r}")
         optional_count("dimensions", self.shape.get("dimensions"), 4096)
         optional_count("partitions", self.shape.get("partitions"), 1024)
+        if (policy := self.shape.get("policy")) and (keys := _native.ignored_policy_keys(policy)):
+            cause = "these keys of the policy are unknown or not supported, and have no effect"
+            warnings.warn(f"{cause}: {', '.join(keys)}", stacklevel=4)
 
     def key_paths(self) -> list[str] | None:
         key = self.shape.get("partition_key")

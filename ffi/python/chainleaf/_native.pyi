@@ -16,6 +16,7 @@ __all__ = [
     "Stats",
     "Store",
     "connect",
+    "ignored_policy_keys",
     "salvage",
     "upsert_letters",
 ]
@@ -122,6 +123,7 @@ class Server:
 def connect(
     outline: bytes, exchange: Callable[[_Letters], list[bytes]], first_token: int
 ) -> Collection: ...
+def ignored_policy_keys(policy: Mapping[str, Any]) -> list[str]: ...
 def salvage(
     options: Options, destination: str, keep_going: Callable[[], bool]
 ) -> dict[str, Any] | None: ...

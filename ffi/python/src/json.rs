@@ -7,6 +7,7 @@ use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyMapping, PyString, P
 use serde_json::{Map, Number, Value};
 
 use crate::errors::invalid;
+use crate::typed;
 
 /// What is wrong, and the steps that lead to it, last first.
 struct Fault(String, Vec<String>);
@@ -35,6 +36,12 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
         convert(item, deeper()?)
             .map_err(|Fault(cause, steps)| Fault(cause, [steps, vec![step()]].concat()))
     };
+    let items = || {
+        let items = object.try_iter().map_err(fault)?.enumerate();
+        items
+            .map(|(at, item)| within(&item.map_err(fault)?, &|| format!("[{at}]")))
+            .collect()
+    };
     if let Ok(text) = object.cast::<PyString>() {
         Ok(text.to_str().map_err(fault)?.into())
     } else if object.is_none() {
@@ -52,10 +59,7 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
             .map(Value::from)
             .ok_or_else(|| fault(format_args!("JSON has no {}", float.value())))
     } else if object.is_instance_of::<PyList>() || object.is_instance_of::<PyTuple>() {
-        let items = object.try_iter().map_err(fault)?.enumerate();
-        items
-            .map(|(at, item)| within(&item.map_err(fault)?, &|| format!("[{at}]")))
-            .collect()
+        items()
     } else if let Ok(mapping) = object.cast::<PyMapping>() {
         let mut properties = Map::new();
         for item in mapping.items().map_err(fault)? {
@@ -72,11 +76,20 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
             );
         }
         Ok(properties.into())
+    } else if let Some(value) =
+        typed::scalar(object).map_err(|error| fault(error.value(object.py())))?
+    {
+        Ok(value)
+    } else if typed::dtype(object).is_some_and(|dtype| typed::is_numpy_time(&dtype)) {
+        // `tolist` would make bare numbers of some units.
+        items()
     } else if let Ok(plain) = object.call_method0("tolist")
         && !plain.get_type().is(object.get_type())
     {
         // numpy's arrays and scalars.
-        convert(&plain, deeper()?)
+        let mut value = convert(&plain, deeper()?)?;
+        typed::shorten(&mut value, &typed::dtype(object).unwrap_or_default());
+        Ok(value)
     } else {
         Err(fault(format_args!(
             "JSON has no {}",

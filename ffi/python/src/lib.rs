@@ -14,6 +14,7 @@ mod query;
 mod search;
 mod session;
 mod store;
+mod typed;
 
 /// glibc's keeps what one thread frees from the others. This serves only the module's own memory.
 #[global_allocator]
@@ -34,7 +35,7 @@ mod _native {
     #[pymodule_export]
     use crate::search::{Cursor, Search, Stats};
     #[pymodule_export]
-    use crate::store::{Store, salvage};
+    use crate::store::{Store, ignored_policy_keys, salvage};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -139,3 +139,8 @@ impl Store {
             .map(Keyspace)
     }
 }
+
+#[pyfunction]
+pub fn ignored_policy_keys(policy: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
+    Ok(Policy::ignored_keys(&json::from_python(policy, "policy")?))
+}

@@ -33,3 +33,28 @@ def books(db, vectors):
 def command():
     binary = os.environ.get("CHAINLEAF_COMMAND", ROOT / "target/debug/chainleaf")
     return lambda *arguments: subprocess.check_output([binary, *map(str, arguments)], text=True)
+
+
+@pytest.fixture
+def typed_values():
+    """The values of the command line's `types.parquet`, and what an import makes of them."""
+    noon = datetime.datetime(2024, 3, 4, 12)
+    tokyo = datetime.timezone(datetime.timedelta(hours=9))
+    values = {
+        "seconds": noon,
+        "nanoseconds": pandas.Timestamp("2024-03-04 12:00:00.000000001"),
+        "zoned": datetime.datetime(2024, 3, 4, 21, 0, 0, 500_000, tokyo),
+        "date": noon.date(),
+        "time": noon.time(),
+        "duration": datetime.timedelta(milliseconds=1500),
+        "whole": Decimal("4.2E+1"),
+        "fraction": Decimal("-0.05"),
+        "long": Decimal("0.12345678901234567891"),
+        "single": numpy.float32(0.1),
+        "half": numpy.float16(0.1),
+        "unsigned": numpy.uint64(2**64 - 1),
+        "truth": numpy.True_,
+        "uuid": uuid.UUID(int=0xAB),
+    }
+    forms = json.loads((Path(__file__).parents[3] / "cli/tests/fixtures/libraries/types.json").read_text())
+    return values, {name: forms[name] for name in values}

@@ -100,6 +100,17 @@ def test_a_data_frame_is_ingested_with_its_vectors_or_beside_them(shared, vector
         collection.ingest(vectors=dask.array.ones((5, 3)))
 
 
+def test_a_data_frame_keeps_its_lists_booleans_and_typed_values(shared, typed_values):
+    values, expected = typed_values
+    other = {"tags": ["a"], "maybe": True, "nested": {"x": [float("nan")]}, "embedding": [1.0, 2.0]}
+    table = pandas.DataFrame([{"id": "a", **values, **other}] * 2).assign(id=["a", "b"], maybe=[True, None])
+    frame = dask.dataframe.from_pandas(table, npartitions=2)
+    collection = shared.collection("typed")
+    assert collection.ingest(frame[frame.id != "c"].assign(more=1)) == 2
+    assert collection.get("a") == {"id": "a", **expected, **other, "nested": {"x": [None]}, "more": 1}
+    assert collection.get("b")["maybe"] is None
+
+
 def test_workers_that_are_killed_lose_no_row_and_service_resumes(client, shared, vectors):
     things = shared.collection(dimensions=24, partitions=4)
     acknowledged = []

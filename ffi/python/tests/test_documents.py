@@ -194,3 +194,28 @@ def test_an_index_that_waits_for_its_first_vector_keeps_what_was_said(db):
     ]
     with pytest.raises(chainleaf.ConflictError):
         cosine.upsert([{"id": 2}], [[1, 2]])
+
+
+def test_typed_values_get_the_form_that_an_import_gives_them(tmp_path, typed_values):
+    values, expected = typed_values
+    moments = numpy.array(["2024-03-04T12:00:00", "NaT"], dtype="datetime64[ns]")
+    more = {"moments": moments, "weights": numpy.float32([[0.1]]), "day": numpy.datetime64("2024-03")}
+    with chainleaf.open(tmp_path / "typed") as db:
+        things = db.collection()
+        things.upsert([{"id": "a", "top": values, "list": [values], **more}])
+        assert things.get("a") == {
+            "id": "a",
+            "top": expected,
+            "list": [expected],
+            "moments": ["2024-03-04T12:00:00", None],
+            "weights": [[0.1]],
+            "day": "2024-03-01",
+        }
+
+
+def test_the_keys_of_a_policy_that_have_no_effect_are_named(tmp_path):
+    policy = {"partitionKey": {"paths": ['/"tenant-id"']}, "defaultTtl": 1}
+    with chainleaf.open(tmp_path / "policy") as db, pytest.warns(match="no effect: defaultTtl"):
+        things = db.collection(policy=policy)
+        things.upsert([{"id": 1, "tenant-id": "a"}, {"id": 1, "tenant-id": "b"}])
+        assert len(things) == 2

@@ -35,6 +35,19 @@ pub extern "C" fn chainleaf_collection_open(
     })
 }
 
+/// Gives `out` a JSON array of the keys in `policy` that have no effect, because they are unknown or
+/// not supported.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_policy_ignored_keys(
+    policy: Text,
+    out: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    give(out, || {
+        let policy = policy.json("policy")?.unwrap_or_default();
+        Ok(Buffer::json(&Policy::ignored_keys(&policy).into()))
+    })
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_free(collection: Option<Box<CollectionHandle>>) {
     free(collection);

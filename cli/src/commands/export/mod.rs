@@ -1,33 +1,47 @@
 //! `chainleaf export`.
 
+mod json_lines;
 mod npy;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod selection;
 
-use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use chainleaf_docstore::IndexInfo;
-use serde_json::Value;
 
+use super::definition::Definition;
 use super::import;
 use crate::arguments::Shared;
-use crate::input::{ID_PROPERTY, fields};
+use crate::interrupt;
+use crate::output::{counted, message, shell_word};
 use crate::session::Access;
-use crate::whole_file::WholeFile;
-use crate::{interrupt, output};
+use crate::sql::Parameters;
+use json_lines::JsonLines;
+use selection::{Exported, Selection};
 
-/// Write a collection's documents to a file that `import` reads back
+/// Write a collection to a file that `import` restores it from
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Examples:\n  chainleaf export books.db books.parquet\n  chainleaf export books.db books.npy --documents books.jsonl"
+    after_help = "Examples:\n  chainleaf export books.db books.parquet\n  chainleaf export books.db new.parquet --columns --filter \"c.year > 2000\"\n  chainleaf export books.db books.npy --documents books.jsonl"
 )]
 pub struct Export {
     /// The store's directory
     db: PathBuf,
     /// A .jsonl, .parquet or .npy file, or - for JSON Lines on standard output
     file: PathBuf,
+    /// Write only the documents that meet this condition
+    #[arg(long, value_name = "SQL")]
+    filter: Option<String>,
+    #[command(flatten)]
+    parameters: Parameters,
+    /// With .parquet: give each property a column, for pandas and DuckDB
+    #[arg(long)]
+    columns: bool,
+    /// With JSON Lines: put the collection's definition on a first line, not in a companion file
+    #[arg(long)]
+    inline_definition: bool,
     /// With .npy, which has only vectors: JSON Lines of the rest of each document
     #[arg(long, value_name = "FILE")]
     documents: Option<PathBuf>,
@@ -37,164 +51,154 @@ pub struct Export {
 }
 
 trait Sink {
-    /// Says whether it took the document.
-    fn write(&mut self, id: &str, body: Value) -> Result<bool>;
-    fn finish(self: Box<Self>) -> Result<()>;
-}
-
-enum JsonLines {
-    File(WholeFile),
-    Output(BufWriter<std::io::Stdout>),
-}
-
-impl Sink for JsonLines {
-    fn write(&mut self, id: &str, mut body: Value) -> Result<bool> {
-        let shows_id = match &body["id"] {
-            Value::Number(number) => !number.is_f64() && number.to_string() == id,
-            other => other == id,
-        };
-        if !shows_id {
-            body[ID_PROPERTY] = id.into();
-        }
-        let line = body.to_string() + "\n";
-        match self {
-            Self::File(file) => file.write_all(line.as_bytes())?,
-            Self::Output(output) => output.write_all(line.as_bytes())?,
-        }
-        Ok(true)
-    }
-
-    fn finish(self: Box<Self>) -> Result<()> {
-        match *self {
-            Self::File(file) => file.finish(),
-            Self::Output(mut output) => Ok(output.flush()?),
-        }
-    }
-}
-
-/// Vectors in one file, and the rest of their documents in another.
-struct Split {
-    path: String,
-    vectors: npy::Matrix,
-    documents: Option<JsonLines>,
-}
-
-/// Takes the vector that `index` has of a document, and leaves `null` in its place.
-fn take_vector(body: &mut Value, path: &str, dimensions: usize) -> Option<Vec<f32>> {
-    let place = body.pointer_mut(path)?;
-    let numbers = place
-        .as_array()
-        .filter(|numbers| numbers.len() == dimensions)?;
-    let vector = numbers
-        .iter()
-        .map(|number| Some(number.as_f64()? as f32))
-        .collect::<Option<_>>()?;
-    *place = Value::Null;
-    Some(vector)
-}
-
-impl Sink for Split {
-    fn write(&mut self, id: &str, mut body: Value) -> Result<bool> {
-        let Some(vector) = take_vector(&mut body, &self.path, self.vectors.columns) else {
-            return Ok(false);
-        };
-        self.vectors.push(&vector)?;
-        fields::remove(&mut body, &self.path);
-        self.documents
-            .as_mut()
-            .map_or(Ok(true), |documents| documents.write(id, body))
-    }
-
-    fn finish(self: Box<Self>) -> Result<()> {
-        self.vectors.finish()?;
-        self.documents
-            .map_or(Ok(()), |documents| Box::new(documents).finish())
-    }
+    /// Says whether the document went into the export's own file.
+    fn write(&mut self, document: Exported) -> Result<bool>;
+    fn finish(self: Box<Self>, definition: Definition) -> Result<()>;
 }
 
 impl Export {
-    fn open(&self, indexes: &[IndexInfo]) -> Result<Box<dyn Sink>> {
-        let json_lines = |path: &Path| match path == Path::new("-") {
-            true => Ok(JsonLines::Output(BufWriter::new(std::io::stdout()))),
-            false => WholeFile::create(path).map(JsonLines::File),
-        };
-        let extension = self
-            .file
-            .extension()
-            .map_or("jsonl".into(), |text| text.to_string_lossy().to_lowercase());
+    fn extension(&self) -> String {
+        let extension = self.file.extension();
+        extension.map_or("jsonl".into(), |text| text.to_string_lossy().to_lowercase())
+    }
+
+    fn check_flags(&self) -> Result<()> {
+        let extension = self.extension();
+        for (is_given, flag, wanted) in [
+            (self.documents.is_some(), "--documents", "npy"),
+            (self.vector_path.is_some(), "--vector-path", "npy"),
+            (self.columns, "--columns", "parquet"),
+        ] {
+            ensure!(
+                !is_given || extension == wanted,
+                "{flag} goes with a .{wanted} file"
+            );
+        }
         ensure!(
-            extension == "npy" || self.documents.is_none(),
-            "--documents goes with a .npy file"
+            !self.inline_definition || extension.contains("json"),
+            "--inline-definition goes with JSON Lines"
         );
         ensure!(
             self.documents.as_ref() != Some(&self.file),
             "--documents must name another file"
         );
-        Ok(match &*extension {
-            "jsonl" | "ndjson" | "json" => Box::new(json_lines(&self.file)?),
-            #[cfg(feature = "parquet")]
-            "parquet" => Box::new(parquet::Table::create(&self.file, indexes)?),
-            "npy" => {
-                let mut fitting = indexes.iter().filter(|index| {
-                    self.vector_path
-                        .as_ref()
-                        .is_none_or(|path| *path == index.path)
-                });
-                let paths = || Vec::from_iter(indexes.iter().map(|index| &index.path));
-                let index = fitting.next().filter(|_| fitting.next().is_none());
-                let index = index.with_context(|| {
-                    format!(
-                        "pass --vector-path with one of the indexed paths, {:?}",
-                        paths()
-                    )
+        Ok(())
+    }
+
+    /// The position of the index whose vectors go into an `.npy` file.
+    fn chosen_index(&self, indexes: &[IndexInfo]) -> Result<usize> {
+        let mut fitting = (0..indexes.len()).filter(|&at| {
+            self.vector_path
+                .as_ref()
+                .is_none_or(|path| *path == indexes[at].path)
+        });
+        let index = fitting.next().filter(|_| fitting.next().is_none());
+        index.with_context(|| {
+            let paths = Vec::from_iter(indexes.iter().map(|index| &index.path));
+            format!("pass --vector-path with one of the indexed paths, {paths:?}")
+        })
+    }
+
+    fn open(&self, selection: &Selection) -> Result<(Box<dyn Sink>, Definition)> {
+        let mut definition = Definition::of(&selection.collection, None)?;
+        let sink: Box<dyn Sink> = match &*self.extension() {
+            "jsonl" | "ndjson" | "json" if self.inline_definition => {
+                selection.for_each("Checking", |document| {
+                    definition.has_misfits |= document.is_misfit;
+                    Ok(())
                 })?;
-                Box::new(Split {
-                    path: index.path.clone(),
-                    vectors: npy::Matrix::create(&self.file, &index.options)?,
-                    documents: self.documents.as_deref().map(json_lines).transpose()?,
-                })
+                Box::new(JsonLines::starting_with(&definition, &self.file)?)
+            }
+            "jsonl" | "ndjson" | "json" => Box::new(JsonLines::create(&self.file)?),
+            #[cfg(feature = "parquet")]
+            "parquet" if self.columns => parquet::with_columns(&self.file, selection)?,
+            #[cfg(feature = "parquet")]
+            "parquet" => parquet::with_documents(&self.file, &selection.indexes)?,
+            "npy" => {
+                let at = self.chosen_index(&selection.indexes)?;
+                let index = &selection.indexes[at];
+                definition = Definition::of(&selection.collection, Some(&index.path))?;
+                Box::new(npy::Split::create(
+                    &self.file,
+                    (at, index),
+                    self.documents.as_deref(),
+                )?)
             }
             _ => bail!(
                 "{}: name the file .jsonl, .parquet or .npy",
                 self.file.display()
             ),
-        })
+        };
+        Ok((sink, definition))
     }
 
     pub fn run(self, shared: &Shared) -> Result<()> {
+        self.check_flags()?;
+        let filter = self.parameters.filter(self.filter.as_deref())?;
         let collection = shared.existing_collection(&shared.open(&self.db, Access::Read)?)?;
-        let (indexes, total) = (collection.indexes()?, collection.count()?);
+        let selection = Selection {
+            indexes: collection.indexes()?,
+            collection,
+            filter,
+        };
         interrupt::catch();
-        let (mut sink, mut written, bar) = (
-            self.open(&indexes)?,
-            0,
-            output::progress("Exporting", Some(total)),
-        );
-        for document in bar.wrap_iter(collection.documents()) {
-            let document = interrupt::check().and_then(|()| Ok(document?))?;
-            let id = document.id().to_owned();
-            let taken = sink.write(&id, document.into_body());
-            written +=
-                u64::from(taken.with_context(|| format!("cannot write {}", self.file.display()))?);
-        }
-        sink.finish()?;
-        drop(bar);
-        output::message(format_args!(
-            "Exported {}.",
-            output::counted(written, "document")
-        ));
-        if written < total {
-            output::message(format_args!(
-                "Left out {} with no vector.",
-                output::counted(total - written, "document")
+        let (mut sink, mut definition) = self.open(&selection)?;
+        let (mut written, mut left_out) = (0, 0);
+        selection.for_each("Exporting", |document| {
+            definition.has_misfits |= document.is_misfit;
+            let is_taken = sink
+                .write(document)
+                .with_context(|| format!("cannot write {}", self.file.display()))?;
+            *(if is_taken {
+                &mut written
+            } else {
+                &mut left_out
+            }) += 1;
+            Ok(())
+        })?;
+        sink.finish(definition)?;
+
+        message(format_args!("Exported {}.", counted(written, "document")));
+        if left_out > 0 {
+            let rest = if self.documents.is_some() {
+                " The companion file has them."
+            } else {
+                ""
+            };
+            message(format_args!(
+                "Left out {} with no vector.{rest}",
+                counted(left_out, "document")
             ));
         }
-        for index in &indexes {
-            output::message(format_args!(
-                "To index them as here, import with {}.",
-                import::flags_for(index)
-            ));
-        }
+        self.advise(&selection);
         Ok(())
+    }
+
+    /// Prints the flags that make a collection like this one, for an import that lacks the definition.
+    fn advise(&self, selection: &Selection) {
+        let key = selection.collection.partition_key().join(",");
+        let key = if key == "/id" {
+            String::new()
+        } else {
+            format!(" --partition-key {}", shell_word(&key))
+        };
+        let mut flags = Vec::from_iter(selection.indexes.iter().map(import::flags_for));
+        if flags.is_empty() {
+            flags.push("--no-vectors".to_owned());
+        }
+        let has_definition = self.file != Path::new("-") || self.inline_definition;
+        if has_definition {
+            message("The collection's definition goes with them, so `import` needs no flags.");
+        } else {
+            message("They lack the collection's definition; --inline-definition would add it.");
+        }
+        let start = if has_definition {
+            "Without it"
+        } else {
+            "To index them as here"
+        };
+        for flags in flags {
+            message(format_args!("{start}, import with {flags}{key}."));
+        }
     }
 }

@@ -1,10 +1,12 @@
 //! The flags that shape a new index.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use chainleaf_docstore::{
     Element, IndexInfo, IndexKind, IndexOptions, Metric, Quantizer, VectorIndex,
 };
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::output::shell_word;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Options of a new index")]
@@ -28,7 +30,7 @@ pub struct IndexFlags {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     max_chain_length: Option<u16>,
     /// Give each value at this path a graph of its own, as for tenants
-    #[arg(long, value_name = "PATH", value_parser = super::rows::path)]
+    #[arg(long, value_name = "PATH", value_parser = super::mapping::path)]
     shard_key: Option<String>,
     /// Merely drop deleted rows from the graph. It is there for benchmarks to compare with.
     #[arg(long, hide = true)]
@@ -50,10 +52,37 @@ fn one_of<T: Copy + Send + Sync + ToString>(
 
 impl IndexFlags {
     pub fn new_index(&self, path: &str, defaults: &IndexOptions) -> VectorIndex {
-        self.shard_key.iter().fold(
-            VectorIndex::new(path, self.over(defaults)),
-            VectorIndex::shard_key,
-        )
+        self.amend(VectorIndex::new(path, defaults.clone()))
+    }
+
+    /// `index`, with what the flags say in place of its own.
+    pub fn amend(&self, mut index: VectorIndex) -> VectorIndex {
+        index.options = self.over(&index.options);
+        index.shard_key = self.shard_key.clone().or(index.shard_key);
+        index
+    }
+
+    pub fn first_given(&self) -> Option<&'static str> {
+        let flags = [
+            (self.metric.is_some(), "--metric"),
+            (self.index.is_some(), "--index"),
+            (self.element.is_some(), "--element"),
+            (self.quantizer.is_some(), "--quantizer"),
+            (self.max_chain_length.is_some(), "--max-chain-length"),
+            (self.shard_key.is_some(), "--shard-key"),
+        ];
+        flags
+            .into_iter()
+            .find_map(|(is_given, flag)| is_given.then_some(flag))
+    }
+
+    /// Fails if one flag leaves another with no effect.
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            self.code_bytes.is_none() || self.quantizer == Some(Quantizer::Product),
+            "--code-bytes would have no effect here; it is for --quantizer product"
+        );
+        Ok(())
     }
 
     /// `options`, with what the flags say in place of its own.
@@ -108,8 +137,11 @@ pub fn flags_for(
     let usual = spell(&IndexOptions::new(options.dimensions), None);
     let unusual = spell(options, shard_key.as_ref())
         .into_iter()
-        .filter(|flag| !usual.contains(flag));
-    [format!("--vector-path {path}")]
+        .filter(|flag| !usual.contains(flag))
+        .filter(|flag| {
+            options.quantizer == Quantizer::Product || !flag.starts_with("--code-bytes")
+        });
+    [format!("--vector-path {}", shell_word(path))]
         .into_iter()
         .chain(unusual)
         .collect::<Vec<_>>()
@@ -119,7 +151,7 @@ pub fn flags_for(
 fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 7] {
     [
         shard_key.map_or("no --shard-key".to_owned(), |key| {
-            format!("--shard-key {key}")
+            format!("--shard-key {}", shell_word(key))
         }),
         format!("--metric {}", options.metric),
         format!("--index {}", options.index),

@@ -3,22 +3,28 @@
 use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
-use chainleaf_docstore::{Collection, Document, IndexOptions, Version};
+use chainleaf_docstore::{Collection, Document, IndexOptions, VectorIndex, Version};
 use serde_json::Value;
 
 use super::rows::Joined;
 use super::{Documents, IndexFlags};
+use crate::input::memory_bytes;
+use crate::input::names::enters_array;
 use crate::interrupt;
 use crate::output::{self, count, counted, excerpt, message};
 
 const BATCH_ROWS: usize = 1000;
 const BATCH_BYTES: usize = 2 << 20;
+/// Parsed rows can be many times as large as stored ones.
+const BATCH_MEMORY_BYTES: usize = 8 << 20;
 /// The skipped rows that are named.
 const NAMED_MAX: u64 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub committed: u64,
+    /// Of those committed, how many took the place of a document, even one of the same import.
+    pub replaced: u64,
     pub skipped: u64,
     without_vector: u64,
     repeats: u64,
@@ -26,16 +32,23 @@ pub struct Tally {
 
 pub struct Loader<'a> {
     collection: &'a Collection,
-    documents: Documents,
+    documents: Documents<'a>,
     flags: &'a IndexFlags,
     skip_invalid: bool,
     is_indexed: bool,
+    /// Those that are made once every row is in.
+    later_indexes: Vec<VectorIndex>,
+    was_empty: bool,
     batch: Vec<Document>,
     /// Each with its partition key.
     batch_ids: HashSet<(String, Vec<Value>)>,
     /// The paths of that, unless it is the id.
     key_paths: Vec<String>,
+    /// Whether any row has had a value at each of them.
+    has_key: Vec<bool>,
     batch_bytes: usize,
+    batch_memory_bytes: usize,
+    batch_replaced: u64,
     /// That of the first batch. A document that has this or a later one came from these files.
     first_version: Option<Version>,
     first_repeat: Option<String>,
@@ -45,7 +58,7 @@ pub struct Loader<'a> {
 impl<'a> Loader<'a> {
     pub fn new(
         collection: &'a Collection,
-        documents: Documents,
+        documents: Documents<'a>,
         flags: &'a IndexFlags,
         skip_invalid: bool,
     ) -> Result<Self> {
@@ -56,22 +69,34 @@ impl<'a> Loader<'a> {
         existing
             .iter()
             .try_for_each(|index| flags.agree_with(index))?;
+        let key_paths = Some(collection.partition_key())
+            .filter(|paths| paths != &["/id"])
+            .unwrap_or_default();
         Ok(Self {
             collection,
             documents,
             flags,
             skip_invalid,
             is_indexed: existing.is_some(),
+            later_indexes: Vec::new(),
+            was_empty: collection.count()? == 0,
             batch: Vec::new(),
             batch_ids: HashSet::new(),
-            key_paths: Some(collection.partition_key())
-                .filter(|paths| paths != &["/id"])
-                .unwrap_or_default(),
+            has_key: vec![false; key_paths.len()],
+            key_paths,
             batch_bytes: 0,
+            batch_memory_bytes: 0,
+            batch_replaced: 0,
             first_version: None,
             first_repeat: None,
             tally: Tally::default(),
         })
+    }
+
+    /// Has `indexes` made after the rows, and no other.
+    pub fn index_later(&mut self, indexes: Vec<VectorIndex>) {
+        self.is_indexed |= !indexes.is_empty();
+        self.later_indexes = indexes;
     }
 
     /// Imports every row, and waits for the graph. `report` is told whenever more rows are durable.
@@ -89,6 +114,9 @@ impl<'a> Loader<'a> {
             bar.set_position(self.tally.committed + self.tally.skipped);
             // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
             if !interrupt::check().and(more)? {
+                self.later_indexes
+                    .iter()
+                    .try_for_each(|index| self.collection.add_vector_index(index))?;
                 return anyhow::Ok(self.collection.catch_up()?);
             }
         };
@@ -106,6 +134,7 @@ impl<'a> Loader<'a> {
     fn fill(&mut self, say: impl Fn(String)) -> Result<bool> {
         while self.batch.len() < BATCH_ROWS
             && self.batch_bytes < BATCH_BYTES
+            && self.batch_memory_bytes < BATCH_MEMORY_BYTES
             && !interrupt::has_come()
         {
             let Some(row) = self.documents.next()? else {
@@ -145,35 +174,46 @@ impl<'a> Loader<'a> {
             self.is_indexed = true;
         }
         self.batch_bytes += self.collection.validate(&document)?;
-        let id = document.id();
-        let (key, is_late) = (self.key_of(&document), self.first_version.is_some());
-        let within = (!key.is_empty())
-            .then(|| self.collection.with_partition_key(key.clone()))
-            .transpose()?;
-        let is_new = self.batch_ids.insert((id.to_owned(), key));
-        if !is_new
-            || (is_late
-                && within.as_ref().unwrap_or(self.collection).version(id)? >= self.first_version)
-        {
+        self.batch_memory_bytes += memory_bytes(document.body());
+        let (id, key) = (document.id(), self.key_of(&document)?);
+        let stored = match (self.was_empty && self.first_version.is_none(), &key[..]) {
+            (true, _) => None,
+            (false, []) => self.collection.version(id)?,
+            (false, _) => self
+                .collection
+                .with_partition_key(key.clone())?
+                .version(id)?,
+        };
+        let is_in_batch = !self.batch_ids.insert((id.to_owned(), key));
+        if is_in_batch || self.first_version.is_some() && stored >= self.first_version {
             let id = excerpt(id, 60);
             ensure!(
-                !self.documents.id_is_guessed,
-                "{id:?} comes twice, so it may be no id; pass --id-path"
+                !self.documents.is_id_guessed(),
+                "{id:?} comes twice, so it may be no id; pass --id-path, --partition-key or --no-ids"
             );
             self.first_repeat
                 .get_or_insert_with(|| format!("{id:?} at {}", self.documents.place()));
             self.tally.repeats += 1;
         }
-        self.tally.without_vector += u64::from(dimensions.is_none());
+        self.batch_replaced += u64::from(is_in_batch || stored.is_some());
+        self.tally.without_vector +=
+            u64::from(dimensions.is_none() && self.documents.expects_vector());
         self.batch.push(document);
         Ok(())
     }
 
-    fn key_of(&self, document: &Document) -> Vec<Value> {
-        self.key_paths
-            .iter()
-            .map(|path| document.body().pointer(path).cloned().unwrap_or_default())
-            .collect()
+    fn key_of(&mut self, document: &Document) -> Result<Vec<Value>> {
+        let mut key = Vec::new();
+        for (path, has_key) in self.key_paths.iter().zip(&mut self.has_key) {
+            let value = document.body().pointer(path).cloned().unwrap_or_default();
+            ensure!(
+                value.is_null() || !enters_array(document.body(), path),
+                "the partition key {path} is within an array, where a key cannot be"
+            );
+            *has_key |= !value.is_null();
+            key.push(value);
+        }
+        Ok(key)
     }
 
     /// Says whether there was anything to commit.
@@ -183,18 +223,31 @@ impl<'a> Loader<'a> {
             let written = self.collection.upsert(self.batch.drain(..))?;
             self.first_version.get_or_insert(written.version);
             self.tally.committed += rows;
+            self.tally.replaced += std::mem::take(&mut self.batch_replaced);
         }
         self.batch_ids.clear();
-        self.batch_bytes = 0;
+        (self.batch_bytes, self.batch_memory_bytes) = (0, 0);
         Ok(rows > 0)
+    }
+
+    /// A number that no document has for its id, and that is likely to be above those that any has.
+    fn free_number(&self) -> Result<u64> {
+        let mut number = self.collection.count()?.max(self.documents.numbers_used());
+        while number < u64::MAX / 2
+            && !matches!(self.collection.version(&number.to_string()), Ok(None))
+        {
+            number = 2 * number + 1;
+        }
+        Ok(number)
     }
 
     fn remark(&self) {
         let Tally {
+            committed,
+            replaced,
             skipped,
             without_vector,
             repeats,
-            ..
         } = self.tally;
         if skipped > 0 {
             message(format_args!("Skipped {}.", counted(skipped, "invalid row")));
@@ -203,6 +256,30 @@ impl<'a> Loader<'a> {
             message(format_args!(
                 "Found {}, the first being {first}. The last row with an id is the one kept.",
                 counted(repeats, "repeated id")
+            ));
+        }
+        if self.documents.are_numbered
+            && replaced > 0
+            && let Ok(number) = self.free_number()
+        {
+            message(format_args!(
+                "These rows are numbered, and replaced {} that had the same numbers. To add such rows instead, pass --first-id {number}, or import all the files in one command.",
+                counted(replaced, "document")
+            ));
+        }
+        for (path, _) in self
+            .key_paths
+            .iter()
+            .zip(&self.has_key)
+            .filter(|&(_, has_key)| !has_key && committed > 0)
+        {
+            message(format_args!(
+                "No row has a value at the partition key {path}, so all have the key null."
+            ));
+        }
+        if let Some(flag) = self.flags.first_given().filter(|_| !self.is_indexed) {
+            message(format_args!(
+                "{flag} had no effect, since no row had a vector to make an index with."
             ));
         }
         if without_vector > 0 {

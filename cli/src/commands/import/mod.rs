@@ -1,45 +1,53 @@
 //! `chainleaf import`.
 
+mod files;
+mod identity;
 mod index;
+mod listing;
 mod load;
+mod mapping;
+mod pairing;
 mod rows;
+mod setup;
 
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Policy, Store};
+use anyhow::{Result, ensure};
 use serde_json::json;
 
+pub use files::{Files, Target};
 pub use index::{IndexFlags, flags_for};
 pub use load::Loader;
 use load::Tally;
-pub use rows::{Documents, Files, Mapping, path};
+pub use mapping::{Mapping, path};
+use rows::Documents;
 
+use super::definition::{Definition, companion_of};
 use super::repartition;
 use crate::arguments::Shared;
-use crate::input::{self, Lines, Reading, Source};
+use crate::input::{Origin, Reading, Source};
 use crate::interrupt;
-use crate::output::{self, counted};
+use crate::output::{self, count, counted};
 use crate::session::Access;
 
 /// Add documents and vectors to a store, creating what is missing
 ///
-/// A file can be JSON Lines, a JSON array, CSV, TSV, text with spaces between its numbers, Parquet,
-/// .npy, .fvecs, .bvecs, .ivecs, .fbin, .u8bin, .i8bin or .ibin. It can be gzipped, and - is standard
-/// input. A document whose id is there already is replaced. The command returns when the graph has
-/// caught up.
+/// A file can be JSON, JSON Lines, CSV, TSV, text with spaces between its numbers, Parquet, Arrow, .npy,
+/// .npz, safetensors, word2vec, .fvecs, .bvecs, .ivecs, .fbin, .u8bin, .i8bin or .ibin. It can be
+/// compressed by gzip or zstd, and - is standard input. A document whose id is there already is replaced.
+/// The command returns when the graph has caught up.
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Examples:\n  chainleaf import books.db books.parquet\n  chainleaf import books.db books.csv --vectors books.npy"
+    after_help = "Examples:\n  chainleaf import books.db books.parquet\n  chainleaf import books.db books.csv --vectors books.npy\n  chainleaf import books.db shards/"
 )]
 pub struct Import {
     /// The store's directory
     db: PathBuf,
-    /// A file of documents, or of vectors alone
+    /// Files or folders of documents, or of vectors alone. They are read in order of name, as one input
     #[arg(required_unless_present = "vectors")]
-    documents: Option<PathBuf>,
-    /// One vector for each document, in order
+    documents: Vec<PathBuf>,
+    /// A file or a folder with one vector for each document, in order
     #[arg(long, value_name = "FILE")]
     vectors: Option<PathBuf>,
     /// Count bad rows and go on, instead of stopping at the first
@@ -64,15 +72,18 @@ pub struct Import {
     reading: Reading,
 }
 
+/// An export's definition, and the companion that has more of its documents.
+type Exported = (Definition, Option<PathBuf>);
+
 impl Import {
-    pub fn run(self, shared: &Shared) -> Result<()> {
-        let started = Instant::now();
-        let piped = [&self.documents, &self.vectors, &self.policy]
-            .into_iter()
-            .flatten()
-            .filter(|path| path.as_os_str() == "-");
+    fn check_arguments(&self) -> Result<()> {
+        let paths = self
+            .documents
+            .iter()
+            .chain(&self.vectors)
+            .chain(&self.policy);
         ensure!(
-            piped.count() <= 1,
+            paths.filter(|path| path.as_os_str() == "-").count() <= 1,
             "only one file can come from standard input"
         );
         ensure!(
@@ -80,61 +91,95 @@ impl Import {
             "{} is a file, and the store's directory comes first: chainleaf import DB FILE",
             self.db.display()
         );
-        let open = |path: &Option<PathBuf>| path.as_deref().map(Source::open).transpose();
-        let policy = open(&self.policy)?
-            .map(|source| self.read_policy(source))
-            .transpose()?;
-        let policy = match &self.partition_key[..] {
-            [] => policy,
-            paths => Some(policy.unwrap_or_default().partition_key(paths)?),
+        ensure!(
+            self.vectors.is_none() || listing::is_in_order(&self.documents),
+            "the files are read in order of name, and they are not named in that order, so they may not line up with --vectors"
+        );
+        self.index.check()
+    }
+
+    fn open_files(&self) -> Result<(Files<'_>, Option<Exported>)> {
+        let (documents, vectors) = match &self.documents[..] {
+            [] => (self.vectors.as_slice(), &[][..]),
+            documents => (documents, self.vectors.as_slice()),
         };
-        let files = Files::open(
-            open(&self.documents)?,
-            open(&self.vectors)?,
-            &self.mapping,
-            &self.reading,
-        )?;
+        let apart = |others: &[PathBuf]| {
+            Vec::from_iter(others.iter().chain(&self.policy).chain([&self.db]).cloned())
+        };
+        let (documents, vectors) = (
+            listing::expand(documents, &apart(vectors))?,
+            listing::expand(vectors, &apart(documents))?,
+        );
+        let first_path = vectors
+            .first()
+            .or(documents.first())
+            .map(|file| file.path.clone());
+        let is_paired = !vectors.is_empty();
+        let files = match &documents[..] {
+            [only] if !is_paired && only.keys.is_empty() => {
+                Files::one(Source::open(&only.path)?, &self.mapping, &self.reading)?
+            }
+            _ => Files::several(
+                documents
+                    .into_iter()
+                    .map(|file| Ok((Origin::of(&file.path)?, file.keys)))
+                    .collect::<Result<_>>()?,
+                vectors
+                    .iter()
+                    .map(|file| Origin::of(&file.path))
+                    .collect::<Result<_>>()?,
+                &self.mapping,
+                &self.reading,
+            )?,
+        };
+        let exported = match first_path.as_deref().map_or(Ok(None), Definition::beside)? {
+            Some(definition) => Some((
+                definition,
+                first_path
+                    .as_deref()
+                    .filter(|_| is_paired)
+                    .map(companion_of),
+            )),
+            None => files.definition()?.map(|definition| (definition, None)),
+        };
+        Ok((files, exported))
+    }
+
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let started = Instant::now();
+        self.check_arguments()?;
+        let policy = self.read_policy()?;
+        let (files, exported) = self.open_files()?;
+        let (definition, companion) = exported.unzip();
 
         // Nothing is made until the files have been understood.
-        let existing = self
+        let exists = self
             .db
             .read_dir()
             .is_ok_and(|mut files| files.next().is_some());
-        let store = existing
+        let store = exists
             .then(|| shared.open(&self.db, Access::Create))
             .transpose()?;
-        let mut indexed = store
+        let existing = store
             .as_ref()
-            .map_or(Ok(Vec::new()), |store| indexed_paths(shared, store))?;
-        indexed.extend(
-            policy
-                .iter()
-                .flat_map(Policy::indexes)
-                .map(|index| index.path.clone()),
-        );
-        let documents = files.map(&self.mapping, &self.reading, &indexed)?;
+            .map_or(Ok(None), |store| shared.collection_if_any(store))?;
+        let setup = self.setup(policy, definition, existing)?;
+        let mut documents = files.plan(&setup.target)?;
+        if let Some(companion) = companion.flatten() {
+            documents.add_companion(Origin::of(&companion)?);
+        }
 
         interrupt::catch();
         let store = store.map_or_else(|| shared.open(&self.db, Access::Create), Ok)?;
         let name = shared.collection_name(&store)?;
-        let collection = match &policy {
+        let collection = match &setup.policy {
             Some(policy) => store.collection_with_policy(&name, policy)?,
             None => store.collection_or_create(&name)?,
         };
-        repartition::apply(&collection, self.partitions, &self.limit)?;
-        // A reader that has gone away is no reason to stop halfway.
-        let report = |Tally {
-                          committed, skipped, ..
-                      }| {
-            let line = if self.skip_invalid {
-                json!({"committed": committed, "skipped": skipped})
-            } else {
-                json!({"committed": committed})
-            };
-            drop(shared.json.then(|| output::line(line)));
-        };
-        let tally =
-            Loader::new(&collection, documents, &self.index, self.skip_invalid)?.run(report)?;
+        repartition::apply(&collection, setup.partitions, &self.limit)?;
+        let mut loader = Loader::new(&collection, documents, &self.index, self.skip_invalid)?;
+        loader.index_later(setup.later_indexes);
+        let tally = loader.run(|tally| self.report(shared, tally))?;
         let total = collection.count()?;
         drop(collection);
         store.close()?;
@@ -143,29 +188,32 @@ impl Import {
             "every row was invalid"
         );
         output::message(format_args!(
-            "Imported {} in {:.1} s. The collection has {}.",
+            "Imported {} in {:.1} s: {} added, {} replaced. The collection has {}.",
             counted(tally.committed, "row"),
             started.elapsed().as_secs_f64(),
+            count(tally.committed - tally.replaced),
+            count(tally.replaced),
             counted(total, "document"),
         ));
         Ok(())
     }
 
-    fn read_policy(&self, source: Source) -> Result<Policy> {
-        let name = source.name.clone();
-        Policy::from_json(&input::whole_json(Lines::open(source, &self.reading)?)?).context(name)
+    fn report(
+        &self,
+        shared: &Shared,
+        Tally {
+            committed,
+            replaced,
+            skipped,
+            ..
+        }: Tally,
+    ) {
+        let mut line =
+            json!({"committed": committed, "added": committed - replaced, "replaced": replaced});
+        if self.skip_invalid {
+            line["skipped"] = skipped.into();
+        }
+        // A reader that has gone away is no reason to stop halfway.
+        drop(shared.json.then(|| output::line(line)));
     }
-}
-
-fn indexed_paths(shared: &Shared, store: &Store) -> Result<Vec<String>> {
-    let name = shared.collection_name(store)?;
-    if !store.collection_names()?.contains(&name) {
-        return Ok(Vec::new());
-    }
-    Ok(store
-        .collection(&name)?
-        .indexes()?
-        .into_iter()
-        .map(|index| index.path)
-        .collect())
 }

@@ -1,37 +1,40 @@
-//! Joins a file of documents and a file of vectors into documents.
+//! Reads an import's files one after another, and makes documents of their rows and vectors.
+
+use std::collections::VecDeque;
 
 use anyhow::{Context, Result, bail, ensure};
 use chainleaf_docstore::{Document, Element};
-use serde_json::{Value, json};
+use serde_json::{Map, Value};
 
-use crate::input::fields::{self, VectorField};
-use crate::input::{self, ID_PROPERTY, Input, Purpose, Reading, Row, Source, Vectors, cell};
-use crate::output::message;
+use super::Mapping;
+use super::identity::Ids;
+use crate::input::names::enters_array;
+use crate::input::{self, Input, Origin, Place, Purpose, Reading, Row, VectorField, Vectors, cell};
 
-const DEFAULT_ID_PATH: &str = "/id";
-const DEFAULT_VECTOR_PATH: &str = "/embedding";
-
-/// How documents are made of the rows of files.
-#[derive(Clone, Debug, Default, clap::Args)]
-pub struct Mapping {
-    /// Where a document has its vector [default: /embedding, or the one place that fits]
-    #[arg(long, value_name = "PATH", value_parser = path)]
-    pub vector_path: Option<String>,
-    /// Where a document has its id [default: /id, or the one place that fits]
-    #[arg(long, value_name = "PATH", value_parser = path)]
-    pub id_path: Option<String>,
-    /// The id of the first row, if the rows have none
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    pub first_id: u64,
+/// How the rows of one file become documents.
+pub struct Plan {
+    /// Where they have their vectors, if those are to be taken out.
+    pub field: Option<VectorField>,
+    pub ids: Ids,
+    /// The properties that the file's folders give them.
+    pub keys: Map<String, Value>,
+    /// Each takes the next vector of `--vectors`.
+    pub is_paired: bool,
 }
 
-/// A name alone stands for a property at the top.
-pub fn path(text: &str) -> Result<String, &'static str> {
-    let steps = text.strip_prefix('/').unwrap_or(text);
-    match steps.split('/').any(str::is_empty) {
-        false => Ok(format!("/{steps}")),
-        true => Err("write a path as /name or /outer/inner"),
+impl Plan {
+    pub fn prepare(&self, input: &mut Input) {
+        if let Some(field) = &self.field {
+            field.prepare(input);
+        }
     }
+}
+
+/// A file whose turn has yet to come.
+pub struct Part<'a> {
+    pub origin: Origin,
+    pub purpose: Purpose<'a>,
+    pub plan: Plan,
 }
 
 pub struct Joined {
@@ -40,198 +43,260 @@ pub struct Joined {
     pub dimensions: Option<usize>,
 }
 
-/// The files of an import, before it is known what the collection has.
-pub struct Files {
+pub struct Documents<'a> {
+    mapping: &'a Mapping,
+    reading: &'a Reading,
     rows: Input,
+    plan: Plan,
+    rest: VecDeque<Part<'a>>,
     vectors: Option<Vectors>,
-}
-
-pub struct Documents {
-    files: Files,
-    /// Where the rows have their vectors, if those have no file of their own.
-    field: VectorField,
-    /// Where the collection is to have them.
+    more_vectors: VecDeque<Origin>,
+    /// Where the collection is to have the vectors.
     pub vector_path: String,
-    /// `None` if the rows are numbered.
-    id_path: Option<String>,
-    /// Whether that was only the likeliest place.
-    pub id_is_guessed: bool,
-    next_id: u128,
+    /// How many rows there are, if the header of every file says.
+    pub total: Option<u64>,
+    pub are_numbered: bool,
+    /// The index is made after the documents, so they hold their vectors themselves.
+    pub is_indexed_later: bool,
+    is_one_file: bool,
+    next_number: u128,
 }
 
-impl Files {
-    /// At least one must be given.
-    pub fn open(
-        documents: Option<Source>,
-        vectors: Option<Source>,
-        mapping: &Mapping,
-        reading: &Reading,
-    ) -> Result<Self> {
-        let id = mapping
-            .id_path
-            .as_deref()
-            .and_then(|path| path.rsplit('/').next());
-        let (purpose, wanted) = (
-            Purpose::Rows {
-                id: id.unwrap_or("id"),
-            },
-            mapping.vector_path.as_deref(),
-        );
-        let mut sources = documents.into_iter().chain(vectors);
-        let rows = Input::open(
-            sources.next().context("there is no file to import")?,
+impl<'a> Documents<'a> {
+    pub fn new(
+        (rows, plan): (Input, Plan),
+        rest: VecDeque<Part<'a>>,
+        mapping: &'a Mapping,
+        reading: &'a Reading,
+        vector_path: String,
+    ) -> Self {
+        Self {
+            mapping,
             reading,
-            purpose,
-        )?;
-        let open = |source| {
-            Vectors::open(
-                source,
-                reading,
-                purpose,
-                wanted.unwrap_or(DEFAULT_VECTOR_PATH),
-            )
-        };
-        Ok(Self {
             rows,
-            vectors: sources.next().map(open).transpose()?,
-        })
-    }
-
-    /// `indexed` is the collection's paths. A vector that is found elsewhere goes to the first.
-    pub fn map(
-        self,
-        mapping: &Mapping,
-        reading: &Reading,
-        indexed: &[String],
-    ) -> Result<Documents> {
-        let (rows, sample) = (&self.rows, self.rows.sample());
-        let known = indexed
-            .iter()
-            .find(|path| fields::spelled(&sample, path).is_some());
-        let known = known
-            .or_else(|| indexed.iter().find(|path| *path == DEFAULT_VECTOR_PATH))
-            .or(indexed.first());
-        let wanted = mapping.vector_path.as_ref().or(known);
-        let mut vector_path = wanted
-            .map_or(DEFAULT_VECTOR_PATH, String::as_str)
-            .to_owned();
-        let found = match self.vectors {
-            Some(_) => None,
-            None => VectorField::find(rows, reading, &vector_path, mapping.vector_path.is_some())?,
-        };
-        match &found {
-            Some(VectorField::At(path)) if path.to_lowercase() == vector_path.to_lowercase() => {}
-            Some(VectorField::At(path)) if wanted.is_none() => vector_path.clone_from(path),
-            Some(VectorField::At(_)) => message(format_args!(
-                "They go to the index on {vector_path}. For another index, pass --vector-path."
-            )),
-            _ => {}
-        }
-
-        let named = fields::spelled(
-            &sample,
-            mapping.id_path.as_deref().unwrap_or(DEFAULT_ID_PATH),
-        )
-        .or_else(|| mapping.id_path.clone());
-        let is_exported = sample
-            .iter()
-            .any(|document| document.get(ID_PROPERTY).is_some());
-        let id_path = match &named {
-            None if is_exported => Some(DEFAULT_ID_PATH.to_owned()),
-            None => fields::guess_id(rows)?.inspect(|path| {
-                message(format_args!("{}: taking the ids from {path}.", rows.name))
-            }),
-            named => named.clone(),
-        };
-        if id_path.is_none() && !sample.is_empty() {
-            ensure!(
-                found.is_some() || self.vectors.is_some(),
-                "{}: its rows have neither ids nor vectors; pass --id-path, --vector-path or --vector-columns",
-                rows.name
-            );
-            message(format_args!(
-                "{}: its rows have no ids, and are numbered from {}.",
-                rows.name, mapping.first_id
-            ));
-        }
-        Ok(Documents {
-            field: found.unwrap_or_else(|| VectorField::At(vector_path.clone())),
+            plan,
+            is_one_file: rest.is_empty(),
+            rest,
+            vectors: None,
+            more_vectors: VecDeque::new(),
             vector_path,
-            id_is_guessed: named.is_none() && id_path.is_some() && !is_exported,
-            // A first document that is faulty must not have the others numbered.
-            id_path: id_path.or_else(|| sample.is_empty().then(|| DEFAULT_ID_PATH.to_owned())),
-            next_id: mapping.first_id.into(),
-            files: self,
+            total: None,
+            are_numbered: false,
+            is_indexed_later: false,
+            next_number: mapping.first_id.into(),
+        }
+    }
+
+    /// Has the rows take their vectors from `files`.
+    pub fn pair_with(&mut self, files: Vec<Origin>) -> Result<()> {
+        self.more_vectors = files.into();
+        self.open_vectors().map(drop)
+    }
+
+    /// Adds the documents that an export has put in its companion.
+    pub fn add_companion(&mut self, origin: Origin) {
+        let plan = Plan {
+            field: None,
+            ids: Ids::Own("/id".to_owned()),
+            keys: Map::new(),
+            is_paired: false,
+        };
+        self.rest.push_back(Part {
+            origin,
+            purpose: Purpose::ROWS,
+            plan,
+        });
+    }
+
+    /// Says whether there was another file of vectors.
+    fn open_vectors(&mut self) -> Result<bool> {
+        let Some(origin) = self.more_vectors.pop_front() else {
+            return Ok(false);
+        };
+        let wanted = self.mapping.vector_path.as_deref().unwrap_or("/embedding");
+        self.vectors = Some(Vectors::open(
+            origin.open()?,
+            self.reading,
+            self.mapping.purpose(),
+            wanted,
+        )?);
+        Ok(true)
+    }
+
+    pub fn expected_rows(&self) -> Option<u64> {
+        let of_vectors = self
+            .vectors
+            .as_ref()
+            .and_then(|vectors| vectors.input.traits.total);
+        self.total.or_else(|| {
+            of_vectors
+                .or_else(|| self.rows.expected_rows())
+                .filter(|_| self.is_one_file)
         })
     }
-}
 
-impl Documents {
-    pub fn expected_rows(&self) -> Option<u64> {
-        let Files { rows, vectors } = &self.files;
-        vectors
-            .as_ref()
-            .and_then(|vectors| vectors.input.expected_rows())
-            .or_else(|| rows.expected_rows())
+    /// The number after that of the last row.
+    pub fn numbers_used(&self) -> u64 {
+        self.next_number.try_into().unwrap_or(u64::MAX)
+    }
+
+    /// Whether the last row's id was only the likeliest one.
+    pub fn is_id_guessed(&self) -> bool {
+        matches!(self.plan.ids, Ids::Guessed(_))
+    }
+
+    /// Whether the last row was expected to have a vector.
+    pub fn expects_vector(&self) -> bool {
+        self.plan.field.is_some()
     }
 
     /// The type in which the vectors come.
     pub fn element(&self) -> Element {
-        let own = (&self.files.rows, &self.field);
-        let (input, field) = self
-            .files
-            .vectors
-            .as_ref()
-            .map_or(own, |vectors| (&vectors.input, &vectors.field));
-        input.element(if let VectorField::At(path) = field {
-            path
-        } else {
-            ""
+        let (input, field) = match &self.vectors {
+            Some(vectors) => (&vectors.input, Some(&vectors.field)),
+            None => (&self.rows, self.plan.field.as_ref()),
+        };
+        input.element(match field.map(|field| &field.place) {
+            Some(Place::At(path)) => path,
+            _ => "",
         })
     }
 
     /// Where the last row came from.
     pub fn place(&self) -> String {
-        let Files { rows, vectors } = &self.files;
-        rows.place()
-            + &vectors.as_ref().map_or(String::new(), |vectors| {
-                format!(" and {}", vectors.input.place())
-            })
+        match self.vectors.as_ref().filter(|_| self.plan.is_paired) {
+            Some(vectors) => format!("{} and {}", self.rows.place(), vectors.input.place()),
+            None => self.rows.place(),
+        }
+    }
+
+    fn next_row(&mut self) -> Result<input::Next> {
+        loop {
+            if let Some(row) = self.rows.next_row()? {
+                return Ok(Some(row));
+            }
+            let Some(Part {
+                origin,
+                purpose,
+                plan,
+            }) = self.rest.pop_front()
+            else {
+                return Ok(None);
+            };
+            let is_companion = self.plan.is_paired && !plan.is_paired;
+            let reading = if is_companion {
+                &Reading::default()
+            } else {
+                self.reading
+            };
+            self.rows = Input::open(origin.open()?, reading, purpose)?;
+            plan.prepare(&mut self.rows);
+            self.plan = plan;
+        }
+    }
+
+    fn next_vector(&mut self) -> Result<Result<Vec<f64>>> {
+        loop {
+            if let Some(vector) = self
+                .vectors
+                .as_mut()
+                .context("there are no vectors")?
+                .next_vector()?
+            {
+                return Ok(vector);
+            }
+            ensure!(
+                self.open_vectors()?,
+                "{}: the vectors have run out",
+                self.rows.place()
+            );
+        }
     }
 
     /// As [`Input::next_row`].
     pub fn next(&mut self) -> Result<Option<Result<Joined>>> {
-        let Files { rows, vectors } = &mut self.files;
-        let row = rows.next_row()?;
-        let vector = match vectors
-            .as_mut()
-            .map(|vectors| (vectors.next_vector(), &vectors.input))
-        {
-            None => None,
-            Some((next, input)) => match (&row, next?) {
-                (Some(_), None) => bail!("{}: the vectors have run out", rows.place()),
-                (None, Some(_)) => bail!("{}: {} has no more documents", input.place(), rows.name),
-                (_, vector) => vector,
-            },
+        let Some(row) = self.next_row()? else {
+            return Ok(None);
         };
-        let number = self.next_id;
-        self.next_id += 1;
-        Ok(row.map(|row| self.join(row?, vector.transpose()?, number)))
+        let vector = self
+            .plan
+            .is_paired
+            .then(|| self.next_vector())
+            .transpose()?;
+        let number = self.next_number;
+        self.next_number += 1;
+        Ok(Some(row.and_then(|row| {
+            self.join(row, vector.transpose()?, number)
+        })))
+    }
+
+    fn take_vector(&self, body: &mut Value) -> Result<Option<Vec<f64>>> {
+        let Some(field) = &self.plan.field else {
+            return Ok(None);
+        };
+        // To the collection's index, such a path leads nowhere.
+        if matches!(&field.place, Place::At(path) if *path == self.vector_path && enters_array(body, path))
+        {
+            return Ok(None);
+        }
+        field.take(body, &self.vector_path)
+    }
+
+    /// Puts `vector` in as its index would give it back, unless the export has left the value in place.
+    fn with_vector_in_body(&self, document: Document, vector: &[f64]) -> Result<Document> {
+        if document
+            .body()
+            .pointer(&self.vector_path)
+            .is_some_and(Value::is_array)
+        {
+            return Ok(document);
+        }
+        let id = document.id().to_owned();
+        let mut body = document
+            .with_vector(&self.vector_path, input::narrow(vector))?
+            .into_body();
+        if let (Element::I8 | Element::U8, Some(place)) =
+            (self.element(), body.pointer_mut(&self.vector_path))
+        {
+            *place = vector.iter().map(|&number| number as i64).collect();
+        }
+        Ok(Document::new(id, body))
     }
 
     fn join(&self, row: Row, apart: Option<Vec<f64>>, number: u128) -> Result<Joined> {
-        let (body, vector) = match (row, apart) {
-            (Row::Json(mut body), None) if body.is_object() => {
-                let vector = self.field.take(&mut body, &self.vector_path)?;
-                (Some(body), vector)
+        let own_ids = &self.plan.ids;
+        let bare_ids = if matches!(own_ids, Ids::Named(_)) {
+            own_ids
+        } else {
+            &Ids::Numbered
+        };
+        let (mut body, mut vector, ids) = match (row, apart) {
+            (Row::Json(mut body), apart) if body.is_object() => {
+                own_ids.unwrap_extended_json(&mut body);
+                let vector = self.take_vector(&mut body)?;
+                (body, apart.or(vector), own_ids)
             }
-            (Row::Json(body), apart) if body.is_object() => (Some(body), apart),
-            (Row::Numbers(vector), None) => (None, Some(vector)),
-            (Row::Json(array @ Value::Array(_)), None) => (None, cell::vector_in(&array)?),
+            (Row::Numbers(vector), None) => (Map::new().into(), Some(vector), bare_ids),
+            (Row::Json(array @ Value::Array(_)), None) => {
+                (Map::new().into(), cell::vector_in(&array, None)?, bare_ids)
+            }
             (_, None) => bail!("a row must be a JSON object, or an array of numbers"),
             (_, Some(_)) => bail!("the first file must hold documents, since --vectors is given"),
         };
-        let document = self.identify(body, number)?;
+        if let Some(properties) = body.as_object_mut() {
+            // They go in front, since an export's mark of the id must stay last.
+            for (key, value) in self.plan.keys.iter().rev() {
+                if !properties.contains_key(key) {
+                    properties.shift_insert(0, key.clone(), value.clone());
+                }
+            }
+        }
+        let mut document = ids.identify(body, number)?;
+        if self.is_indexed_later
+            && let Some(vector) = vector.take()
+        {
+            document = self.with_vector_in_body(document, &vector)?;
+        }
         Ok(Joined {
             dimensions: vector.as_ref().map(Vec::len),
             document: match vector {
@@ -239,58 +304,5 @@ impl Documents {
                 None => document,
             },
         })
-    }
-
-    fn identify(&self, body: Option<Value>, number: u128) -> Result<Document> {
-        let (mut body, path) = match (body, &self.id_path) {
-            (Some(body), Some(path)) => (body, path),
-            (body, _) => {
-                let mut numbered = json!({"id": number.to_string()});
-                for (name, value) in body
-                    .into_iter()
-                    .filter_map(|body| serde_json::from_value::<serde_json::Map<_, _>>(body).ok())
-                    .flatten()
-                {
-                    ensure!(
-                        name != "id",
-                        "it has an id, and the first rows have none; pass --id-path /id"
-                    );
-                    numbered[name] = value;
-                }
-                return Ok(Document::new(number.to_string(), numbered));
-            }
-        };
-        if let Some(Value::String(id)) = body
-            .as_object_mut()
-            .and_then(|properties| properties.shift_remove(ID_PROPERTY))
-        {
-            return Ok(Document::new(id, body));
-        }
-        // pandas turns a column of whole numbers into floats when one is missing.
-        if let Some(id) = body.pointer_mut(path).filter(|id| id.is_f64())
-            && let Some(whole) = id
-                .as_f64()
-                .filter(|float| float.fract() == 0.0 && float.abs() < 2_f64.powi(53))
-        {
-            *id = (whole as i64).into();
-        }
-        if let (true, Some(properties)) = (
-            path != DEFAULT_ID_PATH && path.eq_ignore_ascii_case(DEFAULT_ID_PATH),
-            body.as_object_mut(),
-        ) {
-            let rename = |(name, value): (String, _)| {
-                (
-                    if name == path[1..] {
-                        "id".to_owned()
-                    } else {
-                        name
-                    },
-                    value,
-                )
-            };
-            *properties = std::mem::take(properties).into_iter().map(rename).collect();
-            return Ok(Document::from_json(body)?);
-        }
-        Ok(Document::with_id_at(path, body)?)
     }
 }

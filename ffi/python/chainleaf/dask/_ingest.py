@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .. import _native
 from .._rows import BATCH_ROWS, Rows
 from ..errors import InvalidError
+from . import _frames
 from ._post import PRIORITY, Post, all_of
 
 if TYPE_CHECKING:
@@ -41,13 +42,7 @@ def rows_of(
             )
         if frame[column].notna().all():
             vectors, frame = frame[column].tolist(), frame.drop(columns=column)
-    records = frame.astype(object).where(frame.notna(), None).to_dict("records")
-    plain = [{str(name): _plain(value) for name, value in record.items()} for record in records]
-    return Rows(plain, vectors, None, path)
-
-
-def _plain(value: object) -> object:
-    return value.isoformat() if hasattr(value, "isoformat") else value
+    return Rows(_frames.records(frame), vectors, None, path)
 
 
 def chunks(
@@ -60,7 +55,7 @@ def chunks(
         raise InvalidError(f"vectors must be a matrix, not of shape {vectors.shape}")
     array: Any = vectors
     blocks = None if array is None else array.rechunk({1: -1}).to_delayed().ravel().tolist()
-    frames = None if frame is None else frame.to_delayed()
+    frames = None if frame is None else _frames.with_objects_kept(frame).to_delayed()
     if frames is None:
         if array.shape[0] != array.shape[0]:
             raise InvalidError(

@@ -1,0 +1,182 @@
+//! A collection's definition, which travels with its export so that one `import` restores it.
+//!
+//! Parquet has it in its metadata. JSON Lines and `.npy` have no place for it that other programs would
+//! pass over, so it goes in a companion file. That is JSON Lines too: the definition, and then the
+//! documents that the export's format cannot hold.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use chainleaf_docstore::{Collection, IndexOptions, Policy, VectorIndex};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::input::notes::note;
+use crate::input::{DEFINITION_KEY, Input, Purpose, Reading, Source};
+
+pub const COMPANION_EXTENSION: &str = "chainleaf";
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    version: u32,
+    pub partition_key: Vec<String>,
+    pub partitions: usize,
+    included_paths: Vec<String>,
+    excluded_paths: Vec<String>,
+    /// For `.npy`, the first is the one whose vectors the file has.
+    indexes: Vec<Index>,
+    /// Some documents have a value at an indexed path that the index would refuse or round, as they can if they
+    /// came before it. So they must come before it again.
+    pub has_misfits: bool,
+    /// In a companion, the length of the export. A file of another length has been replaced since.
+    pub file_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Index {
+    path: String,
+    shard_key: Option<String>,
+    dimensions: usize,
+    metric: String,
+    element: String,
+    index: String,
+    quantizer: String,
+    code_bytes: usize,
+    degree: usize,
+    build_list_size: usize,
+    max_chain_length: usize,
+}
+
+impl Index {
+    fn of(
+        VectorIndex {
+            path,
+            options,
+            shard_key,
+            ..
+        }: &VectorIndex,
+    ) -> Self {
+        Self {
+            path: path.clone(),
+            shard_key: shard_key.clone(),
+            dimensions: options.dimensions,
+            metric: options.metric.to_string(),
+            element: options.element.to_string(),
+            index: options.index.to_string(),
+            quantizer: options.quantizer.to_string(),
+            code_bytes: options.code_bytes,
+            degree: options.degree,
+            build_list_size: options.build_list_size,
+            max_chain_length: options.max_chain_length,
+        }
+    }
+
+    fn to_index(&self) -> Result<VectorIndex> {
+        let options = IndexOptions::new(self.dimensions)
+            .metric(self.metric.parse().context("metric")?)
+            .element(self.element.parse().context("element")?)
+            .index(self.index.parse().context("index")?)
+            .quantizer(self.quantizer.parse().context("quantizer")?)
+            .code_bytes(self.code_bytes)
+            .degree(self.degree)
+            .build_list_size(self.build_list_size)
+            .max_chain_length(self.max_chain_length);
+        let mut index = VectorIndex::new(&self.path, options);
+        index.shard_key.clone_from(&self.shard_key);
+        Ok(index)
+    }
+}
+
+pub fn companion_of(export: &Path) -> PathBuf {
+    export.with_added_extension(COMPANION_EXTENSION)
+}
+
+impl Definition {
+    /// The index on `first_path` comes first.
+    pub fn of(collection: &Collection, first_path: Option<&str>) -> Result<Self> {
+        let policy = collection.policy()?;
+        let mut indexes = Vec::from_iter(policy.indexes().iter().map(Index::of));
+        indexes.sort_by_key(|index| Some(&*index.path) != first_path);
+        Ok(Self {
+            version: VERSION,
+            partition_key: collection.partition_key(),
+            partitions: collection.partitions()?.len(),
+            included_paths: policy.included_paths(),
+            excluded_paths: policy.excluded_paths(),
+            indexes,
+            has_misfits: false,
+            file_bytes: None,
+        })
+    }
+
+    /// The line that starts a companion.
+    pub fn to_line(&self) -> String {
+        json!({DEFINITION_KEY: self}).to_string() + "\n"
+    }
+
+    /// The one that `input` has within it.
+    pub fn within(input: &Input) -> Result<Option<Self>> {
+        let read = |json: &Value| {
+            ensure!(
+                json["version"] == VERSION,
+                "it has version {}, and this release reads version {VERSION}",
+                json["version"]
+            );
+            Ok(Self::deserialize(json)?)
+        };
+        let definition = input.traits.definition.as_ref().map(read).transpose();
+        definition
+            .with_context(|| format!("{}: cannot read the collection's definition", input.name))
+    }
+
+    /// The one in the companion of `export`, if that is there and still goes with it.
+    pub fn beside(export: &Path) -> Result<Option<Self>> {
+        let companion = companion_of(export);
+        if !companion.is_file() {
+            return Ok(None);
+        }
+        let input = Input::open(
+            Source::open(&companion)?,
+            &Reading::default(),
+            Purpose::ROWS,
+        )?;
+        let definition =
+            Self::within(&input)?.with_context(|| format!("{} has no definition", input.name))?;
+        if definition.file_bytes != Some(export.metadata()?.len()) {
+            note(
+                &input.name,
+                format_args!(
+                    "ignoring it, since {} has changed after the export.",
+                    export.display()
+                ),
+            );
+            return Ok(None);
+        }
+        Ok(Some(definition))
+    }
+
+    pub fn vector_paths(&self) -> Vec<String> {
+        self.indexes
+            .iter()
+            .map(|index| index.path.clone())
+            .collect()
+    }
+
+    pub fn indexes(&self) -> Result<Vec<VectorIndex>> {
+        self.indexes.iter().map(Index::to_index).collect()
+    }
+
+    /// All of it but the vector indexes.
+    pub fn base_policy(&self) -> Result<Policy> {
+        let policy = Policy::new().partition_key(&self.partition_key)?;
+        let policy = self
+            .included_paths
+            .iter()
+            .try_fold(policy, |policy, path| policy.include(path))?;
+        Ok(self
+            .excluded_paths
+            .iter()
+            .try_fold(policy, |policy, path| policy.exclude(path))?)
+    }
+}

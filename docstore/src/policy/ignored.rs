@@ -1,0 +1,107 @@
+//! Finds the keys of a Cosmos DB container's JSON that have no effect here.
+
+use serde_json::Value;
+
+use super::Policy;
+use crate::error::excerpt;
+
+/// What Cosmos DB adds to say which container it is.
+const IDENTITY: [&str; 10] = [
+    "id",
+    "_rid",
+    "_ts",
+    "_self",
+    "_etag",
+    "_docs",
+    "_sprocs",
+    "_triggers",
+    "_udfs",
+    "_conflicts",
+];
+
+fn is_word(value: &Value, words: &[&str]) -> bool {
+    let text = value.as_str().unwrap_or_default();
+    words.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
+struct Ignored(Vec<String>);
+
+impl Ignored {
+    /// Adds the keys of `object`, which is at `path`, that ask for something and that `is_obeyed` rejects.
+    fn check(
+        &mut self,
+        path: &str,
+        object: &Value,
+        mut is_obeyed: impl FnMut(&mut Self, &str, &Value) -> bool,
+    ) {
+        for (key, value) in object.as_object().into_iter().flatten() {
+            let asks_nothing = value.is_null() || value.as_array().is_some_and(Vec::is_empty);
+            if !asks_nothing && !is_obeyed(self, key, value) {
+                self.0.push(format!("{path}{}", excerpt(key)));
+            }
+        }
+    }
+
+    /// Whether `key` of an indexing policy at `path` is obeyed. It also checks what is within `value`.
+    fn obeys_indexing(&mut self, path: &str, key: &str, value: &Value) -> bool {
+        let items = value.as_array().into_iter().flatten().enumerate();
+        let items = items.map(|(at, item)| (format!("{path}{key}[{at}]."), item));
+        match key {
+            "indexingMode" => return is_word(value, &["consistent", "none"]),
+            "automatic" => return *value == true,
+            "includedPaths" | "excludedPaths" => {
+                items.for_each(|(path, rule)| self.check(&path, rule, |_, key, _| key == "path"))
+            }
+            "vectorIndexes" => items.for_each(|(path, index)| {
+                let has_codes = !is_word(&index["type"], &["flat"]);
+                self.check(&path, index, |_, key, _| match key {
+                    "quantizerType" => has_codes,
+                    "quantizationByteSize" => {
+                        has_codes && !is_word(&index["quantizerType"], &["spherical"])
+                    }
+                    "indexingSearchListSize" => is_word(&index["type"], &["diskANN"]),
+                    _ => true,
+                });
+            }),
+            _ => return false,
+        }
+        true
+    }
+}
+
+impl Policy {
+    /// The keys in `json` that [`Self::from_json`] accepts and that have no effect, because they are
+    /// unknown or not supported.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{Policy, serde_json::json};
+    /// let container = json!({"partitionKey": {"paths": ["/tenant"]}, "defaultTtl": 60});
+    /// assert_eq!(Policy::ignored_keys(&container), ["defaultTtl"]);
+    /// ```
+    pub fn ignored_keys(json: &Value) -> Vec<String> {
+        let mut ignored = Ignored(Vec::new());
+        ignored.check("", json, |ignored, key, value| {
+            let path = &format!("{key}.");
+            match key {
+                "vectorEmbeddingPolicy" => {
+                    ignored.check(path, value, |_, key, _| key == "vectorEmbeddings")
+                }
+                "indexingPolicy" => ignored.check(path, value, |ignored, key, value| {
+                    ignored.obeys_indexing(path, key, value)
+                }),
+                "partitionKey" => ignored.check(path, value, |_, key, value| {
+                    ["paths", "version"].contains(&key)
+                        || key == "kind" && is_word(value, &["Hash", "MultiHash"])
+                }),
+                "vectorEmbeddings" => return json.get("vectorEmbeddingPolicy").is_none(),
+                _ => {
+                    return IDENTITY.contains(&key)
+                        || json.get("indexingPolicy").is_none()
+                            && ignored.obeys_indexing("", key, value);
+                }
+            }
+            value.is_object()
+        });
+        ignored.0
+    }
+}

@@ -1,0 +1,73 @@
+//! Decimals and narrow floats as JSON numbers.
+
+use half::f16;
+use serde_json::Value;
+
+/// The shortest decimal that gives the same `f32`, so 0.1 stays 0.1. NaN and infinity are `null`.
+pub fn float32(value: f32) -> Value {
+    let short = value.to_string().parse().ok();
+    let exact = short.filter(|&short: &f64| short as f32 == value);
+    exact.unwrap_or(value.into()).into()
+}
+
+/// As [`float32`]. A whole number stays as it is, where a shorter decimal would round it.
+pub fn float16(value: f16) -> Value {
+    let wide = f64::from(value);
+    let short = (0..5)
+        .filter_map(|digits| format!("{wide:.digits$e}").parse().ok())
+        .find(|&short: &f64| wide.fract() != 0.0 && f16::from_f64(short) == value);
+    short.unwrap_or(wide).into()
+}
+
+/// The number that `text` spells in plain digits, if a 64-bit integer or float gives those digits back.
+/// Otherwise it stays text.
+pub fn decimal(text: &str) -> Value {
+    let plain = match text.contains('.') {
+        true => text.trim_end_matches('0').trim_end_matches('.'),
+        false => text,
+    };
+    if let Ok(whole) = plain.parse::<i64>() {
+        return whole.into();
+    }
+    if let Ok(whole) = plain.parse::<u64>() {
+        return whole.into();
+    }
+    match plain.parse::<f64>() {
+        Ok(float) if float.fract() != 0.0 && float.to_string() == plain => float.into(),
+        _ => text.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_decimal_is_a_number_unless_that_would_lose_digits() {
+        let long = ["0.1234567890123456789", "18446744073709551616"];
+        let texts = [
+            "42",
+            "42.00",
+            "100",
+            "-0.250",
+            "0.00",
+            "18446744073709551615",
+            long[0],
+            long[1],
+        ];
+        let expected = json!([42, 42, 100, -0.25, 0, u64::MAX, long[0], long[1]]);
+        assert_eq!(Value::from_iter(texts.map(decimal)), expected);
+    }
+
+    #[test]
+    fn every_narrow_float_comes_back_from_its_short_form() {
+        assert_eq!([float32(0.1), float16(f16::from_f32(0.1))], [0.1, 0.1]);
+        assert_eq!(float16(f16::MAX), 65504.0);
+        for value in (0..=u16::MAX).map(f16::from_bits) {
+            let back = float16(value).as_f64().map(f16::from_f64);
+            assert_eq!(back, value.is_finite().then_some(value));
+        }
+    }
+}
