@@ -44,6 +44,10 @@ impl Parameters {
         })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.param.is_empty()
+    }
+
     pub fn query(&self, text: &str) -> Result<Sql> {
         self.parse("the query", text, Sql::with_parameters)
     }

@@ -376,6 +376,10 @@ chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
                                            const char *policy,
                                            struct chainleaf_collection **out);
 
+// Gives `out` a JSON array of the keys in `policy` that have no effect, because they are unknown or
+// not supported.
+chainleaf_status chainleaf_policy_ignored_keys(const char *policy, struct chainleaf_buffer **out);
+
 void chainleaf_collection_free(struct chainleaf_collection *collection);
 
 // Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is

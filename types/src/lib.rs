@@ -21,7 +21,7 @@ pub enum Error {
     #[error("the {0} is out of range")]
     OutOfRange(&'static str),
     /// The type has no mapping.
-    #[error("the type {0} has no form in JSON")]
+    #[error("the type {0} has no form in JSON; cast it to text or a number")]
     Unsupported(String),
     /// An object can have each name only once.
     #[error("the key {0:.40?} comes twice")]

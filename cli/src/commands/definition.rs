@@ -88,7 +88,16 @@ impl Index {
     }
 }
 
+/// That of an export that has been compressed since has the name that the export had.
 pub fn companion_of(export: &Path) -> PathBuf {
+    let is_packed = export
+        .extension()
+        .is_some_and(|own| own == "gz" || own == "zst");
+    let export = if is_packed {
+        &export.with_extension("")
+    } else {
+        export
+    };
     export.with_added_extension(COMPANION_EXTENSION)
 }
 
@@ -143,7 +152,7 @@ impl Definition {
         )?;
         let definition =
             Self::within(&input)?.with_context(|| format!("{} has no definition", input.name))?;
-        if definition.file_bytes != Some(export.metadata()?.len()) {
+        if definition.file_bytes != Some(Source::open(export)?.count_bytes()?) {
             note(
                 &input.name,
                 format_args!(

@@ -176,6 +176,8 @@ pub fn embedding_in_base64(text: &str) -> Option<Vec<f64>> {
     };
     let is_plausible = sizes().all(|size| (1e-38..1e6).contains(&size))
         && 4 * sizes().filter(|&size| size < 1e-6).count() <= sizes().count()
+        // The low half of a short 64-bit float is zero.
+        && (floats.len() < 8 || floats.iter().step_by(2).any(|&float| float != 0.0) || sizes().next().is_none())
         && (sizes().any(|size| size > 1e-2) || sizes().next().is_none());
     is_plausible.then_some(floats)
 }

@@ -89,7 +89,9 @@ impl Reading {
         let flags = [
             (
                 Flag::Encoding,
-                self.encoding.is_some(),
+                // Every binary format has its text in UTF-8.
+                self.encoding
+                    .is_some_and(|encoding| encoding != encoding_rs::UTF_8),
                 "--encoding",
                 "text with no byte-order mark of another encoding",
             ),

@@ -238,6 +238,14 @@ impl Source {
         self.file.as_ref().and(self.progress.total)
     }
 
+    /// How many bytes there are, once they are unpacked.
+    pub fn count_bytes(mut self) -> Result<u64> {
+        let count = self
+            .length()
+            .map_or_else(|| io::copy(&mut self.bytes, &mut io::sink()), Ok);
+        count.with_context(|| format!("cannot read {}", self.name))
+    }
+
     /// A pipe is copied to a temporary file.
     pub fn into_origin(mut self) -> Result<Origin> {
         match self.origin.take() {

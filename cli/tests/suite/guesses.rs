@@ -66,6 +66,28 @@ fn files_that_may_not_line_up_are_refused_before_anything_is_written() {
         "rows.jsonl --vectors words.vec",
         "same ids in different orders",
     );
+    for (documents, vectors) in [
+        (
+            "doc_id,t\na,1\nb,2\n",
+            "doc_id,embedding\nb,[2 2]\na,[1 1]\n",
+        ),
+        ("id,t\na,1\nb,2\n", "b 0.1 0.2\nc 0.3 0.4\n"),
+        ("b\na\n", "a 0.1 0.2\nb 0.3 0.4\n"),
+        (
+            "a\nb\n",
+            r#"{"data": [{"index": 1, "embedding": [2, 2]}, {"index": 0, "embedding": [1, 1]}]}"#,
+        ),
+    ] {
+        shell.write("documents", documents);
+        shell.write("vectors", vectors);
+        shell.refuses("documents --vectors vectors", "rows are paired by position");
+    }
+    shell.write("documents", "id,t\n1,a\n2,b\n");
+    shell.write("vectors", ",0,1\n0,0.5,0.25\n1,0.1,0.2\n");
+    assert_eq!(
+        shell.import("documents --vectors vectors").0[0]["embedding"],
+        json!([0.5, 0.25])
+    );
     shell.refuses("vectors.tsv --vectors vectors.tsv", "must hold documents");
 }
 
@@ -189,7 +211,17 @@ fn text_stays_as_it_was_typed() {
         column(&rows, "text"),
         json!(["a\r\nb", "\"Hi\" she said", ""])
     );
-    shell.write("file", "id, text, v\na, Emma, [1 2]\n");
+    shell.write(
+        "file",
+        "id,text\na,\"say \\\"hi\\\" ok\"\nb,\"He said \"no\" to me\"\n",
+    );
+    assert_eq!(
+        column(&shell.import("file").0, "text"),
+        json!(["say \"hi\" ok", "He said \"no\" to me"])
+    );
+    shell.write("file", "a 0.1 0.2\n".repeat(150) + ". . . 0.3 0.4\n");
+    assert_eq!(shell.import("file").0[1]["id"], ". . .");
+    shell.write("file", "id, text, v\na, Emma, \"[1, 2]\"\n");
     assert_eq!(shell.import("file").0[0]["text"], "Emma");
     shell.write("file", "a 0.1 0.2\n\"a\" 0.3 0.4\nb\u{a0}c 0.5 0.6\n");
     assert_eq!(
@@ -239,6 +271,12 @@ fn a_cell_is_a_number_only_if_that_keeps_its_value() {
         shell.write("file", "id,x,v\n".to_owned() + &String::from_iter(rows));
         assert_eq!(column(&shell.import("file").0, "x"), expected);
     }
+    shell.write("file", "id,x,v\na,$1.50,[1 2]\nTotal,$1.50,[1 2]\n");
+    let messages = shell.import("file").1;
+    assert!(
+        messages.contains("reading x as text") && messages.contains("If it sums them up"),
+        "{messages}"
+    );
     let early = String::from_iter((0..120).map(|id| format!("{id},3.{},[1 2]\n", id % 10)));
     shell.write("file", format!("id,x,v\n{early}late,3.10,[1 2]\n"));
     let (rows, messages) = shell.import("file");
@@ -259,8 +297,15 @@ fn a_first_row_that_counts_the_columns_is_a_header() {
         shell.import("header-from-1.csv --header no").0[0]["embedding"][4],
         5.0
     );
-    shell.write("file", "1,2,3,4,5,6,7,8\n9,0,4,4,7,1,0,3\n");
-    shell.refuses("file", "pass --header yes or --header no");
+    for text in ["1,2,3,4,5,6,7,8\n9,0,4,4,7,1,0,3\n", "0,2,3\n0.1,0.2,0.3\n"] {
+        shell.write("file", text);
+        shell.refuses("file", "pass --header yes or --header no");
+    }
+    shell.write("file", "id,name,6,12,18\na,x,0.1,0.2,0.3\n");
+    assert_eq!(
+        shell.import("file").0,
+        json!([{"id": "a", "name": "x", "embedding": [0.1, 0.2, 0.3]}])
+    );
 }
 
 #[test]

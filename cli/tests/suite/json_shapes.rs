@@ -107,6 +107,34 @@ fn a_single_document_stays_one_and_doubtful_rows_are_refused() {
     );
     assert_eq!(shell.import("file --rows chunks").0, rows);
 
+    let product = json!({"sku": "T", "reviews": [{"id": 1}, {"id": 2}]});
+    shell.write("file", product.to_string());
+    assert!(shell.import("file").1.contains("beside the rows: /sku"));
+    assert_eq!(
+        shell.import("file --id-path /sku").0[0]["reviews"],
+        product["reviews"]
+    );
+    shell.write(
+        "file",
+        r#"{"a": {"id": "x", "v": [1, 2]}, "b": {"id": "y", "v": [3, 4]}}"#,
+    );
+    assert_eq!(shell.import("file").0[1]["key"], "b");
+    shell.write("file", r#"{"cat": [1, 2], "embedding": [3, 4]}"#);
+    assert_eq!(shell.import("file --rows /").0[1]["id"], "embedding");
+    shell.write(
+        "file",
+        r#"{"id": "request", "texts": ["a", "b"], "embeddings": {"float": [[1, 2], [3, 4]]}}"#,
+    );
+    assert_eq!(
+        shell.import("file --rows /").0[1],
+        json!({"id": "1", "embedding": [3.0, 4.0], "text": "b"})
+    );
+    shell.write(
+        "file",
+        r#"{"0": {"0": 0.1, "1": 0.2}, "1": {"0": 0.3, "1": 0.4}}"#,
+    );
+    shell.refuses("file", "rows cannot be told from columns");
+
     shell.write("file", json!({"train": rows, "test": rows}).to_string());
     shell.refuses("file", "may be in /train, /test; pass --rows");
     shell.write(

@@ -76,6 +76,14 @@ fn a_folder_gives_its_data_and_the_keys_in_its_names() {
         ])
     );
     assert!(messages.contains("passing over set/plot.png"), "{messages}");
+    shell.write("plates/license_plates.jsonl", row);
+    shell.write("plates/state.jsonl", row);
+    assert_eq!(shell.import("plates").0[1]["id"], "1");
+    shell.write("plates/t.jsonl", "{\"image_emb\": [1, 2]}");
+    shell.refuses(
+        "plates",
+        "has its vectors in /v, and plates/t.jsonl in /image_emb",
+    );
     shell.write("set/b.csv", "1,2\n");
     shell.refuses("set", "several formats");
     shell.write("delta/_delta_log/0.json", "{}");

@@ -372,6 +372,11 @@ fn flags_override_the_definition_and_a_companion_goes_only_with_its_own_export()
     shell.exits(0, "export db a.jsonl");
     shell.exits(0, "import other a.jsonl --metric dotproduct");
     assert_eq!(metric("other"), "dotproduct");
+    shell.write(
+        "a.jsonl.zst",
+        zstd::encode_all(&shell.read("a.jsonl")[..], 1).unwrap(),
+    );
+    assert_eq!(shell.json("import unpacked a.jsonl.zst")[0]["added"], 900);
     assert_eq!(shell.json("import other a.jsonl")[0]["replaced"], 900);
     shell.write("a.jsonl", "{\"id\": 1, \"v\": [1, 2, 3]}");
     assert!(

@@ -1,8 +1,13 @@
+import datetime
+import json
 import os
 import subprocess
+import uuid
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 
 import chainleaf
@@ -50,11 +55,11 @@ def typed_values():
         "whole": Decimal("4.2E+1"),
         "fraction": Decimal("-0.05"),
         "long": Decimal("0.12345678901234567891"),
-        "single": numpy.float32(0.1),
-        "half": numpy.float16(0.1),
-        "unsigned": numpy.uint64(2**64 - 1),
-        "truth": numpy.True_,
+        "single": np.float32(0.1),
+        "half": np.float16(0.1),
+        "unsigned": np.uint64(2**64 - 1),
+        "truth": np.True_,
         "uuid": uuid.UUID(int=0xAB),
     }
-    forms = json.loads((Path(__file__).parents[3] / "cli/tests/fixtures/libraries/types.json").read_text())
+    forms = json.loads((ROOT / "cli/tests/fixtures/libraries/types.json").read_text())
     return values, {name: forms[name] for name in values}

@@ -103,11 +103,19 @@ def test_a_data_frame_is_ingested_with_its_vectors_or_beside_them(shared, vector
 def test_a_data_frame_keeps_its_lists_booleans_and_typed_values(shared, typed_values):
     values, expected = typed_values
     other = {"tags": ["a"], "maybe": True, "nested": {"x": [float("nan")]}, "embedding": [1.0, 2.0]}
-    table = pandas.DataFrame([{"id": "a", **values, **other}] * 2).assign(id=["a", "b"], maybe=[True, None])
+    table = pandas.DataFrame([{"id": "a", **values, **other}] * 2).assign(
+        id=["a", "b"], maybe=[True, None]
+    )
     frame = dask.dataframe.from_pandas(table, npartitions=2)
     collection = shared.collection("typed")
     assert collection.ingest(frame[frame.id != "c"].assign(more=1)) == 2
-    assert collection.get("a") == {"id": "a", **expected, **other, "nested": {"x": [None]}, "more": 1}
+    assert collection.get("a") == {
+        "id": "a",
+        **expected,
+        **other,
+        "nested": {"x": [None]},
+        "more": 1,
+    }
     assert collection.get("b")["maybe"] is None
 
 

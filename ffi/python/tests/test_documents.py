@@ -198,8 +198,8 @@ def test_an_index_that_waits_for_its_first_vector_keeps_what_was_said(db):
 
 def test_typed_values_get_the_form_that_an_import_gives_them(tmp_path, typed_values):
     values, expected = typed_values
-    moments = numpy.array(["2024-03-04T12:00:00", "NaT"], dtype="datetime64[ns]")
-    more = {"moments": moments, "weights": numpy.float32([[0.1]]), "day": numpy.datetime64("2024-03")}
+    moments = np.array(["2024-03-04T12:00:00", "NaT"], dtype="datetime64[ns]")
+    more = {"moments": moments, "weights": np.float32([[0.1]]), "day": np.datetime64("2024-03")}
     with chainleaf.open(tmp_path / "typed") as db:
         things = db.collection()
         things.upsert([{"id": "a", "top": values, "list": [values], **more}])

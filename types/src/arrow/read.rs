@@ -115,6 +115,11 @@ impl Converter {
             .collect()
     }
 
+    fn infinity(&mut self) -> Value {
+        self.saw_infinity = true;
+        Value::Null
+    }
+
     fn scalar(&mut self, field: &Field, array: &dyn Array, row: usize) -> Result<Value, Error> {
         macro_rules! cell {
             ($type:ty) => {
@@ -182,6 +187,15 @@ impl Converter {
                     }
                     _ => crate::binary(bytes),
                 }
+            }
+            // DuckDB and PostgreSQL have infinite dates and timestamps.
+            DataType::Date32 if cell!(Date32Type).unsigned_abs() >= i32::MAX.unsigned_abs() => {
+                self.infinity()
+            }
+            DataType::Timestamp(TimeUnit::Microsecond, _)
+                if cell!(TimestampMicrosecondType).unsigned_abs() >= i64::MAX.unsigned_abs() =>
+            {
+                self.infinity()
             }
             DataType::Date32 => crate::date(cell!(Date32Type).into())?,
             DataType::Date64 => crate::date(cell!(Date64Type).div_euclid(86_400_000))?,

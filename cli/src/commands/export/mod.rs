@@ -82,6 +82,10 @@ impl Export {
             self.documents.as_ref() != Some(&self.file),
             "--documents must name another file"
         );
+        ensure!(
+            self.filter.is_some() || self.parameters.is_empty(),
+            "--param goes with --filter"
+        );
         Ok(())
     }
 

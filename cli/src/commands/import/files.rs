@@ -1,6 +1,6 @@
 //! Looks at every file of an import, and plans how to read it, before anything is written.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use anyhow::{Result, bail, ensure};
 use serde_json::{Map, Value};
@@ -10,7 +10,7 @@ use super::rows::{Documents, Part, Plan};
 use super::{Mapping, pairing};
 use crate::commands::definition::Definition;
 use crate::input::names::{enters_array, pointer_to};
-use crate::input::notes::note;
+use crate::input::notes::{list, note};
 use crate::input::{Input, Origin, Place, Purpose, Reading, Source, VectorField, Wanted, ids};
 use crate::output::message;
 
@@ -100,6 +100,8 @@ impl<'a> Files<'a> {
             target,
             has_vector_files: !self.vectors.is_empty(),
             vector_path: None,
+            vector_source: None,
+            first_columns: None,
             surveys: Vec::new(),
             total: Some(0),
         };
@@ -138,6 +140,10 @@ struct Planner<'a> {
     has_vector_files: bool,
     /// Where the collection is to have the vectors, once a file has had any.
     vector_path: Option<String>,
+    /// The first file that had vectors, and where.
+    vector_source: Option<(String, Place)>,
+    /// Whether each column of the first table holds text.
+    first_columns: Option<HashMap<String, bool>>,
     surveys: Vec<Survey>,
     total: Option<u64>,
 }
@@ -191,6 +197,15 @@ impl Planner<'_> {
         let Some(field) = VectorField::find(input, self.reading, wanted)? else {
             return Ok((Some(VectorField::at(wanted.path, self.reading)), false));
         };
+        let (first_file, first_place) = self
+            .vector_source
+            .get_or_insert_with(|| (input.name.clone(), field.place.clone()));
+        ensure!(
+            first_place.to_string().to_lowercase() == field.place.to_string().to_lowercase(),
+            "{first_file} has its vectors in {first_place}, and {} in {}; import them apart",
+            input.name,
+            field.place
+        );
         let indexed = self.indexed_path(&sample).cloned();
         let destination = match &field.place {
             _ if self.vector_path.is_some() => usual,
@@ -222,6 +237,35 @@ impl Planner<'_> {
         Ok((Some(field), true))
     }
 
+    /// Notes a table whose columns differ from the first table's in their names or their types.
+    fn compare_columns(&mut self, input: &Input) {
+        let cells = input
+            .sample()
+            .into_iter()
+            .filter_map(Value::as_object)
+            .flatten();
+        let filled = cells.filter(|(name, cell)| !cell.is_null() && *name != "id");
+        let columns: HashMap<_, _> = filled
+            .map(|(name, cell)| (name.clone(), cell.is_string()))
+            .collect();
+        let first = self.first_columns.get_or_insert_with(|| columns.clone());
+        let mut unlike = Vec::from_iter(
+            columns
+                .keys()
+                .filter(|&name| first.get(name) != columns.get(name)),
+        );
+        unlike.sort();
+        if !unlike.is_empty() {
+            note(
+                &input.name,
+                format_args!(
+                    "the first file lacks {}, or has another type there; see --header and --column-type.",
+                    list(unlike)
+                ),
+            );
+        }
+    }
+
     fn plan(&mut self, input: &Input, keys: Map<String, Value>) -> Result<Plan> {
         let (name, sample) = (&input.name, input.sample());
         let (field, has_vectors) = self.vector_field(input)?;
@@ -229,7 +273,7 @@ impl Planner<'_> {
         let is_bare = sample.is_empty() && input.has_good_rows();
         ensure!(
             ids != Ids::Numbered || has_vectors,
-            "{name}: its rows have neither ids nor vectors; pass --id-path, --vector-path or --vector-columns"
+            "{name}: its rows have neither ids nor vectors; pass --id-path, --vector-path, --vector-columns or --rows"
         );
         if let Ids::Named(path) = &ids
             && is_bare
@@ -243,12 +287,15 @@ impl Planner<'_> {
             !(is_bare && self.mapping.no_vectors),
             "--no-vectors would leave nothing; {name} has bare vectors"
         );
+        if input.traits.has_columns && !sample.is_empty() {
+            self.compare_columns(input);
+        }
         if !keys.is_empty() {
             note(
                 name,
                 format_args!(
                     "taking {} from the names of its folders.",
-                    crate::input::notes::list(keys.keys())
+                    list(keys.keys())
                 ),
             );
         }

@@ -31,7 +31,7 @@ pub struct IndexFlags {
     max_chain_length: Option<u16>,
     /// Give each value at this path a graph of its own, as for tenants
     #[arg(long, value_name = "PATH", value_parser = super::mapping::path)]
-    shard_key: Option<String>,
+    pub(super) shard_key: Option<String>,
     /// Merely drop deleted rows from the graph. It is there for benchmarks to compare with.
     #[arg(long, hide = true)]
     no_repair: bool,

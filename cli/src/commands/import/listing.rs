@@ -27,17 +27,18 @@ const FORMATS: [&[&str]; 13] = [
     // Hive and Spark can give none.
     &[""],
 ];
-/// How the files start that describe a data set, or that its tools keep beside it.
-const NOT_DATA: [&str; 9] = [
-    ".",
-    "_",
+/// The files that describe a data set, in lower case.
+const DESCRIPTIONS: [&str; 10] = [
     "readme",
+    "readme.md",
+    "readme.txt",
     "license",
-    "licence",
-    "dataset_info",
+    "license.md",
+    "license.txt",
+    "dataset_info.json",
+    "dataset_infos.json",
     "dataset_dict.json",
     "state.json",
-    "cache-",
 ];
 const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
@@ -70,6 +71,15 @@ fn format_of(path: &Path) -> Option<usize> {
         .position(|extensions| extensions.contains(&&*extension))
 }
 
+/// Whether a file of this name, in lower case, is one that tools keep beside a data set.
+fn is_about_data(name: &str) -> bool {
+    let is_hugging_face_cache = name.starts_with("cache-") && name.ends_with(".arrow");
+    name.starts_with(['.', '_'])
+        || DESCRIPTIONS.contains(&name)
+        || is_hugging_face_cache
+        || extension(name) == COMPANION_EXTENSION
+}
+
 /// Adds the files within `folder` to `found`. It passes over what is in `seen`, and adds folders to that.
 fn walk(folder: &Path, seen: &mut HashSet<PathBuf>, found: &mut Vec<PathBuf>) -> Result<()> {
     let failed = || format!("cannot read {}", folder.display());
@@ -92,8 +102,7 @@ fn walk(folder: &Path, seen: &mut HashSet<PathBuf>, found: &mut Vec<PathBuf>) ->
             if !name.starts_with(['.', '_']) || name.contains('=') {
                 walk(&path, seen, found)?;
             }
-        } else if !NOT_DATA.iter().any(|start| name.starts_with(start))
-            && extension(&name) != COMPANION_EXTENSION
+        } else if !is_about_data(&name)
             && !path.canonicalize().is_ok_and(|path| seen.contains(&path))
         {
             found.push(path);

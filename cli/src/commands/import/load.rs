@@ -46,6 +46,8 @@ pub struct Loader<'a> {
     key_paths: Vec<String>,
     /// Whether any row has had a value at each of them.
     has_key: Vec<bool>,
+    /// The path of `--shard-key`, until a row has a value there.
+    unseen_shard_key: Option<&'a str>,
     batch_bytes: usize,
     batch_memory_bytes: usize,
     batch_replaced: u64,
@@ -83,6 +85,7 @@ impl<'a> Loader<'a> {
             batch: Vec::new(),
             batch_ids: HashSet::new(),
             has_key: vec![false; key_paths.len()],
+            unseen_shard_key: flags.shard_key.as_deref(),
             key_paths,
             batch_bytes: 0,
             batch_memory_bytes: 0,
@@ -198,6 +201,9 @@ impl<'a> Loader<'a> {
         self.batch_replaced += u64::from(is_in_batch || stored.is_some());
         self.tally.without_vector +=
             u64::from(dimensions.is_none() && self.documents.expects_vector());
+        let body = document.body();
+        self.unseen_shard_key
+            .take_if(|path| body.pointer(path).is_some() && !enters_array(body, path));
         self.batch.push(document);
         Ok(())
     }
@@ -265,6 +271,16 @@ impl<'a> Loader<'a> {
             message(format_args!(
                 "These rows are numbered, and replaced {} that had the same numbers. To add such rows instead, pass --first-id {number}, or import all the files in one command.",
                 counted(replaced, "document")
+            ));
+        }
+        if self.documents.is_id_guessed() && replaced > 0 {
+            message(
+                "The ids were only the likeliest property. If they are no ids, pass --id-path or --no-ids.",
+            );
+        }
+        if let Some(path) = self.unseen_shard_key.filter(|_| committed > 0) {
+            message(format_args!(
+                "No row has a value at the shard key {path}, so all share one graph."
             ));
         }
         for (path, _) in self

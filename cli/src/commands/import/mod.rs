@@ -95,6 +95,11 @@ impl Import {
             self.vectors.is_none() || listing::is_in_order(&self.documents),
             "the files are read in order of name, and they are not named in that order, so they may not line up with --vectors"
         );
+        if !listing::is_in_order(&self.documents) {
+            output::message(
+                "The files are read in order of name, which is not the order in which they are given.",
+            );
+        }
         self.index.check()
     }
 

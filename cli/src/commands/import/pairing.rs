@@ -1,13 +1,95 @@
 //! Makes sure, before anything is written, that each document will get its own vector from `--vectors`.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use anyhow::{Result, bail, ensure};
+use serde_json::Value;
 
-use crate::input::marker::spelled_id;
+use crate::input::json::mongo;
+use crate::input::marker::{self, spelled_id};
+use crate::input::names::is_id_name;
 use crate::input::notes::{note, quietly};
 use crate::input::{Input, Origin, Purpose, Reading, Row};
 use crate::output::counted;
+
+/// The ids of this many rows are compared one by one, and those of the rest as a whole.
+const REMEMBERED_ROWS: u64 = 20_000;
+
+fn hash(value: impl std::hash::Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
+}
+
+/// All that may identify `row`, with the likeliest first.
+fn identifiers(row: &Value, purpose: Purpose<'_>) -> Vec<String> {
+    let named = match purpose {
+        Purpose::Rows { id: Some(path), .. } => row.pointer(path),
+        Purpose::Labels => row.get("label"),
+        _ => None,
+    };
+    let properties = row.as_object().into_iter().flatten();
+    let alike = properties.filter(|(name, _)| is_id_name(name) || *name == marker::SHORT);
+    let all = named
+        .into_iter()
+        .chain(row.get("id"))
+        .chain(alike.map(|(_, value)| value));
+    all.filter_map(|id| spelled_id(mongo::plain(id).as_ref().unwrap_or(id)))
+        .collect()
+}
+
+/// What the ids of a series of rows say about their order.
+#[derive(Default)]
+struct Order {
+    /// The hashes of the identifiers of each of the first rows.
+    first_rows: Vec<Vec<u64>>,
+    /// Some row's id is not its position. Ids that only count the rows identify nothing.
+    has_own_ids: bool,
+    /// The sum of the hashes of the ids, and that of the ids with their positions.
+    set: u64,
+    sequence: u64,
+}
+
+impl Order {
+    fn add(&mut self, ids: &[String], position: u64) {
+        if position < REMEMBERED_ROWS {
+            self.first_rows.push(ids.iter().map(hash).collect());
+        }
+        if let Some(id) = ids.first() {
+            self.has_own_ids |= *id != position.to_string();
+            self.set = self.set.wrapping_add(hash(id));
+            self.sequence = self.sequence.wrapping_add(hash((id, position)));
+        }
+    }
+
+    fn is_shuffle_of(&self, other: &Self) -> bool {
+        self.set == other.set && self.sequence != other.sequence
+    }
+
+    /// Whether some row shares no id with its partner in `other`, and shares one with another row there.
+    fn is_shifted_against(&self, other: &Self) -> bool {
+        let mut positions = HashMap::new();
+        for (position, ids) in other.first_rows.iter().enumerate() {
+            for &id in ids {
+                // An id that several rows have identifies none.
+                let known = positions.entry(id).or_insert(Some(position));
+                known.take_if(|known| *known != position);
+            }
+        }
+        let is_misplaced = |(own, theirs): (&Vec<u64>, &Vec<u64>)| {
+            !own.iter().any(|id| theirs.contains(id))
+                && own
+                    .iter()
+                    .any(|id| matches!(positions.get(id), Some(Some(_))))
+        };
+        self.has_own_ids
+            && other.has_own_ids
+            && self
+                .first_rows
+                .iter()
+                .zip(&other.first_rows)
+                .any(is_misplaced)
+    }
+}
 
 /// What some files hold.
 #[derive(Default)]
@@ -18,9 +100,10 @@ struct Census {
     has_documents: bool,
     has_faults: bool,
     has_doubtful_header: bool,
-    /// A hash of the ids in any order, and one of them in their order.
-    id_set: u64,
-    id_sequence: DefaultHasher,
+    order: Order,
+    /// An embedding service says in `index` which text each answer is for, and may answer in any order.
+    answers: Order,
+    positions: Order,
 }
 
 impl Census {
@@ -45,38 +128,34 @@ impl Census {
     }
 
     fn add(&mut self, mut input: Input, purpose: Purpose<'_>, reads_ids: bool) -> Result<()> {
-        let id_path = match purpose {
-            Purpose::Rows { id: Some(path), .. } => path,
-            _ => "/id",
-        };
         if self.rows.is_empty() {
             self.first_name.clone_from(&input.name);
         }
         self.has_documents |= !input.sample().is_empty() || input.is_empty();
         self.has_doubtful_header |= input.traits.has_doubtful_header;
-        let has_ids = reads_ids
-            && input
-                .sample()
-                .iter()
-                .any(|row| row.pointer(id_path).is_some());
+        let is_identified =
+            |row: &&Value| !identifiers(row, purpose).is_empty() || row["index"].is_u64();
+        let has_ids = reads_ids && input.sample().iter().any(is_identified);
         if let Some(total) = input.traits.total.filter(|_| !has_ids) {
             self.rows.push(total);
             return Ok(());
         }
-        let mut rows = 0;
+        let first = self.total();
+        let mut position = first;
         while let Some(row) = input.next_row()? {
-            rows += 1;
             self.has_faults |= row.is_err();
-            if let Ok(Row::Json(row)) = row
-                && let Some(id) = row.pointer(id_path).and_then(spelled_id)
-            {
-                let mut hasher = DefaultHasher::new();
-                id.hash(&mut hasher);
-                id.hash(&mut self.id_sequence);
-                self.id_set = self.id_set.wrapping_add(hasher.finish());
+            match row {
+                Ok(Row::Json(row)) if has_ids => {
+                    self.order.add(&identifiers(&row, purpose), position);
+                    self.answers
+                        .add(spelled_id(&row["index"]).as_slice(), position);
+                    self.positions.add(&[position.to_string()], position);
+                }
+                _ => self.order.add(&[], position),
             }
+            position += 1;
         }
-        self.rows.push(rows);
+        self.rows.push(position - first);
         Ok(())
     }
 
@@ -106,7 +185,8 @@ pub fn check<'a>(
     purpose: Purpose<'a>,
 ) -> Result<Purpose<'a>> {
     let vectors = Census::of(vectors, reading, purpose, true)?;
-    let labels = Census::of(documents, reading, Purpose::Labels, false)
+    let has_ids = vectors.order.set != 0;
+    let labels = Census::of(documents, reading, Purpose::Labels, has_ids)
         .ok()
         .filter(|labels| labels.has_documents && !labels.has_faults);
     let (own, purpose) = match labels {
@@ -117,14 +197,11 @@ pub fn check<'a>(
             );
             (labels, Purpose::Labels)
         }
-        Some(labels) => match Census::of(documents, reading, purpose, false) {
+        Some(labels) => match Census::of(documents, reading, purpose, has_ids) {
             Ok(rows) if rows.has_documents && rows.total() == vectors.total() => (rows, purpose),
             _ => (labels, Purpose::Labels),
         },
-        None => (
-            Census::of(documents, reading, purpose, vectors.id_set != 0)?,
-            purpose,
-        ),
+        None => (Census::of(documents, reading, purpose, has_ids)?, purpose),
     };
     let (name, other, rows) = (own.name(), vectors.name(), own.total());
     ensure!(
@@ -153,10 +230,13 @@ pub fn check<'a>(
         "{name} and {other} have as many rows in all, but not file by file"
     );
     ensure!(
-        own.id_set == 0
-            || own.id_set != vectors.id_set
-            || own.id_sequence.finish() == vectors.id_sequence.finish(),
-        "{name} and {other} have the same ids in different orders, and rows are paired by position; sort both by id"
+        !own.order.is_shuffle_of(&vectors.order) && !own.order.is_shifted_against(&vectors.order),
+        "{name} and {other} have the same ids in different orders, and rows are paired by position; sort both by id, or take the ids out of one"
+    );
+    ensure!(
+        !vectors.answers.is_shuffle_of(&vectors.positions)
+            || own.order.sequence == vectors.order.sequence && has_ids,
+        "{other} is not in the order of its property index, and rows are paired by position; sort it by that"
     );
     Ok(purpose)
 }

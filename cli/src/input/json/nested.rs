@@ -120,16 +120,13 @@ pub(super) fn open(
     let Some(outline) = text.outline(path.as_deref().unwrap_or_default()) else {
         return Ok(None);
     };
-    let vector_path = match purpose {
-        Purpose::Rows { vector, .. } => vector,
-        _ => None,
-    };
+
     let shape = match &reading.rows {
-        Some(path) => Shape::at(&outline, "vectors", path.trim_end_matches('/'))?
+        Some(path) => Shape::named(&outline, path.trim_end_matches('/'))?
             .inspect(|_| reading.obey(Flag::Rows)),
-        None if is_one_document(&outline, vector_path) => {
+        None if is_one_document(&outline, purpose) => {
             if let Ok(Some(shape)) = Shape::find(&outline)
-                && shape.has_vectors()
+                && shape.has_several_vectors()
                 && !outline.has_vector()
             {
                 note(
@@ -159,10 +156,7 @@ pub(super) fn open(
     if !left_out.is_empty() {
         note(
             &file,
-            format_args!(
-                "leaving out {}, which the rows do not line up with.",
-                list(left_out)
-            ),
+            format_args!("leaving out what is beside the rows: {}.", list(left_out)),
         );
     }
     Ok(Some(Box::new(Nested::new(file, text, form)?)))
@@ -230,7 +224,7 @@ impl Nested {
             && leading.children.first().is_some_and(|(key, _)| key == "0");
         let traits = Traits {
             total: Some(leading.len),
-            has_columns: matches!(lead, Lead::Cells(_)),
+            has_columns: !matches!(lead, Lead::Row),
             ids_are_an_index: if matches!(lead, Lead::Cells(_)) {
                 has_id_column
             } else {
@@ -276,6 +270,18 @@ impl Nested {
             ensure!(
                 properties.insert(name.clone(), value?).is_none(),
                 "two arrays give the property {name:.40}"
+            );
+        }
+        // A key that is neither the row's id nor a number of pandas' index must not be lost.
+        if is_keyed
+            && properties.get("id").is_some_and(|id| *id != *key)
+            && key.parse::<i64>().is_err()
+        {
+            ensure!(
+                properties
+                    .insert("key".to_owned(), key.clone().into())
+                    .is_none_or(|own| own == *key),
+                "the row has an id and a key of its own, and another key in the file"
             );
         }
         if let Some(id) = properties

@@ -3,6 +3,7 @@
 use anyhow::{Result, bail, ensure};
 
 use super::outline::{Kind, Outline};
+use crate::input::Purpose;
 use crate::input::names::{is_id_name, is_vector_name, of_one_row, pointer_to};
 use crate::input::notes::list;
 
@@ -28,7 +29,7 @@ pub(super) struct Shape<'o> {
     pub path: String,
     pub form: Form<'o>,
     has_vectors: bool,
-    /// The paths of the arrays and objects beside the rows that are no part of them.
+    /// The paths of the values beside the rows that are no part of them.
     pub left_out: Vec<String>,
 }
 
@@ -40,13 +41,15 @@ fn members(object: &Outline) -> impl Iterator<Item = Member<'_>> + Clone {
     children.map(|(name, child)| (name.as_str(), child))
 }
 
-/// The paths of the arrays and objects in `object` that hold anything, and that are not `used`.
+/// The paths of the members of `object` that hold anything, and that are not `used`.
 fn unused<'o>(
     object: &'o Outline,
     path: &'o str,
     used: &'o [&str],
 ) -> impl Iterator<Item = String> {
-    let left = members(object).filter(|(name, child)| child.len > 0 && !used.contains(name));
+    let left = members(object).filter(|(name, child)| {
+        (child.len > 0 || matches!(child.kind, Kind::Text | Kind::Number)) && !used.contains(name)
+    });
     left.map(move |(name, _)| path.to_owned() + &pointer_to(name))
 }
 
@@ -76,7 +79,18 @@ fn split(object: &Outline) -> Option<Form<'_>> {
 
 /// The member of `object` that has a vector for each row.
 fn vector_column(object: &Outline) -> Option<Member<'_>> {
-    let columns = members(object).filter(|&(name, child)| {
+    // Cohere puts the matrix in an object, under the name of its type of number.
+    let unwrapped = members(object).map(|(name, child)| match &child.children[..] {
+        [(_, only)]
+            if child.kind == Kind::Object
+                && is_vector_name(name)
+                && only.is_array_of(Outline::is_vector) =>
+        {
+            (name, only)
+        }
+        _ => (name, child),
+    });
+    let columns = unwrapped.filter(|&(name, child)| {
         child.is_array_of(Outline::is_vector)
             || is_map_of_vectors(name, child)
             || child.is_array_of(|first| first.kind == Kind::Text)
@@ -124,9 +138,18 @@ fn parallel<'o>(
 
 impl<'o> Shape<'o> {
     /// How `value`, which is called `name` and is at `path`, holds rows itself.
-    pub fn at(value: &'o Outline, name: &str, path: &str) -> Result<Option<Self>> {
+    fn at(value: &'o Outline, name: &str, path: &str) -> Result<Option<Self>> {
+        // By default pandas writes an object for each column, whose keys number the rows.
+        let is_column = |child: &Outline| {
+            child.kind == Kind::Array && child.len > 0
+                || members(child).next().is_some_and(|(key, _)| key == "0")
+        };
         let id_column =
-            members(value).find(|&(name, child)| is_id_name(of_one_row(name)) && child.len > 0);
+            members(value).find(|&(name, child)| is_id_name(of_one_row(name)) && is_column(child));
+        let first_column = members(value).next().filter(|_| {
+            value.len > 1
+                && value.is_object_of(|child| child.kind == Kind::Object && is_column(child))
+        });
         let first_names = value.children.first().map(|(_, first)| first.names_hash);
         let (form, has_vectors) = if value.kind == Kind::Array {
             if !value.is_array_of(|first| first.kind == Kind::Object || first.is_vector()) {
@@ -142,7 +165,11 @@ impl<'o> Shape<'o> {
             (parallel(value, lead, path)?, true)
         } else if is_map_of_vectors(name, value) {
             (Form::Rows(value), true)
-        } else if let Some(lead) = id_column {
+        } else if let Some(lead) = id_column.or(first_column) {
+            ensure!(
+                lead.0 != "0",
+                "its keys are numbers on both levels, so rows cannot be told from columns; save it with orient='split'"
+            );
             (parallel(value, lead, path)?, false)
         } else if value.len > 1
             && value.is_object_of(|row| {
@@ -205,16 +232,40 @@ impl<'o> Shape<'o> {
         Ok(found.pop())
     }
 
-    pub fn has_vectors(&self) -> bool {
-        self.has_vectors
+    /// What the user has named with `--rows`.
+    pub fn named(value: &'o Outline, path: &str) -> Result<Option<Self>> {
+        if !value.is_object_of(Outline::is_vector) {
+            return Self::at(value, "", path);
+        }
+        Ok(Some(Self {
+            path: path.to_owned(),
+            form: Form::Rows(value),
+            has_vectors: true,
+            left_out: Vec::new(),
+        }))
+    }
+
+    /// Whether there is more than one row, and the rows have vectors.
+    pub fn has_several_vectors(&self) -> bool {
+        let rows = match &self.form {
+            Form::Rows(rows) | Form::Split { cells: rows, .. } => rows,
+            Form::Parallel(columns) => columns[0].1,
+        };
+        self.has_vectors && rows.len > 1
     }
 }
 
-/// Whether `root` is a single document, whatever it holds besides. The user has named `vector_path`.
-pub(super) fn is_one_document(root: &Outline, vector_path: Option<&str>) -> bool {
+/// Whether `root` is a single document, whatever it holds besides. The user may have named its id or its vector.
+pub(super) fn is_one_document(root: &Outline, purpose: Purpose<'_>) -> bool {
+    let (id_path, vector_path) = match purpose {
+        Purpose::Rows { id, vector } => (id, vector),
+        _ => (None, None),
+    };
+    let is_its_id =
+        |(name, child): Member<'_>| child.len == 0 && id_path == Some(&pointer_to(name));
     let is_its_vector = |(name, child): Member<'_>| {
         let is_named = is_vector_name(name) && !is_map_of_vectors("", root);
         child.is_vector() && (is_named || vector_path == Some(&pointer_to(name)))
     };
-    root.has_id || members(root).any(is_its_vector)
+    root.has_id || members(root).any(is_its_id) || members(root).any(is_its_vector)
 }

@@ -57,7 +57,7 @@ fn choose(file: &str, listed: &[(String, Result<Shape>)], reading: &Reading) -> 
         "the vectors may be in {}; pass --rows with one of them",
         list(matrices.iter().map(|(name, _)| name))
     );
-    let (mut chosen, mut left_out) = (Vec::new(), Vec::new());
+    let mut chosen = Vec::new();
     for (at, (name, shape)) in listed.iter().enumerate() {
         let fault = match shape {
             Ok(shape) if shape.rows == rows && chosen.len() < COLUMNS_MAX => {
@@ -74,16 +74,7 @@ fn choose(file: &str, listed: &[(String, Result<Shape>)], reading: &Reading) -> 
             is_setting,
             "{name:.40}: {fault}. To read the vectors alone, pass --rows {matrix:.40}"
         );
-        left_out.push(name);
-    }
-    if !left_out.is_empty() {
-        note(
-            file,
-            format_args!(
-                "leaving out {}, which the rows do not line up with.",
-                list(left_out)
-            ),
-        );
+        note(file, format_args!("leaving out {name:.40}: {fault}."));
     }
     Ok(chosen)
 }

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::Cells;
 use super::header::{is_index_name, is_whole, names_in};
-use super::kind::{Column, Kind, Parsed};
+use super::kind::{Column, Kind, Parsed, is_formatted_number};
 use super::splitter::Record;
 use crate::input::cell::{self, is_number};
 use crate::input::names::{is_id_name, steps};
@@ -48,6 +48,8 @@ pub(super) struct Columns {
     decimal_comma: bool,
     /// The header or the numbers have spaces around them, so those around text are no part of it either.
     is_padded: bool,
+    /// White space is the delimiter.
+    is_spaced: bool,
     /// The columns of which something has been said.
     noted: RefCell<HashSet<String>>,
     pub ids_are_an_index: bool,
@@ -178,6 +180,7 @@ impl Columns {
             width: sample.width(),
             decimal_comma: reading.decimal_comma || sample.has_decimal_commas(),
             is_padded: sample.is_padded(),
+            is_spaced: sample.delimiter == b' ',
             noted: RefCell::default(),
             ids_are_an_index: false,
         };
@@ -300,8 +303,11 @@ impl Columns {
                     .filter(|text| !text.is_empty()),
             );
             let column = Column::new(name, &cells, asked, self.decimal_comma);
+            let numbers = cells
+                .iter()
+                .filter(|text| is_number(text) || is_formatted_number(text));
             if column.kind == Kind::Text
-                && column.is_mostly_numbers
+                && 2 * numbers.count() > cells.len()
                 && asked.is_none()
                 && !is_id_name(&column.name)
                 && !column.name.is_empty()
@@ -365,6 +371,12 @@ impl Columns {
                 ids => Row::Json(ids.iter().map(|id| id.trim()).collect()),
             },
             Shape::IdAndNumbers => {
+                // A few of GloVe's words have spaces in them.
+                let extra = cells.len().saturating_sub(self.width);
+                if self.is_spaced && extra > 0 && !is_number(&cells[extra]) {
+                    let word = cells[..=extra].join(" ");
+                    cells.splice(..=extra, [word]);
+                }
                 let vector = self.numbers(&cells[1..])?;
                 Row::Json(json!({"id": cell::id(self.text(&record, 0)), "embedding": vector}))
             }
@@ -387,6 +399,18 @@ impl Columns {
             record.cells.len(),
             columns.len()
         );
+        let first = record.cells[0].trim().trim_end_matches(':');
+        if ["total", "totals", "grand total", "sum"]
+            .iter()
+            .any(|word| first.eq_ignore_ascii_case(word))
+        {
+            note(
+                &self.file,
+                format_args!(
+                    "a row starts with {first:?}, and is imported like the others. If it sums them up, delete it."
+                ),
+            );
+        }
         let mut properties = Map::new();
         for (at, column) in columns.iter().enumerate() {
             let (name, text) = (&column.name, self.text(record, at));

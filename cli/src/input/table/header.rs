@@ -47,10 +47,7 @@ pub(super) fn is_header(rows: &[Cells], purpose: Purpose<'_>) -> Result<bool> {
         return Ok(!first.iter().any(|text| cell::looks_like_vector(text))
             && (purpose != Purpose::Truth || next_has_numbers));
     }
-    if first[0].trim().eq_ignore_ascii_case("id")
-        && numbers.iter().all(|text| is_whole(text))
-        && rest.iter().all(|row| is_number(&row[0]))
-    {
+    if first[0].trim().eq_ignore_ascii_case("id") && numbers.iter().all(|text| is_whole(text)) {
         return Ok(true);
     }
     // pandas names columns 0, 1, 2..., and a spreadsheet 1, 2, 3...
@@ -60,14 +57,22 @@ pub(super) fn is_header(rows: &[Cells], purpose: Purpose<'_>) -> Result<bool> {
             .zip(start..)
             .all(|(text, at)| text.trim() == at.to_string())
     };
-    if numbers.len() < 2 || !(counts_from(0) || counts_from(1)) {
-        return Ok(false);
-    }
+
     let cells = || rest.iter().flatten();
     let fractions = cells()
         .filter(|text| is_number(text) && !is_whole(text))
         .count();
     let are_most_fractions = 2 * fractions > cells().count();
+    if numbers.len() < 2 || !(counts_from(0) || counts_from(1)) {
+        // Such names can be years, or what is left after some columns were dropped.
+        let wholes = numbers.iter().map(|text| text.trim().parse::<u32>().ok());
+        let rises = numbers.len() > 2 && wholes.is_sorted_by(|a, b| a.is_some() && a < b);
+        ensure!(
+            !rises || !are_most_fractions,
+            "its first row has rising whole numbers, and may name the columns; pass --header yes or --header no"
+        );
+        return Ok(false);
+    }
     let has_names = first[0].trim().is_empty() || is_id_name(first[0].trim());
     if has_names
         || (fractions > 0 && (counts_from(0) || !is_number(&first[0])))

@@ -45,7 +45,7 @@ pub(super) struct Column {
     /// Some cell has a point, so one like `12E3` is a number and not a code.
     has_points: bool,
     /// Most of its first cells are numbers, whatever its kind.
-    pub is_mostly_numbers: bool,
+    is_mostly_numbers: bool,
 }
 
 /// What a cell becomes.
@@ -59,6 +59,16 @@ pub(super) enum Parsed {
 
 fn is_missing(text: &str) -> bool {
     MISSING.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
+/// Whether `text` is a number as people format one, such as `$1,200.50`, `(3.5)` or `12%`.
+pub(super) fn is_formatted_number(text: &str) -> bool {
+    let is_part = |letter: char| {
+        letter.is_numeric() || letter.is_whitespace() || ".,．'()%$€£¥".contains(letter)
+    };
+    text.contains(char::is_numeric)
+        && text.trim_matches('-').chars().all(is_part)
+        && !cell::looks_like_vector(text)
 }
 
 fn fraction(text: &str) -> Option<&str> {

@@ -35,6 +35,14 @@ impl Record {
             false => unescaped,
             // It goes on after a quotation, as no writer of quoted cells has it.
             true if !closed.ends_with(b"\"") => typed,
+            true if let [b'"', within @ .., b'"'] = closed
+                && has_lone_quote(within) =>
+            {
+                self.quoted.push(self.cells.len());
+                // Spark puts a backslash before a quote, and people put nothing.
+                self.cells.push(as_text(within)?.replace("\\\"", "\""));
+                return Ok(());
+            }
             true => {
                 self.quoted.push(self.cells.len());
                 &unescaped[..unescaped.len().saturating_sub(typed.len() - closed.len())]
@@ -43,6 +51,12 @@ impl Record {
         self.cells.push(as_text(cell)?.to_owned());
         Ok(())
     }
+}
+
+/// Whether a quote within a quoted cell is not doubled, as the standard has it.
+fn has_lone_quote(within: &[u8]) -> bool {
+    let mut runs = within.chunk_by(|a, b| a == b);
+    runs.any(|run| run[0] == b'"' && run.len() % 2 == 1)
 }
 
 /// Whether a cell starts with a quotation and goes on after it.
@@ -172,6 +186,14 @@ impl Splitter {
             for mut input in [line, b"\n"] {
                 // The library takes empty input for the end of the file.
                 while !input.is_empty() {
+                    // People put a space after a comma, also before a quote.
+                    if let (true, [b' ', quoted @ ..]) =
+                        (self.has_quotes && self.typed.is_empty(), input)
+                        && quoted.starts_with(b"\"")
+                        && self.delimiter != b'\t'
+                    {
+                        input = quoted;
+                    }
                     let (result, read, written) =
                         csv.read_field(input, &mut self.unescaped[cell_bytes..]);
                     self.typed.extend_from_slice(&input[..read]);

@@ -87,6 +87,12 @@ impl VectorField {
             })
         {
             reading.obey(Flag::Base64);
+            if reading.base64.is_none() {
+                note(
+                    &input.name,
+                    "reading the base64 of its vectors as float32. For another type, pass --base64.",
+                );
+            }
         }
         Ok(Some(Self {
             place,

@@ -16,11 +16,11 @@ def with_objects_kept(frame: "DataFrame") -> "DataFrame":
 
     By default it does so to every column of Python objects, as the frame is made.
     """
-    from dask.dataframe.dask_expr import new_collection
+    from dask._collections import new_collection
 
     rebuilt: dict[str, Any] = {}
 
-    def rebuild(step: Any) -> Any:
+    def rebuild(step: Any) -> Any:  # noqa: ANN401
         if not hasattr(step, "operands"):
             return step
         if step._name not in rebuilt:
@@ -65,4 +65,6 @@ def _cells(column: "pandas.Series[Any]") -> list[object]:
 
 def records(frame: "pandas.DataFrame") -> list[dict[str, object]]:
     columns = {str(name): _cells(column) for name, column in frame.items()}
-    return [{name: _plain(cells[row]) for name, cells in columns.items()} for row in range(len(frame))]
+    return [
+        {name: _plain(cells[row]) for name, cells in columns.items()} for row in range(len(frame))
+    ]
