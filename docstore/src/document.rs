@@ -99,7 +99,7 @@ pub(crate) fn vector_from_json(value: &Value) -> Option<Vec<f32>> {
 
 /// The shortest decimal that gives the same `f32`, so that 0.1 comes back as 0.1.
 pub(crate) fn float_to_json(value: f32) -> Value {
-    let short = value.to_string().parse().ok();
+    let short = ryu::Buffer::new().format(value).parse().ok();
     short
         .filter(|&short: &f64| short as f32 == value)
         .unwrap_or(value.into())

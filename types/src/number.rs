@@ -5,7 +5,7 @@ use serde_json::Value;
 
 /// The shortest decimal that gives the same `f32`, so 0.1 stays 0.1. NaN and infinity are `null`.
 pub fn float32(value: f32) -> Value {
-    let short = value.to_string().parse().ok();
+    let short = ryu::Buffer::new().format(value).parse().ok();
     let exact = short.filter(|&short: &f64| short as f32 == value);
     exact.unwrap_or(value.into()).into()
 }

@@ -161,6 +161,9 @@ fn mongodbs_wrappers_are_taken_off_and_base64_must_be_of_a_known_type() {
         json!({"_id": "ab", "n": 7, "at": at, "v": [0.5, 2.0], "$id": "ab"})
     );
 
+    shell.write("file", r#"{"id": "a", "n": 123456789012345678901}"#);
+    assert!(shell.import("file").1.contains("beyond 64 bits"));
+
     // The 64-bit floats 0.1 and 0.2.
     shell.write("file", "id,embedding\na,mpmZmZmZuT+amZmZmZnJPw==\n");
     shell.fails("import other file", "see --base64");

@@ -191,7 +191,9 @@ impl Export {
             flags.push("--no-vectors".to_owned());
         }
         let has_definition = self.file != Path::new("-") || self.inline_definition;
-        if has_definition {
+        if self.extension() == "npy" && self.documents.is_none() {
+            message("It has no ids or properties; --documents FILE would write those.");
+        } else if has_definition {
             message("The collection's definition goes with them, so `import` needs no flags.");
         } else {
             message("They lack the collection's definition; --inline-definition would add it.");

@@ -12,55 +12,65 @@ use crate::input::lines::as_text;
 use crate::input::notes::note;
 use crate::input::{Lines, Row, cell};
 
-/// Every whole number with fewer digits fits 64 bits.
-const LONG_DIGITS: usize = 19;
+/// Whether a number in `value` is too large to be a whole number of 64 bits.
+fn has_huge_float(value: &Value) -> bool {
+    match value {
+        Value::Number(number) => {
+            number.is_f64()
+                && number
+                    .as_f64()
+                    .is_some_and(|float| float.abs() >= i64::MAX as f64)
+        }
+        Value::Array(items) => items.iter().any(has_huge_float),
+        Value::Object(properties) => properties.values().any(has_huge_float),
+        _ => false,
+    }
+}
 
-/// Whether `digits` is a whole number that is about to become a float with other digits.
-fn is_rounded(text: &str, digits: std::ops::Range<usize>) -> bool {
-    let (before, number, after) = (
-        &text[..digits.start],
-        &text[digits.clone()],
-        &text[digits.end..],
-    );
-    let fits = if before.ends_with('-') {
-        format!("-{number}").parse::<i64>().is_ok()
-    } else {
-        number.parse::<u64>().is_ok()
-    };
-    !fits
-        && !before.ends_with('.')
-        && !after.starts_with(['.', 'e', 'E'])
-        && number
-            .parse::<f64>()
-            .is_ok_and(|float| float.to_string() != number)
+/// Whether `text` has a whole number that has become a float with other digits.
+fn has_rounded_whole_number(text: &str) -> bool {
+    let mut words = text.split(|letter: char| letter.is_whitespace() || "[]{}:,".contains(letter));
+    words.any(|word| {
+        let is_whole = word
+            .trim_start_matches('-')
+            .bytes()
+            .all(|byte| byte.is_ascii_digit());
+        let fits = word.parse::<i64>().is_ok() || word.parse::<u64>().is_ok();
+        is_whole
+            && !fits
+            && word
+                .parse::<f64>()
+                .is_ok_and(|float| float.to_string() != word)
+    })
 }
 
 /// `file` is the name for notes.
 pub fn value(file: &str, bytes: &[u8]) -> Result<Value> {
-    let (text, mut nesting, mut digits) = (as_text(bytes)?, Nesting::default(), 0);
-    for (at, &byte) in bytes.iter().enumerate() {
-        if byte.is_ascii_digit() && !nesting.in_string {
-            digits += 1;
-            continue;
-        }
-        if digits >= LONG_DIGITS && is_rounded(text, at - digits..at) {
-            note(
-                file,
-                "it has whole numbers beyond 64 bits, which are stored as the nearest float. To keep their digits, put quotes around them.",
+    let (text, mut nesting) = (as_text(bytes)?, Nesting::default());
+    // The library's own limit is one level short of ours.
+    if memchr::memchr2_iter(b'[', b'{', bytes)
+        .nth(DEPTH_MAX)
+        .is_some()
+    {
+        for &byte in bytes {
+            nesting.take(byte);
+            ensure!(
+                nesting.depth <= DEPTH_MAX,
+                "the value is nested more than {DEPTH_MAX} levels deep"
             );
         }
-        digits = 0;
-        nesting.take(byte);
-        // The library's own limit is one level short of ours.
-        ensure!(
-            nesting.depth <= DEPTH_MAX,
-            "the value is nested more than {DEPTH_MAX} levels deep"
-        );
     }
     let mut parser = serde_json::Deserializer::from_str(text);
     parser.disable_recursion_limit();
     let parsed = Value::deserialize(&mut parser).and_then(|value| parser.end().map(|()| value));
-    parsed.map_err(|error| explain(text, &error))
+    let value = parsed.map_err(|error| explain(text, &error))?;
+    if has_huge_float(&value) && has_rounded_whole_number(text) {
+        note(
+            file,
+            "it has whole numbers beyond 64 bits, which are stored as the nearest float. To keep their digits, put quotes around them.",
+        );
+    }
+    Ok(value)
 }
 
 /// A value, or a vector as other programs print it.

@@ -55,8 +55,13 @@ impl Record {
 
 /// Whether a quote within a quoted cell is not doubled, as the standard has it.
 fn has_lone_quote(within: &[u8]) -> bool {
-    let mut runs = within.chunk_by(|a, b| a == b);
-    runs.any(|run| run[0] == b'"' && run.len() % 2 == 1)
+    let mut quotes = memchr::memchr_iter(b'"', within);
+    while let Some(at) = quotes.next() {
+        if quotes.next() != Some(at + 1) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Whether a cell starts with a quotation and goes on after it.
@@ -193,6 +198,17 @@ impl Splitter {
                         && self.delimiter != b'\t'
                     {
                         input = quoted;
+                    }
+                    if let (true, [b'"', within @ ..]) =
+                        (self.has_quotes && self.typed.is_empty(), input)
+                    {
+                        // The library goes byte by byte, and a vector has thousands before the next quote.
+                        cell_bytes = memchr::memchr(b'"', within).unwrap_or(within.len());
+                        csv.read_field(b"\"", &mut self.unescaped);
+                        self.unescaped[..cell_bytes].copy_from_slice(&within[..cell_bytes]);
+                        self.typed.extend_from_slice(&input[..=cell_bytes]);
+                        input = &within[cell_bytes..];
+                        continue;
                     }
                     let (result, read, written) =
                         csv.read_field(input, &mut self.unescaped[cell_bytes..]);
