@@ -143,6 +143,8 @@ def cli() -> Iterator[str]:
             arguments = r"^ {2,6}((?:-\w|--[\w-]+|[<\[][A-Z_]+[>\]])\S*(?: \S+)*?)(?:  |$)"
             for argument in re.findall(arguments, run(f"{command} -h"), re.MULTILINE):
                 yield f"{command} {argument}"
+                # What can be given many times can be given once.
+                yield f"{command} {argument.removesuffix('...')}"
         Path(folder, "in.jsonl").write_text(INPUT)
         for line in SESSION:
             for printed in run(f"{line} --json").splitlines():

@@ -39,12 +39,22 @@ pub(super) struct Cleaner {
     debt_bytes: u64,
 }
 
+/// How a pass's segments were chosen to fit the free space. If they were, the pass can go on when the disk
+/// is short of space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Budget {
+    Unchecked,
+    /// Every leaf that has a fragment in them is written whole, which also drops what was deleted from it.
+    WholeLeaves,
+    /// A leaf is written whole only if they have its first fragment. Other fragments are copied as they are.
+    Fragments,
+}
+
 #[derive(Debug)]
 struct Pass {
     victims: BTreeSet<SegmentId>,
     drops_history: bool,
-    /// Its segments were chosen to fit the free space, so it can go on when the disk is short of that.
-    is_budgeted: bool,
+    budget: Budget,
     next: Position,
     /// The last chunk on each level that has been marked for moving.
     moved_chunks: BTreeMap<u8, PageAddress>,
@@ -68,7 +78,9 @@ impl Cleaner {
     /// segment can have a fragment of nearly every leaf, so only this keeps its cost within a budget.
     pub fn moves_only_fragments_of(&self, stored: &Stored) -> bool {
         let (first, later) = stored.fragments.split_at(1);
-        self.pass.as_ref().is_some_and(|pass| pass.is_budgeted)
+        self.pass
+            .as_ref()
+            .is_some_and(|pass| pass.budget == Budget::Fragments)
             && self.is_moving(later)
             && !self.is_moving(first)
     }
@@ -127,7 +139,7 @@ impl Engine {
             if victims.is_empty() && !self.has_dead_history(flusher) {
                 flusher.cleaner.debt_bytes = 0;
             } else {
-                self.start_pass(flusher, victims, false)?;
+                self.start_pass(flusher, victims, Budget::Unchecked)?;
             }
         }
         Ok(flusher.cleaner.passes_started)
@@ -138,7 +150,7 @@ impl Engine {
         &self,
         flusher: &mut Flusher,
         victims: BTreeSet<SegmentId>,
-        is_budgeted: bool,
+        budget: Budget,
     ) -> Result<u64> {
         flusher.writer.discard_staged();
         flusher.writer.avoid(&victims)?;
@@ -156,7 +168,7 @@ impl Engine {
         flusher.cleaner.pass = Some(Pass {
             victims,
             drops_history,
-            is_budgeted,
+            budget,
             next: Position::default(),
             moved_chunks: BTreeMap::new(),
         });
@@ -198,7 +210,7 @@ impl Engine {
             .cleaner
             .pass
             .as_ref()
-            .is_some_and(|pass| pass.is_budgeted);
+            .is_some_and(|pass| pass.budget != Budget::Unchecked);
         if self.disk_space.is_short() && !is_budgeted {
             return Err(self
                 .store

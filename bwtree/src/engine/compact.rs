@@ -11,7 +11,7 @@ use chainleaf_lss::{SegmentId, SegmentUse};
 
 use super::Engine;
 use super::checkpoint::Goal;
-use super::clean::DEAD_SHARE;
+use super::clean::{Budget, DEAD_SHARE};
 use super::verify::{Found, walk_directory};
 use crate::Result;
 
@@ -23,7 +23,10 @@ const DEAD_SHARE_WHEN_SHORT: u64 = 32;
 /// What cleaning one segment would do.
 #[derive(Clone, Copy, Debug, Default)]
 struct Estimate {
-    /// Its live pages, and the rest of every leaf whose first fragment it has.
+    /// What [`Budget::WholeLeaves`] writes.
+    leaf_bytes: u64,
+    /// What [`Budget::Fragments`] writes: its live pages, the rest of every leaf whose first fragment it
+    /// has, and the chunks that list them.
     copied_bytes: u64,
     /// Its dead pages, and a guess at the deleted rows in its live ones.
     freed_bytes: u64,
@@ -83,13 +86,12 @@ impl Engine {
         };
         while !old.is_empty() {
             let was_short = self.disk_space.is_short();
-            let is_budgeted = was_short || !self.has_room_for_a_copy();
-            let victims = if is_budgeted {
-                self.oldest_affordable(&old)?
+            let (victims, budget) = if was_short || !self.has_room_for_a_copy() {
+                (self.oldest_affordable(&old)?, Budget::WholeLeaves)
             } else {
-                old.clone()
+                (old.clone(), Budget::Unchecked)
             };
-            match self.clean_round(victims.clone(), is_budgeted) {
+            match self.clean_round(victims.clone(), budget) {
                 // The free space was less than it seemed, so smaller rounds may still succeed.
                 Err(error) if error.is_disk_full() && !was_short => {
                     self.checkpoint(Goal::IfUseful)?
@@ -124,10 +126,10 @@ impl Engine {
     /// The oldest segments are the ones with whole leaves, which free more than their later fragments.
     fn oldest_affordable(&self, old: &BTreeSet<SegmentId>) -> Result<BTreeSet<SegmentId>> {
         let estimates = self.estimates()?;
-        let estimate = |id: &SegmentId| (*id, estimates.get(id).copied().unwrap_or_default());
-        let victims = self.affordable(old.iter().map(estimate));
+        let cost = |id: &SegmentId| estimates.get(id).map_or(0, |it| it.leaf_bytes);
+        let victims = self.affordable(old.iter().map(|id| (*id, cost(id))));
         if victims.is_empty() {
-            let least = old.iter().map(|id| estimate(id).1.copied_bytes).min();
+            let least = old.iter().map(cost).min();
             let error = self
                 .store
                 .refuse_for_space(least.unwrap_or(0), self.usable_bytes());
@@ -165,32 +167,32 @@ impl Engine {
             });
             candidates
                 .sort_by_key(|(_, it)| Reverse((it.freed_bytes << 16) / it.copied_bytes.max(1)));
-            let victims = self.affordable(candidates.into_iter());
+            let victims = self.affordable(candidates.iter().map(|(id, it)| (*id, it.copied_bytes)));
             if victims.is_empty() {
                 break;
             }
             left.retain(|id| !victims.contains(id));
-            self.clean_round(victims, true)?;
+            self.clean_round(victims, Budget::Fragments)?;
         }
         Ok(())
     }
 
-    fn clean_round(&self, victims: BTreeSet<SegmentId>, is_budgeted: bool) -> Result<()> {
-        let pass = self.start_pass(&mut self.flusher.lock(), victims, is_budgeted)?;
+    fn clean_round(&self, victims: BTreeSet<SegmentId>, budget: Budget) -> Result<()> {
+        let pass = self.start_pass(&mut self.flusher.lock(), victims, budget)?;
         let cleaned = self.finish_pass(pass);
         cleaned.inspect_err(|_| self.flusher.lock().cleaner.abandon())?;
         self.checkpoint(Goal::IfUseful)
     }
 
-    /// As many of `candidates` as there is space to copy, preferring the first.
+    /// As many of `candidates` as there is space to copy, preferring the first. Each comes with its cost.
     fn affordable(
         &self,
-        candidates: impl Iterator<Item = (SegmentId, Estimate)>,
+        candidates: impl Iterator<Item = (SegmentId, u64)>,
     ) -> BTreeSet<SegmentId> {
         // The rest is for the directory, for padding, and for the checkpoint.
         let mut budget = self.usable_bytes() / 4 * 3;
-        let fitting = candidates.filter_map(|(id, estimate)| {
-            budget = budget.checked_sub(estimate.copied_bytes)?;
+        let fitting = candidates.filter_map(|(id, bytes)| {
+            budget = budget.checked_sub(bytes)?;
             Some(id)
         });
         fitting.collect()
@@ -201,6 +203,7 @@ impl Engine {
         let pinned = self.store.pin_checkpoint()?;
         let first = |(id, used): (SegmentId, SegmentUse)| {
             let estimate = Estimate {
+                leaf_bytes: 0,
                 copied_bytes: 0,
                 freed_bytes: used.dead_bytes(),
                 file_bytes: used.file_bytes,
@@ -209,13 +212,25 @@ impl Engine {
         };
         let mut estimates: BTreeMap<_, _> = pinned.checkpoint.segments.iter().map(first).collect();
         for keyspace in self.decode_root(&pinned.checkpoint)?.keyspaces {
+            // The segments that the leaves since the last chunk are in. A chunk comes after what it lists.
+            let mut listed = BTreeSet::new();
             walk_directory(self.store.pages(), &keyspace.chunk, &mut |_, found| {
+                if let Found::Chunk(chunk) = &found {
+                    for id in std::mem::take(&mut listed) {
+                        estimates.entry(id).or_default().copied_bytes += chunk.bytes();
+                    }
+                }
+                let is_leaf = matches!(found, Found::Leaf(_));
                 let (Found::Leaf(stored) | Found::Chunk(stored)) = found else {
                     return Ok(());
                 };
                 let Some((first, later)) = stored.fragments.split_first() else {
                     return Ok(());
                 };
+                for in_one in stored.fragments.chunk_by(|a, b| a.segment() == b.segment()) {
+                    estimates.entry(in_one[0].segment()).or_default().leaf_bytes += stored.bytes();
+                    listed.extend(is_leaf.then_some(in_one[0].segment()));
+                }
                 for page in later
                     .iter()
                     .filter(|page| page.segment() != first.segment())

@@ -215,7 +215,11 @@ impl<'a> Flush<'a> {
         let mut moving = stored.fragments.clone();
         moving.retain(|fragment| self.is_moving(*fragment));
         if !self.fetched.has(&moving) {
-            self.fetched.want_only(&moving);
+            // What has been read ahead for the next leaves stays, within bounds.
+            match self.fetched.bytes() > 2 * self.engine.staging_bytes() {
+                true => self.fetched.want_only(&moving),
+                false => drop(self.fetched.want(&moving)),
+            }
             return Ok(None);
         }
         for arrival in moving.iter().filter_map(|&at| self.fetched.arrival(at)) {

@@ -2,6 +2,7 @@
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_bwtree::{Database, Durability, Error, Keyspace, Options};
+use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, lists, open, rows, small};
 
@@ -105,7 +106,7 @@ fn a_part_can_use_the_reserves_of_the_others() {
 }
 
 #[test]
-fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds() {
+fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds_and_leaves_nothing_deleted() {
     let disk = SimulatedDisk::new();
     let (db, keyspace) = open(
         &modest().memory_bytes(4 << 20).background_threads(false),
@@ -114,12 +115,31 @@ fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds() {
     );
     fill(&db, &keyspace, 20_000, &[7; 200]);
     db.checkpoint().unwrap();
+    // Each of these is a small fragment of a leaf that is in an older segment.
+    let secret_key = |number| [&key(number)[..], b"the secret"].concat();
+    (0..20_000)
+        .step_by(500)
+        .for_each(|number| keyspace.put(secret_key(number), "").unwrap());
+    db.checkpoint().unwrap();
+    (0..20_000)
+        .step_by(500)
+        .for_each(|number| keyspace.delete(secret_key(number)).unwrap());
+    db.checkpoint().unwrap();
     disk.set_capacity(Some(disk.used_bytes() + (300 << 10)));
     let before = db.stats().unwrap();
     db.compact().unwrap();
     let after = db.stats().unwrap();
     assert!(after.written_bytes - before.written_bytes > before.live_bytes);
     assert!(after.disk_bytes < before.disk_bytes / 10 * 11 && keyspace.iter().count() == 20_000);
+    for name in disk.list().unwrap() {
+        let check = |bytes: &mut Vec<u8>| {
+            assert!(
+                !bytes.windows(10).any(|found| found == b"the secret"),
+                "{name}"
+            )
+        };
+        disk.tamper(&name, check).unwrap();
+    }
 }
 
 #[test]

@@ -214,7 +214,7 @@ fn one_large_record_batch_is_read_a_few_rows_at_a_time() {
         });
         let flags =
             Vec::from_iter((0..random.u8(..4)).map(|_| random.bool().then(|| random.bool())));
-        json!({"id": id, "text": (id % 7 > 0).then_some(text), "nested": (id % 5 > 0).then_some(json!({"flags": flags}))})
+        json!({"id": id, "text": (id % 7 != 3).then_some(text), "nested": (id % 5 != 3).then_some(json!({"flags": flags}))})
     };
     let rows = Vec::from_iter((0..1000).map(&mut row));
     let column = |name: &'static str| {

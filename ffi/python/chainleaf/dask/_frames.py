@@ -16,8 +16,6 @@ def with_objects_kept(frame: "DataFrame") -> "DataFrame":
 
     By default it does so to every column of Python objects, as the frame is made.
     """
-    from dask._collections import new_collection
-
     rebuilt: dict[str, Any] = {}
 
     def rebuild(step: Any) -> Any:  # noqa: ANN401
@@ -36,8 +34,7 @@ def with_objects_kept(frame: "DataFrame") -> "DataFrame":
             rebuilt[step._name] = new
         return rebuilt[step._name]
 
-    kept: DataFrame = new_collection(rebuild(frame.expr))
-    return kept
+    return type(frame)(rebuild(frame.expr))
 
 
 def _plain(value: object) -> object:
