@@ -55,3 +55,8 @@ pub use options::{CachePriority, Durability, KeyspaceOptions, Options};
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub use work::simulated_work;
+
+/// Runs the examples of the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/keys.md")]
+struct Guide;

@@ -91,3 +91,8 @@ pub use serde_json;
 pub use sql::{Filter, InvalidQuery, Property, Sql};
 pub use store::Store;
 pub use work::{FilterPlan, Stats};
+
+/// Runs the examples of the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/documents.md")]
+struct Guide;
