@@ -99,7 +99,12 @@ pub(crate) fn vector_from_json(value: &Value) -> Option<Vec<f32>> {
 
 /// The shortest decimal that gives the same `f32`, so that 0.1 comes back as 0.1.
 pub(crate) fn float_to_json(value: f32) -> Value {
-    let short = ryu::Buffer::new().format(value).parse().ok();
+    // Ryu is quicker, but breaks a tie between two shortest forms the other way. Only a multiple of 2^-14
+    // has few enough digits to be a tie.
+    let short = match (f64::from(value) * 16_384.0).fract() == 0.0 {
+        true => value.to_string().parse().ok(),
+        false => ryu::Buffer::new().format(value).parse().ok(),
+    };
     short
         .filter(|&short: &f64| short as f32 == value)
         .unwrap_or(value.into())

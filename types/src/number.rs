@@ -5,7 +5,12 @@ use serde_json::Value;
 
 /// The shortest decimal that gives the same `f32`, so 0.1 stays 0.1. NaN and infinity are `null`.
 pub fn float32(value: f32) -> Value {
-    let short = ryu::Buffer::new().format(value).parse().ok();
+    // Ryu is quicker, but breaks a tie between two shortest forms the other way. Only a multiple of 2^-14
+    // has few enough digits to be a tie.
+    let short = match (f64::from(value) * 16_384.0).fract() == 0.0 {
+        true => value.to_string().parse().ok(),
+        false => ryu::Buffer::new().format(value).parse().ok(),
+    };
     let exact = short.filter(|&short: &f64| short as f32 == value);
     exact.unwrap_or(value.into()).into()
 }
@@ -65,6 +70,14 @@ mod tests {
     fn every_narrow_float_comes_back_from_its_short_form() {
         assert_eq!([float32(0.1), float16(f16::from_f32(0.1))], [0.1, 0.1]);
         assert_eq!(float16(f16::MAX), 65504.0);
+        let halves = (0..=u16::MAX).map(|bits| f16::from_bits(bits).to_f32());
+        for value in halves.chain((0..u32::MAX).step_by(40_009).map(f32::from_bits)) {
+            let standard = value.to_string().parse::<f64>().ok();
+            assert_eq!(
+                float32(value).as_f64(),
+                standard.filter(|float| float.is_finite())
+            );
+        }
         for value in (0..=u16::MAX).map(f16::from_bits) {
             let back = float16(value).as_f64().map(f16::from_f64);
             assert_eq!(back, value.is_finite().then_some(value));

@@ -5,6 +5,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy
+from dask._expr import Expr
 
 if TYPE_CHECKING:
     import pandas
@@ -19,7 +20,7 @@ def with_objects_kept(frame: "DataFrame") -> "DataFrame":
     rebuilt: dict[str, Any] = {}
 
     def rebuild(step: Any) -> Any:  # noqa: ANN401
-        if not hasattr(step, "operands"):
+        if not isinstance(step, Expr):
             return step
         if step._name not in rebuilt:
             kind, operands = type(step), [rebuild(operand) for operand in step.operands]
