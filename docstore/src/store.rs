@@ -24,7 +24,7 @@ use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 /// Clones are handles to the same store. It stays open until they and its collections are dropped.
 #[derive(Clone, Debug)]
 pub struct Store {
-    pub(crate) surroundings: PartitionContext,
+    pub(crate) context: PartitionContext,
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
     /// The number for the next collection. It is `None` while a [`Catalog::sweep`] is due.
     next_number: Arc<Mutex<Option<u32>>>,
@@ -43,7 +43,7 @@ impl Store {
         database.register_merge_operator(Postings);
         Index::register_merge_operators(&database);
         Self {
-            surroundings: PartitionContext {
+            context: PartitionContext {
                 database,
                 linker,
                 threads: true,
@@ -58,13 +58,13 @@ impl Store {
     #[cfg(feature = "simulation")]
     pub fn manual(database: Database) -> Self {
         let mut store = Self::new(database, Linker::manual());
-        store.surroundings.threads = false;
+        store.context.threads = false;
         store
     }
 
     /// The database beneath, to back it up, compact it or read its statistics.
     pub fn database(&self) -> &Database {
-        &self.surroundings.database
+        &self.context.database
     }
 
     /// Opens a keyspace of the caller's, creating it if there is none. Names that start with
@@ -142,7 +142,7 @@ impl Store {
             }
             let key = policy.partition_key.clone().unwrap_or_default();
             let description = Description::new(number, policy.rules.clone(), key);
-            Partition::create(self.surroundings.clone(), name, &description)?;
+            Partition::create(self.context.clone(), name, &description)?;
             *next_number = Some(number + 1);
             Ok((catalog, description))
         })
@@ -161,7 +161,7 @@ impl Store {
             Some(catalog) if let Some(description) = catalog.get(name)? => (catalog, description),
             _ => missing(self.database())?,
         };
-        let collection = Collection::open(self.surroundings.clone(), catalog, name, description)?;
+        let collection = Collection::open(self.context.clone(), catalog, name, description)?;
         open.insert(name.to_owned(), collection.clone());
         Ok(collection)
     }
@@ -177,6 +177,6 @@ impl Store {
     /// and leaves the next open nothing to replay. Dropping does the same, but cannot return an error.
     pub fn close(self) -> Result<()> {
         drop(self.open);
-        Ok(self.surroundings.database.close()?)
+        Ok(self.context.database.close()?)
     }
 }

@@ -87,7 +87,7 @@ impl Server {
             .open_part(&description.part_name(*partition), false)?;
         let mut open = self.open.lock();
         if !open.contains_key(&key) {
-            let opened = Partition::open(self.store.surroundings.in_part(database), collection)?;
+            let opened = Partition::open(self.store.context.in_part(database), collection)?;
             open.insert(key.clone(), (opened, *edition));
         }
         Ok(open[&key].0.clone())

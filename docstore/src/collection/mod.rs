@@ -62,13 +62,13 @@ impl std::fmt::Debug for Collection {
 
 impl Collection {
     pub(crate) fn open(
-        surroundings: PartitionContext,
+        context: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,
     ) -> Result<Self> {
         let key = description.partition_key.clone();
-        let local = Arc::new(Local::open(surroundings, catalog, name, description)?);
+        let local = Arc::new(Local::open(context, catalog, name, description)?);
         let balancer = Balancer::new(local.clone());
         balancer.start()?;
         Ok(Self::new(name, key, Backend::Local(local, balancer)))

@@ -3,10 +3,10 @@
 use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::Index;
 
+use super::context::PartitionContext;
 use super::layout::{Layout, PathIndex};
 use super::read::View;
 use super::shared::Shared;
-use super::surroundings::PartitionContext;
 use crate::catalog::Phase;
 use crate::path::Path;
 use crate::{Durability, Error, IndexOptions, IndexStats, Result, VectorIndex};
@@ -124,7 +124,7 @@ pub(super) fn add(partition: &Shared, wanted: &VectorIndex) -> Result<()> {
         PartitionContext {
             database, linker, ..
         },
-    ) = (layout.rest.indexes_made, &partition.surroundings);
+    ) = (layout.rest.indexes_made, &partition.context);
     let name = layout.rest.index_name(number);
     // A crash may have come between making an index of this name and recording it.
     Index::destroy(database, &name)?;

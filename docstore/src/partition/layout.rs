@@ -2,7 +2,7 @@
 
 use chainleaf_vectorindex::Index;
 
-use super::surroundings::PartitionContext;
+use super::context::PartitionContext;
 use crate::catalog::{Description, IndexDescription, Phase};
 use crate::path::Path;
 use crate::{Error, IndexOptions, Result};
@@ -40,7 +40,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn open(surroundings: &PartitionContext, mut rest: Description) -> Result<Self> {
+    pub fn open(context: &PartitionContext, mut rest: Description) -> Result<Self> {
         let described: Vec<_> = rest
             .indexes
             .extract_if(.., |index| index.phase != Phase::Drained)
@@ -51,11 +51,7 @@ impl Layout {
                         number,
                         phase,
                     }| {
-            let index = Index::open(
-                &surroundings.database,
-                &rest.index_name(number),
-                &surroundings.linker,
-            )?;
+            let index = Index::open(&context.database, &rest.index_name(number), &context.linker)?;
             Ok(PathIndex {
                 path: Path::parse(&path)?,
                 shard_key: shard_key.as_deref().map(Path::parse).transpose()?,

@@ -13,6 +13,7 @@
 //! written while its path has an index is stored there alone, with `null` in its place in the record.
 
 mod check;
+mod context;
 mod counts;
 mod indexes;
 mod layout;
@@ -28,7 +29,6 @@ mod receipts;
 mod search;
 mod shards;
 mod shared;
-mod surroundings;
 pub(crate) mod write;
 
 use std::ops::RangeInclusive;
@@ -36,6 +36,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use check::Checked;
+pub(crate) use context::PartitionContext;
 pub(crate) use counts::{COUNTS_KEY, Counts};
 pub use indexes::{IndexInfo, IndexState};
 use mover::Mover;
@@ -47,7 +48,6 @@ use read::View;
 pub(crate) use read::{Moment, Stored, parse_number};
 pub(crate) use search::{Delivered, Placed, Position};
 use shared::Shared;
-pub(crate) use surroundings::PartitionContext;
 
 use crate::catalog::{Catalog, Description};
 use crate::encoding::Header;
@@ -64,23 +64,23 @@ pub(crate) struct Partition {
 impl Partition {
     /// Makes an empty one, and lists it in its database's catalog.
     pub fn create(
-        surroundings: PartitionContext,
+        context: PartitionContext,
         name: &str,
         description: &Description,
     ) -> Result<Self> {
-        let catalog = Catalog::open_or_create(&surroundings.database)?;
+        let catalog = Catalog::open_or_create(&context.database)?;
         // Its keyspaces come first, so that a read-only open finds those of any listed one.
-        let partition = Self::start(surroundings, catalog.clone(), name, description.clone())?;
+        let partition = Self::start(context, catalog.clone(), name, description.clone())?;
         let mut batch = partition.shared.batch(Durability::Synced);
         catalog.put(&mut batch, name, description);
         Ok(batch.commit().map(|()| partition)?)
     }
 
     /// Opens what its database has of the collection called `name`, and resumes its background work.
-    pub fn open(surroundings: PartitionContext, name: &str) -> Result<Self> {
-        match Catalog::open(&surroundings.database)? {
+    pub fn open(context: PartitionContext, name: &str) -> Result<Self> {
+        match Catalog::open(&context.database)? {
             Some(catalog) if let Some(description) = catalog.get(name)? => {
-                Self::start(surroundings, catalog, name, description)
+                Self::start(context, catalog, name, description)
             }
             _ => Err(Error::Unreadable {
                 collection: name.to_owned(),
@@ -90,12 +90,12 @@ impl Partition {
     }
 
     fn start(
-        surroundings: PartitionContext,
+        context: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        let shared = Arc::new(Shared::open(surroundings, catalog, name, description)?);
+        let shared = Arc::new(Shared::open(context, catalog, name, description)?);
         let mover = Arc::new(Mover::new(shared.clone()));
         mover.resume().map(|()| Self { mover, shared })
     }

@@ -45,7 +45,7 @@ impl Mover {
         let (partition, mut thread) = (self.partition.clone(), self.thread.lock());
         // One that is running may be about to end, having seen no work. A failure would recur.
         drop(self.end(&mut thread));
-        if partition.surroundings.threads
+        if partition.context.threads
             && !partition.database().is_read_only()
             && has_work(&partition.layout())
         {

@@ -11,15 +11,15 @@ use std::sync::Arc;
 use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
 
+use super::context::PartitionContext;
 use super::layout::Layout;
-use super::surroundings::PartitionContext;
 use crate::catalog::{Catalog, Description};
 use crate::properties::Postings;
 use crate::{Database, Durability, Error, Result};
 
 pub(super) struct Shared {
     pub name: String,
-    pub surroundings: PartitionContext,
+    pub context: PartitionContext,
     pub catalog: Catalog,
     pub documents: Keyspace,
     pub ids: Keyspace,
@@ -34,16 +34,16 @@ pub(super) struct Shared {
 
 impl Shared {
     pub fn open(
-        surroundings: PartitionContext,
+        context: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,
     ) -> Result<Self> {
         // The indexes come first, so that no keyspace is made beside one that cannot be read.
-        let layout = Layout::open(&surroundings, description.clone())?;
+        let layout = Layout::open(&context, description.clone())?;
         // New keyspaces become durable with the batch that lists the partition, in one sync.
         let open = |part, options| {
-            surroundings
+            context
                 .database
                 .keyspace_buffered(&description.keyspace_name(part), options)
         };
@@ -64,14 +64,14 @@ impl Shared {
             receipts: open("receipts", KeyspaceOptions::new())?,
             background_cores: Mutex::default(),
             layout: RwLock::new(Arc::new(layout)),
-            surroundings,
+            context,
             catalog,
             write_lock: Mutex::default(),
         })
     }
 
     pub fn database(&self) -> &Database {
-        &self.surroundings.database
+        &self.context.database
     }
 
     pub fn batch(&self, durability: Durability) -> Batch {

@@ -20,7 +20,7 @@ use crate::{ID_BYTES_MAX, PARTITIONS_MAX, Result};
 
 pub(super) fn collection(
     mut source: SourceCollection,
-    surroundings: &PartitionContext,
+    context: &PartitionContext,
     scratch: &Scratch,
     progress: &mut Progress<'_>,
 ) -> std::result::Result<SalvagedCollection, Stop> {
@@ -28,7 +28,7 @@ pub(super) fn collection(
     let description = recover_description(&source, &mut notes)?;
     let map = recover_map(&source, &mut notes);
     let indexes = Indexes::recover(&source.partitions, scratch, &mut notes)?;
-    let mut target = Target::create(surroundings, &source.name, &description, map, &indexes.kept)?;
+    let mut target = Target::create(context, &source.name, &description, map, &indexes.kept)?;
 
     // For each source partition, the numbers of the documents that are in the new collection.
     let mut saved = vec![RoaringTreemap::new(); source.partitions.len()];

@@ -165,7 +165,7 @@ fn copy_store(
     for number in survey.collection_numbers() {
         let collection = survey.open_collection(number)?;
         let scratch = Scratch::new(store.database());
-        let saved = copy::collection(collection, &store.surroundings, &scratch, progress)?;
+        let saved = copy::collection(collection, &store.context, &scratch, progress)?;
         scratch.remove()?;
         names.insert(number, saved.name.clone());
         report.collections.push(saved);

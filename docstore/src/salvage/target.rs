@@ -35,16 +35,16 @@ pub(super) struct Target {
 impl Target {
     /// `description` must list no indexes.
     pub fn create(
-        surroundings: &PartitionContext,
+        context: &PartitionContext,
         name: &str,
         description: &Description,
         map: Map,
         indexes: &[VectorIndex],
     ) -> Result<Self> {
-        let root = surroundings.database.clone();
+        let root = context.database.clone();
         let mut partitions = Vec::new();
         if map.is_home() {
-            partitions.push(Partition::create(surroundings.clone(), name, description)?);
+            partitions.push(Partition::create(context.clone(), name, description)?);
         } else {
             let mut batch = root.batch();
             Catalog::open_or_create(&root)?.put(&mut batch, name, description);
@@ -53,8 +53,8 @@ impl Target {
             let own = Description::new(0, rules.clone(), key.clone());
             for listed in &map.partitions {
                 let database = root.create_part(&description.part_name(listed.number))?;
-                let surroundings = surroundings.in_part(database);
-                partitions.push(Partition::create(surroundings, name, &own)?);
+                let context = context.in_part(database);
+                partitions.push(Partition::create(context, name, &own)?);
             }
         }
         for partition in &partitions {

@@ -52,15 +52,24 @@ struct Survey {
 
 impl<'a> Files<'a> {
     pub fn one(source: Source, mapping: &'a Mapping, reading: &'a Reading) -> Result<Self> {
-        let (purpose, rest, vectors) = (mapping.purpose(), Vec::new(), Vec::new());
-        let first = (Input::open(source, reading, purpose)?, Map::new());
+        Self::starting_with(source, Map::new(), mapping.purpose(), mapping, reading)
+    }
+
+    fn starting_with(
+        source: Source,
+        keys: Map<String, Value>,
+        purpose: Purpose<'a>,
+        mapping: &'a Mapping,
+        reading: &'a Reading,
+    ) -> Result<Self> {
+        let first = (Input::open(source, reading, purpose)?, keys);
         Ok(Self {
             mapping,
             reading,
             purpose,
             first,
-            rest,
-            vectors,
+            rest: Vec::new(),
+            vectors: Vec::new(),
         })
     }
 
@@ -77,14 +86,11 @@ impl<'a> Files<'a> {
             purpose = pairing::check(&documents, &vectors, reading, purpose)?;
         }
         let (origin, keys) = rest.remove(0);
-        let first = (Input::open(origin.open()?, reading, purpose)?, keys);
+        let files = Self::starting_with(origin.open()?, keys, purpose, mapping, reading)?;
         Ok(Self {
-            mapping,
-            reading,
-            purpose,
-            first,
             rest,
             vectors,
+            ..files
         })
     }
 

@@ -1,6 +1,6 @@
 //! Reads the rows that one JSON value has within it.
 //!
-//! A first pass outlines the value. Each array or object that holds a part of the rows is then read by a
+//! A first pass records the structure of the value. Each array or object that holds a part of the rows is then read by a
 //! scanner of its own, so a file of any size streams.
 
 use std::fs::File;

@@ -140,7 +140,7 @@ impl Balancer {
     /// Starts the thread, if the collection has a limit.
     pub fn start(&self) -> Result<()> {
         let mut thread = self.thread.lock();
-        if thread.is_none() && self.has_work() && self.shared.collection.surroundings.threads {
+        if thread.is_none() && self.has_work() && self.shared.collection.context.threads {
             let (shared, builder) = (
                 self.shared.clone(),
                 std::thread::Builder::new().name("chainleaf-split".to_owned()),
@@ -162,7 +162,7 @@ impl Balancer {
             changed,
         } = &*self.shared;
         while self.has_work() {
-            let Some(deadline) = deadline.filter(|_| collection.surroundings.threads) else {
+            let Some(deadline) = deadline.filter(|_| collection.context.threads) else {
                 match self.shared.step()? {
                     true => continue,
                     false => break,

@@ -30,7 +30,7 @@ use crate::{Database, Result, VectorIndex};
 
 pub(super) struct Local {
     name: String,
-    surroundings: PartitionContext,
+    context: PartitionContext,
     catalog: Catalog,
     /// Only what never changes is read from it.
     pub description: Description,
@@ -51,18 +51,18 @@ pub(super) struct Routing {
 
 impl Local {
     pub fn open(
-        surroundings: PartitionContext,
+        context: PartitionContext,
         catalog: Catalog,
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        let (mut map, root) = (catalog.map(name)?, &surroundings.database);
+        let (mut map, root) = (catalog.map(name)?, &context.database);
         let open = |number| {
             let database = match number {
                 HOME => root.clone(),
                 number => root.open_part(&description.part_name(number), root.is_read_only())?,
             };
-            Partition::open(surroundings.in_part(database), name)
+            Partition::open(context.in_part(database), name)
         };
         let partitions: Vec<_> = map
             .partitions
@@ -76,7 +76,7 @@ impl Local {
             name: name.to_owned(),
             writers: Mutex::new(writers),
             routing: RwLock::new(Arc::new(Routing { map, partitions })),
-            surroundings,
+            context,
             catalog,
             description,
             reshaping: Mutex::default(),
@@ -95,7 +95,7 @@ impl Local {
     }
 
     fn root(&self) -> &Database {
-        &self.surroundings.database
+        &self.context.database
     }
 
     pub fn routing(&self) -> Arc<Routing> {

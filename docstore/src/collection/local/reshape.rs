@@ -121,9 +121,9 @@ impl Local {
         let database = self
             .root()
             .create_part(&self.description.part_name(number))?;
-        let surroundings = self.surroundings.in_part(database);
+        let context = self.context.in_part(database);
         let partition = Partition::create(
-            surroundings,
+            context,
             &self.name,
             &Description::new(0, properties, partition_key),
         )?;
