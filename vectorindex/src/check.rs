@@ -1,4 +1,4 @@
-//! Compares an index's terms with each other, and looks for rows that no walk can reach.
+//! Compares an index's records with each other, and looks for rows that no beam search can reach.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,9 +6,9 @@ use std::sync::Arc;
 use roaring::RoaringTreemap;
 
 use crate::blocking::block_on;
+use crate::records::meta::{self, ShardState};
+use crate::records::{Adjacency, Id, IndexData, Key, Reader, link_queue};
 use crate::store::{Keyspace, Snapshot};
-use crate::terms::meta::{self, ShardState};
-use crate::terms::{Adjacency, Id, Key, Reader, Terms, pending};
 use crate::{DocumentId, Result, Shard};
 
 /// How many problems, and how many unreachable rows, are named.
@@ -26,7 +26,7 @@ pub struct Checked {
     pub edges: u64,
     /// Those that lead to deleted rows, and wait for the sweep.
     pub dangling_edges: u64,
-    /// The rows that no path from a start point leads to. Only a scan finds them. While there is a
+    /// The rows that no path from an entry point leads to. Only a scan finds them. While there is a
     /// backlog, the repairs that are in it may reconnect some.
     pub unreachable_rows: u64,
     /// The first hundred of them.
@@ -40,10 +40,10 @@ impl Checked {
         }
     }
 
-    fn compare(&mut self, what: &str, tally: u64, found: u64) {
-        if tally != found {
+    fn compare(&mut self, what: &str, counter: u64, found: u64) {
+        if counter != found {
             self.problem(format_args!(
-                "the count of {what} is {tally}, and there are {found}"
+                "the count of {what} is {counter}, and there are {found}"
             ));
         }
     }
@@ -55,21 +55,21 @@ impl Checked {
     }
 }
 
-/// The rows of one shard that have each kind of term.
+/// The rows of one shard that have each kind of record.
 #[derive(Default)]
 struct Rows {
     stored: RoaringTreemap,
     coded: RoaringTreemap,
     linked: RoaringTreemap,
-    pending: RoaringTreemap,
-    wards: RoaringTreemap,
+    queued: RoaringTreemap,
+    children: RoaringTreemap,
 }
 
-pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
-    let reader = &block_on(Reader::new(terms, snapshot.clone()))?;
+pub(crate) fn run(data: &Arc<IndexData>, snapshot: &Snapshot) -> Result<Checked> {
+    let reader = &block_on(Reader::new(data, snapshot.clone()))?;
     let (mut checked, mut shards) = (Checked::default(), BTreeMap::<Shard, Rows>::new());
 
-    each(reader, &terms.vectors, |key, bytes| {
+    each(reader, &data.vectors, |key, bytes| {
         shards
             .entry(key.shard())
             .or_default()
@@ -77,12 +77,12 @@ pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
             .insert(key.id());
         checked.rows += 1;
         let (vector, code) = (
-            terms.decode_vector(key, bytes),
-            snapshot.get(&terms.codes, key)?,
+            data.decode_vector(key, bytes),
+            snapshot.get(&data.codes, key)?,
         );
-        match (vector, code, &reader.schemas) {
+        match (vector, code, &reader.codebooks) {
             (Err(_), ..) => checked.problem(format_args!("{key} has a malformed vector")),
-            (Ok(vector), Some(code), Some(schemas)) if schemas.describe(&code, &vector) => {}
+            (Ok(vector), Some(code), Some(codebooks)) if codebooks.describe(&code, &vector) => {}
             (_, Some(_), _) => checked.problem(format_args!(
                 "{key} has a code that does not match its vector"
             )),
@@ -90,7 +90,7 @@ pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
         }
         Ok(())
     })?;
-    each(reader, &terms.codes, |key, _| {
+    each(reader, &data.codes, |key, _| {
         shards
             .entry(key.shard())
             .or_default()
@@ -98,29 +98,31 @@ pub(crate) fn run(terms: &Arc<Terms>, snapshot: &Snapshot) -> Result<Checked> {
             .insert(key.id());
         Ok(())
     })?;
-    each(reader, &terms.edges, |key, list| {
+    each(reader, &data.edges, |key, adjacency| {
         let rows = shards.entry(key.shard()).or_default();
         rows.linked.insert(key.id());
-        match Adjacency::decode(list) {
-            Some(list) => {
-                checked.edges += list.ids().count() as u64;
-                checked.dangling_edges +=
-                    list.ids().filter(|&id| !rows.stored.contains(id)).count() as u64;
-                rows.wards.extend(list.wards);
+        match Adjacency::decode(adjacency) {
+            Some(adjacency) => {
+                checked.edges += adjacency.ids().count() as u64;
+                checked.dangling_edges += adjacency
+                    .ids()
+                    .filter(|&id| !rows.stored.contains(id))
+                    .count() as u64;
+                rows.children.extend(adjacency.children);
             }
             None => checked.problem(format_args!("{key} has a malformed adjacency list")),
         }
         Ok(())
     })?;
     let mut backlog = 0;
-    for entry in snapshot.iter(&terms.pending) {
-        let (key, ids) = pending::parse(terms, &entry?)?;
+    for entry in snapshot.iter(&data.link_queue) {
+        let (key, ids) = link_queue::parse(data, &entry?)?;
         backlog += ids.len() as u64;
-        shards.entry(key.shard()).or_default().pending.extend(ids);
+        shards.entry(key.shard()).or_default().queued.extend(ids);
     }
 
     checked.compare("rows", reader.summary.rows, checked.rows);
-    checked.compare("pending rows", reader.summary.backlog, backlog);
+    checked.compare("queued rows", reader.summary.backlog, backlog);
     for (&shard, rows) in &shards {
         check_shard(reader, shard, rows, &mut checked)?;
     }
@@ -134,7 +136,7 @@ fn each(
 ) -> Result<()> {
     reader.snapshot.iter(keyspace).try_for_each(|entry| {
         let entry = entry?;
-        visit(reader.terms.parse_key(entry.key())?, entry.value())
+        visit(reader.data.parse_key(entry.key())?, entry.value())
     })
 }
 
@@ -143,10 +145,10 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
         stored,
         coded,
         linked,
-        pending,
-        wards,
+        queued,
+        children,
     } = rows;
-    let state = block_on(ShardState::read(&reader.terms, &reader.snapshot, shard))?;
+    let state = block_on(ShardState::read(&reader.data, &reader.snapshot, shard))?;
     checked.compare(
         &format!("rows in shard {}", shard.0),
         state.rows,
@@ -158,34 +160,46 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
     }
     checked.blame(
         shard,
-        linked - coded - pending,
+        linked - coded - queued,
         "is deleted, and still in the graph",
     );
     if state.has_graph {
         checked.blame(
             shard,
-            coded - linked - pending,
+            coded - linked - queued,
             "is neither in the graph nor waiting for it",
         );
-        let starts = block_on(meta::read_starts(&reader.terms, &reader.snapshot, shard))?;
+        let entry_points = block_on(meta::read_entry_points(
+            &reader.data,
+            &reader.snapshot,
+            shard,
+        ))?;
         let unreachable = (linked & coded)
-            - pending
-            - reachable(reader, shard, starts.iter(), coded, |list| {
-                list.ids().collect()
+            - queued
+            - reachable(reader, shard, entry_points.iter(), coded, |adjacency| {
+                adjacency.ids().collect()
             })?;
-        if pending.is_empty() {
-            let guarded = reachable(reader, shard, starts.iter().take(1), linked, |list| {
-                list.wards
-            })?;
-            checked.blame(shard, linked - guarded, "is outside the tree of wards");
-            checked.blame(shard, wards - linked, "is a ward, and not in the graph");
+        if queued.is_empty() {
+            let in_tree = reachable(
+                reader,
+                shard,
+                entry_points.iter().take(1),
+                linked,
+                |adjacency| adjacency.children,
+            )?;
+            checked.blame(shard, linked - in_tree, "is outside the reachability tree");
+            checked.blame(
+                shard,
+                children - linked,
+                "is a child in the reachability tree, and not in the graph",
+            );
         }
         checked.unreachable_rows += unreachable.len();
-        let room = NAMED_MAX - checked.unreachable.len();
+        let names_left = NAMED_MAX - checked.unreachable.len();
         checked.unreachable.extend(
             unreachable
                 .iter()
-                .take(room)
+                .take(names_left)
                 .map(|id| (shard, DocumentId(id))),
         );
     }
@@ -196,11 +210,11 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
 fn reachable<'a>(
     reader: &Reader,
     shard: Shard,
-    starts: impl Iterator<Item = &'a Id>,
+    entry_points: impl Iterator<Item = &'a Id>,
     passable: &RoaringTreemap,
     follow: fn(Adjacency) -> Vec<Id>,
 ) -> Result<RoaringTreemap> {
-    let mut next = starts.collect::<RoaringTreemap>() & passable;
+    let mut next = entry_points.collect::<RoaringTreemap>() & passable;
     let mut reached = RoaringTreemap::new();
     while !next.is_empty() {
         reached |= &next;
@@ -213,11 +227,11 @@ fn reachable<'a>(
                 .collect();
             let mut ends = Vec::<Id>::new();
             // A malformed list has been reported already.
-            let visit = |_, list: &[u8]| {
-                ends.extend(follow(Adjacency::decode(list).unwrap_or_default()));
+            let visit = |_, adjacency: &[u8]| {
+                ends.extend(follow(Adjacency::decode(adjacency).unwrap_or_default()));
                 Some(())
             };
-            block_on(reader.each(&reader.terms.edges, &keys, visit))?;
+            block_on(reader.each(&reader.data.edges, &keys, visit))?;
             next.extend(
                 ends.into_iter()
                     .filter(|&id| !reached.contains(id) && passable.contains(id)),

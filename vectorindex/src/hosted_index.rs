@@ -11,7 +11,7 @@ use crate::{
 
 const NAME: &str = "hosted";
 
-/// An [`Index`] whose terms a [`Host`] keeps. Each call reads the host as it is at that moment.
+/// An [`Index`] whose records a [`Host`] keeps. Each call reads the host as it is at that moment.
 ///
 /// Clones are handles to the same index; do not open one index twice. Dropping the last waits for
 /// the step of background work that is under way, so the host must go on answering until then.
@@ -81,7 +81,7 @@ impl HostedIndex {
 
     /// [`Self::search`], on any executor. It waits for the host without blocking.
     pub async fn search_async(&self, query: &Query<'_>) -> Result<Found> {
-        crate::search::run(self.index.upkeep(), self.snapshot(), query, false).await
+        crate::search::run(self.index.maintenance(), self.snapshot(), query, false).await
     }
 
     /// See [`Index::catch_up`].
@@ -96,6 +96,6 @@ impl HostedIndex {
 
     /// See [`Index::check`].
     pub fn check(&self) -> Result<Checked> {
-        crate::check::run(self.index.terms(), &self.snapshot())
+        crate::check::run(self.index.data(), &self.snapshot())
     }
 }

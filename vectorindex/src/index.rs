@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use chainleaf_bwtree::{Database, Snapshot};
 
 use crate::blocking::block_on;
+use crate::maintenance::Maintenance;
+use crate::records::meta::{self, ShardState, Summary};
+use crate::records::{IndexData, KEYSPACES, Key, keyspace_name};
 use crate::store::{self, Store};
-use crate::terms::meta::{self, ShardState, Summary};
-use crate::terms::{KEYSPACES, Key, Terms, keyspace_name};
-use crate::upkeep::Upkeep;
 use crate::{
     Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result, SearchStats,
     Shard,
@@ -23,13 +23,13 @@ use crate::{
 pub struct Index(Arc<Open>);
 
 struct Open {
-    upkeep: Arc<Upkeep>,
+    maintenance: Arc<Maintenance>,
     linker: Linker,
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.linker.forget(&self.upkeep);
+        self.linker.forget(&self.maintenance);
     }
 }
 
@@ -58,7 +58,7 @@ impl std::fmt::Debug for Index {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter
             .debug_tuple("Index")
-            .field(&self.terms().name)
+            .field(&self.data().name)
             .field(self.options())
             .finish()
     }
@@ -89,9 +89,9 @@ impl Index {
             // A crash may have cut short the making or the destroying of an earlier one.
             Self::destroy(database, name)?;
         }
-        let terms = Terms::open(store, name, options)?;
-        meta::write_options(&terms)?;
-        Ok(Self::new(terms, linker))
+        let data = IndexData::open(store, name, options)?;
+        meta::write_options(&data)?;
+        Ok(Self::new(data, linker))
     }
 
     /// Opens the index called `name`, and resumes its background work.
@@ -102,9 +102,9 @@ impl Index {
     pub(crate) fn open_in(store: &Store, name: &str, linker: &Linker) -> Result<Self> {
         let options =
             meta::read_options(store, name)?.ok_or_else(|| Error::NoSuchIndex(name.to_owned()))?;
-        let index = Self::new(Terms::open(store, name, options)?, linker);
+        let index = Self::new(IndexData::open(store, name, options)?, linker);
         if !store.is_read_only() {
-            linker.wake(index.upkeep());
+            linker.wake(index.maintenance());
         }
         Ok(index)
     }
@@ -120,31 +120,31 @@ impl Index {
     /// Lets `database` apply the merges of indexes that are not open, as a compaction must.
     #[doc(hidden)]
     pub fn register_merge_operators(database: &Database) {
-        database.register_merge_operator(crate::terms::Union);
+        database.register_merge_operator(crate::records::EdgeUnion);
     }
 
-    fn new(terms: Terms, linker: &Linker) -> Self {
+    fn new(data: IndexData, linker: &Linker) -> Self {
         Self(Arc::new(Open {
-            upkeep: Arc::new(Upkeep::new(terms, linker)),
+            maintenance: Arc::new(Maintenance::new(data, linker)),
             linker: linker.clone(),
         }))
     }
 
-    pub(crate) fn upkeep(&self) -> &Arc<Upkeep> {
-        &self.0.upkeep
+    pub(crate) fn maintenance(&self) -> &Arc<Maintenance> {
+        &self.0.maintenance
     }
 
     pub(crate) fn linker(&self) -> &Linker {
         &self.0.linker
     }
 
-    pub(crate) fn terms(&self) -> &Arc<Terms> {
-        &self.0.upkeep.terms
+    pub(crate) fn data(&self) -> &Arc<IndexData> {
+        &self.0.maintenance.data
     }
 
     /// What the index was made with.
     pub fn options(&self) -> &IndexOptions {
-        &self.terms().options
+        &self.data().options
     }
 
     /// An empty set of writes.
@@ -159,17 +159,17 @@ impl Index {
         shard: Shard,
         id: DocumentId,
     ) -> Result<Option<Vec<f32>>> {
-        let (terms, key) = (self.terms(), Key::new(shard, id.0));
+        let (data, key) = (self.data(), Key::new(shard, id.0));
         store::Snapshot::from(snapshot)
-            .get(&terms.vectors, key)?
-            .map(|bytes| terms.decode_vector(key, &bytes))
+            .get(&data.vectors, key)?
+            .map(|bytes| data.decode_vector(key, &bytes))
             .transpose()
     }
 
     /// The rows of `snapshot` that are nearest to `query`: as many as it asks for, or else all.
     pub fn search(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
         block_on(crate::search::run(
-            self.upkeep(),
+            self.maintenance(),
             snapshot.into(),
             query,
             true,
@@ -178,7 +178,7 @@ impl Index {
 
     /// [`Self::search`], on any executor. It waits for the disk without blocking.
     pub async fn search_async(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
-        crate::search::run(self.upkeep(), snapshot.into(), query, false).await
+        crate::search::run(self.maintenance(), snapshot.into(), query, false).await
     }
 
     /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,
@@ -191,7 +191,7 @@ impl Index {
         query: &Query<'_>,
     ) -> Result<(Vec<DocumentId>, SearchStats)> {
         block_on(crate::search::candidates(
-            self.upkeep(),
+            self.maintenance(),
             snapshot.into(),
             query,
         ))
@@ -199,13 +199,13 @@ impl Index {
 
     /// How many rows `shard` has.
     pub fn rows(&self, snapshot: &Snapshot, shard: Shard) -> Result<u64> {
-        Ok(block_on(ShardState::read(self.terms(), &snapshot.into(), shard))?.rows)
+        Ok(block_on(ShardState::read(self.data(), &snapshot.into(), shard))?.rows)
     }
 
     /// Caps the index's background work at this many cores on average, such as 0.25, or lifts the
     /// cap. It counts as at least 0.001. Other indexes of the linker get the time that is left.
     pub fn set_background_cores(&self, cores: Option<f64>) {
-        self.linker().cap(self.upkeep(), cores);
+        self.linker().cap(self.maintenance(), cores);
     }
 
     /// Returns when the index has no background work left, or with a failure of that work. Searches
@@ -233,10 +233,10 @@ impl Index {
     }
 
     pub(crate) fn wait(&self, enough: impl FnMut() -> Result<bool>) -> Result<()> {
-        if self.terms().store.is_read_only() {
+        if self.data().store.is_read_only() {
             return Err(chainleaf_bwtree::Error::ReadOnly.into());
         }
-        self.linker().wait(self.upkeep(), enough)
+        self.linker().wait(self.maintenance(), enough)
     }
 
     /// The index's size and state in `snapshot`.
@@ -250,20 +250,20 @@ impl Index {
             backlog,
             progress,
             ..
-        } = block_on(Summary::read(self.terms(), snapshot))?;
+        } = block_on(Summary::read(self.data(), snapshot))?;
         Ok(IndexStats {
             rows,
             backlog,
-            stored_code_bytes: self.terms().frame.code_bytes(),
-            trainings: progress.schema,
+            stored_code_bytes: self.data().rotation.code_bytes(),
+            trainings: progress.codebook,
             encoding: progress.encoding_from.is_some(),
             sweeping: progress.sweeping_from.is_some(),
-            background_time: self.terms().meter.total(),
+            background_time: self.data().meter.total(),
         })
     }
 
-    /// Reads every term in `snapshot`, compares them with each other, and walks the whole graph.
+    /// Reads every record in `snapshot`, compares them with each other, and walks the whole graph.
     pub fn check(&self, snapshot: &Snapshot) -> Result<Checked> {
-        crate::check::run(self.terms(), &snapshot.into())
+        crate::check::run(self.data(), &snapshot.into())
     }
 }

@@ -25,7 +25,6 @@
 //!
 //! A [`HostedIndex`] is the same index over a store of your own.
 
-mod best;
 mod blocking;
 mod check;
 mod element;
@@ -33,16 +32,17 @@ mod error;
 mod graph;
 mod hosted_index;
 mod index;
+mod maintenance;
 mod meter;
 mod metric;
 mod names;
 mod options;
 mod quantizer;
+mod records;
 mod salvage;
 mod search;
 mod store;
-mod terms;
-mod upkeep;
+mod top_k;
 mod write;
 
 #[doc(hidden)]
@@ -53,13 +53,13 @@ pub use element::Element;
 pub use error::{Error, InvalidVector, Result};
 pub use hosted_index::HostedIndex;
 pub use index::{Index, IndexStats};
+pub use maintenance::Linker;
 pub use metric::Metric;
 pub use names::UnknownName;
 pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Quantizer};
+pub use records::{DocumentId, Shard};
 #[doc(hidden)]
 pub use salvage::RawIndex;
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
 pub use store::{Host, HostError, HostFuture, HostSnapshot};
-pub use terms::{DocumentId, Shard};
-pub use upkeep::Linker;
 pub use write::{Changes, Committed};

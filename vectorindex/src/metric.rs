@@ -72,17 +72,17 @@ pub(crate) fn squared_distance(a: &[f32], b: &[f32]) -> f32 {
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
 fn sum_over<const DISTANCE: bool>(a: &[f32], b: &[f32]) -> f32 {
     const LANES: usize = 32;
-    let term = |a: f32, b: f32| if DISTANCE { (a - b) * (a - b) } else { a * b };
+    let summand = |a: f32, b: f32| if DISTANCE { (a - b) * (a - b) } else { a * b };
     let ((a_groups, a_rest), (b_groups, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
     let mut sums = [0.0; LANES];
     for (a, b) in a_groups.iter().zip(b_groups) {
         for lane in 0..LANES {
-            sums[lane] += term(a[lane], b[lane]);
+            sums[lane] += summand(a[lane], b[lane]);
         }
     }
     let mut total = total_of(&sums);
     for (&a, &b) in a_rest.iter().zip(b_rest) {
-        total += term(a, b);
+        total += summand(a, b);
     }
     total
 }

@@ -6,8 +6,8 @@ use std::ops::RangeInclusive;
 
 use chainleaf_bwtree::{Damage, Database, Entry, Error as TreeError, Keyspace, KeyspaceOptions};
 
+use crate::records::{Key, keyspace_name, meta};
 use crate::store::Store;
-use crate::terms::{Key, keyspace_name, meta};
 use crate::{DocumentId, Element, IndexOptions, Result, Shard};
 
 /// The components of real vectors have similar magnitudes: the standard deviation of their base-2

@@ -10,10 +10,10 @@ use std::collections::BTreeMap;
 use chainleaf_bwtree::{Batch, Snapshot};
 
 use crate::blocking::block_on;
+use crate::maintenance::TRAINING_ROWS;
+use crate::records::meta::{IndexCounter, ShardState};
+use crate::records::{Key, Reader, link_queue};
 use crate::store;
-use crate::terms::meta::{ShardState, Tally};
-use crate::terms::{Key, Reader, pending};
-use crate::upkeep::TRAINING_ROWS;
 use crate::{DocumentId, Index, IndexKind, InvalidVector, Result, Shard};
 
 /// Writes to one index that have been checked and not yet committed. The last to a row counts.
@@ -64,7 +64,7 @@ impl Changes {
     /// Whether they would leave `shard` with none of the rows that it has in `snapshot`, and no others.
     #[doc(hidden)]
     pub fn empties(&self, snapshot: &Snapshot, shard: Shard) -> Result<bool> {
-        let (mut deleted, terms) = (Vec::new(), self.index.terms());
+        let (mut deleted, data) = (Vec::new(), self.index.data());
         for (key, vector) in self.rows.range(Key::all_of(shard)) {
             match vector {
                 Some(_) => return Ok(false),
@@ -76,7 +76,7 @@ impl Changes {
             let count =
                 |_, stored: Option<&[u8]>| left = left.saturating_sub(stored.is_some().into());
             block_on(store::Snapshot::from(snapshot).multi_get(
-                &terms.vectors,
+                &data.vectors,
                 &deleted,
                 true,
                 count,
@@ -102,9 +102,9 @@ impl Changes {
     pub(crate) fn commit_in(mut all: Vec<Self>, mut batch: store::Batch) -> Result<Committed> {
         all.retain(|changes| !changes.rows.is_empty());
         // One order of locks for everyone, and each once.
-        all.sort_by(|a, b| a.index.terms().name.cmp(&b.index.terms().name));
+        all.sort_by(|a, b| a.index.data().name.cmp(&b.index.data().name));
         all.dedup_by(|later, earlier| {
-            let same = std::sync::Arc::ptr_eq(later.index.terms(), earlier.index.terms());
+            let same = std::sync::Arc::ptr_eq(later.index.data(), earlier.index.data());
             if same {
                 earlier.rows.append(&mut later.rows);
             }
@@ -113,7 +113,7 @@ impl Changes {
         all.iter().try_for_each(Self::wait_for_backlog)?;
         let locks: Vec<_> = all
             .iter()
-            .map(|changes| changes.index.terms().write_lock.lock())
+            .map(|changes| changes.index.data().write_lock.lock())
             .collect();
         let mut committed = Committed::default();
         for changes in &all {
@@ -126,49 +126,55 @@ impl Changes {
         drop(locks);
         // A commit that failed may still have been made.
         all.iter()
-            .for_each(|Self { index, .. }| index.linker().wake(index.upkeep()));
+            .for_each(|Self { index, .. }| index.linker().wake(index.maintenance()));
         outcome.map(|()| committed)
     }
 
     /// Deletes are how a full disk is emptied, so they do not wait for a linker that cannot write.
     fn wait_for_backlog(&self) -> Result<()> {
-        let upkeep = self.index.upkeep();
+        let maintenance = self.index.maintenance();
         let only_deletes = self.rows.values().all(Option::is_none);
-        let can_go_on = || Ok((only_deletes && upkeep.is_out_of_space()) || upkeep.has_room()?);
+        let can_go_on = || {
+            Ok((only_deletes && maintenance.is_out_of_space())
+                || !maintenance.needs_back_pressure()?)
+        };
         match self.index.wait(can_go_on) {
             Err(error) if only_deletes && error.is_disk_full() => Ok(()),
             outcome => outcome,
         }
     }
 
-    /// Adds the terms to `batch`, and counts the rows that change.
+    /// Adds the records to `batch`, and counts the rows that change.
     fn stage(&self, batch: &mut store::Batch) -> Result<u64> {
-        let terms = self.index.terms();
-        let reader = block_on(Reader::latest(terms))?;
+        let data = self.index.data();
+        let reader = block_on(Reader::latest(data))?;
         let (keys, vectors): (Vec<Key>, Vec<_>) = self
             .rows
             .iter()
             .map(|(key, vector)| (*key, vector.as_deref()))
             .unzip();
         let compare = |index: usize, stored: &[u8]| Some(vectors[index] == Some(stored));
-        let unchanged = block_on(reader.map(&terms.vectors, &keys, compare))?;
+        let unchanged = block_on(reader.map(&data.vectors, &keys, compare))?;
 
-        let schema = reader.schemas.as_ref().map(|schemas| &schemas.current);
+        let codebook = reader
+            .codebooks
+            .as_ref()
+            .map(|codebooks| &codebooks.current);
         let mut changed = Vec::new();
         for ((key, vector), unchanged) in keys.into_iter().zip(vectors).zip(unchanged) {
             match (vector, unchanged) {
                 (None, None) | (_, Some(true)) => continue,
                 (None, _) => {
-                    batch.delete(&terms.vectors, key);
-                    schema.inspect(|_| batch.delete(&terms.codes, key));
+                    batch.delete(&data.vectors, key);
+                    codebook.inspect(|_| batch.delete(&data.codes, key));
                 }
                 (Some(bytes), _) => {
-                    batch.put(&terms.vectors, key, bytes);
-                    if let Some(schema) = schema {
+                    batch.put(&data.vectors, key, bytes);
+                    if let Some(codebook) = codebook {
                         batch.put(
-                            &terms.codes,
+                            &data.codes,
                             key,
-                            schema.encode(&terms.decode_vector(key, bytes)?),
+                            codebook.encode(&data.decode_vector(key, bytes)?),
                         );
                     }
                 }
@@ -179,8 +185,8 @@ impl Changes {
             ));
         }
 
-        Tally::Writes.add(terms, batch, changed.len() as i64);
-        Tally::Rows.add(terms, batch, changed.iter().map(|(_, growth)| growth).sum());
+        IndexCounter::Writes.add(data, batch, changed.len() as i64);
+        IndexCounter::Rows.add(data, batch, changed.iter().map(|(_, growth)| growth).sum());
         for rows in changed.chunk_by(|a, b| a.0.shard() == b.0.shard()) {
             stage_shard(&reader, rows, batch)?;
         }
@@ -190,24 +196,24 @@ impl Changes {
 
 /// Counts the `changed` rows of one shard, each of which adds 1, 0 or -1, and queues them for its graph.
 fn stage_shard(reader: &Reader, changed: &[(Key, i64)], batch: &mut store::Batch) -> Result<()> {
-    let (terms, shard) = (&reader.terms, changed[0].0.shard());
-    let before = block_on(ShardState::read(terms, &reader.snapshot, shard))?;
+    let (data, shard) = (&reader.data, changed[0].0.shard());
+    let before = block_on(ShardState::read(data, &reader.snapshot, shard))?;
     let rows = before
         .rows
         .saturating_add_signed(changed.iter().map(|(_, growth)| growth).sum());
     let has_graph =
-        before.has_graph || (terms.options.index == IndexKind::DiskAnn && rows >= TRAINING_ROWS);
-    ShardState { rows, has_graph }.write(terms, batch, shard);
+        before.has_graph || (data.options.index == IndexKind::DiskAnn && rows >= TRAINING_ROWS);
+    ShardState { rows, has_graph }.write(data, batch, shard);
 
     // The first encoding pass queues the rows that have no code, when it comes to them.
-    if has_graph && reader.schemas.is_some() {
+    if has_graph && reader.codebooks.is_some() {
         let mut keys: Vec<Key> = changed.iter().map(|&(key, _)| key).collect();
         if !before.has_graph {
-            for entry in reader.snapshot.range(&terms.codes, Key::all_of(shard)) {
-                keys.push(terms.parse_key(entry?.key())?);
+            for entry in reader.snapshot.range(&data.codes, Key::all_of(shard)) {
+                keys.push(data.parse_key(entry?.key())?);
             }
         }
-        pending::add(terms, batch, &keys);
+        link_queue::add(data, batch, &keys);
     }
     Ok(())
 }

@@ -4,15 +4,15 @@ use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use crate::Shard;
+use crate::records::{Adjacency, Id, IndexData, Key};
 use crate::store::Batch;
-use crate::terms::{Adjacency, Id, Key, Terms};
 
 const STRIPES: usize = 16;
 
 #[derive(Default)]
 struct Edit {
-    list: Option<Adjacency>,
-    /// While nothing has been taken out: how many neighbours and wards the stored list has.
+    adjacency: Option<Adjacency>,
+    /// While nothing has been taken out: how many neighbours and children the stored list has.
     stored: Option<(usize, usize)>,
 }
 
@@ -26,9 +26,9 @@ impl Edits {
     }
 
     /// Makes room for this many more lists, since a stripe that grows holds up every task.
-    pub fn reserve(&self, lists: usize) {
+    pub fn reserve(&self, adjacency_lists: usize) {
         for stripe in &self.0 {
-            stripe.lock().reserve(lists / STRIPES);
+            stripe.lock().reserve(adjacency_lists / STRIPES);
         }
     }
 
@@ -37,16 +37,21 @@ impl Edits {
     }
 
     /// Records what the snapshot has for `id`, unless another task has.
-    pub fn insert(&self, id: Id, list: Option<Adjacency>) {
-        let stored = Some(
-            list.as_ref()
-                .map_or((0, 0), |list| (list.neighbours.len(), list.wards.len())),
-        );
-        self.stripe(id).entry(id).or_insert(Edit { list, stored });
+    pub fn insert(&self, id: Id, adjacency: Option<Adjacency>) {
+        let stored = Some(adjacency.as_ref().map_or((0, 0), |adjacency| {
+            (adjacency.neighbours.len(), adjacency.children.len())
+        }));
+        self.stripe(id)
+            .entry(id)
+            .or_insert(Edit { adjacency, stored });
     }
 
     pub fn read<T>(&self, id: Id, read: impl FnOnce(Option<&Adjacency>) -> T) -> T {
-        read(self.stripe(id).get(&id).and_then(|edit| edit.list.as_ref()))
+        read(
+            self.stripe(id)
+                .get(&id)
+                .and_then(|edit| edit.adjacency.as_ref()),
+        )
     }
 
     /// Lets `add` push edges onto the list of `id`.
@@ -55,7 +60,7 @@ impl Edits {
             .stripe(id)
             .entry(id)
             .or_default()
-            .list
+            .adjacency
             .get_or_insert_default());
     }
 
@@ -64,14 +69,18 @@ impl Edits {
         let mut stripe = self.stripe(id);
         let edit = stripe.entry(id).or_default();
         edit.stored = None;
-        change(&mut edit.list);
+        change(&mut edit.adjacency);
     }
 
     /// Takes the edges to rows that are `gone` out of every list that has been read.
     pub fn remove_edges(&self, gone: impl Fn(Id) -> bool) {
         for stripe in &self.0 {
             for edit in stripe.lock().values_mut() {
-                if edit.list.as_mut().is_some_and(|list| list.remove(&gone)) {
+                if edit
+                    .adjacency
+                    .as_mut()
+                    .is_some_and(|adjacency| adjacency.remove(&gone))
+                {
                     edit.stored = None;
                 }
             }
@@ -79,7 +88,7 @@ impl Edits {
     }
 
     /// Adds the changes to `batch`. A list that only grew becomes a blind append.
-    pub fn write(&self, terms: &Terms, shard: Shard, batch: &mut Batch) {
+    pub fn write(&self, data: &IndexData, shard: Shard, batch: &mut Batch) {
         let stripes = self.0.each_ref().map(Mutex::lock);
         let mut edits = Vec::with_capacity(stripes.iter().map(|stripe| stripe.len()).sum());
         for stripe in &stripes {
@@ -87,18 +96,20 @@ impl Edits {
         }
         edits.sort_unstable_by_key(|&(id, _)| id);
         let operand = &mut Vec::new();
-        for (id, Edit { list, stored }) in edits {
+        for (id, Edit { adjacency, stored }) in edits {
             let key = Key::new(shard, id);
-            match (list, *stored) {
+            match (adjacency, *stored) {
                 (None, Some(_)) => {}
-                (None, None) => batch.delete(&terms.edges, key),
-                (Some(list), None) => batch.put(&terms.edges, key, list.encode()),
-                (Some(list), Some((neighbours, wards))) => {
-                    let (neighbours, wards) =
-                        (&list.neighbours[neighbours..], &list.wards[wards..]);
-                    if neighbours.len() + wards.len() > 0 {
-                        Adjacency::encode_parts(None, wards, neighbours, operand);
-                        batch.merge(&terms.edges, key, &operand);
+                (None, None) => batch.delete(&data.edges, key),
+                (Some(adjacency), None) => batch.put(&data.edges, key, adjacency.encode()),
+                (Some(adjacency), Some((neighbours, children))) => {
+                    let (neighbours, children) = (
+                        &adjacency.neighbours[neighbours..],
+                        &adjacency.children[children..],
+                    );
+                    if neighbours.len() + children.len() > 0 {
+                        Adjacency::encode_parts(None, children, neighbours, operand);
+                        batch.merge(&data.edges, key, &operand);
                     }
                 }
             }

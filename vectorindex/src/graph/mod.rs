@@ -1,17 +1,17 @@
-//! The `diskann` crate's algorithms, run over our terms.
+//! The `diskann` crate's algorithms, run over our records.
 //!
 //! Each run has a [`Session`]: one shard in one snapshot, with the changes made so far laid over
 //! it. Nothing reaches the database until the run has ended without a failure, and then all of it
 //! goes in one batch.
 
+mod beam_search;
 mod edits;
+pub(crate) mod entry_points;
 mod provider;
 mod prune;
+pub(crate) mod reachability;
 mod session;
-pub(crate) mod starts;
 mod visited;
-mod walk;
-pub(crate) mod wards;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -25,8 +25,8 @@ use diskann::neighbor::Neighbor;
 use provider::{Context, Provider, Row, Rows, Strategy};
 pub(crate) use session::Session;
 
-use crate::quantizer::Probe;
-use crate::terms::Id;
+use crate::quantizer::PreparedQuery;
+use crate::records::Id;
 use crate::{Error, IndexOptions, Metric, Result, Selection};
 
 /// The rows of its own batch that a new row considers as neighbours.
@@ -38,19 +38,19 @@ const REPLACEMENT_EDGES: usize = 3;
 
 /// A search reads the edges of several rows at once, so that their misses overlap, in memory or on
 /// disk. Early on it strays for that, which matters less the longer the list is.
-const PLACES_PER_BEAM_ROW: usize = 16;
+const SLOTS_PER_BEAM_ROW: usize = 16;
 const BEAM_ROWS: (usize, usize) = (2, 8);
 
-/// What a user's walk looks for.
+/// What a user's beam search looks for.
 pub(crate) struct Goal<'a> {
-    pub probe: &'a Probe,
+    pub prepared: &'a PreparedQuery,
     pub list_size: usize,
     /// How many of the list's rows may be copies of one vector, at the least.
     pub k: usize,
     pub favoured: Option<Favoured<'a>>,
 }
 
-/// Rows that a walk notes in [`Session::met`] as it passes them, and takes for nearer than they are.
+/// Rows that a beam search notes in [`Session::favoured_seen`] as it passes them, and takes for nearer than they are.
 #[derive(Clone, Copy)]
 pub(crate) struct Favoured<'a> {
     pub rows: &'a dyn Selection,
@@ -90,9 +90,9 @@ impl Graph {
         }
     }
 
-    /// The nearest rows that a walk finds, with their estimated distances, as it ranked them.
+    /// The nearest rows that a beam search finds, with their estimated distances, as it ranked them.
     pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
-        let beam = (BEAM_ROWS.0 + goal.list_size / PLACES_PER_BEAM_ROW).min(BEAM_ROWS.1);
+        let beam = (BEAM_ROWS.0 + goal.list_size / SLOTS_PER_BEAM_ROW).min(BEAM_ROWS.1);
         let knn = Knn::new(goal.list_size, Some(beam))
             .map_err(|error| Error::Internal(error.to_string()))?;
         let context = Context(session.clone());
@@ -111,7 +111,7 @@ impl Graph {
     pub async fn link(&self, session: &Arc<Session>, rows: Vec<Row>) -> Result<()> {
         session
             .edits
-            .reserve(rows.len() * session.reader.terms.options.degree / 2);
+            .reserve(rows.len() * session.reader.data.options.degree / 2);
         let (context, ids) = (
             Context(session.clone()),
             rows.iter().map(|row| row.0).collect(),
@@ -124,7 +124,7 @@ impl Graph {
     }
 
     /// Adds edges around each of `ids`, to stand in for those through it. It must run on tokio.
-    pub async fn bypass(&self, session: &Arc<Session>, ids: &[Id]) -> Result<()> {
+    pub async fn repair_around(&self, session: &Arc<Session>, ids: &[Id]) -> Result<()> {
         let (context, method) = (Context(session.clone()), InplaceDeleteMethod::OneHop);
         let removal = self.removing.multi_inplace_delete(
             Strategy,

@@ -15,12 +15,12 @@ use diskann::provider::{
 };
 use diskann::{ANNError, ANNResult};
 
+use super::beam_search::BeamSearch;
 use super::prune::Pruner;
-use super::walk::Walk;
 use super::{Goal, Session};
 use crate::Error;
-use crate::quantizer::Probe;
-use crate::terms::Id;
+use crate::quantizer::PreparedQuery;
+use crate::records::Id;
 
 pub(super) struct Provider;
 
@@ -85,7 +85,7 @@ impl Delete for Provider {
     {
         let (reader, keys) = (&session.reader, session.keys(ids));
         let coded = reader
-            .has(&reader.terms.codes, &keys)
+            .has(&reader.data.codes, &keys)
             .await
             .map_err(|error| session.fail(error))?;
         for (key, coded) in keys.into_iter().zip(coded) {
@@ -125,7 +125,7 @@ pub(super) struct Strategy;
 
 /// A user's search.
 impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
-    type SearchAccessor = Walk<'a, &'a Probe>;
+    type SearchAccessor = BeamSearch<'a, &'a PreparedQuery>;
     type SearchAccessorError = Infallible;
 
     fn search_accessor(
@@ -134,13 +134,16 @@ impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
         context: &'a Context,
         goal: &'a Goal<'a>,
     ) -> Result<Self::SearchAccessor, Infallible> {
-        Ok(Walk::new(&context.0, goal.probe, goal.list_size, goal.k).favouring(goal.favoured))
+        Ok(
+            BeamSearch::new(&context.0, goal.prepared, goal.list_size, goal.k)
+                .favouring(goal.favoured),
+        )
     }
 }
 
 /// A search for the neighbours of a row.
 impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
-    type SearchAccessor = Walk<'a, Probe>;
+    type SearchAccessor = BeamSearch<'a, PreparedQuery>;
     type SearchAccessorError = ANNError;
 
     fn search_accessor(
@@ -149,21 +152,21 @@ impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
         Context(session): &'a Context,
         vector: &'a [f32],
     ) -> ANNResult<Self::SearchAccessor> {
-        let schemas = session
+        let codebooks = session
             .reader
-            .schemas()
+            .codebooks()
             .map_err(|error| session.fail(error))?;
-        Ok(Walk::new(
+        Ok(BeamSearch::new(
             session,
-            schemas.probe(vector),
-            session.reader.terms.options.build_list_size,
+            codebooks.prepare_query(vector),
+            session.reader.data.options.build_list_size,
             1,
         ))
     }
 }
 
 impl<'a> InsertStrategy<'a, Provider, &'a Row> for Strategy {
-    type SearchAccessor = Walk<'a, Probe>;
+    type SearchAccessor = BeamSearch<'a, PreparedQuery>;
     type SearchAccessorError = ANNError;
     type PruneStrategy = Self;
 
@@ -236,7 +239,7 @@ impl InplaceDeleteStrategy<Provider> for Strategy {
     type DeleteElementGuard = Vec<f32>;
     type DeleteElementError = ANNError;
     type PruneStrategy = Self;
-    type DeleteSearchAccessor<'a> = Walk<'a, Probe>;
+    type DeleteSearchAccessor<'a> = BeamSearch<'a, PreparedQuery>;
     type SearchPostProcessor = CopyIds;
     type SearchStrategy = Self;
 

@@ -10,8 +10,8 @@ use diskann_vector::DistanceFunction;
 use rustc_hash::FxHashMap;
 
 use super::Session;
-use crate::quantizer::{Outline, Outlines};
-use crate::terms::Id;
+use crate::quantizer::{PruningVector, PruningVectors};
+use crate::records::Id;
 use crate::{Error, Metric, Result};
 
 pub(super) struct Pruner<'a> {
@@ -21,9 +21,9 @@ pub(super) struct Pruner<'a> {
 
 /// The outlines of the rows of one pruning.
 pub(super) struct Candidates {
-    outlines: Outlines,
+    pruning_vectors: PruningVectors,
     /// Each row's position among the outlines, or `None` if it has no code.
-    places: FxHashMap<Id, Option<usize>>,
+    positions: FxHashMap<Id, Option<usize>>,
 }
 
 impl<'a> Pruner<'a> {
@@ -31,28 +31,36 @@ impl<'a> Pruner<'a> {
         Self {
             session,
             candidates: Candidates {
-                outlines: Outlines::new(&session.reader.terms.frame),
-                places: FxHashMap::default(),
+                pruning_vectors: PruningVectors::new(&session.reader.data.rotation),
+                positions: FxHashMap::default(),
             },
         }
     }
 
     async fn decode(&mut self, ids: impl Iterator<Item = Id>) -> Result<()> {
-        let (reader, Candidates { outlines, places }) =
-            (&self.session.reader, &mut self.candidates);
-        outlines.clear();
-        places.clear();
+        let (
+            reader,
+            Candidates {
+                pruning_vectors,
+                positions,
+            },
+        ) = (&self.session.reader, &mut self.candidates);
+        pruning_vectors.clear();
+        positions.clear();
         let keys = self
             .session
-            .keys(ids.filter(|&id| places.insert(id, None).is_none()));
-        let schemas = reader.schemas()?;
+            .keys(ids.filter(|&id| positions.insert(id, None).is_none()));
+        let codebooks = reader.codebooks()?;
         // The row whose list is pruned comes first, and the others are taken relative to it.
         for keys in <[_; 2]>::from(keys.split_at(keys.len().min(1))) {
             let visit = |index: usize, code: &[u8]| {
-                places.insert(keys[index].id(), Some(outlines.push(schemas, code)?));
+                positions.insert(
+                    keys[index].id(),
+                    Some(pruning_vectors.push(codebooks, code)?),
+                );
                 Some(())
             };
-            reader.each(&reader.terms.codes, keys, visit).await?;
+            reader.each(&reader.data.codes, keys, visit).await?;
         }
         Ok(())
     }
@@ -88,7 +96,7 @@ impl PruneAccessor for Pruner<'_> {
         = Neighbors<'a, Self>
     where
         Self: 'a;
-    type ElementRef<'a> = Outline<'a>;
+    type ElementRef<'a> = PruningVector<'a>;
     type View<'a>
         = &'a Candidates
     where
@@ -111,7 +119,7 @@ impl PruneAccessor for Pruner<'_> {
             .map_err(|error| self.session.fail(error))?;
         Ok((
             &self.candidates,
-            Between(self.session.reader.terms.options.metric),
+            Between(self.session.reader.data.options.metric),
         ))
     }
 }
@@ -119,8 +127,8 @@ impl PruneAccessor for Pruner<'_> {
 impl NeighborAccessor for Pruner<'_> {
     async fn get_neighbors(&mut self, id: Id, neighbours: &mut AdjacencyList<Id>) -> ANNResult<()> {
         self.load(id).await?;
-        self.session.edits.read(id, |list| {
-            neighbours.overwrite_trusted(list.map_or(&[], |list| &list.neighbours))
+        self.session.edits.read(id, |adjacency| {
+            neighbours.overwrite_trusted(adjacency.map_or(&[], |adjacency| &adjacency.neighbours))
         });
         Ok(())
     }
@@ -129,54 +137,54 @@ impl NeighborAccessor for Pruner<'_> {
 impl NeighborAccessorMut for Pruner<'_> {
     async fn set_neighbors(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
         // Asked to prune the list of a row with no code, the library writes some other row's list.
-        if self.candidates.places.get(&id) == Some(&None) {
+        if self.candidates.positions.get(&id) == Some(&None) {
             return Ok(());
         }
         self.load(id).await?;
         if self.session.is_absent(id) {
             self.session.targets.lock().extend(neighbours);
         }
-        self.session.edits.rewrite(id, |list| {
-            neighbours.clone_into(&mut list.get_or_insert_default().neighbours)
+        self.session.edits.rewrite(id, |adjacency| {
+            neighbours.clone_into(&mut adjacency.get_or_insert_default().neighbours)
         });
         Ok(())
     }
 
     async fn append_vector(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
         self.load(id).await?;
-        self.session
-            .edits
-            .append(id, |list| list.neighbours.extend_from_slice(neighbours));
+        self.session.edits.append(id, |adjacency| {
+            adjacency.neighbours.extend_from_slice(neighbours)
+        });
         Ok(())
     }
 }
 
 impl View<Id> for &Candidates {
-    type ElementRef<'a> = Outline<'a>;
+    type ElementRef<'a> = PruningVector<'a>;
     type Element<'a>
-        = Outline<'a>
+        = PruningVector<'a>
     where
         Self: 'a;
 
-    fn get(&self, id: Id) -> Option<Outline<'_>> {
-        Some(self.outlines.get((*self.places.get(&id)?)?))
+    fn get(&self, id: Id) -> Option<PruningVector<'_>> {
+        Some(self.pruning_vectors.get((*self.positions.get(&id)?)?))
     }
 }
 
-impl<'short> Reborrow<'short> for Outline<'_> {
-    type Target = Outline<'short>;
+impl<'short> Reborrow<'short> for PruningVector<'_> {
+    type Target = PruningVector<'short>;
 
     #[inline]
-    fn reborrow(&'short self) -> Outline<'short> {
+    fn reborrow(&'short self) -> PruningVector<'short> {
         *self
     }
 }
 
 pub(super) struct Between(Metric);
 
-impl DistanceFunction<Outline<'_>, Outline<'_>, f32> for Between {
+impl DistanceFunction<PruningVector<'_>, PruningVector<'_>, f32> for Between {
     #[inline]
-    fn evaluate_similarity(&self, a: Outline<'_>, b: Outline<'_>) -> f32 {
+    fn evaluate_similarity(&self, a: PruningVector<'_>, b: PruningVector<'_>) -> f32 {
         a.distance(b, self.0)
     }
 }

@@ -9,26 +9,26 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::edits::Edits;
-use crate::terms::{Adjacency, Id, Key, Reader, meta};
+use crate::records::{Adjacency, Id, Key, Reader, meta};
 use crate::{Error, Result, Shard};
 
 pub(crate) struct Session {
     pub reader: Reader,
     pub shard: Shard,
-    pub starts: Vec<Id>,
+    pub entry_points: Vec<Id>,
     /// The rows that are being linked or removed. Walks do not see them.
     pub absent: FxHashSet<Id>,
     /// From the least of them to the greatest.
     absent_span: RangeInclusive<Id>,
     pub edits: Edits,
-    /// For each row that is being linked, the nearest that its walk came to.
+    /// For each row that is being linked, the nearest that its beam search came to.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
     /// Where the edges of the rows that are being linked lead, until those rows' lists are loaded.
     pub targets: Mutex<Vec<Id>>,
-    /// The favoured rows that walks have passed, with their estimated distances.
-    pub met: Mutex<Vec<(f32, Id)>>,
+    /// The favoured rows that beam searches have passed, with their estimated distances.
+    pub favoured_seen: Mutex<Vec<(f32, Id)>>,
     pub code_reads: AtomicU64,
-    pub list_reads: AtomicU64,
+    pub adjacency_reads: AtomicU64,
     /// The library's batch operations log a failure and return `Ok`, so it is kept here too.
     failure: OnceLock<Error>,
 }
@@ -36,7 +36,7 @@ pub(crate) struct Session {
 impl Session {
     pub async fn new(reader: Reader, shard: Shard, absent: &[Id]) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            starts: meta::read_starts(&reader.terms, &reader.snapshot, shard).await?,
+            entry_points: meta::read_entry_points(&reader.data, &reader.snapshot, shard).await?,
             reader,
             shard,
             absent: absent.iter().copied().collect(),
@@ -44,9 +44,9 @@ impl Session {
             edits: Edits::default(),
             nearest: Mutex::default(),
             targets: Mutex::default(),
-            met: Mutex::default(),
+            favoured_seen: Mutex::default(),
             code_reads: AtomicU64::default(),
-            list_reads: AtomicU64::default(),
+            adjacency_reads: AtomicU64::default(),
             failure: OnceLock::new(),
         }))
     }
@@ -80,8 +80,8 @@ impl Session {
     pub async fn load(&self, ids: impl IntoIterator<Item = Id>) -> Result<()> {
         let keys = self.keys(ids.into_iter().filter(|&id| !self.edits.holds(id)));
         if !keys.is_empty() {
-            for (key, list) in keys.iter().zip(self.reader.lists(&keys).await?) {
-                self.edits.insert(key.id(), list);
+            for (key, adjacency) in keys.iter().zip(self.reader.adjacency_lists(&keys).await?) {
+                self.edits.insert(key.id(), adjacency);
             }
         }
         Ok(())
@@ -106,8 +106,8 @@ impl Session {
     }
 
     /// The edges of `id` as they now stand, or `None` if it is not in the graph.
-    pub async fn list(&self, id: Id) -> Result<Option<Adjacency>> {
+    pub async fn adjacency(&self, id: Id) -> Result<Option<Adjacency>> {
         self.load([id]).await?;
-        Ok(self.edits.read(id, |list| list.cloned()))
+        Ok(self.edits.read(id, |adjacency| adjacency.cloned()))
     }
 }

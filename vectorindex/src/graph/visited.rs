@@ -1,13 +1,13 @@
-//! The rows that a walk has come to.
+//! The rows that a beam search has come to.
 //!
 //! Whether an edge leads to a new row is a coin toss, so the test must not branch. Ids are mostly
-//! small and dense, and a bitmap of them is kept from one walk to the next.
+//! small and dense, and a bitmap of them is kept from one beam search to the next.
 
 use std::cell::Cell;
 
 use rustc_hash::FxHashSet;
 
-use crate::terms::Id;
+use crate::records::Id;
 
 /// Each thread's bitmap takes up to an eighth of this many bytes. Larger ids are hashed.
 const BITS_MAX: Id = 1 << 25;
@@ -80,9 +80,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_id_is_new_once_in_each_walk() {
+    fn each_id_is_new_once_in_each_beam_search() {
         let ids = [5, 0, 64, 70_000, BITS_MAX - 1, BITS_MAX, Id::MAX];
-        for _walk in 0..2 {
+        for _search in 0..2 {
             let mut visited = Visited::with_capacity(0);
             for expected in [&ids[..], &[]] {
                 ids.iter().chain(&ids).for_each(|&id| visited.insert(id));

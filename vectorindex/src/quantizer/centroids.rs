@@ -5,7 +5,7 @@
 use chainleaf_lss::codec::Decoder;
 use multiversion::multiversion;
 
-use super::scramble;
+use super::splitmix64;
 use crate::Element;
 use crate::metric::squared_distance;
 
@@ -45,14 +45,14 @@ impl Centroids {
     }
 
     /// `count` of `points`, each likelier the farther it is from those before it (k-means++).
-    pub fn spread_over(points: &[&[f32]], count: usize) -> Self {
+    pub fn kmeans_plus_plus(points: &[&[f32]], count: usize) -> Self {
         let mut gaps = vec![f64::INFINITY; points.len()];
         let mut chosen = vec![points[0]];
         for turn in 1..count {
             for (gap, point) in gaps.iter_mut().zip(points) {
                 *gap = gap.min(squared_distance(point, chosen[turn - 1]).into());
             }
-            let fraction = scramble(turn as u64) as f64 / u64::MAX as f64;
+            let fraction = splitmix64(turn as u64) as f64 / u64::MAX as f64;
             let mut left = fraction * gaps.iter().sum::<f64>();
             let reached = gaps.iter().position(|gap| {
                 left -= gap;
@@ -110,7 +110,7 @@ impl Centroids {
     }
 
     /// The mean distance from each of `points` to its nearest centroid.
-    pub fn spread(&self, points: &[&[f32]]) -> f32 {
+    pub fn mean_residual(&self, points: &[&[f32]]) -> f32 {
         let distances = points
             .iter()
             .map(|point| f64::from(self.nearest(point).1).sqrt());

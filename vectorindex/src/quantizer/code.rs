@@ -3,12 +3,12 @@
 /// A point, as `centroid + scale * direction`.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Code<'a> {
-    /// The low byte of its schema's number. Only two schemas are in use at a time.
-    pub schema: u8,
+    /// The low byte of its codebook's number. Only two codebooks are in use at a time.
+    pub codebook: u8,
     pub centroid: u8,
     pub scale: f32,
     /// The part of an estimate that is known without the query.
-    pub term: f32,
+    pub correction: f32,
     /// The squared distance from the point to what the code gives back.
     pub error: f32,
     pub direction: &'a [u8],
@@ -22,19 +22,19 @@ impl<'a> Code<'a> {
         let (header, direction) = bytes.split_first_chunk::<HEADER_BYTES>()?;
         let number = |at: usize| f32::from_le_bytes(std::array::from_fn(|byte| header[at + byte]));
         Some(Self {
-            schema: header[0],
+            codebook: header[0],
             centroid: header[1],
             scale: number(2),
-            term: number(6),
+            correction: number(6),
             error: number(10),
             direction,
         })
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
-        let numbers = [self.scale, self.term, self.error].map(f32::to_le_bytes);
+        let numbers = [self.scale, self.correction, self.error].map(f32::to_le_bytes);
         [
-            &[self.schema, self.centroid],
+            &[self.codebook, self.centroid],
             numbers.as_flattened(),
             self.direction,
         ]

@@ -2,8 +2,8 @@
 
 use chainleaf_lss::codec::Decoder;
 
-use super::frame::{Format, Frame};
 use super::product::{Product, Tables};
+use super::rotation::{Format, Rotation};
 use super::spherical::{Spherical, Weights};
 
 pub(super) enum Codec {
@@ -17,17 +17,17 @@ fn floats(bytes: &[u8]) -> impl Iterator<Item = f32> {
 }
 
 impl Codec {
-    fn new(frame: &Frame, product: impl FnOnce(usize) -> Option<Product>) -> Option<Self> {
-        Some(match frame.format {
+    fn new(rotation: &Rotation, product: impl FnOnce(usize) -> Option<Product>) -> Option<Self> {
+        Some(match rotation.format {
             Format::Plain => Self::Plain,
             Format::Spherical { bits } => Self::Spherical(Spherical { bits }),
             Format::Product { bytes } => Self::Product(product(bytes)?),
         })
     }
 
-    pub fn train(frame: &Frame, directions: impl Iterator<Item = Vec<f32>>) -> Self {
+    pub fn train(rotation: &Rotation, directions: impl Iterator<Item = Vec<f32>>) -> Self {
         let train = |bytes| Some(Product::train(&directions.collect::<Vec<_>>(), bytes));
-        Self::new(frame, train).expect("training always gives a codebook")
+        Self::new(rotation, train).expect("training always gives a codebook")
     }
 
     pub fn store(&self, out: &mut Vec<u8>) {
@@ -36,8 +36,10 @@ impl Codec {
         }
     }
 
-    pub fn load(frame: &Frame, fields: &mut Decoder<'_>) -> Option<Self> {
-        Self::new(frame, |bytes| Product::load(fields, frame.width(), bytes))
+    pub fn load(rotation: &Rotation, fields: &mut Decoder<'_>) -> Option<Self> {
+        Self::new(rotation, |bytes| {
+            Product::load(fields, rotation.width(), bytes)
+        })
     }
 
     /// `direction` has length 1 or 0.

@@ -1,31 +1,31 @@
 //! Finds candidates on codes, and ranks them on full vectors, all in one snapshot.
 
+mod graph_search;
 mod query;
 mod scan;
 mod selection;
-mod walks;
 
 pub use query::{Found, Hit, Plan, Query, SearchStats};
 pub use selection::{FilterMethod, Selection};
 
-use crate::best::Best;
 use crate::graph::Graph;
+use crate::maintenance::{Maintenance, TRAINING_ROWS};
 use crate::metric::Scorer;
+use crate::records::meta::ShardState;
+use crate::records::{Id, Key, Reader};
 use crate::store::Snapshot;
-use crate::terms::meta::ShardState;
-use crate::terms::{Id, Key, Reader};
-use crate::upkeep::{TRAINING_ROWS, Upkeep};
+use crate::top_k::TopK;
 use crate::{DocumentId, Result};
 
 pub(crate) async fn run(
-    index: &Upkeep,
+    index: &Maintenance,
     snapshot: Snapshot,
     query: &Query<'_>,
     may_block: bool,
 ) -> Result<Found> {
     let mut search = Search::new(index, snapshot, query, may_block).await?;
     let shortlist = search.shortlist(query.sizes().1).await?;
-    let metric = index.terms.options.metric;
+    let metric = index.data.options.metric;
     let hit = |(rank, id)| Hit {
         id: DocumentId(id),
         score: metric.rank(rank),
@@ -42,7 +42,7 @@ pub(crate) async fn run(
 }
 
 pub(crate) async fn candidates(
-    index: &Upkeep,
+    index: &Maintenance,
     snapshot: Snapshot,
     query: &Query<'_>,
 ) -> Result<(Vec<DocumentId>, SearchStats)> {
@@ -72,13 +72,13 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     async fn new(
-        index: &'a Upkeep,
+        index: &'a Maintenance,
         snapshot: Snapshot,
         query: &'a Query<'a>,
         may_block: bool,
     ) -> Result<Self> {
-        index.terms.options.admit_query(query.vector)?;
-        let shard = ShardState::read(&index.terms, &snapshot, query.shard).await?;
+        index.data.options.admit_query(query.vector)?;
+        let shard = ShardState::read(&index.data, &snapshot, query.shard).await?;
         let eligible = query
             .among
             .map_or(shard.rows, |rows| rows.count().min(shard.rows));
@@ -86,7 +86,7 @@ impl<'a> Search<'a> {
             graph: &index.graph,
             reader: Reader {
                 may_block,
-                ..Reader::new(&index.terms, snapshot).await?
+                ..Reader::new(&index.data, snapshot).await?
             },
             query,
             shard,
@@ -106,27 +106,27 @@ impl<'a> Search<'a> {
         if self.query.exact || !quantized || count >= self.eligible {
             return Ok(None);
         }
-        let probe = self.reader.schemas()?.probe(self.query.vector);
-        if let Some(nearest) = self.walk(&probe, count).await? {
+        let prepared = self.reader.codebooks()?.prepare_query(self.query.vector);
+        if let Some(nearest) = self.search_graph(&prepared, count).await? {
             return Ok(Some(nearest));
         }
-        let mut best = Best::new(count);
+        let mut best = TopK::new(count);
         let offer = |id, code: &[u8]| {
-            probe
+            prepared
                 .distance(code)
                 .map(|distance| best.offer(distance, id))
         };
-        self.stats.quantized_reads += self.scan(&self.reader.terms.codes, offer).await?;
+        self.stats.quantized_reads += self.scan(&self.reader.data.codes, offer).await?;
         self.stats.plan = Plan::QuantizedScan;
         Ok(Some(best.into_sorted().collect()))
     }
 
     /// The best of `shortlist`, or else of every row, by their full vectors.
-    async fn score(&mut self, shortlist: Option<Nearest>) -> Result<Best<Id>> {
-        let (terms, query) = (&self.reader.terms, self.query);
-        let options = &terms.options;
+    async fn score(&mut self, shortlist: Option<Nearest>) -> Result<TopK<Id>> {
+        let (data, query) = (&self.reader.data, self.query);
+        let options = &data.options;
         let scorer = Scorer::new(options.metric, query.vector);
-        let (mut vector, mut best) = (vec![0.0; options.dimensions], Best::new(query.k));
+        let (mut vector, mut best) = (vec![0.0; options.dimensions], TopK::new(query.k));
         let mut score = |id: Id, bytes: &[u8]| {
             options.element.decode(bytes, &mut vector)?;
             best.offer(options.metric.rank(scorer.score(&vector)), id);
@@ -139,9 +139,9 @@ impl<'a> Search<'a> {
                 .collect();
             self.stats.vector_reads = keys.len() as u64;
             let visit = |at: usize, bytes: &[u8]| score(keys[at].id(), bytes);
-            self.reader.each(&terms.vectors, &keys, visit).await?;
+            self.reader.each(&data.vectors, &keys, visit).await?;
         } else if self.eligible > 0 {
-            self.stats.vector_reads = self.scan(&terms.vectors, score).await?;
+            self.stats.vector_reads = self.scan(&data.vectors, score).await?;
             if self.sparse_selection().is_some() {
                 self.stats.plan = Plan::PointReads;
             }

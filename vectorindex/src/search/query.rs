@@ -38,7 +38,7 @@ impl<'a> Query<'a> {
         self
     }
 
-    /// Sets how many candidates the walk keeps. More is slower and misses fewer. The default is
+    /// Sets how many candidates the beam search keeps. More is slower and misses fewer. The default is
     /// ten times `k`, and at least 100; anything under `k` counts as `k`.
     pub fn list_size(mut self, list_size: usize) -> Self {
         self.list_size = Some(list_size);

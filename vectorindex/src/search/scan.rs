@@ -1,8 +1,8 @@
-//! Reads a term of every row that a search may return.
+//! Reads a record of every row that a search may return.
 
 use super::{Search, Selection};
+use crate::records::{Id, Key};
 use crate::store::Keyspace;
-use crate::terms::{Id, Key};
 use crate::{DocumentId, Result};
 
 /// The keys that are read together.
@@ -54,14 +54,14 @@ impl Search<'_> {
         );
         while let Some(entry) = entries.next_async().await {
             let entry = entry?;
-            let key = reader.terms.parse_key(entry.key())?;
+            let key = reader.data.parse_key(entry.key())?;
             if self
                 .query
                 .among
                 .is_none_or(|rows| rows.contains(DocumentId(key.id())))
             {
                 visit(key.id(), entry.value())
-                    .ok_or_else(|| reader.terms.malformed_row(keyspace, key))?;
+                    .ok_or_else(|| reader.data.malformed_row(keyspace, key))?;
             }
             count += 1;
         }

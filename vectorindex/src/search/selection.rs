@@ -10,7 +10,7 @@ pub trait Selection: Sync {
     /// How many there are.
     fn count(&self) -> u64;
 
-    /// Whether `id` is one. A walk asks this of every row that it passes.
+    /// Whether `id` is one. A beam search asks this of every row that it passes.
     fn contains(&self, id: DocumentId) -> bool;
 
     /// All of them. Reads are fastest if they are in order.
@@ -44,7 +44,7 @@ impl Selection for BTreeSet<DocumentId> {
 
 /// How the nearest rows of a [`Selection`] are found.
 ///
-/// A walk that meets too few of them is made again with a longer list, and gives way to a scan
+/// A beam search that meets too few of them is made again with a longer list, and gives way to a scan
 /// before its list is a quarter of the shard. So every method returns as many rows as it should.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
@@ -59,7 +59,7 @@ pub enum FilterMethod {
     /// follows the share of rows that are selected near the query.
     Inline,
     /// Likewise, but the distances of selected rows count as this many times as great, which draws
-    /// the walk to them. It is taken to be from 0.01 to 1.
+    /// the beam search to them. It is taken to be from 0.01 to 1.
     Beta(f32),
     /// Walks as if there were no filter, and keeps the selected rows of the final list. That
     /// doubles until it has as many as are to be scored.

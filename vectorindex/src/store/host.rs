@@ -10,7 +10,7 @@ pub type HostError = Box<dyn std::error::Error + Send + Sync>;
 /// A host's answer. The index drops it unfinished if its caller loses interest.
 pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Send>>;
 
-/// An ordered map of byte strings that holds the terms of one [`HostedIndex`](crate::HostedIndex).
+/// An ordered map of byte strings that holds the records of one [`HostedIndex`](crate::HostedIndex).
 ///
 /// Keys and the bounds of scans have at most 64 bytes. Any thread may call it, and several at once.
 ///

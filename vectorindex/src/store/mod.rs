@@ -1,4 +1,4 @@
-//! Where an index's terms are kept: in our tree, or by a [`Host`].
+//! Where an index's records are kept: in our tree, or by a [`Host`].
 //!
 //! These types mirror the tree's. Each is an enum rather than a trait, so that a cached read costs
 //! one branch more than the tree's own, and no allocation or indirect call.
@@ -27,7 +27,7 @@ pub(crate) enum Store {
     Host(Arc<Hosted>),
 }
 
-/// The terms of one kind.
+/// The records of one kind.
 pub(crate) struct Keyspace {
     name: String,
     /// The first byte of its keys in a host's store.

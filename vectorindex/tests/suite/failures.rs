@@ -1,4 +1,4 @@
-//! A failing disk, and terms that are wrong.
+//! A failing disk, and records that are wrong.
 
 use chainleaf_bwtree::simulated::Fault;
 use chainleaf_bwtree::{KeyspaceOptions, Options};
@@ -24,7 +24,7 @@ fn a_read_that_fails_anywhere_in_background_work_is_reported_and_loses_no_edge()
     let (mut fixture, mut cloud) = filled(1);
     let (cold, mut failures) = (Options::new().background_threads(false), 0);
     for round in 0..60 {
-        let new = (0..5).map(|at| (1500 + round * 5 + at, Some(cloud.point())));
+        let new = (0..5).map(|at| (1500 + round * 5 + at, Some(cloud.rotate())));
         fixture.commit(
             &(0..5)
                 .map(|at| (round * 5 + at, None))
@@ -68,11 +68,11 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
             .unwrap();
         changes.commit(db.batch())
     };
-    while !matches!(write(&cloud.point()), Err(Error::Background(_))) {
+    while !matches!(write(&cloud.rotate()), Err(Error::Background(_))) {
         std::thread::yield_now();
     }
     disk.inject(None);
-    let vector = cloud.point();
+    let vector = cloud.rotate();
     // A round that was already under way may have failed too.
     assert!((0..3).any(|_| index.catch_up().is_ok()));
     write(&vector).unwrap();
@@ -90,7 +90,7 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
 #[test]
 fn a_read_that_fails_in_a_search_is_an_error_and_not_a_short_answer() {
     let (fixture, mut cloud) = filled(3);
-    let (query, mut fixture) = (cloud.point(), fixture);
+    let (query, mut fixture) = (cloud.rotate(), fixture);
     let right = fixture.search(Query::new(&query)).hits;
     let mut failures = 0;
     for call in 0..80 {
@@ -111,7 +111,7 @@ fn a_read_that_fails_in_a_search_is_an_error_and_not_a_short_answer() {
 }
 
 #[test]
-fn check_names_terms_that_disagree_and_rows_that_cannot_be_reached() {
+fn check_names_records_that_disagree_and_rows_that_cannot_be_reached() {
     let (fixture, _) = filled(4);
     let keyspace = |part: &str| {
         fixture
@@ -141,7 +141,7 @@ fn check_names_terms_that_disagree_and_rows_that_cannot_be_reached() {
         assert!(problems.contains(expected), "{problems}");
     }
 
-    // Without the codes of its neighbours, no walk can come to a row.
+    // Without the codes of its neighbours, no beam search can come to a row.
     (5..1499).for_each(|id| codes.delete(key(id)).unwrap());
     assert!(
         fixture

@@ -112,7 +112,7 @@ fn inner_product_with_norms_spread_a_hundredfold_keeps_its_recall() {
     let mut cloud = Cloud::new(7, 200);
     let mut scaled = |_| {
         let scale = 100_f32.powf(cloud.random.f32());
-        cloud.point().iter().map(|value| value * scale).collect()
+        cloud.rotate().iter().map(|value| value * scale).collect()
     };
     assert_recall(
         IndexOptions::new(200).metric(Metric::DotProduct),
@@ -124,8 +124,8 @@ fn inner_product_with_norms_spread_a_hundredfold_keeps_its_recall() {
 fn thousands_of_exact_copies_keep_their_recall() {
     let mut cloud = Cloud::new(8, 200);
     let mut points = [
-        vec![cloud.point(); 2000],
-        vec![cloud.point(); 1000],
+        vec![cloud.rotate(); 2000],
+        vec![cloud.rotate(); 1000],
         cloud.points(3000),
     ]
     .concat();

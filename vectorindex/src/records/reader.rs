@@ -1,46 +1,46 @@
-//! Batched reads of rows' terms, as of one snapshot.
+//! Batched reads of rows' records, as of one snapshot.
 
 use std::sync::Arc;
 
 use super::meta::{self, Summary};
-use super::{Adjacency, Key, Terms};
+use super::{Adjacency, IndexData, Key};
 use crate::Result;
-use crate::quantizer::Schemas;
+use crate::quantizer::Codebooks;
 use crate::store::{Keyspace, Snapshot};
 
 #[derive(Clone)]
 pub(crate) struct Reader {
-    pub terms: Arc<Terms>,
+    pub data: Arc<IndexData>,
     pub snapshot: Snapshot,
     pub summary: Summary,
-    pub schemas: Option<Schemas>,
+    pub codebooks: Option<Codebooks>,
     /// Whether its thread waits for it anyway, and so may as well do the reads itself.
     pub may_block: bool,
 }
 
 impl Reader {
-    pub async fn new(terms: &Arc<Terms>, snapshot: Snapshot) -> Result<Self> {
-        let summary = Summary::read(terms, &snapshot).await?;
-        let schemas = meta::read_schemas(terms, &snapshot, &summary.progress).await?;
+    pub async fn new(data: &Arc<IndexData>, snapshot: Snapshot) -> Result<Self> {
+        let summary = Summary::read(data, &snapshot).await?;
+        let codebooks = meta::read_codebooks(data, &snapshot, &summary.progress).await?;
         Ok(Self {
-            terms: terms.clone(),
+            data: data.clone(),
             snapshot,
             summary,
-            schemas,
+            codebooks,
             may_block: false,
         })
     }
 
     /// A reader of the index as it is now.
-    pub async fn latest(terms: &Arc<Terms>) -> Result<Self> {
-        Self::new(terms, terms.store.snapshot()).await
+    pub async fn latest(data: &Arc<IndexData>) -> Result<Self> {
+        Self::new(data, data.store.snapshot()).await
     }
 
-    /// For callers that have seen a code or a pending term, which only a schema gives rise to.
-    pub fn schemas(&self) -> Result<&Schemas> {
-        self.schemas
+    /// For callers that have seen a code or a link-queue entry, which only a codebook gives rise to.
+    pub fn codebooks(&self) -> Result<&Codebooks> {
+        self.codebooks
             .as_ref()
-            .ok_or_else(|| self.terms.malformed("the record of the quantizer"))
+            .ok_or_else(|| self.data.malformed("the record of the quantizer"))
     }
 
     /// Calls `visit` with the position and the value of each of `keys` that `keyspace` has, in any
@@ -62,7 +62,7 @@ impl Reader {
         self.snapshot
             .multi_get(keyspace, keys, self.may_block, visit)
             .await?;
-        malformed.map_or(Ok(()), |key| Err(self.terms.malformed_row(keyspace, key)))
+        malformed.map_or(Ok(()), |key| Err(self.data.malformed_row(keyspace, key)))
     }
 
     /// What `parse` makes of the value of each of `keys`, in order, or `None` where there is none.
@@ -84,12 +84,12 @@ impl Reader {
     }
 
     pub async fn vectors(&self, keys: &[Key]) -> Result<Vec<Option<Vec<f32>>>> {
-        let parse = |index: usize, bytes: &[u8]| self.terms.decode_vector(keys[index], bytes).ok();
-        self.map(&self.terms.vectors, keys, parse).await
+        let parse = |index: usize, bytes: &[u8]| self.data.decode_vector(keys[index], bytes).ok();
+        self.map(&self.data.vectors, keys, parse).await
     }
 
-    pub async fn lists(&self, keys: &[Key]) -> Result<Vec<Option<Adjacency>>> {
-        self.map(&self.terms.edges, keys, |_, bytes| Adjacency::decode(bytes))
+    pub async fn adjacency_lists(&self, keys: &[Key]) -> Result<Vec<Option<Adjacency>>> {
+        self.map(&self.data.edges, keys, |_, bytes| Adjacency::decode(bytes))
             .await
     }
 }

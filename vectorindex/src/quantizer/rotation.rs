@@ -1,10 +1,10 @@
 //! The space in which an index's codes are made. It follows from the options alone, so every
-//! schema of an index shares it, and vectors decoded under two schemas can be compared.
+//! codebook of an index shares it, and vectors decoded under two codebooks can be compared.
 //! It is not stored, so every number here is part of the format.
 
 use multiversion::multiversion;
 
-use super::scramble;
+use super::splitmix64;
 use crate::metric::normalize;
 use crate::{IndexOptions, Metric, Quantizer};
 
@@ -22,14 +22,14 @@ pub(super) enum Format {
 }
 
 #[derive(Debug)]
-pub(crate) struct Frame {
+pub(crate) struct Rotation {
     pub(super) metric: Metric,
     pub(super) format: Format,
     /// The signs to apply before each of the rotation's two Hadamard transforms.
     signs: [Vec<f32>; 2],
 }
 
-impl Frame {
+impl Rotation {
     pub fn new(options: &IndexOptions) -> Self {
         let dimensions = options.dimensions;
         let (format, width) = match (options.quantizer, dimensions) {
@@ -50,7 +50,7 @@ impl Frame {
             ),
         };
         let sign = |at: usize| {
-            if scramble(at as u64) & 1 == 0 {
+            if splitmix64(at as u64) & 1 == 0 {
                 1.0
             } else {
                 -1.0
@@ -78,7 +78,7 @@ impl Frame {
 
     /// The point that stands for `vector`. The rotation keeps distances, and spreads the vector's
     /// length evenly over the dimensions, as the codes assume.
-    pub fn point(&self, vector: &[f32]) -> Vec<f32> {
+    pub fn rotate(&self, vector: &[f32]) -> Vec<f32> {
         let width = self.width();
         let mut point = Vec::with_capacity(width);
         point.extend_from_slice(vector);
@@ -140,15 +140,15 @@ mod tests {
     fn the_transform_is_the_product_with_sylvesters_matrix() {
         for length in [1_usize, 2, 4, 8, 16, 256] {
             let input: Vec<f32> = (0..length)
-                .map(|at| (scramble(at as u64) % 100) as f32)
+                .map(|at| (splitmix64(at as u64) % 100) as f32)
                 .collect();
             let mut output = input.clone();
             hadamard(&mut output);
             for (row, found) in output.into_iter().enumerate() {
-                let term = |column: usize| {
+                let summand = |column: usize| {
                     input[column] * [1.0, -1.0][(row & column).count_ones() as usize % 2]
                 };
-                let expected = (0..length).map(term).sum::<f32>() / (length as f32).sqrt();
+                let expected = (0..length).map(summand).sum::<f32>() / (length as f32).sqrt();
                 assert!((found - expected).abs() < 1e-3);
             }
         }

@@ -6,19 +6,19 @@
 //! | `codes` | shard, id | its code | writers, and the encoding pass under their lock |
 //! | `edges` | shard, id | its [`Adjacency`] | the linker |
 //! | `pending` | shard, ticket | ids for which the graph is out of date | added by both, removed by the linker |
-//! | `meta` | see [`meta`] | options, schemas, tallies, start points | both, but never the same key, tallies aside |
+//! | `meta` | see [`meta`] | options, codebooks, counters, entry points | both, but never the same key, counters aside |
 //!
 //! In every snapshot:
 //!
 //! 1. Once the first encoding pass has ended, a row has a code if and only if it has a vector.
 //! 2. In a shard that has a graph, a row whose code or absence the edges do not reflect is named by
-//!    a pending term. A writer adds a new term each time, and the linker removes only those that it
+//!    a link-queue entry. A writer adds a new record each time, and the linker removes only those that it
 //!    has read, so a row that changes while it is being linked is linked again.
 //! 3. An edge may lead to a row that is gone. It is skipped, and the sweep removes it.
 
 mod adjacency;
+pub(crate) mod link_queue;
 pub(crate) mod meta;
-pub(crate) mod pending;
 mod reader;
 
 use std::ops::RangeInclusive;
@@ -28,11 +28,11 @@ use std::sync::atomic::AtomicU64;
 use chainleaf_bwtree::{CachePriority, KeyspaceOptions};
 use parking_lot::Mutex;
 
-pub(crate) use adjacency::{Adjacency, Union};
+pub(crate) use adjacency::{Adjacency, EdgeUnion};
 pub(crate) use reader::Reader;
 
 use crate::meter::Meter;
-use crate::quantizer::{Frame, Schema};
+use crate::quantizer::{Codebook, Rotation};
 use crate::store::{Keyspace, Store};
 use crate::{Error, IndexOptions, Result};
 
@@ -112,29 +112,29 @@ pub(crate) fn keyspace_name(index: &str, part: &str) -> String {
 }
 
 /// An index's keyspaces, and what is needed to read them.
-pub(crate) struct Terms {
+pub(crate) struct IndexData {
     pub store: Store,
     pub name: String,
     pub options: IndexOptions,
-    pub frame: Arc<Frame>,
+    pub rotation: Arc<Rotation>,
     pub vectors: Keyspace,
     pub codes: Keyspace,
     pub edges: Keyspace,
-    pub pending: Keyspace,
+    pub link_queue: Keyspace,
     pub meta: Keyspace,
-    /// Held from reading a row's state to committing its vector or its code, and to change schema.
+    /// Held from reading a row's state to committing its vector or its code, and to change codebook.
     pub write_lock: Mutex<()>,
     /// Counts the background work.
     pub meter: Meter,
-    /// Higher than that of any pending term.
+    /// Higher than that of any link-queue entry.
     next_ticket: AtomicU64,
-    /// The schemas that were used last.
-    schemas: Mutex<Vec<Arc<Schema>>>,
+    /// The codebooks that were used last.
+    codebooks: Mutex<Vec<Arc<Codebook>>>,
 }
 
-impl Terms {
+impl IndexData {
     pub fn open(store: &Store, name: &str, options: IndexOptions) -> Result<Self> {
-        let frame = Arc::new(Frame::new(&options));
+        let rotation = Arc::new(Rotation::new(&options));
         let named = |part| keyspace_name(name, part);
         let rows = |row_bytes: usize, page_bytes: usize, priority| {
             let page_bytes = page_bytes.max(4 * (row_bytes + 32));
@@ -143,31 +143,31 @@ impl Terms {
                 .leaf_hints((page_bytes / (row_bytes + 8) / 2) as u32)
                 .cache_priority(priority)
         };
-        let codes = rows(frame.code_bytes(), 8 << 10, CachePriority::High)
+        let codes = rows(rotation.code_bytes(), 8 << 10, CachePriority::High)
             .max_chain_length(options.max_chain_length as u32);
         let edges = rows(3 * options.degree, 4 << 10, CachePriority::Normal)
             .max_chain_length(options.max_chain_length as u32);
         let vectors = rows(options.vector_bytes(), 8 << 10, CachePriority::Low);
-        let pending = KeyspaceOptions::new().cache_priority(CachePriority::High);
+        let link_queue = KeyspaceOptions::new().cache_priority(CachePriority::High);
         // Every search reads it, and every write changes it.
-        let meta = pending.clone().page_bytes(2 << 10);
-        let terms = Self {
+        let meta = link_queue.clone().page_bytes(2 << 10);
+        let data = Self {
             meta: meta::open(store, name, meta)?,
             vectors: store.keyspace(named("vectors"), b'v', vectors)?,
             codes: store.keyspace(named("codes"), b'c', codes)?,
-            edges: store.merging_keyspace(named("edges"), b'e', edges, Union)?,
-            pending: store.keyspace(named("pending"), b'p', pending)?,
+            edges: store.merging_keyspace(named("edges"), b'e', edges, EdgeUnion)?,
+            link_queue: store.keyspace(named("pending"), b'p', link_queue)?,
             store: store.clone(),
             name: name.to_owned(),
             options,
-            frame,
+            rotation,
             write_lock: Mutex::default(),
             meter: Meter::default(),
             next_ticket: AtomicU64::default(),
-            schemas: Mutex::default(),
+            codebooks: Mutex::default(),
         };
-        pending::resume_tickets(&terms)?;
-        Ok(terms)
+        link_queue::resume_tickets(&data)?;
+        Ok(data)
     }
 
     #[cold]

@@ -11,14 +11,14 @@
 use multiversion::multiversion;
 
 use super::kernel::{self, Words};
-use super::{Frame, Schemas};
+use super::{Codebooks, Rotation};
 use crate::Metric;
 use crate::metric::{dot, norm};
 
 /// The length to which a row is scaled. No component then overflows 16 bits, and no product 32.
 const LENGTH: f64 = 32_000.0;
 
-pub(crate) struct Outlines {
+pub(crate) struct PruningVectors {
     metric: Metric,
     first: Vec<f32>,
     point: Vec<f32>,
@@ -29,32 +29,32 @@ pub(crate) struct Outlines {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Outline<'a> {
+pub(crate) struct PruningVector<'a> {
     words: &'a [Words],
     scale: f32,
-    term: f32,
+    correction: f32,
 }
 
-impl Outline<'_> {
+impl PruningVector<'_> {
     /// Estimates the squared distance, or the negated inner product.
     #[inline]
     pub fn distance(self, other: Self, metric: Metric) -> f32 {
         let product = kernel::dot_words(self.words, other.words) as f32 * self.scale * other.scale;
         match metric {
-            Metric::DotProduct => self.term + other.term - product,
-            _ => (self.term + other.term - 2.0 * product).max(0.0),
+            Metric::DotProduct => self.correction + other.correction - product,
+            _ => (self.correction + other.correction - 2.0 * product).max(0.0),
         }
     }
 }
 
-impl Outlines {
-    pub fn new(frame: &Frame) -> Self {
+impl PruningVectors {
+    pub fn new(rotation: &Rotation) -> Self {
         Self {
-            metric: frame.metric,
+            metric: rotation.metric,
             first: Vec::new(),
-            point: vec![0.0; frame.width()],
+            point: vec![0.0; rotation.width()],
             words: Vec::new(),
-            words_each: frame.width().div_ceil(kernel::WORDS),
+            words_each: rotation.width().div_ceil(kernel::WORDS),
             numbers: Vec::new(),
         }
     }
@@ -63,11 +63,11 @@ impl Outlines {
         self.numbers.clear();
     }
 
-    /// Adds a row and returns its position. `None` if no schema made the code.
-    pub fn push(&mut self, schemas: &Schemas, code: &[u8]) -> Option<usize> {
-        let error = schemas
+    /// Adds a row and returns its position. `None` if no codebook made the code.
+    pub fn push(&mut self, codebooks: &Codebooks, code: &[u8]) -> Option<usize> {
+        let error = codebooks
             .iter()
-            .find_map(|schema| schema.outline(code, &mut self.point))?;
+            .find_map(|codebook| codebook.decode_for_pruning(code, &mut self.point))?;
         let (at, point) = (self.numbers.len(), &mut self.point);
         if at == 0 {
             self.first.clone_from(point);
@@ -80,7 +80,7 @@ impl Outlines {
             norm(point)
         };
         let factor = ((LENGTH / length) as f32).min(f32::MAX);
-        let term = match self.metric {
+        let correction = match self.metric {
             Metric::DotProduct => -dot(point, &self.first) - dot(&self.first, &self.first) / 2.0,
             _ => square - error,
         };
@@ -89,17 +89,17 @@ impl Outlines {
             Words::default(),
         );
         round(point, factor, &mut self.words[at * self.words_each..]);
-        self.numbers.push(((length / LENGTH) as f32, term));
+        self.numbers.push(((length / LENGTH) as f32, correction));
         Some(at)
     }
 
     #[inline]
-    pub fn get(&self, at: usize) -> Outline<'_> {
-        let (scale, term) = self.numbers[at];
-        Outline {
+    pub fn get(&self, at: usize) -> PruningVector<'_> {
+        let (scale, correction) = self.numbers[at];
+        PruningVector {
             words: &self.words[at * self.words_each..][..self.words_each],
             scale,
-            term,
+            correction,
         }
     }
 }
@@ -134,29 +134,32 @@ mod tests {
 
     use super::*;
     use crate::IndexOptions;
-    use crate::quantizer::Schema;
+    use crate::quantizer::Codebook;
 
     /// With so few dimensions a code loses nothing, so any error is the outline's.
     #[test]
-    fn outlines_keep_distances_at_any_scale_and_far_from_the_origin() {
+    fn pruning_vectors_keep_distances_at_any_scale_and_far_from_the_origin() {
         let mut random = fastrand::Rng::with_seed(1);
         for metric in [Metric::Euclidean, Metric::DotProduct] {
             for (offset, spread) in [(0.0, 1.0), (1000.0, 1.0), (0.0, 1e-12), (0.0, 1e15)] {
-                let frame = Arc::new(Frame::new(&IndexOptions::new(20).metric(metric)));
+                let rotation = Arc::new(Rotation::new(&IndexOptions::new(20).metric(metric)));
                 let mut vector = |_| (0..20).map(|_| offset + spread * random.f32()).collect();
                 let vectors: Vec<Vec<f32>> = (0..64).map(&mut vector).collect();
-                let points: Vec<_> = vectors.iter().map(|vector| frame.point(vector)).collect();
-                let current = Arc::new(Schema::train(1, frame.clone(), &points[8..]));
-                let (schemas, mut outlines) = (
-                    Schemas {
+                let points: Vec<_> = vectors
+                    .iter()
+                    .map(|vector| rotation.rotate(vector))
+                    .collect();
+                let current = Arc::new(Codebook::train(1, rotation.clone(), &points[8..]));
+                let (codebooks, mut pruning_vectors) = (
+                    Codebooks {
                         current,
                         previous: None,
                     },
-                    Outlines::new(&frame),
+                    PruningVectors::new(&rotation),
                 );
                 for vector in &vectors[..8] {
-                    outlines
-                        .push(&schemas, &schemas.current.encode(vector))
+                    pruning_vectors
+                        .push(&codebooks, &codebooks.current.encode(vector))
                         .unwrap();
                 }
                 for (a, b) in [(0, 1), (2, 3), (7, 4)] {
@@ -166,7 +169,9 @@ mod tests {
                     } else {
                         -score
                     };
-                    let estimate = outlines.get(a).distance(outlines.get(b), metric);
+                    let estimate = pruning_vectors
+                        .get(a)
+                        .distance(pruning_vectors.get(b), metric);
                     assert!(
                         (estimate / exact - 1.0).abs() < 0.005,
                         "{metric} {offset} {spread}: {estimate} for {exact}"

@@ -1,6 +1,6 @@
 //! Decides whether to walk the graph and how far, and adds the rows that it has not caught up with.
 //!
-//! A walk can be trusted as far out as the last row of its list. So a filtered walk has gone far
+//! A beam search can be trusted as far out as the last row of its list. So a filtered beam search has gone far
 //! enough when enough selected rows are nearer than that one. If they are few, their share of the
 //! list says how long it would have to be, and so whether a scan is cheaper. That is what keeps
 //! recall up when a filter selects rows far from the query.
@@ -8,91 +8,95 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{FilterMethod, Nearest, Plan, Search, Selection};
-use crate::best::Best;
 use crate::graph::{Favoured, Goal, Session};
-use crate::quantizer::Probe;
-use crate::terms::pending::Pending;
-use crate::terms::{Id, Key};
+use crate::quantizer::PreparedQuery;
+use crate::records::link_queue::QueuedRows;
+use crate::records::{Id, Key};
+use crate::top_k::TopK;
 use crate::{DocumentId, Result};
 
 /// Once the list, or the rows that the graph has not caught up with, are this share of a shard, a
-/// scan of its codes is about as quick as a walk, and surer.
+/// scan of its codes is about as quick as a beam search, and surer.
 const SCAN_SHARE: usize = 4;
 /// Keeping a list in order takes time as the square of its length. A row's code takes this much.
 const SCAN_COST_IN_MOVES: usize = 64;
-/// A scan compares half this many codes in the time that a walk takes for each place in its list. A
+/// A scan compares half this many codes in the time that a beam search takes for each place in its list. A
 /// walk may fail and be followed by the scan, so it is tried only if it costs half as much.
-const SCAN_ROWS_PER_PLACE: usize = 130;
-/// A filtered walk needs this share of the unfiltered list size to be selected rows.
+const SCAN_ROWS_PER_SLOT: usize = 130;
+/// A filtered beam search needs this share of the unfiltered list size to be selected rows.
 const SELECTED_SHARE: usize = 5;
 
 impl Search<'_> {
     /// The nearest `count` rows by way of the graph. `None` if a scan is the better way.
-    pub(super) async fn walk(&mut self, probe: &Probe, count: usize) -> Result<Option<Nearest>> {
+    pub(super) async fn search_graph(
+        &mut self,
+        prepared: &PreparedQuery,
+        count: usize,
+    ) -> Result<Option<Nearest>> {
         let list_size = self.query.sizes().0;
         if !self.shard.has_graph
-            || !self.can_walk(list_size)
+            || !self.suits_beam_search(list_size)
             || self.query.method == FilterMethod::Scan
         {
             return Ok(None);
         }
         let (reader, shard) = (&self.reader, self.query.shard);
-        let mut pending = match reader.summary.backlog {
+        let mut queued = match reader.summary.backlog {
             0 => Vec::new(),
-            _ => Pending::read(&reader.terms, &reader.snapshot, shard, usize::MAX)
+            _ => QueuedRows::read(&reader.data, &reader.snapshot, shard, usize::MAX)
                 .await?
                 .rows(),
         };
-        if pending.len() >= self.shard.rows as usize / SCAN_SHARE {
+        if queued.len() >= self.shard.rows as usize / SCAN_SHARE {
             return Ok(None);
         }
         let found = match self.query.among {
             None => self
-                .walk_once(probe, list_size, None)
+                .beam_search(prepared, list_size, None)
                 .await?
-                .map(|(list, _)| (list, Plan::Graph)),
-            Some(rows) => self.walk_among(probe, rows, count).await?,
+                .map(|(candidates, _)| (candidates, Plan::Graph)),
+            Some(rows) => self.filtered_beam_search(prepared, rows, count).await?,
         };
         let Some((found, plan)) = found else {
             return Ok(None);
         };
         self.stats.plan = plan;
 
-        let mut best = Best::new(count);
+        let mut best = TopK::new(count);
         for (distance, id) in found
             .into_iter()
-            .filter(|(_, id)| pending.binary_search(id).is_err())
+            .filter(|(_, id)| queued.binary_search(id).is_err())
         {
             best.offer(distance, id);
         }
-        pending.retain(|&id| {
+        queued.retain(|&id| {
             self.query
                 .among
                 .is_none_or(|rows| rows.contains(DocumentId(id)))
         });
-        let keys: Vec<Key> = pending.iter().map(|&id| Key::new(shard, id)).collect();
+        let keys: Vec<Key> = queued.iter().map(|&id| Key::new(shard, id)).collect();
         self.stats.quantized_reads += keys.len() as u64;
         let offer = |at: usize, code: &[u8]| {
-            probe
+            prepared
                 .distance(code)
-                .map(|distance| best.offer(distance, pending[at]))
+                .map(|distance| best.offer(distance, queued[at]))
         };
         self.reader
-            .each(&self.reader.terms.codes, &keys, offer)
+            .each(&self.reader.data.codes, &keys, offer)
             .await?;
         Ok(Some(best.into_sorted().collect()))
     }
 
-    fn can_walk(&self, list_size: usize) -> bool {
+    fn suits_beam_search(&self, list_size: usize) -> bool {
         let rows = self.shard.rows as usize;
         list_size < rows / SCAN_SHARE
             && list_size.saturating_mul(list_size) / SCAN_COST_IN_MOVES < rows
     }
 
-    /// The selected rows that a walk has met, once it has gone far enough, in any order.
-    async fn walk_among(
+    /// The selected rows that a beam search has met, once it has gone far enough, in any order.
+    async fn filtered_beam_search(
         &mut self,
-        probe: &Probe,
+        prepared: &PreparedQuery,
         rows: &dyn Selection,
         count: usize,
     ) -> Result<Option<(Nearest, Plan)>> {
@@ -118,46 +122,50 @@ impl Search<'_> {
         if plan == Plan::InlineGraph {
             list_size = list_size.max(enough_for(self.eligible, self.shard.rows as usize));
         }
-        while self.can_walk(list_size)
-            && (method != FilterMethod::Auto || list_size < self.eligible / SCAN_ROWS_PER_PLACE)
-            && let Some((mut list, met)) = self
-                .walk_once(probe, list_size, Some(Favoured { rows, beta }))
+        while self.suits_beam_search(list_size)
+            && (method != FilterMethod::Auto || list_size < self.eligible / SCAN_ROWS_PER_SLOT)
+            && let Some((mut candidates, favoured_seen)) = self
+                .beam_search(prepared, list_size, Some(Favoured { rows, beta }))
                 .await?
         {
-            list.retain(|&(_, id)| rows.contains(DocumentId(id)));
-            if list.len() >= needed {
+            candidates.retain(|&(_, id)| rows.contains(DocumentId(id)));
+            if candidates.len() >= needed {
                 return Ok(Some((
-                    if plan == Plan::PostFilter { list } else { met },
+                    if plan == Plan::PostFilter {
+                        candidates
+                    } else {
+                        favoured_seen
+                    },
                     plan,
                 )));
             }
             list_size = match plan {
-                Plan::InlineGraph => enough_for(list.len(), list_size),
+                Plan::InlineGraph => enough_for(candidates.len(), list_size),
                 _ => 2 * list_size,
             };
         }
         Ok(None)
     }
 
-    /// A walk's list, and the favoured rows that it met. `None` if it could not fill the list, as
-    /// when deletes that wait for their repair have cut the start points off.
-    async fn walk_once(
+    /// A beam search's list, and the favoured rows that it met. `None` if it could not fill the list, as
+    /// when deletes that wait for their repair have cut the entry points off.
+    async fn beam_search(
         &mut self,
-        probe: &Probe,
+        prepared: &PreparedQuery,
         list_size: usize,
         favoured: Option<Favoured<'_>>,
     ) -> Result<Option<(Nearest, Vec<(f32, Id)>)>> {
         let session = Session::new(self.reader.clone(), self.query.shard, &[]).await?;
         let goal = Goal {
-            probe,
+            prepared,
             list_size,
             k: self.query.k,
             favoured,
         };
-        let list = self.graph.search(&session, &goal).await?;
+        let candidates = self.graph.search(&session, &goal).await?;
         self.stats.quantized_reads += session.code_reads.load(Relaxed);
-        self.stats.adjacency_reads += session.list_reads.load(Relaxed);
-        let met = std::mem::take(&mut *session.met.lock());
-        Ok((list.len() == list_size).then_some((list, met)))
+        self.stats.adjacency_reads += session.adjacency_reads.load(Relaxed);
+        let favoured_seen = std::mem::take(&mut *session.favoured_seen.lock());
+        Ok((candidates.len() == list_size).then_some((candidates, favoured_seen)))
     }
 }

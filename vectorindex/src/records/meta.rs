@@ -1,24 +1,24 @@
-//! The terms that describe a whole index, or a whole shard. A key is a letter, and then a
-//! big-endian `u32`: the number of the schema or the shard, or else zero.
+//! The records that describe a whole index, or a whole shard. A key is a letter, and then a
+//! big-endian `u32`: the number of the codebook or the shard, or else zero.
 
 use std::sync::Arc;
 
 use chainleaf_bwtree::{Counter, KeyspaceOptions};
 use chainleaf_lss::codec::{Decoder, Encoder};
 
-use super::{Id, Key, Shard, Terms, decode_ids, encode_ids, keyspace_name};
-use crate::quantizer::{Schema, Schemas};
+use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids, keyspace_name};
+use crate::quantizer::{Codebook, Codebooks};
 use crate::store::{Batch, Keyspace, Snapshot, Store};
 use crate::{Error, IndexOptions, Result};
 
-/// The version of every term of an index. It is the first byte of the options.
+/// The version of every record of an index. It is the first byte of the options.
 const FORMAT_VERSION: u8 = 1;
 
 const OPTIONS: u8 = b'o';
 const PROGRESS: u8 = b'p';
-const SCHEMA: u8 = b'q';
+const CODEBOOK: u8 = b'q';
 const SHARD: u8 = b'n';
-const STARTS: u8 = b's';
+const ENTRY_POINTS: u8 = b's';
 
 fn key(letter: u8, number: u32) -> [u8; 5] {
     let [a, b, c, d] = number.to_be_bytes();
@@ -52,19 +52,19 @@ pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOpti
     })
 }
 
-pub(crate) fn write_options(terms: &Terms) -> Result<()> {
+pub(crate) fn write_options(data: &IndexData) -> Result<()> {
     let mut bytes = vec![FORMAT_VERSION];
-    terms.options.encode(&mut bytes);
-    let mut batch = terms.store.batch();
-    batch.put(&terms.meta, key(OPTIONS, 0), bytes);
+    data.options.encode(&mut bytes);
+    let mut batch = data.store.batch();
+    batch.put(&data.meta, key(OPTIONS, 0), bytes);
     batch.commit()
 }
 
 /// A count that is kept by blind merges.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Tally {
+pub(crate) enum IndexCounter {
     Rows,
-    /// The ids in pending terms.
+    /// The ids in link-queue entries.
     Backlog,
     /// Every vector ever put or deleted.
     Writes,
@@ -72,7 +72,7 @@ pub(crate) enum Tally {
     Removals,
 }
 
-impl Tally {
+impl IndexCounter {
     fn key(self) -> [u8; 5] {
         match self {
             Self::Rows => key(b'a', 0),
@@ -82,18 +82,15 @@ impl Tally {
         }
     }
 
-    pub fn add(self, terms: &Terms, batch: &mut Batch, amount: i64) {
+    pub fn add(self, data: &IndexData, batch: &mut Batch, amount: i64) {
         if amount != 0 {
-            batch.merge(&terms.meta, self.key(), amount.to_le_bytes());
+            batch.merge(&data.meta, self.key(), amount.to_le_bytes());
         }
     }
 
-    pub async fn read(self, terms: &Terms, snapshot: &Snapshot) -> Result<u64> {
+    pub async fn read(self, data: &IndexData, snapshot: &Snapshot) -> Result<u64> {
         Ok(count(
-            snapshot
-                .get_async(&terms.meta, self.key())
-                .await?
-                .as_deref(),
+            snapshot.get_async(&data.meta, self.key()).await?.as_deref(),
         ))
     }
 }
@@ -111,8 +108,8 @@ pub(crate) struct ShardState {
 }
 
 impl ShardState {
-    pub async fn read(terms: &Terms, snapshot: &Snapshot, shard: Shard) -> Result<Self> {
-        let Some(bytes) = snapshot.get_async(&terms.meta, key(SHARD, shard.0)).await? else {
+    pub async fn read(data: &IndexData, snapshot: &Snapshot, shard: Shard) -> Result<Self> {
+        let Some(bytes) = snapshot.get_async(&data.meta, key(SHARD, shard.0)).await? else {
             return Ok(Self::default());
         };
         let mut fields = Decoder::new(&bytes);
@@ -120,32 +117,32 @@ impl ShardState {
             rows,
             has_graph: flag != 0,
         });
-        state.ok_or_else(|| terms.malformed(format_args!("the record of shard {}", shard.0)))
+        state.ok_or_else(|| data.malformed(format_args!("the record of shard {}", shard.0)))
     }
 
-    pub fn write(self, terms: &Terms, batch: &mut Batch, shard: Shard) {
+    pub fn write(self, data: &IndexData, batch: &mut Batch, shard: Shard) {
         if self == Self::default() {
-            return batch.delete(&terms.meta, key(SHARD, shard.0));
+            return batch.delete(&data.meta, key(SHARD, shard.0));
         }
         let mut bytes = Vec::new();
         bytes.put_u64(self.rows);
         bytes.push(self.has_graph.into());
-        batch.put(&terms.meta, key(SHARD, shard.0), bytes);
+        batch.put(&data.meta, key(SHARD, shard.0), bytes);
     }
 }
 
 /// How far the background work has got. Only the linker writes it.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Progress {
-    /// The number of the current schema, counting from 1.
-    pub schema: u32,
+    /// The number of the current codebook, counting from 1.
+    pub codebook: u32,
     /// The rows that there were when it was trained.
     pub trained_rows: u64,
-    /// [`Tally::Writes`] when it was last compared with the data.
+    /// [`IndexCounter::Writes`] when it was last compared with the data.
     pub checked_writes: u64,
-    /// [`Tally::Removals`] when the last sweep began.
+    /// [`IndexCounter::Removals`] when the last sweep began.
     pub swept_removals: u64,
-    /// Rows from here on may lack a code of the current schema.
+    /// Rows from here on may lack a code of the current codebook.
     pub encoding_from: Option<Key>,
     /// Where the sweep goes on.
     pub sweeping_from: Option<Key>,
@@ -154,25 +151,25 @@ pub(crate) struct Progress {
 impl Progress {
     /// Whether every row has a code.
     pub fn is_quantized(&self) -> bool {
-        self.schema > u32::from(self.encoding_from.is_some())
+        self.codebook > u32::from(self.encoding_from.is_some())
     }
 
-    pub fn write(&self, terms: &Terms, batch: &mut Batch) {
+    pub fn write(&self, data: &IndexData, batch: &mut Batch) {
         let mut bytes = Vec::new();
-        bytes.put_u32(self.schema);
+        bytes.put_u32(self.codebook);
         for number in [self.trained_rows, self.checked_writes, self.swept_removals] {
             bytes.put_u64(number);
         }
         for cursor in [&self.encoding_from, &self.sweeping_from] {
             bytes.put_sized(cursor.as_ref().map_or(&[], Key::as_ref));
         }
-        batch.put(&terms.meta, key(PROGRESS, 0), bytes);
+        batch.put(&data.meta, key(PROGRESS, 0), bytes);
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Decoder::new(bytes);
         Some(Self {
-            schema: fields.u32()?,
+            codebook: fields.u32()?,
             trained_rows: fields.u64()?,
             checked_writes: fields.u64()?,
             swept_removals: fields.u64()?,
@@ -193,19 +190,24 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
-    pub async fn read(terms: &Terms, snapshot: &Snapshot) -> Result<Self> {
-        let [a, b, c, d] =
-            [Tally::Rows, Tally::Backlog, Tally::Writes, Tally::Removals].map(Tally::key);
+    pub async fn read(data: &IndexData, snapshot: &Snapshot) -> Result<Self> {
+        let [a, b, c, d] = [
+            IndexCounter::Rows,
+            IndexCounter::Backlog,
+            IndexCounter::Writes,
+            IndexCounter::Removals,
+        ]
+        .map(IndexCounter::key);
         let (mut counts, mut progress) = ([0; 4], None);
         let visit = |index: usize, value: Option<&[u8]>| match counts.get_mut(index) {
             Some(slot) => *slot = count(value),
             None => progress = value.map_or(Some(Progress::default()), Progress::decode),
         };
         snapshot
-            .multi_get(&terms.meta, &[a, b, c, d, key(PROGRESS, 0)], false, visit)
+            .multi_get(&data.meta, &[a, b, c, d, key(PROGRESS, 0)], false, visit)
             .await?;
         let [rows, backlog, writes, removals] = counts;
-        let progress = progress.ok_or_else(|| terms.malformed("the record of background work"))?;
+        let progress = progress.ok_or_else(|| data.malformed("the record of background work"))?;
         Ok(Self {
             rows,
             backlog,
@@ -216,73 +218,90 @@ impl Summary {
     }
 }
 
-/// The schemas in use, if one has been trained.
-pub(crate) async fn read_schemas(
-    terms: &Terms,
+/// The codebooks in use, if one has been trained.
+pub(crate) async fn read_codebooks(
+    data: &IndexData,
     snapshot: &Snapshot,
     progress: &Progress,
-) -> Result<Option<Schemas>> {
-    if progress.schema == 0 {
+) -> Result<Option<Codebooks>> {
+    if progress.codebook == 0 {
         return Ok(None);
     }
     let previous = match progress.encoding_from {
-        Some(_) if progress.schema > 1 => {
-            Some(read_schema(terms, snapshot, progress.schema - 1).await?)
+        Some(_) if progress.codebook > 1 => {
+            Some(read_codebook(data, snapshot, progress.codebook - 1).await?)
         }
         _ => None,
     };
-    Ok(Some(Schemas {
-        current: read_schema(terms, snapshot, progress.schema).await?,
+    Ok(Some(Codebooks {
+        current: read_codebook(data, snapshot, progress.codebook).await?,
         previous,
     }))
 }
 
-async fn read_schema(terms: &Terms, snapshot: &Snapshot, number: u32) -> Result<Arc<Schema>> {
-    if let Some(known) = terms
-        .schemas
+async fn read_codebook(
+    data: &IndexData,
+    snapshot: &Snapshot,
+    number: u32,
+) -> Result<Arc<Codebook>> {
+    if let Some(known) = data
+        .codebooks
         .lock()
         .iter()
-        .find(|schema| schema.number() == number)
+        .find(|codebook| codebook.number() == number)
     {
         return Ok(known.clone());
     }
-    let bytes = snapshot.get_async(&terms.meta, key(SCHEMA, number)).await?;
-    let schema = bytes.and_then(|bytes| Schema::from_bytes(number, terms.frame.clone(), &bytes));
-    let schema = Arc::new(schema.ok_or_else(|| terms.malformed(format_args!("schema {number}")))?);
-    let mut known = terms.schemas.lock();
+    let bytes = snapshot
+        .get_async(&data.meta, key(CODEBOOK, number))
+        .await?;
+    let codebook =
+        bytes.and_then(|bytes| Codebook::from_bytes(number, data.rotation.clone(), &bytes));
+    let codebook =
+        Arc::new(codebook.ok_or_else(|| data.malformed(format_args!("codebook {number}")))?);
+    let mut known = data.codebooks.lock();
     known.retain(|other| other.number().abs_diff(number) == 1);
-    known.push(schema.clone());
-    Ok(schema)
+    known.push(codebook.clone());
+    Ok(codebook)
 }
 
-pub(crate) fn write_schema(terms: &Terms, batch: &mut Batch, schema: &Schema) {
-    batch.put(&terms.meta, key(SCHEMA, schema.number()), schema.to_bytes());
+pub(crate) fn write_codebook(data: &IndexData, batch: &mut Batch, codebook: &Codebook) {
+    batch.put(
+        &data.meta,
+        key(CODEBOOK, codebook.number()),
+        codebook.to_bytes(),
+    );
 }
 
-pub(crate) fn remove_schema(terms: &Terms, batch: &mut Batch, number: u32) {
-    batch.delete(&terms.meta, key(SCHEMA, number));
+pub(crate) fn remove_codebook(data: &IndexData, batch: &mut Batch, number: u32) {
+    batch.delete(&data.meta, key(CODEBOOK, number));
 }
 
-/// The rows from which a walk of `shard` begins.
-pub(crate) async fn read_starts(
-    terms: &Terms,
+/// The rows from which a beam search of `shard` begins.
+pub(crate) async fn read_entry_points(
+    data: &IndexData,
     snapshot: &Snapshot,
     shard: Shard,
 ) -> Result<Vec<Id>> {
     let bytes = snapshot
-        .get_async(&terms.meta, key(STARTS, shard.0))
+        .get_async(&data.meta, key(ENTRY_POINTS, shard.0))
         .await?
         .unwrap_or_default();
-    decode_ids(&bytes).ok_or_else(|| terms.malformed("a list of start points"))
+    decode_ids(&bytes).ok_or_else(|| data.malformed("a list of entry points"))
 }
 
-pub(crate) fn write_starts(terms: &Terms, batch: &mut Batch, shard: Shard, starts: &[Id]) {
-    match starts {
-        [] => batch.delete(&terms.meta, key(STARTS, shard.0)),
+pub(crate) fn write_entry_points(
+    data: &IndexData,
+    batch: &mut Batch,
+    shard: Shard,
+    entry_points: &[Id],
+) {
+    match entry_points {
+        [] => batch.delete(&data.meta, key(ENTRY_POINTS, shard.0)),
         _ => batch.put(
-            &terms.meta,
-            key(STARTS, shard.0),
-            encode_ids(starts.iter().copied()),
+            &data.meta,
+            key(ENTRY_POINTS, shard.0),
+            encode_ids(entry_points.iter().copied()),
         ),
     }
 }

@@ -1,8 +1,8 @@
 //! A row's edges, and the merge that appends to them without reading them.
 //!
-//! The bytes are: the width of an id (1 to 8); twice the number of wards, plus one if there is a
-//! guardian; the guardian; the wards; the neighbours. Ids are little-endian. An operand has the
-//! same form, with no guardian.
+//! The bytes are: the width of an id (1 to 8); twice the number of children, plus one if there is a
+//! parent; the parent; the children; the neighbours. Ids are little-endian. An operand has the
+//! same form, with no parent.
 
 use chainleaf_bwtree::MergeOperator;
 
@@ -13,19 +13,19 @@ pub(crate) struct Adjacency {
     /// The edges that the graph algorithms choose and prune.
     pub neighbours: Vec<Id>,
     /// Edges that are never pruned, so that every row keeps a way in.
-    pub wards: Vec<Id>,
-    /// The row that has this one as a ward. It is no edge.
-    pub guardian: Option<Id>,
+    pub children: Vec<Id>,
+    /// The row that has this one as a child. It is no edge.
+    pub parent: Option<Id>,
 }
 
 /// A stored list, taken apart.
 #[derive(Clone, Copy)]
 struct Parts<'a> {
     width: usize,
-    guardian: &'a [u8],
-    /// The wards, and then the neighbours.
+    parent: &'a [u8],
+    /// The children, and then the neighbours.
     edges: &'a [u8],
-    wards_bytes: usize,
+    children_bytes: usize,
 }
 
 impl<'a> Parts<'a> {
@@ -35,15 +35,15 @@ impl<'a> Parts<'a> {
             return None;
         };
         let (width, counts) = (usize::from(width), usize::from(counts));
-        let (guardian, edges) = bytes.split_at_checked(width * (counts & 1))?;
-        let wards_bytes = width * (counts / 2);
+        let (parent, edges) = bytes.split_at_checked(width * (counts & 1))?;
+        let children_bytes = width * (counts / 2);
         let is_whole =
-            wards_bytes <= edges.len() && (edges.len() as u32).is_multiple_of(width as u32);
+            children_bytes <= edges.len() && (edges.len() as u32).is_multiple_of(width as u32);
         is_whole.then_some(Self {
             width,
-            guardian,
+            parent,
             edges,
-            wards_bytes,
+            children_bytes,
         })
     }
 
@@ -65,17 +65,17 @@ impl<'a> Parts<'a> {
         }
     }
 
-    fn collect(self, bytes: &[u8], room: usize) -> Vec<Id> {
-        let mut ids = Vec::with_capacity(bytes.len() / self.width + room);
+    fn collect(self, bytes: &[u8], spare_capacity: usize) -> Vec<Id> {
+        let mut ids = Vec::with_capacity(bytes.len() / self.width + spare_capacity);
         self.ids(bytes, |id| ids.push(id));
         ids
     }
 }
 
-fn add_new(list: &mut Vec<Id>, ids: &[Id]) {
+fn add_new(edges: &mut Vec<Id>, ids: &[Id]) {
     for id in ids {
-        if !list.contains(id) {
-            list.push(*id);
+        if !edges.contains(id) {
+            edges.push(*id);
         }
     }
 }
@@ -90,32 +90,32 @@ impl Adjacency {
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (parts, mut guardian) = (Parts::parse(bytes)?, None);
-        let (wards, neighbours) = parts.edges.split_at(parts.wards_bytes);
-        parts.ids(parts.guardian, |id| guardian = Some(id));
+        let (parts, mut parent) = (Parts::parse(bytes)?, None);
+        let (children, neighbours) = parts.edges.split_at(parts.children_bytes);
+        parts.ids(parts.parent, |id| parent = Some(id));
         Some(Self {
-            wards: parts.collect(wards, 0),
+            children: parts.collect(children, 0),
             neighbours: parts.collect(neighbours, 4),
-            guardian,
+            parent,
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        Self::encode_parts(self.guardian, &self.wards, &self.neighbours, &mut bytes);
+        Self::encode_parts(self.parent, &self.children, &self.neighbours, &mut bytes);
         bytes
     }
 
     /// Sets `bytes` to the list that has these parts.
     pub fn encode_parts(
-        guardian: Option<Id>,
-        wards: &[Id],
+        parent: Option<Id>,
+        children: &[Id],
         neighbours: &[Id],
         bytes: &mut Vec<u8>,
     ) {
-        // A row has only a few wards. Were there more than fit, the rest would be neighbours.
-        let counts = 2 * wards.len().min(127) as u8 + u8::from(guardian.is_some());
-        let ids = || guardian.iter().chain(wards).chain(neighbours);
+        // A row has only a few children. Were there more than fit, the rest would be neighbours.
+        let counts = 2 * children.len().min(127) as u8 + u8::from(parent.is_some());
+        let ids = || parent.iter().chain(children).chain(neighbours);
         let width = ids().fold(1, |all, id| all | id).ilog2() as usize / 8 + 1;
         bytes.clear();
         bytes.reserve(10 + width * ids().count());
@@ -129,31 +129,31 @@ impl Adjacency {
     /// Adds those edges of `other` that are new.
     pub fn extend(&mut self, other: &Self) {
         add_new(&mut self.neighbours, &other.neighbours);
-        add_new(&mut self.wards, &other.wards);
+        add_new(&mut self.children, &other.children);
     }
 
     pub fn ids(&self) -> impl Iterator<Item = Id> {
-        self.wards.iter().chain(&self.neighbours).copied()
+        self.children.iter().chain(&self.neighbours).copied()
     }
 
     /// Removes the edges to rows that are `gone`, and says whether there were any.
     pub fn remove(&mut self, gone: impl Fn(Id) -> bool) -> bool {
         let before = self.ids().count();
         self.neighbours.retain(|&id| !gone(id));
-        self.wards.retain(|&id| !gone(id));
+        self.children.retain(|&id| !gone(id));
         self.ids().count() < before
     }
 }
 
 /// The usual merge, without decoding: neighbours alone, and none wider than the list's.
-fn append_in_place(list: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
-    let old = Parts::parse(list)?;
-    let neighbours_at = list.len() - old.edges.len() + old.wards_bytes;
-    let mut merged = Vec::with_capacity(list.len() + 4 * old.width * operands.len());
-    merged.extend_from_slice(list);
+fn append_in_place(adjacency: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
+    let old = Parts::parse(adjacency)?;
+    let neighbours_at = adjacency.len() - old.edges.len() + old.children_bytes;
+    let mut merged = Vec::with_capacity(adjacency.len() + 4 * old.width * operands.len());
+    merged.extend_from_slice(adjacency);
     for operand in operands {
-        let new =
-            Parts::parse(operand).filter(|new| new.wards_bytes == 0 && new.width <= old.width)?;
+        let new = Parts::parse(operand)
+            .filter(|new| new.children_bytes == 0 && new.width <= old.width)?;
         new.ids(new.edges, |id| {
             let mut is_known = false;
             old.ids(&merged[neighbours_at..], |other| is_known |= other == id);
@@ -167,25 +167,25 @@ fn append_in_place(list: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
 
 /// Appends the edges that a list does not have yet.
 #[derive(Clone, Copy)]
-pub(crate) struct Union;
+pub(crate) struct EdgeUnion;
 
-impl MergeOperator for Union {
+impl MergeOperator for EdgeUnion {
     fn name(&self) -> &str {
         "chainleaf.edges"
     }
 
     fn merge(&self, _: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8> {
         existing
-            .and_then(|list| append_in_place(list, operands))
+            .and_then(|adjacency| append_in_place(adjacency, operands))
             .unwrap_or_else(|| {
-                let mut list = existing.and_then(Adjacency::decode).unwrap_or_default();
+                let mut adjacency = existing.and_then(Adjacency::decode).unwrap_or_default();
                 for operand in operands
                     .iter()
                     .filter_map(|operand| Adjacency::decode(operand))
                 {
-                    list.extend(&operand);
+                    adjacency.extend(&operand);
                 }
-                list.encode()
+                adjacency.encode()
             })
     }
 
@@ -201,26 +201,26 @@ mod tests {
     #[test]
     fn ids_of_every_width_come_back() {
         for id in (0..64).map(|bit| 1 << bit).chain([0, Id::MAX]) {
-            let list = Adjacency {
+            let adjacency = Adjacency {
                 neighbours: vec![3, id],
-                wards: vec![id],
-                guardian: Some(id / 2).filter(|&id| id != 8),
+                children: vec![id],
+                parent: Some(id / 2).filter(|&id| id != 8),
             };
-            assert_eq!(Adjacency::decode(&list.encode()), Some(list));
+            assert_eq!(Adjacency::decode(&adjacency.encode()), Some(adjacency));
         }
     }
 
     #[test]
     fn a_merge_drops_duplicates_and_accepts_overfull_lists() {
-        let list = |ids: std::ops::Range<Id>| Adjacency {
-            wards: vec![7],
+        let adjacency = |ids: std::ops::Range<Id>| Adjacency {
+            children: vec![7],
             neighbours: ids.collect(),
-            guardian: None,
+            parent: None,
         };
-        let [old, first, second] = [0..200, 150..600, 0..700].map(|ids| list(ids).encode());
+        let [old, first, second] = [0..200, 150..600, 0..700].map(|ids| adjacency(ids).encode());
         assert_eq!(
-            Union.merge(b"", Some(&old), &[&first, &second, &first]),
-            list(0..700).encode()
+            EdgeUnion.merge(b"", Some(&old), &[&first, &second, &first]),
+            adjacency(0..700).encode()
         );
     }
 
@@ -234,20 +234,21 @@ mod tests {
                         .map(|_| random.u64(1..4) << (random.u8(..20) / 6 * 8)),
                 )
             };
-            let [mut list, a, b] = [(); 3].map(|()| Adjacency {
+            let [mut adjacency, a, b] = [(); 3].map(|()| Adjacency {
                 neighbours: ids(3),
-                wards: ids(1),
-                guardian: None,
+                children: ids(1),
+                parent: None,
             });
-            let merged = Union.merge(b"", Some(&list.encode()), &[&a.encode(), &b.encode()]);
-            list.extend(&a);
-            list.extend(&b);
-            assert_eq!(merged, list.encode());
+            let merged =
+                EdgeUnion.merge(b"", Some(&adjacency.encode()), &[&a.encode(), &b.encode()]);
+            adjacency.extend(&a);
+            adjacency.extend(&b);
+            assert_eq!(merged, adjacency.encode());
         }
     }
 
     #[test]
-    fn malformed_lists_are_refused() {
+    fn malformed_adjacency_lists_are_refused() {
         for bytes in [
             &[][..],
             &[1],
@@ -257,7 +258,7 @@ mod tests {
             &[1, 4, 5],
             &[1, 1],
         ] {
-            assert!(!Union.accepts(bytes), "{bytes:?}");
+            assert!(!EdgeUnion.accepts(bytes), "{bytes:?}");
         }
     }
 }

@@ -9,72 +9,72 @@
 
 use super::centroids::Table;
 use super::code::Code;
+use super::codebook::Codebook;
 use super::direction::Multiplier;
-use super::schema::Schema;
 use crate::Metric;
 use crate::metric::dot;
 
 struct Estimator {
-    schema: u8,
+    codebook: u8,
     direction_bytes: usize,
     by_centroid: Table,
-    term_weight: f32,
+    correction_weight: f32,
     multiplier: Multiplier,
 }
 
 impl Estimator {
-    fn new(schema: &Schema, point: &[f32]) -> Self {
-        let (by_centroid, term_weight, along, factor) = match schema.frame.metric {
+    fn new(codebook: &Codebook, point: &[f32]) -> Self {
+        let (by_centroid, correction_weight, along, factor) = match codebook.rotation.metric {
             Metric::DotProduct => {
-                let along = schema.share_of_centre(dot(point, &schema.centre));
+                let along = codebook.share_of_centre(dot(point, &codebook.centre));
                 (
-                    schema.centroids.dots(point).map(|dot| -dot),
+                    codebook.centroids.dots(point).map(|dot| -dot),
                     -along,
                     along,
                     -1.0,
                 )
             }
-            _ => (schema.centroids.squared_distances(point), 1.0, 1.0, -2.0),
+            _ => (codebook.centroids.squared_distances(point), 1.0, 1.0, -2.0),
         };
         let rest = point
             .iter()
-            .zip(&schema.centre)
+            .zip(&codebook.centre)
             .map(|(value, centre)| factor * (value - along * centre));
         Self {
-            schema: schema.number as u8,
-            direction_bytes: schema.frame.direction_bytes(),
+            codebook: codebook.number as u8,
+            direction_bytes: codebook.rotation.direction_bytes(),
             by_centroid,
-            term_weight,
-            multiplier: schema.codec.multiplier(rest.collect()),
+            correction_weight,
+            multiplier: codebook.codec.multiplier(rest.collect()),
         }
     }
 }
 
-/// A query, made ready for the codes of each schema that is in use.
-pub(crate) struct Probe(Vec<Estimator>);
+/// A query, made ready for the codes of each codebook that is in use.
+pub(crate) struct PreparedQuery(Vec<Estimator>);
 
-impl Probe {
-    pub(super) fn new<'a>(schemas: impl Iterator<Item = &'a Schema>, point: &[f32]) -> Self {
+impl PreparedQuery {
+    pub(super) fn new<'a>(codebooks: impl Iterator<Item = &'a Codebook>, point: &[f32]) -> Self {
         Self(
-            schemas
-                .map(|schema| Estimator::new(schema, point))
+            codebooks
+                .map(|codebook| Estimator::new(codebook, point))
                 .collect(),
         )
     }
 
-    /// The squared distance, or the negated inner product. `None` if no schema made the code.
+    /// The squared distance, or the negated inner product. `None` if no codebook made the code.
     #[inline(always)]
     pub fn distance(&self, code: &[u8]) -> Option<f32> {
         let code = Code::parse(code)?;
         let estimator = self
             .0
             .iter()
-            .find(|estimator| estimator.schema == code.schema)?;
+            .find(|estimator| estimator.codebook == code.codebook)?;
         if code.direction.len() != estimator.direction_bytes {
             return None;
         }
-        let known =
-            estimator.by_centroid[usize::from(code.centroid)] + estimator.term_weight * code.term;
+        let known = estimator.by_centroid[usize::from(code.centroid)]
+            + estimator.correction_weight * code.correction;
         Some(known + code.scale * estimator.multiplier.dot(code.direction))
     }
 }

@@ -2,12 +2,12 @@
 //!
 //! Each step reads a snapshot and commits one batch, which also records that the step is done. So
 //! a crash or a failure at any point loses only the step under way, and nothing but the stored
-//! terms says what is left to do. One step of an index runs at a time.
+//! records says what is left to do. One step of an index runs at a time.
 
+mod edge_sweep;
 mod encode;
 mod link;
 mod linker;
-mod sweep;
 mod train;
 mod workers;
 
@@ -21,74 +21,75 @@ use workers::Workers;
 
 use crate::blocking::block_on;
 use crate::graph::Graph;
+use crate::records::meta::IndexCounter;
+use crate::records::{Adjacency, IndexData, Reader, link_queue};
 use crate::store::Batch;
-use crate::terms::meta::Tally;
-use crate::terms::{Adjacency, Reader, Terms, pending};
 use crate::{IndexKind, Result, Shard};
 
-/// Writers wait while this many rows are pending, since every search reads the code of each.
+/// Writers wait while this many rows are queued, since every search reads the code of each.
 const BACKLOG_MAX: u64 = 2048;
 
 /// An index, as its linker sees it.
-pub(crate) struct Upkeep {
-    pub terms: Arc<Terms>,
+pub(crate) struct Maintenance {
+    pub data: Arc<IndexData>,
     pub graph: Graph,
     /// The shard that was linked last, so that the others get their turn.
     last_shard: AtomicU32,
-    /// The rows of the [`Landing`], if there is one.
-    landing: AtomicU64,
+    /// The rows of the [`CommittingBatch`], if there is one.
+    committing_rows: AtomicU64,
     closed: AtomicBool,
     /// Whether its last round failed because the disk is full.
     out_of_space: AtomicBool,
 }
 
-/// Pending rows whose edges are being committed. That takes one core, so while this lives they do
+/// Queued rows whose edges are being committed. That takes one core, so while this lives they do
 /// not hold up writers, who can use another.
-struct Landing<'a>(&'a AtomicU64);
+struct CommittingBatch<'a>(&'a AtomicU64);
 
-impl<'a> Landing<'a> {
+impl<'a> CommittingBatch<'a> {
     fn new(count: &'a AtomicU64, rows: u64) -> Self {
         count.store(rows, Relaxed);
         Self(count)
     }
 }
 
-impl Drop for Landing<'_> {
+impl Drop for CommittingBatch<'_> {
     fn drop(&mut self) {
         self.0.store(0, Relaxed);
     }
 }
 
-impl Upkeep {
-    pub fn new(terms: Terms, linker: &Linker) -> Self {
+impl Maintenance {
+    pub fn new(data: IndexData, linker: &Linker) -> Self {
         Self {
-            graph: Graph::new(&terms.options, linker.threads()),
-            terms: Arc::new(terms),
+            graph: Graph::new(&data.options, linker.threads()),
+            data: Arc::new(data),
             last_shard: AtomicU32::default(),
-            landing: AtomicU64::default(),
+            committing_rows: AtomicU64::default(),
             closed: AtomicBool::default(),
             out_of_space: AtomicBool::default(),
         }
     }
 
     fn reader(&self) -> Result<Reader> {
-        block_on(Reader::latest(&self.terms))
+        block_on(Reader::latest(&self.data))
     }
 
     pub fn is_out_of_space(&self) -> bool {
         self.out_of_space.load(Relaxed)
     }
 
-    /// Whether the backlog is short enough for a write.
-    pub fn has_room(&self) -> Result<bool> {
-        let backlog = block_on(Tally::Backlog.read(&self.terms, &self.terms.store.snapshot()))?;
-        Ok(backlog < BACKLOG_MAX + self.landing.load(Relaxed))
+    /// Whether the backlog is so long that writers must wait.
+    pub fn needs_back_pressure(&self) -> Result<bool> {
+        let backlog =
+            block_on(IndexCounter::Backlog.read(&self.data, &self.data.store.snapshot()))?;
+        Ok(backlog >= BACKLOG_MAX + self.committing_rows.load(Relaxed))
     }
 
     /// Gives each kind of work that is due one step, and says whether any was. It calls `announce`
-    /// when it makes room for writers before it ends.
+    /// when it lifts the back-pressure on writers before it ends.
     fn round(&self, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
-        let kind = self.terms.options.index;
+        let kind = self.data.options.index;
         if kind == IndexKind::Flat {
             return Ok(false);
         }
@@ -96,30 +97,30 @@ impl Upkeep {
         worked |= encode::step(&self.reader()?, workers)?;
         if kind == IndexKind::DiskAnn {
             let (reader, last) = (self.reader()?, Shard(self.last_shard.load(Relaxed)));
-            if let Some(shard) = pending::next_shard(&self.terms, &reader.snapshot, last)? {
+            if let Some(shard) = link_queue::next_shard(&self.data, &reader.snapshot, last)? {
                 self.last_shard.store(shard.0, Relaxed);
-                let land = |rows| {
-                    let landing = Landing::new(&self.landing, rows);
+                let begin_commit = |rows| {
+                    let committing = CommittingBatch::new(&self.committing_rows, rows);
                     announce();
-                    landing
+                    committing
                 };
-                link::step(reader, shard, &self.graph, workers, land)?;
+                link::step(reader, shard, &self.graph, workers, begin_commit)?;
                 worked = true;
             }
-            worked |= sweep::step(&self.reader()?, workers)?;
+            worked |= edge_sweep::step(&self.reader()?, workers)?;
         }
         Ok(worked)
     }
 }
 
 /// A batch for a step. If it is lost, the step is done again.
-fn batch(terms: &Terms) -> Batch {
-    terms.store.buffered_batch()
+fn batch(data: &IndexData) -> Batch {
+    data.store.buffered_batch()
 }
 
 /// Whether a row that deletes have left with `list` is worth linking afresh.
-fn is_thin(terms: &Terms, list: &Adjacency) -> bool {
-    terms.options.repair && list.neighbours.len() < terms.options.degree / 4
+fn is_underconnected(data: &IndexData, adjacency: &Adjacency) -> bool {
+    data.options.repair && adjacency.neighbours.len() < data.options.degree / 4
 }
 
 #[cfg(test)]
@@ -163,10 +164,10 @@ mod tests {
             changes.commit(db.batch()).unwrap();
             panic!("before the second commit");
         };
-        let (upkeep, workers) = (index.upkeep(), &Workers::new(1).unwrap());
-        assert!(catch_unwind(AssertUnwindSafe(|| upkeep.round(workers, delete))).is_err());
+        let (maintenance, workers) = (index.maintenance(), &Workers::new(1).unwrap());
+        assert!(catch_unwind(AssertUnwindSafe(|| maintenance.round(workers, delete))).is_err());
         index.catch_up().unwrap();
-        assert_eq!(upkeep.reader().unwrap().summary.removals, 20);
+        assert_eq!(maintenance.reader().unwrap().summary.removals, 20);
     }
 
     #[test]
@@ -183,7 +184,7 @@ mod tests {
             changes.commit(db.batch()).unwrap();
         };
         let workers = &Workers::new(1).unwrap();
-        assert!(index.upkeep().round(workers, change).unwrap());
+        assert!(index.maintenance().round(workers, change).unwrap());
         index.catch_up().unwrap();
         let checked = index.check(&db.snapshot()).unwrap();
         assert_eq!((checked.problems, checked.unreachable), (vec![], vec![]));
@@ -192,18 +193,18 @@ mod tests {
     }
 
     #[test]
-    fn a_batch_makes_room_only_while_it_is_being_committed() {
+    fn a_batch_lifts_back_pressure_only_while_it_is_being_committed() {
         let (db, index) = linked();
         put(&db, &index, 1000..1000 + BACKLOG_MAX);
-        let (upkeep, workers) = (index.upkeep(), &Workers::new(1).unwrap());
-        assert!(!upkeep.has_room().unwrap());
-        let had_room = AtomicBool::new(false);
+        let (maintenance, workers) = (index.maintenance(), &Workers::new(1).unwrap());
+        assert!(maintenance.needs_back_pressure().unwrap());
+        let was_lifted = AtomicBool::new(false);
         let fail = &|| {
-            had_room.store(upkeep.has_room().unwrap(), Relaxed);
+            was_lifted.store(!maintenance.needs_back_pressure().unwrap(), Relaxed);
             panic!("before the commit");
         };
-        assert!(catch_unwind(AssertUnwindSafe(|| upkeep.round(workers, fail))).is_err());
-        assert!(had_room.into_inner());
-        assert!(!upkeep.has_room().unwrap());
+        assert!(catch_unwind(AssertUnwindSafe(|| maintenance.round(workers, fail))).is_err());
+        assert!(was_lifted.into_inner());
+        assert!(maintenance.needs_back_pressure().unwrap());
     }
 }

@@ -1,7 +1,7 @@
 //! Keeps the lowest few of many ranked items.
 
 /// The `limit` items of lowest rank among those offered. Ties go to the lowest item.
-pub(crate) struct Best<T> {
+pub(crate) struct TopK<T> {
     limit: usize,
     kept: Vec<(f32, T)>,
     /// No item of a higher rank can be among the best.
@@ -12,7 +12,7 @@ fn order<T: Ord>(a: &(f32, T), b: &(f32, T)) -> std::cmp::Ordering {
     a.0.total_cmp(&b.0).then_with(|| a.1.cmp(&b.1))
 }
 
-impl<T: Ord> Best<T> {
+impl<T: Ord> TopK<T> {
     pub fn new(limit: usize) -> Self {
         Self {
             limit,

@@ -18,7 +18,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Upkeep;
+use super::Maintenance;
 use super::workers::{Workers, thread_failure};
 use crate::{Error, Result};
 
@@ -45,13 +45,13 @@ struct Schedule {
 /// An index is known by its address.
 type Name = usize;
 
-fn name(index: &Arc<Upkeep>) -> Name {
+fn name(index: &Arc<Maintenance>) -> Name {
     Arc::as_ptr(index).addr()
 }
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<Arc<Upkeep>>,
+    queue: VecDeque<Arc<Maintenance>>,
     /// The indexes in `queue`, so that opening many indexes does not scan it for each.
     queued: FxHashSet<Name>,
     running: Option<Name>,
@@ -74,18 +74,18 @@ const NICENESS: i32 = 5;
 const CORES_MIN: f64 = 0.001;
 
 impl State {
-    fn is_queued(&self, index: &Arc<Upkeep>) -> bool {
+    fn is_queued(&self, index: &Arc<Maintenance>) -> bool {
         self.queued.contains(&name(index))
     }
 
-    fn enqueue(&mut self, index: &Arc<Upkeep>) {
+    fn enqueue(&mut self, index: &Arc<Maintenance>) {
         if !index.closed.load(Relaxed) && self.queued.insert(name(index)) {
             self.queue.push_back(index.clone());
         }
     }
 
     /// The next index that may run, or else when one may, if only time stands in the way.
-    fn next(&mut self) -> std::result::Result<Arc<Upkeep>, Option<Instant>> {
+    fn next(&mut self) -> std::result::Result<Arc<Maintenance>, Option<Instant>> {
         if self.running.is_some() {
             return Err(None);
         }
@@ -103,7 +103,7 @@ impl State {
         Ok(index)
     }
 
-    fn report(&mut self, index: &Arc<Upkeep>) -> Result<()> {
+    fn report(&mut self, index: &Arc<Maintenance>) -> Result<()> {
         self.failures
             .get_mut(&name(index))
             .and_then(Option::take)
@@ -122,7 +122,7 @@ impl Schedule {
             }
             Err(None) => return self.changed.wait(state),
         };
-        let meter = &index.terms.meter;
+        let meter = &index.data.meter;
         let (started, spent_before) = (Instant::now(), meter.total());
         state.running = Some(name(&index));
         state
@@ -219,7 +219,7 @@ impl Linker {
     }
 
     /// Has `index` look for work. If that cannot be done, its next writer is told.
-    pub(crate) fn wake(&self, index: &Arc<Upkeep>) {
+    pub(crate) fn wake(&self, index: &Arc<Maintenance>) {
         let started = self.start();
         let mut state = self.0.schedule.state.lock();
         match started {
@@ -244,7 +244,7 @@ impl Linker {
     /// Returns when `enough` says so or `index` has no work left, or with a failure of that work.
     pub(crate) fn wait(
         &self,
-        index: &Arc<Upkeep>,
+        index: &Arc<Maintenance>,
         mut enough: impl FnMut() -> Result<bool>,
     ) -> Result<()> {
         let (schedule, mut workers, mut woken) = (&self.0.schedule, None, false);
@@ -279,7 +279,7 @@ impl Linker {
         }
     }
 
-    pub(crate) fn cap(&self, index: &Arc<Upkeep>, cores: Option<f64>) {
+    pub(crate) fn cap(&self, index: &Arc<Maintenance>, cores: Option<f64>) {
         let mut state = self.0.schedule.state.lock();
         match cores.map(|cores| cores.max(CORES_MIN)) {
             Some(cores) => state.caps.insert(
@@ -295,7 +295,7 @@ impl Linker {
     }
 
     /// Stops work on `index`, after the round under way.
-    pub(crate) fn forget(&self, index: &Arc<Upkeep>) {
+    pub(crate) fn forget(&self, index: &Arc<Maintenance>) {
         let schedule = &self.0.schedule;
         let mut state = schedule.state.lock();
         index.closed.store(true, Relaxed);

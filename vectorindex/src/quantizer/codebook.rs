@@ -7,7 +7,7 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 use super::centroids::{CENTROIDS_MAX, Centroids, decode_floats};
 use super::code::Code;
 use super::direction::Codec;
-use super::frame::Frame;
+use super::rotation::Rotation;
 use crate::Metric;
 use crate::metric::{dot, norm, normalize, squared_distance};
 
@@ -20,14 +20,14 @@ const DRIFT: f32 = 1.15;
 /// A code that says less than this of its direction is not scaled up to make it unbiased.
 const COSINE_MIN: f32 = 0.2;
 
-pub(crate) struct Schema {
+pub(crate) struct Codebook {
     pub(super) number: u32,
-    pub(super) frame: Arc<Frame>,
+    pub(super) rotation: Arc<Rotation>,
     /// The mean of the sample. Queries are taken relative to it, which keeps their precision.
     pub(super) centre: Vec<f32>,
     pub(super) centroids: Centroids,
     /// The mean length of the residuals of rows that were held out of training.
-    spread: f32,
+    mean_residual: f32,
     pub(super) codec: Codec,
 }
 
@@ -53,22 +53,22 @@ fn residual<'a>(centroids: &'a Centroids, point: &[f32]) -> (u8, &'a [f32], Vec<
     (index, centroid, direction, length)
 }
 
-impl Schema {
+impl Codebook {
     /// `sample` holds points in a random order, and at least one.
-    pub fn train(number: u32, frame: Arc<Frame>, sample: &[Vec<f32>]) -> Self {
+    pub fn train(number: u32, rotation: Arc<Rotation>, sample: &[Vec<f32>]) -> Self {
         let (training, held_out) = split(sample);
         let fit = |count| {
             let centroids =
-                Centroids::spread_over(&training, count).refined(&training, TRAINING_ROUNDS);
-            (centroids.spread(&held_out), centroids)
+                Centroids::kmeans_plus_plus(&training, count).refined(&training, TRAINING_ROUNDS);
+            (centroids.mean_residual(&held_out), centroids)
         };
         let few = fit(CENTROIDS_FEW);
-        let (spread, centroids) = (training.len() >= 4 * CENTROIDS_MAX)
+        let (mean_residual, centroids) = (training.len() >= 4 * CENTROIDS_MAX)
             .then(|| fit(CENTROIDS_MAX))
             .filter(|many| many.0 < WORTH_MORE_CENTROIDS * few.0)
             .unwrap_or(few);
 
-        let mut sums = vec![0.0; frame.width()];
+        let mut sums = vec![0.0; rotation.width()];
         for point in sample {
             sums.iter_mut()
                 .zip(point)
@@ -79,15 +79,15 @@ impl Schema {
             .map(|sum| (sum / sample.len() as f64) as f32)
             .collect();
         let codec = Codec::train(
-            &frame,
+            &rotation,
             sample.iter().map(|point| residual(&centroids, point).2),
         );
         Self {
             number,
-            frame,
+            rotation,
             centre,
             centroids,
-            spread,
+            mean_residual,
             codec,
         }
     }
@@ -96,16 +96,16 @@ impl Schema {
     pub fn has_drifted(&self, sample: &[Vec<f32>]) -> bool {
         let (training, held_out) = split(sample);
         // The second test sees data that has gathered in a corner of one centroid's cell.
-        let fresh = || Centroids::spread_over(&training, CENTROIDS_FEW).refined(&training, 2);
-        self.centroids.spread(&training) > DRIFT * self.spread
-            || self.centroids.spread(&held_out) > DRIFT * fresh().spread(&held_out)
+        let fresh = || Centroids::kmeans_plus_plus(&training, CENTROIDS_FEW).refined(&training, 2);
+        self.centroids.mean_residual(&training) > DRIFT * self.mean_residual
+            || self.centroids.mean_residual(&held_out) > DRIFT * fresh().mean_residual(&held_out)
     }
 
     pub fn encode(&self, vector: &[f32]) -> Vec<u8> {
-        let point = self.frame.point(vector);
+        let point = self.rotation.rotate(vector);
         let (index, centroid, direction, length) = residual(&self.centroids, &point);
         let (mut packed, mut decoded) = (
-            vec![0; self.frame.direction_bytes()],
+            vec![0; self.rotation.direction_bytes()],
             vec![0.0; point.len()],
         );
         self.codec.encode(&direction, &mut packed);
@@ -116,7 +116,7 @@ impl Schema {
         let scale = if along > 0.0 { length / along } else { 0.0 };
         let miss = |(decoded, direction): (&f32, &f32)| scale * decoded - length * direction;
         let misses: Vec<f32> = decoded.iter().zip(&direction).map(miss).collect();
-        let term = match self.frame.metric {
+        let correction = match self.rotation.metric {
             Metric::DotProduct => length * dot(&direction, &self.centre),
             _ => {
                 let offset = dot(&difference(centroid, &self.centre), &decoded);
@@ -125,10 +125,10 @@ impl Schema {
         };
         let bias = self.bias(&point);
         Code {
-            schema: self.number as u8,
+            codebook: self.number as u8,
             centroid: index,
             scale,
-            term: term + bias,
+            correction: correction + bias,
             error: dot(&misses, &misses) - bias,
             direction: &packed,
         }
@@ -137,10 +137,10 @@ impl Schema {
 
     /// A zero vector has cosine 0 with everything, so it must seem as far as an orthogonal one.
     fn bias(&self, point: &[f32]) -> f32 {
-        f32::from(self.frame.metric == Metric::Cosine && point.iter().all(|&value| value == 0.0))
+        f32::from(self.rotation.metric == Metric::Cosine && point.iter().all(|&value| value == 0.0))
     }
 
-    /// Whether this schema made `code`.
+    /// Whether this codebook made `code`.
     pub fn made(&self, code: &[u8]) -> bool {
         self.parse(code).is_some()
     }
@@ -148,7 +148,8 @@ impl Schema {
     #[inline]
     pub(super) fn parse<'a>(&self, code: &'a [u8]) -> Option<Code<'a>> {
         Code::parse(code).filter(|code| {
-            code.schema == self.number as u8 && code.direction.len() == self.frame.direction_bytes()
+            code.codebook == self.number as u8
+                && code.direction.len() == self.rotation.direction_bytes()
         })
     }
 
@@ -160,12 +161,12 @@ impl Schema {
     }
 
     /// Sets `point` to the best guess at the row that has `code`, and returns its squared error.
-    pub(super) fn outline(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
+    pub(super) fn decode_for_pruning(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
         let code = self.parse(code)?;
         self.decode(code, point)?;
-        if self.frame.metric == Metric::DotProduct {
+        if self.rotation.metric == Metric::DotProduct {
             // Far from the origin, the error along the centre would swamp the rest. It is known.
-            let known = code.term + dot(self.centroids.get(code.centroid)?, &self.centre);
+            let known = code.correction + dot(self.centroids.get(code.centroid)?, &self.centre);
             let shift = self.share_of_centre(known - dot(point, &self.centre));
             point
                 .iter_mut()
@@ -184,7 +185,7 @@ impl Schema {
     /// Whether `code` is as near to `vector` as it claims. Processors round differently, so
     /// encoding again need not give the same bytes.
     pub(super) fn describes(&self, code: &[u8], vector: &[f32]) -> Option<bool> {
-        let (code, point) = (self.parse(code)?, self.frame.point(vector));
+        let (code, point) = (self.parse(code)?, self.rotation.rotate(vector));
         let mut decoded = vec![0.0; point.len()];
         self.decode(code, &mut decoded)?;
         let error = squared_distance(&decoded, &point);
@@ -195,24 +196,24 @@ impl Schema {
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        out.put_u32(self.spread.to_bits());
+        out.put_u32(self.mean_residual.to_bits());
         out.extend(self.centre.iter().flat_map(|value| value.to_le_bytes()));
         self.centroids.encode(&mut out);
         self.codec.store(&mut out);
         out
     }
 
-    pub fn from_bytes(number: u32, frame: Arc<Frame>, bytes: &[u8]) -> Option<Self> {
+    pub fn from_bytes(number: u32, rotation: Arc<Rotation>, bytes: &[u8]) -> Option<Self> {
         let fields = &mut Decoder::new(bytes);
-        let schema = Self {
+        let codebook = Self {
             number,
-            spread: f32::from_bits(fields.u32()?),
-            centre: decode_floats(fields, frame.width())?,
-            centroids: Centroids::decode(fields, frame.width())?,
-            codec: Codec::load(&frame, fields)?,
-            frame,
+            mean_residual: f32::from_bits(fields.u32()?),
+            centre: decode_floats(fields, rotation.width())?,
+            centroids: Centroids::decode(fields, rotation.width())?,
+            codec: Codec::load(&rotation, fields)?,
+            rotation,
         };
-        fields.is_empty().then_some(schema)
+        fields.is_empty().then_some(codebook)
     }
 
     pub fn number(&self) -> u32 {

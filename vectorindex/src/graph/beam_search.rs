@@ -10,26 +10,26 @@ use diskann::provider::HasId;
 use super::visited::Visited;
 use super::{Favoured, Session};
 use crate::DocumentId;
-use crate::best::Best;
-use crate::quantizer::Probe;
-use crate::terms::{Adjacency, Id, Key};
+use crate::quantizer::PreparedQuery;
+use crate::records::{Adjacency, Id, Key};
+use crate::top_k::TopK;
 
-pub(super) struct Walk<'a, P> {
+pub(super) struct BeamSearch<'a, P> {
     session: &'a Session,
-    probe: P,
+    prepared: P,
     /// It stands in for the library's hash set, which decides the same and is slower.
     visited: Visited,
     from: Vec<Key>,
     to: Vec<Key>,
     code_reads: u64,
-    list_reads: u64,
+    adjacency_reads: u64,
     list_size: usize,
-    /// The row that is being linked, if that is what the walk is for.
+    /// The row that is being linked, if that is what the beam search is for.
     row: Option<Id>,
     nearest: (f32, Option<Id>),
     copies: Copies,
     favoured: Option<Favoured<'a>>,
-    met: Vec<(f32, Id)>,
+    favoured_seen: Vec<(f32, Id)>,
 }
 
 /// Keeps the copies of one vector from filling the list, and so hiding every other way on.
@@ -58,22 +58,22 @@ impl Copies {
     }
 }
 
-impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
+impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
     /// The caller wants `k` rows, so that many may be copies.
-    pub fn new(session: &'a Session, probe: P, list_size: usize, k: usize) -> Self {
+    pub fn new(session: &'a Session, prepared: P, list_size: usize, k: usize) -> Self {
         Self {
             session,
-            probe,
+            prepared,
             visited: Visited::with_capacity(32 * list_size + 512),
             from: Vec::new(),
-            to: Vec::with_capacity(session.starts.len()),
+            to: Vec::with_capacity(session.entry_points.len()),
             code_reads: 0,
-            list_reads: 0,
+            adjacency_reads: 0,
             list_size,
             row: None,
             nearest: (f32::INFINITY, None),
             favoured: None,
-            met: Vec::new(),
+            favoured_seen: Vec::new(),
             copies: Copies {
                 admitted_max: k.max(list_size / 4),
                 last: f32::NAN,
@@ -101,7 +101,7 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             nearest,
             copies,
             favoured,
-            met,
+            favoured_seen,
             ..
         } = self;
         to.clear();
@@ -112,13 +112,13 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             .filter(|&&id| !session.is_absent(id));
         to.extend(present.map(|&id| Key::new(session.shard, id)));
         self.code_reads += to.len() as u64;
-        let (reader, probe) = (&session.reader, self.probe.borrow());
+        let (reader, prepared) = (&session.reader, self.prepared.borrow());
         let visit = |index: usize, code: &[u8]| {
-            let (id, mut distance) = (to[index].id(), probe.distance(code)?);
+            let (id, mut distance) = (to[index].id(), prepared.distance(code)?);
             if let Some(Favoured { rows, beta }) = *favoured
                 && rows.contains(DocumentId(id))
             {
-                met.push((distance, id));
+                favoured_seen.push((distance, id));
                 // An inner product's distance can be negative, and must then grow to seem nearer.
                 distance = (distance * beta).min(distance / beta);
             }
@@ -131,18 +131,23 @@ impl<'a, P: Borrow<Probe> + Sync> Walk<'a, P> {
             Some(())
         };
         reader
-            .each(&reader.terms.codes, to, visit)
+            .each(&reader.data.codes, to, visit)
             .await
             .map_err(|error| session.fail(error))
     }
 }
 
-impl<P> Drop for Walk<'_, P> {
+impl<P> Drop for BeamSearch<'_, P> {
     fn drop(&mut self) {
         self.session.code_reads.fetch_add(self.code_reads, Relaxed);
-        self.session.list_reads.fetch_add(self.list_reads, Relaxed);
-        if !self.met.is_empty() {
-            self.session.met.lock().append(&mut self.met);
+        self.session
+            .adjacency_reads
+            .fetch_add(self.adjacency_reads, Relaxed);
+        if !self.favoured_seen.is_empty() {
+            self.session
+                .favoured_seen
+                .lock()
+                .append(&mut self.favoured_seen);
         }
         if let Some((row, nearest)) = self.row.zip(self.nearest.1) {
             self.session.nearest.lock().insert(row, nearest);
@@ -150,16 +155,16 @@ impl<P> Drop for Walk<'_, P> {
     }
 }
 
-impl<P> HasId for Walk<'_, P> {
+impl<P> HasId for BeamSearch<'_, P> {
     type Id = Id;
 }
 
-impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
+impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P> {
     async fn starting_points(&self) -> ANNResult<Vec<Id>> {
-        Ok(self.session.starts.clone())
+        Ok(self.session.entry_points.clone())
     }
 
-    /// The library lengthens its list by this number, for start points that are no results. Ours
+    /// The library lengthens its list by this number, for entry points that are no results. Ours
     /// are ordinary rows.
     async fn num_starting_points(&self) -> ANNResult<usize> {
         Ok(0)
@@ -170,11 +175,11 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
         F: FnMut(Id, f32) + Send,
     {
         self.session
-            .starts
+            .entry_points
             .iter()
             .for_each(|&id| self.visited.insert(id));
         // The list would keep no others, and is slow to find that out.
-        let mut best = Best::new(self.list_size);
+        let mut best = TopK::new(self.list_size);
         self.measure(|id, distance| best.offer(distance, id))
             .await?;
         best.into_sorted()
@@ -197,17 +202,17 @@ impl<P: Borrow<Probe> + Send + Sync> SearchAccessor for Walk<'_, P> {
         let Session { reader, shard, .. } = session;
         from.clear();
         from.extend(ids.map(|id| Key::new(*shard, id)));
-        self.list_reads += from.len() as u64;
-        let visit = |_, list: &[u8]| Adjacency::visit(list, |id| visited.insert(id));
+        self.adjacency_reads += from.len() as u64;
+        let visit = |_, adjacency: &[u8]| Adjacency::visit(adjacency, |id| visited.insert(id));
         reader
-            .each(&reader.terms.edges, from, visit)
+            .each(&reader.data.edges, from, visit)
             .await
             .map_err(|error| session.fail(error))?;
         self.measure(report).await
     }
 
-    /// Among exact copies every step ties with the last, so only this would end the walk.
+    /// Among exact copies every step ties with the last, so only this would end the beam search.
     fn terminate_early(&mut self) -> bool {
-        self.list_reads >= 4 * self.list_size as u64 + 256
+        self.adjacency_reads >= 4 * self.list_size as u64 + 256
     }
 }

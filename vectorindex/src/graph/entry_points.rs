@@ -1,0 +1,70 @@
+//! Chooses the rows from which beam searches begin.
+//!
+//! They are a uniform sample of the live rows, so they follow the data wherever it moves, and every
+//! sizeable cluster has one: those whose ids hash lowest. The first is the root of the
+//! [children](super::reachability), and stays until it is removed.
+
+use super::Session;
+use crate::Result;
+use crate::quantizer::splitmix64;
+use crate::records::{Id, Key};
+
+const ENTRY_POINTS_MAX: usize = 128;
+
+/// The entry points once `linked` have joined the graph.
+pub(crate) fn with(entry_points: &[Id], linked: &[Id]) -> Vec<Id> {
+    let mut all = entry_points.iter().chain(linked).copied();
+    let Some(root) = all.next() else {
+        return Vec::new();
+    };
+    let mut rest: Vec<Id> = all.filter(|&id| id != root).collect();
+    rest.sort_by_cached_key(|&id| splitmix64(id));
+    rest.dedup();
+    [root]
+        .into_iter()
+        .chain(rest)
+        .take(ENTRY_POINTS_MAX)
+        .collect()
+}
+
+/// The entry points once the session's absent rows have left the graph. A neighbour takes the
+/// place of each that was one, so the session must still have their lists.
+pub(crate) async fn without_absent(session: &Session) -> Result<Vec<Id>> {
+    let mut entry_points = Vec::new();
+    for &entry_point in &session.entry_points {
+        if !session.absent.contains(&entry_point) {
+            entry_points.push(entry_point);
+            continue;
+        }
+        for replacement in session
+            .adjacency(entry_point)
+            .await?
+            .unwrap_or_default()
+            .ids()
+        {
+            let taken = session.absent.contains(&replacement)
+                || session.entry_points.contains(&replacement)
+                || entry_points.contains(&replacement);
+            if !taken && session.adjacency(replacement).await?.is_some() {
+                entry_points.push(replacement);
+                break;
+            }
+        }
+    }
+    if entry_points.is_empty() {
+        let reader = &session.reader;
+        let mut adjacency_lists = reader
+            .snapshot
+            .range(&reader.data.edges, Key::all_of(session.shard));
+        while entry_points.len() < ENTRY_POINTS_MAX
+            && let Some(entry) = adjacency_lists.next_async().await
+        {
+            entry_points.extend(
+                Key::parse(entry?.key())
+                    .map(Key::id)
+                    .filter(|id| !session.absent.contains(id)),
+            );
+        }
+    }
+    Ok(entry_points)
+}

@@ -1,0 +1,101 @@
+//! Notes that the graph is out of date for some rows, whether they are new, changed or gone.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::meta::IndexCounter;
+use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids};
+use crate::Result;
+use crate::store::{Batch, Entry, Snapshot};
+
+/// Few enough that the linker can take a small batch, and enough that a search reads few records.
+const IDS_PER_ENTRY: usize = 32;
+
+/// Some of a shard's link-queue entries.
+#[derive(Debug, Default)]
+pub(crate) struct QueuedRows {
+    keys: Vec<Key>,
+    /// With repeats.
+    pub ids: Vec<Id>,
+}
+
+impl QueuedRows {
+    /// Reads the records of `shard` from the oldest, until they name `ids_wanted` rows.
+    pub async fn read(
+        data: &IndexData,
+        snapshot: &Snapshot,
+        shard: Shard,
+        ids_wanted: usize,
+    ) -> Result<Self> {
+        let (mut queued, mut entries) = (
+            Self::default(),
+            snapshot.range(&data.link_queue, Key::all_of(shard)),
+        );
+        while queued.ids.len() < ids_wanted
+            && let Some(entry) = entries.next_async().await
+        {
+            let (key, ids) = parse(data, &entry?)?;
+            queued.keys.push(key);
+            queued.ids.extend(ids);
+        }
+        Ok(queued)
+    }
+
+    /// Each row once, in order.
+    pub fn rows(&self) -> Vec<Id> {
+        let mut ids = self.ids.clone();
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
+
+    pub fn remove(&self, data: &IndexData, batch: &mut Batch) {
+        self.keys
+            .iter()
+            .for_each(|key| batch.delete(&data.link_queue, key));
+        IndexCounter::Backlog.add(data, batch, -(self.ids.len() as i64));
+    }
+}
+
+pub(crate) fn parse(data: &IndexData, entry: &Entry) -> Result<(Key, Vec<Id>)> {
+    let ids = decode_ids(entry.value()).ok_or_else(|| data.malformed("a link-queue entry"))?;
+    Ok((data.parse_key(entry.key())?, ids))
+}
+
+/// Adds records for `rows`, which are in order of shard.
+pub(crate) fn add(data: &IndexData, batch: &mut Batch, rows: &[Key]) {
+    let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
+    for group in shards.flat_map(|rows| rows.chunks(IDS_PER_ENTRY)) {
+        let key = Key::new(group[0].shard(), data.next_ticket.fetch_add(1, Relaxed));
+        batch.put(
+            &data.link_queue,
+            key,
+            encode_ids(group.iter().map(|row| row.id())),
+        );
+    }
+    IndexCounter::Backlog.add(data, batch, rows.len() as i64);
+}
+
+/// The first shard after `last` that has link-queue entries, going round.
+pub(crate) fn next_shard(
+    data: &IndexData,
+    snapshot: &Snapshot,
+    last: Shard,
+) -> Result<Option<Shard>> {
+    let after = Key::new(Shard(last.0.wrapping_add(1)), 0);
+    let first = snapshot
+        .range(&data.link_queue, after..)
+        .chain(snapshot.iter(&data.link_queue))
+        .next();
+    first
+        .map(|entry| Ok(data.parse_key(entry?.key())?.shard()))
+        .transpose()
+}
+
+pub(super) fn resume_tickets(data: &IndexData) -> Result<()> {
+    for entry in data.store.snapshot().iter(&data.link_queue) {
+        let ticket = data.parse_key(entry?.key())?.id();
+        data.next_ticket
+            .fetch_max(ticket.saturating_add(1), Relaxed);
+    }
+    Ok(())
+}
