@@ -26,7 +26,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A document and its index terms commit in one batch, which is synced before the call returns.
+//! A document and its index entries commit in one batch, which is synced before the call returns.
 //! Searches see it at once; the graph catches up in the background.
 //!
 //! A collection starts as one partition, and can be [split](Collection::repartition) while it is in use.
@@ -37,60 +37,47 @@
 //! This crate turns on `preserve_order` and `float_roundtrip` in `serde_json`, so that a document comes
 //! back as it was written. Cargo applies those to the whole program.
 
-mod budget;
 mod catalog;
 #[doc(hidden)]
 pub mod cluster;
 mod collection;
-mod damage;
 mod document;
-mod encoding;
 mod error;
-mod error_kind;
-mod error_outcome;
-mod map;
-mod message;
-mod operation;
-mod order;
+mod index;
+mod metering;
 mod partition;
-mod partition_key;
-mod patch;
-mod path;
-mod policy;
-mod properties;
+mod query;
 mod salvage;
-mod search;
-mod sql;
 mod store;
-mod wire;
-mod work;
+mod write;
 
+pub use catalog::policy::{Policy, VectorIndex};
 pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
     self as vectorindex, DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions,
     IndexStats, InvalidVector, Linker, Metric, Plan, Quantizer, UnknownName,
 };
-pub use collection::{
-    Collection, Continuation, Cursor, Documents, Fetched, Merger, PARTITIONS_MAX, Page,
-    PartitionInfo, Rows,
-};
-pub use damage::{Contents, DamagedRange};
+pub use collection::{Collection, Cursor, Documents, Fetched, PARTITIONS_MAX, PartitionInfo};
 pub use document::Document;
 #[cfg(fuzzing)]
-pub use encoding::fuzz_record;
-pub use encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
+pub use document::encoding::fuzz_record;
+pub use document::encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
+pub use document::patch::Patch;
+pub use error::kind::ErrorKind;
 pub use error::{Error, InvalidDocument, Result};
-pub use error_kind::ErrorKind;
-pub use operation::{Condition, Operation, Version, Written};
-pub use partition::{Checked, IndexInfo, IndexState};
-pub use patch::Patch;
-pub use policy::{Policy, VectorIndex};
+pub use index::vector::info::{IndexInfo, IndexState};
+pub use metering::stats::{FilterPlan, Stats};
+pub use partition::check::Checked;
+pub use query::paging::{Continuation, Merger, Page, Rows};
+pub use query::search::{Found, Hit, Search};
+pub use query::sql::{Filter, InvalidQuery, Property, Sql};
+pub use salvage::damage::{Contents, DamagedRange};
 pub use salvage::{Salvaged, SalvagedCollection, SalvagedKeyspace};
-pub use search::{Found, Hit, Search};
 pub use serde_json;
-pub use sql::{Filter, InvalidQuery, Property, Sql};
 pub use store::Store;
-pub use work::{FilterPlan, Stats};
+pub use write::operation::{Condition, Operation, Version, Written};
+#[doc(hidden)]
+pub use write::prepare::Prepared;
 
 /// Runs the examples of the manual.
 #[cfg(doctest)]

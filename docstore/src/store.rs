@@ -11,13 +11,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
-use chainleaf_vectorindex::Index;
 use parking_lot::Mutex;
 
-use crate::catalog::{self, Catalog, Description};
-use crate::partition::{Partition, PartitionContext};
-use crate::properties::Postings;
-use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::index::KINDS;
+use crate::partition::Partition;
+use crate::partition::context::PartitionContext;
+use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result, catalog};
 
 /// A database of named [`Collection`]s.
 ///
@@ -26,7 +27,7 @@ use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result};
 pub struct Store {
     pub(crate) context: PartitionContext,
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
-    /// The number for the next collection. It is `None` while a [`Catalog::sweep`] is due.
+    /// The number for the next collection. It is `None` while a [`Catalog::remove_orphans`] is due.
     next_number: Arc<Mutex<Option<u32>>>,
 }
 
@@ -40,12 +41,14 @@ impl Store {
     /// [keyspaces](Self::keyspace) of the caller's.
     pub fn new(database: Database, linker: Linker) -> Self {
         // A compaction needs these to remove deleted values from collections that are not open.
-        database.register_merge_operator(Postings);
-        Index::register_merge_operators(&database);
+        for kind in KINDS {
+            kind.register_merge_operators(&database);
+        }
         Self {
             context: PartitionContext {
                 database,
                 linker,
+                search_pool: Arc::default(),
                 threads: true,
             },
             open: Arc::default(),
@@ -59,6 +62,7 @@ impl Store {
     pub fn manual(database: Database) -> Self {
         let mut store = Self::new(database, Linker::manual());
         store.context.threads = false;
+        store.context.search_pool = Arc::new(crate::query::pool::SearchPool::new(1));
         store
     }
 
@@ -122,7 +126,7 @@ impl Store {
         let known = next_number.take();
         catalog.remove(database, name)?;
         catalog::drop_data(database, description.number)?;
-        *next_number = Some(known.map_or_else(|| catalog.sweep(database), Ok)?);
+        *next_number = Some(known.map_or_else(|| catalog.remove_orphans(database), Ok)?);
         Ok(())
     }
 
@@ -135,7 +139,7 @@ impl Store {
             let mut next_number = self.next_number.lock();
             // It stays `None` if any of the following fails.
             let known = next_number.take();
-            let mut number = known.map_or_else(|| catalog.sweep(database), Ok)?;
+            let mut number = known.map_or_else(|| catalog.remove_orphans(database), Ok)?;
             // Another `Store` over the same database may have used it since.
             while catalog::has_data(database, number)? {
                 number += 1;

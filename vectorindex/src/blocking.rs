@@ -17,7 +17,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 
-/// The longest that a wake-up held by tokio's scheduler delays the future (2).
+/// How often a pending future is polled inside a tokio runtime. This bounds the delay when the
+/// scheduler holds the future's waker (case 2 above).
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 #[derive(Default)]

@@ -1,4 +1,5 @@
-//! Compares an index's records with each other, and looks for rows that no beam search can reach.
+//! The integrity check: verifies that an index's records agree with each other, and looks for rows
+//! that no beam search can reach.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,25 +12,27 @@ use crate::records::{Adjacency, Id, IndexData, Key, Reader, link_queue};
 use crate::store::{Keyspace, Snapshot};
 use crate::{DocumentId, Result, Shard};
 
-/// How many problems, and how many unreachable rows, are named.
+/// The most problems, and the most unreachable rows, that a report lists.
 const NAMED_MAX: usize = 100;
 
 /// What [`Index::check`](crate::Index::check) found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Checked {
-    /// The vectors that were read.
+    /// The number of vectors that were read.
     pub rows: u64,
-    /// Terms that contradict each other: the first hundred. A sound index has none.
+    /// Descriptions of records that contradict each other, up to the first 100. A sound index has
+    /// none.
     pub problems: Vec<String>,
-    /// The edges in the graph.
+    /// The number of edges in the graph.
     pub edges: u64,
-    /// Those that lead to deleted rows, and wait for the sweep.
+    /// The number of edges that lead to deleted rows. Searches skip them, and background work
+    /// removes them in time.
     pub dangling_edges: u64,
-    /// The rows that no path from an entry point leads to. Only a scan finds them. While there is a
-    /// backlog, the repairs that are in it may reconnect some.
+    /// The number of rows that no path from an entry point leads to, so that only a scan finds
+    /// them. While the index has a backlog, the repairs still to be done may reconnect some.
     pub unreachable_rows: u64,
-    /// The first hundred of them.
+    /// The first 100 unreachable rows.
     pub unreachable: Vec<(Shard, DocumentId)>,
 }
 
@@ -48,6 +51,7 @@ impl Checked {
         }
     }
 
+    /// Reports `fault` as a problem of each of `rows`.
     fn blame(&mut self, shard: Shard, rows: RoaringTreemap, fault: &str) {
         for id in rows.iter().take(NAMED_MAX) {
             self.problem(format_args!("{} {fault}", Key::new(shard, id)));
@@ -129,6 +133,7 @@ pub(crate) fn run(data: &Arc<IndexData>, snapshot: &Snapshot) -> Result<Checked>
     Ok(checked)
 }
 
+/// Calls `visit` with every key and value of `keyspace`.
 fn each(
     reader: &Reader,
     keyspace: &Keyspace,
@@ -206,7 +211,8 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
     Ok(())
 }
 
-/// The rows to which the edges that `follow` picks lead from `starts`, through `passable` rows.
+/// The rows that a breadth-first search reaches from `entry_points`. It visits only `passable`
+/// rows, and `follow` picks which edges of an adjacency list it takes.
 fn reachable<'a>(
     reader: &Reader,
     shard: Shard,
@@ -226,7 +232,7 @@ fn reachable<'a>(
                 .map(|id| Key::new(shard, id))
                 .collect();
             let mut ends = Vec::<Id>::new();
-            // A malformed list has been reported already.
+            // A malformed adjacency list has been reported already.
             let visit = |_, adjacency: &[u8]| {
                 ends.extend(follow(Adjacency::decode(adjacency).unwrap_or_default()));
                 Some(())

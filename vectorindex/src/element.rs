@@ -6,7 +6,8 @@ use half::slice::HalfFloatSliceExt;
 use crate::InvalidVector;
 use crate::metric::norm;
 
-/// Squared distances between vectors this long, and the estimates of them, fit an `f32`.
+/// The largest norm that a vector may have. Up to this norm, squared distances and their estimates
+/// fit in an `f32`.
 pub(crate) const NORM_MAX: f64 = 1e17;
 
 /// The type in which an index stores each component of a vector.
@@ -25,7 +26,8 @@ pub enum Element {
     U8,
 }
 
-/// Fails unless distances to `vector` can be computed in an index of `dimensions`.
+/// Checks that `vector` has `dimensions` components, all finite, and a norm of at most
+/// [`NORM_MAX`].
 pub(crate) fn check(vector: &[f32], dimensions: usize) -> Result<(), InvalidVector> {
     if vector.len() != dimensions {
         return Err(InvalidVector::Dimensions {
@@ -46,7 +48,7 @@ pub(crate) fn check(vector: &[f32], dimensions: usize) -> Result<(), InvalidVect
 }
 
 impl Element {
-    /// The width of one component.
+    /// The size of one component, in bytes.
     pub const fn bytes(self) -> usize {
         match self {
             Self::F32 => 4,
@@ -88,7 +90,7 @@ impl Element {
         }
     }
 
-    /// Fills `vector` from `bytes`, unless their lengths disagree.
+    /// Decodes `bytes` into `vector`. Returns `None` if their lengths disagree.
     pub(crate) fn decode(self, bytes: &[u8], vector: &mut [f32]) -> Option<()> {
         fn convert<const N: usize, T>(bytes: &[u8], out: &mut [T], read: impl Fn([u8; N]) -> T) {
             for (out, bytes) in out.iter_mut().zip(bytes.as_chunks().0) {

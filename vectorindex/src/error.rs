@@ -18,13 +18,13 @@ pub enum Error {
     /// The [`Host`](crate::Host) of the index failed.
     #[error("the host's store failed: {0}")]
     Host(Arc<dyn std::error::Error + Send + Sync>),
-    /// The vector of one row of several does not fit the index.
+    /// In a write of several rows, the vector of one row does not fit the index.
     #[error("row {}: {cause}", id.0)]
     #[non_exhaustive]
     InvalidRow {
-        /// The row.
+        /// The id of the row.
         id: DocumentId,
-        /// Why.
+        /// Why its vector was refused.
         cause: InvalidVector,
     },
     /// A vector does not fit the index.
@@ -36,11 +36,11 @@ pub enum Error {
     InvalidOption {
         /// The option's name.
         name: &'static str,
-        /// What it was set to.
+        /// The value that was given.
         value: usize,
-        /// The least that it can be.
+        /// The smallest valid value.
         min: usize,
-        /// The most that it can be.
+        /// The largest valid value.
         max: usize,
     },
     /// The database has no index of this name.
@@ -49,16 +49,17 @@ pub enum Error {
     /// The database already has an index of this name.
     #[error("there already is an index {0:?}")]
     IndexExists(String),
-    /// The index's keyspaces hold something that this release did not write.
+    /// The index's stored data is malformed, or has a format version that this release cannot read.
     #[error("index {index:?} cannot be read: {reason}")]
     #[non_exhaustive]
     Unreadable {
         /// The index's name.
         index: String,
-        /// What was found.
+        /// What is wrong with the data.
         reason: String,
     },
-    /// Background work failed since the last call. It lost nothing, and the next call retries it.
+    /// Background work has failed since the last write or wait. No data was lost, and the next
+    /// write or wait retries the work.
     #[error("background work on the index failed: {0}")]
     Background(Arc<Error>),
     /// A thread could not start, or the graph algorithms failed.
@@ -67,13 +68,14 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the write that failed took effect, so that searches see it, though a crash may lose it.
-    /// After an error of a [`Host`](crate::Host), only the host can tell.
+    /// Whether the failed write took effect anyway. If so, searches see the write, but a crash may
+    /// lose it. After an error of a [`Host`](crate::Host), only the host can tell.
     pub fn was_applied(&self) -> bool {
         matches!(self, Self::Database(error) if error.was_applied())
     }
 
-    /// The failure of the database's files that caused it, in the foreground or the background.
+    /// The storage error behind this error, if there is one, whether it occurred in the caller's
+    /// operation or in background work.
     #[doc(hidden)]
     pub fn storage_error(&self) -> Option<&chainleaf_bwtree::StorageError> {
         match self {
@@ -93,35 +95,35 @@ impl Error {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidVector {
-    /// It has the wrong length.
+    /// The vector has the wrong number of dimensions.
     #[error("the vector has {found} dimensions, and the index has {expected}")]
     #[non_exhaustive]
     Dimensions {
         /// The index's dimensions.
         expected: usize,
-        /// The vector's.
+        /// The vector's dimensions.
         found: usize,
     },
-    /// It holds NaN or an infinity.
+    /// A component is NaN or infinite.
     #[error("component {position} of the vector is {value}, not a finite number")]
     NotFinite {
-        /// Where, counting from 0.
+        /// The component's position, counting from 0.
         position: usize,
-        /// What.
+        /// The component's value.
         value: f32,
     },
-    /// It holds a number that the index's element type cannot.
+    /// A component cannot be stored in the index's element type.
     #[error("component {position} of the vector is {value}, which {element} cannot hold")]
     #[non_exhaustive]
     OutOfRange {
-        /// Where, counting from 0.
+        /// The component's position, counting from 0.
         position: usize,
-        /// What.
+        /// The component's value.
         value: f32,
         /// The index's element type.
         element: Element,
     },
-    /// It is so long that distances to it would overflow.
+    /// The vector's norm is over 10¹⁷, so distances to it would overflow.
     #[error("the vector's norm is over {NORM_MAX:e}, so distances would overflow; scale the data")]
     TooLong,
 }

@@ -15,10 +15,10 @@ use crate::{
     Shard,
 };
 
-/// Vectors by id, and the means to find those nearest to a query.
+/// A vector index: stores vectors by id, and finds those nearest to a query.
 ///
-/// Clones are handles to the same index; do not open one index twice. When the last is dropped,
-/// background work stops, to go on at the next open.
+/// Clones are handles to the same index; do not open one index twice. When the last handle is
+/// dropped, background work stops. It resumes when the index is next opened.
 #[derive(Clone)]
 pub struct Index(Arc<Open>);
 
@@ -38,19 +38,20 @@ impl Drop for Open {
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct IndexStats {
-    /// The vectors that it holds.
+    /// The number of vectors in the index.
     pub rows: u64,
-    /// The writes that the graph does not reflect yet. Searches see them all the same.
+    /// The length of the link queue: the number of row writes that the graph does not reflect yet.
+    /// Searches see those writes anyway.
     pub backlog: u64,
-    /// The length of a code as it is stored, with its header.
+    /// The size of one stored code in bytes, including its header.
     pub stored_code_bytes: usize,
-    /// How often the quantizer has been trained.
+    /// How many times the quantizer has been trained.
     pub trainings: u32,
-    /// Whether rows are being given codes of the latest training.
+    /// Whether background work is encoding the rows with the latest codebook.
     pub encoding: bool,
-    /// Whether edges to deleted rows are being swept up.
+    /// Whether background work is removing the edges to deleted rows.
     pub sweeping: bool,
-    /// The processor time that its background work has taken since it was opened.
+    /// The CPU time that the index's background work has used since the index was opened.
     pub background_time: Duration,
 }
 
@@ -65,7 +66,29 @@ impl std::fmt::Debug for Index {
 }
 
 impl Index {
-    /// Makes an empty index, in keyspaces whose names start with `name` and a slash.
+    /// Creates an empty index, in keyspaces whose names start with `name` and a slash.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidOption`] if an option is out of its range.
+    /// - [`Error::IndexExists`] if the database already has an index called `name`, or
+    ///   [`Error::Unreadable`] if it has one that cannot be read.
+    /// - [`Error::Database`] if the database is read-only, or a read or a write fails.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use chainleaf_vectorindex::bwtree::Database;
+    /// use chainleaf_vectorindex::{Index, IndexOptions, Linker, Metric};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("points.db");
+    /// let db = Database::open(path)?;
+    /// let options = IndexOptions::new(3).metric(Metric::Euclidean);
+    /// let index = Index::create(&db, "points", options, &Linker::default())?;
+    /// assert_eq!(index.stats(&db.snapshot())?.rows, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create(
         database: &Database,
         name: &str,
@@ -86,7 +109,8 @@ impl Index {
             return Err(Error::IndexExists(name.to_owned()));
         }
         if let Store::Tree(database) = store {
-            // A crash may have cut short the making or the destroying of an earlier one.
+            // A crash while an index of this name was being created or destroyed may have left some
+            // of its keyspaces behind.
             Self::destroy(database, name)?;
         }
         let data = IndexData::open(store, name, options)?;
@@ -95,6 +119,12 @@ impl Index {
     }
 
     /// Opens the index called `name`, and resumes its background work.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchIndex`] if the database has no index called `name`.
+    /// - [`Error::Unreadable`] if the index is malformed or has an unknown format version.
+    /// - [`Error::Database`] if the database fails.
     pub fn open(database: &Database, name: &str, linker: &Linker) -> Result<Self> {
         Self::open_in(&Store::Tree(database.clone()), name, linker)
     }
@@ -109,7 +139,12 @@ impl Index {
         Ok(index)
     }
 
-    /// Deletes the index called `name`, if there is one. Open handles to it refuse writes.
+    /// Deletes the index called `name`, if there is one. Handles that are still open refuse writes
+    /// from then on.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if the database is read-only, or a write fails.
     pub fn destroy(database: &Database, name: &str) -> Result<()> {
         for part in KEYSPACES {
             database.drop_keyspace(&keyspace_name(name, part))?;
@@ -117,7 +152,8 @@ impl Index {
         Ok(())
     }
 
-    /// Lets `database` apply the merges of indexes that are not open, as a compaction must.
+    /// Registers the merge operator for adjacency lists with `database`. A compaction needs it for
+    /// indexes that are not open.
     #[doc(hidden)]
     pub fn register_merge_operators(database: &Database) {
         database.register_merge_operator(crate::records::EdgeUnion);
@@ -142,17 +178,23 @@ impl Index {
         &self.0.maintenance.data
     }
 
-    /// What the index was made with.
+    /// The options that the index was created with.
     pub fn options(&self) -> &IndexOptions {
         &self.data().options
     }
 
-    /// An empty set of writes.
+    /// Starts an empty set of puts and deletes, which [`Changes::commit`] applies.
     pub fn changes(&self) -> Changes {
         Changes::new(self.clone())
     }
 
-    /// The vector of a row, as it was stored.
+    /// The vector of a row, or `None` if `snapshot` has no such row. Its components are as they
+    /// were stored, so they are rounded to the index's [`Element`](crate::Element) type.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if a read fails, or [`Error::Unreadable`] if the stored vector is
+    /// malformed.
     pub fn get(
         &self,
         snapshot: &Snapshot,
@@ -166,7 +208,39 @@ impl Index {
             .transpose()
     }
 
-    /// The rows of `snapshot` that are nearest to `query`: as many as it asks for, or else all.
+    /// Finds the `k` rows of `snapshot` that are nearest to the query's vector, or all eligible
+    /// rows if there are fewer.
+    ///
+    /// The scores are exact. The choice of rows is approximate, unless the query is
+    /// [exact](Query::exact), the index is flat, or the shard has under 1,000 rows.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidVector`] if the query's vector has the wrong dimensions, a component that
+    ///   is not finite, or too large a norm.
+    /// - [`Error::Database`] if a read fails.
+    /// - [`Error::Unreadable`] if a stored record is malformed.
+    /// - [`Error::Internal`] if the graph algorithm fails.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # use chainleaf_vectorindex::bwtree::Database;
+    /// # use chainleaf_vectorindex::{DocumentId, Index, IndexOptions, Linker, Metric, Query, Shard};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path().join("points.db"))?;
+    /// let options = IndexOptions::new(2).metric(Metric::Euclidean);
+    /// let index = Index::create(&db, "points", options, &Linker::default())?;
+    /// let mut changes = index.changes();
+    /// changes.put(Shard::default(), DocumentId(1), &[3.0, 4.0])?;
+    /// changes.put(Shard::default(), DocumentId(2), &[6.0, 8.0])?;
+    /// changes.commit(db.batch())?;
+    ///
+    /// let found = index.search(&db.snapshot(), &Query::new(&[0.0, 0.0]).k(1))?;
+    /// assert_eq!(found.hits[0].id, DocumentId(1));
+    /// assert_eq!(found.hits[0].score, 5.0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn search(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
         block_on(crate::search::run(
             self.maintenance(),
@@ -176,14 +250,19 @@ impl Index {
         ))
     }
 
-    /// [`Self::search`], on any executor. It waits for the disk without blocking.
+    /// The async form of [`Self::search`]. It runs on any executor, and waits for the disk without
+    /// blocking the thread.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Self::search`].
     pub async fn search_async(&self, snapshot: &Snapshot, query: &Query<'_>) -> Result<Found> {
         crate::search::run(self.maintenance(), snapshot.into(), query, false).await
     }
 
-    /// The rows that [`Self::search`] would choose from: as many as `query` asks for, or else all,
-    /// nearest first as far as their codes tell. It is for callers with a test of their own, who
-    /// then search among the rows that pass.
+    /// Like [`Self::search`], but without the reranking: returns up to `k` ids, nearest first by
+    /// the distances estimated from their codes. It is for callers that apply a filter of their own
+    /// to the ids, and then search among the rows that pass.
     #[doc(hidden)]
     pub fn candidates(
         &self,
@@ -197,25 +276,41 @@ impl Index {
         ))
     }
 
-    /// How many rows `shard` has.
+    /// The number of rows in `shard`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if a read fails, or [`Error::Unreadable`] if the shard's metadata is
+    /// malformed.
     pub fn rows(&self, snapshot: &Snapshot, shard: Shard) -> Result<u64> {
         Ok(block_on(ShardState::read(self.data(), &snapshot.into(), shard))?.rows)
     }
 
-    /// Caps the index's background work at this many cores on average, such as 0.25, or lifts the
-    /// cap. It counts as at least 0.001. Other indexes of the linker get the time that is left.
+    /// Limits the index's background work to this many cores on average, such as 0.25. `None`
+    /// removes the limit, and a value below 0.001 counts as 0.001. Other indexes that share the
+    /// linker get the remaining time.
     pub fn set_background_cores(&self, cores: Option<f64>) {
         self.linker().cap(self.maintenance(), cores);
     }
 
-    /// Returns when the index has no background work left, or with a failure of that work. Searches
-    /// do not need this; they are fastest after it. Writes that go on meanwhile prolong the wait.
+    /// Blocks until the index has no background work left. Searches are correct without this, but
+    /// are fastest after it. Concurrent writes prolong the wait.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Background`] if background work fails, or has failed and no caller has been told
+    ///   yet. The next call retries the work.
+    /// - [`Error::Database`] if the database is read-only.
     pub fn catch_up(&self) -> Result<()> {
         self.wait(|| Ok(false))
     }
 
-    /// [`Self::catch_up`], but it gives up after the first step that ends past `deadline`. It says
-    /// whether it caught up.
+    /// Like [`Self::catch_up`], but gives up after the first step of background work that ends past
+    /// `deadline`. Returns `false` if it gave up.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Self::catch_up`].
     pub fn catch_up_by(&self, deadline: Instant) -> Result<bool> {
         let (mut begun, mut gave_up) = (false, false);
         self.wait(|| {
@@ -232,6 +327,7 @@ impl Index {
         self.wait(|| Ok(std::mem::replace(&mut begun, true)))
     }
 
+    /// Blocks until `enough` returns `true`, or the index has no background work left.
     pub(crate) fn wait(&self, enough: impl FnMut() -> Result<bool>) -> Result<()> {
         if self.data().store.is_read_only() {
             return Err(chainleaf_bwtree::Error::ReadOnly.into());
@@ -239,7 +335,12 @@ impl Index {
         self.linker().wait(self.maintenance(), enough)
     }
 
-    /// The index's size and state in `snapshot`.
+    /// The index's size and the state of its background work, as of `snapshot`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if a read fails, or [`Error::Unreadable`] if the index's metadata is
+    /// malformed.
     pub fn stats(&self, snapshot: &Snapshot) -> Result<IndexStats> {
         self.stats_at(&snapshot.into())
     }
@@ -262,7 +363,13 @@ impl Index {
         })
     }
 
-    /// Reads every record in `snapshot`, compares them with each other, and walks the whole graph.
+    /// Checks the integrity of the index in `snapshot`. It reads every record, verifies that the
+    /// records agree with each other, and traverses the whole graph to find unreachable rows.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if a read fails, or [`Error::Unreadable`] if a key, a link-queue entry
+    /// or the metadata is malformed. Other damage is reported in [`Checked::problems`].
     pub fn check(&self, snapshot: &Snapshot) -> Result<Checked> {
         crate::check::run(self.data(), &snapshot.into())
     }

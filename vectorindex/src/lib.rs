@@ -19,9 +19,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A write commits the vector, its quantized code and a note that the graph is out of date for the
-//! row. A search reads those notes beside the graph, so the row is found at once. The [`Linker`]
-//! brings the graph up to date in the background, and trains the quantizer. Nothing is ever rebuilt.
+//! A write commits the vector, its quantized code and an entry in the link queue, which lists the rows
+//! that the Vamana graph does not reflect yet. A search reads that queue as well as the graph, so the
+//! row is found at once. The [`Linker`] updates the graph in the background, and trains the quantizer.
 //!
 //! A [`HostedIndex`] is the same index over a store of your own.
 
@@ -63,3 +63,5 @@ pub use salvage::RawIndex;
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
 pub use store::{Host, HostError, HostFuture, HostSnapshot};
 pub use write::{Changes, Committed};
+#[doc(hidden)]
+pub use write::{EncodedRow, Staged};

@@ -40,7 +40,7 @@ impl Meter {
         }
     }
 
-    /// Moves here what `other` has counted.
+    /// Adds the time that `other` has counted to this meter, and resets `other`.
     pub fn absorb(&self, other: &Self) {
         self.nanoseconds
             .fetch_add(other.nanoseconds.swap(0, Relaxed), Relaxed);
@@ -55,7 +55,7 @@ fn thread_time() -> Duration {
         .unwrap_or_default()
 }
 
-/// With no clock for a thread, waiting counts too.
+/// Without a per-thread CPU clock this uses elapsed time, so time spent waiting counts too.
 #[cfg(not(unix))]
 fn thread_time() -> Duration {
     static START: std::sync::LazyLock<std::time::Instant> =

@@ -22,7 +22,8 @@ impl Metric {
         (query.len() == vector.len()).then(|| Scorer::new(self, query).score(vector))
     }
 
-    /// A number that is lower the better `score` is. Applied to that number, it gives the score back.
+    /// Converts a score to a rank, for which lower is always better. The conversion is its own
+    /// inverse, so it also converts a rank to a score.
     #[doc(hidden)]
     pub fn rank(self, score: f32) -> f32 {
         match self {
@@ -32,7 +33,7 @@ impl Metric {
     }
 }
 
-/// The length of `vector`, with neither overflow nor underflow.
+/// The Euclidean norm of `vector`. It is computed in `f64`, so it neither overflows nor underflows.
 pub(crate) fn norm(vector: &[f32]) -> f64 {
     let square = |value: f32| f64::from(value) * f64::from(value);
     let (groups, rest) = vector.as_chunks::<8>();
@@ -68,7 +69,8 @@ pub(crate) fn squared_distance(a: &[f32], b: &[f32]) -> f32 {
     sum_over::<true>(a, b)
 }
 
-/// The order of the additions is fixed, so a score is the same on every processor.
+/// The squared distance if `DISTANCE` is set, and otherwise the inner product. The order of the
+/// additions is fixed, so a score is the same on every processor.
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
 fn sum_over<const DISTANCE: bool>(a: &[f32], b: &[f32]) -> f32 {
     const LANES: usize = 32;
@@ -87,7 +89,8 @@ fn sum_over<const DISTANCE: bool>(a: &[f32], b: &[f32]) -> f32 {
     total
 }
 
-/// Kept apart, or the compiler shapes the loop that makes `sums` after these narrower additions.
+/// Adds up the lanes of `sums`. If this were inlined, the compiler would vectorize the caller's
+/// loop at the narrower width of these additions.
 #[inline(never)]
 pub(crate) fn total_of(sums: &[f32; 32]) -> f32 {
     let eight: [f32; 8] =
@@ -112,7 +115,8 @@ impl Scorer {
     }
 
     pub fn score(&self, vector: &[f32]) -> f32 {
-        /// Below this, the squares of a vector's components have lost precision to underflow.
+        /// If a vector's squared norm is below this, the squares of its components have lost
+        /// precision to underflow.
         const SQUARE_MIN: f32 = 1e-24;
         let query = &self.query;
         match self.metric {

@@ -1,8 +1,8 @@
-//! The names under which an index's choices print and parse.
+//! `Display` and `FromStr` for the enums in an index's options.
 
 use crate::{Element, IndexKind, Metric, Quantizer};
 
-/// A name that is none of an option's choices.
+/// The error from parsing a name that is not one of an option's choices.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("must be one of {}", .0.join(", "))]
 pub struct UnknownName(&'static [&'static str]);
@@ -17,7 +17,7 @@ macro_rules! names {
             }
         }
 
-        /// Takes the name that it prints as, in any letter case.
+        /// Parses the name that `Display` prints, in any letter case.
         impl std::str::FromStr for $type {
             type Err = UnknownName;
 

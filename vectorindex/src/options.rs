@@ -1,4 +1,4 @@
-//! What an index is made with. It is stored with the index.
+//! The options that an index is created with. They are stored with the index.
 
 use chainleaf_lss::codec::{Decoder, Encoder};
 
@@ -14,26 +14,44 @@ pub const DIMENSIONS_MAX: usize = 4096;
 pub enum IndexKind {
     /// Compares the query with every full vector.
     Flat,
-    /// Compares it with every code, and then with the full vectors of the best.
+    /// Compares the query with every quantized code, and reranks the best candidates on their full
+    /// vectors.
     QuantizedFlat,
-    /// Walks a graph on codes, and then compares it with the full vectors of the best.
+    /// Runs a beam search over a Vamana graph using quantized codes, and reranks the best
+    /// candidates on their full vectors.
     #[default]
     DiskAnn,
 }
 
-/// How vectors are shortened to codes.
+/// How vectors are compressed into codes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Quantizer {
-    /// A few bits for each dimension of the rotated vector; the fewer dimensions, the more bits.
+    /// RaBitQ-style quantization: a few bits for each dimension of the rotated vector. Vectors with
+    /// fewer dimensions get more bits for each.
     #[default]
     Spherical,
-    /// One byte for each group of dimensions. See [`IndexOptions::code_bytes`].
+    /// Product quantization (PQ): one byte for each group of dimensions. See
+    /// [`IndexOptions::code_bytes`].
     Product,
 }
 
-/// The shape of an index. Each field has a setter of its name.
+/// The options of an index, which are fixed when it is created. Each field but `dimensions` has a
+/// setter of the same name.
+///
+/// # Examples
+///
+/// ```
+/// use chainleaf_vectorindex::{Element, IndexOptions, Metric};
+///
+/// let options = IndexOptions::new(768)
+///     .metric(Metric::DotProduct)
+///     .element(Element::F16)
+///     .degree(32);
+/// assert!(options.validate().is_ok());
+/// assert!(options.degree(2).validate().is_err());
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
@@ -43,23 +61,27 @@ pub struct IndexOptions {
     pub dimensions: usize,
     /// How vectors are compared.
     pub metric: Metric,
-    /// How they are stored.
+    /// The type in which the components of full vectors are stored.
     pub element: Element,
-    /// How they are searched.
+    /// How the index is searched.
     pub index: IndexKind,
-    /// How they are shortened.
+    /// How vectors are compressed into codes.
     pub quantizer: Quantizer,
-    /// The bytes of a product code, from 1 to `dimensions`. The default follows the dimensions.
+    /// The size of a product-quantized code without its header, from 1 to `dimensions` bytes. The
+    /// default is `dimensions / 4`, but at least 96, or `dimensions` if that is less.
     pub code_bytes: usize,
-    /// The neighbours that a row keeps when its list is pruned: 4 to 256, 24 by default. It is pruned
-    /// when it has half as many again.
+    /// The graph's degree (R): how many neighbours a row keeps when its adjacency list is pruned.
+    /// From 4 to 256, and 24 by default. An adjacency list may grow 50% past this before it is
+    /// pruned.
     pub degree: usize,
-    /// The list size of the search that links a new row: 10 to 500, 56 by default.
+    /// The candidate list size (L) of the beam search that links a new row. From 10 to 500, and 56
+    /// by default.
     pub build_list_size: usize,
-    /// The longest delta chain on a page of codes or of adjacency lists: 1 to 1,024, 15 by default.
+    /// The longest delta chain on a Bw-tree page of codes or of adjacency lists. From 1 to 1,024,
+    /// and 15 by default.
     pub max_chain_length: usize,
-    /// Whether edges are added around a row that is deleted or replaced, as they are by default.
-    /// Without that, deletes are quicker and recall decays.
+    /// Whether the neighbours of a deleted or replaced row are connected to each other, as they are
+    /// by default. Without this repair, deletes are faster, but recall decays.
     #[doc(hidden)]
     pub repair: bool,
 }
@@ -74,8 +96,8 @@ macro_rules! setters {
     )*};
 }
 
-// A stored choice is its position here, so these lists may only grow at their ends, and only
-// with a new format version.
+// An enum is stored as its position in one of these arrays. So the arrays may only grow at their
+// ends, and only with a new format version.
 const METRICS: [Metric; 3] = [Metric::Cosine, Metric::DotProduct, Metric::Euclidean];
 const ELEMENTS: [Element; 4] = [Element::F32, Element::F16, Element::I8, Element::U8];
 const KINDS: [IndexKind; 3] = [
@@ -86,7 +108,8 @@ const KINDS: [IndexKind; 3] = [
 const QUANTIZERS: [Quantizer; 2] = [Quantizer::Spherical, Quantizer::Product];
 
 impl IndexOptions {
-    /// A DiskANN index by cosine, over `f32` vectors of `dimensions`.
+    /// The default options: a DiskANN index with the cosine metric, over `f32` vectors of
+    /// `dimensions`.
     pub fn new(dimensions: usize) -> Self {
         Self {
             dimensions,
@@ -107,7 +130,8 @@ impl IndexOptions {
         degree: usize, build_list_size: usize, max_chain_length: usize
     }
 
-    /// Each number with its name and its range, in the order in which they are stored.
+    /// The name, value, minimum and maximum of each numeric option, in the order in which they are
+    /// stored.
     fn numbers(&self) -> [(&'static str, usize, usize, usize); 5] {
         [
             ("dimensions", self.dimensions, 1, DIMENSIONS_MAX),
@@ -118,7 +142,11 @@ impl IndexOptions {
         ]
     }
 
-    /// Fails if an option is out of its range.
+    /// Checks that every option is within its range. Creating an index does this too.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidOption`], which names the first option that is out of its range.
     pub fn validate(&self) -> Result<()> {
         for (name, value, min, max) in self.numbers() {
             if !(min..=max).contains(&value) {
@@ -133,20 +161,20 @@ impl IndexOptions {
         Ok(())
     }
 
-    /// Fails unless an index with these options would take `vector`.
+    /// Checks that an index with these options can store `vector`.
     #[doc(hidden)]
     pub fn admit(&self, vector: &[f32]) -> std::result::Result<(), InvalidVector> {
         element::check(vector, self.dimensions)?;
         self.element.check(vector)
     }
 
-    /// Fails unless an index with these options can be searched for `vector`.
+    /// Checks that `vector` is a valid query for an index with these options.
     #[doc(hidden)]
     pub fn admit_query(&self, vector: &[f32]) -> std::result::Result<(), InvalidVector> {
         element::check(vector, self.dimensions)
     }
 
-    /// The length of a stored vector.
+    /// The size of a stored full vector, in bytes.
     #[doc(hidden)]
     pub fn vector_bytes(&self) -> usize {
         self.dimensions * self.element.bytes()

@@ -19,7 +19,8 @@ const EXPONENT_DEVIATION_MAX: f64 = 6.0;
 pub struct RawIndex {
     database: Database,
     name: String,
-    /// A crash during the creation or the destruction of an index can leave it without this.
+    /// `None` if the keyspace is missing, as it can be after a crash while the index was being
+    /// created or destroyed.
     vectors: Option<Keyspace>,
 }
 
@@ -106,8 +107,9 @@ impl RawIndex {
         ranges
     }
 
-    /// Default options, with the element type and the dimensions under which the stored bytes are
-    /// the most plausible vectors. This is an estimate. It is `None` if no row is readable.
+    /// Guesses the options of an index that has lost them: the defaults, with the element type and
+    /// the dimensions that make the stored bytes the most plausible vectors. Returns `None` if no
+    /// row is readable.
     pub fn estimate_options(&self) -> Result<Option<IndexOptions>> {
         let Some(first) = self.entries_from(Shard(0)).next().transpose()? else {
             return Ok(None);
@@ -117,7 +119,8 @@ impl RawIndex {
         };
         let mut as_f32 = FloatEvidence::new(options(Element::F32));
         let mut as_f16 = FloatEvidence::new(options(Element::F16));
-        // Signed bytes gather just below zero, and unsigned ones thin out from 128 upwards.
+        // Small negative `i8` values are common, and are bytes from 0xE0 up. `u8` values get rarer
+        // from 128 upwards, so they favour 0x80..0xA0.
         let mut votes_for_signed = 0_i64;
         for entry in self.entries_from(Shard(0)) {
             let entry = entry?;
@@ -149,7 +152,8 @@ fn decode(bytes: &[u8], options: &IndexOptions) -> Option<Vec<f32>> {
     options.admit(&vector).is_ok().then_some(vector)
 }
 
-/// The least row key that is not below `bound`, as a number. A bound can have any length.
+/// The least row key that is not below `bound`, as a big-endian number. `bound` can have any
+/// length.
 fn first_key_from(bound: &[u8]) -> u128 {
     const KEY_BYTES: usize = 12;
     let padded = bound.iter().copied().chain(std::iter::repeat(0));

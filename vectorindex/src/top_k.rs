@@ -1,4 +1,4 @@
-//! Keeps the lowest few of many ranked items.
+//! Top-k selection: keeps the lowest-ranked few of many items.
 
 /// The `limit` items of lowest rank among those offered. Ties go to the lowest item.
 pub(crate) struct TopK<T> {
@@ -33,7 +33,7 @@ impl<T: Ord> TopK<T> {
         }
     }
 
-    /// The best, in order.
+    /// The items that were kept, lowest rank first.
     pub fn into_sorted(mut self) -> impl ExactSizeIterator<Item = (f32, T)> {
         self.kept.sort_unstable_by(order);
         self.kept.truncate(self.limit);

@@ -2,34 +2,42 @@
 //!
 //! This serves the Python package, and is no part of the crate's promised interface.
 //!
-//! A worker opens the store read-only, which keeps the map as it is, and each of its partitions for
-//! writing, which locks that. So a partition never has two writers, and when a worker dies its locks
-//! go and another recovers the partition from its log.
+//! A worker opens the store read-only, which keeps the map of partitions as it is. It opens each of its
+//! own partitions for writing, which locks that partition. So a partition never has two writers. When a
+//! worker dies its locks are released, and another worker recovers the partition from its write-ahead log.
 
+pub(crate) mod client;
+pub(crate) mod protocol;
+pub(crate) mod receipts;
 mod server;
+pub(crate) mod wire;
 
+pub use protocol::{Messages, Transport};
 pub use server::Server;
 
-use crate::collection::remote::Stationery;
-pub use crate::message::{Letters, Transport};
-use crate::{Collection, Document, Result, message};
+use self::client::RoutingState;
+use crate::{Collection, Document, Result};
 
-/// Makes `collection`, which is open in this process, one that servers can open.
+/// Moves `collection`, which is open in this process, out of the root database, so that servers can open it.
 pub fn prepare(collection: &Collection) -> Result<()> {
-    collection.detach()
+    collection.move_out_of_root()
 }
 
-/// The collection that a [`Server::outline`] describes.
-pub fn connect(outline: &[u8], transport: impl Transport + 'static) -> Result<Collection> {
-    Collection::connect(message::open(outline)?, Box::new(transport))
+/// The collection that a [`Server::describe`] describes.
+pub fn connect(description: &[u8], transport: impl Transport + 'static) -> Result<Collection> {
+    Collection::connect(protocol::open(description)?, Box::new(transport))
 }
 
-/// What [`upsert_letters`] needs to know of a collection that is on a cluster.
-pub fn stationery(collection: &Collection) -> Result<Vec<u8>> {
-    message::seal(&collection.stationery()?)
+/// What [`upsert_messages`] needs to know of a collection that is on a cluster.
+pub fn routing_state(collection: &Collection) -> Result<Vec<u8>> {
+    protocol::seal(&collection.routing_state()?)
 }
 
-/// The letters that store `documents`. They have no second effect, nor do others with this token.
-pub fn upsert_letters(stationery: &[u8], documents: Vec<Document>, token: u128) -> Result<Letters> {
-    message::open::<Stationery>(stationery)?.upsert(documents, token)
+/// The messages that store `documents`. Sending them again has no effect, nor have others with this `token`.
+pub fn upsert_messages(
+    routing_state: &[u8],
+    documents: Vec<Document>,
+    token: u128,
+) -> Result<Messages> {
+    protocol::open::<RoutingState>(routing_state)?.upsert(documents, token)
 }

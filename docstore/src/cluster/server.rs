@@ -1,28 +1,31 @@
-//! Answers for the partitions that it is asked about.
+//! Serves the partitions that it gets messages for.
 //!
-//! Any thread may answer. A partition is opened once, under the lock of `open`, and serves only the
-//! edition of the map that it was opened with.
+//! Any thread may respond. A partition is opened once, under the lock of `open`, and serves only the
+//! epoch of the map that it was opened with.
 
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
-use crate::catalog::{Catalog, Description};
-use crate::map::{Edition, Map};
-use crate::message::{self, Body, Message, Outline, Work};
-use crate::partition::questions::{
+use super::protocol::{Body, CollectionInfo, Message, Work};
+use super::{protocol, receipts, wire};
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::catalog::map::{Map, MapEpoch};
+use crate::partition::Partition;
+use crate::query::execute::statement::QueryCache;
+use crate::query::requests::{
     Advance, CatchUp, GetDocument, GetVector, GetVersion, Indexes, Locate, Measure, Nearest,
-    PageThrough, Question, Scan, Stream,
+    PageThrough, Request, Scan, Stream,
 };
-use crate::partition::write::together;
-use crate::partition::{Memo, Partition};
-use crate::{Durability, Error, Result, Store, Written, wire};
+use crate::write::change::Change;
+use crate::{Durability, Error, Result, Store, Written};
 
 /// A worker's side of a store. It keeps each partition open, from its first message until it is dropped.
 pub struct Server {
-    /// By the collection's name and the partition's number, with the edition of the map.
-    open: Mutex<BTreeMap<(String, u32), (Partition, Edition)>>,
+    /// By the collection's name and the partition's number, with the epoch of the map.
+    open: Mutex<BTreeMap<(String, u32), (Partition, MapEpoch)>>,
     store: Store,
 }
 
@@ -35,11 +38,11 @@ impl Server {
         }
     }
 
-    fn describe(&self, name: &str) -> Result<(Description, Map)> {
+    fn read_catalog(&self, name: &str) -> Result<(Description, Map)> {
         if let Some(catalog) = Catalog::open(self.store.database())?
             && let Some(description) = catalog.get(name)?
             && let map = catalog.map(name)?
-            && !map.is_home()
+            && !map.is_in_root()
         {
             return Ok((description, map));
         }
@@ -47,9 +50,9 @@ impl Server {
     }
 
     /// What a client needs to [connect](super::connect) to a collection that has been [prepared](super::prepare).
-    pub fn outline(&self, name: &str) -> Result<Vec<u8>> {
-        let (description, map) = self.describe(name)?;
-        message::seal(&Outline {
+    pub fn describe(&self, name: &str) -> Result<Vec<u8>> {
+        let (description, map) = self.read_catalog(name)?;
+        protocol::seal(&CollectionInfo {
             name: name.to_owned(),
             key: description.partition_key,
             map,
@@ -65,7 +68,7 @@ impl Server {
         &self,
         Message {
             collection,
-            edition,
+            epoch,
             partition,
             ..
         }: &Message,
@@ -74,37 +77,37 @@ impl Server {
             Error::StaleMap(collection.clone())
         });
         if let Some((open, own)) = self.open.lock().get(&key) {
-            return (own == edition).then(|| open.clone()).ok_or_else(stale);
+            return (own == epoch).then(|| open.clone()).ok_or_else(stale);
         }
-        let (description, map) = self.describe(collection)?;
-        if map.edition() != *edition {
+        let (description, map) = self.read_catalog(collection)?;
+        if map.epoch() != *epoch {
             return Err(stale());
         }
         // Outside the lock, since a recovery can take long. It gives every caller the same database.
         let database = self
             .store
             .database()
-            .open_part(&description.part_name(*partition), false)?;
+            .open_part(&description.child_name(*partition), false)?;
         let mut open = self.open.lock();
         if !open.contains_key(&key) {
-            let opened = Partition::open(self.store.context.in_part(database), collection)?;
-            open.insert(key.clone(), (opened, *edition));
+            let opened = Partition::open(self.store.context.in_database(database), collection)?;
+            open.insert(key.clone(), (opened, *epoch));
         }
         Ok(open[&key].0.clone())
     }
 
-    /// The answer to a letter. If another process has its partition, the error is of the kind `Busy`.
-    pub fn answer(&self, letter: &[u8]) -> Result<Vec<u8>> {
-        let message: Message = message::open(letter)?;
+    /// The response to a message. If another process has its partition, the error is of the kind `Busy`.
+    pub fn respond(&self, message: &[u8]) -> Result<Vec<u8>> {
+        let message: Message = protocol::open(message)?;
         let partition = &self.partition(&message)?;
-        let (name, questions) = match message.body {
+        let (name, requests) = match message.body {
             Body::Write(token, work) => return wire::encode(&write(partition, token, work)?),
-            Body::Ask(name, questions) => (name, questions),
+            Body::Read(name, requests) => (name, requests),
         };
         macro_rules! dispatch {
-            ($($question:ty),*) => {
-                $(if name == <$question>::NAME {
-                    return ask::<$question>(partition, &questions);
+            ($($request:ty),*) => {
+                $(if name == <$request>::NAME {
+                    return read::<$request>(partition, &requests);
                 })*
             };
         }
@@ -132,32 +135,41 @@ impl Server {
     }
 }
 
-fn ask<Q: Question + DeserializeOwned>(partition: &Partition, questions: &[u8]) -> Result<Vec<u8>> {
-    let moment = partition.moment();
-    let answer = |question: &Q| {
-        let (answer, stats) = partition.ask(&moment, &mut Memo::default(), question);
-        Ok((answer?, stats))
+fn read<Q: Request + DeserializeOwned>(partition: &Partition, requests: &[u8]) -> Result<Vec<u8>> {
+    let snapshot = partition.snapshot();
+    let response = |request: &Q| {
+        let (response, stats) = partition.execute(&snapshot, &mut QueryCache::default(), request);
+        Ok((response?, stats))
     };
     wire::encode(
-        &wire::decode::<Vec<Q>>(questions)?
+        &wire::decode::<Vec<Q>>(requests)?
             .iter()
-            .map(answer)
+            .map(response)
             .collect::<Result<Vec<_>>>()?,
     )
 }
 
-fn write(partition: &Partition, token: u128, work: Work) -> Result<Written> {
+fn write(partition: &Partition, token: u128, mut work: Work) -> Result<Written> {
+    let mut changes = Vec::new();
+    if let Work::Changes(operations, _) = &mut work {
+        let paths = partition.state.indexes().detached_paths.clone();
+        for (address, operation, position) in operations.drain(..) {
+            changes.push(Change::of(address, operation, position, &paths)?);
+        }
+    }
     let mut receipt = None;
-    let (written, _) = together(&[partition], 0, Durability::Buffered, |batches| {
-        receipt = batches[0].once(token, |batch| match work {
-            Work::Changes(changes, lane) => changes
-                .into_iter()
-                .try_for_each(|change| batch.apply(change, lane)),
-            Work::DeleteMatching(filter, limit) => batch.delete_matching(&filter, limit).map(drop),
-        })?;
-        Ok(())
-    });
-    let mut written = written?;
+    let mut written = partition.write(changes, 0, Durability::Buffered, |writer, changes| {
+        receipt = receipts::find(writer.reader, token)?;
+        if receipt.is_some() {
+            return Ok(());
+        }
+        match work {
+            Work::Changes(_, ordinals) => writer.apply_all(changes, ordinals)?,
+            Work::DeleteMatching(filter, limit) => drop(writer.delete_matching(&filter, limit)?),
+        }
+        let done = (writer.version(), writer.deleted());
+        receipts::put(writer.reader, writer.keys(), token, done)
+    })?;
     // Even for a batch that was made before: its first sender may not have got as far as the sync.
     let synced = partition.database().sync();
     synced.map_err(|error| Error::from(error).after_write())?;

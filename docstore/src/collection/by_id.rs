@@ -2,11 +2,10 @@
 
 use serde_json::Value;
 
-use super::Collection;
-use super::reading::Reach;
-use crate::partition::questions::{GetDocument, GetVector, GetVersion, Locate, Question};
-use crate::partition_key::{Address, entry_prefix};
-use crate::{Error, Result, Stats, Version};
+use crate::catalog::partition_key::{Address, entry_prefix};
+use crate::query::fan_out::Route;
+use crate::query::requests::{GetDocument, GetVector, GetVersion, Locate, Request};
+use crate::{Collection, Error, Result, Stats, Version};
 
 /// The result of reading one document.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,7 +47,7 @@ impl Collection {
 
     /// The document with this id, its version, and what the read cost.
     pub fn fetch(&self, id: &str) -> Result<Fetched> {
-        let (found, request_units) = self.ask_about(id, GetDocument)?;
+        let (found, request_units) = self.send_for_id(id, GetDocument)?;
         let (document, version) = found.map(|(body, version)| (body.0, version)).unzip();
         Ok(Fetched {
             document,
@@ -59,36 +58,36 @@ impl Collection {
 
     /// The version of the document with this id. It is quicker than [`Self::fetch`].
     pub fn version(&self, id: &str) -> Result<Option<Version>> {
-        Ok(self.ask_about(id, GetVersion)?.0)
+        Ok(self.send_for_id(id, GetVersion)?.0)
     }
 
     /// The vector of the document with this id at `path`, or at the only indexed path.
     pub fn vector(&self, id: &str, path: Option<&str>) -> Result<Option<Vec<f32>>> {
         Ok(self
-            .ask_about(id, |address| GetVector(address, path.map(Into::into)))?
+            .send_for_id(id, |address| GetVector(address, path.map(Into::into)))?
             .0)
     }
 
-    fn ask_about<T, Q: Question<Answer = Option<T>>>(
+    fn send_for_id<T, Q: Request<Response = Option<T>>>(
         &self,
         id: &str,
-        question: impl FnOnce(Address) -> Q,
+        request: impl FnOnce(Address) -> Q,
     ) -> Result<(Option<T>, f64)> {
-        let mut request = self.begin("get")?;
-        let address = self.locate(&mut request.stats, id)?;
-        let mut answers = self
-            .reading(Reach::Hash(address.hash))
-            .ask_all(&mut request.stats, &question(address))?;
-        Ok((answers.pop().flatten(), request.stats.request_units))
+        let mut metered = self.begin("get")?;
+        let address = self.locate(&mut metered.stats, id)?;
+        let mut responses = self
+            .fan_out(Route::Hash(address.hash))
+            .send_to_all(&mut metered.stats, &request(address))?;
+        Ok((responses.pop().flatten(), metered.stats.request_units))
     }
 
     /// Whether an id alone says where its document is.
-    pub(super) fn knows_addresses(&self) -> bool {
+    pub(crate) fn knows_addresses(&self) -> bool {
         self.open.key.is_id() || self.key_values.is_some()
     }
 
     /// The address of the document with this id, or else one that no document has.
-    pub(super) fn locate(&self, stats: &mut Stats, id: &str) -> Result<Address> {
+    pub(crate) fn locate(&self, stats: &mut Stats, id: &str) -> Result<Address> {
         if self.knows_addresses() {
             return self
                 .open
@@ -96,8 +95,8 @@ impl Collection {
                 .address_in(id, self.key_values.as_deref().unwrap_or_default());
         }
         let mut found = self
-            .reading(Reach::All)
-            .ask_all(stats, &Locate(id.into()))?
+            .fan_out(Route::All)
+            .send_to_all(stats, &Locate(id.into()))?
             .concat();
         match found.len() {
             ..2 => Ok(found.pop().unwrap_or_else(|| Address {

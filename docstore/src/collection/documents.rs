@@ -1,8 +1,8 @@
 //! Every document of a collection.
 
-use super::reading::{Reach, Reading};
-use crate::partition::questions::Scan;
-use crate::partition::{Run, share_of};
+use crate::partition::ordinals::{Run, share_of};
+use crate::query::fan_out::{FanOut, Route};
+use crate::query::requests::Scan;
 use crate::{Collection, Document, Error, Filter, Result};
 
 const PAGE_DOCUMENTS: usize = 256;
@@ -12,7 +12,7 @@ const PAGE_DOCUMENTS: usize = 256;
 /// It ends after an error, except [`Error::Throttled`]: after that, it goes on where it was.
 #[must_use = "it reads nothing until it is advanced"]
 pub struct Documents {
-    reading: Reading,
+    fan_out: FanOut,
     collection: Collection,
     filter: Option<Filter>,
     /// The ordinal to go on from.
@@ -32,18 +32,18 @@ impl std::fmt::Debug for Documents {
 impl Collection {
     /// Every document, with its id.
     pub fn documents(&self) -> Documents {
-        self.documents_within(Reach::All, None)
+        self.documents_within(Route::All, None)
     }
 
     /// Those of [`Self::documents`] that match `filter`. It uses the property index as a query does.
     pub fn documents_matching(&self, filter: &Filter) -> Result<Documents> {
-        let reach = Reach::Matching(filter.condition()?.conjuncts());
+        let reach = Route::Matching(filter.condition()?.conjuncts());
         Ok(self.documents_within(reach, Some(filter.clone())))
     }
 
-    fn documents_within(&self, reach: Reach<'_>, filter: Option<Filter>) -> Documents {
+    fn documents_within(&self, reach: Route<'_>, filter: Option<Filter>) -> Documents {
         Documents {
-            reading: self.reading(reach),
+            fan_out: self.fan_out(reach),
             collection: self.clone(),
             filter,
             next: Some(0),
@@ -57,9 +57,9 @@ impl Documents {
     fn page(&mut self, ordinal: u64) -> Result<(Vec<Document>, Option<u64>)> {
         let (stats, count) = (
             &mut self.collection.begin("scan")?.stats,
-            share_of(PAGE_DOCUMENTS, self.reading.count()),
+            share_of(PAGE_DOCUMENTS, self.fan_out.count()),
         );
-        let Run { items, next } = Run::interleave(self.reading.ask_all(
+        let Run { items, next } = Run::interleave(self.fan_out.send_to_all(
             stats,
             &Scan {
                 ordinal,

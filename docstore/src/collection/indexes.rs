@@ -2,13 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use super::reading::Reach;
-use super::{Backend, Collection};
-use crate::partition::questions::{CatchUp, Indexes};
-use crate::partition_key::PartitionKey;
-use crate::policy::unquoted;
+use super::Backend;
+use crate::catalog::description::VECTOR_KIND;
+use crate::catalog::partition_key::PartitionKey;
+use crate::catalog::policy::unquoted;
+use crate::query::fan_out::Route;
+use crate::query::requests::{CatchUp, Indexes};
 use crate::{
-    Checked, Error, IndexInfo, IndexOptions, IndexState, Policy, Result, Stats, VectorIndex,
+    Checked, Collection, Error, IndexInfo, IndexOptions, IndexState, Policy, Result, Stats,
+    VectorIndex,
 };
 
 /// How long a cluster's worker waits before it is free for other requests again.
@@ -37,7 +39,7 @@ impl Collection {
 
     /// [`Self::add_index`], for an index that may have a shard key.
     pub fn add_vector_index(&self, index: &VectorIndex) -> Result<()> {
-        self.local()?.0.add_index(index)
+        self.local()?.0.add_index(&index.definition()?)
     }
 
     /// What it was made with, and the vector indexes that it has now. [`Store::collection_with_policy`]
@@ -123,14 +125,14 @@ impl Collection {
     /// Those vectors need space. On a full disk the index goes out of use, this fails, and the rest is
     /// done once there is room.
     pub fn drop_index(&self, path: &str) -> Result<()> {
-        self.local()?.0.drop_index(path)
+        self.local()?.0.drop_index(VECTOR_KIND, path)
     }
 
     /// Its vector indexes.
     pub fn indexes(&self) -> Result<Vec<IndexInfo>> {
         let mut lists = self
-            .reading(Reach::All)
-            .ask_all(&mut Stats::default(), &Indexes)?
+            .fan_out(Route::All)
+            .send_to_all(&mut Stats::default(), &Indexes)?
             .into_iter();
         let mut totals = lists.next().unwrap_or_default();
         for list in lists {
@@ -171,8 +173,8 @@ impl Collection {
                 deadline.saturating_duration_since(Instant::now())
             });
             return Ok(!self
-                .reading(Reach::All)
-                .ask_all(&mut Stats::default(), &CatchUp(time))?
+                .fan_out(Route::All)
+                .send_to_all(&mut Stats::default(), &CatchUp(time))?
                 .contains(&false));
         };
         Ok(balancer.catch_up(deadline)?
@@ -192,10 +194,10 @@ impl Collection {
 
     /// Reads every document and index term, compares them with each other, and walks each graph.
     pub fn check(&self) -> Result<Checked> {
-        let (routing, moments) = self.local()?.0.moments();
-        let mut each = routing.partitions.iter().zip(&moments).enumerate();
-        each.try_fold(Checked::default(), |all, (slot, (partition, moment))| {
-            Ok(all.beside(partition.check(moment, &routing.map.hashes(slot))?))
+        let (routing, snapshots) = self.local()?.0.snapshots();
+        let mut each = routing.partitions.iter().zip(&snapshots).enumerate();
+        each.try_fold(Checked::default(), |all, (slot, (partition, snapshot))| {
+            Ok(all.combine(partition.check(snapshot, &routing.map.hashes(slot))?))
         })
     }
 }

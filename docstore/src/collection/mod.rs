@@ -1,54 +1,50 @@
-//! A collection of documents: it sends each request to the partitions that can answer it, and merges
-//! what they say. They are [in this process](local), or [on a cluster's workers](remote).
+//! The public methods of a collection. They send each request to the partitions that can answer it, which
+//! are [in this process](crate::partition::routing) or [on a cluster's workers](crate::cluster::client).
 
 mod by_id;
 mod documents;
 mod indexes;
-mod local;
 mod partitions;
-mod query;
-mod reading;
-pub(crate) mod remote;
 mod search;
-mod shares;
 mod writing;
 
 use std::sync::Arc;
 
 pub use by_id::Fetched;
 pub use documents::Documents;
-use local::{Balancer, Local};
 pub use partitions::{PARTITIONS_MAX, PartitionInfo};
-pub use query::{Continuation, Merger, Page, Rows};
-use remote::Remote;
 pub use search::Cursor;
 use serde_json::Value;
 
-use crate::budget::{Budget, Request};
-use crate::catalog::{Catalog, Description};
-use crate::partition::PartitionContext;
-use crate::partition_key::PartitionKey;
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::catalog::partition_key::PartitionKey;
+use crate::cluster::client::Client;
+use crate::metering::budget::{Budget, Metered};
+use crate::partition::context::PartitionContext;
+use crate::partition::routing::Router;
+use crate::partition::split::balancer::Balancer;
 use crate::{Durability, Error, Result};
 
 /// JSON documents by id, with any number of vector indexes. Clones are handles to the same one.
 #[derive(Clone)]
 pub struct Collection {
-    open: Arc<Open>,
+    pub(crate) open: Arc<Open>,
     durability: Durability,
     /// The partition key in which it looks for an id: a value for each level.
     key_values: Option<Arc<[Value]>>,
 }
 
-struct Open {
+pub(crate) struct Open {
     name: String,
-    key: PartitionKey,
+    pub key: PartitionKey,
     budget: Budget,
-    backend: Backend,
+    pub backend: Backend,
 }
 
-enum Backend {
-    Local(Arc<Local>, Balancer),
-    Remote(Arc<Remote>),
+pub(crate) enum Backend {
+    Local(Arc<Router>, Balancer),
+    Remote(Arc<Client>),
 }
 
 impl std::fmt::Debug for Collection {
@@ -68,13 +64,13 @@ impl Collection {
         description: Description,
     ) -> Result<Self> {
         let key = description.partition_key.clone();
-        let local = Arc::new(Local::open(context, catalog, name, description)?);
+        let local = Arc::new(Router::open(context, catalog, name, description)?);
         let balancer = Balancer::new(local.clone());
-        balancer.start()?;
+        balancer.start();
         Ok(Self::new(name, key, Backend::Local(local, balancer)))
     }
 
-    fn new(name: &str, key: PartitionKey, backend: Backend) -> Self {
+    pub(crate) fn new(name: &str, key: PartitionKey, backend: Backend) -> Self {
         let open = Open {
             name: name.to_owned(),
             key,
@@ -121,11 +117,11 @@ impl Collection {
             .map(drop)
     }
 
-    fn begin(&self, operation: &'static str) -> Result<Request<'_>> {
+    pub(crate) fn begin(&self, operation: &'static str) -> Result<Metered<'_>> {
         self.open.budget.begin(self.name(), operation)
     }
 
-    fn local(&self) -> Result<(&Local, &Balancer)> {
+    pub(crate) fn local(&self) -> Result<(&Router, &Balancer)> {
         match &self.open.backend {
             Backend::Local(local, balancer) => Ok((local, balancer)),
             Backend::Remote(_) => Err(Error::Unsupported(

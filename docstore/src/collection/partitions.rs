@@ -1,9 +1,10 @@
 //! How many partitions a collection has, and how large they may grow.
 
-use super::reading::Reach;
-use super::{Backend, Collection};
-use crate::partition::questions::Measure;
-use crate::{Error, Result, Stats};
+use super::Backend;
+use crate::partition::counts::Counts;
+use crate::query::fan_out::Route;
+use crate::query::requests::Measure;
+use crate::{Collection, Error, Result, Stats};
 
 /// The most partitions that a collection can have.
 pub const PARTITIONS_MAX: usize = 1024;
@@ -48,20 +49,19 @@ impl Collection {
 
     /// Its partitions, in order of hash.
     pub fn partitions(&self) -> Result<Vec<PartitionInfo>> {
-        let mut reading = self.reading(Reach::All);
-        let measures = reading.ask_all(&mut Stats::default(), &Measure)?;
+        let mut fan_out = self.fan_out(Route::All);
+        let measures = fan_out.send_to_all(&mut Stats::default(), &Measure)?;
         if let Backend::Remote(remote) = &self.open.backend {
             measures
                 .iter()
                 .for_each(|(counts, _)| remote.observe(counts));
         }
-        let describe =
-            |(&number, (counts, bytes)): (_, (crate::partition::Counts, _))| PartitionInfo {
-                number,
-                documents: counts.documents,
-                bytes,
-            };
-        Ok(reading.numbers.iter().zip(measures).map(describe).collect())
+        let describe = |(&number, (counts, bytes)): (_, (Counts, _))| PartitionInfo {
+            number,
+            documents: counts.documents,
+            bytes,
+        };
+        Ok(fan_out.numbers.iter().zip(measures).map(describe).collect())
     }
 
     /// Splits or merges it into `count` partitions, with equal ranges of hashes.
@@ -90,9 +90,9 @@ impl Collection {
     }
 
     /// Makes sure that none of its partitions is in the store's own database.
-    pub(crate) fn detach(&self) -> Result<()> {
+    pub(crate) fn move_out_of_root(&self) -> Result<()> {
         let (local, _) = self.local()?;
-        if local.routing().map.is_home() {
+        if local.routing().map.is_in_root() {
             local.repartition(1, true, |_| true)?;
         }
         Ok(())
@@ -109,6 +109,7 @@ impl Collection {
         }
         let (local, balancer) = self.local()?;
         local.amend_map(|map| map.bytes_max = bytes)?;
-        balancer.start()
+        balancer.start();
+        Ok(())
     }
 }

@@ -4,27 +4,21 @@ use std::borrow::Cow;
 
 use roaring::RoaringTreemap;
 
-use super::Collection;
-use super::reading::{Reach, Reading};
-use crate::partition::questions::Nearest;
-use crate::partition::{Delivered, Placed};
-use crate::{Found, Result, Search, Stats};
+use crate::query::execute::lookahead::Delivered;
+use crate::query::fan_out::{FanOut, Route};
+use crate::query::merge::{Ranked, Score, merge};
+use crate::query::requests::Nearest;
+use crate::{Collection, Found, Hit, Result, Search, Stats};
 
-fn reach<'a>(search: &'a Search<'_>) -> Reach<'a> {
+fn route<'a>(search: &'a Search<'_>) -> Route<'a> {
     // A filter that has no condition fails when it is used.
     let condition = search
         .filter
         .as_deref()
         .and_then(|filter| filter.condition().ok());
-    condition.map_or(Reach::All, |condition| {
-        Reach::Matching(condition.conjuncts())
+    condition.map_or(Route::All, |condition| {
+        Route::Matching(condition.conjuncts())
     })
-}
-
-fn best(lists: impl IntoIterator<Item = Vec<Placed>>, k: usize) -> impl Iterator<Item = Placed> {
-    let mut all: Vec<Placed> = lists.into_iter().flatten().collect();
-    all.sort_by(|a, b| a.rank.total_cmp(&b.rank).then(a.ordinal.cmp(&b.ordinal)));
-    all.into_iter().take(k)
 }
 
 impl Collection {
@@ -32,11 +26,12 @@ impl Collection {
     pub fn search(&self, search: &Search<'_>) -> Result<Found> {
         let stats = &mut self.begin("search")?.stats;
         let lists = self
-            .reading(reach(search))
-            .ask_all(stats, &Nearest(Cow::Borrowed(search), None))?;
+            .fan_out(route(search))
+            .send_to_all(stats, &Nearest(Cow::Borrowed(search), None))?;
         Ok(Found {
-            hits: best(lists, search.settings.k)
-                .map(|placed| placed.hit)
+            hits: merge(lists, search.settings.k as u64)
+                .into_iter()
+                .map(|ranked| ranked.row)
                 .collect(),
             stats: *stats,
         })
@@ -44,36 +39,37 @@ impl Collection {
 
     /// [`Self::search`] for each of `vectors`, in place of the search's own, as one request.
     pub fn search_each(&self, search: &Search<'_>, vectors: &[&[f32]]) -> Result<Vec<Found>> {
-        let (stats, mut reading) = (
+        let (stats, mut fan_out) = (
             &mut self.begin("search")?.stats,
-            self.reading(reach(search)),
+            self.fan_out(route(search)),
         );
-        let question =
+        let request =
             |&vector: &&[f32]| Nearest(Cow::Owned(search.with_vector(vector.to_vec())), None);
-        let (questions, count): (Vec<_>, _) =
-            (vectors.iter().map(question).collect(), reading.count());
-        let each: Vec<_> = questions
+        let (requests, count): (Vec<_>, _) =
+            (vectors.iter().map(request).collect(), fan_out.count());
+        let each: Vec<_> = requests
             .iter()
-            .flat_map(|question| (0..count).map(move |at| (at, question)))
+            .flat_map(|request| (0..count).map(move |at| (at, request)))
             .collect();
-        let mut answers = reading.ask(stats, &each)?.into_iter();
-        let merge = |_| {
-            let (lists, work): (Vec<_>, Vec<_>) = answers.by_ref().take(count).unzip();
-            let hits = best(lists, search.settings.k)
-                .map(|placed| placed.hit)
+        let mut responses = fan_out.send(stats, &each)?.into_iter();
+        let found = |_| {
+            let (lists, work): (Vec<_>, Vec<_>) = responses.by_ref().take(count).unzip();
+            let hits = merge(lists, search.settings.k as u64)
+                .into_iter()
+                .map(|ranked| ranked.row)
                 .collect();
             Found {
                 hits,
-                stats: work.into_iter().reduce(Stats::beside).unwrap_or_default(),
+                stats: work.into_iter().reduce(Stats::combine).unwrap_or_default(),
             }
         };
-        Ok(vectors.iter().map(merge).collect())
+        Ok(vectors.iter().map(found).collect())
     }
 
     /// Every match of `search`, in pages of its `k`.
     pub fn cursor(&self, search: &Search<'_>) -> Cursor {
         Cursor {
-            reading: self.reading(reach(search)),
+            fan_out: self.fan_out(route(search)),
             collection: self.clone(),
             search: search.to_static(),
             delivered: RoaringTreemap::new(),
@@ -86,7 +82,7 @@ impl Collection {
 /// A row that an approximate search missed comes on a later page, so scores can be slightly out of
 /// order between pages. It keeps a snapshot, so do not keep it for long.
 pub struct Cursor {
-    reading: Reading,
+    fan_out: FanOut,
     collection: Collection,
     search: Search<'static>,
     delivered: RoaringTreemap,
@@ -108,18 +104,21 @@ impl Cursor {
         let stats = &mut self.collection.begin("search")?.stats;
         let delivered = Delivered {
             ordinals: Cow::Borrowed(&self.delivered),
-            partitions: self.reading.count(),
+            partitions: self.fan_out.count(),
         };
-        let lists = self.reading.ask_all(
+        let lists = self.fan_out.send_to_all(
             stats,
             &Nearest(Cow::Borrowed(&self.search), Some(delivered)),
         )?;
-        let deliver = |placed: Placed| {
-            self.delivered.insert(placed.ordinal);
-            placed.hit
+        let deliver = |ranked: Ranked<Score, Hit>| {
+            self.delivered.insert(ranked.ordinal);
+            ranked.row
         };
         Ok(Found {
-            hits: best(lists, self.search.settings.k).map(deliver).collect(),
+            hits: merge(lists, self.search.settings.k as u64)
+                .into_iter()
+                .map(deliver)
+                .collect(),
             stats: *stats,
         })
     }

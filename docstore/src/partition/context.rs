@@ -1,17 +1,22 @@
 //! What a store gives each of its partitions.
 
+use std::sync::Arc;
+
+use crate::query::pool::SearchPool;
 use crate::{Database, Linker};
 
 #[derive(Clone, Debug)]
 pub(crate) struct PartitionContext {
     pub database: Database,
     pub linker: Linker,
+    pub search_pool: Arc<SearchPool>,
+    /// Whether threads may be started. A simulation starts none.
     pub threads: bool,
 }
 
 impl PartitionContext {
-    /// The same, for a partition that is in a part of the database.
-    pub fn in_part(&self, database: Database) -> Self {
+    /// The same context, for a partition that is in another database, such as a child of the store's.
+    pub fn in_database(&self, database: Database) -> Self {
         Self {
             database,
             ..self.clone()

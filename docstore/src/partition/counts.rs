@@ -1,9 +1,10 @@
-//! The tallies that every batch of a partition brings up to date.
+//! The counters that every batch of a partition brings up to date.
 
 use chainleaf_bwtree::Batch;
 use chainleaf_lss::codec::Decoder;
 
-use super::shared::Shared;
+use super::state::PartitionState;
+use crate::index::Mutation;
 
 /// No id is empty, so this key of the `ids` keyspace is free.
 pub(crate) const COUNTS_KEY: &[u8] = b"";
@@ -16,25 +17,32 @@ pub(crate) struct Counts {
     pub next_ordinal: u64,
     /// The length of all the records.
     pub record_bytes: u64,
-    /// Whether a [stray](crate::partition_key::is_stray) document has been stored.
-    pub has_stray_ids: bool,
+    /// Whether a [stray](crate::catalog::partition_key::has_mismatched_id) document has been stored.
+    pub has_mismatched_ids: bool,
 }
 
 impl Counts {
-    pub(super) fn write(self, partition: &Shared, batch: &mut Batch) {
+    pub(crate) fn write(self, partition: &PartitionState, batch: &mut Batch) {
         let fields = [
             self.documents,
             self.next_number,
             self.last_version,
             self.next_ordinal,
             self.record_bytes,
-            self.has_stray_ids.into(),
+            self.has_mismatched_ids.into(),
         ];
         batch.put(
             &partition.ids,
             COUNTS_KEY,
             fields.map(u64::to_le_bytes).as_flattened(),
         );
+    }
+
+    /// Counts the change in the size of a record.
+    pub fn resize_record(&mut self, mutation: &Mutation<'_>) {
+        let [old, new] = [mutation.old, mutation.new]
+            .map(|record| record.map_or(0, |record| record.record_bytes as u64));
+        self.record_bytes = (self.record_bytes + new).saturating_sub(old);
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
@@ -45,7 +53,7 @@ impl Counts {
             last_version: fields.u64()?,
             next_ordinal: fields.u64()?,
             record_bytes: fields.u64()?,
-            has_stray_ids: fields.u64()? != 0,
+            has_mismatched_ids: fields.u64()? != 0,
         })
     }
 }

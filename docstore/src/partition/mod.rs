@@ -1,77 +1,56 @@
-//! The documents of a collection that one database holds, with their indexes.
+//! A partition: the documents of a collection that one database holds, with their indexes.
 //!
 //! | Keyspace | Key | Value |
 //! |---|---|---|
-//! | `documents` | the document's number, big-endian | its [record](crate::encoding) |
-//! | `ids` | its [entry](crate::partition_key::Address) | its number, likewise |
+//! | `documents` | the document's number, big-endian | its [record](crate::document::encoding) |
+//! | `ids` | its [id and partition key](crate::catalog::partition_key::Address) | its number, big-endian |
 //! | `ids` | empty | the [`Counts`] |
-//! | `properties` | see [`crate::properties`] | |
-//! | `shards` | see [`shards`] | |
-//! | `receipts` | see [`receipts`] | |
+//! | `receipts` | see [`crate::cluster::receipts`] | |
 //!
-//! A document keeps its number while it is here, and its indexes know it by that. A vector that is
-//! written while its path has an index is stored there alone, with `null` in its place in the record.
+//! Each [index](crate::index) has keyspaces of its own. A document keeps its number while it is in the
+//! partition, and the indexes know it by that number.
 
-mod check;
-mod context;
-mod counts;
-mod indexes;
-mod layout;
-mod matches;
-mod mover;
-mod ordinals;
-mod portable;
-mod prepare;
-mod query;
-pub(crate) mod questions;
-mod read;
-mod receipts;
-mod search;
-mod shards;
-mod shared;
-pub(crate) mod write;
+pub(crate) mod check;
+pub(crate) mod context;
+pub(crate) mod counts;
+pub(crate) mod ordinals;
+pub(crate) mod reader;
+pub(crate) mod routing;
+pub(crate) mod split;
+pub(crate) mod state;
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use check::Checked;
-pub(crate) use context::PartitionContext;
-pub(crate) use counts::{COUNTS_KEY, Counts};
-pub use indexes::{IndexInfo, IndexState};
-use mover::Mover;
-pub(crate) use ordinals::{Lane, Run, share_of};
-pub(crate) use portable::Portable;
-pub(crate) use prepare::Prepared;
-pub(crate) use query::{Bookmark, Memo};
-use read::View;
-pub(crate) use read::{Moment, Stored, parse_number};
-pub(crate) use search::{Delivered, Placed, Position};
-use shared::Shared;
+use self::context::PartitionContext;
+use self::counts::Counts;
+use self::reader::{PartitionReader, PartitionSnapshot};
+use self::state::PartitionState;
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::index::Index;
+use crate::index::backfill::Backfill;
+use crate::{Database, Durability, Error, Result};
 
-use crate::catalog::{Catalog, Description};
-use crate::encoding::Header;
-use crate::{Database, Document, Durability, Error, Result, VectorIndex};
-
-/// Clones are handles to the same one.
+/// Clones are handles to the same partition.
 #[derive(Clone)]
 pub(crate) struct Partition {
-    // The order matters: the mover's thread ends before the last handle lets go of the rest.
-    mover: Arc<Mover>,
-    shared: Arc<Shared>,
+    // The order matters: the backfill's thread ends before the last handle lets go of the state.
+    pub backfill: Arc<Backfill>,
+    pub state: Arc<PartitionState>,
 }
 
 impl Partition {
-    /// Makes an empty one, and lists it in its database's catalog.
+    /// Creates an empty partition, and lists it in its database's catalog.
     pub fn create(
         context: PartitionContext,
         name: &str,
         description: &Description,
     ) -> Result<Self> {
         let catalog = Catalog::open_or_create(&context.database)?;
-        // Its keyspaces come first, so that a read-only open finds those of any listed one.
+        // Its keyspaces come first, so that a read-only open finds those of any listed partition.
         let partition = Self::start(context, catalog.clone(), name, description.clone())?;
-        let mut batch = partition.shared.batch(Durability::Synced);
+        let mut batch = partition.state.batch(Durability::Synced);
         catalog.put(&mut batch, name, description);
         Ok(batch.commit().map(|()| partition)?)
     }
@@ -95,99 +74,65 @@ impl Partition {
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        let shared = Arc::new(Shared::open(context, catalog, name, description)?);
-        let mover = Arc::new(Mover::new(shared.clone()));
-        mover.resume().map(|()| Self { mover, shared })
+        let state = Arc::new(PartitionState::open(context, catalog, name, description)?);
+        let backfill = Arc::new(Backfill::new(state.clone()));
+        backfill.resume();
+        Ok(Self { backfill, state })
     }
 
     pub fn database(&self) -> &Database {
-        self.shared.database()
+        self.state.database()
     }
 
-    pub fn moment(&self) -> Moment {
-        self.shared.moment()
+    pub fn snapshot(&self) -> PartitionSnapshot {
+        self.state.snapshot()
     }
 
-    fn view(&self, moment: &Moment) -> View<'_> {
-        View::new(&self.shared, moment.clone())
+    pub fn reader(&self, snapshot: &PartitionSnapshot) -> PartitionReader<'_> {
+        PartitionReader::new(&self.state, snapshot.clone())
     }
 
-    /// Its counts, and its size: that of its records, and of a vector for each in each index.
-    pub fn measure(&self, moment: &Moment) -> Result<(Counts, u64)> {
-        let view = self.view(moment);
-        let vectors = view
-            .layout
-            .active()
-            .map(|index| index.index.options().vector_bytes() as u64);
-        let counts = view.counts()?;
+    /// Its counts as they are now.
+    pub fn counts(&self) -> Result<Counts> {
+        self.state.reader().counts()
+    }
+
+    /// Its counts and its size. The size is that of its records, and of a vector for each in each index.
+    pub fn measure(&self, snapshot: &PartitionSnapshot) -> Result<(Counts, u64)> {
+        let reader = self.reader(snapshot);
+        let detached = reader.indexes.active().filter_map(Index::detached_path);
+        let vector_bytes: u64 = detached
+            .map(|(_, options)| options.vector_bytes() as u64)
+            .sum();
+        let counts = reader.counts()?;
         Ok((
             counts,
-            counts.record_bytes + counts.documents * vectors.sum::<u64>(),
+            counts.record_bytes + counts.documents * vector_bytes,
         ))
-    }
-
-    pub fn prepare(&self, document: Document) -> Result<Prepared> {
-        Prepared::new(self.shared.layout().shapes(), document, Header::default())
-    }
-
-    /// Those that are not being dropped.
-    pub fn vector_indexes(&self) -> Vec<VectorIndex> {
-        let describe = |index: &layout::PathIndex| VectorIndex {
-            path: index.path.to_string(),
-            options: index.index.options().clone(),
-            shard_key: index.shard_key.as_ref().map(ToString::to_string),
-        };
-        self.shared.layout().active().map(describe).collect()
-    }
-
-    pub fn has_index(&self, index: &VectorIndex) -> Result<bool> {
-        indexes::has(&self.shared.layout(), index)
-    }
-
-    pub fn add_index(&self, index: &VectorIndex) -> Result<()> {
-        indexes::add(&self.shared, index)?;
-        self.mover.resume()
-    }
-
-    pub fn drop_index(&self, path: &str) -> Result<()> {
-        indexes::retire(&self.shared, path)?;
-        self.mover
-            .finish_draining()
-            .or_else(|error| self.mover.resume().and(Err(error)))?;
-        Ok(self.database().sync()?)
-    }
-
-    pub fn cap_background_work(&self, cores: Option<f64>) {
-        self.shared.cap_background_work(cores);
     }
 
     /// Waits for the background work, or for its first step that ends past `deadline`. It says
     /// whether none is left.
     pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
-        while mover::step(&self.shared)? {
-            if matches::Deadline(deadline).has_passed() {
+        while self.backfill.step()? {
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return Ok(false);
             }
         }
-        self.shared
-            .layout()
-            .active()
-            .try_fold(true, |done, index| match deadline {
-                Some(deadline) => Ok(done && index.index.catch_up_by(deadline)?),
-                None => Ok(index.index.catch_up().map(|()| true)?),
-            })
+        let indexes = self.state.indexes();
+        indexes.active().try_fold(true, |is_done, index| {
+            Ok(is_done && index.catch_up(deadline)?)
+        })
     }
 
+    /// Takes one step of each kind of background work.
     #[cfg(feature = "simulation")]
     pub fn work(&self) -> Result<()> {
-        mover::step(&self.shared)?;
-        self.shared
-            .layout()
+        self.backfill.step()?;
+        let indexes = self.state.indexes();
+        // A deadline that has passed allows one step.
+        indexes
             .active()
-            .try_for_each(|index| Ok(index.index.work()?))
-    }
-
-    pub fn check(&self, moment: &Moment, hashes: &RangeInclusive<u64>) -> Result<Checked> {
-        check::run(&self.view(moment), hashes)
+            .try_for_each(|index| index.catch_up(Some(Instant::now())).map(drop))
     }
 }

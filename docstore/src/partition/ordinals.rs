@@ -5,26 +5,53 @@
 //! and continuations go by ordinals, so they do not depend on how the collection is partitioned.
 //!
 //! 1. Within a partition, the two are in the same order, and an ordinal is at least its number.
-//! 2. No two documents of a collection have one ordinal: see [`Lane`].
+//! 2. No two documents of a collection have one ordinal: see [`OrdinalPlan`].
 
 use chainleaf_vectorindex::DocumentId;
 
-use super::read::{Stored, View};
+use super::reader::{PartitionReader, StoredDocument};
 use crate::Result;
 
-pub(super) const RUN_BYTES_MAX: u64 = 1 << 20;
+pub(crate) const RUN_BYTES_MAX: u64 = 1 << 20;
 
-/// The ordinals that one of `count` partitions gives out: those that leave `slot` when divided by that.
-/// Under a new map, all start beyond any that was given out before.
+/// How one partition gives ordinals to the documents that a batch inserts.
+///
+/// Of `stride` partitions, each uses only the ordinals that leave its own `offset` when divided by the
+/// stride. Under a new map, all start beyond any ordinal that was given out before.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Lane {
-    pub slot: u64,
-    pub count: u64,
+pub(crate) struct OrdinalPlan {
+    /// The least ordinal of the whole batch.
+    first: u64,
+    offset: u64,
+    stride: u64,
 }
 
-impl Lane {
-    pub(super) fn first_from(self, ordinal: u64) -> u64 {
-        ordinal + (self.slot + self.count - ordinal % self.count) % self.count
+impl OrdinalPlan {
+    /// For a partition that need not agree with any other.
+    pub const ALONE: Self = Self::new(0, 0, 1);
+
+    /// For the partition at `slot`, of this many `partitions`.
+    pub const fn new(first: u64, slot: usize, partitions: usize) -> Self {
+        Self {
+            first,
+            offset: slot as u64,
+            stride: partitions as u64,
+        }
+    }
+
+    /// How many ordinals so many changes reserve. A lone partition needs none, and leaves no gaps.
+    pub fn span(changes: usize, partitions: usize) -> u64 {
+        match partitions {
+            1 => 0,
+            _ => changes as u64 * partitions as u64,
+        }
+    }
+
+    /// The ordinal for the change at `position` in the batch. It is at least `ordinal_min`.
+    pub fn assign(self, position: u64, ordinal_min: u64) -> u64 {
+        let least =
+            ordinal_min.max(self.first + Self::span(position as usize, self.stride as usize));
+        least + (self.offset + self.stride - least % self.stride) % self.stride
     }
 }
 
@@ -54,23 +81,23 @@ pub(crate) fn share_of(wanted: usize, partitions: usize) -> usize {
     wanted.min(wanted.saturating_add(wanted / 4) / partitions + 4)
 }
 
-impl View<'_> {
+impl PartitionReader<'_> {
     pub fn ordinals(&self, numbers: &[DocumentId]) -> Result<Vec<u64>> {
         let counts = self.counts()?;
         if counts.next_ordinal == counts.next_number {
             return Ok(numbers.iter().map(|number| number.0).collect());
         }
         self.records(numbers, |number, record| {
-            number.0.checked_add(record.header.lead)
+            number.0.checked_add(record.header.ordinal_offset)
         })
     }
 
     /// A number from which on the documents are those from `ordinal` on.
     pub fn number_from(&self, ordinal: u64) -> Result<u64> {
         let counts = self.counts()?;
-        let lead_max = counts.next_ordinal.saturating_sub(counts.next_number);
+        let offset_max = counts.next_ordinal.saturating_sub(counts.next_number);
         let (mut low, mut high) = (
-            ordinal.saturating_sub(lead_max),
+            ordinal.saturating_sub(offset_max),
             ordinal.min(counts.next_number),
         );
         while low < high {
@@ -88,7 +115,7 @@ impl View<'_> {
         &self,
         ordinal: u64,
         count: usize,
-        make: impl Fn(Stored) -> Result<T>,
+        make: impl Fn(StoredDocument) -> Result<T>,
     ) -> Result<Run<T>> {
         let (mut items, mut bytes) = (Vec::new(), 0);
         for document in self.scan(self.number_from(ordinal)?..u64::MAX) {

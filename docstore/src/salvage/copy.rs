@@ -6,17 +6,18 @@ use std::collections::BTreeMap;
 use roaring::RoaringTreemap;
 
 use super::indexes::Indexes;
-use super::report::{IdList, SalvagedCollection};
+use super::report::IdList;
 use super::scratch::Scratch;
 use super::source::SourcePartition;
 use super::survey::SourceCollection;
 use super::target::Target;
 use super::{Progress, Stop, infer};
-use crate::catalog::Description;
-use crate::map::{HOME, Listed, Map};
-use crate::partition::{PartitionContext, Stored};
-use crate::partition_key::{PartitionKey, split_entry};
-use crate::{ID_BYTES_MAX, PARTITIONS_MAX, Result};
+use crate::catalog::description::Description;
+use crate::catalog::map::{Map, MapEntry, ROOT_PARTITION};
+use crate::catalog::partition_key::{PartitionKey, split_entry};
+use crate::partition::context::PartitionContext;
+use crate::partition::reader::StoredDocument;
+use crate::{ID_BYTES_MAX, PARTITIONS_MAX, Result, SalvagedCollection};
 
 pub(super) fn collection(
     mut source: SourceCollection,
@@ -28,7 +29,8 @@ pub(super) fn collection(
     let description = recover_description(&source, &mut notes)?;
     let map = recover_map(&source, &mut notes);
     let indexes = Indexes::recover(&source.partitions, scratch, &mut notes)?;
-    let mut target = Target::create(context, &source.name, &description, map, &indexes.kept)?;
+    let definitions = indexes.definitions(&source.partitions)?;
+    let mut target = Target::create(context, &source.name, &description, map, &definitions)?;
 
     // For each source partition, the numbers of the documents that are in the new collection.
     let mut saved = vec![RoaringTreemap::new(); source.partitions.len()];
@@ -137,14 +139,17 @@ fn recover_map(source: &SourceCollection, notes: &mut Vec<String>) -> Map {
     if let Some(map) = &source.map {
         return map.clone();
     }
-    let parts = source.partitions.iter().filter(|part| part.number != HOME);
+    let parts = source
+        .partitions
+        .iter()
+        .filter(|part| part.number != ROOT_PARTITION);
     let count = (parts.count() + source.lost_partitions).min(PARTITIONS_MAX);
     let mut map = Map::default();
     if count == 0 {
         notes.push("A limit on the size of its partitions, if it had one, is lost.".to_owned());
         return map;
     }
-    let listed = |slot: usize| Listed {
+    let listed = |slot: usize| MapEntry {
         number: slot as u32 + 1,
         first_hash: (((slot as u128) << 64) / count as u128) as u64,
     };
@@ -162,9 +167,9 @@ fn recover_map(source: &SourceCollection, notes: &mut Vec<String>) -> Map {
 /// Of several with one ordinal, the latest version comes first.
 fn in_order(
     partitions: &[SourcePartition],
-) -> Result<impl Iterator<Item = Result<(usize, Stored)>>> {
+) -> Result<impl Iterator<Item = Result<(usize, StoredDocument)>>> {
     let mut streams: Vec<_> = partitions.iter().map(SourcePartition::documents).collect();
-    let mut refill = move |heads: &mut BTreeMap<_, Stored>, slot: usize| -> Result<()> {
+    let mut refill = move |heads: &mut BTreeMap<_, StoredDocument>, slot: usize| -> Result<()> {
         if let Some(document) = streams[slot].next().transpose()? {
             let rank = (document.ordinal(), Reverse(document.header.version), slot);
             heads.insert(rank, document);

@@ -12,10 +12,10 @@ use serde_json::Value;
 use super::infer;
 use super::scratch::{IndexId, Scratch};
 use super::source::SourcePartition;
-use crate::catalog::{Description, IndexDescription, Phase};
+use crate::catalog::description::{Definition, Description, IndexDescription, VECTOR_KIND};
+use crate::document::path::Path;
 use crate::document::vector_to_json;
-use crate::partition::Stored;
-use crate::path::Path;
+use crate::partition::reader::StoredDocument;
 use crate::{IndexOptions, Result, VectorIndex};
 
 /// One vector index of one partition of the source.
@@ -47,8 +47,8 @@ pub(super) struct Vectors {
 }
 
 fn active(description: &Description) -> impl Iterator<Item = &IndexDescription> {
-    let all = description.indexes.iter();
-    all.filter(|index| matches!(index.phase, Phase::Filling { .. } | Phase::Ready))
+    let all = description.indexes_of_kind(VECTOR_KIND);
+    all.filter(|index| index.phase.is_active())
 }
 
 /// The path and the shard key of each index that every readable description has, if any is readable.
@@ -110,9 +110,33 @@ impl Indexes {
         Ok(Self { kept, sources })
     }
 
+    /// The definitions of the vector indexes that are kept, and of the indexes of any other kind. Those
+    /// need nothing but the documents to be built again.
+    pub fn definitions(&self, partitions: &[SourcePartition]) -> Result<Vec<Definition>> {
+        let description = partitions
+            .iter()
+            .find_map(|source| source.description.as_ref());
+        let listed = description
+            .iter()
+            .flat_map(|description| &description.indexes);
+        let others = listed
+            .filter(|index| index.phase.is_active())
+            .filter_map(IndexDescription::definition);
+        self.kept
+            .iter()
+            .map(VectorIndex::definition)
+            .chain(others.map(Ok))
+            .collect()
+    }
+
     /// Reads the vectors of `document`, which is from the source partition at `slot`. One whose index
     /// is not kept goes back into the document's body.
-    pub fn read(&self, slot: usize, document: &mut Stored, scratch: &Scratch) -> Result<Vectors> {
+    pub fn read(
+        &self,
+        slot: usize,
+        document: &mut StoredDocument,
+        scratch: &Scratch,
+    ) -> Result<Vectors> {
         let mut vectors = Vectors::default();
         for index in &self.sources[slot] {
             match index.path.get(&document.body) {
@@ -172,7 +196,7 @@ impl SourceIndex {
 
     fn get(
         &self,
-        document: &Stored,
+        document: &StoredDocument,
         scratch: &Scratch,
     ) -> Result<Option<(Vec<f32>, &IndexOptions)>> {
         let Some(options) = &self.options else {
@@ -204,10 +228,7 @@ fn open_described(
         let (path, has_shard_key) = (Path::parse(&index.path)?, index.shard_key.is_some());
         SourceIndex::open(partition, index.number, path, has_shard_key, scratch)
     };
-    let all = description.indexes.iter();
-    all.filter(|index| index.phase != Phase::Drained)
-        .map(open)
-        .collect()
+    description.indexes_of_kind(VECTOR_KIND).map(open).collect()
 }
 
 /// Opens the indexes of a partition whose description is lost. `agreed` has those of the others.

@@ -5,9 +5,10 @@ use serde_json::Value;
 
 use super::source::SourcePartition;
 use crate::Result;
-use crate::order::Type;
-use crate::partition_key::{self, PartitionKey, split_entry};
-use crate::path::Path;
+use crate::catalog::partition_key;
+use crate::catalog::partition_key::{PartitionKey, split_entry};
+use crate::document::order::Type;
+use crate::document::path::Path;
 
 /// The paths at which every document so far has a fitting value. Before the first, that is any path.
 #[derive(Default)]
@@ -113,7 +114,7 @@ pub(super) fn partition_key(partitions: &[SourcePartition]) -> Result<Option<Par
     Ok(paths.and_then(|paths| paths.try_into().ok()))
 }
 
-/// The encoded value of each level of a partition key. See [`crate::properties::term`].
+/// The encoded value of each level of a partition key. See [`crate::index::property::term`].
 fn split_levels(mut values: &[u8]) -> impl Iterator<Item = &[u8]> {
     const NUMBER_BYTES: usize = 10;
     std::iter::from_fn(move || {

@@ -10,6 +10,7 @@
 //!    of the collection being copied. Larger tables go in a [scratch keyspace](scratch).
 
 mod copy;
+pub(crate) mod damage;
 mod destination;
 mod indexes;
 mod infer;
@@ -23,13 +24,13 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use chainleaf_bwtree::{Error as DatabaseError, StorageError};
-use destination::Destination;
 pub use report::{Salvaged, SalvagedCollection, SalvagedKeyspace};
-use scratch::Scratch;
-use survey::Survey;
 
-use crate::damage::{self, Contents, KeyspaceRole};
-use crate::{Database, DatabaseOptions, Error, Linker, Result, Store};
+use self::damage::KeyspaceRole;
+use self::destination::Destination;
+use self::scratch::Scratch;
+use self::survey::Survey;
+use crate::{Contents, Database, DatabaseOptions, Error, Linker, Result, Store};
 
 /// Why a salvage ended early.
 enum Stop {

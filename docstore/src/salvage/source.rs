@@ -3,9 +3,10 @@
 use chainleaf_bwtree::{Damage, Entry, Error as TreeError, Keyspace, KeyspaceOptions};
 use chainleaf_vectorindex::DocumentId;
 
-use crate::catalog::Description;
-use crate::encoding::Record;
-use crate::partition::{COUNTS_KEY, Counts, Stored, parse_number};
+use crate::catalog::description::Description;
+use crate::document::encoding::Record;
+use crate::partition::counts::{COUNTS_KEY, Counts};
+use crate::partition::reader::{StoredDocument, parse_number};
 use crate::{Database, Result};
 
 pub(super) struct SourcePartition {
@@ -68,19 +69,19 @@ impl SourcePartition {
     }
 
     /// The readable documents, in order of insertion.
-    pub fn documents(&self) -> impl Iterator<Item = Result<Stored>> {
+    pub fn documents(&self) -> impl Iterator<Item = Result<StoredDocument>> {
         let decode = |entry: Entry| {
-            Stored::decode(parse_number(entry.key())?, &Record::parse(entry.value())?)
+            StoredDocument::decode(parse_number(entry.key())?, &Record::parse(entry.value())?)
         };
         entries(self.documents.as_ref()).filter_map(move |entry| entry.map(decode).transpose())
     }
 
-    pub fn document(&self, number: DocumentId) -> Result<Option<Stored>> {
+    pub fn document(&self, number: DocumentId) -> Result<Option<StoredDocument>> {
         let bytes = get(self.documents.as_ref(), &number.0.to_be_bytes())?;
-        Ok(bytes.and_then(|bytes| Stored::decode(number, &Record::parse(&bytes)?)))
+        Ok(bytes.and_then(|bytes| StoredDocument::decode(number, &Record::parse(&bytes)?)))
     }
 
-    /// The readable [entries](crate::partition_key::Address), each with its document's number.
+    /// The readable [entries](crate::catalog::partition_key::Address), each with its document's number.
     pub fn ids(&self) -> impl Iterator<Item = Result<(Vec<u8>, DocumentId)>> {
         let decode = |entry: Entry| {
             let number = parse_number(entry.value()).filter(|_| entry.key() != COUNTS_KEY)?;

@@ -8,11 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chainleaf_bwtree::{Damage, Error as TreeError, StorageError};
 
+use super::damage::KeyspaceRole;
 use super::source::SourcePartition;
-use crate::catalog::{Catalog, DESCRIPTIONS, Description, MAPS, parse_part_name};
-use crate::damage::{Contents, KeyspaceRole};
-use crate::map::{HOME, Map};
-use crate::{Database, Result};
+use crate::catalog::description::{Description, parse_child_name};
+use crate::catalog::map::{Map, ROOT_PARTITION};
+use crate::catalog::{Catalog, DESCRIPTIONS, MAPS};
+use crate::{Contents, Database, Result};
 
 /// What is left of one collection.
 pub(super) struct SourceCollection {
@@ -78,16 +79,16 @@ impl<'a> Survey<'a> {
         let mut damage: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for range in root.find_damage()? {
             let owner = match &range.part {
-                Some(part) => parse_part_name(part),
+                Some(part) => parse_child_name(part),
                 None => KeyspaceRole::of(&range.keyspace)
                     .collection
-                    .map(|collection| (collection, HOME)),
+                    .map(|collection| (collection, ROOT_PARTITION)),
             };
             damage.entry(owner).or_default().push(range);
         }
         let mut in_parts: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
         for name in root.part_names()? {
-            if let Some((collection, partition)) = parse_part_name(&name) {
+            if let Some((collection, partition)) = parse_child_name(&name) {
                 in_parts.entry(collection).or_default().insert(partition);
             }
         }
@@ -134,7 +135,7 @@ impl<'a> Survey<'a> {
         let numbers: Vec<u32> = match &map {
             Some(map) => map.partitions.iter().map(|listed| listed.number).collect(),
             None => {
-                let home = self.in_root.contains_key(&number).then_some(HOME);
+                let home = self.in_root.contains_key(&number).then_some(ROOT_PARTITION);
                 home.into_iter().chain(parts).collect()
             }
         };
@@ -166,7 +167,7 @@ impl<'a> Survey<'a> {
                 .partitions
                 .iter()
                 .any(|partition| match partition.number {
-                    HOME => self.is_log_cut,
+                    ROOT_PARTITION => self.is_log_cut,
                     _ => !partition.database.log_damage().is_empty(),
                 });
         Ok(collection)
@@ -225,17 +226,24 @@ impl<'a> Survey<'a> {
 
     fn open_part(&self, collection: u32, partition: u32) -> chainleaf_bwtree::Result<Database> {
         let names = Description::new(collection, Default::default(), Default::default());
-        self.root.open_part(&names.part_name(partition), true)
+        self.root.open_part(&names.child_name(partition), true)
     }
 
     fn open_partition(&self, collection: u32, partition: u32) -> Result<SourcePartition> {
         let damage = self.damage.get(&Some((collection, partition)));
         let damage = damage.cloned().unwrap_or_default();
-        if partition == HOME {
+        if partition == ROOT_PARTITION {
             let description = self.listed.get(&collection).map(|(_, own)| own.clone());
             let indexes = self.in_root.get(&collection).into_iter().flatten();
             let (database, indexes) = (self.root.clone(), indexes.copied().collect());
-            return SourcePartition::open(HOME, database, collection, description, indexes, damage);
+            return SourcePartition::open(
+                ROOT_PARTITION,
+                database,
+                collection,
+                description,
+                indexes,
+                damage,
+            );
         }
         // A child database has one collection, with the number 0.
         let database = self.open_part(collection, partition)?;

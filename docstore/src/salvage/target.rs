@@ -5,13 +5,16 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use super::{Progress, Stop};
-use crate::catalog::{Catalog, Description};
-use crate::map::Map;
-use crate::partition::write::together;
-use crate::partition::{Partition, PartitionContext, Portable, Stored};
-use crate::partition_key::Address;
-use crate::path::Path;
-use crate::{Database, Durability, Result, VectorIndex};
+use crate::catalog::Catalog;
+use crate::catalog::description::{Definition, Description};
+use crate::catalog::map::Map;
+use crate::catalog::partition_key::Address;
+use crate::document::path::Path;
+use crate::partition::Partition;
+use crate::partition::context::PartitionContext;
+use crate::partition::reader::StoredDocument;
+use crate::write::change::Change;
+use crate::{Database, Durability, Prepared, Result};
 
 const BATCH_DOCUMENTS: usize = 1000;
 const BATCH_BYTES: usize = 2 << 20;
@@ -25,7 +28,7 @@ pub(super) struct Target {
     /// One for each of the map's.
     partitions: Vec<Partition>,
     /// The documents that have not been committed, by the slot of their partition.
-    pending: BTreeMap<usize, Vec<Portable>>,
+    pending: BTreeMap<usize, Vec<Change>>,
     pending_documents: usize,
     pending_bytes: usize,
     next_ordinal: u64,
@@ -39,11 +42,11 @@ impl Target {
         name: &str,
         description: &Description,
         map: Map,
-        indexes: &[VectorIndex],
+        indexes: &[Definition],
     ) -> Result<Self> {
         let root = context.database.clone();
         let mut partitions = Vec::new();
-        if map.is_home() {
+        if map.is_in_root() {
             partitions.push(Partition::create(context.clone(), name, description)?);
         } else {
             let mut batch = root.batch();
@@ -52,8 +55,8 @@ impl Target {
             let (rules, key) = (&description.properties, &description.partition_key);
             let own = Description::new(0, rules.clone(), key.clone());
             for listed in &map.partitions {
-                let database = root.create_part(&description.part_name(listed.number))?;
-                let context = context.in_part(database);
+                let database = root.create_part(&description.child_name(listed.number))?;
+                let context = context.in_database(database);
                 partitions.push(Partition::create(context, name, &own)?);
             }
         }
@@ -84,17 +87,19 @@ impl Target {
     pub fn append(
         &mut self,
         address: Address,
-        document: Stored,
+        document: StoredDocument,
         vectors: Vec<(Path, Vec<f32>)>,
         progress: &mut Progress<'_>,
     ) -> std::result::Result<(), Stop> {
         self.reserve_version(document.header.version);
         let slot = self.map.slot(address.hash);
-        let document = Portable::at_ordinal(self.next_ordinal, address, document, vectors);
+        let copy = Change::copy(address.clone(), document, vectors, self.next_ordinal)?;
         self.next_ordinal += 1;
         self.pending_documents += 1;
-        self.pending_bytes += document.bytes();
-        self.pending.entry(slot).or_default().push(document);
+        self.pending_bytes += copy.prepared().map_or(0, Prepared::bytes);
+        // A replacement would keep the earlier document's number, and so its place in the order.
+        let changes = [Change::remove(address), copy];
+        self.pending.entry(slot).or_default().extend(changes);
         if self.pending_documents >= BATCH_DOCUMENTS || self.pending_bytes >= BATCH_BYTES {
             self.flush(progress)?;
         }
@@ -102,17 +107,8 @@ impl Target {
     }
 
     fn flush(&mut self, progress: &mut Progress<'_>) -> std::result::Result<(), Stop> {
-        for (slot, documents) in std::mem::take(&mut self.pending) {
-            let partition = &self.partitions[slot];
-            let (written, _) = together(&[partition], 0, Durability::Buffered, |batches| {
-                for document in documents {
-                    // A replacement would keep the earlier document's place in the order.
-                    batches[0].restore(document.address.clone(), None)?;
-                    batches[0].restore(document.address.clone(), Some(document))?;
-                }
-                Ok(())
-            });
-            written?;
+        for (slot, changes) in std::mem::take(&mut self.pending) {
+            self.partitions[slot].write_copies(changes)?;
         }
         self.pending_bytes = 0;
         progress.advance(std::mem::take(&mut self.pending_documents) as u64)
@@ -123,18 +119,13 @@ impl Target {
         self.flush(progress)?;
         let mut documents = 0;
         for partition in &self.partitions {
-            let version = self.last_version;
-            let (written, _) = together(&[partition], version, Durability::Buffered, |batches| {
-                batches[0].raise(self.next_ordinal);
-                Ok(())
-            });
-            written?;
+            partition.raise(self.last_version, self.next_ordinal, Durability::Buffered)?;
             while !partition.catch_up(Some(Instant::now() + PROGRESS_INTERVAL))? {
                 progress.advance(0)?;
             }
-            let (counts, _) = partition.measure(&partition.moment())?;
+            let counts = partition.counts()?;
             documents += counts.documents;
-            self.map.has_stray_ids |= counts.has_stray_ids && !self.map.is_home();
+            self.map.has_mismatched_ids |= counts.has_mismatched_ids && !self.map.is_in_root();
         }
         if self.map != Map::default() {
             self.map.identity = RandomState::new().hash_one(self.map.generation);

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use chainleaf_docstore::cluster::{self, Letters, Server, Transport};
+use chainleaf_docstore::cluster::{self, Messages, Server, Transport};
 use chainleaf_docstore::{
     Collection, DatabaseOptions, Error, ErrorKind, Filter, Linker, Operation, Patch, Store,
 };
@@ -14,24 +14,26 @@ use crate::rows::{assert_settles, document, options, store};
 
 pub struct Network {
     servers: [Server; 2],
-    sent: Mutex<Letters>,
+    sent: Mutex<Messages>,
     tokens: AtomicU64,
 }
 
-/// It delivers each letter twice, and returns the second answer.
+/// It delivers each message twice, and returns the second answer.
 struct Echoing(Arc<Network>);
 
 impl Transport for Echoing {
     fn exchange(
         &self,
-        letters: Letters,
+        messages: Messages,
     ) -> Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>> {
-        self.0.sent.lock().unwrap().extend(letters.clone());
-        let deliver = |(number, letter): &(u32, Vec<u8>)| {
+        self.0.sent.lock().unwrap().extend(messages.clone());
+        let deliver = |(number, message): &(u32, Vec<u8>)| {
             let server = &self.0.servers[*number as usize % 2];
-            server.answer(letter).and_then(|_| server.answer(letter))
+            server
+                .respond(message)
+                .and_then(|_| server.respond(message))
         };
-        Ok(letters.iter().map(deliver).collect::<Result<_, _>>()?)
+        Ok(messages.iter().map(deliver).collect::<Result<_, _>>()?)
     }
 
     fn token(&self) -> u128 {
@@ -65,9 +67,9 @@ pub fn connect(path: &Path) -> (Collection, Arc<Network>) {
         sent: Mutex::default(),
         tokens: AtomicU64::default(),
     });
-    let outline = network.servers[0].outline("test").unwrap();
+    let description = network.servers[0].describe("test").unwrap();
     (
-        cluster::connect(&outline, Echoing(network.clone())).unwrap(),
+        cluster::connect(&description, Echoing(network.clone())).unwrap(),
         network,
     )
 }
@@ -97,7 +99,7 @@ fn a_cluster_answers_as_one_store_does() {
 }
 
 #[test]
-fn a_letter_has_no_second_effect_and_a_partition_no_second_writer() {
+fn a_message_has_no_second_effect_and_a_partition_no_second_writer() {
     let folder = tempfile::tempdir().unwrap();
     repartition(folder.path(), 2);
     let (collection, network) = connect(folder.path());
@@ -123,10 +125,10 @@ fn a_letter_has_no_second_effect_and_a_partition_no_second_writer() {
         .upsert((0..60).map(|id| document(id, 1)))
         .unwrap();
     let before = answers(&collection);
-    let (number, letter) = &early[0];
+    let (number, message) = &early[0];
     assert_eq!(
         network.servers[1 - *number as usize % 2]
-            .answer(letter)
+            .respond(message)
             .unwrap_err()
             .kind(),
         ErrorKind::Busy
@@ -143,9 +145,9 @@ fn a_letter_has_no_second_effect_and_a_partition_no_second_writer() {
     drop((collection, network));
     repartition(folder.path(), 3);
     let [server, _] = servers(folder.path());
-    assert!(matches!(server.answer(letter), Err(Error::StaleMap(_))));
+    assert!(matches!(server.respond(message), Err(Error::StaleMap(_))));
     assert!(matches!(
-        server.answer(&letter[1..]),
+        server.respond(&message[1..]),
         Err(Error::InvalidMessage)
     ));
 }
@@ -162,7 +164,7 @@ fn a_client_of_a_dropped_collection_and_a_batch_that_could_be_refused_in_part_ar
             .is_err()
     );
     assert_eq!(collection.count().unwrap(), 0);
-    let (_, letter) = network.sent.lock().unwrap().remove(0);
+    let (_, message) = network.sent.lock().unwrap().remove(0);
     drop((collection, network));
     Store::open(folder.path())
         .unwrap()
@@ -170,7 +172,7 @@ fn a_client_of_a_dropped_collection_and_a_batch_that_could_be_refused_in_part_ar
         .unwrap();
     repartition(folder.path(), 4);
     assert!(matches!(
-        servers(folder.path())[0].answer(&letter),
+        servers(folder.path())[0].respond(&message),
         Err(Error::StaleMap(_))
     ));
 }

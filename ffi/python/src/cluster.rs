@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use chainleaf_docstore::cluster::{self, Letters, Transport};
+use chainleaf_docstore::cluster::{self, Messages, Transport};
 use pyo3::prelude::*;
 
 use crate::collection::Collection;
@@ -21,12 +21,12 @@ impl Server {
         options.open(py, cluster::Server::new).map(Self)
     }
 
-    fn outline(&self, py: Python<'_>, name: &str) -> Result<Vec<u8>> {
-        self.0.with(py, |server| Ok(server.outline(name)?))
+    fn describe(&self, py: Python<'_>, name: &str) -> Result<Vec<u8>> {
+        self.0.with(py, |server| Ok(server.describe(name)?))
     }
 
-    fn answer(&self, py: Python<'_>, letter: &[u8]) -> Result<Vec<u8>> {
-        self.0.with(py, |server| Ok(server.answer(letter)?))
+    fn respond(&self, py: Python<'_>, message: &[u8]) -> Result<Vec<u8>> {
+        self.0.with(py, |server| Ok(server.respond(message)?))
     }
 
     fn partitions(&self, py: Python<'_>) -> Result<Vec<(String, u32)>> {
@@ -38,19 +38,19 @@ impl Server {
     }
 }
 
-struct Post {
+struct PythonTransport {
     exchange: Py<PyAny>,
     first_token: u128,
     tokens_used: AtomicU64,
 }
 
-impl Transport for Post {
+impl Transport for PythonTransport {
     fn exchange(
         &self,
-        letters: Letters,
+        messages: Messages,
     ) -> std::result::Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>> {
         Ok(Python::attach(|py| {
-            self.exchange.bind(py).call1((letters,))?.extract()
+            self.exchange.bind(py).call1((messages,))?.extract()
         })?)
     }
 
@@ -64,34 +64,34 @@ impl Transport for Post {
 #[pyfunction]
 pub fn connect(
     py: Python<'_>,
-    outline: &[u8],
+    description: &[u8],
     exchange: Py<PyAny>,
     first_token: u128,
 ) -> Result<Collection> {
-    let (session, post) = (
+    let (session, transport) = (
         Session::new()?,
-        Post {
+        PythonTransport {
             exchange,
             first_token,
             tokens_used: AtomicU64::default(),
         },
     );
-    py.detach(|| session.hold(cluster::connect(outline, post)?, None))
+    py.detach(|| session.hold(cluster::connect(description, transport)?, None))
         .map(Collection)
 }
 
 /// Each call for one batch must have the same `token`, which no other has.
 #[pyfunction]
-pub fn upsert_letters(
+pub fn upsert_messages(
     py: Python<'_>,
-    stationery: &[u8],
+    routing_state: &[u8],
     documents: &Documents,
     token: u128,
-) -> Result<Letters> {
+) -> Result<Messages> {
     py.detach(|| {
-        Ok(cluster::upsert_letters(
-            stationery,
-            documents.0.clone(),
+        Ok(cluster::upsert_messages(
+            routing_state,
+            documents.take(),
             token,
         )?)
     })

@@ -9,7 +9,7 @@ use chainleaf_docstore::{
 use pyo3::prelude::*;
 use serde_json::Value;
 
-use crate::documents::Documents;
+use crate::documents::{Documents, PreparedDocuments};
 use crate::errors::{Result, invalid};
 use crate::json::{self, Json};
 use crate::parameters::parse;
@@ -148,18 +148,26 @@ impl Collection {
             .map(Json))
     }
 
-    fn validate(&self, py: Python<'_>, documents: &Documents) -> Result<()> {
+    /// The documents must also fit `planned`, an index that is about to be added.
+    fn prepare(
+        &self,
+        py: Python<'_>,
+        documents: &Documents,
+        planned: Option<Index>,
+    ) -> Result<PreparedDocuments> {
         self.0.with(py, |collection| {
-            Ok(documents
-                .0
-                .iter()
-                .try_for_each(|document| collection.validate(document).map(drop))?)
+            let planned = planned.map(|index| index.over(None)).transpose()?;
+            let prepare = |document| collection.prepare(document, planned.as_ref());
+            let prepared = documents.take().into_iter().map(prepare);
+            Ok(PreparedDocuments::new(
+                prepared.collect::<docstore::Result<_>>()?,
+            ))
         })
     }
 
-    fn upsert(&self, py: Python<'_>, documents: &Documents) -> Result<()> {
+    fn upsert(&self, py: Python<'_>, documents: &PreparedDocuments) -> Result<()> {
         self.0.with(py, |collection| {
-            Ok(collection.upsert(documents.0.iter().cloned()).map(drop)?)
+            Ok(collection.upsert_prepared(documents.take()).map(drop)?)
         })
     }
 
@@ -204,9 +212,9 @@ impl Collection {
             .with(py, |collection| Ok(docstore::cluster::prepare(collection)?))
     }
 
-    fn stationery(&self, py: Python<'_>) -> Result<Vec<u8>> {
+    fn routing_state(&self, py: Python<'_>) -> Result<Vec<u8>> {
         self.0.with(py, |collection| {
-            Ok(docstore::cluster::stationery(collection)?)
+            Ok(docstore::cluster::routing_state(collection)?)
         })
     }
 }

@@ -1,6 +1,8 @@
 //! Documents on their way in.
 
-use chainleaf_docstore::Document;
+use std::sync::{Mutex, PoisonError};
+
+use chainleaf_docstore::{Document, Prepared};
 use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 
@@ -15,8 +17,59 @@ pub fn matrix(py: Python<'_>, buffer: &PyBuffer<f32>) -> PyResult<(Vec<f32>, usi
     }
 }
 
+/// A batch that Python has built. Its one use takes the documents out, so that they are never copied.
 #[pyclass(frozen)]
-pub struct Documents(pub Vec<Document>);
+pub struct Documents(Mutex<Vec<Document>>);
+
+/// A batch that has been checked and encoded, and is ready to be stored once.
+#[pyclass(frozen)]
+pub struct PreparedDocuments(Mutex<Vec<Prepared>>);
+
+fn take<T>(items: &Mutex<Vec<T>>) -> Vec<T> {
+    std::mem::take(&mut items.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+impl Documents {
+    pub fn take(&self) -> Vec<Document> {
+        take(&self.0)
+    }
+}
+
+impl PreparedDocuments {
+    pub fn new(documents: Vec<Prepared>) -> Self {
+        Self(Mutex::new(documents))
+    }
+
+    pub fn take(&self) -> Vec<Prepared> {
+        take(&self.0)
+    }
+
+    fn each_vector(&self, path: &str, mut visit: impl FnMut(usize, &mut Vec<f32>)) {
+        let mut documents = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        for (row, document) in documents.iter_mut().enumerate() {
+            if let Some(vector) = document.vector_mut(path) {
+                visit(row, vector);
+            }
+        }
+    }
+}
+
+#[pymethods]
+impl PreparedDocuments {
+    /// Frees the vectors at `path`, which the caller has in a matrix of its own.
+    fn release_vectors(&self, path: &str) {
+        self.each_vector(path, |_, vector| *vector = Vec::new());
+    }
+
+    /// Undoes [`Self::release_vectors`]. `vectors` has a row for each document.
+    fn restore_vectors(&self, py: Python<'_>, path: &str, vectors: PyBuffer<f32>) -> Result<()> {
+        let (numbers, dimensions) = matrix(py, &vectors)?;
+        self.each_vector(path, |row, vector| {
+            vector.extend_from_slice(numbers.chunks(dimensions).nth(row).unwrap_or_default());
+        });
+        Ok(())
+    }
+}
 
 #[pymethods]
 impl Documents {
@@ -45,6 +98,6 @@ impl Documents {
             .zip(&bodies)
             .map(document)
             .collect::<Result<_>>()
-            .map(Self)
+            .map(|documents| Self(Mutex::new(documents)))
     }
 }

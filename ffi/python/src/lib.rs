@@ -23,11 +23,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::cluster::{Server, connect, upsert_letters};
+    use crate::cluster::{Server, connect, upsert_messages};
     #[pymodule_export]
     use crate::collection::Collection;
     #[pymodule_export]
-    use crate::documents::Documents;
+    use crate::documents::{Documents, PreparedDocuments};
     #[pymodule_export]
     use crate::keyspace::{Entries, Keyspace};
     #[pymodule_export]

@@ -1,4 +1,6 @@
-//! The reads of a greedy search: a row's edges, then the codes at their far ends, in one batch.
+//! Supplies the reads of Vamana's beam search. The `diskann` crate keeps the candidate list and
+//! picks the rows to expand. For each expansion, this module reads those rows' adjacency lists in
+//! one batch, and then the codes of the unvisited neighbours in another.
 
 use std::borrow::Borrow;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,36 +16,46 @@ use crate::quantizer::PreparedQuery;
 use crate::records::{Adjacency, Id, Key};
 use crate::top_k::TopK;
 
+/// The state of one beam search. `P` is an owned or a borrowed [`PreparedQuery`].
 pub(super) struct BeamSearch<'a, P> {
     session: &'a Session,
     prepared: P,
-    /// It stands in for the library's hash set, which decides the same and is slower.
+    /// Replaces the `diskann` crate's hash set of visited rows, which gives the same answers more
+    /// slowly.
     visited: Visited,
+    /// The keys of the rows that are being expanded.
     from: Vec<Key>,
+    /// The keys of the rows whose codes are being read.
     to: Vec<Key>,
     code_reads: u64,
     adjacency_reads: u64,
     list_size: usize,
-    /// The row that is being linked, if that is what the beam search is for.
+    /// The row that is being linked, if this search is for its neighbours.
     row: Option<Id>,
+    /// The distance and the id of the nearest row seen so far.
     nearest: (f32, Option<Id>),
     copies: Copies,
     favoured: Option<Favoured<'a>>,
     favoured_seen: Vec<(f32, Id)>,
 }
 
-/// Keeps the copies of one vector from filling the list, and so hiding every other way on.
+/// Limits how many exact copies of one vector enter the candidate list. Otherwise copies could fill
+/// the list, and leave the search no other row to expand. Copies are recognised by their equal
+/// distances.
 struct Copies {
     admitted_max: usize,
     last: f32,
-    /// The distances that have come twice running, and how often each has come.
+    /// Each distance that has occurred twice in a row, with the number of times that it has
+    /// occurred.
     counts: Vec<(f32, usize)>,
 }
 
 impl Copies {
-    /// Enough for any list, and few enough to search for each row.
+    /// The most repeated distances that are tracked: enough for any candidate list, and few enough
+    /// for a linear search at every row.
     const TRACKED_MAX: usize = 16;
 
+    /// Whether a row at `distance` may enter the candidate list.
     #[inline]
     fn admit(&mut self, distance: f32) -> bool {
         let repeats = std::mem::replace(&mut self.last, distance) == distance;
@@ -59,7 +71,8 @@ impl Copies {
 }
 
 impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
-    /// The caller wants `k` rows, so that many may be copies.
+    /// `k` is the number of results that the caller wants. At least that many copies of one vector
+    /// are admitted to the candidate list.
     pub fn new(session: &'a Session, prepared: P, list_size: usize, k: usize) -> Self {
         Self {
             session,
@@ -92,7 +105,8 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
         self
     }
 
-    /// Reports the distance of each newly visited row that still has a code.
+    /// Calls `report` with the estimated distance of each newly visited row. Deleted rows have no
+    /// code, and are skipped.
     #[inline]
     async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
         let Self {
@@ -119,7 +133,8 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
                 && rows.contains(DocumentId(id))
             {
                 favoured_seen.push((distance, id));
-                // An inner product's distance can be negative, and must then grow to seem nearer.
+                // A negated inner product can be negative. It is then divided by beta, since
+                // multiplying would make the row seem farther.
                 distance = (distance * beta).min(distance / beta);
             }
             if distance < nearest.0 {
@@ -164,8 +179,8 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
         Ok(self.session.entry_points.clone())
     }
 
-    /// The library lengthens its list by this number, for entry points that are no results. Ours
-    /// are ordinary rows.
+    /// The `diskann` crate lengthens the candidate list by this number, to allow for start points
+    /// that cannot be results. Our entry points are ordinary rows, so they need no extra slots.
     async fn num_starting_points(&self) -> ANNResult<usize> {
         Ok(0)
     }
@@ -178,7 +193,8 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             .entry_points
             .iter()
             .for_each(|&id| self.visited.insert(id));
-        // The list would keep no others, and is slow to find that out.
+        // Report only the nearest `list_size` entry points. The candidate list would drop the
+        // others anyway, but more slowly.
         let mut best = TopK::new(self.list_size);
         self.measure(|id, distance| best.offer(distance, id))
             .await?;
@@ -211,7 +227,8 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
         self.measure(report).await
     }
 
-    /// Among exact copies every step ties with the last, so only this would end the beam search.
+    /// Caps the number of expansions. Among exact copies every candidate ties with the last, so
+    /// nothing else would end the search.
     fn terminate_early(&mut self) -> bool {
         self.adjacency_reads >= 4 * self.list_size as u64 + 256
     }

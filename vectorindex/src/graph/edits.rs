@@ -1,4 +1,4 @@
-//! The adjacency lists that a session has read, with its changes to them.
+//! The adjacency lists that a session has read, with its uncommitted changes to them.
 
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
@@ -11,12 +11,15 @@ const STRIPES: usize = 16;
 
 #[derive(Default)]
 struct Edit {
+    /// The row's current adjacency list, or `None` if the row is not in the graph.
     adjacency: Option<Adjacency>,
-    /// While nothing has been taken out: how many neighbours and children the stored list has.
+    /// The numbers of neighbours and of children in the stored adjacency list, as long as the list
+    /// has only been appended to. `None` once the list has to be written whole.
     stored: Option<(usize, usize)>,
 }
 
-/// Any task may change any list. A list must have been inserted before it is changed.
+/// Adjacency lists by row id, behind striped locks, so that any task may change any list. A list
+/// must be loaded with [`Self::insert`] before it is changed.
 #[derive(Default)]
 pub(crate) struct Edits([Mutex<FxHashMap<Id, Edit>>; STRIPES]);
 
@@ -25,7 +28,8 @@ impl Edits {
         self.0[id as usize % STRIPES].lock()
     }
 
-    /// Makes room for this many more lists, since a stripe that grows holds up every task.
+    /// Reserves capacity for this many more adjacency lists. A stripe that grows holds its lock
+    /// while it rehashes, which stalls every task.
     pub fn reserve(&self, adjacency_lists: usize) {
         for stripe in &self.0 {
             stripe.lock().reserve(adjacency_lists / STRIPES);
@@ -36,7 +40,8 @@ impl Edits {
         self.stripe(id).contains_key(&id)
     }
 
-    /// Records what the snapshot has for `id`, unless another task has.
+    /// Records the adjacency list that the snapshot has for `id`, unless another task has already
+    /// done so.
     pub fn insert(&self, id: Id, adjacency: Option<Adjacency>) {
         let stored = Some(adjacency.as_ref().map_or((0, 0), |adjacency| {
             (adjacency.neighbours.len(), adjacency.children.len())
@@ -54,7 +59,7 @@ impl Edits {
         )
     }
 
-    /// Lets `add` push edges onto the list of `id`.
+    /// Lets `add` append edges to the adjacency list of `id`. `add` must not change or remove any.
     pub fn append(&self, id: Id, add: impl FnOnce(&mut Adjacency)) {
         add(self
             .stripe(id)
@@ -64,7 +69,7 @@ impl Edits {
             .get_or_insert_default());
     }
 
-    /// Lets `change` do anything to the list of `id`.
+    /// Lets `change` modify or remove the adjacency list of `id`, which is then written whole.
     pub fn rewrite(&self, id: Id, change: impl FnOnce(&mut Option<Adjacency>)) {
         let mut stripe = self.stripe(id);
         let edit = stripe.entry(id).or_default();
@@ -72,7 +77,7 @@ impl Edits {
         change(&mut edit.adjacency);
     }
 
-    /// Takes the edges to rows that are `gone` out of every list that has been read.
+    /// Removes the edges to rows that are `gone` from every adjacency list that has been loaded.
     pub fn remove_edges(&self, gone: impl Fn(Id) -> bool) {
         for stripe in &self.0 {
             for edit in stripe.lock().values_mut() {
@@ -87,7 +92,8 @@ impl Edits {
         }
     }
 
-    /// Adds the changes to `batch`. A list that only grew becomes a blind append.
+    /// Adds the changes to `batch`. An adjacency list that only grew is written as a merge operand
+    /// that holds just the new edges (a blind append).
     pub fn write(&self, data: &IndexData, shard: Shard, batch: &mut Batch) {
         let stripes = self.0.each_ref().map(Mutex::lock);
         let mut edits = Vec::with_capacity(stripes.iter().map(|stripe| stripe.len()).sum());

@@ -1,8 +1,9 @@
-//! Chooses the rows from which beam searches begin.
+//! Chooses the entry points: the rows from which beam searches begin.
 //!
-//! They are a uniform sample of the live rows, so they follow the data wherever it moves, and every
-//! sizeable cluster has one: those whose ids hash lowest. The first is the root of the
-//! [children](super::reachability), and stays until it is removed.
+//! The entry points are the rows whose ids hash lowest. That makes them a uniform sample of the
+//! live rows, so they follow the data as it changes, and every sizeable cluster has one. The first
+//! entry point is the root of the [reachability tree](super::reachability), and keeps that position
+//! until its row is removed from the graph.
 
 use super::Session;
 use crate::Result;
@@ -11,7 +12,7 @@ use crate::records::{Id, Key};
 
 const ENTRY_POINTS_MAX: usize = 128;
 
-/// The entry points once `linked` have joined the graph.
+/// The new entry points, after the rows `linked` have joined the graph.
 pub(crate) fn with(entry_points: &[Id], linked: &[Id]) -> Vec<Id> {
     let mut all = entry_points.iter().chain(linked).copied();
     let Some(root) = all.next() else {
@@ -27,8 +28,9 @@ pub(crate) fn with(entry_points: &[Id], linked: &[Id]) -> Vec<Id> {
         .collect()
 }
 
-/// The entry points once the session's absent rows have left the graph. A neighbour takes the
-/// place of each that was one, so the session must still have their lists.
+/// The new entry points, after the session's absent rows have left the graph. An entry point that
+/// leaves is replaced by one of its neighbours, so call this before the absent rows' adjacency
+/// lists are removed from the session.
 pub(crate) async fn without_absent(session: &Session) -> Result<Vec<Id>> {
     let mut entry_points = Vec::new();
     for &entry_point in &session.entry_points {

@@ -1,8 +1,9 @@
-//! The `diskann` crate's algorithms, run over our records.
+//! The Vamana graph: runs the `diskann` crate's beam search, insertion with RobustPrune, and
+//! in-place deletion over the index's records.
 //!
-//! Each run has a [`Session`]: one shard in one snapshot, with the changes made so far laid over
-//! it. Nothing reaches the database until the run has ended without a failure, and then all of it
-//! goes in one batch.
+//! Each run has a [`Session`]: one shard in one snapshot, overlaid with the changes that the run
+//! has made so far. Nothing reaches the database until the run has succeeded, and then all of its
+//! changes are committed in one batch.
 
 mod beam_search;
 mod edits;
@@ -29,35 +30,42 @@ use crate::quantizer::PreparedQuery;
 use crate::records::Id;
 use crate::{Error, IndexOptions, Metric, Result, Selection};
 
-/// The rows of its own batch that a new row considers as neighbours.
+/// How many other rows of its own batch a new row considers as neighbours.
 const BATCH_CANDIDATES: u32 = 32;
-/// The library removes this many rows at a time, with a task for each.
+/// The `diskann` crate removes this many rows at a time, with a task for each.
 const REMOVALS_TOGETHER: usize = 64;
-/// The edges that stand in for each edge into or out of a removed row.
+/// How many new edges replace each edge into or out of a removed row.
 const REPLACEMENT_EDGES: usize = 3;
 
-/// A search reads the edges of several rows at once, so that their misses overlap, in memory or on
-/// disk. Early on it strays for that, which matters less the longer the list is.
+/// The beam width grows by one row for this many slots in the candidate list. A wider beam reads
+/// several adjacency lists at once, so that their cache misses or disk reads overlap. It also
+/// expands some poor candidates early in the search, which matters less the longer the candidate
+/// list is.
 const SLOTS_PER_BEAM_ROW: usize = 16;
+/// The smallest and the largest beam width.
 const BEAM_ROWS: (usize, usize) = (2, 8);
 
-/// What a user's beam search looks for.
+/// The parameters of the beam search for a user's query.
 pub(crate) struct Goal<'a> {
     pub prepared: &'a PreparedQuery,
     pub list_size: usize,
-    /// How many of the list's rows may be copies of one vector, at the least.
+    /// The number of results wanted. At least this many copies of one vector may enter the
+    /// candidate list.
     pub k: usize,
     pub favoured: Option<Favoured<'a>>,
 }
 
-/// Rows that a beam search notes in [`Session::favoured_seen`] as it passes them, and takes for nearer than they are.
+/// The rows that pass a query's filter. A beam search records each one that it visits in
+/// [`Session::favoured_seen`], and ranks it as nearer than it is if `beta` is below 1.
 #[derive(Clone, Copy)]
 pub(crate) struct Favoured<'a> {
     pub rows: &'a dyn Selection,
-    /// Their distances count as this many times as great. It is over 0, and at most 1.
+    /// The factor by which a favoured row's distance is scaled: above 0, and at most 1.
     pub beta: f32,
 }
 
+/// The `diskann` crate's algorithms, configured for one index. It holds no graph data. Linking and
+/// removal have an instance each, because they run different numbers of tasks at once.
 pub(crate) struct Graph {
     linking: Arc<DiskANNIndex<Provider>>,
     removing: Arc<DiskANNIndex<Provider>>,
@@ -83,14 +91,16 @@ impl Graph {
                 NonZeroUsize::new(scratch_spaces),
             ))
         };
-        // Without room in its pool, the library would allocate a scratch space for each search.
+        // The pool of scratch spaces must have capacity, or the `diskann` crate allocates a new one
+        // for each search.
         Self {
             linking: library(threads, 2 * threads),
             removing: library(REMOVALS_TOGETHER, 0),
         }
     }
 
-    /// The nearest rows that a beam search finds, with their estimated distances, as it ranked them.
+    /// Runs a beam search, and returns its final candidate list, nearest first. The distances are
+    /// estimates from codes, and those of favoured rows are scaled by beta.
     pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
         let beam = (BEAM_ROWS.0 + goal.list_size / SLOTS_PER_BEAM_ROW).min(BEAM_ROWS.1);
         let knn = Knn::new(goal.list_size, Some(beam))
@@ -107,7 +117,8 @@ impl Graph {
             .collect())
     }
 
-    /// Gives each of `rows` its edges, and adds edges back to it. It must run on tokio.
+    /// Inserts `rows` into the graph: gives each its out-edges, and adds back edges to it. This
+    /// must run on a tokio runtime.
     pub async fn link(&self, session: &Arc<Session>, rows: Vec<Row>) -> Result<()> {
         session
             .edits
@@ -123,7 +134,8 @@ impl Graph {
         )
     }
 
-    /// Adds edges around each of `ids`, to stand in for those through it. It must run on tokio.
+    /// Prepares for the removal of `ids` by connecting their neighbours to each other, to replace
+    /// the paths through them. This must run on a tokio runtime.
     pub async fn repair_around(&self, session: &Arc<Session>, ids: &[Id]) -> Result<()> {
         let (context, method) = (Context(session.clone()), InplaceDeleteMethod::OneHop);
         let removal = self.removing.multi_inplace_delete(

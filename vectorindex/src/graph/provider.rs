@@ -1,7 +1,7 @@
-//! The traits through which the library reaches a [`Session`].
+//! Implements the traits through which the `diskann` crate reads and writes a [`Session`].
 //!
-//! Writers store and delete vectors before the graph hears of them, so the library's calls to do
-//! either have nothing left to do.
+//! A writer has already stored or deleted a row's vector by the time that the graph is updated. So
+//! `set_element`, `delete` and `release` have nothing to do.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -123,7 +123,7 @@ impl Batch for Rows {
 #[derive(Clone, Copy)]
 pub(super) struct Strategy;
 
-/// A user's search.
+/// The beam search for a user's query.
 impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
     type SearchAccessor = BeamSearch<'a, &'a PreparedQuery>;
     type SearchAccessorError = Infallible;
@@ -141,7 +141,7 @@ impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
     }
 }
 
-/// A search for the neighbours of a row.
+/// The beam search for the neighbours of a row that is being linked.
 impl<'a> SearchStrategy<'a, Provider, &'a [f32]> for Strategy {
     type SearchAccessor = BeamSearch<'a, PreparedQuery>;
     type SearchAccessorError = ANNError;
@@ -255,7 +255,8 @@ impl InplaceDeleteStrategy<Provider> for Strategy {
         CopyIds
     }
 
-    /// Only a method that searches for the removed row asks for this, and ours goes by its edges.
+    /// Only deletion methods that search for the removed row's vector call this. We use `OneHop`,
+    /// which follows the row's edges instead.
     async fn get_delete_element<'a>(
         &'a self,
         _: &'a Provider,

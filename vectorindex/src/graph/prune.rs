@@ -1,4 +1,5 @@
-//! The reads and writes of pruning: candidates decoded from their codes, and adjacency lists.
+//! Supplies the reads and writes of RobustPrune: the candidates' pruning vectors, which are decoded
+//! from their codes, and adjacency lists.
 
 use diskann::ANNResult;
 use diskann::graph::AdjacencyList;
@@ -19,10 +20,10 @@ pub(super) struct Pruner<'a> {
     candidates: Candidates,
 }
 
-/// The outlines of the rows of one pruning.
+/// The candidates of one RobustPrune call.
 pub(super) struct Candidates {
     pruning_vectors: PruningVectors,
-    /// Each row's position among the outlines, or `None` if it has no code.
+    /// Each row's position in `pruning_vectors`, or `None` if the row has no code.
     positions: FxHashMap<Id, Option<usize>>,
 }
 
@@ -51,7 +52,8 @@ impl<'a> Pruner<'a> {
             .session
             .keys(ids.filter(|&id| positions.insert(id, None).is_none()));
         let codebooks = reader.codebooks()?;
-        // The row whose list is pruned comes first, and the others are taken relative to it.
+        // The row that is being pruned comes first in `ids`. It is read on its own, because a
+        // batched read visits keys in any order, and the other rows are stored relative to it.
         for keys in <[_; 2]>::from(keys.split_at(keys.len().min(1))) {
             let visit = |index: usize, code: &[u8]| {
                 positions.insert(
@@ -69,7 +71,8 @@ impl<'a> Pruner<'a> {
         if self.session.edits.holds(id) {
             return Ok(());
         }
-        // Boxed, since this is rare and every caller's future would have to make room for it.
+        // This path is rare, so its future is boxed. Otherwise it would enlarge the future of every
+        // caller.
         Box::pin(self.session.load_with_targets(id))
             .await
             .map_err(|error| self.session.fail(error))
@@ -78,7 +81,8 @@ impl<'a> Pruner<'a> {
 
 impl Drop for Pruner<'_> {
     fn drop(&mut self) {
-        // Every task of the library holds a pruner, and the library only logs a task's panic.
+        // The `diskann` crate only logs a panic in one of its tasks. Every task holds a pruner, so
+        // this is where the panic can be recorded as a failure.
         if std::thread::panicking() {
             self.session.fail(Error::Internal(
                 "a task of the graph algorithm panicked".to_owned(),
@@ -136,7 +140,8 @@ impl NeighborAccessor for Pruner<'_> {
 
 impl NeighborAccessorMut for Pruner<'_> {
     async fn set_neighbors(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
-        // Asked to prune the list of a row with no code, the library writes some other row's list.
+        // When asked to prune a row that has no code, the `diskann` crate passes the neighbours of
+        // some other row here. Ignore that write.
         if self.candidates.positions.get(&id) == Some(&None) {
             return Ok(());
         }
@@ -180,6 +185,7 @@ impl<'short> Reborrow<'short> for PruningVector<'_> {
     }
 }
 
+/// The distance function between two pruning vectors.
 pub(super) struct Between(Metric);
 
 impl DistanceFunction<PruningVector<'_>, PruningVector<'_>, f32> for Between {

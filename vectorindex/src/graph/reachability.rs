@@ -1,12 +1,14 @@
-//! Gives every row one edge into it that pruning cannot take away.
+//! The reachability tree, which gives every row one incoming edge that pruning cannot remove.
 //!
-//! Pruning keeps a list diverse. It drops all but one of a set of copies, and often every edge to an
-//! outlier, and a row with no way in is never found again. So each row is the child of a parent, a
-//! row near to it.
+//! RobustPrune keeps an adjacency list diverse. It drops all but one of a set of exact copies, and
+//! often every edge to an outlier, and a beam search never finds a row that has no incoming edge.
+//! So each row is also the child of a nearby row, its parent. Searches follow the edges from
+//! parents to children, and pruning does not see them. An orphan is a row that needs a parent,
+//! because it has just been linked or its parent has been removed.
 //!
-//! 1. A row names its parent if and only if that row lists it as a child.
-//! 2. No row is adopted by one of its own descendants. So once every orphan has been placed, the
-//!    children form one tree, whose root is the first entry point.
+//! 1. A row names a parent if and only if that parent lists the row as a child.
+//! 2. No row becomes the child of one of its own descendants. So once every orphan has been
+//!    attached, the rows form one tree, whose root is the first entry point.
 
 use rustc_hash::FxHashSet;
 
@@ -15,14 +17,17 @@ use crate::Result;
 use crate::quantizer::splitmix64;
 use crate::records::{Adjacency, Id};
 
-/// Most rows have one or none. Outliers tend to choose the same few, and must not be turned away.
+/// The most children that a row can have. Most rows have one or none, but outliers tend to choose
+/// the same few parents, which must be able to take them.
 const CHILDREN_MAX: usize = 32;
-/// The neighbours that are asked before a row settles for a descendant of one of them.
+/// After this many candidate parents turn out to be full, an orphan is attached to a descendant of
+/// the first of them.
 const NEIGHBOURS_ASKED: usize = 3;
-/// A row that is deeper than this is not worth proving to be outside an orphan's subtree.
+/// The most levels that are followed up or down the tree. A deeper row is assumed to be inside the
+/// orphan's subtree, since proving otherwise is not worth the reads.
 const DEPTH_MAX: u64 = 256;
 
-/// Takes `id` from its parent.
+/// Detaches `id` from its parent, if it has one.
 pub(crate) async fn detach(session: &Session, id: Id) -> Result<()> {
     if let Some(parent) = read(session, id, |adjacency| adjacency.parent)
         .await?
@@ -39,7 +44,7 @@ pub(crate) async fn detach(session: &Session, id: Id) -> Result<()> {
     Ok(())
 }
 
-/// Finds a parent for each of `orphans` but the root, which is the first of `starts`.
+/// Attaches each of `orphans` to a parent, except the root, which is the first of `entry_points`.
 pub(crate) async fn attach(session: &Session, orphans: &[Id], entry_points: &[Id]) -> Result<()> {
     let Some(&root) = entry_points.first() else {
         return Ok(());
@@ -50,8 +55,9 @@ pub(crate) async fn attach(session: &Session, orphans: &[Id], entry_points: &[Id
         if waiting.contains(&orphan)
             && let Some(mut own) = session.adjacency(orphan).await?
         {
-            // A search for the row is surest to come where the beam search that linked it ended, which
-            // pruning need not have kept.
+            // The first choice of parent is the nearest row that the orphan's own beam search
+            // found, because a later search for the orphan is most likely to reach that row.
+            // Pruning may have dropped it from the neighbours.
             own.neighbours
                 .splice(..0, session.nearest.lock().get(&orphan).copied());
             let mut parent = None;
@@ -93,6 +99,7 @@ async fn read<T>(
     Ok(session.edits.read(id, |adjacency| adjacency.map(part)))
 }
 
+/// Whether `id` is a descendant of `ancestor`, or is too deep to tell.
 async fn may_descend_from(session: &Session, mut id: Id, ancestor: Id) -> Result<bool> {
     for _ in 0..DEPTH_MAX {
         match read(session, id, |adjacency| adjacency.parent)
@@ -107,6 +114,8 @@ async fn may_descend_from(session: &Session, mut id: Id, ancestor: Id) -> Result
     Ok(true)
 }
 
+/// Chooses a parent for `orphan`: the first of `candidates` that can take another child, or else a
+/// descendant of a full one.
 async fn choose(
     session: &Session,
     orphan: Id,
@@ -131,7 +140,8 @@ async fn choose(
         return Ok(None);
     };
     for depth in 0..DEPTH_MAX {
-        // A random way down keeps the tree shallow when thousands of copies ask the same row.
+        // Descending through a random child keeps the tree shallow when thousands of exact copies
+        // choose the same parent.
         let turn = splitmix64(splitmix64(orphan) ^ depth) as usize % CHILDREN_MAX;
         match read(session, parent, |adjacency| {
             adjacency

@@ -12,24 +12,27 @@ use super::edits::Edits;
 use crate::records::{Adjacency, Id, Key, Reader, meta};
 use crate::{Error, Result, Shard};
 
+/// One shard in one snapshot, with the uncommitted changes of one run of a graph algorithm.
 pub(crate) struct Session {
     pub reader: Reader,
     pub shard: Shard,
     pub entry_points: Vec<Id>,
-    /// The rows that are being linked or removed. Walks do not see them.
+    /// The rows that are being linked or removed. Beam searches skip them.
     pub absent: FxHashSet<Id>,
-    /// From the least of them to the greatest.
+    /// The range from the lowest to the highest id in `absent`, as a quick first test.
     absent_span: RangeInclusive<Id>,
     pub edits: Edits,
-    /// For each row that is being linked, the nearest that its beam search came to.
+    /// For each row that is being linked, the nearest row that its beam search found.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
-    /// Where the edges of the rows that are being linked lead, until those rows' lists are loaded.
+    /// The new neighbours of the rows that are being linked. They are about to get back edges, so
+    /// their adjacency lists are prefetched, and they are then removed from here.
     pub targets: Mutex<Vec<Id>>,
-    /// The favoured rows that beam searches have passed, with their estimated distances.
+    /// The favoured rows that beam searches have visited, with their estimated distances.
     pub favoured_seen: Mutex<Vec<(f32, Id)>>,
     pub code_reads: AtomicU64,
     pub adjacency_reads: AtomicU64,
-    /// The library's batch operations log a failure and return `Ok`, so it is kept here too.
+    /// The first failure of the run. The `diskann` crate's batch operations log a failure and
+    /// return `Ok`, so it has to be recorded here.
     failure: OnceLock<Error>,
 }
 
@@ -51,7 +54,8 @@ impl Session {
         }))
     }
 
-    /// New rows have the highest ids, so the span nearly always decides.
+    /// Whether `id` is being linked or removed. New rows have the highest ids, so the range test
+    /// nearly always saves the hash lookup.
     #[inline]
     pub fn is_absent(&self, id: Id) -> bool {
         self.absent_span.contains(&id) && self.absent.contains(&id)
@@ -61,13 +65,15 @@ impl Session {
         ids.into_iter().map(|id| Key::new(self.shard, id)).collect()
     }
 
-    /// Records `error`, and turns it into one for the library.
+    /// Records `error` as the run's failure, unless it has one, and converts that failure to the
+    /// `diskann` crate's error type.
     #[cold]
     pub(super) fn fail(&self, error: Error) -> ANNError {
         ANNError::new(self.failure.get_or_init(|| error).clone())
     }
 
-    /// The result of a run that the library says ended in `result`.
+    /// The real result of a run: the recorded failure if there is one, and otherwise the `result`
+    /// that the `diskann` crate returned.
     pub(super) fn outcome(&self, result: ANNResult<()>) -> Result<()> {
         match self.failure.get() {
             Some(error) => Err(error.clone()),
@@ -76,7 +82,7 @@ impl Session {
         }
     }
 
-    /// Brings the lists of `ids` into [`Self::edits`].
+    /// Loads the adjacency lists of `ids` into [`Self::edits`].
     pub async fn load(&self, ids: impl IntoIterator<Item = Id>) -> Result<()> {
         let keys = self.keys(ids.into_iter().filter(|&id| !self.edits.holds(id)));
         if !keys.is_empty() {
@@ -87,8 +93,9 @@ impl Session {
         Ok(())
     }
 
-    /// [`Self::load`] for `id`, and first for the [`Self::targets`], which the library is about to ask
-    /// for one by one. Their misses overlap this way, and the tasks that call this share the work.
+    /// Loads the adjacency list of `id`, after prefetching those of [`Self::targets`], which the
+    /// `diskann` crate is about to ask for one by one. Reading them in groups overlaps their cache
+    /// misses, and the tasks that call this share the groups between them.
     pub(super) async fn load_with_targets(&self, id: Id) -> Result<()> {
         const GROUP_ROWS: usize = 192;
         let take = || {
@@ -105,7 +112,8 @@ impl Session {
         self.load([id]).await
     }
 
-    /// The edges of `id` as they now stand, or `None` if it is not in the graph.
+    /// The adjacency list of `id` with the session's changes, or `None` if the row is not in the
+    /// graph.
     pub async fn adjacency(&self, id: Id) -> Result<Option<Adjacency>> {
         self.load([id]).await?;
         Ok(self.edits.read(id, |adjacency| adjacency.cloned()))

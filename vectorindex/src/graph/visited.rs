@@ -1,7 +1,8 @@
-//! The rows that a beam search has come to.
+//! The set of rows that a beam search has visited.
 //!
-//! Whether an edge leads to a new row is a coin toss, so the test must not branch. Ids are mostly
-//! small and dense, and a bitmap of them is kept from one beam search to the next.
+//! Whether an edge leads to an unvisited row is unpredictable, so the test is branch-free. Ids are
+//! mostly small and dense, so the set is a bitmap, which each thread reuses from one search to the
+//! next.
 
 use std::cell::Cell;
 
@@ -9,11 +10,12 @@ use rustc_hash::FxHashSet;
 
 use crate::records::Id;
 
-/// Each thread's bitmap takes up to an eighth of this many bytes. Larger ids are hashed.
+/// Ids below this go in the bitmap, which therefore takes up to 4 MiB for each thread. Larger ids
+/// go in a hash set.
 const BITS_MAX: Id = 1 << 25;
 
 thread_local! {
-    /// All zeros.
+    /// This thread's bitmap while no search is using it. Every bit is zero.
     static SPARE: Cell<Vec<u64>> = const { Cell::new(Vec::new()) };
 }
 
@@ -59,7 +61,7 @@ impl Visited {
         }
     }
 
-    /// The rows that were new since the last call.
+    /// The rows that have been visited for the first time since the last call.
     #[inline]
     pub fn take_new(&mut self) -> &[Id] {
         &self.in_order[std::mem::replace(&mut self.taken, self.in_order.len())..]

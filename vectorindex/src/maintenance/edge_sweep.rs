@@ -1,8 +1,11 @@
-//! Removes the edges that lead to deleted rows.
+//! The edge sweep: a pass over all adjacency lists that removes the edges to deleted rows.
 //!
-//! A repair finds most of the edges into a row, by looking at its neighbours. The rest cost a wasted
-//! read each, and are swept up once a tenth of the rows have gone. The library's own sweep takes a
-//! failed read for a deleted row, and rewrites lists that have not changed, so this one is ours.
+//! When a row is deleted, the repair finds most of its incoming edges by looking at its neighbours.
+//! Each of the remaining, dangling edges costs a search one wasted read. A sweep starts when the
+//! deletes since the last one exceed 10% of the rows.
+//!
+//! The `diskann` crate has such a pass too, but it mistakes a failed read for a deleted row, and
+//! rewrites adjacency lists that have not changed.
 
 use super::{BACKLOG_MAX, Workers};
 use crate::Result;
@@ -13,6 +16,8 @@ use crate::records::{Adjacency, Key, Reader, link_queue};
 const STEP_ROWS: usize = 1024;
 const REMOVALS_SHARE: u64 = 10;
 
+/// Sweeps the next [`STEP_ROWS`] adjacency lists, if a sweep is due or under way. Returns whether
+/// it did any work.
 pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     let (
         data,
@@ -67,7 +72,8 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     Ok(true)
 }
 
-/// Those of `lists` that have edges to rows outside the graph, without them.
+/// Returns those of `adjacency_lists` that have edges to rows outside the graph, with those edges
+/// removed.
 fn swept(reader: &Reader, adjacency_lists: &[(Key, Adjacency)]) -> Result<Vec<(Key, Adjacency)>> {
     let ends = adjacency_lists
         .iter()

@@ -1,7 +1,9 @@
-//! Gives every row a code of the current codebook, in place, while searches and writes go on.
+//! The encoding pass: after a training, encodes every row with the new codebook, in place, while
+//! searches and writes continue.
 //!
-//! From the moment a codebook is current, writers use it. So a row that still has no code of it has
-//! not been written since, and a vector read from any later snapshot is the row's present one.
+//! Writers use a codebook as soon as it becomes current. So if a row still has no code from the
+//! current codebook, the row has not been written since the training, and any snapshot taken after
+//! the training has its latest vector. That lets the pass compute codes without the write lock.
 
 use super::{BACKLOG_MAX, Workers};
 use crate::Result;
@@ -13,13 +15,14 @@ use crate::store::Batch;
 const STEP_BYTES: usize = 2 << 20;
 const STEP_ROWS_MAX: usize = 1024;
 
-/// Takes the pass a step further, if one is under way.
+/// Encodes the next group of rows, if a pass is under way. Returns whether it did any work.
 pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     let (data, progress) = (&reader.data, reader.summary.progress);
     let Some(from) = progress.encoding_from else {
         return Ok(false);
     };
-    // The first pass hands its rows to the linker. It waits later than writers do, to outrun them.
+    // The first pass adds its rows to the link queue, so it needs back-pressure too. Its limit is
+    // twice the writers' limit, so that writers cannot starve it.
     if !progress.is_quantized() && reader.summary.backlog >= 2 * BACKLOG_MAX {
         return Ok(false);
     }
@@ -44,7 +47,8 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     Ok(true)
 }
 
-/// Commits `batch` with new codes for those of `keys`, which are in order, that need one.
+/// Encodes those of `keys` that have no code from the current codebook, adds the codes to `batch`,
+/// and commits it. `keys` must be sorted.
 pub(super) fn refresh(
     reader: &Reader,
     keys: &[Key],
@@ -52,7 +56,7 @@ pub(super) fn refresh(
     mut batch: Batch,
 ) -> Result<()> {
     let (data, codebook) = (&reader.data, &reader.codebooks()?.current);
-    // For each key: whether its code is current, if it has one.
+    // For each key: whether its code is from the current codebook, or `None` if it has no code.
     let currency = |reader: &Reader, keys: &[Key]| {
         block_on(reader.map(&data.codes, keys, |_, code| Some(codebook.made(code))))
     };

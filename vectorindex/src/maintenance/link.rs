@@ -1,8 +1,9 @@
-//! Brings the graph up to date for a mini-batch of queued rows.
+//! Brings the graph up to date for a mini-batch of rows from the link queue.
 //!
-//! Whatever happened to a row, the remedy is the same: if it has edges, it is taken out of the
-//! graph; then, if it has a vector, it is put in. The link-queue entries go with the second commit, so
-//! a crash between the two repeats only that.
+//! Inserts, replacements and deletes are all handled by the same two commits. The first removes
+//! from the graph each row that has an adjacency list. The second inserts each row that has a
+//! vector. The link-queue entries are deleted in the second commit, so after a crash between the
+//! two, only the second is repeated.
 
 use super::{CommittingBatch, Workers, encode};
 use crate::blocking::block_on;
@@ -13,16 +14,21 @@ use crate::records::{Id, Key, Reader};
 use crate::store::Batch;
 use crate::{Result, Shard};
 
-/// The rows of a batch barely see each other, so it must be a small part of the graph.
+/// A batch has at most one row for every this many that are already linked, within the limits of
+/// [`BATCH_ROWS`]. Rows of one batch get few edges to each other, so a batch must be a small part
+/// of the graph.
 const BATCH_SHARE: u64 = 16;
+/// The smallest and the largest number of rows that a batch asks the link queue for.
 const BATCH_ROWS: (u64, u64) = (32, 1024);
 
-/// When a batch has edges to no more than eight rows for each of its own, the library prunes each of
-/// them against the whole batch. With such a degree it always does, so the batch must be small.
+/// When a batch's edges lead to at most 8 distinct rows for each row of the batch, the `diskann`
+/// crate prunes each row against the whole batch. At this degree or below that always happens, so
+/// the batch must be small.
 const LOW_DEGREE: usize = 8;
 const LOW_DEGREE_BATCH_ROWS: u64 = 128;
 
-/// Calls `begin_commit` with the batch's share of the backlog, once the work for many cores is over.
+/// Links the next batch of `shard`. Once the parallel part of the work is over, it calls
+/// `begin_commit` with the number of queued ids that the batch covers.
 pub(super) fn step<'a>(
     reader: Reader,
     shard: Shard,
@@ -51,7 +57,8 @@ pub(super) fn step<'a>(
         .collect();
 
     if reader.codebooks()?.previous.is_some() {
-        // These are the rows that the old codebook fits worst, and their edges are here to stay.
+        // Re-encode these rows before linking them. The old codebook fits recent rows worst, and
+        // edges chosen from poor codes would stay in the graph.
         encode::refresh(&reader, &keys, workers, super::batch(data))?;
     }
     workers.block_on(&data.meter, async {
@@ -68,6 +75,8 @@ pub(super) fn step<'a>(
     })
 }
 
+/// The first commit: removes from the graph those of `keys` that are in it, and repairs the graph
+/// around them. Neighbours that a delete leaves with too few edges are queued to be linked again.
 async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Result<()> {
     let data = &reader.data.clone();
     let linked = keys.iter().zip(reader.has(&data.edges, keys).await?);
@@ -128,6 +137,7 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     commit(&session, &entry_points, batch)
 }
 
+/// The second commit: inserts those of `keys` that have a vector, and deletes the `queued` entries.
 async fn link<'a>(
     reader: Reader,
     shard: Shard,
@@ -144,7 +154,9 @@ async fn link<'a>(
     let deleted = keys.len() - ids.len();
     let session = Session::new(reader, shard, &ids).await?;
     let keys = session.keys(session.entry_points.iter().copied());
-    // With every entry point deleted, each batch would be an island. This one takes their places.
+    // If every entry point has been deleted, beam searches find nothing, and each batch would be
+    // disconnected from the others. So this batch's rows replace the entry points, except the root
+    // of the reachability tree.
     let usable = session
         .reader
         .has(&session.reader.data.codes, &keys)
@@ -165,7 +177,9 @@ async fn link<'a>(
     let data = &session.reader.data;
     let mut batch = super::batch(data);
     queued.remove(data, &mut batch);
-    // Only a deleted row leaves edges dangling. It may have been a replaced one at the first commit.
+    // Only deleted rows leave dangling edges, so only they count towards the edge sweep. They are
+    // counted here, because a row that was merely replaced at the first commit may have been
+    // deleted since.
     IndexCounter::Removals.add(data, &mut batch, deleted as i64);
     commit(&session, &entry_points, batch)
 }

@@ -1,8 +1,8 @@
 //! The background work of an index, in short steps.
 //!
-//! Each step reads a snapshot and commits one batch, which also records that the step is done. So
-//! a crash or a failure at any point loses only the step under way, and nothing but the stored
-//! records says what is left to do. One step of an index runs at a time.
+//! Each step reads a snapshot, and its last batch also records that the step is done. So a crash or
+//! a failure at any point loses only the step under way, and nothing but the stored records
+//! says what is left to do. One step of an index runs at a time.
 
 mod edge_sweep;
 mod encode;
@@ -15,7 +15,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use linker::Cap;
 pub use linker::Linker;
+use parking_lot::Mutex;
 pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
@@ -37,13 +39,15 @@ pub(crate) struct Maintenance {
     last_shard: AtomicU32,
     /// The rows of the [`CommittingBatch`], if there is one.
     committing_rows: AtomicU64,
-    closed: AtomicBool,
+    /// How many threads its rounds use.
+    threads: usize,
+    cap: Mutex<Option<Cap>>,
     /// Whether its last round failed because the disk is full.
     out_of_space: AtomicBool,
 }
 
-/// Queued rows whose edges are being committed. That takes one core, so while this lives they do
-/// not hold up writers, who can use another.
+/// Queued rows whose edges are being committed. A commit uses one core and leaves the others to
+/// writers, so while this value lives the rows do not count towards back-pressure.
 struct CommittingBatch<'a>(&'a AtomicU64);
 
 impl<'a> CommittingBatch<'a> {
@@ -66,7 +70,8 @@ impl Maintenance {
             data: Arc::new(data),
             last_shard: AtomicU32::default(),
             committing_rows: AtomicU64::default(),
-            closed: AtomicBool::default(),
+            threads: linker.threads(),
+            cap: Mutex::default(),
             out_of_space: AtomicBool::default(),
         }
     }
@@ -118,7 +123,7 @@ fn batch(data: &IndexData) -> Batch {
     data.store.buffered_batch()
 }
 
-/// Whether a row that deletes have left with `list` is worth linking afresh.
+/// Whether deletes have left a row with so few neighbours that it is worth inserting again.
 fn is_underconnected(data: &IndexData, adjacency: &Adjacency) -> bool {
     data.options.repair && adjacency.neighbours.len() < data.options.degree / 4
 }

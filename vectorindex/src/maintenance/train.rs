@@ -7,16 +7,19 @@ use crate::records::meta::{self, Progress, Summary};
 use crate::records::{Key, Reader};
 use crate::top_k::TopK;
 
-/// With fewer rows than this there is no quantizer, and a shard is searched exactly.
+/// The quantizer is first trained when the index has this many rows. A shard with fewer rows is
+/// searched exactly.
 pub(crate) const TRAINING_ROWS: u64 = 1000;
 const RETRAINING_ROWS: u64 = 25_000;
 const SAMPLE_BYTES: usize = 8 << 20;
 const SAMPLE_ROWS: std::ops::RangeInclusive<usize> = 1024..=8192;
 const DRIFT_SAMPLE_ROWS: usize = 512;
-/// Drift is looked for when this many writes, and an eighth of the rows, have gone by. So the scan
-/// for a sample, and encoding every row again, cost each write a bounded share.
+/// The data is checked for drift once the writes since the last check reach both this number and
+/// 1/8 of the rows. That bounds the cost per write of scanning for a sample and of re-encoding
+/// every row.
 const DRIFT_WRITES_MIN: u64 = 256;
 
+/// Trains the quantizer or checks for drift, if either is due. Returns whether it did any work.
 pub(super) fn step(reader: &Reader) -> Result<bool> {
     let Summary {
         rows,
@@ -64,13 +67,14 @@ pub(super) fn step(reader: &Reader) -> Result<bool> {
         meta::write_codebook(data, &mut batch, &codebook);
     }
     progress.write(data, &mut batch);
-    // No writer may commit a code of the old codebook behind the encoding pass.
+    // Switch codebooks under the write lock. Otherwise a writer could commit a code from the old
+    // codebook for a row that the encoding pass has already passed.
     let _writers = data.write_lock.lock();
     batch.commit()?;
     Ok(true)
 }
 
-/// The points of up to `size` rows, and of at least one, in a random order.
+/// The rotated vectors of a uniform sample of 1 to `size` rows, in a random order.
 fn sample(reader: &Reader, size: usize) -> Result<Vec<Vec<f32>>> {
     let (data, seed) = (&reader.data, splitmix64(reader.summary.writes));
     let smallest = if reader.summary.progress.is_quantized() {

@@ -1,4 +1,4 @@
-//! The threads over which a step is spread.
+//! The worker threads that run a step of maintenance in parallel.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
@@ -8,27 +8,30 @@ use tokio::runtime::{Builder, Runtime};
 use crate::meter::Meter;
 use crate::{Error, Result};
 
-pub(super) struct Workers {
+pub(crate) struct Workers {
     threads: usize,
     runtime: Runtime,
-    /// Counts the whole of its threads' time, since the library spawns some tasks past its own hook.
+    /// Counts all the CPU time of the runtime's threads. Timing each task would miss some, because
+    /// the `diskann` crate spawns some tasks without calling its own hook.
     spent: Arc<Meter>,
 }
 
-pub(super) fn thread_failure(cause: std::io::Error) -> Error {
+fn thread_failure(cause: std::io::Error) -> Error {
     Error::Internal(format!("cannot start a thread: {cause}"))
 }
 
 impl Workers {
-    /// Unless all of the threads can be started, the caller's does the work.
+    /// Starts `threads` workers. If any of them cannot be started, the calling thread does all the
+    /// work instead.
     pub fn new(threads: usize) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         builder.thread_name("chainleaf-link");
         Self::start(threads, builder)
     }
 
-    /// When a thread is refused, tokio panics, and never tells those that did start to stop. So each
-    /// waits to hear whether it is wanted before it takes up tokio's work.
+    /// When the system refuses a thread, tokio panics, and never stops the threads that it has
+    /// already started. So each new thread first waits on `is_wanted`, and exits if the runtime
+    /// could not be built.
     fn start(threads: usize, mut builder: Builder) -> Result<Self> {
         let alone = Builder::new_current_thread().build();
         let alone = alone.map_err(thread_failure)?;
@@ -42,7 +45,8 @@ impl Workers {
             })
             .on_thread_unpark(Meter::start)
             .on_thread_park(move || meter.stop());
-        // Outside of a runtime, tokio's unwinding would wait for those threads, and they for us.
+        // Build inside another runtime. Outside one, tokio would wait for the started threads as it
+        // unwinds, while they wait for `is_wanted`: a deadlock.
         let build = async { catch_unwind(AssertUnwindSafe(|| builder.build().ok())) };
         let built = (threads > 1).then(|| alone.block_on(build).ok().flatten());
         is_wanted.get_or_init(|| matches!(built, Some(Some(_))));
@@ -54,15 +58,16 @@ impl Workers {
         })
     }
 
-    /// Runs a future that spawns tokio tasks, and counts their time. That of a thread which has yet to
-    /// go idle counts with the next call.
+    /// Runs a future that spawns tokio tasks, and adds the tasks' CPU time to `meter`. The time of
+    /// a worker that has not gone idle yet is added by the next call.
     pub fn block_on<T>(&self, meter: &Meter, future: impl Future<Output = T>) -> T {
         let outcome = self.runtime.block_on(future);
         meter.absorb(&self.spent);
         outcome
     }
 
-    /// Gives each thread a share of `items`, and joins what they return, in order.
+    /// Splits `items` between the threads, runs `work` on each part, and concatenates the results
+    /// in order.
     pub fn share<T: Sync, U: Send>(
         &self,
         meter: &Meter,
@@ -115,7 +120,7 @@ mod tests {
             let (sender, receiver) = std::sync::mpsc::channel();
             std::thread::spawn(move || {
                 let (mut builder, asked) = (Builder::new_multi_thread(), AtomicUsize::new(0));
-                // This panics where tokio does for a refusal.
+                // Panic at the point where tokio panics when the system refuses a thread.
                 builder.thread_name_fn(move || {
                     assert!(asked.fetch_add(1, Relaxed) < granted, "refused");
                     String::new()
@@ -133,7 +138,7 @@ mod tests {
         let (workers, meter) = (Workers::new(2).unwrap(), Meter::default());
         let task = async {
             let inside = Meter::default();
-            // On a thread of its own, which leaves the clock of this one alone.
+            // Measure on a separate thread, so as not to reset this thread's clock.
             let spin = || (0..3_000_000).for_each(|turn| _ = std::hint::black_box(turn));
             std::thread::scope(|scope| drop(scope.spawn(|| inside.measure(spin))));
             (0..20).for_each(|_| spin());

@@ -1,6 +1,7 @@
-//! A set of up to 256 points, and k-means to find a good one.
+//! A set of up to 256 centroids, and the k-means that trains it.
 //!
-//! The `diskann` crates' k-means chooses its SIMD at compile time, which an embedded crate cannot.
+//! The k-means of the `diskann` crates chooses its SIMD instructions at compile time. An embedded
+//! library has to choose them at run time, so this module has its own.
 
 use chainleaf_lss::codec::Decoder;
 use multiversion::multiversion;
@@ -9,17 +10,18 @@ use super::splitmix64;
 use crate::Element;
 use crate::metric::squared_distance;
 
-/// The centroids that are compared with a vector at once: eight registers of sums.
+/// How many centroids are compared with a vector at once. Their sums fill eight AVX2 registers.
 const LANES: usize = 64;
 pub(super) const CENTROIDS_MAX: usize = 256;
 
-/// A number for each centroid. Those past the last are not meaningful.
+/// One number for each centroid. Elements past the last centroid are not meaningful.
 pub(super) type Table = [f32; CENTROIDS_MAX];
 
 pub(super) struct Centroids {
     width: usize,
     rows: Vec<f32>,
-    /// The same numbers, for each group of centroids, dimension by dimension.
+    /// `rows` transposed for SIMD: for each group of [`LANES`] centroids, one array for each
+    /// dimension.
     columns: Vec<[f32; LANES]>,
 }
 
@@ -38,13 +40,15 @@ impl Centroids {
         }
     }
 
-    /// The first `count` of `points`, which must not be empty, repeated if there are too few.
+    /// Takes the first `count` of `points` as centroids, repeating them if there are too few.
+    /// `points` must not be empty.
     pub fn first_of(points: &[&[f32]], count: usize) -> Self {
         let rows = points.iter().cycle().take(count).copied().flatten();
         Self::new(points[0].len(), rows.copied().collect())
     }
 
-    /// `count` of `points`, each likelier the farther it is from those before it (k-means++).
+    /// Chooses `count` of `points` as centroids by k-means++: the farther a point is from those
+    /// already chosen, the likelier it is to be next.
     pub fn kmeans_plus_plus(points: &[&[f32]], count: usize) -> Self {
         let mut gaps = vec![f64::INFINITY; points.len()];
         let mut chosen = vec![points[0]];
@@ -63,7 +67,8 @@ impl Centroids {
         Self::first_of(&chosen, count)
     }
 
-    /// Moves each centroid to the mean of the points nearest to it, `rounds` times.
+    /// Runs `rounds` of Lloyd's algorithm, each of which moves every centroid to the mean of the
+    /// points nearest to it.
     pub fn refined(mut self, points: &[&[f32]], rounds: usize) -> Self {
         let width = self.width;
         for _ in 0..rounds {
@@ -159,8 +164,8 @@ fn compare<const DISTANCE: bool>(columns: &[[f32; LANES]], vector: &[f32]) -> Ta
 /// The position and the value of the least of `values`, none of which is negative.
 #[multiversion(targets("x86_64+avx2"))]
 fn least(values: &[f32]) -> (u8, f32) {
-    // Such floats order as their bits do. The position replaces the lowest eight, so that one
-    // integer minimum finds both.
+    // Non-negative floats sort in the same order as their bit patterns. The position replaces the
+    // lowest 8 bits, so that one integer minimum finds both the value and its position.
     let mut best = u32::MAX;
     for (value, position) in values.iter().zip(0..CENTROIDS_MAX as u32) {
         best = best.min(value.to_bits() & !0xFF | position);

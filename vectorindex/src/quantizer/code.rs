@@ -1,15 +1,17 @@
-//! The bytes of a code.
+//! The byte layout of a code: a header, and then the quantized direction.
 
-/// A point, as `centroid + scale * direction`.
+/// A parsed code. It approximates a point (a rotated vector) as `centroid + scale * direction`.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Code<'a> {
-    /// The low byte of its codebook's number. Only two codebooks are in use at a time.
+    /// The low byte of the number of the codebook that made this code. One byte is enough, since at
+    /// most two codebooks are in use at a time.
     pub codebook: u8,
     pub centroid: u8,
     pub scale: f32,
-    /// The part of an estimate that is known without the query.
+    /// The part of a distance estimate that does not depend on the query. The formulas are in
+    /// [`prepared_query`](super::prepared_query).
     pub correction: f32,
-    /// The squared distance from the point to what the code gives back.
+    /// The squared quantization error: the squared distance from the point to the decoded code.
     pub error: f32,
     pub direction: &'a [u8],
 }

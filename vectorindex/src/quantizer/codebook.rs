@@ -1,4 +1,5 @@
-//! What training learns, and how it turns a point into a code and back.
+//! The codebook: the result of training the quantizer. It encodes a point (a rotated vector) as a
+//! code, and decodes a code to an approximate point.
 
 use std::sync::Arc;
 
@@ -13,17 +14,22 @@ use crate::metric::{dot, norm, normalize, squared_distance};
 
 const CENTROIDS_FEW: usize = 64;
 const TRAINING_ROUNDS: usize = 6;
-/// More centroids slow every query a little, so they must shorten the residuals by this much.
+/// More centroids slow every query a little. So 256 are used instead of 64 only if they shrink the
+/// mean residual to less than this fraction.
 const WORTH_MORE_CENTROIDS: f32 = 0.75;
-/// The data has drifted when its residuals are this much longer than they were, or could be.
+/// The data has drifted when its mean residual is this many times what it was at training, or what
+/// new centroids would achieve.
 const DRIFT: f32 = 1.15;
-/// A code that says less than this of its direction is not scaled up to make it unbiased.
+/// A floor on the cosine between a direction and its quantized form. A code's scale is divided by
+/// that cosine to make estimates unbiased, so the floor keeps a poor code from being scaled up
+/// without limit.
 const COSINE_MIN: f32 = 0.2;
 
 pub(crate) struct Codebook {
     pub(super) number: u32,
     pub(super) rotation: Arc<Rotation>,
-    /// The mean of the sample. Queries are taken relative to it, which keeps their precision.
+    /// The mean of the training sample. It is subtracted from queries, so that they keep their
+    /// precision when the data is far from the origin.
     pub(super) centre: Vec<f32>,
     pub(super) centroids: Centroids,
     /// The mean length of the residuals of rows that were held out of training.
@@ -31,7 +37,7 @@ pub(crate) struct Codebook {
     pub(super) codec: Codec,
 }
 
-/// Most of `sample` to train on, and the rest to test on.
+/// Splits `sample` into 7/8 to train on and 1/8 to hold out for testing.
 fn split(sample: &[Vec<f32>]) -> (Vec<&[f32]>, Vec<&[f32]>) {
     let mut training: Vec<&[f32]> = sample.iter().map(Vec::as_slice).collect();
     let held_out = training.split_off(sample.len() - sample.len() / 8);
@@ -42,7 +48,8 @@ fn difference(a: &[f32], b: &[f32]) -> Vec<f32> {
     a.iter().zip(b).map(|(a, b)| a - b).collect()
 }
 
-/// The centroid nearest to `point`, the direction from it to the point, and the distance.
+/// The index of the centroid nearest to `point`, that centroid, the unit direction from it to
+/// `point`, and the distance between them.
 fn residual<'a>(centroids: &'a Centroids, point: &[f32]) -> (u8, &'a [f32], Vec<f32>, f32) {
     let index = centroids.nearest(point).0;
     let centroid = centroids
@@ -54,7 +61,7 @@ fn residual<'a>(centroids: &'a Centroids, point: &[f32]) -> (u8, &'a [f32], Vec<
 }
 
 impl Codebook {
-    /// `sample` holds points in a random order, and at least one.
+    /// Trains a codebook. `sample` must hold at least one point, and be in a random order.
     pub fn train(number: u32, rotation: Arc<Rotation>, sample: &[Vec<f32>]) -> Self {
         let (training, held_out) = split(sample);
         let fit = |count| {
@@ -95,7 +102,8 @@ impl Codebook {
     /// Whether training again would give the points of `sample` much better codes.
     pub fn has_drifted(&self, sample: &[Vec<f32>]) -> bool {
         let (training, held_out) = split(sample);
-        // The second test sees data that has gathered in a corner of one centroid's cell.
+        // The first test detects data that has moved away from the centroids. The second detects
+        // data that has concentrated in a small part of one centroid's cell.
         let fresh = || Centroids::kmeans_plus_plus(&training, CENTROIDS_FEW).refined(&training, 2);
         self.centroids.mean_residual(&training) > DRIFT * self.mean_residual
             || self.centroids.mean_residual(&held_out) > DRIFT * fresh().mean_residual(&held_out)
@@ -111,7 +119,8 @@ impl Codebook {
         self.codec.encode(&direction, &mut packed);
         self.codec.add_to(&packed, 1.0, &mut decoded);
 
-        // With this scale the code's error is orthogonal to the residual, so estimates are unbiased.
+        // As in RaBitQ, this scale makes the quantization error orthogonal to the residual, so that
+        // distance estimates are unbiased.
         let along = dot(&direction, &decoded).max(COSINE_MIN * norm(&decoded) as f32);
         let scale = if along > 0.0 { length / along } else { 0.0 };
         let miss = |(decoded, direction): (&f32, &f32)| scale * decoded - length * direction;
@@ -135,7 +144,9 @@ impl Codebook {
         .to_bytes()
     }
 
-    /// A zero vector has cosine 0 with everything, so it must seem as far as an orthogonal one.
+    /// What to add to the squared distances of `point`: 1 for a zero vector under the cosine
+    /// metric, and otherwise 0. A zero vector has cosine 0 with everything, so it must seem as far
+    /// away as an orthogonal unit vector.
     fn bias(&self, point: &[f32]) -> f32 {
         f32::from(self.rotation.metric == Metric::Cosine && point.iter().all(|&value| value == 0.0))
     }
@@ -153,19 +164,22 @@ impl Codebook {
         })
     }
 
-    /// Sets `point` to what `code` gives back.
+    /// Decodes `code` into `point`.
     fn decode(&self, code: Code<'_>, point: &mut [f32]) -> Option<()> {
         point.copy_from_slice(self.centroids.get(code.centroid)?);
         self.codec.add_to(code.direction, code.scale, point);
         Some(())
     }
 
-    /// Sets `point` to the best guess at the row that has `code`, and returns its squared error.
+    /// Sets `point` to the best estimate of the row that has `code`, and returns the code's squared
+    /// error. Returns `None` if this codebook did not make `code`.
     pub(super) fn decode_for_pruning(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
         let code = self.parse(code)?;
         self.decode(code, point)?;
         if self.rotation.metric == Metric::DotProduct {
-            // Far from the origin, the error along the centre would swamp the rest. It is known.
+            // Far from the origin, the error in the direction of the centre would dominate inner
+            // products. The correction gives the true product with the centre, so that part of the
+            // error can be removed.
             let known = code.correction + dot(self.centroids.get(code.centroid)?, &self.centre);
             let shift = self.share_of_centre(known - dot(point, &self.centre));
             point
@@ -176,14 +190,15 @@ impl Codebook {
         Some(code.error)
     }
 
-    /// The multiple of the centre that has this `product` with the centre.
+    /// The factor `w` for which the inner product of `w * centre` and `centre` is `product`, or 0
+    /// if there is no finite one.
     pub(super) fn share_of_centre(&self, product: f32) -> f32 {
         let share = product / dot(&self.centre, &self.centre);
         if share.is_finite() { share } else { 0.0 }
     }
 
-    /// Whether `code` is as near to `vector` as it claims. Processors round differently, so
-    /// encoding again need not give the same bytes.
+    /// Whether `code` decodes to a point as far from `vector` as its stored error says. Encoding
+    /// `vector` again and comparing bytes would not work, because processors round differently.
     pub(super) fn describes(&self, code: &[u8], vector: &[f32]) -> Option<bool> {
         let (code, point) = (self.parse(code)?, self.rotation.rotate(vector));
         let mut decoded = vec![0.0; point.len()];

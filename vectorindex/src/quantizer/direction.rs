@@ -1,4 +1,4 @@
-//! The part of a code that gives a direction, in any of its formats.
+//! Encodes and decodes the direction of a residual, in whichever format the index uses.
 
 use chainleaf_lss::codec::Decoder;
 
@@ -42,7 +42,7 @@ impl Codec {
         })
     }
 
-    /// `direction` has length 1 or 0.
+    /// Quantizes `direction`, which must be a unit vector or zero, into `code`.
     pub fn encode(&self, direction: &[f32], code: &mut [u8]) {
         match self {
             Self::Plain => {
@@ -55,7 +55,7 @@ impl Codec {
         }
     }
 
-    /// Adds `scale` times what `code` stands for to `vector`.
+    /// Decodes `code`, and adds `scale` times the result to `vector`.
     pub fn add_to(&self, code: &[u8], scale: f32, vector: &mut [f32]) {
         match self {
             Self::Plain => {
@@ -83,7 +83,7 @@ fn plain_dot(query: &[f32], code: &[u8]) -> f32 {
     query.iter().zip(floats(code)).map(|(a, b)| a * b).sum()
 }
 
-/// A query, in the form in which it is quickest to multiply by many codes.
+/// A query, in the form that makes its inner products with many encoded directions fastest.
 pub(super) enum Multiplier {
     Plain(Vec<f32>),
     Spherical(Weights),

@@ -1,8 +1,9 @@
-//! The inner loops of searching and pruning: products of whole numbers.
+//! The inner loops of searching and pruning: SIMD inner products of integers.
 //!
-//! A code is blocks of 32 bytes. With `BITS` bits a level, plane `p` of a block is bits
-//! `p * BITS..(p + 1) * BITS` of each of its bytes, and holds the levels of 32 consecutive
-//! dimensions. So one shift and one mask turn a block into a register of levels.
+//! A spherical code holds one level, an integer of `BITS` bits, for each dimension. The levels are
+//! packed in blocks of 32 bytes. Plane `p` of a block is bits `p * BITS..(p + 1) * BITS` of each of
+//! its bytes, and holds the levels of 32 consecutive dimensions. So one shift and one mask turn a
+//! block into a register of levels.
 
 #![allow(unsafe_code)]
 
@@ -10,15 +11,17 @@ pub(super) const BLOCK_BYTES: usize = 32;
 
 pub(super) const WORDS: usize = 32;
 
-/// One cache line.
+/// 32 components of a pruning vector, which fill one cache line.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(align(64))]
 pub(super) struct Words(pub [i16; WORDS]);
 
-/// `value` must be within 2²² of zero. Unlike a cast, this compiles to plain SIMD.
+/// Rounds `value`, which must be within 2²² of zero, to the nearest integer. Unlike a cast, this
+/// compiles to plain SIMD.
 #[inline(always)]
 pub(super) fn nearest_whole(value: f32) -> i32 {
-    // Floats of this size are one apart, so the addition rounds, and leaves the result in the low bits.
+    // Consecutive floats of this magnitude differ by 1. So the addition rounds `value`, and leaves
+    // the integer in the low bits.
     const SHIFT: f32 = (3 << 22) as f32;
     (value + SHIFT)
         .to_bits()
@@ -26,7 +29,7 @@ pub(super) fn nearest_whole(value: f32) -> i32 {
         .cast_signed()
 }
 
-/// The product of two vectors, neither of which is longer than 2¹⁵.
+/// The inner product of two vectors, each of which must have a norm of at most 2¹⁵.
 #[inline]
 pub(super) fn dot_words(a: &[Words], b: &[Words]) -> i32 {
     #[cfg(target_arch = "x86_64")]
@@ -48,7 +51,7 @@ fn portable_dot_words(a: &[Words], b: &[Words]) -> i32 {
     })
 }
 
-/// The sum of each level times its weight. `weights` has one for each level of `code`.
+/// The inner product of the levels in `code` with `weights`, which has one weight for each level.
 #[inline]
 pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
     #[cfg(target_arch = "x86_64")]
@@ -62,7 +65,8 @@ pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
     portable_dot::<BITS>(code, weights)
 }
 
-/// Each block of `code`, with the items of `dimensions` that belong to each of its planes.
+/// Pairs each block of `code` with its part of `dimensions`, which has one item for each level.
+/// That part is split into planes.
 #[inline]
 fn blocks<'a, const BITS: usize, T>(
     code: &'a [u8],
@@ -106,7 +110,8 @@ mod avx2 {
         for (block, planes) in super::blocks::<BITS, _>(code, weights) {
             // SAFETY: a block is 32 bytes, and the load needs no alignment.
             let mut block = unsafe { _mm256_loadu_si256(block.as_ptr().cast()) };
-            // Sixteen bits hold a block's sums: at most 4 products of 15 and 128, or 8 of 3 and 128.
+            // A block's sums fit in 16 bits: each is at most 4 products of 15 and 128, or 8
+            // products of 3 and 128.
             let mut sums = _mm256_setzero_si256();
             for weights in planes {
                 // SAFETY: likewise, a plane has 32 weights of one byte.
@@ -160,7 +165,7 @@ mod avx512 {
         std::is_x86_feature_detected!("avx512vnni") && std::is_x86_feature_detected!("avx512f")
     }
 
-    /// A register holds a block twice, shifted to two planes that follow each other.
+    /// A register holds two copies of a block, shifted so that they give two consecutive planes.
     #[target_feature(enable = "avx512f,avx512vnni")]
     pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
         let (mask, bits) = (_mm512_set1_epi8((1 << BITS) - 1), BITS as i64);
@@ -174,7 +179,7 @@ mod avx512 {
                 // SAFETY: likewise, two planes have 64 weights of one byte.
                 let weights = unsafe { _mm512_loadu_si512(pair.as_ptr().cast()) };
                 *total = _mm512_dpbusd_epi32(*total, _mm512_and_si512(block, mask), weights);
-                // Only levels of two bits have a second pair.
+                // Only 2-bit codes have a second pair of planes.
                 block = _mm512_srli_epi64::<4>(block);
             }
         }
@@ -183,7 +188,8 @@ mod avx512 {
 
     #[target_feature(enable = "avx512f,avx512vnni")]
     pub(super) fn dot_words(a: &[super::Words], b: &[super::Words]) -> i32 {
-        // The two sums take turns, so that neither waits for its last product.
+        // Two accumulators alternate, so that an instruction need not wait for the result of the
+        // previous one.
         let (mut total, mut other) = (_mm512_setzero_si512(), _mm512_setzero_si512());
         for (a, b) in a.iter().zip(b) {
             // SAFETY: a group of words is 64 bytes, and the load needs no alignment.

@@ -1,8 +1,9 @@
-//! Short codes from which distances can be estimated.
+//! Compresses vectors into short codes, from which distances can be estimated.
 //!
-//! A vector is rotated into the index's [`Rotation`]. Its code names the nearest of a [`Codebook`]'s
-//! centroids, and gives the direction from there in a few bits a dimension. An estimate's error is
-//! proportional to that residual, so data that is clustered, or far from the origin, loses nothing.
+//! The index's [`Rotation`] turns a vector into a *point*. The point's code names the nearest of a
+//! [`Codebook`]'s centroids, and gives the direction of the *residual*, from that centroid to the
+//! point, in a few bits for each dimension. An estimate's error is proportional to the length of
+//! the residual, so data that is clustered, or far from the origin, loses no accuracy.
 
 mod centroids;
 mod code;
@@ -31,17 +32,17 @@ pub(crate) fn splitmix64(value: u64) -> u64 {
 }
 
 impl Rotation {
-    /// The length of a code.
+    /// The size of a code in bytes, including its header.
     pub fn code_bytes(&self) -> usize {
         code::HEADER_BYTES + self.direction_bytes()
     }
 }
 
-/// The codebooks whose codes a snapshot can hold.
+/// The codebooks that the codes in one snapshot can come from.
 #[derive(Clone)]
 pub(crate) struct Codebooks {
     pub current: Arc<Codebook>,
-    /// The one before, until every code has been made again.
+    /// The previous codebook, until the encoding pass has re-encoded every row.
     pub previous: Option<Arc<Codebook>>,
 }
 

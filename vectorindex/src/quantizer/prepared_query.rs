@@ -1,11 +1,13 @@
 //! Estimates the distance from one query to many codes.
 //!
-//! With query `q`, centre `m`, and a point `c + r` whose code gives `r` as about `scale * u`:
+//! Let `q` be the query and `m` the codebook's centre. A point is `c + r`, where `c` is its
+//! centroid, and its code approximates the residual `r` as `scale * u`. Then:
 //!
 //! - `|q - c - r|² = |q - c|² + (|r|² + 2 scale (c - m)·u) - 2 scale (q - m)·u`
-//! - `-q·(c + r) = -q·c - w (m·r) - scale (q - w m)·u`, where `w m` is the part of `q` along `m`
+//! - `-q·(c + r) = -q·c - w (m·r) - scale (q - w m)·u`, where `w m` is the projection of `q` on `m`
 //!
-//! Each is an entry of a table, plus a multiple of the code's term, plus one product with `u`.
+//! Each estimate has three parts: a lookup in a table with an element for each centroid, a multiple
+//! of the code's stored correction, and one inner product with `u`.
 
 use super::centroids::Table;
 use super::code::Code;
@@ -14,6 +16,7 @@ use super::direction::Multiplier;
 use crate::Metric;
 use crate::metric::dot;
 
+/// A query's precomputed values for one codebook.
 struct Estimator {
     codebook: u8,
     direction_bytes: usize,
@@ -50,7 +53,7 @@ impl Estimator {
     }
 }
 
-/// A query, made ready for the codes of each codebook that is in use.
+/// A query, prepared for comparison with the codes of each codebook that is in use.
 pub(crate) struct PreparedQuery(Vec<Estimator>);
 
 impl PreparedQuery {
@@ -62,7 +65,8 @@ impl PreparedQuery {
         )
     }
 
-    /// The squared distance, or the negated inner product. `None` if no codebook made the code.
+    /// Estimates the squared distance, or the negated inner product. Returns `None` if `code` is
+    /// malformed or comes from none of the codebooks.
     #[inline(always)]
     pub fn distance(&self, code: &[u8]) -> Option<f32> {
         let code = Code::parse(code)?;

@@ -1,4 +1,5 @@
-//! Product codes: for each group of dimensions, the nearest of 256 centroids.
+//! Product quantization (PQ): for each group of dimensions, a code names the nearest of 256
+//! centroids.
 
 use std::ops::Range;
 
@@ -18,7 +19,7 @@ fn ranges(width: usize, count: usize) -> impl Iterator<Item = Range<usize>> {
 }
 
 impl Product {
-    /// `directions` are in a random order, and there is at least one.
+    /// `directions` must not be empty, and must be in a random order.
     pub fn train(directions: &[Vec<f32>], code_bytes: usize) -> Self {
         let train = |range: Range<usize>| {
             let parts: Vec<&[f32]> = directions.iter().map(|all| &all[range.clone()]).collect();
@@ -69,13 +70,13 @@ impl Product {
     }
 }
 
-/// A query's product with every centroid of every group.
+/// The PQ lookup tables: a query's inner product with every centroid of every group.
 pub(super) struct Tables(Vec<Table>);
 
 impl Tables {
     #[inline]
     pub fn dot(&self, code: &[u8]) -> f32 {
-        // Several sums, so that each addition need not wait for the last.
+        // Several accumulators, so that an addition need not wait for the previous one.
         let mut sums = [0.0; 8];
         let ((tables, last_tables), (bytes, last_bytes)) =
             (self.0.as_chunks::<8>(), code.as_chunks::<8>());

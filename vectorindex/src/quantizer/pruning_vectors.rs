@@ -1,11 +1,16 @@
-//! The rows of one pruning, in a form in which any two are quickly compared.
+//! Pruning vectors: the candidates of one RobustPrune call, as 16-bit vectors that are fast to
+//! compare pairwise.
 //!
-//! Each is decoded, taken relative to the first, and rounded to 16 bits. They are all near the first,
-//! so they keep their precision however far they are from the origin. With first row `o`, and
-//! `a`, `b` relative to it, both distances are a term for each row and a multiple of `a·b`:
+//! Each candidate is decoded from its code, has the first row (the row being pruned) subtracted,
+//! and is rounded to 16-bit integers. All candidates are near the first row, so they keep their
+//! precision however far they are from the origin.
 //!
-//! - `|a - b|² = |a|² + |b|² - 2 a·b`, less the codes' squared errors, which are nearly orthogonal
-//!   to everything and so simply add
+//! Let `o` be the first row, and `a` and `b` two rows relative to it. Either distance is then a
+//! precomputed correction for each row, plus a multiple of `a·b`:
+//!
+//! - `|a - b|² = |a|² + |b|² - 2 a·b`. The codes' squared errors are subtracted from this.
+//!   Quantization errors are nearly orthogonal to everything, so their squares simply add to the
+//!   distance.
 //! - `-(o + a)·(o + b) = -(o·a + o·o / 2) - (o·b + o·o / 2) - a·b`
 
 use multiversion::multiversion;
@@ -15,7 +20,8 @@ use super::{Codebooks, Rotation};
 use crate::Metric;
 use crate::metric::{dot, norm};
 
-/// The length to which a row is scaled. No component then overflows 16 bits, and no product 32.
+/// The norm to which a row is scaled before rounding. No component then overflows 16 bits, and no
+/// inner product overflows 32 bits.
 const LENGTH: f64 = 32_000.0;
 
 pub(crate) struct PruningVectors {
@@ -24,7 +30,7 @@ pub(crate) struct PruningVectors {
     point: Vec<f32>,
     words: Vec<Words>,
     words_each: usize,
-    /// Each row's scale and term.
+    /// Each row's scale and correction.
     numbers: Vec<(f32, f32)>,
 }
 
@@ -63,7 +69,8 @@ impl PruningVectors {
         self.numbers.clear();
     }
 
-    /// Adds a row and returns its position. `None` if no codebook made the code.
+    /// Adds the row that has `code`, and returns its position. Returns `None` if none of
+    /// `codebooks` made the code.
     pub fn push(&mut self, codebooks: &Codebooks, code: &[u8]) -> Option<usize> {
         let error = codebooks
             .iter()
@@ -136,7 +143,7 @@ mod tests {
     use crate::IndexOptions;
     use crate::quantizer::Codebook;
 
-    /// With so few dimensions a code loses nothing, so any error is the outline's.
+    /// With so few dimensions a code is lossless, so any error comes from the pruning vector.
     #[test]
     fn pruning_vectors_keep_distances_at_any_scale_and_far_from_the_origin() {
         let mut random = fastrand::Rng::with_seed(1);

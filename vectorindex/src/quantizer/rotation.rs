@@ -1,6 +1,9 @@
-//! The space in which an index's codes are made. It follows from the options alone, so every
-//! codebook of an index shares it, and vectors decoded under two codebooks can be compared.
-//! It is not stored, so every number here is part of the format.
+//! The randomized Hadamard rotation that is applied to vectors before they are quantized, and the
+//! format of their codes.
+//!
+//! Both depend only on the index's options. So all codebooks of an index share them, and points
+//! decoded with different codebooks can be compared. The rotation is not stored, so every constant
+//! here is part of the file format.
 
 use multiversion::multiversion;
 
@@ -8,10 +11,10 @@ use super::splitmix64;
 use crate::metric::normalize;
 use crate::{IndexOptions, Metric, Quantizer};
 
-/// How the direction from a centroid to a vector is written.
+/// How the direction from a centroid to a point is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Format {
-    /// As it is. With so few dimensions, that takes no more room than a spherical code.
+    /// As `f32` components. With so few dimensions, that is no larger than a spherical code.
     Plain,
     Spherical {
         bits: usize,
@@ -63,7 +66,7 @@ impl Rotation {
         }
     }
 
-    /// The length of a point.
+    /// The dimensions of a point: those of a vector, plus any padding.
     pub fn width(&self) -> usize {
         self.signs[0].len()
     }
@@ -76,8 +79,9 @@ impl Rotation {
         }
     }
 
-    /// The point that stands for `vector`. The rotation keeps distances, and spreads the vector's
-    /// length evenly over the dimensions, as the codes assume.
+    /// Turns `vector` into a point: normalizes it under the cosine metric, pads it, and rotates it.
+    /// The rotation preserves distances, and spreads the vector's norm evenly over the dimensions,
+    /// which the codes rely on.
     pub fn rotate(&self, vector: &[f32]) -> Vec<f32> {
         let width = self.width();
         let mut point = Vec::with_capacity(width);
@@ -98,7 +102,8 @@ impl Rotation {
     }
 }
 
-/// The Walsh-Hadamard transform, scaled to keep lengths. The length of `values` is a power of two.
+/// The Walsh-Hadamard transform, scaled to preserve norms. The length of `values` must be a power
+/// of two.
 #[multiversion(targets("x86_64+avx2"))]
 fn hadamard(values: &mut [f32]) {
     #[inline(always)]

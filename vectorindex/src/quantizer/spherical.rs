@@ -1,18 +1,21 @@
-//! Spherical codes: the point of a small grid whose direction is closest to a vector's.
+//! Spherical codes, in the style of multi-bit RaBitQ: a direction is stored as the point of a small
+//! uniform grid whose own direction is closest to it.
 //!
-//! Level `v` stands for `v - middle`, and levels are packed as [`kernel`] takes them.
+//! Each dimension gets a level of 2 or 4 bits. Level `v` stands for the coordinate `v - middle`,
+//! and levels are packed in the layout that [`kernel`] reads.
 
 use multiversion::multiversion;
 
 use super::kernel::{self, BLOCK_BYTES};
 use crate::metric::total_of;
 
-/// The grid's steps that are tried, as multiples of the best one for a normal distribution. A
-/// rotated vector is close to that, and the optimum is flat.
+/// The grid step sizes that encoding tries, as multiples of the best step for a normal
+/// distribution. The components of a rotated vector are nearly normal, and the error changes little
+/// near the best step, so a few trials are enough.
 const STEPS: [f32; 8] = [1.0, 0.92, 1.08, 0.82, 1.2, 0.7, 1.4, 2.0];
 
 pub(super) struct Spherical {
-    /// 2 or 4.
+    /// The bits for each dimension: 2 or 4.
     pub bits: usize,
 }
 
@@ -25,7 +28,7 @@ fn level_of(steps: f32, middle: f32) -> i32 {
     kernel::nearest_whole(steps.clamp(-middle, middle) + middle)
 }
 
-/// The product of `direction` with the direction of the grid point nearest to `scale` times it.
+/// The cosine between `direction` and the grid point nearest to `scale * direction`.
 #[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn cosine_at(direction: &[f32], scale: f32, middle: f32) -> f32 {
     let (mut products, mut squares) = ([0.0; BLOCK_BYTES], [0.0; BLOCK_BYTES]);
@@ -40,9 +43,11 @@ fn cosine_at(direction: &[f32], scale: f32, middle: f32) -> f32 {
 }
 
 impl Spherical {
-    /// `direction` has length 1 or 0, and fills whole blocks.
+    /// Quantizes `direction` into `code`. `direction` must be a unit vector or zero, with enough
+    /// dimensions to fill whole blocks.
     pub fn encode(&self, direction: &[f32], code: &mut [u8]) {
-        // Max's steps for a unit variance (IRE Transactions on Information Theory, 1960).
+        // The optimal steps of a uniform quantizer for a normal variable of variance 1, from J. Max
+        // (IRE Transactions on Information Theory, 1960).
         let step = if self.bits == 2 { 0.9957 } else { 0.3352 } / (direction.len() as f32).sqrt();
         let (middle, mut best) = (middle(self.bits), (f32::MIN, 0.0));
         for scale in STEPS.map(|multiple| (multiple * step).recip()) {
@@ -112,7 +117,7 @@ fn round_to_bytes(values: &[f32], largest: f32) -> Vec<i8> {
     bytes
 }
 
-/// A query, rounded to bytes.
+/// A query, quantized to one signed byte for each dimension.
 pub(super) struct Weights {
     bits: usize,
     bytes: Vec<i8>,
@@ -121,7 +126,7 @@ pub(super) struct Weights {
 }
 
 impl Weights {
-    /// The query's product with the grid point.
+    /// The query's inner product with the grid point that `code` stands for.
     #[inline(always)]
     pub fn dot(&self, code: &[u8]) -> f32 {
         let sum = match self.bits {

@@ -1,8 +1,12 @@
-//! A row's edges, and the merge that appends to them without reading them.
+//! A row's adjacency list, and the merge operator that appends edges to it without a read.
 //!
-//! The bytes are: the width of an id (1 to 8); twice the number of children, plus one if there is a
-//! parent; the parent; the children; the neighbours. Ids are little-endian. An operand has the
-//! same form, with no parent.
+//! The stored bytes are, in order:
+//!
+//! 1. One byte: the width of an id, from 1 to 8 bytes.
+//! 2. One byte: twice the number of children, plus 1 if there is a parent.
+//! 3. The ids of the parent, the children and the neighbours, little-endian.
+//!
+//! A merge operand has the same form, with no parent.
 
 use chainleaf_bwtree::MergeOperator;
 
@@ -12,13 +16,14 @@ use super::Id;
 pub(crate) struct Adjacency {
     /// The edges that the graph algorithms choose and prune.
     pub neighbours: Vec<Id>,
-    /// Edges that are never pruned, so that every row keeps a way in.
+    /// The row's children in the [reachability tree](crate::graph::reachability). These edges are
+    /// never pruned, so every row keeps an incoming edge.
     pub children: Vec<Id>,
-    /// The row that has this one as a child. It is no edge.
+    /// The row's parent in the reachability tree. Searches do not follow it.
     pub parent: Option<Id>,
 }
 
-/// A stored list, taken apart.
+/// A stored adjacency list, split into its sections but not decoded.
 #[derive(Clone, Copy)]
 struct Parts<'a> {
     width: usize,
@@ -81,7 +86,8 @@ fn add_new(edges: &mut Vec<Id>, ids: &[Id]) {
 }
 
 impl Adjacency {
-    /// Calls `visit` with the far end of each edge in `bytes`. One may come twice.
+    /// Calls `visit` with the target of each edge in `bytes`. A row that is both a child and a
+    /// neighbour is visited twice. Returns `None` if `bytes` is malformed.
     #[inline(always)]
     pub fn visit(bytes: &[u8], visit: impl FnMut(Id)) -> Option<()> {
         let parts = Parts::parse(bytes)?;
@@ -106,14 +112,15 @@ impl Adjacency {
         bytes
     }
 
-    /// Sets `bytes` to the list that has these parts.
+    /// Sets `bytes` to the encoding of an adjacency list with these parts.
     pub fn encode_parts(
         parent: Option<Id>,
         children: &[Id],
         neighbours: &[Id],
         bytes: &mut Vec<u8>,
     ) {
-        // A row has only a few children. Were there more than fit, the rest would be neighbours.
+        // The count has 7 bits, and a row has far fewer children than that allows. Any excess would
+        // be read back as neighbours.
         let counts = 2 * children.len().min(127) as u8 + u8::from(parent.is_some());
         let ids = || parent.iter().chain(children).chain(neighbours);
         let width = ids().fold(1, |all, id| all | id).ilog2() as usize / 8 + 1;
@@ -136,7 +143,7 @@ impl Adjacency {
         self.children.iter().chain(&self.neighbours).copied()
     }
 
-    /// Removes the edges to rows that are `gone`, and says whether there were any.
+    /// Removes the edges to rows that are `gone`, and returns whether there were any.
     pub fn remove(&mut self, gone: impl Fn(Id) -> bool) -> bool {
         let before = self.ids().count();
         self.neighbours.retain(|&id| !gone(id));
@@ -145,7 +152,8 @@ impl Adjacency {
     }
 }
 
-/// The usual merge, without decoding: neighbours alone, and none wider than the list's.
+/// The fast path of the merge operator, which appends without decoding the adjacency list. Returns
+/// `None` if an operand has children, or ids wider than those of the list.
 fn append_in_place(adjacency: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
     let old = Parts::parse(adjacency)?;
     let neighbours_at = adjacency.len() - old.edges.len() + old.children_bytes;
@@ -165,7 +173,7 @@ fn append_in_place(adjacency: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
     Some(merged)
 }
 
-/// Appends the edges that a list does not have yet.
+/// The merge operator for adjacency lists. It appends the edges that a list does not have yet.
 #[derive(Clone, Copy)]
 pub(crate) struct EdgeUnion;
 

@@ -1,4 +1,8 @@
-//! Notes that the graph is out of date for some rows, whether they are new, changed or gone.
+//! The link queue: the rows for which the graph is out of date, because they were inserted,
+//! replaced or deleted.
+//!
+//! An entry's key is a shard and a ticket, which is a number that grows with each entry. Its value
+//! is a list of row ids. The keyspace is stored under the name `pending`.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,19 +11,21 @@ use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids};
 use crate::Result;
 use crate::store::{Batch, Entry, Snapshot};
 
-/// Few enough that the linker can take a small batch, and enough that a search reads few records.
+/// The most ids in one entry: few enough that the linker can take a small batch, and enough that a
+/// search reads few entries.
 const IDS_PER_ENTRY: usize = 32;
 
 /// Some of a shard's link-queue entries.
 #[derive(Debug, Default)]
 pub(crate) struct QueuedRows {
     keys: Vec<Key>,
-    /// With repeats.
+    /// The ids in those entries. A row that was written more than once may be repeated.
     pub ids: Vec<Id>,
 }
 
 impl QueuedRows {
-    /// Reads the records of `shard` from the oldest, until they name `ids_wanted` rows.
+    /// Reads the entries of `shard`, oldest first, until they hold at least `ids_wanted` ids or
+    /// there are no more.
     pub async fn read(
         data: &IndexData,
         snapshot: &Snapshot,
@@ -40,7 +46,7 @@ impl QueuedRows {
         Ok(queued)
     }
 
-    /// Each row once, in order.
+    /// The ids, sorted and without duplicates.
     pub fn rows(&self) -> Vec<Id> {
         let mut ids = self.ids.clone();
         ids.sort_unstable();
@@ -61,7 +67,7 @@ pub(crate) fn parse(data: &IndexData, entry: &Entry) -> Result<(Key, Vec<Id>)> {
     Ok((data.parse_key(entry.key())?, ids))
 }
 
-/// Adds records for `rows`, which are in order of shard.
+/// Adds entries for `rows` to `batch`. `rows` must be sorted by shard.
 pub(crate) fn add(data: &IndexData, batch: &mut Batch, rows: &[Key]) {
     let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
     for group in shards.flat_map(|rows| rows.chunks(IDS_PER_ENTRY)) {
@@ -75,7 +81,7 @@ pub(crate) fn add(data: &IndexData, batch: &mut Batch, rows: &[Key]) {
     IndexCounter::Backlog.add(data, batch, rows.len() as i64);
 }
 
-/// The first shard after `last` that has link-queue entries, going round.
+/// The first shard after `last` that has entries, wrapping around to the lowest shard.
 pub(crate) fn next_shard(
     data: &IndexData,
     snapshot: &Snapshot,
@@ -91,6 +97,7 @@ pub(crate) fn next_shard(
         .transpose()
 }
 
+/// Sets the next ticket above those of all stored entries, when an index is opened.
 pub(super) fn resume_tickets(data: &IndexData) -> Result<()> {
     for entry in data.store.snapshot().iter(&data.link_queue) {
         let ticket = data.parse_key(entry?.key())?.id();

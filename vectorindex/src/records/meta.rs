@@ -1,5 +1,7 @@
-//! The records that describe a whole index, or a whole shard. A key is a letter, and then a
-//! big-endian `u32`: the number of the codebook or the shard, or else zero.
+//! The `meta` keyspace: the records that describe a whole index or a whole shard.
+//!
+//! A key is a letter followed by a big-endian `u32`, which is the number of a codebook or a shard,
+//! or else zero.
 
 use std::sync::Arc;
 
@@ -11,7 +13,7 @@ use crate::quantizer::{Codebook, Codebooks};
 use crate::store::{Batch, Keyspace, Snapshot, Store};
 use crate::{Error, IndexOptions, Result};
 
-/// The version of every record of an index. It is the first byte of the options.
+/// The format version of all of an index's records. It is the first byte of the stored options.
 const FORMAT_VERSION: u8 = 1;
 
 const OPTIONS: u8 = b'o';
@@ -34,7 +36,8 @@ pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOpti
     if !store.has_keyspace(&keyspace_name(name, "meta")) {
         return Ok(None);
     }
-    // With the settings that it has, so that nothing is written before the version is known.
+    // Open the keyspace with its existing settings, so that nothing is written before the format
+    // version has been checked.
     let meta = open(store, name, KeyspaceOptions::new())?;
     let Some(bytes) = store.snapshot().get(&meta, key(OPTIONS, 0))? else {
         return Ok(None);
@@ -60,15 +63,15 @@ pub(crate) fn write_options(data: &IndexData) -> Result<()> {
     batch.commit()
 }
 
-/// A count that is kept by blind merges.
+/// A counter for the whole index. It is updated by blind merges, so an update needs no read.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum IndexCounter {
     Rows,
-    /// The ids in link-queue entries.
+    /// The number of ids in the link queue.
     Backlog,
-    /// Every vector ever put or deleted.
+    /// The number of vectors ever put or deleted.
     Writes,
-    /// Every delete that the graph has caught up with.
+    /// The number of deletes ever applied to the graph.
     Removals,
 }
 
@@ -99,11 +102,12 @@ fn count(value: Option<&[u8]>) -> u64 {
     value.map_or(0, Counter::decode).try_into().unwrap_or(0)
 }
 
-/// What is known of one shard. Only holders of the write lock change it.
+/// The stored state of one shard. Only a holder of the write lock changes it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ShardState {
     pub rows: u64,
-    /// Whether it has ever been too large to search exactly. Until then, nothing links its rows.
+    /// Whether the shard has a graph. In a DiskANN index it gets one when it first becomes too
+    /// large to search exactly, and keeps it. Until then, its rows are not linked.
     pub has_graph: bool,
 }
 
@@ -136,15 +140,16 @@ impl ShardState {
 pub(crate) struct Progress {
     /// The number of the current codebook, counting from 1.
     pub codebook: u32,
-    /// The rows that there were when it was trained.
+    /// The number of rows when the current codebook was trained.
     pub trained_rows: u64,
-    /// [`IndexCounter::Writes`] when it was last compared with the data.
+    /// [`IndexCounter::Writes`] at the last training or check for drift.
     pub checked_writes: u64,
-    /// [`IndexCounter::Removals`] when the last sweep began.
+    /// [`IndexCounter::Removals`] when the last edge sweep began.
     pub swept_removals: u64,
-    /// Rows from here on may lack a code of the current codebook.
+    /// The key at which the encoding pass resumes, if one is under way. Rows from this key on may
+    /// lack a code from the current codebook.
     pub encoding_from: Option<Key>,
-    /// Where the sweep goes on.
+    /// The key at which the edge sweep resumes, if one is under way.
     pub sweeping_from: Option<Key>,
 }
 
@@ -179,7 +184,7 @@ impl Progress {
     }
 }
 
-/// The state of an index in one snapshot.
+/// The counters and the progress of an index, as of one snapshot.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Summary {
     pub rows: u64,
@@ -277,7 +282,7 @@ pub(crate) fn remove_codebook(data: &IndexData, batch: &mut Batch, number: u32) 
     batch.delete(&data.meta, key(CODEBOOK, number));
 }
 
-/// The rows from which a beam search of `shard` begins.
+/// The entry points of `shard`: the rows from which its beam searches begin.
 pub(crate) async fn read_entry_points(
     data: &IndexData,
     snapshot: &Snapshot,

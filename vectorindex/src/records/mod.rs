@@ -1,20 +1,20 @@
-//! The keys and values that make up an index.
+//! The records (keys and values) that make up an index.
 //!
 //! | Keyspace | Key | Value | Written by |
 //! |---|---|---|---|
-//! | `vectors` | shard, id | the full vector | writers |
-//! | `codes` | shard, id | its code | writers, and the encoding pass under their lock |
-//! | `edges` | shard, id | its [`Adjacency`] | the linker |
-//! | `pending` | shard, ticket | ids for which the graph is out of date | added by both, removed by the linker |
-//! | `meta` | see [`meta`] | options, codebooks, counters, entry points | both, but never the same key, counters aside |
+//! | `vectors` | shard, id | the row's full vector | writers |
+//! | `codes` | shard, id | the row's code | writers, and the encoding pass under the write lock |
+//! | `edges` | shard, id | the row's [`Adjacency`] list | the linker |
+//! | `pending` | shard, ticket | a [`link_queue`] entry | writers and the linker add entries, and the linker removes them |
+//! | `meta` | see [`meta`] | options, codebooks, counters, entry points | writers and the linker, which share no key but the counters |
 //!
 //! In every snapshot:
 //!
 //! 1. Once the first encoding pass has ended, a row has a code if and only if it has a vector.
-//! 2. In a shard that has a graph, a row whose code or absence the edges do not reflect is named by
-//!    a link-queue entry. A writer adds a new record each time, and the linker removes only those that it
-//!    has read, so a row that changes while it is being linked is linked again.
-//! 3. An edge may lead to a row that is gone. It is skipped, and the sweep removes it.
+//! 2. In a shard that has a graph, every row whose current code or deletion the graph does not
+//!    reflect is in the link queue. Each write adds a new entry, and the linker removes only the
+//!    entries that it has read, so a row that changes while it is being linked is linked again.
+//! 3. An edge may lead to a deleted row. Searches skip such an edge, and the edge sweep removes it.
 
 mod adjacency;
 pub(crate) mod link_queue;
@@ -36,12 +36,12 @@ use crate::quantizer::{Codebook, Rotation};
 use crate::store::{Keyspace, Store};
 use crate::{Error, IndexOptions, Result};
 
-/// The number by which an index knows a row. Reads are fastest if they are mostly consecutive.
+/// The id of a row in an index. Reads are fastest if ids are mostly consecutive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DocumentId(pub u64);
 
-/// A part of an index. A search sees one shard. Each gets a graph of its own when it reaches 1,000
-/// rows, and is searched exactly while it has fewer.
+/// A subset of an index's rows, which is searched on its own. In a DiskANN index, a shard gets its
+/// own graph when it reaches 1,000 rows. While it has fewer, it is searched exactly.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Shard(pub u32);
@@ -104,14 +104,15 @@ impl std::fmt::Display for Key {
     }
 }
 
-/// In the order in which they are dropped: without `meta`, the rest is no index.
+/// An index's keyspaces, in the order in which they are dropped. `meta` goes first, because without
+/// it the others no longer count as an index.
 pub(crate) const KEYSPACES: [&str; 5] = ["meta", "vectors", "codes", "edges", "pending"];
 
 pub(crate) fn keyspace_name(index: &str, part: &str) -> String {
     format!("{index}/{part}")
 }
 
-/// An index's keyspaces, and what is needed to read them.
+/// An index's keyspaces, with the options and the shared state needed to read and write them.
 pub(crate) struct IndexData {
     pub store: Store,
     pub name: String,
@@ -122,13 +123,14 @@ pub(crate) struct IndexData {
     pub edges: Keyspace,
     pub link_queue: Keyspace,
     pub meta: Keyspace,
-    /// Held from reading a row's state to committing its vector or its code, and to change codebook.
+    /// Held from reading a row's state until its vector or code is committed, and while a new
+    /// codebook is made current.
     pub write_lock: Mutex<()>,
-    /// Counts the background work.
+    /// Counts the CPU time of background work.
     pub meter: Meter,
-    /// Higher than that of any link-queue entry.
+    /// The ticket for the next link-queue entry. It is higher than that of any existing entry.
     next_ticket: AtomicU64,
-    /// The codebooks that were used last.
+    /// A cache of the codebooks that were read most recently.
     codebooks: Mutex<Vec<Arc<Codebook>>>,
 }
 
@@ -149,7 +151,8 @@ impl IndexData {
             .max_chain_length(options.max_chain_length as u32);
         let vectors = rows(options.vector_bytes(), 8 << 10, CachePriority::Low);
         let link_queue = KeyspaceOptions::new().cache_priority(CachePriority::High);
-        // Every search reads it, and every write changes it.
+        // Every search reads `meta`, and every write changes it, so its pages are small and have a
+        // high cache priority.
         let meta = link_queue.clone().page_bytes(2 << 10);
         let data = Self {
             meta: meta::open(store, name, meta)?,

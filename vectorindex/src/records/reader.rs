@@ -14,7 +14,8 @@ pub(crate) struct Reader {
     pub snapshot: Snapshot,
     pub summary: Summary,
     pub codebooks: Option<Codebooks>,
-    /// Whether its thread waits for it anyway, and so may as well do the reads itself.
+    /// Whether reads may block the thread. A caller that waits for the result anyway sets this, so
+    /// that its own thread does the I/O.
     pub may_block: bool,
 }
 
@@ -36,15 +37,16 @@ impl Reader {
         Self::new(data, data.store.snapshot()).await
     }
 
-    /// For callers that have seen a code or a link-queue entry, which only a codebook gives rise to.
+    /// The codebooks, for callers that have seen a code or a link-queue entry. Neither exists
+    /// before the first training, so missing codebooks mean that the index is malformed.
     pub fn codebooks(&self) -> Result<&Codebooks> {
         self.codebooks
             .as_ref()
             .ok_or_else(|| self.data.malformed("the record of the quantizer"))
     }
 
-    /// Calls `visit` with the position and the value of each of `keys` that `keyspace` has, in any
-    /// order. It returns `None` for a value that is malformed.
+    /// Calls `visit` with the position and the value of each of `keys` that exists in `keyspace`,
+    /// in any order. `visit` returns `None` for a malformed value, which makes this call fail.
     #[inline]
     pub async fn each(
         &self,
@@ -65,7 +67,8 @@ impl Reader {
         malformed.map_or(Ok(()), |key| Err(self.data.malformed_row(keyspace, key)))
     }
 
-    /// What `parse` makes of the value of each of `keys`, in order, or `None` where there is none.
+    /// Applies `parse` to the value of each of `keys`, and returns the results in the order of
+    /// `keys`. A missing key gives `None`.
     pub async fn map<T>(
         &self,
         keyspace: &Keyspace,

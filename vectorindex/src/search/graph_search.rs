@@ -1,9 +1,10 @@
-//! Decides whether to walk the graph and how far, and adds the rows that it has not caught up with.
+//! Searches the graph, with a candidate list that is long enough for the filter. It then adds the rows
+//! in the link queue, which the graph does not reflect yet.
 //!
-//! A beam search can be trusted as far out as the last row of its list. So a filtered beam search has gone far
-//! enough when enough selected rows are nearer than that one. If they are few, their share of the
-//! list says how long it would have to be, and so whether a scan is cheaper. That is what keeps
-//! recall up when a filter selects rows far from the query.
+//! A beam search is reliable only out to the distance of the last row in its candidate list. So a
+//! filtered search has gone far enough when that list holds enough selected rows. If it holds too
+//! few, their share of the list predicts how long the list would have to be, and therefore whether
+//! a scan is cheaper. This keeps recall high when a filter selects rows far from the query.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,29 +16,20 @@ use crate::records::{Id, Key};
 use crate::top_k::TopK;
 use crate::{DocumentId, Result};
 
-/// Once the list, or the rows that the graph has not caught up with, are this share of a shard, a
-/// scan of its codes is about as quick as a beam search, and surer.
-const SCAN_SHARE: usize = 4;
-/// Keeping a list in order takes time as the square of its length. A row's code takes this much.
-const SCAN_COST_IN_MOVES: usize = 64;
-/// A scan compares half this many codes in the time that a beam search takes for each place in its list. A
-/// walk may fail and be followed by the scan, so it is tried only if it costs half as much.
-const SCAN_ROWS_PER_SLOT: usize = 130;
-/// A filtered beam search needs this share of the unfiltered list size to be selected rows.
+/// An inline-filtered search needs its candidate list to hold one selected row for this many slots
+/// of the unfiltered list size, and at least `k`.
 const SELECTED_SHARE: usize = 5;
 
 impl Search<'_> {
-    /// The nearest `count` rows by way of the graph. `None` if a scan is the better way.
+    /// The nearest `count` rows, from a beam search and the link queue. Returns `None` if the
+    /// caller should scan instead.
     pub(super) async fn search_graph(
         &mut self,
         prepared: &PreparedQuery,
         count: usize,
     ) -> Result<Option<Nearest>> {
         let list_size = self.query.sizes().0;
-        if !self.shard.has_graph
-            || !self.suits_beam_search(list_size)
-            || self.query.method == FilterMethod::Scan
-        {
+        if !self.should_search_graph(list_size) {
             return Ok(None);
         }
         let (reader, shard) = (&self.reader, self.query.shard);
@@ -47,7 +39,7 @@ impl Search<'_> {
                 .await?
                 .rows(),
         };
-        if queued.len() >= self.shard.rows as usize / SCAN_SHARE {
+        if !self.is_graph_recent_enough(queued.len()) {
             return Ok(None);
         }
         let found = match self.query.among {
@@ -87,13 +79,9 @@ impl Search<'_> {
         Ok(Some(best.into_sorted().collect()))
     }
 
-    fn suits_beam_search(&self, list_size: usize) -> bool {
-        let rows = self.shard.rows as usize;
-        list_size < rows / SCAN_SHARE
-            && list_size.saturating_mul(list_size) / SCAN_COST_IN_MOVES < rows
-    }
-
-    /// The selected rows that a beam search has met, once it has gone far enough, in any order.
+    /// Repeats the beam search with longer candidate lists until one holds enough selected rows.
+    /// Returns the selected rows that it found, in any order, or `None` if the caller should scan
+    /// instead.
     async fn filtered_beam_search(
         &mut self,
         prepared: &PreparedQuery,
@@ -115,15 +103,15 @@ impl Search<'_> {
             Plan::InlineGraph => self.query.k.max(list_size / SELECTED_SHARE),
             _ => count,
         };
-        // A list that would hold half as many again as are needed, if `selected` in `all` were.
+        // The list size that would hold 1.5 times the rows needed, if `selected` out of every `all`
+        // candidates pass the filter.
         let enough_for = |selected: usize, all: usize| {
             (1.5 * needed as f64 * all as f64 / selected.max(1) as f64) as usize
         };
         if plan == Plan::InlineGraph {
             list_size = list_size.max(enough_for(self.eligible, self.shard.rows as usize));
         }
-        while self.suits_beam_search(list_size)
-            && (method != FilterMethod::Auto || list_size < self.eligible / SCAN_ROWS_PER_SLOT)
+        while self.should_search_graph(list_size)
             && let Some((mut candidates, favoured_seen)) = self
                 .beam_search(prepared, list_size, Some(Favoured { rows, beta }))
                 .await?
@@ -147,8 +135,9 @@ impl Search<'_> {
         Ok(None)
     }
 
-    /// A beam search's list, and the favoured rows that it met. `None` if it could not fill the list, as
-    /// when deletes that wait for their repair have cut the entry points off.
+    /// Runs one beam search, and returns its candidate list and the favoured rows that it visited.
+    /// Returns `None` if the search could not fill the list, for example because deletes that are
+    /// not yet repaired have cut the entry points off from the rest of the graph.
     async fn beam_search(
         &mut self,
         prepared: &PreparedQuery,

@@ -1,6 +1,8 @@
-//! Finds candidates on codes, and ranks them on full vectors, all in one snapshot.
+//! Runs a query: finds candidates by their codes, and reranks them on their full vectors, all in
+//! one snapshot.
 
 mod graph_search;
+mod plan;
 mod query;
 mod scan;
 mod selection;
@@ -9,7 +11,7 @@ pub use query::{Found, Hit, Plan, Query, SearchStats};
 pub use selection::{FilterMethod, Selection};
 
 use crate::graph::Graph;
-use crate::maintenance::{Maintenance, TRAINING_ROWS};
+use crate::maintenance::Maintenance;
 use crate::metric::Scorer;
 use crate::records::meta::ShardState;
 use crate::records::{Id, Key, Reader};
@@ -65,7 +67,8 @@ struct Search<'a> {
     reader: Reader,
     query: &'a Query<'a>,
     shard: ShardState,
-    /// No more rows than this can be returned.
+    /// An upper bound on the rows that can be returned: the size of the shard or of the selection,
+    /// whichever is less.
     eligible: usize,
     stats: SearchStats,
 }
@@ -99,11 +102,10 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// The `count` rows whose codes are nearest. `None` if every row is to be scored instead.
+    /// The `count` rows whose codes are nearest to the query. Returns `None` if every eligible row
+    /// should be scored on its full vector instead.
     async fn shortlist(&mut self, count: usize) -> Result<Option<Nearest>> {
-        let quantized =
-            self.shard.rows >= TRAINING_ROWS && self.reader.summary.progress.is_quantized();
-        if self.query.exact || !quantized || count >= self.eligible {
+        if !self.should_use_codes(count) {
             return Ok(None);
         }
         let prepared = self.reader.codebooks()?.prepare_query(self.query.vector);
@@ -121,7 +123,8 @@ impl<'a> Search<'a> {
         Ok(Some(best.into_sorted().collect()))
     }
 
-    /// The best of `shortlist`, or else of every row, by their full vectors.
+    /// Scores the rows of `shortlist` on their full vectors, and keeps the best `k`. With no
+    /// shortlist, it scores every eligible row.
     async fn score(&mut self, shortlist: Option<Nearest>) -> Result<TopK<Id>> {
         let (data, query) = (&self.reader.data, self.query);
         let options = &data.options;

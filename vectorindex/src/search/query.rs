@@ -3,7 +3,25 @@
 use super::{FilterMethod, Selection};
 use crate::{DocumentId, Shard};
 
-/// A vector, and how to search for its neighbours.
+/// A query vector, and the settings of the search for its nearest neighbours.
+///
+/// Building a query cannot fail. The vector is checked by [`Index::search`](crate::Index::search).
+///
+/// # Examples
+///
+/// ```
+/// use std::collections::BTreeSet;
+///
+/// use chainleaf_vectorindex::{DocumentId, Query};
+///
+/// let vector = [0.9, 0.1];
+/// // The 20 nearest rows, with a longer candidate list for higher recall.
+/// let thorough = Query::new(&vector).k(20).list_size(400);
+///
+/// // The nearest of the rows that pass a filter.
+/// let in_stock = BTreeSet::from([DocumentId(2), DocumentId(7)]);
+/// let filtered = Query::new(&vector).k(1).among(&in_stock);
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Query<'a> {
@@ -15,10 +33,11 @@ pub struct Query<'a> {
     pub(super) shard: Shard,
     pub(super) among: Option<&'a dyn Selection>,
     pub(super) method: FilterMethod,
+    pub(super) is_tenant: bool,
 }
 
 impl<'a> Query<'a> {
-    /// Asks for the ten rows nearest to `vector`.
+    /// A query for the 10 rows nearest to `vector`, in the default shard.
     pub fn new(vector: &'a [f32]) -> Self {
         Self {
             vector,
@@ -29,6 +48,7 @@ impl<'a> Query<'a> {
             shard: Shard::default(),
             among: None,
             method: FilterMethod::default(),
+            is_tenant: false,
         }
     }
 
@@ -38,15 +58,16 @@ impl<'a> Query<'a> {
         self
     }
 
-    /// Sets how many candidates the beam search keeps. More is slower and misses fewer. The default is
-    /// ten times `k`, and at least 100; anything under `k` counts as `k`.
+    /// Sets the size of the beam search's candidate list (L). A longer list is slower and has
+    /// higher recall. The default is 10 times `k`, and at least 100. A size below `k` or below
+    /// [`Self::rerank`] is raised to the larger of the two.
     pub fn list_size(mut self, list_size: usize) -> Self {
         self.list_size = Some(list_size);
         self
     }
 
-    /// Sets how many of the best candidates are scored on their full vectors. The default is five
-    /// times `k`, or the list size if that is less; anything under `k` counts as `k`.
+    /// Sets how many of the best candidates are reranked on their full vectors. The default is 5
+    /// times `k`, or the candidate list size if that is less. A number below `k` counts as `k`.
     pub fn rerank(mut self, rerank: usize) -> Self {
         self.rerank = Some(rerank);
         self
@@ -64,7 +85,7 @@ impl<'a> Query<'a> {
         self
     }
 
-    /// Lets only these rows be returned. Ids that the shard does not have are ignored.
+    /// Restricts the results to `rows`. Ids that the shard does not have are ignored.
     pub fn among(mut self, rows: &'a dyn Selection) -> Self {
         self.among = Some(rows);
         self
@@ -76,7 +97,14 @@ impl<'a> Query<'a> {
         self
     }
 
-    /// The list size, and how many candidates are scored, with the defaults filled in.
+    /// Sets whether the shard holds one tenant's rows, and so may lie far from the query as a whole.
+    #[doc(hidden)]
+    pub fn tenant(mut self, is_tenant: bool) -> Self {
+        self.is_tenant = is_tenant;
+        self
+    }
+
+    /// The candidate list size and the number of candidates to rerank, with the defaults filled in.
     #[doc(hidden)]
     pub fn sizes(&self) -> (usize, usize) {
         let list_size = self.list_size.unwrap_or(self.k.saturating_mul(10).max(100));
@@ -87,7 +115,7 @@ impl<'a> Query<'a> {
         (list_size.max(rerank), rerank)
     }
 
-    /// How many rows are wanted.
+    /// The number of rows to return (`k`).
     #[doc(hidden)]
     pub fn limit(&self) -> usize {
         self.k
@@ -98,7 +126,7 @@ impl<'a> Query<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Hit {
-    /// The row.
+    /// The row's id.
     pub id: DocumentId,
     /// Its exact score under the index's [`Metric`](crate::Metric).
     pub score: f32,
@@ -108,9 +136,9 @@ pub struct Hit {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Found {
-    /// Best first. Ties go to the lower id.
+    /// The nearest rows, best first. Ties go to the lower id.
     pub hits: Vec<Hit>,
-    /// What it took.
+    /// The plan and the reads of the search.
     pub stats: SearchStats,
 }
 
@@ -120,15 +148,15 @@ pub struct Found {
 pub struct SearchStats {
     /// How the rows were found.
     pub plan: Plan,
-    /// The codes that were read.
+    /// The number of codes that were read.
     pub quantized_reads: u64,
-    /// The adjacency lists that were read.
+    /// The number of adjacency lists that were read.
     pub adjacency_reads: u64,
-    /// The full vectors that were read.
+    /// The number of full vectors that were read.
     pub vector_reads: u64,
 }
 
-/// A way to search.
+/// How a search found its rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
@@ -138,15 +166,16 @@ pub enum Plan {
     Exact,
     /// The full vectors of the selected rows were read by their ids, and scored.
     PointReads,
-    /// The code of every row, or of every selected row, was compared, and the best were scored.
+    /// The query was compared with the code of every row, or of every selected row, and the best
+    /// were reranked.
     QuantizedScan,
-    /// The graph was walked, and the best rows were scored.
+    /// A beam search of the graph found candidates, and the best were reranked.
     Graph,
-    /// As [`FilterMethod::Inline`] says.
+    /// A filtered beam search, by [`FilterMethod::Inline`].
     InlineGraph,
-    /// As [`FilterMethod::Beta`] says.
+    /// A filtered beam search, by [`FilterMethod::Beta`].
     BetaGraph,
-    /// As [`FilterMethod::PostFilter`] says.
+    /// A filtered beam search, by [`FilterMethod::PostFilter`].
     PostFilter,
 }
 

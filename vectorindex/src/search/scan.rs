@@ -1,22 +1,24 @@
-//! Reads a record of every row that a search may return.
+//! Scans the code or the full vector of every row that a search may return.
 
 use super::{Search, Selection};
 use crate::records::{Id, Key};
 use crate::store::Keyspace;
 use crate::{DocumentId, Result};
 
-/// The keys that are read together.
+/// How many keys are read in one multi-get.
 const GROUP_KEYS: usize = 384;
 
 impl Search<'_> {
-    /// The query's selection, if reading by its ids reads less than going through the shard.
+    /// The query's selection, if it has fewer rows than the shard, so that point reads by id read
+    /// less than a range scan.
     pub(super) fn sparse_selection(&self) -> Option<&dyn Selection> {
         self.query
             .among
             .filter(|rows| rows.count() < self.shard.rows)
     }
 
-    /// Calls `visit` with the value in `keyspace` of each row, and counts the reads.
+    /// Calls `visit` with the value in `keyspace` of each eligible row, and returns the number of
+    /// reads.
     pub(super) async fn scan(
         &self,
         keyspace: &Keyspace,

@@ -1,22 +1,23 @@
-//! Searching some of a shard's rows.
+//! Filtered search: restricting a query to some of a shard's rows.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use crate::DocumentId;
 
-/// The rows that pass a filter, such as a bitmap of them.
+/// The set of rows that pass a filter, for example a bitmap. See
+/// [`Query::among`](crate::Query::among).
 pub trait Selection: Sync {
-    /// How many there are.
+    /// The number of selected rows.
     fn count(&self) -> u64;
 
-    /// Whether `id` is one. A beam search asks this of every row that it passes.
+    /// Whether `id` is selected. A beam search calls this for every row that it visits.
     fn contains(&self, id: DocumentId) -> bool;
 
-    /// All of them. Reads are fastest if they are in order.
+    /// The ids of all selected rows. Reads are fastest if they are sorted.
     fn ids(&self) -> Box<dyn Iterator<Item = DocumentId> + Send + '_>;
 
-    /// A range that holds them all. A scan of the shard reads nothing outside it.
+    /// A range that contains every selected id. A scan of the shard reads nothing outside it.
     fn bounds(&self) -> RangeInclusive<DocumentId> {
         DocumentId(0)..=DocumentId(u64::MAX)
     }
@@ -44,24 +45,27 @@ impl Selection for BTreeSet<DocumentId> {
 
 /// How the nearest rows of a [`Selection`] are found.
 ///
-/// A beam search that meets too few of them is made again with a longer list, and gives way to a scan
-/// before its list is a quarter of the shard. So every method returns as many rows as it should.
+/// A beam search that finds too few selected rows is repeated with a longer candidate list. Before
+/// that list reaches 25% of the shard, the search falls back to a scan. So every method returns `k`
+/// rows if the shard has that many selected rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum FilterMethod {
-    /// [`Self::Inline`] for as long as it promises to be quicker than [`Self::Scan`].
+    /// Uses [`Self::Inline`] as long as that is expected to be faster, and otherwise
+    /// [`Self::Scan`].
     #[default]
     Auto,
     /// Compares the code of every selected row, or of every row if there is no selection.
     Scan,
-    /// Walks the whole graph, and keeps every selected row that it passes. The list's length
-    /// follows the share of rows that are selected near the query.
+    /// Runs a beam search through selected and unselected rows alike, and keeps every selected row
+    /// that it visits. The fewer rows near the query are selected, the longer its candidate list
+    /// is.
     Inline,
-    /// Likewise, but the distances of selected rows count as this many times as great, which draws
-    /// the beam search to them. It is taken to be from 0.01 to 1.
+    /// Like [`Self::Inline`], but the distances of selected rows are multiplied by this factor,
+    /// which steers the search towards them. The factor is clamped to the range 0.01 to 1.
     Beta(f32),
-    /// Walks as if there were no filter, and keeps the selected rows of the final list. That
-    /// doubles until it has as many as are to be scored.
+    /// Runs an unfiltered beam search, and keeps the selected rows of its final candidate list. The
+    /// list size doubles until the list holds as many selected rows as are to be reranked.
     PostFilter,
 }

@@ -1,7 +1,7 @@
 //! Writes that take effect together.
 
-use super::Keyspace;
 use super::hosted::Writes;
+use super::{Keyspace, Store};
 use crate::Result;
 
 pub(crate) enum Batch {
@@ -36,5 +36,24 @@ impl Batch {
             Self::Tree(batch) => Ok(batch.commit()?),
             Self::Host(writes) => writes.commit(),
         }
+    }
+}
+
+impl Store {
+    /// Lets `fill` add to a batch of the tree that the caller goes on to commit.
+    pub fn lend_batch<T>(
+        &self,
+        batch: &mut chainleaf_bwtree::Batch,
+        fill: impl FnOnce(&mut Batch) -> T,
+    ) -> T {
+        let swap = |lent: &mut Batch, batch: &mut _| match lent {
+            Batch::Tree(lent) => std::mem::swap(lent, batch),
+            Batch::Host(_) => unreachable!("a hosted index takes no batch of the tree"),
+        };
+        let mut lent = self.batch();
+        swap(&mut lent, batch);
+        let outcome = fill(&mut lent);
+        swap(&mut lent, batch);
+        outcome
     }
 }

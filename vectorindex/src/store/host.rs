@@ -1,4 +1,4 @@
-//! What an index needs of a store that is not ours.
+//! The traits that a caller's own key-value store implements to hold an index.
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -7,7 +7,8 @@ use std::sync::Arc;
 /// Why a host could not do what it was asked.
 pub type HostError = Box<dyn std::error::Error + Send + Sync>;
 
-/// A host's answer. The index drops it unfinished if its caller loses interest.
+/// The result of a call to a host. The index may drop the future before it completes, if the
+/// index's own caller cancels.
 pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Send>>;
 
 /// An ordered map of byte strings that holds the records of one [`HostedIndex`](crate::HostedIndex).
@@ -28,24 +29,27 @@ pub type HostFuture<T> = Pin<Box<dyn Future<Output = Result<T, HostError>> + Sen
 /// that it spawns or one that holds its lock, call them through `spawn_blocking`, or use
 /// [`search_async`](crate::HostedIndex::search_async).
 pub trait Host: Send + Sync + 'static {
-    /// The map as it is now: with every write that has been answered, and no part of any batch.
+    /// A snapshot of the map as it is now. It must include every write that has completed, and must
+    /// never include only part of a write.
     fn snapshot(&self) -> Arc<dyn HostSnapshot>;
 
-    /// Sets each key to its value, or deletes it if that is `None`: all of them or none. The keys
-    /// are distinct and in order, and one write is under way at a time.
+    /// Atomically sets each key to its value, or deletes the key if its value is `None`. The keys
+    /// are distinct and sorted, and only one write is under way at a time.
     ///
-    /// `token` is that of the [write](crate::HostedIndex::write) that caused it, or `None` for the
-    /// index's own work. A crash may lose writes, as long as it keeps none that came after a lost one.
+    /// `token` is the one given to [`HostedIndex::write`](crate::HostedIndex::write), or `None` for
+    /// the index's own writes. A crash may lose the latest writes, but if it loses one write, it
+    /// must lose every later one too.
     fn write(&self, writes: Vec<(Vec<u8>, Option<Vec<u8>>)>, token: Option<u64>) -> HostFuture<()>;
 }
 
 /// A [`Host`]'s map at one instant.
 pub trait HostSnapshot: Send + Sync {
-    /// The value of each of `keys`, in their order. There is at least one.
+    /// The value of each of `keys`, in the same order, or `None` for a missing key. `keys` is never
+    /// empty.
     fn read(self: Arc<Self>, keys: Vec<Vec<u8>>) -> HostFuture<Vec<Option<Vec<u8>>>>;
 
-    /// The first entries of `range`, in order of key. It may stop short of `limit`, but gives none
-    /// only if the range has none.
+    /// Up to `limit` entries from the start of `range`, sorted by key. The host may return fewer
+    /// than `limit`, but must return at least one unless the range is empty.
     fn scan(
         self: Arc<Self>,
         range: Range<Vec<u8>>,

@@ -1,8 +1,12 @@
-//! Gives a [`Host`] what the index expects of our tree: keyspaces, merges and iterators.
+//! Builds on a [`Host`] the features that the index expects of the Bw-tree: keyspaces, merge
+//! operators and iterators.
 //!
-//! 1. A key is the tag of its keyspace, and then the key that our tree would have.
-//! 2. A merge reads the old value and writes the new one. Commits take turns, so none comes between.
-//! 3. An answer is checked before it is used, so a faulty host causes an error, and no endless scan.
+//! 1. A key in the host is the one-byte tag of its keyspace, followed by the key that the Bw-tree
+//!    would have.
+//! 2. A merge is a read of the old value and a write of the new one. Commits hold a lock, so no
+//!    other commit comes between the two.
+//! 3. The host's answers are validated, so a faulty host causes an error rather than an endless
+//!    scan.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, Range, RangeBounds};
@@ -15,7 +19,8 @@ use super::{Entry, Host, HostError, HostSnapshot, Keyspace};
 use crate::blocking::block_on;
 use crate::{Error, Result};
 
-/// Many scans want only their first entry. Each request asks for twice as many as the last.
+/// How many entries a scan asks the host for: in its first request, and at most. Many scans want
+/// only their first entry, so requests start small and double.
 const SCAN_ENTRIES: (usize, usize) = (8, 512);
 
 pub(crate) struct Hosted {
@@ -73,9 +78,9 @@ type Operands = Vec<Vec<u8>>;
 
 #[derive(Default)]
 struct Write {
-    /// What the batch has set the key to, if anything.
+    /// The value that the batch has set: `None` if it has set none, and `Some(None)` for a delete.
     value: Option<Option<Vec<u8>>>,
-    /// The operands that came after that.
+    /// The merge operands that the batch has added since it set `value`, with their operator.
     merges: Option<(Arc<dyn MergeOperator>, Operands)>,
 }
 

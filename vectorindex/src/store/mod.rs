@@ -1,9 +1,9 @@
-//! Where an index's records are kept: in our tree, or by a [`Host`].
+//! Where an index's records are stored: in Chainleaf's Bw-tree, or in a [`Host`].
 //!
-//! These types mirror the tree's. Each is an enum rather than a trait, so that a cached read costs
-//! one branch more than the tree's own, and no allocation or indirect call.
+//! These types mirror those of the Bw-tree. Each is an enum rather than a trait, so a cached read
+//! costs only one extra branch, and no allocation or indirect call.
 //!
-//! A keyspace is only ever used with snapshots and batches of the store that opened it.
+//! A keyspace must only be used with snapshots and batches of the store that opened it.
 
 mod batch;
 mod host;
@@ -27,10 +27,10 @@ pub(crate) enum Store {
     Host(Arc<Hosted>),
 }
 
-/// The records of one kind.
+/// One keyspace of an index, in either kind of store.
 pub(crate) struct Keyspace {
     name: String,
-    /// The first byte of its keys in a host's store.
+    /// The byte that prefixes this keyspace's keys in a host.
     tag: u8,
     operator: Option<Arc<dyn MergeOperator>>,
     tree: Option<tree::Keyspace>,
@@ -67,7 +67,7 @@ impl Store {
         })
     }
 
-    /// A keyspace that takes merges.
+    /// Opens or creates a keyspace that has a merge operator.
     pub fn merging_keyspace(
         &self,
         name: String,
@@ -81,7 +81,7 @@ impl Store {
         })
     }
 
-    /// Whether opening the keyspace would not create it.
+    /// Whether the keyspace exists. In a host, every keyspace does.
     pub fn has_keyspace(&self, name: &str) -> bool {
         match self {
             Self::Tree(database) => database.has_keyspace(name),

@@ -44,8 +44,9 @@ impl Snapshot {
         }
     }
 
-    /// Calls `visit` once for each of `keys`, in any order, with its index and its value. A caller
-    /// whose thread waits anyway sets `may_block`, and so does the tree's reads itself.
+    /// Calls `visit` once for each of `keys`, in any order, with the key's position and its value.
+    /// A caller that waits for the result anyway sets `may_block`, so that its own thread does the
+    /// Bw-tree's I/O.
     #[inline]
     pub async fn multi_get<K: AsRef<[u8]>>(
         &self,
@@ -92,7 +93,7 @@ impl Snapshot {
     }
 }
 
-/// The entries of a range, in order. It ends after an error.
+/// An iterator over the entries of a range, in key order. It ends after an error.
 pub(crate) enum Entries {
     Tree(tree::Iter),
     Host(Scan),
@@ -100,7 +101,7 @@ pub(crate) enum Entries {
 
 pub(crate) enum Entry {
     Tree(tree::Entry),
-    /// Its key starts with the keyspace's tag.
+    /// A key, which starts with the keyspace's tag, and a value.
     Host(Vec<u8>, Vec<u8>),
 }
 

@@ -229,7 +229,8 @@ fn single_row_commits_and_twenty_rounds_of_replacement_level_off_on_disk() {
     assert!(fixture.recall(&cloud.points(100)) >= 0.95);
 }
 
-/// The window slides from class to class, so repairs, sweeps and training all race with the searches.
+/// The live rows are a window that slides from cluster to cluster, so repairs, edge sweeps and
+/// training all race with the searches.
 #[test]
 fn a_search_that_races_with_background_work_never_returns_a_row_whose_delete_has_returned() {
     const WINDOW: u64 = 2000;
@@ -314,6 +315,6 @@ fn copies_that_come_and_go_at_a_crowded_spot_leave_no_stale_children_in_the_reac
         fixture.put([id], vec![spot.clone()]);
         fixture.delete([id]);
     }
-    // The check fails for a child that is not in the graph.
+    // The check fails if the reachability tree has a child that is not in the graph.
     fixture.settle();
 }

@@ -17,8 +17,9 @@ fn filled(seed: u64) -> (Fixture, Cloud) {
     (fixture, cloud)
 }
 
-/// The library's batch operations return `Ok` when their reads fail, and take a failed read for a
-/// deleted row. No edge may be lost to that, wherever in a link, a repair or a sweep it happens.
+/// The `diskann` crate's batch operations return `Ok` when their reads fail, and mistake a failed
+/// read for a deleted row. No edge may be lost to that, whether the read fails during linking,
+/// repair or the edge sweep.
 #[test]
 fn a_read_that_fails_anywhere_in_background_work_is_reported_and_loses_no_edge() {
     let (mut fixture, mut cloud) = filled(1);
@@ -59,7 +60,7 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
     let (disk, db) = (fixture.disk.clone(), fixture.db.clone());
     drop(fixture);
     disk.inject(Some(Fault::Unreadable));
-    // What opening reads is in memory, and the graph is not.
+    // The records that opening reads are cached, but the graph is not.
     let index = chainleaf_vectorindex::Index::open(&db, "test", &Default::default()).unwrap();
     let write = |vector: &[f32]| {
         let mut changes = index.changes();
@@ -141,7 +142,7 @@ fn check_names_records_that_disagree_and_rows_that_cannot_be_reached() {
         assert!(problems.contains(expected), "{problems}");
     }
 
-    // Without the codes of its neighbours, no beam search can come to a row.
+    // Without the codes of a row's neighbours, no beam search can reach the row.
     (5..1499).for_each(|id| codes.delete(key(id)).unwrap());
     assert!(
         fixture

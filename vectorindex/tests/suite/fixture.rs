@@ -21,7 +21,8 @@ pub fn euclidean(dimensions: usize) -> IndexOptions {
 }
 
 impl Fixture {
-    /// Its background work is done when a writer or the test waits for it.
+    /// The index has no background thread. Its maintenance runs when a writer or the test waits for
+    /// it.
     pub fn new(options: IndexOptions) -> Self {
         Self::with(options, &Options::new(), &Linker::manual())
     }
@@ -58,7 +59,7 @@ impl Fixture {
         }
     }
 
-    /// Commits a few hundred at a time, each followed by a round of background work.
+    /// Commits a few hundred rows at a time, and runs a round of background work after each commit.
     pub fn write(&mut self, rows: impl IntoIterator<Item = (u64, Option<Vec<f32>>)>) {
         for group in rows.into_iter().collect::<Vec<_>>().chunks(250) {
             self.commit(group);
@@ -110,7 +111,8 @@ impl Fixture {
         assert_eq!(self.stats().backlog, 0);
     }
 
-    /// Recall@10 at default settings, against the map. A tie with the tenth counts.
+    /// Recall@10 at default settings, against an exact search of the map. A row that ties with the
+    /// tenth counts as correct.
     pub fn recall(&self, queries: &[Vec<f32>]) -> f64 {
         let metric = self.index.options().metric;
         let right = |query: &Vec<f32>| {

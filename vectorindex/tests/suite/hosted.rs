@@ -1,4 +1,4 @@
-//! The index over a store that is not ours.
+//! The index over a key-value store that the caller provides.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -17,7 +17,8 @@ type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 struct Contents {
     map: Arc<Map>,
     tokens: Vec<u64>,
-    /// One write in three fails, and every other one of those is made all the same.
+    /// If set, counts the writes. One write in three then fails, and half of those take effect
+    /// anyway.
     writes: Option<u64>,
     scans_backwards: bool,
 }

@@ -38,7 +38,8 @@ fn odd_dimensions_with_one_hot_constant_and_zero_rows_work_with_both_quantizers(
             fixture.settle();
             for query in &points[1010..] {
                 let found = fixture.search(Query::new(query));
-                // Where nearly all rows tie, the beam search cannot fill its list and the codes are scanned.
+                // When nearly all rows tie, the beam search cannot fill its candidate list, so the
+                // codes are scanned.
                 let all_tie = (dimensions, metric) == (1, Metric::Cosine)
                     || query.iter().all(|&value| value == 0.0);
                 let plan = found.stats.plan;

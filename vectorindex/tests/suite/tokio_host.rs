@@ -92,7 +92,7 @@ fn fill_and_search(index: &HostedIndex) -> Result<(), Error> {
     Ok(())
 }
 
-/// It spends more than the whole of a task's budget.
+/// Uses up more than the whole of a tokio task's cooperative budget.
 async fn spend_budget() {
     for _ in 0..200 {
         consume_budget().await;

@@ -1,9 +1,9 @@
-//! Commits an import's rows in batches, and keeps count of what was amiss with them.
+//! Commits an import's rows in batches, and counts what was wrong with them.
 
 use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
-use chainleaf_docstore::{Collection, Document, IndexOptions, VectorIndex, Version};
+use chainleaf_docstore::{Collection, Document, IndexOptions, Prepared, VectorIndex, Version};
 use serde_json::Value;
 
 use super::rows::Joined;
@@ -17,7 +17,7 @@ const BATCH_ROWS: usize = 1000;
 const BATCH_BYTES: usize = 2 << 20;
 /// Parsed rows can be many times as large as stored ones.
 const BATCH_MEMORY_BYTES: usize = 8 << 20;
-/// The skipped rows that are named.
+/// Only this many skipped rows are named in messages.
 const NAMED_MAX: u64 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,13 +36,13 @@ pub struct Loader<'a> {
     flags: &'a IndexFlags,
     skip_invalid: bool,
     is_indexed: bool,
-    /// Those that are made once every row is in.
+    /// The indexes that are created once every row is in.
     later_indexes: Vec<VectorIndex>,
     was_empty: bool,
-    batch: Vec<Document>,
-    /// Each with its partition key.
+    batch: Vec<Prepared>,
+    /// The ids in the batch, each with its partition key.
     batch_ids: HashSet<(String, Vec<Value>)>,
-    /// The paths of that, unless it is the id.
+    /// The paths of the partition key, unless that is the id.
     key_paths: Vec<String>,
     /// Whether any row has had a value at each of them.
     has_key: Vec<bool>,
@@ -51,7 +51,7 @@ pub struct Loader<'a> {
     batch_bytes: usize,
     batch_memory_bytes: usize,
     batch_replaced: u64,
-    /// That of the first batch. A document that has this or a later one came from these files.
+    /// The version of the first batch. A document that has this or a later one came from these files.
     first_version: Option<Version>,
     first_repeat: Option<String>,
     tally: Tally,
@@ -168,17 +168,20 @@ impl<'a> Loader<'a> {
             dimensions,
         }: Joined,
     ) -> Result<()> {
-        if let (false, Some(dimensions)) = (self.is_indexed, dimensions) {
-            // A faulty row must not decide the dimensions.
-            self.collection.validate(&document)?;
+        let planned = dimensions.filter(|_| !self.is_indexed).map(|dimensions| {
             let defaults = IndexOptions::new(dimensions).element(self.documents.element());
-            self.collection
-                .add_vector_index(&self.flags.new_index(&self.documents.vector_path, &defaults))?;
+            self.flags.new_index(&self.documents.vector_path, &defaults)
+        });
+        // This comes first, because a faulty row must not decide the dimensions.
+        let prepared = self.collection.prepare(document, planned.as_ref())?;
+        if let Some(index) = planned {
+            self.collection.add_vector_index(&index)?;
             self.is_indexed = true;
         }
-        self.batch_bytes += self.collection.validate(&document)?;
+        let document = prepared.document();
+        self.batch_bytes += prepared.bytes();
         self.batch_memory_bytes += memory_bytes(document.body());
-        let (id, key) = (document.id(), self.key_of(&document)?);
+        let (id, key) = (document.id(), self.key_of(document)?);
         let stored = match (self.was_empty && self.first_version.is_none(), &key[..]) {
             (true, _) => None,
             (false, []) => self.collection.version(id)?,
@@ -204,7 +207,7 @@ impl<'a> Loader<'a> {
         let body = document.body();
         self.unseen_shard_key
             .take_if(|path| body.pointer(path).is_some() && !enters_array(body, path));
-        self.batch.push(document);
+        self.batch.push(prepared);
         Ok(())
     }
 
@@ -226,7 +229,9 @@ impl<'a> Loader<'a> {
     fn commit(&mut self) -> Result<bool> {
         let rows = self.batch.len() as u64;
         if rows > 0 {
-            let written = self.collection.upsert(self.batch.drain(..))?;
+            let written = self
+                .collection
+                .upsert_prepared(std::mem::take(&mut self.batch))?;
             self.first_version.get_or_insert(written.version);
             self.tally.committed += rows;
             self.tally.replaced += std::mem::take(&mut self.batch_replaced);

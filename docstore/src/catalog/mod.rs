@@ -1,0 +1,169 @@
+//! The list of a store's collections: keyspaces from each name to its description, and to its map
+//! of partitions, both in JSON. The names of their fields are part of the format.
+
+pub(crate) mod description;
+pub(crate) mod map;
+pub(crate) mod partition_key;
+pub(crate) mod policy;
+
+use std::collections::HashSet;
+
+use chainleaf_bwtree::{Batch, Database, Durability, Keyspace, KeyspaceOptions};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use self::description::{Description, child_prefix, keyspace_prefix, parse_child_name};
+use self::map::Map;
+use crate::document::encoding::FORMAT_VERSION;
+use crate::{Error, Result};
+
+pub(crate) const DESCRIPTIONS: &str = "collections";
+pub(crate) const MAPS: &str = "collection maps";
+
+/// Whether any keyspace or part is named for the collection with this `number`.
+pub(crate) fn has_data(database: &Database, number: u32) -> Result<bool> {
+    let keyspaces = database.keyspace_names_with_prefix(&keyspace_prefix(number));
+    let parts = database.part_names_with_prefix(&child_prefix(number))?;
+    Ok(!keyspaces.is_empty() || !parts.is_empty())
+}
+
+/// Drops the keyspaces and parts of the collection with this `number`.
+pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
+    for keyspace in database.keyspace_names_with_prefix(&keyspace_prefix(number)) {
+        database.drop_keyspace(&keyspace)?;
+    }
+    for part in database.part_names_with_prefix(&child_prefix(number))? {
+        database.remove_part(&part)?;
+    }
+    Ok(())
+}
+
+/// Reads the JSON of `what` the collection called `name` has.
+fn decode<T: DeserializeOwned>(name: &str, what: &str, bytes: &[u8]) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let decoded = match serde_json::from_slice(bytes) {
+        Ok(Versioned { version }) if version != FORMAT_VERSION => Err(format!(
+            "its {what} has format version {version}, and this release reads version {FORMAT_VERSION}"
+        )),
+        _ => serde_json::from_slice(bytes)
+            .map_err(|error| format!("its {what} is malformed: {error}")),
+    };
+    decoded.map_err(|reason| Error::Unreadable {
+        collection: name.to_owned(),
+        reason,
+    })
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Catalog {
+    descriptions: Keyspace,
+    maps: Keyspace,
+}
+
+impl Catalog {
+    /// `None` if no collection was ever made in `database`.
+    pub fn open(database: &Database) -> Result<Option<Self>> {
+        let exists = database.has_keyspace(DESCRIPTIONS);
+        exists.then(|| Self::open_or_create(database)).transpose()
+    }
+
+    /// New keyspaces become durable with the batch that lists the first collection.
+    pub fn open_or_create(database: &Database) -> Result<Self> {
+        // In this order, so that whoever finds the second finds both.
+        let maps = database.keyspace_buffered(MAPS, KeyspaceOptions::new())?;
+        Ok(Self {
+            maps,
+            descriptions: database.keyspace_buffered(DESCRIPTIONS, KeyspaceOptions::new())?,
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Result<Option<Description>> {
+        self.descriptions
+            .get(name)?
+            .map(|bytes| decode(name, "description", &bytes))
+            .transpose()
+    }
+
+    pub fn map(&self, name: &str) -> Result<Map> {
+        let Some(bytes) = self.maps.get(name)? else {
+            return Ok(Map::default());
+        };
+        let reason = "its map of partitions does not cover each hash once".to_owned();
+        let map = Some(decode(name, "map of partitions", &bytes)?).filter(Map::is_sound);
+        map.ok_or_else(|| Error::Unreadable {
+            collection: name.to_owned(),
+            reason,
+        })
+    }
+
+    /// Returns when `map` is durable.
+    pub fn put_map(&self, database: &Database, name: &str, map: &Map) -> Result<()> {
+        let mut batch = database.batch().durability(Durability::Synced);
+        batch.put(
+            &self.maps,
+            name,
+            serde_json::to_vec(map).expect("a map is plain data"),
+        );
+        Ok(batch.commit()?)
+    }
+
+    /// Every collection, in order of name.
+    pub fn list(&self) -> Result<Vec<(String, Description)>> {
+        let entries = self.descriptions.iter().map(|entry| {
+            let entry = entry?;
+            let name = String::from_utf8_lossy(entry.key()).into_owned();
+            decode(&name, "description", entry.value()).map(|description| (name, description))
+        });
+        entries.collect()
+    }
+
+    /// Forgets a collection, durably. Its keyspaces and partitions are left for [`drop_data`].
+    pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
+        let mut batch = database.batch().durability(Durability::Synced);
+        batch.delete(&self.descriptions, name);
+        batch.delete(&self.maps, name);
+        Ok(batch.commit()?)
+    }
+
+    /// Drops the keyspaces and partitions of collections that are not listed. A crash can leave those behind, and
+    /// a new collection with the same number would find them.
+    ///
+    /// It reads every description, and returns a number above those of all listed collections.
+    pub fn remove_orphans(&self, database: &Database) -> Result<u32> {
+        let listed: HashSet<u32> = self
+            .list()?
+            .iter()
+            .map(|(_, description)| description.number)
+            .collect();
+        let owner = |keyspace: &str| {
+            keyspace
+                .strip_prefix("collection ")?
+                .split_once('/')?
+                .0
+                .parse()
+                .ok()
+        };
+        for keyspace in database.keyspace_names() {
+            if owner(&keyspace).is_some_and(|number| !listed.contains(&number)) {
+                database.drop_keyspace(&keyspace)?;
+            }
+        }
+        for part in database.part_names()? {
+            if parse_child_name(&part).is_some_and(|(number, _)| !listed.contains(&number)) {
+                database.remove_part(&part)?;
+            }
+        }
+        Ok(listed.iter().max().map_or(0, |number| number + 1))
+    }
+
+    pub fn put(&self, batch: &mut Batch, name: &str, description: &Description) {
+        batch.put(
+            &self.descriptions,
+            name,
+            serde_json::to_vec(description).expect("a description is plain data"),
+        );
+    }
+}

@@ -1,0 +1,234 @@
+//! What decides a document's partition, and the hash of that.
+//!
+//! A hash is XXH64 with the seed 0: of the id's UTF-8, or of a value as the property index writes it,
+//! uncut. A key of several levels takes the high bits of each level's hash, 32 of the first and an
+//! equal share of the rest. So the documents with one first level lie together.
+
+use std::ops::RangeInclusive;
+
+use serde_json::Value;
+use twox_hash::XxHash64;
+
+use crate::document::path::Path;
+use crate::index::property::term;
+use crate::query::sql::expr::Expr;
+use crate::{Error, InvalidDocument, Result};
+
+const LEVEL_BITS: [&[u32]; 4] = [&[], &[64], &[32, 32], &[32, 16, 16]];
+const VALUE_BYTES_MAX: usize = 2048;
+/// No UTF-8 has it.
+const END_OF_ID: u8 = 0xFF;
+/// A condition that names more keys than this is narrowed no further.
+const NAMED_KEYS_MAX: usize = 4096;
+
+/// The paths of the levels. With none, the key is the id.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(into = "Vec<String>", try_from = "Vec<String>")]
+pub(crate) struct PartitionKey(Vec<Path>);
+
+/// Where a document is, or would be.
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub(crate) struct Address {
+    pub hash: u64,
+    /// Its key in the keyspace of ids: the id, and then the partition key unless that is the id.
+    pub entry: Vec<u8>,
+}
+
+impl TryFrom<Vec<String>> for PartitionKey {
+    type Error = Error;
+
+    fn try_from(paths: Vec<String>) -> Result<Self> {
+        match paths.len() {
+            _ if paths == ["/id"] => Ok(Self::default()),
+            ..4 => paths
+                .iter()
+                .map(|path| Path::parse(path))
+                .collect::<Result<_>>()
+                .map(Self),
+            levels => Err(Error::InvalidPolicy(format!(
+                "a partition key has at most 3 levels, not {levels}"
+            ))),
+        }
+    }
+}
+
+impl From<PartitionKey> for Vec<String> {
+    fn from(key: PartitionKey) -> Self {
+        key.0.iter().map(Path::to_string).collect()
+    }
+}
+
+fn hash(bytes: &[u8]) -> u64 {
+    XxHash64::oneshot(0, bytes)
+}
+
+/// The bytes of one level of a partition key, unless `value` cannot be one.
+pub(crate) fn encode(value: &Value) -> Option<Vec<u8>> {
+    term::stands_alone(value, VALUE_BYTES_MAX).then(|| {
+        let mut bytes = Vec::new();
+        term::push_value(&mut bytes, value, VALUE_BYTES_MAX);
+        bytes
+    })
+}
+
+/// The id that a document has if this is its property `id`.
+fn spell(value: &Value) -> Option<String> {
+    match value {
+        Value::String(id) => Some(id.clone()),
+        Value::Number(id) if !id.is_f64() => Some(id.to_string()),
+        _ => None,
+    }
+}
+
+/// Whether a condition on the property `id` could match this document and yet name another id.
+pub(crate) fn has_mismatched_id(id: &str, body: &Value) -> bool {
+    body.get("id")
+        .is_some_and(|own| own != id && spell(own).as_deref() != Some(id))
+}
+
+/// What the entries of this id start with, under any partition key but the id itself.
+pub(crate) fn entry_prefix(id: &str) -> Vec<u8> {
+    [id.as_bytes(), &[END_OF_ID]].concat()
+}
+
+/// The id in an entry, and the encoded levels of its partition key unless that is the id.
+pub(crate) fn split_entry(entry: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match entry.iter().position(|&byte| byte == END_OF_ID) {
+        Some(end) => (&entry[..end], Some(&entry[end + 1..])),
+        None => (entry, None),
+    }
+}
+
+impl PartitionKey {
+    pub fn paths(&self) -> &[Path] {
+        &self.0
+    }
+
+    pub fn is_id(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// A level that `body` lacks counts as `null`.
+    pub fn address(&self, id: &str, body: &Value) -> Result<Address> {
+        self.address_in(
+            id,
+            self.0
+                .iter()
+                .map(|path| path.get(body).unwrap_or(&Value::Null)),
+        )
+    }
+
+    /// `values` has one for each level.
+    pub fn address_in<'a>(
+        &self,
+        id: &str,
+        values: impl IntoIterator<Item = &'a Value>,
+    ) -> Result<Address> {
+        if self.is_id() {
+            return Ok(Address {
+                hash: hash(id.as_bytes()),
+                entry: id.into(),
+            });
+        }
+        let (mut entry, mut hashes) = (entry_prefix(id), 0..=u64::MAX);
+        for (level, (path, value)) in self.0.iter().zip(values).enumerate() {
+            let cause = || InvalidDocument::PartitionKey(path.to_string());
+            let bytes = encode(value).ok_or_else(|| Error::InvalidDocument {
+                id: id.to_owned(),
+                cause: cause(),
+            })?;
+            hashes = self.narrow(&hashes, level, &bytes);
+            entry.extend(bytes);
+        }
+        Ok(Address {
+            hash: *hashes.start(),
+            entry,
+        })
+    }
+
+    /// Those of `hashes`, which the earlier levels have left, that have this value at `level`.
+    fn narrow(
+        &self,
+        hashes: &RangeInclusive<u64>,
+        level: usize,
+        value: &[u8],
+    ) -> RangeInclusive<u64> {
+        let bits = LEVEL_BITS[self.0.len()];
+        let free_bits: u32 = bits[level + 1..].iter().sum();
+        let first = hashes.start() | hash(value) >> (64 - bits[level]) << free_bits;
+        first..=first | ((1 << free_bits) - 1)
+    }
+
+    /// Ranges that hold the hash of each document that meets all of `conditions`.
+    pub fn reach(&self, conditions: &[Expr], has_mismatched_ids: bool) -> Vec<RangeInclusive<u64>> {
+        let named = |path: &Path, encode: fn(&Value) -> Option<Vec<u8>>| {
+            let encoded = |condition| {
+                path.values_named_by(condition)?
+                    .into_iter()
+                    .map(encode)
+                    .collect::<Option<Vec<_>>>()
+            };
+            conditions.iter().find_map(encoded)
+        };
+        let mut ranges = vec![0..=u64::MAX];
+        if self.is_id() && !has_mismatched_ids && !conditions.is_empty() {
+            let ids = Path::parse("/id")
+                .ok()
+                .and_then(|path| named(&path, |id| spell(id).map(Vec::from)));
+            return ids.map_or(ranges, |ids| {
+                ids.iter()
+                    .map(|id| hash(id))
+                    .map(|hash| hash..=hash)
+                    .collect()
+            });
+        }
+        for (level, path) in self.0.iter().enumerate() {
+            let Some(values) =
+                named(path, encode).filter(|values| values.len() * ranges.len() <= NAMED_KEYS_MAX)
+            else {
+                break;
+            };
+            let within = |range| {
+                values
+                    .iter()
+                    .map(move |value| self.narrow(range, level, value))
+            };
+            ranges = ranges.iter().flat_map(within).collect();
+        }
+        ranges
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// The first is a published value of XXH64. Stored maps depend on all of them.
+    #[test]
+    fn the_hash_is_fixed() {
+        let hash_of = |paths: &[&str], body| {
+            let key =
+                PartitionKey::try_from(Vec::from_iter(paths.iter().map(|&path| path.to_owned())));
+            key.unwrap().address("abc", &body).unwrap().hash
+        };
+        assert_eq!(hash_of(&[], json!({})), 0x44BC_2CF5_AD77_0999);
+        let (text, null, truth) = (hash(&[4, b'b', 0]), hash(&[1]), hash(&[2, 1]));
+        assert_eq!(hash_of(&["/a"], json!({"a": "a"})), text);
+        assert_eq!(
+            hash_of(&["/a", "/b"], json!({"a": "a"})),
+            text >> 32 << 32 | null >> 32
+        );
+        assert_eq!(
+            hash_of(&["/a", "/b", "/c"], json!({"b": true, "c": "a"})),
+            null >> 32 << 32 | truth >> 48 << 16 | text >> 48
+        );
+        assert_eq!(
+            hash_of(&["/a"], json!({"a": 1})),
+            hash_of(&["/a"], json!({"a": 1.0}))
+        );
+    }
+}

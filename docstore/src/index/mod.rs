@@ -1,0 +1,204 @@
+//! The one interface through which every index is written, built, checked and dropped.
+//!
+//! | Step | Lock | Calls |
+//! |---|---|---|
+//! | Prepare a batch | none | [`Index::prepare`], [`Index::wait_for_backlog`], [`Index::precompute`] |
+//! | Sequence each write | the partition's | [`Stager::stage`] |
+//! | Commit the batch | the partition's | [`Stager::finish`] |
+//! | Afterwards | none | [`Index::throttle`] |
+//!
+//! An index never commits. It adds its keys to the partition's batch, so it is never out of step with
+//! the documents. A [backfill] and the copy for a split go through the same calls.
+//!
+//! To add a kind of index, implement [`Kind`] in a new folder, and name it in the list below.
+
+pub(crate) mod backfill;
+mod lifecycle;
+pub(crate) mod set;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Instant;
+
+use chainleaf_bwtree::Batch;
+use chainleaf_vectorindex::DocumentId;
+
+use self::set::IndexSet;
+use crate::catalog::description::{Definition, Description};
+use crate::document::path::Path;
+use crate::metering::stats::Writes;
+use crate::partition::context::PartitionContext;
+use crate::partition::reader::{PartitionReader, StoredDocument};
+use crate::{Checked, Contents, Database, Document, Error, IndexOptions, Result};
+
+/// Declares the module of each kind, and lists its `KIND`.
+macro_rules! kinds {
+    ($($(#[$condition:meta])* $module:ident,)*) => {
+        $($(#[$condition])* pub(crate) mod $module;)*
+        /// A partition opens its indexes in this order.
+        pub(crate) const KINDS: &[&dyn Kind] = &[$($(#[$condition])* $module::KIND),*];
+    };
+}
+
+kinds! {
+    vector,
+    property,
+    #[cfg(test)] example,
+}
+
+/// The kind that the catalog calls `name`.
+pub(crate) fn kind_named(name: &str) -> Result<&'static dyn Kind> {
+    let kind = KINDS.iter().find(|kind| kind.name() == name).copied();
+    kind.ok_or_else(|| Error::InvalidPolicy(format!("this release has no {name:?} indexes")))
+}
+
+/// Opens, creates and destroys the indexes of one kind.
+pub(crate) trait Kind: Sync {
+    /// Its name in the catalog.
+    fn name(&self) -> &'static str;
+
+    /// Opens a partition's indexes of this kind.
+    fn open(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+    ) -> Result<Vec<Arc<dyn Index>>>;
+
+    /// Creates an empty index with this `number`, unless it would conflict with one of `others`. A crash
+    /// may have left the keyspaces of an earlier attempt behind.
+    fn create(
+        &self,
+        context: &PartitionContext,
+        others: &IndexSet,
+        definition: &Definition,
+        number: u32,
+    ) -> Result<Arc<dyn Index>>;
+
+    /// Removes what the dropped index with this `number` stored. It may add deletes to `batch`.
+    fn destroy(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+        number: u32,
+        batch: &mut Batch,
+    ) -> Result<()>;
+
+    /// What one of its keyspaces holds, given the last part of the keyspace's name.
+    fn contents(&self, keyspace: &str) -> Option<Contents>;
+
+    /// Lets a compaction apply the merges of indexes that are not open.
+    fn register_merge_operators(&self, _database: &Database) {}
+}
+
+/// What an index has worked out from one document. Only that index knows its type.
+pub(crate) type Entry = Box<dyn Any + Send>;
+
+/// The entry that the caller's own [`Index::prepare`] made.
+pub(crate) fn unpack<T: Any>(entry: Entry) -> T {
+    *entry
+        .downcast()
+        .expect("an index gets only its own entries")
+}
+
+/// A write that has been given its place: one document changes from `old` to `new`.
+pub(crate) struct Mutation<'a> {
+    pub number: DocumentId,
+    /// `None` for an insert, and in a backfill.
+    pub old: Option<&'a StoredDocument>,
+    /// `None` for a delete. It has the version of the write.
+    pub new: Option<&'a StoredDocument>,
+}
+
+/// One index of one partition.
+pub(crate) trait Index: Any + Send + Sync {
+    /// Its number in the catalog. An index that every partition has from the start has none,
+    /// and cannot be dropped.
+    fn number(&self) -> Option<u32>;
+
+    /// What would create another index like it. It has one if it has a number.
+    fn definition(&self) -> Option<Definition>;
+
+    /// Whether adding `wanted` would only repeat this index.
+    fn satisfies(&self, wanted: &Definition) -> bool {
+        self.definition().as_ref() == Some(wanted)
+    }
+
+    /// The entry for `document`, if the index has anything to store for it. It reads no stored state.
+    fn prepare(&self, document: &Document) -> Result<Option<Entry>>;
+
+    /// Applies back-pressure before a batch that has entries for this index, or returns a failure of
+    /// the index's background work.
+    fn wait_for_backlog(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Does ahead of time any slow work on `entries` that depends on the index's state. The stager must
+    /// still cope with an entry that has missed this step, or whose state has changed since.
+    fn precompute(&self, _entries: Vec<&mut Entry>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Starts this index's share of a batch. The caller holds the partition's write lock.
+    fn stager<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Stager + 'a>;
+
+    /// Applies back-pressure after a batch that [asked for it](Staged::must_throttle).
+    fn throttle(&self) {}
+
+    /// Starts to compare the index with the documents of `reader`.
+    fn checker<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Checker + 'a>;
+
+    /// The path and the options of the vector that it stores in place of the record, if it does that.
+    fn detached_path(&self) -> Option<(&Path, &IndexOptions)> {
+        None
+    }
+
+    /// The vector that it stores for `document`.
+    fn read_detached(
+        &self,
+        _reader: &PartitionReader<'_>,
+        _document: &StoredDocument,
+    ) -> Result<Option<Vec<f32>>> {
+        Ok(None)
+    }
+
+    /// Waits for its own background work, or for the first step of that which ends past `deadline`. It
+    /// says whether no work is left.
+    fn catch_up(&self, _deadline: Option<Instant>) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// Caps its background work at this many cores on average, or lifts the cap.
+    fn set_background_cores(&self, _cores: Option<f64>) {}
+}
+
+/// One index's share of one batch. It is dropped after the batch has been committed or abandoned.
+pub(crate) trait Stager {
+    /// Takes the next mutation. `entry` was prepared from the new document. An index that is being
+    /// dropped gets no entries, and one that is being built may not have the old document yet.
+    fn stage(
+        &mut self,
+        mutation: &Mutation<'_>,
+        entry: Option<Entry>,
+        batch: &mut Batch,
+    ) -> Result<()>;
+
+    /// Adds to `batch` whatever it has held back, and counts its work in `work`.
+    fn finish(&mut self, batch: &mut Batch, work: &mut Writes) -> Result<Staged>;
+}
+
+/// What a [`Stager`] asks of the writer.
+#[derive(Default)]
+pub(crate) struct Staged {
+    /// Whether the batch adds to a backlog that is too long already. That can only be known under the
+    /// lock for a delete or a patch, so the writer waits after it has released the lock.
+    pub must_throttle: bool,
+}
+
+/// Compares one index with the documents of one snapshot.
+pub(crate) trait Checker {
+    /// Takes each document in turn.
+    fn visit(&mut self, document: &StoredDocument, checked: &mut Checked) -> Result<()>;
+
+    /// Reads the index itself, after the last document.
+    fn finish(&mut self, checked: &mut Checked) -> Result<()>;
+}

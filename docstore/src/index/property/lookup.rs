@@ -1,0 +1,313 @@
+//! Translates a condition into reads of the index.
+//!
+//! A condition can be undefined, so its negation is not the complement of its matches. Each is
+//! translated for the outcome that is wanted, true or false, and `NOT` swaps the two.
+
+use std::cmp::Ordering;
+use std::ops::{Range, RangeInclusive};
+
+use serde_json::Value;
+
+use crate::query::sql::expr::{Comparison, Expr, Operator, Step};
+use super::term::{ELEMENT, STRING_BYTES_MAX, UNLISTED};
+use crate::document::path::{Path};
+use super::rules::{Rules};
+use crate::query::sql::functions::{TYPE_CHECKS};
+use crate::document::order::{Type};
+use crate::query::sql::functions::like::{literal_prefix};
+use super::{term};
+
+
+
+
+
+/// A range of keys, without their path.
+pub(crate) type Span = Range<Vec<u8>>;
+
+/// A set of documents.
+#[derive(Debug)]
+pub(crate) enum Lookup {
+    /// Any might be in it.
+    Unknown,
+    /// Those with a value in one of `spans`, which do not overlap, at a path.
+    Terms {
+        path: Vec<u8>,
+        spans: Vec<Span>,
+    },
+    /// Some of these.
+    Within(Box<Lookup>),
+    /// With none, it is every document.
+    Intersection(Vec<Lookup>),
+    Union(Vec<Lookup>),
+    /// Those of the first that are not in the second.
+    Difference(Box<[Lookup; 2]>),
+}
+
+const EVERYTHING: Lookup = Lookup::Intersection(Vec::new());
+const NOTHING: Lookup = Lookup::Union(Vec::new());
+
+/// A key that sorts after all that start with `prefix`: no text has the byte 255, and no bucket is longer.
+fn after(prefix: &[u8]) -> Vec<u8> {
+    [prefix, &[u8::MAX; 5]].concat()
+}
+
+pub(super) fn starting_with(prefix: Vec<u8>) -> Span {
+    let end = after(&prefix);
+    prefix..end
+}
+
+fn of_types(types: RangeInclusive<Type>) -> Span {
+    vec![*types.start() as u8]..vec![*types.end() as u8 + 1]
+}
+
+impl Lookup {
+    fn within_unless(self, exact: bool) -> Self {
+        if exact {
+            self
+        } else {
+            Self::Within(self.into())
+        }
+    }
+
+    /// Two ranges of one path become their overlap, so that only that is read. This holds because a
+    /// document has one value at a path: [`Translator::terms`] wraps the paths of which it has several.
+    pub fn intersection(parts: impl IntoIterator<Item = Self>) -> Self {
+        let mut joined: Vec<Self> = Vec::new();
+        for part in parts {
+            if let Self::Terms { path, spans } = &part
+                && let Some(known) = joined.iter_mut().find_map(|known| known.spans_at(path))
+            {
+                let overlap = |a: &Span, b: &Span| {
+                    (&a.start).max(&b.start).clone()..(&a.end).min(&b.end).clone()
+                };
+                let overlaps = known
+                    .iter()
+                    .flat_map(|a| spans.iter().map(|b| overlap(a, b)));
+                *known = overlaps.filter(|span| !span.is_empty()).collect();
+            } else {
+                joined.push(part);
+            }
+        }
+        Self::Intersection(joined)
+    }
+
+    fn spans_at(&mut self, wanted: &[u8]) -> Option<&mut Vec<Span>> {
+        match self {
+            Self::Terms { path, spans } if path == wanted => Some(spans),
+            _ => None,
+        }
+    }
+
+    /// Of the outcomes of `parts`: all of them, or else any.
+    fn combine(all: bool, parts: impl Iterator<Item = Self>) -> Self {
+        if all {
+            Self::intersection(parts)
+        } else {
+            Self::Union(parts.collect())
+        }
+    }
+}
+
+pub(crate) struct Translator<'a> {
+    pub rules: &'a Rules,
+    /// A record has `null` in place of a vector that an index holds, so its terms say nothing.
+    pub vector_paths: Vec<&'a Path>,
+}
+
+impl Translator<'_> {
+    /// The documents for which `condition` is `outcome`.
+    pub fn translate(&self, condition: &Expr, outcome: bool) -> Lookup {
+        let (operator, operands) = match condition {
+            Expr::Constant(value) if *value == Some(outcome.into()) => return EVERYTHING,
+            Expr::Constant(_) | Expr::Aggregate(_) => return NOTHING,
+            Expr::Path(steps) => {
+                return self.comparison(steps, Comparison::Equal, Some(&outcome.into()), true);
+            }
+            Expr::Apply {
+                operator, operands, ..
+            } => (operator, operands),
+        };
+        let each = || {
+            operands
+                .iter()
+                .map(|operand| self.translate(operand, outcome))
+        };
+        match operator {
+            Operator::Not => self.translate(&operands[0], !outcome),
+            Operator::And => Lookup::combine(outcome, each()),
+            Operator::Or => Lookup::combine(!outcome, each()),
+            _ => self
+                .test(operator, operands, outcome)
+                .unwrap_or(Lookup::Unknown),
+        }
+    }
+
+    /// A test of a path against constants.
+    fn test(&self, operator: &Operator, operands: &[Expr], outcome: bool) -> Option<Lookup> {
+        let (Expr::Path(steps), rest) = operands.split_first()? else {
+            return None;
+        };
+        let constants: Vec<Option<&Value>> =
+            rest.iter().map(Expr::as_constant).collect::<Option<_>>()?;
+        let compare = |comparison, value| self.comparison(steps, comparison, value, outcome);
+        Some(match (operator, &constants[..]) {
+            (Operator::Compare(comparison), &[value]) => compare(*comparison, value),
+            (Operator::In, values) => Lookup::combine(
+                !outcome,
+                values
+                    .iter()
+                    .map(|&value| compare(Comparison::Equal, value)),
+            ),
+            (Operator::Between, &[low, high]) => {
+                let bounds = [
+                    compare(Comparison::GreaterOrEqual, low),
+                    compare(Comparison::LessOrEqual, high),
+                ];
+                Lookup::combine(outcome, bounds.into_iter())
+            }
+            (Operator::Call(function), values) => {
+                let values: Vec<&Value> = values.iter().copied().collect::<Option<_>>()?;
+                let (domain, matches) = self.call(function.name, steps, &values)?;
+                if outcome {
+                    matches
+                } else {
+                    Lookup::Difference([domain, matches].into())
+                }
+            }
+            _ => return None,
+        })
+    }
+
+    /// The documents for which a function is defined, and those for which it is true.
+    fn call(&self, name: &str, steps: &[Step], values: &[&Value]) -> Option<(Lookup, Lookup)> {
+        let typed = |types| self.terms(steps, false, vec![of_types(types)]);
+        let prefixed = |prefix: &str| {
+            let mut start = vec![Type::String as u8];
+            term::push_prefix(&mut start, prefix, STRING_BYTES_MAX);
+            self.terms(steps, false, vec![starting_with(start)])
+                .within_unless(prefix.len() <= STRING_BYTES_MAX)
+        };
+        let has = |value: &&Value| {
+            let span = starting_with(encode(value));
+            self.terms(steps, true, vec![span])
+                .within_unless(term::stands_alone(value, STRING_BYTES_MAX))
+        };
+        let (strings, arrays) = (Type::String..=Type::String, Type::Array..=Type::Array);
+        Some(match (name, values) {
+            (
+                "STARTSWITH",
+                [Value::String(prefix)] | [Value::String(prefix), Value::Bool(false)],
+            ) => (typed(strings), prefixed(prefix)),
+            ("LIKE", [Value::String(pattern)]) => match literal_prefix(pattern) {
+                (prefix, true) => (typed(strings), prefixed(prefix)),
+                ("", false) => return None,
+                (prefix, false) => (Lookup::Unknown, prefixed(prefix).within_unless(false)),
+            },
+            ("ARRAY_CONTAINS", [value] | [value, Value::Bool(_)]) => (typed(arrays), has(value)),
+            ("ARRAY_CONTAINS_ANY", _) => (
+                typed(arrays),
+                Lookup::combine(false, values.iter().map(has)),
+            ),
+            ("ARRAY_CONTAINS_ALL", _) => {
+                (typed(arrays), Lookup::combine(true, values.iter().map(has)))
+            }
+            _ => (
+                EVERYTHING,
+                typed(
+                    TYPE_CHECKS
+                        .iter()
+                        .find(|(known, _)| *known == name)?
+                        .1
+                        .clone(),
+                ),
+            ),
+        })
+    }
+
+    fn comparison(
+        &self,
+        steps: &[Step],
+        comparison: Comparison,
+        value: Option<&Value>,
+        outcome: bool,
+    ) -> Lookup {
+        let Some(value) =
+            value.filter(|value| Type::of(value).is_scalar() || !comparison.is_ordering())
+        else {
+            return NOTHING;
+        };
+        let (equal, exact) = (
+            starting_with(encode(value)),
+            term::stands_alone(value, STRING_BYTES_MAX),
+        );
+        let comparable = of_types(match comparison.is_ordering() {
+            true => Type::of(value)..=Type::of(value),
+            false => Type::Null..=Type::Object,
+        });
+        let wanted = |order| comparison.holds(order) == outcome;
+        let spans = [
+            (
+                wanted(Ordering::Less),
+                comparable.start..equal.start.clone(),
+            ),
+            (wanted(Ordering::Equal) || !exact, equal.clone()),
+            (wanted(Ordering::Greater), equal.end..comparable.end),
+        ];
+        let spans = spans
+            .into_iter()
+            .filter_map(|(wanted, span)| wanted.then_some(span));
+        self.terms(steps, false, spans.collect())
+            .within_unless(exact)
+    }
+
+    /// The documents whose value at `steps`, or an element of it, is in `spans`.
+    pub fn terms(&self, steps: &[Step], of_elements: bool, spans: Vec<Span>) -> Lookup {
+        let mut path = Vec::new();
+        for step in steps {
+            match step {
+                Step::Name(name) => term::push_name(&mut path, name),
+                Step::Position(_) => path.push(ELEMENT),
+            }
+        }
+        path.extend(of_elements.then_some(ELEMENT));
+        if steps.is_empty()
+            || !self.rules.cover(&path)
+            || self
+                .vector_paths
+                .iter()
+                .any(|vector| vector.leads_to(steps))
+        {
+            return Lookup::Unknown;
+        }
+        let has_positions = steps.iter().any(|step| matches!(step, Step::Position(_)));
+        if !has_positions && !of_elements {
+            return Lookup::Terms { path, spans };
+        }
+        let unlisted = Lookup::Terms {
+            path: path.clone(),
+            spans: vec![starting_with(vec![UNLISTED])],
+        };
+        // The index does not know an element's position.
+        Lookup::Union(vec![
+            Lookup::Terms { path, spans }.within_unless(!has_positions),
+            unlisted.within_unless(false),
+        ])
+    }
+
+    /// The documents that have the value that is encoded as `value`, and perhaps more.
+    pub fn holders(&self, steps: &[Step], value: &[u8]) -> Lookup {
+        self.terms(
+            steps,
+            false,
+            vec![starting_with(
+                value[..value.len().min(1 + STRING_BYTES_MAX)].to_vec(),
+            )],
+        )
+    }
+}
+
+fn encode(value: &Value) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    term::push_value(&mut bytes, value, STRING_BYTES_MAX);
+    bytes
+}

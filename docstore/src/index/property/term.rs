@@ -1,0 +1,139 @@
+//! A path and a value, as bytes that sort as the values do.
+//!
+//! A path is its steps and then 0. A step is 1 and a name as text, or 2 for any element of an array.
+//! A value is its [`Type`], and then: 0 or 1 for a boolean; ten bytes for a number; text for a
+//! string; and nothing for the rest. Text is UTF-8 with each byte raised by one, and then 0. So no
+//! term is a prefix of another.
+//!
+//! A write works out the terms to remove from the old record, so the limits here are part of the format.
+
+use serde_json::Value;
+
+use super::rules::{Rules};
+use crate::document::order::{Type, split_number};
+
+
+
+
+
+/// A longer string is cut to this, and its documents must be read to tell them apart.
+pub(crate) const STRING_BYTES_MAX: usize = 48;
+/// A longer path is not indexed.
+pub(super) const PATH_BYTES_MAX: usize = 512;
+/// A longer array of nothing but numbers is taken for a vector, and its elements are not indexed.
+const NUMBERS_MAX: usize = 24;
+/// A document with more values than this is not indexed, and every query reads it.
+const TERMS_MAX: usize = 16_384;
+
+const END: u8 = 0;
+const NAME: u8 = 1;
+pub(super) const ELEMENT: u8 = 2;
+/// In place of a type: there are values here that the index does not list.
+pub(super) const UNLISTED: u8 = 7;
+
+/// Every document has this term.
+pub(super) const EVERY_DOCUMENT: [u8; 2] = [END, Type::Object as u8];
+/// A document with too many values has this one too, and no others.
+pub(super) const UNLISTED_DOCUMENT: [u8; 2] = [END, UNLISTED];
+
+/// Text without its end, which is what every text that starts with it starts with.
+pub(super) fn push_prefix(out: &mut Vec<u8>, text: &str, bytes_max: usize) {
+    out.extend(text.bytes().take(bytes_max).map(|byte| byte + 1));
+}
+
+pub(super) fn push_name(path: &mut Vec<u8>, name: &str) {
+    path.push(NAME);
+    push_prefix(path, name, PATH_BYTES_MAX);
+    path.push(END);
+}
+
+pub(crate) fn push_value(out: &mut Vec<u8>, value: &Value, string_bytes_max: usize) {
+    out.push(Type::of(value) as u8);
+    match value {
+        Value::Bool(truth) => out.push((*truth).into()),
+        Value::Number(number) => {
+            let (float, rest) = split_number(number);
+            // The bits of a negative float sort backwards, and after those of a positive one.
+            let flipped = if float < 0.0 { u64::MAX } else { 1 << 63 };
+            out.extend((float.to_bits() ^ flipped).to_be_bytes());
+            out.extend((rest as u16 ^ 1 << 15).to_be_bytes());
+        }
+        Value::String(text) => {
+            push_prefix(out, text, string_bytes_max);
+            out.push(END);
+        }
+        Value::Null | Value::Array(_) | Value::Object(_) => {}
+    }
+}
+
+/// Whether no other value has the same term.
+pub(crate) fn stands_alone(value: &Value, string_bytes_max: usize) -> bool {
+    Type::of(value).is_scalar()
+        && value
+            .as_str()
+            .is_none_or(|text| text.len() < string_bytes_max)
+}
+
+/// The term for the value that is written as `value`, at the path whose steps are `path`.
+pub(super) fn join(path: &[u8], value: &[u8]) -> Vec<u8> {
+    [path, &[END], value].concat()
+}
+
+/// The terms of a stored document, in order, each once.
+pub(super) fn of_document(body: &Value, rules: &Rules) -> Vec<Vec<u8>> {
+    let mut terms = vec![EVERY_DOCUMENT.to_vec()];
+    if collect_within(body, &mut Vec::new(), rules, &mut terms).is_none() {
+        return vec![EVERY_DOCUMENT.to_vec(), UNLISTED_DOCUMENT.to_vec()];
+    }
+    terms.sort_unstable();
+    terms.dedup();
+    terms
+}
+
+/// `None` once there are too many.
+fn collect(
+    value: &Value,
+    path: &mut Vec<u8>,
+    rules: &Rules,
+    terms: &mut Vec<Vec<u8>>,
+) -> Option<()> {
+    if rules.cover(path) {
+        let mut term = Vec::with_capacity(path.len() + STRING_BYTES_MAX + 8);
+        term.extend_from_slice(path);
+        term.push(END);
+        push_value(&mut term, value, STRING_BYTES_MAX);
+        terms.push(term);
+    }
+    (terms.len() <= TERMS_MAX).then(|| collect_within(value, path, rules, terms))?
+}
+
+fn collect_within(
+    value: &Value,
+    path: &mut Vec<u8>,
+    rules: &Rules,
+    terms: &mut Vec<Vec<u8>>,
+) -> Option<()> {
+    let length = path.len();
+    match value {
+        Value::Array(items) => {
+            path.push(ELEMENT);
+            if items.len() > NUMBERS_MAX && items.iter().all(Value::is_number) {
+                terms.extend(rules.cover(path).then(|| join(path, &[UNLISTED])));
+            } else {
+                items
+                    .iter()
+                    .try_for_each(|item| collect(item, path, rules, terms))?;
+            }
+        }
+        Value::Object(properties) => {
+            for (name, value) in properties {
+                path.truncate(length);
+                push_name(path, name);
+                collect(value, path, rules, terms)?;
+            }
+        }
+        _ => {}
+    }
+    path.truncate(length);
+    Some(())
+}

@@ -1,0 +1,84 @@
+//! Turns changes of documents into merges, and checks that the two agree.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use chainleaf_bwtree::{Batch, Keyspace};
+use chainleaf_vectorindex::DocumentId;
+use serde_json::Value;
+
+use super::rules::{Rules};
+use super::{posting, term};
+
+
+
+
+
+/// The changes to postings that one batch makes: a key, a place in its bucket, and whether it is added.
+#[derive(Default)]
+pub(crate) struct PostingUpdates(Vec<(Vec<u8>, u16, bool)>);
+
+impl PostingUpdates {
+    /// Notes that the terms of a document change from `old` to `new`. Both are sorted.
+    pub fn replace(&mut self, number: DocumentId, mut old: Vec<Vec<u8>>, mut new: Vec<Vec<u8>>) {
+        let kept: Vec<_> = old
+            .extract_if(.., |term| new.binary_search(term).is_ok())
+            .collect();
+        new.retain(|term| kept.binary_search(term).is_err());
+        let (bucket, place) = posting::split(number.0);
+        for (terms, added) in [(old, false), (new, true)] {
+            self.0.extend(terms.into_iter().map(|mut key| {
+                key.extend(bucket);
+                (key, place, added)
+            }));
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    /// Adds one merge for each posting.
+    pub fn write(&mut self, postings: &Keyspace, batch: &mut Batch) {
+        // The sort is stable, and of two changes to one document the later counts.
+        self.0.sort_by(|a, b| (&a.0, a.1).cmp(&(&b.0, b.1)));
+        for changes in self.0.chunk_by(|a, b| a.0 == b.0) {
+            let latest = changes.chunk_by(|a, b| a.1 == b.1).filter_map(<[_]>::last);
+            batch.merge(
+                postings,
+                &changes[0].0,
+                posting::operand(latest.map(|change| (change.1, change.2))),
+            );
+        }
+    }
+}
+
+/// A sum over pairs of a term and a document, which does not depend on their order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Digest {
+    pub pairs: u64,
+    sum: u64,
+}
+
+impl Digest {
+    fn add(&mut self, term: &[u8], number: u64) {
+        self.pairs += 1;
+        self.sum = self
+            .sum
+            .wrapping_add(BuildHasherDefault::<DefaultHasher>::new().hash_one((term, number)));
+    }
+
+    pub fn add_document(&mut self, rules: &Rules, number: DocumentId, body: &Value) {
+        term::of_document(body, rules)
+            .iter()
+            .for_each(|term| self.add(term, number.0));
+    }
+
+    /// `None` if the posting is malformed or empty.
+    pub fn add_posting(&mut self, key: &[u8], posting: &[u8]) -> Option<()> {
+        let (term, mut rows) = (posting::parse_key(key)?.0, posting::Union::default());
+        rows.add(key, posting)?;
+        let rows = rows.finish();
+        rows.iter().for_each(|number| self.add(term, number));
+        rows.min().map(drop)
+    }
+}

@@ -1,0 +1,86 @@
+//! What a caller is told about a vector index.
+
+use crate::{IndexOptions, IndexStats, Result};
+use crate::partition::reader::{PartitionReader};
+use crate::document::path::{Path};
+use super::{PathIndex};
+use crate::catalog::description::{Phase};
+
+
+
+
+
+
+/// One of a collection's vector indexes.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct IndexInfo {
+    /// Where in a document its vector is.
+    pub path: String,
+    /// The path by whose value it puts documents into shards.
+    pub shard_key: Option<String>,
+    /// What it was made with.
+    pub options: IndexOptions,
+    /// Whether it has every document yet.
+    pub state: IndexState,
+    /// Its size and its background work.
+    pub stats: IndexStats,
+}
+
+impl IndexInfo {
+    /// The object that the command line prints.
+    pub fn to_json(&self) -> serde_json::Value {
+        let Self {
+            path,
+            shard_key,
+            options,
+            state,
+            stats,
+        } = self;
+        serde_json::json!({
+            "path": path,
+            "shard_key": shard_key,
+            "index": options.index.to_string(),
+            "metric": options.metric.to_string(),
+            "dimensions": options.dimensions,
+            "element": options.element.to_string(),
+            "quantizer": options.quantizer.to_string(),
+            "stored_code_bytes": stats.stored_code_bytes,
+            "max_chain_length": options.max_chain_length,
+            "vectors": stats.rows,
+            "backlog": stats.backlog,
+            "trainings": stats.trainings,
+            "filling": *state == IndexState::Filling,
+            "encoding": stats.encoding,
+            "sweeping": stats.sweeping,
+        })
+    }
+}
+
+/// Whether an index has every document of its collection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub enum IndexState {
+    /// The backfill has not reached some of the documents that were stored before the index was added.
+    Filling,
+    /// The index has every document.
+    Ready,
+}
+
+impl PartitionReader<'_> {
+    pub fn describe_vector_indexes(&self) -> Result<Vec<IndexInfo>> {
+        let describe = |index: &PathIndex| {
+            Ok(IndexInfo {
+                path: index.path.to_string(),
+                shard_key: index.shard_key.as_ref().map(Path::to_string),
+                options: index.options().clone(),
+                state: match self.indexes.phase(index) {
+                    Phase::Ready => IndexState::Ready,
+                    _ => IndexState::Filling,
+                },
+                stats: index.vectors.stats(&self.snapshot)?,
+            })
+        };
+        self.indexes.active_vector_indexes().map(describe).collect()
+    }
+}

@@ -1,0 +1,193 @@
+//! Keeps partitions within the collection's limit, in the background.
+//!
+//! A collection that has a limit checks the sizes of its partitions at intervals. Closing the collection
+//! abandons a split that is under way.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use chainleaf_scheduler::{Fault, Scheduler, Task};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::partition::Partition;
+use crate::partition::routing::Router;
+use crate::{Error, PARTITIONS_MAX, Result};
+
+const SAMPLE_DOCUMENTS: u64 = 4096;
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The size at which each partition was found to have a single partition key, and so no place to split.
+pub(crate) type Unsplittable = HashMap<u32, u64>;
+
+pub(crate) struct Balancer {
+    task: Arc<Balancing>,
+    scheduler: Scheduler<Balancing>,
+}
+
+struct Balancing {
+    collection: Arc<Router>,
+    is_stopping: AtomicBool,
+    next_look: Mutex<Instant>,
+}
+
+/// The hashes at which partitions should start, if that is not where they do.
+fn plan(
+    collection: &Router,
+    unsplittable: &mut MutexGuard<'_, Unsplittable>,
+) -> Result<Option<Vec<u64>>> {
+    let (routing, snapshots) = collection.snapshots();
+    let (map, Some(bytes_max)) = (&routing.map, routing.map.bytes_max) else {
+        return Ok(None);
+    };
+    let measure = |(partition, snapshot): (&Partition, _)| Ok(partition.measure(snapshot)?.1);
+    let sizes: Vec<u64> = routing
+        .partitions
+        .iter()
+        .zip(&snapshots)
+        .map(measure)
+        .collect::<Result<_>>()?;
+    let mut starts: Vec<_> = map
+        .partitions
+        .iter()
+        .map(|listed| listed.first_hash)
+        .collect();
+    for (slot, &size) in sizes
+        .iter()
+        .enumerate()
+        .filter(|_| sizes.len() < PARTITIONS_MAX)
+    {
+        let number = map.partitions[slot].number;
+        if size
+            > unsplittable
+                .get(&number)
+                .map_or(0, |size| size + size / 4)
+                .max(bytes_max)
+        {
+            let hashes = routing.partitions[slot]
+                .reader(&snapshots[slot])
+                .sample_hashes(SAMPLE_DOCUMENTS)?;
+            if let Some(&median) = hashes[hashes.len() / 2..]
+                .iter()
+                .find(|&&hash| hash > hashes[0])
+            {
+                starts.insert(slot + 1, median);
+                return Ok(Some(starts));
+            }
+            unsplittable.insert(number, size);
+        }
+    }
+    let small = sizes
+        .windows(2)
+        .position(|pair| pair[0] + pair[1] < bytes_max / 4);
+    Ok(small.filter(|_| sizes.len() > map.count_min).map(|slot| {
+        starts.remove(slot + 1);
+        starts
+    }))
+}
+
+impl Balancing {
+    /// Makes one split or merge, and says whether one was due.
+    fn balance(&self) -> Result<bool> {
+        let mut turn = self.collection.repartitioning.lock();
+        let Some(starts) = plan(&self.collection, &mut turn)? else {
+            return Ok(false);
+        };
+        let keep_going = |_| !self.is_stopping.load(Relaxed);
+        self.collection
+            .replace_partitions(&turn, &starts, None, keep_going)
+    }
+}
+
+impl Task for Balancing {
+    type Error = Error;
+    type ThreadState = ();
+    const THREAD_NAME: &'static str = "chainleaf-split";
+    const IS_PERIODIC: bool = true;
+
+    fn step(&self, (): &mut (), _: &dyn Fn()) -> Result<bool> {
+        // This stands if the step panics.
+        *self.next_look.lock() = Instant::now() + RETRY_INTERVAL;
+        let outcome = self.balance();
+        let rest = match outcome {
+            Ok(true) => Duration::ZERO,
+            Ok(false) => LOOK_INTERVAL,
+            Err(_) => RETRY_INTERVAL,
+        };
+        *self.next_look.lock() = Instant::now() + rest;
+        outcome
+    }
+
+    fn resting_until(&self) -> Option<Instant> {
+        Some(*self.next_look.lock())
+    }
+
+    fn error_for(fault: Fault) -> Error {
+        fault.into()
+    }
+
+    /// No write meets the failure of a split, so even a full disk must be reported.
+    fn is_transient(_: &Error) -> bool {
+        false
+    }
+}
+
+impl Balancer {
+    pub fn new(collection: Arc<Router>) -> Self {
+        Self {
+            scheduler: Scheduler::new(!collection.context.threads),
+            task: Arc::new(Balancing {
+                collection,
+                is_stopping: AtomicBool::new(false),
+                next_look: Mutex::new(Instant::now()),
+            }),
+        }
+    }
+
+    fn has_work(&self) -> bool {
+        let collection = &self.task.collection;
+        !collection.root().is_read_only()
+            && collection.with_routing(|routing| routing.map.bytes_max.is_some())
+    }
+
+    /// Starts the background checks, if the collection has a limit.
+    pub fn start(&self) {
+        if self.has_work() {
+            self.scheduler.wake(&self.task);
+        }
+    }
+
+    /// Waits until no split or merge is due, or until `deadline`, and says whether none is due.
+    pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
+        let collection = &self.task.collection;
+        // A split that this thread began would be lost at the deadline, so it leaves that to the other.
+        let Some(deadline) = deadline.filter(|_| collection.context.threads) else {
+            while self.has_work() && self.task.balance()? {}
+            return Ok(true);
+        };
+        while self.has_work() {
+            self.scheduler.report(&self.task)?;
+            if let Some(mut turn) = collection.repartitioning.try_lock_until(deadline)
+                && plan(collection, &mut turn)?.is_none()
+            {
+                break;
+            }
+            if Instant::now() >= deadline {
+                return Ok(false);
+            }
+            *self.task.next_look.lock() = Instant::now();
+            self.scheduler.notify();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(true)
+    }
+}
+
+impl Drop for Balancer {
+    fn drop(&mut self) {
+        self.task.is_stopping.store(true, Relaxed);
+    }
+}

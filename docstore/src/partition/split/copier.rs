@@ -1,0 +1,116 @@
+//! Fills new partitions from old ones that are still being written.
+//!
+//! Documents are copied in order of ordinal, up to a frontier. A step starts from snapshots of the old
+//! partitions and the list of what was written since the last, both taken between two batches.
+//!
+//! 1. After a step, the new partitions hold exactly the documents of its snapshots that are before the
+//!    frontier: the step first copies or deletes each that changed, and then moves the frontier.
+//! 2. A document that is inserted later is beyond the frontier, so it too arrives in order.
+//! 3. A step moves the frontier past more documents than were changed, so the end is reached.
+//!
+//! The graphs are linked afresh. Keeping one and deleting the rows that leave takes longer.
+
+use std::collections::BTreeMap;
+
+use crate::catalog::description::Definition;
+use crate::catalog::partition_key::Address;
+use crate::partition::ordinals::{Run, share_of};
+use crate::partition::reader::PartitionSnapshot;
+use crate::partition::routing::Routing;
+use crate::write::change::Change;
+use crate::{Prepared, Result};
+
+const STEP_DOCUMENTS: usize = 256;
+const BATCH_BYTES: usize = 2 << 20;
+
+pub(crate) struct Copier<'a> {
+    old: &'a Routing,
+    new: &'a Routing,
+    indexes: Vec<Definition>,
+    frontier: u64,
+    /// What has been read for each new partition, by slot, and not yet written.
+    pending: BTreeMap<usize, Vec<Change>>,
+    pending_bytes: usize,
+    pub documents: u64,
+}
+
+/// The slots of `routing` whose partitions `other` does not have.
+pub(crate) fn only_in<'a>(
+    routing: &'a Routing,
+    other: &'a Routing,
+) -> impl Iterator<Item = usize> + 'a {
+    let listed = &routing.map.partitions;
+    (0..listed.len()).filter(|&slot| {
+        other.map.partitions[other.map.slot(listed[slot].first_hash)] != listed[slot]
+    })
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(old: &'a Routing, new: &'a Routing) -> Self {
+        let indexes = old.partitions[0].definitions();
+        Self {
+            old,
+            new,
+            indexes,
+            frontier: 0,
+            pending: BTreeMap::new(),
+            pending_bytes: 0,
+            documents: 0,
+        }
+    }
+
+    /// `moments` has one for each old partition. It says whether the frontier has reached their end.
+    pub fn step(
+        &mut self,
+        snapshots: &[PartitionSnapshot],
+        mut changed: Vec<Address>,
+    ) -> Result<bool> {
+        let (old, sources): (_, Vec<_>) = (self.old, only_in(self.old, self.new).collect());
+        changed.retain(|address| sources.contains(&old.map.slot(address.hash)));
+        changed.sort_unstable();
+        changed.dedup();
+        let goal = self.documents + (STEP_DOCUMENTS + 2 * changed.len()) as u64;
+        for address in changed {
+            let slot = old.map.slot(address.hash);
+            let reader = old.partitions[slot].reader(&snapshots[slot]);
+            self.put(reader.export(address, self.frontier, &self.indexes)?)?;
+        }
+
+        let (mut is_at_end, count) = (false, share_of(STEP_DOCUMENTS, sources.len()));
+        while !is_at_end && self.documents < goal {
+            let export = |&slot: &usize| {
+                old.partitions[slot].reader(&snapshots[slot]).export_from(
+                    self.frontier,
+                    count,
+                    &self.indexes,
+                )
+            };
+            let Run { items, next } =
+                Run::interleave(sources.iter().map(export).collect::<Result<_>>()?);
+            is_at_end = next.is_none();
+            for (ordinal, document) in items {
+                (self.frontier, self.documents) = (ordinal + 1, self.documents + 1);
+                self.put(document)?;
+            }
+        }
+        self.flush().map(|()| is_at_end)
+    }
+
+    fn put(&mut self, change: Change) -> Result<()> {
+        self.pending_bytes += change.prepared().map_or(0, Prepared::bytes);
+        let slot = self.new.map.slot(change.address.hash);
+        self.pending.entry(slot).or_default().push(change);
+        if self.pending_bytes > BATCH_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.pending_bytes = 0;
+        for (slot, changes) in std::mem::take(&mut self.pending) {
+            self.new.partitions[slot].write_copies(changes)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! Splits and merges: it makes new partitions, has them filled, and switches the map.
+//!
+//! | A crash | Leaves | And the next open |
+//! |---|---|---|
+//! | Before the new map is durable | The old map, whose partitions took every write | Removes the new partitions |
+//! | After | The new map, whose partitions were synced before it, with writers paused | Removes the old ones |
+
+pub(crate) mod balancer;
+mod copier;
+mod export;
+
+use std::hash::{BuildHasher, RandomState};
+
+use parking_lot::MutexGuard;
+
+use self::balancer::Unsplittable;
+use self::copier::{Copier, only_in};
+use super::Partition;
+use super::routing::{Router, Routing};
+use crate::catalog::description::{Description, child_prefix, parse_child_name};
+use crate::catalog::map::{Map, MapEntry};
+use crate::write::sequencer::Sequencer;
+use crate::{Durability, Result};
+
+/// Stops the log of changes when a copy ends, however it does, so that writers go on.
+struct StopLog<'a>(&'a Sequencer);
+
+impl Drop for StopLog<'_> {
+    fn drop(&mut self) {
+        self.0.stop_log();
+    }
+}
+
+impl Router {
+    /// With `leaves_root`, even one partition is moved out of the store's own database.
+    pub fn repartition(
+        &self,
+        count: usize,
+        leaves_root: bool,
+        keep_going: impl FnMut(u64) -> bool,
+    ) -> Result<bool> {
+        let turn = self.repartitioning.lock();
+        let starts: Vec<_> = (0..count as u128)
+            .map(|slot| ((slot << 64) / count as u128) as u64)
+            .collect();
+        let map = self.routing().map.clone();
+        if map
+            .partitions
+            .iter()
+            .map(|listed| listed.first_hash)
+            .eq(starts.iter().copied())
+            && !leaves_root
+        {
+            return self.amend_map(|map| map.count_min = count).map(|()| true);
+        }
+        self.replace_partitions(&turn, &starts, Some(count), keep_going)
+    }
+
+    /// Gives the collection partitions that start at these hashes. Those that it has already are kept.
+    pub(crate) fn replace_partitions(
+        &self,
+        _turn: &MutexGuard<'_, Unsplittable>,
+        starts: &[u64],
+        count_min: Option<usize>,
+        keep_going: impl FnMut(u64) -> bool,
+    ) -> Result<bool> {
+        self.gate.read().check()?;
+        self.drop_extra_indexes()?;
+        let old = self.routing();
+        let outcome = self
+            .plan(&old, starts)
+            .and_then(|new| self.fill_and_switch(&old, &new, count_min, keep_going));
+        drop(old);
+        // While it is not known which map is durable, both sets of partitions must stay.
+        let is_known = self.gate.read().check();
+        let removed = is_known.and_then(|()| self.remove_orphans());
+        outcome.and_then(|is_done| removed.map(|()| is_done))
+    }
+
+    fn plan(&self, old: &Routing, starts: &[u64]) -> Result<Routing> {
+        let partitions = starts
+            .iter()
+            .map(|&first_hash| MapEntry {
+                number: 0,
+                first_hash,
+            })
+            .collect();
+        let mut map = Map::clone(&old.map);
+        map.partitions = partitions;
+        let (mut partitions, mut number) = (Vec::new(), self.last_number(old)?);
+        for (slot, &start) in starts.iter().enumerate() {
+            let before = old.map.slot(start);
+            if old.map.hashes(before) == map.hashes(slot) && !old.map.is_in_root() {
+                map.partitions[slot] = old.map.partitions[before];
+                partitions.push(old.partitions[before].clone());
+            } else {
+                number += 1;
+                map.partitions[slot].number = number;
+                partitions.push(self.create(number, &old.partitions[0])?);
+            }
+        }
+        Ok(Routing { map, partitions })
+    }
+
+    /// The numbers of the collection's parts of the database, listed or not.
+    fn child_numbers(&self) -> Result<Vec<u32>> {
+        let prefix = child_prefix(self.description.number);
+        let names = self.root().part_names_with_prefix(&prefix)?;
+        let parsed = names.iter().filter_map(|name| parse_child_name(name));
+        Ok(parsed.map(|(_, partition)| partition).collect())
+    }
+
+    fn last_number(&self, routing: &Routing) -> Result<u32> {
+        let listed = routing.map.partitions.iter().map(|listed| listed.number);
+        Ok(listed.chain(self.child_numbers()?).max().unwrap_or(0))
+    }
+
+    fn create(&self, number: u32, model: &Partition) -> Result<Partition> {
+        let Description {
+            properties,
+            partition_key,
+            ..
+        } = self.description.clone();
+        let database = self
+            .root()
+            .create_part(&self.description.child_name(number))?;
+        let context = self.context.in_database(database);
+        let partition = Partition::create(
+            context,
+            &self.name,
+            &Description::new(0, properties, partition_key),
+        )?;
+        model
+            .definitions()
+            .iter()
+            .try_for_each(|index| partition.add_index(index))?;
+        Ok(partition)
+    }
+
+    fn fill_and_switch(
+        &self,
+        old: &Routing,
+        new: &Routing,
+        count_min: Option<usize>,
+        mut keep_going: impl FnMut(u64) -> bool,
+    ) -> Result<bool> {
+        let _stop_log = StopLog(&self.sequencer);
+        let mut copier = Copier::new(old, new);
+        let mut is_near_end = false;
+        let mut gate = loop {
+            if !keep_going(copier.documents) {
+                return Ok(false);
+            }
+            let gate = self.gate.write();
+            let changed = self.sequencer.restart_log();
+            let snapshots: Vec<_> = old.partitions.iter().map(Partition::snapshot).collect();
+            // What is left is no more than was written during one step, so writers wait for it.
+            let paused = is_near_end.then_some(gate);
+            is_near_end = copier.step(&snapshots, changed)?;
+            if let Some(gate) = paused.filter(|_| is_near_end) {
+                break gate;
+            }
+        };
+
+        // Neither a version nor an ordinal may be used again, even that of a deleted document.
+        let old_counts = old.counts()?;
+        let mut marks = self.sequencer.observe(old_counts.iter().copied());
+        for partition in only_in(new, old).map(|slot| &new.partitions[slot]) {
+            partition.raise(marks.last_version, marks.next_ordinal, Durability::Synced)?;
+            marks = self.sequencer.observe([partition.counts()?]);
+        }
+        let mut map = self.routing().map.clone();
+        map.generation += 1;
+        map.partitions = new.map.partitions.clone();
+        map.identity = RandomState::new().hash_one(map.generation);
+        map.count_min = count_min.unwrap_or(map.count_min);
+        map.has_mismatched_ids |= old_counts.iter().any(|counts| counts.has_mismatched_ids);
+        let partitions = new.partitions.clone();
+        let _replaced = self.publish(&mut gate, Routing { map, partitions })?;
+        let cores = self.background_cores.lock();
+        for partition in &new.partitions {
+            partition.state.cap_background_work(*cores);
+        }
+        Ok(true)
+    }
+
+    /// Removes whatever holds documents of the collection and is not in its map.
+    pub(crate) fn remove_orphans(&self) -> Result<()> {
+        let (routing, root) = (self.routing(), self.root());
+        for number in self.child_numbers()? {
+            if routing
+                .map
+                .partitions
+                .iter()
+                .all(|listed| listed.number != number)
+            {
+                root.remove_part(&self.description.child_name(number))?;
+            }
+        }
+        if !routing.map.is_in_root() {
+            for keyspace in root.keyspace_names_with_prefix(&self.description.keyspace_name("")) {
+                root.drop_keyspace(&keyspace)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! What the handles of a partition and its background thread share.
+//!
+//! Locks are taken in the order `write_lock`, `background_cores`, `indexes`.
+//!
+//! 1. Every change holds `write_lock` from its first read to its commit, so what it read is current.
+//! 2. The set of indexes is replaced under `write_lock`, after the commit that records the new set.
+//! 3. A snapshot is taken under the lock of `indexes`, so it has no write that was made under a later set.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
+use parking_lot::{Mutex, RwLock};
+
+use super::context::PartitionContext;
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::index::set::IndexSet;
+use crate::{Database, Durability, Error, Result};
+
+pub(crate) struct PartitionState {
+    /// The collection's name.
+    pub name: String,
+    pub context: PartitionContext,
+    catalog: Catalog,
+    pub documents: Keyspace,
+    pub ids: Keyspace,
+    pub receipts: Keyspace,
+    /// The cap on the background work of each index. The lock is held while an index is given the cap.
+    pub background_cores: Mutex<Option<f64>>,
+    pub write_lock: Mutex<()>,
+    pub indexes: RwLock<Arc<IndexSet>>,
+}
+
+impl PartitionState {
+    pub fn open(
+        context: PartitionContext,
+        catalog: Catalog,
+        name: &str,
+        description: Description,
+    ) -> Result<Self> {
+        // The indexes come first, so that no keyspace is created beside an index that cannot be read.
+        let indexes = IndexSet::open(&context, name, description)?;
+        // New keyspaces become durable with the batch that lists the partition, in one sync.
+        let open = |suffix, options| {
+            let name = indexes.description.keyspace_name(suffix);
+            context.database.keyspace_buffered(&name, options)
+        };
+        let documents = KeyspaceOptions::new()
+            .leaf_hints(16)
+            .cache_priority(CachePriority::Low);
+        Ok(Self {
+            name: name.to_owned(),
+            documents: open("documents", documents)?,
+            ids: open("ids", KeyspaceOptions::new())?,
+            receipts: open("receipts", KeyspaceOptions::new())?,
+            background_cores: Mutex::default(),
+            indexes: RwLock::new(Arc::new(indexes)),
+            context,
+            catalog,
+            write_lock: Mutex::default(),
+        })
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.context.database
+    }
+
+    pub fn batch(&self, durability: Durability) -> Batch {
+        self.database().batch().durability(durability)
+    }
+
+    pub fn indexes(&self) -> Arc<IndexSet> {
+        self.indexes.read().clone()
+    }
+
+    pub fn cap_background_work(&self, cores: Option<f64>) {
+        let mut cap = self.background_cores.lock();
+        *cap = cores;
+        let indexes = self.indexes();
+        for index in indexes.all() {
+            index.set_background_cores(cores.filter(|_| indexes.is_active(&**index)));
+        }
+    }
+
+    /// Records `indexes` in `batch`, commits that, and then makes `indexes` current. The caller holds the
+    /// write lock, and a reference to the set that is replaced.
+    pub fn publish(&self, indexes: IndexSet, mut batch: Batch) -> Result<()> {
+        self.catalog
+            .put(&mut batch, &self.name, &indexes.description);
+        let outcome = batch.commit();
+        // After a failure of the disk the batch may have been applied all the same.
+        if outcome.is_ok() || self.catalog.get(&self.name)?.as_ref() == Some(&indexes.description) {
+            *self.indexes.write() = Arc::new(indexes);
+        }
+        Ok(outcome?)
+    }
+
+    #[cold]
+    pub fn malformed(&self, what: impl std::fmt::Display) -> Error {
+        Error::Unreadable {
+            collection: self.name.clone(),
+            reason: format!("{what} is missing or malformed"),
+        }
+    }
+}

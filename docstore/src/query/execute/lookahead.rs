@@ -1,0 +1,99 @@
+//! A vector search, a page at a time.
+//!
+//! Each round searches afresh for the rows that have been delivered and as many again, and keeps
+//! those that are new. So no row comes twice; the rounds together cost about twice the last; and
+//! none is missed for good, since the last round is exact.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+
+use roaring::RoaringTreemap;
+
+use crate::Result;
+use crate::partition::reader::PartitionReader;
+use crate::query::plan::predicate::Deadline;
+use crate::query::plan::target::{Scored, VectorSearch};
+use crate::query::plan::vector_search::{Position, nearest};
+
+/// The fewest rows that a round looks for.
+const ROUND_ROWS_MIN: usize = 10;
+
+/// The rows that a paged search has returned so far, and among how many partitions they were found.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(crate) struct Delivered<'a> {
+    pub ordinals: Cow<'a, RoaringTreemap>,
+    pub partitions: usize,
+}
+
+/// The rows that a round found beyond what was asked for. It holds for one snapshot.
+#[derive(Debug, Default)]
+pub(crate) struct Lookahead {
+    /// Each with its ordinal.
+    rows: VecDeque<(u64, Scored)>,
+    /// Whether there are none after these.
+    is_last: bool,
+}
+
+impl Lookahead {
+    /// The best `count` rows that have not been delivered, or all of them, and whether more may follow.
+    /// Those that have been delivered since the last call must be the first that it gave.
+    pub fn peek(
+        &mut self,
+        reader: &PartitionReader<'_>,
+        target: &VectorSearch<'_>,
+        delivered: &Delivered<'_>,
+        count: usize,
+    ) -> Result<(Vec<Scored>, bool)> {
+        let is_new = |(ordinal, _): &(u64, Scored)| !delivered.ordinals.contains(*ordinal);
+        self.rows
+            .drain(..self.rows.iter().position(is_new).unwrap_or(self.rows.len()));
+        // A guess at this partition's share, which is raised if it proves too low.
+        let mut before = delivered.ordinals.len() as usize / delivered.partitions.max(1);
+        while self.rows.len() < count && !self.is_last {
+            let k = before.saturating_add(count.max(before).max(ROUND_ROWS_MIN));
+            let best = round(reader, target, count, k)?;
+            let ordinals = reader.ordinals(&Vec::from_iter(best.iter().map(|row| row.number)))?;
+            (self.is_last, before) = (best.len() < k, k);
+            self.rows = ordinals.into_iter().zip(best).filter(is_new).collect();
+        }
+        let rows = self.rows.iter().take(count).map(|&(_, row)| row).collect();
+        Ok((rows, self.rows.len() > count || !self.is_last))
+    }
+}
+
+/// The best `k` rows, for pages of `count`.
+fn round(
+    reader: &PartitionReader<'_>,
+    target: &VectorSearch<'_>,
+    count: usize,
+    k: usize,
+) -> Result<Vec<Scored>> {
+    let fresh = target.query(count.max(ROUND_ROWS_MIN));
+    let ((list_size, rerank), more) = (fresh.sizes(), (k - fresh.limit()).saturating_mul(2));
+    let query = fresh
+        .k(k)
+        .list_size(list_size.saturating_add(more.saturating_mul(2)))
+        .rerank(rerank.saturating_add(more));
+    let search = |target: &VectorSearch<'_>, query| {
+        nearest(
+            reader,
+            target,
+            &query,
+            Position::default(),
+            Deadline::default(),
+        )
+    };
+    let best = search(target, query.clone())?.0;
+    // A bound can end the rounds while a row within it is still being missed.
+    if best.len() < k && !target.bounds.is_empty() && reader.stats().quantized_reads > 0 {
+        return Ok(search(
+            &VectorSearch {
+                exact: true,
+                ..target.clone()
+            },
+            query.exact(true),
+        )?
+        .0);
+    }
+    Ok(best)
+}

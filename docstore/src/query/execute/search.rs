@@ -1,0 +1,97 @@
+//! Vector search over a partition's documents.
+
+use super::lookahead::{Delivered, Lookahead};
+use crate::document::float_to_json;
+use crate::partition::reader::PartitionReader;
+use crate::query::merge::{Ranked, Score};
+use crate::query::plan::predicate::Deadline;
+use crate::query::plan::target::{Scored, VectorSearch};
+use crate::query::plan::vector_search::{Position, nearest};
+use crate::query::search::Settings;
+use crate::query::sql::expr::Comparison;
+use crate::{Filter, Hit, Metric, Result, Search};
+
+/// The best hits, or with `paging` the next.
+pub(crate) fn search_partition(
+    reader: &PartitionReader<'_>,
+    search: &Search<'_>,
+    paging: Option<(&Delivered<'_>, &mut Lookahead)>,
+) -> Result<Vec<Ranked<Score, Hit>>> {
+    let (target, Settings { k, ids_only, .. }) = (target(reader, search)?, search.settings);
+    let best = match paging {
+        Some((delivered, ahead)) => ahead.peek(reader, &target, delivered, k)?.0,
+        None => {
+            nearest(
+                reader,
+                &target,
+                &target.query(k),
+                Position::default(),
+                Deadline::default(),
+            )?
+            .0
+        }
+    };
+    let numbers: Vec<_> = best.iter().map(|row| row.number).collect();
+    let documents = reader.records(&numbers, |number, record| {
+        let mut document = if ids_only { None } else { Some(record.body()?) };
+        if let Some(document) = &mut document {
+            reader
+                .indexes
+                .vector_indexes()
+                .for_each(|index| drop(index.path.remove(document)));
+        }
+        Some((
+            number.0.checked_add(record.header.ordinal_offset)?,
+            record.id.to_owned(),
+            document,
+        ))
+    })?;
+    let metric = target.index.options().metric;
+    let rank = |((ordinal, id, document), Scored { score, .. })| Ranked {
+        key: Score::of_vector(metric, score),
+        ordinal,
+        row: Hit {
+            id,
+            score,
+            document,
+        },
+    };
+    Ok(documents.into_iter().zip(best).map(rank).collect())
+}
+
+fn target<'a>(reader: &'a PartitionReader<'_>, search: &'a Search<'_>) -> Result<VectorSearch<'a>> {
+    let Settings {
+        list_size,
+        rerank,
+        exact,
+        method,
+        bound,
+        ..
+    } = search.settings;
+    let index = reader.indexes.vector_index(search.path.as_deref())?;
+    let keeps_best = match index.options().metric {
+        Metric::Euclidean => Comparison::LessOrEqual,
+        _ => Comparison::GreaterOrEqual,
+    };
+    let condition = search
+        .filter
+        .as_deref()
+        .map(Filter::condition)
+        .transpose()?;
+    Ok(VectorSearch {
+        index,
+        vector: &search.vector,
+        conditions: condition
+            .iter()
+            .flat_map(|condition| condition.conjuncts())
+            .collect(),
+        bounds: bound
+            .iter()
+            .map(|score| (keeps_best, float_to_json(score.clamp(f32::MIN, f32::MAX))))
+            .collect(),
+        list_size,
+        rerank,
+        exact,
+        method,
+    })
+}

@@ -1,0 +1,173 @@
+//! Sends requests to some of a collection's partitions, and collects their responses.
+
+use std::sync::Arc;
+
+use super::execute::statement::QueryCache;
+use super::requests::Request;
+use super::sql::expr::Expr;
+use crate::catalog::map::Map;
+use crate::cluster::client::Client;
+use crate::collection::Backend;
+use crate::partition::Partition;
+use crate::partition::reader::PartitionSnapshot;
+use crate::{Collection, Result, Stats};
+
+/// The partitions that a request needs.
+#[derive(Clone, Copy)]
+pub(crate) enum Route<'a> {
+    All,
+    Hash(u64),
+    /// Those that can have a document which meets these conditions.
+    Matching(&'a [Expr]),
+}
+
+/// Partitions in this process are each read as they were when this was made, whatever splits follow.
+/// Those of a cluster are read as they are at each request.
+pub(crate) struct FanOut {
+    /// The number of each partition, in order of hash.
+    pub numbers: Vec<u32>,
+    source: Source,
+}
+
+enum Source {
+    Local(Vec<LocalPartition>),
+    Remote(Arc<Client>),
+}
+
+struct LocalPartition {
+    partition: Partition,
+    snapshot: PartitionSnapshot,
+    cache: QueryCache,
+}
+
+/// Executes each request on the partition at its position. The partitions of a slow kind of request can
+/// run side by side.
+fn send_locally<Q: Request>(
+    partitions: &mut [LocalPartition],
+    requests: &[(usize, &Q)],
+) -> Vec<(Result<Q::Response>, Stats)> {
+    let execute = |local: &mut LocalPartition, request| {
+        local
+            .partition
+            .execute(&local.snapshot, &mut local.cache, request)
+    };
+    if !Q::IS_SLOW || partitions.len() == 1 {
+        return requests
+            .iter()
+            .map(|&(at, request)| execute(&mut partitions[at], request))
+            .collect();
+    }
+    let pool = partitions[0].partition.state.context.search_pool.clone();
+    let mut responses: Vec<_> = requests.iter().map(|_| None).collect();
+    let mut jobs: Vec<_> = partitions
+        .iter_mut()
+        .map(|local| (local, Vec::new()))
+        .collect();
+    for (&(at, request), response) in requests.iter().zip(&mut responses) {
+        jobs[at].1.push((request, response));
+    }
+    jobs.retain(|(_, requests)| !requests.is_empty());
+    pool.run(&mut jobs, |(local, requests)| {
+        for (request, response) in requests {
+            **response = Some(execute(local, request));
+        }
+    });
+    responses.into_iter().flatten().collect()
+}
+
+impl Collection {
+    pub(crate) fn slots(&self, map: &Map, route: Route<'_>) -> Vec<usize> {
+        match route {
+            Route::Hash(hash) => vec![map.slot(hash)],
+            Route::Matching(conditions) if map.partitions.len() > 1 => {
+                map.slots(&self.open.key.reach(conditions, map.has_mismatched_ids))
+            }
+            _ => (0..map.partitions.len()).collect(),
+        }
+    }
+
+    pub(crate) fn fan_out(&self, route: Route<'_>) -> FanOut {
+        let numbers = |map: &Map, slots: &[usize]| {
+            slots
+                .iter()
+                .map(|&slot| map.partitions[slot].number)
+                .collect()
+        };
+        match &self.open.backend {
+            Backend::Local(local, _) => local.with_routing(|routing| {
+                let slots = self.slots(&routing.map, route);
+                let partitions = slots.iter().map(|&slot| &routing.partitions[slot]);
+                let locals = partitions.map(|partition| LocalPartition {
+                    partition: partition.clone(),
+                    snapshot: partition.snapshot(),
+                    cache: QueryCache::default(),
+                });
+                FanOut {
+                    numbers: numbers(&routing.map, &slots),
+                    source: Source::Local(locals.collect()),
+                }
+            }),
+            Backend::Remote(remote) => FanOut {
+                numbers: numbers(&remote.map, &self.slots(&remote.map, route)),
+                source: Source::Remote(remote.clone()),
+            },
+        }
+    }
+}
+
+impl FanOut {
+    pub fn count(&self) -> usize {
+        self.numbers.len()
+    }
+
+    /// How many partitions may have to run one after another, and so share a time budget.
+    pub fn turns(&self) -> u32 {
+        match &self.source {
+            Source::Local(locals) => locals.len() as u32,
+            Source::Remote(_) => 1,
+        }
+    }
+
+    /// Sends each request to the partition at its position in [`Self::numbers`]. It returns each
+    /// response with its work, and adds all the work to `total`, even if it fails.
+    pub fn send<Q: Request>(
+        &mut self,
+        total: &mut Stats,
+        requests: &[(usize, &Q)],
+    ) -> Result<Vec<(Q::Response, Stats)>> {
+        let mut work = Vec::with_capacity(requests.len());
+        let responses = match &mut self.source {
+            Source::Local(locals) => {
+                let responses = send_locally(locals, requests);
+                work.extend(responses.iter().map(|&(_, stats)| stats));
+                let succeed = |(response, stats): (Result<_>, _)| Ok((response?, stats));
+                responses.into_iter().map(succeed).collect()
+            }
+            Source::Remote(remote) => {
+                let responses = remote.send(
+                    requests
+                        .iter()
+                        .map(|&(at, request)| (self.numbers[at], request)),
+                );
+                responses
+                    .inspect(|responses| work.extend(responses.iter().map(|&(_, stats)| stats)))
+            }
+        };
+        *total += work.into_iter().reduce(Stats::combine).unwrap_or_default();
+        responses
+    }
+
+    /// The response of each partition.
+    pub fn send_to_all<Q: Request>(
+        &mut self,
+        total: &mut Stats,
+        request: &Q,
+    ) -> Result<Vec<Q::Response>> {
+        let requests: Vec<_> = (0..self.count()).map(|at| (at, request)).collect();
+        Ok(self
+            .send(total, &requests)?
+            .into_iter()
+            .map(|(response, _)| response)
+            .collect())
+    }
+}

@@ -1,0 +1,19 @@
+//! Searches and SQL queries.
+//!
+//! | Module | Its job | Where it runs |
+//! |---|---|---|
+//! | [`sql`], [`search`] | Say what is wanted | The caller |
+//! | [`fan_out`] | Sends [requests] to the partitions that can have a match | The collection |
+//! | [`plan`] | Decides how to apply the filter, and which rows the vector index may return | Each partition |
+//! | [`execute`] | Produces one partition's rows | Each partition |
+//! | [`merge`], [`paging`] | Merge the partitions' rows into pages and results | The collection |
+
+pub(crate) mod execute;
+pub(crate) mod fan_out;
+pub(crate) mod merge;
+pub(crate) mod paging;
+pub(crate) mod plan;
+pub(crate) mod pool;
+pub(crate) mod requests;
+pub(crate) mod search;
+pub(crate) mod sql;

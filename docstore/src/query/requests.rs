@@ -1,0 +1,308 @@
+//! The read requests that a collection sends to its partitions. Each request and its response can be
+//! serialized, so a cluster merges responses with the same code as one store.
+
+use std::borrow::Cow;
+use std::time::{Duration, Instant};
+
+use chainleaf_vectorindex::DocumentId;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::execute::lookahead::Delivered;
+use super::execute::search::search_partition;
+use super::execute::statement::{Bookmark, Execution, NextRows, Partial, QueryCache};
+use super::merge::{Ranked, Score};
+use super::plan::predicate::{Deadline, Predicate};
+use crate::catalog::partition_key::{Address, entry_prefix};
+use crate::document::order::Ordered;
+use crate::index::Index;
+use crate::partition::Partition;
+use crate::partition::counts::Counts;
+use crate::partition::ordinals::{RUN_BYTES_MAX, Run};
+use crate::partition::reader::{PartitionReader, PartitionSnapshot, StoredDocument};
+use crate::{Document, Filter, Hit, IndexInfo, Result, Search, Sql, Stats, Version};
+
+/// A partition at one instant, and what it has worked out there.
+pub(crate) struct RequestContext<'a> {
+    partition: &'a Partition,
+    snapshot: &'a PartitionSnapshot,
+    reader: &'a PartitionReader<'a>,
+    cache: &'a mut QueryCache,
+}
+
+pub(crate) trait Request: Serialize + Sync {
+    /// Tells it from the others in a message.
+    const NAME: &'static str;
+    /// Whether it takes long enough to be worth handing to another thread.
+    const IS_SLOW: bool = false;
+    type Response: Serialize + DeserializeOwned + Send;
+
+    fn execute(&self, context: RequestContext<'_>) -> Result<Self::Response>;
+}
+
+impl Partition {
+    /// The response, and what it took even if it failed. `memo` must go with `moment`.
+    pub fn execute<Q: Request>(
+        &self,
+        snapshot: &PartitionSnapshot,
+        cache: &mut QueryCache,
+        request: &Q,
+    ) -> (Result<Q::Response>, Stats) {
+        let reader = &self.reader(snapshot);
+        let response = request.execute(RequestContext {
+            partition: self,
+            snapshot,
+            reader,
+            cache,
+        });
+        let stats = *reader.stats();
+        (
+            response,
+            Stats {
+                partitions: 1,
+                request_units: stats.price(),
+                ..stats
+            },
+        )
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Measure;
+
+impl Request for Measure {
+    const NAME: &'static str = "measure";
+    type Response = (Counts, u64);
+
+    fn execute(&self, context: RequestContext<'_>) -> Result<Self::Response> {
+        context.partition.measure(context.snapshot)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Indexes;
+
+impl Request for Indexes {
+    const NAME: &'static str = "indexes";
+    type Response = Vec<IndexInfo>;
+
+    fn execute(&self, context: RequestContext<'_>) -> Result<Self::Response> {
+        context.reader.describe_vector_indexes()
+    }
+}
+
+/// Whether the background work ends within about this long.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CatchUp(pub Duration);
+
+impl Request for CatchUp {
+    const NAME: &'static str = "catch up";
+    type Response = bool;
+
+    fn execute(&self, context: RequestContext<'_>) -> Result<bool> {
+        context
+            .partition
+            .catch_up(Instant::now().checked_add(self.0))
+    }
+}
+
+/// Where up to two documents with this id are, in a collection whose partition key is not the id.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Locate<'a>(pub Cow<'a, str>);
+
+impl Request for Locate<'_> {
+    const NAME: &'static str = "locate";
+    type Response = Vec<Address>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        let mut found = Vec::new();
+        for entry in reader
+            .snapshot
+            .prefix(&reader.partition.ids, entry_prefix(&self.0))
+            .take(2)
+        {
+            found.extend(reader.find(entry?.key())?);
+        }
+        found
+            .iter()
+            .map(|document| reader.address(document))
+            .collect()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct GetVersion(pub Address);
+
+impl Request for GetVersion {
+    const NAME: &'static str = "version";
+    type Response = Option<Version>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        let number = reader.number_of(&self.0.entry)?;
+        Ok(reader
+            .records(number.as_slice(), |_, record| {
+                Some(Version(record.header.version))
+            })?
+            .pop())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct GetDocument(pub Address);
+
+impl Request for GetDocument {
+    const NAME: &'static str = "document";
+    type Response = Option<(Ordered, Version)>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        let whole = reader
+            .find(&self.0.entry)?
+            .map(|found| reader.whole(found))
+            .transpose()?;
+        Ok(whole.map(|found| (Ordered(found.body), Version(found.header.version))))
+    }
+}
+
+/// A document's vector at this path, or at the only indexed one.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct GetVector<'a>(pub Address, pub Option<Cow<'a, str>>);
+
+impl Request for GetVector<'_> {
+    const NAME: &'static str = "vector";
+    type Response = Option<Vec<f32>>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        let index = reader.indexes.vector_index(self.1.as_deref())?;
+        let Some(document) = reader.find(&self.0.entry)? else {
+            return Ok(None);
+        };
+        Ok(index
+            .read_detached(reader, &document)?
+            .or_else(|| index.inline_vector(&document.body)))
+    }
+}
+
+/// Whole documents, from an ordinal on.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Scan {
+    pub ordinal: u64,
+    pub count: usize,
+    pub filter: Option<Filter>,
+}
+
+impl Request for Scan {
+    const NAME: &'static str = "scan";
+    type Response = Run<Document>;
+
+    fn execute(
+        &self,
+        RequestContext { reader, cache, .. }: RequestContext<'_>,
+    ) -> Result<Self::Response> {
+        let whole = |stored| {
+            reader
+                .whole(stored)
+                .map(|StoredDocument { id, body, .. }| Document::new(id, body))
+        };
+        let Some(filter) = &self.filter else {
+            return reader.run_from(self.ordinal, self.count, whole);
+        };
+        let predicate = Predicate::new(reader, filter.condition()?.conjuncts().iter().collect());
+        let candidates = cache
+            .candidates
+            .take()
+            .map_or_else(|| predicate.candidates(), Ok)?;
+        let (mut items, mut bytes) = (Vec::new(), 0);
+        let next = predicate.each(
+            &candidates,
+            reader.number_from(self.ordinal)?,
+            Deadline::default(),
+            |stored| {
+                bytes += stored.record_bytes as u64;
+                items.push((stored.ordinal(), whole(stored)?));
+                Ok(items.len() >= self.count || bytes > RUN_BYTES_MAX)
+            },
+        )?;
+        cache.candidates = Some(candidates);
+        let next = reader.ordinals(next.map(DocumentId).as_slice())?.pop();
+        Ok(Run { items, next })
+    }
+}
+
+/// The best hits, or the best of those that have not been delivered.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Nearest<'a>(pub Cow<'a, Search<'a>>, pub Option<Delivered<'a>>);
+
+impl Request for Nearest<'_> {
+    const NAME: &'static str = "nearest";
+    const IS_SLOW: bool = true;
+    type Response = Vec<Ranked<Score, Hit>>;
+
+    fn execute(
+        &self,
+        RequestContext { reader, cache, .. }: RequestContext<'_>,
+    ) -> Result<Self::Response> {
+        search_partition(
+            reader,
+            &self.0,
+            self.1
+                .as_ref()
+                .map(|delivered| (delivered, &mut cache.ahead)),
+        )
+    }
+}
+
+/// Up to `count` rows of a query with no order, from an ordinal on.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Stream {
+    pub sql: Sql,
+    pub ordinal: u64,
+    pub count: usize,
+}
+
+impl Request for Stream {
+    const NAME: &'static str = "stream";
+    type Response = Run<Ordered>;
+
+    fn execute(
+        &self,
+        RequestContext { reader, cache, .. }: RequestContext<'_>,
+    ) -> Result<Self::Response> {
+        Execution::new(reader, &self.sql, cache).stream(self.ordinal, self.count)
+    }
+}
+
+/// The next `count` rows of a query that is ordered by a vector, of which some may be undefined, and
+/// whether more may follow. There is no response if no index can give that order.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PageThrough<'a> {
+    pub sql: Sql,
+    pub delivered: Delivered<'a>,
+    pub count: usize,
+}
+
+impl Request for PageThrough<'_> {
+    const NAME: &'static str = "page through";
+    const IS_SLOW: bool = true;
+    type Response = Option<NextRows>;
+
+    fn execute(
+        &self,
+        RequestContext { reader, cache, .. }: RequestContext<'_>,
+    ) -> Result<Self::Response> {
+        Execution::new(reader, &self.sql, cache).page_through(&self.delivered, self.count)
+    }
+}
+
+/// The best rows, or the subtotals, of the documents that there is time for.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Advance(pub Sql, pub Bookmark);
+
+impl Request for Advance {
+    const NAME: &'static str = "advance";
+    const IS_SLOW: bool = true;
+    type Response = Partial;
+
+    fn execute(&self, RequestContext { reader, cache, .. }: RequestContext<'_>) -> Result<Partial> {
+        Execution::new(reader, &self.0, cache).advance(self.1)
+    }
+}

@@ -1,0 +1,191 @@
+//! A parsed expression.
+
+use std::cmp::Ordering;
+
+use serde_json::Value;
+
+use super::functions::function::Function;
+use super::functions::numbers;
+use crate::Metric;
+
+/// The most levels in an expression, which bounds every recursion over one.
+pub(crate) const LEVELS_MAX: usize = 128;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Expr {
+    /// `None` is `undefined`.
+    Constant(Option<Value>),
+    /// A place in the document. With no steps, it is the document.
+    Path(Vec<Step>),
+    /// The result of the statement's aggregate at this position.
+    Aggregate(usize),
+    Apply {
+        operator: Operator,
+        operands: Vec<Expr>,
+        levels: usize,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    Name(String),
+    Position(usize),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Operator {
+    /// A property or an element of the first operand, as the second says.
+    Member,
+    Array,
+    /// With these names for the operands.
+    Object(Vec<String>),
+    Not,
+    /// Of any number of operands.
+    And,
+    /// Of any number of operands.
+    Or,
+    Compare(Comparison),
+    /// Whether the first operand equals any other.
+    In,
+    /// Whether the first operand is from the second to the third.
+    Between,
+    Call(&'static Function),
+    Distance(Box<Distance>),
+}
+
+impl Operator {
+    /// The call of a built-in function whose name this crate spells.
+    pub fn function(name: &str) -> Self {
+        Self::Call(Function::named(name).expect("it is in the tables"))
+    }
+}
+
+/// The constant parts of a call of `VectorDistance`. Its operands are the one or two vectors that are not constant.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Distance {
+    pub query: Option<Vec<f32>>,
+    pub exact: bool,
+    /// If it is not given, it is that of the path's index, or else the cosine.
+    pub metric: Option<Metric>,
+    pub list_multiplier: Option<f64>,
+    pub rerank_multiplier: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+}
+
+impl Comparison {
+    pub fn holds(self, order: Ordering) -> bool {
+        match self {
+            Self::Equal => order.is_eq(),
+            Self::NotEqual => order.is_ne(),
+            Self::Less => order.is_lt(),
+            Self::LessOrEqual => order.is_le(),
+            Self::Greater => order.is_gt(),
+            Self::GreaterOrEqual => order.is_ge(),
+        }
+    }
+
+    /// Whether it is defined only between scalars of one type.
+    pub fn is_ordering(self) -> bool {
+        !matches!(self, Self::Equal | Self::NotEqual)
+    }
+
+    /// The one that says the same with its operands swapped.
+    pub(super) fn mirrored(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::LessOrEqual => Self::GreaterOrEqual,
+            Self::Greater => Self::Less,
+            Self::GreaterOrEqual => Self::LessOrEqual,
+            symmetric => symmetric,
+        }
+    }
+}
+
+impl Step {
+    /// The step that `value` names between brackets.
+    pub fn named_by(value: &Value) -> Option<Self> {
+        match value {
+            Value::String(name) => Some(Self::Name(name.clone())),
+            _ => numbers::whole(value)?.try_into().ok().map(Self::Position),
+        }
+    }
+
+    pub fn follow<'a>(&self, value: &'a Value) -> Option<&'a Value> {
+        match self {
+            Self::Name(name) => value.get(name),
+            Self::Position(position) => value.get(position),
+        }
+    }
+}
+
+impl Expr {
+    pub fn constant(value: impl Into<Value>) -> Self {
+        Self::Constant(Some(value.into()))
+    }
+
+    pub fn levels(&self) -> usize {
+        match self {
+            Self::Apply { levels, .. } => *levels,
+            _ => 0,
+        }
+    }
+
+    /// Its value, which may be undefined, if that is the same for every document.
+    pub fn as_constant(&self) -> Option<Option<&Value>> {
+        match self {
+            Self::Constant(value) => Some(value.as_ref()),
+            _ => None,
+        }
+    }
+
+    /// The operator and its operands, if it has any.
+    pub fn parts(&self) -> Option<(&Operator, &[Self])> {
+        match self {
+            Self::Apply {
+                operator, operands, ..
+            } => Some((operator, operands)),
+            _ => None,
+        }
+    }
+
+    /// The conditions that must all be true for this one to be.
+    pub fn conjuncts(&self) -> &[Self] {
+        match self.parts() {
+            Some((Operator::And, operands)) => operands,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// Calls `visit` with each path that it reads, and whether `VectorDistance` is what reads it.
+    pub fn paths<'a>(&'a self, visit: &mut impl FnMut(&'a [Step], bool)) {
+        match self {
+            Self::Path(steps) => visit(steps, false),
+            Self::Apply {
+                operator, operands, ..
+            } => {
+                for operand in operands {
+                    match (operator, operand) {
+                        (Operator::Distance(_), Self::Path(steps)) => visit(steps, true),
+                        _ => operand.paths(visit),
+                    }
+                }
+            }
+            Self::Constant(_) | Self::Aggregate(_) => {}
+        }
+    }
+
+    pub fn reads_document(&self) -> bool {
+        let mut reads = false;
+        self.paths(&mut |_, _| reads = true);
+        reads
+    }
+}

@@ -1,0 +1,213 @@
+//! A condition on documents, from text or built up in Rust.
+
+use serde::de::Error as _;
+use serde::ser::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use super::error::InvalidQuery;
+use super::expr::{Comparison, Expr, LEVELS_MAX, Operator, Step};
+use super::parser::Parser;
+use super::source::Source;
+use crate::document::order;
+use crate::{DEPTH_MAX, Result};
+
+/// Which documents a search may return. It means what it would after `WHERE`.
+///
+/// ```
+/// use chainleaf_docstore::{Filter, Property};
+///
+/// let built = Property::new("year").at_least(1990).and(!Property::new("tags").contains("draft"));
+/// let parsed = Filter::parse("c.year >= 1990 AND NOT ARRAY_CONTAINS(c.tags, 'draft')")?;
+/// assert_eq!(built, parsed);
+/// # Ok::<(), chainleaf_docstore::Error>(())
+/// ```
+///
+/// A comparison with a missing property is neither true nor false, so both it and its negation
+/// leave the document out.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Filter {
+    /// `None` once it has been built too deep.
+    condition: Option<Expr>,
+    source: Option<Source>,
+}
+
+impl PartialEq for Filter {
+    fn eq(&self, other: &Self) -> bool {
+        self.condition == other.condition
+    }
+}
+
+impl Filter {
+    fn built(condition: Option<Expr>) -> Self {
+        Self {
+            condition,
+            source: None,
+        }
+    }
+
+    /// Parses a condition in which the document is called `c`.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::with_parameters(text, &[])
+    }
+
+    /// [`Self::parse`], giving each `@name` a value.
+    pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
+        let mut parser = Parser::new(text, parameters)?;
+        let condition = parser.expression()?;
+        parser.finish(Some("c"))?;
+        Ok(Self {
+            condition: Some(condition),
+            source: Some(Source::new(text, parameters, &parser.used)),
+        })
+    }
+
+    /// Both hold.
+    pub fn and(self, other: Self) -> Self {
+        Self::all([self, other])
+    }
+
+    /// Either holds.
+    pub fn or(self, other: Self) -> Self {
+        Self::any([self, other])
+    }
+
+    /// Every one holds, as it does if there are none.
+    pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
+        Self::apply(Operator::And, filters)
+    }
+
+    /// At least one holds.
+    pub fn any(filters: impl IntoIterator<Item = Self>) -> Self {
+        Self::apply(Operator::Or, filters)
+    }
+
+    fn apply(operator: Operator, operands: impl IntoIterator<Item = Self>) -> Self {
+        let operands: Option<Vec<Expr>> = operands
+            .into_iter()
+            .map(|operand| operand.condition)
+            .collect();
+        Self::built(
+            operands
+                .map(|operands| Expr::apply(operator, operands))
+                .filter(|expr| expr.levels() <= LEVELS_MAX),
+        )
+    }
+
+    pub(crate) fn condition(&self) -> Result<&Expr> {
+        let too_deep = || {
+            InvalidQuery::at(
+                "",
+                0,
+                format!("the filter has more than {LEVELS_MAX} levels"),
+            )
+            .into()
+        };
+        self.condition.as_ref().ok_or_else(too_deep)
+    }
+}
+
+impl std::ops::Not for Filter {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        Self::apply(Operator::Not, [self])
+    }
+}
+
+/// A place in a document, from which a [`Filter`] is built.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Property(Vec<Step>);
+
+macro_rules! comparisons {
+    ($($name:ident: $comparison:ident $symbol:literal),*) => {$(
+        #[doc = concat!("`property ", $symbol, " value`.")]
+        pub fn $name(self, value: impl Into<Value>) -> Filter {
+            self.apply(Operator::Compare(Comparison::$comparison), [value.into()])
+        }
+    )*};
+}
+
+impl Property {
+    /// The document's property of this name.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self(Vec::new()).child(name)
+    }
+
+    /// The property of this name within it.
+    pub fn child(mut self, name: impl Into<String>) -> Self {
+        self.0.push(Step::Name(name.into()));
+        self
+    }
+
+    /// The element at this position within it, counting from 0.
+    pub fn at(mut self, position: usize) -> Self {
+        self.0.push(Step::Position(position));
+        self
+    }
+
+    comparisons! {
+        equals: Equal "=", differs_from: NotEqual "!=", less_than: Less "<", at_most: LessOrEqual "<=",
+        greater_than: Greater ">", at_least: GreaterOrEqual ">="
+    }
+
+    /// It is from `low` to `high`, both included.
+    pub fn between(self, low: impl Into<Value>, high: impl Into<Value>) -> Filter {
+        self.apply(Operator::Between, [low.into(), high.into()])
+    }
+
+    /// It equals one of `values`.
+    pub fn one_of<V: Into<Value>>(self, values: impl IntoIterator<Item = V>) -> Filter {
+        self.apply(Operator::In, values.into_iter().map(Into::into))
+    }
+
+    /// It is an array that has `value` as an element.
+    pub fn contains(self, value: impl Into<Value>) -> Filter {
+        self.apply(Operator::function("ARRAY_CONTAINS"), [value.into()])
+    }
+
+    /// It is a string that starts with `prefix`.
+    pub fn starts_with(self, prefix: &str) -> Filter {
+        self.apply(Operator::function("STARTSWITH"), [prefix.into()])
+    }
+
+    /// The document has it, even if it is `null`.
+    pub fn is_defined(self) -> Filter {
+        self.apply(Operator::function("IS_DEFINED"), [])
+    }
+
+    fn apply(self, operator: Operator, values: impl IntoIterator<Item = Value>) -> Filter {
+        let constant = |value| {
+            Filter::built(
+                (!order::is_deeper_than(&value, DEPTH_MAX)).then(|| Expr::constant(value)),
+            )
+        };
+        let subject = Filter::built(Some(Expr::Path(self.0)));
+        Filter::apply(
+            operator,
+            [subject]
+                .into_iter()
+                .chain(values.into_iter().map(constant)),
+        )
+    }
+}
+
+/// Only one that was parsed can be serialized.
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
+        self.source
+            .as_ref()
+            .ok_or_else(|| S::Error::custom("the filter has no text"))?
+            .serialize(out)
+    }
+}
+
+impl<'a> Deserialize<'a> for Filter {
+    fn deserialize<D: Deserializer<'a>>(from: D) -> std::result::Result<Self, D::Error> {
+        Source::deserialize(from)?
+            .parse(Self::with_parameters)
+            .map_err(D::Error::custom)
+    }
+}

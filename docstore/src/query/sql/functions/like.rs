@@ -1,0 +1,93 @@
+//! `LIKE`: `%` is any characters, `_` is one, and `[a-f]` or `[^a-f]` is one of a set, or outside it.
+
+use std::ops::RangeInclusive;
+
+use serde_json::Value;
+
+use super::function::Arguments;
+
+enum Piece {
+    Any,
+    One {
+        ranges: Vec<RangeInclusive<char>>,
+        negated: bool,
+    },
+    Letter(char),
+}
+
+/// `None` if a set is not closed, or the pattern ends with its escape.
+fn parse(pattern: &str, escape: Option<char>) -> Option<Vec<Piece>> {
+    let (mut letters, mut pieces) = (pattern.chars(), Vec::new());
+    while let Some(letter) = letters.next() {
+        pieces.push(match letter {
+            _ if Some(letter) == escape => Piece::Letter(letters.next()?),
+            '%' => Piece::Any,
+            '_' => Piece::One {
+                ranges: Vec::new(),
+                negated: true,
+            },
+            '[' => {
+                let (set, rest) = letters.as_str().split_once(']')?;
+                letters = rest.chars();
+                let members = set.strip_prefix('^').filter(|members| !members.is_empty());
+                Piece::One {
+                    ranges: ranges(members.unwrap_or(set)),
+                    negated: members.is_some(),
+                }
+            }
+            _ => Piece::Letter(letter),
+        });
+    }
+    Some(pieces)
+}
+
+fn ranges(set: &str) -> Vec<RangeInclusive<char>> {
+    let (letters, mut ranges): (Vec<char>, _) = (set.chars().collect(), Vec::new());
+    let mut rest = &letters[..];
+    while let [low, '-', high, after @ ..] | [low @ high, after @ ..] = rest {
+        ranges.push(*low..=*high);
+        rest = after;
+    }
+    ranges
+}
+
+/// Only the latest `%` is ever tried again, so this takes at most the product of the two lengths.
+fn matches(mut text: &str, mut pieces: &[Piece]) -> bool {
+    let mut retry: Option<(&str, &[Piece])> = None;
+    loop {
+        let mut letters = text.chars();
+        let fits = match (pieces.first(), letters.next()) {
+            (None, None) => return true,
+            (Some(Piece::Any), _) => {
+                pieces = &pieces[1..];
+                retry = Some((text, pieces));
+                continue;
+            }
+            (Some(Piece::Letter(wanted)), Some(letter)) => *wanted == letter,
+            (Some(Piece::One { ranges, negated }), Some(letter)) => {
+                ranges.iter().any(|range| range.contains(&letter)) != *negated
+            }
+            _ => false,
+        };
+        if fits {
+            (text, pieces) = (letters.as_str(), &pieces[1..]);
+        } else if let Some((from, after)) = retry
+            && let Some(skipped) = from.chars().next()
+        {
+            (text, pieces) = *retry.insert((&from[skipped.len_utf8()..], after));
+        } else {
+            return false;
+        }
+    }
+}
+
+pub(super) fn evaluate(given: Arguments<'_>) -> Option<Value> {
+    let escape = given.or(2, |given, at| given.text(at)?.parse().ok().map(Some), None)?;
+    Some(matches(given.text(0)?, &parse(given.text(1)?, escape)?).into())
+}
+
+/// What every match of `pattern` starts with, and whether everything that does is a match.
+pub(crate) fn literal_prefix(pattern: &str) -> (&str, bool) {
+    let (prefix, rest) = pattern.split_at(pattern.find(['%', '_', '[']).unwrap_or(pattern.len()));
+    (prefix, rest == "%")
+}

@@ -1,0 +1,142 @@
+//! Arithmetic. It is exact while whole numbers fit 64 bits, and undefined where a float is not finite.
+
+use serde_json::{Number, Value};
+
+use super::function::{Arguments, Function, function};
+
+/// Up to here, an `f64` can hold every whole number.
+const EXACT_MAX: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Numeric {
+    Whole(i128),
+    Float(f64),
+}
+
+impl Numeric {
+    pub fn of(value: &Value) -> Option<Self> {
+        let number = value.as_number()?;
+        number
+            .as_i128()
+            .map(Self::Whole)
+            .or_else(|| number.as_f64().map(Self::Float))
+    }
+
+    fn to_float(self) -> f64 {
+        match self {
+            Self::Whole(whole) => whole as f64,
+            Self::Float(float) => float,
+        }
+    }
+
+    pub fn into_value(self) -> Option<Value> {
+        match self {
+            Self::Whole(whole) if let Some(number) = Number::from_i128(whole) => {
+                Some(number.into())
+            }
+            _ => float(self.to_float()),
+        }
+    }
+}
+
+/// A result, which is written without a point if it is whole.
+pub(crate) fn float(float: f64) -> Option<Value> {
+    match float.fract() == 0.0 && float.abs() <= EXACT_MAX {
+        true => Some((float as i64).into()),
+        false => Number::from_f64(float).map(Value::Number),
+    }
+}
+
+/// The number that `value` is, if it is whole, however it is written.
+pub(crate) fn whole(value: &Value) -> Option<i128> {
+    match Numeric::of(value)? {
+        Numeric::Whole(whole) => Some(whole),
+        Numeric::Float(float) => {
+            (float.fract() == 0.0 && float.abs() <= EXACT_MAX).then_some(float as i128)
+        }
+    }
+}
+
+/// An operator. With one operand it is a sign, and acts as if 0 came before it.
+fn arithmetic(
+    given: Arguments<'_>,
+    exact: fn(i128, i128) -> Option<i128>,
+    rounded: fn(f64, f64) -> f64,
+) -> Option<Value> {
+    let operand = |at| Numeric::of(given.value(at)?);
+    let (a, b) = match given.count() {
+        1 => (Numeric::Whole(0), operand(0)?),
+        _ => (operand(0)?, operand(1)?),
+    };
+    match (a, b) {
+        (Numeric::Whole(a), Numeric::Whole(b)) if let Some(result) = exact(a, b) => {
+            Numeric::Whole(result).into_value()
+        }
+        _ => float(rounded(a.to_float(), b.to_float())),
+    }
+}
+
+fn unary(given: Arguments<'_>, exact: fn(i128) -> i128, rounded: fn(f64) -> f64) -> Option<Value> {
+    match Numeric::of(given.value(0)?)? {
+        Numeric::Whole(whole) => Numeric::Whole(exact(whole)).into_value(),
+        Numeric::Float(number) => float(rounded(number)),
+    }
+}
+
+pub(super) static FUNCTIONS: &[Function] = &[
+    function("+", 1..=2, |given| {
+        arithmetic(given, i128::checked_add, |a, b| a + b)
+    }),
+    function("-", 1..=2, |given| {
+        arithmetic(given, i128::checked_sub, |a, b| a - b)
+    }),
+    function("*", 2..=2, |given| {
+        arithmetic(given, i128::checked_mul, |a, b| a * b)
+    }),
+    function("/", 2..=2, |given| {
+        arithmetic(
+            given,
+            |a, b| (a.checked_rem(b)? == 0).then(|| a / b),
+            |a, b| a / b,
+        )
+    }),
+    function("%", 2..=2, |given| {
+        arithmetic(given, i128::checked_rem, |a, b| a % b)
+    }),
+    function("ABS", 1..=1, |given| unary(given, i128::abs, f64::abs)),
+    function("SIGN", 1..=1, |given| {
+        unary(given, i128::signum, |number| {
+            if number == 0.0 { 0.0 } else { number.signum() }
+        })
+    }),
+    function("CEILING", 1..=1, |given| {
+        unary(given, |whole| whole, f64::ceil)
+    }),
+    function("FLOOR", 1..=1, |given| {
+        unary(given, |whole| whole, f64::floor)
+    }),
+    function("ROUND", 1..=1, |given| {
+        unary(given, |whole| whole, f64::round)
+    }),
+    function("TRUNC", 1..=1, |given| {
+        unary(given, |whole| whole, f64::trunc)
+    }),
+    function("SQRT", 1..=1, |given| float(given.number(0)?.sqrt())),
+    function("EXP", 1..=1, |given| float(given.number(0)?.exp())),
+    function("LOG10", 1..=1, |given| float(given.number(0)?.log10())),
+    function("LOG", 1..=2, |given| {
+        float(given.number(0)?.ln() / given.or(1, |given, at| Some(given.number(at)?.ln()), 1.0)?)
+    }),
+    function("POWER", 2..=2, |given| {
+        float(given.number(0)?.powf(given.number(1)?))
+    }),
+    function("IS_INTEGER", 1..=1, |given| {
+        Some(
+            given
+                .value(0)
+                .and_then(whole)
+                .is_some_and(|whole| i64::try_from(whole).is_ok())
+                .into(),
+        )
+    }),
+];

@@ -1,0 +1,141 @@
+//! Cuts the text of a query into tokens.
+
+use serde_json::{Number, Value};
+
+use super::error::InvalidQuery;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Kind {
+    /// A keyword or a name.
+    Word,
+    Parameter,
+    Symbol,
+    /// A number or a string.
+    Literal(Value),
+    End,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Token<'a> {
+    pub kind: Kind,
+    pub text: &'a str,
+    pub offset: usize,
+}
+
+/// Longer ones come before their prefixes.
+const SYMBOLS: [&str; 32] = [
+    ">>>", "<<", ">>", "<=", ">=", "<>", "!=", "||", "??", "=", "<", ">", "+", "-", "*", "/", "%",
+    "(", ")", "[", "]", "{", "}", ",", ".", ":", "?", "&", "|", "^", "~", ";",
+];
+
+fn is_word(letter: char) -> bool {
+    letter.is_alphanumeric() || letter == '_'
+}
+
+fn word_length(text: &str) -> usize {
+    text.find(|letter| !is_word(letter)).unwrap_or(text.len())
+}
+
+/// The token at or after `offset`.
+pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, InvalidQuery> {
+    loop {
+        let rest = text[offset..]
+            .trim_start_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}');
+        offset = text.len() - rest.len();
+        match rest.starts_with("--") {
+            true => offset += rest.find('\n').unwrap_or(rest.len()),
+            false => break,
+        }
+    }
+    let rest = &text[offset..];
+    let starts_number = |text: &str| text.starts_with(|letter: char| letter.is_ascii_digit());
+    let token = match rest.chars().next() {
+        None => Ok((Kind::End, 0)),
+        Some(quote @ ('"' | '\'')) => string(rest, quote),
+        Some('@') => Ok((Kind::Parameter, 1 + word_length(&rest[1..]))),
+        Some(_) if starts_number(rest.strip_prefix('.').unwrap_or(rest)) => number(rest),
+        Some(letter) if is_word(letter) => Ok((Kind::Word, word_length(rest))),
+        Some(letter) => match SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
+            Some(symbol) => Ok((Kind::Symbol, symbol.len())),
+            None => Err((0, format!("{letter:?} cannot be here"))),
+        },
+    };
+    let (kind, length) =
+        token.map_err(|(at, message)| InvalidQuery::at(text, offset + at, message))?;
+    Ok(Token {
+        kind,
+        text: &rest[..length],
+        offset,
+    })
+}
+
+/// A token's kind and length, or else the place of a fault within it.
+type Scanned = Result<(Kind, usize), (usize, String)>;
+
+fn number(text: &str) -> Scanned {
+    let mut last = ' ';
+    let ends = |letter: char| {
+        let is_sign = matches!(
+            (std::mem::replace(&mut last, letter), letter),
+            ('e' | 'E', '+' | '-')
+        );
+        !(is_word(letter) || letter == '.' || is_sign)
+    };
+    let digits = &text[..text.find(ends).unwrap_or(text.len())];
+    let whole = match digits.strip_prefix("0x") {
+        Some(hexadecimal) => u64::from_str_radix(hexadecimal, 16),
+        None => digits.parse(),
+    };
+    let number = whole
+        .ok()
+        .map(Number::from)
+        .or_else(|| Number::from_f64(digits.parse().ok()?));
+    let malformed = || (0, "this number is malformed or too large".to_owned());
+    Ok((
+        Kind::Literal(number.ok_or_else(malformed)?.into()),
+        digits.len(),
+    ))
+}
+
+fn string(text: &str, quote: char) -> Scanned {
+    let (mut value, mut at) = (String::new(), 1);
+    while let Some(letter) = text[at..].chars().next() {
+        let (letter, length) = match letter {
+            '\\' => escape(&text[at..]).ok_or((
+                at,
+                "this escape is malformed; write a backslash as \\\\".to_owned(),
+            ))?,
+            _ if letter == quote => return Ok((Kind::Literal(value.into()), at + 1)),
+            _ => (letter, letter.len_utf8()),
+        };
+        value.push(letter);
+        at += length;
+    }
+    Err((0, "this string is never closed".to_owned()))
+}
+
+fn escape(text: &str) -> Option<(char, usize)> {
+    let unit = |at: usize| {
+        let digits = text
+            .get(at..at + 6)?
+            .strip_prefix("\\u")
+            .filter(|digits| !digits.starts_with('+'))?;
+        u16::from_str_radix(digits, 16).ok()
+    };
+    let letter = match text.chars().nth(1)? {
+        'u' => {
+            let letter = char::decode_utf16([0, 6].into_iter().map_while(unit))
+                .next()?
+                .ok()?;
+            return Some((letter, 6 * letter.len_utf16()));
+        }
+        'b' => '\u{8}',
+        'f' => '\u{c}',
+        'n' => '\n',
+        'r' => '\r',
+        't' => '\t',
+        letter @ ('\\' | '/' | '"' | '\'') => letter,
+        _ => return None,
+    };
+    Some((letter, 2))
+}

@@ -1,0 +1,118 @@
+//! A parsed query, with the settings that it runs under.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use super::parser::Parser;
+use super::source::Source;
+use super::statement::Statement;
+use crate::{FilterMethod, Result};
+
+/// A parsed query, which any collection can run. Clones are cheap.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Sql {
+    pub(crate) statement: Arc<Statement>,
+    source: Arc<Source>,
+    /// Ties a continuation to the text and the parameters that it came from.
+    pub(crate) fingerprint: u32,
+    pub(crate) time_budget: Duration,
+    pub(crate) page_size: Option<NonZeroUsize>,
+    pub(crate) method: FilterMethod,
+}
+
+impl Sql {
+    /// Parses a query that has no parameters.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::with_parameters(text, &[])
+    }
+
+    /// Parses a query, and gives each `@name` in it a value. A name may be given with or without its `@`.
+    pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
+        let mut parser = Parser::new(text, parameters)?;
+        let statement = Arc::new(Statement::parse(&mut parser)?);
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(text.as_bytes());
+        parser
+            .used
+            .iter()
+            .for_each(|value| fingerprint(value, &mut hasher));
+        Ok(Self {
+            statement,
+            source: Arc::new(Source::new(text, parameters, &parser.used)),
+            fingerprint: hasher.finalize(),
+            time_budget: Duration::from_secs(5),
+            page_size: None,
+            method: FilterMethod::default(),
+        })
+    }
+
+    /// Sets how long one page may take before it ends with a continuation: 5 s by default. Each
+    /// page makes some progress, and the search of one shard is never cut short.
+    pub fn time_budget(self, time_budget: Duration) -> Self {
+        Self {
+            time_budget,
+            ..self
+        }
+    }
+
+    /// Sets the most rows in a page. It applies to queries with no aggregate that are ordered by
+    /// `VectorDistance` or not at all, and makes the rows of each page final.
+    pub fn page_size(self, rows: NonZeroUsize) -> Self {
+        Self {
+            page_size: Some(rows),
+            ..self
+        }
+    }
+
+    /// Whether a vector search gives its rows a page at a time, rather than all that are wanted at once.
+    pub(crate) fn pages_through(&self) -> bool {
+        self.statement.limit.is_none() || self.statement.distinct || self.page_size.is_some()
+    }
+
+    /// Sets how a vector search deals with the filter.
+    pub fn filter_method(self, method: FilterMethod) -> Self {
+        Self { method, ..self }
+    }
+}
+
+fn fingerprint(value: &Value, hasher: &mut crc32fast::Hasher) {
+    match value {
+        // Printing the numbers of a vector would take longer than a short search.
+        Value::Array(items) => {
+            hasher.update(&items.len().to_le_bytes());
+            items.iter().for_each(|item| fingerprint(item, hasher));
+        }
+        Value::Number(number) if let Some(float) = number.as_f64().filter(|_| number.is_f64()) => {
+            hasher.update(&float.to_le_bytes());
+        }
+        other => hasher.update(other.to_string().as_bytes()),
+    }
+}
+
+impl Serialize for Sql {
+    fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
+        (&*self.source, self.time_budget, self.page_size, self.method).serialize(out)
+    }
+}
+
+impl<'a> Deserialize<'a> for Sql {
+    fn deserialize<D: Deserializer<'a>>(from: D) -> std::result::Result<Self, D::Error> {
+        let (source, time_budget, page_size, method): (Source, _, _, _) =
+            Deserialize::deserialize(from)?;
+        let parsed = source
+            .parse(Self::with_parameters)
+            .map_err(D::Error::custom)?;
+        Ok(Self {
+            time_budget,
+            page_size,
+            method,
+            ..parsed
+        })
+    }
+}

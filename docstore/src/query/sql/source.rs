@@ -1,0 +1,41 @@
+//! The text that a query or a filter was parsed from, which is how it is sent to another process.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::document::order::Ordered;
+
+type ParseFn<T> = fn(&str, &[(&str, Value)]) -> crate::Result<T>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Source {
+    text: String,
+    parameters: Vec<(String, Ordered)>,
+}
+
+impl Source {
+    /// It keeps those of `parameters` that were `used`. The parser has bounded their depth.
+    pub fn new(text: &str, parameters: &[(&str, Value)], used: &[&Value]) -> Self {
+        let kept = parameters
+            .iter()
+            .filter(|(_, value)| used.iter().any(|&used| std::ptr::eq(used, value)));
+        Self {
+            text: text.to_owned(),
+            parameters: kept
+                .map(|(name, value)| ((*name).to_owned(), Ordered(value.clone())))
+                .collect(),
+        }
+    }
+
+    pub fn parse<T>(self, parser: ParseFn<T>) -> crate::Result<T> {
+        let (names, values): (Vec<_>, Vec<_>) = self
+            .parameters
+            .into_iter()
+            .map(|(name, value)| (name, value.0))
+            .unzip();
+        parser(
+            &self.text,
+            &Vec::from_iter(names.iter().map(String::as_str).zip(values)),
+        )
+    }
+}

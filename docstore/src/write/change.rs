@@ -1,0 +1,146 @@
+//! One write on its way to a partition.
+
+use super::operation::Action;
+use super::prepare::DetachedPaths;
+use crate::catalog::map::Map;
+use crate::catalog::partition_key::{Address, has_mismatched_id};
+use crate::document::path::Path;
+use crate::index::Entry;
+use crate::partition::reader::StoredDocument;
+use crate::{Condition, Document, Operation, Patch, Prepared, Result, Version};
+
+pub(crate) struct Change {
+    pub address: Address,
+    pub effect: Effect,
+    pub condition: Option<Condition>,
+    /// Its position in the caller's batch, which may span partitions.
+    pub position: u64,
+    /// One for each index of its partition, once [prepared](Partition::prepare).
+    pub entries: Vec<Option<Entry>>,
+}
+
+pub(crate) enum Effect {
+    Upsert(Prepared),
+    /// A document from another partition, which keeps its version and its ordinal. If it is new here, its
+    /// ordinal must be greater than any in the partition.
+    Copy {
+        prepared: Prepared,
+        version: Version,
+        ordinal: u64,
+    },
+    /// The document's id, and the patch.
+    Patch(String, Patch),
+    /// The document's id.
+    Delete(String),
+}
+
+impl Change {
+    pub fn new(address: Address, effect: Effect) -> Self {
+        Self {
+            address,
+            effect,
+            condition: None,
+            position: 0,
+            entries: Vec::new(),
+        }
+    }
+
+    /// Checks and encodes the document of `operation`, if it has one.
+    pub fn of(
+        address: Address,
+        operation: Operation,
+        position: u64,
+        paths: &DetachedPaths,
+    ) -> Result<Self> {
+        let effect = match operation.action {
+            Action::Upsert(document) => Effect::Upsert(Prepared::new(document, paths)?),
+            Action::Patch(id, patch) => Effect::Patch(id, patch),
+            Action::Delete(id) => Effect::Delete(id),
+        };
+        Ok(Self {
+            condition: operation.condition,
+            position,
+            ..Self::new(address, effect)
+        })
+    }
+
+    /// The arguments of [`Self::of`] that would make it again, for another process.
+    pub fn into_operation(self) -> (Address, Operation, u64) {
+        let action = match self.effect {
+            Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => {
+                Action::Upsert(prepared.document)
+            }
+            Effect::Patch(id, patch) => Action::Patch(id, patch),
+            Effect::Delete(id) => Action::Delete(id),
+        };
+        let condition = self.condition;
+        (self.address, Operation { action, condition }, self.position)
+    }
+
+    /// A copy of a stored document, which will have this `ordinal`. It is not checked again, because a
+    /// document that is older than an index need not fit that index.
+    pub fn copy(
+        address: Address,
+        stored: StoredDocument,
+        vectors: Vec<(Path, Vec<f32>)>,
+        ordinal: u64,
+    ) -> Result<Self> {
+        let version = stored.version();
+        let prepared = Prepared::unchecked(Document {
+            id: stored.id,
+            body: stored.body,
+            vectors,
+        })?;
+        Ok(Self::new(
+            address,
+            Effect::Copy {
+                prepared,
+                version,
+                ordinal,
+            },
+        ))
+    }
+
+    /// A delete of whatever is at `address`. It has no condition, so no error needs the id.
+    pub fn remove(address: Address) -> Self {
+        Self::new(address, Effect::Delete(String::new()))
+    }
+
+    /// The document that it stores whole, if it does.
+    pub fn prepared(&self) -> Option<&Prepared> {
+        match &self.effect {
+            Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => Some(prepared),
+            Effect::Patch(..) | Effect::Delete(_) => None,
+        }
+    }
+
+    pub fn id(&self) -> &str {
+        match &self.effect {
+            Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => prepared.document.id(),
+            Effect::Patch(id, _) | Effect::Delete(id) => id,
+        }
+    }
+
+    /// Whether it can be refused because of what is stored.
+    pub fn may_conflict(&self) -> bool {
+        self.condition.is_some() || matches!(self.effect, Effect::Patch(..))
+    }
+
+    pub fn stores_mismatched_id(&self) -> bool {
+        self.prepared().is_some_and(|Prepared { document, .. }| {
+            has_mismatched_id(&document.id, &document.body)
+        })
+    }
+}
+
+/// Sorts `changes` by partition, keeping the order within each. It returns the slot of each partition in
+/// `map`, with its number of changes. An empty batch goes to the first partition.
+pub(crate) fn sort_by_partition(map: &Map, changes: &mut [Change]) -> Vec<(usize, usize)> {
+    if changes.is_empty() {
+        return vec![(0, 0)];
+    }
+    let slot = |change: &Change| map.slot(change.address.hash);
+    changes.sort_by_cached_key(|change| (slot(change), change.position));
+    let shares = changes.chunk_by(|a, b| slot(a) == slot(b));
+    shares.map(|share| (slot(&share[0]), share.len())).collect()
+}

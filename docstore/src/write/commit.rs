@@ -1,0 +1,112 @@
+//! The third step of a write: each index stages the mutations, and the partition commits the batch.
+
+use std::sync::Arc;
+
+use chainleaf_bwtree::Batch;
+
+use crate::index::set::IndexSet;
+use crate::index::{Entry, Index, Mutation, Stager};
+use crate::metering::stats::Writes;
+use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
+use crate::{Document, Durability, Result};
+
+/// The keys that one partition commits together: records, counts, and those of its indexes.
+pub(crate) struct PartitionBatch<'a> {
+    reader: &'a PartitionReader<'a>,
+    pub keys: Batch,
+    /// Whether it may use the disk's reserve.
+    pub uses_reserve: bool,
+    pub work: Writes,
+    /// One for each index, or `None` for an index that the batch leaves alone.
+    stagers: Vec<Option<Box<dyn Stager + 'a>>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Committed {
+    pub work: Writes,
+    /// The indexes that the writer must [wait for](Index::throttle) once it holds no lock.
+    pub lagging: Vec<Arc<dyn Index>>,
+}
+
+impl<'a> PartitionBatch<'a> {
+    /// A batch for those of the indexes that `is_included` picks. The caller holds the write lock.
+    pub fn new(
+        reader: &'a PartitionReader<'a>,
+        durability: Durability,
+        is_included: impl Fn(&dyn Index) -> bool,
+    ) -> Self {
+        let indexes = reader.indexes.all().iter();
+        Self {
+            reader,
+            keys: reader.partition.batch(durability),
+            uses_reserve: false,
+            work: Writes::default(),
+            stagers: indexes
+                .map(|index| is_included(&**index).then(|| index.stager(reader)))
+                .collect(),
+        }
+    }
+
+    /// The entries for a document that could not be prepared before the lock was taken.
+    pub fn prepare(&self, document: &Document) -> Result<Vec<Option<Entry>>> {
+        self.reader
+            .indexes
+            .entries(document, |at| self.stagers[at].is_some())
+    }
+
+    /// Writes the record of `document`, whose id and body are encoded in `payload`, and notes its size there.
+    pub fn put_record(&mut self, document: &mut StoredDocument, payload: &[u8]) {
+        let record = document.header.record(payload);
+        document.record_bytes = record.len();
+        self.work.bytes += record.len() as u64;
+        self.keys.put(
+            &self.reader.partition.documents,
+            record_key(document.number),
+            record,
+        );
+    }
+
+    /// `entries` has one for each index, or is empty for a delete.
+    pub fn stage(&mut self, mutation: &Mutation<'_>, entries: Vec<Option<Entry>>) -> Result<()> {
+        let mut entries = entries.into_iter();
+        for stager in &mut self.stagers {
+            let entry = entries.next().flatten();
+            if let Some(stager) = stager {
+                stager.stage(mutation, entry, &mut self.keys)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn commit(self) -> Result<Committed> {
+        self.commit_by(|keys| Ok(keys.commit()?))
+    }
+
+    /// Commits the batch together with a change to the partition's set of indexes.
+    pub fn commit_with_indexes(self, indexes: IndexSet) -> Result<()> {
+        let partition = self.reader.partition;
+        self.commit_by(|keys| partition.publish(indexes, keys))
+            .map(drop)
+    }
+
+    fn commit_by(mut self, commit: impl FnOnce(Batch) -> Result<()>) -> Result<Committed> {
+        let mut lagging = Vec::new();
+        for (stager, index) in self.stagers.iter_mut().zip(self.reader.indexes.all()) {
+            if let Some(stager) = stager
+                && stager.finish(&mut self.keys, &mut self.work)?.must_throttle
+            {
+                lagging.push(index.clone());
+            }
+        }
+        commit(match self.uses_reserve {
+            true => self.keys.use_reserve(),
+            false => self.keys,
+        })?;
+        // A stager may hold a lock that must last until now.
+        drop(self.stagers);
+        Ok(Committed {
+            work: self.work,
+            lagging,
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! Takes a batch through the three steps in every local partition that it touches.
+//!
+//! 1. A batch is prepared for one routing and for each partition's set of indexes. If either has changed
+//!    by the time that the locks are held, the locks are released and the batch is prepared again.
+//! 2. Partitions are locked in order of slot, so batches cannot deadlock. Batches that have no partition
+//!    in common run side by side.
+//! 3. The sync comes after the locks are released, so concurrent writers share syncs.
+
+use parking_lot::RwLockReadGuard;
+
+use super::change::{Change, sort_by_partition};
+use super::locked::{Locked, commit_locked};
+use super::sequence::Writer;
+use super::sequencer::Ticket;
+use crate::catalog::map::Map;
+use crate::index::set::IndexSet;
+use crate::partition::Partition;
+use crate::partition::ordinals::OrdinalPlan;
+use crate::partition::routing::{Gate, Router, Routing};
+use crate::{Durability, Error, Filter, Result, Stats, Written};
+
+/// A batch's right to commit.
+struct Turn<'a> {
+    partitions: Vec<&'a Partition>,
+    locked: Vec<Locked<'a>>,
+    ticket: Ticket,
+    gate: RwLockReadGuard<'a, Gate>,
+}
+
+impl Router {
+    pub fn write(
+        &self,
+        stats: &mut Stats,
+        mut changes: Vec<Change>,
+        durability: Durability,
+    ) -> Result<Written> {
+        let has_mismatched_id = self.description.partition_key.is_id()
+            && changes.iter().any(Change::stores_mismatched_id);
+        loop {
+            let routing = &self.routing();
+            let map = &routing.map;
+            // The root partition is alone, so it needs no flag in the map. A split sets it from the counts.
+            if has_mismatched_id && !map.has_mismatched_ids && !map.is_in_root() {
+                self.amend_map(|map| map.has_mismatched_ids = true)
+                    .map_err(Error::before_write)?;
+            }
+            let shares = sort_by_partition(map, &mut changes);
+            let Some(turn) = self.take_turn(routing, &shares, &mut changes)? else {
+                continue;
+            };
+            let first_ordinal = turn.ticket.first_ordinal;
+            return self.commit(turn, stats, durability, |writers| {
+                let mut changes = changes.into_iter();
+                for (writer, (slot, count)) in writers.iter_mut().zip(shares) {
+                    let ordinals = OrdinalPlan::new(first_ordinal, slot, map.partitions.len());
+                    writer.apply_all(changes.by_ref().take(count), ordinals)?;
+                }
+                Ok(())
+            });
+        }
+    }
+
+    /// Deletes up to `limit` matches of `filter`, in the partitions that `slots` picks.
+    pub fn delete_matching(
+        &self,
+        stats: &mut Stats,
+        slots: impl Fn(&Map) -> Vec<usize>,
+        filter: &Filter,
+        mut limit: u64,
+        durability: Durability,
+    ) -> Result<Written> {
+        loop {
+            let routing = &self.routing();
+            let shares = Vec::from_iter(slots(&routing.map).into_iter().map(|slot| (slot, 0)));
+            let Some(turn) = self.take_turn(routing, &shares, &mut [])? else {
+                continue;
+            };
+            return self.commit(turn, stats, durability, |writers| {
+                for writer in writers {
+                    limit -= writer.delete_matching(filter, limit)?;
+                }
+                Ok(())
+            });
+        }
+    }
+
+    /// Prepares `changes`, locks their partitions and takes a ticket. `shares` has the slot of each
+    /// partition and its number of changes. It returns `None` if the caller must start again.
+    fn take_turn<'a>(
+        &'a self,
+        routing: &'a Routing,
+        shares: &[(usize, usize)],
+        changes: &mut [Change],
+    ) -> Result<Option<Turn<'a>>> {
+        let is_current = || self.routing().map.generation == routing.map.generation;
+        let ordinals = OrdinalPlan::span(changes.len(), routing.partitions.len());
+        let partitions = Vec::from_iter(shares.iter().map(|&(slot, _)| &routing.partitions[slot]));
+
+        self.sequencer.wait_for_copier();
+        let mut prepared_for = Vec::new();
+        let mut rest = changes;
+        for (partition, &(_, count)) in partitions.iter().zip(shares) {
+            let share;
+            (share, rest) = rest.split_at_mut(count);
+            match partition.prepare(share) {
+                Ok(indexes) => prepared_for.push(indexes),
+                // A partition that a split has replaced can fail in any way.
+                Err(error) if !matches!(error, Error::InvalidDocument { .. }) && !is_current() => {
+                    return Ok(None);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+
+        let gate = self.gate.read();
+        gate.check()?;
+        if !is_current() {
+            return Ok(None);
+        }
+        let lock = |(&partition, indexes): (&&'a Partition, &std::sync::Arc<IndexSet>)| {
+            partition.lock(indexes)
+        };
+        let Some(locked) = partitions.iter().zip(&prepared_for).map(lock).collect() else {
+            return Ok(None);
+        };
+        let ticket = self.sequencer.issue(ordinals);
+        Ok(ticket.map(|ticket| Turn {
+            partitions,
+            locked,
+            ticket,
+            gate,
+        }))
+    }
+
+    fn commit(
+        &self,
+        turn: Turn<'_>,
+        stats: &mut Stats,
+        durability: Durability,
+        fill: impl FnOnce(&mut [Writer<'_>]) -> Result<()>,
+    ) -> Result<Written> {
+        let syncs_later = durability == Durability::Synced;
+        let durability = if syncs_later {
+            Durability::Buffered
+        } else {
+            durability
+        };
+        let outcome = commit_locked(turn.locked, turn.ticket.version, durability, |writers| {
+            fill(writers).inspect_err(|_| self.sequencer.cancel(turn.ticket))?;
+            // Before the commits, since one that fails may have been applied.
+            self.sequencer
+                .log(writers.iter().flat_map(Writer::addresses));
+            Ok(())
+        });
+        drop(turn.gate);
+        stats.request_units += outcome.request_units;
+        if syncs_later && outcome.written.is_ok() {
+            for partition in turn.partitions {
+                let synced = partition.database().sync();
+                synced.map_err(|error| Error::from(error).after_write())?;
+            }
+        }
+        outcome.throttle()
+    }
+}

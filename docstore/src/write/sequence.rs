@@ -1,0 +1,280 @@
+//! The second step of a write: under the partition's lock, each change becomes a mutation.
+
+use std::collections::HashMap;
+
+use chainleaf_bwtree::Batch;
+use chainleaf_vectorindex::DocumentId;
+
+use super::change::{Change, Effect};
+use super::commit::{Committed, PartitionBatch};
+use crate::catalog::partition_key::{Address, has_mismatched_id};
+use crate::document::encoding::Header;
+use crate::document::path::Path;
+use crate::document::vector_to_json;
+use crate::index::{Index, Mutation};
+use crate::partition::counts::Counts;
+use crate::partition::ordinals::OrdinalPlan;
+use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
+use crate::query::plan::predicate::{Deadline, Predicate};
+use crate::{
+    Document, Durability, Error, Filter, InvalidDocument, Patch, Prepared, Result, Version,
+};
+
+/// A document, with the vectors that are detached from it if the batch itself wrote it. Otherwise the
+/// indexes have those.
+struct Current {
+    stored: StoredDocument,
+    vectors: Option<Vec<(Path, Vec<f32>)>>,
+}
+
+/// One partition's batch in the making.
+pub(crate) struct Writer<'a> {
+    pub reader: &'a PartitionReader<'a>,
+    batch: PartitionBatch<'a>,
+    counts: Counts,
+    /// Whether it commits even if no document changes.
+    is_forced: bool,
+    /// What the batch has made of each document that it has written so far.
+    written: HashMap<Address, Option<Current>>,
+    deleted: u64,
+}
+
+impl<'a> Writer<'a> {
+    /// Its version is the partition's next, and at least `version_min`.
+    pub fn new(
+        reader: &'a PartitionReader<'a>,
+        version_min: u64,
+        durability: Durability,
+    ) -> Result<Self> {
+        let mut counts = reader.counts()?;
+        counts.last_version = version_min.max(counts.last_version + 1);
+        Ok(Self {
+            reader,
+            batch: PartitionBatch::new(reader, durability, |_| true),
+            counts,
+            is_forced: false,
+            written: HashMap::new(),
+            deleted: 0,
+        })
+    }
+
+    pub fn version(&self) -> Version {
+        Version(self.counts.last_version)
+    }
+
+    /// How many documents it has deleted so far.
+    pub fn deleted(&self) -> u64 {
+        self.deleted
+    }
+
+    /// The documents that it has written so far.
+    pub fn addresses(&self) -> impl Iterator<Item = &Address> {
+        self.written.keys()
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.batch.work.documents > 0
+    }
+
+    /// The batch, for keys of the caller's own. It will be committed even if no document changes.
+    pub fn keys(&mut self) -> &mut Batch {
+        self.is_forced = true;
+        &mut self.batch.keys
+    }
+
+    /// Makes sure that the version is recorded, and that no later ordinal is below `ordinal_min`.
+    pub fn raise(&mut self, ordinal_min: u64) {
+        self.counts.next_ordinal = self.counts.next_ordinal.max(ordinal_min);
+        self.is_forced = true;
+    }
+
+    /// Deletes up to `limit` of the documents that match, and says how many it deleted.
+    pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
+        let reader = self.reader;
+        let deleted_before = self.deleted;
+        let predicate = Predicate::new(reader, filter.condition()?.conjuncts().iter().collect());
+        if limit > 0 {
+            predicate.each(
+                &predicate.candidates()?,
+                0,
+                Deadline::default(),
+                |document| {
+                    // The record is read again, because the predicate may have put vectors into its copy.
+                    self.apply(
+                        Change::remove(reader.address(&document)?),
+                        OrdinalPlan::ALONE,
+                    )?;
+                    Ok(self.deleted - deleted_before >= limit)
+                },
+            )?;
+        }
+        Ok(self.deleted - deleted_before)
+    }
+
+    pub fn apply_all(
+        &mut self,
+        changes: impl IntoIterator<Item = Change>,
+        ordinals: OrdinalPlan,
+    ) -> Result<()> {
+        changes
+            .into_iter()
+            .try_for_each(|change| self.apply(change, ordinals))
+    }
+
+    fn apply(&mut self, change: Change, ordinals: OrdinalPlan) -> Result<()> {
+        let current = match self.written.remove(&change.address) {
+            Some(written) => written,
+            None => self
+                .reader
+                .find(&change.address.entry)?
+                .map(|stored| Current {
+                    stored,
+                    vectors: None,
+                }),
+        };
+        let old = current.as_ref().map(|current| &current.stored);
+        let found = old.map(StoredDocument::version);
+        let conflict = |id: &str| Error::Conflict {
+            id: id.to_owned(),
+            found,
+        };
+        if change
+            .condition
+            .is_some_and(|condition| !condition.holds(found))
+        {
+            return Err(conflict(change.id()));
+        }
+
+        let number = old.map_or(DocumentId(self.counts.next_number), |old| old.number);
+        let mut version = self.version();
+        let mut ordinal = old.map_or_else(
+            || ordinals.assign(change.position, self.counts.next_ordinal),
+            StoredDocument::ordinal,
+        );
+        let mut entries = change.entries;
+        let prepared = match change.effect {
+            Effect::Upsert(prepared) => Some(prepared),
+            Effect::Copy {
+                prepared,
+                version: own_version,
+                ordinal: own_ordinal,
+            } => {
+                (version, ordinal) = (own_version, own_ordinal);
+                Some(prepared)
+            }
+            // A patch depends on the stored document, so it can only be prepared here.
+            Effect::Patch(id, patch) => {
+                let current = current.as_ref().ok_or_else(|| conflict(&id))?;
+                let prepared = self.patch(current, patch, &change.address)?;
+                entries = self.batch.prepare(&prepared.document)?;
+                Some(prepared)
+            }
+            Effect::Delete(_) => None,
+        };
+        let new = prepared
+            .map(|prepared| self.put(number, version, ordinal, prepared))
+            .transpose()?;
+
+        let mutation = Mutation {
+            number,
+            old,
+            new: new.as_ref().map(|new| &new.stored),
+        };
+        if mutation.old.is_some() || mutation.new.is_some() {
+            self.count(&change.address, &mutation);
+            self.batch.stage(&mutation, entries)?;
+        }
+        self.written.insert(change.address, new);
+        Ok(())
+    }
+
+    fn patch(&self, current: &Current, patch: Patch, address: &Address) -> Result<Prepared> {
+        let indexes = &self.reader.indexes;
+        let mut whole = current.stored.clone();
+        match &current.vectors {
+            None => whole = self.reader.whole(whole)?,
+            Some(vectors) => {
+                for (path, options) in indexes.active().filter_map(Index::detached_path) {
+                    if let Some((_, vector)) = vectors.iter().find(|(other, _)| other == path) {
+                        path.set(&mut whole.body, vector_to_json(vector, options.element));
+                    }
+                }
+            }
+        }
+        let mut document = Document::new(whole.id, whole.body);
+        patch
+            .apply(&mut document.body)
+            .map_err(|cause| document.refuse(cause))?;
+        let partition_key = &indexes.description.partition_key;
+        if partition_key.address(&document.id, &document.body)? != *address {
+            return Err(document.refuse(InvalidDocument::PartitionKeyChanged));
+        }
+        Prepared::new(document, &indexes.detached_paths)
+    }
+
+    /// Adds the record of `prepared` to the batch.
+    fn put(
+        &mut self,
+        number: DocumentId,
+        Version(version): Version,
+        ordinal: u64,
+        prepared: Prepared,
+    ) -> Result<Current> {
+        let ordinal_offset = ordinal
+            .checked_sub(number.0)
+            .ok_or_else(|| self.reader.partition.malformed("a document's ordinal"))?;
+        let Document { id, body, vectors } = prepared.document;
+        let mut stored = StoredDocument {
+            number,
+            header: Header {
+                version,
+                ordinal_offset,
+            },
+            record_bytes: 0,
+            id,
+            body,
+        };
+        self.batch.put_record(&mut stored, &prepared.payload);
+        Ok(Current {
+            stored,
+            vectors: Some(vectors),
+        })
+    }
+
+    /// Brings the table of ids and the counts up to date with `mutation`.
+    fn count(&mut self, address: &Address, mutation: &Mutation<'_>) {
+        let partition = self.reader.partition;
+        let keys = &mut self.batch.keys;
+        match (mutation.old, mutation.new) {
+            (None, Some(new)) => {
+                self.counts.next_number += 1;
+                self.counts.next_ordinal = new.ordinal() + 1;
+                self.counts.documents += 1;
+                keys.put(&partition.ids, &address.entry, record_key(mutation.number));
+            }
+            (Some(_), None) => {
+                self.counts.documents = self.counts.documents.saturating_sub(1);
+                self.deleted += 1;
+                keys.delete(&partition.ids, &address.entry);
+                keys.delete(&partition.documents, record_key(mutation.number));
+            }
+            _ => {}
+        }
+        self.counts.resize_record(mutation);
+        self.counts.has_mismatched_ids |= mutation
+            .new
+            .is_some_and(|new| has_mismatched_id(&new.id, &new.body));
+        self.batch.work.documents += 1;
+    }
+
+    pub fn commit(mut self) -> Result<Committed> {
+        if !self.has_changes() && !self.is_forced {
+            return Ok(Committed::default());
+        }
+        // Deleting documents also writes counts and postings, which a full disk would refuse.
+        self.batch.uses_reserve = self.has_changes() && self.deleted == self.batch.work.documents;
+        self.counts
+            .write(self.reader.partition, &mut self.batch.keys);
+        self.batch.commit()
+    }
+}
