@@ -18,7 +18,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         batch.commit_async().await?;
 
-        // Values are lent, not copied, and pages that are on disk are read together.
+        // Values are borrowed, not copied, and pages that are on disk are read together.
         let numbers = [12_u64, 9_999, 10_000];
         let print = |at: usize, value: Option<&[u8]>| {
             println!("{}: {:?}", numbers[at], value.map(String::from_utf8_lossy))

@@ -14,7 +14,8 @@ use crate::error::excerpt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Damage {
-    /// The child database that has the keyspace, if that is not this one.
+    /// The name of the child database that has the keyspace, or `None` if the keyspace is in this
+    /// database.
     pub part: Option<String>,
     /// The keyspace's name.
     pub keyspace: String,
@@ -36,7 +37,7 @@ impl Damage {
         format!("the keys of keyspace {keyspace:?} from {start} {end} cannot be read")
     }
 
-    /// The same damage, as the parent of the part called `name` reports it.
+    /// The same damage, as the parent of the child database `name` reports it.
     pub(crate) fn in_part(self, name: &str) -> Self {
         Self {
             part: Some(name.to_owned()),
@@ -63,6 +64,7 @@ pub struct Salvaged {
     pub keys: u64,
     /// The ranges whose keys were lost, except for those that were written after the damage.
     pub damage: Vec<Damage>,
-    /// Where a log could not be read any further. The batches from there on were lost.
+    /// The damage at which replay of a write-ahead log stopped. The batches from there on were
+    /// lost.
     pub log_damage: Vec<StorageError>,
 }

@@ -7,7 +7,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why an operation failed.
 ///
-/// A write that fails has changed nothing, unless [`Error::was_applied`] says that it was made whole.
+/// A write that fails has changed nothing, unless [`Error::was_applied`] returns true. In that case
+/// all of it was applied.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -21,7 +22,7 @@ pub enum Error {
         /// Its length.
         bytes: usize,
     },
-    /// A value is longer than [`VALUE_BYTES_MAX`], or a merge would make it so.
+    /// A value is longer than [`VALUE_BYTES_MAX`], or a merge operand would make it so.
     #[error(
         "a value of {bytes} bytes for key {} is over the limit of {VALUE_BYTES_MAX}",
         excerpt(key)
@@ -86,12 +87,12 @@ pub enum Error {
         /// The keyspace's name.
         keyspace: String,
     },
-    /// The part has been removed, or no part can have that name.
+    /// The child database has been removed, or its name is not valid.
     #[error("there can be no part {part:?}")]
     #[non_exhaustive]
     #[doc(hidden)]
     NoSuchPart {
-        /// The part's name.
+        /// The child database's name.
         part: String,
     },
     /// A keyspace was used with a database other than its own.
@@ -112,15 +113,16 @@ pub enum Error {
         name: &'static str,
         /// What it was set to.
         value: u64,
-        /// The least that it can be.
+        /// The smallest valid value.
         min: u64,
-        /// The most that it can be.
+        /// The largest valid value.
         max: u64,
     },
     /// The operating system would not start a thread, or one has panicked.
     #[error("a background thread failed: {0}")]
     Thread(String),
-    /// [`Database::verify`](crate::Database::verify) found the tree in memory to be unsound.
+    /// [`Database::verify`](crate::Database::verify) found a broken invariant in the tree in
+    /// memory.
     #[error("keyspace {keyspace:?} is inconsistent in memory: {reason}")]
     #[non_exhaustive]
     Inconsistent {
@@ -132,8 +134,9 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the write that returned this error was made all the same. If so, readers see it, but it
-    /// may not survive a crash, and repeating it would apply it twice. If not, it is safe to repeat.
+    /// Whether the write that returned this error was applied anyway. If so, readers see it, but it
+    /// may not survive a crash, and repeating it would apply it twice. If not, it is safe to
+    /// repeat.
     ///
     /// ```
     /// # use chainleaf_bwtree::{Counter, Database, KeyspaceOptions};

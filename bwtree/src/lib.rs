@@ -19,13 +19,14 @@
 //!
 //! - A [`Database`] is a directory of named [`Keyspace`]s under one memory limit ([`Options`]).
 //! - A [`Batch`] changes any of them atomically, at one of three levels of [`Durability`].
-//! - A [`Snapshot`] reads all of them as of one instant, one key, many keys or a range at a time.
-//! - A [`Transaction`] does both, serializably.
+//! - A [`Snapshot`] reads all of them as of one instant (MVCC): one key, many keys or a range at a
+//!   time.
+//! - A [`Transaction`] reads and writes them with serializable isolation.
 //! - A [`MergeOperator`] updates a value without reading it.
 //!
-//! Every handle can be shared between threads. Reads and the installing of writes take no lock
-//! on the tree; a write takes one briefly to get its place in the log. The `async` methods work on any
-//! executor, and the rest need none.
+//! Every handle can be shared between threads. Neither reads nor writes take a lock on the tree. A
+//! write briefly locks the write-ahead log, to get its sequence number. The `async` methods work on
+//! any executor, and the rest need none.
 
 mod api;
 mod damage;

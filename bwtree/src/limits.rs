@@ -9,5 +9,6 @@ pub const VALUE_BYTES_MAX: usize = 64 << 20;
 /// The most that one batch can hold, counting its keys, its values and 11 bytes a write: 512 MiB.
 pub const BATCH_BYTES_MAX: usize = 512 << 20;
 
-/// A fence may be the successor of the longest key.
+/// The longest fence key, which bounds a page's range. A fence may be the successor of the longest
+/// key.
 pub(crate) const FENCE_BYTES_MAX: usize = KEY_BYTES_MAX + 1;

@@ -4,8 +4,8 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 
 /// Combines a key's value with the operands that were merged into it.
 ///
-/// The database calls this whenever it likes, on any thread, any number of times, and may pass the
-/// operands in several turns. So the result must depend on the arguments alone, and merging `[a]`
+/// The database may call this at any time, on any thread, any number of times, and may split the
+/// operands over several calls. So the result must depend on the arguments alone, and merging `[a]`
 /// and then `[b]` must equal merging `[a, b]`. It must not call the database or block. If it
 /// panics, reads of that key fail with [`Error::MergePanicked`](crate::Error::MergePanicked).
 pub trait MergeOperator: Send + Sync + 'static {
@@ -16,13 +16,13 @@ pub trait MergeOperator: Send + Sync + 'static {
     /// The new value of `key`. `operands` are oldest first, and there is at least one.
     fn merge(&self, key: &[u8], existing: Option<&[u8]>, operands: &[&[u8]]) -> Vec<u8>;
 
-    /// Whether `operand` is well formed. A write with one that is not is refused.
+    /// Whether `operand` is well formed. A write with a malformed operand is refused.
     fn accepts(&self, _operand: &[u8]) -> bool {
         true
     }
 
-    /// Whether a merge that gives `value` deletes the key instead, as one that empties a set might.
-    /// Merging into such a value must equal merging into none.
+    /// Whether a merge whose result is `value` deletes the key instead, for example when a set
+    /// becomes empty. Merging into such a value must equal merging into an absent key.
     fn deletes(&self, _value: &[u8]) -> bool {
         false
     }
@@ -80,14 +80,16 @@ impl MergeOperator for Counter {
 pub struct SetUnion;
 
 impl SetUnion {
-    /// The set of `members`: sorted, each once, and each after its length as a little-endian `u32`.
+    /// Encodes `members` as a set: sorted, without duplicates, and each preceded by its length as a
+    /// little-endian `u32`.
     ///
     /// # Panics
     ///
     /// If a member is 4 GiB or longer.
     pub fn encode<M: AsRef<[u8]>>(members: impl IntoIterator<Item = M>) -> Vec<u8> {
         let mut members: Vec<M> = members.into_iter().collect();
-        // A stable sort merges runs that are already in order, as those of a merge are.
+        // The stable sort is fast on runs that are already in order, as the members of each operand
+        // are.
         members.sort_by(|a, b| a.as_ref().cmp(b.as_ref()));
         members.dedup_by(|a, b| a.as_ref() == b.as_ref());
         let mut set = Vec::new();
@@ -97,7 +99,7 @@ impl SetUnion {
         set
     }
 
-    /// The members of `set`, up to the first that is cut short.
+    /// The members of the encoded `set`. It stops at the first member that is truncated.
     pub fn members(set: &[u8]) -> impl Iterator<Item = &[u8]> {
         let mut fields = Decoder::new(set);
         std::iter::from_fn(move || fields.sized()).fuse()

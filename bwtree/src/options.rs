@@ -10,22 +10,24 @@ use crate::engine::Family;
 use crate::tree::Settings;
 use crate::{Database, Error, MergeOperator, Result};
 
-/// How far a write has got when its call returns.
+/// How durable a write is when its call returns.
 ///
-/// Whatever the levels, a crash leaves whole batches only, and never one without all earlier ones.
+/// At every level, a crash leaves whole batches only, and never a batch without all earlier ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// In this process's memory. It is written and synced within a second.
+    /// The write is in the write-ahead log's buffer, in this process. It is written and synced
+    /// within a second.
     Buffered,
-    /// With the operating system: it survives the process, and is synced within a second.
+    /// The operating system has the write. It survives a crash of the process, and is synced within
+    /// a second.
     #[default]
     Flushed,
-    /// On the device: it survives a power loss. Concurrent writes share a sync.
+    /// The write is on the device. It survives a power loss. Concurrent writes share a sync.
     Synced,
 }
 
-/// How long a keyspace's pages stay in memory unused, compared with those of others.
+/// How long a keyspace's unused pages stay in memory, compared with those of other keyspaces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CachePriority {
@@ -71,7 +73,7 @@ pub struct Options {
     pub(crate) durability: Durability,
     pub(crate) create: bool,
     pub(crate) read_only: bool,
-    /// Damaged keys read as absent, and a damaged log ends at the damage.
+    /// Damaged keys read as absent, and replay of the log stops at any damage.
     pub(crate) is_salvaging: bool,
     direct_io: bool,
     io_uring: bool,
@@ -106,57 +108,58 @@ impl Options {
     /// The limit on the database's heap memory: pages, deltas, the index over them and I/O buffers.
     /// Writers wait when it is reached. The default is 256 MiB, and the least is 4 KiB.
     ///
-    /// It holds for any amount of data, since the index is evicted too. A single value or batch that
-    /// does not fit is the exception: a few copies of it are held while it is in use.
+    /// The limit holds for any amount of data, since the index is evicted too. A single value or
+    /// batch that does not fit is the exception: a few copies of it are held while it is in use.
     pub fn memory_bytes(mut self, bytes: u64) -> Self {
         self.memory_bytes = bytes;
         self
     }
 
-    /// The most log that a recovery may have to replay. A checkpoint starts at half of this, and
-    /// from three quarters on, writers are slowed down until it ends. From 1 KiB to 1 GiB; the default is half of the memory limit, but
-    /// at least 16 MiB.
+    /// The most bytes of write-ahead log that a recovery may have to replay. A checkpoint starts at
+    /// 50% of this. From 75% on, writers are slowed down until the checkpoint ends. From 1 KiB to 1
+    /// GiB; the default is half of the memory limit, but at least 16 MiB.
     pub fn log_bytes(mut self, bytes: u64) -> Self {
         self.log_bytes = Some(bytes);
         self
     }
 
-    /// The size of a file of pages, which is the unit in which disk space is given back. From 4 KiB
-    /// to 512 MiB; the default is 16 MiB. A database of less than 16 such files uses smaller ones, down
-    /// to 256 KiB.
+    /// The size of a segment: a file of pages, and the unit in which disk space is freed. From 4
+    /// KiB to 512 MiB; the default is 16 MiB. A database that is smaller than 16 such segments uses
+    /// smaller ones, down to 256 KiB.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
         self
     }
 
-    /// The level of writes that name none. The default is [`Durability::Flushed`].
+    /// The durability of writes that do not set their own. The default is [`Durability::Flushed`].
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
         self
     }
 
-    /// Whether to create the database if there is none. The default is to.
+    /// Whether to create the database if there is none. The default is `true`.
     pub fn create(mut self, create: bool) -> Self {
         self.create = create;
         self
     }
 
-    /// Whether to refuse writes. Any number of read-only handles can have a database open, while
-    /// no other has. It changes no file, and needs no write access. After a crash it replays the log in
-    /// memory, and puts what does not fit there into the system's temporary directory.
+    /// Whether to refuse writes. Any number of read-only opens can share a database, as long as
+    /// nobody has it open for writing. A read-only open changes no file, and needs no write access.
+    /// After a crash it replays the log in memory, and spills what does not fit to the system's
+    /// temporary directory.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;
         self
     }
 
     /// Whether pages bypass the operating system's cache, where the file system allows it. The
-    /// default is not to.
+    /// default is `false`.
     pub fn direct_io(mut self, direct_io: bool) -> Self {
         self.direct_io = direct_io;
         self
     }
 
-    /// Whether to read through io_uring, where the kernel allows it. The default is to.
+    /// Whether to read through io_uring, where the kernel allows it. The default is `true`.
     pub fn io_uring(mut self, io_uring: bool) -> Self {
         self.io_uring = io_uring;
         self
@@ -239,15 +242,15 @@ impl KeyspaceOptions {
         Self::default()
     }
 
-    /// What [`Keyspace::merge`](crate::Keyspace::merge) does. A keyspace can gain an operator, but
-    /// cannot lose it or change it for one of another name.
+    /// Sets the operator that [`Keyspace::merge`](crate::Keyspace::merge) uses. A keyspace can gain
+    /// an operator, but cannot lose it or change it for one of another name.
     pub fn merge_operator(mut self, operator: impl MergeOperator) -> Self {
         self.operator = Some(Arc::new(operator));
         self
     }
 
     /// How many deltas a page may have before a writer consolidates them. Longer chains make writes
-    /// cheaper and reads dearer. From 1 to 1,024; the default is 15.
+    /// cheaper and reads more expensive. From 1 to 1,024; the default is 15.
     pub fn max_chain_length(mut self, length: u32) -> Self {
         self.chain_length = Some(length);
         self
@@ -265,8 +268,9 @@ impl KeyspaceOptions {
         self
     }
 
-    /// Lets [`Snapshot::multi_get`](crate::Snapshot::multi_get) skip the descent and the search,
-    /// for keys of 8 to 16 bytes that end in a big-endian `u64` id and are mostly consecutive.
+    /// Lets [`Snapshot::multi_get`](crate::Snapshot::multi_get) skip the descent of the tree and
+    /// the search within the leaf, for keys of 8 to 16 bytes that end in a big-endian `u64` id and
+    /// are mostly consecutive. A hint remembers which leaf holds a block of ids.
     ///
     /// `ids_per_hint` neighbouring ids share a hint. It is rounded down to a power of two, and
     /// should be a quarter to a half of the rows in a page. Zero, the default, keeps no hints.
@@ -275,7 +279,8 @@ impl KeyspaceOptions {
         self
     }
 
-    /// The settings of a keyspace that had `stored`, or is new.
+    /// These options applied over a keyspace's `stored` settings, or over the defaults if the
+    /// keyspace is new.
     pub(crate) fn settings(&self, stored: Option<Settings>) -> Result<Settings> {
         let stored = stored.unwrap_or(Settings {
             page_bytes: 8 << 10,

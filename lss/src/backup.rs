@@ -1,7 +1,7 @@
 //! Copies a store's files to another directory.
 //!
-//! The copy's first file is a marker, and its last step renames that marker to `checkpoint`. So a copy
-//! that was cut short cannot be opened, and is known for what it is: the next attempt replaces it.
+//! The copy's first file is a marker, and its last step renames that marker to `checkpoint`. So an
+//! interrupted copy cannot be opened, and the next attempt recognizes it and replaces it.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::{Checkpoint, Error, OpenMode, Result, SegmentReader, Store, log};
 const MARKER_NAME: &str = "checkpoint.backup";
 const COPY_BYTES: u64 = 1 << 20;
 
-/// Whether `directory` holds a backup that failed or was cut short.
+/// Whether `directory` holds a backup that failed or was interrupted.
 pub(crate) fn is_unfinished(directory: &Arc<Directory>) -> Result<bool> {
     let names = directory.list()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
@@ -23,9 +23,10 @@ pub(crate) fn is_unfinished(directory: &Arc<Directory>) -> Result<bool> {
 }
 
 impl Store {
-    /// Makes a new store in `destination` that holds the last checkpoint. If `with_log` is set it also
-    /// gets the log, which nobody may be writing. `complete` is given the checkpoint and a reader of
-    /// the copied pages, and the copy becomes a store only if that succeeds.
+    /// Makes a new store in `destination` that holds the last checkpoint. If `with_log` is set it
+    /// also gets the write-ahead log, which nobody may be writing. `complete` is given the
+    /// checkpoint and a reader of the copied pages, and the copy becomes a store only if `complete`
+    /// succeeds.
     pub fn copy_to<E: From<Error>>(
         &self,
         destination: Arc<dyn Storage>,
@@ -92,7 +93,7 @@ impl Store {
     }
 }
 
-/// Removes what an unfinished copy has in `target`, but for its marker.
+/// Removes the files of an unfinished copy from `target`, except for its marker.
 fn clear(target: &Arc<Directory>) -> Result<()> {
     let names = target.list()?;
     if !names.iter().any(|name| name == MARKER_NAME) {

@@ -1,8 +1,9 @@
 //! The checkpoint file: the root from which everything else in a store is found.
 //!
-//! The file holds two copies, each starting on a block of its own, so that damage to one block cannot
-//! cost the whole store. A last checksum covers both, since the first release reads no further than
-//! the first copy's root and then expects one at the end of the file.
+//! The file holds two copies, each starting on a block of its own, so that damage to one block
+//! cannot lose the whole store. A final checksum covers both copies. It is there for the first
+//! release, which parses only the first copy and then expects a checksum of the whole file at its
+//! end.
 
 use std::sync::Arc;
 
@@ -14,10 +15,11 @@ use crate::{Error, LogCut, Result, SegmentTable, SequenceNumber};
 
 const DRAFT_NAME: &str = "checkpoint.draft";
 
-/// The state of a store as of one log record.
+/// The state of a store as of one record of the write-ahead log.
 #[derive(Clone, Debug)]
 pub struct Checkpoint {
-    /// The pages hold every record before this cut, and none after it.
+    /// The checkpoint sequence number, and the log file that follows it. The pages hold every
+    /// record up to that number, and none after it.
     pub cut: LogCut,
     /// The segments that those pages are in.
     pub segments: SegmentTable,
@@ -72,7 +74,7 @@ impl Checkpoint {
         bytes
     }
 
-    /// Reads the first copy that is intact. If there is none, the error is that of the first.
+    /// Reads the first copy that is intact. If neither is, it returns the error of the first copy.
     pub(crate) fn load(directory: &Arc<Directory>) -> Result<(Self, Format)> {
         let file = directory.open(&FileKind::Checkpoint.name(0), Access::Bytes)?;
         let mut bytes = vec![0; file.size()? as usize];

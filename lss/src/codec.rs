@@ -1,4 +1,4 @@
-//! Little-endian fields, as every Chainleaf disk format spells them.
+//! Little-endian fields, as every Chainleaf disk format encodes them.
 
 /// Takes fields off the front of a slice. Each method gives `None` if too few bytes are left.
 #[derive(Clone, Debug)]

@@ -1,5 +1,5 @@
-//! The storage trait as the rest of the crate uses it: errors name their file, traffic is counted,
-//! and one failed sync refuses every later change.
+//! Wraps [`Storage`] for the rest of the crate: errors name their file, I/O is counted, and after
+//! one failed sync every later change is refused.
 //!
 //! A kernel may drop the dirty pages of a failed sync and then report the next sync as a success,
 //! so a retry proves nothing.
@@ -13,7 +13,7 @@ use crate::storage::{Access, Buffer, File, Storage};
 use crate::sync::relaxed::Counter;
 use crate::{Error, Result};
 
-/// A store's traffic since it was opened.
+/// A store's I/O since it was opened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IoStats {
@@ -180,7 +180,8 @@ impl NamedFile {
         Ok(())
     }
 
-    /// Extends the file from `size` to `new_size` bytes that later writes can count on.
+    /// Extends the file from `size` to `new_size` bytes and allocates the space, so that later
+    /// writes there do not run out of it.
     pub fn allocate(&self, size: u64, new_size: u64) -> Result<()> {
         self.directory.check_writable()?;
         let allocated = self.file.allocate(size, new_size - size);

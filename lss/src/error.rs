@@ -22,7 +22,7 @@ pub enum Error {
         /// The operating system's answer.
         cause: Arc<io::Error>,
     },
-    /// Bytes that were on disk for good have changed or gone.
+    /// Data that was durably on disk has been corrupted or is missing.
     #[error("{} is damaged at offset {offset}: {reason}", path.display())]
     #[non_exhaustive]
     Damaged {
@@ -62,11 +62,12 @@ pub enum Error {
         /// The path that was tried.
         path: PathBuf,
     },
-    /// An earlier sync failed, so nobody knows what the disk holds.
+    /// An earlier sync failed, so it is unknown what the disk holds.
     #[error("writes are refused until the store is reopened, because a sync failed: {0}")]
     Poisoned(Arc<Error>),
-    /// A write was applied, so readers see it, and then the log failed to make it as durable as was
-    /// asked. It must not be repeated. A later sync that succeeds makes it durable.
+    /// A write was applied, so readers see it, and then the write-ahead log failed to make it as
+    /// durable as was requested. It must not be repeated. A later sync that succeeds makes it
+    /// durable.
     #[error("the write was applied, but a crash may lose it: {0}")]
     NotDurable(Arc<Error>),
 }

@@ -1,20 +1,23 @@
 //! The names and headers of a store's files.
 //!
-//! Every file opens with a magic number (8 bytes), the format version (4), the file's number (8)
-//! and a CRC of those (4). Later versions keep this header, so that they can be refused by name.
+//! Every file starts with a magic number (8 bytes), the format version (4), the file's number (8)
+//! and a CRC of those (4). Later versions keep this header, so that an older release can name the
+//! version that it refuses.
 
 use std::path::Path;
 
 use crate::codec::{Decoder, Encoder};
 use crate::{Error, Result};
 
-/// A version of the format. The checkpoint's covers everything in its store, including what the tree
-/// and the layers above it keep there. Each version can hold all that the earlier ones can.
+/// A version of the disk format. The version in the checkpoint file covers everything in its store,
+/// including what the tree and the layers above it keep there. Each version can hold all that the
+/// earlier ones can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     /// What every release reads. A new store starts here.
     V1 = 1,
-    /// Adds directories of several levels, shared prefixes in them, and records of lost pages.
+    /// Adds directories of leaves with several levels, prefix compression in them, and records of
+    /// pages lost to damage.
     V2 = 2,
 }
 
@@ -66,7 +69,8 @@ impl FileKind {
         (self.name(number) == name).then_some(number)
     }
 
-    /// The header of a log file or a segment, whose own layouts are those of the first format.
+    /// The header of a log file or a segment. It always says format 1, since their layouts have not
+    /// changed.
     pub fn header(self, number: u64) -> Vec<u8> {
         self.header_of(Format::V1, number)
     }

@@ -25,9 +25,9 @@ pub struct Store {
     pages: SegmentReader,
     /// The version in the checkpoint file.
     format: Mutex<Format>,
-    /// Held while that file is replaced.
+    /// Held while the checkpoint file is replaced.
     publishing: Mutex<()>,
-    /// Shared by those who pin a checkpoint; files are removed only when nobody does.
+    /// Read-locked by everyone who pins a checkpoint. Files are removed only under the write lock.
     pins: RwLock<()>,
     owes_removal: AtomicBool,
     _lock: Box<dyn Any + Send + Sync>,
@@ -40,10 +40,10 @@ pub enum OpenMode {
     Create,
     /// Write to a store that exists.
     Existing,
-    /// Change nothing, and share the store with others that do the same. New segments are temporary
-    /// files elsewhere.
+    /// Change nothing, and share the store with other read-only opens. New segments are temporary
+    /// files outside the store.
     ReadOnly,
-    /// Like `ReadOnly`, but take a log that cannot be opened for an empty one.
+    /// Like `ReadOnly`, but treat a write-ahead log that cannot be opened as empty.
     Salvage,
 }
 
@@ -84,7 +84,8 @@ impl Store {
         mode: OpenMode,
         segment_bytes: u64,
     ) -> Result<(Self, Recovery)> {
-        // Its threads start here, or they would take the priority of whoever first missed a page.
+        // This starts the read threads now. Otherwise they would inherit the priority of the first
+        // thread to miss the cache.
         storage.io_mode();
         let read_only = mode.is_read_only();
         let directory = Directory::new(match read_only {
@@ -138,8 +139,8 @@ impl Store {
             _lock: lock,
         };
         if !read_only {
-            // A process can die between renaming a checkpoint and syncing the name. Nothing may be
-            // removed on that checkpoint's word until it is durable.
+            // A process can die between renaming a checkpoint and syncing the directory. Files that
+            // the checkpoint does not need may be removed only once it is durable.
             store.directory.sync()?;
             store.remove_unreferenced(&checkpoint, next_id)?;
         }
@@ -178,8 +179,8 @@ impl Store {
         Ok(())
     }
 
-    /// Makes `checkpoint` the one that the next open starts from. Its cut must be the log's latest.
-    /// One thread at a time may publish.
+    /// Makes `checkpoint` the one that the next open starts from. It must have been taken at the
+    /// log's latest rotation. Only one thread at a time may publish.
     pub fn publish(
         &self,
         checkpoint: &Checkpoint,
@@ -209,7 +210,7 @@ impl Store {
     }
 
     fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_open: SegmentId) -> Result<()> {
-        // What is left now goes after a later checkpoint.
+        // If a pin or an error stops the removal, a later checkpoint removes the files.
         self.owes_removal.store(true, Relaxed);
         let Some(_unpinned) = self.pins.try_write() else {
             return Ok(());
@@ -260,18 +261,18 @@ impl Store {
         })
     }
 
-    /// The error for a checkpoint that is intact but whose root its reader cannot make sense of.
+    /// The error for a checkpoint whose checksum matches but whose root the caller cannot decode.
     pub fn reject_checkpoint(&self, reason: &str) -> Error {
         let path = self.directory.path(&FileKind::Checkpoint.name(0));
         Error::damaged(path, HEADER_BYTES as u64, reason)
     }
 
-    /// The directory of the part called `name`.
+    /// The directory of the child store called `name`.
     pub fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage> {
         self.directory.storage.part(name, read_only)
     }
 
-    /// The names of the store's parts.
+    /// The names of the child stores.
     pub fn part_names(&self) -> Result<Vec<String>> {
         let storage = &self.directory.storage;
         storage
@@ -279,14 +280,14 @@ impl Store {
             .map_err(|cause| Error::io("list the parts of", storage.path().to_owned(), cause))
     }
 
-    /// Removes the part called `name`, which must not be open.
+    /// Removes the child store called `name`, which must not be open.
     pub fn destroy_part(&self, name: &str) -> Result<()> {
         let directory = Directory::new(self.part(name, false));
         let _lock = lock(&directory, OpenMode::Create)?;
         destroy(&directory)
     }
 
-    /// Removes this store, which must be a part.
+    /// Removes this store, which must be a child store.
     pub fn destroy(&self) -> Result<()> {
         destroy(&self.directory)
     }
@@ -296,7 +297,7 @@ impl Store {
         self.directory.check_writable()
     }
 
-    /// The total length of the store's files, but for its reserve.
+    /// The total length of the store's files, excluding its reserve.
     pub fn disk_bytes(&self) -> Result<u64> {
         let is_ours = |name: &String| {
             let numbered = FileKind::Log
@@ -338,7 +339,7 @@ impl Store {
         self.directory.storage.free_bytes()
     }
 
-    /// The store's traffic since it was opened.
+    /// The store's I/O since it was opened.
     pub fn io_stats(&self) -> IoStats {
         self.directory.stats()
     }
@@ -349,8 +350,10 @@ impl Store {
     }
 }
 
-/// A later release may have made files and crashed before its first checkpoint. Those would be removed
-/// or cut unread. Whatever the checkpoint lists is no later than it is.
+/// Fails if a file that the checkpoint does not cover has an unknown format version. A later
+/// release may have created such files and crashed before its first checkpoint, and recovery would
+/// remove or truncate them unread. The files that the checkpoint covers cannot have a later format
+/// than the checkpoint itself.
 fn refuse_later_formats(
     directory: &Arc<Directory>,
     checkpoint: &Checkpoint,
@@ -368,7 +371,7 @@ fn refuse_later_formats(
             .open(&kind.name(number), Access::Bytes)?
             .check_header(kind, number)
         {
-            // Its creation was cut short.
+            // The file's creation was interrupted.
             Err(Error::Damaged { .. }) => {}
             checked => checked?,
         }
@@ -402,8 +405,8 @@ pub(crate) fn lock(
         })
 }
 
-/// Whether there is a store, whole or not. A creation that was cut short leaves only an empty
-/// first log file, and does not count.
+/// Whether there is a store, complete or not. An interrupted creation leaves only an empty first
+/// log file, and does not count.
 pub(crate) fn holds_store(directory: &Arc<Directory>) -> Result<bool> {
     let names = match directory.list() {
         Err(error)

@@ -8,20 +8,20 @@ use std::sync as imp;
 pub use imp::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering, fence};
 pub use imp::{Condvar, Mutex, MutexGuard};
 
-/// Locks `mutex`. Its users leave their data whole at every step, so poison means nothing.
+/// Locks `mutex`, ignoring poison. Its users leave their data consistent at every step.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex
         .lock()
         .unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
-/// Atomics for tallies and heuristics, on whose order no invariant rests. They stay the standard
-/// library's under loom, which keeps them out of the schedules that it explores.
+/// Atomics for counters and heuristics, on whose memory ordering no invariant rests. They stay the
+/// standard library's under loom, which keeps them out of the schedules that it explores.
 pub mod relaxed {
     pub use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
     use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-    /// A tally that any thread may change.
+    /// A counter that any thread may change.
     #[derive(Debug, Default)]
     pub struct Counter(AtomicU64);
 
@@ -44,7 +44,8 @@ pub mod relaxed {
             self.0.store(value, Relaxed);
         }
 
-        /// The value. A subtraction that has overtaken its addition reads as zero.
+        /// The value. If a racing subtraction has arrived before its addition, the negative value
+        /// reads as zero.
         #[inline]
         pub fn get(&self) -> u64 {
             self.0.load(Relaxed).cast_signed().max(0).cast_unsigned()

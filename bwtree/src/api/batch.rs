@@ -23,12 +23,12 @@ pub struct Batch {
     contents: Result<Contents>,
 }
 
-/// It holds no handle to the database, so that the database's own thread can drop it.
+/// A batch's writes. They hold no handle to the database, so the committer thread can drop them.
 #[derive(Clone, Debug, Default)]
 struct Contents {
     record: Record,
     spaces: Spaces,
-    /// Whether it has any write but deletes.
+    /// Whether the batch has a put or a merge, as opposed to only deletes.
     adds_data: bool,
 }
 
@@ -53,7 +53,7 @@ impl Batch {
         }
     }
 
-    /// Sets how far the batch must have got when its commit returns.
+    /// Sets how durable the batch must be when its commit returns.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
         self
@@ -129,14 +129,14 @@ impl Batch {
             .map_or(0, |contents| contents.record.len())
     }
 
-    /// Makes the writes. Once it returns, every read sees them, and they and all earlier batches
-    /// are as durable as was asked.
+    /// Applies the writes atomically. Once it returns, every read sees them, and they and all
+    /// earlier batches are as durable as was requested.
     pub fn commit(self) -> Result<()> {
         self.commit_unless_changed(None)
     }
 
-    /// [`Self::commit`], without blocking. The first poll hands the batch over: from then on it is
-    /// committed, whole, even if the future is dropped.
+    /// [`Self::commit`], without blocking. The first poll hands the batch to a background thread.
+    /// From then on the whole batch is committed, even if the future is dropped.
     ///
     /// The batch counts as the caller's memory while the future lives. Batches whose futures were
     /// dropped may take 1/16 of the [memory limit](crate::Options::memory_bytes) while they wait to

@@ -12,7 +12,7 @@ fn after_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
     Some([&prefix[..last], &[prefix[last] + 1]].concat())
 }
 
-/// The first key within the limit on length that is at least `bound`, if there is one.
+/// The smallest key that is at least `bound` and at most [`KEY_BYTES_MAX`] long, if there is one.
 fn ceiling(bound: Vec<u8>) -> Option<Vec<u8>> {
     if bound.len() <= KEY_BYTES_MAX {
         Some(bound)

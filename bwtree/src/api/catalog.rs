@@ -1,4 +1,4 @@
-//! What the crates above this one need of the list of keyspaces.
+//! Hidden methods on the catalog of keyspaces, for the other Chainleaf crates.
 
 use std::sync::Arc;
 
@@ -16,9 +16,9 @@ impl Database {
         self.engine().keyspace_names_with_prefix(prefix)
     }
 
-    /// [`Self::keyspace`], without waiting for a new or changed definition to be durable. The log
-    /// is ordered, so the definition is as durable as any batch that is committed after it. A caller
-    /// who creates several keyspaces and then commits a batch pays for one sync.
+    /// [`Self::keyspace`], without waiting for a new or changed definition to be durable. The
+    /// write-ahead log is ordered, so the definition is as durable as any batch that is committed
+    /// after it. A caller who creates several keyspaces and then commits a batch pays for one sync.
     pub fn keyspace_buffered(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
         let space = self
             .engine()
@@ -26,9 +26,9 @@ impl Database {
         Ok(Keyspace::new(self.clone(), name, space))
     }
 
-    /// Gives `operator` to every keyspace that names it, in this database and in its parts (child
-    /// databases), so that a compaction applies the merges of keyspaces that nobody has opened.
-    /// Opening such a keyspace still takes the operator in its options.
+    /// Gives `operator` to every keyspace that names it, in this database and in its child
+    /// databases, so that a compaction can apply the merge operands of keyspaces that nobody has
+    /// opened. Opening such a keyspace still requires the operator in its options.
     ///
     /// This crate's own operators are always registered.
     pub fn register_merge_operator(&self, operator: impl MergeOperator) {
@@ -36,7 +36,8 @@ impl Database {
     }
 
     fn register_shared_operator(&self, operator: &Arc<dyn MergeOperator>) {
-        // The parent comes first, since a part that is opened meanwhile copies the parent's operators.
+        // The parent comes first, since a child that is opened meanwhile copies the parent's
+        // operators.
         self.engine().register_operator(operator);
         for part in self.open_parts() {
             part.register_shared_operator(operator);

@@ -12,7 +12,7 @@ use crate::{
     StorageError, Transaction, Verified,
 };
 
-/// A directory of keyspaces that share a log and a memory limit.
+/// A directory of keyspaces that share a write-ahead log and a memory limit.
 ///
 /// Clones are handles to the same database. It stays open, and its directory locked, until the
 /// last handle, keyspace, snapshot and iterator is dropped. A forked child must neither use nor drop one.
@@ -60,7 +60,8 @@ impl Database {
         })
     }
 
-    /// Opens the keyspace called `name`, creating it if there is none.
+    /// Opens the keyspace called `name`, creating it if there is none. A keyspace is an ordered
+    /// map, like a column family or a table in other stores.
     pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
         Ok(Keyspace::new(
             self.clone(),
@@ -74,14 +75,14 @@ impl Database {
         self.engine().keyspace_names()
     }
 
-    /// Deletes a keyspace and everything in it, and says whether there was one. It costs as much as
-    /// [`Keyspace::delete_range`]. Handles to it read as empty and refuse writes; earlier snapshots
-    /// still see its contents.
+    /// Deletes a keyspace and everything in it, and returns whether it existed. It costs as much as
+    /// [`Keyspace::delete_range`]. Handles to the keyspace then read as empty and refuse writes;
+    /// earlier snapshots still see its contents.
     pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
         self.engine().drop_keyspace(name)
     }
 
-    /// Whether it was opened [read-only](Options::read_only).
+    /// Whether the database was opened [read-only](Options::read_only).
     pub fn is_read_only(&self) -> bool {
         self.engine().options.read_only
     }
@@ -91,12 +92,12 @@ impl Database {
         Batch::new(self.clone())
     }
 
-    /// A view of every keyspace as it is now.
+    /// Takes an MVCC snapshot: a consistent view of every keyspace as it is now.
     pub fn snapshot(&self) -> Snapshot {
         Snapshot::new(self.clone())
     }
 
-    /// Begins a transaction.
+    /// Begins an optimistic, serializable transaction.
     pub fn transaction(&self) -> Transaction {
         Transaction::new(self.snapshot())
     }
@@ -113,7 +114,8 @@ impl Database {
             return Ok(());
         }
         match self.submit(|_| Ok(()), 0, Durability::Synced).await {
-            // There was no write to apply.
+            // `NotDurable` says that a write was applied, but a sync has none. Report only the
+            // cause.
             Err(Error::Storage(StorageError::NotDurable(cause))) => Err((*cause).clone().into()),
             synced => synced,
         }
@@ -131,17 +133,17 @@ impl Database {
             .await
     }
 
-    /// Writes every changed page and empties the log, so that an open after a crash has nothing to
-    /// replay. The database does this by itself as the log fills.
+    /// Writes every changed page and empties the write-ahead log, so that an open after a crash has
+    /// nothing to replay. The database does this by itself as the log fills.
     pub fn checkpoint(&self) -> Result<()> {
         self.engine().clean_and_checkpoint()
     }
 
-    /// Writes every page afresh and removes the old files. What was deleted or overwritten before
-    /// the call is then in no file, unless a snapshot still sees it.
+    /// Rewrites every page and removes the old files. What was deleted or overwritten before the
+    /// call is then in no file, unless a snapshot still sees it.
     ///
-    /// It works in small steps, so reads and writes go on. If the disk has no room for a second copy
-    /// of the data, it frees a few files at a time. It waits for backups that are under way.
+    /// It works in small steps, so reads and writes continue. If the disk has no space for a second
+    /// copy of the data, it frees a few files at a time. It waits for backups that are in progress.
     pub fn compact(&self) -> Result<()> {
         self.all_parts()?
             .iter()
@@ -151,12 +153,14 @@ impl Database {
     }
 
     /// Copies the database into the directory `destination`, which must not hold one. The copy has
-    /// every batch that was committed before the call. Reads and writes go on.
+    /// every batch that was committed before the call. Reads and writes continue meanwhile.
     ///
     /// # Errors
     ///
-    /// Every page of the copy is read back and checked, so a damaged database fails with an error that
-    /// names the damage. A copy that fails, or is killed, cannot be opened, and the next one replaces it.
+    /// [`Error::Storage`] if `destination` already holds a database, is in use or cannot be
+    /// written. Every page of the copy is read back and checked, so a damaged database fails with
+    /// [`StorageError::Damaged`]. A copy that fails, or is killed, cannot be opened, and the next
+    /// backup to that directory replaces it.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         self.backup_to(
             self.engine()
@@ -172,7 +176,8 @@ impl Database {
     }
 
     fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
-        // Each part that the checkpoint refers to was whole by then, and cannot be removed meanwhile.
+        // Every child database that the checkpoint's data refers to was complete when the
+        // checkpoint was taken, and the pin keeps it from being removed during the copy.
         let (_pin, engine) = (self.0.parts.pin(), self.engine());
         self.checkpoint_if_writable()?;
         let with_log = self.is_read_only() && engine.uncheckpointed_log_bytes() > 0;
@@ -180,7 +185,8 @@ impl Database {
             .store
             .copy_to(destination.clone(), with_log, |checkpoint, copied| {
                 if let Err(in_copy) = engine.verify_pages(checkpoint, copied) {
-                    // If the original has the same damage, that is the file to name.
+                    // If the original has the same damage, the error should name the original's
+                    // file.
                     engine.verify_pages(checkpoint, engine.store.pages())?;
                     return Err(in_copy);
                 }
@@ -190,13 +196,15 @@ impl Database {
             })
     }
 
-    /// Reads every page from disk, and checks its checksum, its order and its place in the tree.
-    /// Reads and writes go on.
+    /// Reads every page from disk, and checks its checksum, its key order and its position in the
+    /// tree. Reads and writes continue meanwhile.
     ///
     /// # Errors
     ///
-    /// The first damage is an error that names the file, the offset and the keys. To list all of it,
-    /// call [`Self::find_damage`].
+    /// - [`Error::Storage`] if I/O fails, or with [`StorageError::Damaged`] at the first damage.
+    ///   That names the file, the offset and the keys. To list all damage, call
+    ///   [`Self::find_damage`].
+    /// - [`Error::Inconsistent`] if the tree in memory breaks one of its invariants.
     pub fn verify(&self) -> Result<Verified> {
         self.checkpoint_if_writable()?;
         let mut verified = self.engine().verify()?;
@@ -207,8 +215,8 @@ impl Database {
         Ok(verified)
     }
 
-    /// Reads every page from disk, and lists the ranges of keys that cannot be read. Reads and writes
-    /// go on.
+    /// Reads every page from disk, and lists the ranges of keys that cannot be read. Reads and
+    /// writes continue meanwhile.
     ///
     /// ```
     /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
@@ -246,7 +254,8 @@ impl Database {
         }
     }
 
-    /// The database's size, and its work since it was opened. It visits every page in memory.
+    /// The database's current size, and counts of its work since it was opened. It visits every
+    /// page in memory.
     pub fn stats(&self) -> Result<Stats> {
         let own = Stats::gather(self.engine())?;
         self.all_parts()?.iter().try_fold(own, |sum, (name, part)| {
@@ -254,8 +263,8 @@ impl Database {
         })
     }
 
-    /// Makes everything durable, leaves the next open nothing to replay, and drops this handle.
-    /// Dropping the last handle does the same, but can only log an error.
+    /// Makes every write durable, takes a checkpoint so that the next open has nothing to replay,
+    /// and drops this handle. Dropping the last handle does the same, but can only log an error.
     pub fn close(self) -> Result<()> {
         let parts = self.open_parts().into_iter().map(Self::close);
         parts.fold(self.engine().close(), Result::and)

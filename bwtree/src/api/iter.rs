@@ -16,8 +16,8 @@ const STEPS_PER_YIELD: u32 = 1024;
 /// The steps that reading a leaf counts as, however few rows it has.
 const STEPS_PER_LEAF: u32 = 32;
 
-/// A key and its value. It shares a buffer with the other entries of its page, so copy out what is
-/// to be kept for long.
+/// A key and its value. An entry shares a buffer with the other entries of its page and keeps that
+/// buffer alive, so copy out anything that you keep for long.
 #[derive(Clone)]
 pub struct Entry {
     rows: Arc<Rows>,
@@ -111,7 +111,8 @@ impl Iter {
                 self.overlay = None;
                 return Some(Err(error));
             }
-            // The yield comes before an entry is taken, since the future may be dropped there.
+            // Yield before taking an entry: if the future is dropped at the yield, no entry is
+            // lost.
             if self.steps_since_yield >= STEPS_PER_YIELD {
                 self.steps_since_yield = 0;
                 if matches!(mode, ReadMode::Async) {

@@ -65,7 +65,8 @@ impl Keyspace {
         block_on(self.read(key.as_ref(), None, ReadMode::Blocking))
     }
 
-    /// [`Self::get`], without blocking. If the page is in memory, the first poll has the answer.
+    /// [`Self::get`], without blocking. If the page is in memory, the future is ready at its first
+    /// poll.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.read(key.as_ref(), None, ReadMode::Async).await
     }
@@ -85,7 +86,7 @@ impl Keyspace {
         self.database.snapshot().prefix(self, prefix)
     }
 
-    /// Sets the value of `key`. Like every write, it does not read the key's page.
+    /// Sets the value of `key`. Like every write it is blind: it does not read the key's page.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(OpKind::Put, key.as_ref(), value.as_ref())
     }
@@ -95,22 +96,23 @@ impl Keyspace {
         self.write(OpKind::Delete, key.as_ref(), &[])
     }
 
-    /// Combines `operand` with the value of `key`, by the keyspace's
+    /// Combines `operand` with the value of `key`, using the keyspace's
     /// [`MergeOperator`](crate::MergeOperator).
     pub fn merge(&self, key: impl AsRef<[u8]>, operand: impl AsRef<[u8]>) -> Result<()> {
         self.write(OpKind::Merge, key.as_ref(), operand.as_ref())
     }
 
-    /// Removes every key in `range`. The cost follows the pages in the range, not the keys, and a
-    /// page on disk that lies wholly inside is dropped unread.
+    /// Removes every key in `range`, by writing a range tombstone. The cost is proportional to the
+    /// pages in the range, not to the keys, and a page on disk that lies wholly inside is dropped
+    /// without being read.
     pub fn delete_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Result<()> {
         let mut batch = self.database.batch();
         batch.delete_range(self, range);
         batch.commit()
     }
 
-    /// Sets `key` to `new` if its value is `expected`, where `None` is no value. Otherwise it
-    /// changes nothing, and returns the value that it found as the inner error.
+    /// Sets `key` to `new` if its value is `expected`, where `None` means that the key is absent.
+    /// Otherwise it changes nothing, and returns the value that it found as the inner error.
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -153,7 +155,7 @@ impl Keyspace {
         )
     }
 
-    /// The operation, if this keyspace can take it.
+    /// Builds the operation, after checking that it is valid for this keyspace.
     #[inline]
     pub(super) fn checked_op<'a>(
         &self,

@@ -1,10 +1,11 @@
-//! What a transaction has read and written in one keyspace. Its iterators share this with it.
+//! A transaction's read set and write set for one keyspace, shared with the transaction's
+//! iterators.
 //!
-//! 1. A scan has read exactly the part of its range that is no longer in its `rest`. It moves
-//!    `rest` under the lock before it returns an entry. So a commit validates every entry that was
-//!    returned before the commit began, and the absence of keys between them, on whatever thread.
+//! 1. A scan has read exactly the part of its range that is no longer in [`Progress::rest`]. It
+//!    shrinks `rest` under the lock before it returns an entry. So a commit validates every entry
+//!    that any thread got before the commit began, and the absence of keys between those entries.
 //! 2. The rows that an iterator has yet to take from the snapshot all lie in its `rest`.
-//! 3. No key in `gaps` has a value at the latest version of the writes. Only a scan at that
+//! 3. No key in `gaps` has a value at the latest [`Version`] of the write set. Only a scan at that
 //!    version adds to the gaps or skips them.
 
 use std::collections::BTreeMap;
@@ -28,7 +29,7 @@ pub(super) struct Overlay {
 #[derive(Debug, Default)]
 struct State {
     writes: WriteSet,
-    /// What was read by gets, and by the scans that have been dropped.
+    /// The keys that gets have read, and the ranges that dropped scans had covered.
     reads: RangeMap<()>,
     /// Runs of keys that the transaction has deleted, so that scans do not cross them repeatedly.
     gaps: RangeMap<()>,
@@ -97,7 +98,8 @@ impl Overlay {
             .get(key)
             .is_some_and(|own| own.is_overwritten())
         {
-            // The read may wait for the disk, and iterators on other threads must not.
+            // The read may wait for the disk, so release the lock: iterators on other threads need
+            // it.
             drop(state);
             base = read_snapshot()?;
             state = self.state.lock();
@@ -145,7 +147,7 @@ impl Overlay {
     }
 }
 
-/// Merges a transaction's writes into the rows of a snapshot, and records how far it has read.
+/// Overlays a transaction's writes on the rows of a snapshot, and records how far it has read.
 #[derive(Debug)]
 pub(super) struct OverlayScan {
     overlay: Arc<Overlay>,
@@ -169,7 +171,8 @@ impl OverlayScan {
             return Step::Skipped;
         }
 
-        // A write comes next if it is before the snapshot's next row, or on that row.
+        // The transaction's own write comes next if its key is at or before the snapshot's next
+        // row.
         let row = base.peek(backwards);
         let ahead = base.up_to_next_row(rest.range(), backwards);
         let (key, own) = match (state.writes.first_in(ahead, backwards, self.version), row) {

@@ -1,12 +1,13 @@
-//! Databases within a database.
+//! Child databases, which the public methods and the folder on disk call *parts*.
 //!
-//! `removals` is locked before `known`, and `known` before `names`.
+//! Lock order: `removals`, `known`, `names`.
 //!
-//! 1. A part is opened under `known`, so all callers get the same database.
-//! 2. A backup shares `removals`, so no part is removed under it.
-//! 3. A part copies its parent's merge operators under `known`, so it misses no registration.
-//! 4. Only the process that holds the parent's exclusive lock creates and removes parts, so a list
-//!    of their names stays true once it has been read.
+//! 1. A child is opened while `known` is locked, so all callers get the same database.
+//! 2. A backup holds a read lock on `removals`, so no child is removed while it runs.
+//! 3. A child copies its parent's merge operators while `known` is locked, so it misses no
+//!    registration.
+//! 4. Only the process that holds the parent's exclusive file lock creates and removes children, so
+//!    their names can be cached once the folder has been listed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -19,16 +20,17 @@ const NAME_BYTES_MAX: usize = 100;
 
 #[derive(Debug, Default)]
 pub(super) struct Parts {
-    /// `None` is a part that has been removed, though a handle may still keep its files.
+    /// The children that have been opened. `None` marks one that has been removed, though a handle
+    /// may still keep its files on disk.
     known: Mutex<BTreeMap<String, Option<Database>>>,
     removals: RwLock<()>,
-    /// The names of the parts (4). It is `None` until it is first needed, and after a creation or a
-    /// removal fails, which may or may not have left a folder.
+    /// The cached names of the children (4). It is `None` until it is first needed, and after a
+    /// creation or a removal fails, since that may or may not have left a folder.
     names: Mutex<Option<BTreeSet<String>>>,
 }
 
 impl Parts {
-    /// Keeps every part from being removed.
+    /// Keeps every child database from being removed, until the guard is dropped.
     pub fn pin(&self) -> RwLockReadGuard<'_, ()> {
         self.removals.read()
     }
@@ -49,22 +51,24 @@ fn is_name(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
-/// A part is a whole database in the folder `parts/NAME`, with a log and a lock of its own. It shares
-/// its parent's options and memory limit, and stays open as long as its parent does.
+/// A *part* is a child database: a whole database in the folder `parts/NAME`, with its own
+/// write-ahead log and lock. It shares its parent's options and memory limit, and stays open as
+/// long as its parent does.
 ///
-/// The parent's `compact`, `backup`, `verify`, `stats` and `close` cover its parts. Its batches,
-/// snapshots, transactions and syncs do not.
+/// The parent's `compact`, `backup`, `verify`, `stats` and `close` cover its children. The parent's
+/// batches, snapshots, transactions and syncs do not.
 #[doc(hidden)]
 impl Database {
-    /// Opens the part called `name`, creating it if there is none. A name is ASCII letters, digits
-    /// and hyphens.
+    /// Opens the child database called `name`, creating it if there is none. A name is ASCII
+    /// letters, digits and hyphens.
     pub fn create_part(&self, name: &str) -> Result<Self> {
         self.engine().log()?;
         self.find_part(name, false, true)
     }
 
-    /// Opens the part called `name`, unless it is open. It may be writable though its parent is not,
-    /// so that several processes can share the parent and each write some parts.
+    /// Opens the child database called `name`, or returns it if it is already open. A child may be
+    /// writable though its parent is not, so that several processes can share the parent and each
+    /// write to some children.
     pub fn open_part(&self, name: &str, read_only: bool) -> Result<Self> {
         self.find_part(name, read_only, false)
     }
@@ -78,7 +82,7 @@ impl Database {
                     part: name.to_owned(),
                 });
             }
-            // Its removal may have failed, and what it held must not come back.
+            // An earlier removal may have failed, and the old data must not reappear.
             Some(None) => self.engine().store.destroy_part(name)?,
             None => {}
         }
@@ -101,12 +105,13 @@ impl Database {
         Ok(part)
     }
 
-    /// The names of the parts, sorted.
+    /// The names of the child databases, sorted.
     pub fn part_names(&self) -> Result<Vec<String>> {
         self.list_parts(&self.0.parts.known.lock())
     }
 
-    /// The names of the parts that start with `prefix`, sorted. Only the first call lists the folder.
+    /// The names of the child databases that start with `prefix`, sorted. Only the first call lists
+    /// the folder.
     pub fn part_names_with_prefix(&self, prefix: &str) -> Result<Vec<String>> {
         let known = self.0.parts.known.lock();
         let mut cached = self.0.parts.names.lock();
@@ -128,8 +133,8 @@ impl Database {
         Ok(names)
     }
 
-    /// Removes a part, if there is one, after any backup that is under way. Its files go with its last
-    /// handle, and a crash before that brings it back.
+    /// Removes a child database, if it exists, after waiting for any backup in progress. Its files
+    /// are deleted when its last handle is dropped, so a crash before then undoes the removal.
     pub fn remove_part(&self, name: &str) -> Result<()> {
         self.engine().log()?;
         let (_no_backups, mut known) = (self.0.parts.removals.write(), self.0.parts.known.lock());
@@ -156,11 +161,12 @@ impl Database {
             .collect()
     }
 
-    /// Opens every part, but for those that have just been removed, or whose creation was cut short.
+    /// Opens every child database, except those that have just been removed or whose creation was
+    /// interrupted.
     pub(super) fn all_parts(&self) -> Result<Vec<(String, Self)>> {
         let open = |name: String| match self.open_part(&name, self.is_read_only()) {
             Err(Error::NoSuchPart { .. } | Error::Storage(StorageError::NotFound { .. })) => None,
-            // A salvage reports a part that it cannot open where it opens that part itself.
+            // A salvage opens each child itself, and reports the error there.
             Err(Error::Storage(_)) if self.engine().options.is_salvaging => None,
             part => Some(part.map(|part| (name, part))),
         };

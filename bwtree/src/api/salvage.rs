@@ -33,8 +33,10 @@ impl Options {
     ///
     /// # Errors
     ///
-    /// It fails if `destination` holds a database with keyspaces, or if both copies of the source's
-    /// checkpoint are damaged. After an error, the destination may have a part of the keys.
+    /// [`Error::Storage`] if `destination` holds a database with keyspaces, if both copies of the
+    /// source's checkpoint are damaged, or if either database cannot be opened or written.
+    /// [`Error::InvalidOption`] and [`Error::Thread`] as for [`Self::open`]. After an error, the
+    /// destination may have some of the keys.
     pub fn salvage(
         &self,
         source: impl AsRef<Path>,
@@ -58,8 +60,9 @@ impl Options {
         source.salvage_into(self.open_simulated(destination)?)
     }
 
-    /// Opens a database read-only, such that damaged keys read as absent and a damaged log ends at the
-    /// damage. [`Stats::damage`](crate::Stats::damage) then lists what the reads have met.
+    /// Opens a database read-only, such that damaged keys read as absent and replay of the
+    /// write-ahead log stops at any damage. [`Stats::damage`](crate::Stats::damage) then lists the
+    /// damage that reads have found.
     #[doc(hidden)]
     pub fn open_for_salvage(&self, path: impl AsRef<Path>) -> Result<Database> {
         self.clone().salvaging().open(path)
@@ -94,7 +97,7 @@ impl Database {
         }
         for name in self.part_names()? {
             keys += match self.open_part(&name, true) {
-                // Its creation was cut short, so it never had a key.
+                // The child's creation was interrupted, so it never had a key.
                 Err(Error::Storage(StorageError::NotFound { .. })) => 0,
                 part => part?.copy_everything(&to.create_part(&name)?)?,
             };
@@ -102,7 +105,8 @@ impl Database {
         Ok(keys)
     }
 
-    /// Where a salvage found that the log of the database, or of an open part, could not be read further.
+    /// The damage at which a salvage stopped replaying the log, in this database and in each open
+    /// child database.
     #[doc(hidden)]
     pub fn log_damage(&self) -> Vec<StorageError> {
         let in_parts = self
@@ -117,8 +121,8 @@ impl Database {
             .collect()
     }
 
-    /// Creates the keyspace called `name` in `to`, and copies into it the keys that can be read, with the
-    /// merges that have not been applied. Returns how many keys there were.
+    /// Creates the keyspace called `name` in `to`, and copies into it the keys that can be read,
+    /// with any merge operands that have not been applied. Returns how many keys there were.
     #[doc(hidden)]
     pub fn copy_keyspace(&self, name: &str, to: &Self) -> Result<u64> {
         let [from, copy] = self.engine().duplicate_keyspace(name, to.engine())?;

@@ -13,11 +13,11 @@ use crate::{Entry, Result, Snapshot};
 /// The outcome of trying to take an entry without reading a leaf.
 pub(super) enum Step {
     Entry(Entry),
-    /// It passed keys that a transaction has deleted, and must be repeated.
+    /// The step skipped keys that a transaction has deleted, and must be repeated.
     Skipped,
-    /// It must be repeated after [`Scan::read_leaf`].
+    /// The step must be repeated after [`Scan::read_leaf`].
     NeedsLeaf,
-    /// The next entry cannot be worked out.
+    /// The next entry's value cannot be computed, because the merge operator failed.
     Failed(Box<crate::Error>),
     End,
 }
@@ -27,7 +27,7 @@ pub(super) struct Scan {
     snapshot: Snapshot,
     space: Arc<Space>,
     unread: Cursor,
-    /// What has been read but not returned, at the front and at the back.
+    /// The rows that have been read but not yet returned, at the front and at the back.
     ends: [Option<(Arc<Rows>, Range<usize>)>; 2],
 }
 
@@ -54,7 +54,7 @@ impl Scan {
         !self.unread.range().is_empty()
     }
 
-    /// Takes the next entry from the buffer at the end where it is wanted.
+    /// Takes the next entry from the front buffer, or from the back one if `backwards`.
     #[inline]
     pub fn pop(&mut self, backwards: bool) -> Option<Entry> {
         self.pop_from(backwards, backwards)
@@ -91,8 +91,9 @@ impl Scan {
         }
     }
 
-    /// The front of `range` or its back, cut off at the next row or unread leaf. The cut is at the
-    /// row's key, so the back includes that key and the front does not.
+    /// The part of `range` that the scan crosses before it reaches its next row or unread leaf. The
+    /// bound is that row's key, and ranges are half-open, so the result includes the key only if
+    /// `backwards`.
     pub fn up_to_next_row<'a>(&'a self, range: KeyRange<'a>, backwards: bool) -> KeyRange<'a> {
         let cut = match self.peek(backwards) {
             Some((key, _)) => key,

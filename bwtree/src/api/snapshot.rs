@@ -1,4 +1,4 @@
-//! Reads as of one instant.
+//! MVCC snapshots: reads as of one sequence number.
 
 use std::ops::RangeBounds;
 use std::sync::Arc;
@@ -10,10 +10,11 @@ use crate::engine::block_on;
 use crate::time::SnapshotSlot;
 use crate::{Database, Iter, Keyspace, Result};
 
-/// Every keyspace of a database as it was at one instant. Clones share that instant.
+/// An MVCC snapshot: every keyspace of a database as it was at one instant. Clones share that
+/// instant.
 ///
-/// A snapshot is cheap to take and can be kept for long. While it lives, one old version is kept of
-/// each key that is overwritten; those are evicted like any other data.
+/// A snapshot is cheap to take and can be kept for long. While it lives, the database keeps one old
+/// version of each key that is overwritten. Old versions are evicted like any other data.
 #[derive(Clone, Debug)]
 pub struct Snapshot(Arc<Live>);
 
@@ -52,7 +53,8 @@ impl Snapshot {
         block_on(keyspace.read(key.as_ref(), Some(self.sequence()), ReadMode::Blocking))
     }
 
-    /// [`Self::get`], without blocking. If the page is in memory, the first poll has the answer.
+    /// [`Self::get`], without blocking. If the page is in memory, the future is ready at its first
+    /// poll.
     pub async fn get_async(
         &self,
         keyspace: &Keyspace,
@@ -66,8 +68,8 @@ impl Snapshot {
 
     /// Calls `visit` once for each of `keys`, in no particular order, with its index and its value.
     ///
-    /// This is the fast way to read: values are lent rather than copied, the keys' cache misses
-    /// overlap, and pages that are on disk are read together. See also
+    /// This is the fastest way to read many keys: values are borrowed rather than copied, the keys'
+    /// CPU cache misses overlap, and pages that are on disk are read together. See also
     /// [`KeyspaceOptions::leaf_hints`](crate::KeyspaceOptions::leaf_hints). No memory is reclaimed
     /// while `visit` runs, so it should be quick and must not wait.
     #[inline]
@@ -88,8 +90,8 @@ impl Snapshot {
         ))
     }
 
-    /// [`Self::multi_get`], without blocking. If every page is in memory, the first poll does it all
-    /// and allocates nothing.
+    /// [`Self::multi_get`], without blocking. If every page is in memory, the future completes at
+    /// its first poll and allocates nothing.
     #[inline]
     pub async fn multi_get_async<K: AsRef<[u8]>>(
         &self,

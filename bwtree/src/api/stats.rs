@@ -11,16 +11,19 @@ pub struct Stats {
     pub memory_limit_bytes: u64,
     /// The memory of leaves and deltas.
     pub cache_bytes: u64,
-    /// The memory of the index over them: the mapping table, inner pages, stubs, hints and the directory.
+    /// The memory of the index over the leaves: the mapping table, inner pages, stubs of evicted
+    /// leaves, leaf hints and the cached directory of leaves.
     pub index_bytes: u64,
-    /// The memory of replaced pages that wait for their last reader.
+    /// The memory of replaced pages that await epoch reclamation, because a reader may still be
+    /// using them.
     pub garbage_bytes: u64,
     /// The memory of the reads, large consolidations and large batches that are under way.
     pub buffer_bytes: u64,
 
-    /// The leaves known in memory. A run of leaves that only the directory describes counts as one.
+    /// The leaves that are cached or have a stub in memory. A range stub, which stands for many
+    /// adjacent leaves on disk, counts as one.
     pub leaves: u64,
-    /// Those of them whose rows are in memory.
+    /// The leaves whose rows are in memory.
     pub cached_leaves: u64,
     /// The inner pages.
     pub inner_pages: u64,
@@ -33,24 +36,25 @@ pub struct Stats {
     pub loads: u64,
     /// Leaves dropped from memory.
     pub evictions: u64,
-    /// Stubs of leaves dropped from memory.
+    /// Stubs of evicted leaves that were dropped from memory too, by collapsing them into range
+    /// stubs.
     pub evicted_stubs: u64,
-    /// Chains folded into pages.
+    /// Delta chains consolidated into new base pages.
     pub consolidations: u64,
     /// Pages added by splits.
     pub splits: u64,
-    /// Pages removed by merges.
+    /// Pages removed by page merges. This does not count calls to a merge operator.
     pub merges: u64,
-    /// Swaps that lost a race with another thread.
+    /// Compare-and-swaps on the mapping table that lost a race with another thread.
     pub failed_swaps: u64,
 
-    /// The length of all the database's files, but for the reserve.
+    /// The total length of the database's files, excluding the disk reserve.
     pub disk_bytes: u64,
     /// The disk space that is held back, so that deletes and cleaning work when the disk is full.
     pub reserve_bytes: u64,
     /// The bytes of the pages that the last checkpoint needs.
     pub live_bytes: u64,
-    /// The bytes of log that a recovery would replay.
+    /// The bytes of write-ahead log that a recovery would replay.
     pub log_bytes: u64,
     /// The bytes of the batches committed or replayed, as the log holds them.
     pub committed_bytes: u64,
@@ -58,7 +62,7 @@ pub struct Stats {
     pub written_bytes: u64,
     /// Read calls to the operating system.
     pub reads: u64,
-    /// The bytes that they asked for.
+    /// The bytes that those read calls requested.
     pub read_bytes: u64,
     /// Syncs of files and of the directory.
     pub syncs: u64,
@@ -67,8 +71,9 @@ pub struct Stats {
     /// Whether pages bypass the operating system's cache.
     pub direct_io: bool,
 
-    /// The ranges of keys that are known to be damaged: those that the database has recorded, and those
-    /// that a read has met since the open. [`Database::find_damage`](crate::Database::find_damage) finds all.
+    /// The ranges of keys that are known to be damaged: those that a checkpoint records, and those
+    /// that a read has found since the open.
+    /// [`Database::find_damage`](crate::Database::find_damage) finds all.
     pub damage: Vec<Damage>,
 }
 

@@ -36,13 +36,13 @@ impl Transaction {
         }
     }
 
-    /// Sets how far the writes must have got when the commit returns.
+    /// Sets how durable the writes must be when the commit returns.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.batch = self.batch.durability(durability);
         self
     }
 
-    /// The value of `key`.
+    /// The value of `key`, with this transaction's own writes applied.
     pub fn get(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let key = key.as_ref();
         let overlay = self.overlay(keyspace)?.clone();
@@ -84,7 +84,7 @@ impl Transaction {
     }
 
     fn scan(&mut self, keyspace: &Keyspace, range: Cursor) -> Iter {
-        // The iterator itself reports a keyspace of another database.
+        // If the keyspace belongs to another database, the iterator returns that error.
         let overlay = self.overlay(keyspace).ok();
         let overlay = overlay.map(|overlay| overlay.scan(&range));
         Iter::new(self.snapshot.clone(), keyspace, range).with_overlay(overlay)
@@ -131,8 +131,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Makes the writes, unless something that was read has changed. A transaction that wrote
-    /// nothing took effect at its snapshot, and always succeeds.
+    /// Applies the writes atomically, unless something that the transaction read has changed. A
+    /// transaction that wrote nothing is serialized at its snapshot, and always succeeds.
     pub fn commit(self) -> Result<()> {
         if !self.has_written {
             return Ok(());

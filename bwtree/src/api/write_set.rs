@@ -9,7 +9,7 @@ use crate::page::{KeyRange, Op, OpKind};
 use crate::tree::apply;
 use crate::{Error, MergeOperator, Result, work};
 
-/// A number of writes. A reader at a version sees that many of the first writes.
+/// A count of the transaction's writes. A reader at version `n` sees the first `n` of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Version(u64);
 
@@ -25,13 +25,14 @@ pub(super) struct History {
     /// Oldest first, and never empty.
     writes: Vec<Write>,
     is_overwritten: bool,
-    /// A number of writes and the value after them, so that a read applies only newer merges.
+    /// A cache: a count `n`, and the value after the first `n` writes. A read then applies only
+    /// newer merge operands.
     merged: Option<(usize, Option<Vec<u8>>)>,
 }
 
 #[derive(Debug)]
 struct Write {
-    /// The first version that sees it.
+    /// The first version at which this write is visible.
     version: Version,
     kind: OpKind,
     value: Vec<u8>,

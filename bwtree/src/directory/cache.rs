@@ -1,4 +1,4 @@
-//! The chunks that are in memory, evicted by a clock.
+//! The cache of directory chunks, with clock eviction.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;

@@ -1,12 +1,13 @@
-//! One node of the directory, in memory and in both of its layouts on disk.
+//! A chunk is one node of the directory's B-tree. It has one layout in memory, and two on disk:
 //!
 //! ```text
-//! format 1, level 0 only: for each entry: low fence length u16 | low fence | listing
-//! format 2:               0xFFFF | level u8 | first entry's listing | table of the other entries
+//! format 1, level 0 only: for each entry: low fence length u16 | low fence | location
+//! format 2:               0xFFFF | level u8 | first entry's location | table of the other entries
 //! ```
 //!
-//! The table stores its fences' common prefix once. The first fence is the chunk's own, which its parent
-//! has, so leaving it out keeps it from shortening that prefix.
+//! The table stores the common prefix of its fence keys once. The first entry's fence is the
+//! chunk's own low fence, which the parent already stores. It is left out, because it could shorten
+//! that prefix.
 
 use chainleaf_lss::codec::{Decoder, Encoder};
 use chainleaf_lss::{Format, PageAddress};
@@ -16,23 +17,25 @@ use crate::page::{FRAGMENTS_USUAL_MAX, KeyRange, Listing, OwnedRange, Row, Seek,
 
 /// No fence is this long, so it cannot start a chunk of format 1.
 const FORMAT_2_MARK: u16 = u16::MAX;
-/// Format 1 is given up when it would take this many times the space.
+/// A chunk needs format 2 if format 1 would take more than this many times the space.
 const FORMAT_1_WASTE_MAX: usize = 4;
 /// What the cache and the allocator add to a chunk's bytes.
 const OVERHEAD_BYTES: usize = 160;
 
-/// A leaf on level 0, and a chunk of the level below on any other. It reaches up to the next entry.
+/// Points to a leaf on level 0, and to a child chunk on higher levels. Its key range runs from
+/// `low` to the next entry's `low`.
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
     pub low: Vec<u8>,
-    /// A chunk is listed as one fragment, which has history if any leaf below it has.
+    /// A child chunk is encoded like a leaf with one fragment. Its `has_old_versions` flag is set
+    /// if that of any leaf below it is.
     pub listing: Listing,
 }
 
 #[derive(Debug)]
 pub(crate) struct Chunk {
     pub level: u8,
-    /// The first entry's listing, and then the table.
+    /// The first entry's location, and then the table of the other entries.
     bytes: Box<[u8]>,
     table_at: usize,
 }
@@ -88,7 +91,8 @@ impl Chunk {
         (self.bytes.len() + OVERHEAD_BYTES) as u64
     }
 
-    /// The index of the entry that has `seek`. A place outside the chunk gives the nearest entry.
+    /// The index of the entry whose range contains `seek`, or of the nearest entry if `seek` is
+    /// outside the chunk.
     pub fn find(&self, seek: Seek<'_>) -> usize {
         self.table().count_reached(seek)
     }
@@ -122,7 +126,7 @@ impl Chunk {
         }
     }
 
-    /// The range of an entry. `own` is the chunk's.
+    /// The key range of an entry. `own` is the chunk's range.
     pub fn range(&self, index: usize, own: KeyRange<'_>) -> OwnedRange {
         OwnedRange {
             low: self.low(index, own),
@@ -137,7 +141,7 @@ impl Chunk {
         (0..self.len()).any(|index| self.stored(index).has_history)
     }
 
-    /// Whether format 1, which spells every fence out, would waste much space on the chunk.
+    /// Whether format 1, which stores every fence in full, would waste much space on the chunk.
     pub fn has_long_prefix(&self, own_low: &[u8]) -> bool {
         let rows = self.table().rows(0..self.len() - 1);
         let spelled_out: usize = rows.map(|row| row.key.len() + row.value.len()).sum();
@@ -175,7 +179,8 @@ impl Chunk {
         }
     }
 
-    /// Decodes the chunk that its parent places on `level`, with the range `own`.
+    /// Decodes a chunk, and checks it against the `level` and the key range `own` that its parent
+    /// gives it.
     pub fn decode(bytes: &[u8], level: u8, own: KeyRange<'_>) -> Option<Self> {
         let chunk = match bytes.strip_prefix(&FORMAT_2_MARK.to_le_bytes()) {
             Some(rest) => Self::decode_format_2(rest, own)?,

@@ -1,14 +1,17 @@
 //! The directory: for each keyspace, a copy-on-write B-tree on disk that says where its leaves are.
 //!
-//! Its nodes are [`Chunk`]s. The root is kept in the checkpoint file and stays in memory. The others
-//! are pages in the segments, and are cached here. The Bw-tree therefore needs no stub for a leaf that
-//! is not in use: one range stub stands for any run of leaves, and the directory expands it again.
+//! Its nodes are called [`Chunk`]s. The root is kept in the checkpoint file and stays in memory.
+//! The other chunks are pages in the segments, and are cached here. The Bw-tree therefore needs no
+//! stub for a leaf that is not in use: one range stub stands for any number of adjacent leaves,
+//! which are looked up here when they are needed.
 //!
 //! 1. A chunk never changes. A flush collects [`Updates`], and a [`Rewrite`] then writes new chunks up
 //!    to a new root. So a reader needs only the root, and the cache is keyed by address.
-//! 2. The entries on level 0 tile the key space. An entry with no fragments is a gap. A gap is either
-//!    a piece of a split leaf that has yet to be written, or it is lost. A checkpoint has only the latter.
-//! 3. The range of a range stub has no update waiting, and is tiled exactly by its leaves' entries.
+//! 2. The entries on level 0 cover the key space without overlap. An entry with no fragments is a
+//!    *gap*: either a piece of a split leaf that has yet to be written, or a range lost to damage.
+//!    A checkpoint has only the second kind.
+//! 3. No pending update overlaps a range stub, and the entries of the stub's leaves cover its range
+//!    exactly.
 //!
 //! The lock here is taken last, and is never held across I/O.
 
@@ -32,7 +35,8 @@ pub(crate) use self::updates::Updates;
 use crate::page::{KeyRange, RangeMap};
 use crate::tree::SpaceId;
 
-/// Ranges of keys whose rows cannot be read, each with the damaged page that had them.
+/// Ranges of keys whose rows cannot be read, each with the address of the damaged page that held
+/// them.
 pub(crate) type Losses = RangeMap<PageAddress>;
 
 #[derive(Debug, Default)]
@@ -47,9 +51,10 @@ struct State {
     roots: BTreeMap<SpaceId, Arc<Chunk>>,
     root_bytes: u64,
     cache: Cache,
-    /// The leaves that have been written without their lost rows. A checkpoint stores these.
+    /// The ranges of leaves that have been rewritten without the rows that they lost to damage. A
+    /// checkpoint stores these.
     recorded: BTreeMap<SpaceId, Losses>,
-    /// Those, and the damage that reads have met since the open.
+    /// The `recorded` losses, and also the damage that reads have found since the open.
     known: BTreeMap<SpaceId, Losses>,
 }
 
@@ -65,7 +70,7 @@ impl Directory {
         result
     }
 
-    /// `None` if no leaf of the keyspace has been listed.
+    /// The keyspace's root chunk, or `None` if none of its leaves is in the directory yet.
     pub fn root(&self, space: SpaceId) -> Option<Arc<Chunk>> {
         self.state.lock().roots.get(&space).cloned()
     }
@@ -97,7 +102,7 @@ impl Directory {
         self.state.lock().cache.get(address)
     }
 
-    /// Adds a chunk to the cache, and evicts others to keep that within `bytes_max`.
+    /// Adds a chunk to the cache, and evicts others to keep the cache within `bytes_max`.
     pub fn cache(&self, address: PageAddress, chunk: Arc<Chunk>, bytes_max: u64) {
         self.change(|state| {
             state.cache.insert(address, chunk);
@@ -109,7 +114,8 @@ impl Directory {
         self.change(|state| state.cache.remove(address));
     }
 
-    /// Records that the leaves in `range` now lack the rows of the page `lost`, or that they lack none.
+    /// Records that the leaves in `range` lack the rows of the damaged page `lost`. `None` clears
+    /// that record.
     pub fn record_loss(&self, space: SpaceId, range: KeyRange<'_>, lost: Option<PageAddress>) {
         let state = &mut *self.state.lock();
         for losses in [&mut state.recorded, &mut state.known] {
@@ -121,13 +127,13 @@ impl Directory {
         }
     }
 
-    /// Notes damage that a read has met. It lasts until the range is written or the store is closed.
+    /// Remembers damage that a read has found, until the range is written or the store is closed.
     pub fn notice_damage(&self, space: SpaceId, range: KeyRange<'_>, page: PageAddress) {
         let mut state = self.state.lock();
         state.known.entry(space).or_default().set(range, page);
     }
 
-    /// The recorded losses that reach into `range`.
+    /// The recorded losses that overlap `range`.
     pub fn recorded_losses(&self, space: SpaceId, range: KeyRange<'_>) -> Losses {
         let (state, mut found) = (self.state.lock(), Losses::default());
         let losses = state.recorded.get(&space).into_iter();

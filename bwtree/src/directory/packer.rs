@@ -1,11 +1,13 @@
-//! Shares a run of entries out among chunks.
+//! Packs sorted directory entries into chunks.
 
 use super::Entry;
 use crate::page::shared_len;
 
-/// Enough that the directory's height is logarithmic however long the fences are.
+/// The fewest entries in a full chunk. It keeps the directory's height logarithmic however long the
+/// fences are.
 const ENTRIES_MIN: usize = 4;
-/// Expanding a chunk spells out its fences, so their total length is bounded too.
+/// Expanding a range stub copies a chunk's fences without prefix compression, so their full length
+/// is bounded too.
 const FENCE_BYTES_PER_CHUNK_MAX: usize = 256 << 10;
 /// What a table adds to each entry.
 const SLOT_BYTES: usize = 10;
@@ -43,7 +45,8 @@ impl Packer {
     }
 
     /// Adds `entries`, and gives `write` the chunks that are full. Unless `is_last` is set, two
-    /// chunks' worth is held back, so that a chunk which has grown a little leaves no sliver.
+    /// chunks' worth is held back, so that a chunk which has grown a little splits evenly instead
+    /// of leaving a tiny one.
     pub fn pack<E>(
         &mut self,
         entries: Vec<Entry>,

@@ -15,9 +15,10 @@ use crate::Result;
 use crate::page::{KeyRange, OwnedRange, Stored};
 use crate::tree::SpaceId;
 
-/// Expanding a chunk makes a stub for each of its leaves, so small chunks are best.
+/// Expanding a range stub can make a stub for each leaf in a chunk, so small chunks are best.
 const CHUNK_BYTES_MAX: usize = 2048;
-/// Every checkpoint writes the root, so a larger one gets another level under it.
+/// Every checkpoint writes the root chunk, so a root larger than this is split and the directory
+/// grows a level.
 const ROOT_BYTES_MAX: usize = 32 << 10;
 
 /// Where chunks are read and written.
@@ -35,15 +36,17 @@ pub(crate) trait ChunkStore {
     fn page_bytes(&self, space: SpaceId) -> usize;
 }
 
-/// What applying some updates changes.
+/// The result of applying updates to the directory, before it is committed.
 #[derive(Debug, Default)]
 pub(crate) struct Rewrite {
     roots: Vec<(SpaceId, Option<Arc<Chunk>>)>,
     /// The change in each segment's live bytes.
     live_bytes: BTreeMap<SegmentId, i64>,
-    /// The ranges that damaged chunks listed and that no update covers, each with its chunk.
+    /// The key ranges that were under damaged chunks and that no update covers, each with its
+    /// chunk's address.
     pub lost: Vec<(SpaceId, OwnedRange, PageAddress)>,
-    /// A damaged chunk was dropped, so the pages that it listed could not be released.
+    /// A damaged chunk was dropped, so the pages that it pointed to still count as live in their
+    /// segments.
     pub has_leaked: bool,
 }
 
@@ -177,8 +180,8 @@ impl Rewriter<'_> {
         (0..level).try_fold(entries, |entries, level| self.write_level(level, entries))
     }
 
-    /// Adds to `entries` the updates that start in `range`, and a gap wherever no update reaches.
-    /// Returns the gaps.
+    /// Adds to `entries` the updates that start in `range`, and a gap entry for each part that no
+    /// update covers. Returns the gaps.
     fn overwrite(&mut self, range: KeyRange<'_>, entries: &mut Vec<Entry>) -> Vec<OwnedRange> {
         let mut gaps = Vec::new();
         if self.updates.is_removed {
@@ -210,7 +213,8 @@ impl Rewriter<'_> {
         gaps
     }
 
-    /// Writes `entries` as chunks on `level`, and returns the entries that list those.
+    /// Writes `entries` as chunks on `level`, and returns the parent entries that point to those
+    /// chunks.
     fn write_level(&mut self, level: u8, entries: Vec<Entry>) -> Result<Vec<Entry>> {
         let (mut packer, mut parents) = (Packer::new(self.chunk_bytes), Vec::new());
         self.pack(&mut packer, level + 1, entries, true, &mut parents)?;

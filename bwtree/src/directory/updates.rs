@@ -18,9 +18,10 @@ pub(crate) struct Updates {
 #[derive(Debug, Default)]
 pub(super) struct KeyspaceUpdates {
     pub leaves: RangeMap<Listing>,
-    /// The chunks on the way to these keys are to be written again, changed or not.
+    /// The chunks on the path from the root to each of these keys must be rewritten, even if
+    /// unchanged.
     touched: BTreeSet<Vec<u8>>,
-    /// The keyspace is gone, and all of its pages are to be released.
+    /// The keyspace has been dropped, and all of its pages must be released.
     pub is_removed: bool,
 }
 
@@ -42,15 +43,16 @@ impl Updates {
         self.bytes
     }
 
-    /// Lists the leaf with `range`. Whatever it overlaps is out of date, even where that reaches
-    /// further: the rest belongs to leaves that have yet to be written.
+    /// Records where the leaf with `range` is stored. Any entry that it overlaps is out of date as
+    /// a whole, even if that entry extends past `range`: the rest belongs to leaves that have yet
+    /// to be written.
     pub fn list(&mut self, space: SpaceId, range: OwnedRange, stored: &Stored) {
         self.bytes += (OVERHEAD_BYTES + range.low.len() + range.range().high_fence().len()) as u64;
         let leaves = &mut self.keyspaces.entry(space).or_default().leaves;
         leaves.displace(range, stored.to_listing());
     }
 
-    /// Has every chunk on the way to `key` moved.
+    /// Marks every chunk on the path to `key` for rewriting, which moves it to a new segment.
     pub fn touch(&mut self, space: SpaceId, key: &[u8]) {
         self.bytes += (OVERHEAD_BYTES + key.len()) as u64;
         let touched = &mut self.keyspaces.entry(space).or_default().touched;

@@ -1,8 +1,10 @@
-//! Makes callers wait when memory or the log is full.
+//! Back-pressure: makes callers wait when memory or the write-ahead log is full.
 //!
-//! No writer waits for a whole checkpoint or compaction. Both work in steps, each of which frees the
-//! memory of what it wrote. Near either limit, the last of the room is handed out gradually, so that many
-//! writes wait a little instead of one waiting long.
+//! No writer waits for a whole checkpoint or compaction. Both work in steps, each of which frees
+//! the memory of what it wrote. Near either limit, writers are admitted ever more slowly, so that
+//! many writes wait a little instead of one waiting long.
+//!
+//! *Garbage* here means retired nodes that await epoch reclamation.
 
 use std::time::{Duration, Instant};
 
@@ -14,35 +16,41 @@ use super::{Engine, yield_now};
 use crate::Result;
 use crate::tree::{Charge, epoch};
 
-/// Under a tiny limit, waiting for less garbage than this would be all that a writer did.
+/// This much garbage is always tolerated. Under a tiny memory limit, writers would otherwise do
+/// nothing but wait for it.
 const GARBAGE_BYTES_MIN: u64 = 256 << 10;
-/// A caller gives up waiting for garbage after this many naps: a reader that is stuck in its own
-/// code must not stop others for good.
+/// A caller stops waiting for garbage after this many sleeps of [`SLEEP`]: a reader that stalls
+/// while it pins an epoch must not block others forever.
 const GARBAGE_NAPS_MAX: u32 = 10_000;
-/// Garbage is free after two epochs, unless a pinned thread has lost its processor.
+/// Garbage can be freed after two epochs, unless a pinned thread has been descheduled.
 const COLLECTIONS_PER_TRY: u32 = 4;
 const NAP: Duration = Duration::from_micros(100);
 /// Smaller batches are not counted, since every writer would then contend for the counter.
 const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
-/// The log's last quarter opens in two equal parts. After each of these times, half of one is open. The
+/// While a checkpoint runs, the last quarter of the log's limit is released to writers gradually,
+/// as two equal shares. Each of these is the time after which half of one share is released. The
 /// first suits short checkpoints, and the second keeps writes going through long ones.
 const HALF_LIVES: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 
-/// Writers are slowed down while the cache has less than this fraction of its room left.
+/// Writers are slowed down while less than 1/32 of the cache is free. That last part is the
+/// slowdown zone.
 const SLOW_DIVISOR: u64 = 32;
-/// If nothing is evicted, writers use up half of that room in this time, and the rest ever more slowly.
+/// If nothing is evicted, writers use up half of the slowdown zone in this time, and the rest ever
+/// more slowly.
 const SLOW_HALF_LIFE: Duration = Duration::from_millis(20);
-/// A writer that has been slowed down for this long evicts for itself, if there is still no room.
+/// A writer that has been slowed down for this long evicts pages itself, if its write still does
+/// not fit.
 const DELAY_MAX: Duration = Duration::from_millis(200);
 
-/// What the callers that wait have in common.
+/// The state that waiting callers share.
 #[derive(Debug, Default)]
 pub(super) struct BackPressure {
     /// When a writer first found the log in its last quarter, since the last checkpoint.
     throttled_since: Mutex<Option<Instant>>,
     checkpointed: Condvar,
-    /// Of the callers that wait for memory, only the holder of each of these works, and the rest sleep.
-    /// Otherwise they would take the processors from the very threads that they are waiting for.
+    /// These four locks serialize the callers that wait for memory: only a lock's holder works, and
+    /// the rest sleep. Otherwise they would take CPU time from the very threads that they are
+    /// waiting for.
     evictor: Mutex<()>,
     throttle: Mutex<()>,
     collector: Mutex<()>,
@@ -56,16 +64,17 @@ impl BackPressure {
     }
 }
 
-/// The fraction of the log's last quarter that is still closed to writers. It never reaches zero, so
-/// the log never fills however long a checkpoint takes, and nobody needs to know that time in advance.
+/// The fraction of the log's last quarter that writers may not use yet, `elapsed` after throttling
+/// began. It never reaches zero, so the log never fills however long a checkpoint takes, and that
+/// time need not be known in advance.
 fn closed_fraction(elapsed: Duration) -> f64 {
     let closed = HALF_LIVES.map(|half_life| half_life.div_duration_f64(half_life + elapsed));
     closed.iter().sum::<f64>() / closed.len() as f64
 }
 
-/// How long a write of `bytes` waits while `room` is left of the `zone` in which writers are slowed
-/// down. It grows without bound, so writers settle at the pace of eviction with some room to spare, and
-/// a pause of the disk slows them down instead of stopping them.
+/// How long a write of `bytes` waits when `free_bytes` are left of a slowdown zone of `zone` bytes.
+/// The delay grows without bound as the zone fills. So writers settle at the pace of eviction with
+/// some memory to spare, and a pause of the disk slows them down instead of stopping them.
 fn delay(bytes: u64, room: u64, zone: u64) -> Duration {
     let slowness = |room: u64| zone as f64 / room.max(1) as f64;
     let unslowed = bytes as f64 / zone.max(1) as f64;
@@ -77,7 +86,8 @@ fn delay(bytes: u64, room: u64, zone: u64) -> Duration {
 }
 
 impl Engine {
-    /// Counts a batch of `bytes` as a buffer, once the other batches leave room for it.
+    /// Charges a batch of `bytes` to the memory limit, after waiting until it fits beside the other
+    /// batches being committed.
     #[inline]
     pub(super) fn charge_batch(&self, bytes: u64) -> Option<Charge<'_>> {
         if bytes < COUNTED_BATCH_BYTES_MIN {
@@ -131,15 +141,16 @@ impl Engine {
         Ok(())
     }
 
-    /// Evicts until the cache has at most `allowed` bytes, or until all that can be freed has been. A
-    /// writer stops there, and anyone else goes some way further.
+    /// Evicts until the cache has at most `allowed` bytes, or until all that can be freed has been.
+    /// A writer stops at `allowed`. The evictor thread continues to somewhat below it.
     pub(super) fn evict_down_to(&self, allowed: u64, is_writer: bool) -> Result<()> {
         let overrun = || self.memory().cache_bytes().saturating_sub(allowed);
         while overrun() > 0 {
             if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
                 return self.evict_until(&mut flusher, is_writer.then_some(allowed));
             }
-            // A checkpoint has the flusher, and leaves pages behind it that can go.
+            // A checkpoint holds the flusher lock. The leaves that it has written are clean, so
+            // they can be evicted without that lock.
             let wanted = overrun().max(self.excess_bytes());
             if self.memory().clean.get() > 0 {
                 self.tree.sweep(wanted, 1, |_| false);
@@ -148,7 +159,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Whether the retired nodes do not fit beside the cache, and this thread can wait for them.
+    /// Whether the retired nodes exceed the memory that the cache leaves free. It is false on a
+    /// thread that pins an epoch, which would wait for itself.
     pub(super) fn has_too_much_garbage(&self) -> bool {
         let bytes_max = self.cache_bytes_max();
         let room = bytes_max
@@ -177,14 +189,14 @@ impl Engine {
         }
     }
 
-    /// Frees retired nodes, and says whether there were any that could go.
+    /// Frees retired nodes, and returns whether any were freed.
     fn collect_garbage(&self) -> bool {
         let before = self.memory().garbage.get();
         (0..COLLECTIONS_PER_TRY).for_each(|_| epoch::collect());
         self.memory().garbage.get() < before
     }
 
-    /// [`Self::wait_for_garbage`], for a reader that has evicted pages to make room for its own.
+    /// [`Self::wait_for_garbage`], for a reader that has evicted other pages to load its own.
     pub(super) async fn await_garbage(&self, mode: ReadMode) {
         if mode == ReadMode::Blocking {
             return self.wait_for_garbage();
@@ -196,7 +208,7 @@ impl Engine {
             if (self.back_pressure.collector.try_lock())
                 .is_none_or(|_collector| !self.collect_garbage())
             {
-                // The thread that holds the epoch back may be waiting for this one's processor.
+                // The thread that pins the oldest epoch may be waiting for this thread's CPU.
                 std::thread::yield_now();
                 yield_now().await;
             }

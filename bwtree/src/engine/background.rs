@@ -1,12 +1,14 @@
 //! The threads of a writable database.
 //!
-//! - [Maintenance](super::maintenance) merges, cleans and checkpoints before writers would have to.
+//! - [Maintenance](super::maintenance) merges small pages, cleans segments and takes checkpoints
+//!   before writers would have to.
 //! - The evictor frees memory. It has a thread of its own, so that it goes on while a checkpoint syncs.
-//! - The syncer bounds what a power loss can take. It has a thread of its own, so that a long
-//!   checkpoint cannot delay it.
+//! - The syncer syncs the write-ahead log, which bounds what a power loss can take. It has a thread
+//!   of its own, so that a long checkpoint cannot delay it.
 //! - The [committer](super::committer) does the waiting for `async` writes.
 //!
-//! An error on the first three is only logged. If its cause lasts, a writer meets it at the limits.
+//! An error on one of the first three threads is only logged. If its cause persists, memory or the
+//! log fills up, and a writer then gets the error.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -21,7 +23,7 @@ use super::maintenance::Alarm;
 use super::{Engine, Family};
 use crate::{Error, Result};
 
-/// Half of the second that is promised, to leave time for the sync itself.
+/// Writes are promised to be synced within 1 second. Half of that is left for the sync itself.
 const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Stops and joins the threads when it is dropped.
@@ -29,7 +31,8 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) struct Background {
     engine: Arc<Engine>,
     pub family: Arc<Family>,
-    /// Nothing is sent. Closing it stops maintenance, the evictor and the syncer.
+    /// Nothing is ever sent on this channel. Closing it stops maintenance, the evictor and the
+    /// syncer.
     stop: Option<Sender<()>>,
     pub(super) committer: Committer,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -153,13 +156,15 @@ impl Drop for Background {
         self.stop = None;
         self.committer.close();
         self.family.leave(&self.engine);
-        // A waker can own the last handle to the database, so this can be any of our own threads.
+        // A waker can own the last handle to the database, so this drop can run on one of the
+        // database's own threads, which must not join itself.
         let mut threads = std::mem::take(self.threads.get_mut());
         let (engine, panicking) = (self.engine.clone(), thread::panicking());
         let finish = move || {
             threads.retain(|other| other.thread().id() != thread::current().id());
             threads.into_iter().for_each(|other| drop(other.join()));
-            // After a panic the tree may be unsound, and the log is not.
+            // After a panic the tree may be inconsistent, so only the log is synced and no
+            // checkpoint is taken.
             report(
                 "close",
                 if engine.doomed.get().is_some() {
@@ -172,7 +177,8 @@ impl Drop for Background {
             );
         };
         if PageRead::is_waking() {
-            // Closing reads pages and takes locks, and this thread may be needed for both.
+            // Closing reads pages and takes locks. This thread completes reads, so doing either
+            // here could deadlock.
             let closer = thread::Builder::new()
                 .name("chainleaf-close".to_owned())
                 .spawn(finish);

@@ -12,9 +12,10 @@
 
 use super::Engine;
 
-/// The two buffers of the log, at their usual largest.
+/// The two buffers of the write-ahead log, at their usual largest.
 const LOG_BUFFER_BYTES: u64 = 512 << 10;
-/// What the index takes for a page's worth of data. A stub is about 140 bytes, and a leaf is 70% full.
+/// The index memory for each page's worth of data. A stub is about 140 bytes, and a leaf is 70%
+/// full.
 const INDEX_BYTES_PER_PAGE: u64 = 200;
 const USUAL_PAGE_BYTES: usize = 8 << 10;
 
@@ -33,7 +34,8 @@ impl Engine {
         self.options.log_bytes_max(self.limit_bytes())
     }
 
-    /// Whether there would be room for the stub of every leaf, if all had this size.
+    /// Whether a stub for every leaf would fit in 3/8 of the memory limit, if all leaves had
+    /// `page_bytes`.
     pub(super) fn has_room_for_all_stubs(&self, page_bytes: usize) -> bool {
         let data_bytes = self.live_bytes.get() + self.evicted_bytes.get();
         data_bytes / page_bytes as u64 * INDEX_BYTES_PER_PAGE <= self.limit_bytes() / 8 * 3
@@ -88,7 +90,8 @@ impl Engine {
             .max(limit / 8)
     }
 
-    /// By how much the cache is past nearly full.
+    /// The bytes by which the cache exceeds 15/16 of its limit. Above that it counts as nearly
+    /// full.
     #[inline]
     pub(super) fn excess_bytes(&self) -> u64 {
         let nearly_full = self.cache_bytes_max() / 16 * 15;

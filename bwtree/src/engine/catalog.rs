@@ -1,6 +1,7 @@
-//! The list of keyspaces, and the merge operators that are registered for them.
+//! The catalog of keyspaces, and the merge operators that are registered for them.
 //!
-//! 1. `ids_by_name` has exactly the members that are not dropped, so no lookup by name scans the list.
+//! 1. `ids_by_name` has exactly the members that are not dropped, so no lookup by name scans the
+//!    catalog.
 //! 2. A member whose definition names a registered operator has that operator, even if nobody has
 //!    opened it. Without one, a compaction would have to keep its merge operands as they are.
 
@@ -14,15 +15,16 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 use crate::tree::{Settings, Space, SpaceId};
 use crate::{Append, CachePriority, Counter, KeyspaceOptions, MergeOperator, SetUnion, work};
 
-/// What the log and the checkpoint say of a keyspace.
+/// A keyspace's definition, as the write-ahead log and the checkpoint store it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Definition {
     pub id: SpaceId,
     pub name: String,
     pub operator: Option<String>,
     pub settings: Settings,
-    /// A dropped keyspace is empty and has no name, but stays until a checkpoint finds that no handle
-    /// refers to it, since a snapshot may still read it through one.
+    /// A dropped keyspace is empty and cannot be found by name. It stays in the catalog until a
+    /// checkpoint finds that no handle refers to it, since a snapshot may still read it through a
+    /// handle.
     pub dropped: bool,
 }
 
@@ -38,7 +40,8 @@ pub(super) struct Catalog {
     /// Only the catalog's own methods add and remove members (1).
     pub members: BTreeMap<SpaceId, Member>,
     pub next_id: u32,
-    /// The log record of the latest drop, or zero if there has been none since the open.
+    /// The sequence number of the latest drop of a keyspace, or zero if there has been none since
+    /// the open.
     pub last_drop: SequenceNumber,
     ids_by_name: BTreeMap<String, SpaceId>,
     operators: Vec<Arc<dyn MergeOperator>>,

@@ -1,16 +1,19 @@
 //! Checkpoints.
 //!
-//! A checkpoint is a snapshot: it holds every batch up to its cut of the log, and none after. So
-//! recovery replays the rest blindly, with no need to ask which leaf has which batch.
+//! A checkpoint rotates the write-ahead log, and the last record before the rotation is the
+//! *checkpoint sequence number*. The checkpoint is a snapshot at that number: it holds every batch
+//! up to it, and none after. So recovery replays all later records, with no need to ask which leaf
+//! has which batch.
 //!
-//! 1. The flusher is held from before the cut until the directory is written. So no page that the
-//!    checkpoint can refer to has a later batch.
+//! 1. The flusher lock is held from before the rotation until the directory is written. So no page
+//!    that the checkpoint can refer to has a later batch.
 //! 2. Every leaf is visited, so every gap that a split left in the directory is filled.
-//! 3. When the walk ends, the tree refers to no page that the checkpoint does not. So a segment
-//!    that the checkpoint does not need can go, as soon as the checkpoint is durable.
+//! 3. Once every leaf has been visited, the tree refers only to pages that the checkpoint refers
+//!    to. So a segment that the checkpoint does not need can be removed as soon as the checkpoint
+//!    is durable.
 //!
-//! The walk visits only the pages in memory, and it writes only what has changed. Cleaning is done
-//! before it, in steps of its own, so that writers never wait for work that frees no memory.
+//! A checkpoint visits only the pages in memory, and writes only what has changed. Segments are
+//! cleaned before it, in separate steps, so that writers never wait for work that frees no memory.
 
 use chainleaf_lss::{Checkpoint, UnsyncedSegments};
 
@@ -23,7 +26,8 @@ use crate::page::KeyRange;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Goal {
-    /// Do nothing unless this much log has piled up, or enough evicted pages.
+    /// Do nothing unless the log has this many bytes since the last checkpoint, or evictions have
+    /// written enough pages.
     IfLogExceeds(u64),
     /// Do nothing unless the log has any record, or there is space to give back.
     IfUseful,
@@ -40,13 +44,15 @@ impl Engine {
         appended.saturating_sub(self.checkpointed_log_bytes.get())
     }
 
-    /// Whether anything has been written or replayed since the open. Until then nothing is cleaned
-    /// unasked, because the cleaner gives up damaged pages that a restored file would bring back.
+    /// Whether anything has been written or replayed since the open. Until then the cleaner runs
+    /// only on request, because it records damaged pages as lost for good, when restoring their
+    /// file would bring them back.
     pub(super) fn has_writes(&self) -> bool {
         (self.log.as_ref()).is_some_and(|log| log.appended_bytes() > 0)
     }
 
-    /// Evictions leave dead pages behind that only a checkpoint can free, so they call for one too.
+    /// Evictions leave dead pages on disk that only a checkpoint can free, so they too make one
+    /// due.
     #[inline]
     pub(super) fn is_checkpoint_due(&self, log_bytes: u64) -> bool {
         self.uncheckpointed_log_bytes() >= log_bytes
@@ -74,7 +80,8 @@ impl Engine {
                 return Ok(());
             }
             let (checkpoint, mut unsynced) = self.write_checkpoint(&mut flusher)?;
-            // Evictions can go on during the syncs: the checkpoint refers to none of their pages.
+            // Evictions can continue during the syncs: the checkpoint refers to none of the pages
+            // that they write.
             drop(flusher);
 
             if let Some(earlier) = unpublished.take() {
@@ -94,7 +101,7 @@ impl Engine {
         result
     }
 
-    /// Cuts the log, and writes every leaf and chunk that the checkpoint needs.
+    /// Rotates the log, and writes every leaf and directory chunk that the checkpoint needs.
     fn write_checkpoint(&self, flusher: &mut Flusher) -> Result<(Checkpoint, UnsyncedSegments)> {
         let log = self.log()?;
         self.maintenance.note_checkpoint();

@@ -1,11 +1,12 @@
-//! The cleaner, which moves the live pages out of some segments so that their files can go.
+//! The segment cleaner (garbage collection on disk). It moves the live pages out of *victim*
+//! segments, so that their files can be removed.
 //!
-//! It makes a pass through the directory in key order, and writes again each leaf and chunk that it finds
-//! in one of its segments. On the way it rids leaves of old versions that no snapshot needs any more.
-//! It holds the flusher for one short step at a time, so evictions and checkpoints go on between them.
+//! A *pass* scans the directory in key order, and rewrites each leaf and chunk that is in a victim.
+//! It also rewrites leaves to drop old versions that no snapshot needs any more. It holds the
+//! flusher lock for one short *step* at a time, so evictions and checkpoints run between steps.
 //!
-//! 1. No page is added to a pass's segments, and the directory has no update waiting when it starts. So
-//!    the pass comes upon every page in them that is still listed.
+//! 1. No page is added to a victim, and the directory has no pending update when a pass starts. So
+//!    the pass finds every page in its victims that the directory still refers to.
 //! 2. A leaf that has changed in memory is skipped. The next checkpoint writes it, and only a
 //!    checkpoint removes segments.
 
@@ -21,12 +22,13 @@ use crate::Result;
 use crate::page::{KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::SpaceId;
 
-/// One byte of the segments in this many may be dead.
+/// Cleaning starts when more than 1/4 of the segments' bytes are dead.
 pub(super) const DEAD_SHARE: u64 = 4;
 /// A segment is cleaned when at most 3/4 of it is live, so freeing a byte takes copying at most 3.
 const COPIED_BYTES_PER_WRITTEN_BYTE: u64 = DEAD_SHARE - 1;
 const CHUNKS_PER_STEP_MAX: usize = 64;
-/// With tiny limits, a step that stopped at the staging buffer would be all overhead.
+/// A step writes about one staging buffer, but at least this much. Under a tiny memory limit it
+/// would otherwise be all overhead.
 const STEP_BYTES_MIN: u64 = 16 << 10;
 
 #[derive(Debug, Default)]
@@ -39,14 +41,16 @@ pub(super) struct Cleaner {
     debt_bytes: u64,
 }
 
-/// How a pass's segments were chosen to fit the free space. If they were, the pass can go on when the disk
-/// is short of space.
+/// Whether a pass's victims were chosen to fit the free disk space, and by which cost model. Only a
+/// pass with a checked budget may continue while the disk is short of space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Budget {
     Unchecked,
-    /// Every leaf that has a fragment in them is written whole, which also drops what was deleted from it.
+    /// Every leaf that has a fragment in a victim is rewritten whole, which also drops its deleted
+    /// rows.
     WholeLeaves,
-    /// A leaf is written whole only if they have its first fragment. Other fragments are copied as they are.
+    /// A leaf is rewritten whole only if its first fragment is in a victim. Later fragments are
+    /// copied as they are.
     Fragments,
 }
 
@@ -74,8 +78,9 @@ impl Cleaner {
         self.pass.as_ref().is_some_and(is_victim)
     }
 
-    /// Whether the leaf's later fragments are to be copied as they are, instead of writing it whole. A
-    /// segment can have a fragment of nearly every leaf, so only this keeps its cost within a budget.
+    /// Whether the leaf's later fragments are to be copied as they are, instead of rewriting the
+    /// leaf. A segment can hold a fragment of nearly every leaf, so only this bounds the cost of
+    /// cleaning it.
     pub fn moves_only_fragments_of(&self, stored: &Stored) -> bool {
         let (first, later) = stored.fragments.split_at(1);
         self.pass
@@ -85,8 +90,8 @@ impl Cleaner {
             && !self.is_moving(first)
     }
 
-    /// Whether the pass must look into what `stored` lists. With no segment to empty, the flags of
-    /// history lead it straight to its leaves.
+    /// Whether the pass must visit the leaf or the chunk at `stored`. A pass with no victims
+    /// descends only into chunks whose `has_old_versions` flag is set.
     fn wants(&self, stored: &Stored, is_leaf: bool) -> bool {
         self.pass.as_ref().is_some_and(|pass| {
             (pass.drops_history && stored.has_history)
@@ -98,7 +103,8 @@ impl Cleaner {
         })
     }
 
-    /// Notes that evictions or a checkpoint have written `bytes`, and so left as many dead.
+    /// Notes that evictions or a checkpoint have written `bytes`, which made as many older bytes
+    /// dead.
     pub fn add_debt(&mut self, bytes: u64) {
         self.debt_bytes = self
             .debt_bytes
@@ -129,8 +135,9 @@ impl Engine {
             || !self.worth_cleaning(flusher, DEAD_SHARE).is_empty()
     }
 
-    /// Starts a pass if none is under way, and more than one byte in `dead_share` is dead or old versions
-    /// can go. Returns the number of the latest pass.
+    /// Starts a pass if none is in progress, and either more than `1 / dead_divisor` of the
+    /// segments' bytes are dead or old versions can be dropped. Returns the number of the latest
+    /// pass.
     pub(super) fn start_cleaning(&self, dead_share: u64) -> Result<u64> {
         let flusher = &mut *self.flusher.lock();
         // The last pass's segments look worth cleaning until a checkpoint has removed them.
@@ -182,7 +189,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes as many steps as the writing since the last call has made necessary.
+    /// Takes enough steps to keep up with the bytes that flushes have written since the last call.
     pub(super) fn pay_cleaning_debt(&self) -> Result<()> {
         // Writers go on meanwhile, and what they add is left to the next call.
         let mut debt_bytes = std::mem::take(&mut self.flusher.lock().cleaner.debt_bytes);
@@ -194,12 +201,12 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes one step, if a pass is under way that `is_wanted`. Says whether it did.
+    /// Takes one step, if a pass is in progress and `is_wanted` accepts it. Returns whether it did.
     pub(super) fn clean_if(&self, is_wanted: impl Fn(&Cleaner) -> bool) -> Result<bool> {
         Ok(self.take_step(is_wanted)?.is_some())
     }
 
-    /// Returns the bytes that it wrote.
+    /// [`Self::clean_if`], but returns the bytes that the step wrote, or `None` if it took no step.
     fn take_step(&self, is_wanted: impl Fn(&Cleaner) -> bool) -> Result<Option<u64>> {
         let mut flusher = self.flusher.lock();
         if !flusher.cleaner.is_active() || !is_wanted(&flusher.cleaner) {
@@ -237,7 +244,8 @@ impl Engine {
             return Ok(0);
         };
         if flusher.has_leaked {
-            // Leaves that a damaged chunk listed may be waiting to be listed again (1).
+            // Leaves that were under a damaged chunk may have pending directory updates. Write
+            // those first (1).
             self.write_directory(flusher)?;
         }
         let snapshot = self.tree.hold_snapshot();
@@ -280,8 +288,8 @@ impl Flush<'_> {
         self.written_bytes >= self.engine.staging_bytes().max(STEP_BYTES_MIN)
     }
 
-    /// Cleans the leaves from `position` to the end of their chunk, or until the step is done. Returns
-    /// where to go on, or `None` at the end of the last keyspace.
+    /// Cleans the leaves from `position` to the end of their chunk, or until the step has written
+    /// enough. Returns where to resume, or `None` at the end of the last keyspace.
     fn clean_chunk(&mut self, position: Position) -> Result<Option<Position>> {
         let engine = self.engine;
         let Some((id, mut chunk)) = engine.directory.first_root_from(position.space) else {
@@ -314,7 +322,8 @@ impl Flush<'_> {
             let (address, level) = (chunk.child(index), chunk.level - 1);
             own = chunk.range(index, own.range());
             let Some(child) = engine.read_chunk(address, level, own.range())? else {
-                // Writing the directory records the loss, and lists the leaves that memory still knows.
+                // The chunk is damaged. Writing the directory records the loss, and reinserts the
+                // leaves whose addresses are still in memory.
                 self.finish()?;
                 self.flusher.updates.touch(id, &own.low);
                 engine.write_directory(self.flusher)?;
@@ -347,7 +356,8 @@ impl Flush<'_> {
             }
         }
         if (own.high.as_ref()).is_some_and(|high| done_to.is_none_or(|end| end > *high)) {
-            // The last leaf reaches into the next chunk, where it must be seen to have been written.
+            // The last leaf extends into the next chunk. Finish the flush, so that the leaf shows
+            // as written there and is not written again.
             self.finish()?;
         }
         go_on_at(own.high)

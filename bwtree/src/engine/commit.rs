@@ -1,15 +1,16 @@
 //! The commit protocol.
 //!
-//! 1. Check sizes, and wait for room on the disk, in memory and in the log.
+//! 1. Check sizes, and wait until the batch fits on the disk, in memory and in the write-ahead log.
 //! 2. In one step, under the log's lock: check for conflicts, take the next sequence number, and
 //!    append the batch as one record. The tree is latch-free; this ordering is not.
-//! 3. Install the deltas. That cannot fail, and it waits for none of the engine's locks, since their
-//!    holders wait for the watermark. Between the pieces of a large batch it may read leaves and wait
-//!    for memory, and later batches wait with it.
-//! 4. Wait until the watermark has passed the batch, and until the log has reached its level.
+//! 3. Install the deltas. That cannot fail. It waits for none of the engine's locks, since their
+//!    holders may be waiting for the watermark to pass this batch. Between the pieces of a large
+//!    batch it may read leaves and wait for memory, which delays later batches too.
+//! 4. Wait until the watermark has passed the batch, and until the log has reached the batch's
+//!    [`Durability`].
 //!
-//! A failure in the first two steps changes nothing. One in the last leaves the batch applied, and its
-//! error says so.
+//! A failure in the first two steps changes nothing. A failure in the last leaves the batch
+//! applied, and its error says so.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use crate::{Durability, Error, Result, StorageError};
 /// The keyspaces that a batch writes to.
 pub(crate) type Spaces = BTreeMap<SpaceId, Arc<Space>>;
 
-/// On what terms a batch is committed.
+/// How a batch is to be committed.
 #[derive(Clone, Copy)]
 pub(crate) struct Terms<'a> {
     pub reads: Option<ReadSet<'a>>,
@@ -36,7 +37,8 @@ pub(crate) struct Terms<'a> {
     pub uses_reserve: bool,
 }
 
-/// A keyspace is marked as dropped under the log's lock, so under that lock this is exact.
+/// A keyspace is marked as dropped under the log's lock, so a check under that lock cannot race
+/// with a drop.
 fn check_not_dropped(space: &Space) -> Result<()> {
     space.dropped.get().map_or(Ok(()), |name| {
         Err(Error::NoSuchKeyspace {
@@ -90,14 +92,16 @@ impl Engine {
         self.install_pieces(sequence, pieces, spaces);
         drop(charge);
         self.tree.watermark.wait_for(sequence);
-        // The batch may be larger than the memory limit, and it can be written out only now.
+        // The batch may be larger than the memory limit, and it can be evicted only now that it is
+        // visible.
         if let Err(error) = self.make_room(0) {
             tracing::warn!(%error, "cannot evict a large batch");
         }
         self.conclude(sequence, terms.durability)
     }
 
-    /// Installs the well-formed `pieces` of batch `sequence`, dropping each when it is done with it.
+    /// Installs the well-formed `pieces` of batch `sequence`, and frees each piece once it is
+    /// installed.
     pub(super) fn install_pieces(
         &self,
         sequence: SequenceNumber,
@@ -125,7 +129,7 @@ impl Engine {
         }
     }
 
-    /// Makes room for a batch, and gives it its place in the log.
+    /// Applies back-pressure, and then appends the batch to the log. Returns its sequence number.
     #[inline]
     fn append(
         &self,
@@ -139,7 +143,8 @@ impl Engine {
         );
         self.make_room_on_disk(bytes, terms.uses_reserve)?;
         match self.make_room(bytes).and_then(|()| self.make_room_in_log()) {
-            // It is better to pass the limits than to refuse the only writes that can help.
+            // Exceeding the memory and log limits is better than refusing the only writes that can
+            // free disk space.
             Err(error) if terms.uses_reserve && error.is_disk_full() => {}
             made => made?,
         }
@@ -166,8 +171,8 @@ impl Engine {
         }
     }
 
-    /// Lets the stub at `low` split, by loading it or expanding it. The batch is already in the log,
-    /// so a failure only leaves the stub as it is.
+    /// Loads or expands the stub at `low`, which has gathered many deltas, so that it can split.
+    /// The batch is already in the log, so a failure only leaves the stub as it is.
     ///
     /// The batch may be only partly installed, and the holder of the catalog's lock may be waiting for
     /// it. So this must not take that lock, as evicting the index or naming a damaged keyspace would.

@@ -1,11 +1,12 @@
-//! The thread that does the waiting for `async` writes. It starts with the first of them.
+//! The committer thread, which makes `async` writes and does their waiting. It starts with the
+//! first such write.
 //!
 //! 1. Jobs are written in the order of their first polls, whether or not their futures still live.
 //! 2. A queued job is its caller's memory while its future lives. Once the future is dropped, the
 //!    job is abandoned, and its bytes count in the [`Backlog`] until it has been written.
-//! 3. A drop that leaves the backlog above its share of the memory limit waits for the committer.
-//!    So the backlog exceeds that share by at most one job for each thread. The exception is a
-//!    thread that a committer may be waiting for, which never waits.
+//! 3. If dropping a future takes the backlog above its share of the memory limit, the drop waits
+//!    for the committer. So the backlog exceeds that share by at most one job for each thread. The
+//!    exception is a thread that a committer may itself be waiting for: such a thread never waits.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use crate::{Durability, Error, Result};
 
 /// The most `async` writes that share one sync.
 const GROUP_JOBS_MAX: usize = 1024;
-/// What a job takes besides its batch: its place in the queue, its closure and its reply channel.
+/// A job's memory besides its batch: its queue entry, its closure and its reply channel.
 const JOB_OVERHEAD_BYTES: u64 = 512;
 /// Abandoned jobs may take the memory limit divided by this.
 const BACKLOG_DIVISOR: u64 = 16;
@@ -33,7 +34,8 @@ thread_local! {
 
 type BufferedWrite = Box<dyn FnOnce(&Engine) -> Result<()> + Send>;
 
-/// A write to make with [`Durability::Buffered`], and the level that its caller waits for.
+/// A write to make with [`Durability::Buffered`], and the durability that its caller then waits
+/// for.
 struct Job {
     write: BufferedWrite,
     durability: Durability,
@@ -55,9 +57,9 @@ struct Backlog {
     shrunk: Condvar,
 }
 
-/// One job's part of the backlog, which is zero until the job is abandoned. The job and its future
-/// share it, and whichever lets go last takes it off the backlog. That also holds for the jobs
-/// that a panicking committer drops.
+/// One job's bytes in the backlog, which are zero until the job is abandoned. The job and its
+/// future share the charge, and whichever is dropped last subtracts it from the backlog. That also
+/// holds for the jobs that a panicking committer drops.
 struct Charge {
     backlog: Arc<Backlog>,
     bytes: Counter,
@@ -89,7 +91,8 @@ impl Drop for AbandonOnDrop<'_> {
         *backlog.bytes.lock() += self.job_bytes;
         charge.bytes.set(self.job_bytes);
         drop(charge);
-        // A waker can drop a future on a committer, or on the thread that completes its reads.
+        // A waker can drop a future on a committer thread, or on the thread that completes a
+        // committer's reads. Waiting on either would deadlock (3).
         if IS_COMMITTER.get() || PageRead::is_waking() {
             return;
         }

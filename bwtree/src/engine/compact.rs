@@ -15,20 +15,21 @@ use super::clean::{Budget, DEAD_SHARE};
 use super::verify::{Found, walk_directory};
 use crate::Result;
 
-/// At a close, no more writes are coming to empty the segments, so less may be dead.
+/// At a close, no more writes will make the segments emptier, so cleaning continues until at most
+/// 1/12 (8%) of their bytes are dead.
 const DEAD_SHARE_AT_REST: u64 = 12;
-/// On a full disk, a segment is worth cleaning if that frees one byte in this many.
+/// On a full disk, a segment is worth cleaning if that frees more than 1/32 of its bytes.
 const DEAD_SHARE_WHEN_SHORT: u64 = 32;
 
-/// What cleaning one segment would do.
+/// The estimated cost and gain of cleaning one segment.
 #[derive(Clone, Copy, Debug, Default)]
 struct Estimate {
     /// What [`Budget::WholeLeaves`] writes.
     leaf_bytes: u64,
-    /// What [`Budget::Fragments`] writes: its live pages, the rest of every leaf whose first fragment it
-    /// has, and the chunks that list them.
+    /// What [`SpaceBudget::Fragments`] writes: the segment's live pages, the rest of every leaf
+    /// whose first fragment is in the segment, and the chunks that point to them.
     copied_bytes: u64,
-    /// Its dead pages, and a guess at the deleted rows in its live ones.
+    /// The segment's dead pages, and a guess at the deleted rows in its live pages.
     freed_bytes: u64,
     file_bytes: u64,
 }
@@ -41,7 +42,7 @@ impl Engine {
 
     fn clean_to(&self, dead_share: u64) -> Result<()> {
         self.log()?;
-        // If a compaction is under way, its pass is no business of this caller's.
+        // If a compaction is in progress, this caller does not wait for its pass.
         if !self.disk_space.is_short()
             && let Some(_cleaning) = self.cleaning.try_lock()
         {
@@ -56,13 +57,15 @@ impl Engine {
         self.checkpoint(Goal::IfUseful)
     }
 
-    /// Leaves the next open nothing to replay, and gives back what space it can.
+    /// Takes a final checkpoint, so that the next open has nothing to replay, and frees what disk
+    /// space it can.
     pub fn close(&self) -> Result<()> {
         if self.has_writes() {
             // If the pages cannot be written, the log still has everything.
             self.clean_to(DEAD_SHARE)
                 .inspect_err(|_| drop(self.sync()))?;
-            // Only now is it known what the first checkpoint left dead.
+            // How many bytes are dead is known only after that first checkpoint, so clean once
+            // more.
             self.clean_to(DEAD_SHARE_AT_REST)?;
         } else if self.log.is_some() {
             self.checkpoint(Goal::IfUseful)?;
@@ -73,7 +76,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Writes every page afresh, and removes the old segments.
+    /// Rewrites every page, and removes the old segments.
     pub fn compact(&self) -> Result<()> {
         let _cleaning = self.cleaning.lock();
         self.checkpoint(Goal::IfUseful)?;
@@ -123,7 +126,8 @@ impl Engine {
         self.store.free_bytes().is_none_or(|free| free > needed)
     }
 
-    /// The oldest segments are the ones with whole leaves, which free more than their later fragments.
+    /// As many of the `old` segments as there is space to clean, oldest first. The oldest hold the
+    /// leaves' first fragments, whose rewriting frees more than that of later fragments.
     fn oldest_affordable(&self, old: &BTreeSet<SegmentId>) -> Result<BTreeSet<SegmentId>> {
         let estimates = self.estimates()?;
         let cost = |id: &SegmentId| estimates.get(id).map_or(0, |it| it.leaf_bytes);
@@ -198,7 +202,7 @@ impl Engine {
         fitting.collect()
     }
 
-    /// What cleaning each segment of the last checkpoint would do. It reads the whole directory.
+    /// Estimates the cleaning of each segment of the last checkpoint. It reads the whole directory.
     fn estimates(&self) -> Result<BTreeMap<SegmentId, Estimate>> {
         let pinned = self.store.pin_checkpoint()?;
         let first = |(id, used): (SegmentId, SegmentUse)| {
@@ -212,7 +216,8 @@ impl Engine {
         };
         let mut estimates: BTreeMap<_, _> = pinned.checkpoint.segments.iter().map(first).collect();
         for keyspace in self.decode_root(&pinned.checkpoint)?.keyspaces {
-            // The segments that the leaves since the last chunk are in. A chunk comes after what it lists.
+            // The segments of the leaves visited since the last chunk. A chunk is visited after its
+            // children.
             let mut listed = BTreeSet::new();
             walk_directory(self.store.pages(), &keyspace.chunk, &mut |_, found| {
                 if let Found::Chunk(chunk) = &found {
@@ -238,7 +243,8 @@ impl Engine {
                     estimates.entry(page.segment()).or_default().copied_bytes +=
                         page.stored_bytes();
                 }
-                // Nobody knows how large the hidden rows are. Most are larger than what hides them.
+                // The size of the rows that later fragments overwrite or delete is unknown. Most
+                // are larger than the operations that hide them, so guess twice the size of those.
                 let later_bytes = stored.bytes() - first.stored_bytes();
                 let history_bytes = if stored.has_history {
                     first.stored_bytes() / 4

@@ -1,4 +1,4 @@
-//! Validates what a transaction has read, as its batch takes its place in the log.
+//! Validates a transaction's read set as its batch is appended to the write-ahead log.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use crate::{Error, Result};
 /// A key or range that a transaction has read.
 pub(crate) type ReadRange = (Arc<Space>, Cursor);
 
-/// What must not have changed since a live snapshot, for a batch to commit.
+/// The ranges that must not have changed since the live snapshot `since`, for a batch to commit.
 #[derive(Clone, Copy)]
 pub(crate) struct ReadSet<'a> {
     pub since: SequenceNumber,
@@ -22,8 +22,11 @@ pub(crate) struct ReadSet<'a> {
 }
 
 impl Engine {
-    /// The transaction's snapshot keeps every later write from being folded, so the tree itself
-    /// says whether there was one, and writes outside transactions pay nothing for this.
+    /// Appends the batch, unless a later write has touched `reads`.
+    ///
+    /// The transaction's snapshot keeps every later write from being consolidated into a base page.
+    /// So the tree itself shows whether there was one, and writes outside transactions pay nothing
+    /// for validation.
     pub(super) fn append_unless_changed(
         &self,
         log: &Log,
@@ -33,8 +36,8 @@ impl Engine {
     ) -> Result<SequenceNumber> {
         let mut since = reads.since;
         loop {
-            // This check takes no lock, and does the reading from disk. The one under the lock then
-            // asks only about newer batches, which are rarely on disk yet.
+            // This first check takes no lock, and does any reading from disk. The second, under the
+            // log's lock, then covers only newer batches, which have rarely been evicted yet.
             let checked_through = self.tree.watermark.visible();
             for (space, cursor) in reads.ranges {
                 let mut rest = cursor.clone();
@@ -66,8 +69,8 @@ impl Engine {
         }
     }
 
-    /// Takes one leaf off the front of `rest`, if it is unchanged there after batch `since`.
-    /// `None` means that the answer is on disk.
+    /// Checks that the first leaf of `rest` has no write in `rest` after batch `since`, and
+    /// advances `rest` past that leaf. `None` means that the leaf must be read from disk first.
     fn check_leaf(
         &self,
         space: &Space,

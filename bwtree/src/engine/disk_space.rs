@@ -1,16 +1,17 @@
-//! Keeps a full disk survivable.
+//! Keeps the store usable on a full disk.
 //!
-//! Two things are held back from ordinary writes. One is enough free space for the next checkpoint. The
-//! other is the [`Reserve`], a file as large as three segments, which no other program can take either.
-//! A write that would eat into them is refused before it is applied.
+//! Two things are held back from ordinary writes. One is enough free space for the next checkpoint.
+//! The other is the [`Reserve`], a preallocated file as large as three segments, which no other
+//! program can take either. A write that would need this space is refused before it is applied.
 //!
 //! The store is then *short* of space, until such a write fits again:
 //!
 //! - Batches that free space are still admitted. The reserve is released when one of them, a flush or
 //!   a checkpoint finds the disk full.
-//! - Flushes add small fragments instead of rewriting leaves. A snapshot keeps deltas from being
-//!   folded between checkpoints, since a folded leaf would have to be written whole.
-//! - The cleaner works in rounds that fit the space that there is.
+//! - Flushes add small fragments instead of rewriting leaves. A snapshot is held to keep deltas
+//!   from being consolidated between checkpoints, since a consolidated leaf would have to be
+//!   written whole.
+//! - The cleaner works in rounds, each of which fits in the free space.
 
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicBool, Counter};
@@ -22,9 +23,10 @@ use crate::time::SnapshotSlot;
 use crate::tree::Tree;
 use crate::{Error, Result};
 
-/// The reserve's room for the log, the directory and the checkpoint file, in a store of default segments.
+/// The part of the reserve that is for the write-ahead log, the directory and the checkpoint file,
+/// at the default segment size.
 const SLACK_BYTES: u64 = 256 << 10;
-/// The free space is looked at again after at most this much log.
+/// The free space is checked again after at most this many bytes of log.
 const RECHECK_LOG_BYTES_MAX: u64 = 1 << 20;
 /// A small write can change a whole leaf, so a byte of log may cost this many bytes of pages.
 const PAGE_BYTES_PER_LOG_BYTE_MAX: u64 = 256;
@@ -36,11 +38,12 @@ pub(super) struct DiskSpace {
     reserve: Mutex<Reserve>,
     reserve_goal_bytes: Counter,
     is_short: AtomicBool,
-    /// Held while the store is short of space and no checkpoint is under way.
+    /// Blocks consolidation. It is held while the store is short of space and no checkpoint is in
+    /// progress.
     snapshot: Mutex<Option<SnapshotSlot>>,
-    /// The free space is known to be enough until the log has been given this many bytes.
+    /// The free space is known to be enough until the log's `appended_bytes` reaches this.
     checked_log_bytes: Counter,
-    /// How many bytes the log had been given when cleaning last failed to make enough space.
+    /// The log's `appended_bytes` when cleaning last failed to free enough space.
     exhausted_at: Mutex<Option<u64>>,
 }
 
@@ -61,7 +64,7 @@ impl DiskSpace {
         self.is_short.load(Relaxed)
     }
 
-    /// Keeps deltas from being folded from now on, if the store is short of space.
+    /// Keeps deltas from being consolidated from now on, if the store is short of space.
     pub fn hold_back_folds(&self, tree: &Tree) {
         let mut snapshot = self.snapshot.lock();
         if self.is_short() && snapshot.is_none() {
@@ -90,7 +93,8 @@ impl Engine {
         }
     }
 
-    /// About how much the next checkpoint must write, if it rewrites no leaf that it need not.
+    /// About how many bytes the next checkpoint must write, if it adds fragments instead of
+    /// rewriting leaves wherever it can.
     pub(super) fn unwritten_bytes(&self) -> u64 {
         let by_log = PAGE_BYTES_PER_LOG_BYTE_MAX * self.uncheckpointed_log_bytes();
         self.memory().dirty.get().min(by_log) / 4 * 5
@@ -106,7 +110,7 @@ impl Engine {
         self.disk_space.checked_log_bytes.set(0);
     }
 
-    /// Brings the reserve to its size, or as near to that as the free space allows.
+    /// Brings the reserve to its target size, or as near to that as the free space allows.
     pub(super) fn settle_reserve(&self) {
         if self.check_disk_space(0).is_ok() {
             return;
@@ -118,8 +122,9 @@ impl Engine {
         }
     }
 
-    /// Rewriting leaves and cleaning take more space than a checkpoint must. They stop while there is
-    /// still enough for the rest of one.
+    /// Marks the store as short of space while enough is still free to finish a checkpoint. That
+    /// stops the rewriting of leaves and the cleaner, which take more space than a checkpoint
+    /// needs.
     pub(super) fn guard_space_for_checkpoint(&self) {
         let needed = self.unwritten_bytes() + 2 * self.staging_bytes();
         if !self.disk_space.is_short() && self.store.free_bytes().is_some_and(|free| free < needed)
@@ -149,8 +154,9 @@ impl Engine {
     #[cold]
     pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
         self.fall_short();
-        // Deletes take space before they free any. Cleaning must begin while it can still copy a segment.
-        // A checkpoint takes some too, so there must not be one for every delete.
+        // Deletes take space before they free any, so cleaning must begin while there is still
+        // space to copy a segment. But cleaning ends in a checkpoint, which takes space too, so it
+        // must not run for every delete.
         let (usable, for_cleaning) = (
             self.usable_bytes(),
             self.disk_space.reserve_goal_bytes.get() / 3 * 2,
@@ -173,7 +179,8 @@ impl Engine {
     pub(super) fn make_space_for(&self, bytes: u64) -> Result<()> {
         let mut exhausted_at = self.disk_space.exhausted_at.lock();
         let has_room = || self.check_disk_space(bytes).is_ok();
-        // Refusals come quickly for as long as nothing has been written that could free space.
+        // If cleaning has failed and nothing has been written since, it would fail again. Skip it,
+        // so that writes are refused quickly.
         let appended = Some(self.log()?.appended_bytes());
         if *exhausted_at != appended {
             if let Err(error) = self.reclaim(has_room) {
@@ -214,7 +221,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Says whether the store had enough space until now.
+    /// Marks the store as short of space. Returns whether it had enough until now.
     fn fall_short(&self) -> bool {
         let was_short = self.disk_space.is_short.swap(true, Relaxed);
         self.disk_space.checked_log_bytes.set(0);
@@ -233,8 +240,8 @@ impl Engine {
         is_released
     }
 
-    /// Runs `work`. While that finds the disk full, it releases a reserve and runs it again: first the
-    /// database's own, and then those of the others that share its folder.
+    /// Runs `work`. Each time that it fails on a full disk, releases a reserve and runs it again:
+    /// first this database's reserve, and then those of its parent, child and sibling databases.
     pub(super) fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
         let mut result = work();
         for _ in 0..RETRIES_MAX {

@@ -2,11 +2,12 @@
 //!
 //! | Who | When | Does |
 //! |---|---|---|
-//! | A reader that loaded pages | The cache is nearly full | Evicts cold pages that are on disk |
-//! | The evictor thread | The cache is nearly full | Also writes cold pages that are not |
+//! | A reader that loaded pages | The cache is nearly full | Evicts cold pages that are clean |
+//! | The evictor thread | The cache is nearly full | Also writes and evicts cold pages that are dirty |
 //! | A writer | The cache is full | The same, or waits for whoever is doing it |
 //!
-//! A read-only database has no such thread, so its readers do that too, into temporary files.
+//! A read-only database has no evictor thread, so its readers also write dirty pages, to temporary
+//! files.
 
 use std::collections::HashSet;
 
@@ -16,13 +17,15 @@ use super::flusher::Flusher;
 use crate::tree::{PageId, epoch};
 use crate::{CachePriority, Result};
 
-/// Enough laps of the clock to evict the hottest page.
+/// Enough full turns of the clock hand to evict the hottest page.
 const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
-/// After passing this many pages that it cannot evict, a reader leaves the rest to the flusher.
+/// After skipping this many dirty pages, a reader leaves the rest of the eviction to the evictor
+/// thread.
 const UNWRITTEN_PASSED_MAX: u32 = 32;
 
 impl Engine {
-    /// Evicts what can go without writing to the store. It never waits for the flusher.
+    /// Evicts what it can without writing to the store, after `loaded_bytes` were loaded. It never
+    /// waits for the flusher lock.
     pub(super) fn trim(&self, loaded_bytes: u64) {
         let unwritten = self.evict_written_leaves(loaded_bytes);
         let must_spill = self.options.read_only
@@ -38,10 +41,11 @@ impl Engine {
         }
     }
 
-    /// Evicts cold leaves that are on disk, and takes no lock. Returns how many it passed that are not.
+    /// Evicts cold, clean leaves, and takes no lock. Returns how many dirty leaves it skipped.
     pub(super) fn evict_written_leaves(&self, loaded_bytes: u64) -> u32 {
-        // More than was loaded, so that the excess shrinks; not all of it, or a cache full of
-        // unwritten pages would cost every miss several laps of the clock.
+        // Evict more than was loaded, so that the excess shrinks. But do not aim for the whole
+        // excess: in a cache full of dirty pages, that would cost every miss several turns of the
+        // clock.
         let wanted = self.excess_bytes().min(4 * loaded_bytes);
         let mut unwritten = 0;
         if wanted > 0 {
@@ -119,7 +123,7 @@ impl Engine {
         flush.finish()
     }
 
-    /// The keyspace and the range of the page that has `id` now.
+    /// The keyspace and the key range of the leaf that now has `id`, if there is one.
     pub(super) fn locate(&self, id: PageId) -> Option<Located> {
         let (space, range) = {
             let guard = &epoch::pin();
@@ -130,7 +134,7 @@ impl Engine {
     }
 }
 
-/// Puts `leaves` in order of key, each once.
+/// Sorts `leaves` by keyspace and key, and removes duplicates.
 pub(super) fn sort_leaves(leaves: &mut Vec<Located>) {
     leaves.sort_unstable_by(|a, b| (a.0.id, &a.1.low).cmp(&(b.0.id, &b.1.low)));
     leaves.dedup_by(|a, b| a.0.id == b.0.id && a.1.low == b.1.low);

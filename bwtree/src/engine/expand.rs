@@ -1,4 +1,4 @@
-//! Expands a range stub, by what the directory lists in its range.
+//! Expands a range stub into smaller stubs, by looking its key range up in the directory.
 //!
 //! While the stubs of all leaves fit in memory, a whole chunk is expanded at a time, so that later reads
 //! find their stubs ready. Otherwise only the leaves that are needed get stubs of their own, and range
@@ -29,8 +29,9 @@ pub(super) enum Need {
     Leaf,
     /// To read a leaf and then those after it, or those before it.
     Run { backwards: bool },
-    /// To write the leaves that its deltas touch, and if `is_run` is set, those from one leaf on.
-    /// Writing must go on, so what a damaged chunk listed is given up.
+    /// To write the leaves that the stub's deltas touch, and if `is_run` is set, also a series of
+    /// consecutive leaves. A flush must not fail on damage, so the keys under a damaged chunk are
+    /// treated as lost.
     Flush { is_run: bool },
 }
 
@@ -41,7 +42,8 @@ pub(super) enum FetchedChunk {
 }
 
 impl Engine {
-    /// The chunk at `address`, from the cache or from what has been fetched. Otherwise it is asked for.
+    /// The chunk at `address`, from the cache or from `fetched`. If neither has it, it is requested
+    /// in `fetched`.
     fn fetched_chunk(
         &self,
         (address, level, range): (PageAddress, u8, KeyRange<'_>),
@@ -83,8 +85,8 @@ impl Engine {
         }
     }
 
-    /// Splits the range stub at `place` around `seek`, or asks for the chunk that this needs. The piece
-    /// at `seek` is the stub of a leaf, or a smaller range stub.
+    /// Splits the range stub at `page_ref` around `seek`, or requests the directory chunk that this
+    /// needs. The piece at `seek` is the stub of a leaf, or a smaller range stub.
     pub(super) fn expand<'g>(
         &'g self,
         space: &Space,
@@ -101,7 +103,8 @@ impl Engine {
             seek,
             need,
             takes_all: self.has_room_for_all_stubs(space.page_bytes()),
-            // Otherwise each expansion would copy all of these deltas again.
+            // Many deltas are handed to their own leaves now, or each later expansion would copy
+            // them all again.
             follows_deltas: is_flush || delta_bytes > space.page_bytes(),
             bytes_max: self.staging_bytes().max(EXPANSION_BYTES_MIN) as usize,
         };
@@ -129,7 +132,8 @@ impl Engine {
                 FetchedChunk::Damaged => {
                     let lost = stub.intersect(own.range());
                     self.directory.notice_damage(space.id, lost, address);
-                    // A scan can pass the deleted part only once that has a stub of its own.
+                    // If a range tombstone covers some of the lost keys, a scan can get past them
+                    // only once they have a stub of their own.
                     let erases = |op: Op<'_>| op.is_erasure() && op.within(lost).is_some();
                     let is_given_up =
                         is_flush || self.options.is_salvaging || place.head.ops().any(erases);
@@ -155,7 +159,8 @@ impl Engine {
         Ok(Supply::Changed)
     }
 
-    /// What the part of the range stub `head` that `chunk` lists becomes. `None` if they do not agree.
+    /// The pieces that replace the part of the range stub `head` that `chunk` covers. `None` if the
+    /// chunk's entries do not match the stub's range.
     fn pieces(
         &self,
         space: &Space,
@@ -193,8 +198,9 @@ impl Engine {
         Some(pieces).filter(|pieces| !pieces.is_empty())
     }
 
-    /// The directory changes only where the tree has no range stub. So if it does not agree with one,
-    /// that stub has been replaced, or else the directory is malformed.
+    /// Handles a directory that does not match a range stub. The directory changes only where the
+    /// tree has no range stub, so either the stub has been replaced meanwhile, or the directory is
+    /// malformed.
     fn reject_unless_changed<'g>(&'g self, place: Place<'g>, guard: &'g Guard) -> Result<Supply> {
         if self.tree.mapping.get(place.id, guard) != Some(place.head) {
             return Ok(Supply::Changed);
@@ -212,14 +218,16 @@ struct Choice<'k> {
     need: Need,
     takes_all: bool,
     follows_deltas: bool,
-    /// The entry at `seek` always gets one. The others do until the stubs take this much memory.
+    /// The entry at `seek` always gets a stub. Other entries get one until the stubs take this much
+    /// memory.
     bytes_max: usize,
 }
 
 impl Choice<'_> {
     fn entries(&self, head: Node<'_>, chunk: &Chunk, listed: KeyRange<'_>) -> Vec<bool> {
         let has_erasure = head.deltas().any(|delta| delta.erases);
-        // What an erasure covers is best dropped as one range, without a stub for each leaf.
+        // The keys under a range tombstone are best dropped as one range, without a stub for each
+        // leaf.
         let mut chosen = vec![self.takes_all && !has_erasure; chunk.len()];
         let index = chunk.find(self.seek);
         let run = match self.need {

@@ -1,4 +1,5 @@
-//! Divides one memory limit among a database and its open parts, by their sizes.
+//! The memory budget that a database shares with its open child databases. It is divided in
+//! proportion to their sizes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,14 +9,14 @@ use parking_lot::Mutex;
 use super::Engine;
 use crate::tree::crowding::Seats;
 
-/// What an empty database counts as, at the least.
+/// The least weight of a database in the division, even if it is empty.
 const WEIGHT_BYTES_MIN: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Family {
     memory_bytes: u64,
     _seats: Seats,
-    /// No reference to an engine leaves the lock, so none outlives [`Self::leave`].
+    /// No reference to an engine is used outside this lock, so none outlives [`Self::leave`].
     members: Mutex<Vec<Arc<Engine>>>,
 }
 
@@ -28,7 +29,7 @@ impl Family {
         })
     }
 
-    /// The limit under which one more member may recover.
+    /// The memory limit for a new member while it recovers, before it joins.
     pub fn newcomers_bytes(&self) -> u64 {
         self.memory_bytes / (self.members.lock().len() as u64 + 1)
     }
@@ -37,7 +38,8 @@ impl Family {
         let mut members = self.members.lock();
         members.push(engine.clone());
         self.divide(&members);
-        // One that is idle and read-only has no other occasion to give memory back.
+        // Shrink each cache to its new share now. An idle, read-only member would never do so by
+        // itself.
         members
             .iter()
             .for_each(|member| member.trim(self.memory_bytes));
@@ -51,12 +53,13 @@ impl Family {
 
     /// Releases one member's reserve of disk space, and says whether any had one.
     pub(super) fn release_a_reserve(&self) -> bool {
-        // The caller may hold its catalog, which `join` takes after this lock.
+        // The caller may hold its catalog lock, which `join` takes after this lock. The timeout
+        // avoids that deadlock.
         let members = self.members.try_lock_for(Duration::from_secs(1));
         members.is_some_and(|members| members.iter().any(|member| member.release_reserve()))
     }
 
-    /// Follows the members' growth.
+    /// Divides the budget again, as the members' sizes change.
     pub(super) fn balance(&self) {
         self.divide(&self.members.lock());
     }
@@ -67,7 +70,7 @@ impl Family {
         };
         let sizes: Vec<u64> = members.iter().map(size).collect();
         let (all, count) = (sizes.iter().sum::<u64>(), sizes.len().max(1) as u64);
-        // A small member still needs buffers, and room to grow.
+        // A small member still needs memory for its buffers, and to grow.
         let bonus = WEIGHT_BYTES_MIN.max(all / count / 8);
         for (member, size) in members.iter().zip(sizes) {
             let share = u128::from(self.memory_bytes) * u128::from(size + bonus)

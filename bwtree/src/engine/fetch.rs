@@ -1,8 +1,8 @@
-//! Brings leaves from disk into the tree, with no epoch guard held while the disk works.
+//! Loads leaves from disk into the tree. No epoch guard is held while a read is in flight.
 //!
 //! A reader keeps the bytes that it fetched until it is done. If its page is evicted again before
-//! it has looked, it loads the page again from those, so a small cache cannot starve it. Those bytes
-//! count against the memory limit.
+//! the reader has used it, the reader loads the page again from those bytes, so a small cache
+//! cannot starve it. The bytes count against the memory limit.
 
 use chainleaf_lss::{PageAddress, PageBytes, ReadMode};
 use smallvec::SmallVec;
@@ -16,24 +16,25 @@ use crate::{Result, StorageError};
 
 const SEGMENTS_AT_ONCE: usize = 128;
 
-/// An error counts only if a stub still needs that page: the cleaner may have moved it.
+/// The result of reading one page. An error is reported only if a stub still needs that page, since
+/// the cleaner may have moved it.
 type Arrival = chainleaf_lss::Result<PageBytes>;
 
-/// The pages that one reader has fetched, and those that it has yet to.
+/// The pages that one reader has fetched, and those that it has requested but not yet fetched.
 pub(super) struct Fetched<'e> {
     arrived: Vec<(PageAddress, Arrival)>,
     wanted: Vec<PageAddress>,
     charge: Charge<'e>,
-    /// While this is set, no more pages are asked for.
+    /// While this is set, requests for more pages are refused.
     pub is_closed: bool,
 }
 
-/// How far an attempt to bring a page into the tree has got.
+/// The outcome of an attempt to load a page into the tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Supply {
     /// The tree has changed, so the caller should look again.
     Changed,
-    /// The caller should look again once it has fetched what is wanted.
+    /// Pages have been requested. The caller should fetch them, and then look again.
     Wanted,
     /// Pages are needed, and the [`Fetched`] is closed.
     Refused,
@@ -59,7 +60,7 @@ impl<'e> Fetched<'e> {
         (addresses.iter()).all(|&address| self.arrival(address).is_some())
     }
 
-    /// Asks for those of `addresses` that have not been asked for.
+    /// Requests those of `addresses` that have not been requested yet.
     pub fn want(&mut self, addresses: &[PageAddress]) -> Supply {
         for &address in addresses {
             if self.arrival(address).is_none() && !self.wanted.contains(&address) {
@@ -73,14 +74,14 @@ impl<'e> Fetched<'e> {
         Supply::Wanted
     }
 
-    /// Asks for those of `needed` that have not arrived, and lets go of all others.
+    /// Requests those of `needed` that have not arrived, and drops all other pages.
     pub fn want_only(&mut self, needed: &[PageAddress]) {
         self.retain(|address, _| needed.contains(&address));
         self.want(needed);
     }
 
-    /// Lets go of the reads that failed for another reason than damage, so that they can be asked for
-    /// again. False if there are none.
+    /// Forgets the reads that failed for a reason other than damage, so that they can be requested
+    /// again. Returns whether there were any.
     pub fn forget_failures(&mut self) -> bool {
         let count = self.arrived.len();
         self.retain(|_, arrival| matches!(arrival, Ok(_) | Err(StorageError::Damaged { .. })));
@@ -110,8 +111,9 @@ impl<'e> Fetched<'e> {
 }
 
 impl Engine {
-    /// The bytes of a page that has arrived, or `None` if it is damaged. A salvage also gives up on a
-    /// page that the device cannot read. Anywhere else that is an error, since it may pass.
+    /// The bytes of a page that has arrived, or `None` if it is damaged. A salvage also treats a
+    /// read error from the device as damage. Anywhere else that is an error, since it may be
+    /// transient.
     pub(super) fn intact<'a>(&self, arrival: &'a Arrival) -> Result<Option<&'a [u8]>> {
         match arrival {
             Ok(bytes) => Ok(Some(bytes)),
@@ -121,7 +123,8 @@ impl Engine {
         }
     }
 
-    /// Loads the leaf at `seek` as far as the fetched pages allow, and asks for the next that it needs.
+    /// Loads the leaf at `seek` as far as the fetched pages allow, and requests the next pages that
+    /// it needs.
     pub(super) fn supply(
         &self,
         space: &Space,
@@ -143,7 +146,8 @@ impl Engine {
         }
     }
 
-    /// Loads the leaf's stub at `place` if its fragments have been fetched, and otherwise asks for them.
+    /// Loads the leaf whose stub is at `page_ref` if its fragments have been fetched, and otherwise
+    /// requests them.
     pub(super) fn load<'g>(
         &'g self,
         space: &Space,
@@ -171,7 +175,8 @@ impl Engine {
         Ok(Supply::Changed)
     }
 
-    /// Reads all that is wanted: together, unless that would keep too many segments open.
+    /// Reads all the requested pages: in one batch, unless that would keep too many segment files
+    /// open.
     pub(super) async fn fetch(&self, fetched: &mut Fetched<'_>, mode: ReadMode) {
         let mut wanted = std::mem::take(&mut fetched.wanted);
         wanted.sort_unstable_by_key(|address| address.segment());
@@ -183,7 +188,8 @@ impl Engine {
             let reads = self.store.pages().read(&wanted[..count], mode);
             for (address, read) in wanted.drain(..count).zip(reads) {
                 let arrival = match read.await {
-                    // The bytes may have been spoilt on their way, and rows are given up on this answer.
+                    // Read it again. The bytes may have been corrupted in transit, and rows are
+                    // declared lost on this result.
                     Err(StorageError::Damaged { .. }) => {
                         self.store.pages().read_one(address, mode).await
                     }
@@ -194,8 +200,9 @@ impl Engine {
         }
     }
 
-    /// Runs `attempt` until it gives an answer. When it cannot, it must [`Self::supply`] the leaves
-    /// that it lacks.
+    /// Runs `attempt` until it returns `Some`, and fetches the requested pages between runs. Before
+    /// it returns `None`, `attempt` must call [`Self::load_or_request`] for the leaves that it
+    /// lacks.
     #[inline]
     pub(super) async fn until_answered<T>(
         &self,
@@ -217,7 +224,8 @@ impl Engine {
         mut attempt: impl FnMut(&mut Fetched<'_>) -> Result<Option<T>>,
     ) -> Result<T> {
         let answer = loop {
-            // This comes first, because a future that is dropped while it waits must not have an answer.
+            // Wait before the attempt, not after it: a future that is dropped while it waits must
+            // not lose an answer.
             self.await_garbage(mode).await;
             self.fetch(&mut fetched, mode).await;
             if let Some(answer) = attempt(&mut fetched).transpose() {
@@ -239,7 +247,8 @@ impl Engine {
     }
 }
 
-/// Waits for `future`, and sets up nothing to wait with unless it has to.
+/// Blocks on `future`. It polls once with a no-op waker first, so a future that is ready costs no
+/// setup.
 #[inline]
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     use std::task::{Context, Poll, Waker};

@@ -1,10 +1,12 @@
 //! Writes leaves to the segments, as of one snapshot.
 //!
-//! 1. Only the holder of the [`Flusher`] writes pages, gives a leaf a new copy on disk, or removes
-//!    pages. So until it finishes what it has staged, an id names the same leaf, which can only be
-//!    split, consolidated, added to, loaded or evicted.
-//! 2. A copy has exactly the operations up to the flush's snapshot. The snapshot keeps later ones
-//!    out of the rows, so they can be carried over to the new chain, whatever happened meanwhile.
+//! 1. Only the holder of the [`Flusher`] lock writes pages, gives a leaf a new copy on disk, or
+//!    removes pages from the tree. So from staging a leaf until [`Flush::finish`], the leaf's id
+//!    names the same leaf. Other threads can only split it, consolidate it, add deltas to it, load
+//!    it or evict it.
+//! 2. A copy on disk has exactly the operations up to the flush's snapshot. The snapshot keeps
+//!    later operations from being consolidated into the rows, so they can be carried over to the
+//!    new chain, whatever happened meanwhile.
 //! 3. A leaf and the directory learn of a new copy only after its bytes have been written.
 
 use std::sync::Arc;
@@ -21,23 +23,27 @@ use crate::page::{Fragment, KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
 use crate::tree::{Content, Node, PageId, Place, Space, SpaceId};
 
-/// How often a leaf's consolidation may lose to writers before the leaf is written as it is.
+/// How many times a leaf's consolidation may lose its race with writers before the leaf is written
+/// unconsolidated.
 const FOLDS_MAX: u32 = 1000;
-/// When a leaf must be read, so are those among this many after it that will have to be.
+/// When a leaf must be read, this many following leaves are examined, and those that will be needed
+/// are read ahead.
 const AHEAD_LEAVES: usize = 64;
-/// Small fragments fill the staging buffer slowly, and their memory is freed only when it is written.
+/// A flush finishes after staging this many leaves. Small fragments fill the staging buffer slowly,
+/// and their leaves' memory is freed only when the buffer is written.
 const STAGED_LEAVES_MAX: usize = 512;
 
 /// Why leaves are written.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Purpose<'a> {
-    /// They are on a list, of which these are next.
+    /// The leaves come from a queue, such as that of an eviction. `next` is the rest of the queue,
+    /// for read-ahead.
     Listed {
         next: &'a [Located],
         evict: bool,
     },
     Checkpoint,
-    /// To move leaves out of the cleaner's segments, and to rid them of old versions.
+    /// To move leaves out of the cleaner's victim segments, and to drop their old versions.
     Cleaning,
 }
 
@@ -48,7 +54,7 @@ pub(super) type Located = (Arc<Space>, OwnedRange);
 pub(super) struct Flush<'a> {
     pub engine: &'a Engine,
     pub flusher: &'a mut Flusher,
-    /// A live snapshot.
+    /// The sequence number that leaves are written up to. The caller holds a snapshot at it.
     pub through: SequenceNumber,
     pub purpose: Purpose<'a>,
     /// The bytes of the leaves that have been written or staged.
@@ -56,7 +62,8 @@ pub(super) struct Flush<'a> {
     staged: Vec<Staged>,
     buffer: Vec<u8>,
     fetched: Fetched<'a>,
-    /// Zero once a read has failed, since reading ahead may itself have used up the descriptors.
+    /// How many leaves to read ahead. It is zero once a read has failed, since read-ahead may
+    /// itself have used up the file descriptors.
     ahead_leaves: usize,
 }
 
@@ -91,9 +98,9 @@ impl<'a> Flush<'a> {
         }
     }
 
-    /// Brings every leaf that reaches into `range` up to the snapshot. The leaves are visited by key,
-    /// each from where the last ended, so they tile the range however they split meanwhile. Returns
-    /// where the last one ends.
+    /// Brings the copy on disk of every leaf that overlaps `range` up to the snapshot. Each leaf is
+    /// looked up by the key at which the previous one ended, so concurrent splits cannot make it
+    /// miss a key. Returns the high fence of the last leaf.
     pub fn range(&mut self, space: &Space, range: KeyRange<'_>) -> Result<Option<Vec<u8>>> {
         self.range_until(space, range, || false)
     }
@@ -115,7 +122,8 @@ impl<'a> Flush<'a> {
         Ok(next)
     }
 
-    /// Brings the leaf that covers `key` up to the snapshot, and returns where it ends.
+    /// Brings the copy on disk of the leaf that covers `key` up to the snapshot, and returns the
+    /// leaf's high fence.
     fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (engine, tree) = (self.engine, &self.engine.tree);
         let (mut is_folded, mut evict) = (
@@ -127,13 +135,14 @@ impl<'a> Flush<'a> {
         let mut staged = loop {
             self.fetch_wanted();
             if attempts > 1 {
-                // Another thread may be folding the leaf, and need this processor to finish.
+                // Another thread may be consolidating the leaf, and need this CPU to finish.
                 std::thread::yield_now();
             }
             let guard = &epoch::pin();
             let place = tree.find_leaf(space, Seek::At(key), guard);
             let page = place.head.page();
-            // A leaf that was on disk goes back there, even if it has to be loaded first.
+            // A leaf that was evicted is evicted again afterwards, even if it has to be loaded to
+            // be written.
             evict |= page.content != Content::Rows;
             let plan = match self.plan(space, place.head) {
                 Plan::Keep if is_loaded && page.is_unwritten() => Plan::Rewrite,
@@ -165,8 +174,9 @@ impl<'a> Flush<'a> {
                     (is_loaded, is_folded) = (true, page.content == Content::Evicted);
                     continue;
                 }
-                // One try is enough: rows and a run are as true a copy as rows alone. A leaf that has
-                // been cut off from a lost one by an erasure takes a second.
+                // One successful consolidation is enough, since operations that remain can be
+                // written beside the rows. The exception is a leaf that a range tombstone has split
+                // off from a damaged leaf, which needs a second.
                 Plan::Rewrite
                     if place.head.top().is_some()
                         && attempts < FOLDS_MAX
@@ -174,7 +184,7 @@ impl<'a> Flush<'a> {
                             || page.lost().is_some()
                                 && place.head.is_overwritten(&tree.horizon())) =>
                 {
-                    // Unfolded, the copy would keep rows that are deleted.
+                    // Without consolidation, the copy would keep rows that are deleted.
                     attempts += 1;
                     is_folded = tree.consolidate(space, place, guard);
                     is_loaded = true;
@@ -200,7 +210,8 @@ impl<'a> Flush<'a> {
             || engine.is_index_too_large()
         {
             self.finish()?;
-            // A checkpoint retires a copy of each leaf that it writes, and writers may be idle.
+            // A checkpoint retires a node for each leaf that it writes, and there may be no active
+            // writer to collect them.
             engine.wait_for_garbage();
         }
         Ok(high)
@@ -210,12 +221,14 @@ impl<'a> Flush<'a> {
         matches!(self.purpose, Purpose::Cleaning) && self.flusher.cleaner.is_moving(&[fragment])
     }
 
-    /// Says whether the fragments of `stored` that must move are intact, or asks for them.
+    /// Whether the fragments of `stored` that the cleaner must move are intact. If they have not
+    /// been fetched, it requests them and returns `None`.
     fn fetch_moving(&mut self, stored: &Stored) -> Result<Option<bool>> {
         let mut moving = stored.fragments.clone();
         moving.retain(|fragment| self.is_moving(*fragment));
         if !self.fetched.has(&moving) {
-            // What has been read ahead for the next leaves stays, within bounds.
+            // Keep the pages that were read ahead for the next leaves, unless they take too much
+            // memory.
             match self.fetched.bytes() > 2 * self.engine.staging_bytes() {
                 true => self.fetched.want_only(&moving),
                 false => drop(self.fetched.want(&moving)),
@@ -230,7 +243,8 @@ impl<'a> Flush<'a> {
         Ok(Some(true))
     }
 
-    /// Stages the fragments of `stored` that must move, and then the buffer as its newest one.
+    /// Stages the fragments of `stored` that the cleaner must move, and then `self.buffer` as the
+    /// leaf's newest fragment.
     fn append(&mut self, stored: &mut Stored) -> Result<()> {
         for fragment in &mut stored.fragments {
             if self.is_moving(*fragment)
@@ -258,7 +272,8 @@ impl<'a> Flush<'a> {
         }
     }
 
-    /// Takes the next step towards having the rows of the stub at `place`, which covers `key`.
+    /// Takes the next step in loading the stub at `page_ref`, which covers `key`: requests its
+    /// pages, expands it or loads it.
     fn bring_in<'g>(
         &mut self,
         space: &Space,
@@ -295,7 +310,7 @@ impl<'a> Flush<'a> {
         Ok(())
     }
 
-    /// Asks for the fragments of the stub at `place`, and for those that the leaves after it will
+    /// Requests the fragments of the stub at `page_ref`, and those that the following leaves will
     /// need, since one read at a time would leave the device idle.
     fn read_ahead(&mut self, space: &Space, place: Place<'_>, guard: &Guard) {
         let (tree, horizon) = (&self.engine.tree, self.engine.tree.horizon());
@@ -312,7 +327,8 @@ impl<'a> Flush<'a> {
             Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(place), right)
                 .skip(1)
                 .take(self.ahead_leaves)
-                // The leaves beyond such a stub would be forgotten again before their turn.
+                // Stop at a range stub that must be expanded. Pages read for the leaves beyond it
+                // would be dropped before they were used.
                 .take_while(|place| {
                     place.head.page().content != Content::Range
                         || matches!(self.plan(space, place.head), Plan::Keep)
@@ -326,7 +342,8 @@ impl<'a> Flush<'a> {
                 && !head.is_overwritten(&horizon)
         });
         let places = [place].into_iter().chain(unread.map(|(_, place)| place));
-        // The cleaner's step ends when it has written this much, and forgets what it has not used.
+        // The cleaner's step ends after one staging buffer and drops unused pages, so count what it
+        // has already written.
         let (mut needed, mut bytes) = match self.purpose {
             Purpose::Cleaning => (Vec::new(), self.written_bytes),
             _ => (Vec::new(), 0),
@@ -341,7 +358,8 @@ impl<'a> Flush<'a> {
         self.fetched.want_only(&needed);
     }
 
-    /// Puts a resident leaf into the buffer. The result lacks the fragment's address.
+    /// Encodes a resident leaf into `self.buffer` as one fragment. The caller adds that fragment's
+    /// address to the result.
     fn encode_whole(&mut self, head: Node<'_>) -> Stored {
         let page = head.page();
         let ops = head.sorted_ops(|sequence| sequence <= self.through);
@@ -350,7 +368,8 @@ impl<'a> Flush<'a> {
         Stored {
             through: self.through,
             credit,
-            // A lost leaf keeps its deletes for good, so writing it again would gain nothing.
+            // A leaf that lost rows to damage keeps its point tombstones permanently, so rewriting
+            // it would gain nothing.
             has_history: has_history
                 && (page.lost().is_none() || ops.iter().any(|op| op.is_erasure())),
             ..Stored::default()
@@ -372,7 +391,8 @@ impl<'a> Flush<'a> {
                 evict,
             } = staged;
             let guard = &epoch::pin();
-            // If the leaf has split, its pieces have no copy on disk, and are written in their turn.
+            // If the leaf has split meanwhile, its pieces have no copy on disk, and are written
+            // later.
             while let Some(head) = tree.mapping.get(id, guard)
                 && head.page().range().high == range.range().high
                 && tree

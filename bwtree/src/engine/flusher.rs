@@ -1,4 +1,4 @@
-//! The state of the page files, and the writing of the directory.
+//! The state behind the flusher lock, and the writing of the directory.
 
 use std::sync::Arc;
 
@@ -16,26 +16,30 @@ use crate::tree::{Content, Space, SpaceId, epoch};
 const SEGMENT_BYTES_MIN: u64 = 256 << 10;
 const SEGMENTS_MIN: u64 = 16;
 
-/// Holding this is the right to write to the page files, and to remove pages from the tree.
+/// The thread that holds the lock on this has the sole right to write to the segments, and to
+/// remove pages from the tree.
 #[derive(Debug)]
 pub(super) struct Flusher {
     pub writer: SegmentWriter,
-    /// What the directory's roots refer to.
+    /// The live bytes of each segment, counting what the directory's current roots refer to.
     pub segments: SegmentTable,
-    /// The leaves that have been written since the directory was.
+    /// The pending directory updates: the leaves that have been written since the directory was
+    /// last written.
     pub updates: Updates,
-    /// `segments` may count pages that nothing refers to, because a damaged chunk listed them.
+    /// Whether `segments` may count unreachable pages as live, because the chunk that pointed to
+    /// them was damaged.
     pub has_leaked: bool,
     /// A checkpoint would differ from the last one, even if the log is empty.
     pub has_changes: bool,
-    /// The earliest time at which a leaf was written with old versions that it still has.
+    /// The earliest sequence number at which a leaf was written with old versions that it still
+    /// has.
     pub history_since: Option<SequenceNumber>,
     pub cleaner: Cleaner,
-    /// Where the eviction of stubs goes on.
+    /// The clock hand of index eviction: where the collapsing of stubs resumes.
     pub index_hand: Position,
 }
 
-/// A place in the order of all keys of all keyspaces.
+/// A position in the combined order of all keyspaces and their keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Position {
     pub space: SpaceId,
@@ -89,7 +93,7 @@ impl Engine {
         flusher.writer.set_segment_bytes(bytes);
     }
 
-    /// Writes the updates into the directory. After an error they still wait.
+    /// Writes the pending updates into the directory. After an error they are still pending.
     pub(super) fn write_directory(&self, flusher: &mut Flusher) -> Result<()> {
         while !flusher.updates.is_empty() {
             flusher.writer.discard_staged();
@@ -120,7 +124,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Lists the leaves in `range` that the tree still knows the place of. A damaged chunk listed them.
+    /// Puts back into the directory the leaves in `range` whose addresses the tree still knows.
+    /// Their entries were in a damaged chunk.
     fn list_again(&self, flusher: &mut Flusher, space: &Space, range: KeyRange<'_>) {
         let mut next = Some(range.low.to_vec());
         while let Some(low) = next.filter(|low| range.ends_after(low)) {
@@ -145,7 +150,8 @@ impl Engine {
 struct ChunkFiles<'a> {
     engine: &'a Engine,
     writer: &'a mut SegmentWriter,
-    /// The first of the new chunks, which are cached once their addresses are sure.
+    /// The first few new chunks. They are cached once the write has succeeded, which makes their
+    /// addresses valid.
     written: Vec<(PageAddress, Arc<Chunk>)>,
     written_bytes: u64,
     buffer: Vec<u8>,

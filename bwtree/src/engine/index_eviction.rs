@@ -1,7 +1,8 @@
-//! Keeps stubs and inner pages within their share of memory, by collapsing runs of stubs.
+//! Keeps stubs and inner pages within their share of memory, by collapsing adjacent stubs into
+//! range stubs.
 //!
-//! A hand goes round the leaves' parents, keyspace by keyspace. It needs the flusher, because only the
-//! flusher's holder may remove pages, but it does no I/O.
+//! A clock hand moves over the leaves' parents, keyspace by keyspace. This needs the flusher lock,
+//! because only its holder may remove pages, but it does no I/O.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
@@ -14,12 +15,13 @@ impl Engine {
     #[inline]
     pub(super) fn is_index_too_large(&self) -> bool {
         let bytes_max = self.tree_index_bytes_max();
-        // What could not be evicted last time is not worth another lap until it has grown.
+        // If the last full turn could not shrink the index enough, try again only once the index
+        // has grown.
         let stuck = self.stuck_index_bytes.get();
         self.memory().index.get() > bytes_max.max(stuck + stuck / 16 + bytes_max / 8)
     }
 
-    /// Collapses stubs until the index is some way below its share, or for one lap.
+    /// Collapses stubs until the index is at 7/8 of its share, or for one full turn of the hand.
     pub(super) fn evict_index(&self, flusher: &mut Flusher) {
         if !self.is_index_too_large() {
             return;
@@ -40,7 +42,8 @@ impl Engine {
                 }
                 continue;
             };
-            // A vacant range stub spares scans its tombstones, so it is the last to go.
+            // A vacant range stub lets scans skip its tombstones, so it is collapsed into its
+            // neighbours only as a last resort.
             let keep = match index.get() < bytes_max / 4 * 5 {
                 true => KeepVacant::All,
                 false => KeepVacant::Outermost,

@@ -1,7 +1,8 @@
 //! Creates, changes and drops keyspaces.
 //!
-//! Each change is a log record, appended and applied under the catalog's lock. A checkpoint cuts
-//! the log under the same lock, so its catalog is exactly that of its cut.
+//! Each change is a record in the write-ahead log, appended and applied under the catalog's lock. A
+//! checkpoint rotates the log under the same lock, so it stores the catalog exactly as of its
+//! sequence number.
 //!
 //! A caller waits for the record to be durable after it releases the lock, so that a sync holds up
 //! no other keyspace. Other callers can therefore see a change that is not durable yet, and each of
@@ -178,9 +179,9 @@ impl Engine {
         Ok(true)
     }
 
-    /// Forgets the dropped keyspaces that nothing refers to any more, and frees their pages in memory.
-    /// The next checkpoint frees those on disk. Its cut is after their drops, so no record that a
-    /// recovery from it replays can name them.
+    /// Forgets the dropped keyspaces that nothing refers to any more, and frees their pages in
+    /// memory. The next checkpoint frees their pages on disk. Its sequence number is after their
+    /// drops, so no record that a recovery from it replays can name them.
     pub(super) fn reap_dropped_keyspaces(&self, flusher: &mut Flusher) {
         let dropped = self.catalog.lock().remove_dropped();
         if dropped.is_empty() {

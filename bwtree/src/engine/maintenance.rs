@@ -1,4 +1,5 @@
-//! Decides what the background threads do next, so that writers need not and nobody has to ask.
+//! Decides what the background threads do next, so that maintenance needs neither the writers' time
+//! nor a call from the user.
 //!
 //! | When | Who | Does |
 //! |---|---|---|
@@ -23,15 +24,15 @@ use crate::Result;
 
 /// A checkpoint that only frees space comes at least this long after the last one.
 const PAUSE_MIN: Duration = Duration::from_secs(2);
-/// It waits one more second for each of these that it would have to write. So it never comes while a
-/// fast writer is filling the log, which calls for checkpoints of its own.
+/// Such a checkpoint waits 1 more second for each 8 MiB that it would write. So it never runs while
+/// a fast writer is filling the log, which triggers checkpoints anyway.
 const DIRTY_BYTES_PER_SECOND: u64 = 8 << 20;
 
 #[derive(Debug)]
 pub(super) struct Maintenance {
     pub thread: Alarm,
     pub evictor: Alarm,
-    /// The maintenance thread is there, and its last round did not fail.
+    /// The maintenance thread is running, and its last round did not fail.
     is_running: AtomicBool,
     /// Something has been deleted since the last checkpoint began.
     has_deletes: AtomicBool,
@@ -61,7 +62,8 @@ impl Maintenance {
         }
     }
 
-    /// Whether a writer can leave the work to the thread. If not, it does the work, and meets any error.
+    /// Whether a writer can leave maintenance to the background thread. If not, the writer does the
+    /// work itself, and gets any error.
     pub fn is_running(&self) -> bool {
         self.is_running.load(Relaxed)
     }
@@ -84,7 +86,8 @@ impl Maintenance {
 }
 
 impl Engine {
-    /// Has maintenance done if any is due, on this thread if there is no other to do it.
+    /// Wakes the background threads if maintenance is due. If there are none, does the work on this
+    /// thread.
     #[inline]
     pub(super) fn request_maintenance(&self) {
         let is_nearly_full = self.excess_bytes() > 0;
@@ -131,7 +134,8 @@ impl Engine {
         if self.is_checkpoint_due(half) {
             if !self.disk_space.is_short() {
                 self.start_cleaning(DEAD_SHARE)?;
-                // The checkpoint matters more, and it may still fit.
+                // A failure here must not stop the checkpoint, which matters more and may still fit
+                // on the disk.
                 if let Err(error) = self.pay_cleaning_debt() {
                     tracing::warn!(%error, "cannot clean segments");
                 }

@@ -1,7 +1,8 @@
-//! Refuses merges that would take a value past the limit.
+//! Refuses merge operands that would make a value larger than [`VALUE_BYTES_MAX`].
 //!
-//! A leaf's size bounds that of its values, so this reads only within reach of the limit. Racing merges
-//! can overshoot it together. The value is then kept whole, and further growth is refused.
+//! A leaf's size bounds that of its values, so a value is read only if its leaf is near the limit.
+//! Concurrent merges can together exceed the limit. The value is then kept whole, and further
+//! growth is refused.
 
 use std::borrow::Cow;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -24,8 +25,9 @@ fn is_at_risk(write: &Write<'_>, batch_bytes: usize) -> bool {
 }
 
 impl Engine {
-    /// Checks the arranged `writes` of a batch of `batch_bytes`. They must have all of its erasures, and
-    /// all of its writes to each key that they have.
+    /// Checks `writes`, which come from a batch of `batch_bytes` and have been through
+    /// [`Write::arrange`]. They must include all of the batch's range tombstones, and for each key
+    /// that they include, all of the batch's writes to that key.
     #[inline]
     pub(super) fn check_merged_sizes(
         &self,

@@ -1,7 +1,8 @@
 //! Joins the tree in memory to the store on disk.
 //!
-//! Locks are taken in the order: the list of open parts, `cleaning`, `checkpoints`, `flusher`, `catalog`,
-//! then the log's. None is on the path of a cached read or of an install.
+//! Lock order: the list of open child databases, `cleaning`, `checkpoints`, `flusher`, `catalog`,
+//! then the locks of the write-ahead log. A cached read takes none of them, and nor does the
+//! install of a delta.
 
 mod back_pressure;
 mod background;
@@ -62,40 +63,43 @@ use crate::{Error, Options, Result, StorageError};
 #[derive(Debug)]
 pub(crate) struct Engine {
     pub options: Options,
-    /// Empty during recovery.
+    /// Not set until recovery has finished.
     family: std::sync::Weak<Family>,
-    /// Set in a part that is to be removed instead of closed.
+    /// Set in a child database whose files are to be deleted when its last handle is dropped.
     pub doomed: std::sync::OnceLock<()>,
     pub tree: Tree,
     directory: Directory,
     /// `None` if the database is read-only, and during recovery.
     log: Option<Log>,
-    /// Where a salvage found that the log could not be read any further.
+    /// The damage at which a salvage stopped replaying the log.
     pub log_damage: Option<StorageError>,
     /// The bytes of log that a read-only database replayed.
     replayed_bytes: u64,
     catalog: Mutex<Catalog>,
-    /// Held by whoever writes pages or merges them.
+    /// Held by whoever writes pages to the segments or merges pages in the tree.
     flusher: Mutex<Flusher>,
-    /// Held for the whole of a checkpoint. It keeps what a failed one left unsynced.
+    /// Held for the whole of a checkpoint. It holds the segments that a failed checkpoint left
+    /// unsynced.
     checkpoints: Mutex<Option<UnsyncedSegments>>,
-    /// Held by a compaction, or by whatever else needs its own choice of segments to be cleaned.
+    /// Held by a compaction, or by any other caller that chooses the cleaner's victims itself.
     cleaning: Mutex<()>,
-    /// [`Log::appended_bytes`] at the cut of the last checkpoint that was published.
+    /// [`Log::appended_bytes`] at the sequence number of the last checkpoint that was published.
     checkpointed_log_bytes: Counter,
     /// The segment bytes that the last checkpoint needs, and those that evictions have written since.
     pub live_bytes: Counter,
     evicted_bytes: Counter,
-    /// The memory of the directory's updates, which the flusher holds.
+    /// The memory of the directory's pending updates, readable without the flusher lock.
     update_bytes: Counter,
-    /// What the index came down to when it last could not be evicted far enough, or else zero.
+    /// The size at which the index stayed when eviction last failed to shrink it enough, or else
+    /// zero.
     stuck_index_bytes: Counter,
-    /// Cold leaves that a reader would have evicted, had they been on disk.
+    /// Cold leaves that a reader could not evict because they are dirty. The evictor writes them.
     cold_dirty: ArrayQueue<PageId>,
     maintenance: Maintenance,
     back_pressure: BackPressure,
     disk_space: DiskSpace,
-    /// Last, so that the directory stays locked until every file is closed.
+    /// Declared last so that it is dropped last: the store's directory stays locked until every
+    /// file is closed.
     pub store: Store,
 }
 

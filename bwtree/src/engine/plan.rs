@@ -6,14 +6,14 @@ use super::flush::{Flush, Purpose};
 use crate::page::{FRAGMENTS_USUAL_MAX, Op, OpKind, Stored, Table};
 use crate::tree::{Content, Node, Space};
 
-/// One row in this many may be hidden by later fragments before the leaf is written whole.
+/// A leaf is rewritten whole once later fragments overwrite or delete more than 1/5 of its rows.
 const HIDDEN_SHARE: usize = 5;
 
 pub(super) enum Plan<'g> {
     /// Write nothing.
     Keep,
-    /// Add a fragment of these operations to this copy, if there are any. The cleaner also moves the
-    /// copy's fragments out of its segments.
+    /// Append a fragment of these operations, if there are any, to this copy on disk. The cleaner
+    /// also moves the copy's fragments out of its victim segments.
     Extend(Stored, Vec<Op<'g>>),
     /// Write the whole leaf, which must be loaded first. A range stub must be expanded first.
     Rewrite,
@@ -71,7 +71,8 @@ impl Flush<'_> {
             || later_bytes > first_bytes.max(space.page_bytes()) / 2;
         let extends = match newest_erasure {
             _ if is_frugal => !stored.fragments.is_full(),
-            // A snapshot still sees the erased rows, so a rewrite would only copy them.
+            // A snapshot still sees the rows under the range tombstone, so a rewrite would only
+            // copy them.
             Some(sequence) if sequence > horizon.oldest() => {
                 stored.fragments.len() < FRAGMENTS_USUAL_MAX
             }
@@ -90,7 +91,7 @@ impl Flush<'_> {
     }
 }
 
-/// Whether `ops` hide all that the leaf had, and add nothing after that.
+/// Whether `ops` delete every row that the leaf had, and add none afterwards.
 fn leaves_nothing(head: Node<'_>, ops: &[Op<'_>]) -> bool {
     let hides_all = |op: &&Op| op.overwrites(head.page().range(), SequenceNumber::MAX);
     let adds = |op: &&Op| matches!(op.kind, OpKind::Put | OpKind::Merge);
@@ -98,7 +99,8 @@ fn leaves_nothing(head: Node<'_>, ops: &[Op<'_>]) -> bool {
     cleared_at > ops.iter().filter(adds).map(|op| op.sequence).max()
 }
 
-/// The credit and the `has_history` of a copy that has `ops` over the rows of `table`.
+/// The [`Stored::overwrite_budget`] and [`Stored::has_old_versions`] of a copy on disk that has
+/// `ops` over the rows of `table`.
 pub(super) fn appraise(table: Table<'_>, ops: &[Op<'_>]) -> (u16, bool) {
     let (mut keys, mut hidden) = (table.len(), 0);
     for versions in ops.chunk_by(|a, b| a.key == b.key) {

@@ -1,7 +1,8 @@
 //! Makes sure that mimalloc gives freed memory back to the operating system.
 //!
-//! It does that after a delay, by a timer. In its version 3.3 a free that races with a purge leaves
-//! the timer stopped, and the process then keeps all that it frees. A forced purge starts it again.
+//! mimalloc purges freed memory after a delay, on a timer. In its version 3.3, a free that races
+//! with a purge leaves the timer stopped, and the process then keeps all that it frees. A forced
+//! purge starts the timer again.
 #![allow(unsafe_code)]
 
 use std::time::{Duration, Instant};
@@ -18,7 +19,7 @@ static TIMER: Timer = Timer(Mutex::new(None));
 struct Timer(Mutex<Option<Instant>>);
 
 impl Timer {
-    /// Whether `interval` has passed since it last said so, or was first asked.
+    /// Whether `interval` has passed since this last returned true, or since its first call.
     fn is_due(&self, now: Instant, interval: Duration) -> bool {
         let mut last = self.0.lock();
         let is_due = now.duration_since(*last.get_or_insert(now)) >= interval;
@@ -29,7 +30,7 @@ impl Timer {
     }
 }
 
-/// Purges once a second, or as rarely as the host has told mimalloc to.
+/// Purges once a second, or less often if the host program has set a longer purge delay.
 pub(super) fn tick() {
     // SAFETY: the options are set up when the process starts, and this only reads one.
     let delay = unsafe { mi_option_get(PURGE_DELAY) };

@@ -1,4 +1,4 @@
-//! Reads that go to disk when they must.
+//! Gets, multi-gets and scans, which load leaves from disk when they must.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -17,7 +17,8 @@ const MISSES_TOGETHER_MAX: usize = 128;
 const FEW_THREADS: u64 = 4;
 
 impl Engine {
-    /// Gives `take` the value of `key` at a live snapshot, or else now.
+    /// Calls `take` with the value of `key` at the live `snapshot`, or with its latest value if
+    /// that is `None`.
     #[inline]
     pub async fn get<T>(
         &self,
@@ -28,8 +29,8 @@ impl Engine {
         mut take: impl FnMut(Cow<'_, [u8]>) -> T,
     ) -> Result<Option<T>> {
         self.until_answered(mode, |fetched| {
-            // The watermark comes first, so that the chain has every batch up to it. It also has
-            // every batch up to its floor.
+            // Load the watermark before the chain, so that the chain has every batch up to the
+            // watermark. The chain also has every batch up to its floor, which may be later.
             let visible = self.tree.watermark.visible();
             let guard = &epoch::pin();
             let place = self.tree.find_leaf(space, Seek::At(key), guard);
@@ -45,7 +46,8 @@ impl Engine {
         .await
     }
 
-    /// Supplies the leaf at `seek` if `miss` says that it is on disk. Any other miss is an error.
+    /// Loads or requests the leaf at `seek` if `miss` says that it is on disk. Any other miss is an
+    /// error.
     #[inline(never)]
     fn resolve(
         &self,
@@ -93,9 +95,10 @@ impl Engine {
         Box::pin(self.get_from_disk(space, keys, misses.into(), snapshot, mode, visit)).await
     }
 
-    /// Reads the keys at the indices `misses`, in groups. Once the buffers of all readers are full, a
-    /// group asks for no more pages than its first key needs, and leaves its other keys to the next.
-    /// Waiting for the buffers instead could deadlock with a future that is not being polled.
+    /// Reads the keys at the indices `misses`, in groups. Once the read buffers' share of memory is
+    /// used up, a group requests only the pages of its first key, and defers its other keys to the
+    /// next group. Waiting for buffers instead could deadlock with a future that is not being
+    /// polled.
     async fn get_from_disk<K: AsRef<[u8]>>(
         &self,
         space: &Space,
@@ -107,7 +110,8 @@ impl Engine {
     ) -> Result<()> {
         let (buffers, buffer_bytes_max) =
             (&self.memory().read_buffers, self.read_buffer_bytes_max());
-        // An allocator keeps what each thread has once used, so many threads each take only a part.
+        // An allocator keeps memory that a thread has once used, so with many threads each may take
+        // only a fraction of the buffers.
         let own_bytes_max = buffer_bytes_max / (crowding::thread_count() / FEW_THREADS).max(1);
         let mut together = MISSES_TOGETHER_MAX;
         while !misses.is_empty() {
@@ -123,7 +127,8 @@ impl Engine {
                         visit(index, None);
                         continue;
                     }
-                    // Loading a leaf retires its stub, and expanding a range stub its parent too.
+                    // Loading a leaf retires its stub, and expanding a range stub also retires its
+                    // parent. So stop while there is too much garbage.
                     if !left.is_empty() && self.has_too_much_garbage() {
                         left.push(index);
                         continue;
@@ -154,8 +159,9 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes the rows of one leaf off the front of `cursor`, or off its back. It must not be empty.
-    /// If the future is dropped, the cursor has not moved.
+    /// Returns the rows of the first leaf of `cursor`, or of the last if `backwards`, and moves the
+    /// cursor past that leaf. The cursor must not be empty. If the future is dropped, the cursor
+    /// has not moved.
     pub async fn scan_leaf(
         &self,
         space: &Space,
@@ -179,7 +185,8 @@ impl Engine {
                     }
                     Err(miss) => miss,
                 };
-                // The rows on this side of a key that cannot be merged come before its error.
+                // If the merge operator fails on a key, first return the rows that the scan reaches
+                // before that key.
                 if let Miss::MergeFailed(key) = &miss
                     && let Some(before) = near_side(range, key, backwards)
                 {
@@ -195,7 +202,8 @@ impl Engine {
         .await
     }
 
-    /// Takes one leaf off the front of `cursor`, and gives `visit` the writes that would copy it.
+    /// Moves `cursor` past its first leaf, and gives `visit` the writes that would recreate that
+    /// leaf's contents.
     pub fn scan_writes(
         &self,
         space: &Space,
@@ -226,7 +234,7 @@ impl Engine {
     }
 }
 
-/// The part of `range` that a scan comes to before `key`, unless that is empty.
+/// The part of `range` that a scan reaches before `key`, unless that is empty.
 fn near_side(range: KeyRange<'_>, key: &[u8], backwards: bool) -> Option<Cursor> {
     let mut side = range.to_owned();
     if backwards {

@@ -1,4 +1,4 @@
-//! The payloads of log records.
+//! The payloads of the records in the write-ahead log.
 //!
 //! A batch is a series of writes: kind (u8), keyspace (u32), key length (u16), value length (u32),
 //! key, value. A record that starts with `DEFINE` instead holds a keyspace's [`Definition`].
@@ -93,7 +93,8 @@ pub(super) fn decode_piece<'a>(
     Some(writes)
 }
 
-/// Cuts a batch that was read from the log into pieces. `visit` sees each write, and may refuse it.
+/// Splits a batch that was read from the log into pieces. `visit` sees each write, and rejects the
+/// batch by returning `None`.
 pub(super) fn split_into_pieces(
     record: &[u8],
     mut visit: impl FnMut(SpaceId, Op<'_>) -> Option<()>,

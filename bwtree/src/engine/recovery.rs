@@ -1,4 +1,5 @@
-//! Opens a database: makes a range stub for each keyspace of the last checkpoint, and replays the log.
+//! Opens a database: makes a range stub for each keyspace of the last checkpoint, and replays the
+//! write-ahead log.
 //!
 //! Replay installs each batch as a commit would, so it is blind and stays within the memory limit.
 //! It changes nothing that the checkpoint refers to, so a crash in it leaves the same work to do.
@@ -118,7 +119,7 @@ impl Engine {
     fn replay(&self, replay: &mut Replay) -> Result<()> {
         let mut can_evict = true;
         while let Some((sequence, record)) = replay.next_record()? {
-            // On a full disk it is better to pass the memory limit than not to open.
+            // On a full disk, exceeding the memory limit is better than failing to open.
             if can_evict && let Err(error) = self.make_room(record.len() as u64) {
                 tracing::warn!(%error, "cannot evict during recovery");
                 can_evict = !error.is_disk_full();
@@ -151,7 +152,8 @@ impl Engine {
         self.log = Some(replay.finish()?);
 
         self.reap_dropped_keyspaces(&mut self.flusher.lock());
-        // After a failed sync, the log can be readable and yet not on the device. New pages are.
+        // After a failed sync, the log can be readable from the kernel's cache without being on the
+        // device. A checkpoint makes the replayed batches durable in new pages.
         if self.uncheckpointed_log_bytes() > 0 {
             self.note_if_short_of_space();
             if let Err(error) = self.checkpoint(Goal::IfUseful) {

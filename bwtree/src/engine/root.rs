@@ -1,7 +1,8 @@
 //! The root of a checkpoint: the keyspaces, and the top chunk of each one's directory.
 //!
-//! A root of format 2 starts with a next id of zero, which in format 1 nothing can follow. So the root
-//! says itself which layout it has, and raising a store's version does not need to rewrite it.
+//! A root of format 2 starts with 4 zero bytes. In format 1 those would be a `next_id` of zero,
+//! which no keyspace can follow. So the root itself shows which layout it has, and raising a
+//! store's format version does not need to rewrite it.
 
 use std::sync::Arc;
 
@@ -26,7 +27,8 @@ pub(super) struct RootEntry {
 #[derive(Debug, Default)]
 pub(super) struct Root {
     pub next_id: u32,
-    /// The table of segments may count pages that a damaged chunk listed.
+    /// Whether the table of segments may count unreachable pages as live, because the chunk that
+    /// pointed to them was damaged.
     pub has_leaked: bool,
     pub keyspaces: Vec<RootEntry>,
 }

@@ -1,4 +1,4 @@
-//! Merges leaves that have become small, and gets emptied ones out of the way of scans.
+//! Merges leaves that have become small, and replaces emptied leaves by stubs that scans can skip.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
@@ -13,7 +13,7 @@ use crate::page::Seek;
 use crate::tree::{Content, KeepVacant, Merging, Space, Tree, epoch};
 
 impl Engine {
-    /// Deals with the leaves that have reported shrinking.
+    /// Merges or vacates the leaves in the tree's `shrunken` queue.
     pub(super) fn shrink_reported(&self, flusher: &mut Flusher) -> Result<()> {
         let reported = (0..self.tree.shrunken.len()).map_while(|_| self.tree.shrunken.pop());
         let mut leaves: Vec<Located> = reported.filter_map(|id| self.locate(id)).collect();
@@ -76,8 +76,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Merges wherever it can among the pages in memory, if any leaf has shrunk since the last call. It
-    /// takes the flusher for one parent at a time.
+    /// Makes every possible page merge among the pages in memory, if any leaf has shrunk since the
+    /// last call. It takes the flusher lock for one parent at a time.
     pub(super) fn merge_shrunken_leaves(&self) -> Result<()> {
         if !self.tree.has_shrunk.load(Relaxed) || self.disk_space.is_short() {
             return Ok(());
@@ -86,7 +86,8 @@ impl Engine {
         self.tree.has_shrunk.store(false, Relaxed);
         let members = self.catalog.lock().members.clone();
         for member in members.values() {
-            // Merging parents makes siblings of more pages, so go again until they stop merging.
+            // Merging parents turns their children into siblings that may merge too, so repeat
+            // until no parents merge.
             loop {
                 let mut parents_merged = 0;
                 for level in 1..=self.tree.height(&member.space) {
@@ -106,8 +107,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Merges among the children of the page on `level` that covers `key`. Returns how many merges
-    /// it made, and where the next such page starts.
+    /// Merges children of the page on `level` that covers `key`. Returns how many page merges it
+    /// made, and the key at which the next page on that level starts.
     fn merge_under(
         &self,
         space: &Space,
@@ -117,7 +118,7 @@ impl Engine {
     ) -> Result<(usize, Option<Vec<u8>>)> {
         let mut merges = 0;
         loop {
-            // One merge at a time, so that only its own leaves' bytes are held.
+            // One page merge at a time, so that only the fetched bytes of its own leaves are held.
             let next = self.block_until_answered(|fetched| {
                 match self.tree.merge_children(space, level, key) {
                     Merging::NeedsLeaves(lows) => {

@@ -19,11 +19,11 @@ const BATCH_LEAVES_MAX: usize = 64;
 pub struct Verified {
     /// The leaves on disk.
     pub leaves: u64,
-    /// Their bytes, with those of the directory that lists them.
+    /// The bytes of those leaves, and of the directory chunks that point to them.
     pub bytes: u64,
 }
 
-/// What a directory lists for a range of keys.
+/// What a directory entry points to.
 pub(super) enum Found {
     Leaf(Stored),
     Chunk(Stored),
@@ -63,7 +63,8 @@ fn walk_chunk(
             continue;
         };
         let address = chunk.child(index);
-        // The bytes may be spoilt on their way, so it takes two reads to declare them damaged.
+        // The bytes may be corrupted in transit, so a chunk counts as damaged only after two failed
+        // reads.
         let read = || block_on(pages.read_one(address, ReadMode::Blocking));
         let bytes = unless_damaged(read().or_else(|_| read()))?;
         match bytes.and_then(|bytes| Chunk::decode(&bytes, level, range.range())) {
@@ -132,7 +133,8 @@ impl Engine {
         Ok(Root::decode(&checkpoint.root).ok_or_else(malformed)?)
     }
 
-    /// Fails at the first damage in the last checkpoint, or fault in the tree.
+    /// Fails at the first damage in the last checkpoint, or the first broken invariant of the tree
+    /// in memory.
     pub fn verify(&self) -> Result<Verified> {
         let pinned = self.store.pin_checkpoint()?;
         let verified = self.verify_pages(&pinned.checkpoint, self.store.pages())?;
@@ -206,7 +208,8 @@ impl Engine {
         Ok(found)
     }
 
-    /// Reads every page under `root`. Returns how many leaves there are, and what they refer to.
+    /// Reads every page under `root`. Returns the number of leaves, and the live bytes that it
+    /// found in each segment.
     fn scan_pages(
         &self,
         checkpoint: &Checkpoint,
@@ -261,7 +264,7 @@ impl Engine {
         Ok((count, segments))
     }
 
-    /// The damage that is recorded, and that reads and checks have met since the open.
+    /// The damage that a checkpoint records, and that reads and checks have found since the open.
     pub fn known_damage(&self) -> Vec<Damage> {
         let (known, catalog) = (self.directory.known_damage(), self.catalog.lock());
         let mut found = Vec::new();

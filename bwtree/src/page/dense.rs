@@ -4,7 +4,8 @@ use chainleaf_lss::codec::Decoder;
 
 use super::{SplitKey, Table};
 
-/// A key of 8 to 16 bytes, read as a stem and then a big-endian id.
+/// A key of 8 to 16 bytes, read as a prefix of up to 8 bytes (the *stem*) and then a big-endian
+/// 64-bit id.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct IdKey {
     pub stem: u64,
@@ -27,7 +28,8 @@ impl IdKey {
         })
     }
 
-    /// Whether `fence` comes after the first of the block of `1 << bits` ids that has `key`.
+    /// Whether `fence` is greater than the first key of the aligned block of `1 << bits` ids that
+    /// contains `key`.
     pub fn is_inside_block(fence: &[u8], key: &[u8], bits: u8) -> bool {
         key.split_last_chunk().is_some_and(|(stem, id)| {
             let first = (u64::from_be_bytes(*id) >> bits << bits).to_be_bytes();
@@ -45,7 +47,7 @@ impl IdKey {
 pub(crate) struct Dense {
     first: IdKey,
     count: u32,
-    /// Zero if the values differ in length.
+    /// The distance in bytes from one value to the next, or zero if the values differ in length.
     stride: u32,
     first_value_at: u32,
     value_len: u32,
@@ -116,7 +118,7 @@ impl Dense {
         })
     }
 
-    /// The value of `key` in `table`, the bytes that this describes, if it is one of their keys.
+    /// The value of `key`, if the table has it. `table` must be the bytes that `self` describes.
     #[inline(always)]
     pub fn get(self, table: &[u8], key: IdKey) -> Option<&[u8]> {
         let index = key.id.wrapping_sub(self.first.id);

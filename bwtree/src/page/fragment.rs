@@ -1,7 +1,9 @@
-//! One write of a leaf to disk: the length of a table of rows (u32), that table, and a run.
+//! A fragment is what one flush writes for one leaf: the length of a table of rows (u32), that
+//! table, and a [`Run`] of operations.
 //!
-//! A leaf's first fragment has its rows, and any operations that a snapshot kept from being folded
-//! into them. Later fragments have operations only. An absent table or run takes no bytes.
+//! A leaf's first fragment has its rows, and any operations that a snapshot kept from being
+//! consolidated into them. Later fragments have operations only. An absent table or run takes no
+//! bytes.
 
 use std::cmp::Ordering;
 

@@ -1,4 +1,4 @@
-//! Keys in two parts, and ranges of keys.
+//! Prefix-compressed keys, and ranges of keys.
 
 use std::cmp::Ordering;
 
@@ -85,7 +85,8 @@ pub(crate) fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-/// The keys from `low` up to, but without, `high`. No `high` means no end.
+/// The half-open range of keys from `low` to `high`, which are called its *fences*. No `high` means
+/// no upper bound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct KeyRange<'a> {
     pub low: &'a [u8],
@@ -98,7 +99,8 @@ impl<'a> KeyRange<'a> {
         high: None,
     };
 
-    /// Decodes a range that is not empty. No key is below the empty one, so that stands for no end.
+    /// Decodes a range that is not empty. An empty `high` means no upper bound, which is
+    /// unambiguous because no key is below the empty key.
     #[inline]
     pub fn from_fences(low: &'a [u8], high: &'a [u8]) -> Self {
         Self {
@@ -166,7 +168,7 @@ impl OwnedRange {
     }
 }
 
-/// A place in the order of keys.
+/// A position in the order of keys.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Seek<'a> {
     At(&'a [u8]),
@@ -176,7 +178,7 @@ pub(crate) enum Seek<'a> {
 }
 
 impl Seek<'_> {
-    /// Whether the place is at or after `fence`.
+    /// Whether this position is at or after `fence`.
     #[inline]
     pub fn reaches(self, fence: &[u8]) -> bool {
         match self {

@@ -1,7 +1,7 @@
-//! Operations that have not been folded into a page, and sorted runs of them.
+//! Operations that have not been consolidated into a base page, and sorted runs of them.
 //!
-//! The history of a key is its operations in order of sequence number. Within one batch a range
-//! erasure comes first, and the rest keep the order in which they were given.
+//! The *history* of a key is its operations in order of sequence number. Within one batch, range
+//! tombstones come first, and the other operations keep the order in which they were given.
 
 use std::cmp::Ordering;
 
@@ -18,7 +18,8 @@ pub(crate) enum OpKind {
     Put = 0,
     Delete = 1,
     Merge = 2,
-    /// Deletes the range that has the key and the value as its fences.
+    /// A range tombstone. The operation's key is the range's low fence, and its value is the high
+    /// fence.
     Erase = 3,
 }
 
@@ -55,7 +56,8 @@ impl<'a> Op<'a> {
         self.kind == OpKind::Erase
     }
 
-    /// Whether, at time `at`, this hides everything older in a leaf that covers `range`.
+    /// Whether a reader at sequence number `at` sees this operation hide everything older in a leaf
+    /// that covers `range`.
     pub fn overwrites(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
         self.sequence <= at
             && match self.kind {
@@ -73,7 +75,7 @@ impl<'a> Op<'a> {
         }
     }
 
-    /// Orders a key's history, under a stable sort.
+    /// The sort key of the operation within its key's history. The sort must be stable.
     #[inline]
     pub fn turn(&self) -> (SequenceNumber, bool) {
         (self.sequence, self.kind != OpKind::Erase)
@@ -102,7 +104,7 @@ impl Record for Op<'_> {
     }
 }
 
-/// A table of operations, by key and then by turn.
+/// A table of operations, sorted by key and then by [`Op::history_order`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Run<'a>(Table<'a>);
 
@@ -114,7 +116,7 @@ impl<'a> Run<'a> {
         Self(Table::new(bytes))
     }
 
-    /// Views bytes from outside, if they are a run whose operations lie in `range`.
+    /// Validates untrusted bytes: they must be a run whose operations lie in `range`.
     pub fn check(bytes: &'a [u8], range: KeyRange<'a>) -> Option<Self> {
         let table = Table::check(bytes, range, Ordering::is_le)?;
         let mut rows = table.rows(0..table.len());
@@ -146,7 +148,7 @@ impl<'a> Run<'a> {
         (0..self.0.len()).map(move |index| self.op(index))
     }
 
-    /// The operations on exactly `key`, without erasures.
+    /// The point operations on `key`. Range tombstones are left out.
     #[inline]
     pub fn ops_on(self, key: &[u8]) -> impl Iterator<Item = Op<'a>> {
         let ops =

@@ -36,12 +36,12 @@ impl<V> RangeMap<V> {
         self.by_low.iter().map(view)
     }
 
-    /// The entry whose range has `key`.
+    /// The entry whose range contains `key`.
     pub fn get(&self, key: &[u8]) -> Option<(KeyRange<'_>, &V)> {
         self.covering(Seek::At(key))
     }
 
-    /// The entry whose range has `place`.
+    /// The entry whose range contains `seek`.
     pub fn covering(&self, place: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
         self.last_reached(place)
             .filter(|(range, _)| range.high.is_none_or(|high| !place.reaches(high)))
@@ -85,7 +85,8 @@ impl<V> RangeMap<V> {
         lows.into_iter().filter_map(take).collect()
     }
 
-    /// Adds an entry, in place of the whole of every one that it overlaps.
+    /// Adds an entry. Every entry that it overlaps is removed entirely, even if it overlaps only in
+    /// part.
     pub fn displace(&mut self, range: OwnedRange, value: V) {
         self.take_overlapping(range.range());
         self.by_low.insert(range.low, (range.high, value));

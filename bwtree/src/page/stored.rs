@@ -4,21 +4,23 @@ use arrayvec::ArrayVec;
 use chainleaf_lss::codec::Decoder;
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
-/// The most fragments that a leaf has in format 1, and in any format while the disk has space.
+/// The most fragments that a leaf has in format 1, and in any format unless the disk is short of
+/// space.
 pub(crate) const FRAGMENTS_USUAL_MAX: usize = 3;
-/// The most reads that loading one leaf can take.
+/// The most fragments that a leaf can ever have, which bounds the reads that loading it takes.
 const FRAGMENTS_MAX: usize = 8;
 const LISTING_BYTES_MAX: usize = 4 + FRAGMENTS_MAX * PageAddress::BYTES;
 
 /// A leaf's copy on disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Stored {
-    /// The copy has every operation on the leaf up to this one, and none after.
+    /// The copy has every operation on the leaf up to this sequence number, and none after.
     pub through: SequenceNumber,
     /// Oldest first. Only a gap in the directory has none.
     pub fragments: ArrayVec<PageAddress, FRAGMENTS_MAX>,
-    /// How many more puts and deletes further fragments may hold. Each can hide a row unseen, so
-    /// this bounds the dead bytes that the leaf keeps alive.
+    /// How many more puts and deletes later fragments may hold before the leaf is rewritten. They
+    /// are written blindly, and each may hide an older row, so this bounds the dead bytes inside
+    /// the leaf's live pages.
     pub credit: u16,
     /// Much of the copy is old versions, so rewriting it frees space once no snapshot needs them.
     pub has_history: bool,
@@ -26,7 +28,7 @@ pub(crate) struct Stored {
     pub is_vacant: bool,
 }
 
-/// A [`Stored`] as the directory holds it.
+/// A [`Stored`], encoded as a directory entry holds it.
 pub(crate) type Listing = ArrayVec<u8, LISTING_BYTES_MAX>;
 
 impl Stored {
@@ -54,7 +56,8 @@ impl Stored {
         listing
     }
 
-    /// Takes a listing off the front of `fields`. It does not say what `through` is.
+    /// Decodes a location from the front of `fields`. The encoding has no `through`, so that is
+    /// zero in the result.
     pub fn from_listing(fields: &mut Decoder<'_>) -> Option<Self> {
         let (credit, has_history) = (fields.u16()?, fields.u8()? != 0);
         let count = Some(fields.u8()?.into()).filter(|&count| count <= FRAGMENTS_MAX)?;

@@ -6,8 +6,9 @@
 //! count × (suffix length: u16 | suffix | value)
 //! ```
 //!
-//! A key is the prefix and then its suffix. Its head is the suffix's first four bytes as a number,
-//! so that a search rarely leaves the slots. `end` is where its entry ends, from the first's start.
+//! A key is the prefix and then its suffix. A slot's `head` is the suffix's first 4 bytes as a
+//! number, so that a binary search rarely reads more than the slots. `end` is the offset at which
+//! the entry ends, counted from the start of the first entry.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -163,8 +164,8 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// Views bytes from outside, if they are a table whose keys lie in `range` and each stand in
-    /// an `ordered` relation to the next.
+    /// Validates untrusted bytes: they must be a table whose keys lie in `range`, and `ordered`
+    /// must accept the comparison of each key with the next.
     pub fn check(
         bytes: &'a [u8],
         range: KeyRange<'_>,
@@ -322,8 +323,8 @@ impl<'a> Table<'a> {
                 .max(start)
     }
 
-    /// If all keys are of one length and all values too: where the first value starts among
-    /// `total_len` bytes of table, and the distance from each to the next.
+    /// If all keys have one length and all values do too, returns the offset of the first value and
+    /// the distance from each value to the next. `total_len` is the length of the table's bytes.
     pub fn stride(self, total_len: usize) -> Option<(usize, usize)> {
         let stride = slot_end(self.slots.first()?);
         let uniform = (1..)

@@ -1,4 +1,5 @@
-//! Which batches readers see: the commit watermark, and the snapshots behind it.
+//! MVCC: which batches readers see. This has the commit watermark, and the registry of live
+//! snapshots.
 
 mod announcement;
 #[cfg(all(test, loom))]

@@ -1,4 +1,5 @@
-//! The races between snapshots and horizons, explored by loom. There is 1 exclusive slot here.
+//! The races between taking snapshots and collecting the live ones, explored by loom. There is 1
+//! exclusive slot here.
 
 use std::sync::Arc;
 
@@ -36,7 +37,7 @@ impl Clock {
         self.snapshots.horizon(&self.watermark)
     }
 
-    /// Releases the `live` snapshots, and checks that no shared slot is still listed.
+    /// Releases the `live` snapshots, and checks that no shared slot is still reported as live.
     fn assert_empty_without(&self, live: &[SnapshotSlot]) {
         live.iter().for_each(|&slot| self.snapshots.release(slot));
         self.commit();

@@ -1,5 +1,5 @@
-//! Slots for any number of snapshots, in a binary tree that a horizon can prune. Nothing here
-//! takes a lock.
+//! Slots for any number of snapshots. They form a binary tree, so that a search for live snapshots
+//! can skip empty subtrees. Nothing here takes a lock.
 //!
 //! Node `n` has the children `2n + 1` and `2n + 2`, and each node is a slot.
 //!
@@ -7,9 +7,10 @@
 //!    after the slot is free. So a subtree whose count is zero holds no snapshot.
 //! 2. A claim descends into the child with fewer claims, so the depth is logarithmic in the number
 //!    of claimed slots.
-//! 3. `holders` leaves zero only when the claimant has fixed the sequence number, and the slot is
-//!    freed only by the holder who returns it to zero. So the sequence number cannot change under
-//!    a holder, and a snapshot that joins a slot is protected by the claimant's announcement.
+//! 3. `holders` rises above zero only after the claiming thread has fixed the sequence number, and
+//!    the slot is freed only by the holder who returns it to zero. So the sequence number cannot
+//!    change while the slot is held, and a snapshot that joins a slot is protected by the claiming
+//!    thread's announcement.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::{AtomicU32, AtomicU64, Ordering};
@@ -32,7 +33,7 @@ struct Node {
     announcement: Announcement,
     /// The snapshots that share this slot.
     holders: AtomicU64,
-    /// The claims that have ended in this subtree, or are descending through it.
+    /// The claimed slots in this subtree, plus the claims that are descending through it.
     claims: AtomicU32,
 }
 

@@ -1,13 +1,17 @@
-//! The live snapshots, which consolidation must not fold past. No operation here takes a lock.
+//! The registry of live snapshots, whose versions consolidation must keep. No operation here takes
+//! a lock.
 //!
-//! 1. A [`Horizon`] lists every live snapshot that is older than its watermark. A snapshot is
-//!    announced and then checked against the watermark; a horizon reads the watermark and then the
-//!    announcements. A sequentially consistent fence lies between each pair. So a horizon that
-//!    missed the announcement read a watermark no later than the one that passed the check.
+//! 1. A [`LiveSnapshots`] includes every live snapshot that is older than the watermark that it
+//!    read. A new snapshot announces its sequence number and then checks it against the watermark.
+//!    A collector reads the watermark and then the announcements. Each has a sequentially
+//!    consistent fence between its two steps. So a collector that missed the announcement read a
+//!    watermark no later than the snapshot's sequence number.
 //! 2. A snapshot takes one of a few exclusive slots if it can, which costs one compare-and-swap.
-//!    The rest go to the [`SharedSlots`], where snapshots of one instant share a slot. A claim's
-//!    counts there are part of its announcement: they come before its fence.
-//! 3. The cost of a horizon depends on the slots that are claimed now, not on those that once were.
+//!    The rest go to the [`SharedSlots`], where snapshots at the same sequence number share a slot.
+//!    The counts that a claim increments there are part of its announcement: they come before its
+//!    fence.
+//! 3. The cost of collecting the live snapshots depends on the slots that are claimed now, not on
+//!    those that once were.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::{Ordering, fence};
@@ -40,8 +44,8 @@ enum SlotIndex {
     Shared(u32),
 }
 
-/// The points in time that someone can still read at: the live snapshots, oldest first, and last
-/// the watermark.
+/// The sequence numbers at which someone can still read: those of the live snapshots, oldest first,
+/// and then the watermark.
 #[derive(Debug)]
 pub(crate) struct Horizon(SmallVec<[SequenceNumber; 8]>);
 
@@ -114,22 +118,23 @@ impl Snapshots {
 }
 
 impl Horizon {
-    /// The horizon of a single reader.
+    /// The set for a single reader at `sequence`.
     pub fn at(sequence: SequenceNumber) -> Self {
         Self(smallvec::smallvec![sequence])
     }
 
-    /// Operations up to here are seen by every reader, and can be folded.
+    /// Every reader sees the operations up to this sequence number, so they can be consolidated
+    /// into rows.
     pub fn oldest(&self) -> SequenceNumber {
         self.0[0]
     }
 
-    /// Operations up to here are all installed.
+    /// The watermark. The operations up to this sequence number are all installed.
     pub fn visible(&self) -> SequenceNumber {
         self.0[self.0.len() - 1]
     }
 
-    /// The first point that sees `sequence`.
+    /// The oldest sequence number in the set that sees the operations of batch `sequence`.
     pub fn first_to_see(&self, sequence: SequenceNumber) -> Option<SequenceNumber> {
         self.0
             .get(self.0.partition_point(|&point| point < sequence))

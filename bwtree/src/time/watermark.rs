@@ -1,13 +1,17 @@
-//! The visible watermark: the end of the unbroken run of batches that are fully installed.
+//! The commit watermark: the highest sequence number up to which every batch is fully installed.
+//! Readers see nothing past it.
 //!
-//! Batches take their numbers in order under the log's lock, and install in any order.
+//! Batches take their sequence numbers in order under the write-ahead log's lock, and install in
+//! any order.
 //!
 //! 1. Every batch at or below the watermark has called [`Watermark::finish`], and its deltas
 //!    happen before any read that loads that watermark.
-//! 2. The watermark never stops short of a finished batch that follows it. A finisher marks its
-//!    batch and then looks at the watermark; an advancer moves the watermark and then looks at the
-//!    next mark. A sequentially consistent fence lies between each pair, so one sees the other.
-//! 3. Sleepers and advancers pair in the same way, so no wake-up is lost.
+//! 2. The watermark never stalls just before a finished batch. A thread that finishes a batch sets
+//!    its mark and then reads the watermark. A thread that advances the watermark moves it and then
+//!    reads the next mark. Each has a sequentially consistent fence between its two steps, so at
+//!    least one sees the other.
+//! 3. A thread that goes to sleep and a thread that advances the watermark pair in the same way, so
+//!    no wake-up is lost.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::{AtomicU32, AtomicU64, Condvar, Mutex, Ordering, fence, lock};
@@ -62,7 +66,7 @@ impl Watermark {
                 .compare_exchange(visible, visible + 1, success, failure)
                 .is_err()
             {
-                // Whoever won goes on from there.
+                // The thread that won the compare-and-swap continues to advance the watermark.
                 break;
             }
             (visible, advanced) = (visible + 1, true);

@@ -1,9 +1,10 @@
-//! Shortens a leaf's chain: by folding it into a new page, which may split, or, where the rows are
-//! on disk or too large to copy often, by joining deltas.
+//! Shortens a leaf's delta chain. Usually the chain is consolidated into a new base page, which may
+//! split. If the rows are on disk, or too large to copy often, several deltas are joined into one
+//! instead.
 //!
-//! Copying a large chain takes long enough for writers to add to it, and much memory. So one thread
-//! at a time claims it, and carries the deltas that arrived meanwhile over to its copy. A thread that
-//! finds the claim taken leaves the chain as it is, and never waits.
+//! Copying a large chain takes much memory, and long enough for writers to add to the chain. So one
+//! thread at a time claims it, and carries the deltas that arrived meanwhile over to its copy. A
+//! thread that finds the chain claimed leaves it as it is, and never waits.
 
 use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
@@ -29,9 +30,10 @@ const PREFETCH_BYTES_MAX: usize = 16 << 10;
 const DELTA_BYTES: usize = 256;
 /// A chain with this many pages' worth of content is large.
 const LARGE_CHAIN_PAGES: usize = 16;
-/// A fold holds the merged values, the arena's copy of them, and the new page.
+/// A consolidation holds the merged values, the arena's copy of them, and the new page.
 const COPIES_PER_FOLD: u64 = 3;
-/// Large folds may together take this fraction of the memory limit, unless there is only one.
+/// Large consolidations may together take 1/8 of the memory limit. A single one may take any
+/// amount.
 const COPY_BUFFERS_DIVISOR: u64 = 8;
 const CATCH_UPS_MAX: usize = 4;
 const WRITERS_MERGE_BYTES_MAX: usize = 1 << 20;
@@ -70,12 +72,13 @@ impl Tree {
         else {
             return;
         };
-        // Folding only once the deltas are a fair share of the whole keeps appends to one large
-        // value linear in time. Before it is given its own leaf, a large value is all fresh.
+        // Consolidating only once the new deltas are 25% of the content keeps appends to one large
+        // value linear in time. A large value that has no leaf of its own yet counts wholly as new.
         let page = place.head.page();
         let worth_folding = match page.content {
-            // Merging makes a copy of the value in the caller's allocator, which keeps what each thread
-            // has used. So merges into a very large value are left to readers and to the flusher.
+            // A merge operator copies the value using the caller's allocator, which keeps memory
+            // that each thread has used. So the merge operands of a very large value are left for
+            // readers and flushes to apply.
             Content::Rows
                 if place.head.content_bytes() > WRITERS_MERGE_BYTES_MAX
                     && page.range().only_key().is_some()
@@ -88,7 +91,8 @@ impl Tree {
                     || place.head.content_bytes() <= 4 * space.page_bytes()
                     || top.fresh_bytes as usize >= place.head.content_bytes() / 4
             }
-            // Only the newest delta can have made the rows on disk irrelevant just now.
+            // A stub can be consolidated only if its rows on disk are all overwritten, and only the
+            // newest delta can have just done that.
             _ => (top.run().ops()).any(|op| op.overwrites(page.range(), SequenceNumber::MAX)),
         };
         if !(worth_folding && self.consolidate(space, place, guard))
@@ -99,8 +103,8 @@ impl Tree {
         }
     }
 
-    /// Charges a reader's visits to deltas to the chain, and consolidates it once they have cost
-    /// as much as that would.
+    /// Adds a reader's `visits` of deltas to the chain's read cost. Once reads have cost as much as
+    /// a consolidation would, it consolidates the chain.
     #[inline]
     pub(super) fn charge_read<'g>(
         &'g self,
@@ -119,8 +123,8 @@ impl Tree {
         }
     }
 
-    /// Claims the chain at `place` if it is large. If another thread has the claim, or the memory
-    /// is short, only a copy that `is_needed` goes ahead.
+    /// Claims the chain at `page_ref` if it is large. Returns `None` if another thread has the
+    /// claim or memory is short, unless `is_needed` forces the copy to go ahead.
     pub(super) fn claim<'g>(
         &'g self,
         space: &Space,
@@ -147,8 +151,8 @@ impl Tree {
         Some(claim)
     }
 
-    /// Folds a leaf's deltas into its page. It fails if that needs rows that are on disk, or if
-    /// another thread changes the leaf first or is folding it.
+    /// Consolidates a leaf's deltas into its base page. Returns false if that needs rows that are
+    /// on disk, or if another thread changes the leaf first or is consolidating it.
     pub fn consolidate<'g>(&'g self, space: &Space, place: Place<'g>, guard: &'g Guard) -> bool {
         let (page, horizon) = (place.head.page(), self.horizon());
         let mut frame = page.frame();
@@ -162,7 +166,8 @@ impl Tree {
             return false;
         };
         let place = self.newest_if_large(space, place, guard);
-        // The page arrives while the chain is followed, one miss at a time.
+        // Prefetch the base page, so that it loads while the chain is followed, one CPU cache miss
+        // at a time.
         place
             .head
             .prefetch_page(page.table_bytes().len().min(PREFETCH_BYTES_MAX));
@@ -174,8 +179,9 @@ impl Tree {
         self.rebuild(space, place, frame, (page.table(), ops), &horizon, guard)
     }
 
-    /// The chain that a large leaf has now, if that is still on the same page. Read after a horizon,
-    /// it has every batch up to that, so that only later ones can be left to carry over.
+    /// Reloads a large leaf's chain, if that still has the same base page. Call it after collecting
+    /// the live snapshots: the chain then has every batch up to their watermark, so only later
+    /// batches can be left to carry over.
     pub(super) fn newest_if_large<'g>(
         &'g self,
         space: &Space,
@@ -203,7 +209,8 @@ impl Tree {
         let removes = ops
             .iter()
             .any(|op| matches!(op.kind, OpKind::Delete | OpKind::Erase));
-        // Each further erasure would pay for the tombstones for as long as a snapshot keeps them.
+        // Each further range tombstone would have to process these point tombstones, for as long as
+        // a snapshot keeps them.
         let is_erased_again = ops.iter().any(Op::is_erasure)
             && ops.iter().filter(|op| op.kind == OpKind::Delete).count() >= base.len().max(1);
         if frame.lost.is_some()
@@ -215,8 +222,9 @@ impl Tree {
         }
         let arena = &Bump::new();
         let (folded, mut cuts) = if frame.lost.is_some() && ops.iter().any(Op::is_erasure) {
-            // An erasure also hides keys that are not known, so it cannot be turned into deletes.
-            // The part of the leaf that it covers is cut off instead, and is then wholly overwritten.
+            // In a damaged leaf, a range tombstone also hides keys that are not known, so it cannot
+            // be turned into point deletes. The range that it covers is split off instead, as a
+            // leaf that is wholly overwritten.
             sort_ops(&mut ops);
             let cuts = erasure_bounds(&ops, frame.range);
             (Folded::verbatim(base, ops), cuts)
@@ -279,9 +287,10 @@ impl Tree {
         rebuilt
     }
 
-    /// Adds to the drafts in `changes` the deltas that have been put on top of the large chain which the
-    /// last of them replaces, so that the swap can succeed. The drafts have folded nothing after
-    /// `folded_through`. If the chain has changed in any other way, the swap is left to fail.
+    /// Adds to the drafts in `changes` the deltas that writers have meanwhile put on the large
+    /// chain which the last change replaces, so that the compare-and-swap can succeed. The drafts
+    /// have consolidated nothing after `consolidated_through`. If the chain has changed in any
+    /// other way, the compare-and-swap is left to fail.
     pub(super) fn catch_up<'g>(
         &'g self,
         space: &Space,
@@ -315,8 +324,9 @@ impl Tree {
         }
     }
 
-    /// Joins the top deltas, as far down as each is no more than twice the size of those above it.
-    /// So sizes grow geometrically, and an operation is copied a logarithmic number of times.
+    /// Joins the top deltas into one. It continues down the chain while the next delta is at most
+    /// twice the size of those joined so far. So sizes grow geometrically, and an operation is
+    /// copied a logarithmic number of times.
     pub(super) fn join_deltas<'g>(&'g self, place: Place<'g>, top: Delta<'g>, guard: &'g Guard) {
         let mut ops: Vec<Op> = top.run().ops().collect();
         let (mut joined, mut bytes, mut below) = (1, top.bytes.len(), top.next());
@@ -337,7 +347,7 @@ fn only_merges(delta: Delta<'_>) -> bool {
     delta.run().ops().all(|op| op.kind == OpKind::Merge)
 }
 
-/// The fences of the erasures among `ops` that lie inside `range`, in order.
+/// The fences of the range tombstones in `ops` that lie inside `range`, in order.
 fn erasure_bounds(ops: &[Op<'_>], range: KeyRange<'_>) -> Vec<Vec<u8>> {
     let erased = ops.iter().filter_map(|op| op.erased_range());
     let fences = erased
@@ -351,7 +361,7 @@ fn erasure_bounds(ops: &[Op<'_>], range: KeyRange<'_>) -> Vec<Vec<u8>> {
 }
 
 impl Node<'_> {
-    /// Whether no reader can see the rows under this chain any more.
+    /// Whether no reader can see the rows of this chain's base page any more.
     pub fn is_overwritten(self, horizon: &Horizon) -> bool {
         let (range, oldest) = (self.page().range(), horizon.oldest());
         self.page().is_vacant_at(oldest)

@@ -1,19 +1,20 @@
-//! Tells when the databases of the process have little memory for the threads that use them.
+//! Detects when the process has too many threads for the memory limits of its databases.
 //!
-//! An allocator keeps memory for each thread, and more that it has yet to give back. No database can
-//! count that. Once it would be a large part of the limits, the tree trades some speed for less of it.
+//! An allocator keeps memory for each thread, and freed memory that it has yet to return to the
+//! system. No database can count that. Once it would be a large fraction of the limits, the tree
+//! switches to a slower allocator that keeps less.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// About what mimalloc comes to hold for a thread that allocates nodes of every size.
 const BYTES_PER_THREAD: u64 = 2 << 20;
-/// That may be this fraction of the limits.
+/// That per-thread overhead may be 1/4 of the memory limits.
 const OVERHEAD_DIVISOR: u64 = 4;
 
 /// The live threads that have allocated a node.
 static THREADS: AtomicU64 = AtomicU64::new(0);
-/// How many threads the memory limits of the open databases leave room for.
+/// How many threads the memory limits of the open databases allow for.
 static SEATS: AtomicU64 = AtomicU64::new(0);
 
 struct Counted;
@@ -31,7 +32,7 @@ impl Drop for Counted {
     }
 }
 
-/// Counts a memory limit for as long as it lives.
+/// One memory limit's contribution to [`ALLOWED_THREADS`], which is withdrawn when this is dropped.
 #[derive(Debug)]
 pub(crate) struct Seats(u64);
 
@@ -49,7 +50,7 @@ impl Drop for Seats {
     }
 }
 
-/// The threads that use the tree. The calling one is counted from now until it ends.
+/// The number of threads that use the tree. The calling thread is counted from now until it ends.
 #[inline]
 pub(crate) fn thread_count() -> u64 {
     let _has_ended = COUNTED.try_with(|_| ());
@@ -61,7 +62,8 @@ pub(crate) fn thread_count() -> u64 {
 pub(super) fn is_crowded() -> bool {
     /// What mimalloc holds while a cache churns counts as this many more threads.
     const CHURN_THREADS: u64 = 8;
-    /// With more memory than this many seats stand for, slabs could use up the process's mappings.
+    /// Slabs are not used if the limits allow for more threads than this (1 GiB), since they could
+    /// use up the process's memory mappings.
     const SEATS_MAX: u64 = 128;
     let seats = SEATS.load(Relaxed);
     thread_count() + CHURN_THREADS > seats && seats <= SEATS_MAX

@@ -1,4 +1,4 @@
-//! Chooses where a leaf splits.
+//! Chooses the separator keys at which a leaf splits.
 
 use super::Space;
 use super::fold::Folded;
@@ -7,19 +7,21 @@ use crate::page::{IdKey, KeyRange, SplitKey, Table, successor};
 /// A key whose versions fill this many pages gets a leaf that no other key can enter. Changes to
 /// its neighbours then never copy it, read it or write it.
 const LARGE_PAGES: usize = 4;
-/// A scan copies a leaf's keys in full. With their prefix spelled out, they fill at most this many pages.
+/// A scan copies a leaf's keys in full. Without prefix compression, they may fill at most this many
+/// pages.
 const SPELLED_OUT_PAGES_MAX: usize = 16;
 
-/// The low fences of all pieces but the first. `appends` says that the new keys all came after the
-/// old ones: more will follow them, so the pieces to their left are filled rather than halved.
+/// The separators: the low fences of all pieces but the first. `appends` says that the new keys all
+/// came after the old ones. More are then likely to follow, so the left pieces are filled rather
+/// than halved.
 pub(super) fn choose_cuts(
     space: &Space,
     range: KeyRange<'_>,
     folded: &Folded<'_>,
     appends: bool,
 ) -> Vec<Vec<u8>> {
-    // A leaf holds its keys' prefix three times, with its fences. Where that is long the leaf grows to
-    // match, or it would have room for one row alone.
+    // A leaf stores its keys' common prefix three times: in its table and in both fences. If the
+    // prefix is long, the size limit grows to match, or the leaf could hold only one row.
     let prefix = Table::prefix_len(&folded.rows);
     let page_bytes = space.page_bytes().max(3 * prefix);
     let total = Table::encoded_len(&folded.rows)
@@ -87,7 +89,7 @@ fn weigh<'a>(folded: &Folded<'a>) -> Vec<(SplitKey<'a>, usize)> {
     keys
 }
 
-/// The index of the key to cut before: the last, or one a little earlier that starts a block of
+/// The index of the key to split before: the last, or a slightly earlier one that starts a block of
 /// ids, so that the block's one leaf hint serves all of it.
 fn align(space: &Space, keys: &[(SplitKey<'_>, usize)]) -> usize {
     let last = keys.len() - 1;

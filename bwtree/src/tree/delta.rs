@@ -7,7 +7,8 @@ use chainleaf_lss::sync::relaxed::AtomicU32;
 use super::node::{Delta, Draft, Node};
 use crate::page::{KeyFilter, KeyRange, Op, OpKind, Run, Table, sort_ops};
 
-/// Joining a larger delta would take much memory, and would rarely win its swap on a busy leaf.
+/// A delta this large is never joined with others again. That would take much memory, and would
+/// rarely win its compare-and-swap on a busy leaf.
 const SEALED_BYTES_MIN: usize = 128 << 10;
 
 #[derive(Debug)]
@@ -15,18 +16,19 @@ pub(crate) struct DeltaHeader {
     pub keys: KeyFilter,
     pub newest: SequenceNumber,
     pub oldest: SequenceNumber,
-    /// A read that has no snapshot must read this chain at no earlier time, because versions that
-    /// only earlier readers could see may have been dropped.
+    /// The lowest sequence number at which a read without a snapshot may read this chain. Versions
+    /// that only earlier readers could see may have been dropped.
     floor: SequenceNumber,
     pub length: u32,
-    /// The part of `length` from the topmost delta that is too large to be joined again.
+    /// The length of the chain from its topmost sealed delta down. A delta is sealed if it is too
+    /// large to be joined.
     pub sealed_length: u32,
     pub run_bytes: u32,
     /// The part of `run_bytes` that no consolidation has seen.
     pub fresh_bytes: u32,
     /// The work that the chain has cost readers, in deltas visited.
     read_cost: AtomicU32,
-    /// Whether this delta itself has a range erasure.
+    /// Whether this delta itself, and not just one below it, has a range tombstone.
     pub erases: bool,
 }
 
@@ -34,9 +36,10 @@ pub(crate) struct DeltaHeader {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Origin {
     Commit,
-    /// Deltas of a chain with this floor.
+    /// They were moved from the deltas of a chain with this floor.
     Moved(SequenceNumber),
-    /// A consolidation, at this watermark, that could not fold them.
+    /// A consolidation at this watermark could not apply them to the rows, and kept them as
+    /// operations.
     Unsettled(SequenceNumber),
 }
 
@@ -86,7 +89,7 @@ impl<'g> Node<'g> {
         ops
     }
 
-    /// Whether a range tombstone that time `at` sees hides all of `range`.
+    /// Whether a range tombstone that is visible at sequence number `at` covers all of `range`.
     pub fn is_erased_at(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
         let visible = self.deltas().take_while(|delta| delta.oldest <= at);
         let erasing = visible.filter(|delta| delta.erases);

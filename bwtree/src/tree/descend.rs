@@ -7,7 +7,7 @@ use crate::page::Seek;
 /// Enough for a page's header, its fences and the slots of a typical table.
 const SEARCHED_BYTES: usize = 640;
 
-/// A page and the chain that it had when it was found.
+/// A page's id, and the head of its chain at the time when it was found.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Place<'g> {
     pub id: PageId,
@@ -32,13 +32,15 @@ impl Tree {
         (place.head.page().level == level).then_some(place)
     }
 
-    /// The leaf that its parent names for `key`, found without reading it. It is a hint.
+    /// The id of the leaf for `key` according to its parent, found without touching the leaf. It
+    /// may be stale.
     pub(super) fn approach(&self, space: &Space, key: &[u8], guard: &Guard) -> Option<PageId> {
         let parent = self.find_inner(space, Seek::At(key), 1, guard)?;
         parent.head.page().child(Seek::At(key))
     }
 
-    /// The leaf that an id from outside this guard names, if it is still a leaf of `space`.
+    /// The leaf with `id`, if that is still a leaf of `space`. The id may predate `guard`, and so
+    /// may have been reused.
     #[inline]
     pub fn leaf_at<'g>(&'g self, space: &Space, id: PageId, guard: &'g Guard) -> Option<Place<'g>> {
         let head = self.mapping.get(id, guard)?;

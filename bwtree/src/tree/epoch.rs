@@ -25,7 +25,7 @@ pub(crate) fn pin() -> Guard {
         .unwrap_or_else(|_| COLLECTOR.register().pin())
 }
 
-/// Frees some of what has been retired, if its grace period is over.
+/// Frees some of the retired nodes whose grace period is over.
 pub(crate) fn collect() {
     pin().flush();
 }

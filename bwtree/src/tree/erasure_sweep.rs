@@ -1,4 +1,4 @@
-//! Finds the range tombstones that cover each of a rising series of keys.
+//! Finds the range tombstones that cover each key of an ascending sequence.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -8,9 +8,10 @@ use chainleaf_lss::SequenceNumber;
 use crate::page::Op;
 
 pub(super) struct ErasureSweep<'r, 'a> {
-    /// Those that start after the last key, in order of their starts.
+    /// The tombstones that start after the last key looked up, in order of their low fences.
     ahead: &'r [Op<'a>],
-    /// Those that have started, by age and position. One that has ended goes when a search meets it.
+    /// The tombstones that have started, by sequence number and position. One that has ended is
+    /// removed when a lookup finds it.
     started: BTreeMap<(SequenceNumber, usize), Op<'a>>,
 }
 
@@ -23,7 +24,8 @@ impl<'r, 'a> ErasureSweep<'r, 'a> {
         }
     }
 
-    /// The oldest that covers `key` and is newer than `sequence`. No key is less than the one before.
+    /// The oldest tombstone that covers `key` and is newer than `sequence`. Keys must be given in
+    /// ascending order, and may repeat.
     pub fn first_after(&mut self, key: &[u8], sequence: SequenceNumber) -> Option<Op<'a>> {
         while let Some((first, rest)) = self
             .ahead

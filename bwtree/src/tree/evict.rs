@@ -1,4 +1,4 @@
-//! Takes leaves out of memory, by a clock, and records their copies on disk.
+//! Evicts leaves by the clock algorithm, and records their copies on disk.
 
 use arrayvec::ArrayVec;
 use chainleaf_lss::sync::Ordering::Relaxed;
@@ -8,13 +8,14 @@ use super::epoch::{self, Guard};
 use super::{Content, PageId, Place, Tree};
 use crate::page::Stored;
 
-/// The ids that a thread takes from the clock at a time.
+/// How many page ids a thread takes from the clock hand at a time.
 const STRIDE: u32 = 64;
 const HEADER_BYTES: usize = 64;
 
 impl Tree {
-    /// Moves the clock over at most `laps` laps, until about `wanted_bytes` are freed. A cold leaf
-    /// that must be written first goes to `on_dirty`, which says whether to count it as freed.
+    /// Moves the clock hand for at most `laps` full turns, until about `wanted_bytes` are freed. A
+    /// cold leaf that must be written first is passed to `on_dirty`, which returns whether to count
+    /// it as freed.
     pub fn sweep(&self, wanted_bytes: u64, laps: u32, mut on_dirty: impl FnMut(PageId) -> bool) {
         let ids = self.mapping.highest_id().max(1);
         let stride = STRIDE.min(ids);
@@ -22,7 +23,8 @@ impl Tree {
         for _ in 0..u64::from(laps) * u64::from(ids.div_ceil(stride)) {
             let guard = &epoch::pin();
             let start = self.clock_hand.fetch_add(stride, Relaxed) % ids;
-            // Most ids are stubs and the rest are cold, so the misses of a stride are overlapped.
+            // Most ids are stubs, and the other pages are rarely in the CPU cache. So prefetch a
+            // whole stride, to overlap the misses.
             let mut places = ArrayVec::<_, { STRIDE as usize }>::new();
             for before in (start..ids).chain(0..start).take(stride as usize) {
                 if let Some(id) = PageId::from_index(before + 1)
@@ -69,9 +71,10 @@ impl Tree {
         }
     }
 
-    /// Records that the leaf's copy on disk is `stored`, and drops what that holds from memory if
-    /// `evict` is set. The leaf's rows must hold nothing that the copy lacks. Returns the leaf's
-    /// cached bytes afterwards, or `None` if another thread changed it first.
+    /// Records that the leaf's copy on disk is `stored`. If `evict` is set, it also drops from
+    /// memory all that the copy holds. The leaf's rows must hold nothing that the copy lacks.
+    /// Returns the leaf's cached bytes afterwards, or `None` if another thread changed the leaf
+    /// first.
     pub fn restate<'g>(
         &'g self,
         place: Place<'g>,

@@ -1,4 +1,5 @@
-//! Folds operations into rows, keeping the versions that snapshots still need.
+//! Applies operations to rows, keeping the versions that live snapshots still need. Consolidation
+//! uses this to build a new base page, and a scan to build its private copy of a leaf.
 
 use std::borrow::Cow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,7 +17,7 @@ use crate::time::Horizon;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct MergeFailed;
 
-/// The value that a key's `history` makes of `base`.
+/// The value that results from applying a key's `history`, oldest first, to its `base` value.
 pub(crate) fn apply<'a>(
     operator: Option<&dyn MergeOperator>,
     key: &[u8],
@@ -49,16 +50,17 @@ pub(crate) fn apply<'a>(
 #[derive(Default)]
 pub(super) struct Folded<'a> {
     pub rows: Vec<Row<'a>>,
-    /// In the order of a run. Each key has at most one version for each point of the horizon, and
-    /// then the operations of batches that are still being installed. Merges that cannot be applied
-    /// stay here too.
+    /// In the order of a run. Each key has at most one version for each entry of the
+    /// [`LiveSnapshots`], and then the operations of batches that are still being installed. Merge
+    /// operands that cannot be applied stay here too.
     pub unsettled: Vec<Op<'a>>,
-    /// The newest operation that went into the rows.
+    /// The sequence number of the newest operation that was applied to the rows.
     pub newest_folded: SequenceNumber,
 }
 
 impl<'a> Folded<'a> {
-    /// `ops`, which are in the order of a run, over `base`, with nothing folded.
+    /// The rows of `base` with all of `ops` retained and none applied. `ops` are in the order of a
+    /// run.
     pub fn verbatim(base: Table<'a>, ops: Vec<Op<'a>>) -> Self {
         Self {
             rows: base.rows(0..base.len()).collect(),
@@ -71,14 +73,15 @@ impl<'a> Folded<'a> {
 pub(super) struct Folder<'a, 'c> {
     pub operator: Option<&'c dyn MergeOperator>,
     pub horizon: &'c Horizon,
-    /// Holds merged values, and keys that had to be made whole.
+    /// Holds merged values, and keys whose prefix and suffix had to be joined.
     pub arena: &'a Bump,
-    /// The leaf's rows were lost, so a key that the base lacks may still have had a value.
+    /// The leaf's rows were lost to damage, so a key that the base lacks may still have had a
+    /// value.
     pub is_lost: bool,
 }
 
 impl<'a> Folder<'a, '_> {
-    /// Folds `ops`, which lie in `range`, over the part of `base` that does.
+    /// Applies `ops`, which lie in `range`, to the rows of `base` in that range.
     pub fn fold(&self, base: Table<'a>, range: KeyRange<'_>, mut ops: Vec<Op<'a>>) -> Folded<'a> {
         if ops.iter().any(|op| op.kind == OpKind::Erase) {
             self.spell_out_erasures(base, &mut ops);
@@ -102,8 +105,9 @@ impl<'a> Folder<'a, '_> {
         folded
     }
 
-    /// Turns each erasure below the watermark into deletes of the keys that it hit. One above it
-    /// stays, since an earlier batch may yet install a key that it must hit.
+    /// Turns each range tombstone at or below the watermark into point deletes of the keys that it
+    /// covers. One above the watermark stays, since an earlier batch may yet install a key that it
+    /// must delete.
     fn spell_out_erasures(&self, base: Table<'a>, ops: &mut Vec<Op<'a>>) {
         let is_due =
             |op: &mut Op| op.kind == OpKind::Erase && op.sequence <= self.horizon.visible();
@@ -116,7 +120,7 @@ impl<'a> Folder<'a, '_> {
             value: &[],
             ..erasure
         };
-        // Only the first erasure after a row or an operation needs to hit it.
+        // Only the first range tombstone after a row or an operation needs to delete it.
         let (mut deletes, mut sweep) = (Vec::new(), ErasureSweep::new(&erasures));
         let start = erasures
             .first()
@@ -132,7 +136,8 @@ impl<'a> Folder<'a, '_> {
             let erasure = sweep.first_after(op.key, op.sequence);
             deletes.extend(erasure.map(|erasure| delete(erasure, op.key)));
         }
-        // In front, so that the stable sort puts them before the rest of their batch.
+        // Put the deletes in front, so that the stable sort orders them before the rest of their
+        // batch.
         ops.splice(..0, deletes);
     }
 
@@ -140,7 +145,8 @@ impl<'a> Folder<'a, '_> {
         let key = history[0].key;
         let mut settled = value;
         if self.is_lost && value.is_none() {
-            // A merge into an unknown value leaves it unknown, so it is dropped.
+            // Merging an operand into a lost value leaves the value unknown, so the operand is
+            // dropped.
             let is_due = |op: &&Op| op.sequence <= self.horizon.visible();
             for merge in history.iter().take_while(is_due) {
                 if merge.kind != OpKind::Merge {
@@ -159,7 +165,8 @@ impl<'a> Folder<'a, '_> {
             if folded.is_err()
                 && let Some(last) = seen.iter().rposition(|op| op.kind != OpKind::Merge)
             {
-                // The merges stay as they are, but what a put or a delete hides can go.
+                // The merge operator failed, so the operands stay as they are. But the versions
+                // under the last put or delete can go.
                 seen = &seen[..=last];
                 folded = apply(self.operator, key, value, seen);
             }

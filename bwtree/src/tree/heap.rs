@@ -4,9 +4,10 @@
 //! allocator is slow at that, slows the host's own allocations with it, and keeps what one thread
 //! frees from the others. Tests keep the global allocator, so that a sanitizer sees every node.
 //!
-//! So nodes come from mimalloc, which takes no lock. But it gives each thread pages of its own for each
-//! size, and when the threads are [crowded](super::crowding) those would dwarf the cache. Nodes then
-//! come from [slabs](super::slabs) that all threads share, at the price of a short lock.
+//! So nodes come from mimalloc, which takes no lock. But it gives each thread pages of its own for
+//! each size class, and with [too many threads](super::thread_overhead) those would dwarf the
+//! cache. Nodes then come from [slabs](super::slabs) that all threads share, at the price of a
+//! short lock.
 #![allow(unsafe_code)]
 
 pub(super) use chosen::{alloc, dealloc, real_bytes};
@@ -41,7 +42,8 @@ mod chosen {
             let block = SLABS.allocate(real_bytes(layout.size()));
             return block.map_or(std::ptr::null_mut(), NonNull::as_ptr);
         }
-        // SAFETY: any size may be asked for. The alignment tells the block from those of the slabs.
+        // SAFETY: any size may be requested. The alignment of 16 distinguishes the block from those
+        // of the slabs.
         unsafe { mi_malloc_aligned(layout.size().next_multiple_of(16), 16).cast() }
     }
 

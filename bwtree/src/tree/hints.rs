@@ -1,7 +1,8 @@
 //! Remembers which leaf last held each block of ids, so that a read can skip the descent.
 //!
-//! A hint proves nothing. Its user checks the page's keyspace and keys, and repairs it if it is
-//! stale. So the table needs no ordering, and grows by simply starting to use more slots.
+//! A hint may be wrong. The reader checks the page's keyspace and keys, and repairs a stale hint.
+//! So the table needs no memory ordering, and it grows without rehashing, by starting to use more
+//! slots.
 
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::AtomicU32;

@@ -31,8 +31,8 @@ impl Tree {
         census
     }
 
-    /// Checks that each level tiles the key space and holds only keys within its fences. Splits may
-    /// go on meanwhile, but no merges.
+    /// Checks that the pages of each level cover the key space without gaps or overlap, and hold
+    /// only keys within their fences. Splits may run meanwhile, but page merges must not.
     pub fn check(&self, space: &Space) -> Result<(), String> {
         for level in 0.. {
             let mut next = Some(Vec::new());

@@ -12,10 +12,11 @@ use super::{Content, PageId, Place, Space, SpaceId, Tree, epoch};
 use crate::page::{KeyRange, Op, OpKind, RangeMap, Seek};
 
 const AHEAD_OPS: usize = 16;
-/// While each leaf takes more than this, looking ahead would find the same ones again and again.
+/// Leaves are prefetched only while each takes at most this many operations. With more, prefetching
+/// would find the same leaves again and again.
 const SCATTERED_OPS_MAX: usize = 3;
-/// A stub cannot split, and loading one takes several times the memory of its deltas. With more than
-/// this, it is better loaded now.
+/// A stub cannot split, and loading one takes several times the memory of its deltas. So a stub is
+/// loaded as soon as its deltas exceed this.
 const STUB_DELTA_BYTES_MAX: usize = 512 << 10;
 
 /// One operation of a batch. Its sequence number is filled in when it is installed.
@@ -28,14 +29,14 @@ pub(crate) struct Write<'a> {
 /// The leaves whose chains a batch made too long.
 pub(crate) type LongChains<'a> = SmallVec<[(&'a Space, PageId); 4]>;
 
-/// The ranges that a batch erases after the writes that have yet to be arranged.
+/// The ranges that a batch deletes in its later pieces, which are arranged first.
 #[derive(Debug, Default)]
 pub(crate) struct LaterErasures(BTreeMap<SpaceId, RangeMap<()>>);
 
 impl<'a> Write<'a> {
-    /// Puts writes into the order that [`Tree::install`] needs. An erasure takes effect before the
-    /// rest of its batch, so the writes that it was meant to undo are dropped here. The pieces of a
-    /// batch must be arranged last first, with the same `later`.
+    /// Sorts writes into the order that [`Tree::install`] needs. A range tombstone takes effect
+    /// before the rest of its batch, so earlier writes of the batch that it covers are dropped
+    /// here. The pieces of a batch must be arranged last first, with the same `later`.
     pub fn arrange(writes: &mut Vec<Self>, later: &mut LaterErasures) {
         writes.reverse();
         writes.retain(|&Write { space, op }| match op.erased_range() {
@@ -95,7 +96,8 @@ impl Tree {
         mut ops: &[Op<'_>],
         long_chains: &mut LongChains<'a>,
     ) {
-        // The operations whose leaves are on their way, and those that the last leaf took.
+        // `ahead` counts the operations whose leaves have been prefetched, and `taken` those that
+        // went to the last leaf.
         let (mut ahead, mut taken) = (0, 1);
         while let Some(first) = ops.first() {
             let guard = &epoch::pin();
@@ -136,7 +138,8 @@ impl Tree {
         range: KeyRange<'_>,
         long_chains: &mut LongChains<'a>,
     ) {
-        // Once every earlier batch is installed, a vacant stub can get no key that the erasure must hit.
+        // Once every earlier batch is installed, a vacant stub can gain no key that this tombstone
+        // must delete, so it can be skipped.
         let visible = self.watermark.visible();
         let is_next = visible.next() == sequence;
         let mut next = Some(range.low.to_vec());
@@ -144,7 +147,8 @@ impl Tree {
             let guard = &epoch::pin();
             let place = self.find_leaf(space, Seek::At(low), guard);
             let leaf = place.head.page().range();
-            // If no snapshot needs the stub's old rows, the erasure goes in, and frees them.
+            // But if no snapshot needs the stub's old rows, the tombstone is installed anyway,
+            // which frees them.
             if is_next
                 && place.head.is_vacant_stub(visible)
                 && !place.head.is_overwritten(&self.horizon())
@@ -173,7 +177,7 @@ impl Tree {
             return false;
         };
         head.page().set_heat(space.heat());
-        // A batch's erasures are in order of key, and many of them may fall on one leaf.
+        // A batch's range tombstones are in order of key, and many of them may fall on one leaf.
         let is_listed = long_chains.last().is_some_and(|&(_, id)| id == place.id);
         if !is_listed && head.top().is_some_and(|top| Self::is_overgrown(space, top)) {
             long_chains.push((space, place.id));

@@ -1,4 +1,4 @@
-//! Puts what was read from disk under a stub's deltas.
+//! Loads a leaf: replaces its stub with the rows read from disk, and keeps the stub's deltas.
 
 use chainleaf_lss::PageAddress;
 
@@ -10,8 +10,9 @@ impl Tree {
     /// Replaces the stub at `place`, unless another thread changes it first. Either way the caller
     /// must find its leaf again. `fragments` has the bytes of each, or `None` for one that is damaged.
     ///
-    /// A damaged fragment may have overwritten any row before it, so the leaf keeps only what came
-    /// after. Returns the address of that fragment, if there is one and the stub was replaced.
+    /// A damaged fragment may have overwritten any row of the fragments before it, so the leaf
+    /// keeps only the later fragments. Returns the address of the damaged fragment, if there is one
+    /// and the stub was replaced.
     pub fn load<'g>(
         &'g self,
         space: &Space,

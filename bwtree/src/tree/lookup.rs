@@ -1,4 +1,4 @@
-//! Reads one leaf as of one time.
+//! Reads one leaf as of one sequence number.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -18,7 +18,7 @@ use crate::time::Horizon;
 pub(crate) enum Miss {
     /// The answer depends on rows that are not in memory.
     OnDisk,
-    /// It depends on rows that were in this damaged page.
+    /// The answer depends on rows that were in this damaged page.
     Lost(PageAddress),
     /// The merge operator failed on this key.
     MergeFailed(Box<[u8]>),
@@ -74,7 +74,7 @@ impl Rows {
 }
 
 impl Tree {
-    /// The value of `key` at time `at`, in the leaf that covers it.
+    /// The value of `key` at sequence number `at`, in the leaf that covers it.
     #[inline]
     pub fn lookup<'g>(
         &'g self,
@@ -87,7 +87,8 @@ impl Tree {
         let page = place.head.page();
         page.set_heat(space.heat());
         let mut history = SmallVec::<[Op; 8]>::new();
-        // The newest operation so far that makes older ones irrelevant.
+        // The sequence number of the newest put or delete found so far. Older operations are
+        // irrelevant.
         let mut overwritten_at = None;
         if place.head.top().is_some() {
             let (filter, mut visits) = (KeyFilter::of(key), 1);
@@ -129,7 +130,7 @@ impl Tree {
         apply(space.operator(), key, base, &history).map_err(|_| Miss::MergeFailed(key.into()))
     }
 
-    /// The leaf's rows in `range` at time `at`.
+    /// The leaf's rows in `range` at sequence number `at`.
     pub fn scan<'g>(
         &'g self,
         space: &Space,
@@ -177,9 +178,10 @@ impl Tree {
             return Err(Miss::MergeFailed(merge.key.into()));
         }
         if folded.rows.is_empty() && page.content == Content::Rows && range == page.range() {
-            // Scans would go on paying for its tombstones for as long as a snapshot keeps them.
+            // The leaf has only tombstones. Every scan would have to process them for as long as a
+            // snapshot keeps them.
             self.report_shrunken(place.id);
-            // A small cache would evict the leaf before maintenance came to it.
+            // Vacate the leaf now, since a small cache would evict it before maintenance got to it.
             if (place.head.top()).is_some_and(|top| top.oldest > self.horizon().oldest()) {
                 self.vacate_if_written(place, at, guard);
             }
@@ -187,8 +189,8 @@ impl Tree {
         Ok(Rows::copy(folded.rows.into_iter(), bytes_hint))
     }
 
-    /// Makes a vacant stub of the leaf at `place`, which has no rows at time `at`, if its tombstones are
-    /// on disk.
+    /// Replaces the leaf at `page_ref` with a vacant stub, if its tombstones are on disk. The leaf
+    /// must have no rows at sequence number `at`.
     pub fn vacate_if_written<'g>(&'g self, place: Place<'g>, at: SequenceNumber, guard: &'g Guard) {
         let page = place.head.page();
         if let Some((stored, top)) = page.stored().zip(place.head.top())
@@ -203,7 +205,7 @@ impl Tree {
         }
     }
 
-    /// Whether the resident leaf at `place` has no rows at time `at`.
+    /// Whether the resident leaf at `page_ref` has no rows at sequence number `at`.
     pub fn is_empty_at(space: &Space, place: Place<'_>, at: SequenceNumber) -> bool {
         let page = place.head.page();
         let ops: Vec<Op> = place.head.ops().filter(|op| op.sequence <= at).collect();
@@ -221,8 +223,9 @@ impl Tree {
         }
     }
 
-    /// Gives `visit` the writes that would make an empty leaf like the resident one at `place` at time
-    /// `at`. Unlike a scan it needs no merge operator, and leaves out the keys that are lost.
+    /// Gives `visit` the writes that would recreate the resident leaf at `page_ref` as of sequence
+    /// number `at`. Unlike a scan it needs no merge operator, and it leaves out the keys that are
+    /// lost to damage.
     pub fn restate_as_writes(
         space: &Space,
         place: Place<'_>,
@@ -254,8 +257,9 @@ impl Tree {
         merges.for_each(|op| visit(op.kind, op.key, op.value));
     }
 
-    /// Whether the leaf has an operation in `range` that is newer than `since`. Some live snapshot
-    /// must be no newer than that, or the operation might have been folded.
+    /// Whether the leaf has an operation in `range` that is newer than `since`. The caller must
+    /// hold a snapshot at or before `since`, or the operation might have been consolidated into the
+    /// rows.
     pub fn has_changed(
         place: Place<'_>,
         range: KeyRange<'_>,
@@ -279,7 +283,8 @@ impl Tree {
         }
     }
 
-    /// Whether all of `range`, in a leaf that has lost its rows, was put or deleted again by time `at`.
+    /// Whether every key of `range`, in a leaf that lost its rows to damage, has been put or
+    /// deleted again by sequence number `at`.
     fn is_rewritten_at(place: Place<'_>, range: KeyRange<'_>, at: SequenceNumber) -> bool {
         let page = place.head.page();
         let range = range.intersect(page.range());

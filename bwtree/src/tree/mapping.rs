@@ -1,15 +1,18 @@
-//! Maps page ids to the heads of their chains. Every change to the tree is a swap here.
+//! The mapping table, which maps page ids to the heads of their chains. Every change to the tree is
+//! a compare-and-swap here.
 //!
 //! Any thread may load or swap any slot while it holds a guard from [`super::epoch::pin`].
 //!
 //! 1. A slot owns its chain. The thread whose swap takes nodes out of a slot retires them, and
 //!    they are freed once every guard that could have seen them is dropped.
 //! 2. An id is reused only after every guard that could have seen its last page is dropped.
-//! 3. A split or a merge changes several slots as one. It swaps an intent into each in turn, the
-//!    intent is decided once, and each slot then gets its new value or its old one back.
-//! 4. Nobody waits for an intent. A thread that meets one decides it: committed if it has reached
-//!    its last slot, and aborted if not. Only its owner puts it into slots, and the owner retires
-//!    it only after taking it out of all of them.
+//! 3. A page split or a page merge changes several slots atomically, by a multi-word
+//!    compare-and-swap. It swaps a descriptor, called an *intent*, into each slot in turn. The
+//!    intent is committed or aborted exactly once, and each slot then gets its new value or its old
+//!    one back.
+//! 4. Nobody waits for an intent. A thread that finds one decides it: committed if it is already in
+//!    its last slot, and aborted if not. Only the intent's owner puts it into slots, and the owner
+//!    retires it only after taking it out of all of them.
 #![allow(unsafe_code)]
 
 use std::ptr::{self, NonNull};
@@ -25,7 +28,7 @@ use super::memory::Memory;
 use super::node::{Draft, Node, TAG_INTENT, TAG_MASK, prefetch};
 use crate::slots::Slots;
 
-/// The first chunk is small, so that the test for it nearly always goes one way.
+/// The first chunk is small, so that the branch which tests for it is predictable.
 type Table = Slots<AtomicPtr<u8>, { if cfg!(loom) { 16 } else { 64 } }>;
 
 #[derive(Debug, Default)]
@@ -43,16 +46,17 @@ struct Ledger {
     free_ids: SegQueue<PageId>,
 }
 
-/// One slot's part in a change to several. `None` is an empty slot.
+/// One slot's share of a multi-slot change. `None` is an empty slot.
 pub(crate) struct Change<'g> {
     pub id: PageId,
     pub old: Option<Node<'g>>,
     pub new: Option<Draft<'g>>,
 }
 
-/// What the collector takes to remember one retired chain.
+/// The memory that the epoch collector uses to remember one retired chain.
 const DEFERRAL_BYTES: u64 = 128;
-/// What it allocates at each flush, however little there is to flush. That is many times a stub.
+/// The memory that the epoch collector allocates at each flush, however little there is to flush.
+/// That is many times the size of a stub.
 const FLUSH_BYTES: u64 = 2 << 10;
 
 const UNDECIDED: u8 = 0;
@@ -149,7 +153,7 @@ impl Mapping {
         Some(unsafe { Node::from_tagged(head) })
     }
 
-    /// Makes all of `changes` at one instant, or none. The slot that others are most likely to
+    /// Makes all of `changes` atomically, or none. The slot that other threads are most likely to
     /// touch should come last (4).
     pub fn replace_all<'g>(&'g self, changes: Vec<Change<'g>>, guard: &'g Guard) -> bool {
         let swaps = changes.iter().map(|change| {
@@ -188,7 +192,8 @@ impl Mapping {
         committed
     }
 
-    /// Takes the intent `tagged`, seen under `_guard`, out of the slot of `id`.
+    /// Decides the intent `tagged`, which was loaded under `_guard`, and takes it out of the slot
+    /// of `id`.
     #[cold]
     fn help(&self, id: PageId, tagged: *mut u8, _guard: &Guard) {
         // SAFETY: it was in a slot while the guard was held, so by (4) it has not been freed.
@@ -211,13 +216,14 @@ impl Mapping {
             let overhead_bytes = DEFERRAL_BYTES + if has_retired { 0 } else { FLUSH_BYTES };
             has_retired |= self.hand_over_one(change, overhead_bytes, guard);
         }
-        // The collector counts objects rather than bytes, and an idle thread would sit on its own.
+        // The collector flushes by the count of objects rather than by bytes, so an idle thread
+        // would keep its retired nodes indefinitely.
         if has_retired {
             guard.flush();
         }
     }
 
-    /// Says whether any nodes were retired. They count as garbage with `overhead_bytes` more.
+    /// Returns whether any nodes were retired. They count as garbage, with `overhead_bytes` added.
     fn hand_over_one<'g>(&self, change: Change<'g>, overhead_bytes: u64, guard: &'g Guard) -> bool {
         let shared = change.new.as_ref().and_then(Draft::shared);
         match change.new {

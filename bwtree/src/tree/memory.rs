@@ -13,17 +13,18 @@ pub(crate) struct Footprint {
 
 #[derive(Debug, Default)]
 pub(crate) struct Memory {
-    /// The database's share of its limit.
+    /// This database's share of the memory limit.
     pub limit: Counter,
     /// Resident leaves that have a copy on disk.
     pub clean: CachePadded<Counter>,
-    /// Deltas, and resident leaves that have none. A checkpoint must write about this much.
+    /// Deltas, and resident leaves that have no copy on disk. A checkpoint must write about this
+    /// much.
     pub dirty: CachePadded<Counter>,
     /// Inner pages, stubs and leaf hints.
     pub index: CachePadded<Counter>,
-    /// Nodes that have been replaced, and wait for their last reader.
+    /// Nodes that have been replaced, and await epoch reclamation.
     pub garbage: CachePadded<Counter>,
-    /// Pages that reads have fetched and not let go of.
+    /// Pages that readers have fetched from disk and still hold.
     pub read_buffers: CachePadded<Counter>,
     /// The copies that consolidations of large chains are making.
     pub copy_buffers: Counter,

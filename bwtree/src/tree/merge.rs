@@ -1,11 +1,13 @@
-//! Merges small neighbouring pages, so that a shrinking tree gives its pages back.
+//! Page merges: joins small neighbouring pages, so that a shrinking tree frees pages. This is
+//! unrelated to merge operators.
 //!
-//! A merge replaces the parent, the leftmost page and the pages that it absorbs at one instant. So
-//! it cannot race with a split of any of them, or with a write: whichever swaps first wins, and the
-//! merge is simply not made. A page merges only with children of its own parent; parents merge in
-//! turn, and a root with one inner child takes that child's place.
+//! A page merge atomically replaces the parent, the leftmost page and the pages that it absorbs. So
+//! it cannot race with a split of any of them, or with a write: if one of those swaps first, the
+//! merge is simply not made. A page merges only with children of its own parent. Parents merge in
+//! turn, and a root with a single inner child is replaced by that child's contents.
 //!
-//! Leaves split above their page size and merge up to half of it, so they do not flap.
+//! Leaves split above their page size, but merge only up to 50% of it, so they do not alternate
+//! between the two.
 
 use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
@@ -20,14 +22,15 @@ use super::split::{fills_half_an_inner_page_at_most, overfill_half_an_inner_page
 use super::{Content, Node, Place, Space, Tree};
 use crate::page::{KeyRange, Seek};
 
-/// What [`Tree::merge_children`] came to.
+/// The outcome of [`Tree::merge_children`].
 #[derive(Debug)]
 pub(crate) enum Merging {
     /// It merged some pages. There may be more.
     Progress,
     /// The leaves with these low fences must be loaded first.
     NeedsLeaves(Vec<Vec<u8>>),
-    /// A small leaf has a range stub beside it. The leaf at this fence must get a stub of its own.
+    /// A small leaf has a range stub beside it. The stub must first be expanded at this fence, so
+    /// that the neighbouring leaf has a stub of its own.
     NeedsStub { fence: Vec<u8>, is_before: bool },
     /// There is nothing to merge here, or another thread got in the way. The next parent on the
     /// level starts at this key.
@@ -165,8 +168,8 @@ impl Node<'_> {
     }
 }
 
-/// Asks for the first leaf among `places` that is in a range stub and next to a small leaf. A range
-/// stub that is vacant keeps old versions, and is freed as a whole.
+/// Finds the first range stub in `page_refs` that is next to a small leaf, and asks for it to be
+/// expanded. A vacant range stub is skipped: it keeps old versions, and is freed as a whole.
 fn hidden_neighbour(space: &Space, places: &[Place<'_>]) -> Option<Merging> {
     let hides = |place: &Place| {
         let page = place.head.page();
@@ -198,7 +201,8 @@ fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
     let (mut bytes, mut fences, mut expected) = (0, Vec::new(), places.first().map(|p| p.id));
     let fits = |place: &&Place<'g>| {
         let page = place.head.page();
-        // A page that is not its left neighbour's right link has an unposted split before it.
+        // If the left neighbour's right link is not this page, a split between them has not been
+        // posted to the parent yet.
         let is_next = std::mem::replace(&mut expected, page.right) == Some(place.id);
         is_next
             && match page.content {

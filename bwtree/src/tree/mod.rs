@@ -1,13 +1,16 @@
 //! The Bw-tree in memory. It does no I/O, and takes no lock outside the allocator.
 //!
-//! Each keyspace is a B-link tree of pages, named by ids in one mapping table.
+//! Each keyspace is a B-link tree of pages, named by ids in one mapping table. A page is a *chain*
+//! of deltas over a base page. A *resident* leaf has its rows in memory, and an evicted leaf has a
+//! *stub* as its base page.
 //!
-//! 1. The pages of each level tile the key space, left to right. A page's low fence never changes;
-//!    a split lowers its high fence, and a merge raises it.
-//! 2. A parent may lack its newest children, which are then found by moving right. It never has a
-//!    child that is gone, because a merge changes the parent and the children at one instant.
-//! 3. A leaf's chain, with its copy on disk, answers a read at every live snapshot, and at every
-//!    time from its floor to the watermark.
+//! 1. The pages of each level cover the key space from left to right, without overlap. A page's low
+//!    fence never changes. A split lowers its high fence, and a page merge raises it.
+//! 2. A parent may lack its newest children, which are then found by following right links. It
+//!    never has a child that is gone, because a page merge changes the parent and the children
+//!    atomically.
+//! 3. A leaf's chain, with its copy on disk, can answer a read at every live snapshot, and at every
+//!    sequence number from its [floor](Node::floor) to the watermark.
 //! 4. The deltas over a stub are exactly the operations that its copy on disk lacks.
 //! 5. A resident leaf names a copy on disk only while its rows hold nothing that the copy lacks.
 //! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
@@ -65,7 +68,7 @@ pub(crate) use self::space::{Settings, Space};
 use crate::page::Stored;
 use crate::time::{Horizon, SnapshotSlot, Snapshots, Watermark};
 
-/// Shrunken leaves that can wait for a merge. Any more are found by the next checkpoint.
+/// The capacity of the queue of shrunken leaves. The next checkpoint finds any that did not fit.
 const SHRUNKEN_MAX: usize = if cfg!(loom) { 2 } else { 256 };
 
 #[derive(Debug)]
@@ -74,9 +77,9 @@ pub(crate) struct Tree {
     pub watermark: Watermark,
     pub snapshots: Snapshots,
     pub counters: Counters,
-    /// Leaves that have become small or empty. Like hints, these ids prove nothing.
+    /// Leaves that have become small or empty. Like hints, these ids may be stale.
     pub shrunken: ArrayQueue<PageId>,
-    /// Set with each of those, whether or not the queue had room.
+    /// Set whenever a leaf is reported as shrunken, even if the queue was full.
     pub has_shrunk: AtomicBool,
     /// Whether scans leave out the keys that are lost, instead of failing.
     pub skips_damage: bool,
@@ -93,7 +96,7 @@ pub(crate) struct Counters {
     pub collapsed_stubs: Counter,
 }
 
-/// A snapshot that ends with a scope.
+/// A snapshot that is released when this is dropped.
 pub(crate) struct HeldSnapshot<'t> {
     tree: &'t Tree,
     slot: SnapshotSlot,
@@ -158,15 +161,15 @@ impl Tree {
         root.map_or(0, |root| root.page().level)
     }
 
-    /// Makes a keyspace's tree. It is empty, unless the directory lists its leaves, which must then be
-    /// complete through the watermark.
+    /// Creates a keyspace's tree. It is empty, unless `is_in_directory` is set. It then starts as
+    /// one range stub, and its leaves on disk must have every batch up to the watermark.
     pub fn plant(&self, id: SpaceId, settings: Settings, is_listed: bool) -> Space {
         let guard = &epoch::pin();
         let summary = Stored {
             through: self.watermark.visible(),
             ..Stored::default()
         };
-        // A sweep can come upon the new pages and abort their publication.
+        // The clock sweep can find the new pages' intent and abort it, so retry.
         loop {
             let (root, leaf) = (self.mapping.allocate(), self.mapping.allocate());
             let leaf_page = match is_listed {
@@ -191,7 +194,8 @@ impl Tree {
     pub fn drop_spaces(&self, is_dropped: impl Fn(SpaceId) -> bool) {
         for id in self.mapping.ids() {
             let guard = &epoch::pin();
-            // A sweep needs no `Space`, so it can evict the page first.
+            // The clock sweep needs no `Space`, so it can evict the page under us. Retry until the
+            // slot is empty.
             while let Some(head) = self.mapping.get(id, guard)
                 && is_dropped(head.page().space)
             {

@@ -1,7 +1,8 @@
-//! Reads many keys under one epoch pin, in stages, so that their cache misses overlap.
+//! Reads many keys under one epoch pin, in stages, so that their CPU cache misses overlap.
 //!
-//! Each stage prefetches what the next one reads: a leaf's slot in the mapping table, by way of its
-//! hint or its parent; then the page's header; then the value. The last hands the values over.
+//! Each stage prefetches what the next one reads: first a leaf's slot in the mapping table, found
+//! by its hint or its parent, then the page's header, then the value. The last stage passes the
+//! values to the caller.
 
 use std::borrow::Cow;
 
@@ -13,17 +14,18 @@ use super::node::prefetch;
 use super::{Miss, Place, Space, Tree};
 use crate::page::{IdKey, KeyFilter, Seek};
 
-/// About as many misses as a processor can have under way before the first are displaced.
+/// About as many prefetches as a CPU can have in flight before the first ones are evicted from its
+/// cache.
 const GROUP_KEYS: usize = 48;
 /// A page's header and its description of consecutive ids.
 const HEADER_BYTES: usize = 96;
 /// With so few keys there is little else to wait for, so a page's slots are fetched with its header.
 const FEW_KEYS: usize = 8;
 const SLOTS_BYTES: usize = 448;
-/// The processor follows a longer value by itself.
+/// Only this much of a value is prefetched. The hardware prefetcher handles the rest.
 const VALUE_PREFETCH_BYTES: usize = 2048;
 
-/// Leaves the last stage as the only place in which `visit` is inlined.
+/// Calls `visit` out of line, so that the last stage is the only place in which it is inlined.
 #[inline(never)]
 fn visit_rarely(visit: &mut dyn FnMut(usize, Option<&[u8]>), index: usize, value: Option<&[u8]>) {
     visit(index, value);
@@ -104,8 +106,9 @@ impl Tree {
         }
     }
 
-    /// The value of `key` by arithmetic, if the hinted page has it and no delta can change it. A
-    /// row in a live leaf of the keyspace lies within its fences, so those need no check.
+    /// Finds the value of `key` by arithmetic, if the hinted page has consecutive ids that include
+    /// it and no delta can change it. A row in a live leaf of the keyspace lies within the leaf's
+    /// fences, so those need no check.
     #[inline(always)]
     fn guess<'g>(
         &'g self,

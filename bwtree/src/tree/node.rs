@@ -3,9 +3,9 @@
 //! Each node is one allocation: a header, then its bytes. A pointer to one carries its kind in its
 //! low bits, so the mapping table alone tells a delta from a resident leaf from an index page.
 //!
-//! 1. A node is immutable once made, but for its relaxed counters.
+//! 1. A node is immutable once made, except for its relaxed counters.
 //! 2. A [`Node<'g>`], and every node below it, stays allocated for `'g`.
-//! 3. A [`Draft`] owns the nodes from its head down to, but without, its `shared` node.
+//! 3. A [`Draft`] owns the nodes from its head down to its `shared` node, excluding that node.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
@@ -212,8 +212,9 @@ impl<'g> Node<'g> {
         prefetch(self.page_cell().as_ptr().cast(), bytes);
     }
 
-    /// The nodes from this one down to, but without, `stop`. Each one's successor is read before
-    /// it is yielded, so the caller may free it. `stop` is never read, so it may have been freed.
+    /// The nodes from this one down to `stop`, excluding `stop`. Each node's successor is read
+    /// before the node is yielded, so the caller may free it. `stop` is never read, so it may have
+    /// been freed.
     fn down_to(self, stop: Option<Self>) -> impl Iterator<Item = Self> {
         let unless_stop = move |node| Some(node).filter(|&node| Some(node) != stop);
         std::iter::successors(unless_stop(self), move |node| {
@@ -230,12 +231,12 @@ impl<'g> Node<'g> {
         self.page_cell() == other.page_cell()
     }
 
-    /// The deltas down to, but without, `stop`.
+    /// The deltas above `stop`.
     pub(super) fn deltas_above(self, stop: Self) -> impl Iterator<Item = Delta<'g>> {
         self.down_to(Some(stop)).filter_map(Self::top)
     }
 
-    /// The memory of the nodes down to, but without, `stop`.
+    /// The memory of the nodes above `stop`.
     pub(super) fn footprint(self, stop: Option<Self>) -> Footprint {
         let mut total = Footprint::default();
         for node in self.down_to(stop) {
@@ -253,7 +254,7 @@ impl<'g> Node<'g> {
         total
     }
 
-    /// Frees the nodes down to, but without, `stop`.
+    /// Frees the nodes above `stop`.
     ///
     /// # Safety
     ///

@@ -1,7 +1,8 @@
-//! The page at the bottom of a chain.
+//! The base page, at the bottom of a chain.
 //!
-//! Its bytes are room for a [`Dense`] (resident leaves only), its low and high fences, the
-//! address of the damaged page whose rows it lacks, the addresses of its copy on disk, and its table.
+//! Its bytes are, in order: space for a [`Dense`] (resident leaves only), its low and high fences,
+//! the address of a damaged page whose rows it has lost (if any), the addresses of its fragments on
+//! disk, and its table.
 
 use chainleaf_lss::codec::Decoder;
 use chainleaf_lss::sync::Ordering::Relaxed;
@@ -16,10 +17,11 @@ use crate::page::{Dense, IdKey, KeyRange, Row, Seek, Stored, Table};
 pub(crate) enum Content {
     /// A leaf whose rows are here.
     Rows,
-    /// A leaf whose rows are on disk.
+    /// A stub: a leaf whose rows are on disk.
     Evicted,
-    /// A range stub: a run of leaves that only the directory describes. It takes deltas like one leaf,
-    /// and expanding it splits it into smaller stubs. Its [`Stored`] has no fragments.
+    /// A range stub: adjacent leaves on disk whose addresses only the directory has. It takes
+    /// deltas like one leaf, and expanding it splits it into smaller stubs. Its [`Stored`] has no
+    /// fragments.
     Range,
     /// An inner page. Its table maps the low fence of each child but the first to the child's id.
     Children,
@@ -27,7 +29,7 @@ pub(crate) enum Content {
 
 #[derive(Debug)]
 pub(crate) struct PageHeader {
-    /// A read that has no snapshot must read this page at no earlier time.
+    /// The lowest sequence number at which a read without a snapshot may read this page.
     pub floor: SequenceNumber,
     stored_through: SequenceNumber,
     pub space: SpaceId,
@@ -61,7 +63,8 @@ impl PageHeader {
         self.heat.load(Relaxed)
     }
 
-    /// Says whether this call got the claim. It only saves work, so it orders nothing.
+    /// Returns whether this call got the claim. A claim only avoids duplicate work, so it needs no
+    /// memory ordering.
     pub fn try_claim(&self) -> bool {
         !self.is_claimed() && !self.is_claimed.swap(true, Relaxed)
     }
@@ -79,7 +82,8 @@ impl PageHeader {
         self.content == Content::Rows && self.fragment_count == 0
     }
 
-    /// Whether this is a stub whose copy on disk is known to have no rows at time `at`.
+    /// Whether this is a *vacant* stub: one whose copy on disk is known to have no rows at sequence
+    /// number `at`.
     #[inline]
     pub fn is_vacant_at(&self, at: SequenceNumber) -> bool {
         self.is_vacant && self.content != Content::Rows && self.stored_through <= at
@@ -114,7 +118,7 @@ pub(crate) struct Frame<'a> {
 pub(crate) type Child = (Vec<u8>, PageId);
 
 impl<'a> Frame<'a> {
-    /// The frame of the only page on its level.
+    /// The metadata of the only page on its level.
     pub fn whole(space: SpaceId, level: u8) -> Self {
         let (range, floor) = (KeyRange::ALL, SequenceNumber::ZERO);
         Self {
@@ -320,8 +324,8 @@ impl<'g> Page<'g> {
         }
     }
 
-    /// This inner page with the `added` children, if `fits` agrees to its rows. They are in order, and
-    /// none is its first.
+    /// This inner page with the `added` children, if `fits` accepts the resulting rows. `added` is
+    /// in order of key, and none of them becomes the page's first child.
     pub fn with_more_children<'d>(
         self,
         added: &[&Child],

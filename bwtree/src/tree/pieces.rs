@@ -1,11 +1,12 @@
-//! Shares out the operations of a run among the pieces of a split.
+//! Distributes the operations of a run among the pieces of a split.
 
 use crate::page::{KeyRange, Op, sort_ops};
 
 pub(super) struct Pieces<'r, 'a> {
     ops: &'r [Op<'a>],
     erasures: Vec<Op<'a>>,
-    /// For each erasure, how far it and those before it reach. `None` is no end.
+    /// For each range tombstone, the greatest high fence among it and those before it. `None` means
+    /// no upper bound.
     reach: Vec<Option<&'a [u8]>>,
 }
 

@@ -1,7 +1,8 @@
-//! Expands a range stub into smaller stubs, and collapses a run of stubs into one again.
+//! Expands a range stub into smaller stubs, and collapses adjacent stubs into one range stub again.
 //!
-//! Collapsing is how the index is evicted. The stubs go, their parents shrink, and those then merge.
-//! It is a merge like any other, so it changes the parent and the children at one instant.
+//! Collapsing is how the index is evicted. The stubs go, their parents shrink, and the parents then
+//! merge. A collapse is a page merge like any other, so it changes the parent and the children
+//! atomically.
 
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
@@ -18,8 +19,9 @@ use crate::page::{KeyRange, Op, Seek, Stored, sort_ops};
 /// cannot merge.
 const VACANT_RUN_STUBS: usize = 8;
 
-/// Which runs of vacant stubs a collapse keeps apart from their neighbours. The directory does not record
-/// vacancy, so a run that is joined to other leaves has to be read again by the next scan.
+/// Which runs of vacant stubs a collapse keeps apart from their neighbours. The directory does not
+/// record that a leaf is vacant, so a run that is collapsed together with other leaves has to be
+/// read again by the next scan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum KeepVacant {
     All,
@@ -34,7 +36,7 @@ pub(crate) enum Piece {
     Range,
     /// The stub of one leaf, which may lack the rows of a damaged page.
     Leaf(Stored, Option<PageAddress>),
-    /// A leaf of which nothing is left, because of this damaged page.
+    /// A leaf that has lost all its rows, because of this damaged page.
     Lost(PageAddress),
 }
 
@@ -155,7 +157,7 @@ impl Tree {
 }
 
 impl Node<'_> {
-    /// Whether this is a stub with no deltas, and with no rows from time `at` on.
+    /// Whether this is a stub with no deltas, and with no rows from sequence number `at` on.
     pub fn is_vacant_stub(self, at: SequenceNumber) -> bool {
         self.is_bare_index_page() && self.page().is_vacant_at(at)
     }
@@ -175,9 +177,9 @@ fn kept_vacant(places: &[Place<'_>], keep: KeepVacant) -> Vec<bool> {
 
 /// Neighbouring stubs that one range stub can stand for.
 struct Run {
-    /// The latest time that any of their copies on disk is complete through.
+    /// The greatest [`Stored::through`] of the stubs.
     through: SequenceNumber,
-    /// The oldest operation in any of their deltas.
+    /// The sequence number of the oldest operation in any of the stubs' deltas.
     oldest: SequenceNumber,
     delta_bytes: usize,
 }
@@ -193,8 +195,9 @@ impl Default for Run {
 }
 
 impl Run {
-    /// Adds a stub if it can. A range stub has one time that all of its leaves are complete through,
-    /// so every delta must be newer than every copy. The deltas must also stay cheap to share out again.
+    /// Adds a stub to the run if it can, and returns whether it did. A range stub has a single
+    /// `through` for all of its leaves, so every delta must be newer than every copy on disk. The
+    /// deltas must also stay small enough to distribute cheaply at the next expansion.
     fn admit(&mut self, space: &Space, head: Node<'_>) -> bool {
         let through = head
             .page()

@@ -5,7 +5,7 @@
 //! gets a mapping of its own.
 //!
 //! 1. A slab in use belongs to one class, and its header is used only under that class's lock.
-//! 2. A class lists exactly its slabs that have a free block.
+//! 2. A class's list has exactly those of its slabs that have a free block.
 //! 3. Every block's address is 8 more than a multiple of 16, which tells it from other allocators' blocks.
 #![allow(unsafe_code)]
 
@@ -24,14 +24,15 @@ const CLASSES: usize = 4 * (BLOCK_BYTES_MAX.ilog2() as usize + 1);
 const EMPTY_SLABS_MAX: usize = 16;
 
 struct Header {
-    /// The mapping that the slab lies in. An allocator would keep it for the thread that asked for it.
+    /// The memory mapping that contains the slab. Memory from an allocator would instead stay tied
+    /// to the thread that requested it.
     mapping: MmapMut,
     /// The last block that was freed. Each free block starts with the address of the one before.
     freed: Option<NonNull<u8>>,
     /// Where the blocks start that have never been used, so that their memory is not touched early.
     unused_at: usize,
     live_blocks: usize,
-    /// The slab's place in its class's list, if it has a free block (2).
+    /// The slab's index in its class's list, if it has a free block (2).
     index: Option<usize>,
 }
 

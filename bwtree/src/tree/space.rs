@@ -17,7 +17,8 @@ pub(crate) struct Settings {
     /// A leaf splits when it grows past this.
     pub page_bytes: u32,
     pub chain_length_max: u32,
-    /// The heat that a use gives a leaf.
+    /// The heat that an access gives a leaf: how many passes of the eviction clock it then
+    /// survives.
     pub heat: u8,
     /// Ids that differ only in this many low bits share a leaf hint. `None` keeps no hints.
     pub hint_bits: Option<u8>,
@@ -31,13 +32,15 @@ pub(crate) struct Space {
     chain_length_max: AtomicU32,
     heat: AtomicU8,
     hint_bits: AtomicU8,
-    /// Absent until it is registered or the keyspace is opened. Merge operands are then kept as they are.
+    /// The merge operator. It is absent until it is registered or the keyspace is opened, and until
+    /// then merge operands are kept unapplied.
     pub operator: OnceLock<Arc<dyn MergeOperator>>,
     pub hints: Hints,
     pub leaves: Counter,
-    /// Set once any leaf has been big enough for a merge to take a value near its limit.
+    /// Set once any leaf has been so large that a merge operand could take a value near its size
+    /// limit.
     pub has_huge_leaf: OnceLock<()>,
-    /// It holds the name that the keyspace had.
+    /// Set when the keyspace is dropped, to the name that it had.
     pub dropped: OnceLock<String>,
 }
 

@@ -1,8 +1,9 @@
-//! Splits, in two steps.
+//! Page splits, in two steps.
 //!
-//! First a page becomes its pieces, linked left to right. The tree is whole from then on. Second,
-//! the new pieces are posted to the parent, by the splitter or by any thread that had to move right
-//! to reach one. Posting can split the parent in turn. The root keeps its id and grows a level.
+//! First a page is replaced by its pieces, linked left to right. Every key is reachable from then
+//! on. Second, the new pieces are *posted* (inserted) into the parent, by the splitting thread or
+//! by any thread that had to follow a right link to reach one. Posting can split the parent in
+//! turn. The root keeps its id and grows a level.
 
 use super::epoch::Guard;
 use super::mapping::Change;
@@ -13,15 +14,17 @@ use crate::page::{KeyRange, Row, Seek, SplitKey};
 
 /// Inner pages are copied at every change, so they stay small whatever the size of the leaves.
 const INNER_BYTES_MAX: usize = 4096;
-/// Enough that the tree's height is logarithmic however long the keys are.
+/// The fewest children of a full inner page. It keeps the tree's height logarithmic however long
+/// the keys are.
 const CHILDREN_MIN: usize = 4;
 /// What a child adds to its parent, besides its fence.
 const CHILD_BYTES: usize = 14;
-/// A page stores its fences' prefix once, but a merge or a split spells them all out.
+/// A page stores its fences' common prefix once, but a page merge or a split copies every fence in
+/// full. This bounds that copy.
 const FENCE_BYTES_PER_PAGE_MAX: usize = 256 << 10;
 
-/// How many inner pages would hold `copies` of the children with these `fences`, which are in order,
-/// and of a first child, whose fence a page does not store.
+/// How many inner pages are needed for `copies` times these children: one for each of the sorted
+/// `fences`, and a first child, whose fence a page does not store.
 fn inner_pages_for<'k>(
     space: &Space,
     fences: impl DoubleEndedIterator<Item = SplitKey<'k>> + ExactSizeIterator + Clone,
@@ -49,8 +52,8 @@ pub(super) fn fills_half_an_inner_page_at_most(space: &Space, fences: &[SplitKey
 }
 
 impl Tree {
-    /// Drafts the pages that start at `lows` and tile `whole`. The first takes the place of `old`,
-    /// if there is one. `build` gets each one's position and frame.
+    /// Drafts pages that start at `lows` and together cover the range of `whole`. The first
+    /// replaces `old`, if there is one. `build` gets each page's index and metadata.
     pub(super) fn draft_pieces<'g, 'a>(
         &self,
         old: Option<Place<'g>>,
@@ -145,8 +148,9 @@ impl Tree {
         guard: &'g Guard,
     ) -> bool {
         let page = parent.head.page();
-        // A merge that removes a child also replaces its parent. So a child that is still there,
-        // now that the parent has been read, is there when our swap of the parent succeeds.
+        // A page merge that removes a child also replaces its parent. So a child that still exists
+        // after the parent has been read also exists when our compare-and-swap of the parent
+        // succeeds.
         let is_missing = |(low, id): &&Child| {
             page.child(Seek::At(low)) != Some(*id) && self.mapping.get(*id, guard).is_some()
         };
@@ -187,7 +191,7 @@ impl Tree {
     }
 }
 
-/// Shares `children` out among inner pages, and gives each page's low fence.
+/// Divides `children` among inner pages. Returns each page's children, and each page's low fence.
 fn group<'c>(space: &Space, children: &'c [Child]) -> (Vec<&'c [Child]>, Vec<&'c [u8]>) {
     let fences = children[1..]
         .iter()

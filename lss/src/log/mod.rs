@@ -9,7 +9,8 @@ pub use replay::Replay;
 pub(crate) use writer::create_file;
 pub use writer::{Log, LogCut};
 
-/// A record's place in the log. The first record is 1, and there are no gaps.
+/// A record's position in the write-ahead log, which is also the MVCC version of its batch. The
+/// first record is 1, and there are no gaps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SequenceNumber(pub u64);
 

@@ -1,7 +1,8 @@
 //! The header of a log record.
 //!
-//! It has a CRC of its own, which also covers its file and offset. So a header can be recognised
-//! without trusting its length, and a copy of a record inside a stored value is never taken for one.
+//! The header has a CRC of its own, which also covers its file number and offset. So a header can
+//! be recognised without trusting its length field, and a copy of a record inside a stored value is
+//! never mistaken for a real one.
 
 use super::SequenceNumber;
 use crate::codec::Decoder;
@@ -13,8 +14,8 @@ pub(super) const RECORD_HEADER_BYTES: usize = 24;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct RecordHeader {
     pub sequence: SequenceNumber,
-    /// How far behind this record the synced part of the log ended when it was appended.
-    /// `u32::MAX` means that far or farther.
+    /// This record's sequence number minus that of the last synced record, when this one was
+    /// appended. `u32::MAX` means that much or more.
     pub sync_lag: u32,
     pub payload_bytes: u32,
     pub payload_crc: u32,

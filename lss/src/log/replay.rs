@@ -1,4 +1,4 @@
-//! Reads the log back after a checkpoint, and repairs its end.
+//! Reads the write-ahead log back after a checkpoint, and repairs its end.
 //!
 //! Replay stops at the first place where the next record is not whole. What happens then:
 //!
@@ -6,11 +6,11 @@
 //! |---|---|---|
 //! | The end of a file that has a successor | | Go on in the successor |
 //! | The end of the last file | | Done |
-//! | Anything else | no | A torn tail: cut it, and remove later files |
+//! | Anything else | no | A torn tail: truncate it, and remove later files |
 //! | Anything else | yes | Damage: an error, and nothing is changed |
 //!
-//! A file may end in zeros. Later files go, durably and last first, before the tail is cut. So a crash in the repair leaves
-//! a log that replays to the same record.
+//! A file may end in zeros. Later files are removed, durably and last first, before the tail is
+//! truncated. So a crash during the repair leaves a log that replays to the same record.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -33,7 +33,8 @@ pub struct Replay {
     record_offset: u64,
     offset: u64,
     later_files: VecDeque<u64>,
-    /// The file that had the last record and where it ended, once it has been left.
+    /// The earlier file that had the last record, and the offset at which that record ended, once
+    /// replay has moved to a later file. An error may need to name it.
     left: Option<(NamedFile, u64)>,
     last: SequenceNumber,
     replayed_bytes: u64,
@@ -99,7 +100,8 @@ impl LogFile {
         Ok(RecordHeader::decode(bytes, number, offset, plausible))
     }
 
-    /// Damage to the header is harmless if it has reached no record, since each has its own checksums.
+    /// Checks the file's header. Damage to it is harmless if the first record is intact or absent,
+    /// since each record has its own checksums.
     fn check_header(&mut self) -> Result<()> {
         let start = HEADER_BYTES as u64;
         match self.file.check_header(FileKind::Log, self.number) {
@@ -150,7 +152,8 @@ impl Replay {
         self.replayed_bytes
     }
 
-    /// The next record, or `None` at the end of the unbroken run.
+    /// The next record, or `None` if the next sequence number is missing or its record is not
+    /// intact.
     pub fn next_record(&mut self) -> Result<Option<(SequenceNumber, &[u8])>> {
         while self.current.ends_at(self.offset)? && self.enter_next_file()? {}
         let expected = self.last.next();
@@ -177,8 +180,8 @@ impl Replay {
     fn enter_next_file(&mut self) -> Result<bool> {
         for (position, &number) in self.later_files.iter().enumerate() {
             let mut next = LogFile::open(&self.directory, number)?;
-            // A file gets no record until its header is synced. One without records may be a
-            // creation that was cut short, so its header proves nothing.
+            // A file gets no record until its header is synced. A file without records may come
+            // from an interrupted creation, so its header is not checked.
             if next.size > HEADER_BYTES as u64 {
                 next.check_header()?;
                 if !self.read_only {
@@ -186,7 +189,8 @@ impl Replay {
                 }
                 self.later_files.drain(..=position);
                 let left = std::mem::replace(&mut self.current, next);
-                // One that just ends is sound as far as can be told. Zeros may be where the record was.
+                // A file that ends right after its last record shows no sign of damage. One that
+                // ends in zeros may have lost a record there, so remember it.
                 if left.size > self.offset {
                     self.left.get_or_insert((left.file, self.offset));
                 }
@@ -197,7 +201,7 @@ impl Replay {
         Ok(false)
     }
 
-    /// The error for a record that is intact but that its reader cannot make sense of.
+    /// The error for a record whose checksums match but that the caller cannot decode.
     pub fn reject_record(&self, reason: &str) -> Error {
         self.current.file.damaged(self.record_offset, reason)
     }
@@ -224,7 +228,7 @@ impl Replay {
         })
     }
 
-    /// Call this after the last record. It cuts off a torn tail and opens the log for appends.
+    /// Call this after the last record. It truncates a torn tail, and opens the log for appends.
     pub fn finish(mut self) -> Result<Log> {
         self.check_end()?;
         for &number in self.later_files.iter().rev() {
@@ -237,7 +241,8 @@ impl Replay {
         if size > self.offset {
             file.truncate(self.offset)?;
         }
-        // Records that outlived only their process are about to count as synced.
+        // After a crash of the process, replayed records may be only in the kernel's cache. They
+        // are about to count as synced, so sync them.
         if size > HEADER_BYTES as u64 {
             file.sync()?;
         }

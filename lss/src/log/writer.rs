@@ -1,11 +1,11 @@
-//! Appends to the log, with group commit.
+//! Appends to the write-ahead log, with group commit.
 //!
 //! A record passes three stages, each behind a lock of its own: appended to the buffer (`tail`),
 //! written to the operating system (`writer`), synced (`syncer`). Whoever gets a lock does that
 //! stage for all the records that wait, so threads behind it find their work done.
 //!
 //! 1. Locks are taken in the order `syncer`, `writer`, `tail`.
-//! 2. `synced <= written <= tail.last`, and each covers an unbroken run of records from the first.
+//! 2. `synced <= written <= tail.last`, and each of the three covers every record up to its number.
 //! 3. Bytes whose write failed stay queued and are written again at the same offset. Until that
 //!    succeeds no record is accepted.
 //! 4. A record's space in the file is allocated before it gets its number. So a full disk refuses a
@@ -37,7 +37,7 @@ const GROWTH_BYTES_MAX: u64 = 1 << 20;
 #[derive(Debug)]
 pub struct Log {
     directory: Arc<Directory>,
-    /// The file that the next cut will start, and its number, if it has been made already.
+    /// The file that the next rotation will start, and its number, if it has been created already.
     next_file: Mutex<Option<(u64, NamedFile)>>,
     syncer: Mutex<()>,
     writer: Mutex<Writer>,
@@ -49,14 +49,16 @@ pub struct Log {
     appended_bytes: Counter,
 }
 
-/// The boundary between two log files.
+/// A rotation of the write-ahead log: the boundary between two log files. Each checkpoint is taken
+/// at one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogCut {
-    /// The last record before the cut.
+    /// The last record before the rotation. For a checkpoint, this is the checkpoint sequence
+    /// number.
     pub sequence: SequenceNumber,
-    /// The file that starts after it.
+    /// The number of the log file that starts after that record.
     pub(crate) file: u64,
-    /// [`Log::appended_bytes`] at the cut, or zero for a cut made before the store was opened.
+    /// [`Log::appended_bytes`] at the rotation, or zero if that was before the store was opened.
     pub appended_bytes: u64,
 }
 
@@ -165,7 +167,8 @@ impl Log {
         }
     }
 
-    /// Gives `payload` the next number and buffers it. After an error it is not in the log.
+    /// Gives `payload` the next sequence number and buffers it. After an error it is not in the
+    /// log.
     ///
     /// # Panics
     ///
@@ -175,8 +178,8 @@ impl Log {
         Ok(sequence)
     }
 
-    /// Like [`Self::append`], if `admit` agrees. That is given the last record's number, and no
-    /// other record is appended from then until this one is.
+    /// Like [`Self::append`], if `admit` returns `Ok`. `admit` is given the last record's sequence
+    /// number and runs under the log's lock, so no other record can come between that one and this.
     pub fn append_if<Refusal>(
         &self,
         payload: &[u8],
@@ -237,8 +240,8 @@ impl Log {
         Ok(Ok(sequence))
     }
 
-    /// Writes what is queued, which ends in a record's header, and then that record's payload. What
-    /// cannot be written joins the queue, and whoever waits for the record meets the error (3).
+    /// Writes the queued bytes, which end in a record's header, and then that record's payload.
+    /// Whatever cannot be written is queued, and whoever waits for the record gets the error (3).
     #[cold]
     fn write_unbuffered(&self, writer: &mut Writer, pieces: &[&[u8]]) {
         let mut failed = writer.write_queued().is_err();
@@ -318,7 +321,7 @@ impl Log {
         Ok(())
     }
 
-    /// Makes the file for the next cut, so that the cut itself need not wait for any sync.
+    /// Creates the file for the next rotation, so that [`Self::cut`] need not wait for any sync.
     pub fn prepare_cut(&self) -> Result<()> {
         let number = match &*self.tail.lock() {
             tail if tail.offset == HEADER_BYTES as u64 => return Ok(()),
@@ -337,8 +340,9 @@ impl Log {
         }
     }
 
-    /// Starts a new file, unless the current one is empty. `at_cut` is given the last record before
-    /// it, and runs before any later record gets a number. One thread at a time may cut.
+    /// Rotates the log: starts a new file, unless the current one is empty. `at_cut` is given the
+    /// last sequence number before the rotation, and runs before any later record gets a number.
+    /// Only one thread at a time may rotate.
     pub fn cut<T>(&self, at_cut: impl FnOnce(SequenceNumber) -> T) -> Result<(LogCut, T)> {
         let cut_at = |tail: &Tail| {
             let cut = LogCut {
@@ -349,7 +353,8 @@ impl Log {
             (cut, at_cut(tail.last))
         };
         let number = match &*self.tail.lock() {
-            // Or a checkpoint that keeps failing would add a file each time.
+            // An empty file is reused. Otherwise a checkpoint that keeps failing would add a file
+            // each time.
             tail if tail.offset == HEADER_BYTES as u64 => return Ok(cut_at(tail)),
             tail => tail.file + 1,
         };
@@ -370,7 +375,8 @@ impl Log {
         Ok(cut_at(&tail))
     }
 
-    /// Notes that a durable checkpoint holds every record before `cut`, so none needs a sync.
+    /// Notes that a durable checkpoint holds every record before the rotation `cut`, so none of
+    /// them needs a sync.
     pub(crate) fn supersede(&self, cut: LogCut) {
         let _syncer = self.syncer.lock();
         self.writer.lock().unsynced_files.clear();

@@ -1,6 +1,6 @@
 //! Keeps some of a store's segments open for reading.
 //!
-//! The stores of a process divide a quarter of its limit on descriptors equally.
+//! The stores of a process share 25% of its limit on file descriptors equally.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -13,7 +13,7 @@ use crate::file_kind::FileKind;
 use crate::storage::Access;
 use crate::{Error, Result};
 
-/// It is locked before any of them.
+/// The state of every store in the process. This lock is taken before that of any [`State`].
 static STORES: Mutex<Vec<Weak<RwLock<State>>>> = Mutex::new(Vec::new());
 
 #[derive(Debug)]
@@ -24,7 +24,8 @@ pub(super) struct OpenFiles {
 #[derive(Debug, Default)]
 struct State {
     open: HashMap<SegmentId, Arc<NamedFile>>,
-    /// Those whose headers have been read, so that opening one again waits for no device.
+    /// The segments whose headers have been checked, so that reopening one reads nothing from the
+    /// device.
     checked: HashSet<SegmentId>,
     evictions: usize,
     share: usize,
@@ -44,7 +45,7 @@ impl State {
     }
 }
 
-/// Has `change` add or remove a store, and gives each its share.
+/// Lets `change` add or remove a store, and then gives each store its share of the descriptors.
 fn divide(change: impl FnOnce(&mut Vec<Weak<RwLock<State>>>)) {
     let mut stores = STORES.lock();
     change(&mut stores);
@@ -62,13 +63,14 @@ fn descriptors_max() -> usize {
     limit.unwrap_or(u64::MAX).min(1 << 16) as usize
 }
 
-/// The lowest common limit.
+/// The lowest default limit among common systems.
 #[cfg(not(target_os = "linux"))]
 fn descriptors_max() -> usize {
     256
 }
 
-/// Opens a segment that something refers to, so that its absence is damage.
+/// Opens a segment that a page address or a checkpoint refers to, so a missing file counts as
+/// damage.
 pub(super) fn open(directory: &Arc<Directory>, id: SegmentId) -> Result<NamedFile> {
     match directory.open(&id.file_name(), Access::Blocks) {
         Err(error) if error.io_kind() == Some(std::io::ErrorKind::NotFound) => {
@@ -99,7 +101,8 @@ impl OpenFiles {
         let file = Arc::new(open(directory, id)?);
         if !state.checked.contains(&id) {
             match file.check_header(FileKind::Segment, id.0.into()) {
-                // Each page's checksum covers its segment's number, so the pages can do without it.
+                // Each page's checksum covers its segment's number, so a damaged header does not
+                // make the pages unreadable.
                 Ok(()) | Err(Error::Damaged { .. }) => state.checked.insert(id),
                 Err(error) => return Err(error),
             };

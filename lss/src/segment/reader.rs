@@ -1,7 +1,7 @@
 //! Reads pages from segments.
 //!
-//! A page that the operating system has cached is copied at once. The others go to the device
-//! together, and everyone who wants a page while it is on its way shares that read.
+//! A page that the operating system has cached is copied at once. The others go to the device in
+//! one batch, and concurrent requests for the same page share one read.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -17,15 +17,16 @@ use crate::file_kind::FileKind;
 use crate::storage::{Buffer, Read};
 use crate::{Error, Result};
 
-/// Before it is given a buffer, a longer page must fit its file.
+/// A page longer than this is checked against the size of its file before a buffer is allocated for
+/// it.
 const UNCHECKED_BYTES_MAX: u64 = 1 << 20;
 
 /// Whether the caller's thread may wait for the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadMode {
-    /// It may, which saves its reads the trip through another thread.
+    /// The thread may wait, which saves handing its reads to another thread.
     Blocking,
-    /// It may not.
+    /// The thread must not wait, so a background thread does the reads.
     Async,
 }
 
@@ -127,7 +128,7 @@ impl SegmentReader {
                 let result = result
                     .map_err(|cause| Error::io("read", file.path.clone(), cause))
                     .and_then(|buffer| verify(&file, address, buffer, skip));
-                // Let go of the storage before anyone is woken, who may want to close it.
+                // Drop the file before waking anyone, since a woken task may close the store.
                 drop(file);
                 in_flight.lock().remove(&address);
                 waiters.complete(result);
@@ -136,7 +137,7 @@ impl SegmentReader {
         Ok(read)
     }
 
-    /// Lets go of a segment that has been removed, so that its space is freed.
+    /// Closes a segment that has been removed, so that its disk space is freed.
     pub(crate) fn close(&self, id: SegmentId) {
         self.files.close(id);
     }

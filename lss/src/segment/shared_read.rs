@@ -30,7 +30,7 @@ impl Deref for PageBytes {
     }
 }
 
-/// A page on its way from disk. As a future it works on any executor.
+/// A page read that may still be in flight. As a future it works on any executor.
 #[derive(Clone, Debug)]
 pub struct PageRead(Arc<Mutex<State>>);
 

@@ -63,9 +63,9 @@ impl SegmentTable {
         }
     }
 
-    /// The segments whose pages should move, so that their files can go: the emptiest, once more than
-    /// one byte in `dead_share` is dead, and the small ones if there are many. `segment_bytes` is the
-    /// size of a full one.
+    /// Chooses the cleaner's victims: the emptiest segments, once more than `1 / dead_divisor` of
+    /// all bytes are dead, and the small segments if there are many. `segment_bytes` is the size of
+    /// a full segment.
     pub fn worth_cleaning(&self, segment_bytes: u64, dead_share: u64) -> BTreeSet<SegmentId> {
         let is_small = |used: &SegmentUse| used.file_bytes < segment_bytes / 8;
         // A segment that was started since the last checkpoint has no length here yet.
@@ -84,8 +84,8 @@ impl SegmentTable {
         if dead_bytes <= tolerated {
             return chosen;
         }
-        // Finding the pages costs a pass over the caller's whole directory. Going some way below
-        // the threshold makes the passes rare enough for the bytes that they free to pay for them.
+        // Finding the pages costs a pass over the caller's whole directory of leaves. Cleaning to
+        // somewhat below the threshold makes the passes rare enough to be worth their cost.
         let goal = tolerated - total.file_bytes / dead_share / 8;
         let mut emptiest: Vec<_> = sealed().collect();
         emptiest.sort_by_key(|(_, used)| (used.live_bytes << 16) / used.file_bytes.max(1));

@@ -16,15 +16,16 @@ use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::{Access, BLOCK_BYTES, Buffer};
 use crate::{Error, Result};
 
-/// With these two, every offset in a segment fits 32 bits.
+/// With these two limits, every offset in a segment fits in 32 bits.
 const PAGE_BYTES_MAX: usize = 3 << 30;
 const SEGMENT_BYTES_MAX: u64 = 512 << 20;
 
-/// With more handles than this waiting for a checkpoint, the oldest is synced at once.
+/// If more segments than this await a checkpoint's sync, the oldest is synced at once, so that its
+/// handle can be closed.
 const UNSYNCED_FILES_MAX: usize = 32;
 
-/// The staging buffer is used again, since an allocator would keep a new one for each thread that has
-/// written. It keeps the size of the last write, up to this.
+/// The staging buffer is reused, since an allocator would keep a freed one for each thread that has
+/// written. It keeps the capacity of the last write, up to this.
 const KEPT_BYTES_MAX: usize = 1 << 20;
 
 type Files = BTreeMap<SegmentId, Arc<NamedFile>>;
@@ -39,7 +40,7 @@ pub struct SegmentWriter {
     staged: Vec<u8>,
     /// The lengths of the segments written since [`Self::seal`].
     grown: BTreeMap<SegmentId, u64>,
-    /// Those of them that have not been synced.
+    /// The segments in `grown` that have not been synced.
     unsynced: Files,
     written_bytes: u64,
 }
@@ -60,12 +61,12 @@ pub struct UnsyncedSegments {
 }
 
 impl UnsyncedSegments {
-    /// Adds the debts of an earlier checkpoint that was never published.
+    /// Adds the unsynced segments of an earlier checkpoint that was never published.
     pub fn absorb(&mut self, earlier: Self) {
         self.files.extend(earlier.files);
     }
 
-    /// Syncs them now.
+    /// Syncs the segments now.
     pub fn sync(self) -> Result<()> {
         self.files.values().try_for_each(|file| file.sync())
     }
@@ -90,7 +91,7 @@ impl SegmentWriter {
         self.segment_bytes = bytes.min(SEGMENT_BYTES_MAX);
     }
 
-    /// Forgets the pages that wait for [`Self::write`]. Their addresses are void.
+    /// Forgets the pages that wait for [`Self::write`]. Their addresses become invalid.
     pub fn discard_staged(&mut self) {
         if self.active.as_ref().is_some_and(|active| active.size == 0) {
             self.staged.truncate(HEADER_BYTES);
@@ -126,7 +127,7 @@ impl SegmentWriter {
     }
 
     /// Stages `page`. After an error, here or in [`Self::write`], the address of every page that
-    /// was still staged is void.
+    /// was still staged is invalid.
     pub fn append(&mut self, page: &[u8]) -> Result<PageAddress> {
         let end = |active: &Active| active.size + self.staged.len() as u64;
         if self
@@ -234,7 +235,8 @@ impl SegmentWriter {
         Ok(())
     }
 
-    /// Ends a checkpoint's writing: completes `table`, and says what the checkpoint must sync.
+    /// Ends a checkpoint's writing: records the segments' lengths in `table`, and returns the
+    /// segments that the checkpoint must sync.
     pub fn seal(&mut self, table: &mut SegmentTable) -> Result<UnsyncedSegments> {
         self.write()?;
         let grown = std::mem::take(&mut self.grown);

@@ -16,7 +16,8 @@ impl Joined {
 
 impl Drop for Joined {
     fn drop(&mut self) {
-        // A completion can hold the last reference to the storage, and so run this on the thread.
+        // A read's callback can hold the last reference to the storage, so this drop can run on the
+        // thread itself, which must not join itself.
         let other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
         if let Some(handle) = self.0.take().filter(other) {
             let _ = handle.join();

@@ -13,12 +13,13 @@ use super::pool::ReadPool;
 use super::uring::{Uring, lacks_descriptors};
 use super::{Access, File, IoMode, Read, Storage};
 
-/// The folder of the parts.
+/// The folder that holds the child stores.
 const PARTS: &str = "parts";
-/// The extension of a part that is being removed.
+/// The extension of a child store's folder while it is being removed.
 const REMOVED: &str = "removed";
 
-/// What to ask of the operating system. Whatever it refuses, [`Storage::io_mode`] reports as off.
+/// The features to request from the operating system. [`Storage::io_mode`] reports any that it
+/// refuses as off.
 #[derive(Clone, Copy, Debug)]
 pub struct LocalOptions {
     /// Send batches of reads through io_uring.
@@ -38,13 +39,15 @@ pub struct LocalStorage {
     absolute: PathBuf,
     options: LocalOptions,
     direct_refused: OnceLock<()>,
-    /// Kept from the exclusive lock on, so that a sync cannot fail for want of a descriptor.
+    /// The directory's handle, kept open once the exclusive lock is taken, so that a sync cannot
+    /// fail for lack of a file descriptor.
     folder: OnceLock<fs::File>,
     readers: Arc<Readers>,
 }
 
-/// These own threads, which a directory's parts share. A thread inherits the priority of the one that
-/// starts it, so [`Storage::io_mode`], which a store calls as it opens, starts whichever is in use.
+/// The read backends and their threads, which a store shares with its child stores. A thread
+/// inherits the priority of the one that starts it. So [`Storage::io_mode`], which a store calls as
+/// it opens, starts whichever backend is in use.
 #[derive(Debug, Default)]
 struct Readers {
     #[cfg(target_os = "linux")]

@@ -11,7 +11,7 @@ use super::File;
 #[derive(Debug)]
 pub(super) struct LocalFile {
     file: fs::File,
-    /// 1 unless its I/O is direct.
+    /// The alignment that reads and writes need. It is 1 unless the file uses direct I/O.
     alignment: usize,
     #[cfg(target_os = "linux")]
     window: parking_lot::Mutex<super::window::Window>,
@@ -39,7 +39,8 @@ impl LocalFile {
         use rustix::fs::{AtFlags, StatxFlags, statx};
         options.custom_flags(rustix::fs::OFlags::DIRECT.bits().cast_signed());
         let file = options.open(path)?;
-        // A read is widened to this, so the least is best. Kernels before 6.1 do not tell it.
+        // Reads are rounded up to the alignment, so use the smallest that works. Kernels before 6.1
+        // do not report it.
         let told = statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
         let least = told.map(|told| told.stx_dio_offset_align.max(told.stx_dio_mem_align) as usize);
         Ok(Self {

@@ -3,8 +3,9 @@
 //! 1. An `flock` lasts until every copy of its descriptor is closed, and `fork` copies descriptors.
 //!    So all locked descriptors are in one table, which a fork handler empties in the child. A child
 //!    then cannot keep a store locked after its parent has died.
-//! 2. A descriptor is opened and entered under the table's mutex, which the fork handlers hold across
-//!    the fork. So no child gets a descriptor that is not in its table.
+//! 2. A descriptor is opened and added to the table under the table's mutex, which the fork
+//!    handlers hold across the fork. So no child process gets a descriptor that is not in its
+//!    table.
 //! 3. A reader that can neither find nor create the file, as on a read-only mount or a full disk,
 //!    locks the directory itself and then looks for the file again. A writer locks the file and then
 //!    looks for a lock on the directory. So at least one of the two sees the other.

@@ -1,4 +1,4 @@
-//! The seam between the store and its disk. No other module touches a file.
+//! The interface between the store and its disk. No other module touches a file.
 
 mod buffer;
 mod joined;
@@ -29,7 +29,7 @@ pub(crate) use overlay::Overlay;
 /// The greatest alignment that direct I/O needs, and the unit in which segments are written.
 pub const BLOCK_BYTES: usize = 4096;
 
-/// One flat directory of files, which can have parts: more such directories, by name.
+/// One flat directory of files. It can also have *parts*: the named directories of child stores.
 ///
 /// A change to a file lasts through a power loss only after [`File::sync`], and a change to a name
 /// only after [`Storage::sync_directory`]. Until then it may be lost, torn or reordered.
@@ -39,13 +39,14 @@ pub trait Storage: Debug + Send + Sync {
     /// Creates the directory durably, if it is missing.
     fn create_directory(&self) -> io::Result<()>;
     /// Takes the directory's lock until the result is dropped. Any number can hold it `shared`.
-    /// `WouldBlock` means that another holder is in the way.
+    /// `WouldBlock` means that someone else holds a conflicting lock.
     fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>>;
     /// The names of the files.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Creates an empty file, or empties the one of that name.
     fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
-    /// Creates a file that has no name and is not in the directory. It goes when it is dropped.
+    /// Creates a file that has no name and is not in the directory. It is deleted when it is
+    /// dropped.
     fn create_temporary(&self) -> io::Result<Arc<dyn File>>;
     /// How many more bytes the disk can take, if that is known.
     fn free_bytes(&self) -> Option<u64>;
@@ -57,11 +58,12 @@ pub trait Storage: Debug + Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes every earlier change to a name durable.
     fn sync_directory(&self) -> io::Result<()>;
-    /// The part called `name`, which need not exist.
+    /// The directory of the child store called `name`, which need not exist.
     fn part(&self, name: &str, read_only: bool) -> Arc<dyn Storage>;
-    /// The names of the parts that exist.
+    /// The names of the child stores that exist.
     fn parts(&self) -> io::Result<Vec<String>>;
-    /// Removes a part with all its files. A crash leaves it whole, or unlisted.
+    /// Removes this directory, which must be a child store's, with all its files. A crash leaves it
+    /// either whole or absent from [`Self::parts`].
     fn destroy(&self) -> io::Result<()>;
     /// Starts all of `reads` together and does not wait for them.
     fn submit(&self, reads: Vec<Read>);
@@ -84,18 +86,18 @@ pub trait File: Debug + Send + Sync {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     /// Writes all of `bytes`. After an error any part of them may have been written.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// [`Self::write_at`], for the next of many writes in a row. It may leave zeros after `bytes`.
+    /// [`Self::write_at`], for one of many sequential writes. It may leave zeros after `bytes`.
     fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_at(offset, bytes)
     }
     /// Claims space for `len` bytes at `offset`, past all that has been written. They read as zeros.
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
-    /// Cuts the file to `size` bytes.
+    /// Truncates the file to `size` bytes.
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes every earlier change to the contents durable.
     fn sync(&self) -> io::Result<()>;
 
-    /// Fills `into` if that takes no wait for the device, and says whether it did.
+    /// Fills `into` if the operating system has the bytes cached, and returns whether it did.
     fn read_cached(&self, _offset: u64, _into: &mut [u8]) -> bool {
         false
     }
@@ -130,7 +132,7 @@ pub struct IoMode {
     pub direct: bool,
 }
 
-/// A read that owns its buffer, so that nobody has to wait for it.
+/// A read request that owns its buffer, so that it can outlive the caller who submitted it.
 pub struct Read {
     /// The file to read.
     pub file: Arc<dyn File>,
@@ -138,7 +140,7 @@ pub struct Read {
     pub offset: u64,
     /// Where the bytes go. Its length is the length of the read.
     pub buffer: Buffer,
-    /// Called once, on any thread, with the buffer cut to the bytes that the file held.
+    /// Called once, on any thread, with the buffer shortened to the bytes that the file held.
     pub done: Box<dyn FnOnce(io::Result<Buffer>) + Send>,
 }
 
@@ -149,7 +151,8 @@ impl Read {
         self.finish(result);
     }
 
-    /// The file goes first, since whoever is woken may need its descriptor.
+    /// Calls `done`. The file is dropped first, since whoever is woken may need a free file
+    /// descriptor.
     fn finish(self, len: io::Result<usize>) {
         drop(self.file);
         (self.done)(len.map(|len| self.buffer.narrow(0..len)));

@@ -1,7 +1,7 @@
 //! A directory that is only read, under a layer of temporary files.
 //!
-//! A reader of a crashed store replays its log. The pages that do not fit in its memory go to
-//! segments here, so the store itself is never written.
+//! A read-only open of a crashed store replays its write-ahead log. The pages that do not fit in
+//! memory go to segments here, so the store itself is never written.
 
 use std::any::Any;
 use std::collections::HashMap;
@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::{Access, File, IoMode, Read, Storage};
 
-/// [`Storage`] whose new files are temporary and unlisted, and hide any of their name in `base`.
+/// [`Storage`] whose new files are temporary. They do not appear in `list`, and they shadow files
+/// of the same name in `base`.
 #[derive(Debug)]
 pub(crate) struct Overlay {
     base: Arc<dyn Storage>,

@@ -11,7 +11,7 @@ const THREADS: usize = 8;
 #[derive(Debug)]
 pub(super) struct ReadPool {
     queue: Sender<Read>,
-    /// After `queue`, whose closing ends them.
+    /// Declared after `queue`, because dropping the queue is what ends the threads.
     _threads: Vec<Joined>,
 }
 

@@ -1,4 +1,4 @@
-//! One io_uring, and the reads that are in it.
+//! One io_uring instance, and the reads that are in flight on it.
 //!
 //! 1. A read stays in `in_flight`, which keeps its buffer and its file alive, from before it is
 //!    submitted until its completion has been taken. If the ring is dropped first, the buffer is
@@ -43,12 +43,12 @@ impl Ring {
         self.in_flight.is_empty()
     }
 
-    /// How many more reads it can take. One place is kept for [`Self::watch`].
+    /// How many more reads the ring can take. One entry is kept for [`Self::watch`].
     pub fn room(&self) -> usize {
         DEPTH - 1 - self.in_flight.len()
     }
 
-    /// Has [`Self::wait`] return, once, when `descriptor` can be read.
+    /// Makes [`Self::wait`] return, once, when `descriptor` becomes readable.
     pub fn watch(&mut self, descriptor: &OwnedFd) -> io::Result<()> {
         let poll = opcode::PollAdd::new(Fd(descriptor.as_raw_fd()), PollFlags::IN.bits().into());
         // SAFETY: a poll refers to no memory.
@@ -77,8 +77,8 @@ impl Ring {
         unsafe { self.ring.submission().push(&entry) }.map_err(io::Error::other)
     }
 
-    /// Submits what was pushed, waits for something to end, and completes every read that has. Says
-    /// whether the watched descriptor is ready.
+    /// Submits what was pushed, waits for a completion, and finishes every read that has completed.
+    /// Returns whether the watched descriptor is ready.
     pub fn wait(&mut self, is_watching: bool) -> io::Result<bool> {
         if let Err(cause) = self
             .ring
@@ -102,7 +102,8 @@ impl Ring {
                     let read = self.in_flight.remove(key as usize);
                     match usize::try_from(result) {
                         Ok(len) if len == read.buffer.len() => read.finish(Ok(len)),
-                        // Short, interrupted, unsupported or failed: a positional read sorts out which.
+                        // The read was short, interrupted, unsupported or failed. Retry it as a
+                        // positional read, which handles each case.
                         _ => read.run(),
                     }
                 }

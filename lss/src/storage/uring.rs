@@ -1,7 +1,8 @@
 //! Reads through io_uring.
 //!
-//! The kernel cancels the requests of a thread that exits, and callers' threads are not ours to keep
-//! alive. So a caller who waits for its reads borrows a ring, and one thread does all the others.
+//! The kernel cancels the requests of a thread that exits, and a caller's thread may exit at any
+//! time. So only a blocking read submits from its own thread, on an io_uring instance borrowed from
+//! a pool. Async reads share one instance, which a background thread drives.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -16,7 +17,8 @@ use super::Read;
 use super::joined::Joined;
 use super::ring::Ring;
 
-/// Each has a descriptor. With more callers at once, the rest go through the thread.
+/// The size of the pool for blocking reads. Each instance takes a file descriptor. Further
+/// concurrent callers go through the background thread.
 const LENT_RINGS_MAX: usize = 16;
 
 #[derive(Debug)]
@@ -24,7 +26,8 @@ pub(super) struct Uring {
     /// `None` only while dropping.
     queue: Option<Sender<Read>>,
     shared: Arc<Shared>,
-    /// The rings that are not lent. `None` stands for one that may yet be made.
+    /// The pooled instances that are not in use. `None` stands for one that has not been created
+    /// yet.
     spare: Mutex<Vec<Option<Ring>>>,
     _thread: Joined,
 }
@@ -36,7 +39,8 @@ struct Shared {
     failed: OnceLock<()>,
 }
 
-/// Unlike a refusal, this may pass.
+/// Whether the process or the system is out of file descriptors. Unlike a refusal of io_uring, that
+/// may be transient.
 pub(super) fn lacks_descriptors(cause: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(cause),
@@ -81,7 +85,8 @@ impl Uring {
         self.ring_doorbell();
     }
 
-    /// Does `reads` on this thread if it can have a ring, and otherwise submits them.
+    /// Does `reads` on this thread if it can borrow an io_uring instance, and otherwise submits
+    /// them to the background thread.
     pub fn run(&self, reads: Vec<Read>) {
         let (spare, mut reads) = (self.spare.lock().pop(), reads.into_iter());
         let mut run_on = |mut ring: Ring| {
@@ -106,7 +111,8 @@ impl Uring {
     }
 
     fn ring_doorbell(&self) {
-        // This fails only when the count is full, and then the thread has been woken anyway.
+        // This fails only when the eventfd's counter is full, and then the thread has been woken
+        // anyway.
         let _ = rustix::io::write(&self.shared.doorbell, &1u64.to_ne_bytes());
     }
 }

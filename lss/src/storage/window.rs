@@ -1,7 +1,9 @@
-//! Hands small writes at the end of a file to the kernel through a mapping, with no system call.
+//! Hands small writes at the end of a file to the kernel through a memory-mapped window, with no
+//! system call.
 //!
-//! A store to a shared mapping is in the kernel's cache just as a written byte is: it survives the
-//! process, and `fdatasync` makes it durable. But a mapping fails by signal, so:
+//! Bytes copied into a shared mapping are in the kernel's cache just as written bytes are: they
+//! survive the process, and `fdatasync` makes them durable. But a mapping reports failure with
+//! `SIGBUS`, so:
 //!
 //! 1. A window's blocks are allocated and its pages faulted in before it is used. Both report failure
 //!    as an error, and the file is then written in the ordinary way.
@@ -18,11 +20,12 @@ use memmap2::{Advice, MmapMut, MmapOptions};
 use rustix::fs::{FallocateFlags, fallocate, fstatfs};
 
 const WINDOW_BYTES: usize = 256 << 10;
-/// The system call of a longer write costs less than its page faults.
+/// For a longer write, a system call costs less than the page faults of a mapping.
 const WRITE_BYTES_MAX: usize = 2048;
-/// A window is worth its making only in a run of this many small writes.
+/// A window is mapped only after this many consecutive small writes, since mapping it has a cost.
 const RUN_MIN: u32 = 64;
-/// The magic numbers of ext4 and tmpfs. XFS shares blocks with copies of a file.
+/// The magic numbers of ext4 and tmpfs. XFS is left out because it can share blocks with copies of
+/// a file.
 const IN_PLACE: [u32; 2] = [0xEF53, 0x0102_1994];
 
 #[derive(Debug, Default)]
@@ -38,8 +41,8 @@ fn map(file: &File, offset: u64) -> io::Result<MmapMut> {
         return Err(io::ErrorKind::Unsupported.into());
     }
     fallocate(file, FallocateFlags::empty(), offset, WINDOW_BYTES as u64)?;
-    // SAFETY: the directory's lock keeps other processes from writing. In this one, appends take turns
-    // under the window's lock, and the window is dropped before the file is cut.
+    // SAFETY: the directory's lock keeps other processes from writing. In this one, appends take
+    // turns under the window's lock, and the window is dropped before the file is truncated.
     let bytes = unsafe {
         MmapOptions::new()
             .offset(offset)
@@ -51,7 +54,8 @@ fn map(file: &File, offset: u64) -> io::Result<MmapMut> {
 }
 
 impl Window {
-    /// Says whether it took the write. If not, the caller must make it before letting go of this.
+    /// Returns whether the bytes were written through the mapping. If not, the caller must write
+    /// them before it releases the window's lock.
     pub fn write(&mut self, file: &File, offset: u64, bytes: &[u8]) -> bool {
         self.run = if bytes.len() <= WRITE_BYTES_MAX {
             self.run.saturating_add(1)

@@ -1,5 +1,5 @@
-//! Stands in for crossbeam-epoch under loom, with its contract and no slack: what is deferred runs
-//! the moment that the guards which were held then are dropped.
+//! Stands in for crossbeam-epoch under loom, and frees as early as its contract allows: deferred
+//! work runs as soon as the guards that were held when it was deferred are dropped.
 //!
 //! It also watches every node, so that loom reports a read that is not ordered after the node's
 //! making and before its freeing.
@@ -16,7 +16,7 @@ use loom::cell::UnsafeCell;
 struct Collector {
     guards_made: u64,
     held: BTreeSet<u64>,
-    /// Each waits for the guards numbered up to its own number.
+    /// Each deferred function waits until all guards up to the number beside it have been dropped.
     deferred: Vec<(u64, Deferred)>,
 }
 
@@ -30,7 +30,8 @@ loom::lazy_static! {
 }
 
 thread_local! {
-    /// One for all of loom's threads, so using it orders nothing.
+    /// This thread-local is shared by all of loom's threads, so using it adds no synchronization to
+    /// the model.
     static NODES: RefCell<HashMap<usize, UnsafeCell<()>>> = RefCell::default();
 }
 

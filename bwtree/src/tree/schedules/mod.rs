@@ -19,7 +19,7 @@ fn merges(counters: &Counters) -> u64 {
     counters.merges.get()
 }
 
-/// A leaf for each of `keys`.
+/// Gives each of `keys` a leaf of its own.
 fn leaves(world: &World, keys: &[u8]) {
     world.put(keys, LONG);
     world.fold(keys[0]);

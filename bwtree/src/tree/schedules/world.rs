@@ -21,7 +21,8 @@ const STACK_WORDS: usize = 1 << 14;
 pub struct World {
     pub tree: Tree,
     pub space: Space,
-    /// Stands for the log, which gives out sequence numbers under a lock, and says what is right.
+    /// Stands in for the write-ahead log. It gives out sequence numbers under a lock, and is the
+    /// model that results are checked against.
     log: std::sync::Mutex<Vec<(u8, OpKind, &'static [u8])>>,
     /// Stands for the disk and the directory: each leaf that has been written, by its low fence.
     disk: std::sync::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -51,7 +52,8 @@ impl World {
         }
     }
 
-    /// Installs one batch and waits until it is visible, as a commit does, but tidies nothing.
+    /// Installs one batch and waits until it is visible, as a commit does, but consolidates no
+    /// chain.
     pub fn commit(&self, kind: OpKind, keys: &[u8], value: &'static [u8]) {
         let sequence = {
             let mut log = self.log.lock().unwrap();
@@ -81,7 +83,7 @@ impl World {
         self.commit(OpKind::Merge, keys, b"+");
     }
 
-    /// Folds the leaf of `key`, which splits it if it is overfull.
+    /// Consolidates the leaf of `key`, which splits it if it is overfull.
     pub fn fold(&self, key: u8) {
         let guard = &epoch::pin();
         self.tree.consolidate(

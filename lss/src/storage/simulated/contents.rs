@@ -103,7 +103,7 @@ impl Contents {
     }
 }
 
-/// Each sector of a write lands, is lost, or is left as noise.
+/// Tears a write: each of its sectors is saved, lost, or filled with noise.
 fn tear(
     file: &mut Vec<u8>,
     mut at: usize,

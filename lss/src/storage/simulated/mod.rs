@@ -1,4 +1,4 @@
-//! A disk in memory that is as unkind as the [`Storage`] contract allows.
+//! A disk in memory that fails in every way that the [`Storage`] contract allows.
 //!
 //! [`SimulatedDisk::crash`] gives what a power loss might leave: any subset of the unsynced changes
 //! to names, and of the unsynced sectors of each file, in any order. A seed decides which.
@@ -23,9 +23,11 @@ use super::{Access, File, IoMode, Read, Storage};
 pub enum Fault {
     /// This call and all later ones fail and change nothing.
     PowerLossAt(u64),
-    /// This call alone fails. A write lands in part, and a sync forgets what it was to save.
+    /// This call alone fails. A write is applied in part, and a sync loses the writes that it was
+    /// to save.
     ErrorAt(u64),
-    /// From this call on, writes that need more space land in part, and files cannot be created.
+    /// From this call on, writes that need more space are applied in part and fail, and files
+    /// cannot be created.
     FullFrom(u64),
     /// Every call that would change or sync anything fails, as on a read-only mount.
     ReadOnly,
@@ -41,7 +43,8 @@ pub enum Fault {
 #[derive(Clone, Debug, Default)]
 pub struct SimulatedDisk {
     state: Arc<Mutex<State>>,
-    /// What the names of its files start with. A part's is its name and a slash.
+    /// The prefix of this directory's file names. For a child store it ends in the child's name and
+    /// a slash.
     folder: String,
 }
 
@@ -61,7 +64,7 @@ struct State {
     held_reads: Option<HeldReads>,
 }
 
-/// A creation, a removal or, with both parts, a rename.
+/// A creation, a removal or, if both fields are set, a rename.
 #[derive(Debug)]
 struct NameChange {
     removed: Option<String>,
@@ -137,17 +140,18 @@ impl SimulatedDisk {
         self.state.lock().fault = fault;
     }
 
-    /// Has appends fill their file with zeros up to a multiple of `bytes`, as a mapped file's do.
+    /// Makes appends pad their file with zeros up to a multiple of `bytes`, as appends through a
+    /// memory mapping do.
     pub fn pad_appends(&self, bytes: usize) {
         self.state.lock().padding_bytes = bytes;
     }
 
-    /// Limits the total length of the files, those of parts included.
+    /// Limits the total length of the files, including those of child stores.
     pub fn set_capacity(&self, bytes: Option<u64>) {
         self.state.lock().capacity_bytes = bytes;
     }
 
-    /// The total length of the files, those of parts included.
+    /// The total length of the files, including those of child stores.
     pub fn used_bytes(&self) -> u64 {
         self.state.lock().used_bytes()
     }
@@ -294,7 +298,7 @@ impl Storage for SimulatedDisk {
         Ok(self.handle(contents, state.fault == Some(Fault::ForgetsOnClose)))
     }
 
-    /// It is on another disk, which has no faults.
+    /// The file is on a separate simulated disk, which has no faults.
     fn create_temporary(&self) -> io::Result<Arc<dyn File>> {
         Ok(Self::new().handle(SharedContents::default(), false))
     }
