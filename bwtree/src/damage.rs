@@ -38,7 +38,7 @@ impl Damage {
     }
 
     /// The same damage, as the parent of the child database `name` reports it.
-    pub(crate) fn in_part(self, name: &str) -> Self {
+    pub(crate) fn in_child(self, name: &str) -> Self {
         Self {
             part: Some(name.to_owned()),
             ..self

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
 
-use crate::engine::Family;
+use crate::engine::SharedBudget;
 use crate::tree::Settings;
 use crate::{Database, Error, MergeOperator, Result};
 
@@ -196,7 +196,7 @@ impl Options {
             1 << 10..=1 << 30,
         )?;
         in_range("segment_bytes", self.segment_bytes, 4 << 10..=512 << 20)?;
-        Database::start(self, storage, Family::new(self.memory_bytes))
+        Database::start(self, storage, SharedBudget::new(self.memory_bytes))
     }
 
     pub(crate) fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {

@@ -28,7 +28,7 @@ fn count(db: &Database) -> u32 {
 }
 
 #[test]
-fn many_segments_many_parts_and_a_passing_shortage_do_no_harm() {
+fn many_segments_many_child_databases_and_a_passing_shortage_do_no_harm() {
     setrlimit(
         Resource::Nofile,
         Rlimit {
@@ -43,13 +43,13 @@ fn many_segments_many_parts_and_a_passing_shortage_do_no_harm() {
     );
     let db = options.open(folder.path()).unwrap();
     fill(&db, ROWS);
-    (0..30).for_each(|part| fill(&db.create_part(&part.to_string()).unwrap(), 20));
+    (0..30).for_each(|child| fill(&db.create_part(&child.to_string()).unwrap(), 20));
     db.close().unwrap();
 
     let db = options.open(folder.path()).unwrap();
     assert_eq!(count(&db), ROWS);
     (0..30)
-        .for_each(|part| assert_eq!(count(&db.open_part(&part.to_string(), false).unwrap()), 20));
+        .for_each(|child| assert_eq!(count(&db.open_part(&child.to_string(), false).unwrap()), 20));
 
     let keyspace = db.keyspace("rows", KeyspaceOptions::new()).unwrap();
     for spare in 0..4 {

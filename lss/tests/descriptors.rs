@@ -9,7 +9,7 @@ use std::thread::{self, ThreadId};
 use chainleaf_lss::storage::{Access, Buffer, LocalOptions, LocalStorage, Read, Storage};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Runs a batch while no descriptor is free, or else while some are, and says which thread ended it.
+/// Runs a batch of reads, with no free descriptor if `is_scarce`. Returns the thread that completed it.
 fn read_twice(storage: &LocalStorage, is_scarce: bool) -> ThreadId {
     let (sender, receiver) = mpsc::channel();
     let reads = [sender.clone(), sender].map(|sender| {

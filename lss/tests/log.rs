@@ -73,7 +73,7 @@ fn a_crash_leaves_a_prefix_with_every_synced_record_even_across_files() {
 }
 
 #[test]
-fn a_last_record_that_is_cut_zeroed_or_scrambled_at_any_byte_is_dropped_whole() {
+fn a_last_record_that_is_truncated_zeroed_or_scrambled_at_any_byte_is_dropped_whole() {
     let records = payloads(4);
     let damages: [fn(&mut Vec<u8>, usize); 3] = [
         |file, at| file.truncate(at),

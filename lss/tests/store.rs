@@ -111,7 +111,7 @@ fn concurrent_readers_of_a_page_share_one_read_and_outlast_a_cancelled_one() {
 }
 
 #[test]
-fn a_flipped_or_cut_page_is_an_error_that_names_its_file() {
+fn a_flipped_or_truncated_page_is_an_error_that_names_its_file() {
     let damages: [fn(&mut Vec<u8>); 2] = [|file| file[50] ^= 4, |file| file.truncate(50)];
     for damage in damages {
         let disk = SimulatedDisk::new();

@@ -3,7 +3,7 @@
 use std::ops::RangeBounds;
 
 use super::bounds;
-use crate::engine::{Engine, ReadSet, Record, Spaces, Terms};
+use crate::engine::{CommitOptions, Engine, ReadSet, Record, Spaces};
 use crate::page::OpKind;
 use crate::{BATCH_BYTES_MAX, Database, Durability, Error, Keyspace, Result};
 
@@ -33,12 +33,12 @@ struct Contents {
 }
 
 impl Contents {
-    fn commit(self, engine: &Engine, terms: Terms<'_>) -> Result<()> {
-        let terms = Terms {
-            uses_reserve: terms.uses_reserve || !self.adds_data,
-            ..terms
+    fn commit(self, engine: &Engine, options: CommitOptions<'_>) -> Result<()> {
+        let options = CommitOptions {
+            uses_reserve: options.uses_reserve || !self.adds_data,
+            ..options
         };
-        engine.commit_record(self.record, &self.spaces, terms)
+        engine.commit_record(self.record, &self.spaces, options)
     }
 }
 
@@ -92,7 +92,7 @@ impl Batch {
         if !cursor.range().is_empty() {
             self.push(
                 keyspace,
-                OpKind::Erase,
+                OpKind::DeleteRange,
                 &cursor.low,
                 cursor.range().high_fence(),
             );
@@ -148,22 +148,22 @@ impl Batch {
         // A buffer that has grown by doubling may be half empty.
         let (bytes, uses_reserve) = (2 * contents.record.len(), self.uses_reserve);
         let write = move |engine: &Engine| {
-            let terms = Terms {
+            let options = CommitOptions {
                 reads: None,
                 durability: Durability::Buffered,
                 uses_reserve,
             };
-            contents.commit(engine, terms)
+            contents.commit(engine, options)
         };
         self.database.submit(write, bytes, self.durability).await
     }
 
     pub(super) fn commit_unless_changed(self, reads: Option<ReadSet<'_>>) -> Result<()> {
-        let terms = Terms {
+        let options = CommitOptions {
             reads,
             durability: self.durability,
             uses_reserve: self.uses_reserve,
         };
-        self.contents?.commit(self.database.engine(), terms)
+        self.contents?.commit(self.database.engine(), options)
     }
 }

@@ -39,8 +39,8 @@ impl Database {
         // The parent comes first, since a child that is opened meanwhile copies the parent's
         // operators.
         self.engine().register_operator(operator);
-        for part in self.open_parts() {
-            part.register_shared_operator(operator);
+        for child in self.open_children() {
+            child.register_shared_operator(operator);
         }
     }
 }

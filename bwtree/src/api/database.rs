@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use chainleaf_lss::storage::Storage;
 
-use super::parts::Parts;
-use crate::engine::{Background, Engine, Family};
+use super::child_databases::ChildDatabases;
+use crate::engine::{Background, Engine, SharedBudget};
 use crate::{
     Batch, Damage, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
     StorageError, Transaction, Verified,
@@ -21,7 +21,7 @@ pub struct Database(pub(super) Arc<Open>);
 
 #[derive(Debug)]
 pub(super) struct Open {
-    pub parts: Parts,
+    pub children: ChildDatabases,
     pub background: Background,
 }
 
@@ -35,11 +35,11 @@ impl Database {
     pub(crate) fn start(
         options: &Options,
         storage: Arc<dyn Storage>,
-        family: Arc<Family>,
+        shared_budget: Arc<SharedBudget>,
     ) -> Result<Self> {
-        let background = Background::start(Engine::open(options, storage)?, family)?;
+        let background = Background::start(Engine::open(options, storage)?, shared_budget)?;
         Ok(Self(Arc::new(Open {
-            parts: Parts::default(),
+            children: ChildDatabases::default(),
             background,
         })))
     }
@@ -145,9 +145,9 @@ impl Database {
     /// It works in small steps, so reads and writes continue. If the disk has no space for a second
     /// copy of the data, it frees a few files at a time. It waits for backups that are in progress.
     pub fn compact(&self) -> Result<()> {
-        self.all_parts()?
+        self.all_children()?
             .iter()
-            .try_for_each(|(_, part)| part.compact())?;
+            .try_for_each(|(_, child)| child.compact())?;
         self.engine().compact()?;
         self.engine().remove_old_files()
     }
@@ -178,7 +178,7 @@ impl Database {
     fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
         // Every child database that the checkpoint's data refers to was complete when the
         // checkpoint was taken, and the pin keeps it from being removed during the copy.
-        let (_pin, engine) = (self.0.parts.pin(), self.engine());
+        let (_pin, engine) = (self.0.children.pin(), self.engine());
         self.checkpoint_if_writable()?;
         let with_log = self.is_read_only() && engine.uncheckpointed_log_bytes() > 0;
         engine
@@ -190,9 +190,9 @@ impl Database {
                     engine.verify_pages(checkpoint, engine.store.pages())?;
                     return Err(in_copy);
                 }
-                self.all_parts()?
+                self.all_children()?
                     .iter()
-                    .try_for_each(|(name, part)| part.backup_to(destination.part(name, false)))
+                    .try_for_each(|(name, child)| child.backup_to(destination.part(name, false)))
             })
     }
 
@@ -208,8 +208,8 @@ impl Database {
     pub fn verify(&self) -> Result<Verified> {
         self.checkpoint_if_writable()?;
         let mut verified = self.engine().verify()?;
-        for (_, part) in self.all_parts()? {
-            let Verified { leaves, bytes } = part.verify()?;
+        for (_, child) in self.all_children()? {
+            let Verified { leaves, bytes } = child.verify()?;
             (verified.leaves, verified.bytes) = (verified.leaves + leaves, verified.bytes + bytes);
         }
         Ok(verified)
@@ -236,11 +236,12 @@ impl Database {
     pub fn find_damage(&self) -> Result<Vec<Damage>> {
         self.checkpoint_if_writable()?;
         let mut found = self.engine().find_damage()?;
-        for (name, part) in self.all_parts()? {
+        for (name, child) in self.all_children()? {
             found.extend(
-                part.find_damage()?
+                child
+                    .find_damage()?
                     .into_iter()
-                    .map(|damage| damage.in_part(&name)),
+                    .map(|damage| damage.in_child(&name)),
             );
         }
         Ok(found)
@@ -258,15 +259,17 @@ impl Database {
     /// page in memory.
     pub fn stats(&self) -> Result<Stats> {
         let own = Stats::gather(self.engine())?;
-        self.all_parts()?.iter().try_fold(own, |sum, (name, part)| {
-            Ok(sum.with_part(name, part.stats()?))
-        })
+        self.all_children()?
+            .iter()
+            .try_fold(own, |sum, (name, child)| {
+                Ok(sum.with_child(name, child.stats()?))
+            })
     }
 
     /// Makes every write durable, takes a checkpoint so that the next open has nothing to replay,
     /// and drops this handle. Dropping the last handle does the same, but can only log an error.
     pub fn close(self) -> Result<()> {
-        let parts = self.open_parts().into_iter().map(Self::close);
-        parts.fold(self.engine().close(), Result::and)
+        let children = self.open_children().into_iter().map(Self::close);
+        children.fold(self.engine().close(), Result::and)
     }
 }

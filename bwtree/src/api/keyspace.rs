@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
-use crate::engine::{Terms, block_on, encode_write};
+use crate::engine::{CommitOptions, block_on, encode_write};
 use crate::page::{Op, OpKind};
 use crate::tree::{Space, Write};
 use crate::{Database, Error, Iter, KEY_BYTES_MAX, Result, VALUE_BYTES_MAX};
@@ -147,7 +147,7 @@ impl Keyspace {
                 space: &self.space,
                 op,
             }],
-            Terms {
+            CommitOptions {
                 reads: None,
                 durability: engine.options.durability,
                 uses_reserve: kind == OpKind::Delete,

@@ -3,11 +3,11 @@
 mod batch;
 mod bounds;
 mod catalog;
+mod child_databases;
 mod database;
 mod iter;
 mod keyspace;
 mod overlay;
-mod parts;
 mod salvage;
 mod scan;
 mod snapshot;

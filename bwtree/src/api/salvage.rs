@@ -4,7 +4,7 @@ use std::path::Path;
 
 use chainleaf_lss::SequenceNumber;
 
-use crate::engine::{Cursor, Record, Spaces, Terms};
+use crate::engine::{CommitOptions, Cursor, Record, Spaces};
 use crate::page::Op;
 use crate::{Database, Durability, Error, Options, Result, Salvaged, StorageError};
 
@@ -99,7 +99,7 @@ impl Database {
             keys += match self.open_part(&name, true) {
                 // The child's creation was interrupted, so it never had a key.
                 Err(Error::Storage(StorageError::NotFound { .. })) => 0,
-                part => part?.copy_everything(&to.create_part(&name)?)?,
+                child => child?.copy_everything(&to.create_part(&name)?)?,
             };
         }
         Ok(keys)
@@ -109,15 +109,15 @@ impl Database {
     /// child database.
     #[doc(hidden)]
     pub fn log_damage(&self) -> Vec<StorageError> {
-        let in_parts = self
-            .open_parts()
+        let in_children = self
+            .open_children()
             .into_iter()
-            .flat_map(|part| part.log_damage());
+            .flat_map(|child| child.log_damage());
         self.engine()
             .log_damage
             .clone()
             .into_iter()
-            .chain(in_parts)
+            .chain(in_children)
             .collect()
     }
 
@@ -127,7 +127,7 @@ impl Database {
     pub fn copy_keyspace(&self, name: &str, to: &Self) -> Result<u64> {
         let [from, copy] = self.engine().duplicate_keyspace(name, to.engine())?;
         let (snapshot, spaces) = (self.snapshot(), Spaces::from([(copy.id, copy.clone())]));
-        let terms = Terms {
+        let options = CommitOptions {
             reads: None,
             durability: Durability::Buffered,
             uses_reserve: false,
@@ -158,7 +158,7 @@ impl Database {
             )?;
             if record.len() >= BATCH_BYTES || rest.range().is_empty() {
                 to.engine()
-                    .commit_record(std::mem::take(&mut record), &spaces, terms)?;
+                    .commit_record(std::mem::take(&mut record), &spaces, options)?;
             }
         }
         Ok(keys)

@@ -95,7 +95,7 @@ impl Scan {
     /// bound is that row's key, and ranges are half-open, so the result includes the key only if
     /// `backwards`.
     pub fn up_to_next_row<'a>(&'a self, range: KeyRange<'a>, backwards: bool) -> KeyRange<'a> {
-        let cut = match self.peek(backwards) {
+        let bound = match self.peek(backwards) {
             Some((key, _)) => key,
             None if !self.has_unread_leaves() => return range,
             None if !backwards => &self.unread.low,
@@ -110,10 +110,13 @@ impl Scan {
             },
         };
         if backwards {
-            KeyRange { low: cut, ..range }
+            KeyRange {
+                low: bound,
+                ..range
+            }
         } else {
             KeyRange {
-                high: Some(cut),
+                high: Some(bound),
                 ..range
             }
         }

@@ -98,7 +98,7 @@ impl Stats {
             evicted_stubs: tree.counters.collapsed_stubs.get(),
             consolidations: tree.counters.consolidations.get(),
             splits: tree.counters.splits.get(),
-            merges: tree.counters.merges.get(),
+            merges: tree.counters.page_merges.get(),
             failed_swaps: tree.mapping.failed_swaps.get(),
             disk_bytes: store.disk_bytes()?,
             reserve_bytes: engine.reserve_bytes(),
@@ -115,17 +115,17 @@ impl Stats {
         })
     }
 
-    pub(super) fn with_part(mut self, name: &str, part: Self) -> Self {
+    pub(super) fn with_child(mut self, name: &str, child: Self) -> Self {
         macro_rules! add {
-            ($($field:ident)*) => { $(self.$field += part.$field;)* };
+            ($($field:ident)*) => { $(self.$field += child.$field;)* };
         }
         add!(memory_limit_bytes cache_bytes index_bytes garbage_bytes leaves cached_leaves inner_pages);
         add!(deltas loads evictions consolidations splits merges failed_swaps disk_bytes live_bytes);
         add!(log_bytes committed_bytes written_bytes reads read_bytes syncs);
         add!(buffer_bytes evicted_stubs reserve_bytes);
-        self.longest_chain = self.longest_chain.max(part.longest_chain);
+        self.longest_chain = self.longest_chain.max(child.longest_chain);
         self.damage
-            .extend(part.damage.into_iter().map(|damage| damage.in_part(name)));
+            .extend(child.damage.into_iter().map(|damage| damage.in_child(name)));
         self
     }
 

@@ -13,7 +13,9 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 use chainleaf_lss::{Format, PageAddress};
 
 use crate::FENCE_BYTES_MAX;
-use crate::page::{FRAGMENTS_USUAL_MAX, KeyRange, Listing, OwnedRange, Row, Seek, Stored, Table};
+use crate::page::{
+    EncodedLocation, FRAGMENTS_USUAL_MAX, KeyRange, OwnedRange, Row, Seek, Stored, Table,
+};
 
 /// No fence is this long, so it cannot start a chunk of format 1.
 const FORMAT_2_MARK: u16 = u16::MAX;
@@ -29,7 +31,7 @@ pub(crate) struct Entry {
     pub low: Vec<u8>,
     /// A child chunk is encoded like a leaf with one fragment. Its `has_old_versions` flag is set
     /// if that of any leaf below it is.
-    pub listing: Listing,
+    pub location: EncodedLocation,
 }
 
 #[derive(Debug)]
@@ -44,18 +46,18 @@ impl Entry {
     pub fn new(low: &[u8], stored: &Stored) -> Self {
         Self {
             low: low.to_vec(),
-            listing: stored.to_listing(),
+            location: stored.encode_location(),
         }
     }
 
     pub fn stored(&self) -> Stored {
-        decode_listing(&self.listing).unwrap_or_default()
+        decode_whole_location(&self.location).unwrap_or_default()
     }
 }
 
-fn decode_listing(bytes: &[u8]) -> Option<Stored> {
+fn decode_whole_location(bytes: &[u8]) -> Option<Stored> {
     let mut fields = Decoder::new(bytes);
-    Stored::from_listing(&mut fields).filter(|_| fields.is_empty())
+    Stored::decode_location(&mut fields).filter(|_| fields.is_empty())
 }
 
 impl Chunk {
@@ -63,9 +65,9 @@ impl Chunk {
     pub fn new(level: u8, entries: &[Entry]) -> Self {
         let rows = entries[1..].iter().map(|entry| Row {
             key: entry.low[..].into(),
-            value: &entry.listing,
+            value: &entry.location,
         });
-        Self::from_rows(level, &entries[0].listing, &rows.collect::<Vec<_>>())
+        Self::from_rows(level, &entries[0].location, &rows.collect::<Vec<_>>())
     }
 
     fn from_rows(level: u8, first: &[u8], rest: &[Row<'_>]) -> Self {
@@ -102,7 +104,7 @@ impl Chunk {
         self.find(Seek::At(range.low))..=self.find(range.high.map_or(Seek::End, Seek::Before))
     }
 
-    pub fn listing(&self, index: usize) -> &[u8] {
+    pub fn location(&self, index: usize) -> &[u8] {
         match index.checked_sub(1) {
             Some(row) => self.table().row(row).value,
             None => &self.bytes[..self.table_at],
@@ -110,7 +112,7 @@ impl Chunk {
     }
 
     pub fn stored(&self, index: usize) -> Stored {
-        decode_listing(self.listing(index)).unwrap_or_default()
+        decode_whole_location(self.location(index)).unwrap_or_default()
     }
 
     /// The address of a child, in a chunk above level 0.
@@ -137,15 +139,15 @@ impl Chunk {
         }
     }
 
-    pub fn has_history(&self) -> bool {
-        (0..self.len()).any(|index| self.stored(index).has_history)
+    pub fn has_old_versions(&self) -> bool {
+        (0..self.len()).any(|index| self.stored(index).has_old_versions)
     }
 
     /// Whether format 1, which stores every fence in full, would waste much space on the chunk.
     pub fn has_long_prefix(&self, own_low: &[u8]) -> bool {
         let rows = self.table().rows(0..self.len() - 1);
-        let spelled_out: usize = rows.map(|row| row.key.len() + row.value.len()).sum();
-        spelled_out > FORMAT_1_WASTE_MAX * (self.bytes.len() + own_low.len())
+        let uncompressed_bytes: usize = rows.map(|row| row.key.len() + row.value.len()).sum();
+        uncompressed_bytes > FORMAT_1_WASTE_MAX * (self.bytes.len() + own_low.len())
     }
 
     /// The earliest format that can hold the chunk without great waste.
@@ -166,7 +168,7 @@ impl Chunk {
         }
         let first = Row {
             key: own_low.into(),
-            value: self.listing(0),
+            value: self.location(0),
         };
         for Row { key, value } in [first]
             .into_iter()
@@ -187,7 +189,7 @@ impl Chunk {
             None => Self::decode_format_1(bytes, own)?,
         };
         let is_sound = |index| {
-            let stored = decode_listing(chunk.listing(index));
+            let stored = decode_whole_location(chunk.location(index));
             stored.is_some_and(|stored| level == 0 || stored.fragments.len() == 1)
         };
         let starts_above_own = chunk.find(Seek::At(own.low)) == 0;
@@ -198,7 +200,7 @@ impl Chunk {
     fn decode_format_2(bytes: &[u8], own: KeyRange<'_>) -> Option<Self> {
         let (&level, bytes) = bytes.split_first()?;
         let mut fields = Decoder::new(bytes);
-        Stored::from_listing(&mut fields)?;
+        Stored::decode_location(&mut fields)?;
         Table::check_fences(fields.rest(), own)?;
         Some(Self {
             level,
@@ -213,13 +215,13 @@ impl Chunk {
             let low_len = Some(fields.u16()?.into()).filter(|&len| len <= FENCE_BYTES_MAX)?;
             let key = fields.bytes(low_len)?.into();
             let rest = fields.rest();
-            Stored::from_listing(&mut fields)?;
+            Stored::decode_location(&mut fields)?;
             let value = &rest[..rest.len() - fields.rest().len()];
             rows.push(Row { key, value });
         }
-        let tiles = rows.first()?.key.suffix == own.low
+        let covers_range = rows.first()?.key.suffix == own.low
             && own.ends_after(rows.last()?.key.suffix)
             && rows.is_sorted_by(|left, right| left.key.suffix < right.key.suffix);
-        tiles.then(|| Self::from_rows(0, rows[0].value, &rows[1..]))
+        covers_range.then(|| Self::from_rows(0, rows[0].value, &rows[1..]))
     }
 }

@@ -18,7 +18,7 @@ pub(super) fn fitting_len(entries: &[Entry], bytes_max: usize) -> usize {
     // The first fence is not stored, and the prefix of the others is not counted.
     for (stored_fences, entry) in (1..).zip(entries.iter().skip(1)) {
         fence_bytes += entry.low.len();
-        other_bytes += SLOT_BYTES + entry.listing.len();
+        other_bytes += SLOT_BYTES + entry.location.len();
         let prefix = shared_len(&entries[1].low, &entry.low);
         let bytes = fence_bytes - prefix * stored_fences + other_bytes;
         if stored_fences >= ENTRIES_MIN

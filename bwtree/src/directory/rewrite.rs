@@ -144,8 +144,8 @@ impl Rewriter<'_> {
                 || chunk.level > 0 && updates.touches(range);
             if !is_changed {
                 self.pack(&mut changed, chunk.level, Vec::new(), true, &mut entries)?;
-                let listing = chunk.listing(index).iter().copied().collect();
-                entries.push(Entry { low, listing });
+                let location = chunk.location(index).iter().copied().collect();
+                entries.push(Entry { low, location });
                 continue;
             }
             let stored = chunk.stored(index);
@@ -195,12 +195,12 @@ impl Rewriter<'_> {
             }
         };
         let mut covered_to = Some(range.low);
-        for (leaf, listing) in self.updates.leaves.overlapping(range) {
+        for (leaf, location) in self.updates.leaves.overlapping(range) {
             if let Some(low) = covered_to.filter(|_| leaf.low >= range.low) {
                 leave_gap(low, Some(leaf.low), entries);
                 let entry = Entry {
                     low: leaf.low.to_vec(),
-                    listing: listing.clone(),
+                    location: location.clone(),
                 };
                 self.result.count(&entry.stored().fragments, 1);
                 entries.push(entry);
@@ -232,11 +232,11 @@ impl Rewriter<'_> {
     ) -> Result<()> {
         packer.pack(entries, is_last, |entries| {
             let (chunk, low) = (Chunk::new(parent_level - 1, entries), &entries[0].low);
-            let has_history = chunk.has_history();
+            let has_old_versions = chunk.has_old_versions();
             let address = self.store.write(Arc::new(chunk), low)?;
             self.result.count(&[address], 1);
             let stored = Stored {
-                has_history,
+                has_old_versions,
                 ..Stored::whole(SequenceNumber::ZERO, address)
             };
             parents.push(Entry::new(low, &stored));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Included, Unbounded};
 
-use crate::page::{KeyRange, Listing, OwnedRange, RangeMap, Stored};
+use crate::page::{EncodedLocation, KeyRange, OwnedRange, RangeMap, Stored};
 use crate::tree::SpaceId;
 
 /// What the maps and the allocator add to an update's fences.
@@ -17,7 +17,7 @@ pub(crate) struct Updates {
 
 #[derive(Debug, Default)]
 pub(super) struct KeyspaceUpdates {
-    pub leaves: RangeMap<Listing>,
+    pub leaves: RangeMap<EncodedLocation>,
     /// The chunks on the path from the root to each of these keys must be rewritten, even if
     /// unchanged.
     touched: BTreeSet<Vec<u8>>,
@@ -46,10 +46,10 @@ impl Updates {
     /// Records where the leaf with `range` is stored. Any entry that it overlaps is out of date as
     /// a whole, even if that entry extends past `range`: the rest belongs to leaves that have yet
     /// to be written.
-    pub fn list(&mut self, space: SpaceId, range: OwnedRange, stored: &Stored) {
+    pub fn set_leaf(&mut self, space: SpaceId, range: OwnedRange, stored: &Stored) {
         self.bytes += (OVERHEAD_BYTES + range.low.len() + range.range().high_fence().len()) as u64;
         let leaves = &mut self.keyspaces.entry(space).or_default().leaves;
-        leaves.displace(range, stored.to_listing());
+        leaves.displace(range, stored.encode_location());
     }
 
     /// Marks every chunk on the path to `key` for rewriting, which moves it to a new segment.

@@ -21,10 +21,10 @@ use crate::tree::{Charge, epoch};
 const GARBAGE_BYTES_MIN: u64 = 256 << 10;
 /// A caller stops waiting for garbage after this many sleeps of [`SLEEP`]: a reader that stalls
 /// while it pins an epoch must not block others forever.
-const GARBAGE_NAPS_MAX: u32 = 10_000;
+const GARBAGE_SLEEPS_MAX: u32 = 10_000;
 /// Garbage can be freed after two epochs, unless a pinned thread has been descheduled.
 const COLLECTIONS_PER_TRY: u32 = 4;
-const NAP: Duration = Duration::from_micros(100);
+const SLEEP: Duration = Duration::from_micros(100);
 /// Smaller batches are not counted, since every writer would then contend for the counter.
 const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
 /// While a checkpoint runs, the last quarter of the log's limit is released to writers gradually,
@@ -75,11 +75,11 @@ fn closed_fraction(elapsed: Duration) -> f64 {
 /// How long a write of `bytes` waits when `free_bytes` are left of a slowdown zone of `zone` bytes.
 /// The delay grows without bound as the zone fills. So writers settle at the pace of eviction with
 /// some memory to spare, and a pause of the disk slows them down instead of stopping them.
-fn delay(bytes: u64, room: u64, zone: u64) -> Duration {
-    let slowness = |room: u64| zone as f64 / room.max(1) as f64;
+fn delay(bytes: u64, free_bytes: u64, zone: u64) -> Duration {
+    let slowness = |free_bytes: u64| zone as f64 / free_bytes.max(1) as f64;
     let unslowed = bytes as f64 / zone.max(1) as f64;
-    let half_lives = slowness(room.saturating_sub(bytes)) - slowness(room) - unslowed;
-    match room > bytes {
+    let half_lives = slowness(free_bytes.saturating_sub(bytes)) - slowness(free_bytes) - unslowed;
+    match free_bytes > bytes {
         true => SLOW_HALF_LIFE.mul_f64(half_lives.max(0.0)),
         false => Duration::MAX,
     }
@@ -97,7 +97,7 @@ impl Engine {
         let _gate = self.back_pressure.batch_gate.lock();
         loop {
             match Charge::within(buffers, bytes, self.batch_buffer_bytes_max()) {
-                None => std::thread::sleep(NAP),
+                None => std::thread::sleep(SLEEP),
                 charge => return charge,
             }
         }
@@ -105,7 +105,7 @@ impl Engine {
 
     /// Waits until `bytes` more fit in memory, or until all that can be freed has been.
     #[inline]
-    pub(super) fn make_room(&self, bytes: u64) -> Result<()> {
+    pub(super) fn apply_memory_back_pressure(&self, bytes: u64) -> Result<()> {
         let bytes_max = self.cache_bytes_max();
         let bytes = bytes.min(bytes_max / 4);
         if self.memory().cache_bytes() + bytes > bytes_max - bytes_max / SLOW_DIVISOR {
@@ -119,7 +119,7 @@ impl Engine {
 
     #[cold]
     fn wait_for_memory(&self, bytes: u64, bytes_max: u64) -> Result<()> {
-        let room = || bytes_max.saturating_sub(self.memory().cache_bytes());
+        let free_bytes = || bytes_max.saturating_sub(self.memory().cache_bytes());
         let (began, zone) = (Instant::now(), bytes_max / SLOW_DIVISOR);
         if self.maintenance.is_running() {
             self.maintenance.evictor.wake();
@@ -128,13 +128,13 @@ impl Engine {
             let turn_began = Instant::now();
             // The evictor stops once the cache is no longer nearly full, so waiting longer gains nothing.
             while self.excess_bytes() > 0
-                && turn_began.elapsed() < delay(bytes, room(), zone)
+                && turn_began.elapsed() < delay(bytes, free_bytes(), zone)
                 && began.elapsed() < DELAY_MAX
             {
-                std::thread::sleep(NAP);
+                std::thread::sleep(SLEEP);
             }
         }
-        if room() < bytes {
+        if free_bytes() < bytes {
             let _evictor = self.back_pressure.evictor.lock();
             self.evict_down_to(bytes_max - bytes, true)?;
         }
@@ -146,14 +146,14 @@ impl Engine {
     pub(super) fn evict_down_to(&self, allowed: u64, is_writer: bool) -> Result<()> {
         let overrun = || self.memory().cache_bytes().saturating_sub(allowed);
         while overrun() > 0 {
-            if let Some(mut flusher) = self.flusher.try_lock_for(10 * NAP) {
+            if let Some(mut flusher) = self.flusher.try_lock_for(10 * SLEEP) {
                 return self.evict_until(&mut flusher, is_writer.then_some(allowed));
             }
             // A checkpoint holds the flusher lock. The leaves that it has written are clean, so
             // they can be evicted without that lock.
             let wanted = overrun().max(self.excess_bytes());
             if self.memory().clean.get() > 0 {
-                self.tree.sweep(wanted, 1, |_| false);
+                self.tree.clock_sweep(wanted, 1, |_| false);
             }
         }
         Ok(())
@@ -163,11 +163,11 @@ impl Engine {
     /// thread that pins an epoch, which would wait for itself.
     pub(super) fn has_too_much_garbage(&self) -> bool {
         let bytes_max = self.cache_bytes_max();
-        let room = bytes_max
+        let free_bytes = bytes_max
             .saturating_sub(self.memory().cache_bytes())
             .max(bytes_max / 16)
             .max(GARBAGE_BYTES_MIN);
-        self.memory().garbage.get() > room && !epoch::is_pinned()
+        self.memory().garbage.get() > free_bytes && !epoch::is_pinned()
     }
 
     /// Waits, for about a second at most, until the retired nodes fit beside the cache.
@@ -178,13 +178,13 @@ impl Engine {
         let Some(_collector) = self
             .back_pressure
             .collector
-            .try_lock_for(GARBAGE_NAPS_MAX * NAP)
+            .try_lock_for(GARBAGE_SLEEPS_MAX * SLEEP)
         else {
             return;
         };
-        for _ in (0..GARBAGE_NAPS_MAX).take_while(|_| self.has_too_much_garbage()) {
+        for _ in (0..GARBAGE_SLEEPS_MAX).take_while(|_| self.has_too_much_garbage()) {
             if !self.collect_garbage() {
-                std::thread::sleep(NAP);
+                std::thread::sleep(SLEEP);
             }
         }
     }
@@ -201,7 +201,7 @@ impl Engine {
         if mode == ReadMode::Blocking {
             return self.wait_for_garbage();
         }
-        for _ in 0..GARBAGE_NAPS_MAX {
+        for _ in 0..GARBAGE_SLEEPS_MAX {
             if !self.has_too_much_garbage() {
                 return;
             }
@@ -216,7 +216,7 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn make_room_in_log(&self) -> Result<()> {
+    pub(super) fn apply_log_back_pressure(&self) -> Result<()> {
         if self.uncheckpointed_log_bytes() < self.log_bytes_max() / 4 * 3 {
             return Ok(());
         }
@@ -246,7 +246,7 @@ impl Engine {
             self.maintenance.thread.wake();
             self.back_pressure
                 .checkpointed
-                .wait_for(&mut since, 10 * NAP);
+                .wait_for(&mut since, 10 * SLEEP);
         }
     }
 }
@@ -258,15 +258,15 @@ mod tests {
     #[test]
     fn while_nothing_is_evicted_writes_slow_down_gradually_and_never_fill_the_cache() {
         let (bytes, zone) = (1 << 10, 320 << 10);
-        let (mut room, mut elapsed) = (zone, Duration::ZERO);
+        let (mut free_bytes, mut elapsed) = (zone, Duration::ZERO);
         assert_eq!(delay(bytes, 2 * zone, zone), Duration::ZERO);
         while elapsed < Duration::from_millis(300) {
-            let waited = delay(bytes, room, zone);
+            let waited = delay(bytes, free_bytes, zone);
             assert!(
                 waited < Duration::from_millis(20),
                 "{waited:?} after {elapsed:?}"
             );
-            (room, elapsed) = (room - bytes, elapsed + waited);
+            (free_bytes, elapsed) = (free_bytes - bytes, elapsed + waited);
         }
         assert_eq!(delay(bytes, bytes, zone), Duration::MAX);
     }

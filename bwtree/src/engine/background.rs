@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 
 use super::committer::Committer;
 use super::maintenance::Alarm;
-use super::{Engine, Family};
+use super::{Engine, SharedBudget};
 use crate::{Error, Result};
 
 /// Writes are promised to be synced within 1 second. Half of that is left for the sync itself.
@@ -30,7 +30,7 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 #[derive(Debug)]
 pub(crate) struct Background {
     engine: Arc<Engine>,
-    pub family: Arc<Family>,
+    pub shared_budget: Arc<SharedBudget>,
     /// Nothing is ever sent on this channel. Closing it stops maintenance, the evictor and the
     /// syncer.
     stop: Option<Sender<()>>,
@@ -45,7 +45,12 @@ fn report(work: &str, result: Result<()>) {
 }
 
 impl Engine {
-    fn serve_maintenance(&self, family: &Family, alarm: &Receiver<()>, stop: &Receiver<()>) {
+    fn serve_maintenance(
+        &self,
+        shared_budget: &SharedBudget,
+        alarm: &Receiver<()>,
+        stop: &Receiver<()>,
+    ) {
         /// However the thread ends, writers must stop waiting for it.
         struct Running<'e>(&'e Engine);
         impl Drop for Running<'_> {
@@ -63,7 +68,7 @@ impl Engine {
             }
             #[cfg(feature = "mimalloc")]
             super::purger::tick();
-            family.balance();
+            shared_budget.balance();
             let round = self.maintain();
             self.maintenance.set_running(round.is_ok());
             match round {
@@ -99,29 +104,29 @@ impl Engine {
 }
 
 impl Background {
-    pub fn start(mut engine: Engine, family: Arc<Family>) -> Result<Self> {
+    pub fn start(mut engine: Engine, shared_budget: Arc<SharedBudget>) -> Result<Self> {
         let (alarm, rung) = crossbeam_channel::bounded(1);
         let (evictor_alarm, evictor_rung) = crossbeam_channel::bounded(1);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let has_threads = engine.options.background_threads && engine.log.is_some();
-        engine.family = Arc::downgrade(&family);
+        engine.shared_budget = Arc::downgrade(&shared_budget);
         engine.maintenance.thread = Alarm(has_threads.then_some(alarm));
         engine.maintenance.evictor = Alarm(has_threads.then_some(evictor_alarm));
         let background = Self {
             engine: Arc::new(engine),
-            family: family.clone(),
+            shared_budget: shared_budget.clone(),
             stop: Some(stop),
             committer: Committer::default(),
             threads: Mutex::default(),
         };
-        family.join(&background.engine);
+        shared_budget.join(&background.engine);
         if has_threads {
             let (also_stopped, evictor_stopped) = (stopped.clone(), stopped.clone());
             background.spawn("chainleaf-evict", move |engine| {
                 engine.serve_evictions(&evictor_rung, &evictor_stopped)
             })?;
             background.spawn("chainleaf-upkeep", move |engine| {
-                engine.serve_maintenance(&family, &rung, &stopped)
+                engine.serve_maintenance(&shared_budget, &rung, &stopped)
             })?;
             background.spawn("chainleaf-sync", move |engine| {
                 engine.serve_syncs(&also_stopped)
@@ -155,7 +160,7 @@ impl Drop for Background {
     fn drop(&mut self) {
         self.stop = None;
         self.committer.close();
-        self.family.leave(&self.engine);
+        self.shared_budget.leave(&self.engine);
         // A waker can own the last handle to the database, so this drop can run on one of the
         // database's own threads, which must not join itself.
         let mut threads = std::mem::take(self.threads.get_mut());
@@ -167,7 +172,7 @@ impl Drop for Background {
             // checkpoint is taken.
             report(
                 "close",
-                if engine.doomed.get().is_some() {
+                if engine.marked_for_deletion.get().is_some() {
                     engine.store.destroy().map_err(Error::from)
                 } else if panicking {
                     engine.sync()

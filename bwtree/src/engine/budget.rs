@@ -36,13 +36,13 @@ impl Engine {
 
     /// Whether a stub for every leaf would fit in 3/8 of the memory limit, if all leaves had
     /// `page_bytes`.
-    pub(super) fn has_room_for_all_stubs(&self, page_bytes: usize) -> bool {
+    pub(super) fn all_stubs_fit(&self, page_bytes: usize) -> bool {
         let data_bytes = self.live_bytes.get() + self.evicted_bytes.get();
         data_bytes / page_bytes as u64 * INDEX_BYTES_PER_PAGE <= self.limit_bytes() / 8 * 3
     }
 
     pub(super) fn tree_index_bytes_max(&self) -> u64 {
-        let eighths = if self.has_room_for_all_stubs(USUAL_PAGE_BYTES) {
+        let eighths = if self.all_stubs_fit(USUAL_PAGE_BYTES) {
             3
         } else {
             1
@@ -51,7 +51,7 @@ impl Engine {
     }
 
     pub(super) fn chunk_cache_bytes_max(&self) -> u64 {
-        let divisor = if self.has_room_for_all_stubs(USUAL_PAGE_BYTES) {
+        let divisor = if self.all_stubs_fit(USUAL_PAGE_BYTES) {
             16
         } else {
             4

@@ -97,7 +97,7 @@ impl Engine {
             self.size_reserve_for(&checkpoint.segments);
             Ok(removed?)
         });
-        self.disk_space.hold_back_folds(&self.tree);
+        self.disk_space.block_consolidation(&self.tree);
         result
     }
 
@@ -110,7 +110,7 @@ impl Engine {
         let (next_id, members) = (catalog.next_id, catalog.members.clone());
         drop(catalog);
         self.tree.watermark.wait_for(cut.sequence);
-        self.disk_space.allow_folds(&self.tree);
+        self.disk_space.allow_consolidation(&self.tree);
 
         let mut flush = Flush::new(self, flusher, cut.sequence, Purpose::Checkpoint);
         for member in members.values() {

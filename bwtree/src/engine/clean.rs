@@ -23,9 +23,9 @@ use crate::page::{KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::SpaceId;
 
 /// Cleaning starts when more than 1/4 of the segments' bytes are dead.
-pub(super) const DEAD_SHARE: u64 = 4;
+pub(super) const DEAD_DIVISOR: u64 = 4;
 /// A segment is cleaned when at most 3/4 of it is live, so freeing a byte takes copying at most 3.
-const COPIED_BYTES_PER_WRITTEN_BYTE: u64 = DEAD_SHARE - 1;
+const COPIED_BYTES_PER_WRITTEN_BYTE: u64 = DEAD_DIVISOR - 1;
 const CHUNKS_PER_STEP_MAX: usize = 64;
 /// A step writes about one staging buffer, but at least this much. Under a tiny memory limit it
 /// would otherwise be all overhead.
@@ -44,7 +44,8 @@ pub(super) struct Cleaner {
 /// Whether a pass's victims were chosen to fit the free disk space, and by which cost model. Only a
 /// pass with a checked budget may continue while the disk is short of space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Budget {
+pub(super) enum SpaceBudget {
+    /// The victims were chosen without regard to the free space.
     Unchecked,
     /// Every leaf that has a fragment in a victim is rewritten whole, which also drops its deleted
     /// rows.
@@ -57,8 +58,8 @@ pub(super) enum Budget {
 #[derive(Debug)]
 struct Pass {
     victims: BTreeSet<SegmentId>,
-    drops_history: bool,
-    budget: Budget,
+    drops_old_versions: bool,
+    budget: SpaceBudget,
     next: Position,
     /// The last chunk on each level that has been marked for moving.
     moved_chunks: BTreeMap<u8, PageAddress>,
@@ -85,7 +86,7 @@ impl Cleaner {
         let (first, later) = stored.fragments.split_at(1);
         self.pass
             .as_ref()
-            .is_some_and(|pass| pass.budget == Budget::Fragments)
+            .is_some_and(|pass| pass.budget == SpaceBudget::Fragments)
             && self.is_moving(later)
             && !self.is_moving(first)
     }
@@ -94,7 +95,7 @@ impl Cleaner {
     /// descends only into chunks whose `has_old_versions` flag is set.
     fn wants(&self, stored: &Stored, is_leaf: bool) -> bool {
         self.pass.as_ref().is_some_and(|pass| {
-            (pass.drops_history && stored.has_history)
+            (pass.drops_old_versions && stored.has_old_versions)
                 || if is_leaf {
                     self.is_moving(&stored.fragments)
                 } else {
@@ -118,35 +119,35 @@ impl Cleaner {
 
 impl Engine {
     /// Whether some leaves have old versions that no snapshot needs any more.
-    fn has_dead_history(&self, flusher: &Flusher) -> bool {
-        let is_dead = |since| since <= self.tree.horizon().oldest();
-        !self.disk_space.is_short() && flusher.history_since.is_some_and(is_dead)
+    fn has_obsolete_versions(&self, flusher: &Flusher) -> bool {
+        let is_dead = |since| since <= self.tree.live_snapshots().oldest();
+        !self.disk_space.is_short() && flusher.old_versions_since.is_some_and(is_dead)
     }
 
-    fn worth_cleaning(&self, flusher: &Flusher, dead_share: u64) -> BTreeSet<SegmentId> {
+    fn worth_cleaning(&self, flusher: &Flusher, dead_divisor: u64) -> BTreeSet<SegmentId> {
         let segment_bytes = self.segment_bytes_for(self.live_bytes.get());
-        flusher.segments.worth_cleaning(segment_bytes, dead_share)
+        flusher.segments.worth_cleaning(segment_bytes, dead_divisor)
     }
 
     /// Whether the cleaner has anything to do.
     pub(super) fn needs_cleaning(&self, flusher: &Flusher) -> bool {
         flusher.cleaner.is_active()
-            || self.has_dead_history(flusher)
-            || !self.worth_cleaning(flusher, DEAD_SHARE).is_empty()
+            || self.has_obsolete_versions(flusher)
+            || !self.worth_cleaning(flusher, DEAD_DIVISOR).is_empty()
     }
 
     /// Starts a pass if none is in progress, and either more than `1 / dead_divisor` of the
     /// segments' bytes are dead or old versions can be dropped. Returns the number of the latest
     /// pass.
-    pub(super) fn start_cleaning(&self, dead_share: u64) -> Result<u64> {
+    pub(super) fn start_cleaning(&self, dead_divisor: u64) -> Result<u64> {
         let flusher = &mut *self.flusher.lock();
         // The last pass's segments look worth cleaning until a checkpoint has removed them.
         if !flusher.cleaner.is_active() && !flusher.cleaner.has_ended_a_pass {
-            let victims = self.worth_cleaning(flusher, dead_share);
-            if victims.is_empty() && !self.has_dead_history(flusher) {
+            let victims = self.worth_cleaning(flusher, dead_divisor);
+            if victims.is_empty() && !self.has_obsolete_versions(flusher) {
                 flusher.cleaner.debt_bytes = 0;
             } else {
-                self.start_pass(flusher, victims, Budget::Unchecked)?;
+                self.start_pass(flusher, victims, SpaceBudget::Unchecked)?;
             }
         }
         Ok(flusher.cleaner.passes_started)
@@ -157,7 +158,7 @@ impl Engine {
         &self,
         flusher: &mut Flusher,
         victims: BTreeSet<SegmentId>,
-        budget: Budget,
+        budget: SpaceBudget,
     ) -> Result<u64> {
         flusher.writer.discard_staged();
         flusher.writer.avoid(&victims)?;
@@ -166,15 +167,15 @@ impl Engine {
             .cleaner
             .pass
             .take()
-            .is_some_and(|pass| pass.drops_history);
-        let drops_history =
-            self.has_dead_history(flusher) || was_dropping && !self.disk_space.is_short();
-        if drops_history {
-            flusher.history_since = None;
+            .is_some_and(|pass| pass.drops_old_versions);
+        let drops_old_versions =
+            self.has_obsolete_versions(flusher) || was_dropping && !self.disk_space.is_short();
+        if drops_old_versions {
+            flusher.old_versions_since = None;
         }
         flusher.cleaner.pass = Some(Pass {
             victims,
-            drops_history,
+            drops_old_versions,
             budget,
             next: Position::default(),
             moved_chunks: BTreeMap::new(),
@@ -217,7 +218,7 @@ impl Engine {
             .cleaner
             .pass
             .as_ref()
-            .is_some_and(|pass| pass.budget != Budget::Unchecked);
+            .is_some_and(|pass| pass.budget != SpaceBudget::Unchecked);
         if self.disk_space.is_short() && !is_budgeted {
             return Err(self
                 .store

@@ -17,12 +17,12 @@ use std::sync::Arc;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
-use super::expand::Need;
-use super::fetch::{Fetched, Supply, block_on};
+use super::expand::ExpandReason;
+use super::fetch::{Fetched, LoadProgress, block_on};
 use super::record::{Record, decode_piece};
 use super::{Engine, ReadSet};
 use crate::page::{OpKind, Seek};
-use crate::tree::{Content, LaterErasures, Space, SpaceId, Write, epoch};
+use crate::tree::{Content, LaterRangeTombstones, Space, SpaceId, Write, epoch};
 use crate::{Durability, Error, Result, StorageError};
 
 /// The keyspaces that a batch writes to.
@@ -30,7 +30,7 @@ pub(crate) type Spaces = BTreeMap<SpaceId, Arc<Space>>;
 
 /// How a batch is to be committed.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms<'a> {
+pub(crate) struct CommitOptions<'a> {
     pub reads: Option<ReadSet<'a>>,
     pub durability: Durability,
     /// The batch frees space, so it is admitted when the disk is full.
@@ -50,54 +50,64 @@ fn check_not_dropped(space: &Space) -> Result<()> {
 impl Engine {
     /// Commits the batch `record`, which decodes to `writes`.
     #[inline]
-    pub fn commit(&self, record: &[u8], writes: &[Write<'_>], terms: Terms<'_>) -> Result<()> {
-        self.check_merged_sizes(writes, record.len())?;
+    pub fn commit(
+        &self,
+        record: &[u8],
+        writes: &[Write<'_>],
+        options: CommitOptions<'_>,
+    ) -> Result<()> {
+        self.check_merged_value_sizes(writes, record.len())?;
         let _charge = self.charge_batch(record.len() as u64);
         let check_keyspaces = || {
             writes
                 .iter()
                 .try_for_each(|write| check_not_dropped(write.space))
         };
-        let sequence = self.append(&[record], check_keyspaces, terms)?;
+        let sequence = self.append(&[record], check_keyspaces, options)?;
         let long_chains = self.tree.install(sequence, writes);
         self.note_deletes(writes);
         self.tree.watermark.wait_for(sequence);
         self.tree
             .consolidate_long_chains(long_chains, |space, low| self.load_heavy_stub(space, low));
-        self.conclude(sequence, terms.durability)
+        self.finish_commit(sequence, options.durability)
     }
 
     /// Commits a batch of any size, whose keyspaces are all in `spaces`.
-    pub fn commit_record(&self, record: Record, spaces: &Spaces, terms: Terms<'_>) -> Result<()> {
+    pub fn commit_record(
+        &self,
+        record: Record,
+        spaces: &Spaces,
+        options: CommitOptions<'_>,
+    ) -> Result<()> {
         let find = |id| spaces.get(&id).map(|space| &**space);
         if record.earlier.is_empty() {
-            let writes = decode_piece(&record.last, find, &mut LaterErasures::default());
+            let writes = decode_piece(&record.last, find, &mut LaterRangeTombstones::default());
             return self.commit(
                 &record.last,
                 &writes.expect("the batch encoded these writes"),
-                terms,
+                options,
             );
         }
         let charge = self.charge_batch(record.len() as u64);
         let mut pieces = record.earlier;
         pieces.push(record.last);
         let slices: Vec<&[u8]> = pieces.iter().map(Vec::as_slice).collect();
-        self.check_merged_sizes_in_pieces(&slices, find)?;
+        self.check_merged_value_sizes_in_pieces(&slices, find)?;
         let check_keyspaces = || {
             spaces
                 .values()
                 .try_for_each(|space| check_not_dropped(space))
         };
-        let sequence = self.append(&slices, check_keyspaces, terms)?;
+        let sequence = self.append(&slices, check_keyspaces, options)?;
         self.install_pieces(sequence, pieces, spaces);
         drop(charge);
         self.tree.watermark.wait_for(sequence);
         // The batch may be larger than the memory limit, and it can be evicted only now that it is
         // visible.
-        if let Err(error) = self.make_room(0) {
+        if let Err(error) = self.apply_memory_back_pressure(0) {
             tracing::warn!(%error, "cannot evict a large batch");
         }
-        self.conclude(sequence, terms.durability)
+        self.finish_commit(sequence, options.durability)
     }
 
     /// Installs the well-formed `pieces` of batch `sequence`, and frees each piece once it is
@@ -108,7 +118,7 @@ impl Engine {
         mut pieces: Vec<impl AsRef<[u8]>>,
         spaces: &Spaces,
     ) {
-        let mut later = LaterErasures::default();
+        let mut later = LaterRangeTombstones::default();
         if pieces.is_empty() {
             self.tree.watermark.finish(sequence);
         }
@@ -135,29 +145,32 @@ impl Engine {
         &self,
         pieces: &[&[u8]],
         check_keyspaces: impl Fn() -> Result<()>,
-        terms: Terms<'_>,
+        options: CommitOptions<'_>,
     ) -> Result<SequenceNumber> {
         let (log, bytes) = (
             self.log()?,
             pieces.iter().map(|piece| piece.len() as u64).sum(),
         );
-        self.make_room_on_disk(bytes, terms.uses_reserve)?;
-        match self.make_room(bytes).and_then(|()| self.make_room_in_log()) {
+        self.ensure_disk_space(bytes, options.uses_reserve)?;
+        match self
+            .apply_memory_back_pressure(bytes)
+            .and_then(|()| self.apply_log_back_pressure())
+        {
             // Exceeding the memory and log limits is better than refusing the only writes that can
             // free disk space.
-            Err(error) if terms.uses_reserve && error.is_disk_full() => {}
+            Err(error) if options.uses_reserve && error.is_disk_full() => {}
             made => made?,
         }
-        let append = || match terms.reads {
+        let append = || match options.reads {
             None => log.append_pieces_if(pieces, |_| check_keyspaces())?,
             Some(reads) => self.append_unless_changed(log, pieces, &check_keyspaces, reads),
         };
-        if terms.uses_reserve {
+        if options.uses_reserve {
             return self.with_reserve(append);
         }
         match append() {
             Err(error) if error.is_disk_full() => {
-                self.make_room_on_full_disk(bytes, false)?;
+                self.ensure_space_on_full_disk(bytes, false)?;
                 append()
             }
             appended => appended,
@@ -166,7 +179,9 @@ impl Engine {
 
     #[inline]
     fn note_deletes(&self, writes: &[Write<'_>]) {
-        if (writes.iter()).any(|write| matches!(write.op.kind, OpKind::Delete | OpKind::Erase)) {
+        if (writes.iter())
+            .any(|write| matches!(write.op.kind, OpKind::Delete | OpKind::DeleteRange))
+        {
             self.maintenance.note_delete();
         }
     }
@@ -180,22 +195,22 @@ impl Engine {
     fn load_heavy_stub(&self, space: &Space, low: &[u8]) {
         let attempt = |fetched: &mut Fetched<'_>| {
             let (guard, seek) = (&epoch::pin(), Seek::At(low));
-            let place = self.tree.find_leaf(space, seek, guard);
-            let need = Need::Flush { is_run: false };
-            match place.head.page().content {
-                Content::Range => self.expand(space, place, seek, need, fetched, guard),
-                Content::Evicted => self.load(space, place, fetched, guard),
-                Content::Rows | Content::Children => Ok(Supply::Changed),
+            let page_ref = self.tree.find_leaf(space, seek, guard);
+            let reason = ExpandReason::Flush { is_run: false };
+            match page_ref.head.page().content {
+                Content::Range => self.expand(space, page_ref, seek, reason, fetched, guard),
+                Content::Evicted => self.load(space, page_ref, fetched, guard),
+                Content::Rows | Content::Children => Ok(LoadProgress::Changed),
             }
         };
         self.wait_for_garbage();
         let mut fetched = Fetched::new(self);
-        let mut supply = attempt(&mut fetched);
-        while matches!(supply, Ok(Supply::Wanted)) {
+        let mut progress = attempt(&mut fetched);
+        while matches!(progress, Ok(LoadProgress::Wanted)) {
             block_on(self.fetch(&mut fetched, ReadMode::Blocking));
-            supply = attempt(&mut fetched);
+            progress = attempt(&mut fetched);
         }
-        if let Err(error) = supply {
+        if let Err(error) = progress {
             tracing::debug!(%error, "cannot load a leaf that has many deltas");
         }
         let loaded_bytes = fetched.bytes();
@@ -204,15 +219,19 @@ impl Engine {
     }
 
     #[inline]
-    fn conclude(&self, sequence: SequenceNumber, durability: Durability) -> Result<()> {
-        self.reach(sequence, durability)?;
+    fn finish_commit(&self, sequence: SequenceNumber, durability: Durability) -> Result<()> {
+        self.wait_until_durable(sequence, durability)?;
         self.request_maintenance();
         Ok(())
     }
 
     /// Waits until every record through `sequence`, which has been applied, is as durable as `level`.
     #[inline]
-    pub(super) fn reach(&self, sequence: SequenceNumber, level: Durability) -> Result<()> {
+    pub(super) fn wait_until_durable(
+        &self,
+        sequence: SequenceNumber,
+        level: Durability,
+    ) -> Result<()> {
         let reached = match level {
             Durability::Buffered => Ok(()),
             Durability::Flushed => self.log()?.write_through(sequence),

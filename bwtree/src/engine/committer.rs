@@ -124,7 +124,8 @@ impl Engine {
             });
             for (result, durability, reply) in written.collect::<Vec<_>>() {
                 // The caller may have stopped waiting, which changes nothing for the write.
-                let _ = reply.send(result.and_then(|last| self.reach(last, durability)));
+                let _ =
+                    reply.send(result.and_then(|last| self.wait_until_durable(last, durability)));
             }
         }
     }

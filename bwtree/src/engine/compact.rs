@@ -11,20 +11,20 @@ use chainleaf_lss::{SegmentId, SegmentUse};
 
 use super::Engine;
 use super::checkpoint::Goal;
-use super::clean::{Budget, DEAD_SHARE};
+use super::clean::{DEAD_DIVISOR, SpaceBudget};
 use super::verify::{Found, walk_directory};
 use crate::Result;
 
 /// At a close, no more writes will make the segments emptier, so cleaning continues until at most
 /// 1/12 (8%) of their bytes are dead.
-const DEAD_SHARE_AT_REST: u64 = 12;
+const DEAD_DIVISOR_AT_CLOSE: u64 = 12;
 /// On a full disk, a segment is worth cleaning if that frees more than 1/32 of its bytes.
-const DEAD_SHARE_WHEN_SHORT: u64 = 32;
+const DEAD_DIVISOR_WHEN_SHORT: u64 = 32;
 
 /// The estimated cost and gain of cleaning one segment.
 #[derive(Clone, Copy, Debug, Default)]
 struct Estimate {
-    /// What [`Budget::WholeLeaves`] writes.
+    /// What [`SpaceBudget::WholeLeaves`] writes.
     leaf_bytes: u64,
     /// What [`SpaceBudget::Fragments`] writes: the segment's live pages, the rest of every leaf
     /// whose first fragment is in the segment, and the chunks that point to them.
@@ -37,17 +37,17 @@ struct Estimate {
 impl Engine {
     /// Takes a checkpoint, after whatever cleaning is due.
     pub fn clean_and_checkpoint(&self) -> Result<()> {
-        self.clean_to(DEAD_SHARE)
+        self.clean_to(DEAD_DIVISOR)
     }
 
-    fn clean_to(&self, dead_share: u64) -> Result<()> {
+    fn clean_to(&self, dead_divisor: u64) -> Result<()> {
         self.log()?;
         // If a compaction is in progress, this caller does not wait for its pass.
         if !self.disk_space.is_short()
             && let Some(_cleaning) = self.cleaning.try_lock()
         {
             match self
-                .start_cleaning(dead_share)
+                .start_cleaning(dead_divisor)
                 .and_then(|pass| self.finish_pass(pass))
             {
                 Err(error) if error.is_disk_full() => self.flusher.lock().cleaner.abandon(),
@@ -62,17 +62,17 @@ impl Engine {
     pub fn close(&self) -> Result<()> {
         if self.has_writes() {
             // If the pages cannot be written, the log still has everything.
-            self.clean_to(DEAD_SHARE)
+            self.clean_to(DEAD_DIVISOR)
                 .inspect_err(|_| drop(self.sync()))?;
             // How many bytes are dead is known only after that first checkpoint, so clean once
             // more.
-            self.clean_to(DEAD_SHARE_AT_REST)?;
+            self.clean_to(DEAD_DIVISOR_AT_CLOSE)?;
         } else if self.log.is_some() {
             self.checkpoint(Goal::IfUseful)?;
         } else {
             return Ok(());
         }
-        self.settle_reserve();
+        self.resize_reserve();
         Ok(())
     }
 
@@ -89,10 +89,10 @@ impl Engine {
         };
         while !old.is_empty() {
             let was_short = self.disk_space.is_short();
-            let (victims, budget) = if was_short || !self.has_room_for_a_copy() {
-                (self.oldest_affordable(&old)?, Budget::WholeLeaves)
+            let (victims, budget) = if was_short || !self.has_space_for_a_copy() {
+                (self.oldest_affordable(&old)?, SpaceBudget::WholeLeaves)
             } else {
-                (old.clone(), Budget::Unchecked)
+                (old.clone(), SpaceBudget::Unchecked)
             };
             match self.clean_round(victims.clone(), budget) {
                 // The free space was less than it seemed, so smaller rounds may still succeed.
@@ -117,11 +117,11 @@ impl Engine {
             self.store.wait_for_pins();
             self.checkpoint(Goal::IfUseful)?;
         }
-        self.settle_reserve();
+        self.resize_reserve();
         Ok(())
     }
 
-    fn has_room_for_a_copy(&self) -> bool {
+    fn has_space_for_a_copy(&self) -> bool {
         let needed = self.live_bytes.get() / 4 * 5 + self.unwritten_bytes();
         self.store.free_bytes().is_none_or(|free| free > needed)
     }
@@ -167,7 +167,7 @@ impl Engine {
                 let padding_bytes =
                     it.copied_bytes * BLOCK_BYTES as u64 / self.staging_bytes().max(1);
                 left.contains(id)
-                    && it.freed_bytes > it.file_bytes / DEAD_SHARE_WHEN_SHORT + padding_bytes
+                    && it.freed_bytes > it.file_bytes / DEAD_DIVISOR_WHEN_SHORT + padding_bytes
             });
             candidates
                 .sort_by_key(|(_, it)| Reverse((it.freed_bytes << 16) / it.copied_bytes.max(1)));
@@ -176,12 +176,12 @@ impl Engine {
                 break;
             }
             left.retain(|id| !victims.contains(id));
-            self.clean_round(victims, Budget::Fragments)?;
+            self.clean_round(victims, SpaceBudget::Fragments)?;
         }
         Ok(())
     }
 
-    fn clean_round(&self, victims: BTreeSet<SegmentId>, budget: Budget) -> Result<()> {
+    fn clean_round(&self, victims: BTreeSet<SegmentId>, budget: SpaceBudget) -> Result<()> {
         let pass = self.start_pass(&mut self.flusher.lock(), victims, budget)?;
         let cleaned = self.finish_pass(pass);
         cleaned.inspect_err(|_| self.flusher.lock().cleaner.abandon())?;
@@ -246,13 +246,13 @@ impl Engine {
                 // The size of the rows that later fragments overwrite or delete is unknown. Most
                 // are larger than the operations that hide them, so guess twice the size of those.
                 let later_bytes = stored.bytes() - first.stored_bytes();
-                let history_bytes = if stored.has_history {
+                let old_version_bytes = if stored.has_old_versions {
                     first.stored_bytes() / 4
                 } else {
                     0
                 };
                 let hidden_bytes = (2 * later_bytes)
-                    .max(history_bytes)
+                    .max(old_version_bytes)
                     .min(first.stored_bytes());
                 let estimate = estimates.entry(first.segment()).or_default();
                 estimate.copied_bytes += stored.bytes();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use chainleaf_lss::{Log, SequenceNumber};
 
-use super::expand::Need;
+use super::expand::ExpandReason;
 use super::fetch::Fetched;
 use super::{Cursor, Engine};
 use crate::page::Seek;
@@ -79,16 +79,16 @@ impl Engine {
         fetched: Option<&mut Fetched<'_>>,
     ) -> Result<Option<()>> {
         let guard = &epoch::pin();
-        let place = self.tree.find_leaf(space, Seek::At(&rest.low), guard);
-        match Tree::has_changed(place, rest.range(), since) {
+        let page_ref = self.tree.find_leaf(space, Seek::At(&rest.low), guard);
+        match Tree::has_changed(page_ref, rest.range(), since) {
             Ok(true) => Err(Error::Conflict),
             Ok(false) => {
-                rest.pass(place.head.page().range(), false);
+                rest.pass(page_ref.head.page().range(), false);
                 Ok(Some(()))
             }
             Err(_) => {
                 if let Some(fetched) = fetched {
-                    self.supply(space, Seek::At(&rest.low), Need::Leaf, fetched)?;
+                    self.load_or_request(space, Seek::At(&rest.low), ExpandReason::Leaf, fetched)?;
                 }
                 Ok(None)
             }

@@ -65,14 +65,14 @@ impl DiskSpace {
     }
 
     /// Keeps deltas from being consolidated from now on, if the store is short of space.
-    pub fn hold_back_folds(&self, tree: &Tree) {
+    pub fn block_consolidation(&self, tree: &Tree) {
         let mut snapshot = self.snapshot.lock();
         if self.is_short() && snapshot.is_none() {
             *snapshot = Some(tree.snapshots.take(&tree.watermark));
         }
     }
 
-    pub fn allow_folds(&self, tree: &Tree) {
+    pub fn allow_consolidation(&self, tree: &Tree) {
         if let Some(slot) = self.snapshot.lock().take() {
             tree.snapshots.release(slot);
         }
@@ -111,7 +111,7 @@ impl Engine {
     }
 
     /// Brings the reserve to its target size, or as near to that as the free space allows.
-    pub(super) fn settle_reserve(&self) {
+    pub(super) fn resize_reserve(&self) {
         if self.check_disk_space(0).is_ok() {
             return;
         }
@@ -129,31 +129,31 @@ impl Engine {
         let needed = self.unwritten_bytes() + 2 * self.staging_bytes();
         if !self.disk_space.is_short() && self.store.free_bytes().is_some_and(|free| free < needed)
         {
-            self.fall_short();
+            self.mark_short_of_space();
         }
     }
 
     pub(super) fn note_if_short_of_space(&self) {
         if self.check_disk_space(0).is_err() {
-            self.fall_short();
+            self.mark_short_of_space();
         }
     }
 
     /// Admits a batch of `bytes`, making space for it if need be, or refuses it.
     #[inline]
-    pub(super) fn make_room_on_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
+    pub(super) fn ensure_disk_space(&self, bytes: u64, frees_space: bool) -> Result<()> {
         if self.log()?.appended_bytes() + bytes <= self.disk_space.checked_log_bytes.get() {
             return Ok(());
         }
         match self.check_disk_space(bytes) {
-            Err(_) => self.make_room_on_full_disk(bytes, frees_space),
+            Err(_) => self.ensure_space_on_full_disk(bytes, frees_space),
             checked => checked,
         }
     }
 
     #[cold]
-    pub(super) fn make_room_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
-        self.fall_short();
+    pub(super) fn ensure_space_on_full_disk(&self, bytes: u64, frees_space: bool) -> Result<()> {
+        self.mark_short_of_space();
         // Deletes take space before they free any, so cleaning must begin while there is still
         // space to copy a segment. But cleaning ends in a checkpoint, which takes space too, so it
         // must not run for every delete.
@@ -178,16 +178,16 @@ impl Engine {
     /// none is refused while another is still making space.
     pub(super) fn make_space_for(&self, bytes: u64) -> Result<()> {
         let mut exhausted_at = self.disk_space.exhausted_at.lock();
-        let has_room = || self.check_disk_space(bytes).is_ok();
+        let has_space = || self.check_disk_space(bytes).is_ok();
         // If cleaning has failed and nothing has been written since, it would fail again. Skip it,
         // so that writes are refused quickly.
         let appended = Some(self.log()?.appended_bytes());
         if *exhausted_at != appended {
-            if let Err(error) = self.reclaim(has_room) {
+            if let Err(error) = self.reclaim(has_space) {
                 tracing::warn!(%error, "cannot make space on the disk");
             }
-            self.settle_reserve();
-            *exhausted_at = appended.filter(|_| !has_room());
+            self.resize_reserve();
+            *exhausted_at = appended.filter(|_| !has_space());
         }
         Ok(())
     }
@@ -216,20 +216,20 @@ impl Engine {
         let unchecked = (spare / PAGE_BYTES_PER_LOG_BYTE_MAX).min(RECHECK_LOG_BYTES_MAX);
         space.checked_log_bytes.set(appended + bytes + unchecked);
         if space.is_short.swap(false, Relaxed) {
-            space.allow_folds(&self.tree);
+            space.allow_consolidation(&self.tree);
         }
         Ok(())
     }
 
     /// Marks the store as short of space. Returns whether it had enough until now.
-    fn fall_short(&self) -> bool {
+    fn mark_short_of_space(&self) -> bool {
         let was_short = self.disk_space.is_short.swap(true, Relaxed);
         self.disk_space.checked_log_bytes.set(0);
-        self.disk_space.hold_back_folds(&self.tree);
+        self.disk_space.block_consolidation(&self.tree);
         !was_short
     }
 
-    /// Releases the reserve, and says whether that freed any space.
+    /// Releases the reserve, and returns whether that freed any space.
     pub(super) fn release_reserve(&self) -> bool {
         let mut reserve = self.disk_space.reserve.lock();
         let is_released =
@@ -248,13 +248,13 @@ impl Engine {
             if self.options.read_only || !result.as_ref().is_err_and(Error::is_disk_full) {
                 break;
             }
-            let is_news = self.fall_short();
+            let was_ample = self.mark_short_of_space();
             let release_other = || {
-                self.family
+                self.shared_budget
                     .upgrade()
-                    .is_some_and(|family| family.release_a_reserve())
+                    .is_some_and(|shared_budget| shared_budget.release_a_reserve())
             };
-            if !(self.release_reserve() || is_news || release_other()) {
+            if !(self.release_reserve() || was_ample || release_other()) {
                 break;
             }
             result = work();

@@ -26,7 +26,7 @@ const UNWRITTEN_PASSED_MAX: u32 = 32;
 impl Engine {
     /// Evicts what it can without writing to the store, after `loaded_bytes` were loaded. It never
     /// waits for the flusher lock.
-    pub(super) fn trim(&self, loaded_bytes: u64) {
+    pub(super) fn evict_after_load(&self, loaded_bytes: u64) {
         let unwritten = self.evict_written_leaves(loaded_bytes);
         let must_spill = self.options.read_only
             && unwritten > 0
@@ -49,7 +49,7 @@ impl Engine {
         let wanted = self.excess_bytes().min(4 * loaded_bytes);
         let mut unwritten = 0;
         if wanted > 0 {
-            self.tree.sweep(wanted, LAPS, |id| {
+            self.tree.clock_sweep(wanted, LAPS, |id| {
                 let _ = self.cold_dirty.push(id);
                 unwritten += 1;
                 unwritten > UNWRITTEN_PASSED_MAX
@@ -83,11 +83,12 @@ impl Engine {
         let overrun = enough_bytes.map(|enough| self.memory().cache_bytes().saturating_sub(enough));
         let wanted = self.excess_bytes().max(overrun.unwrap_or(0));
         if wanted > 0 {
-            self.tree.sweep(wanted + self.staging_bytes(), LAPS, |id| {
-                let is_new = seen.insert(id);
-                dirty.extend(is_new.then_some(id));
-                is_new
-            });
+            self.tree
+                .clock_sweep(wanted + self.staging_bytes(), LAPS, |id| {
+                    let is_new = seen.insert(id);
+                    dirty.extend(is_new.then_some(id));
+                    is_new
+                });
         }
         let mut leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
         sort_leaves(&mut leaves);
@@ -113,7 +114,7 @@ impl Engine {
         let mut flush = Flush::new(self, flusher, snapshot.sequence(), Purpose::Checkpoint);
         for (index, (space, range)) in leaves.iter().enumerate() {
             let next = &leaves[index + 1..];
-            flush.purpose = Purpose::Listed {
+            flush.purpose = Purpose::Queued {
                 next,
                 evict: evict_to_bytes.is_some(),
             };

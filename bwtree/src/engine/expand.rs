@@ -9,12 +9,12 @@ use std::sync::Arc;
 use chainleaf_lss::{PageAddress, ReadMode};
 
 use super::Engine;
-use super::fetch::{Fetched, Supply, block_on};
+use super::fetch::{Fetched, LoadProgress, block_on};
 use crate::Result;
 use crate::directory::Chunk;
 use crate::page::{KeyRange, Op, OwnedRange, Seek};
 use crate::tree::epoch::Guard;
-use crate::tree::{Node, Piece, Place, Space};
+use crate::tree::{Node, PageRef, Piece, Space};
 
 /// How many leaves a scan or the cleaner is given stubs for at a time.
 const RUN_LEAVES: usize = 32;
@@ -24,7 +24,7 @@ const EXPANSION_BYTES_MIN: u64 = 4 << 10;
 
 /// Why a range stub is expanded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Need {
+pub(super) enum ExpandReason {
     /// To read one leaf.
     Leaf,
     /// To read a leaf and then those after it, or those before it.
@@ -38,7 +38,7 @@ pub(super) enum Need {
 pub(super) enum FetchedChunk {
     Found(Arc<Chunk>),
     Damaged,
-    Unfinished(Supply),
+    Unfinished(LoadProgress),
 }
 
 impl Engine {
@@ -90,26 +90,26 @@ impl Engine {
     pub(super) fn expand<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         seek: Seek<'_>,
-        need: Need,
+        reason: ExpandReason,
         fetched: &mut Fetched<'_>,
         guard: &'g Guard,
-    ) -> Result<Supply> {
-        let stub = place.head.page().range();
-        let is_flush = matches!(need, Need::Flush { .. });
-        let delta_bytes = place.head.content_bytes();
+    ) -> Result<LoadProgress> {
+        let stub = page_ref.head.page().range();
+        let is_flush = matches!(reason, ExpandReason::Flush { .. });
+        let delta_bytes = page_ref.head.content_bytes();
         let choice = Choice {
             seek,
-            need,
-            takes_all: self.has_room_for_all_stubs(space.page_bytes()),
+            reason,
+            takes_all: self.all_stubs_fit(space.page_bytes()),
             // Many deltas are handed to their own leaves now, or each later expansion would copy
             // them all again.
             follows_deltas: is_flush || delta_bytes > space.page_bytes(),
             bytes_max: self.staging_bytes().max(EXPANSION_BYTES_MIN) as usize,
         };
         let Some(mut chunk) = self.directory.root(space.id) else {
-            return self.reject_unless_changed(place, guard);
+            return self.reject_unless_changed(page_ref, guard);
         };
         let mut own = OwnedRange::default();
         let inside = loop {
@@ -118,9 +118,9 @@ impl Engine {
             let splits_here =
                 span.start() < span.end() && (choice.takes_all || choice.follows_deltas);
             if chunk.level == 0 || splits_here {
-                match self.pieces(space, place.head, (&chunk, own.range()), &choice) {
+                match self.pieces(space, page_ref.head, (&chunk, own.range()), &choice) {
                     Some(pieces) => break pieces,
-                    None => return self.reject_unless_changed(place, guard),
+                    None => return self.reject_unless_changed(page_ref, guard),
                 }
             }
             let index = chunk.find(seek);
@@ -128,15 +128,17 @@ impl Engine {
             own = chunk.range(index, own.range());
             match self.fetched_chunk((address, chunk.level - 1, own.range()), fetched)? {
                 FetchedChunk::Found(child) => chunk = child,
-                FetchedChunk::Unfinished(supply) => return Ok(supply),
+                FetchedChunk::Unfinished(progress) => return Ok(progress),
                 FetchedChunk::Damaged => {
                     let lost = stub.intersect(own.range());
                     self.directory.notice_damage(space.id, lost, address);
                     // If a range tombstone covers some of the lost keys, a scan can get past them
                     // only once they have a stub of their own.
-                    let erases = |op: Op<'_>| op.is_erasure() && op.within(lost).is_some();
-                    let is_given_up =
-                        is_flush || self.options.is_salvaging || place.head.ops().any(erases);
+                    let deletes_lost_keys =
+                        |op: Op<'_>| op.is_range_tombstone() && op.within(lost).is_some();
+                    let is_given_up = is_flush
+                        || self.options.is_salvaging
+                        || page_ref.head.ops().any(deletes_lost_keys);
                     if !is_given_up {
                         return Err(self.lost_keys_error(space, lost, address));
                     }
@@ -155,8 +157,8 @@ impl Engine {
                 matches!((&left.1, &right.1), (Piece::Range, Piece::Range))
             });
         }
-        self.tree.expand(space, place, &pieces, guard);
-        Ok(Supply::Changed)
+        self.tree.expand(space, page_ref, &pieces, guard);
+        Ok(LoadProgress::Changed)
     }
 
     /// The pieces that replace the part of the range stub `head` that `chunk` covers. `None` if the
@@ -201,9 +203,13 @@ impl Engine {
     /// Handles a directory that does not match a range stub. The directory changes only where the
     /// tree has no range stub, so either the stub has been replaced meanwhile, or the directory is
     /// malformed.
-    fn reject_unless_changed<'g>(&'g self, place: Place<'g>, guard: &'g Guard) -> Result<Supply> {
-        if self.tree.mapping.get(place.id, guard) != Some(place.head) {
-            return Ok(Supply::Changed);
+    fn reject_unless_changed<'g>(
+        &'g self,
+        page_ref: PageRef<'g>,
+        guard: &'g Guard,
+    ) -> Result<LoadProgress> {
+        if self.tree.mapping.get(page_ref.id, guard) != Some(page_ref.head) {
+            return Ok(LoadProgress::Changed);
         }
         Err(self
             .store
@@ -215,7 +221,7 @@ impl Engine {
 /// Which entries of a chunk get a stub of their own.
 struct Choice<'k> {
     seek: Seek<'k>,
-    need: Need,
+    reason: ExpandReason,
     takes_all: bool,
     follows_deltas: bool,
     /// The entry at `seek` always gets a stub. Other entries get one until the stubs take this much
@@ -225,26 +231,26 @@ struct Choice<'k> {
 
 impl Choice<'_> {
     fn entries(&self, head: Node<'_>, chunk: &Chunk, listed: KeyRange<'_>) -> Vec<bool> {
-        let has_erasure = head.deltas().any(|delta| delta.erases);
+        let has_range_tombstone = head.deltas().any(|delta| delta.has_range_tombstone);
         // The keys under a range tombstone are best dropped as one range, without a stub for each
         // leaf.
-        let mut chosen = vec![self.takes_all && !has_erasure; chunk.len()];
+        let mut chosen = vec![self.takes_all && !has_range_tombstone; chunk.len()];
         let index = chunk.find(self.seek);
-        let run = match self.need {
+        let run = match self.reason {
             _ if chunk.level > 0 => index..index + 1,
-            Need::Run { backwards: true } => index.saturating_sub(RUN_LEAVES)..index + 1,
-            Need::Run { .. } | Need::Flush { is_run: true } => {
+            ExpandReason::Run { backwards: true } => index.saturating_sub(RUN_LEAVES)..index + 1,
+            ExpandReason::Run { .. } | ExpandReason::Flush { is_run: true } => {
                 index..chunk.len().min(index + RUN_LEAVES)
             }
-            Need::Leaf | Need::Flush { .. } => index..index + 1,
+            ExpandReason::Leaf | ExpandReason::Flush { .. } => index..index + 1,
         };
         chosen[run].fill(true);
         for op in head.ops().filter(|_| self.follows_deltas) {
-            let erased = op.erased_range();
-            if erased.is_none() || op.key > listed.low {
+            let deleted = op.deleted_range();
+            if deleted.is_none() || op.key > listed.low {
                 chosen[chunk.find(Seek::At(op.key))] = true;
             }
-            if let Some(high) = erased.and_then(|erased| erased.high)
+            if let Some(high) = deleted.and_then(|deleted| deleted.high)
                 && listed.ends_after(high)
             {
                 chosen[chunk.find(Seek::Before(high))] = true;

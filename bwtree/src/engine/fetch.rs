@@ -8,21 +8,21 @@ use chainleaf_lss::{PageAddress, PageBytes, ReadMode};
 use smallvec::SmallVec;
 
 use super::Engine;
-use super::expand::Need;
+use super::expand::ExpandReason;
 use crate::page::Seek;
 use crate::tree::epoch::{self, Guard};
-use crate::tree::{Charge, Content, Place, Space};
+use crate::tree::{Charge, Content, PageRef, Space};
 use crate::{Result, StorageError};
 
 const SEGMENTS_AT_ONCE: usize = 128;
 
 /// The result of reading one page. An error is reported only if a stub still needs that page, since
 /// the cleaner may have moved it.
-type Arrival = chainleaf_lss::Result<PageBytes>;
+type ReadResult = chainleaf_lss::Result<PageBytes>;
 
 /// The pages that one reader has fetched, and those that it has requested but not yet fetched.
 pub(super) struct Fetched<'e> {
-    arrived: Vec<(PageAddress, Arrival)>,
+    arrived: Vec<(PageAddress, ReadResult)>,
     wanted: Vec<PageAddress>,
     charge: Charge<'e>,
     /// While this is set, requests for more pages are refused.
@@ -31,7 +31,7 @@ pub(super) struct Fetched<'e> {
 
 /// The outcome of an attempt to load a page into the tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Supply {
+pub(super) enum LoadProgress {
     /// The tree has changed, so the caller should look again.
     Changed,
     /// Pages have been requested. The caller should fetch them, and then look again.
@@ -51,7 +51,7 @@ impl<'e> Fetched<'e> {
         }
     }
 
-    pub fn arrival(&self, address: PageAddress) -> Option<&Arrival> {
+    pub fn arrival(&self, address: PageAddress) -> Option<&ReadResult> {
         let mut arrived = self.arrived.iter();
         arrived.find_map(|(at, bytes)| (*at == address).then_some(bytes))
     }
@@ -61,17 +61,17 @@ impl<'e> Fetched<'e> {
     }
 
     /// Requests those of `addresses` that have not been requested yet.
-    pub fn want(&mut self, addresses: &[PageAddress]) -> Supply {
+    pub fn want(&mut self, addresses: &[PageAddress]) -> LoadProgress {
         for &address in addresses {
             if self.arrival(address).is_none() && !self.wanted.contains(&address) {
                 if self.is_closed {
-                    return Supply::Refused;
+                    return LoadProgress::Refused;
                 }
                 self.wanted.push(address);
                 self.charge.resize(self.bytes() + address.stored_bytes());
             }
         }
-        Supply::Wanted
+        LoadProgress::Wanted
     }
 
     /// Requests those of `needed` that have not arrived, and drops all other pages.
@@ -88,7 +88,7 @@ impl<'e> Fetched<'e> {
         self.arrived.len() < count
     }
 
-    fn retain(&mut self, keep: impl Fn(PageAddress, &Arrival) -> bool) {
+    fn retain(&mut self, keep: impl Fn(PageAddress, &ReadResult) -> bool) {
         self.wanted.clear();
         self.arrived
             .retain(|(address, arrival)| keep(*address, arrival));
@@ -114,7 +114,7 @@ impl Engine {
     /// The bytes of a page that has arrived, or `None` if it is damaged. A salvage also treats a
     /// read error from the device as damage. Anywhere else that is an error, since it may be
     /// transient.
-    pub(super) fn intact<'a>(&self, arrival: &'a Arrival) -> Result<Option<&'a [u8]>> {
+    pub(super) fn intact<'a>(&self, arrival: &'a ReadResult) -> Result<Option<&'a [u8]>> {
         match arrival {
             Ok(bytes) => Ok(Some(bytes)),
             Err(StorageError::Damaged { .. }) => Ok(None),
@@ -125,23 +125,25 @@ impl Engine {
 
     /// Loads the leaf at `seek` as far as the fetched pages allow, and requests the next pages that
     /// it needs.
-    pub(super) fn supply(
+    pub(super) fn load_or_request(
         &self,
         space: &Space,
         seek: Seek<'_>,
-        need: Need,
+        reason: ExpandReason,
         fetched: &mut Fetched<'_>,
-    ) -> Result<Supply> {
+    ) -> Result<LoadProgress> {
         loop {
             let guard = &epoch::pin();
-            let place = self.tree.find_leaf(space, seek, guard);
-            match place.head.page().content {
-                Content::Range => match self.expand(space, place, seek, need, fetched, guard)? {
-                    Supply::Changed => {}
-                    unfinished => return Ok(unfinished),
-                },
-                Content::Evicted => return self.load(space, place, fetched, guard),
-                Content::Rows | Content::Children => return Ok(Supply::Changed),
+            let page_ref = self.tree.find_leaf(space, seek, guard);
+            match page_ref.head.page().content {
+                Content::Range => {
+                    match self.expand(space, page_ref, seek, reason, fetched, guard)? {
+                        LoadProgress::Changed => {}
+                        unfinished => return Ok(unfinished),
+                    }
+                }
+                Content::Evicted => return self.load(space, page_ref, fetched, guard),
+                Content::Rows | Content::Children => return Ok(LoadProgress::Changed),
             }
         }
     }
@@ -151,11 +153,11 @@ impl Engine {
     pub(super) fn load<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         fetched: &mut Fetched<'_>,
         guard: &'g Guard,
-    ) -> Result<Supply> {
-        let page = place.head.page();
+    ) -> Result<LoadProgress> {
+        let page = page_ref.head.page();
         let addresses = page.stored().unwrap_or_default().fragments;
         if !fetched.has(&addresses) {
             return Ok(fetched.want(&addresses));
@@ -166,13 +168,13 @@ impl Engine {
         let fragments: SmallVec<[_; 4]> = arrivals
             .map(|arrival| self.intact(arrival))
             .collect::<Result<_>>()?;
-        if let Some(damaged) = self.tree.load(space, place, &fragments, guard)
-            && !place.head.is_overwritten(&self.tree.horizon())
+        if let Some(damaged) = self.tree.load(space, page_ref, &fragments, guard)
+            && !page_ref.head.is_overwritten(&self.tree.live_snapshots())
         {
             self.directory
                 .notice_damage(space.id, page.range(), damaged);
         }
-        Ok(Supply::Changed)
+        Ok(LoadProgress::Changed)
     }
 
     /// Reads all the requested pages: in one batch, unless that would keep too many segment files
@@ -234,7 +236,7 @@ impl Engine {
         };
         let loaded_bytes = fetched.bytes();
         drop(fetched);
-        self.trim(loaded_bytes);
+        self.evict_after_load(loaded_bytes);
         answer
     }
 

@@ -14,18 +14,18 @@ use std::sync::Arc;
 use chainleaf_lss::{PageAddress, ReadMode, SequenceNumber};
 
 use super::Engine;
-use super::expand::Need;
-use super::fetch::{Fetched, Supply, block_on};
+use super::expand::ExpandReason;
+use super::fetch::{Fetched, LoadProgress, block_on};
 use super::flusher::Flusher;
-use super::plan::{Plan, appraise};
+use super::plan::{Plan, assess_hidden_rows};
 use crate::Result;
 use crate::page::{Fragment, KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
-use crate::tree::{Content, Node, PageId, Place, Space, SpaceId};
+use crate::tree::{Content, Node, PageId, PageRef, Space, SpaceId};
 
 /// How many times a leaf's consolidation may lose its race with writers before the leaf is written
 /// unconsolidated.
-const FOLDS_MAX: u32 = 1000;
+const CONSOLIDATION_ATTEMPTS_MAX: u32 = 1000;
 /// When a leaf must be read, this many following leaves are examined, and those that will be needed
 /// are read ahead.
 const AHEAD_LEAVES: usize = 64;
@@ -38,7 +38,7 @@ const STAGED_LEAVES_MAX: usize = 512;
 pub(super) enum Purpose<'a> {
     /// The leaves come from a queue, such as that of an eviction. `next` is the rest of the queue,
     /// for read-ahead.
-    Listed {
+    Queued {
         next: &'a [Located],
         evict: bool,
     },
@@ -126,9 +126,9 @@ impl<'a> Flush<'a> {
     /// leaf's high fence.
     fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (engine, tree) = (self.engine, &self.engine.tree);
-        let (mut is_folded, mut evict) = (
+        let (mut is_consolidated, mut evict) = (
             false,
-            matches!(self.purpose, Purpose::Listed { evict: true, .. }),
+            matches!(self.purpose, Purpose::Queued { evict: true, .. }),
         );
         // The cleaner leaves a changed leaf to the checkpoint, unless it loaded the leaf itself.
         let (mut is_loaded, mut attempts) = (false, 0);
@@ -139,12 +139,12 @@ impl<'a> Flush<'a> {
                 std::thread::yield_now();
             }
             let guard = &epoch::pin();
-            let place = tree.find_leaf(space, Seek::At(key), guard);
-            let page = place.head.page();
+            let page_ref = tree.find_leaf(space, Seek::At(key), guard);
+            let page = page_ref.head.page();
             // A leaf that was evicted is evicted again afterwards, even if it has to be loaded to
             // be written.
             evict |= page.content != Content::Rows;
-            let plan = match self.plan(space, place.head) {
+            let plan = match self.plan(space, page_ref.head) {
                 Plan::Keep if is_loaded && page.is_unwritten() => Plan::Rewrite,
                 Plan::Extend(stored, ops) => match self.fetch_moving(&stored)? {
                     None => continue,
@@ -155,8 +155,8 @@ impl<'a> Flush<'a> {
             };
             let stored = match plan {
                 Plan::Keep => {
-                    if let Some(stored) = page.stored().filter(|stored| stored.has_history) {
-                        self.flusher.note_history(stored.through);
+                    if let Some(stored) = page.stored().filter(|stored| stored.has_old_versions) {
+                        self.flusher.note_old_versions(stored.through);
                     }
                     return Ok(page.range().high.map(<[u8]>::to_vec));
                 }
@@ -168,33 +168,33 @@ impl<'a> Flush<'a> {
                     stored
                 }
                 Plan::Rewrite if page.content != Content::Rows => {
-                    if !tree.consolidate(space, place, guard) {
-                        self.bring_in(space, place, key, guard)?;
+                    if !tree.consolidate(space, page_ref, guard) {
+                        self.bring_in(space, page_ref, key, guard)?;
                     }
-                    (is_loaded, is_folded) = (true, page.content == Content::Evicted);
+                    (is_loaded, is_consolidated) = (true, page.content == Content::Evicted);
                     continue;
                 }
                 // One successful consolidation is enough, since operations that remain can be
                 // written beside the rows. The exception is a leaf that a range tombstone has split
                 // off from a damaged leaf, which needs a second.
                 Plan::Rewrite
-                    if place.head.top().is_some()
-                        && attempts < FOLDS_MAX
-                        && (!is_folded
+                    if page_ref.head.top().is_some()
+                        && attempts < CONSOLIDATION_ATTEMPTS_MAX
+                        && (!is_consolidated
                             || page.lost().is_some()
-                                && place.head.is_overwritten(&tree.horizon())) =>
+                                && page_ref.head.is_overwritten(&tree.live_snapshots())) =>
                 {
                     // Without consolidation, the copy would keep rows that are deleted.
                     attempts += 1;
-                    is_folded = tree.consolidate(space, place, guard);
+                    is_consolidated = tree.consolidate(space, page_ref, guard);
                     is_loaded = true;
                     continue;
                 }
-                Plan::Rewrite => self.encode_whole(place.head),
+                Plan::Rewrite => self.encode_whole(page_ref.head),
             };
             break Staged {
                 space: space.id,
-                id: place.id,
+                id: page_ref.id,
                 range: page.range().to_owned(),
                 stored,
                 lost: page.lost(),
@@ -268,7 +268,7 @@ impl<'a> Flush<'a> {
             if self.ahead_leaves > 0 && self.fetched.forget_failures() {
                 self.ahead_leaves = 0;
             }
-            self.engine.trim(self.fetched.bytes());
+            self.engine.evict_after_load(self.fetched.bytes());
         }
     }
 
@@ -277,32 +277,33 @@ impl<'a> Flush<'a> {
     fn bring_in<'g>(
         &mut self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         key: &[u8],
         guard: &'g Guard,
     ) -> Result<()>
     where
         'a: 'g,
     {
-        let (engine, page) = (self.engine, place.head.page());
+        let (engine, page) = (self.engine, page_ref.head.page());
         if page.content == Content::Evicted {
             match page
                 .stored()
                 .is_some_and(|own| self.fetched.has(&own.fragments))
             {
-                true => drop(engine.load(space, place, &mut self.fetched, guard)?),
-                false => self.read_ahead(space, place, guard),
+                true => drop(engine.load(space, page_ref, &mut self.fetched, guard)?),
+                false => self.read_ahead(space, page_ref, guard),
             }
             return Ok(());
         }
         let is_cleaning = matches!(self.purpose, Purpose::Cleaning);
-        let due = place.head.ops().filter(|op| op.sequence <= self.through);
+        let due = page_ref.head.ops().filter(|op| op.sequence <= self.through);
         let first = due.min_by_key(|op| op.key).filter(|_| !is_cleaning);
-        let need = Need::Flush {
+        let reason = ExpandReason::Flush {
             is_run: first.is_none_or(|op| op.overwrites(page.range(), self.through)),
         };
         let seek = Seek::At(first.map_or(key, |op| op.key));
-        if engine.expand(space, place, seek, need, &mut self.fetched, guard)? == Supply::Changed
+        if engine.expand(space, page_ref, seek, reason, &mut self.fetched, guard)?
+            == LoadProgress::Changed
             && self.fetched.bytes() > 2 * engine.staging_bytes()
         {
             self.fetched.want_only(&[]);
@@ -312,11 +313,11 @@ impl<'a> Flush<'a> {
 
     /// Requests the fragments of the stub at `page_ref`, and those that the following leaves will
     /// need, since one read at a time would leave the device idle.
-    fn read_ahead(&mut self, space: &Space, place: Place<'_>, guard: &Guard) {
-        let (tree, horizon) = (&self.engine.tree, self.engine.tree.horizon());
-        let right = |place: &Place| tree.leaf_at(space, place.head.page().right?, guard);
-        let next: Vec<(&Space, Place)> = match self.purpose {
-            Purpose::Listed { next, .. } => {
+    fn read_ahead(&mut self, space: &Space, page_ref: PageRef<'_>, guard: &Guard) {
+        let (tree, live_snapshots) = (&self.engine.tree, self.engine.tree.live_snapshots());
+        let right = |page_ref: &PageRef| tree.leaf_at(space, page_ref.head.page().right?, guard);
+        let next: Vec<(&Space, PageRef)> = match self.purpose {
+            Purpose::Queued { next, .. } => {
                 let queue = next.iter().take(self.ahead_leaves);
                 queue
                     .map(|(space, range)| {
@@ -324,31 +325,33 @@ impl<'a> Flush<'a> {
                     })
                     .collect()
             }
-            Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(place), right)
+            Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(page_ref), right)
                 .skip(1)
                 .take(self.ahead_leaves)
                 // Stop at a range stub that must be expanded. Pages read for the leaves beyond it
                 // would be dropped before they were used.
-                .take_while(|place| {
-                    place.head.page().content != Content::Range
-                        || matches!(self.plan(space, place.head), Plan::Keep)
+                .take_while(|page_ref| {
+                    page_ref.head.page().content != Content::Range
+                        || matches!(self.plan(space, page_ref.head), Plan::Keep)
                 })
-                .map(|place| (space, place))
+                .map(|page_ref| (space, page_ref))
                 .collect(),
         };
-        let unread = next.into_iter().filter(|&(space, Place { head, .. })| {
+        let unread = next.into_iter().filter(|&(space, PageRef { head, .. })| {
             head.page().content == Content::Evicted
                 && matches!(self.plan(space, head), Plan::Rewrite)
-                && !head.is_overwritten(&horizon)
+                && !head.is_overwritten(&live_snapshots)
         });
-        let places = [place].into_iter().chain(unread.map(|(_, place)| place));
+        let page_refs = [page_ref]
+            .into_iter()
+            .chain(unread.map(|(_, page_ref)| page_ref));
         // The cleaner's step ends after one staging buffer and drops unused pages, so count what it
         // has already written.
         let (mut needed, mut bytes) = match self.purpose {
             Purpose::Cleaning => (Vec::new(), self.written_bytes),
             _ => (Vec::new(), 0),
         };
-        for stored in places.filter_map(|place| place.head.page().stored()) {
+        for stored in page_refs.filter_map(|page_ref| page_ref.head.page().stored()) {
             bytes += stored.bytes();
             if bytes > self.engine.staging_bytes() && !needed.is_empty() {
                 break;
@@ -364,14 +367,14 @@ impl<'a> Flush<'a> {
         let page = head.page();
         let ops = head.sorted_ops(|sequence| sequence <= self.through);
         Fragment::encode(page.table_bytes(), &ops, &mut self.buffer);
-        let (credit, has_history) = appraise(page.table(), &ops);
+        let (overwrite_budget, has_old_versions) = assess_hidden_rows(page.table(), &ops);
         Stored {
             through: self.through,
-            credit,
+            overwrite_budget,
             // A leaf that lost rows to damage keeps its point tombstones permanently, so rewriting
             // it would gain nothing.
-            has_history: has_history
-                && (page.lost().is_none() || ops.iter().any(|op| op.is_erasure())),
+            has_old_versions: has_old_versions
+                && (page.lost().is_none() || ops.iter().any(|op| op.is_range_tombstone())),
             ..Stored::default()
         }
     }
@@ -396,14 +399,14 @@ impl<'a> Flush<'a> {
             while let Some(head) = tree.mapping.get(id, guard)
                 && head.page().range().high == range.range().high
                 && tree
-                    .restate(Place { id, head }, stored.clone(), evict, guard)
+                    .set_disk_copy(PageRef { id, head }, stored.clone(), evict, guard)
                     .is_none()
             {}
-            if stored.has_history {
-                self.flusher.note_history(stored.through);
+            if stored.has_old_versions {
+                self.flusher.note_old_versions(stored.through);
             }
             engine.directory.record_loss(space, range.range(), lost);
-            self.flusher.updates.list(space, range, &stored);
+            self.flusher.updates.set_leaf(space, range, &stored);
         }
         engine.update_bytes.set(self.flusher.updates.memory_bytes());
         if self.flusher.updates.memory_bytes() > engine.update_bytes_max() {

@@ -33,7 +33,7 @@ pub(super) struct Flusher {
     pub has_changes: bool,
     /// The earliest sequence number at which a leaf was written with old versions that it still
     /// has.
-    pub history_since: Option<SequenceNumber>,
+    pub old_versions_since: Option<SequenceNumber>,
     pub cleaner: Cleaner,
     /// The clock hand of index eviction: where the collapsing of stubs resumes.
     pub index_hand: Position,
@@ -63,15 +63,15 @@ impl Flusher {
             updates: Updates::default(),
             has_leaked,
             has_changes: false,
-            history_since: None,
+            old_versions_since: None,
             cleaner: Cleaner::default(),
             index_hand: Position::default(),
         }
     }
 
-    pub fn note_history(&mut self, through: SequenceNumber) {
-        self.history_since = Some(
-            self.history_since
+    pub fn note_old_versions(&mut self, through: SequenceNumber) {
+        self.old_versions_since = Some(
+            self.old_versions_since
                 .map_or(through, |since| since.min(through)),
         );
     }
@@ -116,7 +116,7 @@ impl Engine {
             flusher.has_changes = true;
             for (id, range, _) in rewrite.lost {
                 if let Some(space) = self.space(id) {
-                    self.list_again(flusher, &space, range.range());
+                    self.reinsert_leaves(flusher, &space, range.range());
                 }
             }
             self.update_bytes.set(flusher.updates.memory_bytes());
@@ -126,7 +126,7 @@ impl Engine {
 
     /// Puts back into the directory the leaves in `range` whose addresses the tree still knows.
     /// Their entries were in a damaged chunk.
-    fn list_again(&self, flusher: &mut Flusher, space: &Space, range: KeyRange<'_>) {
+    fn reinsert_leaves(&self, flusher: &mut Flusher, space: &Space, range: KeyRange<'_>) {
         let mut next = Some(range.low.to_vec());
         while let Some(low) = next.filter(|low| range.ends_after(low)) {
             let guard = &epoch::pin();
@@ -140,7 +140,7 @@ impl Engine {
                     .record_loss(space.id, page.range(), page.lost());
                 flusher
                     .updates
-                    .list(space.id, page.range().to_owned(), &stored);
+                    .set_leaf(space.id, page.range().to_owned(), &stored);
             }
             next = page.range().high.map(<[u8]>::to_vec);
         }

@@ -9,7 +9,7 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::Engine;
 use super::flusher::{Flusher, Position};
-use crate::tree::{KeepVacant, Merging, Node, Space, SpaceId};
+use crate::tree::{KeepVacant, MergeOutcome, Node, Space, SpaceId};
 
 impl Engine {
     #[inline]
@@ -69,25 +69,25 @@ impl Engine {
         keep: KeepVacant,
         wanted: impl Fn(Node<'_>) -> bool,
     ) -> Option<Vec<u8>> {
-        let merges_are_due = self.log.is_some() && self.tree.has_shrunk.load(Relaxed);
+        let page_merges_are_due = self.log.is_some() && self.tree.has_shrunk.load(Relaxed);
         let next = self
             .tree
             .collapse_children(space, key, keep, |head, neighbours| {
                 let is_small = |head: Node<'_>| {
                     head.is_small_leaf(space) && !head.page().is_vacant_at(SequenceNumber::MAX)
                 };
-                let awaits_merge = merges_are_due
+                let awaits_page_merge = page_merges_are_due
                     && is_small(head)
                     && neighbours.into_iter().flatten().any(is_small);
                 wanted(head)
-                    && !awaits_merge
+                    && !awaits_page_merge
                     && !flusher.updates.has_leaf_in(space.id, head.page().range())
             });
         for level in 2..=self.tree.height(space) {
             let merge = || {
                 matches!(
                     self.tree.merge_children(space, level, key),
-                    Merging::Progress
+                    MergeOutcome::Progress
                 )
             };
             if std::iter::repeat_with(merge)

@@ -145,12 +145,12 @@ impl Engine {
         }
         drop(catalog);
         if self.log.is_some() {
-            self.reach(defined_at, durability)?;
+            self.wait_until_durable(defined_at, durability)?;
         }
         Ok(space)
     }
 
-    /// Drops the keyspace, and says whether there was one.
+    /// Drops the keyspace, and returns whether there was one.
     pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
         let log = self.log()?;
         let mut catalog = self.catalog.lock();
@@ -158,7 +158,7 @@ impl Engine {
             // Another caller may have dropped it, and still be waiting for its record.
             let last_drop = catalog.last_drop;
             drop(catalog);
-            self.reach(last_drop, self.options.durability)?;
+            self.wait_until_durable(last_drop, self.options.durability)?;
             return Ok(false);
         };
         let definition = Definition {
@@ -173,7 +173,7 @@ impl Engine {
         let Ok(sequence) = self.with_reserve(|| Ok(log.append_if(&record, refuse_writes)?))?;
         self.define(&mut catalog, definition, sequence);
         drop(catalog);
-        self.reach(sequence, self.options.durability)?;
+        self.wait_until_durable(sequence, self.options.durability)?;
         self.maintenance.note_delete();
         self.request_maintenance();
         Ok(true)
@@ -208,7 +208,7 @@ impl Engine {
         } = definition;
         let space = match catalog.members.get(&id) {
             Some(member) => member.space.clone(),
-            None => Arc::new(self.tree.plant(id, settings, false)),
+            None => Arc::new(self.tree.create_keyspace(id, settings, false)),
         };
         space.configure(settings);
         if dropped {
@@ -216,11 +216,11 @@ impl Engine {
         }
         catalog.insert(definition, space.clone(), sequence);
 
-        let erasure = dropped.then(|| Write {
+        let range_tombstone = dropped.then(|| Write {
             space: &space,
-            op: Op::erasure(sequence, KeyRange::ALL),
+            op: Op::range_tombstone(sequence, KeyRange::ALL),
         });
-        let long_chains = self.tree.install(sequence, erasure.as_slice());
+        let long_chains = self.tree.install(sequence, range_tombstone.as_slice());
         self.tree.watermark.wait_for(sequence);
         self.tree.consolidate_long_chains(long_chains, |_, _| {});
     }

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 use super::Engine;
 use super::checkpoint::Goal;
-use super::clean::DEAD_SHARE;
+use super::clean::DEAD_DIVISOR;
 use crate::Result;
 
 /// A checkpoint that only frees space comes at least this long after the last one.
@@ -116,7 +116,7 @@ impl Engine {
         }
     }
 
-    /// One round of the maintenance thread's work. Says whether there is more to do at once.
+    /// One round of the maintenance thread's work. Returns whether there is more to do at once.
     pub(super) fn maintain(&self) -> Result<bool> {
         self.keep_up_with_writers()?;
         let pause = Duration::from_secs(self.unwritten_bytes() / DIRTY_BYTES_PER_SECOND);
@@ -133,7 +133,7 @@ impl Engine {
         let half = self.log_bytes_max() / 2;
         if self.is_checkpoint_due(half) {
             if !self.disk_space.is_short() {
-                self.start_cleaning(DEAD_SHARE)?;
+                self.start_cleaning(DEAD_DIVISOR)?;
                 // A failure here must not stop the checkpoint, which matters more and may still fit
                 // on the disk.
                 if let Err(error) = self.pay_cleaning_debt() {
@@ -167,9 +167,9 @@ impl Engine {
         };
         if has_cleaned || has_deletes && !needs_cleaning || self.store.can_remove_files() {
             self.checkpoint(Goal::IfUseful)?;
-            self.settle_reserve();
+            self.resize_reserve();
         } else if needs_cleaning {
-            self.start_cleaning(DEAD_SHARE)?;
+            self.start_cleaning(DEAD_DIVISOR)?;
             return self.clean_if(|_| true);
         }
         Ok(false)

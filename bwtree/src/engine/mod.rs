@@ -18,14 +18,13 @@ mod cursor;
 mod disk_space;
 mod eviction;
 mod expand;
-mod family;
 mod fetch;
 mod flush;
 mod flusher;
 mod index_eviction;
 mod keyspaces;
 mod maintenance;
-mod merged_sizes;
+mod merged_value_sizes;
 mod plan;
 #[cfg(feature = "mimalloc")]
 mod purger;
@@ -33,6 +32,7 @@ mod read;
 mod record;
 mod recovery;
 mod root;
+mod shared_budget;
 mod shrink;
 mod verify;
 mod yield_now;
@@ -45,15 +45,15 @@ use parking_lot::Mutex;
 use self::back_pressure::BackPressure;
 pub(crate) use self::background::Background;
 use self::catalog::Catalog;
-pub(crate) use self::commit::{Spaces, Terms};
+pub(crate) use self::commit::{CommitOptions, Spaces};
 pub(crate) use self::conflicts::{ReadRange, ReadSet};
 pub(crate) use self::cursor::Cursor;
 use self::disk_space::DiskSpace;
-pub(crate) use self::family::Family;
 pub(crate) use self::fetch::block_on;
 use self::flusher::Flusher;
 use self::maintenance::Maintenance;
 pub(crate) use self::record::{Record, encode_write};
+pub(crate) use self::shared_budget::SharedBudget;
 pub use self::verify::Verified;
 pub(crate) use self::yield_now::yield_now;
 use crate::directory::Directory;
@@ -64,9 +64,9 @@ use crate::{Error, Options, Result, StorageError};
 pub(crate) struct Engine {
     pub options: Options,
     /// Not set until recovery has finished.
-    family: std::sync::Weak<Family>,
+    shared_budget: std::sync::Weak<SharedBudget>,
     /// Set in a child database whose files are to be deleted when its last handle is dropped.
-    pub doomed: std::sync::OnceLock<()>,
+    pub marked_for_deletion: std::sync::OnceLock<()>,
     pub tree: Tree,
     directory: Directory,
     /// `None` if the database is read-only, and during recovery.

@@ -7,7 +7,7 @@ use crate::page::{FRAGMENTS_USUAL_MAX, Op, OpKind, Stored, Table};
 use crate::tree::{Content, Node, Space};
 
 /// A leaf is rewritten whole once later fragments overwrite or delete more than 1/5 of its rows.
-const HIDDEN_SHARE: usize = 5;
+const HIDDEN_ROWS_DIVISOR: usize = 5;
 
 pub(super) enum Plan<'g> {
     /// Write nothing.
@@ -35,19 +35,20 @@ impl Flush<'_> {
         if !has_changes && !is_cleaning {
             return Plan::Keep;
         }
-        let horizon = self.engine.tree.horizon();
-        if page.content == Content::Range || head.is_overwritten(&horizon) {
+        let live_snapshots = self.engine.tree.live_snapshots();
+        if page.content == Content::Range || head.is_overwritten(&live_snapshots) {
             return Plan::Rewrite;
         }
         // While the disk is short of space, a leaf is written whole only to free a segment.
-        let is_frugal = self.engine.disk_space.is_short();
+        let is_short_of_space = self.engine.disk_space.is_short();
         let is_victim = self.flusher.cleaner.is_moving(&stored.fragments);
-        let has_dead_history = stored.has_history && stored.through <= horizon.oldest();
-        if (is_victim || has_dead_history) && !is_frugal && !is_cleaning {
+        let has_obsolete_versions =
+            stored.has_old_versions && stored.through <= live_snapshots.oldest();
+        if (is_victim || has_obsolete_versions) && !is_short_of_space && !is_cleaning {
             return Plan::Rewrite;
         }
         if is_cleaning && !self.flusher.cleaner.moves_only_fragments_of(&stored) {
-            return match is_victim || has_dead_history && !is_frugal {
+            return match is_victim || has_obsolete_versions && !is_short_of_space {
                 true => Plan::Rewrite,
                 false => Plan::Keep,
             };
@@ -61,19 +62,19 @@ impl Flush<'_> {
         let first_bytes = stored.fragments[0].stored_bytes() as usize;
         let later_bytes = stored.bytes() as usize - first_bytes + Table::encoded_len(&ops);
         let hiding = ops.iter().filter(|op| op.kind != OpKind::Merge).count();
-        let newest_erasure = ops
+        let newest_range_tombstone = ops
             .iter()
-            .filter(|op| op.is_erasure())
+            .filter(|op| op.is_range_tombstone())
             .map(|op| op.sequence)
             .max();
         let is_worth_rewriting = stored.fragments.len() >= FRAGMENTS_USUAL_MAX
-            || hiding > stored.credit.into()
+            || hiding > stored.overwrite_budget.into()
             || later_bytes > first_bytes.max(space.page_bytes()) / 2;
-        let extends = match newest_erasure {
-            _ if is_frugal => !stored.fragments.is_full(),
+        let extends = match newest_range_tombstone {
+            _ if is_short_of_space => !stored.fragments.is_full(),
             // A snapshot still sees the rows under the range tombstone, so a rewrite would only
             // copy them.
-            Some(sequence) if sequence > horizon.oldest() => {
+            Some(sequence) if sequence > live_snapshots.oldest() => {
                 stored.fragments.len() < FRAGMENTS_USUAL_MAX
             }
             Some(_) => false,
@@ -82,9 +83,9 @@ impl Flush<'_> {
         if !extends {
             return Plan::Rewrite;
         }
-        stored.has_history |= is_worth_rewriting || newest_erasure.is_some();
-        stored.credit = stored
-            .credit
+        stored.has_old_versions |= is_worth_rewriting || newest_range_tombstone.is_some();
+        stored.overwrite_budget = stored
+            .overwrite_budget
             .saturating_sub(hiding.try_into().unwrap_or(u16::MAX));
         stored.is_vacant = leaves_nothing(head, &ops);
         Plan::Extend(stored, ops)
@@ -101,7 +102,7 @@ fn leaves_nothing(head: Node<'_>, ops: &[Op<'_>]) -> bool {
 
 /// The [`Stored::overwrite_budget`] and [`Stored::has_old_versions`] of a copy on disk that has
 /// `ops` over the rows of `table`.
-pub(super) fn appraise(table: Table<'_>, ops: &[Op<'_>]) -> (u16, bool) {
+pub(super) fn assess_hidden_rows(table: Table<'_>, ops: &[Op<'_>]) -> (u16, bool) {
     let (mut keys, mut hidden) = (table.len(), 0);
     for versions in ops.chunk_by(|a, b| a.key == b.key) {
         let overwrites = versions.iter().filter(|op| op.kind != OpKind::Merge);
@@ -109,10 +110,10 @@ pub(super) fn appraise(table: Table<'_>, ops: &[Op<'_>]) -> (u16, bool) {
         keys += usize::from(is_new);
         hidden += overwrites.count().saturating_sub(is_new.into());
     }
-    let credit = (keys / HIDDEN_SHARE).checked_sub(hidden);
-    let has_history = credit.is_none() || ops.iter().any(Op::is_erasure);
+    let overwrite_budget = (keys / HIDDEN_ROWS_DIVISOR).checked_sub(hidden);
+    let has_old_versions = overwrite_budget.is_none() || ops.iter().any(Op::is_range_tombstone);
     (
-        credit.unwrap_or(0).try_into().unwrap_or(u16::MAX),
-        has_history,
+        overwrite_budget.unwrap_or(0).try_into().unwrap_or(u16::MAX),
+        has_old_versions,
     )
 }

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
-use super::expand::Need;
-use super::fetch::{Fetched, Supply};
+use super::expand::ExpandReason;
+use super::fetch::{Fetched, LoadProgress};
 use super::{Cursor, Engine};
 use crate::page::{KeyRange, OpKind, Seek, successor};
-use crate::tree::{Content, Miss, Rows, Space, Tree, crowding, epoch};
+use crate::tree::{Content, Miss, Rows, Space, Tree, epoch, thread_overhead};
 use crate::{Error, Result};
 
 /// The most keys of one multi-get whose pages are fetched together.
@@ -33,13 +33,13 @@ impl Engine {
             // watermark. The chain also has every batch up to its floor, which may be later.
             let visible = self.tree.watermark.visible();
             let guard = &epoch::pin();
-            let place = self.tree.find_leaf(space, Seek::At(key), guard);
-            let at = snapshot.unwrap_or_else(|| visible.max(place.head.floor()));
-            match self.tree.lookup(space, place, key, at, guard) {
+            let page_ref = self.tree.find_leaf(space, Seek::At(key), guard);
+            let at = snapshot.unwrap_or_else(|| visible.max(page_ref.head.floor()));
+            match self.tree.lookup(space, page_ref, key, at, guard) {
                 Ok(value) => Ok(Some(value.map(&mut take))),
                 Err(Miss::Lost(_)) if self.options.is_salvaging => Ok(Some(None)),
                 Err(miss) => self
-                    .resolve(space, Seek::At(key), Need::Leaf, miss, fetched)
+                    .resolve(space, Seek::At(key), ExpandReason::Leaf, miss, fetched)
                     .map(|_| None),
             }
         })
@@ -53,13 +53,13 @@ impl Engine {
         &self,
         space: &Space,
         seek: Seek<'_>,
-        need: Need,
+        reason: ExpandReason,
         miss: Miss,
         fetched: &mut Fetched<'_>,
-    ) -> Result<Supply> {
+    ) -> Result<LoadProgress> {
         match miss {
-            Miss::OnDisk => self.supply(space, seek, need, fetched),
-            Miss::MergeFailed(key) => Err(Error::merge_panicked(space.operator(), &key)),
+            Miss::OnDisk => self.load_or_request(space, seek, reason, fetched),
+            Miss::MergeOperatorFailed(key) => Err(Error::merge_panicked(space.operator(), &key)),
             Miss::Lost(page) => {
                 let range = {
                     let guard = &epoch::pin();
@@ -112,7 +112,8 @@ impl Engine {
             (&self.memory().read_buffers, self.read_buffer_bytes_max());
         // An allocator keeps memory that a thread has once used, so with many threads each may take
         // only a fraction of the buffers.
-        let own_bytes_max = buffer_bytes_max / (crowding::thread_count() / FEW_THREADS).max(1);
+        let own_bytes_max =
+            buffer_bytes_max / (thread_overhead::thread_count() / FEW_THREADS).max(1);
         let mut together = MISSES_TOGETHER_MAX;
         while !misses.is_empty() {
             let mut left: Vec<usize> = misses.drain(..together.min(misses.len())).collect();
@@ -139,12 +140,12 @@ impl Engine {
                     match self.resolve(
                         space,
                         Seek::At(keys[index].as_ref()),
-                        Need::Leaf,
+                        ExpandReason::Leaf,
                         miss,
                         fetched,
                     )? {
-                        Supply::Refused => deferred.push(index),
-                        Supply::Changed | Supply::Wanted => left.push(index),
+                        LoadProgress::Refused => deferred.push(index),
+                        LoadProgress::Changed | LoadProgress::Wanted => left.push(index),
                     }
                 }
                 Ok(left.is_empty().then_some(()))
@@ -172,13 +173,13 @@ impl Engine {
     ) -> Result<Rows> {
         self.until_answered(mode, |fetched| {
             let guard = &epoch::pin();
-            let place = self.tree.find_leaf(space, cursor.edge(backwards), guard);
-            let leaf = place.head.page().range();
+            let page_ref = self.tree.find_leaf(space, cursor.edge(backwards), guard);
+            let leaf = page_ref.head.page().range();
             let mut passed = None;
             loop {
                 let part = passed.as_ref().map_or(leaf, Cursor::range);
                 let range = cursor.range().intersect(part);
-                let miss = match self.tree.scan(space, place, range, snapshot, guard) {
+                let miss = match self.tree.scan(space, page_ref, range, snapshot, guard) {
                     Ok(rows) => {
                         cursor.pass(part, backwards);
                         return Ok(Some(rows));
@@ -187,15 +188,15 @@ impl Engine {
                 };
                 // If the merge operator fails on a key, first return the rows that the scan reaches
                 // before that key.
-                if let Miss::MergeFailed(key) = &miss
+                if let Miss::MergeOperatorFailed(key) = &miss
                     && let Some(before) = near_side(range, key, backwards)
                 {
                     passed = Some(before);
                     continue;
                 }
-                let need = Need::Run { backwards };
+                let reason = ExpandReason::Run { backwards };
                 return self
-                    .resolve(space, cursor.edge(backwards), need, miss, fetched)
+                    .resolve(space, cursor.edge(backwards), reason, miss, fetched)
                     .map(|_| None);
             }
         })
@@ -213,17 +214,19 @@ impl Engine {
     ) -> Result<()> {
         self.block_until_answered(|fetched| {
             let (guard, seek) = (&epoch::pin(), Seek::At(&cursor.low));
-            let place = self.tree.find_leaf(space, seek, guard);
-            let leaf = place.head.page().range();
-            if place.head.page().content != Content::Rows
-                && !place.head.is_erased_at(leaf, snapshot)
+            let page_ref = self.tree.find_leaf(space, seek, guard);
+            let leaf = page_ref.head.page().range();
+            if page_ref.head.page().content != Content::Rows
+                && !page_ref.head.is_range_deleted_at(leaf, snapshot)
             {
-                let need = Need::Run { backwards: false };
-                return self.supply(space, seek, need, fetched).map(|_| None);
+                let reason = ExpandReason::Run { backwards: false };
+                return self
+                    .load_or_request(space, seek, reason, fetched)
+                    .map(|_| None);
             }
-            Tree::restate_as_writes(
+            Tree::export_as_writes(
                 space,
-                place,
+                page_ref,
                 cursor.range().intersect(leaf),
                 snapshot,
                 &mut visit,

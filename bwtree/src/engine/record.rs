@@ -8,7 +8,7 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 
 use super::catalog::Definition;
 use crate::page::{Op, OpKind};
-use crate::tree::{LaterErasures, Space, SpaceId, Write};
+use crate::tree::{LaterRangeTombstones, Space, SpaceId, Write};
 use crate::{FENCE_BYTES_MAX, KEY_BYTES_MAX};
 
 const DEFINE: u8 = 4;
@@ -69,7 +69,7 @@ pub(super) fn decode_write<'a>(fields: &mut Decoder<'a>) -> Option<(SpaceId, Op<
         value: fields.bytes(value_len)?,
     };
     let is_sound =
-        key_len <= KEY_BYTES_MAX && (kind != OpKind::Erase || value_len <= FENCE_BYTES_MAX);
+        key_len <= KEY_BYTES_MAX && (kind != OpKind::DeleteRange || value_len <= FENCE_BYTES_MAX);
     is_sound.then_some((space, op))
 }
 
@@ -77,7 +77,7 @@ pub(super) fn decode_write<'a>(fields: &mut Decoder<'a>) -> Option<(SpaceId, Op<
 pub(super) fn decode_piece<'a>(
     piece: &'a [u8],
     find: impl Fn(SpaceId) -> Option<&'a Space>,
-    later: &mut LaterErasures,
+    later: &mut LaterRangeTombstones,
 ) -> Option<Vec<Write<'a>>> {
     let (mut fields, mut writes) = (Decoder::new(piece), Vec::<Write>::new());
     while !fields.is_empty() {

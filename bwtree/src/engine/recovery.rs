@@ -72,7 +72,7 @@ impl Engine {
         let (mut catalog, directory) = (Catalog::new(root.next_id), Directory::default());
         for entry in root.keyspaces {
             let id = entry.definition.id;
-            let space = Arc::new(tree.plant(id, entry.definition.settings, true));
+            let space = Arc::new(tree.create_keyspace(id, entry.definition.settings, true));
             if entry.has_huge_leaf {
                 space.has_huge_leaf.get_or_init(|| ());
             }
@@ -85,8 +85,8 @@ impl Engine {
         let flusher = Flusher::new(writer, checkpoint.segments.clone(), root.has_leaked);
         let engine = Self {
             options: options.clone(),
-            family: Default::default(),
-            doomed: Default::default(),
+            shared_budget: Default::default(),
+            marked_for_deletion: Default::default(),
             tree,
             directory,
             log: None,
@@ -120,7 +120,7 @@ impl Engine {
         let mut can_evict = true;
         while let Some((sequence, record)) = replay.next_record()? {
             // On a full disk, exceeding the memory limit is better than failing to open.
-            if can_evict && let Err(error) = self.make_room(record.len() as u64) {
+            if can_evict && let Err(error) = self.apply_memory_back_pressure(record.len() as u64) {
                 tracing::warn!(%error, "cannot evict during recovery");
                 can_evict = !error.is_disk_full();
             }

@@ -5,12 +5,12 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::Engine;
 use super::eviction::sort_leaves;
-use super::expand::Need;
+use super::expand::ExpandReason;
 use super::flush::Located;
 use super::flusher::Flusher;
 use crate::Result;
 use crate::page::Seek;
-use crate::tree::{Content, KeepVacant, Merging, Space, Tree, epoch};
+use crate::tree::{Content, KeepVacant, MergeOutcome, Space, Tree, epoch};
 
 impl Engine {
     /// Merges or vacates the leaves in the tree's `shrunken` queue.
@@ -37,19 +37,19 @@ impl Engine {
     fn has_only_tombstones(&self, space: &Space, key: &[u8]) -> bool {
         let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
         let find = || self.tree.find_leaf(space, Seek::At(key), guard);
-        let horizon = self.tree.horizon();
+        let live_snapshots = self.tree.live_snapshots();
         if find()
             .head
             .top()
-            .is_some_and(|top| top.oldest <= horizon.oldest())
+            .is_some_and(|top| top.oldest <= live_snapshots.oldest())
         {
             self.tree.consolidate(space, find(), guard);
         }
-        let place = find();
-        place.head.is_vacant_stub(snapshot.sequence())
-            || place.head.page().content == Content::Rows
-                && place.head.top().is_some()
-                && Tree::is_empty_at(space, place, snapshot.sequence())
+        let page_ref = find();
+        page_ref.head.is_vacant_stub(snapshot.sequence())
+            || page_ref.head.page().content == Content::Rows
+                && page_ref.head.top().is_some()
+                && Tree::is_empty_at(space, page_ref, snapshot.sequence())
     }
 
     /// Evicts `leaves`, which have only tombstones, and collapses them into vacant range stubs. A scan
@@ -62,10 +62,12 @@ impl Engine {
         self.write_directory(flusher)?;
         for (space, range) in &leaves {
             let (snapshot, guard) = (self.tree.hold_snapshot(), &epoch::pin());
-            let place = self.tree.find_leaf(space, Seek::At(&range.low), guard);
+            let page_ref = self.tree.find_leaf(space, Seek::At(&range.low), guard);
             let at = snapshot.sequence();
-            if place.head.page().content == Content::Rows && Tree::is_empty_at(space, place, at) {
-                self.tree.vacate_if_written(place, at, guard);
+            if page_ref.head.page().content == Content::Rows
+                && Tree::is_empty_at(space, page_ref, at)
+            {
+                self.tree.vacate_if_written(page_ref, at, guard);
             }
         }
         for (space, range) in &leaves {
@@ -121,27 +123,33 @@ impl Engine {
             // One page merge at a time, so that only the fetched bytes of its own leaves are held.
             let next = self.block_until_answered(|fetched| {
                 match self.tree.merge_children(space, level, key) {
-                    Merging::NeedsLeaves(lows) => {
+                    MergeOutcome::NeedsLeaves(lows) => {
                         for low in lows {
-                            self.supply(space, Seek::At(&low), Need::Leaf, fetched)?;
+                            self.load_or_request(
+                                space,
+                                Seek::At(&low),
+                                ExpandReason::Leaf,
+                                fetched,
+                            )?;
                         }
                         Ok(None)
                     }
-                    Merging::NeedsStub { fence, is_before } => {
+                    MergeOutcome::NeedsStub { fence, is_before } => {
                         let seek = if is_before {
                             Seek::Before(&fence)
                         } else {
                             Seek::At(&fence)
                         };
-                        let (guard, need) = (&epoch::pin(), Need::Flush { is_run: false });
-                        let place = self.tree.find_leaf(space, seek, guard);
-                        if place.head.page().content == Content::Range {
-                            self.expand(space, place, seek, need, fetched, guard)?;
+                        let (guard, reason) =
+                            (&epoch::pin(), ExpandReason::Flush { is_run: false });
+                        let page_ref = self.tree.find_leaf(space, seek, guard);
+                        if page_ref.head.page().content == Content::Range {
+                            self.expand(space, page_ref, seek, reason, fetched, guard)?;
                         }
                         Ok(None)
                     }
-                    Merging::Progress => Ok(Some(None)),
-                    Merging::Done(next) => Ok(Some(Some(next))),
+                    MergeOutcome::Progress => Ok(Some(None)),
+                    MergeOutcome::Done(next) => Ok(Some(Some(next))),
                 }
             })?;
             match next {

@@ -141,7 +141,7 @@ impl Engine {
         drop(pinned);
         let members = self.catalog.lock().members.clone();
         for member in members.into_values() {
-            let (_no_merges, keyspace) = (self.flusher.lock(), member.definition.name);
+            let (_no_page_merges, keyspace) = (self.flusher.lock(), member.definition.name);
             self.tree
                 .check(&member.space)
                 .map_err(|reason| Error::Inconsistent { keyspace, reason })?;

@@ -2,7 +2,7 @@
 
 use chainleaf_lss::codec::Decoder;
 
-use super::{SplitKey, Table};
+use super::{PrefixedKey, Table};
 
 /// A key of 8 to 16 bytes, read as a prefix of up to 8 bytes (the *stem*) and then a big-endian
 /// 64-bit id.
@@ -33,7 +33,7 @@ impl IdKey {
     pub fn is_inside_block(fence: &[u8], key: &[u8], bits: u8) -> bool {
         key.split_last_chunk().is_some_and(|(stem, id)| {
             let first = (u64::from_be_bytes(*id) >> bits << bits).to_be_bytes();
-            let first = SplitKey {
+            let first = PrefixedKey {
                 prefix: stem,
                 suffix: &first,
             };

@@ -4,12 +4,12 @@ use std::cmp::Ordering;
 
 /// A key as a table stores it: a prefix that it shares, then the rest.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct SplitKey<'a> {
+pub(crate) struct PrefixedKey<'a> {
     pub prefix: &'a [u8],
     pub suffix: &'a [u8],
 }
 
-impl<'a> From<&'a [u8]> for SplitKey<'a> {
+impl<'a> From<&'a [u8]> for PrefixedKey<'a> {
     fn from(suffix: &'a [u8]) -> Self {
         Self {
             prefix: &[],
@@ -18,7 +18,7 @@ impl<'a> From<&'a [u8]> for SplitKey<'a> {
     }
 }
 
-impl SplitKey<'_> {
+impl PrefixedKey<'_> {
     pub fn len(self) -> usize {
         self.prefix.len() + self.suffix.len()
     }

@@ -10,8 +10,8 @@ mod table;
 
 pub(crate) use dense::{Dense, IdKey};
 pub(crate) use fragment::Fragment;
-pub(crate) use key::{KeyRange, OwnedRange, Seek, SplitKey, shared_len, successor};
+pub(crate) use key::{KeyRange, OwnedRange, PrefixedKey, Seek, shared_len, successor};
 pub(crate) use op::{KeyFilter, Op, OpKind, Run, sort_ops};
 pub(crate) use range_map::RangeMap;
-pub(crate) use stored::{FRAGMENTS_USUAL_MAX, Listing, Stored};
+pub(crate) use stored::{EncodedLocation, FRAGMENTS_USUAL_MAX, Stored};
 pub(crate) use table::{Row, Table};

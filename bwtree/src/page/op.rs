@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 use chainleaf_lss::SequenceNumber;
 
 use super::table::Record;
-use super::{KeyRange, SplitKey, Table};
+use super::{KeyRange, PrefixedKey, Table};
 
 /// The sequence number and the kind, before each value in a run.
 const TAG_BYTES: usize = 8;
@@ -20,13 +20,13 @@ pub(crate) enum OpKind {
     Merge = 2,
     /// A range tombstone. The operation's key is the range's low fence, and its value is the high
     /// fence.
-    Erase = 3,
+    DeleteRange = 3,
 }
 
 impl OpKind {
     #[inline]
     pub fn from_low_bits(bits: u8) -> Self {
-        [Self::Put, Self::Delete, Self::Merge, Self::Erase][usize::from(bits & 3)]
+        [Self::Put, Self::Delete, Self::Merge, Self::DeleteRange][usize::from(bits & 3)]
     }
 }
 
@@ -39,21 +39,21 @@ pub(crate) struct Op<'a> {
 }
 
 impl<'a> Op<'a> {
-    pub fn erasure(sequence: SequenceNumber, range: KeyRange<'a>) -> Self {
+    pub fn range_tombstone(sequence: SequenceNumber, range: KeyRange<'a>) -> Self {
         Self {
             sequence,
-            kind: OpKind::Erase,
+            kind: OpKind::DeleteRange,
             key: range.low,
             value: range.high_fence(),
         }
     }
 
-    pub fn erased_range(self) -> Option<KeyRange<'a>> {
-        (self.kind == OpKind::Erase).then(|| KeyRange::from_fences(self.key, self.value))
+    pub fn deleted_range(self) -> Option<KeyRange<'a>> {
+        (self.kind == OpKind::DeleteRange).then(|| KeyRange::from_fences(self.key, self.value))
     }
 
-    pub fn is_erasure(&self) -> bool {
-        self.kind == OpKind::Erase
+    pub fn is_range_tombstone(&self) -> bool {
+        self.kind == OpKind::DeleteRange
     }
 
     /// Whether a reader at sequence number `at` sees this operation hide everything older in a leaf
@@ -61,7 +61,7 @@ impl<'a> Op<'a> {
     pub fn overwrites(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
         self.sequence <= at
             && match self.kind {
-                OpKind::Erase => self.erased_range() == Some(range),
+                OpKind::DeleteRange => self.deleted_range() == Some(range),
                 OpKind::Put | OpKind::Delete => range.only_key().is_some(),
                 OpKind::Merge => false,
             }
@@ -69,28 +69,32 @@ impl<'a> Op<'a> {
 
     /// The part of the operation that falls in `range`.
     pub fn within(self, range: KeyRange<'a>) -> Option<Self> {
-        match self.erased_range().map(|erased| erased.intersect(range)) {
-            Some(part) => (!part.is_empty()).then(|| Self::erasure(self.sequence, part)),
+        match self.deleted_range().map(|deleted| deleted.intersect(range)) {
+            Some(part) => (!part.is_empty()).then(|| Self::range_tombstone(self.sequence, part)),
             None => range.contains(self.key).then_some(self),
         }
     }
 
     /// The sort key of the operation within its key's history. The sort must be stable.
     #[inline]
-    pub fn turn(&self) -> (SequenceNumber, bool) {
-        (self.sequence, self.kind != OpKind::Erase)
+    pub fn history_order(&self) -> (SequenceNumber, bool) {
+        (self.sequence, self.kind != OpKind::DeleteRange)
     }
 }
 
 /// Sorts operations into the order of a run.
 pub(crate) fn sort_ops(ops: &mut [Op<'_>]) {
-    ops.sort_by(|a, b| a.key.cmp(b.key).then(a.turn().cmp(&b.turn())));
+    ops.sort_by(|a, b| {
+        a.key
+            .cmp(b.key)
+            .then(a.history_order().cmp(&b.history_order()))
+    });
 }
 
 impl Record for Op<'_> {
     const SHARES_PREFIX: bool = false;
 
-    fn key(&self) -> SplitKey<'_> {
+    fn key(&self) -> PrefixedKey<'_> {
         self.key.into()
     }
 
@@ -121,11 +125,12 @@ impl<'a> Run<'a> {
         let table = Table::check(bytes, range, Ordering::is_le)?;
         let mut rows = table.rows(0..table.len());
         let tagged = rows.all(|row| row.key.prefix.is_empty() && row.value.len() >= TAG_BYTES);
-        let inside = |erased: KeyRange<'a>| {
-            erased.intersect(range) == erased && erased.high_fence().len() <= crate::FENCE_BYTES_MAX
+        let inside = |deleted: KeyRange<'a>| {
+            deleted.intersect(range) == deleted
+                && deleted.high_fence().len() <= crate::FENCE_BYTES_MAX
         };
         let run = Self(table);
-        (tagged && run.ops().filter_map(Op::erased_range).all(inside)).then_some(run)
+        (tagged && run.ops().filter_map(Op::deleted_range).all(inside)).then_some(run)
     }
 
     #[inline]
@@ -154,7 +159,7 @@ impl<'a> Run<'a> {
         let ops =
             (self.0.search(key).unwrap_or(self.0.len())..self.0.len()).map(move |i| self.op(i));
         ops.take_while(move |op| op.key == key)
-            .filter(|op| op.kind != OpKind::Erase)
+            .filter(|op| op.kind != OpKind::DeleteRange)
     }
 }
 

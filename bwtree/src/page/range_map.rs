@@ -42,14 +42,14 @@ impl<V> RangeMap<V> {
     }
 
     /// The entry whose range contains `seek`.
-    pub fn covering(&self, place: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
-        self.last_reached(place)
-            .filter(|(range, _)| range.high.is_none_or(|high| !place.reaches(high)))
+    pub fn covering(&self, seek: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
+        self.last_reached(seek)
+            .filter(|(range, _)| range.high.is_none_or(|high| !seek.reaches(high)))
     }
 
-    /// The last entry that starts at or before `place`.
-    fn last_reached(&self, place: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
-        let end = match place {
+    /// The last entry that starts at or before `seek`.
+    fn last_reached(&self, seek: Seek<'_>) -> Option<(KeyRange<'_>, &V)> {
+        let end = match seek {
             Seek::At(key) => Included(key),
             Seek::Before(key) => Excluded(key),
             Seek::End => Unbounded,

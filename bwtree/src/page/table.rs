@@ -15,7 +15,7 @@ use std::ops::Range;
 
 use chainleaf_lss::codec::Decoder;
 
-use super::{KeyRange, Seek, SplitKey};
+use super::{KeyRange, PrefixedKey, Seek};
 
 const HEADER_BYTES: usize = 6;
 const SLOT_BYTES: usize = 8;
@@ -32,7 +32,7 @@ pub(crate) struct Table<'a> {
 pub(crate) trait Record {
     /// Whether the keys' common prefix is stored once. If not, each key is one slice.
     const SHARES_PREFIX: bool;
-    fn key(&self) -> SplitKey<'_>;
+    fn key(&self) -> PrefixedKey<'_>;
     fn value_len(&self) -> usize;
     fn write_value(&self, out: &mut [u8]);
 }
@@ -40,14 +40,14 @@ pub(crate) trait Record {
 /// A key and its value.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Row<'a> {
-    pub key: SplitKey<'a>,
+    pub key: PrefixedKey<'a>,
     pub value: &'a [u8],
 }
 
 impl Record for Row<'_> {
     const SHARES_PREFIX: bool = true;
 
-    fn key(&self) -> SplitKey<'_> {
+    fn key(&self) -> PrefixedKey<'_> {
         self.key
     }
 
@@ -148,11 +148,11 @@ impl<'a> Table<'a> {
     /// Views bytes that [`Self::encode`] wrote, or that [`Self::check`] has accepted.
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self::frame(bytes).unwrap_or(Self::EMPTY)
+        Self::parse(bytes).unwrap_or(Self::EMPTY)
     }
 
     #[inline]
-    fn frame(bytes: &'a [u8]) -> Option<Self> {
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut fields = Decoder::new(bytes);
         let (count, prefix_len) = (fields.u32()? as usize, fields.u16()?);
         let prefix = fields.bytes(prefix_len.into())?;
@@ -186,7 +186,7 @@ impl<'a> Table<'a> {
         ordered: fn(Ordering) -> bool,
         key_bytes_max: usize,
     ) -> Option<Self> {
-        let table = Self::frame(bytes)?;
+        let table = Self::parse(bytes)?;
         let (mut start, mut previous) = (0, None::<(u32, &[u8])>);
         for slot in table.slots {
             let mut entry = Decoder::new(table.entries.get(start..slot_end(slot))?);
@@ -238,7 +238,7 @@ impl<'a> Table<'a> {
     pub fn row(self, index: usize) -> Row<'a> {
         let (suffix, value) = self.entry(index);
         Row {
-            key: SplitKey {
+            key: PrefixedKey {
                 prefix: self.prefix,
                 suffix,
             },

@@ -10,7 +10,7 @@ const FREE: u64 = 0;
 pub(super) struct Announcement(AtomicU64);
 
 impl Announcement {
-    /// Announces `sequence` if the word is free, and says whether it was.
+    /// Announces `sequence` if the word is free, and returns whether it was.
     #[inline]
     pub fn claim(&self, sequence: SequenceNumber) -> bool {
         // Acquire pairs with `clear`, so that the previous owner is done with the whole slot.

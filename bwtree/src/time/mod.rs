@@ -8,5 +8,5 @@ mod shared_slots;
 mod snapshots;
 mod watermark;
 
-pub(crate) use snapshots::{Horizon, SnapshotSlot, Snapshots};
+pub(crate) use snapshots::{LiveSnapshots, SnapshotSlot, Snapshots};
 pub(crate) use watermark::Watermark;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chainleaf_lss::SequenceNumber;
 
-use super::{Horizon, SnapshotSlot, Snapshots, Watermark};
+use super::{LiveSnapshots, SnapshotSlot, Snapshots, Watermark};
 
 struct Clock {
     watermark: Watermark,
@@ -33,18 +33,18 @@ impl Clock {
         self.watermark.finish(next);
     }
 
-    fn horizon(&self) -> Horizon {
-        self.snapshots.horizon(&self.watermark)
+    fn live_snapshots(&self) -> LiveSnapshots {
+        self.snapshots.live_snapshots(&self.watermark)
     }
 
     /// Releases the `live` snapshots, and checks that no shared slot is still reported as live.
     fn assert_empty_without(&self, live: &[SnapshotSlot]) {
         live.iter().for_each(|&slot| self.snapshots.release(slot));
         self.commit();
-        let horizon = self.horizon();
+        let live_snapshots = self.live_snapshots();
         assert_eq!(
-            horizon.first_to_see(SequenceNumber(1)),
-            Some(horizon.visible())
+            live_snapshots.first_to_see(SequenceNumber(1)),
+            Some(live_snapshots.visible())
         );
     }
 }
@@ -57,14 +57,17 @@ fn spawn<T: 'static>(
     loom::thread::spawn(move || work(&clock))
 }
 
-fn assert_protects(horizon: &Horizon, slot: SnapshotSlot) {
-    if slot.sequence < horizon.visible() {
-        assert_eq!(horizon.first_to_see(slot.sequence), Some(slot.sequence));
+fn assert_protects(live_snapshots: &LiveSnapshots, slot: SnapshotSlot) {
+    if slot.sequence < live_snapshots.visible() {
+        assert_eq!(
+            live_snapshots.first_to_see(slot.sequence),
+            Some(slot.sequence)
+        );
     }
 }
 
 #[test]
-fn a_horizon_lists_a_snapshot_whose_parent_slot_is_freed_meanwhile() {
+fn the_live_snapshots_include_one_whose_parent_slot_is_freed_meanwhile() {
     loom::model(|| {
         let clock = Clock::with_only_shared_slots_free();
         let parent = clock.take();
@@ -72,9 +75,9 @@ fn a_horizon_lists_a_snapshot_whose_parent_slot_is_freed_meanwhile() {
         let taker = spawn(&clock, Clock::take);
         clock.snapshots.release(parent);
         clock.commit();
-        let horizon = clock.horizon();
+        let live_snapshots = clock.live_snapshots();
         let taken = taker.join().unwrap();
-        assert_protects(&horizon, taken);
+        assert_protects(&live_snapshots, taken);
         clock.assert_empty_without(&[taken]);
     });
 }
@@ -89,10 +92,10 @@ fn a_snapshot_that_joins_a_slot_survives_its_release_and_reuse() {
         clock.commit();
         let reuser = clock.take();
         clock.commit();
-        let horizon = clock.horizon();
+        let live_snapshots = clock.live_snapshots();
         let joined = joiner.join().unwrap();
-        assert_protects(&horizon, joined);
-        assert_protects(&horizon, reuser);
+        assert_protects(&live_snapshots, joined);
+        assert_protects(&live_snapshots, reuser);
         clock.assert_empty_without(&[joined, reuser]);
     });
 }
@@ -103,10 +106,10 @@ fn snapshots_that_race_for_a_shared_slot_and_with_a_commit_are_both_listed() {
         let clock = Clock::with_only_shared_slots_free();
         let takers = [(); 2].map(|()| spawn(&clock, Clock::take));
         clock.commit();
-        let horizon = clock.horizon();
+        let live_snapshots = clock.live_snapshots();
         let taken = takers.map(|taker| taker.join().unwrap());
         for slot in taken {
-            assert_protects(&horizon, slot);
+            assert_protects(&live_snapshots, slot);
         }
         clock.assert_empty_without(&taken);
     });

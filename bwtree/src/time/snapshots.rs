@@ -47,7 +47,7 @@ enum SlotIndex {
 /// The sequence numbers at which someone can still read: those of the live snapshots, oldest first,
 /// and then the watermark.
 #[derive(Debug)]
-pub(crate) struct Horizon(SmallVec<[SequenceNumber; 8]>);
+pub(crate) struct LiveSnapshots(SmallVec<[SequenceNumber; 8]>);
 
 impl Snapshots {
     /// Takes a snapshot at the watermark.
@@ -102,7 +102,7 @@ impl Snapshots {
         }
     }
 
-    pub fn horizon(&self, watermark: &Watermark) -> Horizon {
+    pub fn live_snapshots(&self, watermark: &Watermark) -> LiveSnapshots {
         let visible = watermark.visible();
         fence(Ordering::SeqCst);
         work::tick(EXCLUSIVE_SLOTS);
@@ -113,11 +113,11 @@ impl Snapshots {
         points.sort_unstable();
         points.dedup();
         points.push(visible);
-        Horizon(points)
+        LiveSnapshots(points)
     }
 }
 
-impl Horizon {
+impl LiveSnapshots {
     /// The set for a single reader at `sequence`.
     pub fn at(sequence: SequenceNumber) -> Self {
         Self(smallvec::smallvec![sequence])

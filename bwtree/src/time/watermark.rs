@@ -26,7 +26,7 @@ pub(crate) struct Watermark {
     /// The mark at `n % MARKS` is `n` once batch `n` has finished.
     marks: [AtomicU64; MARKS],
     sleepers: CachePadded<AtomicU32>,
-    bed: Mutex<()>,
+    sleep_lock: Mutex<()>,
     advanced: Condvar,
 }
 
@@ -36,7 +36,7 @@ impl Watermark {
             visible: CachePadded::new(AtomicU64::new(visible.0)),
             marks: std::array::from_fn(|_| AtomicU64::new(0)),
             sleepers: CachePadded::default(),
-            bed: Mutex::new(()),
+            sleep_lock: Mutex::new(()),
             advanced: Condvar::new(),
         }
     }
@@ -73,7 +73,7 @@ impl Watermark {
             fence(Ordering::SeqCst);
         }
         if advanced && self.sleepers.load(Ordering::Relaxed) > 0 {
-            drop(lock(&self.bed));
+            drop(lock(&self.sleep_lock));
             self.advanced.notify_all();
         }
     }
@@ -95,13 +95,13 @@ impl Watermark {
                 return;
             }
         }
-        let mut bed = lock(&self.bed);
+        let mut sleep_lock = lock(&self.sleep_lock);
         self.sleepers.fetch_add(1, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         while self.visible() < sequence {
-            bed = self
+            sleep_lock = self
                 .advanced
-                .wait(bed)
+                .wait(sleep_lock)
                 .unwrap_or_else(std::sync::PoisonError::into_inner);
         }
         self.sleepers.fetch_sub(1, Ordering::Relaxed);

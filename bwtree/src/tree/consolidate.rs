@@ -9,18 +9,18 @@
 use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
 
-use super::cuts::choose_cuts;
+use super::consolidator::{Consolidated, Consolidator};
 use super::delta::Origin;
 use super::epoch::Guard;
-use super::fold::{Folded, Folder};
 use super::mapping::Change;
 use super::memory::Charge;
 use super::node::{Delta, Draft, Page};
-use super::page::Frame;
+use super::page::PageMeta;
 use super::pieces::Pieces;
-use super::{Content, Node, Place, Space, Tree};
+use super::separators::choose_separators;
+use super::{Content, Node, PageRef, Space, Tree};
 use crate::page::{KeyRange, Op, OpKind, Table, sort_ops};
-use crate::time::Horizon;
+use crate::time::LiveSnapshots;
 
 /// Visiting a delta costs a reader about as much as copying this many bytes of a page.
 const BYTES_PER_VISIT: usize = 128;
@@ -31,7 +31,7 @@ const DELTA_BYTES: usize = 256;
 /// A chain with this many pages' worth of content is large.
 const LARGE_CHAIN_PAGES: usize = 16;
 /// A consolidation holds the merged values, the arena's copy of them, and the new page.
-const COPIES_PER_FOLD: u64 = 3;
+const COPIES_PER_CONSOLIDATION: u64 = 3;
 /// Large consolidations may together take 1/8 of the memory limit. A single one may take any
 /// amount.
 const COPY_BUFFERS_DIVISOR: u64 = 8;
@@ -56,50 +56,50 @@ fn is_large(space: &Space, head: Node<'_>) -> bool {
 
 impl Tree {
     /// Whether a writer that made this chain should call [`Self::shorten`].
-    pub(super) fn is_overgrown(space: &Space, top: Delta<'_>) -> bool {
+    pub(super) fn is_chain_too_long(space: &Space, top: Delta<'_>) -> bool {
         let settings = space.settings();
         top.joinable_length() > settings.chain_length_max
             || top.fresh_bytes > settings.page_bytes / 2
-            || top.erases
+            || top.has_range_tombstone
     }
 
     /// Brings a chain back within its keyspace's limits, unless another thread changes it first.
-    pub(super) fn shorten<'g>(&'g self, space: &Space, place: Place<'g>, guard: &'g Guard) {
-        let Some(top) = place
+    pub(super) fn shorten<'g>(&'g self, space: &Space, page_ref: PageRef<'g>, guard: &'g Guard) {
+        let Some(top) = page_ref
             .head
             .top()
-            .filter(|&top| Self::is_overgrown(space, top))
+            .filter(|&top| Self::is_chain_too_long(space, top))
         else {
             return;
         };
         // Consolidating only once the new deltas are 25% of the content keeps appends to one large
         // value linear in time. A large value that has no leaf of its own yet counts wholly as new.
-        let page = place.head.page();
-        let worth_folding = match page.content {
+        let page = page_ref.head.page();
+        let is_worth_consolidating = match page.content {
             // A merge operator copies the value using the caller's allocator, which keeps memory
             // that each thread has used. So the merge operands of a very large value are left for
             // readers and flushes to apply.
             Content::Rows
-                if place.head.content_bytes() > WRITERS_MERGE_BYTES_MAX
+                if page_ref.head.content_bytes() > WRITERS_MERGE_BYTES_MAX
                     && page.range().only_key().is_some()
-                    && only_merges(top) =>
+                    && has_only_merge_operands(top) =>
             {
                 false
             }
             Content::Rows => {
-                top.erases
-                    || place.head.content_bytes() <= 4 * space.page_bytes()
-                    || top.fresh_bytes as usize >= place.head.content_bytes() / 4
+                top.has_range_tombstone
+                    || page_ref.head.content_bytes() <= 4 * space.page_bytes()
+                    || top.fresh_bytes as usize >= page_ref.head.content_bytes() / 4
             }
             // A stub can be consolidated only if its rows on disk are all overwritten, and only the
             // newest delta can have just done that.
             _ => (top.run().ops()).any(|op| op.overwrites(page.range(), SequenceNumber::MAX)),
         };
-        if !(worth_folding && self.consolidate(space, place, guard))
+        if !(is_worth_consolidating && self.consolidate(space, page_ref, guard))
             && top.joinable_length() > space.settings().chain_length_max
             && !page.is_claimed()
         {
-            self.join_deltas(place, top, guard);
+            self.join_deltas(page_ref, top, guard);
         }
     }
 
@@ -109,16 +109,18 @@ impl Tree {
     pub(super) fn charge_read<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         visits: usize,
         guard: &'g Guard,
     ) {
-        let Some(top) = place.head.top() else { return };
-        let bytes = place.head.page().table_bytes().len() + top.run_bytes as usize;
+        let Some(top) = page_ref.head.top() else {
+            return;
+        };
+        let bytes = page_ref.head.page().table_bytes().len() + top.run_bytes as usize;
         if top.charge_read(visits as u32) as usize > bytes / BYTES_PER_VISIT + 8 {
-            top.forgive_reads();
-            if top.length > 1 || top.oldest <= self.horizon().oldest() {
-                self.consolidate(space, place, guard);
+            top.reset_read_cost();
+            if top.length > 1 || top.oldest <= self.live_snapshots().oldest() {
+                self.consolidate(space, page_ref, guard);
             }
         }
     }
@@ -128,17 +130,17 @@ impl Tree {
     pub(super) fn claim<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         is_needed: bool,
     ) -> Option<Claim<'g>> {
         let mut claim = Claim {
             page: None,
             _copies: None,
         };
-        if !is_large(space, place.head) {
+        if !is_large(space, page_ref.head) {
             return Some(claim);
         }
-        claim.page = Some(place.head.page()).filter(|page| page.try_claim());
+        claim.page = Some(page_ref.head.page()).filter(|page| page.try_claim());
         let memory = self.mapping.memory();
         let bytes_max = match is_needed {
             true => u64::MAX,
@@ -146,37 +148,50 @@ impl Tree {
                 .page
                 .map(|_| memory.limit.get() / COPY_BUFFERS_DIVISOR)?,
         };
-        let bytes = COPIES_PER_FOLD * place.head.content_bytes() as u64;
+        let bytes = COPIES_PER_CONSOLIDATION * page_ref.head.content_bytes() as u64;
         claim._copies = Some(Charge::within(&memory.copy_buffers, bytes, bytes_max)?);
         Some(claim)
     }
 
     /// Consolidates a leaf's deltas into its base page. Returns false if that needs rows that are
     /// on disk, or if another thread changes the leaf first or is consolidating it.
-    pub fn consolidate<'g>(&'g self, space: &Space, place: Place<'g>, guard: &'g Guard) -> bool {
-        let (page, horizon) = (place.head.page(), self.horizon());
-        let mut frame = page.frame();
+    pub fn consolidate<'g>(
+        &'g self,
+        space: &Space,
+        page_ref: PageRef<'g>,
+        guard: &'g Guard,
+    ) -> bool {
+        let (page, live_snapshots) = (page_ref.head.page(), self.live_snapshots());
+        let mut meta = page.meta();
         if page.content != Content::Rows {
-            if !place.head.is_overwritten(&horizon) {
+            if !page_ref.head.is_overwritten(&live_snapshots) {
                 return false;
             }
-            (frame.stored, frame.lost) = (None, None);
+            (meta.stored, meta.lost) = (None, None);
         }
-        let Some(_claim) = self.claim(space, place, false) else {
+        let Some(_claim) = self.claim(space, page_ref, false) else {
             return false;
         };
-        let place = self.newest_if_large(space, place, guard);
+        let page_ref = self.newest_if_large(space, page_ref, guard);
         // Prefetch the base page, so that it loads while the chain is followed, one CPU cache miss
         // at a time.
-        place
+        page_ref
             .head
             .prefetch_page(page.table_bytes().len().min(PREFETCH_BYTES_MAX));
-        let mut ops = Vec::with_capacity(place.head.top().map_or(0, |top| 2 * top.length as usize));
-        for delta in place.head.deltas() {
+        let mut ops =
+            Vec::with_capacity(page_ref.head.top().map_or(0, |top| 2 * top.length as usize));
+        for delta in page_ref.head.deltas() {
             delta.next().prefetch(DELTA_BYTES);
             ops.extend(delta.run().ops());
         }
-        self.rebuild(space, place, frame, (page.table(), ops), &horizon, guard)
+        self.rebuild(
+            space,
+            page_ref,
+            meta,
+            (page.table(), ops),
+            &live_snapshots,
+            guard,
+        )
     }
 
     /// Reloads a large leaf's chain, if that still has the same base page. Call it after collecting
@@ -185,102 +200,108 @@ impl Tree {
     pub(super) fn newest_if_large<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         guard: &'g Guard,
-    ) -> Place<'g> {
-        let newest = is_large(space, place.head).then(|| self.mapping.get(place.id, guard));
+    ) -> PageRef<'g> {
+        let newest = is_large(space, page_ref.head).then(|| self.mapping.get(page_ref.id, guard));
         match newest.flatten() {
-            Some(head) if head.has_page_of(place.head) => Place { head, ..place },
-            _ => place,
+            Some(head) if head.has_page_of(page_ref.head) => PageRef { head, ..page_ref },
+            _ => page_ref,
         }
     }
 
-    /// Replaces the chain at `place` by one or more resident leaves that hold `ops` over `base`.
+    /// Replaces the chain at `page_ref` by one or more resident leaves that hold `ops` over `base`.
     pub(super) fn rebuild<'g, 'a>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
-        mut frame: Frame<'a>,
+        page_ref: PageRef<'g>,
+        mut meta: PageMeta<'a>,
         (base, mut ops): (Table<'a>, Vec<Op<'a>>),
-        horizon: &Horizon,
+        live_snapshots: &LiveSnapshots,
         guard: &'g Guard,
     ) -> bool {
         let appends = ops.iter().all(|op| base.rank(op.key) == base.len());
         let removes = ops
             .iter()
-            .any(|op| matches!(op.kind, OpKind::Delete | OpKind::Erase));
+            .any(|op| matches!(op.kind, OpKind::Delete | OpKind::DeleteRange));
         // Each further range tombstone would have to process these point tombstones, for as long as
         // a snapshot keeps them.
-        let is_erased_again = ops.iter().any(Op::is_erasure)
+        let is_range_deleted_again = ops.iter().any(Op::is_range_tombstone)
             && ops.iter().filter(|op| op.kind == OpKind::Delete).count() >= base.len().max(1);
-        if frame.lost.is_some()
+        if meta.lost.is_some()
             && ops
                 .iter()
-                .any(|op| op.overwrites(frame.range, horizon.oldest()))
+                .any(|op| op.overwrites(meta.range, live_snapshots.oldest()))
         {
-            (frame.stored, frame.lost) = (None, None);
+            (meta.stored, meta.lost) = (None, None);
         }
         let arena = &Bump::new();
-        let (folded, mut cuts) = if frame.lost.is_some() && ops.iter().any(Op::is_erasure) {
-            // In a damaged leaf, a range tombstone also hides keys that are not known, so it cannot
-            // be turned into point deletes. The range that it covers is split off instead, as a
-            // leaf that is wholly overwritten.
-            sort_ops(&mut ops);
-            let cuts = erasure_bounds(&ops, frame.range);
-            (Folded::verbatim(base, ops), cuts)
-        } else {
-            let folder = Folder {
-                operator: space.operator(),
-                horizon,
-                arena,
-                is_lost: frame.lost.is_some(),
+        let (consolidated, mut separators) =
+            if meta.lost.is_some() && ops.iter().any(Op::is_range_tombstone) {
+                // In a damaged leaf, a range tombstone also hides keys that are not known, so it cannot
+                // be turned into point deletes. The range that it covers is split off instead, as a
+                // leaf that is wholly overwritten.
+                sort_ops(&mut ops);
+                let separators = range_tombstone_fences(&ops, meta.range);
+                (Consolidated::verbatim(base, ops), separators)
+            } else {
+                let consolidator = Consolidator {
+                    operator: space.operator(),
+                    live_snapshots,
+                    arena,
+                    is_lost: meta.lost.is_some(),
+                };
+                (
+                    consolidator.consolidate(base, KeyRange::ALL, ops),
+                    Vec::new(),
+                )
             };
-            (folder.fold(base, KeyRange::ALL, ops), Vec::new())
-        };
-        frame.floor = frame.floor.max(place.head.floor()).max(horizon.visible());
-        frame
-            .stored
-            .take_if(|stored| stored.through < folded.newest_folded);
+        meta.floor = meta
+            .floor
+            .max(page_ref.head.floor())
+            .max(live_snapshots.visible());
+        meta.stored
+            .take_if(|stored| stored.through < consolidated.newest_applied);
         // A split would have to be written, so a leaf that is only being read stays in one piece.
-        if cuts.is_empty() && (place.head.top().is_some() || frame.stored.is_none()) {
-            cuts = choose_cuts(space, frame.range, &folded, appends);
+        if separators.is_empty() && (page_ref.head.top().is_some() || meta.stored.is_none()) {
+            separators = choose_separators(space, meta.range, &consolidated, appends);
         }
 
-        let rebuilt = if cuts.is_empty() {
-            let new = draft_leaf(&frame, &folded);
+        let rebuilt = if separators.is_empty() {
+            let new = draft_leaf(&meta, &consolidated);
             let is_small = new.head().content_bytes() < space.page_bytes() / 4;
             let mut change = [Change {
-                id: place.id,
-                old: Some(place.head),
+                id: page_ref.id,
+                old: Some(page_ref.head),
                 new: Some(new),
             }];
-            self.catch_up(space, &mut change, horizon.visible(), guard);
+            self.catch_up(space, &mut change, live_snapshots.visible(), guard);
             let [Change { old, new, .. }] = change;
-            let replace = |(old, new)| self.mapping.replace(place.id, old, new, guard);
+            let replace = |(old, new)| self.mapping.replace(page_ref.id, old, new, guard);
             let rebuilt = old.zip(new).and_then(replace).is_some();
-            let has_shrunk = removes || folded.rows.len() < base.len().max(1);
-            if rebuilt && (is_small && has_shrunk || is_erased_again) {
-                self.report_shrunken(place.id);
+            let has_shrunk = removes || consolidated.rows.len() < base.len().max(1);
+            if rebuilt && (is_small && has_shrunk || is_range_deleted_again) {
+                self.report_shrunken(page_ref.id);
             }
             rebuilt
         } else {
-            let lows: Vec<&[u8]> = [frame.range.low]
+            let lows: Vec<&[u8]> = [meta.range.low]
                 .into_iter()
-                .chain(cuts.iter().map(|cut| &cut[..]))
+                .chain(separators.iter().map(|separator| &separator[..]))
                 .collect();
-            let pieces = Pieces::new(&folded.unsettled);
-            let build = |_, frame: Frame<'_>| {
+            let pieces = Pieces::new(&consolidated.retained);
+            let build = |_, meta: PageMeta<'_>| {
                 let rank = |key| {
-                    folded
+                    consolidated
                         .rows
                         .partition_point(|row| row.key.compare(key).is_lt())
                 };
-                let end = frame.range.high.map_or(folded.rows.len(), rank);
-                let page = frame.with_rows(&folded.rows[rank(frame.range.low)..end]);
-                page.with_ops(&pieces.within(frame.range), Origin::Unsettled(frame.floor))
+                let end = meta.range.high.map_or(consolidated.rows.len(), rank);
+                let page = meta.with_rows(&consolidated.rows[rank(meta.range.low)..end]);
+                page.with_ops(&pieces.within(meta.range), Origin::Retained(meta.floor))
             };
-            let (mut changes, children) = self.draft_pieces(Some(place), &frame, &lows, build);
-            self.catch_up(space, &mut changes, horizon.visible(), guard);
+            let (mut changes, children) = self.draft_pieces(Some(page_ref), &meta, &lows, build);
+            self.catch_up(space, &mut changes, live_snapshots.visible(), guard);
             self.commit_split(space, 0, (changes, children), guard)
         };
         self.counters.consolidations.add(rebuilt.into());
@@ -295,7 +316,7 @@ impl Tree {
         &'g self,
         space: &Space,
         changes: &mut [Change<'g>],
-        folded_through: SequenceNumber,
+        consolidated_through: SequenceNumber,
         guard: &'g Guard,
     ) {
         let last = changes.len() - 1;
@@ -309,7 +330,7 @@ impl Tree {
             };
             let late = head.deltas_above(seen).flat_map(|delta| delta.run().ops());
             let mut late: Vec<Op> = late.collect();
-            if late.iter().any(|op| op.sequence <= folded_through) {
+            if late.iter().any(|op| op.sequence <= consolidated_through) {
                 return;
             }
             sort_ops(&mut late);
@@ -327,7 +348,12 @@ impl Tree {
     /// Joins the top deltas into one. It continues down the chain while the next delta is at most
     /// twice the size of those joined so far. So sizes grow geometrically, and an operation is
     /// copied a logarithmic number of times.
-    pub(super) fn join_deltas<'g>(&'g self, place: Place<'g>, top: Delta<'g>, guard: &'g Guard) {
+    pub(super) fn join_deltas<'g>(
+        &'g self,
+        page_ref: PageRef<'g>,
+        top: Delta<'g>,
+        guard: &'g Guard,
+    ) {
         let mut ops: Vec<Op> = top.run().ops().collect();
         let (mut joined, mut bytes, mut below) = (1, top.bytes.len(), top.next());
         while let Some(delta) = below.top()
@@ -338,42 +364,41 @@ impl Tree {
             (joined, bytes, below) = (joined + 1, bytes + delta.bytes.len(), delta.next());
         }
         sort_ops(&mut ops);
-        let new = Draft::over(below).with_ops(&ops, Origin::Moved(place.head.floor()));
-        self.mapping.replace(place.id, place.head, new, guard);
+        let new = Draft::over(below).with_ops(&ops, Origin::Moved(page_ref.head.floor()));
+        self.mapping.replace(page_ref.id, page_ref.head, new, guard);
     }
 }
 
-fn only_merges(delta: Delta<'_>) -> bool {
+fn has_only_merge_operands(delta: Delta<'_>) -> bool {
     delta.run().ops().all(|op| op.kind == OpKind::Merge)
 }
 
 /// The fences of the range tombstones in `ops` that lie inside `range`, in order.
-fn erasure_bounds(ops: &[Op<'_>], range: KeyRange<'_>) -> Vec<Vec<u8>> {
-    let erased = ops.iter().filter_map(|op| op.erased_range());
-    let fences = erased
-        .flat_map(|erased| [Some(erased.low), erased.high])
+fn range_tombstone_fences(ops: &[Op<'_>], range: KeyRange<'_>) -> Vec<Vec<u8>> {
+    let deleted = ops.iter().filter_map(|op| op.deleted_range());
+    let fences = deleted
+        .flat_map(|deleted| [Some(deleted.low), deleted.high])
         .flatten();
     let inside = fences.filter(|&fence| range.low < fence && range.ends_after(fence));
-    let mut cuts: Vec<Vec<u8>> = inside.map(<[u8]>::to_vec).collect();
-    cuts.sort_unstable();
-    cuts.dedup();
-    cuts
+    let mut separators: Vec<Vec<u8>> = inside.map(<[u8]>::to_vec).collect();
+    separators.sort_unstable();
+    separators.dedup();
+    separators
 }
 
 impl Node<'_> {
     /// Whether no reader can see the rows of this chain's base page any more.
-    pub fn is_overwritten(self, horizon: &Horizon) -> bool {
-        let (range, oldest) = (self.page().range(), horizon.oldest());
+    pub fn is_overwritten(self, live_snapshots: &LiveSnapshots) -> bool {
+        let (range, oldest) = (self.page().range(), live_snapshots.oldest());
         self.page().is_vacant_at(oldest)
-            || self.is_erased_at(range, oldest)
+            || self.is_range_deleted_at(range, oldest)
             || range.only_key().is_some()
                 && self.top().is_some_and(|top| top.oldest <= oldest)
                 && self.ops().any(|op| op.overwrites(range, oldest))
     }
 }
 
-pub(super) fn draft_leaf<'g>(frame: &Frame<'_>, folded: &Folded<'_>) -> Draft<'g> {
-    frame
-        .with_rows(&folded.rows)
-        .with_ops(&folded.unsettled, Origin::Unsettled(frame.floor))
+pub(super) fn draft_leaf<'g>(meta: &PageMeta<'_>, consolidated: &Consolidated<'_>) -> Draft<'g> {
+    meta.with_rows(&consolidated.rows)
+        .with_ops(&consolidated.retained, Origin::Retained(meta.floor))
 }

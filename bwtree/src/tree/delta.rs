@@ -29,7 +29,7 @@ pub(crate) struct DeltaHeader {
     /// The work that the chain has cost readers, in deltas visited.
     read_cost: AtomicU32,
     /// Whether this delta itself, and not just one below it, has a range tombstone.
-    pub erases: bool,
+    pub has_range_tombstone: bool,
 }
 
 /// Where the operations of a new delta come from.
@@ -40,7 +40,7 @@ pub(crate) enum Origin {
     Moved(SequenceNumber),
     /// A consolidation at this watermark could not apply them to the rows, and kept them as
     /// operations.
-    Unsettled(SequenceNumber),
+    Retained(SequenceNumber),
 }
 
 impl DeltaHeader {
@@ -58,7 +58,7 @@ impl DeltaHeader {
         sum
     }
 
-    pub fn forgive_reads(&self) {
+    pub fn reset_read_cost(&self) {
         self.read_cost.store(0, Relaxed);
     }
 }
@@ -71,6 +71,7 @@ impl<'g> Delta<'g> {
 }
 
 impl<'g> Node<'g> {
+    /// The lowest sequence number at which a read without a snapshot may read this chain.
     #[inline]
     pub fn floor(self) -> SequenceNumber {
         self.top()
@@ -90,12 +91,13 @@ impl<'g> Node<'g> {
     }
 
     /// Whether a range tombstone that is visible at sequence number `at` covers all of `range`.
-    pub fn is_erased_at(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
+    pub fn is_range_deleted_at(self, range: KeyRange<'_>, at: SequenceNumber) -> bool {
         let visible = self.deltas().take_while(|delta| delta.oldest <= at);
-        let erasing = visible.filter(|delta| delta.erases);
-        let seen = erasing.flat_map(|delta| delta.run().ops().filter(|op| op.sequence <= at));
-        seen.filter_map(Op::erased_range)
-            .any(|erased| erased.covers(range))
+        let with_tombstones = visible.filter(|delta| delta.has_range_tombstone);
+        let seen =
+            with_tombstones.flat_map(|delta| delta.run().ops().filter(|op| op.sequence <= at));
+        seen.filter_map(Op::deleted_range)
+            .any(|deleted| deleted.covers(range))
     }
 
     /// The size of the page's content, wherever it is, and of the deltas.
@@ -114,7 +116,7 @@ impl Draft<'_> {
         let (floor, fresh_bytes) = match origin {
             Origin::Commit => (SequenceNumber::ZERO, len as u32),
             Origin::Moved(floor) => (floor, len as u32),
-            Origin::Unsettled(floor) => (floor, 0),
+            Origin::Retained(floor) => (floor, 0),
         };
         let mut header = DeltaHeader {
             keys: KeyFilter::default(),
@@ -126,7 +128,7 @@ impl Draft<'_> {
             run_bytes: len as u32,
             fresh_bytes,
             read_cost: AtomicU32::new(0),
-            erases: false,
+            has_range_tombstone: false,
         };
         if let Some(below) = self.head().top() {
             (header.keys, header.newest, header.oldest) = (below.keys, below.newest, below.oldest);
@@ -140,8 +142,8 @@ impl Draft<'_> {
             header.sealed_length = header.length;
         }
         for op in ops {
-            let erases = op.kind == OpKind::Erase;
-            let keys = if erases {
+            let has_range_tombstone = op.kind == OpKind::DeleteRange;
+            let keys = if has_range_tombstone {
                 KeyFilter::EVERYTHING
             } else {
                 KeyFilter::of(op.key)
@@ -149,7 +151,7 @@ impl Draft<'_> {
             header.keys = header.keys.union(keys);
             header.newest = header.newest.max(op.sequence);
             header.oldest = header.oldest.min(op.sequence);
-            header.erases |= erases;
+            header.has_range_tombstone |= has_range_tombstone;
         }
         self.push_bytes(len, |bytes| {
             Table::encode(ops, bytes);

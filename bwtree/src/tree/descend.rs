@@ -9,14 +9,14 @@ const SEARCHED_BYTES: usize = 640;
 
 /// A page's id, and the head of its chain at the time when it was found.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place<'g> {
+pub(crate) struct PageRef<'g> {
     pub id: PageId,
     pub head: Node<'g>,
 }
 
 impl Tree {
     #[inline]
-    pub fn find_leaf<'g>(&'g self, space: &Space, seek: Seek<'_>, guard: &'g Guard) -> Place<'g> {
+    pub fn find_leaf<'g>(&'g self, space: &Space, seek: Seek<'_>, guard: &'g Guard) -> PageRef<'g> {
         self.descend(space, seek, 0, true, guard)
     }
 
@@ -27,14 +27,19 @@ impl Tree {
         seek: Seek<'_>,
         level: u8,
         guard: &'g Guard,
-    ) -> Option<Place<'g>> {
-        let place = self.descend(space, seek, level, false, guard);
-        (place.head.page().level == level).then_some(place)
+    ) -> Option<PageRef<'g>> {
+        let page_ref = self.descend(space, seek, level, false, guard);
+        (page_ref.head.page().level == level).then_some(page_ref)
     }
 
     /// The id of the leaf for `key` according to its parent, found without touching the leaf. It
     /// may be stale.
-    pub(super) fn approach(&self, space: &Space, key: &[u8], guard: &Guard) -> Option<PageId> {
+    pub(super) fn leaf_id_from_parent(
+        &self,
+        space: &Space,
+        key: &[u8],
+        guard: &Guard,
+    ) -> Option<PageId> {
         let parent = self.find_inner(space, Seek::At(key), 1, guard)?;
         parent.head.page().child(Seek::At(key))
     }
@@ -42,10 +47,15 @@ impl Tree {
     /// The leaf with `id`, if that is still a leaf of `space`. The id may predate `guard`, and so
     /// may have been reused.
     #[inline]
-    pub fn leaf_at<'g>(&'g self, space: &Space, id: PageId, guard: &'g Guard) -> Option<Place<'g>> {
+    pub fn leaf_at<'g>(
+        &'g self,
+        space: &Space,
+        id: PageId,
+        guard: &'g Guard,
+    ) -> Option<PageRef<'g>> {
         let head = self.mapping.get(id, guard)?;
         let page = head.page();
-        (page.space == space.id && page.level == 0).then_some(Place { id, head })
+        (page.space == space.id && page.level == 0).then_some(PageRef { id, head })
     }
 
     #[inline]
@@ -56,7 +66,7 @@ impl Tree {
         level: u8,
         finish_splits: bool,
         guard: &'g Guard,
-    ) -> Place<'g> {
+    ) -> PageRef<'g> {
         let mut id = space.root;
         loop {
             let Some(head) = self.mapping.get(id, guard) else {
@@ -73,7 +83,7 @@ impl Tree {
                     }
                     right
                 }
-                _ if page.level <= level => return Place { id, head },
+                _ if page.level <= level => return PageRef { id, head },
                 _ => page.child(seek).unwrap_or(space.root),
             };
         }

@@ -5,7 +5,7 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::delta::Origin;
 use super::epoch::{self, Guard};
-use super::{Content, PageId, Place, Tree};
+use super::{Content, PageId, PageRef, Tree};
 use crate::page::Stored;
 
 /// How many page ids a thread takes from the clock hand at a time.
@@ -16,7 +16,12 @@ impl Tree {
     /// Moves the clock hand for at most `laps` full turns, until about `wanted_bytes` are freed. A
     /// cold leaf that must be written first is passed to `on_dirty`, which returns whether to count
     /// it as freed.
-    pub fn sweep(&self, wanted_bytes: u64, laps: u32, mut on_dirty: impl FnMut(PageId) -> bool) {
+    pub fn clock_sweep(
+        &self,
+        wanted_bytes: u64,
+        laps: u32,
+        mut on_dirty: impl FnMut(PageId) -> bool,
+    ) {
         let ids = self.mapping.highest_id().max(1);
         let stride = STRIDE.min(ids);
         let mut freed = 0;
@@ -25,21 +30,21 @@ impl Tree {
             let start = self.clock_hand.fetch_add(stride, Relaxed) % ids;
             // Most ids are stubs, and the other pages are rarely in the CPU cache. So prefetch a
             // whole stride, to overlap the misses.
-            let mut places = ArrayVec::<_, { STRIDE as usize }>::new();
+            let mut page_refs = ArrayVec::<_, { STRIDE as usize }>::new();
             for before in (start..ids).chain(0..start).take(stride as usize) {
                 if let Some(id) = PageId::from_index(before + 1)
                     && let Some(head) = self.mapping.get(id, guard)
                     && !head.is_bare_index_page()
                 {
                     head.prefetch(HEADER_BYTES);
-                    places.push(Place { id, head });
+                    page_refs.push(PageRef { id, head });
                 }
             }
-            for place in &places {
-                place.head.prefetch_page(HEADER_BYTES);
+            for page_ref in &page_refs {
+                page_ref.head.prefetch_page(HEADER_BYTES);
             }
-            for &place in &places {
-                freed += self.cool(place, &mut on_dirty, guard);
+            for &page_ref in &page_refs {
+                freed += self.cool(page_ref, &mut on_dirty, guard);
             }
             if freed >= wanted_bytes {
                 return;
@@ -49,22 +54,22 @@ impl Tree {
 
     fn cool<'g>(
         &'g self,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         on_dirty: &mut impl FnMut(PageId) -> bool,
         guard: &'g Guard,
     ) -> u64 {
-        let page = place.head.page();
+        let page = page_ref.head.page();
         if let Some(heat) = page.heat().checked_sub(1) {
             page.set_heat(heat);
             return 0;
         }
-        let cached_bytes = || place.head.footprint(None).cache();
+        let cached_bytes = || page_ref.head.footprint(None).cache();
         if page.content == Content::Rows
             && let Some(stored) = page.stored()
         {
-            let after = self.restate(place, stored, true, guard);
+            let after = self.set_disk_copy(page_ref, stored, true, guard);
             after.map_or(0, |after| cached_bytes().saturating_sub(after))
-        } else if on_dirty(place.id) {
+        } else if on_dirty(page_ref.id) {
             cached_bytes()
         } else {
             0
@@ -75,28 +80,30 @@ impl Tree {
     /// memory all that the copy holds. The leaf's rows must hold nothing that the copy lacks.
     /// Returns the leaf's cached bytes afterwards, or `None` if another thread changed the leaf
     /// first.
-    pub fn restate<'g>(
+    pub fn set_disk_copy<'g>(
         &'g self,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         stored: Stored,
         evict: bool,
         guard: &'g Guard,
     ) -> Option<u64> {
-        let page = place.head.page();
-        let (mut frame, origin) = (page.frame(), Origin::Moved(place.head.floor()));
+        let page = page_ref.head.page();
+        let (mut meta, origin) = (page.meta(), Origin::Moved(page_ref.head.floor()));
         let new = if page.content == Content::Rows && !evict {
-            frame.stored = Some(stored);
-            frame
-                .with_table(page.table_bytes())
-                .with_ops(&place.head.sorted_ops(|_| true), origin)
+            meta.stored = Some(stored);
+            meta.with_table(page.table_bytes())
+                .with_ops(&page_ref.head.sorted_ops(|_| true), origin)
         } else {
-            let unwritten = place.head.sorted_ops(|sequence| sequence > stored.through);
-            frame.floor = place.head.floor();
-            frame
-                .into_stub(Content::Evicted, stored)
+            let unwritten = page_ref
+                .head
+                .sorted_ops(|sequence| sequence > stored.through);
+            meta.floor = page_ref.head.floor();
+            meta.into_stub(Content::Evicted, stored)
                 .with_ops(&unwritten, origin)
         };
-        let head = self.mapping.replace(place.id, place.head, new, guard)?;
+        let head = self
+            .mapping
+            .replace(page_ref.id, page_ref.head, new, guard)?;
         self.counters
             .evictions
             .add((evict && page.content == Content::Rows).into());

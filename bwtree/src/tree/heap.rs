@@ -28,8 +28,8 @@ mod chosen {
     use libmimalloc_sys::{mi_free, mi_malloc_aligned};
 
     pub(in crate::tree) use super::size_class as real_bytes;
-    use crate::tree::crowding;
     use crate::tree::slabs::Slabs;
+    use crate::tree::thread_overhead;
 
     static SLABS: Slabs = Slabs::new();
 
@@ -38,7 +38,7 @@ mod chosen {
     /// As for [`std::alloc::alloc`], with an alignment of at most 8.
     #[inline]
     pub unsafe fn alloc(layout: Layout) -> *mut u8 {
-        if crowding::is_crowded() {
+        if thread_overhead::has_too_many_threads() {
             let block = SLABS.allocate(real_bytes(layout.size()));
             return block.map_or(std::ptr::null_mut(), NonNull::as_ptr);
         }

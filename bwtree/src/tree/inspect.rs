@@ -38,10 +38,10 @@ impl Tree {
             let mut next = Some(Vec::new());
             while let Some(low) = next {
                 let guard = &epoch::pin();
-                let Some(place) = self.find_inner(space, Seek::At(&low), level, guard) else {
+                let Some(page_ref) = self.find_inner(space, Seek::At(&low), level, guard) else {
                     return Ok(());
                 };
-                let (page, range) = (place.head.page(), place.head.page().range());
+                let (page, range) = (page_ref.head.page(), page_ref.head.page().range());
                 let starts_at = |id, fence: &[u8], level| {
                     let other = self.mapping.get(id, guard).map(|head| head.page());
                     other.is_some_and(|p| {
@@ -57,7 +57,7 @@ impl Tree {
                     Some("does not meet its neighbours")
                 } else if !table.is_empty() && Table::check_fences(table, range).is_none() {
                     Some("has keys out of order or outside its fences")
-                } else if place
+                } else if page_ref
                     .head
                     .deltas()
                     .any(|delta| Run::check(delta.bytes, range).is_none())

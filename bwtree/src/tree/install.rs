@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::delta::Origin;
 use super::node::Draft;
-use super::{Content, PageId, Place, Space, SpaceId, Tree, epoch};
+use super::{Content, PageId, PageRef, Space, SpaceId, Tree, epoch};
 use crate::page::{KeyRange, Op, OpKind, RangeMap, Seek};
 
 const AHEAD_OPS: usize = 16;
@@ -31,25 +31,31 @@ pub(crate) type LongChains<'a> = SmallVec<[(&'a Space, PageId); 4]>;
 
 /// The ranges that a batch deletes in its later pieces, which are arranged first.
 #[derive(Debug, Default)]
-pub(crate) struct LaterErasures(BTreeMap<SpaceId, RangeMap<()>>);
+pub(crate) struct LaterRangeTombstones(BTreeMap<SpaceId, RangeMap<()>>);
 
 impl<'a> Write<'a> {
     /// Sorts writes into the order that [`Tree::install`] needs. A range tombstone takes effect
     /// before the rest of its batch, so earlier writes of the batch that it covers are dropped
     /// here. The pieces of a batch must be arranged last first, with the same `later`.
-    pub fn arrange(writes: &mut Vec<Self>, later: &mut LaterErasures) {
+    pub fn arrange(writes: &mut Vec<Self>, later: &mut LaterRangeTombstones) {
         writes.reverse();
-        writes.retain(|&Write { space, op }| match op.erased_range() {
+        writes.retain(|&Write { space, op }| match op.deleted_range() {
             Some(range) => {
                 if !range.is_empty() {
                     later.0.entry(space.id).or_default().set(range, ());
                 }
                 true
             }
-            None => (later.0.get(&space.id)).is_none_or(|erased| erased.get(op.key).is_none()),
+            None => (later.0.get(&space.id)).is_none_or(|deleted| deleted.get(op.key).is_none()),
         });
         writes.reverse();
-        writes.sort_by_key(|write| (write.space.id, write.op.kind == OpKind::Erase, write.op.key));
+        writes.sort_by_key(|write| {
+            (
+                write.space.id,
+                write.op.kind == OpKind::DeleteRange,
+                write.op.key,
+            )
+        });
     }
 }
 
@@ -70,7 +76,7 @@ impl Tree {
         writes: &[Write<'a>],
     ) -> LongChains<'a> {
         let mut long_chains = LongChains::new();
-        let is_point = |write: &Write| write.op.kind != OpKind::Erase;
+        let is_point = |write: &Write| write.op.kind != OpKind::DeleteRange;
         let together =
             |a: &Write, b: &Write| a.space.id == b.space.id && is_point(a) && is_point(b);
         for group in writes.chunk_by(together) {
@@ -82,8 +88,10 @@ impl Tree {
                     ..write.op
                 })
                 .collect();
-            match ops[0].erased_range() {
-                Some(range) => self.install_erasure(space, sequence, range, &mut long_chains),
+            match ops[0].deleted_range() {
+                Some(range) => {
+                    self.install_range_tombstone(space, sequence, range, &mut long_chains)
+                }
                 None => self.install_ops(space, &ops, &mut long_chains),
             }
         }
@@ -105,13 +113,13 @@ impl Tree {
                 ahead = ops.len().min(AHEAD_OPS);
                 self.prefetch_leaves(space, &ops[..ahead], guard);
             }
-            let place = self.find_leaf(space, Seek::At(first.key), guard);
-            let range = place.head.page().range();
+            let page_ref = self.find_leaf(space, Seek::At(first.key), guard);
+            let range = page_ref.head.page().range();
             let count = 1 + ops[1..]
                 .iter()
                 .take_while(|op| range.ends_after(op.key))
                 .count();
-            if self.push(space, place, &ops[..count], long_chains, guard) {
+            if self.push(space, page_ref, &ops[..count], long_chains, guard) {
                 (ops, ahead, taken) = (&ops[count..], ahead.saturating_sub(count), count);
             }
         }
@@ -122,7 +130,7 @@ impl Tree {
         const HEADER_BYTES: usize = 128;
         let heads = ops.iter().filter_map(|op| {
             self.mapping
-                .get(self.approach(space, op.key, guard)?, guard)
+                .get(self.leaf_id_from_parent(space, op.key, guard)?, guard)
         });
         let heads: ArrayVec<_, AHEAD_OPS> =
             heads.inspect(|head| head.prefetch(HEADER_BYTES)).collect();
@@ -131,7 +139,7 @@ impl Tree {
             .for_each(|head| head.prefetch_page(HEADER_BYTES));
     }
 
-    fn install_erasure<'a>(
+    fn install_range_tombstone<'a>(
         &self,
         space: &'a Space,
         sequence: SequenceNumber,
@@ -145,20 +153,20 @@ impl Tree {
         let mut next = Some(range.low.to_vec());
         while let Some(low) = next.as_deref().filter(|low| range.ends_after(low)) {
             let guard = &epoch::pin();
-            let place = self.find_leaf(space, Seek::At(low), guard);
-            let leaf = place.head.page().range();
+            let page_ref = self.find_leaf(space, Seek::At(low), guard);
+            let leaf = page_ref.head.page().range();
             // But if no snapshot needs the stub's old rows, the tombstone is installed anyway,
             // which frees them.
             if is_next
-                && place.head.is_vacant_stub(visible)
-                && !place.head.is_overwritten(&self.horizon())
+                && page_ref.head.is_vacant_stub(visible)
+                && !page_ref.head.is_overwritten(&self.live_snapshots())
             {
-                self.report_vacant_run(space, place, guard);
+                self.report_vacant_run(space, page_ref, guard);
                 next = leaf.high.map(<[u8]>::to_vec);
                 continue;
             }
-            let op = Op::erasure(sequence, KeyRange { low, ..range }.intersect(leaf));
-            if self.push(space, place, &[op], long_chains, guard) {
+            let op = Op::range_tombstone(sequence, KeyRange { low, ..range }.intersect(leaf));
+            if self.push(space, page_ref, &[op], long_chains, guard) {
                 next = leaf.high.map(<[u8]>::to_vec);
             }
         }
@@ -167,20 +175,24 @@ impl Tree {
     fn push<'a, 'g>(
         &'g self,
         space: &'a Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         ops: &[Op<'_>],
         long_chains: &mut LongChains<'a>,
         guard: &'g epoch::Guard,
     ) -> bool {
-        let new = Draft::over(place.head).with_ops(ops, Origin::Commit);
-        let Some(head) = self.mapping.replace(place.id, place.head, new, guard) else {
+        let new = Draft::over(page_ref.head).with_ops(ops, Origin::Commit);
+        let Some(head) = self.mapping.replace(page_ref.id, page_ref.head, new, guard) else {
             return false;
         };
         head.page().set_heat(space.heat());
         // A batch's range tombstones are in order of key, and many of them may fall on one leaf.
-        let is_listed = long_chains.last().is_some_and(|&(_, id)| id == place.id);
-        if !is_listed && head.top().is_some_and(|top| Self::is_overgrown(space, top)) {
-            long_chains.push((space, place.id));
+        let is_listed = long_chains.last().is_some_and(|&(_, id)| id == page_ref.id);
+        if !is_listed
+            && head
+                .top()
+                .is_some_and(|top| Self::is_chain_too_long(space, top))
+        {
+            long_chains.push((space, page_ref.id));
         }
         if head.content_bytes() > crate::VALUE_BYTES_MAX / 4 {
             space.has_huge_leaf.get_or_init(|| ());
@@ -200,11 +212,11 @@ impl Tree {
         for (space, id) in long_chains {
             let heavy = {
                 let guard = &epoch::pin();
-                let Some(place) = self.leaf_at(space, id, guard) else {
+                let Some(page_ref) = self.leaf_at(space, id, guard) else {
                     continue;
                 };
-                self.shorten(space, place, guard);
-                let (page, bytes) = (place.head.page(), place.head.content_bytes());
+                self.shorten(space, page_ref, guard);
+                let (page, bytes) = (page_ref.head.page(), page_ref.head.content_bytes());
                 let is_heavy = page.content != Content::Rows
                     && bytes > STUB_DELTA_BYTES_MAX + 2 * page.content_bytes()
                     && !page.is_claimed();

@@ -3,11 +3,11 @@
 use chainleaf_lss::PageAddress;
 
 use super::epoch::Guard;
-use super::{Place, Space, Tree};
+use super::{PageRef, Space, Tree};
 use crate::page::{Fragment, Table};
 
 impl Tree {
-    /// Replaces the stub at `place`, unless another thread changes it first. Either way the caller
+    /// Replaces the stub at `page_ref`, unless another thread changes it first. Either way the caller
     /// must find its leaf again. `fragments` has the bytes of each, or `None` for one that is damaged.
     ///
     /// A damaged fragment may have overwritten any row of the fragments before it, so the leaf
@@ -16,16 +16,15 @@ impl Tree {
     pub fn load<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         fragments: &[Option<&[u8]>],
         guard: &'g Guard,
     ) -> Option<PageAddress> {
-        let mut frame = place.head.page().frame();
-        let stored = frame.stored.as_ref()?;
+        let mut meta = page_ref.head.page().meta();
+        let stored = meta.stored.as_ref()?;
         let (mut rows, mut ops, mut damaged) = (&[][..], Vec::new(), None);
         for (index, bytes) in fragments.iter().enumerate() {
-            match bytes
-                .and_then(|bytes| Fragment::decode(bytes, index, frame.range, stored.through))
+            match bytes.and_then(|bytes| Fragment::decode(bytes, index, meta.range, stored.through))
             {
                 Some(fragment) => {
                     if index == 0 {
@@ -36,23 +35,24 @@ impl Tree {
                 None => (rows, ops, damaged) = (&[], Vec::new(), Some(stored.fragments[index])),
             }
         }
-        frame.lost = damaged.or(frame.lost);
+        meta.lost = damaged.or(meta.lost);
 
-        let loaded = if ops.is_empty() && damaged.is_none() && place.head.top().is_none() {
-            let page = frame.with_table(rows);
+        let loaded = if ops.is_empty() && damaged.is_none() && page_ref.head.top().is_none() {
+            let page = meta.with_table(rows);
             self.mapping
-                .replace(place.id, place.head, page, guard)
+                .replace(page_ref.id, page_ref.head, page, guard)
                 .is_some()
         } else {
-            let (_claim, horizon) = (self.claim(space, place, true), self.horizon());
-            let place = self.newest_if_large(space, place, guard);
-            ops.extend(place.head.ops());
+            let (_claim, live_snapshots) =
+                (self.claim(space, page_ref, true), self.live_snapshots());
+            let page_ref = self.newest_if_large(space, page_ref, guard);
+            ops.extend(page_ref.head.ops());
             self.rebuild(
                 space,
-                place,
-                frame,
+                page_ref,
+                meta,
                 (Table::new(rows), ops),
-                &horizon,
+                &live_snapshots,
                 guard,
             )
         };

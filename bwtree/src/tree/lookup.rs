@@ -7,11 +7,11 @@ use bumpalo::Bump;
 use chainleaf_lss::{PageAddress, SequenceNumber};
 use smallvec::SmallVec;
 
+use super::consolidator::{Consolidator, apply};
 use super::epoch::Guard;
-use super::fold::{Folder, apply};
-use super::{Content, Place, Space, Tree};
+use super::{Content, PageRef, Space, Tree};
 use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored, Table};
-use crate::time::Horizon;
+use crate::time::LiveSnapshots;
 
 /// Why a leaf cannot answer.
 #[derive(Clone, Debug)]
@@ -21,7 +21,7 @@ pub(crate) enum Miss {
     /// The answer depends on rows that were in this damaged page.
     Lost(PageAddress),
     /// The merge operator failed on this key.
-    MergeFailed(Box<[u8]>),
+    MergeOperatorFailed(Box<[u8]>),
 }
 
 /// Rows copied out of a leaf, so that they can outlive an epoch guard.
@@ -79,27 +79,28 @@ impl Tree {
     pub fn lookup<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         key: &[u8],
         at: SequenceNumber,
         guard: &'g Guard,
     ) -> Result<Option<Cow<'g, [u8]>>, Miss> {
-        let page = place.head.page();
+        let page = page_ref.head.page();
         page.set_heat(space.heat());
         let mut history = SmallVec::<[Op; 8]>::new();
         // The sequence number of the newest put or delete found so far. Older operations are
         // irrelevant.
         let mut overwritten_at = None;
-        if place.head.top().is_some() {
+        if page_ref.head.top().is_some() {
             let (filter, mut visits) = (KeyFilter::of(key), 1);
-            for delta in place.head.deltas() {
+            for delta in page_ref.head.deltas() {
                 if !delta.keys.may_hold(filter) || overwritten_at > Some(delta.newest) {
                     break;
                 }
                 let known = history.len();
                 history.extend(delta.run().ops_on(key).filter(|op| op.sequence <= at));
-                if delta.erases {
-                    let hits = |op: &Op| op.erased_range().is_some_and(|range| range.contains(key));
+                if delta.has_range_tombstone {
+                    let hits =
+                        |op: &Op| op.deleted_range().is_some_and(|range| range.contains(key));
                     history.extend(delta.run().ops().filter(|op| op.sequence <= at && hits(op)));
                 }
                 let overwrites = history[known..]
@@ -108,7 +109,7 @@ impl Tree {
                 overwritten_at = overwritten_at.max(overwrites.map(|op| op.sequence).max());
                 visits += 1;
             }
-            self.charge_read(space, place, visits + history.len() / 4, guard);
+            self.charge_read(space, page_ref, visits + history.len() / 4, guard);
         }
         let base = match page.content {
             _ if overwritten_at.is_some() => None,
@@ -126,24 +127,25 @@ impl Tree {
         if history.is_empty() {
             return Ok(base.map(Cow::Borrowed));
         }
-        history.sort_by_key(Op::turn);
-        apply(space.operator(), key, base, &history).map_err(|_| Miss::MergeFailed(key.into()))
+        history.sort_by_key(Op::history_order);
+        apply(space.operator(), key, base, &history)
+            .map_err(|_| Miss::MergeOperatorFailed(key.into()))
     }
 
     /// The leaf's rows in `range` at sequence number `at`.
     pub fn scan<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         range: KeyRange<'_>,
         at: SequenceNumber,
         guard: &'g Guard,
     ) -> Result<Rows, Miss> {
-        let page = place.head.page();
+        let page = page_ref.head.page();
         let mut is_lost = false;
         if (page.content != Content::Rows || page.lost().is_some())
             && !page.is_vacant_at(at)
-            && !place.head.is_erased_at(range, at)
+            && !page_ref.head.is_range_deleted_at(range, at)
         {
             match page.lost().filter(|_| page.content == Content::Rows) {
                 None => return Err(Miss::OnDisk),
@@ -154,46 +156,56 @@ impl Tree {
         page.set_heat(space.heat());
         let (table, span) = (page.table(), page.table().span(range));
         let bytes_hint = page.table_bytes().len() / table.len().max(1) * span.len();
-        if place.head.top().is_none() {
-            if place.head.is_vacant_stub(at) {
-                self.report_vacant_run(space, place, guard);
+        if page_ref.head.top().is_none() {
+            if page_ref.head.is_vacant_stub(at) {
+                self.report_vacant_run(space, page_ref, guard);
             }
             return Ok(Rows::copy_table(table, span, bytes_hint));
         }
-        let ops = place.head.ops().filter(|op| op.sequence <= at);
+        let ops = page_ref.head.ops().filter(|op| op.sequence <= at);
         let ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
-        self.charge_read(space, place, 1 + ops.len() + span.len() / 4, guard);
+        self.charge_read(space, page_ref, 1 + ops.len() + span.len() / 4, guard);
         if ops.is_empty() {
             return Ok(Rows::copy_table(table, span, bytes_hint));
         }
-        let (horizon, arena) = (&Horizon::at(at), &Bump::new());
-        let folded = Folder {
+        let (live_snapshots, arena) = (&LiveSnapshots::at(at), &Bump::new());
+        let consolidated = Consolidator {
             operator: space.operator(),
-            horizon,
+            live_snapshots,
             arena,
             is_lost,
         }
-        .fold(table, range, ops);
-        if let Some(merge) = folded.unsettled.iter().find(|op| op.kind == OpKind::Merge) {
-            return Err(Miss::MergeFailed(merge.key.into()));
+        .consolidate(table, range, ops);
+        if let Some(merge) = consolidated
+            .retained
+            .iter()
+            .find(|op| op.kind == OpKind::Merge)
+        {
+            return Err(Miss::MergeOperatorFailed(merge.key.into()));
         }
-        if folded.rows.is_empty() && page.content == Content::Rows && range == page.range() {
+        if consolidated.rows.is_empty() && page.content == Content::Rows && range == page.range() {
             // The leaf has only tombstones. Every scan would have to process them for as long as a
             // snapshot keeps them.
-            self.report_shrunken(place.id);
+            self.report_shrunken(page_ref.id);
             // Vacate the leaf now, since a small cache would evict it before maintenance got to it.
-            if (place.head.top()).is_some_and(|top| top.oldest > self.horizon().oldest()) {
-                self.vacate_if_written(place, at, guard);
+            if (page_ref.head.top()).is_some_and(|top| top.oldest > self.live_snapshots().oldest())
+            {
+                self.vacate_if_written(page_ref, at, guard);
             }
         }
-        Ok(Rows::copy(folded.rows.into_iter(), bytes_hint))
+        Ok(Rows::copy(consolidated.rows.into_iter(), bytes_hint))
     }
 
     /// Replaces the leaf at `page_ref` with a vacant stub, if its tombstones are on disk. The leaf
     /// must have no rows at sequence number `at`.
-    pub fn vacate_if_written<'g>(&'g self, place: Place<'g>, at: SequenceNumber, guard: &'g Guard) {
-        let page = place.head.page();
-        if let Some((stored, top)) = page.stored().zip(place.head.top())
+    pub fn vacate_if_written<'g>(
+        &'g self,
+        page_ref: PageRef<'g>,
+        at: SequenceNumber,
+        guard: &'g Guard,
+    ) {
+        let page = page_ref.head.page();
+        if let Some((stored, top)) = page.stored().zip(page_ref.head.top())
             && page.lost().is_none()
             && top.newest <= stored.through.min(at)
         {
@@ -201,54 +213,54 @@ impl Tree {
                 is_vacant: true,
                 ..stored
             };
-            self.restate(place, vacant, true, guard);
+            self.set_disk_copy(page_ref, vacant, true, guard);
         }
     }
 
     /// Whether the resident leaf at `page_ref` has no rows at sequence number `at`.
-    pub fn is_empty_at(space: &Space, place: Place<'_>, at: SequenceNumber) -> bool {
-        let page = place.head.page();
-        let ops: Vec<Op> = place.head.ops().filter(|op| op.sequence <= at).collect();
+    pub fn is_empty_at(space: &Space, page_ref: PageRef<'_>, at: SequenceNumber) -> bool {
+        let page = page_ref.head.page();
+        let ops: Vec<Op> = page_ref.head.ops().filter(|op| op.sequence <= at).collect();
         let deletes = ops.iter().filter(|op| op.kind == OpKind::Delete).count();
-        let may_be_empty = deletes >= page.table().len() || ops.iter().any(Op::is_erasure);
-        let folder = Folder {
+        let may_be_empty = deletes >= page.table().len() || ops.iter().any(Op::is_range_tombstone);
+        let consolidator = Consolidator {
             operator: space.operator(),
-            horizon: &Horizon::at(at),
+            live_snapshots: &LiveSnapshots::at(at),
             arena: &Bump::new(),
             is_lost: false,
         };
         may_be_empty && page.lost().is_none() && {
-            let folded = folder.fold(page.table(), KeyRange::ALL, ops);
-            folded.rows.is_empty() && folded.unsettled.is_empty()
+            let consolidated = consolidator.consolidate(page.table(), KeyRange::ALL, ops);
+            consolidated.rows.is_empty() && consolidated.retained.is_empty()
         }
     }
 
     /// Gives `visit` the writes that would recreate the resident leaf at `page_ref` as of sequence
     /// number `at`. Unlike a scan it needs no merge operator, and it leaves out the keys that are
     /// lost to damage.
-    pub fn restate_as_writes(
+    pub fn export_as_writes(
         space: &Space,
-        place: Place<'_>,
+        page_ref: PageRef<'_>,
         range: KeyRange<'_>,
         at: SequenceNumber,
         mut visit: impl FnMut(OpKind, &[u8], &[u8]),
     ) {
-        let page = place.head.page();
-        let ops = place.head.ops().filter(|op| op.sequence <= at);
+        let page = page_ref.head.page();
+        let ops = page_ref.head.ops().filter(|op| op.sequence <= at);
         let ops = ops.filter_map(|op| op.within(range)).collect();
-        let folder = Folder {
+        let consolidator = Consolidator {
             operator: space.operator(),
-            horizon: &Horizon::at(at),
+            live_snapshots: &LiveSnapshots::at(at),
             arena: &Bump::new(),
-            is_lost: page.lost().is_some() && !place.head.is_erased_at(range, at),
+            is_lost: page.lost().is_some() && !page_ref.head.is_range_deleted_at(range, at),
         };
-        let folded = folder.fold(page.table(), range, ops);
-        let merges = folded
-            .unsettled
+        let consolidated = consolidator.consolidate(page.table(), range, ops);
+        let merges = consolidated
+            .retained
             .iter()
             .filter(|op| op.kind == OpKind::Merge);
         let mut merges = merges.peekable();
-        for row in &folded.rows {
+        for row in &consolidated.rows {
             while let Some(op) = merges.next_if(|op| row.key.compare(op.key).is_gt()) {
                 visit(op.kind, op.key, op.value);
             }
@@ -261,16 +273,19 @@ impl Tree {
     /// hold a snapshot at or before `since`, or the operation might have been consolidated into the
     /// rows.
     pub fn has_changed(
-        place: Place<'_>,
+        page_ref: PageRef<'_>,
         range: KeyRange<'_>,
         since: SequenceNumber,
     ) -> Result<bool, Miss> {
-        let newer = place.head.deltas().take_while(|delta| delta.newest > since);
+        let newer = page_ref
+            .head
+            .deltas()
+            .take_while(|delta| delta.newest > since);
         let mut ops = newer.flat_map(|delta| delta.run().ops());
         if ops.any(|op| op.sequence > since && op.within(range).is_some()) {
             return Ok(true);
         }
-        let page = place.head.page();
+        let page = page_ref.head.page();
         match page.stored() {
             Some(stored) if page.content != Content::Rows && stored.through > since => {
                 Err(Miss::OnDisk)
@@ -278,20 +293,20 @@ impl Tree {
             // The damaged page may have had such an operation.
             _ => Ok(page.content == Content::Rows
                 && page.lost().is_some()
-                && place.head.floor() > since
-                && !Self::is_rewritten_at(place, range, since)),
+                && page_ref.head.floor() > since
+                && !Self::is_rewritten_at(page_ref, range, since)),
         }
     }
 
     /// Whether every key of `range`, in a leaf that lost its rows to damage, has been put or
     /// deleted again by sequence number `at`.
-    fn is_rewritten_at(place: Place<'_>, range: KeyRange<'_>, at: SequenceNumber) -> bool {
-        let page = place.head.page();
+    fn is_rewritten_at(page_ref: PageRef<'_>, range: KeyRange<'_>, at: SequenceNumber) -> bool {
+        let page = page_ref.head.page();
         let range = range.intersect(page.range());
         let is_known = |key: &[u8]| {
-            let mut ops = place.head.ops().filter(|op| op.key == key);
+            let mut ops = page_ref.head.ops().filter(|op| op.key == key);
             page.table().get(key).is_some() || ops.any(|op| op.overwrites(range, at))
         };
-        place.head.is_erased_at(range, at) || range.only_key().is_some_and(is_known)
+        page_ref.head.is_range_deleted_at(range, at) || range.only_key().is_some_and(is_known)
     }
 }

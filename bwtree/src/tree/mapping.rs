@@ -264,7 +264,7 @@ impl Mapping {
 }
 
 impl Intent {
-    /// Decides the intent unless that has been done, and says whether it is committed.
+    /// Decides the intent unless that has been done, and returns whether it is committed.
     fn decide(&self, commit: bool) -> bool {
         let state = if commit { COMMITTED } else { ABORTED };
         match self

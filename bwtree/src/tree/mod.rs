@@ -16,15 +16,12 @@
 //! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
 
 mod consolidate;
-pub(crate) mod crowding;
-mod cuts;
+mod consolidator;
 mod delta;
 mod descend;
 #[cfg_attr(loom, path = "schedules/epoch.rs")]
 pub(crate) mod epoch;
-mod erasure_sweep;
 mod evict;
-mod fold;
 mod heap;
 mod hints;
 mod ids;
@@ -34,39 +31,42 @@ mod load;
 mod lookup;
 mod mapping;
 mod memory;
-mod merge;
 mod multi_get;
 mod node;
 mod page;
+mod page_merge;
 mod pieces;
 mod range_stub;
+mod range_tombstone_cursor;
 #[cfg(all(test, loom))]
 mod schedules;
+mod separators;
 #[cfg(all(feature = "mimalloc", any(test, not(feature = "simulation"))))]
 mod slabs;
 mod space;
 mod split;
+pub(crate) mod thread_overhead;
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicBool, AtomicU32, Counter};
 use crossbeam_queue::ArrayQueue;
 
-pub(crate) use self::descend::Place;
-pub(crate) use self::fold::apply;
+pub(crate) use self::consolidator::apply;
+pub(crate) use self::descend::PageRef;
 pub(crate) use self::ids::{PageId, SpaceId};
-pub(crate) use self::install::{LaterErasures, Write};
+pub(crate) use self::install::{LaterRangeTombstones, Write};
 pub(crate) use self::lookup::{Miss, Rows};
 use self::mapping::{Change, Mapping};
 pub(crate) use self::memory::{Charge, Memory};
-pub(crate) use self::merge::Merging;
 pub(crate) use self::node::Node;
 pub(crate) use self::page::Content;
-use self::page::Frame;
+use self::page::PageMeta;
+pub(crate) use self::page_merge::MergeOutcome;
 pub(crate) use self::range_stub::{KeepVacant, Piece};
 pub(crate) use self::space::{Settings, Space};
 use crate::page::Stored;
-use crate::time::{Horizon, SnapshotSlot, Snapshots, Watermark};
+use crate::time::{LiveSnapshots, SnapshotSlot, Snapshots, Watermark};
 
 /// The capacity of the queue of shrunken leaves. The next checkpoint finds any that did not fit.
 const SHRUNKEN_MAX: usize = if cfg!(loom) { 2 } else { 256 };
@@ -90,7 +90,7 @@ pub(crate) struct Tree {
 pub(crate) struct Counters {
     pub consolidations: Counter,
     pub splits: Counter,
-    pub merges: Counter,
+    pub page_merges: Counter,
     pub loads: Counter,
     pub evictions: Counter,
     pub collapsed_stubs: Counter,
@@ -128,8 +128,8 @@ impl Tree {
         }
     }
 
-    pub fn horizon(&self) -> Horizon {
-        self.snapshots.horizon(&self.watermark)
+    pub fn live_snapshots(&self) -> LiveSnapshots {
+        self.snapshots.live_snapshots(&self.watermark)
     }
 
     pub fn hold_snapshot(&self) -> HeldSnapshot<'_> {
@@ -163,7 +163,7 @@ impl Tree {
 
     /// Creates a keyspace's tree. It is empty, unless `is_in_directory` is set. It then starts as
     /// one range stub, and its leaves on disk must have every batch up to the watermark.
-    pub fn plant(&self, id: SpaceId, settings: Settings, is_listed: bool) -> Space {
+    pub fn create_keyspace(&self, id: SpaceId, settings: Settings, is_in_directory: bool) -> Space {
         let guard = &epoch::pin();
         let summary = Stored {
             through: self.watermark.visible(),
@@ -172,11 +172,11 @@ impl Tree {
         // The clock sweep can find the new pages' intent and abort it, so retry.
         loop {
             let (root, leaf) = (self.mapping.allocate(), self.mapping.allocate());
-            let leaf_page = match is_listed {
-                true => Frame::whole(id, 0).into_stub(Content::Range, summary.clone()),
-                false => Frame::whole(id, 0).with_rows(&[]),
+            let leaf_page = match is_in_directory {
+                true => PageMeta::whole(id, 0).into_stub(Content::Range, summary.clone()),
+                false => PageMeta::whole(id, 0).with_rows(&[]),
             };
-            let root_page = Frame::whole(id, 1).with_children(&[(Vec::new(), leaf)]);
+            let root_page = PageMeta::whole(id, 1).with_children(&[(Vec::new(), leaf)]);
             let changes = [(leaf, leaf_page), (root, root_page)].map(|(id, page)| Change {
                 id,
                 old: None,
@@ -194,7 +194,7 @@ impl Tree {
     pub fn drop_spaces(&self, is_dropped: impl Fn(SpaceId) -> bool) {
         for id in self.mapping.ids() {
             let guard = &epoch::pin();
-            // The clock sweep needs no `Space`, so it can evict the page under us. Retry until the
+            // The clock sweep needs no `Space`, so it can evict the page first. Retry until the
             // slot is empty.
             while let Some(head) = self.mapping.get(id, guard)
                 && is_dropped(head.page().space)

@@ -11,7 +11,7 @@ use chainleaf_lss::SequenceNumber;
 
 use super::epoch::{self, Guard};
 use super::node::prefetch;
-use super::{Miss, Place, Space, Tree};
+use super::{Miss, PageRef, Space, Tree};
 use crate::page::{IdKey, KeyFilter, Seek};
 
 /// About as many prefetches as a CPU can have in flight before the first ones are evicted from its
@@ -52,34 +52,34 @@ impl Tree {
                 let key = keys[index].as_ref();
                 let leaf = match settings.hint_bits {
                     Some(bits) => IdKey::parse(key).and_then(|key| space.hints.get(key, bits)),
-                    None => self.approach(space, key, guard),
+                    None => self.leaf_id_from_parent(space, key, guard),
                 };
                 leaves.push((index, leaf.inspect(|&id| self.mapping.prefetch(id))));
             }
 
             let mut hinted = ArrayVec::<_, GROUP_KEYS>::new();
             for &(index, leaf) in &leaves {
-                let place = leaf.and_then(|id| {
+                let page_ref = leaf.and_then(|id| {
                     let head = self.mapping.get(id, guard)?;
-                    Some(Place { id, head })
+                    Some(PageRef { id, head })
                 });
-                if let Some(Place { head, .. }) = place {
+                if let Some(PageRef { head, .. }) = page_ref {
                     head.prefetch(HEADER_BYTES);
                     if keys.len() <= FEW_KEYS || settings.hint_bits.is_none() {
                         head.prefetch(SLOTS_BYTES);
                     }
                 }
-                hinted.push((index, place));
+                hinted.push((index, page_ref));
             }
 
             let mut found = ArrayVec::<_, GROUP_KEYS>::new();
             for &(index, hint) in &hinted {
                 let key = keys[index].as_ref();
-                let guessed = match hint {
-                    Some(hint) => self.guess(space, hint, key, guard),
+                let dense_value = match hint {
+                    Some(hint) => self.dense_lookup(space, hint, key, guard),
                     None => None,
                 };
-                let value = match guessed {
+                let value = match dense_value {
                     Some(value) => value,
                     None => match self.search(space, hint, key, at, guard) {
                         Ok(Some(Cow::Borrowed(value))) => value,
@@ -110,10 +110,10 @@ impl Tree {
     /// it and no delta can change it. A row in a live leaf of the keyspace lies within the leaf's
     /// fences, so those need no check.
     #[inline(always)]
-    fn guess<'g>(
+    fn dense_lookup<'g>(
         &'g self,
         space: &Space,
-        hint: Place<'g>,
+        hint: PageRef<'g>,
         key: &[u8],
         guard: &'g Guard,
     ) -> Option<&'g [u8]> {
@@ -131,30 +131,30 @@ impl Tree {
         Some(value)
     }
 
-    /// The value of `key` where [`Self::guess`] failed.
+    /// The value of `key` where [`Self::dense_lookup`] failed.
     #[inline(never)]
     fn search<'g>(
         &'g self,
         space: &Space,
-        hint: Option<Place<'g>>,
+        hint: Option<PageRef<'g>>,
         key: &[u8],
         at: SequenceNumber,
         guard: &'g Guard,
     ) -> Result<Option<Cow<'g, [u8]>>, Miss> {
-        let place = self.confirm(space, hint, key, guard);
-        self.lookup(space, place, key, at, guard)
+        let page_ref = self.covering_leaf(space, hint, key, guard);
+        self.lookup(space, page_ref, key, at, guard)
     }
 
     /// The leaf that covers `key`: the hinted one, its neighbour, or else found by a descent.
-    fn confirm<'g>(
+    fn covering_leaf<'g>(
         &'g self,
         space: &Space,
-        hint: Option<Place<'g>>,
+        hint: Option<PageRef<'g>>,
         key: &[u8],
         guard: &'g Guard,
-    ) -> Place<'g> {
-        let covers = |place: &Place| {
-            let page = place.head.page();
+    ) -> PageRef<'g> {
+        let covers = |page_ref: &PageRef| {
+            let page = page_ref.head.page();
             let has_row = || {
                 IdKey::parse(key)
                     .and_then(|id| page.dense_value(id))
@@ -171,17 +171,17 @@ impl Tree {
                 .filter(covers)
         };
         hint.filter(covers).or_else(next).unwrap_or_else(|| {
-            let place = self.find_leaf(space, Seek::At(key), guard);
+            let page_ref = self.find_leaf(space, Seek::At(key), guard);
             if let Some((bits, key)) = block {
                 space.hints.repair(
                     key,
                     bits,
-                    place.id,
+                    page_ref.id,
                     space.leaves.get(),
                     self.mapping.memory(),
                 );
             }
-            place
+            page_ref
         })
     }
 }
@@ -202,7 +202,7 @@ mod tests {
             heat: 0,
             hint_bits: Some(hint_bits),
         };
-        let space = &tree.plant(SpaceId(0), settings, false);
+        let space = &tree.create_keyspace(SpaceId(0), settings, false);
         let read = |keys: &[[u8; 8]]| {
             let check =
                 &mut |at: usize, value: Option<&[u8]>| assert_eq!(value, Some(&keys[at][..]));

@@ -39,7 +39,7 @@ pub(crate) struct PageHeader {
     table_at: u16,
     low_len: u16,
     high_len: u16,
-    credit: u16,
+    overwrite_budget: u16,
     /// Zero for a leaf.
     pub level: u8,
     pub content: Content,
@@ -47,7 +47,7 @@ pub(crate) struct PageHeader {
     heat: AtomicU8,
     is_dense: bool,
     fragment_count: u8,
-    has_history: bool,
+    has_old_versions: bool,
     is_vacant: bool,
     is_lost: bool,
     /// Set while a thread copies a large chain on this page, so that others do not copy it too.
@@ -100,7 +100,7 @@ impl PageHeader {
 
 /// Everything about a page but its content.
 #[derive(Clone, Debug)]
-pub(crate) struct Frame<'a> {
+pub(crate) struct PageMeta<'a> {
     pub space: SpaceId,
     pub level: u8,
     pub range: KeyRange<'a>,
@@ -117,7 +117,7 @@ pub(crate) struct Frame<'a> {
 /// A child of an inner page, and its low fence.
 pub(crate) type Child = (Vec<u8>, PageId);
 
-impl<'a> Frame<'a> {
+impl<'a> PageMeta<'a> {
     /// The metadata of the only page on its level.
     pub fn whole(space: SpaceId, level: u8) -> Self {
         let (range, floor) = (KeyRange::ALL, SequenceNumber::ZERO);
@@ -218,13 +218,13 @@ impl<'a> Frame<'a> {
                 table_at: table_at as u16,
                 low_len: low.len() as u16,
                 high_len: high.len() as u16,
-                credit: stored.map_or(0, |stored| stored.credit),
+                overwrite_budget: stored.map_or(0, |stored| stored.overwrite_budget),
                 level: self.level,
                 content,
                 heat: AtomicU8::new(self.heat),
                 is_dense: dense.is_some(),
                 fragment_count: fragments.len() as u8,
-                has_history: stored.is_some_and(|stored| stored.has_history),
+                has_old_versions: stored.is_some_and(|stored| stored.has_old_versions),
                 is_vacant: stored.is_some_and(|stored| stored.is_vacant),
                 is_lost: self.lost.is_some(),
                 is_claimed: AtomicBool::new(false),
@@ -277,13 +277,13 @@ impl<'g> Page<'g> {
         (len > 0 || self.content == Content::Range).then(|| Stored {
             through: self.stored_through,
             fragments: std::iter::from_fn(|| PageAddress::decode(&mut fields)).collect(),
-            credit: self.credit,
-            has_history: self.has_history,
+            overwrite_budget: self.overwrite_budget,
+            has_old_versions: self.has_old_versions,
             is_vacant: self.is_vacant,
         })
     }
 
-    /// See [`Frame::lost`].
+    /// See [`PageMeta::lost`].
     #[inline]
     pub fn lost(self) -> Option<PageAddress> {
         if !self.is_lost {
@@ -301,8 +301,8 @@ impl<'g> Page<'g> {
         }
     }
 
-    pub fn frame(self) -> Frame<'g> {
-        Frame {
+    pub fn meta(self) -> PageMeta<'g> {
+        PageMeta {
             space: self.space,
             level: self.level,
             range: self.range(),
@@ -350,7 +350,7 @@ impl<'g> Page<'g> {
         rows.extend(table.rows(copied..table.len()));
         let encode = |out: &mut [u8]| Table::encode(&rows, out);
         fits(&rows).then(|| {
-            self.frame().build(
+            self.meta().build(
                 Content::Children,
                 self.first_child,
                 Table::encoded_len(&rows),

@@ -4,7 +4,7 @@ use crate::page::{KeyRange, Op, sort_ops};
 
 pub(super) struct Pieces<'r, 'a> {
     ops: &'r [Op<'a>],
-    erasures: Vec<Op<'a>>,
+    range_tombstones: Vec<Op<'a>>,
     /// For each range tombstone, the greatest high fence among it and those before it. `None` means
     /// no upper bound.
     reach: Vec<Option<&'a [u8]>>,
@@ -12,17 +12,18 @@ pub(super) struct Pieces<'r, 'a> {
 
 impl<'r, 'a> Pieces<'r, 'a> {
     pub fn new(ops: &'r [Op<'a>]) -> Self {
-        let erasures: Vec<Op> = ops.iter().copied().filter(Op::is_erasure).collect();
+        let range_tombstones: Vec<Op> =
+            ops.iter().copied().filter(Op::is_range_tombstone).collect();
         let mut furthest = Some(&[][..]);
-        let reach = erasures.iter().filter_map(|op| {
-            let high = op.erased_range()?.high;
+        let reach = range_tombstones.iter().filter_map(|op| {
+            let high = op.deleted_range()?.high;
             furthest = furthest.zip(high).map(|(before, own)| before.max(own));
             Some(furthest)
         });
         Self {
             ops,
             reach: reach.collect(),
-            erasures,
+            range_tombstones,
         }
     }
 
@@ -35,7 +36,7 @@ impl<'r, 'a> Pieces<'r, 'a> {
             .iter()
             .take_while(|op| range.ends_after(op.key));
         let falls_short = |high: &Option<&[u8]>| high.is_some_and(|high| high <= range.low);
-        let reaching_in = self.erasures[self.reach.partition_point(falls_short)..]
+        let reaching_in = self.range_tombstones[self.reach.partition_point(falls_short)..]
             .iter()
             .take_while(|op| op.key < range.low);
         let mut ops: Vec<Op> = reaching_in

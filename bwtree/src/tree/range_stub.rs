@@ -8,11 +8,11 @@ use chainleaf_lss::{PageAddress, SequenceNumber};
 
 use super::delta::Origin;
 use super::epoch::{self, Guard};
-use super::merge::change;
 use super::node::Draft;
-use super::page::Frame;
+use super::page::PageMeta;
+use super::page_merge::change;
 use super::pieces::Pieces;
-use super::{Content, Node, Place, Space, Tree};
+use super::{Content, Node, PageRef, Space, Tree};
 use crate::page::{KeyRange, Op, Seek, Stored, sort_ops};
 
 /// A run of this many vacant stubs is worth collapsing. A shorter one may be spread over parents that
@@ -41,53 +41,53 @@ pub(crate) enum Piece {
 }
 
 impl Tree {
-    /// Splits the range stub at `place` into `pieces`, each with its low fence, unless it has changed.
+    /// Splits the range stub at `page_ref` into `pieces`, each with its low fence, unless it has changed.
     pub fn expand<'g>(
         &'g self,
         space: &Space,
-        place: Place<'g>,
+        page_ref: PageRef<'g>,
         pieces: &[(Vec<u8>, Piece)],
         guard: &'g Guard,
     ) {
-        let _claim = self.claim(space, place, true);
-        let whole = place.head.page().frame();
+        let _claim = self.claim(space, page_ref, true);
+        let whole = page_ref.head.page().meta();
         let summary = whole.stored.clone().unwrap_or_default();
         let lows: Vec<&[u8]> = pieces.iter().map(|(low, _)| &low[..]).collect();
-        let ops = place.head.sorted_ops(|_| true);
+        let ops = page_ref.head.sorted_ops(|_| true);
         let shares = Pieces::new(&ops);
-        let build = |index: usize, mut frame: Frame<'_>| {
-            let ops = shares.within(frame.range);
+        let build = |index: usize, mut meta: PageMeta<'_>| {
+            let ops = shares.within(meta.range);
             let page = match &pieces[index].1 {
-                Piece::Range => frame.into_stub(Content::Range, summary.clone()),
+                Piece::Range => meta.into_stub(Content::Range, summary.clone()),
                 Piece::Leaf(listed, lost) => {
-                    frame.lost = *lost;
+                    meta.lost = *lost;
                     let stored = Stored {
                         through: summary.through,
                         is_vacant: summary.is_vacant,
                         ..listed.clone()
                     };
-                    frame.into_stub(Content::Evicted, stored)
+                    meta.into_stub(Content::Evicted, stored)
                 }
                 Piece::Lost(page) => {
-                    frame.lost = Some(*page);
-                    frame.with_rows(&[])
+                    meta.lost = Some(*page);
+                    meta.with_rows(&[])
                 }
             };
-            page.with_ops(&ops, Origin::Moved(place.head.floor()))
+            page.with_ops(&ops, Origin::Moved(page_ref.head.floor()))
         };
-        let (mut changes, children) = self.draft_pieces(Some(place), &whole, &lows, build);
+        let (mut changes, children) = self.draft_pieces(Some(page_ref), &whole, &lows, build);
         self.catch_up(space, &mut changes, SequenceNumber::ZERO, guard);
         self.commit_split(space, 0, (changes, children), guard);
     }
 
-    /// Reports the stub at `place` if it starts a long run of vacant ones, so that they are collapsed.
-    pub(super) fn report_vacant_run(&self, space: &Space, place: Place<'_>, guard: &Guard) {
-        let right = |place: &Place| self.leaf_at(space, place.head.page().right?, guard);
-        let run = std::iter::successors(Some(place), right)
+    /// Reports the stub at `page_ref` if it starts a long run of vacant ones, so that they are collapsed.
+    pub(super) fn report_vacant_run(&self, space: &Space, page_ref: PageRef<'_>, guard: &Guard) {
+        let right = |page_ref: &PageRef| self.leaf_at(space, page_ref.head.page().right?, guard);
+        let run = std::iter::successors(Some(page_ref), right)
             .take(VACANT_RUN_STUBS)
-            .take_while(|place| place.head.is_vacant_stub(SequenceNumber::MAX));
+            .take_while(|page_ref| page_ref.head.is_vacant_stub(SequenceNumber::MAX));
         if run.count() == VACANT_RUN_STUBS {
-            self.report_shrunken(place.id);
+            self.report_shrunken(page_ref.id);
         }
     }
 
@@ -105,38 +105,41 @@ impl Tree {
         let parent = self.find_inner(space, Seek::At(key), 1, guard)?;
         let next = parent.head.page().range().high.map(<[u8]>::to_vec);
         let mut children = parent.head.page().children();
-        let Some(places) = self.places_of(&children, guard) else {
+        let Some(page_refs) = self.page_refs_of(&children, guard) else {
             return next;
         };
-        let head_at = |index: usize| places.get(index).map(|place| place.head);
+        let head_at = |index: usize| page_refs.get(index).map(|page_ref| page_ref.head);
         let is_eligible = |index: usize| {
-            let head = places[index].head;
+            let head = page_refs[index].head;
             head.page().content != Content::Rows
-                && !head.deltas().any(|delta| delta.erases)
+                && !head.deltas().any(|delta| delta.has_range_tombstone)
                 && may_collapse(head, [head_at(index.wrapping_sub(1)), head_at(index + 1)])
         };
 
-        let is_kept = kept_vacant(&places, keep);
-        let (mut changes, mut absorbed, mut start) = (Vec::new(), vec![false; places.len()], 0);
-        while start < places.len() {
+        let is_kept = kept_vacant(&page_refs, keep);
+        let (mut changes, mut absorbed, mut start) = (Vec::new(), vec![false; page_refs.len()], 0);
+        while start < page_refs.len() {
             let mut run = Run::default();
-            let admitted = (start..places.len()).take_while(|&index| {
-                let is_next =
-                    index == start || places[index - 1].head.page().right == Some(places[index].id);
+            let admitted = (start..page_refs.len()).take_while(|&index| {
+                let is_next = index == start
+                    || page_refs[index - 1].head.page().right == Some(page_refs[index].id);
                 is_next
                     && is_kept[index] == is_kept[start]
                     && is_eligible(index)
-                    && run.admit(space, places[index].head)
+                    && run.admit(space, page_refs[index].head)
             });
             let end = start + admitted.count();
             if end > start + 1 {
                 absorbed[start + 1..end].fill(true);
                 changes.extend(
-                    places[start + 1..end]
+                    page_refs[start + 1..end]
                         .iter()
-                        .map(|&place| change(place, None)),
+                        .map(|&page_ref| change(page_ref, None)),
                 );
-                changes.push(change(places[start], Some(run.draft(&places[start..end]))));
+                changes.push(change(
+                    page_refs[start],
+                    Some(run.draft(&page_refs[start..end])),
+                ));
             }
             start = end.max(start + 1);
         }
@@ -145,10 +148,10 @@ impl Tree {
         }
         let mut absorbed = absorbed.into_iter();
         children.retain(|_| absorbed.next() == Some(false));
-        let shrunk = parent.head.page().frame().with_children(&children);
+        let shrunk = parent.head.page().meta().with_children(&children);
         changes.push(change(parent, Some(shrunk)));
         if self.mapping.replace_all(changes, guard) {
-            let removed = (places.len() - children.len()) as u64;
+            let removed = (page_refs.len() - children.len()) as u64;
             space.leaves.subtract(removed);
             self.counters.collapsed_stubs.add(removed);
         }
@@ -163,10 +166,10 @@ impl Node<'_> {
     }
 }
 
-/// For each of `places`, whether it is in a vacant run that `keep` covers.
-fn kept_vacant(places: &[Place<'_>], keep: KeepVacant) -> Vec<bool> {
-    let is_vacant = |place: &Place| place.head.page().is_vacant_at(SequenceNumber::MAX);
-    let mut is_kept: Vec<bool> = places.iter().map(is_vacant).collect();
+/// For each of `page_refs`, whether it is in a vacant run that `keep` covers.
+fn kept_vacant(page_refs: &[PageRef<'_>], keep: KeepVacant) -> Vec<bool> {
+    let is_vacant = |page_ref: &PageRef| page_ref.head.page().is_vacant_at(SequenceNumber::MAX);
+    let mut is_kept: Vec<bool> = page_refs.iter().map(is_vacant).collect();
     if keep == KeepVacant::Outermost {
         let mut runs = is_kept.chunk_by_mut(|a, b| a == b).filter(|run| run[0]);
         let _outermost = (runs.next(), runs.next_back());
@@ -217,11 +220,11 @@ impl Run {
         is_admitted
     }
 
-    fn draft<'g>(&self, stubs: &[Place<'g>]) -> Draft<'g> {
+    fn draft<'g>(&self, stubs: &[PageRef<'g>]) -> Draft<'g> {
         let heads = || stubs.iter().map(|stub| stub.head);
         let (first, last) = (stubs[0].head.page(), stubs[stubs.len() - 1].head.page());
         let floor = heads().map(Node::floor).max().unwrap_or_default();
-        let frame = Frame {
+        let meta = PageMeta {
             range: KeyRange {
                 low: first.range().low,
                 high: last.range().high,
@@ -229,7 +232,7 @@ impl Run {
             right: last.right,
             floor,
             lost: None,
-            ..first.frame()
+            ..first.meta()
         };
         let summary = Stored {
             through: self.through,
@@ -238,7 +241,7 @@ impl Run {
         };
         let mut ops: Vec<Op> = heads().flat_map(Node::ops).collect();
         sort_ops(&mut ops);
-        let stub = frame.into_stub(Content::Range, summary);
+        let stub = meta.into_stub(Content::Range, summary);
         stub.with_ops(&ops, Origin::Moved(floor))
     }
 }

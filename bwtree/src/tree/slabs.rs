@@ -105,11 +105,11 @@ impl Slabs {
         if bytes > BLOCK_BYTES_MAX {
             return map_block(bytes);
         }
-        let mut listed = self.classes[class_of(bytes)].lock();
-        if listed.is_empty() {
-            listed.push(self.fresh_slab()?);
+        let mut available = self.classes[class_of(bytes)].lock();
+        if available.is_empty() {
+            available.push(self.fresh_slab()?);
         }
-        let Slab(start) = *listed.last()?;
+        let Slab(start) = *available.last()?;
         // SAFETY: we hold the lock of the slab's class (1).
         let header = unsafe { &mut *start.as_ptr() };
         // SAFETY: by (2) the slab has a freed block, which holds a link, or room for an unused one.
@@ -128,7 +128,7 @@ impl Slabs {
         header.live_blocks += 1;
         if header.freed.is_none() && header.unused_at + bytes > SLAB_BYTES {
             header.index = None;
-            listed.pop();
+            available.pop();
         }
         Some(block)
     }
@@ -152,7 +152,7 @@ impl Slabs {
             // SAFETY: `map_block` put the handle of the block's mapping there.
             return drop(unsafe { block.sub(MAPPED_BLOCK_AT).cast::<MmapMut>().read() });
         }
-        let mut listed = self.classes[class_of(bytes)].lock();
+        let mut available = self.classes[class_of(bytes)].lock();
         // SAFETY: the block lies within its slab, which starts at a multiple of its size.
         let slab = Slab(unsafe { block.sub(block.addr().get() % SLAB_BYTES) }.cast());
         // SAFETY: the slab has a live block of this class, and we hold that class's lock (1).
@@ -161,19 +161,19 @@ impl Slabs {
         unsafe { block.cast().write(header.freed.replace(block)) };
         header.live_blocks -= 1;
         let index = *header.index.get_or_insert_with(|| {
-            listed.push(slab);
-            listed.len() - 1
+            available.push(slab);
+            available.len() - 1
         });
         if header.live_blocks > 0 {
             return;
         }
 
-        listed.swap_remove(index);
-        if let Some(moved) = listed.get(index) {
+        available.swap_remove(index);
+        if let Some(moved) = available.get(index) {
             // SAFETY: this is another slab of the class whose lock we hold (1).
             unsafe { (*moved.0.as_ptr()).index = Some(index) };
         }
-        drop(listed);
+        drop(available);
         let mut empty = self.empty.lock();
         if empty.len() < EMPTY_SLABS_MAX {
             empty.push(slab);
@@ -223,7 +223,12 @@ mod tests {
         };
         std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || churn(seed)))));
         live.into_inner().into_iter().for_each(check_and_free);
-        assert!(SLABS.classes.iter().all(|listed| listed.lock().is_empty()));
+        assert!(
+            SLABS
+                .classes
+                .iter()
+                .all(|available| available.lock().is_empty())
+        );
         assert_eq!(SLABS.empty.lock().len(), EMPTY_SLABS_MAX);
     }
 }

@@ -24,6 +24,7 @@ pub(crate) struct Settings {
     pub hint_bits: Option<u8>,
 }
 
+/// A keyspace, as the tree and the engine see it.
 pub(crate) struct Space {
     pub id: SpaceId,
     /// An inner page, whose id stays the same as the tree grows and shrinks.

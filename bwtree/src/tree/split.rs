@@ -8,9 +8,9 @@
 use super::epoch::Guard;
 use super::mapping::Change;
 use super::node::Draft;
-use super::page::{Child, Frame};
-use super::{Place, Space, Tree};
-use crate::page::{KeyRange, Row, Seek, SplitKey};
+use super::page::{Child, PageMeta};
+use super::{PageRef, Space, Tree};
+use crate::page::{KeyRange, PrefixedKey, Row, Seek};
 
 /// Inner pages are copied at every change, so they stay small whatever the size of the leaves.
 const INNER_BYTES_MAX: usize = 4096;
@@ -27,13 +27,13 @@ const FENCE_BYTES_PER_PAGE_MAX: usize = 256 << 10;
 /// `fences`, and a first child, whose fence a page does not store.
 fn inner_pages_for<'k>(
     space: &Space,
-    fences: impl DoubleEndedIterator<Item = SplitKey<'k>> + ExactSizeIterator + Clone,
+    fences: impl DoubleEndedIterator<Item = PrefixedKey<'k>> + ExactSizeIterator + Clone,
     copies: usize,
 ) -> usize {
     let ends = fences.clone().next().zip(fences.clone().next_back());
     let prefix = ends.map_or(0, |(first, last)| first.shared_len(last));
     let count = fences.len();
-    let fence_bytes: usize = fences.map(SplitKey::len).sum();
+    let fence_bytes: usize = fences.map(PrefixedKey::len).sum();
     let bytes = fence_bytes - count * prefix + (count + 1) * CHILD_BYTES;
     let by_size = (copies * bytes).div_ceil(space.page_bytes().min(INNER_BYTES_MAX));
     let by_fences = (copies * fence_bytes).div_ceil(FENCE_BYTES_PER_PAGE_MAX);
@@ -47,7 +47,7 @@ pub(super) fn overfill_half_an_inner_page(space: &Space, count: usize) -> bool {
         && 2 * count * CHILD_BYTES > space.page_bytes().min(INNER_BYTES_MAX)
 }
 
-pub(super) fn fills_half_an_inner_page_at_most(space: &Space, fences: &[SplitKey<'_>]) -> bool {
+pub(super) fn fills_half_an_inner_page_at_most(space: &Space, fences: &[PrefixedKey<'_>]) -> bool {
     inner_pages_for(space, fences.iter().copied(), 2) == 1
 }
 
@@ -56,10 +56,10 @@ impl Tree {
     /// replaces `old`, if there is one. `build` gets each page's index and metadata.
     pub(super) fn draft_pieces<'g, 'a>(
         &self,
-        old: Option<Place<'g>>,
-        whole: &Frame<'a>,
+        old: Option<PageRef<'g>>,
+        whole: &PageMeta<'a>,
         lows: &[&'a [u8]],
-        mut build: impl FnMut(usize, Frame<'a>) -> Draft<'g>,
+        mut build: impl FnMut(usize, PageMeta<'a>) -> Draft<'g>,
     ) -> (Vec<Change<'g>>, Vec<Child>) {
         let (mut changes, mut children) = (Vec::new(), Vec::new());
         let (mut high, mut right) = (whole.range.high, whole.right);
@@ -67,7 +67,7 @@ impl Tree {
         for (index, &low) in lows.iter().enumerate().rev() {
             let old = old.filter(|_| index == 0);
             let id = old.map_or_else(|| self.mapping.allocate(), |old| old.id);
-            let frame = Frame {
+            let meta = PageMeta {
                 range: KeyRange { low, high },
                 right,
                 stored: None,
@@ -76,7 +76,7 @@ impl Tree {
             changes.push(Change {
                 id,
                 old: old.map(|old| old.head),
-                new: Some(build(index, frame)),
+                new: Some(build(index, meta)),
             });
             children.push((low.to_vec(), id));
             (high, right) = (Some(low), Some(id));
@@ -113,12 +113,12 @@ impl Tree {
         children: Vec<Child>,
         changes: &mut Vec<Change<'g>>,
     ) -> Draft<'g> {
-        let whole = Frame::whole(space.id, level);
+        let whole = PageMeta::whole(space.id, level);
         let (groups, lows) = group(space, &children);
         if groups.len() == 1 {
             return whole.with_children(&children);
         }
-        let build = |index: usize, frame: Frame<'_>| frame.with_children(groups[index]);
+        let build = |index: usize, meta: PageMeta<'_>| meta.with_children(groups[index]);
         let (pieces, parents) = self.draft_pieces(None, &whole, &lows, build);
         changes.extend(pieces);
         self.draft_root(space, level + 1, parents, changes)
@@ -134,16 +134,16 @@ impl Tree {
             let range = parent.head.page().range();
             let (ours, rest) =
                 children.split_at(children.partition_point(|c| range.ends_after(&c.0)));
-            if self.adopt(space, parent, ours, guard) {
+            if self.insert_children(space, parent, ours, guard) {
                 children = rest;
             }
         }
     }
 
-    fn adopt<'g>(
+    fn insert_children<'g>(
         &'g self,
         space: &Space,
-        parent: Place<'g>,
+        parent: PageRef<'g>,
         new: &[Child],
         guard: &'g Guard,
     ) -> bool {
@@ -184,8 +184,8 @@ impl Tree {
             });
             self.mapping.replace_all(changes, guard)
         } else {
-            let build = |index: usize, frame: Frame<'_>| frame.with_children(groups[index]);
-            let pieces = self.draft_pieces(Some(parent), &page.frame(), &lows, build);
+            let build = |index: usize, meta: PageMeta<'_>| meta.with_children(groups[index]);
+            let pieces = self.draft_pieces(Some(parent), &page.meta(), &lows, build);
             self.commit_split(space, page.level, pieces, guard)
         }
     }
@@ -195,7 +195,7 @@ impl Tree {
 fn group<'c>(space: &Space, children: &'c [Child]) -> (Vec<&'c [Child]>, Vec<&'c [u8]>) {
     let fences = children[1..]
         .iter()
-        .map(|(low, _)| SplitKey::from(&low[..]));
+        .map(|(low, _)| PrefixedKey::from(&low[..]));
     let per_page = children.len().div_ceil(inner_pages_for(space, fences, 1));
     children
         .chunks(per_page)

@@ -16,7 +16,7 @@ type Action = Box<dyn FnOnce() + Send>;
 /// A sixteenth of the memory limit of [`small`].
 const BACKLOG_BYTES: usize = 16 << 10;
 
-/// Holds the committer inside a waker. Returns the sender of what it must do before it goes on.
+/// Stalls the committer inside a waker. Returns a channel for a closure that it runs before resuming.
 fn stall_committer(db: &Database) -> Sender<Action> {
     struct Stall(Mutex<Option<Action>>);
     impl Wake for Stall {

@@ -205,7 +205,7 @@ fn a_waker_that_owns_the_last_handle_does_not_close_on_the_thread_that_completes
     );
     watched
         .unwrap()
-        .merge("folded by the closing checkpoint", "")
+        .merge("consolidated by the closing checkpoint", "")
         .unwrap();
     drop(db);
 

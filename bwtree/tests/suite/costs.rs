@@ -100,9 +100,9 @@ fn a_compaction_reads_leaves_together_and_once_though_few_chunks_are_loaded() {
 }
 
 #[test]
-fn a_checkpoint_reads_no_leaf_that_is_erased() {
-    let erase = |db: &Database, both: &[Keyspace]| {
-        // Without it, the erased leaves would be emptied at once.
+fn a_checkpoint_reads_no_leaf_under_a_range_tombstone() {
+    let delete_all = |db: &Database, both: &[Keyspace]| {
+        // Without a snapshot, the leaves under the range tombstone would be emptied at once.
         let snapshot = db.snapshot();
         for first in (5..ROWS).step_by(500) {
             both[0].delete_range(key(first)..key(first + 499)).unwrap();
@@ -110,7 +110,7 @@ fn a_checkpoint_reads_no_leaf_that_is_erased() {
         drop(snapshot);
         db.checkpoint().unwrap();
     };
-    let (reads, _) = reads_of(|both| get_in_turn(both, 100), erase);
+    let (reads, _) = reads_of(|both| get_in_turn(both, 100), delete_all);
     assert!(reads < 0.05, "{reads}");
 }
 
@@ -208,7 +208,7 @@ fn an_idle_keyspace_does_not_pin_the_log_and_a_crash_at_its_cap_does_not_stall()
             "{stats:?}"
         );
     }
-    // Upkeep cannot checkpoint without reading, so the log fills until writers are refused.
+    // Maintenance cannot checkpoint without reading, so the log fills until writers are refused.
     drop((db, keyspace));
     let (db, keyspace) = open(&options, &disk, 4096);
     disk.inject(Some(Fault::Unreadable));

@@ -21,7 +21,7 @@ fn read_everything(disk: &SimulatedDisk, read_only: bool) -> Result<Rows> {
 }
 
 #[test]
-fn a_flipped_bit_or_a_cut_anywhere_gives_the_right_answer_or_names_the_file() {
+fn a_flipped_bit_or_a_truncation_anywhere_gives_the_right_answer_or_names_the_file() {
     let whole = SimulatedDisk::new();
     for session in 0..3 {
         let (db, keyspace) = open(&small().background_threads(false), &whole, 256);
@@ -42,7 +42,7 @@ fn a_flipped_bit_or_a_cut_anywhere_gives_the_right_answer_or_names_the_file() {
     for name in names {
         let mut length = 0;
         whole.tamper(&name, |bytes| length = bytes.len()).unwrap();
-        // It is only ever zeros, and nothing reads them.
+        // The reserve holds only zeros, and nothing reads them.
         let length = if name == "reserve" { 16 } else { length };
         for (at, damage) in (0..length)
             .flat_map(|at| ["flip", "cut"].map(|damage| (at, damage)))
@@ -237,8 +237,8 @@ fn a_backup_of_a_damaged_store_fails_by_name_and_leaves_nothing_in_the_way_of_th
 fn a_backup_that_is_cut_short_at_any_call_cannot_be_opened_and_the_next_replaces_it() {
     let (db, keyspace) = open(&small(), &SimulatedDisk::new(), 1024);
     fill(&db, &keyspace, 2000, &[7; 50]);
-    let part = db.create_part("part").unwrap();
-    fill(&part, &lists(&part, 1024), 10, b"in a part");
+    let child = db.create_part("part").unwrap();
+    fill(&child, &lists(&child, 1024), 10, b"in a part");
     for call in 0.. {
         let copy = SimulatedDisk::new();
         copy.inject(Some(Fault::PowerLossAt(call)));
@@ -286,7 +286,7 @@ fn a_salvage_keeps_the_batches_before_damage_to_the_log_and_the_merges_of_an_unk
     assert_eq!(keyspace.get("key").unwrap().unwrap(), b"ab");
 }
 
-/// It appends, and panics on the operand `!`.
+/// A merge operator that appends, and panics on the operand `!`.
 struct Fragile;
 
 impl MergeOperator for Fragile {

@@ -84,7 +84,7 @@ fn make(is_killed: bool) -> (Image, Model) {
     };
     recipe.round(0);
     recipe.db.checkpoint().unwrap();
-    // It keeps the next rounds from being folded, so the pages have operations too.
+    // The snapshot keeps the next rounds from being consolidated, so pages have operations too.
     let snapshot = recipe.db.snapshot();
     for round in 1..3 {
         recipe.round(round);

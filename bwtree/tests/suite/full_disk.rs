@@ -86,27 +86,27 @@ fn dropping_a_keyspace_gets_out_of_a_full_disk_with_no_other_call() {
 }
 
 #[test]
-fn a_part_can_use_the_reserves_of_the_others() {
+fn a_child_database_can_use_the_reserves_of_the_others() {
     let disk = SimulatedDisk::new();
     let (db, keyspace) = open(&modest().background_threads(false), &disk, 4096);
-    let part = db.create_part("part").unwrap();
-    let in_part = lists(&part, 4096);
+    let child = db.create_part("part").unwrap();
+    let in_child = lists(&child, 4096);
     fill(&db, &keyspace, 10, b"row");
-    fill(&part, &in_part, 5000, &[7; 100]);
-    // Another program takes whatever is released, until the part has no reserve left.
+    fill(&child, &in_child, 5000, &[7; 100]);
+    // Another program takes whatever is released, until the child has no reserve left.
     let mut deleted = 0;
-    while part.stats().unwrap().reserve_bytes > 0 {
+    while child.stats().unwrap().reserve_bytes > 0 {
         disk.set_capacity(Some(disk.used_bytes()));
-        in_part.delete(key(deleted)).unwrap();
+        in_child.delete(key(deleted)).unwrap();
         deleted += 1;
     }
     disk.set_capacity(Some(disk.used_bytes()));
-    (deleted..5000).for_each(|number| in_part.delete(key(number)).unwrap());
-    assert_eq!(in_part.iter().count(), 0);
+    (deleted..5000).for_each(|number| in_child.delete(key(number)).unwrap());
+    assert_eq!(in_child.iter().count(), 0);
 }
 
 #[test]
-fn a_compaction_with_no_room_for_a_second_copy_works_in_rounds_and_leaves_nothing_deleted() {
+fn a_compaction_with_no_space_for_a_second_copy_works_in_rounds_and_leaves_nothing_deleted() {
     let disk = SimulatedDisk::new();
     let (db, keyspace) = open(
         &modest().memory_bytes(4 << 20).background_threads(false),
@@ -167,8 +167,8 @@ fn an_error_says_whether_the_merge_was_applied_so_a_retry_counts_it_once() {
 #[test]
 fn four_readers_of_a_crashed_store_write_nothing_and_keep_to_their_memory_limits() {
     let disk = SimulatedDisk::new();
-    let roomy = Options::new().durability(Durability::Buffered);
-    let (db, keyspace) = open(&roomy, &disk, 4096);
+    let ample_limits = Options::new().durability(Durability::Buffered);
+    let (db, keyspace) = open(&ample_limits, &disk, 4096);
     fill(&db, &keyspace, 5000, &[7; 200]);
     db.checkpoint().unwrap();
     (0..20_000).for_each(|number| {

@@ -173,7 +173,7 @@ fn a_range_that_was_read_many_times_is_validated_once() {
     });
 }
 
-/// Opens `count` iterators that each have an instant of their own.
+/// Opens `count` iterators that each have a snapshot at a different sequence number.
 fn open_at_distinct_instants(db: &Database, keyspace: &Keyspace, count: u64) -> Vec<Iter> {
     let open_one = |_| {
         db.batch().commit().unwrap();

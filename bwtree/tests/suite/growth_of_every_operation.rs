@@ -22,7 +22,7 @@ const NEW_VALUE: [u8; 500] = [8; 500];
 const MEMORY_BYTES_PER_ROW: u64 = 128;
 const PAGE_BYTES: u32 = 2 << 10;
 
-/// A merge of leaves also looks through their grandparent. That is the root here, and it has 10 times the
+/// A page merge of leaves also looks through their grandparent. That is the root here, and it has 10 times the
 /// children in the larger store. The page size bounds them, so the cost of a merge then levels off.
 const LINEAR_WITH_MERGES: f64 = 17.0;
 
@@ -38,7 +38,7 @@ struct Store {
 impl Store {
     /// With no `memory_bytes`, every page is cached.
     fn new(rows: u64, memory_bytes: Option<u64>, has_snapshot: bool) -> Self {
-        let (mut options, disk) = (roomy(), SimulatedDisk::new());
+        let (mut options, disk) = (ample_limits(), SimulatedDisk::new());
         let (db, keyspace) = open(&options, &disk, PAGE_BYTES);
         fill(&db, &keyspace, rows, &VALUE);
         db.checkpoint().unwrap();
@@ -143,8 +143,8 @@ impl Store {
     }
 }
 
-/// Limits under which every store is cached, and no checkpoint comes unasked.
-fn roomy() -> Options {
+/// Limits under which every store is cached, and no checkpoint starts by itself.
+fn ample_limits() -> Options {
     Options::new()
         .background_threads(false)
         .segment_bytes(128 << 10)
@@ -367,7 +367,7 @@ operations! {
     reopening: CONSTANT, |store| store.open(&store.backup());
     recovering: LINEAR, |store| {
         let disk = store.backup();
-        let (db, keyspace) = open(&roomy(), &disk, PAGE_BYTES);
+        let (db, keyspace) = open(&ample_limits(), &disk, PAGE_BYTES);
         for at in store.shuffled() {
             keyspace.put(key(at), NEW_VALUE).unwrap();
         }

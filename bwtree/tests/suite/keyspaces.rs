@@ -121,7 +121,7 @@ fn names_are_found_after_many_keyspaces_are_dropped_recreated_and_reopened() {
 }
 
 #[test]
-fn the_parts_with_a_prefix_follow_creations_and_removals() {
+fn the_child_databases_with_a_prefix_follow_creations_and_removals() {
     let db = open(&SimulatedDisk::new(), Durability::Flushed);
     db.create_part("a-1").unwrap();
     assert_eq!(db.part_names_with_prefix("a-").unwrap(), ["a-1"]);
@@ -139,11 +139,11 @@ fn the_parts_with_a_prefix_follow_creations_and_removals() {
 fn crash_after_merges(
     operator: impl MergeOperator,
     operand: &[u8],
-    part: Option<&str>,
+    child: Option<&str>,
 ) -> SimulatedDisk {
     let disk = SimulatedDisk::new();
     let root = open(&disk, Durability::Buffered);
-    let db = part.map_or(root.clone(), |name| root.create_part(name).unwrap());
+    let db = child.map_or(root.clone(), |name| root.create_part(name).unwrap());
     let options = KeyspaceOptions::new().merge_operator(operator);
     let keyspace = db.keyspace("merged", options).unwrap();
     for _ in 0..1000 {
@@ -160,11 +160,11 @@ fn live_bytes_after_compaction(db: &Database) -> u64 {
 
 #[test]
 fn a_compaction_applies_the_built_in_operators_of_keyspaces_that_were_not_opened() {
-    for part in [None, Some("part")] {
+    for child in [None, Some("part")] {
         for disk in [
-            crash_after_merges(Append, b"", part),
-            crash_after_merges(Counter, &1_i64.to_le_bytes(), part),
-            crash_after_merges(SetUnion, &SetUnion::encode(["member"]), part),
+            crash_after_merges(Append, b"", child),
+            crash_after_merges(Counter, &1_i64.to_le_bytes(), child),
+            crash_after_merges(SetUnion, &SetUnion::encode(["member"]), child),
         ] {
             let bytes = live_bytes_after_compaction(&open(&disk, Durability::Flushed));
             assert!(bytes < 1000, "{bytes}");
@@ -185,9 +185,9 @@ impl MergeOperator for Latest {
 }
 
 #[test]
-fn a_registered_operator_reaches_the_database_and_parts_opened_before_or_after() {
-    for (part, is_opened_first) in [(None, true), (Some("part"), true), (Some("part"), false)] {
-        let disk = crash_after_merges(Latest, b"operand", part);
+fn a_registered_operator_reaches_the_database_and_child_databases_opened_before_or_after() {
+    for (child, is_opened_first) in [(None, true), (Some("part"), true), (Some("part"), false)] {
+        let disk = crash_after_merges(Latest, b"operand", child);
         let db = open(&disk, Durability::Flushed);
         if is_opened_first {
             assert!(live_bytes_after_compaction(&db) > 7000);
@@ -195,7 +195,7 @@ fn a_registered_operator_reaches_the_database_and_parts_opened_before_or_after()
         db.register_merge_operator(Latest);
         assert!(live_bytes_after_compaction(&db) < 1000);
 
-        let db = part.map_or(db.clone(), |name| db.open_part(name, false).unwrap());
+        let db = child.map_or(db.clone(), |name| db.open_part(name, false).unwrap());
         assert!(matches!(
             db.keyspace("merged", KeyspaceOptions::new()),
             Err(Error::WrongMergeOperator { .. })

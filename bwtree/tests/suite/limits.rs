@@ -1,4 +1,4 @@
-//! Memory by the store's own counters, and space that comes back unaided. RSS is in the benchmarks.
+//! Memory by the store's own counters, and disk space that is freed automatically. RSS is in the benchmarks.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -102,7 +102,7 @@ fn a_batch_of_many_pieces_keeps_its_order_and_is_evicted_before_its_commit_retur
 }
 
 #[test]
-fn threads_that_append_to_one_large_value_lose_nothing_while_it_is_folded_and_evicted() {
+fn threads_that_append_to_one_large_value_lose_nothing_while_it_is_consolidated_and_evicted() {
     let options = Options::new().memory_bytes(4 << 20).log_bytes(1 << 20);
     let (_db, keyspace) = open(&options, &SimulatedDisk::new(), 1024);
     let item = |thread: u64, turn: u64| [key(thread), key(turn)].concat().repeat(5);

@@ -10,7 +10,7 @@ use porcupine_rs::{Model, Operation, check_operations};
 
 use crate::setup::{key, open, small};
 
-/// They lie on different leaves, among other keys that come and go.
+/// The checked keys lie on different leaves, among other keys that come and go.
 const KEYS: usize = 3;
 const SPACING: u64 = 25;
 

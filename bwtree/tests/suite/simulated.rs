@@ -25,7 +25,7 @@ fn the_tree_agrees_with_a_btreemap() {
 }
 
 #[test]
-fn the_tree_agrees_with_a_btreemap_while_upkeep_runs_beside_it() {
+fn the_tree_agrees_with_a_btreemap_while_maintenance_runs_beside_it() {
     let run = |seed: u64| {
         println!("seed {seed}");
         check_agreement(&Script::from_seed(!seed, 500).with_background_threads())

@@ -62,7 +62,7 @@ impl RecordHeader {
     }
 
     /// Whether record `earlier` was known to be synced when this one was appended.
-    pub fn vouches_for(self, earlier: SequenceNumber) -> bool {
+    pub fn proves_synced(self, earlier: SequenceNumber) -> bool {
         self.sync_lag != u32::MAX && earlier.0 + u64::from(self.sync_lag) <= self.sequence.0
     }
 }

@@ -115,11 +115,11 @@ impl LogFile {
     }
 
     /// Whether any record from `offset` on says that `missing` was synced.
-    fn vouches_for(&mut self, missing: SequenceNumber, mut offset: u64) -> Result<bool> {
+    fn proves_synced(&mut self, missing: SequenceNumber, mut offset: u64) -> Result<bool> {
         let plausible = |found: SequenceNumber| found > missing && found.0 - missing.0 < 1 << 32;
         while offset < self.size {
             offset += match self.header_at(offset, plausible)? {
-                Some(header) if header.vouches_for(missing) => return Ok(true),
+                Some(header) if header.proves_synced(missing) => return Ok(true),
                 Some(header) => RECORD_HEADER_BYTES as u64 + u64::from(header.payload_bytes),
                 None => 1,
             };
@@ -210,10 +210,10 @@ impl Replay {
     pub fn check_end(&mut self) -> Result<()> {
         let missing = self.last.next();
         let mut was_synced = !self.current.ends_at(self.offset)?
-            && self.current.vouches_for(missing, self.offset)?;
+            && self.current.proves_synced(missing, self.offset)?;
         for &number in &self.later_files {
             let mut file = LogFile::open(&self.directory, number)?;
-            was_synced |= file.vouches_for(missing, HEADER_BYTES as u64)?;
+            was_synced |= file.proves_synced(missing, HEADER_BYTES as u64)?;
         }
         if !was_synced {
             return Ok(());

@@ -66,7 +66,7 @@ impl SegmentTable {
     /// Chooses the cleaner's victims: the emptiest segments, once more than `1 / dead_divisor` of
     /// all bytes are dead, and the small segments if there are many. `segment_bytes` is the size of
     /// a full segment.
-    pub fn worth_cleaning(&self, segment_bytes: u64, dead_share: u64) -> BTreeSet<SegmentId> {
+    pub fn worth_cleaning(&self, segment_bytes: u64, dead_divisor: u64) -> BTreeSet<SegmentId> {
         let is_small = |used: &SegmentUse| used.file_bytes < segment_bytes / 8;
         // A segment that was started since the last checkpoint has no length here yet.
         let sealed = || self.iter().filter(|(_, used)| used.file_bytes > 0);
@@ -80,13 +80,13 @@ impl SegmentTable {
 
         let total = self.total();
         let mut dead_bytes: u64 = sealed().map(|(_, used)| used.dead_bytes()).sum();
-        let tolerated = total.file_bytes / dead_share + segment_bytes / 4;
+        let tolerated = total.file_bytes / dead_divisor + segment_bytes / 4;
         if dead_bytes <= tolerated {
             return chosen;
         }
         // Finding the pages costs a pass over the caller's whole directory of leaves. Cleaning to
         // somewhat below the threshold makes the passes rare enough to be worth their cost.
-        let goal = tolerated - total.file_bytes / dead_share / 8;
+        let goal = tolerated - total.file_bytes / dead_divisor / 8;
         let mut emptiest: Vec<_> = sealed().collect();
         emptiest.sort_by_key(|(_, used)| (used.live_bytes << 16) / used.file_bytes.max(1));
         for (id, used) in emptiest {
@@ -105,7 +105,7 @@ impl SegmentTable {
     }
 
     /// Records the lengths of files that have grown, and drops the rows with nothing live.
-    pub(super) fn settle(&mut self, lengths: impl Iterator<Item = (SegmentId, u64)>) {
+    pub(super) fn record_file_lengths(&mut self, lengths: impl Iterator<Item = (SegmentId, u64)>) {
         for (id, file_bytes) in lengths {
             self.0.entry(id).or_default().file_bytes = file_bytes;
         }

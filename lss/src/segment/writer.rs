@@ -240,7 +240,7 @@ impl SegmentWriter {
     pub fn seal(&mut self, table: &mut SegmentTable) -> Result<UnsyncedSegments> {
         self.write()?;
         let grown = std::mem::take(&mut self.grown);
-        table.settle(grown.iter().map(|(&id, &size)| (id, size)));
+        table.record_file_lengths(grown.iter().map(|(&id, &size)| (id, size)));
         self.active.take_if(|active| !table.contains(active.id));
         self.written_bytes = 0;
         Ok(UnsyncedSegments {

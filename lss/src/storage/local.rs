@@ -14,7 +14,7 @@ use super::uring::{Uring, lacks_descriptors};
 use super::{Access, File, IoMode, Read, Storage};
 
 /// The folder that holds the child stores.
-const PARTS: &str = "parts";
+const CHILDREN_FOLDER: &str = "parts";
 /// The extension of a child store's folder while it is being removed.
 const REMOVED: &str = "removed";
 
@@ -200,7 +200,7 @@ impl Storage for LocalStorage {
             ..self.options
         };
         let [path, absolute] =
-            [&self.path, &self.absolute].map(|parent| parent.join(PARTS).join(name));
+            [&self.path, &self.absolute].map(|parent| parent.join(CHILDREN_FOLDER).join(name));
         Arc::new(Self {
             path,
             readers: self.readers.clone(),
@@ -209,7 +209,7 @@ impl Storage for LocalStorage {
     }
 
     fn parts(&self) -> io::Result<Vec<String>> {
-        let entries = match fs::read_dir(self.absolute.join(PARTS)) {
+        let entries = match fs::read_dir(self.absolute.join(CHILDREN_FOLDER)) {
             Err(cause)
                 if matches!(
                     cause.kind(),

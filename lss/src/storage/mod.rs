@@ -1,7 +1,7 @@
 //! The interface between the store and its disk. No other module touches a file.
 
 mod buffer;
-mod joined;
+mod join_on_drop;
 mod local;
 mod local_file;
 mod lock;

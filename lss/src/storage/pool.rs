@@ -3,7 +3,7 @@
 use crossbeam_channel::{SendError, Sender};
 
 use super::Read;
-use super::joined::Joined;
+use super::join_on_drop::JoinOnDrop;
 
 /// The threads only wait for the device, so this is a queue depth rather than a count of cores.
 const THREADS: usize = 8;
@@ -12,7 +12,7 @@ const THREADS: usize = 8;
 pub(super) struct ReadPool {
     queue: Sender<Read>,
     /// Declared after `queue`, because dropping the queue is what ends the threads.
-    _threads: Vec<Joined>,
+    _threads: Vec<JoinOnDrop>,
 }
 
 impl ReadPool {
@@ -20,7 +20,7 @@ impl ReadPool {
         let (queue, reads) = crossbeam_channel::unbounded();
         let threads = (0..THREADS).map_while(|_| {
             let reads = reads.clone();
-            Joined::spawn("chainleaf-read", move || reads.iter().for_each(Read::run)).ok()
+            JoinOnDrop::spawn("chainleaf-read", move || reads.iter().for_each(Read::run)).ok()
         });
         Self {
             queue,

@@ -44,7 +44,7 @@ impl Ring {
     }
 
     /// How many more reads the ring can take. One entry is kept for [`Self::watch`].
-    pub fn room(&self) -> usize {
+    pub fn free_entries(&self) -> usize {
         DEPTH - 1 - self.in_flight.len()
     }
 

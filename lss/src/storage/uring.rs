@@ -14,12 +14,12 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::io::Errno;
 
 use super::Read;
-use super::joined::Joined;
+use super::join_on_drop::JoinOnDrop;
 use super::ring::Ring;
 
 /// The size of the pool for blocking reads. Each instance takes a file descriptor. Further
 /// concurrent callers go through the background thread.
-const LENT_RINGS_MAX: usize = 16;
+const POOLED_RINGS_MAX: usize = 16;
 
 #[derive(Debug)]
 pub(super) struct Uring {
@@ -29,7 +29,7 @@ pub(super) struct Uring {
     /// The pooled instances that are not in use. `None` stands for one that has not been created
     /// yet.
     spare: Mutex<Vec<Option<Ring>>>,
-    _thread: Joined,
+    _thread: JoinOnDrop,
 }
 
 #[derive(Debug)]
@@ -57,7 +57,7 @@ impl Uring {
             failed: OnceLock::new(),
         });
         let ((queue, reads), driver) = (crossbeam_channel::unbounded(), shared.clone());
-        let thread = Joined::spawn("chainleaf-uring", move || {
+        let thread = JoinOnDrop::spawn("chainleaf-uring", move || {
             let Err(cause) = driver.serve(ring, &reads) else {
                 return;
             };
@@ -67,7 +67,7 @@ impl Uring {
         Ok(Self {
             queue: Some(queue),
             shared,
-            spare: Mutex::new((0..LENT_RINGS_MAX).map(|_| None).collect()),
+            spare: Mutex::new((0..POOLED_RINGS_MAX).map(|_| None).collect()),
             _thread: thread,
         })
     }
@@ -93,7 +93,7 @@ impl Uring {
             while reads.len() > 0 || !ring.is_idle() {
                 reads
                     .by_ref()
-                    .take(ring.room())
+                    .take(ring.free_entries())
                     .try_for_each(|read| ring.push(read))?;
                 ring.wait(false)?;
             }
@@ -140,9 +140,9 @@ impl Shared {
     }
 }
 
-/// Moves queued reads into the ring, and says whether more can come.
+/// Moves queued reads into the ring, and returns whether more can come.
 fn take_queued(ring: &mut Ring, reads: &Receiver<Read>) -> io::Result<bool> {
-    while ring.room() > 0 {
+    while ring.free_entries() > 0 {
         match reads.try_recv() {
             Ok(read) => ring.push(read)?,
             Err(reason) => return Ok(reason == TryRecvError::Empty),

@@ -7,7 +7,7 @@ use world::{LONG, World, explore};
 use super::Counters;
 use crate::page::OpKind;
 
-fn folds(counters: &Counters) -> u64 {
+fn consolidations(counters: &Counters) -> u64 {
     counters.consolidations.get()
 }
 
@@ -16,41 +16,41 @@ fn splits(counters: &Counters) -> u64 {
 }
 
 fn merges(counters: &Counters) -> u64 {
-    counters.merges.get()
+    counters.page_merges.get()
 }
 
 /// Gives each of `keys` a leaf of its own.
 fn leaves(world: &World, keys: &[u8]) {
     world.put(keys, LONG);
-    world.fold(keys[0]);
+    world.consolidate(keys[0]);
     assert_eq!(world.space.leaves.get(), keys.len() as u64);
 }
 
 /// Empties the leaves of `keys`, so that they can be merged.
-fn hollow(world: &World, keys: &[u8]) {
+fn empty_leaves(world: &World, keys: &[u8]) {
     world.commit(OpKind::Delete, keys, b"");
-    keys.iter().for_each(|&key| world.fold(key));
+    keys.iter().for_each(|&key| world.consolidate(key));
 }
 
 #[test]
 fn install_against_consolidate() {
     explore(
         |world| world.append(b"a"),
-        &[|world| world.append(b"a"), |world| world.fold(b'a')],
-        folds,
+        &[|world| world.append(b"a"), |world| world.consolidate(b'a')],
+        consolidations,
     );
 }
 
 #[test]
 fn install_against_install_and_consolidate() {
-    fn append_and_fold(world: &World) {
+    fn append_and_consolidate(world: &World) {
         world.append(b"a");
-        world.fold(b'a');
+        world.consolidate(b'a');
     }
     explore(
         |_| {},
-        &[|world| world.append(b"a"), append_and_fold],
-        folds,
+        &[|world| world.append(b"a"), append_and_consolidate],
+        consolidations,
     );
 }
 
@@ -58,7 +58,10 @@ fn install_against_install_and_consolidate() {
 fn install_against_split() {
     explore(
         |world| world.put(b"ac", LONG),
-        &[|world| world.append(b"acd"), |world| world.fold(b'a')],
+        &[
+            |world| world.append(b"acd"),
+            |world| world.consolidate(b'a'),
+        ],
         splits,
     );
 }
@@ -67,20 +70,22 @@ fn install_against_split() {
 fn install_against_evict_and_load() {
     fn prepare(world: &World) {
         world.append(b"a");
-        world.fold(b'a');
+        world.consolidate(b'a');
         world.write_out(b'a');
     }
     fn evict_and_read(world: &World) {
         world.evict();
         assert!(world.get(b'a', None).is_some());
     }
-    fn append_and_fold(world: &World) {
+    fn append_and_consolidate(world: &World) {
         world.append(b"a");
-        world.fold(b'a');
+        world.consolidate(b'a');
     }
-    explore(prepare, &[append_and_fold, evict_and_read], |counters| {
-        counters.loads.get()
-    });
+    explore(
+        prepare,
+        &[append_and_consolidate, evict_and_read],
+        |counters| counters.loads.get(),
+    );
 }
 
 /// Two leaves that are on disk.
@@ -133,33 +138,37 @@ fn install_against_the_expansion_of_a_range_stub() {
 }
 
 #[test]
-fn a_fold_of_a_large_chain_carries_over_what_is_installed_meanwhile() {
+fn a_consolidation_of_a_large_chain_carries_over_what_is_installed_meanwhile() {
     fn prepare(world: &World) {
         world.put(b"a", &[0; 2000]);
-        world.fold(b'a');
+        world.consolidate(b'a');
         world.append(b"a");
     }
-    fn append_and_fold(world: &World) {
+    fn append_and_consolidate(world: &World) {
         world.append(b"a");
-        world.fold(b'a');
+        world.consolidate(b'a');
     }
-    explore(prepare, &[append_and_fold, |world| world.fold(b'a')], folds);
+    explore(
+        prepare,
+        &[append_and_consolidate, |world| world.consolidate(b'a')],
+        consolidations,
+    );
 }
 
 #[test]
 fn a_split_of_a_large_chain_shares_out_what_is_installed_meanwhile() {
     explore(
         |world| world.put(b"a", &[0; 2000]),
-        &[|world| world.append(b"ac"), |world| world.fold(b'a')],
+        &[|world| world.append(b"ac"), |world| world.consolidate(b'a')],
         splits,
     );
 }
 
 #[test]
-fn install_against_merge() {
+fn install_against_page_merge() {
     fn prepare(world: &World) {
         leaves(world, b"ac");
-        hollow(world, b"ac");
+        empty_leaves(world, b"ac");
     }
     explore(
         prepare,
@@ -172,7 +181,10 @@ fn install_against_merge() {
 fn split_against_split_of_the_same_leaf() {
     explore(
         |world| world.put(b"ac", LONG),
-        &[|world| world.fold(b'a'), |world| world.fold(b'c')],
+        &[
+            |world| world.consolidate(b'a'),
+            |world| world.consolidate(b'c'),
+        ],
         splits,
     );
 }
@@ -185,22 +197,28 @@ fn split_against_split_under_a_root_that_must_grow() {
     }
     explore(
         prepare,
-        &[|world| world.fold(b'a'), |world| world.fold(b'h')],
+        &[
+            |world| world.consolidate(b'a'),
+            |world| world.consolidate(b'h'),
+        ],
         splits,
     );
 }
 
 #[test]
-fn merge_against_the_split_of_its_parent() {
+fn page_merge_against_the_split_of_its_parent() {
     fn prepare(world: &World) {
         leaves(world, b"acegikmo");
-        hollow(world, b"eg");
+        empty_leaves(world, b"eg");
         world.put(b"b", LONG);
     }
     // Two splits mean the leaf's and its parent's.
     explore(
         prepare,
-        &[|world| world.merge(1, b'e'), |world| world.fold(b'a')],
+        &[
+            |world| world.merge(1, b'e'),
+            |world| world.consolidate(b'a'),
+        ],
         |counters| splits(counters) * merges(counters),
     );
 }
@@ -208,8 +226,8 @@ fn merge_against_the_split_of_its_parent() {
 #[test]
 fn a_reader_against_reclamation() {
     fn replace_twice(world: &World) {
-        world.fold(b'a');
-        world.fold(b'a');
+        world.consolidate(b'a');
+        world.consolidate(b'a');
     }
     explore(
         |world| world.append(b"a"),
@@ -217,7 +235,7 @@ fn a_reader_against_reclamation() {
             |world| assert_eq!(world.get(b'a', None).unwrap(), b"+"),
             replace_twice,
         ],
-        folds,
+        consolidations,
     );
 }
 
@@ -229,30 +247,34 @@ fn freeing_joined_deltas_does_not_read_the_one_below_them() {
     }
     fn join(world: &World) {
         let guard = &super::epoch::pin();
-        let place = world
+        let page_ref = world
             .tree
             .find_leaf(&world.space, crate::page::Seek::At(b"a"), guard);
-        place
+        page_ref
             .head
             .top()
             .filter(|top| top.length > 1)
-            .inspect(|&top| world.tree.join_deltas(place, top, guard));
+            .inspect(|&top| world.tree.join_deltas(page_ref, top, guard));
     }
-    explore(prepare, &[join, |world| world.fold(b'a')], folds);
+    explore(
+        prepare,
+        &[join, |world| world.consolidate(b'a')],
+        consolidations,
+    );
 }
 
 #[test]
-fn a_reader_against_a_merge_and_the_reuse_of_its_page_id() {
+fn a_reader_against_a_page_merge_and_the_reuse_of_its_page_id() {
     fn prepare(world: &World) {
         leaves(world, b"acx");
-        hollow(world, b"a");
+        empty_leaves(world, b"a");
         world.put(b"c", b"c");
-        world.fold(b'c');
+        world.consolidate(b'c');
         world.put(b"y", LONG);
     }
     fn merge_and_split(world: &World) {
         world.merge(1, b'a');
-        world.fold(b'x');
+        world.consolidate(b'x');
     }
     explore(
         prepare,
@@ -265,17 +287,17 @@ fn a_reader_against_a_merge_and_the_reuse_of_its_page_id() {
 }
 
 #[test]
-fn a_snapshot_sees_whole_batches_while_they_are_installed_and_folded() {
+fn a_snapshot_sees_whole_batches_while_they_are_installed_and_consolidated() {
     fn write(world: &World) {
         world.put(b"ac", b"new");
-        world.fold(b'c');
+        world.consolidate(b'c');
     }
     fn read(world: &World) {
         let snapshot = world.tree.hold_snapshot();
         let [a, c] = [b'a', b'c'].map(|key| world.get(key, Some(snapshot.sequence())));
         assert_eq!(a, c);
     }
-    explore(|world| leaves(world, b"ac"), &[read, write], folds);
+    explore(|world| leaves(world, b"ac"), &[read, write], consolidations);
 }
 
 #[test]

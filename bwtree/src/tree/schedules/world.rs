@@ -11,7 +11,7 @@ use chainleaf_lss::{PageAddress, SequenceNumber};
 use crate::Append;
 use crate::page::{Fragment, Op, OpKind, Seek, Stored};
 use crate::tree::{
-    Content, Counters, Merging, Piece, Place, Settings, Space, SpaceId, Tree, Write, epoch,
+    Content, Counters, MergeOutcome, PageRef, Piece, Settings, Space, SpaceId, Tree, Write, epoch,
 };
 
 /// Two rows with this value overfill a page.
@@ -42,7 +42,7 @@ impl World {
             heat: 0,
             hint_bits: None,
         };
-        let space = tree.plant(SpaceId(0), settings, false);
+        let space = tree.create_keyspace(SpaceId(0), settings, false);
         space.operator.get_or_init(|| Arc::new(Append));
         Self {
             tree,
@@ -58,8 +58,12 @@ impl World {
         let sequence = {
             let mut log = self.log.lock().unwrap();
             log.extend(keys.iter().map(|&key| (key, kind, value)));
-            log.push((0, OpKind::Erase, b""));
-            SequenceNumber(log.iter().filter(|entry| entry.1 == OpKind::Erase).count() as u64)
+            log.push((0, OpKind::DeleteRange, b""));
+            SequenceNumber(
+                log.iter()
+                    .filter(|entry| entry.1 == OpKind::DeleteRange)
+                    .count() as u64,
+            )
         };
         let write = |key| Write {
             space: &self.space,
@@ -84,7 +88,7 @@ impl World {
     }
 
     /// Consolidates the leaf of `key`, which splits it if it is overfull.
-    pub fn fold(&self, key: u8) {
+    pub fn consolidate(&self, key: u8) {
         let guard = &epoch::pin();
         self.tree.consolidate(
             &self.space,
@@ -96,27 +100,32 @@ impl World {
     pub fn merge(&self, level: u8, key: u8) {
         assert!(!matches!(
             self.tree.merge_children(&self.space, level, &[key]),
-            Merging::NeedsLeaves(_) | Merging::NeedsStub { .. }
+            MergeOutcome::NeedsLeaves(_) | MergeOutcome::NeedsStub { .. }
         ));
     }
 
     /// Gives the leaf of `key`, which has no deltas, a copy on disk.
     pub fn write_out(&self, key: u8) {
         let guard = &epoch::pin();
-        let (place, mut bytes) = (
+        let (page_ref, mut bytes) = (
             self.tree.find_leaf(&self.space, Seek::At(&[key]), guard),
             Vec::new(),
         );
-        Fragment::encode(place.head.page().table_bytes(), &[], &mut bytes);
-        let low = place.head.page().range().low.to_vec();
+        Fragment::encode(page_ref.head.page().table_bytes(), &[], &mut bytes);
+        let low = page_ref.head.page().range().low.to_vec();
         self.disk.lock().unwrap().insert(low, bytes);
         self.tree
-            .restate(place, stored(self.tree.watermark.visible()), false, guard)
+            .set_disk_copy(
+                page_ref,
+                stored(self.tree.watermark.visible()),
+                false,
+                guard,
+            )
             .unwrap();
     }
 
     pub fn evict(&self) {
-        self.tree.sweep(u64::MAX, 1, |_| false);
+        self.tree.clock_sweep(u64::MAX, 1, |_| false);
     }
 
     /// Collapses the runs of stubs under the first parent.
@@ -125,20 +134,23 @@ impl World {
             .collapse_children(&self.space, &[], crate::tree::KeepVacant::All, |_, _| true);
     }
 
-    /// Loads the stub at `place`, or gives each leaf of a range stub a stub of its own.
-    fn supply<'g>(&'g self, place: Place<'g>, guard: &'g epoch::Guard) {
-        let (disk, range) = (self.disk.lock().unwrap().clone(), place.head.page().range());
-        if place.head.page().content == Content::Evicted {
+    /// Loads the stub at `page_ref`, or gives each leaf of a range stub a stub of its own.
+    fn load_or_request<'g>(&'g self, page_ref: PageRef<'g>, guard: &'g epoch::Guard) {
+        let (disk, range) = (
+            self.disk.lock().unwrap().clone(),
+            page_ref.head.page().range(),
+        );
+        if page_ref.head.page().content == Content::Evicted {
             let damaged = self
                 .tree
-                .load(&self.space, place, &[Some(&disk[range.low])], guard);
+                .load(&self.space, page_ref, &[Some(&disk[range.low])], guard);
             return assert_eq!(damaged, None);
         }
         let lows = disk.into_keys().filter(|low| range.contains(low));
         let pieces: Vec<_> = lows
             .map(|low| (low, Piece::Leaf(stored(SequenceNumber::ZERO), None)))
             .collect();
-        self.tree.expand(&self.space, place, &pieces, guard);
+        self.tree.expand(&self.space, page_ref, &pieces, guard);
     }
 
     /// The value of `key` at a snapshot, or else now, as the engine reads it.
@@ -146,16 +158,16 @@ impl World {
         loop {
             let visible = self.tree.watermark.visible();
             let guard = &epoch::pin();
-            let place = self.tree.find_leaf(&self.space, Seek::At(&[key]), guard);
+            let page_ref = self.tree.find_leaf(&self.space, Seek::At(&[key]), guard);
             match self.tree.lookup(
                 &self.space,
-                place,
+                page_ref,
                 &[key],
-                snapshot.unwrap_or(visible.max(place.head.floor())),
+                snapshot.unwrap_or(visible.max(page_ref.head.floor())),
                 guard,
             ) {
                 Ok(value) => return value.map(Into::into),
-                Err(_) => self.supply(place, guard),
+                Err(_) => self.load_or_request(page_ref, guard),
             }
         }
     }
@@ -171,7 +183,7 @@ impl World {
                     .or_default()
                     .get_or_insert_default()
                     .extend(value),
-                OpKind::Erase => {}
+                OpKind::DeleteRange => {}
             }
         }
         for (key, value) in expected {

@@ -7,30 +7,30 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Engine;
-use crate::tree::crowding::Seats;
+use crate::tree::thread_overhead::ThreadAllowance;
 
 /// The least weight of a database in the division, even if it is empty.
 const WEIGHT_BYTES_MIN: u64 = 1 << 20;
 
 #[derive(Debug)]
-pub(crate) struct Family {
+pub(crate) struct SharedBudget {
     memory_bytes: u64,
-    _seats: Seats,
+    _thread_allowance: ThreadAllowance,
     /// No reference to an engine is used outside this lock, so none outlives [`Self::leave`].
     members: Mutex<Vec<Arc<Engine>>>,
 }
 
-impl Family {
+impl SharedBudget {
     pub fn new(memory_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
             memory_bytes,
-            _seats: Seats::within(memory_bytes),
+            _thread_allowance: ThreadAllowance::within(memory_bytes),
             members: Mutex::default(),
         })
     }
 
     /// The memory limit for a new member while it recovers, before it joins.
-    pub fn newcomers_bytes(&self) -> u64 {
+    pub fn new_member_bytes(&self) -> u64 {
         self.memory_bytes / (self.members.lock().len() as u64 + 1)
     }
 
@@ -42,7 +42,7 @@ impl Family {
         // itself.
         members
             .iter()
-            .for_each(|member| member.trim(self.memory_bytes));
+            .for_each(|member| member.evict_after_load(self.memory_bytes));
     }
 
     pub(super) fn leave(&self, engine: &Arc<Engine>) {
@@ -51,7 +51,7 @@ impl Family {
         self.divide(&members);
     }
 
-    /// Releases one member's reserve of disk space, and says whether any had one.
+    /// Releases one member's reserve of disk space, and returns whether any had one.
     pub(super) fn release_a_reserve(&self) -> bool {
         // The caller may hold its catalog lock, which `join` takes after this lock. The timeout
         // avoids that deadlock.

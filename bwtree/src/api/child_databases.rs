@@ -19,7 +19,7 @@ use crate::{Database, Error, Result, StorageError};
 const NAME_BYTES_MAX: usize = 100;
 
 #[derive(Debug, Default)]
-pub(super) struct Parts {
+pub(super) struct ChildDatabases {
     /// The children that have been opened. `None` marks one that has been removed, though a handle
     /// may still keep its files on disk.
     known: Mutex<BTreeMap<String, Option<Database>>>,
@@ -29,7 +29,7 @@ pub(super) struct Parts {
     names: Mutex<Option<BTreeSet<String>>>,
 }
 
-impl Parts {
+impl ChildDatabases {
     /// Keeps every child database from being removed, until the guard is dropped.
     pub fn pin(&self) -> RwLockReadGuard<'_, ()> {
         self.removals.read()
@@ -63,20 +63,20 @@ impl Database {
     /// letters, digits and hyphens.
     pub fn create_part(&self, name: &str) -> Result<Self> {
         self.engine().log()?;
-        self.find_part(name, false, true)
+        self.find_child(name, false, true)
     }
 
     /// Opens the child database called `name`, or returns it if it is already open. A child may be
     /// writable though its parent is not, so that several processes can share the parent and each
     /// write to some children.
     pub fn open_part(&self, name: &str, read_only: bool) -> Result<Self> {
-        self.find_part(name, read_only, false)
+        self.find_child(name, read_only, false)
     }
 
-    fn find_part(&self, name: &str, read_only: bool, create: bool) -> Result<Self> {
-        let mut known = self.0.parts.known.lock();
+    fn find_child(&self, name: &str, read_only: bool, create: bool) -> Result<Self> {
+        let mut known = self.0.children.known.lock();
         match known.get(name) {
-            Some(Some(part)) => return Ok(part.clone()),
+            Some(Some(child)) => return Ok(child.clone()),
             found if !is_name(name) || (found.is_some() && !create) => {
                 return Err(Error::NoSuchPart {
                     part: name.to_owned(),
@@ -86,38 +86,42 @@ impl Database {
             Some(None) => self.engine().store.destroy_part(name)?,
             None => {}
         }
-        let (engine, family) = (self.engine(), &self.0.background.family);
+        let (engine, shared_budget) = (self.engine(), &self.0.background.shared_budget);
         let options = engine
             .options
             .clone()
             .read_only(read_only)
             .create(create)
-            .memory_bytes(family.newcomers_bytes());
-        let part = Self::start(&options, engine.store.part(name, read_only), family.clone())
-            .inspect_err(|_| self.0.parts.forget_names())?;
+            .memory_bytes(shared_budget.new_member_bytes());
+        let child = Self::start(
+            &options,
+            engine.store.part(name, read_only),
+            shared_budget.clone(),
+        )
+        .inspect_err(|_| self.0.children.forget_names())?;
         for operator in engine.registered_operators() {
-            part.engine().register_operator(&operator);
+            child.engine().register_operator(&operator);
         }
         self.0
-            .parts
+            .children
             .update_names(|names| names.insert(name.to_owned()));
-        known.insert(name.to_owned(), Some(part.clone()));
-        Ok(part)
+        known.insert(name.to_owned(), Some(child.clone()));
+        Ok(child)
     }
 
     /// The names of the child databases, sorted.
     pub fn part_names(&self) -> Result<Vec<String>> {
-        self.list_parts(&self.0.parts.known.lock())
+        self.list_children(&self.0.children.known.lock())
     }
 
     /// The names of the child databases that start with `prefix`, sorted. Only the first call lists
     /// the folder.
     pub fn part_names_with_prefix(&self, prefix: &str) -> Result<Vec<String>> {
-        let known = self.0.parts.known.lock();
-        let mut cached = self.0.parts.names.lock();
+        let known = self.0.children.known.lock();
+        let mut cached = self.0.children.names.lock();
         let names = match &mut *cached {
             Some(names) => names,
-            None => cached.insert(self.list_parts(&known)?.into_iter().collect()),
+            None => cached.insert(self.list_children(&known)?.into_iter().collect()),
         };
         Ok(names
             .range::<str, _>((Bound::Included(prefix), Bound::Unbounded))
@@ -126,7 +130,7 @@ impl Database {
             .collect())
     }
 
-    fn list_parts(&self, known: &BTreeMap<String, Option<Self>>) -> Result<Vec<String>> {
+    fn list_children(&self, known: &BTreeMap<String, Option<Self>>) -> Result<Vec<String>> {
         let mut names = self.engine().store.part_names()?;
         names.retain(|name| is_name(name) && !matches!(known.get(name), Some(None)));
         names.sort_unstable();
@@ -137,22 +141,25 @@ impl Database {
     /// are deleted when its last handle is dropped, so a crash before then undoes the removal.
     pub fn remove_part(&self, name: &str) -> Result<()> {
         self.engine().log()?;
-        let (_no_backups, mut known) = (self.0.parts.removals.write(), self.0.parts.known.lock());
+        let (_no_backups, mut known) = (
+            self.0.children.removals.write(),
+            self.0.children.known.lock(),
+        );
         match known.get_mut(name).map(Option::take) {
-            Some(Some(part)) => drop(part.engine().doomed.set(())),
+            Some(Some(child)) => drop(child.engine().marked_for_deletion.set(())),
             None if is_name(name) => {
                 let destroyed = self.engine().store.destroy_part(name);
-                destroyed.inspect_err(|_| self.0.parts.forget_names())?;
+                destroyed.inspect_err(|_| self.0.children.forget_names())?;
             }
             _ => {}
         }
-        self.0.parts.update_names(|names| names.remove(name));
+        self.0.children.update_names(|names| names.remove(name));
         Ok(())
     }
 
-    pub(super) fn open_parts(&self) -> Vec<Self> {
+    pub(super) fn open_children(&self) -> Vec<Self> {
         self.0
-            .parts
+            .children
             .known
             .lock()
             .values()
@@ -163,12 +170,12 @@ impl Database {
 
     /// Opens every child database, except those that have just been removed or whose creation was
     /// interrupted.
-    pub(super) fn all_parts(&self) -> Result<Vec<(String, Self)>> {
+    pub(super) fn all_children(&self) -> Result<Vec<(String, Self)>> {
         let open = |name: String| match self.open_part(&name, self.is_read_only()) {
             Err(Error::NoSuchPart { .. } | Error::Storage(StorageError::NotFound { .. })) => None,
             // A salvage opens each child itself, and reports the error there.
             Err(Error::Storage(_)) if self.engine().options.is_salvaging => None,
-            part => Some(part.map(|part| (name, part))),
+            child => Some(child.map(|child| (name, child))),
         };
         self.part_names()?.into_iter().filter_map(open).collect()
     }

@@ -8,14 +8,14 @@ use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
 use smallvec::SmallVec;
 
-use super::erasure_sweep::ErasureSweep;
+use super::range_tombstone_cursor::RangeTombstoneCursor;
 use crate::MergeOperator;
 use crate::page::{KeyRange, Op, OpKind, Row, Table, sort_ops};
-use crate::time::Horizon;
+use crate::time::LiveSnapshots;
 
 /// A merge operator panicked, or there is none.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct MergeFailed;
+pub(crate) struct MergeOperatorFailed;
 
 /// The value that results from applying a key's `history`, oldest first, to its `base` value.
 pub(crate) fn apply<'a>(
@@ -23,7 +23,7 @@ pub(crate) fn apply<'a>(
     key: &[u8],
     base: Option<&'a [u8]>,
     history: &[Op<'a>],
-) -> Result<Option<Cow<'a, [u8]>>, MergeFailed> {
+) -> Result<Option<Cow<'a, [u8]>>, MergeOperatorFailed> {
     let (base, merges) = match history.iter().rposition(|op| op.kind != OpKind::Merge) {
         Some(last) => {
             let op = history[last];
@@ -37,42 +37,42 @@ pub(crate) fn apply<'a>(
     if merges.is_empty() {
         return Ok(base.map(Cow::Borrowed));
     }
-    let operator = operator.ok_or(MergeFailed)?;
+    let operator = operator.ok_or(MergeOperatorFailed)?;
     let operands: SmallVec<[&[u8]; 16]> = merges.iter().map(|op| op.value).collect();
     let merge = AssertUnwindSafe(|| {
         let merged = operator.merge(key, base, &operands);
         (!operator.deletes(&merged)).then_some(Cow::Owned(merged))
     });
-    catch_unwind(merge).map_err(|_reported| MergeFailed)
+    catch_unwind(merge).map_err(|_reported| MergeOperatorFailed)
 }
 
 /// A leaf's content, as rows that every reader sees and the operations that some do not.
 #[derive(Default)]
-pub(super) struct Folded<'a> {
+pub(super) struct Consolidated<'a> {
     pub rows: Vec<Row<'a>>,
     /// In the order of a run. Each key has at most one version for each entry of the
     /// [`LiveSnapshots`], and then the operations of batches that are still being installed. Merge
     /// operands that cannot be applied stay here too.
-    pub unsettled: Vec<Op<'a>>,
+    pub retained: Vec<Op<'a>>,
     /// The sequence number of the newest operation that was applied to the rows.
-    pub newest_folded: SequenceNumber,
+    pub newest_applied: SequenceNumber,
 }
 
-impl<'a> Folded<'a> {
+impl<'a> Consolidated<'a> {
     /// The rows of `base` with all of `ops` retained and none applied. `ops` are in the order of a
     /// run.
     pub fn verbatim(base: Table<'a>, ops: Vec<Op<'a>>) -> Self {
         Self {
             rows: base.rows(0..base.len()).collect(),
-            unsettled: ops,
-            newest_folded: SequenceNumber::ZERO,
+            retained: ops,
+            newest_applied: SequenceNumber::ZERO,
         }
     }
 }
 
-pub(super) struct Folder<'a, 'c> {
+pub(super) struct Consolidator<'a, 'c> {
     pub operator: Option<&'c dyn MergeOperator>,
-    pub horizon: &'c Horizon,
+    pub live_snapshots: &'c LiveSnapshots,
     /// Holds merged values, and keys whose prefix and suffix had to be joined.
     pub arena: &'a Bump,
     /// The leaf's rows were lost to damage, so a key that the base lacks may still have had a
@@ -80,110 +80,123 @@ pub(super) struct Folder<'a, 'c> {
     pub is_lost: bool,
 }
 
-impl<'a> Folder<'a, '_> {
+impl<'a> Consolidator<'a, '_> {
     /// Applies `ops`, which lie in `range`, to the rows of `base` in that range.
-    pub fn fold(&self, base: Table<'a>, range: KeyRange<'_>, mut ops: Vec<Op<'a>>) -> Folded<'a> {
-        if ops.iter().any(|op| op.kind == OpKind::Erase) {
-            self.spell_out_erasures(base, &mut ops);
+    pub fn consolidate(
+        &self,
+        base: Table<'a>,
+        range: KeyRange<'_>,
+        mut ops: Vec<Op<'a>>,
+    ) -> Consolidated<'a> {
+        if ops.iter().any(|op| op.kind == OpKind::DeleteRange) {
+            self.convert_range_tombstones(base, &mut ops);
         }
         sort_ops(&mut ops);
-        let (span, mut folded) = (base.span(range), Folded::default());
-        folded.rows.reserve(span.len() + ops.len());
+        let (span, mut consolidated) = (base.span(range), Consolidated::default());
+        consolidated.rows.reserve(span.len() + ops.len());
         let mut next = span.start;
         for history in ops.chunk_by(|a, b| a.key == b.key) {
             let found = base.search(history[0].key);
             let index = found.unwrap_or_else(|index| index);
-            folded.rows.extend(base.rows(next..index));
+            consolidated.rows.extend(base.rows(next..index));
             next = index + usize::from(found.is_ok());
-            self.fold_key(
+            self.consolidate_key(
                 found.ok().map(|index| base.row(index).value),
                 history,
-                &mut folded,
+                &mut consolidated,
             );
         }
-        folded.rows.extend(base.rows(next..span.end));
-        folded
+        consolidated.rows.extend(base.rows(next..span.end));
+        consolidated
     }
 
     /// Turns each range tombstone at or below the watermark into point deletes of the keys that it
     /// covers. One above the watermark stays, since an earlier batch may yet install a key that it
     /// must delete.
-    fn spell_out_erasures(&self, base: Table<'a>, ops: &mut Vec<Op<'a>>) {
-        let is_due =
-            |op: &mut Op| op.kind == OpKind::Erase && op.sequence <= self.horizon.visible();
-        let mut erasures: Vec<Op> = ops.extract_if(.., is_due).collect();
-        erasures.sort_by_key(|erasure| erasure.key);
+    fn convert_range_tombstones(&self, base: Table<'a>, ops: &mut Vec<Op<'a>>) {
+        let is_due = |op: &mut Op| {
+            op.kind == OpKind::DeleteRange && op.sequence <= self.live_snapshots.visible()
+        };
+        let mut range_tombstones: Vec<Op> = ops.extract_if(.., is_due).collect();
+        range_tombstones.sort_by_key(|tombstone| tombstone.key);
         sort_ops(ops);
-        let delete = |erasure, key| Op {
+        let delete = |tombstone, key| Op {
             kind: OpKind::Delete,
             key,
             value: &[],
-            ..erasure
+            ..tombstone
         };
         // Only the first range tombstone after a row or an operation needs to delete it.
-        let (mut deletes, mut sweep) = (Vec::new(), ErasureSweep::new(&erasures));
-        let start = erasures
+        let (mut deletes, mut cursor) = (Vec::new(), RangeTombstoneCursor::new(&range_tombstones));
+        let start = range_tombstones
             .first()
             .map_or(base.len(), |first| base.rank(first.key));
         for row in base.rows(start..base.len()) {
             let key = row.key.to_vec();
-            if let Some(erasure) = sweep.first_after(&key, SequenceNumber::ZERO) {
-                deletes.push(delete(erasure, &*self.arena.alloc_slice_copy(&key)));
+            if let Some(tombstone) = cursor.first_after(&key, SequenceNumber::ZERO) {
+                deletes.push(delete(tombstone, &*self.arena.alloc_slice_copy(&key)));
             }
         }
-        let mut sweep = ErasureSweep::new(&erasures);
-        for op in ops.iter().filter(|op| op.kind != OpKind::Erase) {
-            let erasure = sweep.first_after(op.key, op.sequence);
-            deletes.extend(erasure.map(|erasure| delete(erasure, op.key)));
+        let mut cursor = RangeTombstoneCursor::new(&range_tombstones);
+        for op in ops.iter().filter(|op| op.kind != OpKind::DeleteRange) {
+            let tombstone = cursor.first_after(op.key, op.sequence);
+            deletes.extend(tombstone.map(|tombstone| delete(tombstone, op.key)));
         }
         // Put the deletes in front, so that the stable sort orders them before the rest of their
         // batch.
         ops.splice(..0, deletes);
     }
 
-    fn fold_key(&self, mut value: Option<&'a [u8]>, mut history: &[Op<'a>], out: &mut Folded<'a>) {
+    fn consolidate_key(
+        &self,
+        mut value: Option<&'a [u8]>,
+        mut history: &[Op<'a>],
+        out: &mut Consolidated<'a>,
+    ) {
         let key = history[0].key;
-        let mut settled = value;
+        let mut row_value = value;
         if self.is_lost && value.is_none() {
             // Merging an operand into a lost value leaves the value unknown, so the operand is
             // dropped.
-            let is_due = |op: &&Op| op.sequence <= self.horizon.visible();
+            let is_due = |op: &&Op| op.sequence <= self.live_snapshots.visible();
             for merge in history.iter().take_while(is_due) {
                 if merge.kind != OpKind::Merge {
                     break;
                 }
-                out.newest_folded = out.newest_folded.max(merge.sequence);
+                out.newest_applied = out.newest_applied.max(merge.sequence);
                 history = &history[1..];
             }
         }
         while let Some(point) = history
             .first()
-            .and_then(|op| self.horizon.first_to_see(op.sequence))
+            .and_then(|op| self.live_snapshots.first_to_see(op.sequence))
         {
             let mut seen = &history[..history.partition_point(|op| op.sequence <= point)];
-            let mut folded = apply(self.operator, key, value, seen);
-            if folded.is_err()
+            let mut consolidated = apply(self.operator, key, value, seen);
+            if consolidated.is_err()
                 && let Some(last) = seen.iter().rposition(|op| op.kind != OpKind::Merge)
             {
                 // The merge operator failed, so the operands stay as they are. But the versions
                 // under the last put or delete can go.
                 seen = &seen[..=last];
-                folded = apply(self.operator, key, value, seen);
+                consolidated = apply(self.operator, key, value, seen);
             }
-            let Ok(folded) = folded else { break };
+            let Ok(consolidated) = consolidated else {
+                break;
+            };
             history = &history[seen.len()..];
-            value = folded.map(|value| match value {
+            value = consolidated.map(|value| match value {
                 Cow::Borrowed(value) => value,
                 Cow::Owned(value) => self.arena.alloc_slice_copy(&value),
             });
             let sequence = seen[seen.len() - 1].sequence;
-            let is_settled = point == self.horizon.oldest();
-            if is_settled {
-                settled = value;
-                out.newest_folded = out.newest_folded.max(sequence);
+            let is_seen_by_all = point == self.live_snapshots.oldest();
+            if is_seen_by_all {
+                row_value = value;
+                out.newest_applied = out.newest_applied.max(sequence);
             }
-            if !is_settled || (self.is_lost && value.is_none()) {
-                out.unsettled.push(Op {
+            if !is_seen_by_all || (self.is_lost && value.is_none()) {
+                out.retained.push(Op {
                     sequence,
                     kind: value.map_or(OpKind::Delete, |_| OpKind::Put),
                     key,
@@ -191,10 +204,10 @@ impl<'a> Folder<'a, '_> {
                 });
             }
         }
-        out.rows.extend(settled.map(|value| Row {
+        out.rows.extend(row_value.map(|value| Row {
             key: key.into(),
             value,
         }));
-        out.unsettled.extend_from_slice(history);
+        out.retained.extend_from_slice(history);
     }
 }

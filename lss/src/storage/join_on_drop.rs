@@ -4,9 +4,9 @@ use std::thread::{self, JoinHandle};
 
 /// A thread that is waited for when this is dropped.
 #[derive(Debug)]
-pub(super) struct Joined(Option<JoinHandle<()>>);
+pub(super) struct JoinOnDrop(Option<JoinHandle<()>>);
 
-impl Joined {
+impl JoinOnDrop {
     pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<Self> {
         Ok(Self(Some(
             thread::Builder::new().name(name.to_owned()).spawn(work)?,
@@ -14,7 +14,7 @@ impl Joined {
     }
 }
 
-impl Drop for Joined {
+impl Drop for JoinOnDrop {
     fn drop(&mut self) {
         // A read's callback can hold the last reference to the storage, so this drop can run on the
         // thread itself, which must not join itself.

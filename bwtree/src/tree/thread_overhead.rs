@@ -15,7 +15,7 @@ const OVERHEAD_DIVISOR: u64 = 4;
 /// The live threads that have allocated a node.
 static THREADS: AtomicU64 = AtomicU64::new(0);
 /// How many threads the memory limits of the open databases allow for.
-static SEATS: AtomicU64 = AtomicU64::new(0);
+static ALLOWED_THREADS: AtomicU64 = AtomicU64::new(0);
 
 struct Counted;
 
@@ -34,19 +34,19 @@ impl Drop for Counted {
 
 /// One memory limit's contribution to [`ALLOWED_THREADS`], which is withdrawn when this is dropped.
 #[derive(Debug)]
-pub(crate) struct Seats(u64);
+pub(crate) struct ThreadAllowance(u64);
 
-impl Seats {
+impl ThreadAllowance {
     pub fn within(limit_bytes: u64) -> Self {
-        let seats = limit_bytes / OVERHEAD_DIVISOR / BYTES_PER_THREAD;
-        SEATS.fetch_add(seats, Relaxed);
-        Self(seats)
+        let allowed_threads = limit_bytes / OVERHEAD_DIVISOR / BYTES_PER_THREAD;
+        ALLOWED_THREADS.fetch_add(allowed_threads, Relaxed);
+        Self(allowed_threads)
     }
 }
 
-impl Drop for Seats {
+impl Drop for ThreadAllowance {
     fn drop(&mut self) {
-        SEATS.fetch_sub(self.0, Relaxed);
+        ALLOWED_THREADS.fetch_sub(self.0, Relaxed);
     }
 }
 
@@ -59,12 +59,12 @@ pub(crate) fn thread_count() -> u64 {
 
 #[cfg(all(feature = "mimalloc", not(feature = "simulation")))]
 #[inline]
-pub(super) fn is_crowded() -> bool {
+pub(super) fn has_too_many_threads() -> bool {
     /// What mimalloc holds while a cache churns counts as this many more threads.
     const CHURN_THREADS: u64 = 8;
     /// Slabs are not used if the limits allow for more threads than this (1 GiB), since they could
     /// use up the process's memory mappings.
-    const SEATS_MAX: u64 = 128;
-    let seats = SEATS.load(Relaxed);
-    thread_count() + CHURN_THREADS > seats && seats <= SEATS_MAX
+    const ALLOWED_THREADS_MAX: u64 = 128;
+    let allowed_threads = ALLOWED_THREADS.load(Relaxed);
+    thread_count() + CHURN_THREADS > allowed_threads && allowed_threads <= ALLOWED_THREADS_MAX
 }

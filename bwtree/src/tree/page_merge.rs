@@ -13,18 +13,18 @@ use bumpalo::Bump;
 use chainleaf_lss::SequenceNumber;
 
 use super::consolidate::draft_leaf;
+use super::consolidator::{Consolidated, Consolidator};
 use super::epoch::{self, Guard};
-use super::fold::{Folded, Folder};
 use super::mapping::Change;
 use super::node::Draft;
-use super::page::{Child, Frame};
+use super::page::{Child, PageMeta};
 use super::split::{fills_half_an_inner_page_at_most, overfill_half_an_inner_page};
-use super::{Content, Node, Place, Space, Tree};
+use super::{Content, Node, PageRef, Space, Tree};
 use crate::page::{KeyRange, Seek};
 
 /// The outcome of [`Tree::merge_children`].
 #[derive(Debug)]
-pub(crate) enum Merging {
+pub(crate) enum MergeOutcome {
     /// It merged some pages. There may be more.
     Progress,
     /// The leaves with these low fences must be loaded first.
@@ -39,69 +39,69 @@ pub(crate) enum Merging {
 
 impl Tree {
     /// Makes one merge among the children of the page on `level` that covers `key`.
-    pub fn merge_children(&self, space: &Space, level: u8, key: &[u8]) -> Merging {
+    pub fn merge_children(&self, space: &Space, level: u8, key: &[u8]) -> MergeOutcome {
         let guard = &epoch::pin();
         let Some(parent) = self.find_inner(space, Seek::At(key), level, guard) else {
-            return Merging::Done(None);
+            return MergeOutcome::Done(None);
         };
-        let done = Merging::Done(parent.head.page().range().high.map(<[u8]>::to_vec));
+        let done = MergeOutcome::Done(parent.head.page().range().high.map(<[u8]>::to_vec));
         let mut children = parent.head.page().children();
-        let Some(places) = self.places_of(&children, guard) else {
+        let Some(page_refs) = self.page_refs_of(&children, guard) else {
             return done;
         };
 
-        let (changes, absorbed_leaves) = if let [only] = places[..]
+        let (changes, absorbed_leaves) = if let [only] = page_refs[..]
             && parent.id == space.root
             && level > 1
             && only.head.page().right.is_none()
         {
             let page = only.head.page();
-            let root = page.frame().with_children(&page.children());
+            let root = page.meta().with_children(&page.children());
             (vec![change(only, None), change(parent, Some(root))], 0)
         } else {
-            let run_at = |start| (start, mergeable_len(space, &places[start..]));
-            let Some((start, len)) = (0..places.len()).map(run_at).find(|run| run.1 > 1) else {
-                return hidden_neighbour(space, &places).unwrap_or(done);
+            let run_at = |start| (start, mergeable_len(space, &page_refs[start..]));
+            let Some((start, len)) = (0..page_refs.len()).map(run_at).find(|run| run.1 > 1) else {
+                return hidden_neighbour(space, &page_refs).unwrap_or(done);
             };
-            let run = &places[start..start + len];
+            let run = &page_refs[start..start + len];
             let stubs = run
                 .iter()
                 .map(|p| p.head.page())
                 .filter(|page| page.content == Content::Evicted);
             let lows: Vec<_> = stubs.map(|page| page.range().low.to_vec()).collect();
             if !lows.is_empty() {
-                return Merging::NeedsLeaves(lows);
+                return MergeOutcome::NeedsLeaves(lows);
             }
             children.drain(start + 1..start + len);
             let mut changes = vec![change(
                 parent,
-                Some(parent.head.page().frame().with_children(&children)),
+                Some(parent.head.page().meta().with_children(&children)),
             )];
-            changes.extend(run[1..].iter().map(|&place| change(place, None)));
+            changes.extend(run[1..].iter().map(|&page_ref| change(page_ref, None)));
             changes.push(change(run[0], Some(self.draft_union(space, run))));
             (changes, if level == 1 { len - 1 } else { 0 })
         };
-        if self.commit_merge(space, changes, absorbed_leaves, guard) {
-            Merging::Progress
+        if self.commit_page_merge(space, changes, absorbed_leaves, guard) {
+            MergeOutcome::Progress
         } else {
             done
         }
     }
 
     /// The chains of `children`, unless one of them is gone.
-    pub(super) fn places_of<'g>(
+    pub(super) fn page_refs_of<'g>(
         &'g self,
         children: &[Child],
         guard: &'g Guard,
-    ) -> Option<Vec<Place<'g>>> {
-        let place = |&(_, id): &Child| {
+    ) -> Option<Vec<PageRef<'g>>> {
+        let page_ref = |&(_, id): &Child| {
             let head = self.mapping.get(id, guard)?;
-            Some(Place { id, head })
+            Some(PageRef { id, head })
         };
-        children.iter().map(place).collect()
+        children.iter().map(page_ref).collect()
     }
 
-    fn commit_merge<'g>(
+    fn commit_page_merge<'g>(
         &'g self,
         space: &Space,
         changes: Vec<Change<'g>>,
@@ -112,49 +112,50 @@ impl Tree {
         let merged = self.mapping.replace_all(changes, guard);
         if merged {
             space.leaves.subtract(leaves as u64);
-            self.counters.merges.add(removed as u64);
+            self.counters.page_merges.add(removed as u64);
         }
         merged
     }
 
-    fn draft_union<'g>(&self, space: &Space, run: &[Place<'g>]) -> Draft<'g> {
+    fn draft_union<'g>(&self, space: &Space, run: &[PageRef<'g>]) -> Draft<'g> {
         let (first, last) = (run[0].head.page(), run[run.len() - 1].head.page());
         let range = KeyRange {
             low: first.range().low,
             high: last.range().high,
         };
-        let mut frame = Frame {
+        let mut meta = PageMeta {
             range,
             right: last.right,
             stored: None,
-            ..first.frame()
+            ..first.meta()
         };
         if first.level > 0 {
             let children: Vec<_> = run.iter().flat_map(|p| p.head.page().children()).collect();
-            return frame.with_children(&children);
+            return meta.with_children(&children);
         }
-        let (horizon, arena) = (&self.horizon(), &Bump::new());
-        let folder = Folder {
+        let (live_snapshots, arena) = (&self.live_snapshots(), &Bump::new());
+        let consolidator = Consolidator {
             operator: space.operator(),
-            horizon,
+            live_snapshots,
             arena,
             is_lost: false,
         };
-        let mut union = Folded::default();
-        for Place { head, .. } in run {
-            let part = folder.fold(head.page().table(), KeyRange::ALL, head.ops().collect());
+        let mut union = Consolidated::default();
+        for PageRef { head, .. } in run {
+            let part =
+                consolidator.consolidate(head.page().table(), KeyRange::ALL, head.ops().collect());
             union.rows.extend(part.rows);
-            union.unsettled.extend(part.unsettled);
-            frame.floor = frame.floor.max(head.floor()).max(horizon.visible());
+            union.retained.extend(part.retained);
+            meta.floor = meta.floor.max(head.floor()).max(live_snapshots.visible());
         }
-        draft_leaf(&frame, &union)
+        draft_leaf(&meta, &union)
     }
 }
 
-pub(super) fn change<'g>(place: Place<'g>, new: Option<Draft<'g>>) -> Change<'g> {
+pub(super) fn change<'g>(page_ref: PageRef<'g>, new: Option<Draft<'g>>) -> Change<'g> {
     Change {
-        id: place.id,
-        old: Some(place.head),
+        id: page_ref.id,
+        old: Some(page_ref.head),
         new,
     }
 }
@@ -170,26 +171,26 @@ impl Node<'_> {
 
 /// Finds the first range stub in `page_refs` that is next to a small leaf, and asks for it to be
 /// expanded. A vacant range stub is skipped: it keeps old versions, and is freed as a whole.
-fn hidden_neighbour(space: &Space, places: &[Place<'_>]) -> Option<Merging> {
-    let hides = |place: &Place| {
-        let page = place.head.page();
+fn hidden_neighbour(space: &Space, page_refs: &[PageRef<'_>]) -> Option<MergeOutcome> {
+    let hides = |page_ref: &PageRef| {
+        let page = page_ref.head.page();
         page.content == Content::Range && !page.is_vacant_at(SequenceNumber::MAX)
     };
-    places.windows(2).find_map(|pair| {
+    page_refs.windows(2).find_map(|pair| {
         let is_before = hides(&pair[0]) && pair[1].head.is_small_leaf(space);
         let is_after = hides(&pair[1]) && pair[0].head.is_small_leaf(space);
         let is_linked = pair[0].head.page().right == Some(pair[1].id);
-        (is_linked && (is_before || is_after)).then(|| Merging::NeedsStub {
+        (is_linked && (is_before || is_after)).then(|| MergeOutcome::NeedsStub {
             fence: pair[1].head.page().range().low.to_vec(),
             is_before,
         })
     })
 }
 
-/// How many pages from the front of `places` are neighbours that together fill half a page at most.
-fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
+/// How many pages from the front of `page_refs` are neighbours that together fill half a page at most.
+fn mergeable_len<'g>(space: &Space, page_refs: &[PageRef<'g>]) -> usize {
     // Most pairs of inner pages are ruled out by their counts, without reading a fence.
-    if let [left, right, ..] = places
+    if let [left, right, ..] = page_refs
         && left.head.page().content == Content::Children
         && overfill_half_an_inner_page(
             space,
@@ -198,12 +199,12 @@ fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
     {
         return 0;
     }
-    let (mut bytes, mut fences, mut expected) = (0, Vec::new(), places.first().map(|p| p.id));
-    let fits = |place: &&Place<'g>| {
-        let page = place.head.page();
+    let (mut bytes, mut fences, mut expected) = (0, Vec::new(), page_refs.first().map(|p| p.id));
+    let fits = |page_ref: &&PageRef<'g>| {
+        let page = page_ref.head.page();
         // If the left neighbour's right link is not this page, a split between them has not been
         // posted to the parent yet.
-        let is_next = std::mem::replace(&mut expected, page.right) == Some(place.id);
+        let is_next = std::mem::replace(&mut expected, page.right) == Some(page_ref.id);
         is_next
             && match page.content {
                 Content::Range => false,
@@ -214,10 +215,10 @@ fn mergeable_len<'g>(space: &Space, places: &[Place<'g>]) -> usize {
                     fills_half_an_inner_page_at_most(space, &fences[1..])
                 }
                 Content::Rows | Content::Evicted => {
-                    bytes += place.head.content_bytes();
+                    bytes += page_ref.head.content_bytes();
                     bytes <= space.page_bytes() / 2
                 }
             }
     };
-    places.iter().take_while(fits).count()
+    page_refs.iter().take_while(fits).count()
 }

@@ -14,7 +14,7 @@ use super::Engine;
 use super::fetch::block_on;
 use super::record::decode_write;
 use crate::page::{KeyRange, Op, OpKind, Seek};
-use crate::tree::{Content, LaterErasures, Space, SpaceId, Write, apply, epoch};
+use crate::tree::{Content, LaterRangeTombstones, Space, SpaceId, Write, apply, epoch};
 use crate::{Error, Result, StorageError, VALUE_BYTES_MAX};
 
 const BUCKETS: usize = 1 << 12;
@@ -29,7 +29,7 @@ impl Engine {
     /// [`Write::arrange`]. They must include all of the batch's range tombstones, and for each key
     /// that they include, all of the batch's writes to that key.
     #[inline]
-    pub(super) fn check_merged_sizes(
+    pub(super) fn check_merged_value_sizes(
         &self,
         writes: &[Write<'_>],
         batch_bytes: usize,
@@ -37,27 +37,27 @@ impl Engine {
         if !writes.iter().any(|write| is_at_risk(write, batch_bytes)) {
             return Ok(());
         }
-        let erasures: Vec<&Write> = writes
+        let range_tombstones: Vec<&Write> = writes
             .iter()
-            .filter(|write| write.op.is_erasure())
+            .filter(|write| write.op.is_range_tombstone())
             .collect();
         let same_key = |a: &Write, b: &Write| a.space.id == b.space.id && a.op.key == b.op.key;
         for history in writes.chunk_by(same_key) {
             let (space, key) = (history[0].space, history[0].op.key);
             let ops = history.iter().map(|write| write.op);
-            let ops: Vec<Op> = ops.filter(|op| !op.is_erasure()).collect();
+            let ops: Vec<Op> = ops.filter(|op| !op.is_range_tombstone()).collect();
             let added: usize = ops.iter().map(|op| op.value.len()).sum();
             if !history.iter().any(|write| is_at_risk(write, batch_bytes))
                 || self.leaf_bytes(space, key).saturating_add(added) <= VALUE_BYTES_MAX
             {
                 continue;
             }
-            let erases_key = |write: &&Write| {
+            let deletes_key = |write: &&Write| {
                 let hits = |range: KeyRange| write.space.id == space.id && range.contains(key);
-                write.op.erased_range().is_some_and(hits)
+                write.op.deleted_range().is_some_and(hits)
             };
             let current = self.readable_value(space, key)?;
-            let current = current.filter(|_| !erasures.iter().any(erases_key));
+            let current = current.filter(|_| !range_tombstones.iter().any(deletes_key));
             let merged = apply(space.operator(), key, current.as_deref(), &ops);
             let bytes = merged.ok().flatten().map_or(0, |value| value.len());
             if bytes > VALUE_BYTES_MAX {
@@ -70,9 +70,9 @@ impl Engine {
         Ok(())
     }
 
-    /// [`Self::check_merged_sizes`], for a batch that is too large to decode all at once. The bytes that
+    /// [`Self::check_merged_value_sizes`], for a batch that is too large to decode all at once. The bytes that
     /// it adds are summed by a hash of the key, and only the keys with a large sum are decoded.
-    pub(super) fn check_merged_sizes_in_pieces<'a>(
+    pub(super) fn check_merged_value_sizes_in_pieces<'a>(
         &self,
         pieces: &[&'a [u8]],
         find: impl Fn(SpaceId) -> Option<&'a Space>,
@@ -101,11 +101,11 @@ impl Engine {
         writes().for_each(|write| added[bucket(&write)] += write.op.value.len());
         let may_overflow = |write: &Write| {
             let is_huge = write.space.has_huge_leaf.get().is_some();
-            write.op.is_erasure() || is_huge || added[bucket(write)] > VALUE_BYTES_MAX / 2
+            write.op.is_range_tombstone() || is_huge || added[bucket(write)] > VALUE_BYTES_MAX / 2
         };
         let mut suspects = writes().filter(may_overflow).collect();
-        Write::arrange(&mut suspects, &mut LaterErasures::default());
-        self.check_merged_sizes(&suspects, batch_bytes)
+        Write::arrange(&mut suspects, &mut LaterRangeTombstones::default());
+        self.check_merged_value_sizes(&suspects, batch_bytes)
     }
 
     /// A key that cannot be read can still be written, so it counts as having no value.

@@ -7,7 +7,7 @@ use chainleaf_lss::SequenceNumber;
 
 use crate::page::Op;
 
-pub(super) struct ErasureSweep<'r, 'a> {
+pub(super) struct RangeTombstoneCursor<'r, 'a> {
     /// The tombstones that start after the last key looked up, in order of their low fences.
     ahead: &'r [Op<'a>],
     /// The tombstones that have started, by sequence number and position. One that has ended is
@@ -15,11 +15,11 @@ pub(super) struct ErasureSweep<'r, 'a> {
     started: BTreeMap<(SequenceNumber, usize), Op<'a>>,
 }
 
-impl<'r, 'a> ErasureSweep<'r, 'a> {
-    /// `erasures` are in order of key.
-    pub fn new(erasures: &'r [Op<'a>]) -> Self {
+impl<'r, 'a> RangeTombstoneCursor<'r, 'a> {
+    /// `range_tombstones` are in order of key.
+    pub fn new(range_tombstones: &'r [Op<'a>]) -> Self {
         Self {
-            ahead: erasures,
+            ahead: range_tombstones,
             started: BTreeMap::new(),
         }
     }
@@ -40,14 +40,14 @@ impl<'r, 'a> ErasureSweep<'r, 'a> {
             let mut newer = self
                 .started
                 .range((Excluded((sequence, usize::MAX)), Unbounded));
-            let (&place, &erasure) = newer.next()?;
-            if erasure
-                .erased_range()
+            let (&position, &tombstone) = newer.next()?;
+            if tombstone
+                .deleted_range()
                 .is_some_and(|range| range.ends_after(key))
             {
-                return Some(erasure);
+                return Some(tombstone);
             }
-            self.started.remove(&place);
+            self.started.remove(&position);
         }
     }
 }

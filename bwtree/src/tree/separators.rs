@@ -1,78 +1,82 @@
 //! Chooses the separator keys at which a leaf splits.
 
 use super::Space;
-use super::fold::Folded;
-use crate::page::{IdKey, KeyRange, SplitKey, Table, successor};
+use super::consolidator::Consolidated;
+use crate::page::{IdKey, KeyRange, PrefixedKey, Table, successor};
 
 /// A key whose versions fill this many pages gets a leaf that no other key can enter. Changes to
 /// its neighbours then never copy it, read it or write it.
 const LARGE_PAGES: usize = 4;
 /// A scan copies a leaf's keys in full. Without prefix compression, they may fill at most this many
 /// pages.
-const SPELLED_OUT_PAGES_MAX: usize = 16;
+const UNCOMPRESSED_PAGES_MAX: usize = 16;
 
 /// The separators: the low fences of all pieces but the first. `appends` says that the new keys all
 /// came after the old ones. More are then likely to follow, so the left pieces are filled rather
 /// than halved.
-pub(super) fn choose_cuts(
+pub(super) fn choose_separators(
     space: &Space,
     range: KeyRange<'_>,
-    folded: &Folded<'_>,
+    consolidated: &Consolidated<'_>,
     appends: bool,
 ) -> Vec<Vec<u8>> {
     // A leaf stores its keys' common prefix three times: in its table and in both fences. If the
     // prefix is long, the size limit grows to match, or the leaf could hold only one row.
-    let prefix = Table::prefix_len(&folded.rows);
+    let prefix = Table::prefix_len(&consolidated.rows);
     let page_bytes = space.page_bytes().max(3 * prefix);
-    let total = Table::encoded_len(&folded.rows)
-        + folded.unsettled.iter().map(Table::weight).sum::<usize>();
-    let spelled_out_max = SPELLED_OUT_PAGES_MAX * page_bytes;
-    if total <= page_bytes && prefix * folded.rows.len() <= spelled_out_max {
+    let total = Table::encoded_len(&consolidated.rows)
+        + consolidated
+            .retained
+            .iter()
+            .map(Table::weight)
+            .sum::<usize>();
+    let uncompressed_max = UNCOMPRESSED_PAGES_MAX * page_bytes;
+    if total <= page_bytes && prefix * consolidated.rows.len() <= uncompressed_max {
         return Vec::new();
     }
-    let keys = weigh(folded);
+    let keys = weigh(consolidated);
     let weight: usize = keys.iter().map(|key| key.1).sum();
     // Weights count each key in full, and the limit is on pages, which store a prefix once.
     let capacity = (page_bytes as u64 * weight as u64 / total as u64) as usize;
-    let capacity = capacity.min(spelled_out_max);
+    let capacity = capacity.min(uncompressed_max);
     let target = if appends {
         capacity
     } else {
         weight / weight.div_ceil(capacity.max(1)).max(2)
     };
 
-    let mut cuts: Vec<Vec<u8>> = Vec::new();
+    let mut separators: Vec<Vec<u8>> = Vec::new();
     let (mut start, mut filled) = (0, 0);
     for (index, &(key, weight)) in keys.iter().enumerate() {
         if weight > LARGE_PAGES * page_bytes {
             let key = key.to_vec();
             let after = successor(&key);
-            cuts.extend([key, after]);
+            separators.extend([key, after]);
             (start, filled) = (index + 1, 0);
             continue;
         }
         if index > start && (filled + weight > capacity || filled >= target) {
             let at = align(space, &keys[start..=index]) + start;
             let (left, right) = (keys[at - 1].0, keys[at].0);
-            cuts.push(right.truncated(left.shared_len(right) + 1).to_vec());
+            separators.push(right.truncated(left.shared_len(right) + 1).to_vec());
             (start, filled) = (at, keys[at..index].iter().map(|key| key.1).sum());
         }
         filled += weight;
     }
-    cuts.dedup();
-    cuts.retain(|cut| range.low < &cut[..] && range.ends_after(cut));
-    cuts
+    separators.dedup();
+    separators.retain(|separator| range.low < &separator[..] && range.ends_after(separator));
+    separators
 }
 
 /// Each key once, in order, with the bytes of all its versions.
-fn weigh<'a>(folded: &Folded<'a>) -> Vec<(SplitKey<'a>, usize)> {
-    let mut rows = folded
+fn weigh<'a>(consolidated: &Consolidated<'a>) -> Vec<(PrefixedKey<'a>, usize)> {
+    let mut rows = consolidated
         .rows
         .iter()
         .map(|row| (row.key, Table::weight(row)))
         .peekable();
-    let mut keys = Vec::with_capacity(folded.rows.len());
-    for versions in folded.unsettled.chunk_by(|a, b| a.key == b.key) {
+    let mut keys = Vec::with_capacity(consolidated.rows.len());
+    for versions in consolidated.retained.chunk_by(|a, b| a.key == b.key) {
         let key = versions[0].key;
         keys.extend(std::iter::from_fn(|| {
             rows.next_if(|row| row.0.compare(key).is_lt())
@@ -91,7 +95,7 @@ fn weigh<'a>(folded: &Folded<'a>) -> Vec<(SplitKey<'a>, usize)> {
 
 /// The index of the key to split before: the last, or a slightly earlier one that starts a block of
 /// ids, so that the block's one leaf hint serves all of it.
-fn align(space: &Space, keys: &[(SplitKey<'_>, usize)]) -> usize {
+fn align(space: &Space, keys: &[(PrefixedKey<'_>, usize)]) -> usize {
     let last = keys.len() - 1;
     let Some(bits) = space.settings().hint_bits else {
         return last;
