@@ -110,6 +110,14 @@ impl Options {
     ///
     /// The limit holds for any amount of data, since the index is evicted too. A single value or
     /// batch that does not fit is the exception: a few copies of it are held while it is in use.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::Options;
+    /// # let folder = tempfile::tempdir()?;
+    /// let db = Options::new().memory_bytes(64 << 20).open(folder.path())?;
+    /// assert_eq!(db.stats()?.memory_limit_bytes, 64 << 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn memory_bytes(mut self, bytes: u64) -> Self {
         self.memory_bytes = bytes;
         self
@@ -132,12 +140,31 @@ impl Options {
     }
 
     /// The durability of writes that do not set their own. The default is [`Durability::Flushed`].
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Durability, KeyspaceOptions, Options};
+    /// # let folder = tempfile::tempdir()?;
+    /// let db = Options::new().durability(Durability::Synced).open(folder.path())?;
+    /// let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let syncs = db.stats()?.syncs;
+    /// users.put("ada", "London")?;
+    /// assert!(db.stats()?.syncs > syncs);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
         self
     }
 
     /// Whether to create the database if there is none. The default is `true`.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Error, Options, StorageError};
+    /// # let folder = tempfile::tempdir()?;
+    /// let opened = Options::new().create(false).open(folder.path().join("missing"));
+    /// assert!(matches!(opened, Err(Error::Storage(StorageError::NotFound { .. }))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create(mut self, create: bool) -> Self {
         self.create = create;
         self
@@ -147,6 +174,16 @@ impl Options {
     /// nobody has it open for writing. A read-only open changes no file, and needs no write access.
     /// After a crash it replays the log in memory, and spills what does not fit to the system's
     /// temporary directory.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, Error, KeyspaceOptions, Options};
+    /// # let folder = tempfile::tempdir()?;
+    /// # Database::open(folder.path())?.keyspace("users", KeyspaceOptions::new())?;
+    /// let db = Options::new().read_only(true).open(folder.path())?;
+    /// let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// assert!(matches!(users.put("ada", "London"), Err(Error::ReadOnly)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;
         self
@@ -166,6 +203,26 @@ impl Options {
     }
 
     /// Opens the database in the directory `path`, recovering it if it was not closed.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::Options;
+    /// # let folder = tempfile::tempdir()?;
+    /// let db = Options::new().log_bytes(32 << 20).open(folder.path())?;
+    /// assert!(!db.is_read_only());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidOption`] if an option is out of range.
+    /// - [`Error::Storage`] if there is no database, and [`Self::create`] is off or
+    ///   [`Self::read_only`] is on ([`StorageError::NotFound`](crate::StorageError::NotFound)).
+    /// - [`Error::Storage`] if the database is in use
+    ///   ([`StorageError::Locked`](crate::StorageError::Locked)), if its checkpoint or log is
+    ///   damaged ([`StorageError::Damaged`](crate::StorageError::Damaged)), if a newer release
+    ///   wrote it ([`StorageError::UnknownVersion`](crate::StorageError::UnknownVersion)), or if
+    ///   I/O fails ([`StorageError::Io`](crate::StorageError::Io)).
+    /// - [`Error::Thread`] if a background thread cannot be started.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
         self.open_with(self.local_storage(path.as_ref(), self.read_only))
     }
@@ -244,6 +301,17 @@ impl KeyspaceOptions {
 
     /// Sets the operator that [`Keyspace::merge`](crate::Keyspace::merge) uses. A keyspace can gain
     /// an operator, but cannot lose it or change it for one of another name.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Append, Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let lines = db.keyspace("lines", KeyspaceOptions::new().merge_operator(Append))?;
+    /// lines.merge("today", "a")?;
+    /// lines.merge("today", "b")?;
+    /// assert_eq!(lines.get("today")?, Some(b"ab".to_vec()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn merge_operator(mut self, operator: impl MergeOperator) -> Self {
         self.operator = Some(Arc::new(operator));
         self

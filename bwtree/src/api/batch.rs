@@ -54,6 +54,18 @@ impl Batch {
     }
 
     /// Sets how durable the batch must be when its commit returns.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, Durability, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let mut batch = db.batch().durability(Durability::Synced);
+    /// batch.put(&users, "ada", "London");
+    /// batch.commit()?; // The put now survives a power loss.
+    /// assert!(users.get("ada")?.is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
         self
@@ -131,6 +143,31 @@ impl Batch {
 
     /// Applies the writes atomically. Once it returns, every read sees them, and they and all
     /// earlier batches are as durable as was requested.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let cities = db.keyspace("cities", KeyspaceOptions::new())?;
+    /// let mut batch = db.batch();
+    /// batch.put(&users, "ada", "London");
+    /// batch.put(&cities, "London/ada", "");
+    /// assert_eq!(users.get("ada")?, None);
+    /// batch.commit()?;
+    /// assert!(users.get("ada")?.is_some() && cities.get("London/ada")?.is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - The error of the first invalid write: [`Error::KeyTooLarge`], [`Error::ValueTooLarge`],
+    ///   [`Error::NoMergeOperator`], [`Error::InvalidOperand`], [`Error::NoSuchKeyspace`] or
+    ///   [`Error::ForeignKeyspace`].
+    /// - [`Error::BatchTooLarge`] if the batch exceeds [`BATCH_BYTES_MAX`].
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn commit(self) -> Result<()> {
         self.commit_unless_changed(None)
     }
@@ -143,6 +180,11 @@ impl Batch {
     /// be committed. Beyond that, dropping an unfinished future blocks until they fit again, so do
     /// not drop one while holding a lock that a waker needs. A drop inside a waker that the
     /// database calls never blocks.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::commit`], and [`Error::Thread`] if the background thread cannot be started or
+    /// has panicked.
     pub async fn commit_async(self) -> Result<()> {
         let contents = self.contents?;
         // A buffer that has grown by doubling may be half empty.

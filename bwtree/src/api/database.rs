@@ -28,6 +28,21 @@ pub(super) struct Open {
 impl Database {
     /// Opens the database in the directory `path` with the default [`Options`], creating it if
     /// there is none.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::Database;
+    /// # let folder = tempfile::tempdir()?;
+    /// let db = Database::open(folder.path())?;
+    /// assert!(db.keyspace_names().is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Storage`] if the database is in use ([`StorageError::Locked`]), if its checkpoint
+    ///   or log is damaged ([`StorageError::Damaged`]), if a newer release wrote it
+    ///   ([`StorageError::UnknownVersion`]), or if I/O fails ([`StorageError::Io`]).
+    /// - [`Error::Thread`] if a background thread cannot be started.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Options::new().open(path)
     }
@@ -62,6 +77,27 @@ impl Database {
 
     /// Opens the keyspace called `name`, creating it if there is none. A keyspace is an ordered
     /// map, like a column family or a table in other stores.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// assert_eq!(db.keyspace_names(), ["users"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::WrongMergeOperator`] if the keyspace has a merge operator, and `options` has none
+    ///   or one of another name.
+    /// - [`Error::InvalidOption`] if a setting in `options` is out of range, or the database has
+    ///   used up its 2^32 - 1 keyspace ids.
+    /// - [`Error::KeyTooLarge`] if `name` or the operator's name is longer than
+    ///   [`KEY_BYTES_MAX`](crate::KEY_BYTES_MAX).
+    /// - [`Error::NoSuchKeyspace`] if the keyspace does not exist and the database is read-only.
+    /// - [`Error::Storage`] if a new or changed definition cannot be written to the log.
     pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
         Ok(Keyspace::new(
             self.clone(),
@@ -78,6 +114,22 @@ impl Database {
     /// Deletes a keyspace and everything in it, and returns whether it existed. It costs as much as
     /// [`Keyspace::delete_range`]. Handles to the keyspace then read as empty and refuse writes;
     /// earlier snapshots still see its contents.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// db.keyspace("scratch", KeyspaceOptions::new())?;
+    /// assert!(db.drop_keyspace("scratch")?);
+    /// assert!(!db.drop_keyspace("scratch")?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
         self.engine().drop_keyspace(name)
     }
@@ -88,21 +140,76 @@ impl Database {
     }
 
     /// An empty batch of writes.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let mut batch = db.batch();
+    /// batch.put(&users, "ada", "London");
+    /// batch.put(&users, "grace", "New York");
+    /// batch.commit()?;
+    /// assert_eq!(users.iter().count(), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn batch(&self) -> Batch {
         Batch::new(self.clone())
     }
 
     /// Takes an MVCC snapshot: a consistent view of every keyspace as it is now.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// let before = db.snapshot();
+    /// users.delete("ada")?;
+    /// assert_eq!(before.get(&users, "ada")?, Some(b"London".to_vec()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn snapshot(&self) -> Snapshot {
         Snapshot::new(self.clone())
     }
 
     /// Begins an optimistic, serializable transaction.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let mut transaction = db.transaction();
+    /// if transaction.get(&users, "ada")?.is_none() {
+    ///     transaction.put(&users, "ada", "London")?;
+    /// }
+    /// transaction.commit()?;
+    /// assert!(users.get("ada")?.is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn transaction(&self) -> Transaction {
         Transaction::new(self.snapshot())
     }
 
     /// Returns once every write made so far would survive a power loss.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// db.sync()?; // The put now survives a power loss.
+    /// assert!(db.stats()?.syncs > 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Storage`] if the log cannot be written or synced. After a failed sync, writes fail
+    /// with [`StorageError::Poisoned`] until the database is reopened.
     pub fn sync(&self) -> Result<()> {
         self.engine().sync()
     }
@@ -135,6 +242,22 @@ impl Database {
 
     /// Writes every changed page and empties the write-ahead log, so that an open after a crash has
     /// nothing to replay. The database does this by itself as the log fills.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// db.checkpoint()?;
+    /// assert_eq!(db.stats()?.log_bytes, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails.
     pub fn checkpoint(&self) -> Result<()> {
         self.engine().clean_and_checkpoint()
     }
@@ -144,6 +267,24 @@ impl Database {
     ///
     /// It works in small steps, so reads and writes continue. If the disk has no space for a second
     /// copy of the data, it frees a few files at a time. It waits for backups that are in progress.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", vec![0; 100_000])?;
+    /// db.checkpoint()?;
+    /// users.delete("ada")?;
+    /// db.compact()?;
+    /// assert!(db.stats()?.disk_bytes < 100_000);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if I/O fails, or the disk has no space to copy even one segment.
     pub fn compact(&self) -> Result<()> {
         self.all_children()?
             .iter()
@@ -154,6 +295,20 @@ impl Database {
 
     /// Copies the database into the directory `destination`, which must not hold one. The copy has
     /// every batch that was committed before the call. Reads and writes continue meanwhile.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// # let backups = tempfile::tempdir()?;
+    /// users.put("ada", "London")?;
+    /// db.backup(backups.path().join("monday"))?;
+    ///
+    /// let copy = Database::open(backups.path().join("monday"))?;
+    /// assert!(copy.keyspace("users", KeyspaceOptions::new())?.get("ada")?.is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -199,6 +354,16 @@ impl Database {
     /// Reads every page from disk, and checks its checksum, its key order and its position in the
     /// tree. Reads and writes continue meanwhile.
     ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// assert_eq!(db.verify()?.leaves, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// - [`Error::Storage`] if I/O fails, or with [`StorageError::Damaged`] at the first damage.
@@ -233,6 +398,11 @@ impl Database {
     /// db.verify()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Storage`] if I/O fails, or the checkpoint file itself is damaged. Damaged pages are
+    /// returned, and are not an error.
     pub fn find_damage(&self) -> Result<Vec<Damage>> {
         self.checkpoint_if_writable()?;
         let mut found = self.engine().find_damage()?;
@@ -257,6 +427,21 @@ impl Database {
 
     /// The database's current size, and counts of its work since it was opened. It visits every
     /// page in memory.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// let stats = db.stats()?;
+    /// assert!(stats.committed_bytes > 0 && stats.damage.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Storage`] if the database's files cannot be listed or measured.
     pub fn stats(&self) -> Result<Stats> {
         let own = Stats::gather(self.engine())?;
         self.all_children()?
@@ -268,6 +453,21 @@ impl Database {
 
     /// Makes every write durable, takes a checkpoint so that the next open has nothing to replay,
     /// and drops this handle. Dropping the last handle does the same, but can only log an error.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// let db = Database::open(folder.path())?;
+    /// db.keyspace("users", KeyspaceOptions::new())?.put("ada", "London")?;
+    /// db.close()?;
+    /// assert_eq!(Database::open(folder.path())?.keyspace_names(), ["users"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Storage`] if the final checkpoint cannot be written. The next open then recovers
+    /// from the log.
     pub fn close(self) -> Result<()> {
         let children = self.open_children().into_iter().map(Self::close);
         children.fold(self.engine().close(), Result::and)

@@ -61,43 +61,177 @@ impl Keyspace {
     }
 
     /// The value of `key`.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// assert_eq!(users.get("ada")?, Some(b"London".to_vec()));
+    /// assert_eq!(users.get("grace")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Storage`] if a page that is needed is damaged or cannot be read.
+    /// - [`Error::MergePanicked`] if the merge operator panics on a key that is read.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         block_on(self.read(key.as_ref(), None, ReadMode::Blocking))
     }
 
     /// [`Self::get`], without blocking. If the page is in memory, the future is ready at its first
     /// poll.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`].
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.read(key.as_ref(), None, ReadMode::Async).await
     }
 
     /// Every entry, in order of key, as of this call.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("grace", "New York")?;
+    /// users.put("ada", "London")?;
+    /// let entries = users.iter().collect::<Result<Vec<_>, _>>()?;
+    /// assert_eq!(entries[0].key(), b"ada");
+    /// assert_eq!(entries[1].value(), b"New York");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The iterator yields at most one error, and then ends: [`Error::Storage`] or
+    /// [`Error::MergePanicked`], as for [`Self::get`].
     pub fn iter(&self) -> Iter {
         self.database.snapshot().iter(self)
     }
 
     /// The entries whose keys are in `range`, as of this call.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// users.put("alan", "Wilmslow")?;
+    /// users.put("grace", "New York")?;
+    /// assert_eq!(users.range("alan"..).count(), 2);
+    /// let last = users.range("a".."b").next_back().unwrap()?;
+    /// assert_eq!(last.key(), b"alan");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::iter`].
     pub fn range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Iter {
         self.database.snapshot().range(self, range)
     }
 
     /// The entries whose keys start with `prefix`, as of this call.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// users.put("alan", "Wilmslow")?;
+    /// users.put("grace", "New York")?;
+    /// assert_eq!(users.prefix("a").count(), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::iter`].
     pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Iter {
         self.database.snapshot().prefix(self, prefix)
     }
 
     /// Sets the value of `key`. Like every write it is blind: it does not read the key's page.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// users.put("ada", "Ockham")?;
+    /// assert_eq!(users.get("ada")?, Some(b"Ockham".to_vec()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::KeyTooLarge`] if `key` is longer than [`KEY_BYTES_MAX`].
+    /// - [`Error::ValueTooLarge`] if `value` is longer than [`VALUE_BYTES_MAX`].
+    /// - [`Error::NoSuchKeyspace`] if the keyspace has been dropped.
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(OpKind::Put, key.as_ref(), value.as_ref())
     }
 
     /// Removes `key`, if it is there.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// users.delete("ada")?;
+    /// assert_eq!(users.get("ada")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::KeyTooLarge`] if `key` is longer than [`KEY_BYTES_MAX`].
+    /// - [`Error::NoSuchKeyspace`] if the keyspace has been dropped.
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.write(OpKind::Delete, key.as_ref(), &[])
     }
 
     /// Combines `operand` with the value of `key`, using the keyspace's
     /// [`MergeOperator`](crate::MergeOperator).
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Counter, Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let visits = db.keyspace("visits", KeyspaceOptions::new().merge_operator(Counter))?;
+    /// visits.merge("/home", 2_i64.to_le_bytes())?;
+    /// visits.merge("/home", 3_i64.to_le_bytes())?;
+    /// assert_eq!(Counter::decode(&visits.get("/home")?.unwrap()), 5);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoMergeOperator`] if the keyspace has no merge operator.
+    /// - [`Error::InvalidOperand`] if the operator does not accept `operand`.
+    /// - [`Error::ValueTooLarge`] if `operand` or the merged value is longer than
+    ///   [`VALUE_BYTES_MAX`].
+    /// - [`Error::KeyTooLarge`] if `key` is longer than [`KEY_BYTES_MAX`].
+    /// - [`Error::NoSuchKeyspace`] if the keyspace has been dropped.
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn merge(&self, key: impl AsRef<[u8]>, operand: impl AsRef<[u8]>) -> Result<()> {
         self.write(OpKind::Merge, key.as_ref(), operand.as_ref())
     }
@@ -105,6 +239,26 @@ impl Keyspace {
     /// Removes every key in `range`, by writing a range tombstone. The cost is proportional to the
     /// pages in the range, not to the keys, and a page on disk that lies wholly inside is dropped
     /// without being read.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// users.put("alan", "Wilmslow")?;
+    /// users.put("grace", "New York")?;
+    /// users.delete_range("a".."b")?;
+    /// assert_eq!(users.iter().count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchKeyspace`] if the keyspace has been dropped.
+    /// - [`Error::ReadOnly`] if the database is read-only.
+    /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
+    ///   retrying.
     pub fn delete_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Result<()> {
         let mut batch = self.database.batch();
         batch.delete_range(self, range);
@@ -113,6 +267,22 @@ impl Keyspace {
 
     /// Sets `key` to `new` if its value is `expected`, where `None` means that the key is absent.
     /// Otherwise it changes nothing, and returns the value that it found as the inner error.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// assert_eq!(users.compare_and_swap("ada", None, Some(b"London"))?, Ok(()));
+    /// let refused = users.compare_and_swap("ada", None, Some(b"Paris"))?;
+    /// assert_eq!(refused, Err(Some(b"London".to_vec())));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`] and [`Self::put`]. It retries after a conflict, and so never returns
+    /// [`Error::Conflict`].
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,

@@ -48,6 +48,26 @@ impl Snapshot {
     }
 
     /// The value of `key`.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let snapshot = db.snapshot();
+    /// users.put("ada", "London")?;
+    /// assert_eq!(snapshot.get(&users, "ada")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
+    ///   database.
+    /// - [`Error::Storage`](crate::Error::Storage) if a page that is needed is damaged or cannot be
+    ///   read.
+    /// - [`Error::MergePanicked`](crate::Error::MergePanicked) if the merge operator panics on a
+    ///   key that is read.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.database().check_owns(keyspace)?;
         block_on(keyspace.read(key.as_ref(), Some(self.sequence()), ReadMode::Blocking))
@@ -55,6 +75,10 @@ impl Snapshot {
 
     /// [`Self::get`], without blocking. If the page is in memory, the future is ready at its first
     /// poll.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`].
     pub async fn get_async(
         &self,
         keyspace: &Keyspace,
@@ -72,6 +96,24 @@ impl Snapshot {
     /// CPU cache misses overlap, and pages that are on disk are read together. See also
     /// [`KeyspaceOptions::leaf_hints`](crate::KeyspaceOptions::leaf_hints). No memory is reclaimed
     /// while `visit` runs, so it should be quick and must not wait.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// let mut lengths = [None; 2];
+    /// db.snapshot().multi_get(&users, &["ada", "grace"], |index, value| {
+    ///     lengths[index] = value.map(<[u8]>::len);
+    /// })?;
+    /// assert_eq!(lengths, [Some(6), None]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`]. After an error, `visit` may have been called for some of the keys.
     #[inline]
     pub fn multi_get<K: AsRef<[u8]>>(
         &self,
@@ -92,6 +134,10 @@ impl Snapshot {
 
     /// [`Self::multi_get`], without blocking. If every page is in memory, the future completes at
     /// its first poll and allocates nothing.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::multi_get`].
     #[inline]
     pub async fn multi_get_async<K: AsRef<[u8]>>(
         &self,
@@ -113,16 +159,52 @@ impl Snapshot {
     }
 
     /// Every entry, in order of key.
+    ///
+    /// # Errors
+    ///
+    /// The iterator yields at most one error, and then ends: any of those of [`Self::get`].
     pub fn iter(&self, keyspace: &Keyspace) -> Iter {
         self.prefix(keyspace, [])
     }
 
     /// The entries whose keys are in `range`.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// let snapshot = db.snapshot();
+    /// users.put("alan", "Wilmslow")?;
+    /// assert_eq!(snapshot.range(&users, "a".."b").count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::iter`].
     pub fn range<K: AsRef<[u8]>>(&self, keyspace: &Keyspace, range: impl RangeBounds<K>) -> Iter {
         Iter::new(self.clone(), keyspace, bounds::of_range(range))
     }
 
     /// The entries whose keys start with `prefix`.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// let snapshot = db.snapshot();
+    /// users.delete("ada")?;
+    /// assert_eq!(snapshot.prefix(&users, "a").count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::iter`].
     pub fn prefix(&self, keyspace: &Keyspace, prefix: impl AsRef<[u8]>) -> Iter {
         Iter::new(self.clone(), keyspace, bounds::of_prefix(prefix.as_ref()))
     }

@@ -43,6 +43,27 @@ impl Transaction {
     }
 
     /// The value of `key`, with this transaction's own writes applied.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let mut transaction = db.transaction();
+    /// transaction.put(&users, "ada", "London")?;
+    /// assert_eq!(transaction.get(&users, "ada")?, Some(b"London".to_vec()));
+    /// assert_eq!(users.get("ada")?, None); // Nobody else sees the write before the commit.
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
+    ///   database.
+    /// - [`Error::Storage`](crate::Error::Storage) if a page that is needed is damaged or cannot be
+    ///   read.
+    /// - [`Error::MergePanicked`](crate::Error::MergePanicked) if the merge operator panics on a
+    ///   key that is read.
     pub fn get(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let key = key.as_ref();
         let overlay = self.overlay(keyspace)?.clone();
@@ -70,6 +91,10 @@ impl Transaction {
     /// transaction.commit()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// The iterator yields at most one error, and then ends: any of those of [`Self::get`].
     pub fn range<K: AsRef<[u8]>>(
         &mut self,
         keyspace: &Keyspace,
@@ -98,6 +123,16 @@ impl Transaction {
     }
 
     /// Adds a [`Keyspace::put`].
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::KeyTooLarge`](crate::Error::KeyTooLarge) if `key` is longer than
+    ///   [`KEY_BYTES_MAX`](crate::KEY_BYTES_MAX).
+    /// - [`Error::ValueTooLarge`](crate::Error::ValueTooLarge) if `value` is longer than
+    ///   [`VALUE_BYTES_MAX`](crate::VALUE_BYTES_MAX).
+    /// - [`Error::NoSuchKeyspace`](crate::Error::NoSuchKeyspace) if the keyspace has been dropped.
+    /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
+    ///   database.
     pub fn put(
         &mut self,
         keyspace: &Keyspace,
@@ -108,11 +143,33 @@ impl Transaction {
     }
 
     /// Adds a [`Keyspace::delete`].
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::KeyTooLarge`](crate::Error::KeyTooLarge) if `key` is longer than
+    ///   [`KEY_BYTES_MAX`](crate::KEY_BYTES_MAX).
+    /// - [`Error::NoSuchKeyspace`](crate::Error::NoSuchKeyspace) if the keyspace has been dropped.
+    /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
+    ///   database.
     pub fn delete(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<()> {
         self.write(keyspace, OpKind::Delete, key.as_ref(), &[])
     }
 
     /// Adds a [`Keyspace::merge`]. It does not count as a read.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoMergeOperator`](crate::Error::NoMergeOperator) if the keyspace has no merge
+    ///   operator.
+    /// - [`Error::InvalidOperand`](crate::Error::InvalidOperand) if the operator does not accept
+    ///   `operand`.
+    /// - [`Error::ValueTooLarge`](crate::Error::ValueTooLarge) if `operand` is longer than
+    ///   [`VALUE_BYTES_MAX`](crate::VALUE_BYTES_MAX).
+    /// - [`Error::KeyTooLarge`](crate::Error::KeyTooLarge) if `key` is longer than
+    ///   [`KEY_BYTES_MAX`](crate::KEY_BYTES_MAX).
+    /// - [`Error::NoSuchKeyspace`](crate::Error::NoSuchKeyspace) if the keyspace has been dropped.
+    /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
+    ///   database.
     pub fn merge(
         &mut self,
         keyspace: &Keyspace,
@@ -133,6 +190,34 @@ impl Transaction {
 
     /// Applies the writes atomically, unless something that the transaction read has changed. A
     /// transaction that wrote nothing is serialized at its snapshot, and always succeeds.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, Error, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// let mut transaction = db.transaction();
+    /// assert_eq!(transaction.get(&users, "ada")?, None);
+    /// transaction.put(&users, "ada", "London")?;
+    ///
+    /// users.put("ada", "Paris")?; // Another writer changes what the transaction read.
+    /// assert!(matches!(transaction.commit(), Err(Error::Conflict)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Conflict`](crate::Error::Conflict) if another write has touched a key or range
+    ///   that the transaction read. Run the transaction again.
+    /// - [`Error::BatchTooLarge`](crate::Error::BatchTooLarge) if the writes exceed
+    ///   [`BATCH_BYTES_MAX`](crate::BATCH_BYTES_MAX).
+    /// - [`Error::ValueTooLarge`](crate::Error::ValueTooLarge) if a merged value would be longer
+    ///   than [`VALUE_BYTES_MAX`](crate::VALUE_BYTES_MAX).
+    /// - [`Error::NoSuchKeyspace`](crate::Error::NoSuchKeyspace) if a keyspace that it wrote to has
+    ///   been dropped.
+    /// - [`Error::ReadOnly`](crate::Error::ReadOnly) if the database is read-only.
+    /// - [`Error::Storage`](crate::Error::Storage) if the disk is full or I/O fails. See
+    ///   [`Error::was_applied`](crate::Error::was_applied) before retrying.
     pub fn commit(self) -> Result<()> {
         if !self.has_written {
             return Ok(());
