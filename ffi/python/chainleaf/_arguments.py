@@ -1,4 +1,4 @@
-"""Checks what a caller passes, and puts it in the form that the native module takes."""
+"""Validates the caller's arguments, and converts them to the types of the native module."""
 
 import operator
 import os
@@ -49,7 +49,7 @@ def optional_count(name: str, number: SupportsIndex | None, most: int = 2**62) -
 
 
 def size(name: str, given: int | str) -> int:
-    """A number of bytes, or text such as "512MiB" or "4 GB"."""
+    """Parses a number of bytes, or text such as "512MiB" or "4 GB"."""
     if not isinstance(given, str):
         return count(name, given)
     parts = re.fullmatch(r"\s*(\d{1,15}(?:\.\d+)?) ?(?:([KMGT])(I?))?B?\s*", given.upper())
@@ -75,7 +75,7 @@ def identifiers(ids: Iterable[Id] | Id) -> list[str]:
 
 
 def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:
-    """An array of real numbers of any type and layout. One that is given is not copied."""
+    """Converts `given` to a real array with `axes` axes. A numpy array is not copied."""
     if type(given) is np.ndarray and given.ndim == axes and given.dtype.kind == "f":
         return given
     wanted = "a list of numbers" if axes == 1 else "a matrix of numbers, with a row for each vector"
@@ -95,7 +95,7 @@ def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:
 
 
 def floats(array: NDArray[Any]) -> Floats:
-    """What is too large becomes an infinity, which the store refuses by its place."""
+    """Converts to float32. An overflow becomes infinity, which the store refuses by position."""
     if array.dtype == np.float32 and array.flags.aligned:
         return array
     with np.errstate(over="ignore"):

@@ -40,9 +40,14 @@ class Tuning(TypedDict, total=False):
 
 
 class Collection:
-    """JSON documents by id, with an index of their vectors. Any number of threads can use one."""
+    """JSON documents by id, with an index of their vectors. Get one from `Database.collection`.
 
-    _QUERIES_A_CALL = 32
+    Any number of threads can share a collection. Besides the exceptions that each method lists, any
+    method can raise `ClosedError` after the store is closed or the collection is dropped,
+    `StorageError` if the disk fails, and `UnreadableError` if it reads damaged data.
+    """
+
+    _QUERIES_PER_CALL = 32
 
     def __init__(self, name: str, native: _native.Collection, index: Index) -> None:
         self.name = name
@@ -62,10 +67,19 @@ class Collection:
         return self.query("SELECT * FROM c")
 
     def get(self, id: Id, *, partition_key: object = None) -> dict[str, Any] | None:
-        """The document with this id, with its vector, or None.
+        """Returns the document with this id, including its vector, or None if there is none.
 
-        If the partition key is not the id, giving its value, or a list with one for each level,
-        spares a look in every partition.
+        If the collection has a partition key other than the id, pass its value as `partition_key`
+        to avoid looking in every partition. For a key of several levels, pass a list.
+
+        Raises:
+            InvalidError: `partition_key` does not fit the collection's key, or it was omitted and
+                several documents have this id.
+            TypeError: `id` is neither a string nor an integer.
+
+        Example:
+            >>> books.get("Dune")["year"]
+            1965
         """
         return self._native.get(identifier(id), partition_key)
 
@@ -77,15 +91,31 @@ class Collection:
         ids: Iterable[Id] | None = None,
         atomic: bool = False,
     ) -> None:
-        """Stores documents durably, each in place of any that has its id.
+        """Stores documents durably. Each replaces any existing document with the same id.
 
-        Row i of `vectors` belongs to document i, or the documents can hold their own. `ids` sets
-        their ids, or stands in for them. If any row is refused, none is stored. They are committed
-        1,000 at a time, so a crash or Ctrl-C leaves the first so many; `atomic` makes one batch.
+        Every row is validated first, so if one is invalid, none is stored. The rows are then
+        committed in batches of 1,000, so a crash or Ctrl-C can leave just the first batches stored.
+
+        Args:
+            documents: Mappings, each with an "id" unless `ids` is given.
+            vectors: A matrix whose row i belongs to document i. Omit it if the documents contain
+                their own vectors.
+            ids: The documents' ids. Without `documents`, each document has only its id and vector.
+            atomic: Commit all the rows as one batch.
+
+        Raises:
+            InvalidError: A document or a vector is invalid, or the arguments differ in length.
+            ConflictError: The index was created meanwhile, with other options than this handle's.
+            ReadOnlyError: The store was opened read-only.
+            StorageError: The disk failed or is full. `applied` says whether the failed batch took
+                effect. Earlier batches stay committed.
+
+        Example:
+            >>> books.upsert([{"id": "Dune", "year": 1965}], vectors=[[0.0, 0.2, 0.8]])
         """
         rows = Rows(documents, vectors, ids, self._index.vector_path)
         if not self._is_indexed and (dimensions := rows.dimensions()) is not None:
-            # A row that is refused must not decide the dimensions.
+            # Validate first, so that an invalid row cannot set the index's dimensions.
             self._validate(rows)
             self._ensure_index(dimensions)
         batch_rows = max(len(rows.documents), 1) if atomic else BATCH_ROWS
@@ -114,9 +144,18 @@ class Collection:
         parameters: Parameters | None = None,
         partition_key: object = None,
     ) -> int:
-        """Deletes the documents with these ids, or those that match `filter`, and counts them.
+        """Deletes the documents with these ids, or those that match `filter`, and returns how many.
 
-        They are committed 1,000 at a time. An id that is not there is no error.
+        The deletes are committed in batches of 1,000. An id that does not exist is ignored.
+
+        Raises:
+            InvalidError: Both or neither of `ids` and `filter` were given, the filter is invalid,
+                or several documents have one of the ids and `partition_key` was omitted.
+            ReadOnlyError: The store was opened read-only.
+
+        Example:
+            >>> books.delete(filter="c.year < @year", parameters={"@year": 1900})
+            1
         """
         deleted = 0
         if ids is not None and filter is None:
@@ -146,16 +185,26 @@ class Collection:
         return _native.Search(count("k", k), sizes, exact, ids_only, path, filter, parameters)
 
     def search(self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]) -> Hits:
-        """The `k` documents whose vectors are nearest to `vector`, or all that match if fewer do.
+        """Returns the `k` documents nearest to `vector`, best first, or fewer if fewer match.
 
         Args:
             filter: A condition such as "c.year >= @year".
-            parameters: The value of each @name in it.
-            list_size: How many candidates the walk keeps. More is slower and misses fewer. The
-                default is 10k, and at least 100.
-            rerank: How many of them are scored on their full vectors: 5k by default.
-            exact: Compare with every vector.
+            parameters: The value of each @name in the filter.
+            list_size: The size of the beam search's candidate list. A larger list is slower and has
+                higher recall. The default is 10 * k, and at least 100.
+            rerank: How many candidates are scored on their full vectors. The default is 5 * k.
+            exact: Compare with every full vector instead of searching approximately.
             ids_only: Leave the documents out of the hits.
+
+        Raises:
+            InvalidError: The vector, the filter or an option is invalid.
+            NotFoundError: The collection has no index on its vector path. An empty collection that
+                has no index yet returns no hits instead.
+
+        Example:
+            >>> hits = books.search([0.1, 0.3, 0.7], k=1, filter="c.year >= 1900")
+            >>> hits[0].id
+            'Dune'
         """
         search, query = self._search(k, **tuning), floats(numbers("vector", vector, 1))
         try:
@@ -178,9 +227,13 @@ class Collection:
         threads: int | None = None,
         **tuning: Unpack[Tuning],
     ) -> list[Hits]:
-        """`search` for each row of `vectors`, on up to `threads` threads: one a core by default."""
+        """Runs `search` for each row of `vectors`, and returns the results in the same order.
+
+        It uses up to `threads` threads, by default one per core. It takes the same keywords as
+        `search`, and raises the same exceptions.
+        """
         search, queries = self._search(k, **tuning), numbers("vectors", vectors, 2)
-        group = 1 if tuning.get("exact") else self._QUERIES_A_CALL
+        group = 1 if tuning.get("exact") else self._QUERIES_PER_CALL
 
         def answer(first: int) -> list[Hits]:
             answers = search.each(self._native, floats(queries[first : first + group]))
@@ -195,14 +248,25 @@ class Collection:
     def search_pages(
         self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]
     ) -> Iterator[Hits]:
-        """Every match of a `search`, each once, nearest first, in pages of `k`."""
+        """Iterates over every match of a search, each once, nearest first, in pages of `k`.
+
+        It takes the same keywords as `search`, and raises the same exceptions.
+        """
         cursor = self._search(k, **tuning).cursor(
             self._native, floats(numbers("vector", vector, 1))
         )
         return Steps(lambda: Hits() if self._awaits_its_index() else hits_of(cursor.next_page()))
 
     def query(self, sql: str, parameters: Parameters | None = None) -> Iterator[Any]:
-        """The rows of a query in the SQL of Cosmos DB, as the collection is at this call."""
+        """Runs a query in Cosmos DB's SQL on a snapshot taken now, and iterates over its rows.
+
+        Raises:
+            InvalidError: The query is invalid or unsupported, or a parameter is missing.
+
+        Example:
+            >>> list(books.query("SELECT VALUE c.id FROM c WHERE c.year > @y", {"@y": 1900}))
+            ['Dune']
+        """
         rows = _native.Rows(self._native, sql, parameters, None, None)
         return (row for page in iter(rows.next_page, None) for row in page)
 
@@ -214,10 +278,13 @@ class Collection:
         size: int = 100,
         continuation: str | None = None,
     ) -> Page:
-        """Up to `size` rows of a query: the first, or those from `continuation` on.
+        """Returns up to `size` rows of a query, from the start or from a page's `continuation`.
 
-        A query that has aggregates or DISTINCT, or an order other than by VectorDistance, gives all
-        its rows in one page.
+        A query that has aggregates or DISTINCT, or an order other than by VectorDistance, returns
+        all its rows in one page.
+
+        Raises:
+            InvalidError: The query is invalid, or the continuation is not valid for it.
         """
         rows = _native.Rows(self._native, sql, parameters, count("size", size), continuation)
         page = Page(rows=[], continuation=None)
@@ -229,30 +296,49 @@ class Collection:
         return page
 
     def catch_up(self) -> None:
-        """Waits until the graph has every write. Searches work before, and are faster after."""
+        """Waits until background linking has applied every write to the graph.
+
+        Searches see all writes without this call, but are faster after it. If the background work
+        failed, this raises its error.
+        """
         while not self._native.catch_up():
             pass
 
     def check(self) -> dict[str, Any]:
-        """Reads every document and index term, and reports as `chainleaf check --json` does.
+        """Reads every document and index entry, and reports as `chainleaf check --json` does.
 
-        `problems` lists what contradicts something else. A sound collection has none.
+        The report's `problems` lists the inconsistencies found. A healthy collection has none.
         """
         return interruptibly(self._native.check)
 
     def indexes(self) -> list[dict[str, Any]]:
-        """Its vector indexes, as `chainleaf stats --json` prints them."""
+        """Returns the collection's vector indexes, as `chainleaf stats --json` prints them."""
         return self._native.indexes()
 
     def partitions(self) -> list[dict[str, int]]:
-        """The `number` of each partition, its count of `documents` and their `bytes`."""
+        """Returns each partition's `number`, its count of `documents`, and their `bytes`."""
         return self._native.partitions()
 
     def repartition(self, partitions: int) -> None:
-        """Splits or merges it, while other threads read and write. Ctrl-C abandons that."""
+        """Splits or merges the collection into this many partitions.
+
+        Other threads can read and write meanwhile. Ctrl-C cancels the change.
+
+        Raises:
+            InvalidError: `partitions` is not from 1 to 1,024.
+            ReadOnlyError: The store was opened read-only.
+            StorageError: The disk failed, or has no space for a second copy of the documents.
+        """
         wanted = count("partitions", partitions)
         abandonably(lambda is_wanted: self._native.repartition(wanted, is_wanted))
 
     def set_partition_limit(self, limit: int | str | None) -> None:
-        """Has a partition split when it passes `limit`, such as "50GiB", or lifts the limit."""
+        """Makes a partition split in the background when it grows past `limit`, such as "50GiB".
+
+        None removes the limit.
+
+        Raises:
+            InvalidError: `limit` is not a valid size.
+            ReadOnlyError: The store was opened read-only.
+        """
         self._native.set_partition_limit(None if limit is None else size("limit", limit))

@@ -23,11 +23,22 @@ def open(
     """Opens the store in the directory `path`, and recovers it if it was not closed.
 
     Args:
-        memory: The store's limit, in bytes or as text.
-        threads: How many build graphs. The default is one for each core.
-        read_only: Refuse writes. Any number of processes can read a store that none writes.
-        create: Make the store if there is none.
-        direct_io: Read and write pages past the operating system's cache.
+        memory: The store's memory limit, in bytes or as text such as "512MiB".
+        threads: How many threads build vector graphs. The default is one per core.
+        read_only: Refuse writes. Any number of processes can read a store while none writes to it.
+        create: Create the store if there is none.
+        direct_io: Bypass the operating system's cache when reading and writing pages.
+
+    Raises:
+        BusyError: The store is open elsewhere, and either that open or this one is for writing.
+        NotFoundError: There is no store at `path`, and `create` is false or `read_only` is true.
+        InvalidError: An option is invalid.
+        UnreadableError: The store is damaged, or has the format of a later release.
+        StorageError: The directory cannot be read or written.
+
+    Example:
+        >>> with chainleaf.open("books.db", memory="512MiB") as db:
+        ...     books = db.collection("books")
     """
     threads = optional_count("threads", threads, 1024)
     options = Options(
@@ -42,12 +53,16 @@ def open(
 
 
 class Database:
-    """A directory of collections and keyspaces under one memory limit. See `open`."""
+    """A directory of collections and keyspaces under one memory limit. See `open`.
+
+    Besides the exceptions that each method lists, a method can raise `ClosedError` after `close`,
+    `StorageError` if the disk fails, and `UnreadableError` if it reads damaged data.
+    """
 
     def __init__(self, native: _native.Store) -> None:
         self._native = native
         self._pending: dict[str, Shape] = {}
-        """What has been said of each index that waits for its first vector."""
+        """The options of each index that will be created when its first vector is stored."""
 
     def __enter__(self) -> Self:
         return self
@@ -56,27 +71,41 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        """Waits for calls that are under way, makes everything durable, and unlocks the store.
+        """Waits for calls in progress, makes all writes durable, and unlocks the store.
 
-        Everything that came from it then raises `ClosedError`.
+        The store's collections, keyspaces and iterators then raise `ClosedError`.
         """
         interruptibly(self._native.close)
 
     def collection(self, name: str = "default", **shape: Unpack[Shape]) -> Collection:
-        """Opens a collection, or creates it. What is said must agree with one that exists.
+        """Opens a collection, or creates it if it does not exist.
+
+        Options that are given must match those of an existing collection.
 
         Args:
-            dimensions: The length of a vector. Without it, the index is made with the first vector,
-                and until then what is said of it lasts only while the store is open.
+            dimensions: The length of a vector. If it is omitted, the index is created when the
+                first vector is stored. Until then, the other index options are not saved, and are
+                forgotten when the store is closed.
             metric: "cosine" (the default), "dotproduct" or "euclidean".
             element: How vectors are stored: "float32" (the default), "float16", "int8", "uint8".
             index: "diskann" (the default), "quantizedflat" or "flat".
             quantizer: "spherical" (the default) or "product".
-            vector_path: Where a document has its vector: the indexed path, or else "/embedding".
+            vector_path: The path of the vector within a document. The default is the path of the
+                collection's only index, or else "/embedding".
             shard_key: A path whose values each get a graph of their own.
             partition_key: One to three paths that decide the partition, in place of the id.
-            partitions: How many a new collection starts with.
+            partitions: How many partitions a new collection starts with.
             policy: A Cosmos DB container's vector and indexing policies.
+
+        Raises:
+            ConflictError: The collection's index was created with different options.
+            InvalidError: The name or an option is invalid, or the partition key or the indexed
+                paths differ from the existing collection's.
+            NotFoundError: The collection does not exist, and the store is read-only.
+            TypeError: A keyword is unknown.
+
+        Example:
+            >>> books = db.collection("books", dimensions=3, metric="cosine")
         """
         definition = Definition(name, self._pending.pop(name, {}) | shape)
         native = definition.open(self._native)
@@ -89,15 +118,33 @@ class Database:
         return self._native.collection_names()
 
     def drop_collection(self, name: str) -> None:
-        """Deletes a collection with all its documents. Its handles then raise `ClosedError`."""
+        """Deletes a collection with all its documents. Its handles then raise `ClosedError`.
+
+        Raises:
+            NotFoundError: There is no such collection.
+            ReadOnlyError: The store was opened read-only.
+        """
         self._pending.pop(name, None)
         interruptibly(lambda: self._native.drop_collection(name))
 
     def keyspace(self, name: str, *, merge: Literal["append", "counter"] | None = None) -> Keyspace:
-        """Opens a keyspace, or creates it.
+        """Opens a keyspace, or creates it if it does not exist.
 
-        `merge` says what `Keyspace.merge` does, and must be given each time: append the operand, or
-        add it as a little-endian number of 8 bytes.
+        `merge` chooses the merge operator that `Keyspace.merge` uses, and must be given each time
+        the keyspace is opened. "append" appends the operand to the value, and "counter" adds it as
+        an 8-byte little-endian integer.
+
+        Raises:
+            InvalidError: The name is invalid or reserved, or `merge` is not the keyspace's
+                operator.
+            NotFoundError: The keyspace does not exist, and the store is read-only.
+
+        Example:
+            >>> edges = db.keyspace("edges", merge="append")
+            >>> edges[b"ada"] = b"charles"
+            >>> edges.merge(b"ada", b",grace")
+            >>> edges[b"ada"]
+            b'charles,grace'
         """
         return Keyspace(name, self._native.keyspace(name, merge))
 
@@ -106,9 +153,18 @@ class Database:
         self._native.sync()
 
     def backup(self, destination: Path) -> None:
-        """Copies the store into a new directory. Reads and writes go on."""
+        """Copies the store into a new directory. Reads and writes can continue meanwhile.
+
+        Raises:
+            StorageError: The copy could not be written.
+            UnreadableError: The store is damaged. Use `chainleaf.salvage` instead.
+        """
         interruptibly(lambda: self._native.backup(os.fspath(destination)))
 
     def compact(self) -> None:
-        """Rewrites the store's files without what was deleted. Reads and writes go on."""
+        """Rewrites the store's files without deleted data. Reads and writes can continue meanwhile.
+
+        Raises:
+            ReadOnlyError: The store was opened read-only.
+        """
         interruptibly(self._native.compact)

@@ -1,4 +1,4 @@
-"""What a caller says of a collection when it opens one."""
+"""The options that a caller gives when it opens a collection."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ class Definition:
         return None if key is None else [key] if isinstance(key, str) else list(key)
 
     def open(self, store: _native.Store) -> _native.Collection:
-        """Opens the collection, and makes what is missing of it."""
+        """Opens the collection, and creates it, its index and its partitions as needed."""
         policy = self.shape.get("policy")
         if paths := self.key_paths():
             policy = {**(policy or {}), "partitionKey": {"paths": paths}}
@@ -65,7 +65,7 @@ class Definition:
         return native
 
     def index(self, native: _native.Collection) -> Index:
-        """The index that it means. It fails if that is there, and differs from what was said."""
+        """The index that the options refer to. Raises if it exists with different options."""
         made = {index["path"]: index for index in native.indexes()}
         path = self.shape.get("vector_path")
         if path is None and len(made) > 1 and "/embedding" not in made:
@@ -78,7 +78,7 @@ class Definition:
 
 
 def agree(name: str, wanted: Index, indexes: list[dict[str, Any]]) -> bool:
-    """Whether the index is there. It fails if that differs from what is wanted."""
+    """Whether the wanted index exists. Raises `ConflictError` if it has different options."""
     for made in indexes:
         if made["path"] == wanted.vector_path:
             for field in INDEX_FIELDS:

@@ -10,10 +10,15 @@ def _frozen(data: bytes) -> bytes:
 
 
 class Keyspace(MutableMapping[bytes, bytes]):
-    """A mapping from bytes to bytes, in order of key. Any number of threads can use one.
+    """A mapping from bytes to bytes, in key order. Get one from `Database.keyspace`.
 
-    A write survives the process when it returns, and a power loss within a second. Iteration sees
-    one instant. `len` reads every key.
+    Any number of threads can share a keyspace. A write survives a crash of the process once it
+    returns, and survives a power loss within a second. An iterator reads from one snapshot. `len`
+    reads every key.
+
+    A write raises `InvalidError` if a key or a value is too large, and `ReadOnlyError` in a
+    read-only store. Any method can raise `ClosedError` after the store is closed, `StorageError` if
+    the disk fails, and `UnreadableError` if it reads damaged data.
     """
 
     def __init__(self, name: str, native: _native.Keyspace) -> None:
@@ -66,7 +71,12 @@ class Keyspace(MutableMapping[bytes, bytes]):
         prefix: bytes = b"",
         reverse: bool = False,
     ) -> Iterator[tuple[bytes, bytes]]:
-        """The keys from `start` to before `end` that begin with `prefix`, each with its value."""
+        """Iterates over the (key, value) pairs with `start <= key < end` that have `prefix`.
+
+        Example:
+            >>> list(edges.scan(prefix=b"ad"))
+            [(b'ada', b'charles')]
+        """
         if stem := prefix.rstrip(b"\xff"):
             beyond = stem[:-1] + bytes([stem[-1] + 1])
             end = beyond if end is None else min(end, beyond)
@@ -79,15 +89,26 @@ class Keyspace(MutableMapping[bytes, bytes]):
         *,
         sync: bool = False,
     ) -> None:
-        """Sets each key, or deletes it if its value is None: all of them or none.
+        """Sets each key, or deletes it if its value is None, in one atomic batch.
 
-        With `sync`, it returns when they would survive a power loss.
+        With `sync`, the call returns once the batch would survive a power loss.
+
+        Raises:
+            InvalidError: A key, a value or the batch is too large. Nothing was written.
+            StorageError: The disk failed or is full. `applied` says whether the batch took effect.
+
+        Example:
+            >>> edges.write({b"alan": b"alonzo", b"kurt": None}, sync=True)
         """
         pairs = items.items() if isinstance(items, Mapping) else items
         self._native.write([(key, value) for key, value in pairs], sync)
 
     def merge(self, key: bytes, operand: bytes) -> None:
-        """Combines `operand` with the value of `key`, as `Database.keyspace` was told to."""
+        """Combines `operand` with the value of `key`, without reading the value.
+
+        Raises:
+            InvalidError: The keyspace has no merge operator. See `Database.keyspace`.
+        """
         self._native.merge(_frozen(key), _frozen(operand))
 
 

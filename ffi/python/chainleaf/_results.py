@@ -41,8 +41,8 @@ def hits_of(answer: "_native._Answer") -> Hits:
 
 @dataclass(slots=True, kw_only=True)
 class Page:
-    """Some rows of a query."""
+    """One page of a query's rows."""
 
     rows: list[Any]
     continuation: str | None
-    """Where the next page starts, unless this is the last. Any process can use it later."""
+    """Where the next page starts, or None on the last page. Any process can resume from it."""

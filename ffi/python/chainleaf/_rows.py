@@ -1,4 +1,4 @@
-"""Cuts documents and their vectors into batches."""
+"""Splits documents and their vectors into batches."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -39,7 +39,7 @@ class Rows:
             raise InvalidError(f"there are {counts}")
 
     def dimensions(self) -> int | None:
-        """Those of the first vector, if there is any."""
+        """The length of the first vector, or None if no row has one."""
         if self.vectors is not None:
             return self.vectors.shape[1] if self.documents else None
         for document in self.documents:

@@ -20,13 +20,13 @@ class SalvagedCollection:
     lost_documents: int
     """How many documents are known to be lost."""
     lost_documents_exact: bool
-    """Whether that count is exact. It is not if the damage also hides how many there were."""
+    """Whether `lost_documents` is exact. It is not if the document count was damaged too."""
     lost_ids: list[str]
-    """The ids of the lost documents, as far as they can be read and fit in 4 MiB."""
+    """The ids of the lost documents that could still be read, up to 4 MiB of them."""
     lost_vectors: int
     """How many documents were saved with `None` in place of a vector that is lost."""
     lost_vector_ids: list[str]
-    """The ids of those documents, as far as they fit in 4 MiB."""
+    """The ids of the documents that lost a vector, up to 4 MiB of them."""
     notes: list[str]
     """A sentence for each setting that was lost, inferred or made up, and each lost partition."""
 
@@ -36,7 +36,7 @@ class Salvaged:
     """What `salvage` saved, and what was lost. A later release may add fields."""
 
     complete: bool
-    """Whether nothing was lost: any damage was in what has been rebuilt."""
+    """Whether nothing was lost: any damage was in data that could be rebuilt."""
     collections: list[SalvagedCollection]
     """The collections of the new store, in order of name."""
     keyspaces: dict[str, int]
@@ -57,14 +57,22 @@ def salvage(
 ) -> Salvaged:
     """Copies all that can be read of a damaged store to a new one, and rebuilds its indexes.
 
-    The source is not changed, and must not be open for writing. After an error or Ctrl-C, what was
-    written is removed.
+    The source is not changed. After an error or Ctrl-C, the partial copy is removed. Lost data is
+    listed in the returned report, and does not raise an exception.
 
     Args:
         destination: A missing or empty directory.
-        memory: The limit for the two stores together, in bytes or as text.
-        threads: How many build graphs. The default is one for each core.
-        direct_io: Read and write pages past the operating system's cache.
+        memory: The memory limit for the two stores together, in bytes or as text.
+        threads: How many threads build vector graphs. The default is one per core.
+        direct_io: Bypass the operating system's cache when reading and writing pages.
+
+    Raises:
+        BusyError: The source is open for writing.
+        NotFoundError: There is no store at `source`.
+        InvalidError: `destination` is not empty, or an option is invalid.
+        UnreadableError: Both copies of the source's checkpoint are damaged, or the source has the
+            format of a later release.
+        StorageError: The disk failed or is full.
     """
     threads = optional_count("threads", threads, 1024)
     options = Options(os.fspath(source), size("memory", memory) // 2, threads, direct_io=direct_io)

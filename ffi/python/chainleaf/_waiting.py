@@ -1,8 +1,9 @@
-"""Lets Ctrl-C end the wait for a call that has no pause.
+"""Lets Ctrl-C interrupt the wait for a native call that never checks for signals.
 
-An interrupt may arrive between any two instructions of the main thread. `threading.Condition`, and
-so `Thread.start`, futures and pools, can be left holding or lacking their lock by that. Only the
-bare thread and lock of `_thread`, whose steps are atomic, are used here.
+`KeyboardInterrupt` can be raised between any two instructions of the main thread. That can leave
+the lock of a `threading.Condition` in the wrong state, and so break `Thread.start`, futures and
+pools, which use one. So this module uses only the low-level thread and lock of `_thread`, whose
+operations are atomic.
 """
 
 import _thread
@@ -17,7 +18,7 @@ U = TypeVar("U")
 
 
 class Task(Generic[T]):
-    """A call on a thread of its own, or on this one if no thread can start."""
+    """Runs a call on a new thread, or on the current thread if none can be started."""
 
     def __init__(self, call: Callable[[], T]) -> None:
         self._result: list[T] = []
@@ -38,9 +39,9 @@ class Task(Generic[T]):
         self._running.release()
 
     def wait(self) -> T:
-        """What the call returned or raised. May be asked again, also after an interrupt."""
+        """Returns the call's result or raises its error. Safe to repeat after an interrupt."""
         while not self._result and self._error is None:
-            # The signal may reach another thread, which does not wake this one.
+            # Poll, since a signal that is delivered to another thread does not wake this one.
             self._running.acquire(timeout=0.1)
         if self._error is not None:
             raise self._error
@@ -52,12 +53,12 @@ def _handles_signals() -> bool:
 
 
 def interruptibly(call: Callable[[], T]) -> T:
-    """After an interrupt the call goes on in the background, and `close` waits for it."""
+    """Runs `call`. After an interrupt it continues in the background, and `close` waits for it."""
     return Task(call).wait() if _handles_signals() else call()
 
 
 def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
-    """`call` is given a function that says whether anyone still waits for it."""
+    """Like `interruptibly`, but passes `call` a function that returns False after an interrupt."""
     is_wanted = True
     try:
         return interruptibly(lambda: call(lambda: is_wanted))
@@ -66,7 +67,7 @@ def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
 
 
 def stoppably(call: Callable[[Callable[[], bool]], T]) -> T:
-    """`abandonably`, but an interrupt waits for `call` to clean up. A second interrupt does not."""
+    """Like `abandonably`, but waits for `call` to clean up, unless interrupted a second time."""
     is_wanted = True
     task = Task(lambda: call(lambda: is_wanted))
     try:
@@ -78,7 +79,7 @@ def stoppably(call: Callable[[Callable[[], bool]], T]) -> T:
 
 
 def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
-    """`call` of each item, on up to `threads` threads. An error or an interrupt ends them all."""
+    """Maps `call` over `items` on up to `threads` threads. An error or an interrupt stops all."""
     results: dict[int, U] = {}
     places = iter(range(len(items)))
     is_wanted = True
@@ -101,7 +102,7 @@ def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
 
 
 class Steps(Generic[T]):
-    """An iterator over what `call` gives, until that is empty. An interrupt loses no step."""
+    """Yields the results of `call` until one is empty. An interrupt never loses a result."""
 
     def __init__(self, call: Callable[[], T]) -> None:
         self._call = call

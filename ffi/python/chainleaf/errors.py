@@ -1,11 +1,11 @@
-"""What can go wrong. Each message names the cause and the place."""
+"""The package's exceptions. Each message says what went wrong and where."""
 
 
 class Error(Exception):
-    """The base of all the others."""
+    """The base class of all Chainleaf's exceptions."""
 
     applied: bool | None = False
-    """Whether the batch that failed took effect all the same, or `None` if nobody can tell.
+    """Whether the batch that failed took effect anyway, or `None` if that is unknown.
 
     If it did, readers see it, but a crash may lose it or it reached only some of its partitions.
     """
@@ -20,7 +20,7 @@ class NotFoundError(Error, LookupError):
 
 
 class ConflictError(Error):
-    """Something else is in the way, such as another index on the same path."""
+    """The request conflicts with existing state, such as a different index on the same path."""
 
 
 class BusyError(Error):
@@ -36,17 +36,17 @@ class ClosedError(Error, ValueError):
 
 
 class StorageError(Error, OSError):
-    """The disk failed, or is full. `applied` says whether a write was made all the same."""
+    """The disk failed, or is full. `applied` says whether a failed write took effect anyway."""
 
 
 class UnreachableError(StorageError):
-    """No worker of a cluster could serve a partition in time. A write may have been made."""
+    """No worker of a cluster could serve a partition in time. A write may have taken effect."""
 
     applied = None
 
 
 class UnreadableError(Error):
-    """What is stored is damaged, or in the format of a later release."""
+    """Stored data is damaged, or has the format of a later release."""
 
 
 class InternalError(Error):

@@ -16,7 +16,7 @@ import_exception!(chainleaf.errors, UnreadableError);
 
 pub type Result<T> = std::result::Result<T, Failure>;
 
-/// Any error of the store's or of Python's. It can be made without the GIL.
+/// An error from the store or from Python. It can be created without the GIL.
 pub enum Failure {
     Store(Error),
     Python(PyErr),

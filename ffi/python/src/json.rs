@@ -1,4 +1,4 @@
-//! Goes between Python's values and JSON's.
+//! Converts between Python objects and JSON values.
 
 use chainleaf_docstore::DEPTH_MAX;
 use pyo3::IntoPyObjectExt;
@@ -9,14 +9,14 @@ use serde_json::{Map, Number, Value};
 use crate::errors::invalid;
 use crate::typed;
 
-/// What is wrong, and the steps that lead to it, last first.
+/// A conversion error: the message, and the path to the bad value, innermost step first.
 struct Fault(String, Vec<String>);
 
 fn fault(cause: impl ToString) -> Fault {
     Fault(cause.to_string(), Vec::new())
 }
 
-/// `name` is what an error calls it.
+/// Converts `object` to JSON. Error messages refer to it as `name`.
 pub fn from_python(object: &Bound<'_, PyAny>, name: impl std::fmt::Display) -> PyResult<Value> {
     convert(object, DEPTH_MAX).map_err(|Fault(cause, steps)| {
         let place: String = steps.into_iter().rev().take(8).collect();
@@ -81,7 +81,7 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
     {
         Ok(value)
     } else if typed::dtype(object).is_some_and(|dtype| typed::is_numpy_time(&dtype)) {
-        // `tolist` would make bare numbers of some units.
+        // For some time units, `tolist` would return plain integers.
         items()
     } else if let Ok(plain) = object.call_method0("tolist")
         && !plain.get_type().is(object.get_type())
@@ -121,7 +121,7 @@ pub fn to_python<'py>(py: Python<'py>, value: &Value) -> PyResult<Bound<'py, PyA
     }
 }
 
-/// A value that becomes Python's when it is returned.
+/// A JSON value that is converted to a Python object when it is returned.
 pub struct Json(pub Value);
 
 impl<'py> IntoPyObject<'py> for Json {

@@ -78,7 +78,7 @@ pub struct Entries {
 
 #[pymethods]
 impl Entries {
-    /// Some more entries, or none at the end.
+    /// The next group of entries. It is empty at the end of the scan.
     fn next_group(&self, py: Python<'_>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         self.entries.with_mut(py, |entries| {
             let (mut group, mut bytes) = (Vec::new(), 0);

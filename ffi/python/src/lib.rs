@@ -16,7 +16,8 @@ mod session;
 mod store;
 mod typed;
 
-/// glibc's keeps what one thread frees from the others. This serves only the module's own memory.
+/// glibc's malloc does not reuse memory that one thread frees for other threads. This allocator
+/// serves only this module, not the rest of the Python process.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -9,7 +9,7 @@ use crate::json;
 
 type Parser<T> = fn(&str, &[(&str, Value)]) -> docstore::Result<T>;
 
-/// What `parser` makes of `text`, given a mapping of parameters.
+/// Parses `text` with `parser`, taking the values of its parameters from a Python mapping.
 pub fn parse<T>(text: &str, parameters: Option<&Bound<'_, PyAny>>, parser: Parser<T>) -> Result<T> {
     let (names, values): (Vec<_>, Vec<_>) = match parameters
         .map(|given| json::from_python(given, "parameters"))

@@ -11,7 +11,7 @@ use crate::json::Json;
 use crate::parameters::parse;
 use crate::session::Held;
 
-/// How long a query runs before Python can see a signal.
+/// How long a query runs before it returns to Python, which can then handle a signal.
 const PAGE_TIME: Duration = Duration::from_millis(200);
 
 #[pyclass(frozen)]
@@ -43,7 +43,7 @@ impl Rows {
             .map(Self)
     }
 
-    /// Some more rows, which can be none, or `None` at the end.
+    /// The next page of rows, which may be empty, or `None` at the end of the query.
     fn next_page(&self, py: Python<'_>) -> Result<Option<Vec<Json>>> {
         self.0.with_mut(py, |rows| {
             Ok(rows

@@ -11,7 +11,7 @@ use crate::json::Json;
 use crate::parameters::parse;
 use crate::session::Held;
 
-/// Each hit's id, score and document, and the work.
+/// Each hit's id, score and document, and the search's statistics.
 type Answer = (Vec<(String, f32, Option<Json>)>, Stats);
 
 fn answer(found: Found) -> Answer {
@@ -35,7 +35,7 @@ impl Stats {
     }
 }
 
-/// Everything about a search but its vector.
+/// All the settings of a search except its vector.
 #[pyclass(frozen)]
 pub struct Search {
     k: usize,

@@ -47,7 +47,8 @@ impl Options {
     }
 }
 
-/// The report, or `None` if `keep_going` stopped it. `options` has the path of the source.
+/// Returns the report, or `None` if `keep_going` cancelled the salvage. `options` has the path of
+/// the source.
 #[pyfunction]
 pub fn salvage(
     py: Python<'_>,
@@ -55,7 +56,8 @@ pub fn salvage(
     destination: PathBuf,
     keep_going: Py<PyAny>,
 ) -> Result<Option<Json>> {
-    // While the session lives, a forked child knows that the stores' threads were running.
+    // Hold a session, so that a child forked during the salvage knows that it lacks the stores'
+    // threads.
     let _session = Session::new()?;
     let linker = options.threads.map_or_else(Linker::default, Linker::new);
     let database = DatabaseOptions::new()

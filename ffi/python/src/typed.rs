@@ -1,4 +1,5 @@
-//! Gives Python's and numpy's dates, decimals and other typed values the form that an import gives them.
+//! Converts Python's and numpy's dates, decimals and other typed values to the same JSON as an
+//! import does.
 
 use chainleaf_types::{self as types, Zone};
 use pyo3::prelude::*;
@@ -89,7 +90,7 @@ fn decimal(object: &Bound<'_, PyAny>) -> PyResult<Value> {
     ))
 }
 
-/// A `datetime64` or a `timedelta64`, as its type is spelled in `dtype`.
+/// Converts a `datetime64` or a `timedelta64`. `dtype` is its type's name, which includes the unit.
 fn numpy_time(object: &Bound<'_, PyAny>, dtype: &str) -> PyResult<Value> {
     let count =
         |object: &Bound<'_, PyAny>| object.call_method1("astype", ("int64",))?.extract::<i64>();
@@ -134,7 +135,8 @@ pub fn is_numpy_time(dtype: &str) -> bool {
     dtype.starts_with("datetime64") || dtype.starts_with("timedelta64")
 }
 
-/// Shortens the digits of every number in `value`, if it came from an array of narrow floats.
+/// If `dtype` is a 16-bit or 32-bit float, replaces each number in `value` with the shortest
+/// decimal that parses back to the same float.
 pub fn shorten(value: &mut Value, dtype: &str) {
     match (&mut *value, dtype) {
         (Value::Array(items), "float16" | "float32") => {
@@ -150,7 +152,7 @@ pub fn shorten(value: &mut Value, dtype: &str) {
     }
 }
 
-/// `None` if `object` is of no such type.
+/// Converts a date, a decimal or another typed scalar. Returns `None` for any other type.
 pub fn scalar(object: &Bound<'_, PyAny>) -> PyResult<Option<Value>> {
     Ok(Some(
         if ["NaTType", "NAType"].contains(&object.get_type().name()?.to_str()?) {

@@ -39,7 +39,7 @@ def shared(client, tmp_path):
 
 def kill_owner(client, db):
     """Kills a worker that has a partition open."""
-    owner = next(iter(db._post.owners.values()))
+    owner = next(iter(db._dispatcher.owners.values()))
     os.kill(client.run(os.getpid, workers=[owner])[owner], signal.SIGKILL)
 
 
@@ -61,7 +61,7 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
         ]
 
     assert answers(spread) == answers(books)
-    assert len(set(shared._post.owners.values())) == 2
+    assert len(set(shared._dispatcher.owners.values())) == 2
     with pytest.raises(chainleaf.InvalidError, match="has 1 dimensions"):
         spread.search([1])
     with pytest.raises(chainleaf.BusyError):
@@ -161,12 +161,12 @@ def test_a_partition_that_cannot_be_reached_fails_by_name(client, shared, vector
     things = shared.collection(partitions=2)
     things.upsert(ids=range(20), vectors=vectors[:20])
     shared.rebalance()
-    shared._post.timeout = 1
+    shared._dispatcher.timeout = 1
     with (tmp_path / "shared/parts/collection-0-2/lock").open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         with pytest.raises(chainleaf.UnreachableError, match="partition 2 of collection 'default'"):
             things.search(vectors[0])
-    shared._post.timeout = 60
+    shared._dispatcher.timeout = 60
     assert len(things.search(vectors[0], k=50)) == 20
 
 
@@ -189,7 +189,7 @@ def test_a_chunk_that_comes_out_in_another_order_after_a_kill_is_stored_whole(
 
 def test_a_worker_that_hangs_is_reported_in_time(client, shared):
     things = shared.collection(partitions=2)
-    shared._post.timeout, worker = 1, next(iter(client.run(os.getpid).values()))
+    shared._dispatcher.timeout, worker = 1, next(iter(client.run(os.getpid).values()))
     os.kill(worker, signal.SIGSTOP)
     try:
         for call in (things.__len__, shared.rebalance):
@@ -197,39 +197,41 @@ def test_a_worker_that_hangs_is_reported_in_time(client, shared):
                 call()
     finally:
         os.kill(worker, signal.SIGCONT)
-        shared._post.timeout = 60
+        shared._dispatcher.timeout = 60
 
 
 def test_a_request_that_is_abandoned_at_any_point_leaves_the_dask_client_working(client, shared):
     shared.collection(partitions=2)
     for milliseconds in range(40):
         with suppress(TimeoutError):
-            shared._post.run(asyncio.wait_for(shared._post.outline("default"), milliseconds / 2000))
+            shared._dispatcher.run(
+                asyncio.wait_for(shared._dispatcher.outline("default"), milliseconds / 2000)
+            )
         assert client.submit(abs, -milliseconds).result() == milliseconds
 
 
 def test_a_worker_that_is_busy_for_longer_than_the_timeout_is_waited_for(client, shared):
     things = shared.collection(partitions=2)
     assert len(things) == 0
-    # With wrong guesses, each request is turned away after its wait, and must try again.
-    owners = shared._post.owners
+    # With the owners wrong, each request is refused after it has queued, and must be retried.
+    owners = shared._dispatcher.owners
     owners.update(zip(owners, reversed(list(owners.values())), strict=True))
-    shared._post.timeout = 2
+    shared._dispatcher.timeout = 2
     naps = [client.submit(time.sleep, 3, workers=[name], pure=False) for name in client.nthreads()]
     while not all(client.run(lambda dask_worker: bool(dask_worker.state.executing)).values()):
         time.sleep(0.01)
     try:
         assert len(things) == 0
     finally:
-        shared._post.timeout = 60
+        shared._dispatcher.timeout = 60
     client.gather(naps)
 
 
 def test_a_task_that_arrives_after_the_close_does_not_open_the_store(client, shared, tmp_path):
     shared.collection(partitions=2)
-    post = shared._post
+    dispatcher = shared._dispatcher
     shared.close()
-    late = client.submit(_worker.outline, (post.name,), post.options, "default")
+    late = client.submit(_worker.outline, (dispatcher.name,), dispatcher.options, "default")
     assert isinstance(late.result(), chainleaf.ClosedError)
     chainleaf.open(tmp_path / "shared").close()
 
@@ -241,14 +243,14 @@ def test_work_on_the_whole_store_that_is_abandoned_is_told_to_stop(shared, tmp_p
             time.sleep(0.01)
 
     async def abandon():
-        working = asyncio.ensure_future(shared._post.administer(endless))
+        working = asyncio.ensure_future(shared._dispatcher.administer(endless))
         while not (tmp_path / "started").exists():
             await asyncio.sleep(0.01)
         working.cancel()
         await asyncio.wait([working])
 
     shared.collection(partitions=2)
-    shared._post.run(abandon())
+    shared._dispatcher.run(abandon())
     chainleaf.open(tmp_path / "shared").close()
 
 
@@ -273,11 +275,11 @@ def test_requests_behind_one_that_hangs_time_out(shared, tmp_path, monkeypatch):
 
     things = shared.collection(partitions=2)
     monkeypatch.setattr(_worker, "answer", hang)
-    shared._post.timeout = 0.5
+    shared._dispatcher.timeout = 0.5
     try:
         for _ in range(3):
             with pytest.raises(chainleaf.UnreachableError):
                 len(things)
     finally:
-        shared._post.timeout = 60
+        shared._dispatcher.timeout = 60
         (tmp_path / "freed").touch()

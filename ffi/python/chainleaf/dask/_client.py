@@ -13,7 +13,7 @@ from .._definition import Definition, Shape
 from .._rows import Rows
 from ..errors import InvalidError, NotFoundError
 from . import _ingest, _worker
-from ._post import Post, all_of
+from ._dispatcher import Dispatcher, all_of
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -29,41 +29,53 @@ def open(
     direct_io: bool = False,
     timeout: float = 60,
 ) -> "Database":
-    """A store in the directory `path`, which every worker of `client` must see by that name.
+    """Opens the store in the directory `path`, which every worker must see at that same path.
 
     Args:
-        memory: The limit of each worker, for all its partitions.
-        threads: How many build graphs on each worker. The default is the worker's own number.
-        direct_io: Read and write pages past the operating system's cache.
-        timeout: How many seconds a request tries to reach a partition, before `UnreachableError`.
-            Its wait behind a worker's other tasks does not count.
+        memory: Each worker's memory limit, shared by all its partitions.
+        threads: How many threads build vector graphs on each worker. The default is the Dask
+            worker's thread count.
+        direct_io: Bypass the operating system's cache when reading and writing pages.
+        timeout: How many seconds a request tries to reach a partition before it raises
+            `UnreachableError`. Time spent queued behind a worker's other tasks does not count.
+
+    Raises:
+        InvalidError: `client` is asynchronous, or an option is invalid.
     """
     if client.asynchronous:
         raise InvalidError("the Dask client must not be asynchronous")
     threads = optional_count("threads", threads, 1024)
     options = Options(os.path.abspath(path), size("memory", memory), threads, direct_io=direct_io)
-    return Database(Post(client, options, timeout))
+    return Database(Dispatcher(client, options, timeout))
 
 
-def _connect(post: Post, name: str) -> _native.Collection:
-    def exchange(letters: list[tuple[int, bytes]]) -> list[bytes]:
-        return post.run(all_of(post.deliver((name, number), letter) for number, letter in letters))
+def _connect(dispatcher: Dispatcher, name: str) -> _native.Collection:
+    def exchange(messages: list[tuple[int, bytes]]) -> list[bytes]:
+        return dispatcher.run(
+            all_of(dispatcher.deliver((name, number), message) for number, message in messages)
+        )
 
-    return _native.connect(post.run(post.outline(name)), exchange, secrets.randbits(127))
+    return _native.connect(
+        dispatcher.run(dispatcher.outline(name)), exchange, secrets.randbits(127)
+    )
 
 
 class Collection(_collection.Collection):
     """A `chainleaf.Collection` on a cluster.
 
-    Each page of a search or a query reads the partitions as they then are. `repartition` and
-    `check` take the whole store from the workers for as long as they run.
+    There is no snapshot across pages: each page of a search or a query reads the partitions'
+    current state. `repartition` and `check` need exclusive use of the store, so other requests wait
+    while they run. Any request can raise `UnreachableError`, or `ConflictError` if another client
+    has repartitioned the collection since it was opened.
     """
 
-    _QUERIES_A_CALL = 256
+    _QUERIES_PER_CALL = 256
 
-    def __init__(self, name: str, native: _native.Collection, index: Index, post: Post) -> None:
+    def __init__(
+        self, name: str, native: _native.Collection, index: Index, dispatcher: Dispatcher
+    ) -> None:
         super().__init__(name, native, index)
-        self._post = post
+        self._dispatcher = dispatcher
 
     def ingest(
         self,
@@ -72,50 +84,57 @@ class Collection(_collection.Collection):
         *,
         first_id: int = 0,
     ) -> int:
-        """Upserts a Dask data frame, a Dask array, or both, in parallel, and counts the rows.
+        """Upserts a Dask data frame, a Dask array, or both, in parallel. Returns the row count.
 
-        A frame has a column `id`. Its vectors are in the column that the vector path names, or in
-        an array with the same chunks. The rows of an array alone are numbered from `first_id`.
-        Chunks go in any order. After a failure some are stored, and the call can be made again.
+        A frame must have a column `id`. Its vectors are in the column that the vector path names,
+        or in an array with the same chunks. With only an array, the ids count up from `first_id`.
+        Chunks are written in any order. After a failure, some may be stored, and it is safe to
+        repeat the call.
 
-        Each chunk is computed by itself, so a step that several share, such as a shuffle, may run
-        many times. Call `persist()` first if it is costly, or can come out differently each time.
+        Each chunk is computed separately, so a step that several share, such as a shuffle, may run
+        many times. Call `persist()` first if that step is costly or not deterministic.
+
+        Raises:
+            InvalidError: A row is invalid, or the frame's chunks do not match the array's.
+            UnreachableError: A partition could not be reached within the timeout.
         """
         chunks = _ingest.chunks(documents, vectors, first_id, self._index.vector_path)
         if not self._is_indexed:
-            client = self._post.client
+            client = self._dispatcher.client
             probes = (
                 client.submit(Rows.dimensions, client.compute(chunk)).result() for chunk in chunks
             )
             if dimensions := next(filter(None, probes), None):
                 self._ensure_index(dimensions)
         partitions = len(self.partitions())
-        rows = self._post.run(
-            _ingest.ingest(self._post, self.name, self._native.stationery(), partitions, chunks)
+        rows = self._dispatcher.run(
+            _ingest.ingest(
+                self._dispatcher, self.name, self._native.stationery(), partitions, chunks
+            )
         )
-        # This also brings the client's order of insertion up to date.
+        # As a side effect, this updates the client's next ordinal, which orders later inserts.
         self.partitions()
         return rows
 
     def _add_index(self, index: Index) -> None:
-        self._post.run(self._post.administer(_worker.add_index, self.name, index))
-        self._native = _connect(self._post, self.name)
+        self._dispatcher.run(self._dispatcher.administer(_worker.add_index, self.name, index))
+        self._native = _connect(self._dispatcher, self.name)
 
     def repartition(self, partitions: int) -> None:
-        """Splits or merges it, on one worker. Other clients must then open it again."""
+        """Splits or merges the collection, on one worker. Other clients must then reopen it."""
         wanted = count("partitions", partitions)
-        self._post.run(self._post.administer(_worker.repartition, self.name, wanted))
-        self._native = _connect(self._post, self.name)
+        self._dispatcher.run(self._dispatcher.administer(_worker.repartition, self.name, wanted))
+        self._native = _connect(self._dispatcher, self.name)
 
     def check(self) -> dict[str, Any]:
-        return self._post.run(self._post.administer(_worker.check, self.name))
+        return self._dispatcher.run(self._dispatcher.administer(_worker.check, self.name))
 
 
 class Database:
-    """A store that a cluster serves. `chainleaf.dask.open` makes one."""
+    """A store that a cluster serves. Get one from `chainleaf.dask.open`."""
 
-    def __init__(self, post: Post) -> None:
-        self._post = post
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
 
     def __enter__(self) -> Self:
         return self
@@ -124,28 +143,28 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        """Has the workers close the store. If another client is using it, they open it again."""
-        self._post.close()
+        """Closes the store on every worker. They reopen it if another client is still using it."""
+        self._dispatcher.close()
 
     def rebalance(self) -> None:
-        """Shares the partitions out afresh, as is worth doing after workers have joined."""
-        self._post.run(self._post.release())
+        """Redistributes the partitions among the workers. Call it after workers have joined."""
+        self._dispatcher.run(self._dispatcher.release())
 
     def collection(self, name: str = "default", **shape: Unpack[Shape]) -> Collection:
-        """As `chainleaf.Database.collection`. By default there is a partition for each worker."""
-        post, native = self._post, None
-        partitions = shape.get("partitions") or max(len(post.run(post.workers())), 1)
+        """Like `chainleaf.Database.collection`. The default is one partition per worker."""
+        dispatcher, native = self._dispatcher, None
+        partitions = shape.get("partitions") or max(len(dispatcher.run(dispatcher.workers())), 1)
         definition = Definition(name, shape | {"partitions": partitions})
         with suppress(NotFoundError):
-            native = _connect(post, name)
+            native = _connect(dispatcher, name)
         if native is None or shape.get("policy") or _lacks(native, definition.index(native)):
-            post.run(post.administer(_worker.define, definition))
-            native = _connect(post, name)
+            dispatcher.run(dispatcher.administer(_worker.define, definition))
+            native = _connect(dispatcher, name)
         if definition.key_paths() not in (None, native.partition_key()):
             raise InvalidError(
                 f"collection {name!r} was made with the partition key {native.partition_key()}"
             )
-        return Collection(name, native, definition.index(native), post)
+        return Collection(name, native, definition.index(native), dispatcher)
 
 
 def _lacks(native: _native.Collection, index: Index) -> bool:

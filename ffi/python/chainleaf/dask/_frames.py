@@ -1,4 +1,4 @@
-"""Takes the values out of data frames without changing them."""
+"""Extracts the values of data frames without changing them."""
 
 import base64
 import math
@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 
 def with_objects_kept(frame: "DataFrame") -> "DataFrame":
-    """`frame`, without the steps in which Dask makes text of its lists, booleans and dates.
+    """Returns `frame` without the steps in which Dask converts lists, booleans and dates to text.
 
-    By default it does so to every column of Python objects, as the frame is made.
+    By default, Dask converts every column of Python objects when it creates a frame.
     """
     rebuilt: dict[str, Any] = {}
 
@@ -55,7 +55,7 @@ def _plain(value: object) -> object:
 
 def _cells(column: "pandas.Series[Any]") -> list[object]:
     if column.dtype.kind == "f":
-        # Python's floats would not remember that these were narrow.
+        # Keep numpy scalars: a Python float would lose the 16-bit or 32-bit type.
         narrow = getattr(column.dtype, "numpy_dtype", column.dtype)
         return list(column.to_numpy(dtype=narrow, na_value=numpy.nan))
     return list(column.astype(object).where(column.notna(), None))

@@ -1,4 +1,4 @@
-"""Takes the chunks of a Dask array or data frame to their partitions, from worker to worker."""
+"""Sends the chunks of a Dask array or data frame to their partitions, directly between workers."""
 
 import secrets
 import zlib
@@ -17,14 +17,14 @@ from .. import _native
 from .._rows import BATCH_ROWS, Rows
 from ..errors import InvalidError
 from . import _frames
-from ._post import PRIORITY, Post, all_of
+from ._dispatcher import PRIORITY, Dispatcher, all_of
 
 if TYPE_CHECKING:
     import pandas
     from dask.array import Array
     from dask.dataframe import DataFrame
 
-Letters = list[tuple[int, bytes]]
+Messages = list[tuple[int, bytes]]
 
 
 def rows_of(
@@ -48,7 +48,7 @@ def rows_of(
 def chunks(
     frame: "DataFrame | None", vectors: "Array | None", first_id: int, path: str
 ) -> list[Any]:
-    """A delayed `Rows` for each."""
+    """Returns a delayed `Rows` for each chunk of the input."""
     if frame is None and vectors is None:
         raise InvalidError("give a Dask data frame of documents, a Dask array of vectors, or both")
     if vectors is not None and vectors.ndim != 2:
@@ -73,54 +73,56 @@ def chunks(
 
 
 @dataclass
-class _Written:
-    letters: Letters
+class _Encoded:
+    """One chunk as upsert messages, each with the number of the partition that it is for."""
+
+    messages: Messages
     rows: int
     digest: int
 
 
 class _Changed(Exception):
-    """Dask computed a chunk again, and it came out differently, as it can after a shuffle."""
+    """Dask recomputed a chunk and got different rows, as can happen after a shuffle."""
 
 
-def _write(rows: Rows, stationery: bytes, batch_rows: int, first_token: int) -> _Written:
+def _encode(rows: Rows, routing_state: bytes, batch_rows: int, first_token: int) -> _Encoded:
     batches = enumerate(rows.batches(batch_rows), first_token)
-    letters = [
-        letter
+    messages = [
+        message
         for token, batch in batches
-        for letter in _native.upsert_letters(stationery, batch, token)
+        for message in _native.upsert_letters(routing_state, batch, token)
     ]
-    digest = reduce(lambda digest, letter: zlib.crc32(letter[1], digest), letters, 0)
-    return _Written(letters, len(rows.documents), digest)
+    digest = reduce(lambda digest, message: zlib.crc32(message[1], digest), messages, 0)
+    return _Encoded(messages, len(rows.documents), digest)
 
 
-def _summary(written: _Written) -> tuple[list[int], int, int]:
-    return [number for number, _ in written.letters], written.rows, written.digest
+def _summary(encoded: _Encoded) -> tuple[list[int], int, int]:
+    return [number for number, _ in encoded.messages], encoded.rows, encoded.digest
 
 
-def _letter(written: _Written, at: int, digest: int) -> bytes:
-    if written.digest != digest:
+def _message(encoded: _Encoded, at: int, digest: int) -> bytes:
+    if encoded.digest != digest:
         raise _Changed
-    return written.letters[at][1]
+    return encoded.messages[at][1]
 
 
 async def ingest(
-    post: Post, name: str, stationery: bytes, partitions: int, all_chunks: list[Any]
+    dispatcher: Dispatcher, name: str, routing_state: bytes, partitions: int, all_chunks: list[Any]
 ) -> int:
-    client, batch_rows = post.client, BATCH_ROWS * min(partitions, 16)
+    client, batch_rows = dispatcher.client, BATCH_ROWS * min(partitions, 16)
 
     async def attempt(chunk: object) -> int:
-        written = client.compute(
-            delayed(_write)(chunk, stationery, batch_rows, secrets.randbits(127))
+        encoded = client.compute(
+            delayed(_encode)(chunk, routing_state, batch_rows, secrets.randbits(127))
         )
-        numbers, rows, digest = await post.fetch(
-            client.submit(_summary, written, priority=PRIORITY)
+        numbers, rows, digest = await dispatcher.fetch(
+            client.submit(_summary, encoded, priority=PRIORITY)
         )
 
         async def deliver(number: int) -> None:
             for at in (at for at, other in enumerate(numbers) if other == number):
-                letter = client.submit(_letter, written, at, digest, priority=PRIORITY)
-                await post.deliver((name, number), letter)
+                message = client.submit(_message, encoded, at, digest, priority=PRIORITY)
+                await dispatcher.deliver((name, number), message)
 
         await all_of(deliver(number) for number in set(numbers))
         return int(rows)
@@ -134,9 +136,9 @@ async def ingest(
         try:
             return sum([await load(chunk) for chunk in left])
         finally:
-            # After a failure, the others start no more.
+            # After a failure, drain the iterator so that no other job starts a chunk.
             deque(left, maxlen=0)
 
-    # Enough chunks are under way to keep every worker busy, and no more are in memory.
+    # One more chunk in flight than there are workers keeps them all busy, and bounds memory.
     left = iter(all_chunks)
-    return sum(await all_of(load_some(left) for _ in range(len(await post.workers()) + 1)))
+    return sum(await all_of(load_some(left) for _ in range(len(await dispatcher.workers()) + 1)))

@@ -1,7 +1,8 @@
-"""What runs on a worker. It returns a store's errors, since Dask logs any that are raised.
+"""The code that runs on a worker. Store errors are returned, since Dask logs any that are raised.
 
-A task can arrive after the call that closed its client, and one that runs cannot be cancelled. So
-each carries the names of its client and its request, and is refused once either is dismissed.
+A task can arrive after its client has closed, and a running task cannot be cancelled. So each task
+carries the names of its client and its request, and is refused once `dismiss` has been called with
+either name.
 """
 
 import asyncio
@@ -54,8 +55,8 @@ def _serve(names: Names, options: Options, work: Callable[[_native.Server], T]) 
         return error
 
 
-def answer(names: Names, options: Options, letter: bytes) -> bytes | Error:
-    return _serve(names, options, lambda server: server.answer(letter))
+def answer(names: Names, options: Options, message: bytes) -> bytes | Error:
+    return _serve(names, options, lambda server: server.answer(message))
 
 
 def outline(names: Names, options: Options, name: str) -> bytes | Error:
@@ -72,7 +73,7 @@ async def held(path: str) -> list[tuple[str, int]]:
 def is_queued(key: str, dask_worker: Worker) -> bool:
     """Whether a task has yet to start only because this worker is busy with others.
 
-    A request that its client has given up on is taken to hang, and is not waited for.
+    A running request that its client has abandoned is assumed to be hung, so it does not count.
     """
     running = {
         task.key
@@ -83,7 +84,7 @@ def is_queued(key: str, dask_worker: Worker) -> bool:
 
 
 async def dismiss(name: str) -> None:
-    """Returns when no task with this name has the whole store, and none can get any of it."""
+    """Refuses future tasks with this name, and waits for any that is running in `administer`."""
     _dismissed.add(name)
     while any(name in names for names in list(_administering)):
         await asyncio.sleep(0.01)
@@ -102,7 +103,7 @@ def administer(
     names: Names, options: Options, work: Callable[..., T], *arguments: object
 ) -> T | Error:
     """Runs one of the functions below on the whole store, which no worker may have open."""
-    # Listed before it is admitted, so that `dismiss` either waits for it or has refused it.
+    # Register before `_admit`, so that `dismiss` either waits for this task or has refused it.
     _administering.append(names)
     try:
         _admit(names)

@@ -1,8 +1,9 @@
-"""Gets each request to the worker that has its partition, whatever becomes of the workers.
+"""Sends each request to the worker that owns its partition, and retries when workers fail.
 
-The client only guesses who that is. The partition's lock decides: a worker that is asked for one
-which another has open says that it is busy, and the client then asks the workers what they hold.
-The coroutines run on the Dask client's event loop, so they share the table without a lock.
+The client's table of owners is only a guess. The partition's file lock is the authority: a worker
+that is asked for a partition which another worker has open returns `BusyError`, and the client then
+asks all workers which partitions they hold. The coroutines run on the Dask client's event loop, so
+they share the table without a lock.
 """
 
 import asyncio
@@ -36,15 +37,15 @@ Partition = tuple[str, int]
 POLL_SECONDS = 0.2
 BROADCAST_SECONDS = 5
 PRIORITY = 1000
-"""Requests go before the tasks of other computations, which have 0 unless told otherwise."""
+"""Requests run before the tasks of other computations, whose default priority is 0."""
 
 
 class _Lost(Exception):
     """A worker did not answer."""
 
 
-class _Patience:
-    """How long a request may yet try, over all its attempts."""
+class _Deadline:
+    """The time that a request has left, across all its attempts."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
@@ -58,13 +59,13 @@ class _Patience:
 
 
 async def all_of(jobs: Iterable[Awaitable[T]]) -> list[T]:
-    """It raises a failure only when all have ended, so that none is left to reopen the store."""
+    """Awaits all jobs before it raises any failure, so that no job is left to reopen the store."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
     await asyncio.gather(*tasks, return_exceptions=True)
     return [task.result() for task in tasks]
 
 
-class Post:
+class Dispatcher:
     def __init__(self, client: Client, options: Options, timeout: float) -> None:
         self.client: Any = client
         self.options, self.timeout = options, timeout
@@ -92,7 +93,7 @@ class Post:
         return sorted(await self.client.nthreads())
 
     def fetch(self, future: object) -> asyncio.Future[Any]:
-        """A Dask future's result. Gathers share a request, so cancelling one would fail all."""
+        """Gathers a Dask future. Shielded: Dask batches gathers, so cancelling one fails all."""
         gathering = asyncio.ensure_future(self.client.gather(future))
         gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
         return asyncio.shield(gathering)
@@ -105,9 +106,9 @@ class Post:
         return False
 
     async def _call(
-        self, worker: str, patience: _Patience, *task: object, is_long: bool = False
+        self, worker: str, deadline: _Deadline, *task: object, is_long: bool = False
     ) -> Any:  # noqa: ANN401
-        """Runs a task on one worker. Dask would wait for ever if that died."""
+        """Runs a task on one worker, and raises `_Lost` if it dies. Dask would wait forever."""
         key = _worker.KEY_PREFIX + uuid.uuid4().hex
         future = self.client.submit(*task, workers=[worker], key=key, priority=PRIORITY)
         result = self.fetch(future)
@@ -115,11 +116,11 @@ class Post:
             while not (await asyncio.wait([result], timeout=POLL_SECONDS))[0]:
                 if worker not in await self.workers():
                     raise _Lost(f"the worker {worker} has gone")
-                # Asked in good time, so that a task which has just started is given time to end.
-                if patience.left() < self.timeout / 2:
+                # Check from half the timeout on, so a task that starts late has time to finish.
+                if deadline.left() < self.timeout / 2:
                     if await self._is_queued(key, worker):
-                        patience.renew()
-                    elif patience.left() < 0 and not is_long and not result.done():
+                        deadline.renew()
+                    elif deadline.left() < 0 and not is_long and not result.done():
                         raise _Lost(f"the worker {worker} does not answer")
             answer = result.result()
         except (KilledWorker, FutureCancelledError) as error:
@@ -131,13 +132,13 @@ class Post:
             raise answer
         return answer
 
-    async def _persist(self, what: str, attempt: Callable[[_Patience], Awaitable[T]]) -> T:
-        patience = _Patience(self.timeout)
+    async def _retry(self, what: str, attempt: Callable[[_Deadline], Awaitable[T]]) -> T:
+        deadline = _Deadline(self.timeout)
         while not self.is_closed:
             try:
-                return await attempt(patience)
+                return await attempt(deadline)
             except (_Lost, BusyError, ClosedError) as error:
-                if patience.left() < 0:
+                if deadline.left() < 0:
                     raise UnreachableError(f"cannot reach {what}: {error}") from None
             await asyncio.sleep(POLL_SECONDS / 4)
         raise ClosedError("the store has been closed")
@@ -149,14 +150,14 @@ class Post:
         chosen = min(workers, key=load.__getitem__)
         return self.owners.setdefault(partition, chosen) if partition else chosen
 
-    async def deliver(self, partition: Partition, letter: object) -> bytes:
-        """The answer to a letter, which is bytes or a Dask future of them."""
+    async def deliver(self, partition: Partition, message: object) -> bytes:
+        """Sends a message (bytes, or a Dask future of bytes) and returns the response."""
 
-        async def attempt(patience: _Patience) -> bytes:
+        async def attempt(deadline: _Deadline) -> bytes:
             owner = self.owners.get(partition) or await self._least_busy(partition)
             try:
                 answer: bytes = await self._call(
-                    owner, patience, _worker.answer, (self.name,), self.options, letter
+                    owner, deadline, _worker.answer, (self.name,), self.options, message
                 )
             except (_Lost, BusyError):
                 if self.owners.get(partition) == owner:
@@ -165,13 +166,13 @@ class Post:
                 raise
             except (NotFoundError, StorageError, UnreadableError) as error:
                 failure = type(error)(f"{what}: {error}")
-                # Other partitions may have taken their share of the batch.
+                # Other partitions may have committed their share of the batch.
                 failure.applied = None
                 raise failure from None
             return answer
 
         what = f"partition {partition[1]} of collection {partition[0]!r}"
-        return await self._persist(what, attempt)
+        return await self._retry(what, attempt)
 
     async def _discover(self) -> None:
         with suppress(TimeoutError):
@@ -180,21 +181,23 @@ class Post:
                 self.owners.update({(name, number): worker for name, number in held})
 
     async def outline(self, name: str) -> bytes:
-        async def attempt(patience: _Patience) -> Any:  # noqa: ANN401
+        """Fetches the description that a client needs in order to connect to a collection."""
+
+        async def attempt(deadline: _Deadline) -> Any:  # noqa: ANN401
             return await self._call(
                 await self._least_busy(),
-                patience,
+                deadline,
                 _worker.outline,
                 (self.name,),
                 self.options,
                 name,
             )
 
-        answer: bytes = await self._persist(self.options.path, attempt)
+        answer: bytes = await self._retry(self.options.path, attempt)
         return answer
 
-    async def _tell_all(self, call: Callable[[str], Awaitable[None]], argument: str) -> None:
-        """Has every worker that is still there make `call`."""
+    async def _broadcast(self, call: Callable[[str], Awaitable[None]], argument: str) -> None:
+        """Runs `call` on every live worker."""
         silent = UnreachableError(f"a worker does not let go of {self.options.path}")
         try:
             telling = self.client.run(call, argument, on_error="return")
@@ -204,25 +207,25 @@ class Post:
         for worker, outcome in outcomes.items():
             if isinstance(outcome, Error):
                 raise outcome
-            if isinstance(outcome, Exception) and await self._stays(worker):
+            if isinstance(outcome, Exception) and await self._is_still_listed(worker):
                 raise silent from outcome
 
-    async def _stays(self, worker: str) -> bool:
+    async def _is_still_listed(self, worker: str) -> bool:
         """The scheduler may take a moment to notice that a worker has died."""
         await asyncio.sleep(5 * POLL_SECONDS)
         return worker in await self.workers()
 
     async def release(self) -> None:
-        """Has every worker close its partitions. The next requests share them out again."""
-        await self._tell_all(_worker.release, self.options.path)
+        """Makes every worker close its partitions. Later requests assign them to workers again."""
+        await self._broadcast(_worker.release, self.options.path)
         self.owners.clear()
 
     def close(self) -> None:
-        """Once it succeeds, no task of this client's has the store open or can open it."""
+        """Once this succeeds, no task from this client has the store open or can open it."""
 
         async def close() -> None:
             try:
-                await self._tell_all(_worker.dismiss, self.name)
+                await self._broadcast(_worker.dismiss, self.name)
             finally:
                 await self.release()
 
@@ -232,18 +235,18 @@ class Post:
         self._is_released = True
 
     async def administer(self, work: Callable[..., T], *arguments: object) -> T:
-        """Runs `work` on one worker that has the whole store to itself. Requests wait meanwhile."""
+        """Runs `work` on one worker, with exclusive use of the store. Requests wait meanwhile."""
         request = uuid.uuid4().hex
 
-        async def attempt(patience: _Patience) -> Any:  # noqa: ANN401
+        async def attempt(deadline: _Deadline) -> Any:  # noqa: ANN401
             await self.release()
             task = (_worker.administer, (self.name, request), self.options, work, *arguments)
-            return await self._call(await self._least_busy(), patience, *task, is_long=True)
+            return await self._call(await self._least_busy(), deadline, *task, is_long=True)
 
         try:
-            answer: T = await self._persist(self.options.path, attempt)
+            answer: T = await self._retry(self.options.path, attempt)
         except asyncio.CancelledError:
             with suppress(Error):
-                await self._tell_all(_worker.dismiss, request)
+                await self._broadcast(_worker.dismiss, request)
             raise
         return answer
