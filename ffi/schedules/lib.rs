@@ -16,8 +16,8 @@ mod schedules {
     use super::mailbox::mailbox;
     use super::task::Task;
 
-    /// A task that awaits `answers` answers while they come, and perhaps a cancel. Each job gets a
-    /// thread. It returns what the task reported.
+    /// Runs a task that awaits `answers` replies while other threads send them, and cancels it if
+    /// `cancels` is set. Each job runs on its own thread. Returns what the task reported.
     fn race(answers: usize, cancels: bool) -> Option<usize> {
         let (reports, jobs) = (
             Arc::new(Mutex::new(Vec::new())),

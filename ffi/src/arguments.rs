@@ -1,4 +1,4 @@
-//! Checks what C passes, and makes Rust values of it.
+//! Validates the arguments that C passes, and converts them to Rust values.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::mem::MaybeUninit;
@@ -17,7 +17,7 @@ pub fn present<T>(pointer: *const T, name: &str) -> Result<*const T> {
     required((!pointer.is_null()).then_some(pointer), name)
 }
 
-/// Runs the body of a function that gives a new handle, or none, through `out`.
+/// Runs the body of an exported function that returns a new handle, or null, through `out`.
 pub fn give<T, R: Into<Option<T>>>(
     out: Option<&mut MaybeUninit<*mut T>>,
     make: impl FnOnce() -> Result<R>,
@@ -31,7 +31,7 @@ pub fn give<T, R: Into<Option<T>>>(
     })
 }
 
-/// Runs the body of a function that lends a value, or none, through `out`.
+/// Runs the body of an exported function that returns a borrowed pointer, or null, through `out`.
 pub fn lend<'a, T: 'a>(
     out: Option<&mut MaybeUninit<*const T>>,
     find: impl FnOnce() -> Result<Option<&'a T>>,
@@ -43,36 +43,37 @@ pub fn lend<'a, T: 'a>(
     })
 }
 
-/// The `count` items at `items`, which may be null if there are none.
+/// The `count` items at `items`, as a slice. `items` may be null if `count` is 0.
 ///
 /// # Safety
 ///
-/// Unless it is null, `items` points to that many, and they do not change during `'a`.
+/// Unless it is null, `items` points to `count` items, which do not change during `'a`.
 pub unsafe fn array<'a, T>(items: *const T, count: usize, name: &str) -> Result<&'a [T]> {
     let fault = match count {
         0 => return Ok(&[]),
         _ if items.is_null() => "null",
         _ if !items.is_aligned() => "misaligned",
         _ if std::alloc::Layout::array::<T>(count).is_err() => "impossibly long",
-        // SAFETY: the caller vouches for all that has not just been checked.
+        // SAFETY: the caller guarantees the requirements that were not checked above.
         _ => return Ok(unsafe { std::slice::from_raw_parts(items, count) }),
     };
     Err(Failure::invalid(format_args!("{name} is {fault}")))
 }
 
-/// A struct of this release, from one of any release. A null one has every default.
+/// Reads a struct that starts with `struct_size`, from a caller built against any release's header.
+/// Fields that the caller's version lacks are zero, as are all fields if `given` is null.
 ///
 /// # Safety
 ///
-/// `T` starts with its `struct_size`, and any bytes make a valid one. Unless it is null, `given`
+/// `T` starts with its `struct_size`, and any bytes are a valid `T`. Unless it is null, `given`
 /// points to as many bytes as that field says.
 pub unsafe fn growable<T>(given: *const T, name: &str) -> Result<T> {
-    // SAFETY: the caller vouches for the same.
+    // SAFETY: this function has the same contract.
     unsafe { growable_with(given, name, Ok) }
 }
 
-/// What `adopt` makes of a [`growable`] struct. It is called even for one that has unknown fields, so
-/// that what the known ones own is released.
+/// Reads a struct as [`growable`] does, and passes it to `adopt`. `adopt` is called even if the
+/// struct is refused for having unknown fields, so that resources in the known fields are released.
 ///
 /// # Safety
 ///
@@ -95,7 +96,7 @@ pub unsafe fn growable_with<T, U>(
                 "{name}->struct_size is {size}; set it to the struct's sizeof"
             )));
         }
-        // SAFETY: the caller vouches for `size` bytes, and no more are copied than a `T` has.
+        // SAFETY: the caller guarantees `size` readable bytes, and at most a `T` is copied.
         let unknown = unsafe {
             let bytes = array(given.cast::<u8>(), size, name)?;
             let (known, unknown) = bytes.split_at(size.min(size_of::<T>()));
@@ -117,7 +118,7 @@ pub unsafe fn growable_with<T, U>(
     }
 }
 
-/// Whether each of `known` is set in `flags`, which must have no others.
+/// Whether each of the `known` flags is set in `flags`. Fails if any other bit is set.
 pub fn flags<const N: usize>(flags: u64, known: [u64; N]) -> Result<[bool; N]> {
     match known.iter().fold(flags, |rest, flag| rest & !flag) {
         0 => Ok(known.map(|flag| flags & flag != 0)),
@@ -127,18 +128,19 @@ pub fn flags<const N: usize>(flags: u64, known: [u64; N]) -> Result<[bool; N]> {
     }
 }
 
-/// `None` for the zero that stands for a default.
+/// Maps zero, which means "use the default", to `None`.
 pub fn nonzero<T: Default + PartialEq>(number: T) -> Option<T> {
     (number != T::default()).then_some(number)
 }
 
-/// A C string, or null. Only C makes one.
+/// A C string, or null. Only C code can construct one.
 #[repr(transparent)]
 pub struct Text(*const c_char);
 
 impl Text {
     pub fn as_c_str(&self) -> Option<&CStr> {
-        // SAFETY: C lends it until the call returns, and `self` does not outlive that.
+        // SAFETY: the string is valid until the exported function returns, and `self` does not
+        // outlive that call.
         (!self.0.is_null()).then(|| unsafe { CStr::from_ptr(self.0) })
     }
 
@@ -181,7 +183,7 @@ impl Slice {
         length: 0,
     };
 
-    /// For C to read. Rust must not read it back.
+    /// A view of `bytes` to pass to C. It has no lifetime, so Rust must not read through it.
     pub fn lending(bytes: &[u8]) -> Self {
         Self {
             data: bytes.as_ptr().cast(),
@@ -190,11 +192,12 @@ impl Slice {
     }
 
     pub fn get(&self, name: &str) -> Result<&[u8]> {
-        // SAFETY: C lends it until the call returns, and `self` does not outlive that.
+        // SAFETY: the bytes are valid until the exported function returns, and `self` does not
+        // outlive that call.
         unsafe { array(self.data.cast(), self.length, name) }
     }
 
-    /// `None` for one that is all zeros.
+    /// The bytes, or `None` if `data` is null and `length` is 0.
     pub fn optional(&self, name: &str) -> Result<Option<&[u8]>> {
         Ok(Some(self.get(name)?).filter(|_| !self.data.is_null()))
     }
@@ -207,7 +210,8 @@ pub struct Pair {
     pub value: Slice,
 }
 
-/// A pointer that C gave for its callbacks. It promises that any thread may pass it to them.
+/// The context pointer that C supplied with its callbacks. The C caller guarantees that any thread
+/// may pass it to them.
 #[derive(Clone, Copy)]
 pub struct Context(pub *mut c_void);
 
@@ -222,7 +226,7 @@ unsafe impl Send for Context {}
 // SAFETY: likewise.
 unsafe impl Sync for Context {}
 
-/// A context that is handed back to C when it is dropped.
+/// A context whose `release` callback is called when it is dropped.
 pub struct OwnedContext {
     context: Context,
     release: Option<unsafe extern "C" fn(*mut c_void)>,
@@ -243,7 +247,7 @@ impl OwnedContext {
 
 impl Drop for OwnedContext {
     fn drop(&mut self) {
-        // SAFETY: C gave the two together, and this is the context's last use.
+        // SAFETY: C supplied `release` for this context, and this is the context's last use.
         self.release
             .inspect(|release| unsafe { release(self.get()) });
     }

@@ -1,10 +1,11 @@
-//! Bytes that the library hands over.
+//! Byte buffers whose ownership passes to the caller.
 
 use std::ffi::c_char;
 
 use crate::status::free;
 
-/// A value, or JSON text. A zero byte follows it, which `length` does not count. Do not change the fields.
+/// A value, or JSON text. The data is followed by a zero byte, which `length` does not count. Do
+/// not change the fields.
 #[repr(C)]
 pub struct Buffer {
     pub data: *const c_char,

@@ -1,4 +1,4 @@
-//! Opening a store, and what is done to a whole one.
+//! Opening a store, and operations on a whole store.
 
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
@@ -10,11 +10,11 @@ use crate::arguments::{Text, flags, give, growable, nonzero, required};
 use crate::buffer::Buffer;
 use crate::status::{Failure, Result, Status, guard};
 
-/// Refuses writes. Any number of processes can read a store that none writes.
+/// Refuses writes. Any number of processes can read a store while none writes to it.
 pub const CHAINLEAF_OPEN_READ_ONLY: u64 = 1;
 /// Fails if there is no store, instead of creating one.
 pub const CHAINLEAF_OPEN_EXISTING: u64 = 2;
-/// Reads and writes pages past the operating system's cache.
+/// Bypasses the operating system's cache when reading and writing pages.
 pub const CHAINLEAF_OPEN_DIRECT_IO: u64 = 4;
 
 /// A directory of keyspaces and collections.
@@ -23,7 +23,7 @@ pub struct Db(pub Store);
 #[repr(C)]
 pub struct DbOptions {
     struct_size: usize,
-    /// The threads that build graphs. The default is one for each core.
+    /// How many threads build vector graphs. The default is one per core.
     threads: usize,
     /// The store's memory limit. The default is 256 MiB.
     memory_bytes: u64,
@@ -75,8 +75,8 @@ pub unsafe extern "C" fn chainleaf_open(
     })
 }
 
-/// Makes everything durable, and frees `db` even if that fails. Handles that came from it go on
-/// working, and the store stays locked until the last of them is freed.
+/// Makes all writes durable, and frees `db` even if that fails. Handles that were opened from `db`
+/// keep working, and the store stays locked until the last of them is freed.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_close(db: Option<Box<Db>>) -> Status {
     guard(|| db.map_or(Ok(()), |db| Ok(db.0.close()?)))
@@ -88,17 +88,17 @@ pub extern "C" fn chainleaf_sync(db: Option<&Db>) -> Status {
     guard(|| Ok(required(db, "db")?.0.sync()?))
 }
 
-/// Copies the store into the directory `destination`. Reads and writes go on.
+/// Copies the store into the directory `destination`. Reads and writes can continue meanwhile.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_backup(db: Option<&Db>, destination: Text) -> Status {
     guard(|| Ok(database(db)?.backup(destination.get("destination")?)?))
 }
 
-/// Copies all that can be read of the damaged store in `source` to a new one in `destination`, which
-/// must be missing or empty, and rebuilds its indexes. `out` gets the report of what was lost, as JSON.
-/// The source is not changed, and must not be open for writing. After a failure, what was written is
-/// removed. `options` may be null. Each of the two stores gets its memory limit, and its only flag can
-/// be CHAINLEAF_OPEN_DIRECT_IO.
+/// Copies all that can be read of the damaged store in `source` to a new store in `destination`,
+/// which must be missing or empty, and rebuilds its indexes. `out` receives a JSON report of what
+/// was lost. The source is not changed, and must not be open for writing. After a failure, the
+/// partial copy is removed. `options` may be null. Its memory limit applies to each of the two
+/// stores separately, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_salvage(
     source: Text,
@@ -117,7 +117,7 @@ pub unsafe extern "C" fn chainleaf_salvage(
     })
 }
 
-/// Rewrites the store's files without what was deleted. Reads and writes go on.
+/// Rewrites the store's files without deleted data. Reads and writes can continue meanwhile.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_compact(db: Option<&Db>) -> Status {
     guard(|| Ok(database(db)?.compact()?))

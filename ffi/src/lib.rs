@@ -1,9 +1,9 @@
 //! The C ABI. The comments on exported items become those of `include/chainleaf.h`, which opens with
 //! the rules for callers.
 //!
-//! Only C can call these functions, and those rules are the contract that every `unsafe` block here
-//! rests on. Wherever it can, an argument has a Rust type that says the same: `Option<&T>` for a
-//! handle, `Option<Box<T>>` for one that is given up, and the types of [`arguments`].
+//! Only C can call these functions, and every `unsafe` block here relies on callers following those
+//! rules. Where possible, an argument's Rust type expresses the rule: `Option<&T>` for a borrowed
+//! handle, `Option<Box<T>>` for a handle that the caller gives up, and the types in [`arguments`].
 #![allow(unsafe_code)]
 
 mod arguments;

@@ -10,21 +10,22 @@ use chainleaf_docstore::{Error, ErrorKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(i32)]
 pub enum Status {
-    /// It was done.
+    /// Success.
     Ok = 0,
     /// An argument, a document or a query was refused.
     Invalid = 1,
     /// There is no such store, keyspace, collection or index.
     NotFound = 2,
-    /// Something else is in the way, such as another index on the same path.
+    /// The request conflicts with existing state, such as a different index on the same path.
     Conflict = 3,
     /// The store is open elsewhere.
     Busy = 4,
     /// A write was made to a store that was opened read-only.
     ReadOnly = 5,
-    /// The disk failed, or the host. chainleaf_last_error_was_applied() says whether a write was made.
+    /// The disk or the host failed. chainleaf_last_error_was_applied() says whether a write took
+    /// effect anyway.
     Storage = 6,
-    /// What is stored is damaged, or in the format of a later release.
+    /// Stored data is damaged, or has the format of a later release.
     Unreadable = 7,
     /// The call was cancelled, and changed nothing.
     Cancelled = 8,
@@ -80,7 +81,7 @@ thread_local! {
     static LAST_ERROR_WAS_APPLIED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The result of `work`, or the failure that its panic stands for.
+/// Runs `work`, and converts a panic into a failure.
 pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -115,7 +116,8 @@ pub fn free<T>(handle: T) {
     });
 }
 
-/// The message of this thread's last failure. It is never null, and lasts until the next.
+/// The message of this thread's last failure. It is never null, and is valid until the thread's
+/// next failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_last_error() -> *const c_char {
     LAST_ERROR
@@ -123,9 +125,9 @@ pub extern "C" fn chainleaf_last_error() -> *const c_char {
         .unwrap_or(c"".as_ptr())
 }
 
-/// Whether this thread's last failure was of a write that took effect all the same: readers see it, but
-/// a crash may lose it, or it reached only some partitions. After any other, the write changed nothing.
-/// If a host failed, only the host can tell.
+/// Whether this thread's last failure was a write that took effect anyway: either readers see it
+/// but a crash may lose it, or it reached only some partitions. If this is false, the write changed
+/// nothing. The exception is a failure of a host, where only the host can tell.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_last_error_was_applied() -> bool {
     LAST_ERROR_WAS_APPLIED.get()

@@ -1,4 +1,4 @@
-// Holds the library to the header's rules. Usage: contract DIRECTORY
+// Checks that the library follows the header's rules. Usage: contract DIRECTORY
 
 #include <chainleaf.h>
 #include <errno.h>
@@ -224,10 +224,11 @@ int __wrap_pthread_create(pthread_t *thread, const pthread_attr_t *attributes, v
   return refuses_threads ? EAGAIN : __real_pthread_create(thread, attributes, run, argument);
 }
 
-// It must come before any other call, while the library has no thread for them.
+// This test must run before any other asynchronous call, while the library's pool has no thread.
 static void a_call_ends_once_even_if_no_thread_can_start(chainleaf_db *db) {
   static Ending endings[2];
-  // The linker starts its workers in the background, and must not be refused them.
+  // The index's linker starts its worker threads in the background, and must get them before thread
+  // creation is made to fail.
   chainleaf_collection *collection = points(db);
   OK(chainleaf_collection_catch_up(collection));
   chainleaf_collection_free(collection);

@@ -1,4 +1,5 @@
-//! Keeps `include/chainleaf.h` true. With `CHAINLEAF_WRITE_HEADER` set, it rewrites it.
+//! Checks that `include/chainleaf.h` is up to date. With `CHAINLEAF_WRITE_HEADER` set, the test
+//! rewrites the header.
 #![cfg(test)]
 
 use std::path::Path;

@@ -12,7 +12,7 @@
 #include "store.hpp"
 
 constexpr size_t QUERIES = 200, K = 10, BATCH_ROWS = 500;
-// Short enough that a worse graph would show.
+// A candidate list that is short enough for a worse graph to show in the recall.
 constexpr size_t LIST_SIZE = 30;
 
 using Numbers = std::span<const float>;
@@ -34,7 +34,7 @@ static Rows rows_of(Hits hits) {
   return rows;
 }
 
-// Makes the call again for as long as the host fails it.
+// Retries the call until the host stops failing it.
 static Task<Hits> persist(std::function<chainleaf_status(chainleaf_call **)> prepare) {
   for (;;) {
     chainleaf_call *prepared;
@@ -66,7 +66,8 @@ static Task<bool> is_cancelled(const chainleaf_call *call) {
   co_return outcome.status == CHAINLEAF_STATUS_CANCELLED;
 }
 
-// Cancels searches that are waiting for the host, and frees the index under the answers that are to come.
+// Cancels searches that are waiting for the host, and frees the index while their replies are
+// outstanding.
 static size_t abandon(chainleaf_index *index, Numbers queries) {
   std::vector<Call> calls;
   std::vector<Task<bool>> ends;
@@ -89,7 +90,7 @@ static std::vector<Rows> search_hosted(Numbers base, Numbers queries, const chai
   check(chainleaf_index_create(&host, &options, 0, &created));
   std::unique_ptr<chainleaf_index, Release<chainleaf_index_free>> index(created);
 
-  // A step of the graph's building makes thousands of requests, and is done again if one fails.
+  // A step of graph building makes thousands of requests, and is retried if one fails.
   device.fail_one_in = 50'000;
   fill(index.get(), base);
   unsigned failed_building = device.failed;
@@ -167,7 +168,7 @@ int main(int count, char **arguments) try {
 
   double hosted = recall(search_hosted(base, queries, options), truth);
   std::printf("Recall@10 is %.3f hosted, and %.3f in a collection.\n", hosted, ours);
-  // Two builds of one graph differ by this much.
+  // The recall of two builds of the same graph can differ by this much.
   return hosted >= 0.95 && hosted >= ours - 0.01 ? 0 : 1;
 } catch (const std::exception &error) {
   return std::fprintf(stderr, "error: %s\n", error.what()), 1;

@@ -1,4 +1,4 @@
-// A host for an index's terms: a map with versions, behind a device that is slow and unreliable.
+// A host for an index's data: a multi-version map, behind a device that is slow and unreliable.
 #pragma once
 
 #include <chainleaf.h>
@@ -66,10 +66,11 @@ class Device {
                               std::jthread(std::bind_front(&Device::serve, this))};
 };
 
-// A snapshot is the number of the last write. A real store would drop the versions that none can see.
+// A snapshot is the number of the last write. A real store would drop the versions that no snapshot
+// can see.
 class Store {
  public:
-  // Waits until the library has let go.
+  // Waits until the library has called `release`.
   ~Store() { released_.wait(); }
 
   // Call it once.
@@ -113,7 +114,7 @@ class Store {
     return {entry->second->data(), entry->second->size()};
   }
 
-  // Half of the requests that fail are done all the same, as when only the answer is lost.
+  // Half of the failed requests still take effect, as when only the response is lost.
   void answer(chainleaf_reply *reply, auto work) {
     device_.submit([=](bool fails) {
       if (!fails || Device::one_in(2)) work();
@@ -127,7 +128,7 @@ class Store {
     for (size_t at = 0; at < count; at++) {
       if (auto found = map_.find(view(keys[at])); found != map_.end()) values[at] = value_at(found->second, version);
     }
-    // They can be given in any pieces and in any order.
+    // Values can be supplied in any number of calls, in any order.
     chainleaf_reply_values(reply, 1, values.data() + 1, count - 1);
     chainleaf_reply_values(reply, 0, values.data(), 1);
   }

@@ -1,8 +1,8 @@
-//! Carries one answer from a host's thread to a future.
+//! A one-shot channel that carries a reply from a host's thread to a future.
 //!
-//! The two ends share a count of references, so either can go first: an answer that comes after the
-//! future was dropped is dropped too. A waker is woken and dropped outside the lock, since either
-//! can run the task's own code.
+//! The sender and the receiver share a reference count, so either can be dropped first. A reply
+//! that arrives after the future was dropped is discarded. A waker is woken and dropped outside the
+//! lock, since either action can run the task's own code.
 
 use std::pin::Pin;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Calls that return at once, and end with a callback.
+//! Asynchronous calls, which return immediately and report their result to a callback.
 
 pub mod mailbox;
 pub mod pool;
@@ -18,11 +18,12 @@ use crate::status::{Failure, Result, Status, catch, free, guard};
 /// and its own references to the handles.
 pub struct Call(Arc<Task<Result<Product>>>);
 
-/// How a call ended. It lasts until the callback returns, but `buffer` and `hits` are the callback's to free.
+/// The result of a call. It is valid until the callback returns. The callback takes ownership of
+/// `buffer` and `hits`, which must be freed.
 #[repr(C)]
 pub struct Outcome {
     status: Status,
-    /// Why it failed, or "".
+    /// The error message, or "" on success.
     message: *const c_char,
     buffer: *mut Buffer,
     hits: *mut Hits,
@@ -58,7 +59,7 @@ impl From<Hits> for Product {
 }
 
 impl Call {
-    /// A call that can be cancelled wherever `work` waits.
+    /// A call that can be cancelled at any await point of `work`.
     pub fn new<T: Into<Product>>(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
         let mut work = Box::pin(work);
         let caught = std::future::poll_fn(move |context| {
@@ -80,10 +81,10 @@ fn hand_over<T>(value: Option<T>) -> *mut T {
     value.map_or(std::ptr::null_mut(), |value| Box::into_raw(Box::new(value)))
 }
 
-/// Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
-/// thread of the library's (or yours, if none can be started), perhaps before this returns.
-/// It may use the library and free any handle,
-/// but should not wait for another call. If this fails, it is never called.
+/// Starts `call`. A call can be started only once. If this function succeeds, `callback` is called
+/// exactly once, possibly before this function returns. It runs on one of the library's threads, or
+/// on yours if no thread can be started. The callback may use the library and free any handle, but
+/// should not wait for another call. If this function fails, the callback is never called.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_start(
     call: *const Call,
@@ -91,7 +92,7 @@ pub unsafe extern "C" fn chainleaf_call_start(
     context: *mut c_void,
 ) -> Status {
     guard(|| {
-        // SAFETY: it is a live handle. The callback may free it, so no reference to it is kept.
+        // SAFETY: `call` is a live handle. The callback may free it, so no reference to it is kept.
         let task = required(unsafe { call.as_ref() }, "call")?.0.clone();
         let (callback, context) = (required(callback, "callback")?, Context(context));
         let report = move |result: Option<Result<Product>>| {
@@ -115,8 +116,9 @@ pub unsafe extern "C" fn chainleaf_call_start(
     })
 }
 
-/// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next pause, unless it ends first. A write, or a
-/// search of a collection, has no pause once it has begun. This does not wait for the callback.
+/// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next cancellation point, unless it finishes
+/// first. A write, or a search of a collection, cannot be cancelled once it has begun. This
+/// function does not wait for the callback.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_cancel(call: *const Call) -> Status {
     guard(|| {
@@ -129,7 +131,7 @@ pub unsafe extern "C" fn chainleaf_call_cancel(call: *const Call) -> Status {
     })
 }
 
-/// A call that has been started goes on.
+/// Frees the handle. If the call has been started, it keeps running.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_call_free(call: Option<Box<Call>>) {
     free(call);

@@ -12,8 +12,8 @@ use super::task::Job;
 /// Calls wait for the disk on these threads, so there are more of them than cores.
 const THREADS_MAX: usize = 64;
 
-/// Only its pool for blocking work is used. The threads start on demand and end when they are idle,
-/// so there is nothing to shut down, and a callback can free anything.
+/// Only the runtime's blocking pool is used. Its threads start on demand and exit when they are
+/// idle, so there is nothing to shut down, and a callback can free any handle.
 static THREADS: LazyLock<Runtime> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();
     builder
@@ -25,14 +25,14 @@ static THREADS: LazyLock<Runtime> = LazyLock::new(|| {
         .expect("a runtime with no drivers makes no system call")
 });
 
-/// Has `job` run once: on this thread, if no other can be started.
+/// Runs `job` exactly once: on the pool, or on this thread if no other can be started.
 pub fn spawn(job: Job) {
     let job = Arc::new(Mutex::new(Some(job)));
     let run = move || {
         let taken = lock(&job).take();
         taken.into_iter().for_each(|job| job());
     };
-    // With no thread and none to be had, tokio panics, and yet leaves the job in its queue.
+    // If the pool has no thread and cannot start one, tokio panics but leaves the job queued.
     if catch_unwind(AssertUnwindSafe(|| THREADS.spawn_blocking(run.clone()))).is_err() {
         run();
     }

@@ -1,11 +1,14 @@
-//! Runs a future on whatever thread is free, and reports its end exactly once.
+//! Runs a future on any free thread, and reports its completion exactly once.
 //!
 //! Any thread may wake or cancel a task at any time.
 //!
-//! 1. Only the thread that finds the task `Idle` or `New` schedules it, so one runs it at a time.
-//! 2. A wake or a cancel that comes while it is `Scheduled` makes it run again, so none is lost.
-//! 3. The future is dropped between polls, and before the report. So work that is done within one
-//!    poll is never cut short, and whoever hears of the end finds the future's handles released.
+//! 1. Only the thread that finds the task `Idle` or `New` schedules it, so at most one thread runs
+//!    it at a time.
+//! 2. A wake or a cancel that arrives while the task is `Scheduled` makes it run again, so neither
+//!    is lost.
+//! 3. The future is dropped only between polls, and before completion is reported. So work done
+//!    within one poll is never interrupted, and the future's handles are released before the
+//!    callback runs.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,7 +18,7 @@ use chainleaf_lss::sync::{Mutex, lock};
 
 pub type Job = Box<dyn FnOnce() + Send>;
 type Work<T> = Pin<Box<dyn Future<Output = T> + Send>>;
-/// It is given `None` if the task was cancelled.
+/// The completion callback. It receives `None` if the task was cancelled.
 type Report<T> = Box<dyn FnOnce(Option<T>) + Send>;
 
 pub struct Task<T> {
@@ -30,7 +33,7 @@ struct State<T> {
 
 enum Phase<T> {
     New(Work<T>),
-    /// A job has the future, or had it last.
+    /// A job holds the future, or held it last.
     Scheduled {
         is_woken: bool,
     },
@@ -38,7 +41,7 @@ enum Phase<T> {
 }
 
 impl<T: 'static> Task<T> {
-    /// `spawn` must have each job run once. No lock is held while it is called.
+    /// `spawn` must run each job exactly once. No lock is held while it is called.
     pub fn new(work: Work<T>, spawn: impl Fn(Job) + Send + Sync + 'static) -> Arc<Self> {
         Arc::new(Self {
             state: Mutex::new(State {
@@ -49,7 +52,7 @@ impl<T: 'static> Task<T> {
         })
     }
 
-    /// Says whether this call started it. If not, `report` is dropped.
+    /// Returns whether this call started the task. If not, `report` is dropped.
     pub fn start(self: Arc<Self>, report: Report<T>) -> bool {
         let mut state = lock(&self.state);
         match std::mem::replace(&mut state.phase, Phase::Scheduled { is_woken: false }) {

@@ -17,8 +17,8 @@ pub fn collection_of(handle: Option<&CollectionHandle>) -> Result<&Collection> {
     Ok(&required(handle, "collection")?.0)
 }
 
-/// Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
-/// its indexes and its partition key, or null.
+/// Opens the collection called `name`, creating it if there is none. `policy` is null, or JSON in
+/// Cosmos DB's format that defines the collection's indexes and partition key.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_open(
     db: Option<&Db>,
@@ -35,8 +35,8 @@ pub extern "C" fn chainleaf_collection_open(
     })
 }
 
-/// Gives `out` a JSON array of the keys in `policy` that have no effect, because they are unknown or
-/// not supported.
+/// Sets `out` to a JSON array of the keys in `policy` that have no effect, because they are unknown
+/// or not supported.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_policy_ignored_keys(
     policy: Text,
@@ -53,8 +53,8 @@ pub extern "C" fn chainleaf_collection_free(collection: Option<Box<CollectionHan
     free(collection);
 }
 
-/// Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is
-/// a path whose values each get a graph of their own, or null.
+/// Adds an index of the vectors at `path`, such as "/embedding", unless the same index exists.
+/// `shard_key` is a path whose values each get a graph of their own, or null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_add_index(
     collection: Option<&CollectionHandle>,
@@ -74,7 +74,7 @@ pub unsafe extern "C" fn chainleaf_collection_add_index(
     })
 }
 
-/// Gives the JSON of the document with this id, or null if there is none.
+/// Sets `out` to the JSON of the document with this id, or to null if there is none.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_get(
     collection: Option<&CollectionHandle>,
@@ -89,7 +89,7 @@ pub extern "C" fn chainleaf_collection_get(
     })
 }
 
-/// Gives the number of documents.
+/// Sets `out` to the number of documents.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_count(
     collection: Option<&CollectionHandle>,
@@ -102,7 +102,8 @@ pub extern "C" fn chainleaf_collection_count(
     })
 }
 
-/// Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
+/// Waits until background linking has applied every write to the graphs. Searches see all writes
+/// without this call, but are fastest after it.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_catch_up(collection: Option<&CollectionHandle>) -> Status {
     guard(|| Ok(collection_of(collection)?.catch_up()?))

@@ -12,12 +12,12 @@ use crate::status::{Status, free};
 /// The result of a search, best first. One thread at a time.
 pub struct Hits {
     left: Box<dyn Iterator<Item = Owned> + Send>,
-    /// The last hit, and the view of it that was lent.
+    /// The current hit, and the view of it that the caller has borrowed.
     current: Option<(Owned, HitView)>,
     stats: Stats,
 }
 
-// SAFETY: the view points only into the hit that is beside it.
+// SAFETY: the view points only into the owned hit that is stored with it.
 unsafe impl Send for Hits {}
 
 struct Owned {
@@ -31,7 +31,7 @@ struct Owned {
 pub struct HitView {
     /// The document's id. It is null in a hosted index.
     id: *const c_char,
-    /// The length of `id`, which can hold a zero byte if it was not written from C.
+    /// The length of `id`. An id that was not written from C can contain a zero byte.
     id_length: usize,
     /// The document's JSON without its indexed vectors, unless only ids were asked for.
     document: *const c_char,
@@ -78,7 +78,7 @@ impl From<chainleaf_vectorindex::Found> for Hits {
     }
 }
 
-/// Lends the next hit until `hits` is next used, or gives null at the end.
+/// Sets `out` to the next hit, or to null at the end. The hit is valid until `hits` is next used.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_hits_next(
     hits: Option<&mut Hits>,
@@ -101,7 +101,8 @@ pub extern "C" fn chainleaf_hits_next(
     })
 }
 
-/// Gives the search's plan, reads and request units, as the JSON that the command line prints.
+/// Sets `out` to the search's plan, reads and request units, as the JSON that the command line
+/// prints.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_hits_stats(
     hits: Option<&Hits>,

@@ -1,4 +1,4 @@
-//! The shape of a vector index.
+//! The options of a vector index.
 
 use chainleaf_docstore::IndexOptions;
 
@@ -18,11 +18,11 @@ pub struct IndexSettings {
     index: Text,
     /// "spherical" (the default) or "product".
     quantizer: Text,
-    /// The length of a product code. The default follows the dimensions.
+    /// The length of a product-quantized code. The default depends on the dimensions.
     code_bytes: usize,
-    /// The neighbours that a row keeps: 4 to 256, 24 by default.
+    /// The graph's degree, which is how many neighbours a row keeps: 4 to 256, 24 by default.
     degree: usize,
-    /// The list size of the search that links a row: 10 to 500, 56 by default.
+    /// The candidate list size of the search that links a new row: 10 to 500, 56 by default.
     build_list_size: usize,
 }
 

@@ -13,10 +13,10 @@ use crate::buffer::Buffer;
 use crate::calls::Call;
 use crate::status::{Failure, Result, Status, free};
 
-/// How long a query runs before it looks whether it has been cancelled.
+/// How long a query runs between checks for cancellation.
 const PAGE_TIME: Duration = Duration::from_millis(50);
 
-/// The result of a query, all from one instant. One thread at a time.
+/// The rows of a query, all from one snapshot. One thread at a time.
 pub struct RowsHandle {
     rows: Rows,
     current: Option<Buffer>,
@@ -24,7 +24,8 @@ pub struct RowsHandle {
 
 type Parser<T> = fn(&str, &[(&str, Value)]) -> std::result::Result<T, Error>;
 
-/// What `parser` makes of `text`, given the JSON object `parameters`.
+/// Parses `text` with `parser`, taking the values of its parameters from the JSON object
+/// `parameters`.
 pub fn parse<T>(text: &str, parameters: &Text, parser: Parser<T>) -> Result<T> {
     let parameters = parameters.json("parameters")?;
     let values = match &parameters {
@@ -55,7 +56,8 @@ pub extern "C" fn chainleaf_collection_query(
     })
 }
 
-/// Lends the JSON of the next row until `rows` is next used, or gives null at the end.
+/// Sets `out` to the JSON of the next row, or to null at the end. The text is valid until `rows` is
+/// next used.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_rows_next(
     rows: Option<&mut RowsHandle>,

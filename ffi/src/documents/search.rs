@@ -27,9 +27,11 @@ pub struct SearchRequest {
     dimensions: usize,
     /// How many hits to return. The default is 10.
     k: usize,
-    /// How many candidates the walk keeps. More is slower and misses fewer. The default is 10k, and at least 100.
+    /// The size of the beam search's candidate list. A larger list is slower and has higher recall.
+    /// The default is 10 * k, and at least 100.
     list_size: usize,
-    /// How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
+    /// How many candidates are scored on their full vectors. The default is 5 * k, or the list size
+    /// if that is less.
     rerank: usize,
     /// In a collection with several indexes: the path of the one to search.
     vector_path: Text,
@@ -37,7 +39,7 @@ pub struct SearchRequest {
     filter: Text,
     /// The values of the filter's parameters, as a JSON object.
     parameters: Text,
-    /// In a hosted index: the only rows that may be returned, unless it is null.
+    /// In a hosted index: the only rows that may be returned, or null for no restriction.
     among: *const u64,
     among_count: usize,
     /// In a hosted index: the shard to search.
@@ -46,7 +48,7 @@ pub struct SearchRequest {
     flags: u64,
 }
 
-/// What every search has.
+/// The settings that searches of collections and of hosted indexes have in common.
 struct Settings {
     vector: Vec<f32>,
     k: usize,
@@ -66,7 +68,7 @@ impl SearchRequest {
     ///
     /// `search` follows the header's rule for structs that grow.
     pub unsafe fn read(search: *const Self) -> Result<Self> {
-        // SAFETY: the caller vouches for it.
+        // SAFETY: this function's contract.
         unsafe { growable(present(search, "search")?, "search") }
     }
 
@@ -76,7 +78,7 @@ impl SearchRequest {
             [CHAINLEAF_SEARCH_EXACT, CHAINLEAF_SEARCH_IDS_ONLY],
         )?;
         Ok(Settings {
-            // SAFETY: C lends that many numbers.
+            // SAFETY: the C caller guarantees that `vector` has `dimensions` numbers.
             vector: unsafe { array(self.vector, self.dimensions, "vector")? }.to_vec(),
             k: nonzero(self.k).unwrap_or(10),
             list_size: nonzero(self.list_size),
@@ -136,7 +138,7 @@ impl SearchRequest {
             ));
         }
         let (settings, shard) = (self.settings()?, shard(self.shard)?);
-        // SAFETY: C lends that many ids.
+        // SAFETY: the C caller guarantees that `among` has `among_count` ids.
         let among = unsafe { array(self.among, self.among_count, "among")? };
         let among = (!self.among.is_null())
             .then(|| BTreeSet::from_iter(among.iter().copied().map(DocumentId)));
@@ -154,7 +156,7 @@ impl SearchRequest {
     }
 }
 
-/// Finds the documents whose vectors are nearest to the search's.
+/// Finds the documents whose vectors are nearest to the search's `vector`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_search(
     collection: Option<&CollectionHandle>,

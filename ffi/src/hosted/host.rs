@@ -10,20 +10,24 @@ use super::reply::{Answer, Reply};
 use crate::arguments::{Context, OwnedContext, Slice, required};
 use crate::status::Result;
 
-/// An ordered map of byte strings, which holds the terms of one index. Keys have at most 64 bytes.
+/// An ordered map of byte strings that you implement, in which one index stores its data. Keys have
+/// at most 64 bytes.
 ///
-/// Any thread may make these calls, several at once. `read`, `scan` and `write` each get a reply,
-/// which the host must finish: at once or later, on any thread. Their other arguments last until then.
+/// Any thread may call these callbacks, and several may run at once. `read`, `scan` and `write`
+/// each receive a reply, which the host must finish, immediately or later, on any thread. Their
+/// other arguments stay valid until then.
 #[repr(C)]
 pub struct HostCallbacks {
     struct_size: usize,
     /// Passed to each callback.
     context: *mut c_void,
-    /// Gives a token for the map as it is now: with every write whose reply is finished, and no part of any.
+    /// Returns a token for a snapshot of the map. The snapshot must include every write whose reply
+    /// is finished, and must not include only part of any write.
     snapshot: Option<unsafe extern "C" fn(context: *mut c_void) -> *mut c_void>,
     /// Called once for each snapshot, when no reply needs it.
     release_snapshot: Option<unsafe extern "C" fn(context: *mut c_void, snapshot: *mut c_void)>,
-    /// Answers with chainleaf_reply_values() for those of `keys` that the snapshot has.
+    /// Looks up `keys` in the snapshot, and answers with chainleaf_reply_values() for those that
+    /// exist.
     read: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -33,8 +37,9 @@ pub struct HostCallbacks {
             reply: *mut Reply,
         ),
     >,
-    /// Answers with chainleaf_reply_entries() for the first keys from `start` to before `end`. It may
-    /// stop short of `limit`, but gives none only if there are none.
+    /// Answers with chainleaf_reply_entries() for the first keys from `start` to before `end`. It
+    /// may return fewer than `limit` entries, but must return at least one unless the range is
+    /// empty.
     scan: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -45,9 +50,10 @@ pub struct HostCallbacks {
             reply: *mut Reply,
         ),
     >,
-    /// Sets each key to its value, or deletes it if the value's `data` is null: all of them or none.
-    /// One write is under way at a time. `token` is that of the chainleaf_vectors that caused it, or
-    /// 0 for the index's own work. A crash may lose writes, if it keeps none that came after a lost one.
+    /// Atomically sets each key to its value, or deletes the key if the value's `data` is null.
+    /// Only one write is in progress at a time. `token` comes from the chainleaf_vectors that
+    /// caused the write, and is 0 for the index's background work. A crash may lose the latest
+    /// writes, but the host must not keep a write that came after a lost one.
     write: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -58,7 +64,7 @@ pub struct HostCallbacks {
             reply: *mut Reply,
         ),
     >,
-    /// Called once, after all the others, even if the open fails. It may be null.
+    /// Called once, after all other callbacks, even if opening the index fails. It may be null.
     release: Option<unsafe extern "C" fn(context: *mut c_void)>,
 }
 
@@ -150,7 +156,7 @@ impl HostSnapshot for ForeignSnapshot {
             arguments,
             Answer::Entries(Vec::new()),
             |ends, reply| {
-                // SAFETY: as for a read. There are two slices.
+                // SAFETY: as in `read`. The reply keeps both slices, for the start and the end.
                 unsafe {
                     (host.scan)(
                         host.context.get(),

@@ -15,22 +15,22 @@ use crate::documents::index_options::IndexSettings;
 use crate::documents::search::{SearchRequest, shard};
 use crate::status::{Failure, Result, Status, free, guard};
 
-/// A vector index whose terms a host keeps. Its functions wait for the host's replies, so a thread that
-/// the host needs for those must use the chainleaf_call_index_* ones.
+/// A vector index whose data a host stores. Its functions block until the host replies. So a thread
+/// that the host needs in order to reply must use the chainleaf_call_index_* functions instead.
 pub struct IndexHandle(Arc<OpenIndex>);
 
 #[repr(C)]
 pub struct RowList {
     struct_size: usize,
     count: usize,
-    /// The number of each row. Searches are fastest if the numbers are small.
+    /// The id of each row. Searches are fastest if the ids are small.
     rows: *const u64,
     /// `dimensions` numbers for each row, one row after another. With null and 0, the rows are deleted.
     vectors: *const f32,
     dimensions: usize,
-    /// The part of the index that they are in. A search sees one.
+    /// The shard that the rows are in. Each search covers one shard.
     shard: usize,
-    /// Passed to the host's `write`, so that it can commit changes of its own with the terms.
+    /// Passed to the host's `write`, so that the host can commit its own changes in the same batch.
     token: u64,
 }
 
@@ -42,7 +42,7 @@ fn index_of(handle: Option<&IndexHandle>) -> Result<&Arc<OpenIndex>> {
 ///
 /// `host` follows the header's rule for structs that grow.
 unsafe fn adopt(host: *const HostCallbacks) -> Result<ForeignHost> {
-    // SAFETY: the caller vouches for it.
+    // SAFETY: this function's contract.
     unsafe {
         growable_with(present(host, "host")?, "host", |given| {
             ForeignHost::new(&given)
@@ -57,7 +57,7 @@ unsafe fn write(
     index: Option<&IndexHandle>,
     list: *const RowList,
 ) -> Result<impl FnOnce() -> Result<()> + use<>> {
-    // SAFETY: the caller vouches for the struct, and for the arrays that its fields describe.
+    // SAFETY: the caller guarantees that the struct and the arrays it points to are valid.
     let (rows, vectors, list) = unsafe {
         let list = growable(present(list, "vectors")?, "vectors")?;
         let numbers = list.count.saturating_mul(list.dimensions);
@@ -85,7 +85,8 @@ unsafe fn write(
     })
 }
 
-/// Makes an index in `host`, which must be empty. `threads` build its graph; 0 is one for each core.
+/// Creates an index in `host`, which must be empty. `threads` is how many threads build the graph;
+/// 0 means one per core.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_index_create(
     host: *const HostCallbacks,
@@ -121,15 +122,16 @@ pub unsafe extern "C" fn chainleaf_index_open(
     })
 }
 
-/// Returns at once. The background work stops after the step under way, once no call holds the index.
-/// The host must go on answering until its `release` is called, and only then may the index be opened again.
+/// Returns immediately. Once no call is using the index, its background work stops after the
+/// current step. The host must keep answering until its `release` is called, and only then may the
+/// index be opened again.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_index_free(index: Option<Box<IndexHandle>>) {
     free(index);
 }
 
-/// Sets or deletes the vectors of rows, in one write of the host's. If background work has failed, that
-/// failure is returned instead, once, and nothing is written.
+/// Sets or deletes the vectors of rows, in one write to the host. If background work has failed,
+/// this function instead returns that failure, once, and writes nothing.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_index_write(
     index: Option<&IndexHandle>,
@@ -139,7 +141,8 @@ pub unsafe extern "C" fn chainleaf_index_write(
     guard(|| unsafe { write(index, vectors)? }())
 }
 
-/// Prepares chainleaf_index_write(). Such calls take turns, and hold no thread until theirs.
+/// Prepares chainleaf_index_write(). These calls run one at a time, and occupy no thread while they
+/// are queued.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_index_write(
     index: Option<&IndexHandle>,
@@ -156,7 +159,7 @@ pub unsafe extern "C" fn chainleaf_call_index_write(
     })
 }
 
-/// Finds the rows whose vectors are nearest to the search's.
+/// Finds the rows whose vectors are nearest to the search's `vector`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_index_search(
     index: Option<&IndexHandle>,
@@ -171,8 +174,8 @@ pub unsafe extern "C" fn chainleaf_index_search(
     })
 }
 
-/// Prepares chainleaf_index_search(). It holds no thread while it waits for the host, and can be
-/// cancelled then. The outcome has the `hits`.
+/// Prepares chainleaf_index_search(). While it waits for the host, the call occupies no thread and
+/// can be cancelled. The outcome has the `hits`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_call_index_search(
     index: Option<&IndexHandle>,
@@ -187,14 +190,14 @@ pub unsafe extern "C" fn chainleaf_call_index_search(
     })
 }
 
-/// Returns when the graph has caught up with the writes, or with a failure of that work, which the
-/// next call retries.
+/// Waits until background linking has applied every write to the graph. If that work fails, this
+/// function returns the failure, and the next call retries the work.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_index_catch_up(index: Option<&IndexHandle>) -> Status {
     guard(|| Ok(index_of(index)?.catch_up()?))
 }
 
-/// Reads every term. If they contradict each other, it is CHAINLEAF_STATUS_UNREADABLE.
+/// Reads all of the index's data, and returns CHAINLEAF_STATUS_UNREADABLE if it is inconsistent.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_index_check(index: Option<&IndexHandle>) -> Status {
     guard(|| match index_of(index)?.check()?.problems.first() {

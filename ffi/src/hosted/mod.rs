@@ -1,4 +1,4 @@
-//! The vector index, over a store that C keeps.
+//! The vector index over a host: an ordered map that the C caller implements.
 
 mod host;
 mod index;

@@ -1,4 +1,4 @@
-//! What the handle of a hosted index and its calls share.
+//! The state that a hosted index's handle shares with its calls.
 
 use std::sync::Arc;
 
@@ -6,10 +6,11 @@ use chainleaf_vectorindex::HostedIndex;
 
 use crate::calls::pool;
 
-/// Closing an index waits for its host, so that is done on a thread of ours: the host may have only one.
+/// Closing an index waits for its host, so the close runs on one of the library's threads. The
+/// thread that frees the handle may be the only one that the host has for replying.
 pub struct OpenIndex {
     index: Option<HostedIndex>,
-    /// A write holds a thread while it waits for the host, so only one may at a time.
+    /// A write blocks a thread while it waits for the host, so only one write runs at a time.
     pub writing: tokio::sync::Mutex<()>,
 }
 

@@ -1,8 +1,8 @@
 //! A request that a host has yet to answer.
 //!
-//! C owns a reply from the callback until it finishes it. The reply owns everything that the callback
-//! was lent, and a reference to the host. So nothing that C holds is freed under it, whatever has
-//! become of the call that asked, or of the index.
+//! C owns a reply from the callback until it calls `chainleaf_reply_finish`. The reply owns the
+//! callback's arguments and a reference to the host. So the pointers that C holds stay valid even
+//! if the call is cancelled or the index is freed.
 
 use std::sync::Arc;
 
@@ -15,12 +15,13 @@ use crate::status::{Failure, Result, Status, guard};
 
 type Answered = std::result::Result<Answer, HostError>;
 
-/// Where a host puts its answer. If a function that is given it fails, so does the request.
+/// Collects the host's answer to one request. If a chainleaf_reply_* function fails, the request
+/// fails too.
 pub struct Reply {
     answer: Mutex<Answered>,
     sender: Sender<Answered>,
     source: Arc<dyn Send + Sync>,
-    /// The callback's arguments, and the slices of them that C has.
+    /// The callback's arguments, and the slices that point into them, which C is using.
     _lent: (Vec<Option<Vec<u8>>>, Vec<Slice>),
 }
 
@@ -47,7 +48,8 @@ impl Answer {
 }
 
 impl Reply {
-    /// Has `call` give C a slice of each of `arguments`, and a reply in which to fill in `blank`.
+    /// Makes a request. `call` passes C a slice for each of `arguments`, and a reply whose answer
+    /// starts as `blank`.
     pub fn ask(
         source: Arc<dyn Send + Sync>,
         arguments: Vec<Option<Vec<u8>>>,
@@ -77,8 +79,9 @@ fn fill(reply: Option<&Reply>, fill: impl FnOnce(&mut Answer) -> Result<()>) -> 
     })
 }
 
-/// Answers a read's keys from number `first` on, one or many at a time, in any order. A value whose
-/// `data` is null, or that is never given, means that there is no such key. The values are copied.
+/// Supplies the values for a read's keys, starting at position `first`. Call it for one or many
+/// keys at a time, in any order. A value whose `data` is null, or that is never supplied, means
+/// that the key does not exist. The values are copied.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_reply_values(
     reply: Option<&Reply>,
@@ -95,7 +98,7 @@ pub unsafe extern "C" fn chainleaf_reply_values(
         let places = all.get_mut(first..first.saturating_add(count));
         let places = places
             .ok_or_else(|| Failure::invalid("values were given beyond the last key of a read"))?;
-        // SAFETY: C lends that many.
+        // SAFETY: the C caller guarantees `count` values.
         let values = unsafe { array(values, count, "values")? };
         for (place, value) in places.iter_mut().zip(values) {
             *place = value.optional("a value")?.map(<[u8]>::to_vec);
@@ -117,7 +120,7 @@ pub unsafe extern "C" fn chainleaf_reply_entries(
                 "entries were given for a request that is no scan",
             ));
         };
-        // SAFETY: C lends that many.
+        // SAFETY: the C caller guarantees `count` entries.
         for Pair { key, value } in unsafe { array(entries, count, "entries")? } {
             all.push((key.get("a key")?.to_vec(), value.get("a value")?.to_vec()));
         }
@@ -125,14 +128,16 @@ pub unsafe extern "C" fn chainleaf_reply_entries(
     })
 }
 
-/// Whether nobody waits for the answer any more. The reply must be finished all the same.
+/// Whether the request has been abandoned, so that its answer is not needed. The reply must still
+/// be finished.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_reply_is_cancelled(reply: Option<&Reply>) -> bool {
     reply.is_none_or(|reply| reply.sender.is_abandoned())
 }
 
-/// Ends the request and frees the reply, after every other use of it has returned. `error` says why
-/// the request failed, or is null. This may call `release_snapshot` and `release`.
+/// Completes the request and frees the reply. Call it only after every other use of the reply has
+/// returned. `error` says why the request failed, or is null on success. This function may call
+/// `release_snapshot` and `release`.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_reply_finish(reply: Option<Box<Reply>>, error: Text) -> Status {
     guard(|| {
@@ -146,7 +151,7 @@ pub extern "C" fn chainleaf_reply_finish(reply: Option<Box<Reply>>, error: Text)
             Some(message) => Err(message.to_string_lossy().into()),
             None => std::mem::replace(&mut *lock(&answer), Ok(Answer::Nothing)),
         };
-        // So that the one who asked holds the last reference, unless it has gone.
+        // Drop this first, so that the requester holds the last reference, unless it was cancelled.
         drop(source);
         sender.send(answer);
         Ok(())

@@ -10,15 +10,15 @@ use crate::calls::Call;
 use crate::database::{Db, database};
 use crate::status::{Failure, Result, Status, free, guard};
 
-/// The write is with the operating system, and is synced within a second.
+/// The write has been handed to the operating system, and is synced within a second.
 pub const CHAINLEAF_DURABILITY_FLUSHED: u32 = 0;
 /// The write is on the device.
 pub const CHAINLEAF_DURABILITY_SYNCED: u32 = 1;
 /// The write is in this process's memory, and is synced within a second.
 pub const CHAINLEAF_DURABILITY_BUFFERED: u32 = 2;
 
-/// Writes to any of a store's keyspaces, which take effect in order, all or none. If one was refused,
-/// or is invalid, the commit fails. One thread at a time.
+/// Writes to any of a store's keyspaces, which take effect atomically and in order. If any write
+/// was refused or is invalid, the commit fails. One thread at a time.
 pub struct BatchHandle {
     database: Database,
     batch: Batch,
@@ -38,7 +38,7 @@ fn add(
     })
 }
 
-/// Empties `batch`, and gives what it had.
+/// Empties `batch`, and returns its writes.
 fn take(batch: Option<&mut BatchHandle>, durability: u32) -> Result<Batch> {
     let handle = required(batch, "batch")?;
     let batch = std::mem::replace(&mut handle.batch, handle.database.batch());
@@ -114,8 +114,8 @@ pub extern "C" fn chainleaf_batch_merge(
     })
 }
 
-/// Makes the writes, and returns once they have reached `durability`, one of CHAINLEAF_DURABILITY_*.
-/// The batch is then empty, even if this fails.
+/// Commits the writes, and returns once they have reached `durability`, one of
+/// CHAINLEAF_DURABILITY_*. The batch is then empty, even if the commit fails.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_batch_commit(
     batch: Option<&mut BatchHandle>,

@@ -16,20 +16,20 @@ pub const CHAINLEAF_ORDER_REVERSE: u64 = 1;
 /// Every keyspace of a store as it was at one instant.
 pub struct SnapshotHandle(pub Snapshot);
 
-/// The entries of a range as of one instant. One thread at a time.
+/// The entries of a range, all from one snapshot. One thread at a time.
 pub struct Entries {
     entries: Iter,
     is_reversed: bool,
-    /// The last entry, and the view of it that was lent.
+    /// The current entry, and the view of it that the caller has borrowed.
     current: Option<(Entry, Pair)>,
 }
 
 #[repr(C)]
 pub struct KeyRange {
     struct_size: usize,
-    /// The least key of the range.
+    /// The lower bound, inclusive.
     start: Slice,
-    /// The least key beyond the range. If its `data` is null, the range has no end.
+    /// The upper bound, exclusive. If its `data` is null, the range has no upper bound.
     end: Slice,
 }
 
@@ -85,7 +85,8 @@ pub unsafe extern "C" fn chainleaf_iterator_new(
     })
 }
 
-/// Lends the next entry until the iterator is next used, or gives null at the end.
+/// Sets `out` to the next entry, or to null at the end. The entry is valid until the iterator is
+/// next used.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_iterator_next(
     iterator: Option<&mut Entries>,

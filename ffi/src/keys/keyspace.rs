@@ -19,15 +19,18 @@ use crate::status::{Failure, Result, Status, free, guard};
 #[repr(C)]
 pub struct KeyspaceSettings {
     struct_size: usize,
-    /// The size at which a leaf splits. The keyspace remembers it; a new one has 8 KiB.
+    /// The size at which a leaf splits. It is saved with the keyspace; the default for a new one is
+    /// 8 KiB.
     page_bytes: usize,
-    /// The deltas that a page may have. The keyspace remembers it; a new one has 15.
+    /// The most deltas that a page may have before it is consolidated. It is saved with the
+    /// keyspace; the default for a new one is 15.
     max_chain_length: usize,
     /// The name of the merge operator. A keyspace that has one must always be opened with it.
     merge_name: Text,
-    /// Writes the new value of `key` to `out`. `existing` is null if it has none, and the operands are
-    /// oldest first. It is called at any time, on any thread, and may get the operands in several
-    /// turns: so it must depend on its arguments alone, and must not block or use the store.
+    /// Writes the new value of `key` to `out`. `existing` is null if the key has no value, and the
+    /// operands are oldest first. The callback can run at any time, on any thread, and a key's
+    /// operands may be split over several calls. So its result must depend only on its arguments,
+    /// and it must not block or use the store.
     merge: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -87,7 +90,8 @@ pub extern "C" fn chainleaf_keyspace_free(keyspace: Option<Box<KeyspaceHandle>>)
     free(keyspace);
 }
 
-/// Gives the value of `key`, or null if it has none. `snapshot` may be null, for the latest.
+/// Sets `out` to the value of `key`, or to null if there is none. `snapshot` may be null, to read
+/// the latest value.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_keyspace_get(
     keyspace: Option<&KeyspaceHandle>,
@@ -105,7 +109,7 @@ pub extern "C" fn chainleaf_keyspace_get(
     })
 }
 
-/// Prepares a read of the latest value of `key`. The outcome has it as its `buffer`.
+/// Prepares a read of the latest value of `key`. The value is the outcome's `buffer`.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_call_get(
     keyspace: Option<&KeyspaceHandle>,
@@ -137,7 +141,7 @@ pub extern "C" fn chainleaf_keyspace_delete(
     guard(|| Ok(keyspace_of(keyspace)?.delete(key.get("key")?)?))
 }
 
-/// Combines `operand` with the value of `key`, without reading that.
+/// Combines `operand` with the value of `key`, without reading the value.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_keyspace_merge(
     keyspace: Option<&KeyspaceHandle>,
