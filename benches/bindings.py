@@ -1,7 +1,7 @@
 """Queries a second from Rust, C and Python, at default settings and for ids only.
 
-Each warms the cache with one pass, and is timed on the next. They take turns; a ratio is the
-median of those of the rounds.
+Each language warms the cache with one pass, and is timed on the next. The languages take turns, and
+each ratio is the median of the per-round ratios.
 """
 
 import argparse

@@ -12,7 +12,7 @@ import numpy as np
 
 BINARY = Path(__file__).resolve().parent.parent / "target/release/chainleaf"
 
-# A child's peak starts at its parent's, so a small process must stand between.
+# A child inherits its parent's peak RSS, so the command is started from a small helper process.
 WITH_PEAK = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
@@ -48,10 +48,10 @@ class Import:
     seconds: float
     peak_mib: float
     progress: list[tuple[int, float]]
-    """The rows that were durable, and when."""
+    """Pairs of a durable row count and the seconds elapsed."""
 
     def rate(self, start: float, end: float) -> float:
-        """Rows a second between two shares of the input."""
+        """Rows a second between two points of the import, given as fractions of the input."""
         rows, times = np.array(self.progress).T
         first, last = np.interp([start * rows[-1], end * rows[-1]], rows, times)
         return float((end - start) * rows[-1] / (last - first))

@@ -1,8 +1,9 @@
 """Ingest and queries on one and two Dask workers, of one thread each.
 
-A store has threads of its own beside a worker's. So that a worker stands for a machine of one core,
-each is pinned to one, unless `--unpinned`. The scheduler and the client run on the same cores.
-Ingest is timed until the graphs are complete. The clusters take turns, and the median counts.
+A store runs background threads besides the worker's own. So each worker is pinned to one core, to
+model a single-core machine, unless `--unpinned` is given. The scheduler and the client run on the
+same cores. Ingest is timed until the graphs are complete. The clusters take turns, and the median
+is reported.
 """
 
 import argparse

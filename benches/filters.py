@@ -1,8 +1,8 @@
-"""Filtered search on `wordnet-384`: recall, and p99 latency over the unfiltered one.
+"""Filtered search on `wordnet-384`: recall, and p99 latency relative to an unfiltered search.
 
-Each document also gets `draw`, a whole number below 10,000 that has nothing to do with its vector.
-The truth is computed here. The first method alternates with unfiltered runs, and of three rounds
-the lowest p99 counts for each. The other methods run once.
+Each document also gets `draw`, a random integer below 10,000 that is independent of its vector.
+This script computes the ground truth. The first filter method alternates with unfiltered runs for
+three rounds, and the lowest p99 of each is reported. The other methods run once.
 """
 
 import argparse

@@ -1,6 +1,7 @@
-"""Ingestion on a local SSD by the length of delta chains, and queries while it goes on.
+"""Ingest on a local SSD for each maximum delta chain length, and query latency during ingest.
 
-The split is of the linker's time. Reading a code includes using it, since values are only lent.
+The time breakdown is of the linker, which links new rows into the graph. The time for reading a
+code includes computing with it, since that happens while the value is borrowed from the tree.
 """
 
 import argparse

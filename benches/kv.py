@@ -1,9 +1,9 @@
-"""The key-value store beside RocksDB, fjall, redb and LMDB.
+"""The key-value store compared with RocksDB, fjall, redb and LMDB.
 
-Rows are random keys of 16 bytes with values of 100. Each engine has a process of its own, and they
-take turns at each workload; the others are stopped meanwhile, so their background work costs only
-themselves. Reads and the load run in several rounds, of which the best counts. Other writes run
-once, for longer.
+Rows are random 16-byte keys with 100-byte values. Each engine has its own process, and the engines
+take turns at each workload. The others are suspended meanwhile, so an engine's background work
+slows only that engine. Reads and the load run for several rounds, and the best is reported. Other
+writes run once, for longer.
 """
 
 import argparse
@@ -86,7 +86,7 @@ def measure(options: argparse.Namespace, folder: Path) -> Results:
                 for name, child in children.items():
                     if workload == "append" and name not in DIRECT:
                         continue
-                    # Compactions and a cold cache are not held against the first reads.
+                    # Warm up, so that compactions and a cold cache do not slow the first reads.
                     if len(results) == 2 and name not in best:
                         ask(child, "get", 3 * options.seconds)
                     result = ask(child, workload, length * options.seconds)

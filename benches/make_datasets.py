@@ -134,7 +134,7 @@ def make(folder: Path) -> None:
     write_bin(folder / "query.fbin", queries)
     write_bin(folder / "base.fbin", base)
     write_bin(folder / "truth.ibin", nearest(base, queries, TRUTH_COUNT))
-    # The documents come last, and at once, so that they mark a set as whole.
+    # Write the documents last, and atomically, so that their file marks a set as complete.
     numbered = enumerate(documents[QUERY_COUNT:])
     draft = folder / "documents.draft"
     with draft.open("w") as file:

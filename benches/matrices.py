@@ -41,5 +41,5 @@ def nearest(base: Floats, queries: Floats, count: int) -> Rows:
 
 
 def recall(found: Rows, truth: Rows) -> float:
-    """The share of `found` that is among as many of the first of `truth`."""
+    """The fraction of `found` that is in the top k of `truth`, where k is the width of `found`."""
     return float((found[:, :, None] == truth[:, None, : found.shape[1]]).any(axis=2).mean())

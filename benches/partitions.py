@@ -1,4 +1,4 @@
-"""One collection in 1, 2 and 8 partitions, and the two ways to make one half of a split."""
+"""One collection in 1, 2 and 8 partitions, and two ways to build the graph of half of its rows."""
 
 import argparse
 import tempfile

@@ -53,7 +53,7 @@ class Faiss:
 
 
 class Qdrant:
-    """One segment, walked on 8-bit codes. Twice the rows wanted are scored on full vectors."""
+    """One segment, searched on 8-bit codes. The best 2 * k rows are reranked on full vectors."""
 
     def __init__(self, base: Floats, folder: Path) -> None:
         config = qdrant.EdgeConfig(

@@ -20,7 +20,7 @@ CLUSTERS = 32
 
 @dataclass(frozen=True)
 class Step:
-    """Gives `ids` the vectors of `rows`, or deletes them if there are none. No ids is a search."""
+    """Sets `ids` to the vectors of `rows`. No `rows` means a delete, and no `ids` a search."""
 
     ids: range | None = None
     rows: range | None = None
@@ -43,7 +43,7 @@ def parse(step: dict[str, Any]) -> Step:
 
 
 def read(path: Path, name: str | None) -> tuple[str, list[Step]]:
-    """The steps for the data set `name`, or for the last in the file, and that name."""
+    """Returns the name and the steps of the data set `name`, by default the last in the file."""
     place = str(path)
     try:
         runbooks = yaml.safe_load(path.read_bytes())
@@ -81,7 +81,7 @@ def scaled(steps: list[Step], rows: int) -> Iterator[Step]:
 
 
 def replacement_rounds(rows: int, live: int, rounds: int) -> Iterator[Step]:
-    """Inserts `live` rows, and gives each another vector `rounds` times, the first at the end."""
+    """Inserts `live` rows, and replaces them `rounds` times, ending with their first vectors."""
     for turn in [*range(rounds), 0]:
         first = turn * 29_989 % (rows - live)
         yield from (Step(range(live), range(first, first + live)), Step())

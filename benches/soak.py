@@ -1,7 +1,8 @@
-"""Mixed writes, deletes, filtered searches and kills, at a small memory limit.
+"""Mixed writes, deletes, filtered searches and process kills, at a small memory limit.
 
-A child process takes steps that follow from their numbers, and is killed at a random time. The next
-child requires the store to be the model after the last acknowledged step, or the one after that.
+A child process runs numbered steps, each determined by its number, and is killed at a random time.
+The next child checks that the store matches the model as of the last acknowledged step, or as of
+the step after it.
 """
 
 import argparse
@@ -31,7 +32,7 @@ Numbers = NDArray[np.int64]
 
 
 def step(number: int, rows: int) -> tuple[Numbers, Numbers]:
-    """The ids that it writes, and the row of the data set that each gets, or -1 to be deleted."""
+    """The ids that a step writes, and for each the data set row to store, or -1 to delete it."""
     chance = np.random.default_rng(number)
     ids = chance.choice(IDS, BATCH, replace=False)
     return ids, chance.integers(rows, size=BATCH) if number % 4 else np.full(BATCH, -1)

@@ -1,9 +1,9 @@
-"""Ingest and queries beside the peers, in one run.
+"""Ingest and queries compared with hnswlib, FAISS and Qdrant, in one run.
 
 Our ingest is the whole `import` command on two threads: reading the files, indexing the documents'
-properties, syncing each batch, finishing the graph and closing. The engines take turns at
-building and at the queries, and the best round counts.
-A rate at a given recall is interpolated between the settings around it.
+properties, syncing each batch, finishing the graph and closing. The engines take turns at building
+and at the queries, and the best round is reported. A rate at a given recall is interpolated between
+the settings on either side of it.
 """
 
 import argparse

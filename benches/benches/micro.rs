@@ -14,7 +14,7 @@ const ROWS: u64 = 1_000_000;
 const CODE_BYTES: usize = 110;
 const HOP_CODES: usize = 32;
 
-/// As much work as a distance: a product with each byte.
+/// Does as much work as a distance computation: one multiplication for each byte.
 fn weigh(code: &[u8], weights: &[u8; CODE_BYTES]) -> u32 {
     code.iter()
         .zip(weights)
@@ -22,7 +22,7 @@ fn weigh(code: &[u8], weights: &[u8; CODE_BYTES]) -> u32 {
         .sum()
 }
 
-/// The codes of one hop of a walk, through the tree and from a flat array.
+/// Reads the codes for one hop of a beam search, through the tree and from a flat array.
 fn code_reads(criterion: &mut Criterion, db: &Database) -> Result<()> {
     let (mut random, codes) = (
         Rng::with_seed(1),

@@ -1,4 +1,4 @@
-//! What the kernel has counted of this process. It needs Linux.
+//! The kernel's resource counters for this process. They need Linux.
 
 use anyhow::{Context, Result};
 
@@ -9,17 +9,17 @@ fn counter(file: &str, name: &str) -> Result<u64> {
     Ok(line.trim_end_matches("kB").trim().parse()?)
 }
 
-/// The most memory that it has had resident.
+/// The process's peak resident set size.
 pub fn peak_rss_mib() -> Result<u64> {
     Ok(counter("status", "VmHWM:")? / 1024)
 }
 
-/// The bytes that it has caused to be written to a device.
+/// The bytes that the process has caused to be written to a device.
 pub fn written_bytes() -> Result<u64> {
     Ok(counter("io", "write_bytes:")?.saturating_sub(counter("io", "cancelled_write_bytes:")?))
 }
 
-/// The processor time that all its threads have used, in the kernel too.
+/// The CPU time of all the process's threads, in user and kernel mode.
 pub fn processor_seconds() -> Result<f64> {
     /// The kernel reports these times in hundredths of a second on every common platform.
     const TICKS_PER_SECOND: f64 = 100.0;

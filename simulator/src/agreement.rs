@@ -1,4 +1,4 @@
-//! Runs a script on a sound disk, and compares every answer with the model's.
+//! Runs a script on a disk with no faults, and compares every answer with the model's.
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{Error, Iter, Keyspace, Result, Snapshot, Stats, Transaction};
@@ -14,7 +14,8 @@ struct Run {
     setup: Setup,
     subject: Subject,
     model: Model,
-    /// Each with the keyspaces of its time, which may have been dropped since.
+    /// Each snapshot, with the keyspaces and the model as they were when it was taken. The
+    /// keyspaces may have been dropped since.
     snapshots: Vec<(Snapshot, Vec<Keyspace>, Model)>,
     transaction: Option<OpenTransaction>,
 }
@@ -23,11 +24,11 @@ struct OpenTransaction {
     transaction: Transaction,
     /// The model as the transaction should see it.
     view: Model,
-    /// Its reads and writes, in order.
+    /// The transaction's reads (`Ok`) and writes (`Err`), in order.
     history: Vec<(usize, std::result::Result<Read, Write>)>,
     began_at: Model,
-    /// What others have committed since it began.
-    rivals: Vec<(usize, Write)>,
+    /// The writes that were committed outside the transaction since it began.
+    concurrent_writes: Vec<(usize, Write)>,
     /// The last partial scan, whose iterator is still alive at the commit.
     scan: Option<OpenScan>,
 }
@@ -36,7 +37,8 @@ struct OpenScan {
     index: usize,
     entries: Iter,
     expected: ModelScan,
-    /// Where its reads belong in the history, since it does not see later writes.
+    /// Where the scan's reads belong in the transaction's history, since the iterator does not see
+    /// later writes.
     position: usize,
 }
 
@@ -59,7 +61,7 @@ impl OpenTransaction {
 }
 
 /// Panics unless the store answers every read of `script` as the model does. Returns the store's
-/// statistics at each close, so that a test can tell what it has reached.
+/// statistics at each close, so that a test can check which code paths the script exercised.
 pub fn check_agreement(script: &Script) -> Vec<Stats> {
     let (disk, mut model, mut stats) = (SimulatedDisk::new(), Model::default(), Vec::new());
     for steps in script.steps.split(|step| matches!(step, Step::Reopen)) {
@@ -154,7 +156,7 @@ impl Run {
     fn committed(&mut self, writes: &[(usize, Write)]) {
         self.model.apply(writes);
         if let Some(open) = &mut self.transaction {
-            open.rivals.extend_from_slice(writes);
+            open.concurrent_writes.extend_from_slice(writes);
         }
     }
 
@@ -164,22 +166,26 @@ impl Run {
             view: self.model.clone(),
             history: Vec::new(),
             began_at: self.model.clone(),
-            rivals: Vec::new(),
+            concurrent_writes: Vec::new(),
             scan: None,
         });
         (open, self.subject.keyspaces[index].clone())
     }
 
-    /// A commit must have read what it would read now. A conflict must have a cause.
+    /// Checks serializability. If a transaction that wrote commits, its reads must give the same
+    /// results now. If it conflicts, a concurrent write must overlap one of those reads.
     fn commit_transaction(&mut self) -> Result<()> {
         let Some(mut open) = self.transaction.take() else {
             return Ok(());
         };
         if let Err(error) = open.transaction.commit() {
             let has_cause = open.history.iter().any(|(index, act)| {
-                let mut rivals = open.rivals.iter().filter(|rival| rival.0 == *index);
+                let mut concurrent_writes = open
+                    .concurrent_writes
+                    .iter()
+                    .filter(|write| write.0 == *index);
                 act.as_ref()
-                    .is_ok_and(|read| rivals.any(|rival| read.may_depend_on(&rival.1)))
+                    .is_ok_and(|read| concurrent_writes.any(|write| read.may_depend_on(&write.1)))
             });
             return if matches!(error, Error::Conflict) && has_cause {
                 Ok(())

@@ -1,4 +1,4 @@
-//! Damages random pages under a running script, and checks that the damage stays where it is.
+//! Damages random pages while a script runs, and checks that the damage does not spread.
 
 use std::collections::BTreeSet;
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -16,14 +16,14 @@ use crate::subject::{Subject, options, read_snapshot};
 /// One step in this many is followed by damage.
 const STEPS_PER_DAMAGE: usize = 40;
 
-/// What a run met, so that a test can tell what it has reached.
+/// Counts of what happened in a run, so that a test can check which cases it exercised.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Met {
     /// Reads that failed.
     pub failed_reads: u64,
     /// Keys that the salvage lost.
     pub lost_keys: u64,
-    /// Keys that it copied.
+    /// Keys that the salvage copied.
     pub saved_keys: u64,
 }
 
@@ -38,9 +38,10 @@ struct Run {
     met: Met,
 }
 
-/// Runs `script` while pages are damaged at random. Panics unless every write succeeds, and every read
-/// is right or fails in a range that the store names. At the end, a salvage must give a sound store with
-/// every key outside those ranges, and deleting the ranges must make the store itself sound.
+/// Runs `script` while pages are damaged at random. Panics unless every write succeeds, and every
+/// read either is correct or fails in a range that the store reports as damaged. At the end, a
+/// salvage must produce an undamaged store with every key outside those ranges, and deleting the
+/// ranges must repair the original store.
 pub fn check_damage(script: &Script, seed: u64) -> Met {
     let (disk, mut random) = (SimulatedDisk::new(), fastrand::Rng::with_seed(seed));
     let mut run = Run {
@@ -82,7 +83,8 @@ fn is_named(damage: &[Damage], index: usize, key: &Vec<u8>) -> bool {
 }
 
 impl Run {
-    /// Flips a bit or zeroes a run of bytes in a segment, or rarely all of its end.
+    /// Flips a bit or zeroes a run of bytes in a segment. Rarely, it zeroes the rest of the
+    /// segment.
     fn damage(&mut self, random: &mut fastrand::Rng) {
         let mut names = self.disk.list().unwrap();
         names.retain(|name| name.starts_with("segment"));
@@ -100,7 +102,7 @@ impl Run {
                 _ => bytes[at] ^= 1 << random.u8(..8),
             }
         };
-        // A checkpoint in the background may just have removed it.
+        // A background checkpoint may just have removed the segment.
         let _is_gone = self.disk.tamper(&name, harm);
         self.fresh.clear();
     }
@@ -220,15 +222,21 @@ impl Run {
     }
 
     fn check_healing(&mut self) -> Result<()> {
-        let erase = |damage: &Damage| {
+        let delete_range = |damage: &Damage| {
             (
                 damage.keyspace.parse().unwrap(),
                 Write::DeleteRange(bounds_of(damage)),
             )
         };
-        let erasures: Vec<_> = self.subject.db.find_damage()?.iter().map(erase).collect();
-        self.subject.commit(&erasures, Durability::Buffered)?;
-        self.model.apply(&erasures);
+        let range_deletes: Vec<_> = self
+            .subject
+            .db
+            .find_damage()?
+            .iter()
+            .map(delete_range)
+            .collect();
+        self.subject.commit(&range_deletes, Durability::Buffered)?;
+        self.model.apply(&range_deletes);
         assert_eq!(self.subject.contents()?, self.model);
         self.subject.db.compact()?;
         self.subject.db.verify()?;

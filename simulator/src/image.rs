@@ -1,4 +1,4 @@
-//! The files of a store on the real disk, as a value.
+//! An in-memory copy of a store's files on the real disk.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -37,8 +37,9 @@ impl Image {
         }
     }
 
-    /// The fixture in `root`. If there is none and `CHAINLEAF_WRITE_FIXTURES` is set, `self` becomes
-    /// it. One that exists is never replaced: a release wrote it.
+    /// Reads the fixture in `root`. If there is none and `CHAINLEAF_WRITE_FIXTURES` is set, `self`
+    /// is written there first. An existing fixture is never replaced, because it records what a
+    /// release wrote.
     pub fn or_fixture(&self, root: &Path) -> Self {
         if !root.exists() && std::env::var_os("CHAINLEAF_WRITE_FIXTURES").is_some() {
             self.restore(root);

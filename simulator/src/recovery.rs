@@ -1,4 +1,4 @@
-//! Runs a script on a failing disk, cuts the power, and checks what recovery makes of it.
+//! Runs a script on a failing disk, cuts the power, and checks the recovered state.
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_bwtree::{Durability, Error, Result, Snapshot, StorageError};
@@ -8,7 +8,7 @@ use crate::model::{EVERYTHING, Model};
 use crate::script::{Step, Write};
 use crate::subject::{Subject, options};
 
-/// The most calls that a recovery gets before the power fails again.
+/// The most I/O calls that a recovery may make before the power is cut again.
 const RECOVERY_CALLS_MAX: u64 = 60;
 
 struct Run<'a> {
@@ -25,8 +25,9 @@ pub fn count_calls(script: &Script) -> u64 {
     Run::through(script, None).disk.calls()
 }
 
-/// Runs `script` with `fault`, and cuts the power after it and again during recovery. Panics unless
-/// what is left is a prefix of the batches that has every synced one. Returns the number of cuts.
+/// Runs `script` with `fault`, and cuts the power afterwards and again during recovery. Panics
+/// unless the recovered state is a prefix of the batches that includes every synced batch. Returns
+/// the number of power cuts.
 pub fn check_recovery(script: &Script, fault: Option<Fault>, seed: u64) -> u64 {
     let run = Run::through(script, fault);
     let mut random = fastrand::Rng::with_seed(seed);
@@ -55,7 +56,7 @@ pub fn check_recovery(script: &Script, fault: Option<Fault>, seed: u64) -> u64 {
         "{context}: not a synced prefix"
     );
 
-    // What a recovery has shown must stay, and the store must take writes again.
+    // The recovered state must survive another crash, and the store must accept writes again.
     let writes = [(0, Write::Append(b"after".to_vec(), b"recovery".to_vec()))];
     subject.commit(&writes, Durability::Synced).unwrap();
     found.apply(&writes);
@@ -65,7 +66,8 @@ pub fn check_recovery(script: &Script, fault: Option<Fault>, seed: u64) -> u64 {
     cuts + 1
 }
 
-/// What a reader finds on `disk` while nothing can be written there, unless a keyspace is missing.
+/// The contents that a read-only open finds while `disk` refuses all writes. `None` if the store or
+/// one of its keyspaces does not exist yet.
 fn read_only_contents(script: &Script, disk: &SimulatedDisk) -> Result<Option<Model>> {
     disk.inject(Some(Fault::ReadOnly));
     let opened = Subject::open_with(options(script.setup).read_only(true), script.setup, disk);
@@ -118,7 +120,8 @@ impl<'a> Run<'a> {
         self.states.drain(..self.states.len() - 1);
     }
 
-    /// Notes the state after `writes` before they are tried, since a failure can leave it too.
+    /// Records the state after `writes` before they are attempted, since even a failed commit may
+    /// apply them.
     fn expect(&mut self, writes: &[(usize, Write)]) {
         let mut next = self.last().clone();
         next.apply(writes);
@@ -156,7 +159,7 @@ impl<'a> Run<'a> {
         })
     }
 
-    /// Says whether the step has made everything so far durable.
+    /// Runs one step, and returns whether it made all writes so far durable.
     fn take_on(&mut self, subject: &mut Subject, step: &Step) -> Result<bool> {
         match step {
             Step::Commit(writes, durability) => {
@@ -181,8 +184,9 @@ impl<'a> Run<'a> {
         Ok(false)
     }
 
-    /// After an error, reads go on and show the failed write just if the error says so. Then the disk
-    /// gets well. Only a failed sync, or a keyspace left half replaced, calls for a reopen.
+    /// Continues after an error. Reads must still work, and must see the failed write if and only
+    /// if the error says that it was applied. The fault is then cleared. The store is reopened only
+    /// after a failed sync, or when a keyspace may have been dropped but not yet created again.
     fn carry_on(&mut self, step: &Step, error: &Error, fault: Option<Fault>) {
         if let Some(subject) = &self.subject {
             let found = subject.contents();

@@ -1,11 +1,12 @@
-//! What a simulated client does, and how that is drawn from bytes.
+//! The operations of a simulated client, and how they are decoded from bytes.
 
 use std::ops::{Bound, Range};
 
 use arbitrary::Unstructured;
 use chainleaf_bwtree::Durability;
 
-/// The first keyspace has keys of any shape. The others have ids, and leaf hints.
+/// The first keyspace has keys of any shape. The others have integer ids as keys, and use leaf
+/// hints.
 pub(crate) const KEYSPACES: usize = 3;
 
 pub(crate) type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
@@ -73,14 +74,15 @@ pub(crate) enum Step {
     Reopen,
 }
 
-/// The seeds of a test that usually takes `count`. `CHAINLEAF_SEEDS` multiplies that, for long runs.
+/// The seeds for a test that runs `count` of them by default. `CHAINLEAF_SEEDS` multiplies the
+/// count, for long runs.
 pub fn seeds(count: u64) -> Range<u64> {
     let factor = std::env::var("CHAINLEAF_SEEDS").map_or(1, |factor| factor.parse().unwrap());
     0..count * factor
 }
 
 impl Script {
-    /// The script that `bytes` spell, of `steps_max` steps at most.
+    /// Decodes a script of at most `steps_max` steps from `bytes`.
     pub fn from_bytes(bytes: &[u8], steps_max: usize) -> Self {
         let mut choices = Choices {
             bytes: Unstructured::new(bytes),
@@ -107,7 +109,7 @@ impl Script {
         Self::from_bytes(&bytes, steps)
     }
 
-    /// Has upkeep run on threads of its own. The calls to the disk then vary from run to run.
+    /// Runs maintenance on background threads. The order of I/O calls then varies from run to run.
     #[must_use]
     pub fn with_background_threads(mut self) -> Self {
         self.setup.background_threads = true;
@@ -138,7 +140,7 @@ impl Choices<'_> {
         stem.iter().copied().chain(tail).collect()
     }
 
-    /// Each value differs from all the others, so a stale or doubled one shows.
+    /// Each value differs from all the others, so a stale or duplicated value is detected.
     fn value(&mut self) -> Vec<u8> {
         self.values += 1;
         let len = match self.below(64) {

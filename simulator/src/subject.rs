@@ -1,4 +1,4 @@
-//! The store under test, on a simulated disk, spoken to in a script's terms.
+//! The store under test, on a simulated disk, with methods that take a script's reads and writes.
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{
@@ -50,7 +50,7 @@ impl Subject {
         self.db.keyspace(&index.to_string(), options)
     }
 
-    /// Drops a keyspace, and makes a new one of its name.
+    /// Drops a keyspace, and creates an empty one with the same name.
     pub fn replace_keyspace(&mut self, index: usize) -> Result<()> {
         self.db.drop_keyspace(&index.to_string())?;
         self.keyspaces[index] = self.open_keyspace(index)?;
@@ -71,7 +71,8 @@ impl Subject {
         batch.commit()
     }
 
-    /// Reads as [`Model::read`] does, with no snapshot where the store has a way to.
+    /// Reads as [`Model::read`] does. It uses the store's API without a snapshot wherever there is
+    /// one.
     pub fn read(&self, index: usize, read: &Read) -> Result<Rows> {
         let keyspace = &self.keyspaces[index];
         match read {

@@ -14,10 +14,12 @@ use crate::model::Model;
 use crate::script::{KEYSPACES, Read, Step, Write};
 use crate::subject::{Subject, read_snapshot};
 
-/// No thread has this number, so it ends no other key.
+/// The key of the shared lists. Its last byte is no thread's number, so it cannot collide with a
+/// thread's own keys.
 const SHARED_KEY: &[u8] = b"\0\0\0\0\0\0\0\x64\xFF";
 
-/// Panics unless each of `threads` threads sees its own writes exactly, and whole batches of others.
+/// Panics unless each of `threads` threads sees exactly its own writes, and sees other threads'
+/// batches atomically.
 pub fn check_threads(script: &Script, threads: u8) -> Stats {
     let disk = SimulatedDisk::new();
     let subject = Subject::open(script.setup, &disk).unwrap();
@@ -94,7 +96,7 @@ fn run(script: &Script, subject: &Subject, number: u8) -> (Model, usize) {
                 assert_eq!(lists[0], lists[1], "a snapshot has half a batch");
                 assert_eq!(appends_by(number, &lists[0]), batches);
             }
-            Step::DropKeyspace(_) => erase_own_island(subject, number),
+            Step::DropKeyspace(_) => delete_own_range(subject, number),
             Step::Checkpoint => subject.db.checkpoint().unwrap(),
             Step::Compact => subject.db.compact().unwrap(),
             Step::Verify => drop(subject.db.verify().unwrap()),
@@ -104,7 +106,8 @@ fn run(script: &Script, subject: &Subject, number: u8) -> (Model, usize) {
     (model, batches)
 }
 
-/// `writes` on the thread's own keys. A range is deleted key by key, to spare other threads' rows.
+/// Rewrites `writes` to use the thread's own keys. A range is deleted key by key, to spare other
+/// threads' rows.
 fn owned(
     writes: &[(usize, Write)],
     model: &Model,
@@ -128,20 +131,20 @@ fn owned(
 }
 
 /// Fills a range that no other thread writes to, and deletes it as a range.
-fn erase_own_island(subject: &Subject, number: u8) {
+fn delete_own_range(subject: &Subject, number: u8) {
     let (index, durability) = (KEYSPACES - 1, chainleaf_bwtree::Durability::Buffered);
     let key = |row: u8| vec![0xF0, number, row, u8::MAX];
     let rows = (0..50).map(|row| (index, Write::Put(key(row), vec![row; 20])));
-    let island = (Bound::Included(key(0)), Bound::Included(key(50)));
+    let range = (Bound::Included(key(0)), Bound::Included(key(50)));
     let count = || {
-        let rows = subject.read(index, &Read::Scan(island.clone(), 0));
+        let rows = subject.read(index, &Read::Scan(range.clone(), 0));
         rows.unwrap().len()
     };
     subject
         .commit(&rows.collect::<Vec<_>>(), durability)
         .unwrap();
     assert_eq!(count(), 50);
-    let erasure = (index, Write::DeleteRange(island.clone()));
-    subject.commit(&[erasure], durability).unwrap();
+    let range_delete = (index, Write::DeleteRange(range.clone()));
+    subject.commit(&[range_delete], durability).unwrap();
     assert_eq!(count(), 0);
 }

@@ -1,4 +1,4 @@
-//! Adds up how long the vector index's spans last.
+//! Adds up the durations of the vector index's `tracing` spans.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
@@ -9,13 +9,13 @@ use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Metadata, Subscriber};
 
-/// The last stands for reads of any other keyspace.
+/// The categories of time. `rest` is reads of any other keyspace.
 pub const PARTS: [&str; 4] = ["commit", "codes", "edges", "rest"];
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 static NANOSECONDS: [AtomicU64; PARTS.len()] = [const { AtomicU64::new(0) }; PARTS.len()];
 
-/// A span's id is its start and its part, so nothing is stored or looked up.
+/// A span's id encodes its start time and its category, so nothing is stored or looked up.
 pub struct Clock;
 
 pub fn seconds() -> [f64; PARTS.len()] {

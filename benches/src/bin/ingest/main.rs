@@ -24,7 +24,7 @@ struct Arguments {
     store: PathBuf,
     #[arg(long)]
     chain_length: Option<usize>,
-    /// Search during the last half of the ingest and after it, instead of splitting its time
+    /// Time searches during the last half of the ingest and after it, instead of profiling it
     #[arg(long)]
     queries: bool,
 }
@@ -44,7 +44,7 @@ fn read_matrix<T>(path: &Path, number: fn([u8; 4]) -> T) -> Result<Vec<Vec<T>>> 
         .collect())
 }
 
-/// The rows that were committed, and when.
+/// Returns the number of rows committed and the elapsed seconds after each batch.
 fn ingest(
     collection: &Collection,
     base: &[Vec<f32>],

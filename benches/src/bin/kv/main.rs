@@ -1,7 +1,8 @@
 //! One engine's side of `benches/kv.py`.
 //!
-//! It reads a workload on each line of standard input, runs it, and answers with a line of JSON. So
-//! the engines can take turns, each in a process whose memory and writes are its own.
+//! It reads a workload on each line of standard input, runs it, and answers with a line of JSON.
+//! That lets the engines take turns, each in its own process, so that memory and writes are
+//! measured separately.
 
 mod engines;
 mod rows;
@@ -29,7 +30,7 @@ struct Setup {
 }
 
 fn disk_bytes(path: &Path) -> u64 {
-    // Files come and go meanwhile.
+    // The engine may create and remove files during this scan, so errors are ignored.
     let inside = path.read_dir().into_iter().flatten().flatten();
     path.metadata().map_or(0, |file| 512 * file.blocks())
         + inside.map(|entry| disk_bytes(&entry.path())).sum::<u64>()

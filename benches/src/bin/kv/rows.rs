@@ -12,7 +12,7 @@ pub fn key(row: u64) -> Key {
     ((u128::from(random.u64(..)) << 64) | (u128::from(row) * 0x9E37_79B9)).to_be_bytes()
 }
 
-/// It starts with half of the key, and the rest does not compress.
+/// A value starts with half of its key, and the rest is incompressible.
 pub fn value(key: &Key, random: &mut Rng) -> Value {
     let mut value = [0; 100];
     random.fill(&mut value[8..]);
@@ -48,7 +48,7 @@ impl Zipf {
         }
     }
 
-    /// Zero is the likeliest.
+    /// Draws a rank. Rank 0 is the most likely.
     pub fn rank(&self, random: &mut Rng) -> u64 {
         let draw = random.f64();
         match draw * self.zeta {

@@ -44,7 +44,7 @@ pub struct Workload {
     zipf: bool,
     #[arg(long, default_value_t = 1)]
     threads: u64,
-    /// A load takes as long as it needs.
+    /// How long the workload runs. A load ignores this, and runs to completion.
     #[arg(long, default_value_t = 1.0)]
     seconds: f64,
 }
@@ -53,7 +53,8 @@ pub struct Workload {
 pub struct State {
     rows: u64,
     zipf: Zipf,
-    /// By thread, since a thread can count only on its own inserts. They follow the loaded rows.
+    /// The rows inserted by each thread, since a thread can rely only on its own inserts being
+    /// present. They are numbered after the loaded rows.
     inserted: [AtomicU64; 8],
     list_items: Vec<AtomicU32>,
     rows_written: AtomicU64,
@@ -105,7 +106,7 @@ impl Worker<'_> {
         }
     }
 
-    /// The row that came `age` before this thread's newest.
+    /// The row that this thread inserted `age` rows before its newest.
     fn recent(&self, age: u64) -> u64 {
         match self.inserted.checked_sub(age + 1) {
             Some(own) => self.state.rows + own * self.state.inserted.len() as u64 + self.thread,
@@ -160,7 +161,7 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Makes call number `call`, and says how many operations that counts as.
+    /// Makes call number `call`, and returns how many operations it counts as.
     fn step(&mut self, call: u64) -> Result<u64> {
         let (row, percent) = (self.draw(), self.random.u8(..100));
         match (self.workload.kind, percent) {
@@ -202,7 +203,7 @@ impl Worker<'_> {
         Ok(1)
     }
 
-    /// The operations that it did, and the times of some calls.
+    /// Returns the number of operations done, and the latencies of a sample of the calls.
     fn run(mut self, deadline: Instant) -> Result<(u64, Vec<f32>)> {
         let (mut operations, mut times) = (0, Vec::new());
         let is_load = self.workload.kind == Kind::Load;

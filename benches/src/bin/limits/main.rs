@@ -1,7 +1,7 @@
 //! Usage: `cargo run --release -p chainleaf-benches --bin limits [SCENARIO...]`
 //!
-//! Each scenario runs in a process of its own, so that its peak RSS is its own. That is read from
-//! `/proc`, so this needs Linux. The stores go in the temporary directory.
+//! Each scenario runs in a separate process, so that its peak RSS is measured alone. RSS is read
+//! from `/proc`, so this needs Linux. The stores go in the temporary directory.
 
 mod memory;
 mod scenarios;

@@ -12,7 +12,7 @@ const TINY_ROWS: u64 = 20 * MEMORY_BYTES / 32;
 
 pub fn load(folder: &Path) -> Result<String> {
     let (db, keyspace) = open(&folder.join("tiny"), MEMORY_BYTES)?;
-    // Nine tenths go to sixteen places at a time, as several ordered feeds would, and the rest anywhere.
+    // 90% of the keys go to 16 ascending runs, as from several ordered feeds. The rest are random.
     let key = |number: u64| match number < TINY_ROWS / 10 * 9 {
         true => (u128::from(number).rotate_right(4) & (0xF << 124) | u128::from(number) << 96)
             .to_be_bytes(),

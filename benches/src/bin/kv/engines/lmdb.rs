@@ -12,7 +12,8 @@ use super::{Engine, Key, Setup, Value, Visit};
 pub struct Lmdb(Env, Database<Bytes, Bytes>);
 
 pub fn open(setup: &Setup) -> Result<Lmdb> {
-    // SAFETY: nothing else has the file, and a store that a power loss damages is not opened again.
+    // SAFETY: no other process uses the file, and a store that a power loss damages is not opened
+    // again.
     let env = unsafe {
         EnvOpenOptions::new()
             .map_size(1 << 38)

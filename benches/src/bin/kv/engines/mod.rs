@@ -1,7 +1,8 @@
 //! The engines, behind one interface.
 //!
 //! Each write is handed to the operating system before it returns, and none is synced. redb has no
-//! such level, and is let off with less. None compresses, since the values would not.
+//! such durability level, so it runs at a weaker one. No engine compresses, since the values are
+//! incompressible.
 
 mod chainleaf;
 #[cfg(feature = "peers")]
@@ -43,7 +44,7 @@ pub trait Engine: Sync {
         bail!("it has no merge operator")
     }
 
-    /// The reads of pages so far, if it counts them.
+    /// The number of pages read from the device so far, if the engine counts them.
     fn device_reads(&self) -> Result<u64> {
         Ok(0)
     }

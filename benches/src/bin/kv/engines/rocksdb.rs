@@ -30,7 +30,8 @@ pub fn open(setup: &Setup) -> Result<Rocks> {
     options.create_missing_column_families(true);
     options.set_block_based_table_factory(&table);
     options.set_write_buffer_size(memory / 8);
-    // An index or a filter that is large beside a shard of the cache would be read again and again.
+    // Keep files small: an index or a filter block that is large compared with a cache shard would
+    // be evicted and read again repeatedly.
     options.set_target_file_size_base((setup.memory_bytes / 16).min(64 << 20));
     options.set_compression_type(DBCompressionType::None);
     options.set_level_compaction_dynamic_level_bytes(true);
