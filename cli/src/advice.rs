@@ -38,7 +38,7 @@ pub fn for_error(error: &anyhow::Error) -> Option<&'static str> {
     }
 }
 
-/// The `error` that stopped a series of writes to the store, followed by how far they had got.
+/// Adds to `error`, which stopped a series of writes, a note of how far the writes had got.
 pub fn after_writes(error: &anyhow::Error, progress: impl fmt::Display) -> anyhow::Error {
     let is_disk_full = store_error(error).is_some_and(|error| error.is_disk_full());
     anyhow::Error::new(Advised {

@@ -1,6 +1,7 @@
 //! Keeps the process's size close to `--memory`.
 //!
-//! glibc's allocator keeps what one thread frees from the others, and can hold twice the limit.
+//! glibc's malloc does not reuse memory that one thread frees for other threads, and can hold twice
+//! the limit. So the command uses mimalloc.
 #![allow(unsafe_code)]
 
 use std::ffi::c_long;
@@ -17,10 +18,10 @@ const GENERIC_COLLECT: (mi_option_t, c_long) = (34, 10_000);
 const PAGE_RECLAIM_ON_FREE: (mi_option_t, c_long) = (35, 0);
 const PAGE_FULL_RETAIN: (mi_option_t, c_long) = (36, 2);
 
-/// From this many threads on, what mimalloc keeps for each adds up to much of a small limit.
+/// With this many threads or more, mimalloc's per-thread memory is a large part of a small limit.
 const MANY_THREADS: usize = 16;
 
-/// Call it before any other thread is started.
+/// Tunes mimalloc for this memory limit and thread count. Call it before starting any thread.
 pub fn fit(memory_bytes: u64, threads: Option<NonZeroUsize>) {
     // An option that the environment has changed is left alone.
     let set = |(option, default), value| {
@@ -39,7 +40,7 @@ pub fn fit(memory_bytes: u64, threads: Option<NonZeroUsize>) {
         set(PAGE_RECLAIM_ON_FREE, -1);
         set(PAGE_FULL_RETAIN, 0);
     } else if memory_bytes < 1 << 30 {
-        // A cache that churns frees tens of megabytes in the default's second.
+        // A cache that churns frees tens of megabytes within the default delay of 1 second.
         set(PURGE_DELAY, 10);
     }
     // Huge pages are quicker, and waste about 25 MiB.

@@ -17,7 +17,7 @@ pub struct Shared {
     /// Threads for building the graph [default: all cores], or queries at a time [default: 1]
     #[arg(long, global = true, value_name = "N", value_parser = threads)]
     pub threads: Option<NonZeroUsize>,
-    /// Read and write pages past the operating system's cache
+    /// Bypass the operating system's cache when reading and writing pages
     #[arg(long, global = true)]
     pub direct_io: bool,
     /// The collection [default: the only one, or else "default"]

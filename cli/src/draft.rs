@@ -1,12 +1,13 @@
-//! A hidden folder in which output is written, beside its destination, until it is whole.
+//! A hidden folder next to the destination, in which output is written until it is complete.
 //!
-//! The folder holds `lock`, which its process keeps locked, and `draft`, which is the output. A process
-//! that is killed leaves the folder behind, and the next one to write beside it removes it.
+//! The folder holds `lock`, which its process keeps locked, and `draft`, which is the output. A
+//! killed process leaves its folder behind, and the next process to write in the same directory
+//! removes it.
 //!
 //! 1. `lock` is locked before `draft` is created, and removed after it. So a draft whose lock can be
 //!    taken has no writer.
-//! 2. A folder whose lock is not taken yet may be removed as abandoned. Its owner notices, and makes
-//!    another.
+//! 2. Before its lock is taken, a new folder may be removed as abandoned. Its owner notices, and
+//!    creates another.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
@@ -67,7 +68,8 @@ impl Drop for Draft {
     }
 }
 
-/// Locks a new folder. `None` means that another process took it for an abandoned one (2).
+/// Locks a new folder. `None` means that another process mistook it for an abandoned one (invariant
+/// 2).
 fn claim(folder: &Path) -> io::Result<Option<File>> {
     let path = folder.join(LOCK);
     let lock = match File::create_new(&path) {
@@ -76,12 +78,12 @@ fn claim(folder: &Path) -> io::Result<Option<File>> {
     };
     match lock.try_lock() {
         Err(TryLockError::WouldBlock) => Ok(None),
-        // Where the file system has no locks, nobody can take this one and remove the draft.
+        // If the file system has no locks, no other process can take the lock and remove the draft.
         Ok(()) | Err(TryLockError::Error(_)) => Ok(path.try_exists()?.then_some(lock)),
     }
 }
 
-/// What cannot be removed, such as another user's draft, is no reason to fail.
+/// Removes the drafts of dead processes. Failures, as with another user's draft, are ignored.
 fn remove_abandoned(parent: &Path) {
     for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
         let is_draft = entry.file_name().to_string_lossy().starts_with(PREFIX)
@@ -96,7 +98,8 @@ fn remove_if_abandoned(folder: &Path) -> io::Result<()> {
     // NFS grants an exclusive lock only on a file that is open for writing.
     let mut options = OpenOptions::new();
     match options.read(true).write(true).open(folder.join(LOCK)) {
-        // It holds no draft (1), and this fails unless it is empty.
+        // A folder with no lock file has no draft (invariant 1), and `remove_dir` fails unless it
+        // is empty.
         Err(cause) if cause.kind() == ErrorKind::NotFound => fs::remove_dir(folder),
         lock => {
             let lock = lock?;

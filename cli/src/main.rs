@@ -38,7 +38,7 @@ fn main() -> ExitCode {
     let Err(error) = commands::run(arguments.command, &arguments.shared) else {
         return ExitCode::SUCCESS;
     };
-    // Whoever was reading has seen enough.
+    // A broken pipe means that the reader, such as `head`, wants no more output.
     if error
         .downcast_ref::<std::io::Error>()
         .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)

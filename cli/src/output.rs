@@ -13,7 +13,8 @@ use crate::arguments::Shared;
 pub use crate::text::{escaped_as_json, excerpt, message, printable};
 pub use chainleaf_types::float32 as number;
 
-/// The characters that a terminal would act on are escaped as in JSON, so a line of JSON keeps its value.
+/// Prints a line. Terminal control characters are escaped as in JSON, so a line of JSON keeps its
+/// value.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
     writeln!(
         io::stdout().lock(),
@@ -22,7 +23,7 @@ pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
     )
 }
 
-/// `text` as one word of a shell's command.
+/// Quotes `text`, if needed, as one shell argument.
 pub fn shell_word(text: &str) -> Cow<'_, str> {
     match text
         .chars()
@@ -33,7 +34,7 @@ pub fn shell_word(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// A number with its thousands set apart.
+/// Formats a number with thousands separators.
 pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
@@ -47,7 +48,7 @@ pub fn counted(number: u64, thing: &str) -> String {
     )
 }
 
-/// What a command did: a line of JSON if that was asked for, and otherwise a message.
+/// Reports a command's result: as a line of JSON with `--json`, and otherwise as a message.
 pub fn outcome(shared: &Shared, json: Value, text: impl std::fmt::Display) -> io::Result<()> {
     if shared.json {
         return line(json);
@@ -60,7 +61,7 @@ pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }
 
-/// Prints `rows` in columns. Columns of numbers go to the right.
+/// Prints `rows` in columns. Numeric columns are right-aligned.
 pub fn table(rows: &[Vec<String>]) -> io::Result<()> {
     let rows: Vec<Vec<Cow<'_, str>>> = rows
         .iter()
@@ -94,7 +95,7 @@ pub fn table(rows: &[Vec<String>]) -> io::Result<()> {
     Ok(())
 }
 
-/// A bar that shows only on a terminal, and goes when it is dropped.
+/// A progress bar that shows only on a terminal, and is cleared when it is dropped.
 pub fn progress(label: &'static str, total: Option<u64>) -> ProgressBar {
     let (bar, template) = match total {
         Some(total) => (
@@ -106,7 +107,7 @@ pub fn progress(label: &'static str, total: Option<u64>) -> ProgressBar {
     styled(bar, label, template)
 }
 
-/// Likewise, for work whose progress is not known.
+/// Like [`progress`], for work whose progress is not known.
 pub fn spinner(label: &'static str) -> ProgressBar {
     let bar = styled(ProgressBar::no_length(), label, "{spinner} {msg} {elapsed}");
     bar.enable_steady_tick(std::time::Duration::from_millis(100));

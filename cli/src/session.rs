@@ -7,13 +7,13 @@ use chainleaf_docstore::{Collection, DatabaseOptions, Error, Linker, Store};
 
 use crate::arguments::Shared;
 
-/// What a batch of rows and a step of the linker take beside the store.
+/// The memory that a batch of rows and one step of graph linking use outside the store's limit.
 const WRITING_BYTES: u64 = 32 << 20;
 const DEFAULT_COLLECTION: &str = "default";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// Any number of commands can do this at once.
+    /// Read only. Any number of commands can read at once.
     Read,
     Write,
     /// Write, making the store if there is none.
@@ -54,7 +54,7 @@ impl Shared {
         self.threads.map_or_else(Linker::default, Linker::new)
     }
 
-    /// The name of the collection that is meant, which need not exist.
+    /// The name of the collection that the command applies to, which need not exist.
     pub fn collection_name(&self, store: &Store) -> Result<String> {
         Ok(match (&self.collection, &store.collection_names()?[..]) {
             (Some(name), _) | (None, [name]) => name.clone(),
@@ -81,8 +81,8 @@ impl Shared {
         }
     }
 
-    /// The names of the [chosen collections](Self::chosen_collections), which need not open. It is
-    /// `None` if the list of collections is damaged.
+    /// The names of the [chosen collections](Self::chosen_collections), even those too damaged to
+    /// open. `None` if the list of collections is itself damaged.
     pub fn readable_collection_names(&self, store: &Store) -> Result<Option<Vec<String>>> {
         match unless_damaged(store.collection_names())? {
             Some(_) if self.collection.is_some() => {

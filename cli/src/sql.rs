@@ -1,4 +1,4 @@
-//! Queries and filters as they are typed, and errors that point into them.
+//! Parses queries and filters from the command line, and shows where in them an error is.
 
 use anyhow::{Result, anyhow};
 use chainleaf_docstore::{Error, Filter, InvalidQuery, Sql};
@@ -7,7 +7,7 @@ use unicode_width::UnicodeWidthStr;
 
 use crate::output::printable;
 
-/// The characters that are shown on each side of a fault.
+/// How many characters are shown on each side of an error's position.
 const CONTEXT_CHARS: usize = 40;
 
 /// The values of `@names`.
@@ -62,7 +62,7 @@ impl Parameters {
 #[derive(Debug)]
 pub struct Pointed {
     message: String,
-    /// The text around the fault, and a line with a caret under it.
+    /// The text around the error, and a line with a caret under its position.
     pub picture: String,
 }
 

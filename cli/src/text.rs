@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-/// A message is not worth failing for.
+/// Prints a message on standard error. A failure to print is ignored.
 pub fn message(text: impl std::fmt::Display) {
     let _ = writeln!(io::stderr().lock(), "{}", printable(&text.to_string()));
 }
 
-/// Control characters, and those that turn the direction of the text around.
+/// Whether `letter` is a control character, or one that changes the text's direction.
 fn is_unsafe(letter: char) -> bool {
     letter.is_control() || matches!(letter, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
@@ -27,12 +27,12 @@ fn spell_out(text: &str, spell: impl Fn(char) -> String) -> Cow<'_, str> {
     text.chars().map(letter).collect()
 }
 
-/// `text`, with the characters that a terminal would act on spelled out.
+/// `text`, with terminal control characters escaped.
 pub fn printable(text: &str) -> Cow<'_, str> {
     spell_out(text, |letter| letter.escape_default().collect())
 }
 
-/// Likewise, in the spelling of JSON. Line endings and tabs stay.
+/// Like [`printable`], but with JSON's escapes. Line endings and tabs are kept.
 pub fn escaped_as_json(text: &str) -> Cow<'_, str> {
     spell_out(text, |letter| match letter {
         '\n' | '\t' => letter.into(),

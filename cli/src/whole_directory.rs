@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 
 use crate::draft::{Draft, folder_of};
 
-/// It is written as a [`Draft`] until it is finished. Dropping it before then removes what was written.
+/// An output directory that is a [`Draft`] until it is finished. Dropping it earlier removes what
+/// was written.
 pub struct WholeDirectory {
     destination: PathBuf,
     draft: Draft,
@@ -54,7 +55,7 @@ impl WholeDirectory {
         self.draft.path()
     }
 
-    /// Gives the directory its name. The caller must have synced and closed everything in it.
+    /// Renames the directory into place. The caller must have synced and closed everything in it.
     pub fn finish(self) -> Result<()> {
         self.draft
             .publish(&self.destination)

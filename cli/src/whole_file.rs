@@ -8,11 +8,11 @@ use anyhow::{Context, Result, ensure};
 
 use crate::draft::Draft;
 
-/// It is written as a [`Draft`] until it is finished.
+/// An output file that is a [`Draft`] until it is finished.
 pub struct WholeFile {
     path: PathBuf,
     file: BufWriter<File>,
-    /// After `file`, which is closed before it is removed.
+    /// Declared after `file`, so that the file is closed before the draft is removed.
     draft: Draft,
 }
 
@@ -33,12 +33,12 @@ impl WholeFile {
         })
     }
 
-    /// Has later writes overwrite the start.
+    /// Seeks to the start of the file.
     pub fn rewind(&mut self) -> io::Result<()> {
         self.file.rewind()
     }
 
-    /// How many bytes it has.
+    /// The file's length in bytes.
     pub fn length(&mut self) -> Result<u64> {
         let flushed = self
             .file

@@ -29,7 +29,8 @@ impl Compact {
         let mut obstacles = finish_background_work(shared, &store)?;
         store.database().compact()?;
         if obstacles.iter().any(Error::is_disk_full) {
-            // There may be room now. What that work replaces has to leave the files too.
+            // Compaction may have freed enough space to finish the background work. The data that
+            // this work replaces must then be compacted away too.
             obstacles = finish_background_work(shared, &store)?;
             store.database().compact()?;
         }
@@ -51,8 +52,8 @@ impl Compact {
     }
 }
 
-/// Finishes the work that can be finished, and returns the errors of the rest. Neither a full disk nor
-/// damage is a reason not to compact.
+/// Finishes as much background work as possible, and returns the errors of the rest. A full disk or
+/// damage must not prevent the compaction.
 fn finish_background_work(shared: &Shared, store: &Store) -> Result<Vec<Error>> {
     let Some(names) = shared.readable_collection_names(store)? else {
         return Ok(Vec::from_iter(store.collection_names().err()));

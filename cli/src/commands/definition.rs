@@ -1,8 +1,8 @@
-//! A collection's definition, which travels with its export so that one `import` restores it.
+//! A collection's definition, which is saved with its export so that one `import` restores it.
 //!
-//! Parquet has it in its metadata. JSON Lines and `.npy` have no place for it that other programs would
-//! pass over, so it goes in a companion file. That is JSON Lines too: the definition, and then the
-//! documents that the export's format cannot hold.
+//! Parquet has the definition in its metadata. JSON Lines and `.npy` have no metadata that other
+//! programs would ignore, so it goes in a companion file. The companion is JSON Lines: first the
+//! definition, and then any documents that the export's format cannot hold.
 
 use std::path::{Path, PathBuf};
 
@@ -24,12 +24,14 @@ pub struct Definition {
     pub partitions: usize,
     included_paths: Vec<String>,
     excluded_paths: Vec<String>,
-    /// For `.npy`, the first is the one whose vectors the file has.
+    /// For `.npy`, the first index is the one whose vectors are in the file.
     indexes: Vec<Index>,
-    /// Some documents have a value at an indexed path that the index would refuse or round, as they can if they
-    /// came before it. So they must come before it again.
+    /// Whether some document has a value at an indexed path that the index would refuse or round.
+    /// That can happen to documents that were stored before the index was added, so `import` must
+    /// also store the documents first.
     pub has_misfits: bool,
-    /// In a companion, the length of the export. A file of another length has been replaced since.
+    /// In a companion file, the export's length. A different length means that the export has been
+    /// replaced.
     pub file_bytes: Option<u64>,
 }
 
@@ -88,7 +90,8 @@ impl Index {
     }
 }
 
-/// That of an export that has been compressed since has the name that the export had.
+/// The path of an export's companion file. A `.gz` or `.zst` extension is ignored, so the companion
+/// is still found after the export is compressed.
 pub fn companion_of(export: &Path) -> PathBuf {
     let is_packed = export
         .extension()
@@ -124,7 +127,7 @@ impl Definition {
         json!({DEFINITION_KEY: self}).to_string() + "\n"
     }
 
-    /// The one that `input` has within it.
+    /// The definition embedded in `input`, if there is one.
     pub fn within(input: &Input) -> Result<Option<Self>> {
         let read = |json: &Value| {
             ensure!(
@@ -139,7 +142,8 @@ impl Definition {
             .with_context(|| format!("{}: cannot read the collection's definition", input.name))
     }
 
-    /// The one in the companion of `export`, if that is there and still goes with it.
+    /// The definition in the companion file of `export`, if that file exists and still matches the
+    /// export.
     pub fn beside(export: &Path) -> Result<Option<Self>> {
         let companion = companion_of(export);
         if !companion.is_file() {
@@ -176,7 +180,7 @@ impl Definition {
         self.indexes.iter().map(Index::to_index).collect()
     }
 
-    /// All of it but the vector indexes.
+    /// The definition as a policy, without the vector indexes.
     pub fn base_policy(&self) -> Result<Policy> {
         let policy = Policy::new().partition_key(&self.partition_key)?;
         let policy = self

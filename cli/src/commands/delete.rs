@@ -16,7 +16,8 @@ const STILL_FULL: &str = "The disk is full. `chainleaf compact` frees the space 
 
 /// Delete documents
 ///
-/// An id that is not there is counted, and is no error. The command returns when the graph has caught up.
+/// An id that does not exist is counted as missing, and is not an error. The command returns once
+/// the deletes have been applied to the graph.
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("which").required(true))]
 #[command(after_help = "Example:\n  chainleaf delete books.db 42 43")]

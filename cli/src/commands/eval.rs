@@ -17,7 +17,8 @@ use crate::whole_file::WholeFile;
 
 /// Measure recall and latency
 ///
-/// For each list size, the queries are run once to warm the cache, and then once more, timed.
+/// For each candidate list size, the queries are run once to warm the cache, and then once more,
+/// timed.
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "Example:\n  chainleaf eval books.db --queries query.fbin --list-size 20,50,100"
@@ -31,7 +32,8 @@ pub struct Eval {
     /// For each query, the ids of its nearest rows [default: search exactly]
     #[arg(long, value_name = "FILE")]
     truth: Option<PathBuf>,
-    /// The list sizes to try [default: 10k, and at least 100; with --plot, six around that]
+    /// The candidate list sizes to try [default: 10 * k, and at least 100; with --plot, six around
+    /// that]
     #[arg(long, value_name = "L,...", value_delimiter = ',')]
     list_size: Vec<NonZeroUsize>,
     /// Also draw queries a second against recall
@@ -43,10 +45,11 @@ pub struct Eval {
     reading: Reading,
 }
 
-/// The right answer to one query.
+/// The ground truth for one query.
 pub struct Truth {
     ids: Vec<String>,
-    /// If it is known: a row with this score ties with the last, and is as right.
+    /// The score of the last true neighbour, if known. A row that ties with it also counts as
+    /// correct.
     last_score: Option<f32>,
 }
 

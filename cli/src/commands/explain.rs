@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::output;
 
-/// Prints it on standard error, leaving out what did not happen.
+/// Prints the plan and its counts on standard error, leaving out those that do not apply.
 pub fn print(stats: &Stats) {
     for (name, value) in stats.to_json().as_object().into_iter().flatten() {
         if name == "partitions" && *value == 1 {

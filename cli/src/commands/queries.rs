@@ -14,7 +14,8 @@ pub struct Tuning {
     /// How many documents to return
     #[arg(short, default_value = "10", value_name = "K")]
     pub k: NonZeroUsize,
-    /// How many candidates to score on their full vectors [default: the smaller of 5k and the list size]
+    /// How many candidates to score on their full vectors [default: the smaller of 5 * k and the
+    /// list size]
     #[arg(long, value_name = "N")]
     pub rerank: Option<NonZeroUsize>,
     /// The indexed path to search, if there are several
@@ -64,7 +65,7 @@ impl Tuning {
         }
     }
 
-    /// Comes before any search.
+    /// Parses `--filter`. Call it before any search.
     pub fn parse_filter(&mut self) -> Result<()> {
         self.condition = self.parameters.filter(self.filter.as_deref())?;
         Ok(())
@@ -120,7 +121,7 @@ impl Tuning {
 
 pub struct Query {
     pub vector: Vec<f32>,
-    /// Where it came from.
+    /// Where the query came from, for error messages.
     pub place: String,
 }
 
@@ -139,7 +140,7 @@ pub fn read(rows: &mut Vectors, count: usize) -> Result<Vec<Query>> {
     Ok(queries)
 }
 
-/// What `answer` makes of each of `queries`, in order, with `threads` of them under way at a time.
+/// Runs `answer` on each of `queries`, `threads` at a time, and returns the results in order.
 pub fn answer_all<T: Send>(
     queries: &[Query],
     threads: Option<NonZeroUsize>,

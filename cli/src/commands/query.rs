@@ -11,10 +11,11 @@ use crate::output;
 use crate::session::Access;
 use crate::sql::Parameters;
 
-/// The rows whose columns are lined up together.
+/// How many rows are buffered and aligned as one table.
 const TABLE_ROWS: usize = 1000;
 const CELL_CHARS: usize = 60;
-/// Rows make no table if it would have more than a few columns, and this many times the cells that they fill.
+/// Sparse rows are not printed as a table: that is, if the table would have more than a few
+/// columns, and more than this many cells for each cell that is filled.
 const EMPTY_CELLS_FACTOR: usize = 4;
 const FEW_COLUMNS: usize = 12;
 
@@ -59,7 +60,8 @@ impl Query {
     }
 }
 
-/// Objects that are alike get a column for each property. Anything else is printed whole, one a line.
+/// Prints similar objects as a table with a column for each property. Any other rows are printed
+/// one per line.
 fn print_table(rows: &[Value]) -> std::io::Result<()> {
     let text = |value: &Value| {
         value

@@ -37,7 +37,7 @@ pub fn count() -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=PARTITIONS_MAX as u64)
 }
 
-/// Gives `collection` the limit, and `count` partitions.
+/// Sets the collection's partition size limit, and repartitions it into `count` partitions.
 pub fn apply(collection: &Collection, count: Option<usize>, limit: &Limit) -> Result<()> {
     if let Some(count) = count {
         let bar = output::progress("Moving", Some(collection.count()?));

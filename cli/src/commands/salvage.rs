@@ -51,7 +51,8 @@ impl Salvage {
             &shared.linker(),
             keep_going,
         );
-        // Only the text is kept, so that damage does not bring the advice to run this command.
+        // Keep only the error's text. Otherwise a damage error would advise running `salvage`
+        // again.
         let Some(report) = outcome.map_err(|error| anyhow!("{error}"))? else {
             bail!("interrupted");
         };
@@ -113,7 +114,7 @@ fn print_collection(saved: &SalvagedCollection) -> io::Result<()> {
     Ok(())
 }
 
-/// The first of `ids`, which are those that are known of `total` documents.
+/// Formats the first few of `ids`, which are the known ids among `total` documents.
 fn some_of(ids: &[String], total: u64) -> String {
     let quote = |id: &String| format!("{:?}", excerpt(id, 60));
     let shown: Vec<_> = ids.iter().take(SHOWN_IDS).map(quote).collect();

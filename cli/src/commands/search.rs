@@ -13,7 +13,7 @@ use crate::arguments::Shared;
 use crate::session::Access;
 use crate::{input, output};
 
-/// The queries that are read, answered and printed together.
+/// How many queries are read, answered and printed together.
 const GROUP_QUERIES: usize = 256;
 
 /// Find the documents nearest to vectors
@@ -34,7 +34,8 @@ pub struct Search {
     like: Option<String>,
     #[command(flatten)]
     tuning: Tuning,
-    /// How many candidates the walk keeps; more is slower and misses fewer [default: 10k, and at least 100]
+    /// The size of the search's candidate list; larger is slower and has higher recall
+    /// [default: 10 * k, and at least 100]
     #[arg(long, value_name = "L")]
     list_size: Option<NonZeroUsize>,
     /// Compare the query with every vector
@@ -142,7 +143,7 @@ pub fn to_json(found: Found) -> Value {
 }
 
 fn print_table(hits: &[Hit]) -> std::io::Result<()> {
-    // What a terminal has left beside the score, the id and the dots.
+    // The terminal width that the score, the id and the ellipsis take. The document gets the rest.
     let taken = 15 + hits.iter().map(|hit| hit.id.len()).max().unwrap_or(0);
     let room = terminal_size::terminal_size_of(std::io::stdout()).map_or(100, |(width, _)| {
         usize::from(width.0).saturating_sub(taken).max(20)

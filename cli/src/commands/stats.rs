@@ -28,7 +28,8 @@ impl Stats {
             .flatten()
             .map(|name| Summary::read(&store, name));
         let collections = collections.collect::<Result<Vec<_>>>()?;
-        // This comes after the reads above, so that it has the damage which they met.
+        // Get the statistics after the reads above, so that they include any damage those reads
+        // found.
         let disk = store.database().stats()?;
         let damage = store.describe_damage(disk.damage.clone());
         let reads = if disk.io_uring {
@@ -80,7 +81,7 @@ fn row(label: impl Into<String>, text: String) -> Vec<String> {
     vec![label.into(), text]
 }
 
-/// The state of one collection. What damage has made unreadable is `None`.
+/// The state of one collection. A field is `None` if damage made it unreadable.
 struct Summary {
     name: String,
     partition_key: Option<Vec<String>>,

@@ -87,7 +87,8 @@ impl Sink for JsonLines {
 
 #[derive(Default)]
 pub(super) struct Companion {
-    /// The documents that follow the definition, which is not known until the end.
+    /// The documents that follow the definition. They are held here because the definition is not
+    /// known until the end.
     documents: Option<BufWriter<File>>,
 }
 

@@ -51,7 +51,7 @@ pub struct Export {
 }
 
 trait Sink {
-    /// Says whether the document went into the export's own file.
+    /// Returns whether the document went into the export's main file.
     fn write(&mut self, document: Exported) -> Result<bool>;
     fn finish(self: Box<Self>, definition: Definition) -> Result<()>;
 }
@@ -178,7 +178,7 @@ impl Export {
         Ok(())
     }
 
-    /// Prints the flags that make a collection like this one, for an import that lacks the definition.
+    /// Prints the `import` flags that create a similar collection, for use without the definition.
     fn advise(&self, selection: &Selection) {
         let key = selection.collection.partition_key().join(",");
         let key = if key == "/id" {

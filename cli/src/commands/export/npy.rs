@@ -13,7 +13,7 @@ use crate::commands::definition::Definition;
 use crate::input::names;
 use crate::whole_file::WholeFile;
 
-/// Room for any shape, and a multiple of 64, as the format asks.
+/// Large enough for any shape, and a multiple of 64, as the format requires.
 const HEADER_BYTES: usize = 128;
 
 pub(super) struct Split {
@@ -22,7 +22,8 @@ pub(super) struct Split {
     index: (usize, String),
     vectors: Matrix,
     documents: Option<JsonLines>,
-    /// It takes the documents that have no vector, so that the two files line up.
+    /// Receives the documents that have no vector, so that row i of the matrix matches line i of
+    /// `--documents`.
     companion: Companion,
 }
 

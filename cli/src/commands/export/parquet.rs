@@ -24,14 +24,14 @@ use crate::input::names::steps;
 use crate::input::{DEFINITION_KEY, marker, memory_bytes};
 use crate::whole_file::WholeFile;
 
-/// How much memory the rows take that are converted together, and how large a row group is.
+/// The memory for the rows that are converted together, and the size of a row group.
 const BATCH_BYTES: usize = 2 << 20;
 const GROUP_BYTES: usize = 8 << 20;
 const TEXT_COLUMNS: [&str; 2] = ["id", "document"];
-/// Further properties go into the column of exact values.
+/// Properties beyond this many go into the `$exact` column.
 const PROPERTY_COLUMNS_MAX: usize = 1000;
 
-/// Makes the cells of a row of a document.
+/// Converts a document to the cells of its row.
 type MakeRow = Box<dyn Fn(Exported) -> Vec<Value>>;
 
 struct Table {
@@ -112,7 +112,8 @@ fn vector_type() -> ColumnType {
     ColumnType::List(ColumnType::Float32.into())
 }
 
-/// The cell of each index's vector. Where that gives the value back, it leaves `null` in the document.
+/// Returns a cell for each index's vector. If the cell restores the value exactly, the value is
+/// replaced by `null` in the document.
 fn take_vectors(indexes: &[IndexInfo], document: &mut Exported) -> Vec<Value> {
     let take = |(index, vector): (&IndexInfo, Option<Vector>)| {
         if vector.as_ref().is_some_and(|vector| vector.is_exact)
@@ -164,17 +165,17 @@ pub(super) fn with_documents(path: &Path, indexes: &[IndexInfo]) -> Result<Box<d
     )
 }
 
-/// The name of the property that `index` is on, if that is at the top of the documents.
+/// The name of the property that `index` is on, if it is a top-level property.
 fn top_name(index: &IndexInfo) -> Option<String> {
     <[String; 1]>::try_from(steps(&index.path))
         .ok()
         .map(|[name]| name)
 }
 
-/// What the documents' properties are.
+/// The properties that the documents have, and their types.
 #[derive(Default)]
 struct Survey {
-    /// In the order in which they first come. `None` is the type of a vector's column.
+    /// In order of first appearance. A vector column has the type `None`.
     columns: Vec<(String, Option<ColumnType>)>,
     positions: HashMap<String, usize>,
     has_hidden_ids: bool,
@@ -214,7 +215,7 @@ impl Survey {
         self.columns.push((name, kind));
     }
 
-    /// Adds a column that is no property, under a name that no property has.
+    /// Adds a column that is not a property, under a name that no property has.
     fn add_special(&mut self, name: &str, kind: Option<ColumnType>) -> String {
         let mut name = name.to_owned();
         while self.positions.contains_key(&name) {
@@ -225,7 +226,7 @@ impl Survey {
     }
 }
 
-/// Shares a document out among the columns of the properties.
+/// Distributes a document's properties among the columns.
 struct Spreader {
     indexes: Vec<IndexInfo>,
     survey: Survey,
@@ -236,7 +237,7 @@ struct Spreader {
 }
 
 impl Spreader {
-    /// The cells, and the properties that those do not give back exactly.
+    /// Returns the cells, and the properties that the cells cannot restore exactly.
     fn spread(&self, mut document: Exported) -> (Vec<Value>, Map<String, Value>) {
         let (mut cells, mut exact) = (vec![Value::Null; self.survey.columns.len()], Map::new());
         for (&at, vector) in self
@@ -273,7 +274,8 @@ impl Spreader {
     }
 }
 
-/// It reads the documents twice before the export does: for their types, and to see whether those suffice.
+/// Creates the writer for `--columns`. It first reads the documents twice: to infer the column
+/// types, and to see whether those types restore every value exactly.
 pub(super) fn with_columns(path: &Path, selection: &Selection) -> Result<Box<dyn Sink>> {
     let (indexes, mut survey, mut layout) = (
         selection.indexes.clone(),

@@ -1,4 +1,4 @@
-//! The documents of an export, each with what its collection's indexes have of it.
+//! The documents of an export, each with its vector for each of the collection's indexes.
 
 use anyhow::Result;
 use chainleaf_docstore::{Collection, Document, Element, Filter, IndexInfo};
@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::input::names::enters_array;
 use crate::{interrupt, output};
 
-/// The store is open for reading alone, so the documents are the same each time.
+/// The store is open read-only, so every pass sees the same documents.
 pub(super) struct Selection {
     pub collection: Collection,
     pub filter: Option<Filter>,
@@ -20,13 +20,15 @@ pub(super) struct Exported {
     pub body: Value,
     /// One for each index.
     pub vectors: Vec<Option<Vector>>,
-    /// An index that came before the document would refuse it, or change one of its values.
+    /// Whether an index would refuse this document, or round one of its values, if the index were
+    /// created first.
     pub is_misfit: bool,
 }
 
 pub(super) struct Vector {
     pub numbers: Vec<f32>,
-    /// The numbers give the document's value back. It can have more digits if it came before the index.
+    /// Whether `numbers` restores the document's value exactly. A value that was stored before the
+    /// index was added can have more digits.
     pub is_exact: bool,
 }
 

@@ -19,25 +19,28 @@ const DEFAULT_VECTOR_PATH: &str = "/embedding";
 /// A file of rows, and the properties that its folders give them.
 pub type KeyedFile = (Origin, Map<String, Value>);
 
-/// The files of an import, before it is known what the collection has.
+/// The files of an import, before the target collection's definition is known.
 pub struct Files<'a> {
     mapping: &'a Mapping,
     reading: &'a Reading,
     purpose: Purpose<'a>,
-    /// It stays open, since it may be a pipe.
+    /// The first file stays open, since it may be a pipe.
     first: (Input, Map<String, Value>),
     rest: Vec<KeyedFile>,
     vectors: Vec<Origin>,
 }
 
-/// What the collection has, or is about to have.
+/// What an import needs to know about its collection, which may not exist yet.
 #[derive(Default)]
 pub struct Target {
-    /// The paths of its vector indexes. A vector that is found elsewhere goes to the first.
+    /// The paths of the vector indexes. A vector that is found elsewhere is moved to the first
+    /// path.
     pub indexed: Vec<String>,
-    /// The rows are an export of a collection like it, so nothing about them is guessed.
+    /// The rows are an export of a collection with the same definition, so nothing about them is
+    /// inferred.
     pub is_restored: bool,
-    /// Its indexes are made after its documents, so their values at those paths stay as they are.
+    /// The indexes are created after the documents are stored, so values at those paths stay as
+    /// they are.
     pub is_indexed_later: bool,
 }
 
@@ -46,7 +49,7 @@ struct Survey {
     name: String,
     is_empty: bool,
     is_numbered: bool,
-    /// The first label of the data frame's index that gives its ids.
+    /// If the ids come from a data frame's index, the first label of that index.
     first_label: Option<String>,
 }
 
@@ -94,7 +97,7 @@ impl<'a> Files<'a> {
         })
     }
 
-    /// The definition that the first file has within it.
+    /// The definition embedded in the first file, if there is one.
     pub fn definition(&self) -> Result<Option<Definition>> {
         Definition::within(&self.first.0)
     }
@@ -144,7 +147,8 @@ struct Planner<'a> {
     reading: &'a Reading,
     target: &'a Target,
     has_vector_files: bool,
-    /// Where the collection is to have the vectors, once a file has had any.
+    /// The path at which the collection will store vectors. It is set by the first file that has
+    /// any.
     vector_path: Option<String>,
     /// The first file that had vectors, and where.
     vector_source: Option<(String, Place)>,
@@ -326,9 +330,10 @@ impl Planner<'_> {
         })
     }
 
-    /// Says whether the rows are numbered, which must be so for all files or none.
+    /// Returns whether the rows get generated ids, which must be true of all files or of none.
     fn agree_on_ids<'p>(&mut self, plans: impl Iterator<Item = &'p mut Plan>) -> Result<bool> {
-        // The index of a data frame gives no ids if it starts again in each shard, or some shards lack it.
+        // A data frame's index is not used for ids if it restarts in each file, or some files lack
+        // it.
         let mut labels = HashSet::new();
         let is_index_local = self
             .surveys

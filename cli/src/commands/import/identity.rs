@@ -14,15 +14,17 @@ const DEFAULT_ID_PATH: &str = "/id";
 /// Where the rows of one file get their ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ids {
-    /// They have none, and are numbered.
+    /// The rows have no ids, and are numbered.
     Numbered,
-    /// They are numbered, whatever they have. If their `id` is only a data frame's index, it is dropped.
+    /// The rows are numbered even if they have ids. An `id` that is only a data frame's index is
+    /// dropped.
     Renumbered { drops_index: bool },
     /// At the path that the user named.
     Named(String),
     /// At `id`, in any letter case.
     Own(String),
-    /// At the likeliest place, unless an export has marked them. An id that comes twice disproves that.
+    /// At an inferred path, unless a row has an export's id marker. A repeated id shows that the
+    /// inference was wrong.
     Guessed(String),
 }
 
@@ -62,7 +64,7 @@ impl Ids {
                 note(&input.name, format_args!("taking the ids from {path}."));
                 Self::Guessed(path)
             }
-            // A first document that is faulty must not have the others numbered.
+            // An invalid first document must not cause the other rows to be numbered.
             None if sample.is_empty() => Self::Own(DEFAULT_ID_PATH.to_owned()),
             None => Self::Numbered,
         })
@@ -85,7 +87,7 @@ impl Ids {
         }
     }
 
-    /// `number` is the row's, in case it needs one.
+    /// Makes a document of a row. `number` is its id if the rows are numbered.
     pub fn identify(&self, mut body: Value, number: u128) -> Result<Document> {
         let Some(path) = self.path() else {
             return self.number(body, number);

@@ -1,4 +1,4 @@
-//! The flags that shape a new index.
+//! The flags that set the options of a new index.
 
 use anyhow::{Result, bail, ensure};
 use chainleaf_docstore::{
@@ -14,13 +14,13 @@ pub struct IndexFlags {
     /// How vectors are compared [default: cosine]
     #[arg(long, ignore_case = true, value_parser = one_of(&[Metric::Cosine, Metric::DotProduct, Metric::Euclidean]))]
     metric: Option<Metric>,
-    /// How they are searched [default: diskann]
+    /// How vectors are searched [default: diskann]
     #[arg(long, ignore_case = true, value_parser = one_of(&[IndexKind::DiskAnn, IndexKind::QuantizedFlat, IndexKind::Flat]))]
     index: Option<IndexKind>,
-    /// How they are stored [default: as the file has them]
+    /// How vectors are stored [default: as the file has them]
     #[arg(long, ignore_case = true, value_parser = one_of(&[Element::F32, Element::F16, Element::I8, Element::U8]))]
     element: Option<Element>,
-    /// How they are shortened to codes [default: spherical]
+    /// How vectors are quantized [default: spherical]
     #[arg(long, ignore_case = true, value_parser = one_of(&[Quantizer::Spherical, Quantizer::Product]))]
     quantizer: Option<Quantizer>,
     /// The length of a product code [default: by dimension]
@@ -32,12 +32,12 @@ pub struct IndexFlags {
     /// Give each value at this path a graph of its own, as for tenants
     #[arg(long, value_name = "PATH", value_parser = super::mapping::path)]
     pub(super) shard_key: Option<String>,
-    /// Merely drop deleted rows from the graph. It is there for benchmarks to compare with.
+    /// Drop deleted rows from the graph without repairing it. This is a baseline for benchmarks.
     #[arg(long, hide = true)]
     no_repair: bool,
 }
 
-/// Parses the name under which one of `choices` prints.
+/// Parses one of `choices` by its display name.
 fn one_of<T: Copy + Send + Sync + ToString>(
     choices: &'static [T],
 ) -> impl TypedValueParser<Value = T> {
@@ -55,7 +55,7 @@ impl IndexFlags {
         self.amend(VectorIndex::new(path, defaults.clone()))
     }
 
-    /// `index`, with what the flags say in place of its own.
+    /// `index`, with the flags overriding its settings.
     pub fn amend(&self, mut index: VectorIndex) -> VectorIndex {
         index.options = self.over(&index.options);
         index.shard_key = self.shard_key.clone().or(index.shard_key);
@@ -85,7 +85,7 @@ impl IndexFlags {
         Ok(())
     }
 
-    /// `options`, with what the flags say in place of its own.
+    /// `options`, with the flags overriding its fields.
     fn over(&self, options: &IndexOptions) -> IndexOptions {
         let chain_length = self.max_chain_length.map(usize::from);
         let mut changed = options.clone();

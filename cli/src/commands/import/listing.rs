@@ -10,7 +10,8 @@ use crate::commands::definition::COMPANION_EXTENSION;
 use crate::input::extension;
 use crate::input::notes::{list, note};
 
-/// The extensions of the files that a folder is searched for. Those on one line can be read together.
+/// The file extensions that are looked for in a folder. Extensions in the same group can be mixed
+/// in one import.
 const FORMATS: [&[&str]; 13] = [
     &["jsonl", "ndjson", "json"],
     &["csv", "tsv", "txt", "vec"],
@@ -24,7 +25,7 @@ const FORMATS: [&[&str]; 13] = [
     &["ibin", "ivecs"],
     &["u8bin", "bvecs"],
     &["i8bin"],
-    // Hive and Spark can give none.
+    // Hive and Spark can write files with no extension.
     &[""],
 ];
 /// The files that describe a data set, in lower case.
@@ -44,7 +45,7 @@ const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 pub struct Listed {
     pub path: PathBuf,
-    /// The properties that the `key=value` folders above it give each of its rows.
+    /// The properties that the file's `key=value` parent folders add to each of its rows.
     pub keys: Map<String, Value>,
 }
 
@@ -80,7 +81,8 @@ fn is_about_data(name: &str) -> bool {
         || extension(name) == COMPANION_EXTENSION
 }
 
-/// Adds the files within `folder` to `found`. It passes over what is in `seen`, and adds folders to that.
+/// Adds the files under `folder` to `found`, recursively. It skips paths in `seen`, and adds each
+/// folder to `seen`.
 fn walk(folder: &Path, seen: &mut HashSet<PathBuf>, found: &mut Vec<PathBuf>) -> Result<()> {
     let failed = || format!("cannot read {}", folder.display());
     if !seen.insert(folder.canonicalize().with_context(failed)?) {
@@ -172,7 +174,7 @@ fn hive_keys(path: &Path) -> Map<String, Value> {
     pairs.into_iter().map(property).collect()
 }
 
-/// Makes numbers of the values of each key that has only whole numbers, written as numbers are.
+/// Converts a key's values to numbers if all of them are integers in canonical form.
 fn type_keys(files: &mut [Listed]) {
     let number = |value: &Value| {
         value.as_str().and_then(|text| {
@@ -199,7 +201,8 @@ pub fn is_in_order(paths: &[PathBuf]) -> bool {
     paths.is_sorted_by_key(|path| sort_key(path))
 }
 
-/// The files that `paths` name or hold, in order of name. Folders are not searched for what is `apart`.
+/// The files that `paths` name or contain, sorted by name. The paths in `apart` are skipped when
+/// searching folders.
 pub fn expand(paths: &[PathBuf], apart: &[PathBuf]) -> Result<Vec<Listed>> {
     if let [path] = paths
         && !path.is_dir()

@@ -1,4 +1,4 @@
-//! The flags that say how documents are made of the rows of files.
+//! The flags that say how the rows of files become documents.
 
 use crate::input::Purpose;
 
@@ -13,10 +13,10 @@ pub struct Mapping {
     /// The id of the first row, if the rows have none
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub first_id: u64,
-    /// Number the rows, though a property looks like their id
+    /// Number the rows, even if a property looks like their id
     #[arg(long, conflicts_with = "id_path")]
     pub no_ids: bool,
-    /// Do not look for vectors, though a property looks like one
+    /// Do not look for vectors, even if a property looks like one
     #[arg(long, conflicts_with_all = ["vector_path", "vectors", "vector_columns"])]
     pub no_vectors: bool,
 }
@@ -30,7 +30,7 @@ impl Mapping {
     }
 }
 
-/// A name alone stands for a property at the top.
+/// Parses a path. A bare name means a top-level property.
 pub fn path(text: &str) -> Result<String, &'static str> {
     let steps = text.strip_prefix('/').unwrap_or(text);
     match steps.split('/').any(str::is_empty) {

@@ -33,10 +33,10 @@ use crate::session::Access;
 
 /// Add documents and vectors to a store, creating what is missing
 ///
-/// A file can be JSON, JSON Lines, CSV, TSV, text with spaces between its numbers, Parquet, Arrow, .npy,
-/// .npz, safetensors, word2vec, .fvecs, .bvecs, .ivecs, .fbin, .u8bin, .i8bin or .ibin. It can be
-/// compressed by gzip or zstd, and - is standard input. A document whose id is there already is replaced.
-/// The command returns when the graph has caught up.
+/// A file can be JSON, JSON Lines, CSV, TSV, text with spaces between its numbers, Parquet, Arrow,
+/// .npy, .npz, safetensors, word2vec, .fvecs, .bvecs, .ivecs, .fbin, .u8bin, .i8bin or .ibin. It
+/// can be compressed by gzip or zstd, and - is standard input. A document whose id already exists
+/// is replaced. The command returns once every row has been linked into the graph.
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "Examples:\n  chainleaf import books.db books.parquet\n  chainleaf import books.db books.csv --vectors books.npy\n  chainleaf import books.db shards/"
@@ -72,7 +72,7 @@ pub struct Import {
     reading: Reading,
 }
 
-/// An export's definition, and the companion that has more of its documents.
+/// An export's definition, and the path of its companion file if that holds further documents.
 type Exported = (Definition, Option<PathBuf>);
 
 impl Import {
@@ -157,7 +157,8 @@ impl Import {
         let (files, exported) = self.open_files()?;
         let (definition, companion) = exported.unzip();
 
-        // Nothing is made until the files have been understood.
+        // Create nothing until the files have been inspected, so that a refused import leaves no
+        // store.
         let exists = self
             .db
             .read_dir()
@@ -218,7 +219,7 @@ impl Import {
         if self.skip_invalid {
             line["skipped"] = skipped.into();
         }
-        // A reader that has gone away is no reason to stop halfway.
+        // Ignore a closed standard output: the import should not stop halfway because of it.
         drop(shared.json.then(|| output::line(line)));
     }
 }

@@ -13,14 +13,15 @@ use crate::input::notes::{note, quietly};
 use crate::input::{Input, Origin, Purpose, Reading, Row};
 use crate::output::counted;
 
-/// The ids of this many rows are compared one by one, and those of the rest as a whole.
+/// The ids of this many rows are compared one by one. Later rows are compared only through sums of
+/// hashes.
 const REMEMBERED_ROWS: u64 = 20_000;
 
 fn hash(value: impl std::hash::Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
-/// All that may identify `row`, with the likeliest first.
+/// The values that might identify `row`, most likely first.
 fn identifiers(row: &Value, purpose: Purpose<'_>) -> Vec<String> {
     let named = match purpose {
         Purpose::Rows { id: Some(path), .. } => row.pointer(path),
@@ -37,14 +38,16 @@ fn identifiers(row: &Value, purpose: Purpose<'_>) -> Vec<String> {
         .collect()
 }
 
-/// What the ids of a series of rows say about their order.
+/// A summary of the ids of a series of rows, for comparing its order with another's.
 #[derive(Default)]
 struct Order {
     /// The hashes of the identifiers of each of the first rows.
     first_rows: Vec<Vec<u64>>,
-    /// Some row's id is not its position. Ids that only count the rows identify nothing.
+    /// Whether some row's id differs from its position. Ids that only count the rows say nothing
+    /// about order.
     has_own_ids: bool,
-    /// The sum of the hashes of the ids, and that of the ids with their positions.
+    /// `set` sums the hashes of the ids, and so ignores order. `sequence` sums the hashes of (id,
+    /// position) pairs.
     set: u64,
     sequence: u64,
 }
@@ -65,12 +68,13 @@ impl Order {
         self.set == other.set && self.sequence != other.sequence
     }
 
-    /// Whether some row shares no id with its partner in `other`, and shares one with another row there.
+    /// Whether some row shares no id with the row at the same position in `other`, but shares one
+    /// with a row at another position.
     fn is_shifted_against(&self, other: &Self) -> bool {
         let mut positions = HashMap::new();
         for (position, ids) in other.first_rows.iter().enumerate() {
             for &id in ids {
-                // An id that several rows have identifies none.
+                // An id that appears in several rows identifies none of them.
                 let known = positions.entry(id).or_insert(Some(position));
                 known.take_if(|known| *known != position);
             }
@@ -91,7 +95,7 @@ impl Order {
     }
 }
 
-/// What some files hold.
+/// The row counts and the ids of a group of files.
 #[derive(Default)]
 struct Census {
     first_name: String,
@@ -101,13 +105,15 @@ struct Census {
     has_faults: bool,
     has_doubtful_header: bool,
     order: Order,
-    /// An embedding service says in `index` which text each answer is for, and may answer in any order.
+    /// The order of the `index` properties. An embedding service uses `index` to say which input
+    /// each result is for, and may return results in any order.
     answers: Order,
     positions: Order,
 }
 
 impl Census {
-    /// Unless `reads_ids` is set, it takes the word of a header for how many rows there are.
+    /// Unless `reads_ids` is set, the row count in a file's header is trusted, and the rows are not
+    /// read.
     fn of(
         files: &[Origin],
         reading: &Reading,
@@ -177,7 +183,8 @@ impl Census {
     }
 }
 
-/// Says whether `documents` are lists of labels, or else are to be read for `purpose`.
+/// Checks that `documents` and `vectors` line up. Returns how to read `documents`: as lists of
+/// labels, or else for `purpose`.
 pub fn check<'a>(
     documents: &[Origin],
     vectors: &[Origin],

@@ -1,5 +1,5 @@
-//! Decides what an import's collection is made with. Flags come first, then `--policy`, and then the
-//! definition that came with an export.
+//! Decides the settings of an import's collection. Flags take precedence, then `--policy`, and then
+//! the definition that came with an export.
 
 use anyhow::{Context, Result};
 use chainleaf_docstore::{Collection, Policy, VectorIndex};
@@ -14,7 +14,7 @@ use crate::output::message;
 pub struct Setup {
     pub policy: Option<Policy>,
     pub partitions: Option<usize>,
-    /// Those that must be made after the documents.
+    /// The indexes that must be created after the documents are stored.
     pub later_indexes: Vec<VectorIndex>,
     pub target: Target,
 }
