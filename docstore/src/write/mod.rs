@@ -18,3 +18,5 @@ pub(crate) mod operation;
 pub(crate) mod prepare;
 pub(crate) mod sequence;
 pub(crate) mod sequencer;
+#[cfg(test)]
+mod tests;

@@ -20,3 +20,4 @@ mod reshaping;
 mod rows;
 mod salvage;
 mod tenants;
+mod writers;

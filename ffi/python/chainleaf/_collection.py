@@ -114,27 +114,37 @@ class Collection:
             >>> books.upsert([{"id": "Dune", "year": 1965}], vectors=[[0.0, 0.2, 0.8]])
         """
         rows = Rows(documents, vectors, ids, self._index.vector_path)
+        planned = None
         if not self._is_indexed and (dimensions := rows.dimensions()) is not None:
-            # Validate first, so that an invalid row cannot set the index's dimensions.
-            self._validate(rows)
-            self._ensure_index(dimensions)
+            planned = self._plan_index(dimensions)
         batch_rows = max(len(rows.documents), 1) if atomic else BATCH_ROWS
-        if len(rows.documents) > batch_rows:
-            self._validate(rows)
-        for batch in rows.batches(batch_rows):
+        # Many batches wait for their turn without a second copy of the caller's matrix.
+        shares_matrix = rows.vectors is not None and len(rows.documents) > batch_rows
+        batches = []
+        for documents_of_batch in rows.batches(batch_rows):
+            batches.append(self._native.prepare(documents_of_batch, planned))
+            if shares_matrix:
+                batches[-1].release_vectors(rows.path)
+        # The index comes after the checks, so that an invalid row cannot set its dimensions.
+        if planned is not None:
+            self._add_index(planned)
+        for number, batch in enumerate(batches):
+            if shares_matrix and (matrix := rows.matrix(number * batch_rows, batch_rows)) is not None:
+                batch.restore_vectors(rows.path, matrix)
             self._native.upsert(batch)
 
-    def _validate(self, rows: Rows) -> None:
-        for batch in rows.batches():
-            self._native.validate(batch)
+    def _plan_index(self, dimensions: int) -> Index | None:
+        """The index to add for vectors of this length, unless the collection has it already."""
+        self._is_indexed = agree(self.name, self._index, self.indexes())
+        return None if self._is_indexed else replace(self._index, dimensions=dimensions)
 
     def _ensure_index(self, dimensions: int) -> None:
-        if not agree(self.name, self._index, self.indexes()):
-            self._add_index(replace(self._index, dimensions=dimensions))
-        self._is_indexed = True
+        if (planned := self._plan_index(dimensions)) is not None:
+            self._add_index(planned)
 
     def _add_index(self, index: Index) -> None:
         interruptibly(lambda: self._native.add_index(index))
+        self._is_indexed = True
 
     def delete(
         self,

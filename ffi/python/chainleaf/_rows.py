@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import Id, floats, identifiers, numbers
+from ._arguments import Floats, Id, floats, identifiers, numbers
 from .errors import InvalidError
 
 Document = Mapping[str, Any]
@@ -51,8 +51,11 @@ class Rows:
                 return len(numbers(self.path, value, 1))
         return None
 
+    def matrix(self, first: int, rows: int) -> Floats | None:
+        """Up to `rows` of the vectors that were given apart from the documents, from `first` on."""
+        return None if self.vectors is None else floats(self.vectors[first : first + rows])
+
     def batches(self, rows: int = BATCH_ROWS) -> Iterator[_native.Documents]:
         for first in range(0, len(self.documents), rows):
-            part = slice(first, first + rows)
-            vectors = None if self.vectors is None else floats(self.vectors[part])
-            yield _native.Documents(self.documents[part], vectors, self.path, first)
+            bodies = self.documents[first : first + rows]
+            yield _native.Documents(bodies, self.matrix(first, rows), self.path, first)

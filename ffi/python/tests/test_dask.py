@@ -205,7 +205,7 @@ def test_a_request_that_is_abandoned_at_any_point_leaves_the_dask_client_working
     for milliseconds in range(40):
         with suppress(TimeoutError):
             shared._dispatcher.run(
-                asyncio.wait_for(shared._dispatcher.outline("default"), milliseconds / 2000)
+                asyncio.wait_for(shared._dispatcher.describe("default"), milliseconds / 2000)
             )
         assert client.submit(abs, -milliseconds).result() == milliseconds
 
@@ -231,7 +231,7 @@ def test_a_task_that_arrives_after_the_close_does_not_open_the_store(client, sha
     shared.collection(partitions=2)
     dispatcher = shared._dispatcher
     shared.close()
-    late = client.submit(_worker.outline, (dispatcher.name,), dispatcher.options, "default")
+    late = client.submit(_worker.describe, (dispatcher.name,), dispatcher.options, "default")
     assert isinstance(late.result(), chainleaf.ClosedError)
     chainleaf.open(tmp_path / "shared").close()
 

@@ -1,6 +1,7 @@
 import json
 import pickle
 import re
+from collections import UserDict
 from pathlib import Path
 
 import numpy as np
@@ -219,3 +220,25 @@ def test_the_keys_of_a_policy_that_have_no_effect_are_named(tmp_path):
         things = db.collection(policy=policy)
         things.upsert([{"id": 1, "tenant-id": "a"}, {"id": 1, "tenant-id": "b"}])
         assert len(things) == 2
+
+
+def test_an_upsert_of_many_batches_converts_each_document_once(db, vectors):
+    class Counted(UserDict):
+        conversions = 0
+
+        def items(self):
+            Counted.conversions += 1
+            return super().items()
+
+    books = db.collection("books")
+    books.upsert([Counted(id=row) for row in range(2500)], vectors[:2500].astype(np.float64))
+    assert Counted.conversions == 2500
+    for row in [0, 999, 1000, 2499]:
+        assert np.array_equal(np.float32(books.get(row)["embedding"]), vectors[row])
+
+
+def test_rows_of_unequal_lengths_leave_a_new_collection_without_an_index(db):
+    books = db.collection("books")
+    with pytest.raises(chainleaf.InvalidError, match='document "2"'):
+        books.upsert([{"id": 1, "embedding": [1, 2]}, {"id": 2, "embedding": [1, 2, 3]}])
+    assert books.indexes() == []

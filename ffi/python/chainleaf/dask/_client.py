@@ -56,7 +56,7 @@ def _connect(dispatcher: Dispatcher, name: str) -> _native.Collection:
         )
 
     return _native.connect(
-        dispatcher.run(dispatcher.outline(name)), exchange, secrets.randbits(127)
+        dispatcher.run(dispatcher.describe(name)), exchange, secrets.randbits(127)
     )
 
 
@@ -109,7 +109,7 @@ class Collection(_collection.Collection):
         partitions = len(self.partitions())
         rows = self._dispatcher.run(
             _ingest.ingest(
-                self._dispatcher, self.name, self._native.stationery(), partitions, chunks
+                self._dispatcher, self.name, self._native.routing_state(), partitions, chunks
             )
         )
         # As a side effect, this updates the client's next ordinal, which orders later inserts.

@@ -157,7 +157,7 @@ class Dispatcher:
             owner = self.owners.get(partition) or await self._least_busy(partition)
             try:
                 answer: bytes = await self._call(
-                    owner, deadline, _worker.answer, (self.name,), self.options, message
+                    owner, deadline, _worker.respond, (self.name,), self.options, message
                 )
             except (_Lost, BusyError):
                 if self.owners.get(partition) == owner:
@@ -180,14 +180,14 @@ class Dispatcher:
             for worker, held in (await asyncio.wait_for(asking, BROADCAST_SECONDS)).items():
                 self.owners.update({(name, number): worker for name, number in held})
 
-    async def outline(self, name: str) -> bytes:
+    async def describe(self, name: str) -> bytes:
         """Fetches the description that a client needs in order to connect to a collection."""
 
         async def attempt(deadline: _Deadline) -> Any:  # noqa: ANN401
             return await self._call(
                 await self._least_busy(),
                 deadline,
-                _worker.outline,
+                _worker.describe,
                 (self.name,),
                 self.options,
                 name,

@@ -90,7 +90,7 @@ def _encode(rows: Rows, routing_state: bytes, batch_rows: int, first_token: int)
     messages = [
         message
         for token, batch in batches
-        for message in _native.upsert_letters(routing_state, batch, token)
+        for message in _native.upsert_messages(routing_state, batch, token)
     ]
     digest = reduce(lambda digest, message: zlib.crc32(message[1], digest), messages, 0)
     return _Encoded(messages, len(rows.documents), digest)

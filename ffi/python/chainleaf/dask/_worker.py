@@ -55,12 +55,12 @@ def _serve(names: Names, options: Options, work: Callable[[_native.Server], T]) 
         return error
 
 
-def answer(names: Names, options: Options, message: bytes) -> bytes | Error:
-    return _serve(names, options, lambda server: server.answer(message))
+def respond(names: Names, options: Options, message: bytes) -> bytes | Error:
+    return _serve(names, options, lambda server: server.respond(message))
 
 
-def outline(names: Names, options: Options, name: str) -> bytes | Error:
-    return _serve(names, options, lambda server: server.outline(name))
+def describe(names: Names, options: Options, name: str) -> bytes | Error:
+    return _serve(names, options, lambda server: server.describe(name))
 
 
 async def held(path: str) -> list[tuple[str, int]]:

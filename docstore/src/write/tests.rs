@@ -1,0 +1,62 @@
+use chainleaf_bwtree::simulated::SimulatedDisk;
+use serde_json::json;
+
+use super::change::{Change, Effect};
+use crate::{Collection, DatabaseOptions, Document, IndexOptions, Store, VectorIndex};
+
+fn collection() -> Collection {
+    let database = DatabaseOptions::new().open_simulated(&SimulatedDisk::new());
+    Store::manual(database.unwrap())
+        .collection_or_create("books")
+        .unwrap()
+}
+
+fn document(id: usize) -> Document {
+    Document::new(id.to_string(), json!({"v": [0.5, id]}))
+}
+
+/// It would never end if the second writer had to wait for the first.
+#[test]
+fn a_writer_that_waits_for_one_partition_holds_up_no_writer_to_another() {
+    let books = collection();
+    books.repartition(2).unwrap();
+    let router = books.local().unwrap().0;
+    let routing = router.routing();
+    let in_slot = |slot| {
+        let address = |document: &Document| books.open.key.address(&document.id, &document.body);
+        let mut documents = (0..).map(document);
+        documents.find(|document| routing.map.slot(address(document).unwrap().hash) == slot)
+    };
+    let first_partition = routing.partitions[0].state.write_lock.lock();
+    std::thread::scope(|scope| {
+        let blocked = scope.spawn(|| books.upsert(in_slot(0)).unwrap());
+        while !router.gate.is_locked() {
+            std::thread::yield_now();
+        }
+        let earlier = books.upsert(in_slot(1)).unwrap();
+        drop(first_partition);
+        assert!(blocked.join().unwrap().version > earlier.version);
+    });
+}
+
+#[test]
+fn a_prepared_document_is_encoded_again_only_if_its_index_has_come_or_gone() {
+    let books = collection();
+    let index = VectorIndex::new("/v", IndexOptions::new(2));
+    let is_encoded_again = |prepared| {
+        let address = books.open.key.address("1", &json!({})).unwrap();
+        let mut changes = [Change::new(address, Effect::Upsert(prepared))];
+        let payload = |changes: &[Change]| changes[0].prepared().unwrap().payload.as_ptr();
+        let before = payload(&changes);
+        let routing = books.local().unwrap().0.routing();
+        routing.partitions[0].prepare(&mut changes).unwrap();
+        payload(&changes) != before
+    };
+    let prepare = |planned| books.prepare(document(1), planned).unwrap();
+    assert!(!is_encoded_again(prepare(None)));
+    assert!(is_encoded_again(prepare(Some(&index))));
+    let (without, with) = (prepare(None), prepare(Some(&index)));
+    books.add_vector_index(&index).unwrap();
+    assert!(is_encoded_again(without));
+    assert!(!is_encoded_again(with));
+}
