@@ -3,11 +3,12 @@
 // - A function that can fail returns a status, and chainleaf_last_error() then has the message.
 // - A pointer must not be null unless its function says so. A null one, or text that is not UTF-8,
 //   is CHAINLEAF_STATUS_INVALID. The _free and _close functions do nothing with null.
-// - Arguments are borrowed until the call returns. What comes back through `out` is the caller's to
-//   free, unless it is const; after a failure it is null.
-// - A struct with a `struct_size` can grow. Zero it, set that to its sizeof, and set what you need:
-//   zero and null are the defaults. A struct that the library lends, such as a hit, can gain fields
-//   at its end; a slice and an entry never do.
+// - Arguments are borrowed until the call returns. The caller must free a result that is returned
+//   through `out`, unless it is const. After a failure, that result is null.
+// - A struct with a `struct_size` can grow in later releases. Zero the struct, set `struct_size` to
+//   its sizeof, and set the fields that you need: zero and null mean the defaults. A struct that
+//   you borrow from the library, such as a hit, can gain fields at its end; a slice and an entry
+//   never do.
 // - A handle can be used by any number of threads at once, unless it says "one thread at a time".
 //   Free it after its last use, on any thread and in any order.
 // - A callback must not throw or longjmp. A forked child must not use the library.
@@ -19,13 +20,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// Refuses writes. Any number of processes can read a store that none writes.
+// Refuses writes. Any number of processes can read a store while none writes to it.
 #define CHAINLEAF_OPEN_READ_ONLY 1
 
 // Fails if there is no store, instead of creating one.
 #define CHAINLEAF_OPEN_EXISTING 2
 
-// Reads and writes pages past the operating system's cache.
+// Bypasses the operating system's cache when reading and writing pages.
 #define CHAINLEAF_OPEN_DIRECT_IO 4
 
 // Compares the query with every full vector.
@@ -34,7 +35,7 @@
 // Leaves the documents out of the hits.
 #define CHAINLEAF_SEARCH_IDS_ONLY 2
 
-// The write is with the operating system, and is synced within a second.
+// The write has been handed to the operating system, and is synced within a second.
 #define CHAINLEAF_DURABILITY_FLUSHED 0
 
 // The write is on the device.
@@ -52,21 +53,22 @@ enum chainleaf_status
   : int32_t
 #endif // defined(__cplusplus) || __STDC_VERSION__ >= 202311L
  {
-  // It was done.
+  // Success.
   CHAINLEAF_STATUS_OK = 0,
   // An argument, a document or a query was refused.
   CHAINLEAF_STATUS_INVALID = 1,
   // There is no such store, keyspace, collection or index.
   CHAINLEAF_STATUS_NOT_FOUND = 2,
-  // Something else is in the way, such as another index on the same path.
+  // The request conflicts with existing state, such as a different index on the same path.
   CHAINLEAF_STATUS_CONFLICT = 3,
   // The store is open elsewhere.
   CHAINLEAF_STATUS_BUSY = 4,
   // A write was made to a store that was opened read-only.
   CHAINLEAF_STATUS_READ_ONLY = 5,
-  // The disk failed, or the host. chainleaf_last_error_was_applied() says whether a write was made.
+  // The disk or the host failed. chainleaf_last_error_was_applied() says whether a write took
+  // effect anyway.
   CHAINLEAF_STATUS_STORAGE = 6,
-  // What is stored is damaged, or in the format of a later release.
+  // Stored data is damaged, or has the format of a later release.
   CHAINLEAF_STATUS_UNREADABLE = 7,
   // The call was cancelled, and changed nothing.
   CHAINLEAF_STATUS_CANCELLED = 8,
@@ -81,8 +83,8 @@ typedef int32_t chainleaf_status;
 #endif // __STDC_VERSION__ >= 202311L
 #endif // __cplusplus
 
-// Writes to any of a store's keyspaces, which take effect in order, all or none. If one was refused,
-// or is invalid, the commit fails. One thread at a time.
+// Writes to any of a store's keyspaces, which take effect atomically and in order. If any write
+// was refused or is invalid, the commit fails. One thread at a time.
 typedef struct chainleaf_batch chainleaf_batch;
 
 // An operation that a chainleaf_call_* function has prepared. It has its own copy of the arguments,
@@ -95,24 +97,25 @@ typedef struct chainleaf_collection chainleaf_collection;
 // A directory of keyspaces and collections.
 typedef struct chainleaf_db chainleaf_db;
 
-// The entries of a range as of one instant. One thread at a time.
+// The entries of a range, all from one snapshot. One thread at a time.
 typedef struct chainleaf_iterator chainleaf_iterator;
 
 // The result of a search, best first. One thread at a time.
 typedef struct chainleaf_hits chainleaf_hits;
 
-// A vector index whose terms a host keeps. Its functions wait for the host's replies, so a thread that
-// the host needs for those must use the chainleaf_call_index_* ones.
+// A vector index whose data a host stores. Its functions block until the host replies. So a thread
+// that the host needs in order to reply must use the chainleaf_call_index_* functions instead.
 typedef struct chainleaf_index chainleaf_index;
 
-// An ordered map from byte strings to byte strings. A write to it survives the process when it
-// returns, and a power loss within a second.
+// An ordered map from byte strings to byte strings. A write survives a crash of the process once
+// it returns, and survives a power loss within a second.
 typedef struct chainleaf_keyspace chainleaf_keyspace;
 
-// Where a host puts its answer. If a function that is given it fails, so does the request.
+// Collects the host's answer to one request. If a chainleaf_reply_* function fails, the request
+// fails too.
 typedef struct chainleaf_reply chainleaf_reply;
 
-// The result of a query, all from one instant. One thread at a time.
+// The rows of a query, all from one snapshot. One thread at a time.
 typedef struct chainleaf_rows chainleaf_rows;
 
 // Where a merge operator writes its result. It lasts until the operator returns.
@@ -121,16 +124,18 @@ typedef struct chainleaf_sink chainleaf_sink;
 // Every keyspace of a store as it was at one instant.
 typedef struct chainleaf_snapshot chainleaf_snapshot;
 
-// A value, or JSON text. A zero byte follows it, which `length` does not count. Do not change the fields.
+// A value, or JSON text. The data is followed by a zero byte, which `length` does not count. Do
+// not change the fields.
 typedef struct chainleaf_buffer {
   const char *data;
   size_t length;
 } chainleaf_buffer;
 
-// How a call ended. It lasts until the callback returns, but `buffer` and `hits` are the callback's to free.
+// The result of a call. It is valid until the callback returns. The callback takes ownership of
+// `buffer` and `hits`, which must be freed.
 typedef struct chainleaf_outcome {
   chainleaf_status status;
-  // Why it failed, or "".
+  // The error message, or "" on success.
   const char *message;
   struct chainleaf_buffer *buffer;
   struct chainleaf_hits *hits;
@@ -140,7 +145,7 @@ typedef struct chainleaf_outcome {
 
 typedef struct chainleaf_options {
   size_t struct_size;
-  // The threads that build graphs. The default is one for each core.
+  // How many threads build vector graphs. The default is one per core.
   size_t threads;
   // The store's memory limit. The default is 256 MiB.
   uint64_t memory_bytes;
@@ -160,18 +165,18 @@ typedef struct chainleaf_index_options {
   const char *index;
   // "spherical" (the default) or "product".
   const char *quantizer;
-  // The length of a product code. The default follows the dimensions.
+  // The length of a product-quantized code. The default depends on the dimensions.
   size_t code_bytes;
-  // The neighbours that a row keeps: 4 to 256, 24 by default.
+  // The graph's degree, which is how many neighbours a row keeps: 4 to 256, 24 by default.
   size_t degree;
-  // The list size of the search that links a row: 10 to 500, 56 by default.
+  // The candidate list size of the search that links a new row: 10 to 500, 56 by default.
   size_t build_list_size;
 } chainleaf_index_options;
 
 typedef struct chainleaf_hit {
   // The document's id. It is null in a hosted index.
   const char *id;
-  // The length of `id`, which can hold a zero byte if it was not written from C.
+  // The length of `id`. An id that was not written from C can contain a zero byte.
   size_t id_length;
   // The document's JSON without its indexed vectors, unless only ids were asked for.
   const char *document;
@@ -187,9 +192,11 @@ typedef struct chainleaf_search {
   size_t dimensions;
   // How many hits to return. The default is 10.
   size_t k;
-  // How many candidates the walk keeps. More is slower and misses fewer. The default is 10k, and at least 100.
+  // The size of the beam search's candidate list. A larger list is slower and has higher recall.
+  // The default is 10 * k, and at least 100.
   size_t list_size;
-  // How many of them are scored on their full vectors. The default is 5k, or the list size if that is less.
+  // How many candidates are scored on their full vectors. The default is 5 * k, or the list size
+  // if that is less.
   size_t rerank;
   // In a collection with several indexes: the path of the one to search.
   const char *vector_path;
@@ -197,7 +204,7 @@ typedef struct chainleaf_search {
   const char *filter;
   // The values of the filter's parameters, as a JSON object.
   const char *parameters;
-  // In a hosted index: the only rows that may be returned, unless it is null.
+  // In a hosted index: the only rows that may be returned, or null for no restriction.
   const uint64_t *among;
   size_t among_count;
   // In a hosted index: the shard to search.
@@ -226,56 +233,62 @@ typedef struct chainleaf_slice {
   size_t length;
 } chainleaf_slice;
 
-// An ordered map of byte strings, which holds the terms of one index. Keys have at most 64 bytes.
+// An ordered map of byte strings that you implement, in which one index stores its data. Keys have
+// at most 64 bytes.
 //
-// Any thread may make these calls, several at once. `read`, `scan` and `write` each get a reply,
-// which the host must finish: at once or later, on any thread. Their other arguments last until then.
+// Any thread may call these callbacks, and several may run at once. `read`, `scan` and `write`
+// each receive a reply, which the host must finish, immediately or later, on any thread. Their
+// other arguments stay valid until then.
 typedef struct chainleaf_host {
   size_t struct_size;
   // Passed to each callback.
   void *context;
-  // Gives a token for the map as it is now: with every write whose reply is finished, and no part of any.
+  // Returns a token for a snapshot of the map. The snapshot must include every write whose reply
+  // is finished, and must not include only part of any write.
   void *(*snapshot)(void *context);
   // Called once for each snapshot, when no reply needs it.
   void (*release_snapshot)(void *context, void *snapshot);
-  // Answers with chainleaf_reply_values() for those of `keys` that the snapshot has.
+  // Looks up `keys` in the snapshot, and answers with chainleaf_reply_values() for those that
+  // exist.
   void (*read)(void *context,
                void *snapshot,
                const struct chainleaf_slice *keys,
                size_t count,
                struct chainleaf_reply *reply);
-  // Answers with chainleaf_reply_entries() for the first keys from `start` to before `end`. It may
-  // stop short of `limit`, but gives none only if there are none.
+  // Answers with chainleaf_reply_entries() for the first keys from `start` to before `end`. It
+  // may return fewer than `limit` entries, but must return at least one unless the range is
+  // empty.
   void (*scan)(void *context,
                void *snapshot,
                struct chainleaf_slice start,
                struct chainleaf_slice end,
                size_t limit,
                struct chainleaf_reply *reply);
-  // Sets each key to its value, or deletes it if the value's `data` is null: all of them or none.
-  // One write is under way at a time. `token` is that of the chainleaf_vectors that caused it, or
-  // 0 for the index's own work. A crash may lose writes, if it keeps none that came after a lost one.
+  // Atomically sets each key to its value, or deletes the key if the value's `data` is null.
+  // Only one write is in progress at a time. `token` comes from the chainleaf_vectors that
+  // caused the write, and is 0 for the index's background work. A crash may lose the latest
+  // writes, but the host must not keep a write that came after a lost one.
   void (*write)(void *context,
                 const struct chainleaf_slice *keys,
                 const struct chainleaf_slice *values,
                 size_t count,
                 uint64_t token,
                 struct chainleaf_reply *reply);
-  // Called once, after all the others, even if the open fails. It may be null.
+  // Called once, after all other callbacks, even if opening the index fails. It may be null.
   void (*release)(void *context);
 } chainleaf_host;
 
 typedef struct chainleaf_vectors {
   size_t struct_size;
   size_t count;
-  // The number of each row. Searches are fastest if the numbers are small.
+  // The id of each row. Searches are fastest if the ids are small.
   const uint64_t *rows;
   // `dimensions` numbers for each row, one row after another. With null and 0, the rows are deleted.
   const float *vectors;
   size_t dimensions;
-  // The part of the index that they are in. A search sees one.
+  // The shard that the rows are in. Each search covers one shard.
   size_t shard;
-  // Passed to the host's `write`, so that it can commit changes of its own with the terms.
+  // Passed to the host's `write`, so that the host can commit its own changes in the same batch.
   uint64_t token;
 } chainleaf_vectors;
 
@@ -287,23 +300,26 @@ typedef struct chainleaf_entry {
 
 typedef struct chainleaf_range {
   size_t struct_size;
-  // The least key of the range.
+  // The lower bound, inclusive.
   struct chainleaf_slice start;
-  // The least key beyond the range. If its `data` is null, the range has no end.
+  // The upper bound, exclusive. If its `data` is null, the range has no upper bound.
   struct chainleaf_slice end;
 } chainleaf_range;
 
 typedef struct chainleaf_keyspace_options {
   size_t struct_size;
-  // The size at which a leaf splits. The keyspace remembers it; a new one has 8 KiB.
+  // The size at which a leaf splits. It is saved with the keyspace; the default for a new one is
+  // 8 KiB.
   size_t page_bytes;
-  // The deltas that a page may have. The keyspace remembers it; a new one has 15.
+  // The most deltas that a page may have before it is consolidated. It is saved with the
+  // keyspace; the default for a new one is 15.
   size_t max_chain_length;
   // The name of the merge operator. A keyspace that has one must always be opened with it.
   const char *merge_name;
-  // Writes the new value of `key` to `out`. `existing` is null if it has none, and the operands are
-  // oldest first. It is called at any time, on any thread, and may get the operands in several
-  // turns: so it must depend on its arguments alone, and must not block or use the store.
+  // Writes the new value of `key` to `out`. `existing` is null if the key has no value, and the
+  // operands are oldest first. The callback can run at any time, on any thread, and a key's
+  // operands may be split over several calls. So its result must depend only on its arguments,
+  // and it must not block or use the store.
   void (*merge)(void *context,
                 struct chainleaf_slice key,
                 const struct chainleaf_slice *existing,
@@ -322,20 +338,21 @@ extern "C" {
 
 void chainleaf_buffer_free(struct chainleaf_buffer *buffer);
 
-// Starts `call`, which can be done once. If this succeeds, `callback` is called exactly once, on a
-// thread of the library's (or yours, if none can be started), perhaps before this returns.
-// It may use the library and free any handle,
-// but should not wait for another call. If this fails, it is never called.
+// Starts `call`. A call can be started only once. If this function succeeds, `callback` is called
+// exactly once, possibly before this function returns. It runs on one of the library's threads, or
+// on yours if no thread can be started. The callback may use the library and free any handle, but
+// should not wait for another call. If this function fails, the callback is never called.
 chainleaf_status chainleaf_call_start(const struct chainleaf_call *call,
                                       void (*callback)(void *context,
                                                        const struct chainleaf_outcome *outcome),
                                       void *context);
 
-// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next pause, unless it ends first. A write, or a
-// search of a collection, has no pause once it has begun. This does not wait for the callback.
+// Ends `call` with CHAINLEAF_STATUS_CANCELLED at its next cancellation point, unless it finishes
+// first. A write, or a search of a collection, cannot be cancelled once it has begun. This
+// function does not wait for the callback.
 chainleaf_status chainleaf_call_cancel(const struct chainleaf_call *call);
 
-// A call that has been started goes on.
+// Frees the handle. If the call has been started, it keeps running.
 void chainleaf_call_free(struct chainleaf_call *call);
 
 // The library's release, such as "0.1.0".
@@ -346,69 +363,71 @@ chainleaf_status chainleaf_open(const char *path,
                                 const struct chainleaf_options *options,
                                 struct chainleaf_db **out);
 
-// Makes everything durable, and frees `db` even if that fails. Handles that came from it go on
-// working, and the store stays locked until the last of them is freed.
+// Makes all writes durable, and frees `db` even if that fails. Handles that were opened from `db`
+// keep working, and the store stays locked until the last of them is freed.
 chainleaf_status chainleaf_close(struct chainleaf_db *db);
 
 // Returns once every write so far would survive a power loss.
 chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
 
-// Copies the store into the directory `destination`. Reads and writes go on.
+// Copies the store into the directory `destination`. Reads and writes can continue meanwhile.
 chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
 
-// Copies all that can be read of the damaged store in `source` to a new one in `destination`, which
-// must be missing or empty, and rebuilds its indexes. `out` gets the report of what was lost, as JSON.
-// The source is not changed, and must not be open for writing. After a failure, what was written is
-// removed. `options` may be null. Each of the two stores gets its memory limit, and its only flag can
-// be CHAINLEAF_OPEN_DIRECT_IO.
+// Copies all that can be read of the damaged store in `source` to a new store in `destination`,
+// which must be missing or empty, and rebuilds its indexes. `out` receives a JSON report of what
+// was lost. The source is not changed, and must not be open for writing. After a failure, the
+// partial copy is removed. `options` may be null. Its memory limit applies to each of the two
+// stores separately, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
 chainleaf_status chainleaf_salvage(const char *source,
                                    const char *destination,
                                    const struct chainleaf_options *options,
                                    struct chainleaf_buffer **out);
 
-// Rewrites the store's files without what was deleted. Reads and writes go on.
+// Rewrites the store's files without deleted data. Reads and writes can continue meanwhile.
 chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
 
-// Opens the collection called `name`, creating it if there is none. `policy` is Cosmos DB's JSON for
-// its indexes and its partition key, or null.
+// Opens the collection called `name`, creating it if there is none. `policy` is null, or JSON in
+// Cosmos DB's format that defines the collection's indexes and partition key.
 chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
                                            const char *name,
                                            const char *policy,
                                            struct chainleaf_collection **out);
 
-// Gives `out` a JSON array of the keys in `policy` that have no effect, because they are unknown or
-// not supported.
+// Sets `out` to a JSON array of the keys in `policy` that have no effect, because they are unknown
+// or not supported.
 chainleaf_status chainleaf_policy_ignored_keys(const char *policy, struct chainleaf_buffer **out);
 
 void chainleaf_collection_free(struct chainleaf_collection *collection);
 
-// Indexes the vectors at `path`, such as "/embedding", unless such an index is there. `shard_key` is
-// a path whose values each get a graph of their own, or null.
+// Adds an index of the vectors at `path`, such as "/embedding", unless the same index exists.
+// `shard_key` is a path whose values each get a graph of their own, or null.
 chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collection *collection,
                                                 const char *path,
                                                 const char *shard_key,
                                                 const struct chainleaf_index_options *options);
 
-// Gives the JSON of the document with this id, or null if there is none.
+// Sets `out` to the JSON of the document with this id, or to null if there is none.
 chainleaf_status chainleaf_collection_get(const struct chainleaf_collection *collection,
                                           const char *id,
                                           struct chainleaf_buffer **out);
 
-// Gives the number of documents.
+// Sets `out` to the number of documents.
 chainleaf_status chainleaf_collection_count(const struct chainleaf_collection *collection,
                                             uint64_t *out);
 
-// Returns when the graphs have caught up with the writes. Searches do not need that; they are fastest after it.
+// Waits until background linking has applied every write to the graphs. Searches see all writes
+// without this call, but are fastest after it.
 chainleaf_status chainleaf_collection_catch_up(const struct chainleaf_collection *collection);
 
 // Splits or merges the collection into `count` partitions. Other threads can read and write meanwhile.
 chainleaf_status chainleaf_collection_repartition(const struct chainleaf_collection *collection,
                                                   size_t count);
 
-// Lends the next hit until `hits` is next used, or gives null at the end.
+// Sets `out` to the next hit, or to null at the end. The hit is valid until `hits` is next used.
 chainleaf_status chainleaf_hits_next(struct chainleaf_hits *hits, const struct chainleaf_hit **out);
 
-// Gives the search's plan, reads and request units, as the JSON that the command line prints.
+// Sets `out` to the search's plan, reads and request units, as the JSON that the command line
+// prints.
 chainleaf_status chainleaf_hits_stats(const struct chainleaf_hits *hits,
                                       struct chainleaf_buffer **out);
 
@@ -420,7 +439,8 @@ chainleaf_status chainleaf_collection_query(const struct chainleaf_collection *c
                                             const char *parameters,
                                             struct chainleaf_rows **out);
 
-// Lends the JSON of the next row until `rows` is next used, or gives null at the end.
+// Sets `out` to the JSON of the next row, or to null at the end. The text is valid until `rows` is
+// next used.
 chainleaf_status chainleaf_rows_next(struct chainleaf_rows *rows,
                                      const struct chainleaf_buffer **out);
 
@@ -432,7 +452,7 @@ chainleaf_status chainleaf_call_query(const struct chainleaf_collection *collect
                                       const char *parameters,
                                       struct chainleaf_call **out);
 
-// Finds the documents whose vectors are nearest to the search's.
+// Finds the documents whose vectors are nearest to the search's `vector`.
 chainleaf_status chainleaf_collection_search(const struct chainleaf_collection *collection,
                                              const struct chainleaf_search *search,
                                              struct chainleaf_hits **out);
@@ -465,7 +485,8 @@ chainleaf_status chainleaf_call_delete(const struct chainleaf_collection *collec
                                        size_t count,
                                        struct chainleaf_call **out);
 
-// Makes an index in `host`, which must be empty. `threads` build its graph; 0 is one for each core.
+// Creates an index in `host`, which must be empty. `threads` is how many threads build the graph;
+// 0 means one per core.
 chainleaf_status chainleaf_index_create(const struct chainleaf_host *host,
                                         const struct chainleaf_index_options *options,
                                         size_t threads,
@@ -476,40 +497,43 @@ chainleaf_status chainleaf_index_open(const struct chainleaf_host *host,
                                       size_t threads,
                                       struct chainleaf_index **out);
 
-// Returns at once. The background work stops after the step under way, once no call holds the index.
-// The host must go on answering until its `release` is called, and only then may the index be opened again.
+// Returns immediately. Once no call is using the index, its background work stops after the
+// current step. The host must keep answering until its `release` is called, and only then may the
+// index be opened again.
 void chainleaf_index_free(struct chainleaf_index *index);
 
-// Sets or deletes the vectors of rows, in one write of the host's. If background work has failed, that
-// failure is returned instead, once, and nothing is written.
+// Sets or deletes the vectors of rows, in one write to the host. If background work has failed,
+// this function instead returns that failure, once, and writes nothing.
 chainleaf_status chainleaf_index_write(const struct chainleaf_index *index,
                                        const struct chainleaf_vectors *vectors);
 
-// Prepares chainleaf_index_write(). Such calls take turns, and hold no thread until theirs.
+// Prepares chainleaf_index_write(). These calls run one at a time, and occupy no thread while they
+// are queued.
 chainleaf_status chainleaf_call_index_write(const struct chainleaf_index *index,
                                             const struct chainleaf_vectors *vectors,
                                             struct chainleaf_call **out);
 
-// Finds the rows whose vectors are nearest to the search's.
+// Finds the rows whose vectors are nearest to the search's `vector`.
 chainleaf_status chainleaf_index_search(const struct chainleaf_index *index,
                                         const struct chainleaf_search *search,
                                         struct chainleaf_hits **out);
 
-// Prepares chainleaf_index_search(). It holds no thread while it waits for the host, and can be
-// cancelled then. The outcome has the `hits`.
+// Prepares chainleaf_index_search(). While it waits for the host, the call occupies no thread and
+// can be cancelled. The outcome has the `hits`.
 chainleaf_status chainleaf_call_index_search(const struct chainleaf_index *index,
                                              const struct chainleaf_search *search,
                                              struct chainleaf_call **out);
 
-// Returns when the graph has caught up with the writes, or with a failure of that work, which the
-// next call retries.
+// Waits until background linking has applied every write to the graph. If that work fails, this
+// function returns the failure, and the next call retries the work.
 chainleaf_status chainleaf_index_catch_up(const struct chainleaf_index *index);
 
-// Reads every term. If they contradict each other, it is CHAINLEAF_STATUS_UNREADABLE.
+// Reads all of the index's data, and returns CHAINLEAF_STATUS_UNREADABLE if it is inconsistent.
 chainleaf_status chainleaf_index_check(const struct chainleaf_index *index);
 
-// Answers a read's keys from number `first` on, one or many at a time, in any order. A value whose
-// `data` is null, or that is never given, means that there is no such key. The values are copied.
+// Supplies the values for a read's keys, starting at position `first`. Call it for one or many
+// keys at a time, in any order. A value whose `data` is null, or that is never supplied, means
+// that the key does not exist. The values are copied.
 chainleaf_status chainleaf_reply_values(const struct chainleaf_reply *reply,
                                         size_t first,
                                         const struct chainleaf_slice *values,
@@ -520,11 +544,13 @@ chainleaf_status chainleaf_reply_entries(const struct chainleaf_reply *reply,
                                          const struct chainleaf_entry *entries,
                                          size_t count);
 
-// Whether nobody waits for the answer any more. The reply must be finished all the same.
+// Whether the request has been abandoned, so that its answer is not needed. The reply must still
+// be finished.
 bool chainleaf_reply_is_cancelled(const struct chainleaf_reply *reply);
 
-// Ends the request and frees the reply, after every other use of it has returned. `error` says why
-// the request failed, or is null. This may call `release_snapshot` and `release`.
+// Completes the request and frees the reply. Call it only after every other use of the reply has
+// returned. `error` says why the request failed, or is null on success. This function may call
+// `release_snapshot` and `release`.
 chainleaf_status chainleaf_reply_finish(struct chainleaf_reply *reply, const char *error);
 
 chainleaf_status chainleaf_batch_new(const struct chainleaf_db *db, struct chainleaf_batch **out);
@@ -545,8 +571,8 @@ chainleaf_status chainleaf_batch_merge(struct chainleaf_batch *batch,
                                        struct chainleaf_slice key,
                                        struct chainleaf_slice operand);
 
-// Makes the writes, and returns once they have reached `durability`, one of CHAINLEAF_DURABILITY_*.
-// The batch is then empty, even if this fails.
+// Commits the writes, and returns once they have reached `durability`, one of
+// CHAINLEAF_DURABILITY_*. The batch is then empty, even if the commit fails.
 chainleaf_status chainleaf_batch_commit(struct chainleaf_batch *batch, uint32_t durability);
 
 // Prepares chainleaf_batch_commit(). The writes move into the call, and leave the batch empty.
@@ -567,7 +593,8 @@ chainleaf_status chainleaf_iterator_new(const struct chainleaf_keyspace *keyspac
                                         uint64_t order,
                                         struct chainleaf_iterator **out);
 
-// Lends the next entry until the iterator is next used, or gives null at the end.
+// Sets `out` to the next entry, or to null at the end. The entry is valid until the iterator is
+// next used.
 chainleaf_status chainleaf_iterator_next(struct chainleaf_iterator *iterator,
                                          const struct chainleaf_entry **out);
 
@@ -581,13 +608,14 @@ chainleaf_status chainleaf_keyspace_open(const struct chainleaf_db *db,
 
 void chainleaf_keyspace_free(struct chainleaf_keyspace *keyspace);
 
-// Gives the value of `key`, or null if it has none. `snapshot` may be null, for the latest.
+// Sets `out` to the value of `key`, or to null if there is none. `snapshot` may be null, to read
+// the latest value.
 chainleaf_status chainleaf_keyspace_get(const struct chainleaf_keyspace *keyspace,
                                         const struct chainleaf_snapshot *snapshot,
                                         struct chainleaf_slice key,
                                         struct chainleaf_buffer **out);
 
-// Prepares a read of the latest value of `key`. The outcome has it as its `buffer`.
+// Prepares a read of the latest value of `key`. The value is the outcome's `buffer`.
 chainleaf_status chainleaf_call_get(const struct chainleaf_keyspace *keyspace,
                                     struct chainleaf_slice key,
                                     struct chainleaf_call **out);
@@ -599,7 +627,7 @@ chainleaf_status chainleaf_keyspace_put(const struct chainleaf_keyspace *keyspac
 chainleaf_status chainleaf_keyspace_delete(const struct chainleaf_keyspace *keyspace,
                                            struct chainleaf_slice key);
 
-// Combines `operand` with the value of `key`, without reading that.
+// Combines `operand` with the value of `key`, without reading the value.
 chainleaf_status chainleaf_keyspace_merge(const struct chainleaf_keyspace *keyspace,
                                           struct chainleaf_slice key,
                                           struct chainleaf_slice operand);
@@ -611,12 +639,13 @@ chainleaf_status chainleaf_keyspace_delete_range(const struct chainleaf_keyspace
 // Adds `bytes` to the end of a merge's result.
 chainleaf_status chainleaf_sink_write(struct chainleaf_sink *sink, struct chainleaf_slice bytes);
 
-// The message of this thread's last failure. It is never null, and lasts until the next.
+// The message of this thread's last failure. It is never null, and is valid until the thread's
+// next failure.
 const char *chainleaf_last_error(void);
 
-// Whether this thread's last failure was of a write that took effect all the same: readers see it, but
-// a crash may lose it, or it reached only some partitions. After any other, the write changed nothing.
-// If a host failed, only the host can tell.
+// Whether this thread's last failure was a write that took effect anyway: either readers see it
+// but a crash may lose it, or it reached only some partitions. If this is false, the write changed
+// nothing. The exception is a failure of a host, where only the host can tell.
 bool chainleaf_last_error_was_applied(void);
 
 #ifdef __cplusplus
