@@ -27,12 +27,13 @@
 //! ```
 //!
 //! A document and its index entries commit in one batch, which is synced before the call returns.
-//! Searches see it at once; the graph catches up in the background.
+//! Searches see the document at once, and its vector is linked into the graph in the background.
 //!
 //! A collection starts as one partition, and can be [split](Collection::repartition) while it is in use.
 //!
-//! A type with public fields, such as a [`Hit`], serializes as those fields. The `serde` forms of the
-//! others carry requests within a cluster, and only the release that wrote one can read it.
+//! A type with public fields, such as a [`Hit`], serializes as those fields. The `serde` forms of
+//! the other types carry requests within a cluster, and can be read only by the release that wrote
+//! them.
 //!
 //! This crate turns on `preserve_order` and `float_roundtrip` in `serde_json`, so that a document comes
 //! back as it was written. Cargo applies those to the whole program.

@@ -1,11 +1,11 @@
 //! An open store.
 //!
-//! Collections are opened, made and dropped under the lock of `open`, so a store and its clones have
-//! one instance of each. `next_number` is locked after `open`.
+//! Collections are opened, created and dropped under the lock of `open`, so a store and its clones
+//! share one instance of each collection. `next_number` is locked after `open`.
 //!
-//! Only a crash or a failure leaves keyspaces or parts that belong to no collection. So the whole
-//! catalog is searched for those by the first creation or drop, and by the first after a failure.
-//! The others cost the same however many collections there are.
+//! Only a crash or a failure leaves orphans: keyspaces or child databases that belong to no
+//! collection. So only the first create or drop, and the first after a failure, scans the whole
+//! catalog for orphans. Later ones cost the same however many collections there are.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,7 +22,8 @@ use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result, c
 
 /// A database of named [`Collection`]s.
 ///
-/// Clones are handles to the same store. It stays open until they and its collections are dropped.
+/// Clones are handles to the same store. The store stays open until every clone and every handle to
+/// one of its collections has been dropped.
 #[derive(Clone, Debug)]
 pub struct Store {
     pub(crate) context: PartitionContext,
@@ -33,14 +34,28 @@ pub struct Store {
 
 impl Store {
     /// Opens the store in the directory `path`, creating it if there is none.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::Store;
+    /// # let folder = tempfile::tempdir()?;
+    /// let store = Store::open(folder.path())?;
+    /// assert!(store.collection_names()?.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if the store is locked by another handle or process, is damaged, was
+    /// written by a later release, or if the disk fails.
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         Ok(Self::new(Database::open(path)?, Linker::default()))
     }
 
-    /// The store in `database`, whose options set its memory. A database can hold one store, beside
-    /// [keyspaces](Self::keyspace) of the caller's.
+    /// Opens the store in `database`, whose options set the memory limit. A database can hold one
+    /// store, as well as the caller's own [keyspaces](Self::keyspace).
     pub fn new(database: Database, linker: Linker) -> Self {
-        // A compaction needs these to remove deleted values from collections that are not open.
+        // Compaction needs the merge operators to purge deleted values from collections that are
+        // not open.
         for kind in KINDS {
             kind.register_merge_operators(&database);
         }
@@ -66,13 +81,18 @@ impl Store {
         store
     }
 
-    /// The database beneath, to back it up, compact it or read its statistics.
+    /// The underlying database, for backups, compaction and statistics.
     pub fn database(&self) -> &Database {
         &self.context.database
     }
 
-    /// Opens a keyspace of the caller's, creating it if there is none. Names that start with
-    /// `collection` are the store's own, and are refused.
+    /// Opens a keyspace for the caller's own data, creating it if there is none. Names that start
+    /// with `collection` are reserved for the store, and are refused.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ReservedName`] if `name` starts with `collection`, or [`Error::Database`] if the
+    /// keyspace cannot be opened or created.
     pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
         if name.starts_with("collection") {
             return Err(Error::ReservedName(name.to_owned()));
@@ -89,24 +109,85 @@ impl Store {
     }
 
     /// Opens the collection called `name`, which must exist, and resumes its background work.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchCollection`] if there is no such collection.
+    /// - [`Error::Unreadable`] or [`Error::Index`] if the collection or one of its vector indexes
+    ///   is malformed, or was written by a later release.
+    /// - [`Error::Database`] if a partition is locked or damaged, or if the disk fails.
     pub fn collection(&self, name: &str) -> Result<Collection> {
         self.find(name, |_| Err(Error::NoSuchCollection(name.to_owned())))
     }
 
-    /// [`Self::collection`], making an empty one if there is none. Every path of its documents is indexed.
+    /// Like [`Self::collection`], but creates an empty collection if there is none. The property
+    /// index of a new collection covers every path.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::Store;
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// let books = store.collection_or_create("books")?;
+    /// assert_eq!(books.count()?, 0);
+    /// assert_eq!(store.collection_names()?, ["books"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidName`] if `name` is empty or longer than [`ID_BYTES_MAX`].
+    /// - [`Error::Database`] if the collection must be created and the store is read-only.
+    /// - The errors of [`Self::collection`], except [`Error::NoSuchCollection`].
     pub fn collection_or_create(&self, name: &str) -> Result<Collection> {
         self.find_or_create(name, &Policy::new())
     }
 
-    /// [`Self::collection_or_create`], and adds those vector indexes of `policy` that are missing.
-    /// The paths that a collection covers, and its partition key, are fixed when it is made, so those
-    /// must agree.
+    /// Like [`Self::collection_or_create`], and also adds any vector indexes of `policy` that are
+    /// missing. A collection's indexed paths and partition key are fixed when it is created, so for
+    /// an existing collection they must match `policy`.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{IndexOptions, Policy, Store, VectorIndex};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// let policy = Policy::new()
+    ///     .partition_key(["/tenant"])?
+    ///     .index(VectorIndex::new("/embedding", IndexOptions::new(3)))?;
+    /// let books = store.collection_with_policy("books", &policy)?;
+    /// assert_eq!(books.partition_key(), ["/tenant"]);
+    /// assert_eq!(books.indexes()?[0].path, "/embedding");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidPolicy`] if the collection exists with other indexed paths or another
+    ///   partition key.
+    /// - The errors of [`Self::collection_or_create`] and of [`Collection::add_index`].
     pub fn collection_with_policy(&self, name: &str, policy: &Policy) -> Result<Collection> {
         let collection = self.find_or_create(name, policy)?;
         collection.conform_to(policy).map(|()| collection)
     }
 
-    /// Deletes the collection called `name`, with all its documents. It must have no handle.
+    /// Deletes the collection called `name`, with all its documents. Every handle to the collection
+    /// must have been dropped.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::Store;
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// drop(store.collection_or_create("books")?);
+    /// store.drop_collection("books")?;
+    /// assert!(store.collection_names()?.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InUse`] if the collection still has a handle, a cursor or a query.
+    /// - [`Error::NoSuchCollection`] if there is no such collection.
+    /// - [`Error::Unreadable`] if a description in the catalog is malformed.
+    /// - [`Error::Database`] if the store is read-only or the disk fails.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         let mut open = self.open.lock();
         if open
@@ -122,7 +203,8 @@ impl Store {
             _ => return Err(Error::NoSuchCollection(name.to_owned())),
         };
         let mut next_number = self.next_number.lock();
-        // It stays `None` if any of the following fails.
+        // If any step below fails, `next_number` stays `None`, so the next call removes the
+        // orphans.
         let known = next_number.take();
         catalog.remove(database, name)?;
         catalog::drop_data(database, description.number)?;
@@ -137,10 +219,11 @@ impl Store {
             }
             let catalog = Catalog::open_or_create(database)?;
             let mut next_number = self.next_number.lock();
-            // It stays `None` if any of the following fails.
+            // If any step below fails, `next_number` stays `None`, so the next call removes the
+            // orphans.
             let known = next_number.take();
             let mut number = known.map_or_else(|| catalog.remove_orphans(database), Ok)?;
-            // Another `Store` over the same database may have used it since.
+            // Another `Store` over the same database may have taken this number in the meantime.
             while catalog::has_data(database, number)? {
                 number += 1;
             }
@@ -177,8 +260,13 @@ impl Store {
         open.iter().try_for_each(Collection::sync)
     }
 
-    /// Stops the background work of collections that have no other handle, makes everything durable,
-    /// and leaves the next open nothing to replay. Dropping does the same, but cannot return an error.
+    /// Stops the background work of collections that have no other handle, makes everything
+    /// durable, and leaves no write-ahead log for the next open to replay. Dropping the store does
+    /// the same, but cannot return an error.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`] if the final sync or checkpoint fails.
     pub fn close(self) -> Result<()> {
         drop(self.open);
         Ok(self.context.database.close()?)

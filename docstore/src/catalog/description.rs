@@ -15,10 +15,10 @@ pub(crate) struct Description {
     version: u32,
     /// Names the collection's keyspaces.
     pub number: u32,
-    /// What its property index covers.
+    /// The paths that the property index covers.
     pub properties: Rules,
     pub partition_key: PartitionKey,
-    /// How many indexes have ever been added to it.
+    /// How many indexes have ever been added, which is also the next index's number.
     pub indexes_made: u32,
     /// The indexes that have been added. The property index is not among them.
     pub indexes: Vec<IndexDescription>,
@@ -73,7 +73,7 @@ impl IndexDescription {
         }
     }
 
-    /// Its definition, if the catalog has all of that.
+    /// The index's definition. `None` for a vector index, whose options are not in the catalog.
     pub fn definition(&self) -> Option<Definition> {
         (!is_vector_kind(&self.kind)).then(|| Definition {
             kind: self.kind.clone(),
@@ -84,7 +84,7 @@ impl IndexDescription {
     }
 }
 
-/// Where an index is in its life. `next` and `end` are document numbers.
+/// The stage of an index's life cycle. `next` and `end` are document numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Phase {
     /// The backfill has not reached the documents in `next..end`, which are older than the index.
@@ -123,7 +123,7 @@ impl Description {
         keyspace_prefix(self.number) + part
     }
 
-    /// The indexes of one kind that can be opened.
+    /// The indexes of one kind that can be opened, which excludes those that are fully dropped.
     pub fn indexes_of_kind(&self, kind: &str) -> impl Iterator<Item = &IndexDescription> {
         let all = self.indexes.iter();
         all.filter(move |index| index.kind == kind && index.phase != Phase::Dropped)
@@ -134,7 +134,7 @@ impl Description {
         self.keyspace_name(&format!("index {index}"))
     }
 
-    /// The name of the part of the database that holds one of its partitions.
+    /// The name of the child database that holds the partition with this number.
     pub fn child_name(&self, partition: u32) -> String {
         format!("{}{partition}", child_prefix(self.number))
     }
@@ -145,12 +145,12 @@ pub(crate) fn keyspace_prefix(number: u32) -> String {
     format!("collection {number}/")
 }
 
-/// What the names of a collection's parts (child databases) start with.
+/// The prefix of the names of a collection's child databases.
 pub(crate) fn child_prefix(number: u32) -> String {
     format!("collection-{number}-")
 }
 
-/// The numbers of the collection and of the partition that a part of the database is named for.
+/// The collection number and the partition number in the name of a child database.
 pub(crate) fn parse_child_name(name: &str) -> Option<(u32, u32)> {
     let (collection, partition) = name.strip_prefix("collection-")?.split_once('-')?;
     collection.parse().ok().zip(partition.parse().ok())

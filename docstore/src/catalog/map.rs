@@ -1,4 +1,4 @@
-//! Which partition has which hashes.
+//! The partition map: which partition owns which range of hashes.
 
 use std::ops::RangeInclusive;
 
@@ -15,15 +15,17 @@ pub(crate) struct Map {
     version: u32,
     /// Rises with each split or merge.
     pub generation: u64,
-    /// Drawn at random with each, so that the maps of two collections of one name differ.
+    /// Chosen at random with each generation, so that the maps of two collections with the same
+    /// name differ.
     pub identity: u64,
     /// In order of hash, from 0.
     pub partitions: Vec<MapEntry>,
     /// The size past which a partition is split.
     pub bytes_max: Option<u64>,
-    /// How many partitions were last asked for. No merge of the store's own leaves fewer.
+    /// How many partitions were last requested. An automatic merge never leaves fewer.
     pub count_min: usize,
-    /// Whether some document may be [stray](crate::catalog::partition_key::has_mismatched_id).
+    /// Whether some document may have a [mismatched
+    /// id](crate::catalog::partition_key::has_mismatched_id).
     #[serde(rename = "has_stray_ids")]
     pub has_mismatched_ids: bool,
 }
@@ -68,7 +70,7 @@ impl Map {
         self.partitions[0].number == ROOT_PARTITION
     }
 
-    /// The position in the list of the partition that has `hash`.
+    /// The slot of the partition that owns `hash`. A slot is a position in `partitions`.
     pub fn slot(&self, hash: u64) -> usize {
         self.partitions
             .partition_point(|listed| listed.first_hash <= hash)
@@ -80,7 +82,8 @@ impl Map {
         self.partitions[slot].first_hash..=next.map_or(u64::MAX, |next| next.first_hash - 1)
     }
 
-    /// The slots that have any of `ranges`, in order, each once. There is at least one.
+    /// The slots whose partitions overlap any of `ranges`, in order and each once. There is always
+    /// at least one.
     pub fn slots(&self, ranges: &[RangeInclusive<u64>]) -> Vec<usize> {
         let each = ranges
             .iter()

@@ -1,5 +1,6 @@
-//! The list of a store's collections: keyspaces from each name to its description, and to its map
-//! of partitions, both in JSON. The names of their fields are part of the format.
+//! The catalog of a store's collections. One keyspace maps each name to its description, and
+//! another to its partition map. Both values are JSON, so the names of their fields are part of the
+//! format.
 
 pub(crate) mod description;
 pub(crate) mod map;
@@ -20,14 +21,14 @@ use crate::{Error, Result};
 pub(crate) const DESCRIPTIONS: &str = "collections";
 pub(crate) const MAPS: &str = "collection maps";
 
-/// Whether any keyspace or part is named for the collection with this `number`.
+/// Whether any keyspace or child database belongs to the collection with this `number`.
 pub(crate) fn has_data(database: &Database, number: u32) -> Result<bool> {
     let keyspaces = database.keyspace_names_with_prefix(&keyspace_prefix(number));
     let parts = database.part_names_with_prefix(&child_prefix(number))?;
     Ok(!keyspaces.is_empty() || !parts.is_empty())
 }
 
-/// Drops the keyspaces and parts of the collection with this `number`.
+/// Drops the keyspaces and child databases of the collection with this `number`.
 pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
     for keyspace in database.keyspace_names_with_prefix(&keyspace_prefix(number)) {
         database.drop_keyspace(&keyspace)?;
@@ -38,7 +39,7 @@ pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
     Ok(())
 }
 
-/// Reads the JSON of `what` the collection called `name` has.
+/// Decodes a JSON value of the collection called `name`. `what` names the value in an error.
 fn decode<T: DeserializeOwned>(name: &str, what: &str, bytes: &[u8]) -> Result<T> {
     #[derive(Deserialize)]
     struct Versioned {
@@ -72,7 +73,7 @@ impl Catalog {
 
     /// New keyspaces become durable with the batch that lists the first collection.
     pub fn open_or_create(database: &Database) -> Result<Self> {
-        // In this order, so that whoever finds the second finds both.
+        // Create `MAPS` first, so that any database that has `DESCRIPTIONS` has both keyspaces.
         let maps = database.keyspace_buffered(MAPS, KeyspaceOptions::new())?;
         Ok(Self {
             maps,
@@ -120,7 +121,8 @@ impl Catalog {
         entries.collect()
     }
 
-    /// Forgets a collection, durably. Its keyspaces and partitions are left for [`drop_data`].
+    /// Durably removes a collection from the catalog. Its keyspaces and partitions are left for
+    /// [`drop_data`].
     pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
         let mut batch = database.batch().durability(Durability::Synced);
         batch.delete(&self.descriptions, name);
@@ -128,8 +130,8 @@ impl Catalog {
         Ok(batch.commit()?)
     }
 
-    /// Drops the keyspaces and partitions of collections that are not listed. A crash can leave those behind, and
-    /// a new collection with the same number would find them.
+    /// Drops the keyspaces and partitions of collections that are not listed. A crash can leave
+    /// them behind, and a new collection with the same number would inherit them.
     ///
     /// It reads every description, and returns a number above those of all listed collections.
     pub fn remove_orphans(&self, database: &Database) -> Result<u32> {

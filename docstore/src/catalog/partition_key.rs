@@ -1,8 +1,9 @@
-//! What decides a document's partition, and the hash of that.
+//! Partition keys, and how they are hashed.
 //!
-//! A hash is XXH64 with the seed 0: of the id's UTF-8, or of a value as the property index writes it,
-//! uncut. A key of several levels takes the high bits of each level's hash, 32 of the first and an
-//! equal share of the rest. So the documents with one first level lie together.
+//! A hash is XXH64 with the seed 0, over the id's UTF-8 or over a value in the property index's
+//! encoding, without truncation. A key with several levels concatenates the high bits of each
+//! level's hash: 32 bits for the first level, and an equal share of the rest for each other level.
+//! So documents that have the same first level are adjacent.
 
 use std::ops::RangeInclusive;
 
@@ -16,12 +17,13 @@ use crate::{Error, InvalidDocument, Result};
 
 const LEVEL_BITS: [&[u32]; 4] = [&[], &[64], &[32, 32], &[32, 16, 16]];
 const VALUE_BYTES_MAX: usize = 2048;
-/// No UTF-8 has it.
+/// This byte never occurs in UTF-8.
 const END_OF_ID: u8 = 0xFF;
-/// A condition that names more keys than this is narrowed no further.
+/// If a filter names more keys than this, its remaining levels are not used to narrow the hash
+/// ranges.
 const NAMED_KEYS_MAX: usize = 4096;
 
-/// The paths of the levels. With none, the key is the id.
+/// The path of each level. With no levels, the key is the id.
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(into = "Vec<String>", try_from = "Vec<String>")]
 pub(crate) struct PartitionKey(Vec<Path>);
@@ -32,7 +34,8 @@ pub(crate) struct PartitionKey(Vec<Path>);
 )]
 pub(crate) struct Address {
     pub hash: u64,
-    /// Its key in the keyspace of ids: the id, and then the partition key unless that is the id.
+    /// The document's key in the `ids` keyspace: the id, followed by the partition key unless that
+    /// is the id.
     pub entry: Vec<u8>,
 }
 
@@ -73,7 +76,7 @@ pub(crate) fn encode(value: &Value) -> Option<Vec<u8>> {
     })
 }
 
-/// The id that a document has if this is its property `id`.
+/// The id that `value` stands for as a document's `id` property.
 fn spell(value: &Value) -> Option<String> {
     match value {
         Value::String(id) => Some(id.clone()),
@@ -82,13 +85,15 @@ fn spell(value: &Value) -> Option<String> {
     }
 }
 
-/// Whether a condition on the property `id` could match this document and yet name another id.
+/// Whether the body has an `id` property that differs from the document's id. A filter on `c.id`
+/// can then match a document that is stored under another id, so such a filter cannot be used for
+/// routing.
 pub(crate) fn has_mismatched_id(id: &str, body: &Value) -> bool {
     body.get("id")
         .is_some_and(|own| own != id && spell(own).as_deref() != Some(id))
 }
 
-/// What the entries of this id start with, under any partition key but the id itself.
+/// The prefix of this id's keys in the `ids` keyspace, if the partition key is not the id.
 pub(crate) fn entry_prefix(id: &str) -> Vec<u8> {
     [id.as_bytes(), &[END_OF_ID]].concat()
 }
@@ -120,7 +125,7 @@ impl PartitionKey {
         )
     }
 
-    /// `values` has one for each level.
+    /// The address of `id` under the partition key `values`, which has a value for each level.
     pub fn address_in<'a>(
         &self,
         id: &str,
@@ -148,7 +153,8 @@ impl PartitionKey {
         })
     }
 
-    /// Those of `hashes`, which the earlier levels have left, that have this value at `level`.
+    /// Narrows `hashes`, the range that the earlier levels selected, to the hashes that have
+    /// `value` at `level`.
     fn narrow(
         &self,
         hashes: &RangeInclusive<u64>,
@@ -207,7 +213,7 @@ mod tests {
 
     use super::*;
 
-    /// The first is a published value of XXH64. Stored maps depend on all of them.
+    /// The first hash is a published XXH64 value. Stored partition maps depend on all these hashes.
     #[test]
     fn the_hash_is_fixed() {
         let hash_of = |paths: &[&str], body| {

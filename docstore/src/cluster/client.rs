@@ -22,13 +22,14 @@ pub(crate) struct Client {
     name: String,
     pub map: Map,
     pub detached_paths: Arc<DetachedPaths>,
-    /// Beyond every ordinal that this client knows of, and all those from before the map.
+    /// Greater than every ordinal that this client knows of, and than every ordinal assigned under
+    /// an earlier map.
     next_ordinal: Mutex<u64>,
     transport: Box<dyn Transport>,
 }
 
 impl Collection {
-    /// It asks the partitions for their indexes and their counts.
+    /// Connects to a cluster's collection, and fetches the partitions' indexes and counts.
     pub(crate) fn connect(
         CollectionInfo { name, key, map }: CollectionInfo,
         transport: Box<dyn Transport>,
@@ -92,7 +93,8 @@ impl Client {
             .ok_or(Error::InvalidMessage)
     }
 
-    /// The response to each request, which is for the partition of that number. Each gets one message.
+    /// Sends each request to the partition with the given number, and returns the responses in
+    /// order. Each partition gets one message.
     pub(crate) fn send<'a, Q: Request + 'a>(
         &self,
         requests: impl Iterator<Item = (u32, &'a Q)>,
@@ -218,8 +220,8 @@ fn message(name: &str, map: &Map, partition: u32, body: Body) -> Result<(u32, Ve
     Ok((partition, message.encode()?))
 }
 
-/// One message for each partition that `changes` touch. Their documents have been prepared, so a bad one
-/// was found before any partition could take its share of the batch.
+/// One message for each partition that `changes` touch. The documents have already been validated,
+/// so an invalid one is refused before any partition commits its share of the batch.
 fn write_messages(
     name: &str,
     map: &Map,

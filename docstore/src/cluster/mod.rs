@@ -2,9 +2,10 @@
 //!
 //! This serves the Python package, and is no part of the crate's promised interface.
 //!
-//! A worker opens the store read-only, which keeps the map of partitions as it is. It opens each of its
-//! own partitions for writing, which locks that partition. So a partition never has two writers. When a
-//! worker dies its locks are released, and another worker recovers the partition from its write-ahead log.
+//! A worker opens the store read-only, which keeps the partition map from changing. It opens each
+//! of its own partitions for writing, which locks that partition. So a partition never has two
+//! writers. When a worker dies its locks are released, and another worker recovers the partition
+//! from its write-ahead log.
 
 pub(crate) mod client;
 pub(crate) mod protocol;
@@ -33,7 +34,8 @@ pub fn routing_state(collection: &Collection) -> Result<Vec<u8>> {
     protocol::seal(&collection.routing_state()?)
 }
 
-/// The messages that store `documents`. Sending them again has no effect, nor have others with this `token`.
+/// The messages that upsert `documents`. They are idempotent: a partition ignores any later write
+/// with the same `token`.
 pub fn upsert_messages(
     routing_state: &[u8],
     documents: Vec<Document>,

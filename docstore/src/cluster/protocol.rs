@@ -22,7 +22,7 @@ pub trait Transport: Send + Sync {
         messages: Messages,
     ) -> std::result::Result<Vec<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>>;
 
-    /// A number that no other write has had.
+    /// A unique token for a write, by which a partition recognizes a repeated delivery.
     fn token(&self) -> u128;
 }
 
@@ -36,7 +36,7 @@ pub(crate) struct CollectionInfo {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Message {
     pub collection: String,
-    /// That of the client's map.
+    /// The epoch of the client's partition map.
     pub epoch: MapEpoch,
     pub partition: u32,
     pub body: Body,
@@ -44,9 +44,10 @@ pub(crate) struct Message {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Body {
-    /// The name of a kind of request, and a list of those. The response lists each one's, with its work.
+    /// The name of a kind of request, and an encoded list of such requests. The response lists each
+    /// request's result and statistics.
     Read(String, Vec<u8>),
-    /// A token and a batch. The response is what it wrote.
+    /// An idempotency token and a batch. The response is the batch's [`Written`](crate::Written).
     Write(u128, Work),
 }
 
@@ -63,7 +64,7 @@ impl Message {
     }
 }
 
-/// The bytes of `value`, after the name of this release.
+/// Encodes `value`, prefixed with this release's version.
 pub(crate) fn seal(value: &impl Serialize) -> Result<Vec<u8>> {
     Ok([RELEASE.as_bytes(), &wire::encode(value)?].concat())
 }

@@ -1,9 +1,10 @@
-//! Remembers what a cluster's latest batches did, so that one which is sent again does nothing.
+//! Receipts record the results of a cluster's recent batches, so that a batch which is delivered
+//! again is not applied twice.
 //!
 //! | Key | Value |
 //! |---|---|
 //! | `t` and the batch's token, a big-endian `u128` | its version, and how many documents it deleted |
-//! | `v` and its version, big-endian | the key above |
+//! | `v` and its version, big-endian | the receipt's `t` key, so that old receipts can be found and expired |
 
 use chainleaf_bwtree::Batch;
 use chainleaf_lss::codec::Decoder;

@@ -1,7 +1,7 @@
 //! Serves the partitions that it gets messages for.
 //!
-//! Any thread may respond. A partition is opened once, under the lock of `open`, and serves only the
-//! epoch of the map that it was opened with.
+//! Any thread may respond. A partition is opened once, under the lock of `open`, and serves only
+//! messages with the map epoch that it was opened for.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +22,8 @@ use crate::query::requests::{
 use crate::write::change::Change;
 use crate::{Durability, Error, Result, Store, Written};
 
-/// A worker's side of a store. It keeps each partition open, from its first message until it is dropped.
+/// A worker's side of a store. A partition stays open from its first message until the server is
+/// dropped.
 pub struct Server {
     /// By the collection's name and the partition's number, with the epoch of the map.
     open: Mutex<BTreeMap<(String, u32), (Partition, MapEpoch)>>,
@@ -83,7 +84,8 @@ impl Server {
         if map.epoch() != *epoch {
             return Err(stale());
         }
-        // Outside the lock, since a recovery can take long. It gives every caller the same database.
+        // Open the database outside the lock, since recovery can be slow. Concurrent callers all
+        // get the same database.
         let database = self
             .store
             .database()
@@ -128,7 +130,7 @@ impl Server {
         Err(Error::InvalidMessage)
     }
 
-    /// Closes its partitions, and leaves their next open nothing to replay.
+    /// Closes the server's partitions, and leaves no write-ahead log for the next open to replay.
     pub fn close(self) -> Result<()> {
         drop(self.open);
         self.store.close()
@@ -170,7 +172,8 @@ fn write(partition: &Partition, token: u128, mut work: Work) -> Result<Written> 
         let done = (writer.version(), writer.deleted());
         receipts::put(writer.reader, writer.keys(), token, done)
     })?;
-    // Even for a batch that was made before: its first sender may not have got as far as the sync.
+    // Sync even if the batch was a repeat, because its first delivery may not have reached the
+    // sync.
     let synced = partition.database().sync();
     synced.map_err(|error| Error::from(error).after_write())?;
     (written.version, written.deleted) = receipt.unwrap_or((written.version, written.deleted));

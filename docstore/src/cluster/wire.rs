@@ -13,8 +13,8 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|_| Error::InvalidMessage)
 }
 
-/// Carries a field as JSON text, since these bytes do not say what type a value has. In a format
-/// that people read, it is the plain value.
+/// Serializes a field as JSON text, because the wire format is not self-describing. In a
+/// human-readable format, the field is serialized as it is.
 pub(crate) mod json {
     use serde::de::{DeserializeOwned, Error as _};
     use serde::ser::Error as _;

@@ -11,17 +11,18 @@ use crate::{Collection, Error, Result, Stats, Version};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Fetched {
-    /// The document, if there is one, with its vectors at the precision of their indexes.
+    /// The document, if it exists, with its vectors at the precision of their indexes.
     pub document: Option<Value>,
-    /// Its version, for a [`Condition`](crate::Condition).
+    /// The document's version, for use in a [`Condition`](crate::Condition).
     pub version: Option<Version>,
-    /// The charge.
+    /// The charge for the read.
     pub request_units: f64,
 }
 
 impl Collection {
-    /// A handle that reads, patches and deletes by id within one partition key, which has a value for
-    /// each level. Without it, a collection whose key is not the id looks in every partition.
+    /// A handle whose reads, patches and deletes by id apply within one partition key. `values` has
+    /// a value for each level of the key. Without such a handle, a collection whose key is not the
+    /// id looks for the id in every partition.
     pub fn with_partition_key(&self, values: impl IntoIterator<Item = Value>) -> Result<Self> {
         let (values, levels): (Vec<_>, _) =
             (values.into_iter().collect(), self.open.key.paths().len());
@@ -40,12 +41,47 @@ impl Collection {
         })
     }
 
-    /// The document with this id. [`Self::fetch`] also tells its version.
+    /// The document with this id, if it exists. [`Self::fetch`] also returns its version.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::new("emma", json!({"year": 1815}))])?;
+    /// assert_eq!(books.get("emma")?, Some(json!({"year": 1815})));
+    /// assert_eq!(books.get("dune")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Self::fetch`].
     pub fn get(&self, id: &str) -> Result<Option<Value>> {
         Ok(self.fetch(id)?.document)
     }
 
     /// The document with this id, its version, and what the read cost.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// let written = books.upsert([Document::new("emma", json!({"year": 1815}))])?;
+    /// assert_eq!(books.fetch("emma")?.version, Some(written.version));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::AmbiguousId`] if documents under several partition keys have this id. See
+    ///   [`Self::with_partition_key`].
+    /// - [`Error::Throttled`] if the collection is over its budget.
+    /// - [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot
+    ///   be read.
     pub fn fetch(&self, id: &str) -> Result<Fetched> {
         let (found, request_units) = self.send_for_id(id, GetDocument)?;
         let (document, version) = found.map(|(body, version)| (body.0, version)).unzip();
@@ -81,12 +117,13 @@ impl Collection {
         Ok((responses.pop().flatten(), metered.stats.request_units))
     }
 
-    /// Whether an id alone says where its document is.
+    /// Whether a document's address can be computed from its id, without a lookup.
     pub(crate) fn knows_addresses(&self) -> bool {
         self.open.key.is_id() || self.key_values.is_some()
     }
 
-    /// The address of the document with this id, or else one that no document has.
+    /// The address of the document with this id. If there is no such document, it is an address
+    /// that no document has.
     pub(crate) fn locate(&self, stats: &mut Stats, id: &str) -> Result<Address> {
         if self.knows_addresses() {
             return self

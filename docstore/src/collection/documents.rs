@@ -7,15 +7,16 @@ use crate::{Collection, Document, Error, Filter, Result};
 
 const PAGE_DOCUMENTS: usize = 256;
 
-/// The documents that a collection had when this was made, whole, in the order of their insertion.
+/// An iterator over the complete documents of a snapshot of a collection, in order of insertion.
 ///
-/// It ends after an error, except [`Error::Throttled`]: after that, it goes on where it was.
+/// Any error ends the iteration, except [`Error::Throttled`], after which it resumes where it
+/// stopped.
 #[must_use = "it reads nothing until it is advanced"]
 pub struct Documents {
     fan_out: FanOut,
     collection: Collection,
     filter: Option<Filter>,
-    /// The ordinal to go on from.
+    /// The ordinal to resume from.
     next: Option<u64>,
     ready: std::vec::IntoIter<Document>,
 }
@@ -35,7 +36,8 @@ impl Collection {
         self.documents_within(Route::All, None)
     }
 
-    /// Those of [`Self::documents`] that match `filter`. It uses the property index as a query does.
+    /// The [documents](Self::documents) that match `filter`. They are found through the property
+    /// index, as in a query.
     pub fn documents_matching(&self, filter: &Filter) -> Result<Documents> {
         let reach = Route::Matching(filter.condition()?.conjuncts());
         Ok(self.documents_within(reach, Some(filter.clone())))
@@ -53,7 +55,7 @@ impl Collection {
 }
 
 impl Documents {
-    /// Some documents, and the ordinal to go on from, if there may be more.
+    /// The next page of documents, and the ordinal to resume from if there may be more.
     fn page(&mut self, ordinal: u64) -> Result<(Vec<Document>, Option<u64>)> {
         let (stats, count) = (
             &mut self.collection.begin("scan")?.stats,

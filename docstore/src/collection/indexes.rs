@@ -13,10 +13,10 @@ use crate::{
     VectorIndex,
 };
 
-/// How long a cluster's worker waits before it is free for other requests again.
+/// How long one catch-up request may occupy a cluster's worker.
 const WORKERS_WAIT: Duration = Duration::from_millis(200);
 
-/// Adds to `total` what another partition has of the same index.
+/// Adds one partition's statistics of an index to `total`.
 fn add(total: &mut IndexInfo, part: &IndexInfo) {
     let (sum, more) = (&mut total.stats, &part.stats);
     (sum.rows, sum.backlog) = (sum.rows + more.rows, sum.backlog + more.backlog);
@@ -29,10 +29,33 @@ fn add(total: &mut IndexInfo, part: &IndexInfo) {
 }
 
 impl Collection {
-    /// Indexes the vectors at `path`. It does nothing if such an index is there, however tuned.
+    /// Adds a vector index on `path`. Does nothing if an index exists that differs at most in its
+    /// tuning options.
     ///
-    /// Documents that are already stored are indexed in the background, and searches scan them
-    /// until then. One whose value at `path` does not fit is kept as it is, and is never found.
+    /// Existing documents are backfilled in the background, and searches scan them until then. An
+    /// existing document whose value at `path` does not fit the index is kept as it is, and no
+    /// search of the index finds it.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{IndexOptions, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.add_index("/embedding", IndexOptions::new(3))?;
+    /// // Adding the same index again does nothing.
+    /// books.add_index("/embedding", IndexOptions::new(3))?;
+    /// assert_eq!(books.indexes()?.len(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidPath`] if `path` is malformed.
+    /// - [`Error::Index`] if an option is out of range.
+    /// - [`Error::IndexExists`] if `path` has a different index, or overlaps the path of another.
+    /// - [`Error::InvalidPolicy`] if `path` overlaps the partition key or a shard key.
+    /// - [`Error::Database`] if the store is read-only or the disk fails.
+    /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn add_index(&self, path: &str, options: IndexOptions) -> Result<()> {
         self.add_vector_index(&VectorIndex::new(path, options))
     }
@@ -42,8 +65,8 @@ impl Collection {
         self.local()?.0.add_index(&index.definition()?)
     }
 
-    /// What it was made with, and the vector indexes that it has now. [`Store::collection_with_policy`]
-    /// makes another like it.
+    /// The policy that the collection was created with, and its current vector indexes. Pass it to
+    /// [`Store::collection_with_policy`] to create a similar collection.
     ///
     /// [`Store::collection_with_policy`]: crate::Store::collection_with_policy
     pub fn policy(&self) -> Result<Policy> {
@@ -64,14 +87,16 @@ impl Collection {
         })
     }
 
-    /// Release 0.1.0 kept the quotes of a policy's paths. Its collections still agree with that policy, and
-    /// keep their routing.
+    /// Whether `key` is the collection's partition key. Release 0.1.0 stored a policy's paths with
+    /// their quotes. A collection from that release still matches the same policy, and keeps its
+    /// routing.
     fn has_partition_key(&self, key: &PartitionKey) -> bool {
         let paths = Vec::from_iter(self.partition_key().iter().map(|path| unquoted(path)));
         *key == self.open.key || PartitionKey::try_from(paths).is_ok_and(|own| own == *key)
     }
 
-    /// The same goes for the quotes of a shard key.
+    /// Adds `index`. As in [`Self::has_partition_key`], a shard key that was stored with quotes
+    /// still matches.
     fn add_index_of_policy(&self, index: &VectorIndex) -> Result<()> {
         let mut index = index.clone();
         if index.shard_key.is_some()
@@ -119,16 +144,23 @@ impl Collection {
         )))
     }
 
-    /// Drops the index on `path`, and puts the vectors that it holds back into their documents.
-    /// Reads and writes go on. If it is interrupted, it is finished later, or by another call.
+    /// Drops the vector index on `path`, and puts its vectors back into their documents. Reads and
+    /// writes continue meanwhile. An interrupted drop is finished in the background, or by another
+    /// call.
     ///
-    /// Those vectors need space. On a full disk the index goes out of use, this fails, and the rest is
-    /// done once there is room.
+    /// The restored vectors need disk space. On a full disk, the index is taken out of use and this
+    /// call fails. The rest of the drop is done once space is free.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchIndex`] if `path` has no vector index.
+    /// - [`Error::Database`] if the store is read-only, or the disk is full or fails.
+    /// - [`Error::Index`] or [`Error::Unreadable`] if the stored data is malformed.
     pub fn drop_index(&self, path: &str) -> Result<()> {
         self.local()?.0.drop_index(VECTOR_KIND, path)
     }
 
-    /// Its vector indexes.
+    /// The collection's vector indexes.
     pub fn indexes(&self) -> Result<Vec<IndexInfo>> {
         let mut lists = self
             .fan_out(Route::All)
@@ -154,15 +186,22 @@ impl Collection {
         }
     }
 
-    /// Returns when there is no background work left, or with a failure of that work. Searches do
-    /// not need this; they are fastest after it. Writes that go on meanwhile prolong the wait.
+    /// Waits until no background work is left: splits, backfills and graph maintenance. Searches
+    /// are correct without this, but are fastest after it. Concurrent writes prolong the wait.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Index`] if the background work of a vector index failed.
+    /// - [`Error::Database`] if the disk failed during a backfill or a split, or if the store is
+    ///   read-only and the collection has a vector index.
+    /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn catch_up(&self) -> Result<()> {
         while !self.wait(None)? {}
         Ok(())
     }
 
-    /// [`Self::catch_up`], but it gives up after the first step that ends past `deadline`. It says
-    /// whether it caught up.
+    /// Like [`Self::catch_up`], but gives up after the first step that ends past `deadline`.
+    /// Returns whether it caught up.
     pub fn catch_up_by(&self, deadline: Instant) -> Result<bool> {
         self.wait(Some(deadline))
     }
@@ -192,7 +231,26 @@ impl Collection {
             .map(drop)
     }
 
-    /// Reads every document and index term, compares them with each other, and walks each graph.
+    /// Reads every document and index entry, checks that they agree, and traverses each graph to
+    /// find unreachable vectors.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::new("emma", json!({"year": 1815}))])?;
+    /// let checked = books.check()?;
+    /// assert_eq!(checked.documents, 1);
+    /// assert!(checked.problems.is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot be
+    /// read at all. An inconsistency is not an error: it is listed in [`Checked::problems`].
     pub fn check(&self) -> Result<Checked> {
         let (routing, snapshots) = self.local()?.0.snapshots();
         let mut each = routing.partitions.iter().zip(&snapshots).enumerate();

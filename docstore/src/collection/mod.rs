@@ -26,12 +26,13 @@ use crate::partition::routing::Router;
 use crate::partition::split::balancer::Balancer;
 use crate::{Durability, Error, Result};
 
-/// JSON documents by id, with any number of vector indexes. Clones are handles to the same one.
+/// JSON documents stored by id, with any number of vector indexes. Clones are handles to the same
+/// collection.
 #[derive(Clone)]
 pub struct Collection {
     pub(crate) open: Arc<Open>,
     durability: Durability,
-    /// The partition key in which it looks for an id: a value for each level.
+    /// The partition key within which this handle looks up ids: a value for each level.
     key_values: Option<Arc<[Value]>>,
 }
 
@@ -89,7 +90,8 @@ impl Collection {
         &self.open.name
     }
 
-    /// A handle whose writes return once they have got as far as `durability`, instead of synced.
+    /// A handle whose writes return as soon as they reach `durability`. By default, writes are
+    /// synced.
     #[must_use]
     pub fn with_durability(&self, durability: Durability) -> Self {
         Self {
@@ -98,14 +100,14 @@ impl Collection {
         }
     }
 
-    /// Limits the request units that its operations may use each second, or lifts the limit, until
-    /// the store is closed. Up to a second's worth is saved while it is idle. An operation that finds
-    /// the budget overdrawn fails with [`Error::Throttled`].
+    /// Limits the request units that the collection's operations may use each second, or lifts the
+    /// limit, until the store is closed. An idle collection saves up to one second's worth. An
+    /// operation that finds the budget overdrawn fails with [`Error::Throttled`].
     pub fn set_budget(&self, units_per_second: Option<f64>) {
         self.open.budget.set(units_per_second);
     }
 
-    /// Whether this is its only handle.
+    /// Whether this is the only handle to the collection.
     pub(crate) fn is_unshared(&self) -> bool {
         Arc::strong_count(&self.open) == 1
     }

@@ -14,11 +14,13 @@ const LIMIT_BYTES_MIN: u64 = 64 << 10;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PartitionInfo {
-    /// Its name within the collection. A split or a merge makes partitions with new numbers.
+    /// Identifies the partition within its collection. A split or a merge creates partitions with
+    /// new numbers.
     pub number: u32,
     /// How many documents it has.
     pub documents: u64,
-    /// The size of its documents, each with a vector for every index. Its files take more.
+    /// The size of its documents, counting one vector for each document in each index. Its files
+    /// take more space.
     pub bytes: u64,
 }
 
@@ -64,18 +66,40 @@ impl Collection {
         Ok(fan_out.numbers.iter().zip(measures).map(describe).collect())
     }
 
-    /// Splits or merges it into `count` partitions, with equal ranges of hashes.
+    /// Splits or merges the collection into `count` partitions, with equal ranges of hashes.
     ///
-    /// Reads go on. So do writes, but they slow down to let the copy gain on them, and pause for its
-    /// last step. It needs free space for a second copy of what moves. A crash or a failure leaves
-    /// the old partitions or the new ones.
+    /// Reads continue meanwhile. Writes continue too, but are slowed so that the copy can catch up,
+    /// and are paused for its last step. The disk needs space for a second copy of the documents
+    /// that move. A crash or a failure leaves either the old partitions or the new ones.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::new("emma", json!({}))])?;
+    /// books.repartition(2)?;
+    /// assert_eq!(books.partitions()?.len(), 2);
+    /// assert_eq!(books.count()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidPartitioning`] unless `count` is from 1 to [`PARTITIONS_MAX`].
+    /// - [`Error::Database`] if the store is read-only, or the disk is full or fails. If the new
+    ///   partition map may or may not have become durable, every later write fails too, until the
+    ///   store is reopened.
+    /// - [`Error::Index`] if a vector index cannot be read, or its background work failed.
+    /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn repartition(&self, count: usize) -> Result<()> {
         self.repartition_while(count, |_| true).map(drop)
     }
 
-    /// [`Self::repartition`], for as long as `keep_going` says so. That is told how many documents have
-    /// been copied, between steps, and must not repartition or change indexes itself. This returns
-    /// whether it finished; if not, nothing has changed.
+    /// Like [`Self::repartition`], but stops if `keep_going` returns false. The callback is called
+    /// between steps with the number of documents copied so far, and must not repartition or change
+    /// indexes. Returns whether the repartition finished. If it did not, nothing has changed.
     pub fn repartition_while(
         &self,
         count: usize,
@@ -98,9 +122,10 @@ impl Collection {
         Ok(())
     }
 
-    /// Has a partition split in two, in the background, when its [size](PartitionInfo::bytes) passes
-    /// `bytes`; or lifts the limit. Two neighbours merge when together they have under a quarter of
-    /// it, down to the count that was last asked for. The collection remembers the limit.
+    /// Sets or lifts the limit on a partition's [size](PartitionInfo::bytes). A partition that
+    /// grows past `bytes` is split in two in the background. Two neighbours are merged when
+    /// together they are under 25% of the limit, but never to fewer partitions than were last
+    /// requested. The limit is stored with the collection.
     pub fn set_partition_limit(&self, bytes: Option<u64>) -> Result<()> {
         if bytes.is_some_and(|bytes| bytes < LIMIT_BYTES_MIN) {
             return Err(Error::InvalidPartitioning(

@@ -1,9 +1,11 @@
-//! Merges the hits of the partitions.
+//! Vector search over a collection: it searches the partitions and merges their hits.
 
 use std::borrow::Cow;
 
 use roaring::RoaringTreemap;
 
+#[cfg(doc)]
+use crate::Error;
 use crate::query::execute::lookahead::Delivered;
 use crate::query::fan_out::{FanOut, Route};
 use crate::query::merge::{Ranked, Score, merge};
@@ -11,7 +13,7 @@ use crate::query::requests::Nearest;
 use crate::{Collection, Found, Hit, Result, Search, Stats};
 
 fn route<'a>(search: &'a Search<'_>) -> Route<'a> {
-    // A filter that has no condition fails when it is used.
+    // A filter that is nested too deeply has no condition. The search itself reports that error.
     let condition = search
         .filter
         .as_deref()
@@ -22,7 +24,33 @@ fn route<'a>(search: &'a Search<'_>) -> Route<'a> {
 }
 
 impl Collection {
-    /// The documents whose vectors are nearest to the search's.
+    /// Finds the documents whose vectors are nearest to the query vector.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, IndexOptions, Search, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.add_index("/embedding", IndexOptions::new(2))?;
+    /// books.upsert([
+    ///     Document::new("emma", json!({"embedding": [1.0, 0.0]})),
+    ///     Document::new("dune", json!({"embedding": [0.0, 1.0]})),
+    /// ])?;
+    /// let found = books.search(&Search::new(&[0.1, 0.9]).k(1))?;
+    /// assert_eq!(found.hits[0].id, "dune");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchIndex`] if the search's path has no vector index, or if it names no path
+    ///   and the collection does not have exactly one.
+    /// - [`Error::Index`] if the query vector has the wrong number of dimensions or is not finite.
+    /// - [`Error::InvalidQuery`] if the filter is nested too deeply.
+    /// - [`Error::Throttled`] if the collection is over its budget.
+    /// - [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot
+    ///   be read.
     pub fn search(&self, search: &Search<'_>) -> Result<Found> {
         let stats = &mut self.begin("search")?.stats;
         let lists = self
@@ -37,7 +65,8 @@ impl Collection {
         })
     }
 
-    /// [`Self::search`] for each of `vectors`, in place of the search's own, as one request.
+    /// Runs [`Self::search`] once for each of `vectors`, which replace the search's own vector, as
+    /// one request.
     pub fn search_each(&self, search: &Search<'_>, vectors: &[&[f32]]) -> Result<Vec<Found>> {
         let (stats, mut fan_out) = (
             &mut self.begin("search")?.stats,
@@ -66,7 +95,26 @@ impl Collection {
         Ok(vectors.iter().map(found).collect())
     }
 
-    /// Every match of `search`, in pages of its `k`.
+    /// A cursor over every match of `search`, in pages of `k` hits.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, IndexOptions, Search, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.add_index("/embedding", IndexOptions::new(2))?;
+    /// books.upsert((0..3).map(|n| Document::new(n.to_string(), json!({"embedding": [1, n]}))))?;
+    /// let mut cursor = books.cursor(&Search::new(&[1.0, 0.0]).k(2));
+    /// assert_eq!(cursor.next_page()?.hits.len(), 2);
+    /// assert_eq!(cursor.next_page()?.hits.len(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Creating the cursor cannot fail. [`Cursor::next_page`] returns the errors of
+    /// [`Self::search`].
     pub fn cursor(&self, search: &Search<'_>) -> Cursor {
         Cursor {
             fan_out: self.fan_out(route(search)),
@@ -77,10 +125,11 @@ impl Collection {
     }
 }
 
-/// Every match of a [`Search`], nearest first, each once, as the collection was when it was made.
+/// Every match of a [`Search`], nearest first and each once, from a snapshot taken when the cursor
+/// was created.
 ///
 /// A row that an approximate search missed comes on a later page, so scores can be slightly out of
-/// order between pages. It keeps a snapshot, so do not keep it for long.
+/// order between pages. The cursor holds its snapshot, so do not keep it for long.
 pub struct Cursor {
     fan_out: FanOut,
     collection: Collection,
@@ -98,8 +147,12 @@ impl std::fmt::Debug for Cursor {
 }
 
 impl Cursor {
-    /// The next `k` hits, as the search set it. A page with fewer is the last. After an error, the
-    /// same page can be asked for again.
+    /// The next `k` hits. A page with fewer is the last. After an error, calling this again retries
+    /// the same page.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Collection::search`].
     pub fn next_page(&mut self) -> Result<Found> {
         let stats = &mut self.collection.begin("search")?.stats;
         let delivered = Delivered {

@@ -1,9 +1,12 @@
-//! A collection's writes: it finds each one's address, checks and encodes its document, and hands it on.
+//! A collection's writes. Each document is given its address, validated and encoded, and then
+//! passed to the local router or the cluster's client.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Backend;
+#[cfg(doc)]
+use crate::Error;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
 use crate::query::fan_out::Route;
@@ -18,13 +21,14 @@ impl Collection {
     ///
     /// # Errors
     ///
-    /// [`Error::InvalidDocument`](crate::Error::InvalidDocument) if [`Self::upsert`] would refuse it.
+    /// [`Error::InvalidDocument`] if [`Self::upsert`] would refuse the document.
     pub fn validate(&self, document: &Document) -> Result<usize> {
         Ok(self.prepare(document.clone(), None)?.bytes())
     }
 
-    /// [`Self::validate`], but it keeps the work for [`Self::upsert_prepared`]. The document must also fit
-    /// `planned`, an index that the caller is about to add, unless that path has an index already.
+    /// Like [`Self::validate`], but returns the encoded document for [`Self::upsert_prepared`].
+    /// `planned` is an index that the caller is about to add. The document must fit that index too,
+    /// unless its path already has an index.
     #[doc(hidden)]
     pub fn prepare(&self, document: Document, planned: Option<&VectorIndex>) -> Result<Prepared> {
         self.open.key.address(&document.id, &document.body)?;
@@ -65,17 +69,45 @@ impl Collection {
         }
     }
 
-    /// Applies `operations` in order, all or none. Each sees what those before it did.
+    /// Applies `operations` in order, all or none. Each operation sees the effects of the earlier
+    /// ones.
     ///
-    /// In a collection with several partitions, a batch is atomic within one partition key. If it has
-    /// several keys, a reader, a crash or a failure of the disk can find the writes to some partitions
-    /// applied and others not. A batch that is refused still changes nothing.
+    /// In a collection with several partitions, a batch is atomic within one partition key. If a
+    /// batch spans several keys, a reader may see it applied to only some partitions, and a crash
+    /// or a disk failure may leave it so. A batch that is refused still changes nothing.
     ///
-    /// While a vector index has a long backlog, a batch that changes any of its vectors waits for it.
+    /// While a vector index has a long backlog, a batch that changes any of its vectors waits for
+    /// the backlog to shrink.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Condition, Document, Error, Operation, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// let insert = || Operation::upsert(Document::new("emma", json!({}))).when(Condition::Absent);
+    /// books.write([insert()])?;
+    /// assert!(matches!(books.write([insert()]), Err(Error::Conflict { .. })));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidDocument`] if a document is refused, or a patch cannot be applied.
+    /// - [`Error::Conflict`] if a condition does not hold, or the document to patch does not exist.
+    /// - [`Error::AmbiguousId`] if a patch or a delete names an id that several partition keys
+    ///   have.
+    /// - [`Error::Throttled`] if the collection is over its budget.
+    /// - [`Error::Database`] if the store is read-only, or the disk is full or fails.
+    ///   [`Error::was_applied`] says whether the batch took effect.
+    /// - [`Error::PartlyApplied`] if the disk failed after some partitions had committed.
+    /// - [`Error::Index`] or [`Error::Thread`] if background work failed, or could not start.
+    /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn write(&self, operations: impl IntoIterator<Item = Operation>) -> Result<Written> {
         let stats = &mut self.begin("write")?.stats;
         let paths = self.detached_paths();
-        // Where the batch itself has put documents, if an id alone does not tell.
+        // The addresses of the documents that this batch has upserted, if an id alone does not give
+        // the address.
         let mut stored: HashMap<String, Address> = HashMap::new();
         let mut changes = Vec::new();
         for (operation, position) in operations.into_iter().zip(0..) {
@@ -104,23 +136,100 @@ impl Collection {
         })
     }
 
-    /// Stores `documents`, each in place of any that has its id and partition key. See [`Self::write`].
+    /// Stores `documents` as one batch. Each replaces any document that has the same id and
+    /// partition key. See [`Self::write`].
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::from_json(json!({"id": "emma", "year": 1816}))?])?;
+    /// books.upsert([Document::from_json(json!({"id": "emma", "year": 1815}))?])?;
+    /// assert_eq!(books.get("emma")?, Some(json!({"id": "emma", "year": 1815})));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidDocument`] if a document is refused, for example because it is too large or
+    /// its vector does not fit the index. The other errors of [`Self::write`] apply too, except
+    /// [`Error::Conflict`] and [`Error::AmbiguousId`].
     pub fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<Written> {
         self.write(documents.into_iter().map(Operation::upsert))
     }
 
     /// Changes the document with this id, which must exist.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Patch, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::new("emma", json!({"copies": 2}))])?;
+    /// books.patch("emma", Patch::new().increment("/copies", 1))?;
+    /// assert_eq!(books.get("emma")?, Some(json!({"copies": 3})));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Conflict`] if there is no such document.
+    /// - [`Error::InvalidDocument`] if the patch cannot be applied, would change the id or the
+    ///   partition key, or leaves a document that is refused.
+    /// - The other errors of [`Self::write`], except [`Error::PartlyApplied`].
     pub fn patch(&self, id: &str, patch: Patch) -> Result<Written> {
         self.write([Operation::patch(id, patch)])
     }
 
-    /// Deletes those documents with these ids that exist. See [`Self::write`].
+    /// Deletes the documents with these ids, as one batch. An id that has no document is ignored.
+    /// See [`Self::write`].
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([Document::new("emma", json!({}))])?;
+    /// assert_eq!(books.delete(["emma", "dune"])?.deleted, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::AmbiguousId`] if documents under several partition keys have one of the ids. The
+    /// other errors of [`Self::write`] apply too, except [`Error::InvalidDocument`] and
+    /// [`Error::Conflict`].
     pub fn delete<I: AsRef<str>>(&self, ids: impl IntoIterator<Item = I>) -> Result<Written> {
         self.write(ids.into_iter().map(|id| Operation::delete(id.as_ref())))
     }
 
     /// Deletes up to `limit` of the documents that match `filter`, as one batch. To delete them all, call
     /// it until it deletes fewer than `limit`.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Filter, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let books = store.collection_or_create("books")?;
+    /// books.upsert([
+    ///     Document::new("emma", json!({"year": 1815})),
+    ///     Document::new("dune", json!({"year": 1965})),
+    /// ])?;
+    /// let old = Filter::parse("c.year < 1900")?;
+    /// assert_eq!(books.delete_matching(&old, 1000)?.deleted, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`] if the filter is nested too deeply. The errors of [`Self::write`]
+    /// apply too, except [`Error::InvalidDocument`], [`Error::Conflict`] and
+    /// [`Error::AmbiguousId`].
     pub fn delete_matching(&self, filter: &Filter, limit: usize) -> Result<Written> {
         let stats = &mut self.begin("write")?.stats;
         let route = Route::Matching(filter.condition()?.conjuncts());

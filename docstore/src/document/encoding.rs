@@ -1,6 +1,7 @@
 //! The bytes of a stored document: its version, its ordinal minus its number, its id, and its body.
 //!
-//! A value is a tag and what the tag calls for. Versions, whole numbers and lengths are LEB128.
+//! A value is a tag followed by the data in the table. Versions, whole numbers and lengths are
+//! LEB128.
 //!
 //! | Tag | Value | Then |
 //! |---|---|---|
@@ -16,7 +17,7 @@ use serde_json::{Map, Number, Value};
 
 use crate::InvalidDocument;
 
-/// The most bytes that a stored document can take, its indexed vectors aside.
+/// The most bytes that a stored document can take, not counting its indexed vectors.
 pub const DOCUMENT_BYTES_MAX: usize = 16 << 20;
 /// The most levels of objects and arrays in a document, itself included.
 pub const DEPTH_MAX: usize = 128;
@@ -41,7 +42,7 @@ const OBJECT: u8 = 8;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Header {
     pub version: u64,
-    /// By how much the document's ordinal is ahead of its number.
+    /// The document's ordinal minus its number.
     pub ordinal_offset: u64,
 }
 

@@ -16,7 +16,7 @@ pub struct Document {
     pub(crate) id: String,
     #[serde(with = "crate::cluster::wire::json")]
     pub(crate) body: Value,
-    /// Vectors that are kept outside the body, which has `null` in their places.
+    /// The detached vectors. The body has `null` at each of their paths.
     pub(crate) vectors: Vec<(Path, Vec<f32>)>,
 }
 
@@ -46,7 +46,8 @@ impl Document {
         Ok(Self::new(id, body))
     }
 
-    /// Puts `vector` at `path`. It is stored as an array there would be, and is quicker to write.
+    /// Puts `vector` at `path`. The result is the same as with a JSON array at that path, but is
+    /// faster to write.
     pub fn with_vector(mut self, path: &str, vector: Vec<f32>) -> Result<Self> {
         let path = Path::parse(path)?;
         if path.set(&mut self.body, Value::Null).is_none() {
@@ -62,12 +63,12 @@ impl Document {
         &self.id
     }
 
-    /// Its JSON, with `null` for each vector that was given apart.
+    /// The document's JSON, with `null` for each vector that was set by [`Self::with_vector`].
     pub fn body(&self) -> &Value {
         &self.body
     }
 
-    /// Its JSON, with the vectors that were given apart put in.
+    /// The document's JSON, including the vectors that were set by [`Self::with_vector`].
     pub fn into_body(mut self) -> Value {
         for (path, vector) in self.vectors {
             path.set(&mut self.body, vector_to_json(&vector, Element::F32));

@@ -32,10 +32,11 @@ impl Type {
     }
 }
 
-/// The nearest `f64`, and what a whole number has beyond that. Such pairs order as their numbers
-/// do, so 1 equals 1.0, and no two 64-bit integers are confused.
+/// Splits a number into the nearest `f64` and, for an integer, the remainder. The pairs sort as the
+/// numbers do, so 1 equals 1.0, and distinct 64-bit integers stay distinct.
 pub(crate) fn split_number(number: &Number) -> (f64, i16) {
-    // Not `as_i128`: with a feature that any program can turn on, that takes what is stored as a float.
+    // `as_i128` is not used here. With a `serde_json` feature that any program can turn on, it
+    // accepts numbers that are stored as floats.
     let whole = number
         .as_u64()
         .map(i128::from)
@@ -47,7 +48,8 @@ pub(crate) fn split_number(number: &Number) -> (f64, i16) {
     }
 }
 
-/// An order over all values: by type, and then by content. That of an object's properties is ignored.
+/// A total order over values: by type, and then by content. The order of an object's properties is
+/// ignored.
 pub(crate) fn total(a: &Value, b: &Value) -> Ordering {
     match (a, b) {
         (Value::Bool(a), Value::Bool(b)) => a.cmp(b),

@@ -8,9 +8,10 @@ use crate::error::excerpt;
 use crate::query::sql::functions::function::Function;
 use crate::{DEPTH_MAX, InvalidDocument};
 
-/// Changes to one document, made in order, all or none. They are those of Cosmos DB.
+/// Changes to one document, applied in order, all or none. The operations are those of Cosmos DB's
+/// patch.
 ///
-/// A path is a JSON pointer, such as `/tags/0`. All of it but its last step must exist.
+/// A path is a JSON pointer, such as `/tags/0`. Every step but the last must exist.
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[must_use]
 pub struct Patch(#[serde(with = "crate::cluster::wire::json")] Vec<(String, Change)>);
@@ -117,7 +118,7 @@ impl Change {
     }
 }
 
-/// What holds the place at `path`, and the last step.
+/// The parent of the value at `path`, and the path's last step.
 fn parent<'a>(body: &'a mut Value, path: &str) -> Outcome<(&'a mut Value, String)> {
     let (parent, last) = path.rsplit_once('/').ok_or("a path starts with a slash")?;
     Ok((
@@ -127,7 +128,8 @@ fn parent<'a>(body: &'a mut Value, path: &str) -> Outcome<(&'a mut Value, String
     ))
 }
 
-/// Checked at each change, since moves could otherwise stack up a value too deep to drop.
+/// Checks the depth limit. This is done at each change, because repeated moves could otherwise nest
+/// a value so deeply that dropping it overflows the stack.
 fn fits(path: &str, value: &Value) -> Outcome<()> {
     let levels_left = DEPTH_MAX.saturating_sub(path.matches('/').count());
     if is_deeper_than(value, levels_left) {

@@ -1,4 +1,4 @@
-//! A place in a document.
+//! A path to a property of a document.
 
 use serde_json::{Map, Value};
 
@@ -37,7 +37,7 @@ impl Path {
         &self.text
     }
 
-    /// Whether one of the two leads to the other, or through it.
+    /// Whether the paths are equal, or one is a prefix of the other.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.steps.iter().zip(&other.steps).all(|(a, b)| a == b)
     }
@@ -48,7 +48,8 @@ impl Path {
             .try_fold(document, |value, step| value.get(step))
     }
 
-    /// Puts `value` here, making objects on the way. `None` if something else is in the way.
+    /// Sets the value at this path, creating missing objects on the way. Returns `None` if a step
+    /// is not an object.
     pub fn set(&self, document: &mut Value, value: Value) -> Option<()> {
         let mut place = document;
         for step in &self.steps {

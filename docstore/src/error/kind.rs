@@ -13,7 +13,8 @@ pub enum ErrorKind {
     Invalid,
     /// There is no such store, keyspace, collection or index.
     NotFound,
-    /// A condition did not hold, or something else is in the way.
+    /// A condition did not hold, or the operation conflicts with something that exists, such as
+    /// another index.
     Conflict,
     /// The store or the collection is in use.
     Busy,
@@ -21,7 +22,7 @@ pub enum ErrorKind {
     ReadOnly,
     /// The collection is over its budget of request units.
     Throttled,
-    /// The disk failed, or the host or the cluster that stands in for it.
+    /// The disk failed, or the storage host or the cluster that serves the data did.
     Storage,
     /// What is stored is damaged, or in the format of a later release.
     Unreadable,
@@ -30,7 +31,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    /// Its class.
+    /// The error's class.
     pub fn kind(&self) -> ErrorKind {
         match self {
             Self::Database(error) => of_tree(error),

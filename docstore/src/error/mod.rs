@@ -10,8 +10,9 @@ use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVe
 /// The result of an operation on a store.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why an operation failed. A write that fails is made whole or not at all, and
-/// [`Error::was_applied`] says which. In a collection with several partitions, that holds for each.
+/// Why an operation failed. A write that fails is applied entirely or not at all, and
+/// [`Error::was_applied`] says which. In a collection with several partitions, that holds for each
+/// partition.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -25,9 +26,9 @@ pub enum Error {
     #[error("{}: {cause}", if id.is_empty() { "a document".to_owned() } else { format!("document {:?}", excerpt(id)) })]
     #[non_exhaustive]
     InvalidDocument {
-        /// Its id, which is empty if it has none.
+        /// The document's id, which is empty if it has none.
         id: String,
-        /// Why.
+        /// Why it was refused.
         cause: InvalidDocument,
     },
     /// The condition of a write did not hold, or there was no document to patch.
@@ -39,17 +40,17 @@ pub enum Error {
         /// The version that it has, if it exists.
         found: Option<Version>,
     },
-    /// Several partition keys have a document with this id, and none was named.
+    /// Documents under several partition keys have this id, and the caller did not name a key.
     #[error("several partition keys have a document {:?}; name one", excerpt(.0))]
     AmbiguousId(String),
     /// A number of partitions, or the value of a partition key, was refused.
     #[error("{0}")]
     InvalidPartitioning(String),
-    /// A cluster's transport could not get a partition's answer, or that was an error.
+    /// A cluster's transport could not get a partition's response, or the response was an error.
     #[error("{0}")]
     #[doc(hidden)]
     Transport(std::sync::Arc<dyn std::error::Error + Send + Sync>),
-    /// A cluster's client has another map of partitions than the store has.
+    /// The partition map of a cluster's client differs from the store's.
     #[error("collection {:?} has been repartitioned; open it again", excerpt(.0))]
     #[doc(hidden)]
     StaleMap(String),
@@ -59,16 +60,17 @@ pub enum Error {
     )]
     #[doc(hidden)]
     InvalidMessage,
-    /// A cluster cannot do this.
+    /// The operation is not supported on a cluster.
     #[error("{0}")]
     #[doc(hidden)]
     Unsupported(&'static str),
     /// The text of a query or a filter was refused.
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
-    /// A continuation is damaged, or came from another query or collection, or from before the vector
-    /// index that it uses was added or dropped. One whose page was not final also ends with a split or
-    /// a merge of a partition that it had not finished.
+    /// A continuation is damaged, came from another query or collection, or is from before the
+    /// vector index that it uses was added or dropped. If its page was not
+    /// [final](crate::Page::is_final), it is also invalidated by a split or a merge of a partition
+    /// that the query had not finished.
     #[error("the continuation is damaged, or belongs to another query, index or partition")]
     InvalidContinuation,
     /// A policy is malformed, or contradicts the collection.
@@ -78,7 +80,8 @@ pub enum Error {
     #[error("the collection is over its budget of request units; try again in {retry_after:.1?}")]
     #[non_exhaustive]
     Throttled {
-        /// How long until it is within its budget, if nothing else is charged meanwhile.
+        /// How long until the collection is within its budget, if nothing else is charged
+        /// meanwhile.
         retry_after: Duration,
     },
     /// The store has no collection of this name.
@@ -96,7 +99,8 @@ pub enum Error {
     /// A path does not start with a slash, or has an empty step.
     #[error("{:?} is not a path; write one as /embedding or /details/vector", excerpt(.0))]
     InvalidPath(String),
-    /// No vector index is on the path that was named, or none was named and there is not just one.
+    /// The path that was named has no vector index, or no path was named and the collection does
+    /// not have exactly one vector index.
     #[error("{}", no_such_index(.wanted.as_deref(), .indexed))]
     #[non_exhaustive]
     NoSuchIndex {
@@ -105,7 +109,7 @@ pub enum Error {
         /// The paths that have an index.
         indexed: Vec<String>,
     },
-    /// The path has a different index already, or lies within or around a path that has one.
+    /// The path already has a different index, or it contains or lies within another indexed path.
     #[error("there already is another index on {0}; drop that first")]
     IndexExists(String),
     /// A collection's keyspaces hold something that this release did not write.
@@ -126,7 +130,7 @@ pub enum Error {
     InvalidDestination {
         /// The directory.
         path: std::path::PathBuf,
-        /// Why.
+        /// Why it was refused.
         reason: &'static str,
     },
     /// The operating system would not start a thread.
@@ -200,7 +204,7 @@ pub enum InvalidDocument {
     Patch {
         /// Where the change was to be.
         path: String,
-        /// Why.
+        /// Why the change cannot be made.
         cause: &'static str,
     },
     /// A vector does not fit its index.
@@ -209,7 +213,7 @@ pub enum InvalidDocument {
     Vector {
         /// The index's path.
         path: String,
-        /// Why.
+        /// Why the vector does not fit.
         cause: InvalidVector,
     },
 }
@@ -240,7 +244,7 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-/// The choice that `value` names, or a message that lists the choices.
+/// Parses `value` as one of the named choices of `option`. The error message lists the choices.
 pub(crate) fn choice<T: std::str::FromStr<Err = crate::UnknownName>>(
     option: &str,
     value: &serde_json::Value,

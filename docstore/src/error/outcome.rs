@@ -26,8 +26,8 @@ impl Error {
         self.storage_error().is_some_and(StorageError::is_disk_full)
     }
 
-    /// Whether it met damage in the store's files. [`Store::salvage`](crate::Store::salvage) copies
-    /// what is left.
+    /// Whether the operation ran into damage in the store's files.
+    /// [`Store::salvage`](crate::Store::salvage) copies what is still readable.
     pub fn is_damage(&self) -> bool {
         matches!(self.storage_error(), Some(StorageError::Damaged { .. }))
     }
@@ -41,7 +41,8 @@ impl Error {
         }
     }
 
-    /// This failure of a sync, as the error of the write that was waiting for it.
+    /// Converts the failure of a sync into the error for a write that was applied and was waiting
+    /// for that sync.
     pub(crate) fn after_write(self) -> Self {
         let is_marked = self.was_applied();
         match self {
@@ -52,7 +53,8 @@ impl Error {
         }
     }
 
-    /// This failure of another batch, as the error of a write that it has kept from being applied.
+    /// Converts the failure of another batch into the error for a write that it blocked, so that
+    /// the write is not reported as applied.
     pub(crate) fn before_write(self) -> Self {
         match self {
             Self::Database(TreeError::Storage(StorageError::NotDurable(cause))) => {

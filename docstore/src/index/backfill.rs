@@ -1,7 +1,9 @@
-//! Builds a new index from the documents that are older than it, and empties an index that is dropped.
+//! Backfills a new index from the documents that are older than it. For an index that is being
+//! dropped, it moves the vectors back into their records and then removes the index.
 //!
-//! Each step holds the partition's write lock, and commits its progress with its work. So any thread may
-//! take the next step, and after a crash the work resumes from the last step that was committed.
+//! Each step holds the partition's write lock, and commits its progress in the same batch as its
+//! work. So any thread may take the next step, and after a crash the work resumes from the last
+//! committed step.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,7 +23,7 @@ use crate::{Durability, Error, Result};
 const STEP_DOCUMENTS: usize = 256;
 const STEP_BYTES: usize = 4 << 20;
 
-/// Takes a partition's steps in the background. Dropping it ends its thread.
+/// Runs a partition's backfill steps on a background thread, which ends when this is dropped.
 pub(crate) struct Backfill {
     steps: Arc<Steps>,
     scheduler: Scheduler<Steps>,
@@ -42,7 +44,8 @@ impl Task for Steps {
         fault.into()
     }
 
-    /// A full disk must not stop a delete, and any other write meets it too if the disk is still full.
+    /// A full disk is not reported to the next writer, because that would block deletes. Any other
+    /// write gets the same error for itself if the disk is still full.
     fn is_transient(error: &Error) -> bool {
         error.is_disk_full()
     }
@@ -56,7 +59,7 @@ impl Backfill {
         }
     }
 
-    /// Makes sure that the background thread is at work, if there is any work.
+    /// Wakes the background thread if any index is being built or dropped.
     pub fn resume(&self) {
         let partition = &self.steps.0;
         if !partition.database().is_read_only() && next_due(&partition.indexes()).is_some() {
@@ -71,7 +74,7 @@ impl Backfill {
             .map_err(Error::before_write)
     }
 
-    /// Takes one step on the caller's thread, and says whether there was one to take.
+    /// Takes one step on the caller's thread. Returns whether there was any work.
     pub fn step(&self) -> Result<bool> {
         step(&self.steps.0)
     }
@@ -87,7 +90,8 @@ impl Backfill {
 
 impl Drop for Backfill {
     fn drop(&mut self) {
-        // The step under way may be waiting for a capped linker.
+        // Lift the cap on background work, because the current step may be waiting for a capped
+        // linker.
         self.steps.0.cap_background_work(None);
     }
 }
@@ -101,7 +105,7 @@ fn next_due(indexes: &IndexSet) -> Option<&IndexDescription> {
 }
 
 fn step(partition: &PartitionState) -> Result<bool> {
-    // Back-pressure comes before the lock, so that it holds up no writer.
+    // Wait for back-pressure before taking the lock, so that the wait blocks no writer.
     let indexes = partition.indexes();
     if let Some(listed) = next_due(&indexes).filter(|listed| listed.phase.is_active())
         && let Some(index) = indexes.with_number(listed.number)
@@ -126,8 +130,9 @@ fn step(partition: &PartitionState) -> Result<bool> {
     Ok(true)
 }
 
-/// Gives `visit` the first documents of `numbers`, until they make a step. It returns the number of the
-/// first document that is left. `visit` returns how many bytes it has handled.
+/// Calls `visit` on one step's worth of documents from the start of `numbers`. `visit` returns how
+/// many bytes it handled. Returns the number of the first document that was not visited, if there
+/// is one.
 fn visit_step(
     reader: &PartitionReader<'_>,
     numbers: Range<u64>,
@@ -144,8 +149,8 @@ fn visit_step(
     Ok(None)
 }
 
-/// Stages documents for `index` alone, as if they were being inserted. Their records stay as they are,
-/// so they lose no precision.
+/// One step of a backfill: stages documents for `index` alone, as if they were being inserted. The
+/// records are not rewritten, so their vectors lose no precision.
 fn build(
     reader: &PartitionReader<'_>,
     listed: &IndexDescription,
@@ -169,7 +174,7 @@ fn build(
     batch.commit_with_indexes(reader.indexes.with_phase(listed.number, phase))
 }
 
-/// Puts the vectors that `index` stores back into their records.
+/// One step of a drop: moves vectors from `index` back into their records.
 fn empty(
     reader: &PartitionReader<'_>,
     listed: &IndexDescription,
@@ -201,7 +206,8 @@ fn empty(
         batch.stage(&mutation, entries)?;
         Ok(new.record_bytes)
     })?;
-    // A step that puts vectors back makes the records grow, and must leave the disk's reserve to deletes.
+    // A step that restores vectors makes records grow, so it must leave the disk's reserve for
+    // deletes. Only a step that restores none may use the reserve.
     if batch.keys.bytes() == 0 {
         batch.uses_reserve = true;
     }

@@ -14,14 +14,15 @@ impl Partition {
         indexes.active().filter_map(Index::definition).collect()
     }
 
-    /// It does nothing if the partition has such an index.
+    /// Adds an index and starts its backfill. Does nothing if the partition already has such an
+    /// index.
     pub fn add_index(&self, definition: &Definition) -> Result<()> {
         self.state.create_index(definition)?;
         self.backfill.resume();
         Ok(())
     }
 
-    /// Returns when the index is gone, and that is durable.
+    /// Returns once the index has been removed durably.
     pub fn drop_index(&self, kind: &str, path: &str) -> Result<()> {
         self.state.deactivate_index(kind, path)?;
         self.backfill
@@ -58,7 +59,7 @@ impl PartitionState {
         )
     }
 
-    /// Takes the index out of use. It does nothing if that has been done.
+    /// Takes the index out of use, unless it already is.
     fn deactivate_index(&self, kind: &str, path: &str) -> Result<()> {
         let _writers = self.write_lock.lock();
         let indexes = self.indexes();
@@ -74,7 +75,8 @@ impl PartitionState {
             return Ok(());
         }
         let _cap = self.background_cores.lock();
-        // Writers may still be waiting for its backlog, and the cap could no longer be lifted for them.
+        // Writers may still be waiting for this index's backlog. Lift its cap on background work
+        // now, so that they are not left waiting on a capped index that is out of use.
         if let Some(index) = indexes.with_number(listed.number) {
             index.set_background_cores(None);
         }

@@ -90,32 +90,34 @@ pub(crate) trait Kind: Sync {
     fn register_merge_operators(&self, _database: &Database) {}
 }
 
-/// What an index has worked out from one document. Only that index knows its type.
+/// The data that an index computes from one document, before the lock is taken. Only that index
+/// knows the concrete type.
 pub(crate) type Entry = Box<dyn Any + Send>;
 
-/// The entry that the caller's own [`Index::prepare`] made.
+/// Downcasts an entry to the type that the calling index's [`Index::prepare`] returned.
 pub(crate) fn unpack<T: Any>(entry: Entry) -> T {
     *entry
         .downcast()
         .expect("an index gets only its own entries")
 }
 
-/// A write that has been given its place: one document changes from `old` to `new`.
+/// A write that has been sequenced: one document changes from `old` to `new`.
 pub(crate) struct Mutation<'a> {
     pub number: DocumentId,
     /// `None` for an insert, and in a backfill.
     pub old: Option<&'a StoredDocument>,
-    /// `None` for a delete. It has the version of the write.
+    /// `None` for a delete. The document carries the version of the write.
     pub new: Option<&'a StoredDocument>,
 }
 
 /// One index of one partition.
 pub(crate) trait Index: Any + Send + Sync {
-    /// Its number in the catalog. An index that every partition has from the start has none,
-    /// and cannot be dropped.
+    /// The index's number in the catalog. A built-in index, which every partition has from the
+    /// start, has no number and cannot be dropped.
     fn number(&self) -> Option<u32>;
 
-    /// What would create another index like it. It has one if it has a number.
+    /// The definition from which an equivalent index can be created. Every index that has a number
+    /// has a definition.
     fn definition(&self) -> Option<Definition>;
 
     /// Whether adding `wanted` would only repeat this index.
@@ -132,27 +134,30 @@ pub(crate) trait Index: Any + Send + Sync {
         Ok(())
     }
 
-    /// Does ahead of time any slow work on `entries` that depends on the index's state. The stager must
-    /// still cope with an entry that has missed this step, or whose state has changed since.
+    /// Does any slow work on `entries` that depends on the index's state, such as quantization,
+    /// before the lock is taken. The stager must still handle an entry that skipped this step, or
+    /// that was computed from a state which has since changed.
     fn precompute(&self, _entries: Vec<&mut Entry>) -> Result<()> {
         Ok(())
     }
 
-    /// Starts this index's share of a batch. The caller holds the partition's write lock.
+    /// Returns the stager that adds this index's keys to one batch. The caller holds the
+    /// partition's write lock.
     fn stager<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Stager + 'a>;
 
     /// Applies back-pressure after a batch that [asked for it](Staged::must_throttle).
     fn throttle(&self) {}
 
-    /// Starts to compare the index with the documents of `reader`.
+    /// Returns a checker that compares the index with the documents that `reader` sees.
     fn checker<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Checker + 'a>;
 
-    /// The path and the options of the vector that it stores in place of the record, if it does that.
+    /// If the index stores a vector instead of the record storing it: the vector's path, and the
+    /// index's options.
     fn detached_path(&self) -> Option<(&Path, &IndexOptions)> {
         None
     }
 
-    /// The vector that it stores for `document`.
+    /// The detached vector that the index stores for `document`.
     fn read_detached(
         &self,
         _reader: &PartitionReader<'_>,
@@ -161,8 +166,8 @@ pub(crate) trait Index: Any + Send + Sync {
         Ok(None)
     }
 
-    /// Waits for its own background work, or for the first step of that which ends past `deadline`. It
-    /// says whether no work is left.
+    /// Waits until the index's background work is done, or until the first step that ends after
+    /// `deadline`. Returns whether all the work is done.
     fn catch_up(&self, _deadline: Option<Instant>) -> Result<bool> {
         Ok(true)
     }
@@ -171,7 +176,8 @@ pub(crate) trait Index: Any + Send + Sync {
     fn set_background_cores(&self, _cores: Option<f64>) {}
 }
 
-/// One index's share of one batch. It is dropped after the batch has been committed or abandoned.
+/// Adds one index's keys to one batch. It is dropped after the batch has been committed or
+/// abandoned.
 pub(crate) trait Stager {
     /// Takes the next mutation. `entry` was prepared from the new document. An index that is being
     /// dropped gets no entries, and one that is being built may not have the old document yet.
@@ -182,21 +188,21 @@ pub(crate) trait Stager {
         batch: &mut Batch,
     ) -> Result<()>;
 
-    /// Adds to `batch` whatever it has held back, and counts its work in `work`.
+    /// Adds to `batch` any keys that the stager has buffered, and counts its work in `work`.
     fn finish(&mut self, batch: &mut Batch, work: &mut Writes) -> Result<Staged>;
 }
 
 /// What a [`Stager`] asks of the writer.
 #[derive(Default)]
 pub(crate) struct Staged {
-    /// Whether the batch adds to a backlog that is too long already. That can only be known under the
-    /// lock for a delete or a patch, so the writer waits after it has released the lock.
+    /// Whether the batch adds to a backlog that is already too long. For a delete or a patch, that
+    /// is known only under the lock, so the writer waits after releasing the lock.
     pub must_throttle: bool,
 }
 
 /// Compares one index with the documents of one snapshot.
 pub(crate) trait Checker {
-    /// Takes each document in turn.
+    /// Called for each document, in order.
     fn visit(&mut self, document: &StoredDocument, checked: &mut Checked) -> Result<()>;
 
     /// Reads the index itself, after the last document.

@@ -9,10 +9,10 @@ use crate::partition::context::PartitionContext;
 use crate::write::prepare::DetachedPaths;
 use crate::{Error, Result};
 
-/// It never changes. Adding an index, or moving one to another phase, makes a new set.
+/// A set is immutable. Adding an index, or moving one to another phase, makes a new set.
 pub(crate) struct IndexSet {
     pub description: Description,
-    /// The vectors that the active indexes store in place of the records.
+    /// The paths whose vectors are stored in the active indexes instead of in the records.
     pub detached_paths: Arc<DetachedPaths>,
     indexes: Vec<Arc<dyn Index>>,
 }
@@ -78,7 +78,8 @@ impl IndexSet {
         self.active().any(|index| index.satisfies(wanted))
     }
 
-    /// Whether entries that were prepared for `other` fit this set. A step of a backfill keeps that true.
+    /// Whether entries that were prepared for `other` are valid for this set. A backfill step does
+    /// not invalidate them.
     pub fn takes_entries_of(&self, other: &Self) -> bool {
         let is_alike = |(a, b): (&Arc<dyn Index>, &Arc<dyn Index>)| {
             Arc::ptr_eq(a, b) && self.is_active(&**a) == other.is_active(&**b)

@@ -1,7 +1,7 @@
 //! Charges requests, and holds a collection to a rate of request units.
 //!
-//! An operation's cost is not known until it ends. So any may start while the collection is not in
-//! debt, and the debt that it leaves says when the next can.
+//! An operation's cost is not known until it ends. So any operation may start while the collection
+//! is not in debt, and the debt that it leaves determines when the next one can start.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,7 +16,7 @@ const RATE_MIN: f64 = 0.001;
 
 #[derive(Default)]
 pub(crate) struct Budget {
-    /// Spares the lock while there is no limit.
+    /// Whether there is a limit. It avoids taking the lock when there is none.
     limited: AtomicBool,
     account: Mutex<Option<Account>>,
 }
@@ -37,7 +37,7 @@ impl Account {
         }
     }
 
-    /// Takes `units`, and says how long it then is until there is no debt.
+    /// Deducts `units`, and returns how long it will take to pay off any debt.
     fn spend(&mut self, units: f64, now: Instant) -> Duration {
         let earned =
             now.saturating_duration_since(self.as_of).as_secs_f64() * self.units_per_second;
@@ -48,7 +48,7 @@ impl Account {
     }
 }
 
-/// A request of a caller's. It pays for its work when it is dropped, so even if it fails.
+/// One request in progress. Its work is charged when this is dropped, so a failed request pays too.
 pub(crate) struct Metered<'a> {
     budget: &'a Budget,
     span: EnteredSpan,

@@ -1,7 +1,7 @@
 //! Counts the work of an operation, and prices it in request units.
 //!
-//! A unit is about ten microseconds of one core with everything in memory. The charge follows the
-//! counts alone, so the same operation on the same data always costs the same.
+//! A request unit is about 10 microseconds of one core, with all data in memory. The charge depends
+//! only on the counts, so the same operation on the same data always costs the same.
 
 use chainleaf_vectorindex::{Committed, SearchStats};
 use serde_json::{Value, json};
@@ -26,13 +26,14 @@ const GRAPH_WRITE: f64 = 50.0;
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
-    /// How a vector index was searched, if one was. Of several shards, it is the last one's way.
+    /// How a vector index was searched, if one was. With several shards, this is the last shard's
+    /// plan.
     pub plan: Option<Plan>,
     /// How the filter was applied.
     pub filter: FilterPlan,
-    /// How many documents the filter matches, if that came to be known.
+    /// How many documents match the filter, if the query found that out.
     pub matches: Option<u64>,
-    /// The partitions that were asked.
+    /// The partitions that were queried.
     pub partitions: u64,
     /// The shards of a vector index that were searched.
     pub shards: u64,
@@ -42,7 +43,7 @@ pub struct Stats {
     pub document_reads: u64,
     /// Their stored size, without their indexed vectors.
     pub document_bytes: u64,
-    /// The codes that were read.
+    /// The quantized codes that were read.
     pub quantized_reads: u64,
     /// The adjacency lists that were read.
     pub adjacency_reads: u64,
@@ -56,12 +57,12 @@ pub struct Stats {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum FilterPlan {
-    /// There was no filter, or none but on the shard key.
+    /// There was no filter, or only a filter on the shard key.
     #[default]
     None,
-    /// The property index named them.
+    /// The property index found exactly the matches.
     Index,
-    /// The property index named some documents, and those were tested.
+    /// The property index found candidates, which were then read and tested.
     IndexAndDocuments,
     /// The documents nearest to the query were tested, until enough had passed.
     NearestDocuments,
@@ -106,7 +107,7 @@ impl Stats {
         })
     }
 
-    /// The work of one request in two sets of partitions.
+    /// Adds up the work of one request in two disjoint sets of partitions.
     pub(crate) fn combine(mut self, other: Self) -> Self {
         let matches = self.matches.zip(other.matches).map(|(a, b)| a + b);
         let partitions = self.partitions + other.partitions;

@@ -16,12 +16,12 @@ pub struct Checked {
     pub documents: u64,
     /// The indexed vectors that were read.
     pub vectors: u64,
-    /// What is stored and contradicts something else: the first hundred. A sound collection has none.
+    /// The first 100 inconsistencies that were found. A sound collection has none.
     pub problems: Vec<String>,
-    /// The vectors that no walk of their graph can reach. Only a scan finds them. While an index has
-    /// a backlog, the repairs that are in it may reconnect some.
+    /// How many vectors no graph search can reach, so that only a scan finds them. While an index
+    /// has a backlog, queued repairs may still reconnect some.
     pub unreachable_vectors: u64,
-    /// The ids of the first hundred in each index of each partition.
+    /// The document ids of the first 100 unreachable vectors in each index of each partition.
     pub unreachable: Vec<String>,
 }
 
@@ -43,7 +43,7 @@ impl Checked {
         }
     }
 
-    /// What was found in two partitions.
+    /// Adds up the findings of two partitions.
     pub(crate) fn combine(mut self, other: Self) -> Self {
         self.documents += other.documents;
         self.vectors += other.vectors;
@@ -56,7 +56,7 @@ impl Checked {
 }
 
 impl Partition {
-    /// The partition should have only documents with these `hashes`.
+    /// Checks the partition as of `snapshot`. Every document's hash should be within `hashes`.
     pub fn check(
         &self,
         snapshot: &PartitionSnapshot,

@@ -15,9 +15,10 @@ pub(crate) struct Counts {
     pub next_number: u64,
     pub last_version: u64,
     pub next_ordinal: u64,
-    /// The length of all the records.
+    /// The total size of all the records.
     pub record_bytes: u64,
-    /// Whether a [stray](crate::catalog::partition_key::has_mismatched_id) document has been stored.
+    /// Whether a document with a [mismatched id](crate::catalog::partition_key::has_mismatched_id)
+    /// has ever been stored.
     pub has_mismatched_ids: bool,
 }
 

@@ -35,7 +35,8 @@ use crate::{Database, Durability, Error, Result};
 /// Clones are handles to the same partition.
 #[derive(Clone)]
 pub(crate) struct Partition {
-    // The order matters: the backfill's thread ends before the last handle lets go of the state.
+    // Fields drop in order, so the backfill's thread ends before the last handle releases the
+    // state.
     pub backfill: Arc<Backfill>,
     pub state: Arc<PartitionState>,
 }
@@ -48,14 +49,16 @@ impl Partition {
         description: &Description,
     ) -> Result<Self> {
         let catalog = Catalog::open_or_create(&context.database)?;
-        // Its keyspaces come first, so that a read-only open finds those of any listed partition.
+        // Create the keyspaces before the catalog entry, so that a read-only open finds the
+        // keyspaces of every listed partition.
         let partition = Self::start(context, catalog.clone(), name, description.clone())?;
         let mut batch = partition.state.batch(Durability::Synced);
         catalog.put(&mut batch, name, description);
         Ok(batch.commit().map(|()| partition)?)
     }
 
-    /// Opens what its database has of the collection called `name`, and resumes its background work.
+    /// Opens the partition of the collection `name` that is in the context's database, and resumes
+    /// its background work.
     pub fn open(context: PartitionContext, name: &str) -> Result<Self> {
         match Catalog::open(&context.database)? {
             Some(catalog) if let Some(description) = catalog.get(name)? => {
@@ -97,7 +100,8 @@ impl Partition {
         self.state.reader().counts()
     }
 
-    /// Its counts and its size. The size is that of its records, and of a vector for each in each index.
+    /// The partition's counts, and its size in bytes: the records, plus one vector for each
+    /// document in each vector index.
     pub fn measure(&self, snapshot: &PartitionSnapshot) -> Result<(Counts, u64)> {
         let reader = self.reader(snapshot);
         let detached = reader.indexes.active().filter_map(Index::detached_path);
@@ -111,8 +115,8 @@ impl Partition {
         ))
     }
 
-    /// Waits for the background work, or for its first step that ends past `deadline`. It says
-    /// whether none is left.
+    /// Waits until the background work is done, or until the first step that ends after `deadline`.
+    /// Returns whether all the work is done.
     pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
         while self.backfill.step()? {
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {

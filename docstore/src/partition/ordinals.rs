@@ -1,11 +1,13 @@
-//! Goes between a partition's numbers and the collection's ordinals.
+//! Converts between a partition's document numbers and the collection's ordinals.
 //!
-//! Numbers are dense, which the indexes need, and mean nothing outside the partition. An ordinal is a
-//! document's place in the order of insertion across all partitions, and moves with it. Ties, scans
-//! and continuations go by ordinals, so they do not depend on how the collection is partitioned.
+//! Document numbers are dense, as the indexes require, and mean nothing outside their partition. An
+//! ordinal is a document's position in the order of insertion across all partitions, and stays the
+//! same when the document moves. Ties, scans and continuations use ordinals, so they do not depend
+//! on how the collection is partitioned.
 //!
-//! 1. Within a partition, the two are in the same order, and an ordinal is at least its number.
-//! 2. No two documents of a collection have one ordinal: see [`OrdinalPlan`].
+//! 1. Within a partition, numbers and ordinals are in the same order, and a document's ordinal is
+//!    at least its number.
+//! 2. No two documents of a collection share an ordinal: see [`OrdinalPlan`].
 
 use chainleaf_vectorindex::DocumentId;
 
@@ -16,8 +18,8 @@ pub(crate) const RUN_BYTES_MAX: u64 = 1 << 20;
 
 /// How one partition gives ordinals to the documents that a batch inserts.
 ///
-/// Of `stride` partitions, each uses only the ordinals that leave its own `offset` when divided by the
-/// stride. Under a new map, all start beyond any ordinal that was given out before.
+/// With `stride` partitions, each uses only the ordinals that equal its `offset` modulo `stride`.
+/// After a split or a merge, every partition starts above all the ordinals assigned before.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct OrdinalPlan {
     /// The least ordinal of the whole batch.
@@ -27,7 +29,7 @@ pub(crate) struct OrdinalPlan {
 }
 
 impl OrdinalPlan {
-    /// For a partition that need not agree with any other.
+    /// For a partition whose ordinals need no coordination with other partitions.
     pub const ALONE: Self = Self::new(0, 0, 1);
 
     /// For the partition at `slot`, of this many `partitions`.
@@ -39,7 +41,8 @@ impl OrdinalPlan {
         }
     }
 
-    /// How many ordinals so many changes reserve. A lone partition needs none, and leaves no gaps.
+    /// How many ordinals a batch of this many changes reserves. A single partition reserves none,
+    /// so its ordinals have no gaps.
     pub fn span(changes: usize, partitions: usize) -> u64 {
         match partitions {
             1 => 0,
@@ -55,16 +58,17 @@ impl OrdinalPlan {
     }
 }
 
-/// Some things of a partition's, each with its document's ordinal, in that order.
+/// Items from consecutive documents, each with its document's ordinal, in order of ordinal.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Run<T> {
     pub items: Vec<(u64, T)>,
-    /// The ordinal to go on from, if there may be more.
+    /// The ordinal to resume from, if there may be more items.
     pub next: Option<u64>,
 }
 
 impl<T> Run<T> {
-    /// Joins the runs that several partitions made from one ordinal, as far as all of them got.
+    /// Merges runs that several partitions began at the same ordinal. The result ends where the
+    /// shortest unfinished run does.
     pub fn interleave(runs: Vec<Self>) -> Self {
         let next = runs.iter().filter_map(|run| run.next).min();
         let all = runs.into_iter().flat_map(|run| run.items);
@@ -92,7 +96,7 @@ impl PartitionReader<'_> {
         })
     }
 
-    /// A number from which on the documents are those from `ordinal` on.
+    /// The document number at which a scan must start to get the documents from `ordinal` on.
     pub fn number_from(&self, ordinal: u64) -> Result<u64> {
         let counts = self.counts()?;
         let offset_max = counts.next_ordinal.saturating_sub(counts.next_number);
@@ -110,7 +114,8 @@ impl PartitionReader<'_> {
         Ok(low)
     }
 
-    /// What `make` makes of up to `count` documents from `ordinal` on, or of fewer if they are large.
+    /// Maps `make` over up to `count` documents from `ordinal` on. It stops early if the documents
+    /// are large.
     pub fn run_from<T>(
         &self,
         ordinal: u64,

@@ -1,4 +1,4 @@
-//! Reads of a partition as of one instant.
+//! Reads a partition from an MVCC snapshot.
 
 use std::cell::{RefCell, RefMut};
 use std::ops::Range;
@@ -25,7 +25,7 @@ pub(crate) fn parse_number(bytes: &[u8]) -> Option<DocumentId> {
     Some(DocumentId(u64::from_be_bytes(bytes.try_into().ok()?)))
 }
 
-/// A document as its record has it, without the vectors that its indexes hold.
+/// A decoded record: a document without its detached vectors.
 #[derive(Clone)]
 pub(crate) struct StoredDocument {
     pub number: DocumentId,
@@ -54,7 +54,8 @@ impl StoredDocument {
         self.number.0.saturating_add(self.header.ordinal_offset)
     }
 
-    /// Lets `read` see it as a document with no detached vector, without a copy.
+    /// Lends the id and the body to `read` as a [`Document`] with no detached vectors, without
+    /// copying them.
     pub fn as_document<T>(&mut self, read: impl FnOnce(&Document) -> T) -> T {
         let document = Document::new(std::mem::take(&mut self.id), self.body.take());
         let outcome = read(&document);
@@ -63,7 +64,8 @@ impl StoredDocument {
     }
 }
 
-/// One instant of a partition. It can be kept between calls.
+/// A snapshot of a partition's database, with the set of indexes at that time. It can be kept
+/// between calls.
 #[derive(Clone)]
 pub(crate) struct PartitionSnapshot {
     pub(crate) snapshot: Snapshot,
@@ -71,8 +73,8 @@ pub(crate) struct PartitionSnapshot {
 }
 
 impl PartitionState {
-    /// The partition as it is now. The snapshot is taken under the lock of the indexes, so it has no
-    /// write that was made under a later set of indexes, and lacks no keyspace of this set.
+    /// Takes a snapshot under the lock of `indexes`. So the snapshot has no write that was made
+    /// under a later set of indexes, and has every keyspace of this set.
     pub fn snapshot(&self) -> PartitionSnapshot {
         let indexes = self.indexes.read();
         PartitionSnapshot {
@@ -86,7 +88,7 @@ impl PartitionState {
     }
 }
 
-/// One operation's reads, and their count.
+/// Reads from one snapshot for one operation, and counts the reads.
 pub(crate) struct PartitionReader<'a> {
     pub partition: &'a PartitionState,
     pub snapshot: Snapshot,
@@ -107,7 +109,7 @@ impl<'a> PartitionReader<'a> {
         }
     }
 
-    /// The work so far. Do not keep it across a read.
+    /// The reads counted so far. Holding the borrow across another read panics.
     pub fn stats(&self) -> RefMut<'_, Stats> {
         self.stats.borrow_mut()
     }
@@ -137,7 +139,7 @@ impl<'a> PartitionReader<'a> {
             .transpose()
     }
 
-    /// What `parse` makes of the record of each of `numbers`, all of which must exist.
+    /// Maps `parse` over the records of `numbers`, all of which must exist.
     pub fn records<T>(
         &self,
         numbers: &[DocumentId],
@@ -204,7 +206,8 @@ impl<'a> PartitionReader<'a> {
             })
     }
 
-    /// Puts back into `document` the vector that `index` stores for it, and says whether there was one.
+    /// Puts the vector that `index` stores for `document` back into its body. Returns whether there
+    /// was one.
     pub fn restore(&self, index: &dyn Index, document: &mut StoredDocument) -> Result<bool> {
         if let Some((path, options)) = index.detached_path()
             && path.get(&document.body) == Some(&Value::Null)

@@ -1,13 +1,14 @@
 //! The partitions of a collection that is open in this process, and the map that routes to them.
 //!
-//! Locks are taken in the order `repartitioning`, `gate`, `background_cores`, `routing`, and then each
-//! partition's in order of slot. The sequencer's lock comes last.
+//! Locks are taken in the order `repartitioning`, `gate`, `background_cores`, `routing`, and then
+//! each partition's locks in order of slot. The sequencer's lock comes last.
 //!
-//! 1. A writer shares `gate` from before it locks its partitions until it has committed. The routing is
-//!    replaced only with `gate` held exclusively, after the new map is durable. So no write is
-//!    acknowledged in a partition that a crash would leave out of the map.
-//! 2. A reader takes its snapshots under `routing`. So it reads a partition as of a time when that
-//!    partition was current, and its handle keeps the partition's files.
+//! 1. A writer holds `gate` shared from before it locks its partitions until it has committed. The
+//!    routing is replaced only with `gate` held exclusively, after the new map is durable. So no
+//!    write is acknowledged in a partition that a crash would leave out of the map.
+//! 2. A reader takes its snapshots under the lock of `routing`. So it reads a partition as of a
+//!    time when that partition was current, and its handle keeps the partition's files from being
+//!    deleted.
 //! 3. Partitions and indexes are added and removed only under `repartitioning`.
 //! 4. The collection has an index if every partition has it. An index that a crash, a failure or a backup
 //!    leaves in only some partitions is dropped at the next open or change of indexes.
@@ -31,21 +32,24 @@ pub(crate) struct Router {
     pub name: String,
     pub context: PartitionContext,
     catalog: Catalog,
-    /// Only the fields that never change are read from it.
+    /// Only the fields that never change may be read from this copy, since it is not kept up to
+    /// date.
     pub description: Description,
     pub repartitioning: Mutex<Unsplittable>,
     pub gate: RwLock<Gate>,
     pub sequencer: Sequencer,
     routing: RwLock<Arc<Routing>>,
-    /// The lock is held while the partitions are given the cap.
+    /// The cap on background work. The lock is held while the cap is applied to the partitions.
     pub background_cores: Mutex<Option<f64>>,
 }
 
-/// What a writer must pass. Holding it exclusively pauses all writes between two batches.
+/// The state behind the lock that every writer holds shared. Holding the lock exclusively pauses
+/// all writes between batches.
 #[derive(Default)]
 pub(crate) struct Gate {
-    /// The failed write of the map that leaves it unknown which map is durable. Only recovery can tell, so
-    /// every write is refused until the store is opened again.
+    /// The error of a failed write of the map, after which it is unknown whether the old or the new
+    /// map is durable. Only recovery can tell, so every write is refused until the store is
+    /// reopened.
     doubt: Option<Error>,
 }
 
@@ -85,7 +89,7 @@ impl Router {
             .iter()
             .map(Partition::counts)
             .collect::<Result<_>>()?;
-        // A backup can have a partition as of a later time than its map.
+        // A backup can hold a partition from a later time than its map.
         map.has_mismatched_ids |= counts.iter().any(|counts| counts.has_mismatched_ids);
         let sequencer = Sequencer::default();
         sequencer.observe(counts);
@@ -119,12 +123,12 @@ impl Router {
         self.routing.read().clone()
     }
 
-    /// No split or merge ends while `read` runs.
+    /// Calls `read` with the current routing. No split or merge can replace the routing meanwhile.
     pub fn with_routing<T>(&self, read: impl FnOnce(&Arc<Routing>) -> T) -> T {
         read(&self.routing.read())
     }
 
-    /// Each partition as it is now.
+    /// The current routing, and a snapshot of each of its partitions.
     pub fn snapshots(&self) -> (Arc<Routing>, Vec<PartitionSnapshot>) {
         self.with_routing(|routing| {
             (
@@ -154,11 +158,11 @@ impl Router {
             .for_each(|partition| partition.state.cap_background_work(cores));
     }
 
-    /// Makes `routing` durable and current, and returns the one before.
+    /// Makes `routing` durable and current, and returns the routing that it replaces.
     pub fn publish(&self, gate: &mut Gate, routing: Routing) -> Result<Arc<Routing>> {
         gate.check()?;
         if let Err(error) = self.catalog.put_map(self.root(), &self.name, &routing.map) {
-            // A full disk that refuses the map leaves no doubt about it.
+            // If a full disk refused the write, the old map is certainly still the durable one.
             if error.was_applied() || !error.is_disk_full() {
                 gate.doubt = Some(error.clone().before_write());
             }
@@ -184,7 +188,7 @@ impl Router {
     }
 
     pub fn add_index(&self, index: &Definition) -> Result<()> {
-        // A program that names its index at every start should not wait for a split.
+        // A program that calls `add_index` at every start should not have to wait for a split.
         if self.routing().has_index(index) {
             return Ok(());
         }

@@ -25,7 +25,8 @@ pub(crate) struct PartitionState {
     pub documents: Keyspace,
     pub ids: Keyspace,
     pub receipts: Keyspace,
-    /// The cap on the background work of each index. The lock is held while an index is given the cap.
+    /// The cap on each index's background work. The lock is held while the cap is applied to an
+    /// index.
     pub background_cores: Mutex<Option<f64>>,
     pub write_lock: Mutex<()>,
     pub indexes: RwLock<Arc<IndexSet>>,
@@ -38,7 +39,7 @@ impl PartitionState {
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        // The indexes come first, so that no keyspace is created beside an index that cannot be read.
+        // Open the indexes first, so that no keyspace is created if one of them is unreadable.
         let indexes = IndexSet::open(&context, name, description)?;
         // New keyspaces become durable with the batch that lists the partition, in one sync.
         let open = |suffix, options| {
@@ -88,7 +89,7 @@ impl PartitionState {
         self.catalog
             .put(&mut batch, &self.name, &indexes.description);
         let outcome = batch.commit();
-        // After a failure of the disk the batch may have been applied all the same.
+        // After a disk failure, the batch may have been applied despite the error.
         if outcome.is_ok() || self.catalog.get(&self.name)?.as_ref() == Some(&indexes.description) {
             *self.indexes.write() = Arc::new(indexes);
         }

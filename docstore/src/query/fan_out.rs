@@ -17,12 +17,13 @@ use crate::{Collection, Result, Stats};
 pub(crate) enum Route<'a> {
     All,
     Hash(u64),
-    /// Those that can have a document which meets these conditions.
+    /// The partitions that can hold a document which meets these conditions.
     Matching(&'a [Expr]),
 }
 
-/// Partitions in this process are each read as they were when this was made, whatever splits follow.
-/// Those of a cluster are read as they are at each request.
+/// The partitions that one operation reads. Local partitions are read from snapshots taken when
+/// this was created, even if a split follows. A cluster's partitions are read as they are at each
+/// request.
 pub(crate) struct FanOut {
     /// The number of each partition, in order of hash.
     pub numbers: Vec<u32>,
@@ -40,8 +41,8 @@ struct LocalPartition {
     cache: QueryCache,
 }
 
-/// Executes each request on the partition at its position. The partitions of a slow kind of request can
-/// run side by side.
+/// Executes each request on the partition at the given position. For a slow kind of request, the
+/// partitions can run in parallel.
 fn send_locally<Q: Request>(
     partitions: &mut [LocalPartition],
     requests: &[(usize, &Q)],
@@ -128,8 +129,9 @@ impl FanOut {
         }
     }
 
-    /// Sends each request to the partition at its position in [`Self::numbers`]. It returns each
-    /// response with its work, and adds all the work to `total`, even if it fails.
+    /// Sends each request to the partition at the given position in [`Self::numbers`]. Returns each
+    /// response with its statistics. The statistics are also added to `total`, even if a request
+    /// fails.
     pub fn send<Q: Request>(
         &mut self,
         total: &mut Stats,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::Metric;
 use crate::document::order::Ordered;
 
-/// A row, and where it sorts. The least key is the best.
+/// A row with its sort key. The row with the least key is the best.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Ranked<K, T> {
     pub key: K,
@@ -27,7 +27,7 @@ impl<K, T> Ranked<K, T> {
     }
 }
 
-/// Leaves the best `count` of `rows`, in order.
+/// Sorts `rows`, and keeps the best `count`.
 pub(crate) fn keep_best<K: Ord, T>(rows: &mut Vec<Ranked<K, T>>, count: u64) {
     rows.sort_by(|a, b| (&a.key, a.ordinal).cmp(&(&b.key, b.ordinal)));
     rows.truncate(count.try_into().unwrap_or(usize::MAX));
@@ -43,7 +43,7 @@ pub(crate) fn merge<K: Ord, T>(
     rows
 }
 
-/// A score of any kind, turned so that the lower is the better.
+/// A score under any metric, converted so that lower is better.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Score(f32);
 

@@ -2,7 +2,7 @@
 //!
 //! | Module | Its job | Where it runs |
 //! |---|---|---|
-//! | [`sql`], [`search`] | Say what is wanted | The caller |
+//! | [`sql`], [`search`] | Describe the query or the search | The caller |
 //! | [`fan_out`] | Sends [requests] to the partitions that can have a match | The collection |
 //! | [`plan`] | Decides how to apply the filter, and which rows the vector index may return | Each partition |
 //! | [`execute`] | Produces one partition's rows | Each partition |

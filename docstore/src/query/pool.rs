@@ -13,10 +13,12 @@ static CORES: LazyLock<usize> =
 
 #[derive(Debug)]
 pub(crate) struct SearchPool {
-    /// How many threads may search at once, callers included, before a caller gets no help.
+    /// How many threads may search at once, including the callers. Beyond that, a caller gets no
+    /// helpers.
     threads_max: usize,
     busy_threads: AtomicUsize,
-    /// They start with the first request that can use them. `None` if they could not start.
+    /// The helper threads, which start with the first request that can use them. `None` if they
+    /// could not start.
     helpers: OnceLock<Option<ThreadPool>>,
 }
 

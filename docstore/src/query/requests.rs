@@ -22,7 +22,7 @@ use crate::partition::ordinals::{RUN_BYTES_MAX, Run};
 use crate::partition::reader::{PartitionReader, PartitionSnapshot, StoredDocument};
 use crate::{Document, Filter, Hit, IndexInfo, Result, Search, Sql, Stats, Version};
 
-/// A partition at one instant, and what it has worked out there.
+/// What a request executes against: a partition, its snapshot, and the cache for that snapshot.
 pub(crate) struct RequestContext<'a> {
     partition: &'a Partition,
     snapshot: &'a PartitionSnapshot,
@@ -31,7 +31,7 @@ pub(crate) struct RequestContext<'a> {
 }
 
 pub(crate) trait Request: Serialize + Sync {
-    /// Tells it from the others in a message.
+    /// Identifies the kind of request in a cluster's message.
     const NAME: &'static str;
     /// Whether it takes long enough to be worth handing to another thread.
     const IS_SLOW: bool = false;
@@ -41,7 +41,8 @@ pub(crate) trait Request: Serialize + Sync {
 }
 
 impl Partition {
-    /// The response, and what it took even if it failed. `memo` must go with `moment`.
+    /// Executes `request`. Returns the response, and the work done even if it failed. `cache` must
+    /// only ever be used with this `snapshot`.
     pub fn execute<Q: Request>(
         &self,
         snapshot: &PartitionSnapshot,
@@ -91,7 +92,7 @@ impl Request for Indexes {
     }
 }
 
-/// Whether the background work ends within about this long.
+/// Waits up to about this long for the background work. The response says whether the work is done.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct CatchUp(pub Duration);
 
@@ -106,7 +107,8 @@ impl Request for CatchUp {
     }
 }
 
-/// Where up to two documents with this id are, in a collection whose partition key is not the id.
+/// Finds the addresses of up to 2 documents with this id, in a collection whose partition key is
+/// not the id.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Locate<'a>(pub Cow<'a, str>);
 
@@ -271,8 +273,8 @@ impl Request for Stream {
     }
 }
 
-/// The next `count` rows of a query that is ordered by a vector, of which some may be undefined, and
-/// whether more may follow. There is no response if no index can give that order.
+/// The next `count` rows of a query that is ordered by a vector, and whether more may follow. Some
+/// rows may be undefined. The response is `None` if no index can give that order.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct PageThrough<'a> {
     pub sql: Sql,
@@ -293,7 +295,7 @@ impl Request for PageThrough<'_> {
     }
 }
 
-/// The best rows, or the subtotals, of the documents that there is time for.
+/// The best rows or the subtotals of the documents that can be processed within the time budget.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Advance(pub Sql, pub Bookmark);
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::{Filter, FilterMethod, Stats};
 
-/// The length of a list, as a search or a query gives it.
+/// The size of a candidate list or a rerank list, as a search or a query specifies it.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Size {
     #[default]
@@ -47,7 +47,7 @@ pub(crate) struct Settings {
 }
 
 impl<'a> Search<'a> {
-    /// Asks for the ten documents nearest to `vector`.
+    /// A search for the 10 documents nearest to `vector`.
     pub fn new(vector: &'a [f32]) -> Self {
         Self {
             vector: vector.into(),
@@ -66,15 +66,15 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Sets how many candidates the walk keeps. More is slower and misses fewer. The default is
-    /// ten times `k`, and at least 100.
+    /// Sets the size of the beam search's candidate list (L). A longer list is slower and has
+    /// better recall. The default is 10 times `k`, and at least 100.
     pub fn list_size(mut self, list_size: usize) -> Self {
         self.settings.list_size = Size::Fixed(list_size);
         self
     }
 
-    /// Sets how many of the best candidates are scored on their full vectors. The default is five
-    /// times `k`, or the list size if that is less.
+    /// Sets how many of the best candidates are reranked by their full vectors. The default is 5
+    /// times `k`, or the candidate list size if that is less.
     pub fn rerank(mut self, rerank: usize) -> Self {
         self.settings.rerank = Size::Fixed(rerank);
         self
@@ -86,7 +86,7 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Names the indexed path, which a collection with several needs.
+    /// Chooses the vector index by its path. This is required if the collection has several.
     pub fn vector_path(mut self, path: &'a str) -> Self {
         self.path = Some(path.into());
         self
@@ -98,14 +98,14 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Sets how the documents that the property index names are searched.
+    /// Sets how the vector index searches among the documents that match the filter.
     pub fn filter_method(mut self, method: FilterMethod) -> Self {
         self.settings.method = method;
         self
     }
 
-    /// Leaves out those of the `k` whose scores are worse than `score`. A cursor finds every
-    /// document within the bound, for which it ends with an exact search.
+    /// Leaves out hits whose scores are worse than `score`. A cursor returns every document within
+    /// the bound, and ends with an exact search to make sure of that.
     pub fn within(mut self, score: f32) -> Self {
         self.settings.bound = Some(score);
         self
@@ -153,8 +153,8 @@ pub struct Hit {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Found {
-    /// Best first. Of two that tie, the one that was first inserted comes first.
+    /// The hits, best first. In a tie, the document that was inserted first comes first.
     pub hits: Vec<Hit>,
-    /// What it took.
+    /// The work that the search took.
     pub stats: Stats,
 }

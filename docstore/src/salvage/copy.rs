@@ -134,7 +134,8 @@ fn recover_description(source: &SourceCollection, notes: &mut Vec<String>) -> Re
     Ok(Description::new(source.number, Default::default(), key))
 }
 
-/// The map of the new collection: the source's, or else one with as many partitions as were found.
+/// The partition map of the new collection: the source's map, or else one with as many partitions
+/// as were found.
 fn recover_map(source: &SourceCollection, notes: &mut Vec<String>) -> Map {
     if let Some(map) = &source.map {
         return map.clone();

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::{Error, Result};
 
-/// A directory that was missing or empty, so that all that is in it is the salvage's.
+/// A directory that was missing or empty, so everything in it was written by the salvage.
 pub(super) struct Destination {
     path: PathBuf,
     existed: bool,

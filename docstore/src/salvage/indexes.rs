@@ -23,7 +23,7 @@ struct SourceIndex {
     id: IndexId,
     raw: RawIndex,
     path: Path,
-    /// Whether the documents have their `null` somewhere other than at `path`.
+    /// Whether `path` was invented, because the real path could not be inferred.
     is_path_made_up: bool,
     options: Option<IndexOptions>,
     /// Whether it has readable rows outside shard 0. The scratch keyspace then has their shards.
@@ -35,7 +35,8 @@ struct SourceIndex {
 pub(super) struct Indexes {
     /// The indexes of the new collection.
     pub kept: Vec<VectorIndex>,
-    /// Those of each source partition. Some may not be kept, such as one that was being dropped.
+    /// The indexes of each source partition. Some may not be kept, such as one that was being
+    /// dropped.
     sources: Vec<Vec<SourceIndex>>,
 }
 
@@ -110,8 +111,8 @@ impl Indexes {
         Ok(Self { kept, sources })
     }
 
-    /// The definitions of the vector indexes that are kept, and of the indexes of any other kind. Those
-    /// need nothing but the documents to be built again.
+    /// The definitions of the vector indexes that are kept, and of the indexes of other kinds. The
+    /// other kinds can be rebuilt from the documents alone.
     pub fn definitions(&self, partitions: &[SourcePartition]) -> Result<Vec<Definition>> {
         let description = partitions
             .iter()
@@ -129,8 +130,8 @@ impl Indexes {
             .collect()
     }
 
-    /// Reads the vectors of `document`, which is from the source partition at `slot`. One whose index
-    /// is not kept goes back into the document's body.
+    /// Reads the vectors of `document`, which is from the source partition at `slot`. A vector
+    /// whose index is not kept goes back into the document's body.
     pub fn read(
         &self,
         slot: usize,
@@ -231,7 +232,8 @@ fn open_described(
     description.indexes_of_kind(VECTOR_KIND).map(open).collect()
 }
 
-/// Opens the indexes of a partition whose description is lost. `agreed` has those of the others.
+/// Opens the indexes of a partition whose description is lost. `agreed` has the indexes of the
+/// other partitions.
 fn open_undescribed(
     partition: &SourcePartition,
     agreed: Option<&[(String, Option<String>)]>,

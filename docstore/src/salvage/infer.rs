@@ -10,7 +10,8 @@ use crate::catalog::partition_key::{PartitionKey, split_entry};
 use crate::document::order::Type;
 use crate::document::path::Path;
 
-/// The paths at which every document so far has a fitting value. Before the first, that is any path.
+/// The paths at which every document so far has a fitting value. Before the first document, any
+/// path is a candidate.
 #[derive(Default)]
 pub(super) struct Candidates(Option<Vec<Path>>);
 
@@ -81,7 +82,8 @@ pub(super) fn vector_path(
     Ok(candidates)
 }
 
-/// A partition key that gives every readable document the entry that it has, if one can be found.
+/// Infers a partition key that is consistent with every readable document's key in the `ids`
+/// keyspace.
 pub(super) fn partition_key(partitions: &[SourcePartition]) -> Result<Option<PartitionKey>> {
     let mut levels: Vec<Candidates> = Vec::new();
     for partition in partitions {

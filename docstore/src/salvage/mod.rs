@@ -103,8 +103,9 @@ impl Store {
         Ok(report.expect("only the callback abandons a salvage"))
     }
 
-    /// [`Self::salvage`], for as long as `keep_going` says so. That is told how many documents have been
-    /// copied, between steps. If it stops the salvage, this removes what it wrote and returns `None`.
+    /// Like [`Self::salvage`], but stops if `keep_going` returns false. The callback is called
+    /// between steps with the number of documents copied so far. If it stops the salvage, this
+    /// removes what it wrote and returns `None`.
     pub fn salvage_while(
         source: impl AsRef<Path>,
         destination: impl AsRef<Path>,
@@ -138,8 +139,8 @@ impl Store {
         }
     }
 
-    /// Fails if [`Self::salvage`] would refuse `destination`. It is for callers that salvage into a
-    /// draft, and rename that.
+    /// Fails if [`Self::salvage`] would refuse `destination`. This is for callers that salvage into
+    /// a temporary directory and then rename it.
     #[doc(hidden)]
     pub fn check_salvage_destination(source: &Path, destination: &Path) -> Result<()> {
         Destination::check(destination, source).map(drop)

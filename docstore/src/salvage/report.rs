@@ -14,9 +14,11 @@ pub struct Salvaged {
     pub collections: Vec<SalvagedCollection>,
     /// The caller's own keyspaces, in order of name.
     pub keyspaces: Vec<SalvagedKeyspace>,
-    /// Every damaged range of the source. Those that held only what can be rebuilt cost nothing.
+    /// Every damaged range of the source. A range that held only data which can be rebuilt loses
+    /// nothing.
     pub damage: Vec<DamagedRange>,
-    /// A sentence for each loss that is neither a range nor one collection's, such as the end of a log.
+    /// A sentence for each loss that belongs to no range and no single collection, such as the end
+    /// of a write-ahead log.
     pub notes: Vec<String>,
 }
 
@@ -34,8 +36,9 @@ pub struct SalvagedCollection {
     pub lost_documents_exact: bool,
     /// The ids of the lost documents, as far as they can be read and fit in 4 MiB.
     pub lost_ids: Vec<String>,
-    /// How many documents were saved with `null` in place of an indexed vector that is lost. A document
-    /// that was written with `null` there is counted too, if its vector's place is damaged.
+    /// How many documents were saved with `null` in place of a lost indexed vector. A document that
+    /// was written with `null` there is counted too, if its vector's key would be in a damaged
+    /// range.
     pub lost_vectors: u64,
     /// The ids of those documents, as far as they fit in 4 MiB.
     pub lost_vector_ids: Vec<String>,

@@ -18,7 +18,7 @@ pub(super) struct SourcePartition {
     pub index_numbers: Vec<u32>,
     /// The damaged ranges of its keyspaces.
     pub damage: Vec<Damage>,
-    /// It names the keyspaces. Nothing else in it is meaningful.
+    /// A placeholder description, used only to build the names of the keyspaces.
     names: Description,
     documents: Option<Keyspace>,
     ids: Option<Keyspace>,

@@ -1,8 +1,8 @@
 //! Finds the collections of the damaged store, and the partitions of each.
 //!
-//! The catalog decides where it can be read. Keyspaces and child databases that it does not list are
-//! then the remains of a drop or of a split, and must not come back. Where the catalog is damaged, they
-//! are all that shows what there was.
+//! Where the catalog is readable, it is authoritative. Keyspaces and child databases that it does
+//! not list are left over from a drop or a split, and must not be restored. Where the catalog is
+//! damaged, they are the only evidence of what existed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,7 +25,7 @@ pub(super) struct SourceCollection {
     pub partitions: Vec<SourcePartition>,
     /// How many more partitions it has that cannot be opened.
     pub lost_partitions: usize,
-    /// Whether the end of a partition's log is lost, with any number of writes.
+    /// Whether the end of a partition's write-ahead log is lost, with an unknown number of writes.
     pub is_log_cut: bool,
     pub notes: Vec<String>,
 }
@@ -41,7 +41,8 @@ pub(super) struct Survey<'a> {
     in_parts: BTreeMap<u32, BTreeSet<u32>>,
     /// The damaged ranges, by the numbers of the collection and the partition that they are in.
     damage: BTreeMap<Option<(u32, u32)>, Vec<Damage>>,
-    /// Whether the end of the root's log is lost, so that the catalog may be out of date.
+    /// Whether the end of the root database's write-ahead log is lost, so that the catalog may be
+    /// out of date.
     is_log_cut: bool,
 }
 

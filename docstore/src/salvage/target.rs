@@ -25,7 +25,7 @@ pub(super) struct Target {
     root: Database,
     name: String,
     map: Map,
-    /// One for each of the map's.
+    /// One partition for each entry of the map.
     partitions: Vec<Partition>,
     /// The documents that have not been committed, by the slot of their partition.
     pending: BTreeMap<usize, Vec<Change>>,
@@ -97,7 +97,8 @@ impl Target {
         self.next_ordinal += 1;
         self.pending_documents += 1;
         self.pending_bytes += copy.prepared().map_or(0, Prepared::bytes);
-        // A replacement would keep the earlier document's number, and so its place in the order.
+        // Delete first, because an overwrite would keep the earlier document's number, and so its
+        // position in the order.
         let changes = [Change::remove(address), copy];
         self.pending.entry(slot).or_default().extend(changes);
         if self.pending_documents >= BATCH_DOCUMENTS || self.pending_bytes >= BATCH_BYTES {

@@ -13,16 +13,17 @@ pub(crate) struct Change {
     pub address: Address,
     pub effect: Effect,
     pub condition: Option<Condition>,
-    /// Its position in the caller's batch, which may span partitions.
+    /// The change's position in the caller's batch, which may span partitions.
     pub position: u64,
-    /// One for each index of its partition, once [prepared](Partition::prepare).
+    /// One index entry for each index of the partition, once the change has been
+    /// [prepared](crate::partition::Partition::prepare).
     pub entries: Vec<Option<Entry>>,
 }
 
 pub(crate) enum Effect {
     Upsert(Prepared),
-    /// A document from another partition, which keeps its version and its ordinal. If it is new here, its
-    /// ordinal must be greater than any in the partition.
+    /// A document copied from another partition, which keeps its version and its ordinal. If the
+    /// document is new to this partition, its ordinal must be greater than any already there.
     Copy {
         prepared: Prepared,
         version: Version,
@@ -64,7 +65,7 @@ impl Change {
         })
     }
 
-    /// The arguments of [`Self::of`] that would make it again, for another process.
+    /// The arguments from which [`Self::of`] can rebuild this change in another process.
     pub fn into_operation(self) -> (Address, Operation, u64) {
         let action = match self.effect {
             Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => {
@@ -77,8 +78,8 @@ impl Change {
         (self.address, Operation { action, condition }, self.position)
     }
 
-    /// A copy of a stored document, which will have this `ordinal`. It is not checked again, because a
-    /// document that is older than an index need not fit that index.
+    /// A copy of a stored document, which will have this `ordinal`. The document is not validated
+    /// again, because one that is older than an index need not fit that index.
     pub fn copy(
         address: Address,
         stored: StoredDocument,
@@ -101,12 +102,13 @@ impl Change {
         ))
     }
 
-    /// A delete of whatever is at `address`. It has no condition, so no error needs the id.
+    /// An unconditional delete of whatever is at `address`. The id is left empty, because only the
+    /// error for a failed condition would use it.
     pub fn remove(address: Address) -> Self {
         Self::new(address, Effect::Delete(String::new()))
     }
 
-    /// The document that it stores whole, if it does.
+    /// The whole document that an upsert or a copy stores.
     pub fn prepared(&self) -> Option<&Prepared> {
         match &self.effect {
             Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => Some(prepared),
@@ -121,7 +123,7 @@ impl Change {
         }
     }
 
-    /// Whether it can be refused because of what is stored.
+    /// Whether the change can be refused because of the document that is already stored.
     pub fn may_conflict(&self) -> bool {
         self.condition.is_some() || matches!(self.effect, Effect::Patch(..))
     }
@@ -133,7 +135,7 @@ impl Change {
     }
 }
 
-/// Sorts `changes` by partition, keeping the order within each. It returns the slot of each partition in
+/// Sorts `changes` by partition, keeping the order within each. Returns each partition's slot in
 /// `map`, with its number of changes. An empty batch goes to the first partition.
 pub(crate) fn sort_by_partition(map: &Map, changes: &mut [Change]) -> Vec<(usize, usize)> {
     if changes.is_empty() {

@@ -14,7 +14,7 @@ use crate::{Document, Durability, Result};
 pub(crate) struct PartitionBatch<'a> {
     reader: &'a PartitionReader<'a>,
     pub keys: Batch,
-    /// Whether it may use the disk's reserve.
+    /// Whether the batch may use the disk space that is reserved for deletes.
     pub uses_reserve: bool,
     pub work: Writes,
     /// One for each index, or `None` for an index that the batch leaves alone.
@@ -29,7 +29,8 @@ pub(crate) struct Committed {
 }
 
 impl<'a> PartitionBatch<'a> {
-    /// A batch for those of the indexes that `is_included` picks. The caller holds the write lock.
+    /// Starts a batch that updates the indexes which `is_included` picks. The caller holds the
+    /// partition's write lock.
     pub fn new(
         reader: &'a PartitionReader<'a>,
         durability: Durability,
@@ -47,14 +48,15 @@ impl<'a> PartitionBatch<'a> {
         }
     }
 
-    /// The entries for a document that could not be prepared before the lock was taken.
+    /// The index entries for a document that could not be prepared before the lock was taken.
     pub fn prepare(&self, document: &Document) -> Result<Vec<Option<Entry>>> {
         self.reader
             .indexes
             .entries(document, |at| self.stagers[at].is_some())
     }
 
-    /// Writes the record of `document`, whose id and body are encoded in `payload`, and notes its size there.
+    /// Adds the record of `document` to the batch, and sets `document.record_bytes`. `payload` is
+    /// the encoded id and body.
     pub fn put_record(&mut self, document: &mut StoredDocument, payload: &[u8]) {
         let record = document.header.record(payload);
         document.record_bytes = record.len();
@@ -66,7 +68,8 @@ impl<'a> PartitionBatch<'a> {
         );
     }
 
-    /// `entries` has one for each index, or is empty for a delete.
+    /// Passes `mutation` to each index's stager. `entries` has one item for each index, or is empty
+    /// for a delete.
     pub fn stage(&mut self, mutation: &Mutation<'_>, entries: Vec<Option<Entry>>) -> Result<()> {
         let mut entries = entries.into_iter();
         for stager in &mut self.stagers {
@@ -102,7 +105,7 @@ impl<'a> PartitionBatch<'a> {
             true => self.keys.use_reserve(),
             false => self.keys,
         })?;
-        // A stager may hold a lock that must last until now.
+        // A stager may hold its index's lock, which must not be released before the commit.
         drop(self.stagers);
         Ok(Committed {
             work: self.work,

@@ -1,9 +1,11 @@
-//! Takes a batch through the three steps in every local partition that it touches.
+//! Takes a batch through the three steps of a write, in every local partition that the batch
+//! touches.
 //!
-//! 1. A batch is prepared for one routing and for each partition's set of indexes. If either has changed
-//!    by the time that the locks are held, the locks are released and the batch is prepared again.
-//! 2. Partitions are locked in order of slot, so batches cannot deadlock. Batches that have no partition
-//!    in common run side by side.
+//! 1. A batch is prepared for one partition map, and for each partition's current set of indexes.
+//!    If either has changed by the time the locks are held, the locks are released and the batch is
+//!    prepared again.
+//! 2. Partitions are locked in order of slot, so batches cannot deadlock. Batches that have no
+//!    partition in common run concurrently.
 //! 3. The sync comes after the locks are released, so concurrent writers share syncs.
 
 use parking_lot::RwLockReadGuard;
@@ -19,7 +21,7 @@ use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::routing::{Gate, Router, Routing};
 use crate::{Durability, Error, Filter, Result, Stats, Written};
 
-/// A batch's right to commit.
+/// Everything that a batch must hold to commit: the gate, its partitions' locks and a ticket.
 struct Turn<'a> {
     partitions: Vec<&'a Partition>,
     locked: Vec<Locked<'a>>,
@@ -39,7 +41,8 @@ impl Router {
         loop {
             let routing = &self.routing();
             let map = &routing.map;
-            // The root partition is alone, so it needs no flag in the map. A split sets it from the counts.
+            // A collection that is still in its root partition routes nothing, so its map needs no
+            // flag. The first split sets the flag from the partition's counts.
             if has_mismatched_id && !map.has_mismatched_ids && !map.is_in_root() {
                 self.amend_map(|map| map.has_mismatched_ids = true)
                     .map_err(Error::before_write)?;
@@ -84,8 +87,8 @@ impl Router {
         }
     }
 
-    /// Prepares `changes`, locks their partitions and takes a ticket. `shares` has the slot of each
-    /// partition and its number of changes. It returns `None` if the caller must start again.
+    /// Prepares `changes`, locks their partitions and takes a ticket. `shares` has each partition's
+    /// slot and its number of changes. Returns `None` if the caller must start again.
     fn take_turn<'a>(
         &'a self,
         routing: &'a Routing,
@@ -104,7 +107,8 @@ impl Router {
             (share, rest) = rest.split_at_mut(count);
             match partition.prepare(share) {
                 Ok(indexes) => prepared_for.push(indexes),
-                // A partition that a split has replaced can fail in any way.
+                // A partition that a split has replaced can return any error, so retry with the new
+                // map.
                 Err(error) if !matches!(error, Error::InvalidDocument { .. }) && !is_current() => {
                     return Ok(None);
                 }
@@ -147,7 +151,7 @@ impl Router {
         };
         let outcome = commit_locked(turn.locked, turn.ticket.version, durability, |writers| {
             fill(writers).inspect_err(|_| self.sequencer.cancel(turn.ticket))?;
-            // Before the commits, since one that fails may have been applied.
+            // Log before committing, because a commit that fails may still have been applied.
             self.sequencer
                 .log(writers.iter().flat_map(Writer::addresses));
             Ok(())

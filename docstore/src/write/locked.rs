@@ -13,7 +13,7 @@ use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::reader::PartitionReader;
 use crate::{Durability, Error, Result, Version, Written};
 
-/// A partition that no one else can write to, and its current state.
+/// A partition's write lock, and a reader of its state as of taking the lock.
 pub(crate) struct Locked<'a> {
     reader: PartitionReader<'a>,
     _write_lock: MutexGuard<'a, ()>,
@@ -23,13 +23,14 @@ pub(crate) struct Locked<'a> {
 #[must_use]
 pub(crate) struct Outcome {
     pub written: Result<Written>,
-    /// The charge. A batch that is refused still pays for its reads.
+    /// The charge in request units. A batch that is refused still pays for its reads.
     pub request_units: f64,
     lagging: Vec<Arc<dyn Index>>,
 }
 
 impl Outcome {
-    /// Applies any back-pressure that the batch has incurred. The caller must hold no lock.
+    /// Waits for any index whose backlog the batch found too long, and returns the batch's result.
+    /// The caller must hold no partition's write lock.
     pub fn throttle(self) -> Result<Written> {
         for index in &self.lagging {
             index.throttle();
@@ -39,8 +40,8 @@ impl Outcome {
 }
 
 impl Partition {
-    /// Takes the write lock. It returns `None` if an index has been added or dropped since a batch was
-    /// [prepared](Self::prepare) for `indexes`. That batch must then be prepared again.
+    /// Takes the write lock. Returns `None` if an index has been added or dropped since the batch
+    /// was [prepared](Self::prepare) for `indexes`. The batch must then be prepared again.
     pub fn lock(&self, indexes: &IndexSet) -> Option<Locked<'_>> {
         let write_lock = self.state.write_lock.lock();
         let reader = self.state.reader();
@@ -50,8 +51,8 @@ impl Partition {
         })
     }
 
-    /// Takes `changes` through all three steps, in this partition alone. `fill` gets them once they are
-    /// prepared and the lock is held.
+    /// Takes `changes` through all three steps of a write, in this partition alone. `fill` is
+    /// called with the prepared changes while the lock is held.
     pub fn write(
         &self,
         mut changes: Vec<Change>,
@@ -79,8 +80,8 @@ impl Partition {
         .map(drop)
     }
 
-    /// Makes sure that no later write uses a version up to `version_min`, or an ordinal below
-    /// `ordinal_min`. It returns the partition's last version.
+    /// Ensures that no later write uses a version up to `version_min`, or an ordinal below
+    /// `ordinal_min`. Returns the partition's last version.
     pub fn raise(
         &self,
         version_min: u64,
@@ -95,8 +96,9 @@ impl Partition {
     }
 }
 
-/// Has `fill` make a batch for each of `partitions`, and only then commits them in turn, so that a batch
-/// which is refused changes none. Their version is at least `version_min`. It releases the locks.
+/// Calls `fill` to build a batch for each of `partitions`, commits the batches in turn, and
+/// releases the locks. Nothing is committed until `fill` has succeeded, so a refused batch changes
+/// no partition. The batches' version is at least `version_min`.
 pub(crate) fn commit_locked(
     partitions: Vec<Locked<'_>>,
     version_min: u64,

@@ -1,10 +1,11 @@
 //! The three steps of a write.
 //!
-//! 1. [Prepare](prepare), with no lock. Each document is checked and encoded, and each index works out its
-//!    entry. Any wait for back-pressure happens here.
-//! 2. [Sequence](sequence), under the partition's write lock. The old record is read, conditions are
-//!    checked, and the write gets its number, ordinal and version. That makes it a
-//!    [mutation](crate::index::Mutation). This step uses neither the time nor randomness.
+//! 1. [Prepare](prepare), with no lock. Each document is validated and encoded, and each index
+//!    computes its entry. An upsert waits for back-pressure here.
+//! 2. [Sequence](sequence), under the partition's write lock. The old record is read, conditions
+//!    are checked, and the write gets its document number, ordinal and version. The result is a
+//!    [mutation](crate::index::Mutation). This step is deterministic: it uses neither the clock nor
+//!    randomness.
 //! 3. [Commit](commit). Each index stages the mutations into the partition's batch, which the partition
 //!    commits.
 //!

@@ -1,4 +1,4 @@
-//! What a batch of writes is made of, and what it reports.
+//! The operations that make up a batch of writes, and the batch's result.
 
 use crate::{Document, Patch};
 
@@ -18,7 +18,7 @@ pub(crate) enum Action {
 }
 
 impl Operation {
-    /// Stores `document`, in place of any that has its id.
+    /// Stores `document`, replacing any document that has the same id.
     pub fn upsert(document: Document) -> Self {
         Self {
             action: Action::Upsert(document),
@@ -42,7 +42,7 @@ impl Operation {
         }
     }
 
-    /// Makes the whole batch fail unless `condition` holds when this write's turn comes.
+    /// Makes the whole batch fail unless `condition` holds after the batch's earlier operations.
     pub fn when(self, condition: Condition) -> Self {
         Self {
             condition: Some(condition),
@@ -50,7 +50,7 @@ impl Operation {
         }
     }
 
-    /// The document that it stores whole, if it does.
+    /// The document that an upsert stores.
     pub(crate) fn document(&self) -> Option<&Document> {
         match &self.action {
             Action::Upsert(document) => Some(document),
@@ -66,8 +66,8 @@ impl Operation {
     }
 }
 
-/// The number of the batch that last wrote a document. A collection never uses one twice, so a
-/// document that is deleted and stored again has a new version.
+/// The number of the batch that last wrote a document. A collection never reuses a version, so a
+/// document that is deleted and stored again has a new one.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
 )]
@@ -77,11 +77,11 @@ pub struct Version(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Condition {
-    /// There is none.
+    /// No document has the id.
     Absent,
-    /// There is one.
+    /// A document has the id.
     Present,
-    /// There is one, and it has this version.
+    /// A document has the id, and is at this version.
     Version(Version),
 }
 
@@ -99,12 +99,12 @@ impl Condition {
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Written {
-    /// The version that every document which it stored now has. On a cluster each partition counts
-    /// its own, and this is the greatest.
+    /// The new version of every document that the batch stored. On a cluster each partition counts
+    /// its own versions, and this is the greatest of them.
     pub version: Version,
-    /// How many documents it deleted.
+    /// How many documents the batch deleted.
     pub deleted: u64,
-    /// Its charge, which includes the background work that it causes.
+    /// The batch's charge, which includes the background work that it causes.
     pub request_units: f64,
 }
 
@@ -115,7 +115,7 @@ impl Written {
         request_units: 0.0,
     };
 
-    /// What one batch did in two sets of partitions.
+    /// Adds up the results of one batch in two disjoint sets of partitions.
     pub(crate) fn combine(self, other: Self) -> Self {
         Self {
             version: self.version.max(other.version),

@@ -1,8 +1,8 @@
 //! The first step of a write: all the work that needs no lock.
 //!
-//! A [`Prepared`] document depends only on which paths have vector indexes, so it can be kept for long,
-//! and a cluster's client can make one. Index entries belong to one partition's indexes as they are now,
-//! so [`Partition::prepare`] makes those just before the commit.
+//! A [`Prepared`] document depends only on which paths have vector indexes, so it stays valid for a
+//! long time, and a cluster's client can make one. Index entries depend on one partition's current
+//! indexes, so [`Partition::prepare`] makes them just before the commit.
 
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ use crate::index::{Entry, Index};
 use crate::partition::Partition;
 use crate::{Document, Element, Error, IndexOptions, InvalidDocument, InvalidVector, Result};
 
-/// The paths whose vectors are stored in an index in place of the record, each with that index's options.
+/// The paths whose vectors are stored in an index instead of in the document's record, each with
+/// that index's options.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct DetachedPaths(Vec<(Path, IndexOptions)>);
 
@@ -30,15 +31,15 @@ impl<'a> FromIterator<(&'a Path, &'a IndexOptions)> for DetachedPaths {
 }
 
 impl DetachedPaths {
-    /// Adds `path`, unless it overlaps one that is there.
+    /// Adds `path`, unless it overlaps a path that is already listed.
     pub fn add(&mut self, path: Path, options: IndexOptions) {
         if !self.0.iter().any(|(other, _)| other.overlaps(&path)) {
             self.0.push((path, options));
         }
     }
 
-    /// Checks the vectors at these paths and moves them out of the body, and moves any other vector into
-    /// the body. It says whether the body changed.
+    /// Validates the vectors at these paths and moves them out of the body. Any detached vector at
+    /// another path is moved into the body. Returns whether the body changed.
     fn detach(&self, document: &mut Document) -> Result<bool> {
         let mut is_changed = false;
         for (path, options) in &self.0 {
@@ -77,9 +78,9 @@ impl DetachedPaths {
 /// A document that has been checked and encoded. See [`Collection::prepare`](crate::Collection::prepare).
 #[derive(Debug)]
 pub struct Prepared {
-    /// Its vectors are exactly those that indexes will store.
+    /// The document's detached vectors are exactly the ones that indexes will store.
     pub(crate) document: Document,
-    /// Its record, without the header.
+    /// The encoded record, without its header.
     pub(crate) payload: Vec<u8>,
 }
 
@@ -92,7 +93,7 @@ impl Prepared {
         })
     }
 
-    /// For a document that is stored already, and so is not subject to any limit.
+    /// Encodes a document that is already stored, and so is not subject to the size limit.
     pub(crate) fn unchecked(document: Document) -> Result<Self> {
         let payload = encoding::encode_any_size(&document.id, &document.body);
         Ok(Self {
@@ -101,7 +102,8 @@ impl Prepared {
         })
     }
 
-    /// Makes it fit `paths`. It is encoded again only if an index that it uses was added or dropped.
+    /// Detaches exactly the vectors at `paths`. The document is encoded again only if an index on
+    /// one of its vectors has been added or dropped.
     fn conform(&mut self, paths: &DetachedPaths) -> Result<()> {
         if paths.detach(&mut self.document)? {
             self.payload = encode(&self.document)?;
@@ -114,7 +116,7 @@ impl Prepared {
         &self.document
     }
 
-    /// About how many bytes it adds to a batch.
+    /// About how many bytes the document adds to a batch.
     pub fn bytes(&self) -> usize {
         const HEADER_BYTES_MIN: usize = 2;
         let vectors = self.document.vectors.iter();
@@ -122,8 +124,8 @@ impl Prepared {
         HEADER_BYTES_MIN + self.payload.len() + vector_bytes
     }
 
-    /// The indexed vector at `path`. A caller who has a copy can take this one out to save memory, and put
-    /// it back before the write, which checks it again.
+    /// The indexed vector at `path`. A caller that has its own copy can take this one out to save
+    /// memory, and put it back before the write. The write validates the vector again.
     pub fn vector_mut(&mut self, path: &str) -> Option<&mut Vec<f32>> {
         let mut vectors = self.document.vectors.iter_mut();
         vectors
@@ -137,7 +139,8 @@ fn encode(document: &Document) -> Result<Vec<u8>> {
 }
 
 impl IndexSet {
-    /// The entry for `document` of each active index that `is_wanted`.
+    /// Each index's entry for `document`. The entry is `None` if the index is inactive, or if
+    /// `is_wanted` rejects the index's position in the set.
     pub fn entries(
         &self,
         document: &Document,
@@ -176,14 +179,15 @@ impl IndexSet {
 }
 
 impl Partition {
-    /// Gives `changes` their index entries, after any wait for back-pressure. It returns the indexes that
-    /// the entries are for, which [`Self::lock`] takes.
+    /// Computes the index entries of `changes`, and waits for any back-pressure. Returns the set of
+    /// indexes that the entries are for, to be passed to [`Self::lock`].
     pub fn prepare(&self, changes: &mut [Change]) -> Result<Arc<IndexSet>> {
         self.backfill.report()?;
         loop {
             let indexes = self.state.indexes();
             match indexes.prepare(changes) {
-                // An index that is dropped meanwhile can fail in any way.
+                // An index that has been dropped meanwhile can return any error, so retry without
+                // it.
                 Err(error)
                     if !matches!(error, Error::InvalidDocument { .. })
                         && !self.state.indexes().takes_entries_of(&indexes) => {}

@@ -20,27 +20,27 @@ use crate::{
     Document, Durability, Error, Filter, InvalidDocument, Patch, Prepared, Result, Version,
 };
 
-/// A document, with the vectors that are detached from it if the batch itself wrote it. Otherwise the
-/// indexes have those.
+/// A document's current state, as the batch sees it. `vectors` has its detached vectors if this
+/// batch wrote the document. Otherwise they must be read from the indexes.
 struct Current {
     stored: StoredDocument,
     vectors: Option<Vec<(Path, Vec<f32>)>>,
 }
 
-/// One partition's batch in the making.
+/// Builds one partition's batch.
 pub(crate) struct Writer<'a> {
     pub reader: &'a PartitionReader<'a>,
     batch: PartitionBatch<'a>,
     counts: Counts,
-    /// Whether it commits even if no document changes.
+    /// Whether the batch is committed even if no document changes.
     is_forced: bool,
-    /// What the batch has made of each document that it has written so far.
+    /// The latest state of each document that the batch has written. `None` is a deleted document.
     written: HashMap<Address, Option<Current>>,
     deleted: u64,
 }
 
 impl<'a> Writer<'a> {
-    /// Its version is the partition's next, and at least `version_min`.
+    /// The batch's version is the partition's next version, or `version_min` if that is greater.
     pub fn new(
         reader: &'a PartitionReader<'a>,
         version_min: u64,
@@ -62,12 +62,12 @@ impl<'a> Writer<'a> {
         Version(self.counts.last_version)
     }
 
-    /// How many documents it has deleted so far.
+    /// How many documents the batch has deleted so far.
     pub fn deleted(&self) -> u64 {
         self.deleted
     }
 
-    /// The documents that it has written so far.
+    /// The addresses of the documents that the batch has written so far.
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
         self.written.keys()
     }
@@ -76,7 +76,8 @@ impl<'a> Writer<'a> {
         self.batch.work.documents > 0
     }
 
-    /// The batch, for keys of the caller's own. It will be committed even if no document changes.
+    /// The underlying batch, to which the caller can add its own keys. After this call the batch is
+    /// committed even if no document changes.
     pub fn keys(&mut self) -> &mut Batch {
         self.is_forced = true;
         &mut self.batch.keys
@@ -88,7 +89,7 @@ impl<'a> Writer<'a> {
         self.is_forced = true;
     }
 
-    /// Deletes up to `limit` of the documents that match, and says how many it deleted.
+    /// Deletes up to `limit` of the documents that match `filter`, and returns how many it deleted.
     pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
         let reader = self.reader;
         let deleted_before = self.deleted;
@@ -99,7 +100,8 @@ impl<'a> Writer<'a> {
                 0,
                 Deadline::default(),
                 |document| {
-                    // The record is read again, because the predicate may have put vectors into its copy.
+                    // `apply` reads the record again, because the predicate may have restored
+                    // vectors into `document`, and the index terms must come from the stored body.
                     self.apply(
                         Change::remove(reader.address(&document)?),
                         OrdinalPlan::ALONE,
@@ -241,7 +243,7 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Brings the table of ids and the counts up to date with `mutation`.
+    /// Updates the `ids` keyspace and the counts for `mutation`.
     fn count(&mut self, address: &Address, mutation: &Mutation<'_>) {
         let partition = self.reader.partition;
         let keys = &mut self.batch.keys;
@@ -271,7 +273,8 @@ impl<'a> Writer<'a> {
         if !self.has_changes() && !self.is_forced {
             return Ok(Committed::default());
         }
-        // Deleting documents also writes counts and postings, which a full disk would refuse.
+        // A batch of deletes also writes counts and postings, so it may use the disk's reserve.
+        // Otherwise a full disk would refuse it.
         self.batch.uses_reserve = self.has_changes() && self.deleted == self.batch.work.documents;
         self.counts
             .write(self.reader.partition, &mut self.batch.keys);

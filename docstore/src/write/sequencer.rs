@@ -1,6 +1,8 @@
-//! Gives out the versions and ordinals of a whole collection, and logs its writes during a split.
+//! Assigns the versions and ordinals of a whole collection, and logs which documents change during
+//! a split.
 //!
-//! This is all that the writers to different partitions share, and each holds its lock only for a moment.
+//! The sequencer's lock is the only exclusive lock that writers to different partitions share, and
+//! each writer holds it only briefly.
 //!
 //! 1. A batch takes its [`Ticket`] while it holds the locks of its partitions. So within a partition,
 //!    versions and ordinals rise in the order of the commits.
@@ -13,7 +15,8 @@ use parking_lot::{Condvar, Mutex};
 use crate::catalog::partition_key::Address;
 use crate::partition::counts::Counts;
 
-/// Writers wait while the copier has this many changes to follow. That bounds their pause at the switch.
+/// Writers wait while the change log has this many addresses. That bounds how long they are paused
+/// for the copier's last step.
 const CHANGED_MAX: usize = 1024;
 
 #[derive(Default)]
@@ -26,7 +29,7 @@ pub(crate) struct Sequencer {
 #[derive(Default)]
 struct SequencerState {
     marks: HighWaterMarks,
-    /// It exists during a split or a merge.
+    /// `Some` during a split or a merge.
     log: Option<ChangeLog>,
 }
 
@@ -34,18 +37,19 @@ struct SequencerState {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HighWaterMarks {
     pub last_version: u64,
-    /// It is kept up to date only while there are several partitions.
+    /// Writes advance this only while the collection has several partitions.
     pub next_ordinal: u64,
 }
 
 struct ChangeLog {
     /// The documents written since the copier last took its snapshots.
     addresses: Vec<Address>,
-    /// The copier's caller may write between steps, and that thread cannot wait for itself.
+    /// The thread that runs the copy. It may write between steps, from the `keep_going` callback,
+    /// and must not then wait for itself.
     copier: ThreadId,
 }
 
-/// A batch's place in the collection's order.
+/// A batch's version and first ordinal, which fix its position in the collection's order.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket {
     pub version: u64,
@@ -77,7 +81,8 @@ impl Sequencer {
             .wait_while(&mut self.state.lock(), |state| state.is_copier_behind());
     }
 
-    /// Reserves a version and this many `ordinals`. `None` if the caller must wait for the copier first.
+    /// Reserves a version and this many `ordinals`. Returns `None` if the caller must first wait
+    /// for the copier.
     pub fn issue(&self, ordinals: u64) -> Option<Ticket> {
         let mut state = self.state.lock();
         if state.is_copier_behind() {
@@ -108,7 +113,8 @@ impl Sequencer {
         }
     }
 
-    /// Starts a new log for the calling thread's copy, and returns what the last one has.
+    /// Starts a new change log, with the calling thread as the copier. Returns the addresses in the
+    /// previous log.
     pub fn restart_log(&self) -> Vec<Address> {
         let log = ChangeLog {
             addresses: Vec::new(),

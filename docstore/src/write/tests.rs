@@ -15,7 +15,7 @@ fn document(id: usize) -> Document {
     Document::new(id.to_string(), json!({"v": [0.5, id]}))
 }
 
-/// It would never end if the second writer had to wait for the first.
+/// This test would hang if the second writer had to wait for the first.
 #[test]
 fn a_writer_that_waits_for_one_partition_holds_up_no_writer_to_another() {
     let books = collection();

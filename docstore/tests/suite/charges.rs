@@ -97,7 +97,7 @@ fn background_work_is_metered_and_takes_no_more_than_its_cap() {
     );
 }
 
-/// Were the cap waited for, this would take hours.
+/// This test would take hours if anything waited for the capped background work.
 #[test]
 fn a_cap_holds_up_neither_a_drop_of_another_index_nor_a_close() {
     let store = Store::new(

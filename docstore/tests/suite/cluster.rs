@@ -18,7 +18,7 @@ pub struct Network {
     tokens: AtomicU64,
 }
 
-/// It delivers each message twice, and returns the second answer.
+/// A transport that delivers each message twice, and returns the second response.
 struct Echoing(Arc<Network>);
 
 impl Transport for Echoing {

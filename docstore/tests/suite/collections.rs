@@ -36,7 +36,7 @@ fn two_stores_over_one_database_give_their_collections_different_keyspaces() {
         let collection = store.collection_or_create(&format!("c{id}")).unwrap();
         assert_eq!(collection.count().unwrap(), 0);
         collection.upsert([document(id, 0)]).unwrap();
-        // This leaves it parts, and no keyspace in the store's own database.
+        // The collection now has child databases, and no keyspace in the store's own database.
         collection.repartition(2).unwrap();
     }
     let parts = first.database().part_names().unwrap();
@@ -78,7 +78,7 @@ fn any_file_has(folder: &Path, trace: &[u8]) -> bool {
 
 #[test]
 fn a_compaction_removes_deleted_values_from_the_index_of_a_collection_that_is_not_open() {
-    // The property index stores each byte of a text plus one.
+    // The property index stores each byte of a string plus 1.
     let indexed = b"secret-text".map(|byte| byte + 1);
     for partitions in [1, 2] {
         let folder = tempfile::tempdir().unwrap();

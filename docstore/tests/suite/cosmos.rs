@@ -1,4 +1,4 @@
-//! Microsoft's published samples. They are not ours to keep, so `CHAINLEAF_INPUTS` names their folder.
+//! Microsoft's published samples. They are not in the repository, so `CHAINLEAF_INPUTS` names their folder.
 
 use std::path::{Path, PathBuf};
 

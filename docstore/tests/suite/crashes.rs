@@ -22,7 +22,7 @@ fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
 
 #[derive(Default)]
 struct Life {
-    /// What the last write that returned left, and what the one under way would.
+    /// The state after the last acknowledged write, and the state after the write in progress.
     acknowledged: Contents,
     attempted: Contents,
     /// The disk's calls by the end of each round that left a sweep or a requantization part done.
@@ -71,7 +71,7 @@ impl Life {
         Ok(())
     }
 
-    /// A backfill, links, repairs, a sweep, a drift that has the codes made again, and a drop.
+    /// A backfill, links, repairs, a sweep, a drift that causes requantization, and a drop.
     fn live(&mut self, disk: &SimulatedDisk) -> Result<()> {
         let (store, collection) = open(disk)?;
         self.write(&collection, 0..2400, Some(0))?;

@@ -1,4 +1,4 @@
-//! Getting out of a full disk, and what a failed write says about itself.
+//! Recovering from a full disk, and whether a failed write reports that it was applied.
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_docstore::{Collection, DatabaseOptions, Error, Property, Store};

@@ -1,4 +1,4 @@
-//! A collection answers the same however it is partitioned.
+//! A collection gives the same results however it is partitioned.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -28,7 +28,7 @@ const QUERIES: [&str; 14] = [
     "SELECT TOP 12 VALUE c.id FROM c ORDER BY VectorDistance(c.pair, [1, 1])",
 ];
 
-/// Many rows tie, in their vectors too.
+/// Many documents have equal properties and equal vectors, so that results tie.
 fn row(id: u64) -> Document {
     let mut body = json!({"id": id, "n": id % 7, "x": (id as f64).sin(), "tenant": format!("t{}", id % 11), "v": vector(id % 200, 0), "pair": [id % 3, 1]});
     if id.is_multiple_of(5) {

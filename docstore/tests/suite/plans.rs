@@ -20,7 +20,7 @@ const METHODS: [FilterMethod; 5] = [
     FilterMethod::PostFilter,
 ];
 
-/// Each vector is there three times, so that scores tie. `side` follows the vector.
+/// Each vector occurs 3 times, so that scores tie. `side` is derived from the vector.
 fn filled(kind: IndexKind, metric: Metric, rows: u64) -> Collection {
     let collection = store().collection_or_create("test").unwrap();
     collection
@@ -107,7 +107,8 @@ fn every_plan_returns_as_many_rows_as_match_and_keeps_to_a_bound() {
                         );
                     }
                 }
-                // Once its list is all matches, a beta walk can no longer pass through other rows.
+                // Once its candidate list holds only matches, a beta-biased beam search can no
+                // longer pass through other rows.
                 let percent = if let FilterMethod::Beta(_) = method {
                     85
                 } else {

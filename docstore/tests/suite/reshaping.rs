@@ -25,7 +25,7 @@ fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
     Ok((store, collection))
 }
 
-/// It requires that no id comes twice, and that each has its vector.
+/// Asserts that no id occurs twice, and that each document has its vector.
 fn contents(collection: &Collection) -> Contents {
     let mut found = Contents::new();
     for document in collection.documents() {
@@ -47,7 +47,7 @@ struct Writer {
 }
 
 impl Writer {
-    /// Replaces, deletes and inserts a few of `ids`, and puts one back that it has just deleted.
+    /// Replaces, deletes and inserts a few of `ids`, and reinserts one that it has just deleted.
     fn write(&mut self, collection: &Collection, ids: std::ops::Range<u64>) -> Result<()> {
         self.batches += 1;
         let (mut random, mut batch) = (fastrand::Rng::with_seed(self.batches), Vec::new());
@@ -67,7 +67,7 @@ impl Writer {
             .map(|_| self.acknowledged.clone_from(&self.attempted))
     }
 
-    /// A split from home, a split of parts, and a merge, with a write between each two steps.
+    /// Splits the root partition, splits child databases, and merges, with a write after each step.
     fn live(&mut self, disk: &SimulatedDisk) -> Result<()> {
         let (_store, collection) = open(disk)?;
         for count in [2, 3, 1] {
@@ -218,7 +218,7 @@ fn writers_and_readers_go_on_through_splits_and_merges() {
     assert_eq!(contents(collection), expected);
     assert_settles(collection);
     assert_recall(collection);
-    // The shares are added one at a time, and they can be divided anew meanwhile.
+    // The partitions' counts are added up one at a time, and a split can happen meanwhile.
     let limit = || store.database().stats().unwrap().memory_limit_bytes;
     assert!((0..100).any(|_| (15 << 20..=16 << 20).contains(&limit())));
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 pub const DIMENSIONS: usize = 32;
 
-/// Its background work is done when a writer or the test waits for it.
+/// A store whose background work runs only when a writer or the test waits for it.
 pub fn store() -> Store {
     Store::manual(
         DatabaseOptions::new()

@@ -261,7 +261,7 @@ fn the_graph_is_rebuilt_after_damage_at_seeded_places() {
     let blocks = files.blocks();
     let mut random = fastrand::Rng::with_seed(1);
     let mut graphs = 0;
-    // The linker's threads decide what each block holds, and some places cost most of the vectors.
+    // The linker's threads decide what each block holds, and damage to some blocks loses most vectors.
     for _ in 0..40 {
         let places = random.choose_multiple(&blocks, 8);
         let damaged = places.iter().fold(files.clone(), |files, (name, offset)| {

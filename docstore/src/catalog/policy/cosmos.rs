@@ -7,7 +7,8 @@ use super::{Policy, VectorIndex};
 use crate::error::{choice, excerpt};
 use crate::{Error, IndexKind, IndexOptions, Quantizer, Result};
 
-/// The JSON pointer for a path of Cosmos DB's, whose steps can be in quotes, as in `/"tenant-id"`.
+/// Converts a Cosmos DB path to a JSON pointer. The steps of a Cosmos DB path can be quoted, as in
+/// `/"tenant-id"`.
 pub(crate) fn unquoted(path: &str) -> String {
     let (mut pointer, mut rest) = (String::new(), path);
     while let Some(step) = rest.strip_prefix('/') {
@@ -37,10 +38,18 @@ pub(crate) fn unquoted(path: &str) -> String {
 }
 
 impl Policy {
-    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy` and `partitionKey`, or one
-    /// object that has the properties of the first two. An embedding that has no index gets a flat one.
-    /// The build list has 100 rows unless the policy says otherwise, as in Cosmos DB. Keys that have no
-    /// effect are accepted, and [`Self::ignored_keys`] names them.
+    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy` and `partitionKey`,
+    /// or one object that has the properties of the first two. An embedding that has no index gets
+    /// a flat one. As in Cosmos DB, the candidate list for building the graph has 100 entries
+    /// unless the policy says otherwise. Keys that have no effect are accepted, and
+    /// [`Self::ignored_keys`] names them.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidPolicy`] if the JSON is malformed, sets nothing, has an option out of
+    ///   range, has overlapping vector paths, or has a vector index with no embedding.
+    /// - [`Error::InvalidPath`] if a vector path, a shard key or a path of the partition key is
+    ///   malformed.
     pub fn from_json(json: &Value) -> Result<Self> {
         let part = |name| json.get(name).unwrap_or(json);
         let embeddings: Vec<Embedding> = list(part("vectorEmbeddingPolicy"), "vectorEmbeddings")?;

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Policy;
 use crate::error::excerpt;
 
-/// What Cosmos DB adds to say which container it is.
+/// The system properties with which Cosmos DB identifies a container.
 const IDENTITY: [&str; 10] = [
     "id",
     "_rid",
@@ -27,7 +27,8 @@ fn is_word(value: &Value, words: &[&str]) -> bool {
 struct Ignored(Vec<String>);
 
 impl Ignored {
-    /// Adds the keys of `object`, which is at `path`, that ask for something and that `is_obeyed` rejects.
+    /// Records each key of `object` that `is_obeyed` rejects, unless its value is null or an empty
+    /// array. `path` is the location of `object`.
     fn check(
         &mut self,
         path: &str,

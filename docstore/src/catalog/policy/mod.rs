@@ -12,7 +12,18 @@ use crate::{Error, IndexOptions, Result};
 
 /// The paths that a collection's property index covers, and its vector indexes.
 ///
-/// Every path is covered unless a rule excludes it. The most exact rule that fits a path decides.
+/// Every path is covered unless a rule excludes it. The most specific rule that matches a path
+/// decides.
+///
+/// ```
+/// # use chainleaf_docstore::{IndexOptions, Policy, VectorIndex};
+/// let policy = Policy::new()
+///     .exclude("/text/?")?
+///     .index(VectorIndex::new("/embedding", IndexOptions::new(3)).shard_key("/tenant"))?;
+/// assert_eq!(policy.excluded_paths(), ["/text/?"]);
+/// assert_eq!(policy.indexes().len(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Policy {
@@ -21,14 +32,14 @@ pub struct Policy {
     pub(crate) partition_key: Option<PartitionKey>,
 }
 
-/// A vector index, and where in a document it looks.
+/// The definition of a vector index: its path, its options and its shard key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[must_use]
 pub struct VectorIndex {
-    /// Where the vector is.
+    /// The path of the vector in a document.
     pub path: String,
-    /// How it is indexed.
+    /// How the vectors are indexed.
     pub options: IndexOptions,
     /// The path by whose value documents are put into shards.
     pub shard_key: Option<String>,
@@ -44,8 +55,9 @@ impl VectorIndex {
         }
     }
 
-    /// Gives each value at `path` a graph of its own, which a filter on that value goes straight to.
-    /// Documents that have no scalar there, or a string of 2 KiB or more, share one.
+    /// Gives each value at `path` its own graph, or shard. A search that filters on one value reads
+    /// only that shard. Documents that have no scalar at `path`, or a string of 2 KiB or more,
+    /// share one shard.
     pub fn shard_key(self, path: impl Into<String>) -> Self {
         Self {
             shard_key: Some(path.into()),
@@ -69,13 +81,21 @@ impl Policy {
         Self::default()
     }
 
-    /// Covers `path`, which ends in `/?` for the value there or `/*` for all within it too. The
-    /// step `/[]` stands for the elements of an array.
+    /// Indexes `path`, which ends in `/?` for only the value at that path, or in `/*` to include
+    /// everything nested in it. The step `/[]` stands for the elements of an array.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPolicy`] if `path` is malformed.
     pub fn include(self, path: &str) -> Result<Self> {
         self.rule(path, true)
     }
 
-    /// Leaves `path` out. It is written as for [`Self::include`].
+    /// Excludes `path` from the property index. The syntax is the same as for [`Self::include`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPolicy`] if `path` is malformed.
     pub fn exclude(self, path: &str) -> Result<Self> {
         self.rule(path, false)
     }
@@ -89,6 +109,12 @@ impl Policy {
     }
 
     /// Adds a vector index.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidPath`] if the index's path or shard key is malformed.
+    /// - [`Error::Index`] if an option is out of range.
+    /// - [`Error::InvalidPolicy`] if the path overlaps that of another vector index in the policy.
     pub fn index(mut self, index: VectorIndex) -> Result<Self> {
         let path = index.paths()?.0;
         for other in &self.indexes {
@@ -103,8 +129,13 @@ impl Policy {
         Ok(self)
     }
 
-    /// Sets the one to three paths whose values decide a document's partition, in place of its id.
-    /// Documents with different values are different documents, even if they have one id.
+    /// Sets the 1 to 3 paths whose values decide a document's partition, instead of its id.
+    /// Documents with different values are different documents, even if they have the same id.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPath`] if a path is malformed, or [`Error::InvalidPolicy`] if there are more
+    /// than 3.
     pub fn partition_key<P: Into<String>>(
         self,
         paths: impl IntoIterator<Item = P>,
@@ -121,7 +152,7 @@ impl Policy {
         &self.indexes
     }
 
-    /// The paths of its partition key, unless it leaves that unsaid.
+    /// The paths of the partition key, if the policy sets one.
     pub fn partition_key_paths(&self) -> Option<Vec<String>> {
         Some(match self.partition_key.clone()? {
             key if key.is_id() => vec!["/id".to_owned()],

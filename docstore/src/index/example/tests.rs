@@ -4,7 +4,8 @@ use super::LengthIndex;
 use crate::catalog::description::Definition;
 use crate::{Collection, Database, DatabaseOptions, Document, IndexOptions, Linker, Patch, Store};
 
-/// How many lengths the indexes of all partitions have, or `None` if there is no such index.
+/// The total number of entries in the length index over all partitions, or `None` if there is no
+/// such index.
 fn lengths(collection: &Collection) -> Option<usize> {
     let routing = collection.local().unwrap().0.routing();
     let in_partition = |partition: &crate::partition::Partition| {

@@ -1,7 +1,8 @@
 //! Translates a condition into reads of the index.
 //!
-//! A condition can be undefined, so its negation is not the complement of its matches. Each is
-//! translated for the outcome that is wanted, true or false, and `NOT` swaps the two.
+//! A condition can be undefined, so the matches of its negation are not the complement of its own
+//! matches. Each condition is therefore translated for a wanted outcome, true or false, and `NOT`
+//! swaps the two.
 
 use std::cmp::Ordering;
 use std::ops::{Range, RangeInclusive};
@@ -21,32 +22,33 @@ use super::{term};
 
 
 
-/// A range of keys, without their path.
+/// A range of index keys, without the path that prefixes them.
 pub(crate) type Span = Range<Vec<u8>>;
 
-/// A set of documents.
+/// A set of documents, described by the index reads that find it.
 #[derive(Debug)]
 pub(crate) enum Lookup {
-    /// Any might be in it.
+    /// The index cannot tell, so any document may be in the set.
     Unknown,
-    /// Those with a value in one of `spans`, which do not overlap, at a path.
+    /// The documents whose value at `path` is in one of `spans`. The spans do not overlap.
     Terms {
         path: Vec<u8>,
         spans: Vec<Span>,
     },
-    /// Some of these.
+    /// An unknown subset of the inner set. The documents must be read to find out which.
     Within(Box<Lookup>),
-    /// With none, it is every document.
+    /// An intersection of no sets is every document.
     Intersection(Vec<Lookup>),
     Union(Vec<Lookup>),
-    /// Those of the first that are not in the second.
+    /// The documents of the first set that are not in the second.
     Difference(Box<[Lookup; 2]>),
 }
 
 const EVERYTHING: Lookup = Lookup::Intersection(Vec::new());
 const NOTHING: Lookup = Lookup::Union(Vec::new());
 
-/// A key that sorts after all that start with `prefix`: no text has the byte 255, and no bucket is longer.
+/// A key that sorts after every key that starts with `prefix`. Encoded text never contains the byte
+/// 255, and the bucket that ends a key has only 4 bytes.
 fn after(prefix: &[u8]) -> Vec<u8> {
     [prefix, &[u8::MAX; 5]].concat()
 }
@@ -69,8 +71,9 @@ impl Lookup {
         }
     }
 
-    /// Two ranges of one path become their overlap, so that only that is read. This holds because a
-    /// document has one value at a path: [`Translator::terms`] wraps the paths of which it has several.
+    /// Two ranges on one path are replaced by their overlap, so that only the overlap is read. That
+    /// is correct because a document has one value at a path. Where it can have several, as in an
+    /// array, [`Translator::terms`] wraps the lookup in a union, which is not combined here.
     pub fn intersection(parts: impl IntoIterator<Item = Self>) -> Self {
         let mut joined: Vec<Self> = Vec::new();
         for part in parts {
@@ -98,7 +101,7 @@ impl Lookup {
         }
     }
 
-    /// Of the outcomes of `parts`: all of them, or else any.
+    /// The intersection of `parts` if `all` is true, and otherwise their union.
     fn combine(all: bool, parts: impl Iterator<Item = Self>) -> Self {
         if all {
             Self::intersection(parts)
@@ -110,7 +113,8 @@ impl Lookup {
 
 pub(crate) struct Translator<'a> {
     pub rules: &'a Rules,
-    /// A record has `null` in place of a vector that an index holds, so its terms say nothing.
+    /// The paths that have a vector index. A record has `null` at such a path, so the property
+    /// index cannot answer conditions on it.
     pub vector_paths: Vec<&'a Path>,
 }
 
@@ -142,7 +146,7 @@ impl Translator<'_> {
         }
     }
 
-    /// A test of a path against constants.
+    /// Translates a predicate that compares a path with constants. `None` for any other predicate.
     fn test(&self, operator: &Operator, operands: &[Expr], outcome: bool) -> Option<Lookup> {
         let (Expr::Path(steps), rest) = operands.split_first()? else {
             return None;
@@ -294,7 +298,7 @@ impl Translator<'_> {
         ])
     }
 
-    /// The documents that have the value that is encoded as `value`, and perhaps more.
+    /// A superset of the documents that have the encoded `value` at `steps`.
     pub fn holders(&self, steps: &[Step], value: &[u8]) -> Lookup {
         self.terms(
             steps,

@@ -1,12 +1,13 @@
 //! The property index: for each path and value, the documents that have it.
 //!
-//! A key is a [term](term) and a bucket of 65,536 document numbers, and its value is the
-//! [posting](posting) of that bucket. Writers change postings by blind merges, in the batch that
-//! holds the document.
+//! A key is a [term] (an encoded path and value) followed by a bucket of 65,536 document numbers.
+//! Its value is the [posting] list for that bucket. Writers update postings by blind merges, in the
+//! same batch as the document.
 //!
-//! 1. A document's terms follow from its stored record and the collection's [`Rules`] alone, and
-//!    the rules never change. So the old record says which terms to take away.
-//! 2. The index never misses a match. Where it cannot be sure, it says so, and the document decides.
+//! 1. A document's terms depend only on its stored record and on the collection's [`Rules`], which
+//!    never change. So the old record determines which terms to remove.
+//! 2. The index never misses a match. Where it cannot be sure, it marks its result as inexact, and
+//!    the documents are read and tested.
 
 pub(crate) mod lookup;
 mod posting;
@@ -60,7 +61,7 @@ impl Kind for PropertyKind {
         Err(Error::InvalidPolicy("a collection has only one property index".to_owned()))
     }
 
-    /// The index goes only with its collection.
+    /// The property index is removed only with its collection.
     fn destroy(&self, _: &PartitionContext, _: &Description, _: u32, _: &mut Batch) -> Result<()> {
         Ok(())
     }
@@ -132,7 +133,7 @@ impl Stager for PropertyStager<'_> {
 struct PropertyChecker<'a> {
     index: &'a PropertyIndex,
     reader: &'a PartitionReader<'a>,
-    /// The terms of the documents so far.
+    /// A digest of the terms of the documents visited so far.
     expected: Digest,
 }
 
@@ -176,7 +177,8 @@ impl PartitionReader<'_> {
         }
     }
 
-    /// The candidates for `lookup`, and whether any range was given up for needing over `reads_max` reads.
+    /// The candidates for `lookup`, and whether any range was abandoned because it needed more than
+    /// `reads_max` reads.
     pub fn look_up(&self, lookup: &Lookup, reads_max: u64) -> Result<(Candidates, bool)> {
         let mut postings = PostingReader {
             snapshot: &self.snapshot,

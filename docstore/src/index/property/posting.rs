@@ -1,8 +1,9 @@
-//! The documents of one bucket that have a term, and the merge that changes them without a read.
+//! Postings, and the merge operator that updates them without a read. A posting lists the documents
+//! of one bucket that have a term.
 //!
-//! A posting is 0 and a list, or 1 and a roaring bitmap of the numbers' low 32 bits, in the portable
-//! format. A list is the numbers' low 16 bits, little-endian. An operand is a sized list of numbers
-//! to add, and then a list of numbers to remove.
+//! A posting is the byte 0 followed by a list, or the byte 1 followed by a portable roaring bitmap
+//! of the document numbers' low 32 bits. A list is the numbers' low 16 bits, little-endian. A merge
+//! operand is a length-prefixed list of numbers to add, followed by a list of numbers to remove.
 
 use std::collections::BTreeMap;
 
@@ -16,10 +17,12 @@ use roaring::{RoaringBitmap, RoaringTreemap};
 
 const LIST: u8 = 0;
 const BITMAP: u8 = 1;
-/// Most terms belong to one document, for which a bitmap's header would be most of the entry.
+/// A posting of up to this many documents is stored as a list. Most terms belong to one document,
+/// for which a bitmap's header would be most of the entry.
 const LIST_MAX: u64 = 32;
 
-/// A number's bucket, as it ends a key, and its place in the bucket.
+/// Splits a document number into its bucket, encoded as the suffix of a key, and its offset in the
+/// bucket.
 pub(super) fn split(number: u64) -> ([u8; 4], u16) {
     (((number >> 16) as u32).to_be_bytes(), number as u16)
 }
@@ -43,8 +46,9 @@ fn members(list: &[u8], first: u64) -> Option<impl Iterator<Item = u64>> {
 
 /// The union of any number of postings.
 ///
-/// A range has thousands of short ones, in no order. Each insertion into a sparse bitmap would move
-/// half of it, so they are marked in plain bits, one array for each bucket.
+/// A range can have thousands of short postings, whose numbers come in no order. Each insertion
+/// into a sparse roaring bitmap would move half of its contents, so the numbers are first marked in
+/// a plain bit array for each bucket.
 #[derive(Default)]
 pub(super) struct Union {
     rows: RoaringTreemap,
@@ -54,7 +58,8 @@ pub(super) struct Union {
 
 impl Union {
     const BUCKET_BYTES: usize = 8192;
-    /// Until there are more postings than this, or if one has more members, marks are not worth it.
+    /// The bit arrays do not pay off for the first `FEW_POSTINGS` postings, nor for a posting with
+    /// more than `MANY_MEMBERS` documents.
     const FEW_POSTINGS: usize = 8;
     const MANY_MEMBERS: u64 = 2048;
 
@@ -94,7 +99,8 @@ impl Union {
     }
 }
 
-/// `changes` says of each place in a bucket whether it is added or removed.
+/// Encodes a merge operand. Each of `changes` is an offset in the bucket, and whether that document
+/// is added or removed.
 pub(super) fn operand(changes: impl Iterator<Item = (u16, bool)> + Clone) -> Vec<u8> {
     let list = |added| {
         changes
@@ -132,7 +138,8 @@ impl MergeOperator for Postings {
             Some((&LIST, list)) => members(list, first).map(|list| list.map(low).collect()),
             _ => None,
         };
-        // One that cannot be read stays, so that a query reports it instead of missing its rows.
+        // A malformed posting is left as it is, so that a query reports it instead of missing its
+        // rows.
         let Some(mut rows) = rows else {
             return posting.to_vec();
         };
@@ -160,7 +167,8 @@ impl MergeOperator for Postings {
         parse_operand(operand, 0).is_some()
     }
 
-    /// Otherwise the key would keep a deleted document's value for ever.
+    /// An empty posting is deleted. Otherwise its key would keep a deleted document's value
+    /// forever.
     fn deletes(&self, posting: &[u8]) -> bool {
         posting == [LIST]
     }

@@ -15,12 +15,12 @@ use super::{posting, term};
 /// Reading this many bytes of a posting costs as much as reading another.
 const BYTES_PER_READ: usize = 256;
 
-/// What the index knows of a condition's matches.
+/// What the property index can tell about a condition's matches.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Candidates {
-    /// Every match is among these. `None` is every document.
+    /// A superset of the matches. `None` is every document.
     pub rows: Option<RoaringTreemap>,
-    /// Whether each of them is a match.
+    /// Whether every candidate is a match.
     pub exact: bool,
 }
 
@@ -50,14 +50,15 @@ pub(crate) struct PostingReader<'a> {
     pub snapshot: &'a Snapshot,
     pub postings: &'a Keyspace,
     pub collection: &'a str,
-    /// A range that takes more reads than this is given up, as if its path were not indexed.
+    /// A range that takes more reads than this is abandoned, as if its path were not indexed.
     pub reads_max: u64,
     pub reads: u64,
     pub gave_up: bool,
 }
 
 impl PostingReader<'_> {
-    /// It says nothing true of the [unlisted](Self::unlisted) documents.
+    /// The candidates for `lookup`. The result does not account for the [unindexed](Self::unlisted)
+    /// documents, which the caller must add.
     pub fn answer(&mut self, lookup: &Lookup) -> Result<Candidates> {
         Ok(match lookup {
             Lookup::Unknown => Candidates::default(),

@@ -14,9 +14,9 @@ use super::{term};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub(crate) struct Rule {
-    // Rules sort by these fields, which puts the more exact one later.
+    // Rules sort by these fields in order, so the more specific rule sorts later.
     steps: usize,
-    /// It ends in `?`, and so is about the value at its path, and nothing within that.
+    /// Whether the rule ends in `?`, and so covers the value at its path but nothing nested in it.
     alone: bool,
     path: Vec<u8>,
     text: String,
@@ -63,8 +63,8 @@ impl From<Rule> for String {
     }
 }
 
-/// The most exact rule that fits a path decides, and of two as exact, the one that excludes. A path
-/// that none fits is covered.
+/// The most specific rule that matches a path decides whether the path is indexed. In a tie, the
+/// exclusion wins. A path that matches no rule is indexed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Rules {
@@ -113,7 +113,7 @@ impl Rules {
                 .is_none_or(|excluded| exactness(&self.included) > Some(excluded))
     }
 
-    /// Whether the two cover the same paths in the same way.
+    /// Whether both sets of rules cover the same paths in the same way.
     pub fn agree_with(&self, other: &Self) -> bool {
         let essence = |rules: &[Rule]| {
             rules

@@ -1,9 +1,9 @@
-//! A path and a value, as bytes that sort as the values do.
+//! Terms: a path and a value, encoded as bytes that sort in the order of the values.
 //!
-//! A path is its steps and then 0. A step is 1 and a name as text, or 2 for any element of an array.
-//! A value is its [`Type`], and then: 0 or 1 for a boolean; ten bytes for a number; text for a
-//! string; and nothing for the rest. Text is UTF-8 with each byte raised by one, and then 0. So no
-//! term is a prefix of another.
+//! A path is its steps followed by 0. A step is 1 and a name as text, or 2 for any element of an
+//! array. A value is its [`Type`], followed by 0 or 1 for a boolean, 10 bytes for a number, text
+//! for a string, and nothing for other types. Text is UTF-8 with 1 added to each byte, followed by
+//! 0. So no term is a prefix of another.
 //!
 //! A write works out the terms to remove from the old record, so the limits here are part of the format.
 
@@ -16,11 +16,12 @@ use crate::document::order::{Type, split_number};
 
 
 
-/// A longer string is cut to this, and its documents must be read to tell them apart.
+/// A longer string is truncated to this length, so documents must be read to tell such strings
+/// apart.
 pub(crate) const STRING_BYTES_MAX: usize = 48;
 /// A longer path is not indexed.
 pub(super) const PATH_BYTES_MAX: usize = 512;
-/// A longer array of nothing but numbers is taken for a vector, and its elements are not indexed.
+/// A longer array of only numbers is assumed to be a vector, and its elements are not indexed.
 const NUMBERS_MAX: usize = 24;
 /// A document with more values than this is not indexed, and every query reads it.
 const TERMS_MAX: usize = 16_384;
@@ -28,15 +29,16 @@ const TERMS_MAX: usize = 16_384;
 const END: u8 = 0;
 const NAME: u8 = 1;
 pub(super) const ELEMENT: u8 = 2;
-/// In place of a type: there are values here that the index does not list.
+/// Stands in for the type, to mark a path whose values are not indexed.
 pub(super) const UNLISTED: u8 = 7;
 
 /// Every document has this term.
 pub(super) const EVERY_DOCUMENT: [u8; 2] = [END, Type::Object as u8];
-/// A document with too many values has this one too, and no others.
+/// A document with too many values has only this term and [`EVERY_DOCUMENT`].
 pub(super) const UNLISTED_DOCUMENT: [u8; 2] = [END, UNLISTED];
 
-/// Text without its end, which is what every text that starts with it starts with.
+/// Appends `text` without its terminator. The result is a prefix of the encoding of every string
+/// that starts with `text`.
 pub(super) fn push_prefix(out: &mut Vec<u8>, text: &str, bytes_max: usize) {
     out.extend(text.bytes().take(bytes_max).map(|byte| byte + 1));
 }
@@ -66,7 +68,7 @@ pub(crate) fn push_value(out: &mut Vec<u8>, value: &Value, string_bytes_max: usi
     }
 }
 
-/// Whether no other value has the same term.
+/// Whether `value` is encoded without loss, so that no other value has the same term.
 pub(crate) fn stands_alone(value: &Value, string_bytes_max: usize) -> bool {
     Type::of(value).is_scalar()
         && value
@@ -74,7 +76,7 @@ pub(crate) fn stands_alone(value: &Value, string_bytes_max: usize) -> bool {
             .is_none_or(|text| text.len() < string_bytes_max)
 }
 
-/// The term for the value that is written as `value`, at the path whose steps are `path`.
+/// The term for an encoded `value` at an encoded `path`.
 pub(super) fn join(path: &[u8], value: &[u8]) -> Vec<u8> {
     [path, &[END], value].concat()
 }
@@ -90,7 +92,8 @@ pub(super) fn of_document(body: &Value, rules: &Rules) -> Vec<Vec<u8>> {
     terms
 }
 
-/// `None` once there are too many.
+/// Adds the terms of `value` and of everything nested in it. Returns `None` once there are too
+/// many.
 fn collect(
     value: &Value,
     path: &mut Vec<u8>,

@@ -1,4 +1,4 @@
-//! Turns changes of documents into merges, and checks that the two agree.
+//! Turns document changes into merges on postings, and digests the index for a consistency check.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
@@ -13,7 +13,8 @@ use super::{posting, term};
 
 
 
-/// The changes to postings that one batch makes: a key, a place in its bucket, and whether it is added.
+/// The changes that one batch makes to postings. Each is a key, an offset in the key's bucket, and
+/// whether the document is added or removed.
 #[derive(Default)]
 pub(crate) struct PostingUpdates(Vec<(Vec<u8>, u16, bool)>);
 
@@ -39,7 +40,7 @@ impl PostingUpdates {
 
     /// Adds one merge for each posting.
     pub fn write(&mut self, postings: &Keyspace, batch: &mut Batch) {
-        // The sort is stable, and of two changes to one document the later counts.
+        // The sort is stable, so the later of two changes to one document wins.
         self.0.sort_by(|a, b| (&a.0, a.1).cmp(&(&b.0, b.1)));
         for changes in self.0.chunk_by(|a, b| a.0 == b.0) {
             let latest = changes.chunk_by(|a, b| a.1 == b.1).filter_map(<[_]>::last);
@@ -52,7 +53,7 @@ impl PostingUpdates {
     }
 }
 
-/// A sum over pairs of a term and a document, which does not depend on their order.
+/// An order-independent checksum over (term, document number) pairs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Digest {
     pub pairs: u64,

@@ -16,7 +16,7 @@ use crate::error::{excerpt};
 pub(super) struct VectorChecker<'a> {
     pub index: &'a PathIndex,
     pub reader: &'a PartitionReader<'a>,
-    /// How many of the documents so far have a row in the index.
+    /// How many of the documents visited so far have a row in the index.
     pub owned_rows: u64,
 }
 

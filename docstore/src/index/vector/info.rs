@@ -15,15 +15,15 @@ use crate::catalog::description::{Phase};
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct IndexInfo {
-    /// Where in a document its vector is.
+    /// The path of the vector in a document.
     pub path: String,
-    /// The path by whose value it puts documents into shards.
+    /// The path whose value decides a document's shard.
     pub shard_key: Option<String>,
-    /// What it was made with.
+    /// The options that the index was created with.
     pub options: IndexOptions,
-    /// Whether it has every document yet.
+    /// Whether the index's backfill has finished.
     pub state: IndexState,
-    /// Its size and its background work.
+    /// The index's size and background work.
     pub stats: IndexStats,
 }
 

@@ -19,7 +19,7 @@ use super::{PathIndex, shards};
 pub(super) struct VectorKind;
 
 impl VectorIndex {
-    /// Its definition, if everything about it is valid.
+    /// Validates the index's paths and options, and returns its definition.
     pub(crate) fn definition(&self) -> Result<Definition> {
         self.paths()?;
         Ok(Definition {
@@ -50,7 +50,7 @@ fn check_overlaps(others: &IndexSet, path: &Path, shard_key: Option<&Path>) -> R
     if let Some(other) = others.vector_indexes().find(|other| other.path.overlaps(path)) {
         return Err(Error::IndexExists(other.path.to_string()));
     }
-    // A vector is in its record at some times and not at others, so no key can depend on it.
+    // A vector is in its record at some times and detached at others, so no key may depend on it.
     let shard_keys = others.vector_indexes().flat_map(|other| &other.shard_key);
     for key in shard_keys.chain(shard_key).chain(others.description.partition_key.paths()) {
         let mut vector_paths = others.vector_indexes().map(|other| &other.path).chain([path]);
@@ -69,7 +69,8 @@ impl Kind for VectorKind {
     }
 
     fn open(&self, context: &PartitionContext, description: &Description) -> Result<Vec<Arc<dyn Index>>> {
-        // These come first, so that no keyspace is created beside an index that cannot be read.
+        // Open the indexes first, so that the `shards` keyspace is not created if one of them is
+        // unreadable.
         let mut opened = Vec::new();
         for listed in description.indexes_of_kind(VECTOR_KIND) {
             let name = description.index_name(listed.number);

@@ -1,8 +1,8 @@
 //! The vector index on one path of a partition's documents.
 //!
-//! The `chainleaf_vectorindex` crate keeps the vectors, their codes and the graph. This module maps
-//! documents to its rows. A vector that is written while its path has an index is *detached*: it is
-//! stored in the index alone, with `null` in its place in the record.
+//! The `chainleaf_vectorindex` crate stores the vectors, their quantized codes and the graph. This
+//! module maps documents to that crate's rows. A vector that is written while its path has an index
+//! is *detached*: only the index stores it, and the record has `null` in its place.
 
 mod check;
 pub(crate) mod info;
@@ -36,7 +36,7 @@ pub(crate) struct PathIndex {
     pub shard_key: Option<Path>,
     pub number: u32,
     pub vectors: chainleaf_vectorindex::Index,
-    /// See [`shards`]. All the vector indexes of a partition share it.
+    /// The directory of [`shards`], which all the vector indexes of a partition share.
     shards: Keyspace,
 }
 
@@ -65,7 +65,8 @@ impl Index for PathIndex {
         index.definition().ok()
     }
 
-    /// How an index is tuned does not count, so that the same call works after a default has changed.
+    /// Tuning options are not compared, so that the same `add_index` call still succeeds after a
+    /// default has changed.
     fn satisfies(&self, wanted: &Definition) -> bool {
         let shape = |options: &IndexOptions| {
             (options.dimensions, options.metric, options.element, options.index, options.quantizer)
@@ -138,7 +139,8 @@ impl Index for PathIndex {
 }
 
 impl IndexSet {
-    /// Even those that are being dropped, since they may still have a document's vector.
+    /// Every vector index, including those being dropped, since they may still hold a document's
+    /// vector.
     pub fn vector_indexes(&self) -> impl Iterator<Item = &PathIndex> {
         self.of_type()
     }

@@ -1,9 +1,10 @@
-//! Gives each value of a shard key a number, under which a vector index keeps its documents.
+//! The shard directory. It maps each value of a shard key to a shard number, under which the vector
+//! index stores the documents that have that value.
 //!
 //! | Key | Value |
 //! |---|---|
-//! | the index's number, big-endian | the last shard number that was given out |
-//! | that, and a value as the property index writes it, but whole | the value's shard number |
+//! | the index's number, big-endian | the last shard number that was assigned |
+//! | the index's number, then a value in the property index's encoding, not truncated | the value's shard number |
 //!
 //! Shard 0 has the documents whose key is missing, not a scalar, or too long. No number is used twice.
 
@@ -30,7 +31,7 @@ const PREFIX_BYTES: usize = 4;
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Destination {
     pub shard: Shard,
-    /// The encoded value that all its documents have. Shard 0 has none.
+    /// The encoded value of the shard key that all the shard's documents have. `None` for shard 0.
     pub value: Option<Vec<u8>>,
 }
 
@@ -46,7 +47,7 @@ fn key_of_value(index: &PathIndex, value: &Value) -> Option<Vec<u8>> {
     })
 }
 
-/// The key that names the shard of a document, unless that is shard 0.
+/// The directory key of a document's shard, or `None` for shard 0.
 pub(crate) fn key_of(index: &PathIndex, body: &Value) -> Option<Vec<u8>> {
     key_of_value(index, index.shard_key.as_ref()?.get(body)?)
 }
@@ -69,8 +70,8 @@ impl PartitionReader<'_> {
         key_of(index, body).map_or(Ok(Some(Shard::default())), |key| self.stored_shard(index, &key))
     }
 
-    /// The shards that can hold a match, in order. A condition that they settle is taken out of
-    /// `conditions`, and returned.
+    /// The shards that can hold a match, in order. If the choice of shards fully enforces one of
+    /// `conditions`, that condition is removed and returned too.
     pub fn route<'a>(
         &self,
         index: &PathIndex,
@@ -116,10 +117,11 @@ impl PartitionReader<'_> {
     }
 }
 
-/// The shards as a batch in the making sees them. The write lock must be held until it commits.
+/// The shard directory as an uncommitted batch sees it. The partition's write lock must be held
+/// until the batch commits.
 #[derive(Default)]
 pub(crate) struct ShardDirectory {
-    /// What the batch has put.
+    /// The directory entries that the batch has added.
     added: HashMap<Vec<u8>, Shard>,
 }
 
@@ -133,7 +135,7 @@ impl ShardDirectory {
             .map_or_else(|| reader.stored_shard(index, key), |&shard| Ok(Some(shard)))
     }
 
-    /// The shard for a document, which is made if there is none.
+    /// The shard for a document. A new shard is added to `batch` if the document's key has none.
     pub fn assign(
         &mut self,
         reader: &PartitionReader<'_>,

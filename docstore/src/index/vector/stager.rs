@@ -23,7 +23,7 @@ pub(super) struct VectorStager<'a> {
     shards: ShardDirectory,
     /// The shards that a document has left, by their keys in the directory.
     left_shards: BTreeMap<Vec<u8>, Shard>,
-    /// It holds the vector index's own lock until the batch is committed.
+    /// Holds the vector index's own write lock until the batch is committed.
     staged: Option<chainleaf_vectorindex::Staged<'a>>,
 }
 
@@ -41,7 +41,7 @@ impl<'a> VectorStager<'a> {
 }
 
 impl Stager for VectorStager<'_> {
-    /// Takes the row out of the shard that the old document names, and puts it in that of the new one.
+    /// Deletes the row from the old document's shard, and puts it in the new document's shard.
     fn stage(&mut self, mutation: &Mutation<'_>, entry: Option<Entry>, batch: &mut Batch) -> Result<()> {
         if let Some(old) = mutation.old {
             let key = shards::key_of(self.index, &old.body);
@@ -61,7 +61,8 @@ impl Stager for VectorStager<'_> {
         if self.changes.is_empty() {
             return Ok(Staged::default());
         }
-        // A shard that is left empty is forgotten, so that its key's value goes with its documents.
+        // Remove an emptied shard from the directory, so that the value of its shard key is deleted
+        // along with its documents.
         for (key, &shard) in &self.left_shards {
             if self.changes.empties(&self.reader.snapshot, shard)? {
                 batch.delete(&self.index.shards, key);

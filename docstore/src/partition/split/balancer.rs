@@ -1,4 +1,4 @@
-//! Keeps partitions within the collection's limit, in the background.
+//! Splits and merges partitions in the background, to keep them within the collection's size limit.
 //!
 //! A collection that has a limit checks the sizes of its partitions at intervals. Closing the collection
 //! abandons a split that is under way.
@@ -20,7 +20,8 @@ const SAMPLE_DOCUMENTS: u64 = 4096;
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The size at which each partition was found to have a single partition key, and so no place to split.
+/// For each partition that could not be split because it has a single partition key: its size at
+/// that time, by partition number.
 pub(crate) type Unsplittable = HashMap<u32, u64>;
 
 pub(crate) struct Balancer {
@@ -34,7 +35,7 @@ struct Balancing {
     next_look: Mutex<Instant>,
 }
 
-/// The hashes at which partitions should start, if that is not where they do.
+/// The first hash of each partition after the next split or merge, or `None` if none is due.
 fn plan(
     collection: &Router,
     unsplittable: &mut MutexGuard<'_, Unsplittable>,
@@ -90,7 +91,7 @@ fn plan(
 }
 
 impl Balancing {
-    /// Makes one split or merge, and says whether one was due.
+    /// Performs one split or merge. Returns whether one was due and finished.
     fn balance(&self) -> Result<bool> {
         let mut turn = self.collection.repartitioning.lock();
         let Some(starts) = plan(&self.collection, &mut turn)? else {
@@ -109,7 +110,7 @@ impl Task for Balancing {
     const IS_PERIODIC: bool = true;
 
     fn step(&self, (): &mut (), _: &dyn Fn()) -> Result<bool> {
-        // This stands if the step panics.
+        // If the step panics, this delay stays in force.
         *self.next_look.lock() = Instant::now() + RETRY_INTERVAL;
         let outcome = self.balance();
         let rest = match outcome {
@@ -129,7 +130,7 @@ impl Task for Balancing {
         fault.into()
     }
 
-    /// No write meets the failure of a split, so even a full disk must be reported.
+    /// Writers never run into a split's failure themselves, so even a full disk must be reported.
     fn is_transient(_: &Error) -> bool {
         false
     }
@@ -160,10 +161,11 @@ impl Balancer {
         }
     }
 
-    /// Waits until no split or merge is due, or until `deadline`, and says whether none is due.
+    /// Waits until no split or merge is due, or until `deadline`. Returns whether none is due.
     pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
         let collection = &self.task.collection;
-        // A split that this thread began would be lost at the deadline, so it leaves that to the other.
+        // A split on this thread would have to be abandoned at the deadline. So with a deadline,
+        // the background thread does the work and this thread polls.
         let Some(deadline) = deadline.filter(|_| collection.context.threads) else {
             while self.has_work() && self.task.balance()? {}
             return Ok(true);

@@ -1,14 +1,17 @@
 //! Fills new partitions from old ones that are still being written.
 //!
-//! Documents are copied in order of ordinal, up to a frontier. A step starts from snapshots of the old
-//! partitions and the list of what was written since the last, both taken between two batches.
+//! Documents are copied in order of ordinal, and the *frontier* is the ordinal that the copy has
+//! reached. Each step starts from snapshots of the old partitions, and from the log of documents
+//! changed since the previous step. Both are taken while no batch is being committed.
 //!
-//! 1. After a step, the new partitions hold exactly the documents of its snapshots that are before the
-//!    frontier: the step first copies or deletes each that changed, and then moves the frontier.
+//! 1. After a step, the new partitions hold exactly those documents of the step's snapshots that
+//!    are before the frontier. The step first copies or deletes each changed document, and then
+//!    advances the frontier.
 //! 2. A document that is inserted later is beyond the frontier, so it too arrives in order.
-//! 3. A step moves the frontier past more documents than were changed, so the end is reached.
+//! 3. A step advances the frontier past more documents than were changed, so the copy finishes.
 //!
-//! The graphs are linked afresh. Keeping one and deleting the rows that leave takes longer.
+//! The new partitions build their graphs from scratch, which is faster than keeping a graph and
+//! deleting the rows that move out.
 
 use std::collections::BTreeMap;
 
@@ -59,7 +62,8 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// `moments` has one for each old partition. It says whether the frontier has reached their end.
+    /// Takes one step. `snapshots` has one snapshot for each old partition. Returns whether the
+    /// frontier has reached the end of the snapshots.
     pub fn step(
         &mut self,
         snapshots: &[PartitionSnapshot],

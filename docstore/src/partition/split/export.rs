@@ -8,7 +8,8 @@ use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::write::change::Change;
 
 impl PartitionReader<'_> {
-    /// A vector whose index is not among `kept`, which are those of the destination, goes into the body.
+    /// `kept` lists the destination's indexes. A vector whose index is not among them is put back
+    /// into the body.
     fn copy_of(&self, mut stored: StoredDocument, kept: &[Definition]) -> Result<Change> {
         let mut vectors = Vec::new();
         for index in self.indexes.all() {
@@ -38,8 +39,8 @@ impl PartitionReader<'_> {
         self.run_from(ordinal, count, |stored| self.copy_of(stored, kept))
     }
 
-    /// A copy of the document at `address`, if there is one and its ordinal is before `ordinal_end`.
-    /// Otherwise it is a delete.
+    /// A copy of the document at `address`, if it exists and its ordinal is below `ordinal_end`.
+    /// Otherwise, a delete of that address.
     pub fn export(
         &self,
         address: Address,

@@ -1,4 +1,5 @@
-//! Splits and merges: it makes new partitions, has them filled, and switches the map.
+//! Splits and merges partitions: creates the new partitions, copies the documents, and switches the
+//! map.
 //!
 //! | A crash | Leaves | And the next open |
 //! |---|---|---|
@@ -22,7 +23,8 @@ use crate::catalog::map::{Map, MapEntry};
 use crate::write::sequencer::Sequencer;
 use crate::{Durability, Result};
 
-/// Stops the log of changes when a copy ends, however it does, so that writers go on.
+/// Stops the change log when a copy ends for any reason, so that writers no longer wait for the
+/// copier.
 struct StopLog<'a>(&'a Sequencer);
 
 impl Drop for StopLog<'_> {
@@ -32,7 +34,8 @@ impl Drop for StopLog<'_> {
 }
 
 impl Router {
-    /// With `leaves_root`, even one partition is moved out of the store's own database.
+    /// Divides the hash space evenly among `count` partitions. With `leaves_root`, even a single
+    /// partition is moved from the store's own database to a child database.
     pub fn repartition(
         &self,
         count: usize,
@@ -56,7 +59,8 @@ impl Router {
         self.replace_partitions(&turn, &starts, Some(count), keep_going)
     }
 
-    /// Gives the collection partitions that start at these hashes. Those that it has already are kept.
+    /// Gives the collection partitions that start at the hashes `starts`. An existing partition
+    /// whose range does not change is kept.
     pub(crate) fn replace_partitions(
         &self,
         _turn: &MutexGuard<'_, Unsplittable>,
@@ -102,7 +106,8 @@ impl Router {
         Ok(Routing { map, partitions })
     }
 
-    /// The numbers of the collection's parts of the database, listed or not.
+    /// The partition numbers of the collection's child databases, including any that are not in the
+    /// map.
     fn child_numbers(&self) -> Result<Vec<u32>> {
         let prefix = child_prefix(self.description.number);
         let names = self.root().part_names_with_prefix(&prefix)?;
@@ -154,7 +159,8 @@ impl Router {
             let gate = self.gate.write();
             let changed = self.sequencer.restart_log();
             let snapshots: Vec<_> = old.partitions.iter().map(Partition::snapshot).collect();
-            // What is left is no more than was written during one step, so writers wait for it.
+            // Near the end, only the writes made during one step are left to copy, so writers are
+            // paused for this step.
             let paused = is_near_end.then_some(gate);
             is_near_end = copier.step(&snapshots, changed)?;
             if let Some(gate) = paused.filter(|_| is_near_end) {
@@ -184,7 +190,7 @@ impl Router {
         Ok(true)
     }
 
-    /// Removes whatever holds documents of the collection and is not in its map.
+    /// Removes the collection's child databases and root keyspaces that are not in its map.
     pub(crate) fn remove_orphans(&self) -> Result<()> {
         let (routing, root) = (self.routing(), self.root());
         for number in self.child_numbers()? {

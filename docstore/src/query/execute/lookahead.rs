@@ -1,8 +1,8 @@
 //! A vector search, a page at a time.
 //!
-//! Each round searches afresh for the rows that have been delivered and as many again, and keeps
-//! those that are new. So no row comes twice; the rounds together cost about twice the last; and
-//! none is missed for good, since the last round is exact.
+//! Each round starts a new search, for about twice as many rows as have been delivered, and keeps
+//! the rows that are new. So no row is returned twice, and all the rounds together cost about twice
+//! as much as the last. No row is missed permanently, since the last round is exact.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -18,25 +18,26 @@ use crate::query::plan::vector_search::{Position, nearest};
 /// The fewest rows that a round looks for.
 const ROUND_ROWS_MIN: usize = 10;
 
-/// The rows that a paged search has returned so far, and among how many partitions they were found.
+/// The rows that a paged search has returned so far, and how many partitions it searches.
 #[derive(serde::Serialize, serde::Deserialize)]
 pub(crate) struct Delivered<'a> {
     pub ordinals: Cow<'a, RoaringTreemap>,
     pub partitions: usize,
 }
 
-/// The rows that a round found beyond what was asked for. It holds for one snapshot.
+/// The rows that a round found beyond those requested. They are valid for one snapshot only.
 #[derive(Debug, Default)]
 pub(crate) struct Lookahead {
-    /// Each with its ordinal.
+    /// Each row with its document's ordinal.
     rows: VecDeque<(u64, Scored)>,
-    /// Whether there are none after these.
+    /// Whether the search has no rows beyond these.
     is_last: bool,
 }
 
 impl Lookahead {
-    /// The best `count` rows that have not been delivered, or all of them, and whether more may follow.
-    /// Those that have been delivered since the last call must be the first that it gave.
+    /// The best `count` rows that have not been delivered (fewer if there are no more), and whether
+    /// more may follow. The rows delivered since the last call must be a prefix of those that it
+    /// returned.
     pub fn peek(
         &mut self,
         reader: &PartitionReader<'_>,
@@ -47,7 +48,8 @@ impl Lookahead {
         let is_new = |(ordinal, _): &(u64, Scored)| !delivered.ordinals.contains(*ordinal);
         self.rows
             .drain(..self.rows.iter().position(is_new).unwrap_or(self.rows.len()));
-        // A guess at this partition's share, which is raised if it proves too low.
+        // Estimate how many of the delivered rows came from this partition. The loop raises the
+        // estimate if it is too low.
         let mut before = delivered.ordinals.len() as usize / delivered.partitions.max(1);
         while self.rows.len() < count && !self.is_last {
             let k = before.saturating_add(count.max(before).max(ROUND_ROWS_MIN));
@@ -84,7 +86,8 @@ fn round(
         )
     };
     let best = search(target, query.clone())?.0;
-    // A bound can end the rounds while a row within it is still being missed.
+    // With a score bound, a short result ends the paging, although an approximate search may have
+    // missed a row within the bound. So confirm it with an exact search.
     if best.len() < k && !target.bounds.is_empty() && reader.stats().quantized_reads > 0 {
         return Ok(search(
             &VectorSearch {

@@ -11,7 +11,7 @@ use crate::query::search::Settings;
 use crate::query::sql::expr::Comparison;
 use crate::{Filter, Hit, Metric, Result, Search};
 
-/// The best hits, or with `paging` the next.
+/// One partition's best hits, or with `paging` its best hits that have not been delivered.
 pub(crate) fn search_partition(
     reader: &PartitionReader<'_>,
     search: &Search<'_>,

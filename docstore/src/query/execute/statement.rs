@@ -24,23 +24,23 @@ use crate::{Error, Result, Sql};
 /// Ranked rows, of which some may be undefined, and whether more may follow.
 pub(crate) type NextRows = (Vec<SortedRow<Option<Ordered>>>, bool);
 
-/// What later pages need not work out again, as long as they read the same snapshot.
+/// Results that later pages can reuse, as long as they read the same snapshot.
 #[derive(Debug, Default)]
 pub(crate) struct QueryCache {
     pub(crate) candidates: Option<Candidates>,
     pub(crate) ahead: Lookahead,
 }
 
-/// Where a partition goes on with a query whose rows are not final as they come.
+/// Where a partition resumes a query whose pages must be merged, such as a sort or an aggregate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Bookmark {
     pub position: Position,
-    /// One more than the number of the index that it searches, or 0. A position means something else
-    /// to another.
+    /// The number of the index being searched plus 1, or 0 for none. A position is valid only for
+    /// that index.
     pub index: u32,
 }
 
-/// What a partition made of the documents that it got to.
+/// A partition's result for the documents that it processed before the deadline.
 #[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Partial {
     pub best: Vec<SortedRow<Ordered>>,
@@ -52,7 +52,7 @@ pub(crate) struct Execution<'a> {
     reader: &'a PartitionReader<'a>,
     sql: &'a Sql,
     statement: &'a Statement,
-    /// Those of the result.
+    /// The vectors that the statement's result expression reads.
     needs: VectorNeeds<'a>,
     deadline: Deadline,
     cache: &'a mut QueryCache,
@@ -87,8 +87,9 @@ impl<'a> Execution<'a> {
         } else if let Some(best) = self.rank(None)? {
             partial.best = best;
         } else {
-            // Results are worked out for the best rows alone. If one of those is undefined, it must
-            // not take a place, so the ranking is done again with that as a condition.
+            // The result expression is evaluated only for the best rows. A row whose result is
+            // undefined must not count towards the limit, so rank again with `IS_DEFINED` as a
+            // condition.
             self.position = from.position;
             let is_defined = Expr::apply(
                 Operator::function("IS_DEFINED"),
@@ -109,7 +110,7 @@ impl<'a> Execution<'a> {
             .collect()
     }
 
-    /// The search that its order calls for, if an index can do it.
+    /// The vector search that the `ORDER BY` asks for, if an index can perform it.
     fn target(&self) -> Option<VectorSearch<'a>> {
         let order = self.statement.vector_order()?;
         let (call, steps, vector) = Distance::of_path(order)?;
@@ -138,7 +139,7 @@ impl<'a> Execution<'a> {
         })
     }
 
-    /// The matches as far as the index knows them.
+    /// The candidates from the property index, or from the cache of an earlier page.
     fn candidates(&mut self) -> Result<Candidates> {
         let known = self.cache.candidates.take();
         known.map_or_else(
@@ -147,7 +148,7 @@ impl<'a> Execution<'a> {
         )
     }
 
-    /// Gives `visit` the matches that are left, until it has enough or time is up.
+    /// Calls `visit` on each remaining match, until `visit` returns true or the deadline passes.
     fn each(
         &mut self,
         mut visit: impl FnMut(&mut Self, StoredDocument) -> Result<bool>,
@@ -201,7 +202,8 @@ impl<'a> Execution<'a> {
         Ok(Some((self.results(ranks(&target, &best))?, has_more)))
     }
 
-    /// The result for each of `ranks`, whose numbers it replaces by ordinals.
+    /// Evaluates the result expression for each of `ranks`, and replaces their document numbers
+    /// with ordinals.
     fn results(&self, ranks: Vec<SortedRow<()>>) -> Result<Vec<SortedRow<Option<Ordered>>>> {
         let numbers: Vec<_> = ranks.iter().map(|rank| DocumentId(rank.ordinal)).collect();
         let row = |(rank, document): (SortedRow<()>, Result<StoredDocument>)| {
@@ -219,7 +221,8 @@ impl<'a> Execution<'a> {
             .collect()
     }
 
-    /// The best rows that meet `also` too. `None` if the result is undefined for one of them.
+    /// The best rows that also meet the condition `also`. `None` if the result is undefined for any
+    /// of them.
     fn rank(&mut self, also: Option<&Expr>) -> Result<Option<Vec<SortedRow<Ordered>>>> {
         let ranks = match self.target() {
             Some(target) => self.search(VectorSearch {

@@ -1,4 +1,4 @@
-//! Where a query goes on.
+//! Continuation tokens, which record where a query resumes.
 //!
 //! As text it is URL-safe Base64 of: the version (1), the query's fingerprint `u32`, the next ordinal
 //! `u64`, the count of rows passed `u64`, the count of bookmarks `u32`; for each, its partition `u32`,
@@ -16,21 +16,22 @@ use crate::{Error, Result};
 
 const VERSION: u8 = 1;
 
-/// A token that resumes a query. It prints as text and parses back, and holds nothing in the store,
-/// so it can be used at any time, by any process. A later release may refuse it.
+/// A token that resumes a query. It prints as text and parses back. It holds no resources in the
+/// store, so any process can use it at any time. A later release may refuse it.
 ///
-/// It resumes in the collection as that is then. A document that is written between two pages may
-/// be seen as it was or as it is; every other is seen exactly once.
+/// The query resumes on the collection's current contents. A document that is written between two
+/// pages may be seen in its old or its new state. Every other document is seen exactly once.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Continuation {
     pub(crate) fingerprint: u32,
-    /// Where a query with no order goes on.
+    /// The ordinal at which a query with no `ORDER BY` resumes.
     pub(crate) ordinal: u64,
-    /// The partitions that have more for a query whose rows are not final, by number.
+    /// For a query whose pages must be merged: the number and the bookmark of each unfinished
+    /// partition.
     pub(crate) bookmarks: Vec<(u32, Bookmark)>,
-    /// The final rows so far, those that `OFFSET` skipped included.
+    /// How many final rows have been produced, including those that `OFFSET` skipped.
     pub(crate) passed: u64,
-    /// The documents that a paged vector search has come to.
+    /// The ordinals of the documents that a paged vector search has already consumed.
     pub(crate) delivered: RoaringTreemap,
 }
 

@@ -1,4 +1,4 @@
-//! The client's side of a query: it makes the result out of pages.
+//! The client's side of a query, which merges pages into the result.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -13,7 +13,7 @@ use crate::query::sql::eval::Scope;
 
 /// Joins the [`Page`]s of one query. [`Collection::query`](crate::Collection::query) does this for you.
 ///
-/// It keeps the rows that `ORDER BY` may yet return, and those that `DISTINCT` has seen.
+/// It buffers the rows that `ORDER BY` may still return, and those that `DISTINCT` has seen.
 #[derive(Debug)]
 pub struct Merger {
     sql: Sql,
@@ -36,7 +36,7 @@ impl Merger {
         }
     }
 
-    /// Takes the next page, and returns the rows of the result that are known from it.
+    /// Takes the next page, and returns any rows of the result that are now known.
     pub fn push(&mut self, page: Page) -> Vec<Value> {
         let statement = &self.sql.statement;
         match page.content {
@@ -59,7 +59,7 @@ impl Merger {
         Vec::new()
     }
 
-    /// Whether the result is whole, even if the last page had a continuation.
+    /// Whether the result is complete, even if the last page had a continuation.
     pub fn is_done(&self) -> bool {
         self.passed > 0 && self.passed >= self.sql.statement.end()
     }

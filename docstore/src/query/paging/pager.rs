@@ -1,4 +1,4 @@
-//! Makes one page of a query out of what the partitions give.
+//! Builds one page of a query from the partitions' responses.
 
 use std::borrow::Cow;
 use std::time::Instant;
@@ -58,7 +58,7 @@ pub(crate) fn run(
 struct Pager<'a> {
     fan_out: &'a mut FanOut,
     stats: &'a mut Stats,
-    /// With the time budget of one partition.
+    /// The query, with its time budget reduced to one partition's share.
     sql: Sql,
     statement: &'a Statement,
     deadline: Option<Instant>,
@@ -97,7 +97,7 @@ impl Pager<'_> {
         self.advance()
     }
 
-    /// Counts a final row, and says whether it is one to return.
+    /// Counts a final row. Returns whether `OFFSET` and the limit let it through.
     fn count_row(&mut self) -> bool {
         self.token.passed += 1;
         self.statement.distinct
@@ -105,8 +105,8 @@ impl Pager<'_> {
                 && self.token.passed <= self.statement.end())
     }
 
-    /// How many more rows must be counted to fill a page that has `rows`, with up to `skipped_max`
-    /// that are skipped.
+    /// How many more rows to fetch for a page that already has `rows` rows. That includes up to
+    /// `skipped_max` rows that `OFFSET` will skip.
     fn wanted(&self, rows: usize, skipped_max: u64) -> usize {
         let (statement, passed) = (self.statement, self.token.passed);
         let skipped = if statement.distinct {
@@ -152,7 +152,8 @@ impl Pager<'_> {
         Ok(rows)
     }
 
-    /// `None` if some partition has no index that gives the order.
+    /// The next page of a paged vector search, or `None` if some partition has no index for the
+    /// order.
     fn page_through(&mut self) -> Result<Option<Vec<Value>>> {
         let count = self.wanted(0, u64::MAX);
         let delivered = Delivered {
@@ -187,7 +188,7 @@ impl Pager<'_> {
         Ok(Some(rows))
     }
 
-    /// Has each partition that is not done go on from its bookmark.
+    /// Resumes each unfinished partition from its bookmark.
     fn advance(&mut self) -> Result<super::Content> {
         let (statement, numbers) = (self.statement, self.fan_out.numbers.clone());
         let bookmarks = match std::mem::take(&mut self.token.bookmarks) {

@@ -8,9 +8,11 @@ use super::pager;
 use crate::query::fan_out::FanOut;
 use crate::{Collection, Error, Result, Sql, Stats};
 
-/// The rows of a query, as the collection was when it began. It fetches pages as they are needed.
+/// The rows of a query, from a snapshot taken when the query began. Pages are fetched as they are
+/// needed.
 ///
-/// It ends after an error, except [`Error::Throttled`]: after that, it goes on where it was.
+/// Any error ends the iteration, except [`Error::Throttled`], after which it resumes where it
+/// stopped.
 #[must_use = "a query does nothing until its rows are asked for"]
 pub struct Rows {
     fan_out: FanOut,
@@ -19,7 +21,8 @@ pub struct Rows {
     /// `None` once there are no more pages.
     merger: Option<Merger>,
     continuation: Option<Continuation>,
-    /// Whether the rows of the last page owed nothing to those before it.
+    /// Whether the last page's rows did not depend on earlier pages, so that a continuation alone
+    /// can resume the query.
     is_resumable: bool,
     ready: std::vec::IntoIter<Value>,
     stats: Stats,
@@ -49,8 +52,8 @@ impl Rows {
         }
     }
 
-    /// Starts after the rows that had been returned when [`Self::continuation`] gave this. Call it
-    /// before any row is asked for.
+    /// Resumes after the rows that had been returned when [`Self::continuation`] gave
+    /// `continuation`. Call this before reading any row.
     pub fn resume(self, continuation: Continuation) -> Self {
         Self {
             continuation: Some(continuation),
@@ -58,21 +61,22 @@ impl Rows {
         }
     }
 
-    /// A token for the rows that are left, if there can be one: at the end of a page, in a query
-    /// whose pages [are final](super::Page::is_final) and that has no `DISTINCT`.
+    /// A token for the remaining rows. There is one only at the end of a page, in a query whose
+    /// pages [are final](super::Page::is_final) and that has no `DISTINCT`.
     pub fn continuation(&self) -> Option<&Continuation> {
         self.continuation
             .as_ref()
             .filter(|_| self.is_resumable && self.ready.len() == 0)
     }
 
-    /// What the pages so far took.
+    /// The work that the pages have taken so far.
     pub fn stats(&self) -> Stats {
         self.stats
     }
 
-    /// The rows that are left of the page under way, or else those that the next page yields, which
-    /// can be none. Unlike [`Iterator::next`], it returns within about one [time budget](Sql::time_budget).
+    /// The remaining rows of the current page, or else the rows of the next page, which may be
+    /// empty. Unlike [`Iterator::next`], this returns within about one [time
+    /// budget](Sql::time_budget).
     pub fn next_page(&mut self) -> Option<Result<Vec<Value>>> {
         if self.ready.len() > 0 {
             return Some(Ok(self.ready.by_ref().collect()));

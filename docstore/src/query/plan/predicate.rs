@@ -1,5 +1,5 @@
-//! Finds the documents that meet some conditions: by the property index as far as it can tell, and
-//! by reading them beyond that.
+//! Finds the documents that meet some conditions. The property index narrows the candidates, and
+//! any that are still uncertain are read and tested.
 
 use std::time::Instant;
 
@@ -16,7 +16,7 @@ use crate::query::sql::eval::{HeldVector, Scope};
 use crate::query::sql::expr::Expr;
 use crate::{FilterPlan, Result};
 
-/// The documents that are read together.
+/// How many documents are read in one batch.
 const GROUP_DOCUMENTS: usize = 32;
 /// Testing a document costs as much as this many reads of the index.
 pub(crate) const READS_PER_DOCUMENT: u64 = 16;
@@ -33,13 +33,13 @@ impl Deadline {
 
 /// Which of a document's indexed vectors some expressions read, and in which form.
 pub(crate) struct VectorNeeds<'a> {
-    /// As JSON, which is slow to make.
+    /// The vectors that must be restored into the body as JSON, which is slow.
     restored: Vec<&'a PathIndex>,
-    /// For `VectorDistance`.
+    /// The vectors that `VectorDistance` reads directly.
     measured: Vec<&'a PathIndex>,
 }
 
-/// A document with what some expressions need of it.
+/// A document, with the vectors that some expressions read.
 pub(crate) struct Loaded<'a> {
     pub stored: StoredDocument,
     vectors: Vec<HeldVector<'a>>,
@@ -125,8 +125,8 @@ impl<'a> Predicate<'a> {
         Ok(passes.then_some(loaded.stored))
     }
 
-    /// What the index knows of the matches, if it spends at most `reads_max` on any range; and
-    /// whether it could tell more with no such limit.
+    /// The candidates from the property index, spending at most `reads_max` reads on any range. The
+    /// flag says whether a range was abandoned because of that limit.
     pub fn look_up(&self, reads_max: u64) -> Result<(Candidates, bool)> {
         let translator = self.reader.translator();
         let lookup = Lookup::intersection(
@@ -137,7 +137,8 @@ impl<'a> Predicate<'a> {
         self.reader.look_up(&lookup, reads_max)
     }
 
-    /// Goes on from [`Self::look_up`], unless it is cheaper to test the documents that it left.
+    /// Repeats a [`Self::look_up`] that abandoned a range, with no limit on reads, unless it is
+    /// cheaper to test the candidates that it returned.
     pub fn refine(
         &self,
         (candidates, gave_up): (Candidates, bool),
@@ -167,14 +168,16 @@ impl<'a> Predicate<'a> {
         Ok(candidates)
     }
 
-    /// As much as the index knows of the matches, or enough to leave few documents to test.
+    /// The candidates from the property index. A wide range is skipped if the other conditions
+    /// leave few documents to test.
     pub fn candidates(&self) -> Result<Candidates> {
         const FIRST_READS_MAX: u64 = 1024;
         self.refine(self.look_up(FIRST_READS_MAX)?, FIRST_READS_MAX)
     }
 
-    /// Gives `visit` each match among `candidates` whose number is `from` or more, in order, until it
-    /// says that it has enough or the deadline passes. Returns the number to go on from, if any is left.
+    /// Calls `visit` on each match among `candidates`, in order from document number `from`, until
+    /// `visit` returns true or the deadline passes. Returns the number to resume from, if any
+    /// candidates remain.
     pub fn each(
         &self,
         candidates: &Candidates,

@@ -33,7 +33,7 @@ impl Selection for Subset<'_> {
     }
 }
 
-/// Consecutive document numbers: at least one.
+/// A non-empty range of document numbers.
 pub(crate) struct Window(pub Range<u64>);
 
 impl Selection for Window {

@@ -21,7 +21,7 @@ pub(crate) struct VectorSearch<'a> {
     pub index: &'a PathIndex,
     pub vector: &'a [f32],
     pub conditions: Vec<&'a Expr>,
-    /// Comparisons that hold for the best scores, up to some one.
+    /// Comparisons with the score. Each holds for the best scores, down to some threshold.
     pub bounds: Vec<(Comparison, Value)>,
     pub list_size: Size,
     pub rerank: Size,

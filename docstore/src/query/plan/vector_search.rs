@@ -2,9 +2,12 @@
 //!
 //! 1. A condition on the shard key picks the shards.
 //! 2. The property index answers the other conditions, unless a range is too wide to be worth reading.
-//! 3. If that leaves doubt about many documents, the nearest are tested until enough pass.
-//! 4. If too few do, the whole range is read after all, and the documents still in doubt are tested.
-//! 5. Each shard is searched among the matches. The vector index chooses how, by their number.
+//! 3. If many documents are still uncertain, the search post-filters: it tests the nearest
+//!    documents until enough of them pass.
+//! 4. If too few pass, the wide range is read after all, and the documents that are still uncertain
+//!    are tested.
+//! 5. Each shard is searched among the matches. The vector index chooses its method from how many
+//!    matches there are.
 
 use chainleaf_vectorindex::{DocumentId, Query, Selection, Shard};
 use roaring::RoaringTreemap;
@@ -20,26 +23,29 @@ use crate::query::merge::{Ranked, Score, keep_best};
 use crate::query::sql::expr::Expr;
 use crate::{FilterPlan, IndexKind, Plan, Result};
 
-/// A range is wide if it takes more reads than this times the root of the rows. Reading it costs as
-/// its matches, and testing the nearest documents instead as the rows over its matches.
+/// A range is wide if it takes more reads than this times the square root of the row count. Reading
+/// a range costs in proportion to its matches, and post-filtering in proportion to rows / matches,
+/// so the two break even near the square root.
 const READS_PER_ROOT: u64 = 12;
 const READS_MIN: u64 = 256;
-/// Finding and testing one more of the nearest documents costs as much as testing this many others.
+/// Finding and testing one more candidate in a post-filter costs as much as testing this many
+/// documents in a scan.
 const TESTS_PER_CANDIDATE: u64 = 8;
-/// With more shards than this, testing every document is cheaper than asking each shard.
+/// With more shards than this, testing every document is cheaper than post-filtering each shard.
 const PROBED_SHARDS_MAX: usize = 8;
-/// An exact search that has a deadline looks at it after this many numbers, and then ever more rarely.
+/// An exact search checks its deadline after each window of document numbers. The window's size
+/// doubles from the first of these values to the second.
 const WINDOW_NUMBERS: (u64, u64) = (1 << 10, 1 << 18);
 
-/// What is left of a search that was cut short: the documents from this number on, in the shards
-/// from this one on.
+/// Where a search that ran out of time resumes. The documents from `number` on, in the shards from
+/// `shard` on, are still to be searched.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Position {
     pub number: u64,
     pub shard: Shard,
 }
 
-/// The best documents from `start` on, as far as it got, and where to go on if it did not finish.
+/// The best documents found from `start` on, and where to resume if the deadline passed first.
 pub(crate) fn nearest(
     reader: &PartitionReader<'_>,
     target: &VectorSearch<'_>,
@@ -106,7 +112,8 @@ impl Planner<'_> {
         };
         let reads_max = READS_MIN.max(READS_PER_ROOT * rows.isqrt());
         let (mut candidates, gave_up) = predicate.look_up(reads_max)?;
-        // The shards hold no other documents, but this spares testing those, and counts the rest.
+        // The shards already enforce the condition on the shard key. Looking it up too avoids
+        // testing the documents of other shards, and gives the count of matches.
         let own = settled
             .map(|settled| reader.look_up(&reader.translator().translate(settled, true), u64::MAX));
         let own = Candidates {
@@ -154,7 +161,8 @@ impl Planner<'_> {
                 (untested.is_none() && start.number == 0).then(|| passed.len());
             candidates.rows = Some(passed);
         }
-        // A position can stand for documents that are left, or for shards, but not for a corner of both.
+        // A position can resume partway through the documents or partway through the shards, but
+        // not both. So the shard search may stop early only if every document has been tested.
         let unsearched = self.search_shards(shards, candidates.rows, untested.is_none())?;
         Ok(untested
             .map(|number| Position { number, ..start })
@@ -208,7 +216,7 @@ impl Planner<'_> {
         Ok(None)
     }
 
-    /// The documents of a shard, and perhaps others, if the property index knows them.
+    /// A superset of a shard's documents, if the property index covers the shard key.
     fn holders(&self, destination: &Destination) -> Result<Option<RoaringTreemap>> {
         let Some((value, key)) = destination
             .value
@@ -276,7 +284,7 @@ impl Planner<'_> {
         }
         let found = index.vectors.search(snapshot, &query)?;
         let mut stats = self.reader.stats();
-        // A shard that had nothing to search says nothing of the plan.
+        // A shard that had nothing to search must not overwrite the reported plan.
         if stats.plan.is_none() || found.stats.vector_reads > 0 {
             stats.add_search(found.stats);
         }
@@ -288,7 +296,8 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// Whether each shard was searched by testing at most `candidates_max` of its nearest documents.
+    /// Post-filters each shard, testing at most `candidates_max` nearest documents in all. Returns
+    /// whether that was enough for every shard.
     fn probe_all(
         &mut self,
         shards: &[Destination],
@@ -317,7 +326,9 @@ impl Planner<'_> {
         Ok(true)
     }
 
-    /// Enough of the nearest documents that pass `test` to hold the best, or all that do.
+    /// Tests the nearest documents against `predicate`, with a growing candidate list, until enough
+    /// pass to contain the best results or none are left. Returns those that passed, or `None` if
+    /// it ran into `candidates_max` or the deadline.
     fn probe(
         &self,
         query: Query<'_>,
@@ -357,7 +368,7 @@ impl Planner<'_> {
         Ok(None)
     }
 
-    /// Scores the documents that were stored before the index, and that it does not have yet.
+    /// Scores the documents that the index's backfill has not reached yet.
     fn add_unindexed(&mut self, numbers: std::ops::Range<u64>) -> Result<()> {
         let VectorSearch {
             index,

@@ -16,7 +16,7 @@ pub(crate) enum Aggregate {
     Average,
 }
 
-/// What an aggregate has made of some rows. It passes over those whose value is undefined.
+/// An aggregate's partial result over some rows. Rows whose value is undefined are skipped.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Subtotal {
     count: u64,
@@ -24,11 +24,12 @@ pub(crate) struct Subtotal {
     wholes: i128,
     fractions: Sum,
     extreme: Option<Ordered>,
-    /// It has met a value of a type that it does not take, and so is undefined.
+    /// Whether a value of an unsupported type has been seen, which makes the result undefined.
     spoilt: bool,
 }
 
-/// A sum with what its roundings have lost, so that the order of its terms hardly ever shows.
+/// A compensated sum: it tracks the rounding error, so that the order of the terms rarely affects
+/// the result.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 struct Sum {
     rounded: f64,

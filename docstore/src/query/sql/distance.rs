@@ -80,8 +80,8 @@ impl Distance {
         }
     }
 
-    /// What `condition` compares a score with, if it holds for the rows that `order` puts first,
-    /// up to some one, and for no others. `metric` is that of the path's index.
+    /// The comparison and the bound in `condition`, if it is a threshold on the score that `order`
+    /// sorts by, and keeps the best scores. `metric` is the metric of the path's index.
     pub fn bound(condition: &Expr, order: &Expr, metric: Metric) -> Option<(Comparison, Value)> {
         let (Operator::Compare(comparison), [subject, Expr::Constant(Some(bound))]) =
             condition.parts()?

@@ -1,4 +1,4 @@
-//! A fault in the text of a query.
+//! An error in the text of a query.
 
 /// Why a query or a filter was refused, and where.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

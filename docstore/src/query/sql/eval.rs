@@ -1,7 +1,7 @@
-//! What an expression is worth for one document.
+//! Evaluates an expression for one document.
 //!
-//! `None` is `undefined`: what a missing property is, and what any operation gives for operands of
-//! the wrong type. Logic has three values, and only `true` keeps a row.
+//! `None` is `undefined`: the value of a missing property, and the result of any operation on
+//! operands of the wrong type. Logic is three-valued, and only `true` keeps a row.
 
 use std::borrow::Cow;
 

@@ -15,7 +15,7 @@ pub(crate) const LEVELS_MAX: usize = 128;
 pub(crate) enum Expr {
     /// `None` is `undefined`.
     Constant(Option<Value>),
-    /// A place in the document. With no steps, it is the document.
+    /// A path into the document. With no steps, it is the whole document.
     Path(Vec<Step>),
     /// The result of the statement's aggregate at this position.
     Aggregate(usize),
@@ -37,12 +37,12 @@ pub(crate) enum Operator {
     /// A property or an element of the first operand, as the second says.
     Member,
     Array,
-    /// With these names for the operands.
+    /// An object with these property names, one for each operand.
     Object(Vec<String>),
     Not,
-    /// Of any number of operands.
+    /// Takes any number of operands.
     And,
-    /// Of any number of operands.
+    /// Takes any number of operands.
     Or,
     Compare(Comparison),
     /// Whether the first operand equals any other.
@@ -54,7 +54,7 @@ pub(crate) enum Operator {
 }
 
 impl Operator {
-    /// The call of a built-in function whose name this crate spells.
+    /// A call of a built-in function. `name` must be a known function, so it cannot be user input.
     pub fn function(name: &str) -> Self {
         Self::Call(Function::named(name).expect("it is in the tables"))
     }
@@ -65,7 +65,7 @@ impl Operator {
 pub(crate) struct Distance {
     pub query: Option<Vec<f32>>,
     pub exact: bool,
-    /// If it is not given, it is that of the path's index, or else the cosine.
+    /// The default is the metric of the path's index, or cosine if the path has none.
     pub metric: Option<Metric>,
     pub list_multiplier: Option<f64>,
     pub rerank_multiplier: Option<f64>,
@@ -98,7 +98,7 @@ impl Comparison {
         !matches!(self, Self::Equal | Self::NotEqual)
     }
 
-    /// The one that says the same with its operands swapped.
+    /// The equivalent comparison with the operands swapped.
     pub(super) fn mirrored(self) -> Self {
         match self {
             Self::Less => Self::Greater,

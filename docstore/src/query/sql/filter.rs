@@ -9,6 +9,8 @@ use super::error::InvalidQuery;
 use super::expr::{Comparison, Expr, LEVELS_MAX, Operator, Step};
 use super::parser::Parser;
 use super::source::Source;
+#[cfg(doc)]
+use crate::Error;
 use crate::document::order;
 use crate::{DEPTH_MAX, Result};
 
@@ -28,7 +30,7 @@ use crate::{DEPTH_MAX, Result};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Filter {
-    /// `None` once it has been built too deep.
+    /// `None` if the filter was built with too many levels.
     condition: Option<Expr>,
     source: Option<Source>,
 }
@@ -48,11 +50,28 @@ impl Filter {
     }
 
     /// Parses a condition in which the document is called `c`.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{Filter, Property};
+    /// assert_eq!(Filter::parse("c.year >= 1900")?, Property::new("year").at_least(1900));
+    /// assert!(Filter::parse("year >= 1900").is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`], with the line and column, if the text is malformed, is nested too
+    /// deeply, uses unsupported syntax, or has a parameter.
     pub fn parse(text: &str) -> Result<Self> {
         Self::with_parameters(text, &[])
     }
 
     /// [`Self::parse`], giving each `@name` a value.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`] if the text is malformed, is nested too deeply, uses unsupported
+    /// syntax, or has a parameter with no value.
     pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
         let mut parser = Parser::new(text, parameters)?;
         let condition = parser.expression()?;
@@ -116,7 +135,7 @@ impl std::ops::Not for Filter {
     }
 }
 
-/// A place in a document, from which a [`Filter`] is built.
+/// A path into a document, from which a [`Filter`] is built.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Property(Vec<Step>);
@@ -194,7 +213,7 @@ impl Property {
     }
 }
 
-/// Only one that was parsed can be serialized.
+/// Only a filter that was parsed from text can be serialized.
 impl Serialize for Filter {
     fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
         self.source

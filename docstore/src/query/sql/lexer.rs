@@ -22,7 +22,7 @@ pub(super) struct Token<'a> {
     pub offset: usize,
 }
 
-/// Longer ones come before their prefixes.
+/// Each symbol comes before any symbol that is a prefix of it.
 const SYMBOLS: [&str; 32] = [
     ">>>", "<<", ">>", "<=", ">=", "<>", "!=", "||", "??", "=", "<", ">", "+", "-", "*", "/", "%",
     "(", ")", "[", "]", "{", "}", ",", ".", ":", "?", "&", "|", "^", "~", ";",
@@ -69,7 +69,7 @@ pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, Inval
     })
 }
 
-/// A token's kind and length, or else the place of a fault within it.
+/// A token's kind and length, or else the offset of an error within the token and its message.
 type Scanned = Result<(Kind, usize), (usize, String)>;
 
 fn number(text: &str) -> Scanned {

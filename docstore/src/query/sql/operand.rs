@@ -11,7 +11,8 @@ use crate::DEPTH_MAX;
 use crate::document::order;
 use crate::error::excerpt;
 
-/// They cannot name the document or a result. After a dot, any word is a property.
+/// Reserved words, which cannot be the alias of the document or of a result. After a dot, any word
+/// is a property name.
 const KEYWORDS: [&str; 23] = [
     "AND", "AS", "ASC", "BETWEEN", "BY", "DESC", "DISTINCT", "ESCAPE", "FROM", "GROUP", "HAVING",
     "IN", "JOIN", "LIKE", "LIMIT", "NOT", "OFFSET", "OR", "ORDER", "SELECT", "TOP", "VALUE",

@@ -11,6 +11,8 @@ use serde_json::Value;
 use super::parser::Parser;
 use super::source::Source;
 use super::statement::Statement;
+#[cfg(doc)]
+use crate::Error;
 use crate::{FilterMethod, Result};
 
 /// A parsed query, which any collection can run. Clones are cheap.
@@ -28,11 +30,29 @@ pub struct Sql {
 
 impl Sql {
     /// Parses a query that has no parameters.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{Error, Sql};
+    /// assert!(Sql::parse("SELECT c.title FROM c WHERE c.year < 1900").is_ok());
+    /// let refused = Sql::parse("SELECT c.year FROM c GROUP BY c.year");
+    /// assert!(matches!(refused, Err(Error::InvalidQuery(cause)) if cause.unsupported));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`], with the line and column, if the text is malformed, is nested too
+    /// deeply, uses unsupported syntax, or has a parameter.
     pub fn parse(text: &str) -> Result<Self> {
         Self::with_parameters(text, &[])
     }
 
     /// Parses a query, and gives each `@name` in it a value. A name may be given with or without its `@`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`] if the text is malformed, is nested too deeply, uses unsupported
+    /// syntax, or has a parameter with no value.
     pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
         let mut parser = Parser::new(text, parameters)?;
         let statement = Arc::new(Statement::parse(&mut parser)?);

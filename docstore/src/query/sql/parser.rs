@@ -16,9 +16,10 @@ pub(super) struct Parser<'a> {
     pub parameters: &'a [(&'a str, Value)],
     /// The parameters' values, in the order of their use.
     pub used: Vec<&'a Value>,
-    /// The names that were taken to mean the document, until it is known which does.
+    /// The identifiers that were assumed to mean the document. [`Self::finish`] checks them against
+    /// the name in `FROM`.
     pub roots: Vec<Token<'a>>,
-    /// `None` where aggregates cannot be.
+    /// The aggregates parsed so far, or `None` where aggregates are not allowed.
     pub aggregates: Option<Vec<(Aggregate, Expr)>>,
     nesting: usize,
 }

@@ -6,12 +6,12 @@ use super::expr::{Comparison, Expr, Operator, Step};
 use crate::document::path::Path;
 
 impl Path {
-    /// It, as a query would write it.
+    /// This path as the steps of a query's path.
     pub fn to_steps(&self) -> Vec<Step> {
         self.steps().iter().cloned().map(Step::Name).collect()
     }
 
-    /// Whether a query's path leads here, or through here, or to something that holds this place.
+    /// Whether a query's path is this path, a prefix of it, or an extension of it.
     pub fn touches(&self, steps: &[Step]) -> bool {
         self.steps()
             .iter()
@@ -19,7 +19,7 @@ impl Path {
             .all(|(own, step)| matches!(step, Step::Name(name) if name == own))
     }
 
-    /// Whether a query's path is this one, or goes on from it.
+    /// Whether a query's path is this path or an extension of it.
     pub fn leads_to(&self, steps: &[Step]) -> bool {
         steps.len() >= self.steps().len() && self.touches(steps)
     }
@@ -28,7 +28,8 @@ impl Path {
         steps.len() == self.steps().len() && self.touches(steps)
     }
 
-    /// The values here for which `condition` is true, if it is true for just a list of them.
+    /// If `condition` restricts this path to a list of constants, with `=`, `IN` or `OR`, returns
+    /// those constants.
     pub fn values_named_by<'a>(&self, condition: &'a Expr) -> Option<Vec<&'a Value>> {
         match condition.parts()? {
             (

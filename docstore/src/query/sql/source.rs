@@ -14,7 +14,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    /// It keeps those of `parameters` that were `used`. The parser has bounded their depth.
+    /// Keeps only the `parameters` that were `used`, whose depth the parser has checked.
     pub fn new(text: &str, parameters: &[(&str, Value)], used: &[&Value]) -> Self {
         let kept = parameters
             .iter()

@@ -14,9 +14,10 @@ use crate::error::excerpt;
 #[derive(Debug)]
 pub(crate) struct Statement {
     pub distinct: bool,
-    /// A row for which it is undefined is left out.
+    /// The expression for each output row. A row for which it is undefined is left out.
     pub result: Expr,
-    /// Each with its argument. If there are any, `result` is made of them and of constants.
+    /// Each aggregate with its argument. If there are any, `result` uses only aggregates and
+    /// constants.
     pub aggregates: Vec<(Aggregate, Expr)>,
     /// Without `FROM`, there is one row, and no document.
     pub has_source: bool,
@@ -32,7 +33,7 @@ pub(crate) struct SortKey {
     pub descending: bool,
 }
 
-/// What has to be named as unsupported where a clause might begin.
+/// The keywords of unsupported clauses, each with the name that its error uses.
 const UNSUPPORTED: [(&str, &str); 4] = [
     ("JOIN", "JOIN"),
     ("IN", "FROM with IN"),
@@ -103,12 +104,13 @@ impl Statement {
             .map_or(u64::MAX, |limit| limit.saturating_add(self.offset))
     }
 
-    /// [`Self::end`], before `DISTINCT` has taken any away.
+    /// How many rows must be produced before `DISTINCT` is applied. Without `DISTINCT`, this is
+    /// [`Self::end`].
     pub fn rows_needed(&self) -> u64 {
         if self.distinct { u64::MAX } else { self.end() }
     }
 
-    /// Both have one for each aggregate.
+    /// Merges `parts` into `totals`. Both have one subtotal for each aggregate.
     pub fn add_subtotals(&self, totals: &mut [Subtotal], parts: &[Subtotal]) {
         for (((aggregate, _), total), part) in self.aggregates.iter().zip(totals).zip(parts) {
             aggregate.merge(total, part);

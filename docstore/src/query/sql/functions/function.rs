@@ -8,7 +8,7 @@ use serde_json::Value;
 /// A value, or `None` for `undefined`.
 pub(crate) type Evaluated<'a> = Option<Cow<'a, Value>>;
 
-/// No function makes a longer string or array: its result is undefined instead.
+/// A function whose result would be a longer string or array returns undefined instead.
 pub(super) const RESULT_LENGTH_MAX: usize = crate::DOCUMENT_BYTES_MAX;
 pub(super) const MANY: usize = usize::MAX;
 

@@ -51,7 +51,7 @@ fn ranges(set: &str) -> Vec<RangeInclusive<char>> {
     ranges
 }
 
-/// Only the latest `%` is ever tried again, so this takes at most the product of the two lengths.
+/// Only the latest `%` is backtracked to, so the time is at most the product of the two lengths.
 fn matches(mut text: &str, mut pieces: &[Piece]) -> bool {
     let mut retry: Option<(&str, &[Piece])> = None;
     loop {
@@ -86,7 +86,7 @@ pub(super) fn evaluate(given: Arguments<'_>) -> Option<Value> {
     Some(matches(given.text(0)?, &parse(given.text(1)?, escape)?).into())
 }
 
-/// What every match of `pattern` starts with, and whether everything that does is a match.
+/// The literal prefix of `pattern`, and whether every string with that prefix matches.
 pub(crate) fn literal_prefix(pattern: &str) -> (&str, bool) {
     let (prefix, rest) = pattern.split_at(pattern.find(['%', '_', '[']).unwrap_or(pattern.len()));
     (prefix, rest == "%")
