@@ -23,10 +23,8 @@ fn a_request_has_a_span_with_its_charge() {
             Ok(())
         }
     }
-    let (log, collection) = (
-        Arc::<Mutex<Vec<u8>>>::default(),
-        store().collection_or_create("books").unwrap(),
-    );
+    let log = Arc::<Mutex<Vec<u8>>>::default();
+    let collection = store().collection_or_create("books").unwrap();
     let sink = log.clone();
     let subscriber = tracing_subscriber::fmt()
         .with_max_level(tracing::Level::DEBUG)

@@ -119,8 +119,8 @@ impl Description {
         }
     }
 
-    pub fn keyspace_name(&self, part: &str) -> String {
-        keyspace_prefix(self.number) + part
+    pub fn keyspace_name(&self, suffix: &str) -> String {
+        keyspace_prefix(self.number) + suffix
     }
 
     /// The indexes of one kind that can be opened, which excludes those that are fully dropped.

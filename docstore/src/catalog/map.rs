@@ -73,7 +73,7 @@ impl Map {
     /// The slot of the partition that owns `hash`. A slot is a position in `partitions`.
     pub fn slot(&self, hash: u64) -> usize {
         self.partitions
-            .partition_point(|listed| listed.first_hash <= hash)
+            .partition_point(|entry| entry.first_hash <= hash)
             - 1
     }
 

@@ -24,8 +24,8 @@ pub(crate) const MAPS: &str = "collection maps";
 /// Whether any keyspace or child database belongs to the collection with this `number`.
 pub(crate) fn has_data(database: &Database, number: u32) -> Result<bool> {
     let keyspaces = database.keyspace_names_with_prefix(&keyspace_prefix(number));
-    let parts = database.part_names_with_prefix(&child_prefix(number))?;
-    Ok(!keyspaces.is_empty() || !parts.is_empty())
+    let children = database.part_names_with_prefix(&child_prefix(number))?;
+    Ok(!keyspaces.is_empty() || !children.is_empty())
 }
 
 /// Drops the keyspaces and child databases of the collection with this `number`.
@@ -33,8 +33,8 @@ pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
     for keyspace in database.keyspace_names_with_prefix(&keyspace_prefix(number)) {
         database.drop_keyspace(&keyspace)?;
     }
-    for part in database.part_names_with_prefix(&child_prefix(number))? {
-        database.remove_part(&part)?;
+    for child in database.part_names_with_prefix(&child_prefix(number))? {
+        database.remove_part(&child)?;
     }
     Ok(())
 }
@@ -153,9 +153,9 @@ impl Catalog {
                 database.drop_keyspace(&keyspace)?;
             }
         }
-        for part in database.part_names()? {
-            if parse_child_name(&part).is_some_and(|(number, _)| !listed.contains(&number)) {
-                database.remove_part(&part)?;
+        for child in database.part_names()? {
+            if parse_child_name(&child).is_some_and(|(number, _)| !listed.contains(&number)) {
+                database.remove_part(&child)?;
             }
         }
         Ok(listed.iter().max().map_or(0, |number| number + 1))

@@ -69,7 +69,7 @@ fn hash(bytes: &[u8]) -> u64 {
 
 /// The bytes of one level of a partition key, unless `value` cannot be one.
 pub(crate) fn encode(value: &Value) -> Option<Vec<u8>> {
-    term::stands_alone(value, VALUE_BYTES_MAX).then(|| {
+    term::is_lossless(value, VALUE_BYTES_MAX).then(|| {
         let mut bytes = Vec::new();
         term::push_value(&mut bytes, value, VALUE_BYTES_MAX);
         bytes
@@ -77,7 +77,7 @@ pub(crate) fn encode(value: &Value) -> Option<Vec<u8>> {
 }
 
 /// The id that `value` stands for as a document's `id` property.
-fn spell(value: &Value) -> Option<String> {
+fn id_from_value(value: &Value) -> Option<String> {
     match value {
         Value::String(id) => Some(id.clone()),
         Value::Number(id) if !id.is_f64() => Some(id.to_string()),
@@ -90,7 +90,7 @@ fn spell(value: &Value) -> Option<String> {
 /// routing.
 pub(crate) fn has_mismatched_id(id: &str, body: &Value) -> bool {
     body.get("id")
-        .is_some_and(|own| own != id && spell(own).as_deref() != Some(id))
+        .is_some_and(|own| own != id && id_from_value(own).as_deref() != Some(id))
 }
 
 /// The prefix of this id's keys in the `ids` keyspace, if the partition key is not the id.
@@ -137,7 +137,8 @@ impl PartitionKey {
                 entry: id.into(),
             });
         }
-        let (mut entry, mut hashes) = (entry_prefix(id), 0..=u64::MAX);
+        let mut entry = entry_prefix(id);
+        let mut hashes = 0..=u64::MAX;
         for (level, (path, value)) in self.0.iter().zip(values).enumerate() {
             let cause = || InvalidDocument::PartitionKey(path.to_string());
             let bytes = encode(value).ok_or_else(|| Error::InvalidDocument {
@@ -168,7 +169,11 @@ impl PartitionKey {
     }
 
     /// Ranges that hold the hash of each document that meets all of `conditions`.
-    pub fn reach(&self, conditions: &[Expr], has_mismatched_ids: bool) -> Vec<RangeInclusive<u64>> {
+    pub fn hash_ranges(
+        &self,
+        conditions: &[Expr],
+        has_mismatched_ids: bool,
+    ) -> Vec<RangeInclusive<u64>> {
         let named = |path: &Path, encode: fn(&Value) -> Option<Vec<u8>>| {
             let encoded = |condition| {
                 path.values_named_by(condition)?
@@ -182,7 +187,7 @@ impl PartitionKey {
         if self.is_id() && !has_mismatched_ids && !conditions.is_empty() {
             let ids = Path::parse("/id")
                 .ok()
-                .and_then(|path| named(&path, |id| spell(id).map(Vec::from)));
+                .and_then(|path| named(&path, |id| id_from_value(id).map(Vec::from)));
             return ids.map_or(ranges, |ids| {
                 ids.iter()
                     .map(|id| hash(id))
@@ -222,7 +227,9 @@ mod tests {
             key.unwrap().address("abc", &body).unwrap().hash
         };
         assert_eq!(hash_of(&[], json!({})), 0x44BC_2CF5_AD77_0999);
-        let (text, null, truth) = (hash(&[4, b'b', 0]), hash(&[1]), hash(&[2, 1]));
+        let text = hash(&[4, b'b', 0]);
+        let null = hash(&[1]);
+        let truth = hash(&[2, 1]);
         assert_eq!(hash_of(&["/a"], json!({"a": "a"})), text);
         assert_eq!(
             hash_of(&["/a", "/b"], json!({"a": "a"})),

@@ -99,7 +99,8 @@ impl Client {
         &self,
         requests: impl Iterator<Item = (u32, &'a Q)>,
     ) -> Result<Vec<(Q::Response, Stats)>> {
-        let (mut order, mut grouped) = (Vec::new(), BTreeMap::<u32, Vec<&Q>>::new());
+        let mut order = Vec::new();
+        let mut grouped = BTreeMap::<u32, Vec<&Q>>::new();
         for (number, request) in requests {
             order.push(number);
             grouped.entry(number).or_default().push(request);

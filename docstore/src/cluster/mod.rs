@@ -1,6 +1,6 @@
 //! Lets a collection's partitions be served by other processes, over a transport of the caller's.
 //!
-//! This serves the Python package, and is no part of the crate's promised interface.
+//! This serves the Python package, and is not part of the stable API.
 //!
 //! A worker opens the store read-only, which keeps the partition map from changing. It opens each
 //! of its own partitions for writing, which locks that partition. So a partition never has two
@@ -13,10 +13,9 @@ pub(crate) mod receipts;
 mod server;
 pub(crate) mod wire;
 
-pub use protocol::{Messages, Transport};
-pub use server::Server;
-
 use self::client::RoutingState;
+pub use self::protocol::{Messages, Transport};
+pub use self::server::Server;
 use crate::{Collection, Document, Result};
 
 /// Moves `collection`, which is open in this process, out of the root database, so that servers can open it.

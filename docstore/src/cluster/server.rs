@@ -74,9 +74,8 @@ impl Server {
             ..
         }: &Message,
     ) -> Result<Partition> {
-        let (key, stale) = ((collection.clone(), *partition), || {
-            Error::StaleMap(collection.clone())
-        });
+        let key = (collection.clone(), *partition);
+        let stale = || Error::StaleMap(collection.clone());
         if let Some((open, own)) = self.open.lock().get(&key) {
             return (own == epoch).then(|| open.clone()).ok_or_else(stale);
         }

@@ -24,8 +24,8 @@ impl Collection {
     /// a value for each level of the key. Without such a handle, a collection whose key is not the
     /// id looks for the id in every partition.
     pub fn with_partition_key(&self, values: impl IntoIterator<Item = Value>) -> Result<Self> {
-        let (values, levels): (Vec<_>, _) =
-            (values.into_iter().collect(), self.open.key.paths().len());
+        let values: Vec<_> = values.into_iter().collect();
+        let levels = self.open.key.paths().len();
         if values.len() != levels {
             let message = format!(
                 "the partition key {:?} takes {levels} values, not {}",

@@ -39,13 +39,13 @@ impl Collection {
     /// The [documents](Self::documents) that match `filter`. They are found through the property
     /// index, as in a query.
     pub fn documents_matching(&self, filter: &Filter) -> Result<Documents> {
-        let reach = Route::Matching(filter.condition()?.conjuncts());
-        Ok(self.documents_within(reach, Some(filter.clone())))
+        let route = Route::Matching(filter.condition()?.conjuncts());
+        Ok(self.documents_within(route, Some(filter.clone())))
     }
 
-    fn documents_within(&self, reach: Route<'_>, filter: Option<Filter>) -> Documents {
+    fn documents_within(&self, route: Route<'_>, filter: Option<Filter>) -> Documents {
         Documents {
-            fan_out: self.fan_out(reach),
+            fan_out: self.fan_out(route),
             collection: self.clone(),
             filter,
             next: Some(0),
@@ -57,10 +57,8 @@ impl Collection {
 impl Documents {
     /// The next page of documents, and the ordinal to resume from if there may be more.
     fn page(&mut self, ordinal: u64) -> Result<(Vec<Document>, Option<u64>)> {
-        let (stats, count) = (
-            &mut self.collection.begin("scan")?.stats,
-            share_of(PAGE_DOCUMENTS, self.fan_out.count()),
-        );
+        let stats = &mut self.collection.begin("scan")?.stats;
+        let count = share_of(PAGE_DOCUMENTS, self.fan_out.count());
         let Run { items, next } = Run::interleave(self.fan_out.send_to_all(
             stats,
             &Scan {

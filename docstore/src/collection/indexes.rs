@@ -14,17 +14,20 @@ use crate::{
 };
 
 /// How long one catch-up request may occupy a cluster's worker.
-const WORKERS_WAIT: Duration = Duration::from_millis(200);
+const WORKER_WAIT_MAX: Duration = Duration::from_millis(200);
 
 /// Adds one partition's statistics of an index to `total`.
-fn add(total: &mut IndexInfo, part: &IndexInfo) {
-    let (sum, more) = (&mut total.stats, &part.stats);
-    (sum.rows, sum.backlog) = (sum.rows + more.rows, sum.backlog + more.backlog);
-    (sum.encoding, sum.sweeping) = (sum.encoding || more.encoding, sum.sweeping || more.sweeping);
+fn add(total: &mut IndexInfo, other: &IndexInfo) {
+    let sum = &mut total.stats;
+    let more = &other.stats;
+    sum.rows += more.rows;
+    sum.backlog += more.backlog;
+    sum.encoding |= more.encoding;
+    sum.sweeping |= more.sweeping;
     sum.trainings = sum.trainings.max(more.trainings);
     sum.background_time += more.background_time;
-    if part.state == IndexState::Filling {
-        total.state = part.state;
+    if other.state == IndexState::Filling {
+        total.state = other.state;
     }
 }
 
@@ -170,8 +173,8 @@ impl Collection {
         for list in lists {
             totals.retain_mut(|total| {
                 list.iter()
-                    .find(|part| part.path == total.path)
-                    .map(|part| add(total, part))
+                    .find(|other| other.path == total.path)
+                    .map(|other| add(total, other))
                     .is_some()
             });
         }
@@ -181,8 +184,8 @@ impl Collection {
     /// Caps the background work of each vector index of each partition at this many cores on average,
     /// such as 0.25, or lifts the cap, until the store is closed. Writers slow down to match.
     pub fn set_background_cores(&self, cores: Option<f64>) {
-        if let Backend::Local(local, _) = &self.open.backend {
-            local.cap_background_work(cores);
+        if let Backend::Local(router, _) = &self.open.backend {
+            router.cap_background_work(cores);
         }
     }
 
@@ -207,8 +210,8 @@ impl Collection {
     }
 
     fn wait(&self, deadline: Option<Instant>) -> Result<bool> {
-        let Backend::Local(local, balancer) = &self.open.backend else {
-            let time = deadline.map_or(WORKERS_WAIT, |deadline| {
+        let Backend::Local(router, balancer) = &self.open.backend else {
+            let time = deadline.map_or(WORKER_WAIT_MAX, |deadline| {
                 deadline.saturating_duration_since(Instant::now())
             });
             return Ok(!self
@@ -217,7 +220,7 @@ impl Collection {
                 .contains(&false));
         };
         Ok(balancer.catch_up(deadline)?
-            && !local
+            && !router
                 .for_each(|partition| partition.catch_up(deadline))?
                 .contains(&false))
     }

@@ -10,12 +10,12 @@ mod writing;
 
 use std::sync::Arc;
 
-pub use by_id::Fetched;
-pub use documents::Documents;
-pub use partitions::{PARTITIONS_MAX, PartitionInfo};
-pub use search::Cursor;
 use serde_json::Value;
 
+pub use self::by_id::Fetched;
+pub use self::documents::Documents;
+pub use self::partitions::{PARTITIONS_MAX, PartitionInfo};
+pub use self::search::Cursor;
 use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::catalog::partition_key::PartitionKey;
@@ -65,10 +65,10 @@ impl Collection {
         description: Description,
     ) -> Result<Self> {
         let key = description.partition_key.clone();
-        let local = Arc::new(Router::open(context, catalog, name, description)?);
-        let balancer = Balancer::new(local.clone());
+        let router = Arc::new(Router::open(context, catalog, name, description)?);
+        let balancer = Balancer::new(router.clone());
         balancer.start();
-        Ok(Self::new(name, key, Backend::Local(local, balancer)))
+        Ok(Self::new(name, key, Backend::Local(router, balancer)))
     }
 
     pub(crate) fn new(name: &str, key: PartitionKey, backend: Backend) -> Self {
@@ -125,7 +125,7 @@ impl Collection {
 
     pub(crate) fn local(&self) -> Result<(&Router, &Balancer)> {
         match &self.open.backend {
-            Backend::Local(local, balancer) => Ok((local, balancer)),
+            Backend::Local(router, balancer) => Ok((router, balancer)),
             Backend::Remote(_) => Err(Error::Unsupported(
                 "that needs the store to be open in this process",
             )),

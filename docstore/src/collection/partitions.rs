@@ -53,10 +53,10 @@ impl Collection {
     pub fn partitions(&self) -> Result<Vec<PartitionInfo>> {
         let mut fan_out = self.fan_out(Route::All);
         let measures = fan_out.send_to_all(&mut Stats::default(), &Measure)?;
-        if let Backend::Remote(remote) = &self.open.backend {
+        if let Backend::Remote(client) = &self.open.backend {
             measures
                 .iter()
-                .for_each(|(counts, _)| remote.observe(counts));
+                .for_each(|(counts, _)| client.observe(counts));
         }
         let describe = |(&number, (counts, bytes)): (_, (Counts, _))| PartitionInfo {
             number,
@@ -115,9 +115,9 @@ impl Collection {
 
     /// Makes sure that none of its partitions is in the store's own database.
     pub(crate) fn move_out_of_root(&self) -> Result<()> {
-        let (local, _) = self.local()?;
-        if local.routing().map.is_in_root() {
-            local.repartition(1, true, |_| true)?;
+        let (router, _) = self.local()?;
+        if router.routing().map.is_in_root() {
+            router.repartition(1, true, |_| true)?;
         }
         Ok(())
     }
@@ -132,8 +132,8 @@ impl Collection {
                 "the limit of a partition must be at least 64 KiB".to_owned(),
             ));
         }
-        let (local, balancer) = self.local()?;
-        local.amend_map(|map| map.bytes_max = bytes)?;
+        let (router, balancer) = self.local()?;
+        router.amend_map(|map| map.bytes_max = bytes)?;
         balancer.start();
         Ok(())
     }

@@ -68,14 +68,12 @@ impl Collection {
     /// Runs [`Self::search`] once for each of `vectors`, which replace the search's own vector, as
     /// one request.
     pub fn search_each(&self, search: &Search<'_>, vectors: &[&[f32]]) -> Result<Vec<Found>> {
-        let (stats, mut fan_out) = (
-            &mut self.begin("search")?.stats,
-            self.fan_out(route(search)),
-        );
+        let stats = &mut self.begin("search")?.stats;
+        let mut fan_out = self.fan_out(route(search));
         let request =
             |&vector: &&[f32]| Nearest(Cow::Owned(search.with_vector(vector.to_vec())), None);
-        let (requests, count): (Vec<_>, _) =
-            (vectors.iter().map(request).collect(), fan_out.count());
+        let requests: Vec<_> = vectors.iter().map(request).collect();
+        let count = fan_out.count();
         let each: Vec<_> = requests
             .iter()
             .flat_map(|request| (0..count).map(move |at| (at, request)))

@@ -61,11 +61,11 @@ impl Collection {
 
     fn detached_paths(&self) -> Arc<DetachedPaths> {
         match &self.open.backend {
-            Backend::Local(local, _) => {
-                let indexes = local.routing().partitions[0].state.indexes();
+            Backend::Local(router, _) => {
+                let indexes = router.routing().partitions[0].state.indexes();
                 indexes.detached_paths.clone()
             }
-            Backend::Remote(remote) => remote.detached_paths.clone(),
+            Backend::Remote(client) => client.detached_paths.clone(),
         }
     }
 
@@ -127,8 +127,8 @@ impl Collection {
 
     fn commit(&self, stats: &mut Stats, changes: Vec<Change>) -> Result<Written> {
         let written = match &self.open.backend {
-            Backend::Local(local, _) => local.write(stats, changes, self.durability),
-            Backend::Remote(remote) => remote.write(stats, changes),
+            Backend::Local(router, _) => router.write(stats, changes, self.durability),
+            Backend::Remote(client) => client.write(stats, changes),
         };
         Ok(Written {
             request_units: stats.request_units,
@@ -236,11 +236,11 @@ impl Collection {
         let slots = |map: &Map| self.slots(map, route);
         let limit = limit as u64;
         let written = match &self.open.backend {
-            Backend::Local(local, _) => {
-                local.delete_matching(stats, slots, filter, limit, self.durability)
+            Backend::Local(router, _) => {
+                router.delete_matching(stats, slots, filter, limit, self.durability)
             }
-            Backend::Remote(remote) => {
-                remote.delete_matching(stats, &slots(&remote.map), filter, limit)
+            Backend::Remote(client) => {
+                client.delete_matching(stats, &slots(&client.map), filter, limit)
             }
         };
         Ok(Written {

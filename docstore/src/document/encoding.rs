@@ -217,7 +217,8 @@ fn value(fields: &mut Decoder<'_>, levels_left: usize) -> Option<Value> {
                 .into()
         }
         OBJECT => {
-            let (levels_left, count) = (levels_left.checked_sub(1)?, number(fields)?);
+            let levels_left = levels_left.checked_sub(1)?;
+            let count = number(fields)?;
             let property = |_| Some((text(fields)?.to_owned(), value(fields, levels_left)?));
             (0..count)
                 .map(property)

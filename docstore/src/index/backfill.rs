@@ -116,17 +116,17 @@ fn step(partition: &PartitionState) -> Result<bool> {
     }
     drop(indexes);
 
-    let writers = partition.write_lock.lock();
+    let write_lock = partition.write_lock.lock();
     let reader = &partition.reader();
     let Some(listed) = next_due(&reader.indexes) else {
         return Ok(false);
     };
     match (listed.phase, reader.indexes.with_number(listed.number)) {
         (Phase::Building { next, end }, Some(index)) => build(reader, listed, &**index, next..end)?,
-        (Phase::Dropping { next }, Some(index)) => empty(reader, listed, &**index, next)?,
+        (Phase::Dropping { next }, Some(index)) => restore_vectors(reader, listed, &**index, next)?,
         _ => destroy(reader, listed)?,
     }
-    MutexGuard::unlock_fair(writers);
+    MutexGuard::unlock_fair(write_lock);
     Ok(true)
 }
 
@@ -175,7 +175,7 @@ fn build(
 }
 
 /// One step of a drop: moves vectors from `index` back into their records.
-fn empty(
+fn restore_vectors(
     reader: &PartitionReader<'_>,
     listed: &IndexDescription,
     index: &dyn Index,

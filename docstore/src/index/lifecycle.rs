@@ -34,7 +34,7 @@ impl Partition {
 
 impl PartitionState {
     fn create_index(&self, definition: &Definition) -> Result<()> {
-        let _writers = self.write_lock.lock();
+        let _write_lock = self.write_lock.lock();
         let reader = self.reader();
         if reader.indexes.has(definition) {
             return Ok(());
@@ -61,7 +61,7 @@ impl PartitionState {
 
     /// Takes the index out of use, unless it already is.
     fn deactivate_index(&self, kind: &str, path: &str) -> Result<()> {
-        let _writers = self.write_lock.lock();
+        let _write_lock = self.write_lock.lock();
         let indexes = self.indexes();
         let of_kind = || indexes.description.indexes_of_kind(kind);
         let Some(listed) = of_kind().find(|listed| listed.path == path) else {

@@ -122,7 +122,8 @@ impl PartitionReader<'_> {
         count: usize,
         make: impl Fn(StoredDocument) -> Result<T>,
     ) -> Result<Run<T>> {
-        let (mut items, mut bytes) = (Vec::new(), 0);
+        let mut items = Vec::new();
+        let mut bytes = 0;
         for document in self.scan(self.number_from(ordinal)?..u64::MAX) {
             let document = document?;
             if items.len() >= count || bytes > RUN_BYTES_MAX {

@@ -50,12 +50,12 @@ pub(crate) struct Gate {
     /// The error of a failed write of the map, after which it is unknown whether the old or the new
     /// map is durable. Only recovery can tell, so every write is refused until the store is
     /// reopened.
-    doubt: Option<Error>,
+    failed_map_write: Option<Error>,
 }
 
 impl Gate {
     pub fn check(&self) -> Result<()> {
-        self.doubt.clone().map_or(Ok(()), Err)
+        self.failed_map_write.clone().map_or(Ok(()), Err)
     }
 }
 
@@ -72,7 +72,8 @@ impl Router {
         name: &str,
         description: Description,
     ) -> Result<Self> {
-        let (mut map, root) = (catalog.map(name)?, &context.database);
+        let mut map = catalog.map(name)?;
+        let root = &context.database;
         let open = |number| {
             let database = match number {
                 ROOT_PARTITION => root.clone(),
@@ -83,7 +84,7 @@ impl Router {
         let partitions: Vec<_> = map
             .partitions
             .iter()
-            .map(|listed| open(listed.number))
+            .map(|entry| open(entry.number))
             .collect::<Result<_>>()?;
         let counts: Vec<_> = partitions
             .iter()
@@ -164,7 +165,7 @@ impl Router {
         if let Err(error) = self.catalog.put_map(self.root(), &self.name, &routing.map) {
             // If a full disk refused the write, the old map is certainly still the durable one.
             if error.was_applied() || !error.is_disk_full() {
-                gate.doubt = Some(error.clone().before_write());
+                gate.failed_map_write = Some(error.clone().before_write());
             }
             return Err(error);
         }
@@ -192,7 +193,7 @@ impl Router {
         if self.routing().has_index(index) {
             return Ok(());
         }
-        let _turn = self.repartitioning.lock();
+        let _repartition_lock = self.repartitioning.lock();
         self.drop_extra_indexes()?;
         let routing = self.routing();
         routing
@@ -202,7 +203,7 @@ impl Router {
     }
 
     pub fn drop_index(&self, kind: &str, path: &str) -> Result<()> {
-        let _turn = self.repartitioning.lock();
+        let _repartition_lock = self.repartitioning.lock();
         self.routing().partitions[0]
             .drop_index(kind, path)
             .and(self.drop_extra_indexes())

@@ -80,9 +80,12 @@ impl Collection {
     pub(crate) fn slots(&self, map: &Map, route: Route<'_>) -> Vec<usize> {
         match route {
             Route::Hash(hash) => vec![map.slot(hash)],
-            Route::Matching(conditions) if map.partitions.len() > 1 => {
-                map.slots(&self.open.key.reach(conditions, map.has_mismatched_ids))
-            }
+            Route::Matching(conditions) if map.partitions.len() > 1 => map.slots(
+                &self
+                    .open
+                    .key
+                    .hash_ranges(conditions, map.has_mismatched_ids),
+            ),
             _ => (0..map.partitions.len()).collect(),
         }
     }
@@ -95,7 +98,7 @@ impl Collection {
                 .collect()
         };
         match &self.open.backend {
-            Backend::Local(local, _) => local.with_routing(|routing| {
+            Backend::Local(router, _) => router.with_routing(|routing| {
                 let slots = self.slots(&routing.map, route);
                 let partitions = slots.iter().map(|&slot| &routing.partitions[slot]);
                 let locals = partitions.map(|partition| LocalPartition {
@@ -108,9 +111,9 @@ impl Collection {
                     source: Source::Local(locals.collect()),
                 }
             }),
-            Backend::Remote(remote) => FanOut {
-                numbers: numbers(&remote.map, &self.slots(&remote.map, route)),
-                source: Source::Remote(remote.clone()),
+            Backend::Remote(client) => FanOut {
+                numbers: numbers(&client.map, &self.slots(&client.map, route)),
+                source: Source::Remote(client.clone()),
             },
         }
     }
@@ -122,7 +125,7 @@ impl FanOut {
     }
 
     /// How many partitions may have to run one after another, and so share a time budget.
-    pub fn turns(&self) -> u32 {
+    pub fn sequential_partitions(&self) -> u32 {
         match &self.source {
             Source::Local(locals) => locals.len() as u32,
             Source::Remote(_) => 1,
@@ -145,8 +148,8 @@ impl FanOut {
                 let succeed = |(response, stats): (Result<_>, _)| Ok((response?, stats));
                 responses.into_iter().map(succeed).collect()
             }
-            Source::Remote(remote) => {
-                let responses = remote.send(
+            Source::Remote(client) => {
+                let responses = client.send(
                     requests
                         .iter()
                         .map(|&(at, request)| (self.numbers[at], request)),

@@ -213,7 +213,8 @@ impl Request for Scan {
             .candidates
             .take()
             .map_or_else(|| predicate.candidates(), Ok)?;
-        let (mut items, mut bytes) = (Vec::new(), 0);
+        let mut items = Vec::new();
+        let mut bytes = 0;
         let next = predicate.each(
             &candidates,
             reader.number_from(self.ordinal)?,

@@ -72,7 +72,7 @@ pub(super) fn collection(
 
     let mut lost_ids = IdList::default();
     let mut lost_documents = 0;
-    let mut is_exact = source.lost_partitions == 0 && !source.is_log_cut;
+    let mut is_exact = source.lost_partitions == 0 && !source.is_log_truncated;
     for (partition, saved) in source.partitions.iter().zip(&saved) {
         let named = list_lost(partition, saved, &mut lost_ids)?;
         let counts = partition.counts()?;
@@ -113,7 +113,8 @@ pub(super) fn collection(
 /// The description of the new collection, without its vector indexes.
 fn recover_description(source: &SourceCollection, notes: &mut Vec<String>) -> Result<Description> {
     if let Some(known) = &source.description {
-        let (rules, key) = (known.properties.clone(), known.partition_key.clone());
+        let rules = known.properties.clone();
+        let key = known.partition_key.clone();
         return Ok(Description::new(source.number, rules, key));
     }
     notes.push(format!(
@@ -140,11 +141,11 @@ fn recover_map(source: &SourceCollection, notes: &mut Vec<String>) -> Map {
     if let Some(map) = &source.map {
         return map.clone();
     }
-    let parts = source
+    let children = source
         .partitions
         .iter()
-        .filter(|part| part.number != ROOT_PARTITION);
-    let count = (parts.count() + source.lost_partitions).min(PARTITIONS_MAX);
+        .filter(|partition| partition.number != ROOT_PARTITION);
+    let count = (children.count() + source.lost_partitions).min(PARTITIONS_MAX);
     let mut map = Map::default();
     if count == 0 {
         notes.push("A limit on the size of its partitions, if it had one, is lost.".to_owned());

@@ -222,12 +222,12 @@ pub(crate) fn describe(
     let describe_one = |keys: Damage| {
         listings.entry(keys.part.clone()).or_insert_with(|| {
             let name = keys.part.as_deref().unwrap_or_default();
-            let part = root.open_part(name, root.is_read_only());
-            part.map(|part| listing(&part)).unwrap_or_default()
+            let child = root.open_part(name, root.is_read_only());
+            child.map(|child| listing(&child)).unwrap_or_default()
         });
         let role = KeyspaceRole::of(&keys.keyspace);
-        let part = keys.part.as_deref().and_then(parse_child_name);
-        let number = part.map(|(collection, _)| collection).or(role.collection);
+        let child = keys.part.as_deref().and_then(parse_child_name);
+        let number = child.map(|(collection, _)| collection).or(role.collection);
         let in_root = number.and_then(|number| listings[&None].get(&number));
         // The description that lists a partition's indexes is in the partition's own database.
         let own = role
@@ -242,7 +242,7 @@ pub(crate) fn describe(
             .find(|index| Some(index.number) == role.index);
         DamagedRange {
             collection: name.cloned(),
-            partition: part.map(|(_, partition)| partition),
+            partition: child.map(|(_, partition)| partition),
             index: index.map(|index| index.path.clone()),
             contents: role.contents,
             keys,

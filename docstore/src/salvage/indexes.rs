@@ -226,7 +226,8 @@ fn open_described(
     scratch: &Scratch,
 ) -> Result<Vec<SourceIndex>> {
     let open = |index: &IndexDescription| {
-        let (path, has_shard_key) = (Path::parse(&index.path)?, index.shard_key.is_some());
+        let path = Path::parse(&index.path)?;
+        let has_shard_key = index.shard_key.is_some();
         SourceIndex::open(partition, index.number, path, has_shard_key, scratch)
     };
     description.indexes_of_kind(VECTOR_KIND).map(open).collect()

@@ -24,10 +24,10 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use chainleaf_bwtree::{Error as DatabaseError, StorageError};
-pub use report::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 
 use self::damage::KeyspaceRole;
 use self::destination::Destination;
+pub use self::report::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 use self::scratch::Scratch;
 use self::survey::Survey;
 use crate::{Contents, Database, DatabaseOptions, Error, Linker, Result, Store};
@@ -174,8 +174,8 @@ fn copy_store(
     }
     report.collections.sort_by(|a, b| a.name.cmp(&b.name));
 
-    let cut_logs = source.log_damage().into_iter();
-    report.notes.extend(cut_logs.map(|damage| {
+    let truncated_logs = source.log_damage().into_iter();
+    report.notes.extend(truncated_logs.map(|damage| {
         format!("The writes after the damage in a write-ahead log are lost: {damage}.")
     }));
     report.damage = damage::describe(source, survey.into_damage(), &names);

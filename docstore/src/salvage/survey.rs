@@ -26,7 +26,7 @@ pub(super) struct SourceCollection {
     /// How many more partitions it has that cannot be opened.
     pub lost_partitions: usize,
     /// Whether the end of a partition's write-ahead log is lost, with an unknown number of writes.
-    pub is_log_cut: bool,
+    pub is_log_truncated: bool,
     pub notes: Vec<String>,
 }
 
@@ -38,12 +38,12 @@ pub(super) struct Survey<'a> {
     /// For each collection that has keyspaces in the root database, the numbers of its indexes there.
     in_root: BTreeMap<u32, BTreeSet<u32>>,
     /// For each collection, the numbers of the partitions that have a child database.
-    in_parts: BTreeMap<u32, BTreeSet<u32>>,
+    in_children: BTreeMap<u32, BTreeSet<u32>>,
     /// The damaged ranges, by the numbers of the collection and the partition that they are in.
     damage: BTreeMap<Option<(u32, u32)>, Vec<Damage>>,
     /// Whether the end of the root database's write-ahead log is lost, so that the catalog may be
     /// out of date.
-    is_log_cut: bool,
+    is_log_truncated: bool,
 }
 
 /// For each collection that has keyspaces in `database`, the numbers of its vector indexes.
@@ -76,21 +76,21 @@ impl<'a> Survey<'a> {
     /// Reads every page of `root`, to learn which ranges are damaged.
     pub fn new(root: &'a Database) -> Result<Self> {
         // No child database is open yet, so this is about the root's own log.
-        let is_log_cut = !root.log_damage().is_empty();
+        let is_log_truncated = !root.log_damage().is_empty();
         let mut damage: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for range in root.find_damage()? {
             let owner = match &range.part {
-                Some(part) => parse_child_name(part),
+                Some(child) => parse_child_name(child),
                 None => KeyspaceRole::of(&range.keyspace)
                     .collection
                     .map(|collection| (collection, ROOT_PARTITION)),
             };
             damage.entry(owner).or_default().push(range);
         }
-        let mut in_parts: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
+        let mut in_children: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
         for name in root.part_names()? {
             if let Some((collection, partition)) = parse_child_name(&name) {
-                in_parts.entry(collection).or_default().insert(partition);
+                in_children.entry(collection).or_default().insert(partition);
             }
         }
         let catalog = Catalog::open(root)?;
@@ -103,9 +103,9 @@ impl<'a> Survey<'a> {
             catalog,
             listed,
             in_root: keyspaces_by_collection(root),
-            in_parts,
+            in_children,
             damage,
-            is_log_cut,
+            is_log_truncated,
         })
     }
 
@@ -120,24 +120,24 @@ impl<'a> Survey<'a> {
 
     pub fn collection_numbers(&self) -> BTreeSet<u32> {
         let mut numbers: BTreeSet<u32> = self.listed.keys().copied().collect();
-        if self.is_log_cut || self.catalog_damage(DESCRIPTIONS).next().is_some() {
-            numbers.extend(self.in_root.keys().chain(self.in_parts.keys()));
+        if self.is_log_truncated || self.catalog_damage(DESCRIPTIONS).next().is_some() {
+            numbers.extend(self.in_root.keys().chain(self.in_children.keys()));
         }
         numbers
     }
 
     pub fn open_collection(&self, number: u32) -> Result<SourceCollection> {
-        let parts = self.in_parts.get(&number).cloned().unwrap_or_default();
-        let described = self.describe(number, &parts)?;
+        let children = self.in_children.get(&number).cloned().unwrap_or_default();
+        let described = self.describe(number, &children)?;
         let map = match &described {
-            Some((name, _)) => self.map(name, &parts)?,
+            Some((name, _)) => self.map(name, &children)?,
             None => None,
         };
         let numbers: Vec<u32> = match &map {
             Some(map) => map.partitions.iter().map(|listed| listed.number).collect(),
             None => {
-                let home = self.in_root.contains_key(&number).then_some(ROOT_PARTITION);
-                home.into_iter().chain(parts).collect()
+                let root_partition = self.in_root.contains_key(&number).then_some(ROOT_PARTITION);
+                root_partition.into_iter().chain(children).collect()
             }
         };
         let (name, description) = described.unzip();
@@ -148,7 +148,7 @@ impl<'a> Survey<'a> {
             map,
             partitions: Vec::new(),
             lost_partitions: 0,
-            is_log_cut: false,
+            is_log_truncated: false,
             notes: Vec::new(),
         };
         for partition in numbers {
@@ -163,14 +163,12 @@ impl<'a> Survey<'a> {
                 opened => collection.partitions.push(opened?),
             }
         }
-        collection.is_log_cut =
-            collection
-                .partitions
-                .iter()
-                .any(|partition| match partition.number {
-                    ROOT_PARTITION => self.is_log_cut,
-                    _ => !partition.database.log_damage().is_empty(),
-                });
+        collection.is_log_truncated = collection.partitions.iter().any(|partition| match partition
+            .number
+        {
+            ROOT_PARTITION => self.is_log_truncated,
+            _ => !partition.database.log_damage().is_empty(),
+        });
         Ok(collection)
     }
 
@@ -178,13 +176,13 @@ impl<'a> Survey<'a> {
     fn describe(
         &self,
         number: u32,
-        parts: &BTreeSet<u32>,
+        children: &BTreeSet<u32>,
     ) -> Result<Option<(String, Description)>> {
         if let Some(listed) = self.listed.get(&number) {
             return Ok(Some(listed.clone()));
         }
-        for &partition in parts {
-            let database = match self.open_part(number, partition) {
+        for &partition in children {
+            let database = match self.open_child(number, partition) {
                 Err(error) if is_loss(&error) => continue,
                 opened => opened?,
             };
@@ -212,7 +210,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The collection's map of partitions, unless it is damaged or may be out of date.
-    fn map(&self, name: &str, parts: &BTreeSet<u32>) -> Result<Option<Map>> {
+    fn map(&self, name: &str, children: &BTreeSet<u32>) -> Result<Option<Map>> {
         let key = name.as_bytes();
         let is_damaged = self.catalog_damage(MAPS).any(|damage| {
             *damage.start <= *key && damage.end.as_deref().is_none_or(|end| key < end)
@@ -222,10 +220,10 @@ impl<'a> Survey<'a> {
         };
         let map = catalog.map(name)?;
         let mapped: BTreeSet<u32> = map.partitions.iter().map(|listed| listed.number).collect();
-        Ok((!self.is_log_cut || parts.is_subset(&mapped)).then_some(map))
+        Ok((!self.is_log_truncated || children.is_subset(&mapped)).then_some(map))
     }
 
-    fn open_part(&self, collection: u32, partition: u32) -> chainleaf_bwtree::Result<Database> {
+    fn open_child(&self, collection: u32, partition: u32) -> chainleaf_bwtree::Result<Database> {
         let names = Description::new(collection, Default::default(), Default::default());
         self.root.open_part(&names.child_name(partition), true)
     }
@@ -236,7 +234,8 @@ impl<'a> Survey<'a> {
         if partition == ROOT_PARTITION {
             let description = self.listed.get(&collection).map(|(_, own)| own.clone());
             let indexes = self.in_root.get(&collection).into_iter().flatten();
-            let (database, indexes) = (self.root.clone(), indexes.copied().collect());
+            let database = self.root.clone();
+            let indexes = indexes.copied().collect();
             return SourcePartition::open(
                 ROOT_PARTITION,
                 database,
@@ -247,7 +246,7 @@ impl<'a> Survey<'a> {
             );
         }
         // A child database has one collection, with the number 0.
-        let database = self.open_part(collection, partition)?;
+        let database = self.open_child(collection, partition)?;
         let described = list(Catalog::open(&database)?.as_ref())?.pop();
         let description = described.map(|(_, description)| description);
         let indexes = keyspaces_by_collection(&database).remove(&0);

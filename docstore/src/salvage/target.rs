@@ -52,7 +52,8 @@ impl Target {
             let mut batch = root.batch();
             Catalog::open_or_create(&root)?.put(&mut batch, name, description);
             batch.commit()?;
-            let (rules, key) = (&description.properties, &description.partition_key);
+            let rules = &description.properties;
+            let key = &description.partition_key;
             let own = Description::new(0, rules.clone(), key.clone());
             for listed in &map.partitions {
                 let database = root.create_part(&description.child_name(listed.number))?;

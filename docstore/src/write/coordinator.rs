@@ -8,6 +8,8 @@
 //!    partition in common run concurrently.
 //! 3. The sync comes after the locks are released, so concurrent writers share syncs.
 
+use std::sync::Arc;
+
 use parking_lot::RwLockReadGuard;
 
 use super::change::{Change, sort_by_partition};
@@ -22,7 +24,7 @@ use crate::partition::routing::{Gate, Router, Routing};
 use crate::{Durability, Error, Filter, Result, Stats, Written};
 
 /// Everything that a batch must hold to commit: the gate, its partitions' locks and a ticket.
-struct Turn<'a> {
+struct CommitPermit<'a> {
     partitions: Vec<&'a Partition>,
     locked: Vec<Locked<'a>>,
     ticket: Ticket,
@@ -48,11 +50,11 @@ impl Router {
                     .map_err(Error::before_write)?;
             }
             let shares = sort_by_partition(map, &mut changes);
-            let Some(turn) = self.take_turn(routing, &shares, &mut changes)? else {
+            let Some(permit) = self.acquire_permit(routing, &shares, &mut changes)? else {
                 continue;
             };
-            let first_ordinal = turn.ticket.first_ordinal;
-            return self.commit(turn, stats, durability, |writers| {
+            let first_ordinal = permit.ticket.first_ordinal;
+            return self.commit(permit, stats, durability, |writers| {
                 let mut changes = changes.into_iter();
                 for (writer, (slot, count)) in writers.iter_mut().zip(shares) {
                     let ordinals = OrdinalPlan::new(first_ordinal, slot, map.partitions.len());
@@ -75,10 +77,10 @@ impl Router {
         loop {
             let routing = &self.routing();
             let shares = Vec::from_iter(slots(&routing.map).into_iter().map(|slot| (slot, 0)));
-            let Some(turn) = self.take_turn(routing, &shares, &mut [])? else {
+            let Some(permit) = self.acquire_permit(routing, &shares, &mut [])? else {
                 continue;
             };
-            return self.commit(turn, stats, durability, |writers| {
+            return self.commit(permit, stats, durability, |writers| {
                 for writer in writers {
                     limit -= writer.delete_matching(filter, limit)?;
                 }
@@ -89,12 +91,12 @@ impl Router {
 
     /// Prepares `changes`, locks their partitions and takes a ticket. `shares` has each partition's
     /// slot and its number of changes. Returns `None` if the caller must start again.
-    fn take_turn<'a>(
+    fn acquire_permit<'a>(
         &'a self,
         routing: &'a Routing,
         shares: &[(usize, usize)],
         changes: &mut [Change],
-    ) -> Result<Option<Turn<'a>>> {
+    ) -> Result<Option<CommitPermit<'a>>> {
         let is_current = || self.routing().map.generation == routing.map.generation;
         let ordinals = OrdinalPlan::span(changes.len(), routing.partitions.len());
         let partitions = Vec::from_iter(shares.iter().map(|&(slot, _)| &routing.partitions[slot]));
@@ -121,14 +123,13 @@ impl Router {
         if !is_current() {
             return Ok(None);
         }
-        let lock = |(&partition, indexes): (&&'a Partition, &std::sync::Arc<IndexSet>)| {
-            partition.lock(indexes)
-        };
+        let lock =
+            |(&partition, indexes): (&&'a Partition, &Arc<IndexSet>)| partition.lock(indexes);
         let Some(locked) = partitions.iter().zip(&prepared_for).map(lock).collect() else {
             return Ok(None);
         };
         let ticket = self.sequencer.issue(ordinals);
-        Ok(ticket.map(|ticket| Turn {
+        Ok(ticket.map(|ticket| CommitPermit {
             partitions,
             locked,
             ticket,
@@ -138,7 +139,7 @@ impl Router {
 
     fn commit(
         &self,
-        turn: Turn<'_>,
+        permit: CommitPermit<'_>,
         stats: &mut Stats,
         durability: Durability,
         fill: impl FnOnce(&mut [Writer<'_>]) -> Result<()>,
@@ -149,17 +150,22 @@ impl Router {
         } else {
             durability
         };
-        let outcome = commit_locked(turn.locked, turn.ticket.version, durability, |writers| {
-            fill(writers).inspect_err(|_| self.sequencer.cancel(turn.ticket))?;
-            // Log before committing, because a commit that fails may still have been applied.
-            self.sequencer
-                .log(writers.iter().flat_map(Writer::addresses));
-            Ok(())
-        });
-        drop(turn.gate);
+        let outcome = commit_locked(
+            permit.locked,
+            permit.ticket.version,
+            durability,
+            |writers| {
+                fill(writers).inspect_err(|_| self.sequencer.cancel(permit.ticket))?;
+                // Log before committing, because a commit that fails may still have been applied.
+                self.sequencer
+                    .log(writers.iter().flat_map(Writer::addresses));
+                Ok(())
+            },
+        );
+        drop(permit.gate);
         stats.request_units += outcome.request_units;
         if syncs_later && outcome.written.is_ok() {
-            for partition in turn.partitions {
+            for partition in permit.partitions {
                 let synced = partition.database().sync();
                 synced.map_err(|error| Error::from(error).after_write())?;
             }

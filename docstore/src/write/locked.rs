@@ -115,8 +115,9 @@ pub(crate) fn commit_locked(
         let to_change = writers.iter().filter(|writer| writer.has_changes()).count();
         let mut changed = 0;
         for writer in writers {
-            let (version, deleted, has_changes) =
-                (writer.version(), writer.deleted(), writer.has_changes());
+            let version = writer.version();
+            let deleted = writer.deleted();
+            let has_changes = writer.has_changes();
             let outcome = writer.commit();
             changed +=
                 usize::from(has_changes && outcome.as_ref().err().is_none_or(Error::was_applied));

@@ -55,7 +55,8 @@ fn a_prepared_document_is_encoded_again_only_if_its_index_has_come_or_gone() {
     let prepare = |planned| books.prepare(document(1), planned).unwrap();
     assert!(!is_encoded_again(prepare(None)));
     assert!(is_encoded_again(prepare(Some(&index))));
-    let (without, with) = (prepare(None), prepare(Some(&index)));
+    let without = prepare(None);
+    let with = prepare(Some(&index));
     books.add_vector_index(&index).unwrap();
     assert!(is_encoded_again(without));
     assert!(!is_encoded_again(with));

@@ -79,7 +79,8 @@ fn background_work_is_metered_and_takes_no_more_than_its_cap() {
             .unwrap(),
         Linker::default(),
     );
-    let (collection, started) = (store.collection_or_create("test").unwrap(), Instant::now());
+    let collection = store.collection_or_create("test").unwrap();
+    let started = Instant::now();
     collection.set_background_cores(Some(0.1));
     collection.add_index("/v", options()).unwrap();
     collection
@@ -87,10 +88,8 @@ fn background_work_is_metered_and_takes_no_more_than_its_cap() {
         .unwrap();
     collection.catch_up().unwrap();
     // A slow machine only makes this hold more easily. The last step is not waited for.
-    let (used, elapsed) = (
-        collection.indexes().unwrap()[0].stats.background_time,
-        started.elapsed(),
-    );
+    let used = collection.indexes().unwrap()[0].stats.background_time;
+    let elapsed = started.elapsed();
     assert!(
         Duration::ZERO < used && used < elapsed / 3,
         "{used:?} in {elapsed:?}"

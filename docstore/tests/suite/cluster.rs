@@ -1,7 +1,8 @@
 //! A client and servers, with the messages carried within one process.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use chainleaf_docstore::cluster::{self, Messages, Server, Transport};

@@ -39,12 +39,12 @@ fn two_stores_over_one_database_give_their_collections_different_keyspaces() {
         // The collection now has child databases, and no keyspace in the store's own database.
         collection.repartition(2).unwrap();
     }
-    let parts = first.database().part_names().unwrap();
-    assert_eq!(parts.len(), 8, "{parts:?}");
+    let children = first.database().part_names().unwrap();
+    assert_eq!(children.len(), 8, "{children:?}");
 }
 
 #[test]
-fn dropping_a_collection_removes_its_keyspaces_and_parts_and_no_others() {
+fn dropping_a_collection_removes_its_keyspaces_and_child_databases_and_no_others() {
     let store = store();
     let names = || {
         let database = store.database();
@@ -57,12 +57,12 @@ fn dropping_a_collection_removes_its_keyspaces_and_parts_and_no_others() {
             collection.repartition(2).unwrap();
         }
     }
-    let (mut keyspaces, mut parts) = names();
+    let (mut keyspaces, mut children) = names();
     store.drop_collection("c1").unwrap();
     store.drop_collection("c2").unwrap();
     keyspaces.retain(|name| !name.starts_with("collection 2/"));
-    parts.retain(|name| !name.starts_with("collection-1-"));
-    assert_eq!(names(), (keyspaces, parts));
+    children.retain(|name| !name.starts_with("collection-1-"));
+    assert_eq!(names(), (keyspaces, children));
 }
 
 fn any_file_has(folder: &Path, trace: &[u8]) -> bool {

@@ -25,7 +25,7 @@ struct Life {
     /// The state after the last acknowledged write, and the state after the write in progress.
     acknowledged: Contents,
     attempted: Contents,
-    /// The disk's calls by the end of each round that left a sweep or a requantization part done.
+    /// The disk's calls by the end of each round that left a sweep or a requantization unfinished.
     brief_phases: Vec<u64>,
 }
 
@@ -51,7 +51,7 @@ impl Life {
         Ok(())
     }
 
-    /// Some rounds are synced, so that a crash finds the work part done.
+    /// Some rounds are synced, so that a crash finds the work unfinished.
     fn work(
         &mut self,
         disk: &SimulatedDisk,
@@ -87,7 +87,8 @@ impl Life {
 
 #[test]
 fn a_power_loss_during_any_background_work_loses_no_row_and_the_work_finishes_afterwards() {
-    let (whole, mut life) = (SimulatedDisk::new(), Life::default());
+    let whole = SimulatedDisk::new();
+    let mut life = Life::default();
     life.live(&whole).unwrap();
     let mut interrupted = BTreeSet::new();
     for call in (0..whole.calls())
@@ -95,7 +96,8 @@ fn a_power_loss_during_any_background_work_loses_no_row_and_the_work_finishes_af
         .chain(life.brief_phases.iter().flat_map(|&call| [call, call + 1]))
     {
         println!("call {call}");
-        let (disk, mut life) = (SimulatedDisk::new(), Life::default());
+        let disk = SimulatedDisk::new();
+        let mut life = Life::default();
         disk.inject(Some(Fault::PowerLossAt(call)));
         let _cut_short = life.live(&disk);
         let (store, collection) = open(&disk.crash(call)).unwrap();

@@ -131,7 +131,8 @@ fn condition(random: &mut Rng, depth: u32) -> String {
 }
 
 fn operation(random: &mut Rng) -> Operation {
-    let (id, mut body) = (random.u8(..150).to_string(), object(random, 2));
+    let id = random.u8(..150).to_string();
+    let mut body = object(random, 2);
     body["id"] = id.clone().into();
     match random.u8(..10) {
         0 => return Operation::delete(id),
@@ -160,7 +161,8 @@ fn policies() -> [Policy; 3] {
 fn the_indexed_plan_equals_a_plain_scan() {
     let mut by_index = 0;
     for seed in 0..12 {
-        let (mut random, store) = (Rng::with_seed(seed), store());
+        let mut random = Rng::with_seed(seed);
+        let store = store();
         let all = [0, 1, 2].map(|at| {
             store
                 .collection_with_policy(&at.to_string(), &policies()[at])

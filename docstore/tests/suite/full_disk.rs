@@ -39,7 +39,7 @@ fn filled(partitions: usize) -> (SimulatedDisk, Store, Collection, u64) {
 }
 
 #[test]
-fn deleting_documents_and_compacting_make_room() {
+fn deleting_documents_and_compacting_free_space() {
     for partitions in [1, 2] {
         let (disk, store, collection, count) = filled(partitions);
         assert_found(&collection, count - 1, 0);
@@ -63,7 +63,7 @@ fn deleting_documents_and_compacting_make_room() {
 }
 
 #[test]
-fn dropping_a_collection_makes_room() {
+fn dropping_a_collection_frees_space() {
     let (_disk, store, collection, count) = filled(1);
     drop(collection);
     store.drop_collection("test").unwrap();

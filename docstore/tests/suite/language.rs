@@ -201,8 +201,10 @@ fn a_query_with_no_time_resumes_from_tokens_and_gives_the_same_result() {
         "SELECT TOP 20 VALUE c.id FROM c WHERE c.n % 50 = 1 ORDER BY VectorDistance(c.v, [500, 2])",
     ] {
         let sql = Sql::parse(query).unwrap().time_budget(Duration::ZERO);
-        let (mut merger, mut found, mut token, mut pages) =
-            (Merger::new(&sql), Vec::new(), None::<Continuation>, 0);
+        let mut merger = Merger::new(&sql);
+        let mut found = Vec::new();
+        let mut token = None::<Continuation>;
+        let mut pages = 0;
         while pages == 0 || token.is_some() {
             let page = collection.query_page(&sql, token.as_ref()).unwrap();
             token = page
@@ -220,9 +222,8 @@ fn a_query_with_no_time_resumes_from_tokens_and_gives_the_same_result() {
 
 #[test]
 fn a_token_is_refused_by_another_query_or_plan_and_when_damaged() {
-    let (books, sql) = (books(), |text| {
-        Sql::parse(text).unwrap().page_size(NonZeroUsize::MIN)
-    });
+    let books = books();
+    let sql = |text| Sql::parse(text).unwrap().page_size(NonZeroUsize::MIN);
     let token = books
         .query_page(&sql("SELECT * FROM c"), None)
         .unwrap()

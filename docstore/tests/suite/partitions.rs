@@ -66,7 +66,9 @@ fn sql(text: &str) -> Sql {
 
 /// The pages of a query, with each token passed as text, and `between` called after each.
 fn by_pages(collection: &Collection, sql: &Sql, mut between: impl FnMut()) -> Vec<Value> {
-    let (mut merger, mut all, mut token) = (Merger::new(sql), Vec::new(), None);
+    let mut merger = Merger::new(sql);
+    let mut all = Vec::new();
+    let mut token = None;
     loop {
         let page = collection.query_page(sql, token.as_ref()).unwrap();
         token = page
@@ -92,7 +94,8 @@ pub fn answers(collection: &Collection) -> Vec<Value> {
         );
         all.push(whole.into());
     }
-    let (vector, filter) = (vector(3, 0), Filter::parse("c.n > 1").unwrap());
+    let vector = vector(3, 0);
+    let filter = Filter::parse("c.n > 1").unwrap();
     let search = Search::new(&vector).k(45).exact(true).filter(&filter);
     let mut cursor = collection.cursor(&search);
     let pages = std::iter::from_fn(|| {
@@ -175,10 +178,8 @@ fn a_token_of_final_pages_and_an_open_query_outlive_splits_and_merges() {
     let collection = filled(&store(), "test", &["/id"], 1);
     let mut counts = [3, 1, 4, 2].into_iter().cycle();
     let mut reshape = || collection.repartition(counts.next().unwrap()).unwrap();
-    let (open, expected) = (
-        collection.query(&sql(QUERIES[0])),
-        rows(&collection, &sql(QUERIES[0])).0,
-    );
+    let open = collection.query(&sql(QUERIES[0]));
+    let expected = rows(&collection, &sql(QUERIES[0])).0;
     for text in [QUERIES[0], QUERIES[12]] {
         let paged = sql(text).page_size(NonZeroUsize::new(150).unwrap());
         assert_eq!(
@@ -202,10 +203,8 @@ fn a_token_of_final_pages_and_an_open_query_outlive_splits_and_merges() {
 #[test]
 fn a_request_that_names_the_key_goes_to_its_partition_and_others_pay_for_all() {
     let store = store();
-    let (by_id, by_tenant) = (
-        filled(&store, "ids", &["/id"], 8),
-        filled(&store, "tenants", &["/tenant", "/n", "/rare"], 8),
-    );
+    let by_id = filled(&store, "ids", &["/id"], 8);
+    let by_tenant = filled(&store, "tenants", &["/tenant", "/n", "/rare"], 8);
     let asked = |collection, condition| {
         rows(
             collection,
@@ -238,8 +237,8 @@ fn a_request_that_names_the_key_goes_to_its_partition_and_others_pay_for_all() {
     }
 
     // A property `id` that is not the document's id must be looked for everywhere.
-    let home = filled(&store, "home", &["/id"], 1);
-    for collection in [&by_id, &home] {
+    let in_root = filled(&store, "home", &["/id"], 1);
+    for collection in [&by_id, &in_root] {
         collection
             .upsert((0..20).map(|at| Document::new(format!("stray {at}"), json!({"id": 7}))))
             .unwrap();

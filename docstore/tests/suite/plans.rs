@@ -74,13 +74,12 @@ fn every_plan_returns_as_many_rows_as_match_and_keeps_to_a_bound() {
             .map(|id| id.as_str().unwrap().to_owned())
             .collect();
             for method in METHODS {
-                let (mut right, mut wanted) = (0, 0);
+                let mut right = 0;
+                let mut wanted = 0;
                 for query in (0..12).map(|id| vector(100_000 + id, 0)) {
                     let search = Search::new(&query).filter(&filter).filter_method(method);
-                    let (found, truth) = (
-                        collection.search(&search).unwrap(),
-                        scores(&collection.search(&search.clone().exact(true)).unwrap()),
-                    );
+                    let found = collection.search(&search).unwrap();
+                    let truth = scores(&collection.search(&search.clone().exact(true)).unwrap());
                     assert_eq!(
                         found.hits.len(),
                         allowed.len().min(10),
@@ -177,10 +176,8 @@ fn pages_of_one_and_of_seven_have_no_repeat_no_gap_and_no_row_out_of_bound() {
                 .into_iter()
                 .flat_map(|size| METHODS.map(|method| (size, method)))
             {
-                let (mut cursor, mut paged) = (
-                    collection.cursor(&search.clone().k(size).filter_method(method)),
-                    Vec::new(),
-                );
+                let mut cursor = collection.cursor(&search.clone().k(size).filter_method(method));
+                let mut paged = Vec::new();
                 while let hits @ [_, ..] = &cursor.next_page().unwrap().hits[..] {
                     assert!(paged.len() % size == 0 && hits.len() <= size);
                     paged.extend(hits.iter().map(|hit| hit.id.clone()));
@@ -205,16 +202,15 @@ fn pages_of_one_and_of_seven_have_no_repeat_no_gap_and_no_row_out_of_bound() {
 
 #[test]
 fn a_cursor_keeps_its_snapshot_and_a_token_survives_writes() {
-    let (collection, query) = (
-        filled(IndexKind::DiskAnn, Metric::Euclidean, 1500),
-        vector(0, 0),
-    );
+    let collection = filled(IndexKind::DiskAnn, Metric::Euclidean, 1500);
+    let query = vector(0, 0);
     let mut cursor = collection.cursor(&Search::new(&query).k(1000));
     let text = "SELECT TOP 70 VALUE c.id FROM c ORDER BY VectorDistance(c.v, @v)";
     let sql = Sql::with_parameters(text, &[("v", json!(query))])
         .unwrap()
         .page_size(NonZeroUsize::new(7).unwrap());
-    let (mut token, mut seen) = (None, BTreeSet::new());
+    let mut token = None;
+    let mut seen = BTreeSet::new();
     for _ in 0..10 {
         let page = collection.query_page(&sql, token.as_ref()).unwrap();
         assert!(page.rows().iter().all(|id| seen.insert(id.to_string())));
@@ -242,7 +238,8 @@ fn a_filtered_search_among_copies_returns_each_row_once() {
     };
     collection.upsert((0..1500).map(document)).unwrap();
     assert_settles(&collection);
-    let (query, filter) = (vector(0, 0), Filter::parse("c.id != 5").unwrap());
+    let query = vector(0, 0);
+    let filter = Filter::parse("c.id != 5").unwrap();
     for (k, method) in (1..20).flat_map(|k| METHODS.map(|method| (k, method))) {
         let found = collection.search(
             &Search::new(&query)
@@ -257,7 +254,7 @@ fn a_filtered_search_among_copies_returns_each_row_once() {
 }
 
 #[test]
-fn a_cursor_with_a_bound_finds_what_its_walks_miss() {
+fn a_cursor_with_a_bound_finds_what_its_beam_searches_miss() {
     let collection = filled(IndexKind::DiskAnn, Metric::DotProduct, 1500);
     for query in (0..30).map(|id| vector(100_000 + id, 0)) {
         let truth = scores(

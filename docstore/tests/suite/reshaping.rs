@@ -1,7 +1,8 @@
 //! Splits and merges, beside writers and under failures.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_docstore::{
@@ -50,9 +51,11 @@ impl Writer {
     /// Replaces, deletes and inserts a few of `ids`, and reinserts one that it has just deleted.
     fn write(&mut self, collection: &Collection, ids: std::ops::Range<u64>) -> Result<()> {
         self.batches += 1;
-        let (mut random, mut batch) = (fastrand::Rng::with_seed(self.batches), Vec::new());
+        let mut random = fastrand::Rng::with_seed(self.batches);
+        let mut batch = Vec::new();
         for turn in 0..20 {
-            let (id, generation) = (random.u64(ids.clone()), random.u64(..2));
+            let id = random.u64(ids.clone());
+            let generation = random.u64(..2);
             if turn % 4 < 2 {
                 self.attempted.remove(&id);
                 batch.push(Operation::delete(id.to_string()));
@@ -172,10 +175,8 @@ fn writers_and_readers_go_on_through_splits_and_merges() {
         .open_simulated(&SimulatedDisk::new())
         .unwrap();
     let store = Store::new(database, Linker::default());
-    let (collection, is_done) = (
-        &store.collection_or_create("test").unwrap(),
-        &AtomicBool::new(false),
-    );
+    let collection = &store.collection_or_create("test").unwrap();
+    let is_done = &AtomicBool::new(false);
     collection.add_index("/v", options()).unwrap();
     collection
         .upsert((0..5000).map(|id| document(id, 0)))
@@ -500,7 +501,8 @@ fn recall_holds_after_a_power_loss_while_the_new_graphs_are_linked() {
         });
         (disk.crash(first), disk.calls() - first)
     };
-    let (calls, mut counts) = (reshape(None).1, BTreeSet::new());
+    let calls = reshape(None).1;
+    let mut counts = BTreeSet::new();
     for eighth in 1..=8 {
         let (_store, collection) = open(&reshape(Some(calls * eighth / 8)).0).unwrap();
         assert_recall(&collection);

@@ -16,7 +16,7 @@ use crate::rows::{ask, assert_settles, open_without_threads, options, vector};
 
 const DESCRIPTION: &str = "\"indexes_made\"";
 const MAP: &str = "\"first_hash\"";
-const FIRST_PART: &str = "parts/collection-0-1";
+const FIRST_CHILD: &str = "parts/collection-0-1";
 
 /// Documents with their ids, in order of insertion.
 type Model = Vec<(String, Value)>;
@@ -89,7 +89,8 @@ struct Outcome {
 #[track_caller]
 fn salvage(files: &Files) -> Outcome {
     let folder = tempfile::tempdir().unwrap();
-    let (source, destination) = (folder.path().join("source"), folder.path().join("saved"));
+    let source = folder.path().join("source");
+    let destination = folder.path().join("saved");
     files.write(&source);
     let report = salvage_into(&source, &destination).unwrap();
     assert!(Files::read(&source) == *files, "the source was changed");
@@ -126,7 +127,8 @@ impl Outcome {
     /// Requires that each document of `model` is intact and in order, or that the report accounts for it.
     #[track_caller]
     fn assert_accounts_for(&self, model: &Model) {
-        let (saved, found) = (self.saved(), contents(&self.collection()));
+        let saved = self.saved();
+        let found = contents(&self.collection());
         assert_eq!(saved.documents, found.len() as u64);
         let found_ids: HashSet<_> = found.iter().map(|(id, _)| id).collect();
         let (kept, lost): (Vec<_>, Vec<_>) =
@@ -447,8 +449,8 @@ fn one_partition_supplies_what_another_or_the_catalog_has_lost() {
     });
     let damaged = files
         .damage_pages_with("", DESCRIPTION)
-        .damage_pages_with(FIRST_PART, DESCRIPTION)
-        .damage_pages_with(FIRST_PART, stored_options(0));
+        .damage_pages_with(FIRST_CHILD, DESCRIPTION)
+        .damage_pages_with(FIRST_CHILD, stored_options(0));
     let outcome = salvage(&damaged);
     assert!(outcome.report.is_complete(), "{:?}", outcome.report);
     assert_eq!(outcome.saved().name, "books");
@@ -475,12 +477,12 @@ fn a_lost_map_is_redrawn_and_a_lost_partition_is_reported() {
 
     let mut unopenable = files.clone();
     for (name, bytes) in &mut unopenable.0 {
-        if name.starts_with(FIRST_PART) {
+        if name.starts_with(FIRST_CHILD) {
             bytes.fill(0);
         }
     }
     let mut removed = files;
-    removed.0.retain(|name, _| !name.starts_with(FIRST_PART));
+    removed.0.retain(|name, _| !name.starts_with(FIRST_CHILD));
     for damaged in [unopenable, removed] {
         let outcome = salvage(&damaged);
         outcome.assert_accounts_for(&model);
@@ -533,7 +535,8 @@ fn a_log_is_replayed_up_to_its_damage() {
     for number in 0..100 {
         collection.upsert([book(number)]).unwrap();
     }
-    let (crashed, model) = (Files::read(folder.path()), contents(&collection));
+    let crashed = Files::read(folder.path());
+    let model = contents(&collection);
     assert_eq!(contents(&salvage(&crashed).collection()), model);
 
     let mut logs = crashed.blocks();
@@ -549,7 +552,8 @@ fn a_log_is_replayed_up_to_its_damage() {
 #[test]
 fn a_refused_or_abandoned_salvage_leaves_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let (source, saved) = (folder.path().join("source"), folder.path().join("saved"));
+    let source = folder.path().join("source");
+    let saved = folder.path().join("saved");
     let (files, _) = books(&Policy::new(), 50, 2);
     files.write(&source);
     let before = Files::read(folder.path());
@@ -573,7 +577,8 @@ fn a_refused_or_abandoned_salvage_leaves_nothing() {
         refused(&folder.path().join("absent"), &saved),
         ErrorKind::NotFound
     );
-    let (options, linker) = (DatabaseOptions::new(), Linker::default());
+    let options = DatabaseOptions::new();
+    let linker = Linker::default();
     let abandoned = Store::salvage_while(&source, &saved, &options, &linker, |copied| copied == 0);
     assert_eq!(abandoned.unwrap(), None);
     assert!(!saved.exists() && Files::read(folder.path()) == before);

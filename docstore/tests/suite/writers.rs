@@ -91,7 +91,8 @@ fn writers_on_many_threads_lose_nothing_while_partitions_and_indexes_change() {
     let write = |writer: u64| {
         let mut random = fastrand::Rng::with_seed(writer);
         let mut ids = (writer..).step_by(WRITERS as usize);
-        let (mut stored, mut versions) = (Vec::new(), Vec::new());
+        let mut stored = Vec::new();
+        let mut versions = Vec::new();
         while !is_done.load(Relaxed) && stored.len() < 1500 {
             let batch = Vec::from_iter(ids.by_ref().take(random.usize(1..4)));
             let insert = |&id: &u64| Operation::upsert(document(id, 0)).when(Condition::Absent);

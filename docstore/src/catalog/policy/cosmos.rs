@@ -10,7 +10,8 @@ use crate::{Error, IndexKind, IndexOptions, Quantizer, Result};
 /// Converts a Cosmos DB path to a JSON pointer. The steps of a Cosmos DB path can be quoted, as in
 /// `/"tenant-id"`.
 pub(crate) fn unquoted(path: &str) -> String {
-    let (mut pointer, mut rest) = (String::new(), path);
+    let mut pointer = String::new();
+    let mut rest = path;
     while let Some(step) = rest.strip_prefix('/') {
         let quoted = ['"', '\''].into_iter().find_map(|quote| {
             let within = step.strip_prefix(quote)?;
@@ -149,10 +150,8 @@ const COSMOS_BUILD_LIST_SIZE: usize = 100;
 
 impl Embedding {
     fn indexed(self, index: Option<Index>) -> std::result::Result<VectorIndex, String> {
-        let (mut options, mut shard_key) = (
-            IndexOptions::new(self.dimensions).index(IndexKind::Flat),
-            None,
-        );
+        let mut options = IndexOptions::new(self.dimensions).index(IndexKind::Flat);
+        let mut shard_key = None;
         if let Some(name) = &self.data_type {
             options.element = choice("dataType", name)?;
         }

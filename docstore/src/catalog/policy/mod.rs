@@ -3,8 +3,7 @@
 mod cosmos;
 mod ignored;
 
-pub(crate) use cosmos::unquoted;
-
+pub(crate) use self::cosmos::unquoted;
 use super::partition_key::PartitionKey;
 use crate::document::path::Path;
 use crate::index::property::rules::{Rule, Rules};

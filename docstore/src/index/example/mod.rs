@@ -8,18 +8,14 @@ use std::sync::Arc;
 
 use chainleaf_bwtree::{Batch, Keyspace, KeyspaceOptions};
 
-use crate::{Checked, Contents, Document, Result};
+use super::set::IndexSet;
 use super::{Checker, Entry, Index, Kind, Mutation, Staged, Stager, unpack};
 use crate::catalog::description::{Definition, Description, Phase};
-use super::set::{IndexSet};
-use crate::partition::context::{PartitionContext};
+use crate::document::path::Path;
+use crate::metering::stats::Writes;
+use crate::partition::context::PartitionContext;
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
-use crate::document::path::{Path};
-use crate::metering::stats::{Writes};
-
-
-
-
+use crate::{Checked, Contents, Document, Result};
 
 pub(super) const KIND: &dyn Kind = &LengthKind;
 
@@ -29,11 +25,18 @@ fn keyspace_name(description: &Description, number: u32) -> String {
     description.index_name(number) + "/lengths"
 }
 
-fn open(context: &PartitionContext, description: &Description, definition: Definition, number: u32) -> Result<Arc<dyn Index>> {
+fn open(
+    context: &PartitionContext,
+    description: &Description,
+    definition: Definition,
+    number: u32,
+) -> Result<Arc<dyn Index>> {
     let name = keyspace_name(description, number);
     Ok(Arc::new(LengthIndex {
         path: Path::parse(&definition.path)?,
-        lengths: context.database.keyspace_buffered(&name, KeyspaceOptions::new())?,
+        lengths: context
+            .database
+            .keyspace_buffered(&name, KeyspaceOptions::new())?,
         definition,
         number,
     }))
@@ -44,19 +47,44 @@ impl Kind for LengthKind {
         "length"
     }
 
-    fn open(&self, context: &PartitionContext, description: &Description) -> Result<Vec<Arc<dyn Index>>> {
+    fn open(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+    ) -> Result<Vec<Arc<dyn Index>>> {
         let listed = description.indexes_of_kind(self.name());
         listed
-            .filter_map(|listed| Some(open(context, description, listed.definition()?, listed.number)))
+            .filter_map(|listed| {
+                Some(open(
+                    context,
+                    description,
+                    listed.definition()?,
+                    listed.number,
+                ))
+            })
             .collect()
     }
 
-    fn create(&self, context: &PartitionContext, others: &IndexSet, definition: &Definition, number: u32) -> Result<Arc<dyn Index>> {
+    fn create(
+        &self,
+        context: &PartitionContext,
+        others: &IndexSet,
+        definition: &Definition,
+        number: u32,
+    ) -> Result<Arc<dyn Index>> {
         open(context, &others.description, definition.clone(), number)
     }
 
-    fn destroy(&self, context: &PartitionContext, description: &Description, number: u32, _: &mut Batch) -> Result<()> {
-        context.database.drop_keyspace(&keyspace_name(description, number))?;
+    fn destroy(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+        number: u32,
+        _: &mut Batch,
+    ) -> Result<()> {
+        context
+            .database
+            .drop_keyspace(&keyspace_name(description, number))?;
         Ok(())
     }
 
@@ -89,7 +117,9 @@ impl Index for LengthIndex {
     }
 
     fn prepare(&self, document: &Document) -> Result<Option<Entry>> {
-        Ok(self.length(&document.body).map(|length| Box::new(length) as Entry))
+        Ok(self
+            .length(&document.body)
+            .map(|length| Box::new(length) as Entry))
     }
 
     fn stager<'a>(&'a self, _: &'a PartitionReader<'a>) -> Box<dyn Stager + 'a> {
@@ -97,12 +127,21 @@ impl Index for LengthIndex {
     }
 
     fn checker<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Checker + 'a> {
-        Box::new(LengthChecker { index: self, reader, expected: 0 })
+        Box::new(LengthChecker {
+            index: self,
+            reader,
+            expected: 0,
+        })
     }
 }
 
 impl Stager for &LengthIndex {
-    fn stage(&mut self, mutation: &Mutation<'_>, entry: Option<Entry>, batch: &mut Batch) -> Result<()> {
+    fn stage(
+        &mut self,
+        mutation: &Mutation<'_>,
+        entry: Option<Entry>,
+        batch: &mut Batch,
+    ) -> Result<()> {
         let key = record_key(mutation.number);
         match entry {
             Some(length) => batch.put(&self.lengths, key, unpack::<Vec<u8>>(length)),
@@ -124,7 +163,10 @@ struct LengthChecker<'a> {
 
 impl Checker for LengthChecker<'_> {
     fn visit(&mut self, document: &StoredDocument, checked: &mut Checked) -> Result<()> {
-        let stored = self.reader.snapshot.get(&self.index.lengths, record_key(document.number))?;
+        let stored = self
+            .reader
+            .snapshot
+            .get(&self.index.lengths, record_key(document.number))?;
         let is_ready = self.reader.indexes.phase(self.index) == Phase::Ready;
         if is_ready && stored != self.index.length(&document.body) {
             checked.report(format!("the length of {} is wrong", document.id));

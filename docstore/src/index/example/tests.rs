@@ -29,7 +29,12 @@ fn a_new_kind_of_index_is_built_written_split_reopened_salvaged_and_dropped() {
     let store = Store::manual(Database::open(&path).unwrap());
     let books = store.collection_or_create("books").unwrap();
     books.add_index("/v", IndexOptions::new(2)).unwrap();
-    let book = |id: usize| Document::new(id.to_string(), json!({"title": "x".repeat(id % 9), "v": [id, 1]}));
+    let book = |id: usize| {
+        Document::new(
+            id.to_string(),
+            json!({"title": "x".repeat(id % 9), "v": [id, 1]}),
+        )
+    };
     books.upsert((0..600).map(book)).unwrap();
 
     let definition = Definition {
@@ -57,11 +62,21 @@ fn a_new_kind_of_index_is_built_written_split_reopened_salvaged_and_dropped() {
         let store = Store::open(path).unwrap();
         let books = store.collection("books").unwrap();
         assert_sound(&books, Some(697));
-        let indexes = books.local().unwrap().0.routing().partitions[2].state.indexes();
+        let indexes = books.local().unwrap().0.routing().partitions[2]
+            .state
+            .indexes();
         let index = indexes.of_type::<LengthIndex>().next().unwrap();
         index.lengths.put("extra", "").unwrap();
-        assert_eq!(books.check().unwrap().problems, ["a length has no document"]);
-        books.local().unwrap().0.drop_index("length", "/title").unwrap();
+        assert_eq!(
+            books.check().unwrap().problems,
+            ["a length has no document"]
+        );
+        books
+            .local()
+            .unwrap()
+            .0
+            .drop_index("length", "/title")
+            .unwrap();
         assert_sound(&books, None);
     }
 }

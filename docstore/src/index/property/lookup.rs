@@ -9,18 +9,14 @@ use std::ops::{Range, RangeInclusive};
 
 use serde_json::Value;
 
+use super::rules::Rules;
+use super::term;
+use super::term::{ELEMENT, STRING_BYTES_MAX, UNINDEXED};
+use crate::document::order::Type;
+use crate::document::path::Path;
 use crate::query::sql::expr::{Comparison, Expr, Operator, Step};
-use super::term::{ELEMENT, STRING_BYTES_MAX, UNLISTED};
-use crate::document::path::{Path};
-use super::rules::{Rules};
-use crate::query::sql::functions::{TYPE_CHECKS};
-use crate::document::order::{Type};
-use crate::query::sql::functions::like::{literal_prefix};
-use super::{term};
-
-
-
-
+use crate::query::sql::functions::TYPE_CHECKS;
+use crate::query::sql::functions::like::literal_prefix;
 
 /// A range of index keys, without the path that prefixes them.
 pub(crate) type Span = Range<Vec<u8>>;
@@ -141,13 +137,13 @@ impl Translator<'_> {
             Operator::And => Lookup::combine(outcome, each()),
             Operator::Or => Lookup::combine(!outcome, each()),
             _ => self
-                .test(operator, operands, outcome)
+                .predicate(operator, operands, outcome)
                 .unwrap_or(Lookup::Unknown),
         }
     }
 
     /// Translates a predicate that compares a path with constants. `None` for any other predicate.
-    fn test(&self, operator: &Operator, operands: &[Expr], outcome: bool) -> Option<Lookup> {
+    fn predicate(&self, operator: &Operator, operands: &[Expr], outcome: bool) -> Option<Lookup> {
         let (Expr::Path(steps), rest) = operands.split_first()? else {
             return None;
         };
@@ -194,9 +190,10 @@ impl Translator<'_> {
         let has = |value: &&Value| {
             let span = starting_with(encode(value));
             self.terms(steps, true, vec![span])
-                .within_unless(term::stands_alone(value, STRING_BYTES_MAX))
+                .within_unless(term::is_lossless(value, STRING_BYTES_MAX))
         };
-        let (strings, arrays) = (Type::String..=Type::String, Type::Array..=Type::Array);
+        let strings = Type::String..=Type::String;
+        let arrays = Type::Array..=Type::Array;
         Some(match (name, values) {
             (
                 "STARTSWITH",
@@ -240,10 +237,8 @@ impl Translator<'_> {
         else {
             return NOTHING;
         };
-        let (equal, exact) = (
-            starting_with(encode(value)),
-            term::stands_alone(value, STRING_BYTES_MAX),
-        );
+        let equal = starting_with(encode(value));
+        let exact = term::is_lossless(value, STRING_BYTES_MAX);
         let comparable = of_types(match comparison.is_ordering() {
             true => Type::of(value)..=Type::of(value),
             false => Type::Null..=Type::Object,
@@ -287,19 +282,19 @@ impl Translator<'_> {
         if !has_positions && !of_elements {
             return Lookup::Terms { path, spans };
         }
-        let unlisted = Lookup::Terms {
+        let unindexed = Lookup::Terms {
             path: path.clone(),
-            spans: vec![starting_with(vec![UNLISTED])],
+            spans: vec![starting_with(vec![UNINDEXED])],
         };
         // The index does not know an element's position.
         Lookup::Union(vec![
             Lookup::Terms { path, spans }.within_unless(!has_positions),
-            unlisted.within_unless(false),
+            unindexed.within_unless(false),
         ])
     }
 
     /// A superset of the documents that have the encoded `value` at `steps`.
-    pub fn holders(&self, steps: &[Step], value: &[u8]) -> Lookup {
+    pub fn documents_with(&self, steps: &[Step], value: &[u8]) -> Lookup {
         self.terms(
             steps,
             false,

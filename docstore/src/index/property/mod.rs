@@ -20,22 +20,18 @@ use std::sync::Arc;
 
 use chainleaf_bwtree::{Batch, Keyspace, KeyspaceOptions};
 
+use self::lookup::{Lookup, Translator};
+use self::posting::Postings;
 use self::reader::{Candidates, PostingReader};
-use crate::{Checked, Contents, Database, Document, Error, Result};
+use self::rules::Rules;
+use self::updates::{Digest, PostingUpdates};
+use super::set::IndexSet;
 use super::{Checker, Entry, Index, Kind, Mutation, Staged, Stager, unpack};
 use crate::catalog::description::{Definition, Description};
-use self::updates::{Digest, PostingUpdates};
-use super::set::{IndexSet};
-use self::lookup::{Lookup, Translator};
-use crate::partition::context::{PartitionContext};
+use crate::metering::stats::Writes;
+use crate::partition::context::PartitionContext;
 use crate::partition::reader::{PartitionReader, StoredDocument};
-use self::posting::{Postings};
-use self::rules::{Rules};
-use crate::metering::stats::{Writes};
-
-
-
-
+use crate::{Checked, Contents, Database, Document, Error, Result};
 
 pub(super) const KIND: &dyn Kind = &PropertyKind;
 const KEYSPACE: &str = "properties";
@@ -48,7 +44,11 @@ impl Kind for PropertyKind {
         "property"
     }
 
-    fn open(&self, context: &PartitionContext, description: &Description) -> Result<Vec<Arc<dyn Index>>> {
+    fn open(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+    ) -> Result<Vec<Arc<dyn Index>>> {
         let options = KeyspaceOptions::new().merge_operator(Postings);
         let name = description.keyspace_name(KEYSPACE);
         Ok(vec![Arc::new(PropertyIndex {
@@ -57,8 +57,16 @@ impl Kind for PropertyKind {
         })])
     }
 
-    fn create(&self, _: &PartitionContext, _: &IndexSet, _: &Definition, _: u32) -> Result<Arc<dyn Index>> {
-        Err(Error::InvalidPolicy("a collection has only one property index".to_owned()))
+    fn create(
+        &self,
+        _: &PartitionContext,
+        _: &IndexSet,
+        _: &Definition,
+        _: u32,
+    ) -> Result<Arc<dyn Index>> {
+        Err(Error::InvalidPolicy(
+            "a collection has only one property index".to_owned(),
+        ))
     }
 
     /// The property index is removed only with its collection.
@@ -91,7 +99,10 @@ impl Index for PropertyIndex {
 
     /// The entry is the document's terms.
     fn prepare(&self, document: &Document) -> Result<Option<Entry>> {
-        Ok(Some(Box::new(term::of_document(&document.body, &self.rules))))
+        Ok(Some(Box::new(term::of_document(
+            &document.body,
+            &self.rules,
+        ))))
     }
 
     fn stager<'a>(&'a self, _: &'a PartitionReader<'a>) -> Box<dyn Stager + 'a> {
@@ -116,10 +127,21 @@ struct PropertyStager<'a> {
 }
 
 impl Stager for PropertyStager<'_> {
-    fn stage(&mut self, mutation: &Mutation<'_>, entry: Option<Entry>, _: &mut Batch) -> Result<()> {
-        let old = mutation.old.map(|old| term::of_document(&old.body, &self.index.rules));
+    fn stage(
+        &mut self,
+        mutation: &Mutation<'_>,
+        entry: Option<Entry>,
+        _: &mut Batch,
+    ) -> Result<()> {
+        let old = mutation
+            .old
+            .map(|old| term::of_document(&old.body, &self.index.rules));
         let new = entry.map(unpack);
-        self.updates.replace(mutation.number, old.unwrap_or_default(), new.unwrap_or_default());
+        self.updates.replace(
+            mutation.number,
+            old.unwrap_or_default(),
+            new.unwrap_or_default(),
+        );
         Ok(())
     }
 
@@ -139,7 +161,8 @@ struct PropertyChecker<'a> {
 
 impl Checker for PropertyChecker<'_> {
     fn visit(&mut self, document: &StoredDocument, _: &mut Checked) -> Result<()> {
-        self.expected.add_document(&self.index.rules, document.number, &document.body);
+        self.expected
+            .add_document(&self.index.rules, document.number, &document.body);
         Ok(())
     }
 
@@ -170,7 +193,11 @@ impl PartitionReader<'_> {
 
     /// Turns conditions into lookups in this partition's property index.
     pub fn translator(&self) -> Translator<'_> {
-        let detached = self.indexes.all().iter().filter_map(|index| index.detached_path());
+        let detached = self
+            .indexes
+            .all()
+            .iter()
+            .filter_map(|index| index.detached_path());
         Translator {
             rules: &self.property_index().rules,
             vector_paths: detached.map(|(path, _)| path).collect(),
@@ -188,11 +215,11 @@ impl PartitionReader<'_> {
             reads: 0,
             gave_up: false,
         };
-        let mut candidates = postings.answer(lookup)?;
+        let mut candidates = postings.candidates(lookup)?;
         if let Some(rows) = &mut candidates.rows {
-            let unlisted = postings.unlisted()?;
-            candidates.exact &= unlisted.is_empty();
-            *rows |= unlisted;
+            let unindexed = postings.unindexed()?;
+            candidates.exact &= unindexed.is_empty();
+            *rows |= unindexed;
         }
         self.stats().posting_reads += postings.reads;
         Ok((candidates, postings.gave_up))

@@ -11,10 +11,6 @@ use chainleaf_bwtree::MergeOperator;
 use chainleaf_lss::codec::{Decoder, Encoder};
 use roaring::{RoaringBitmap, RoaringTreemap};
 
-
-
-
-
 const LIST: u8 = 0;
 const BITMAP: u8 = 1;
 /// A posting of up to this many documents is stored as a list. Most terms belong to one document,
@@ -69,7 +65,7 @@ impl Union {
         let is_early = self.postings <= Self::FEW_POSTINGS;
         match posting.split_first()? {
             (&LIST, list) if is_early => self.rows.extend(members(list, first)?),
-            (&LIST, list) => self.mark(first, members(list, 0)?.map(|place| place as u16)),
+            (&LIST, list) => self.mark(first, members(list, 0)?.map(|offset| offset as u16)),
             (&BITMAP, bitmap) => match RoaringBitmap::deserialize_from(bitmap).ok()? {
                 bitmap if is_early || bitmap.len() > Self::MANY_MEMBERS => self.join(first, bitmap),
                 bitmap => self.mark(first, bitmap.iter().map(|number| number as u16)),
@@ -83,12 +79,12 @@ impl Union {
         self.rows |= RoaringTreemap::from_bitmaps([((first >> 32) as u32, bitmap)]);
     }
 
-    fn mark(&mut self, first: u64, places: impl Iterator<Item = u16>) {
+    fn mark(&mut self, first: u64, offsets: impl Iterator<Item = u16>) {
         let marks = self
             .marks
             .entry(first)
             .or_insert_with(|| vec![0; Self::BUCKET_BYTES]);
-        places.for_each(|place| marks[usize::from(place / 8)] |= 1 << (place % 8));
+        offsets.for_each(|offset| marks[usize::from(offset / 8)] |= 1 << (offset % 8));
     }
 
     pub fn finish(mut self) -> RoaringTreemap {
@@ -191,7 +187,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for first in [0, 3 << 16, 5 << 32 | 7 << 16] {
             let key = [b"term", &split(first).0[..]].concat();
-            let (mut posting, mut expected) = (None::<Vec<u8>>, RoaringTreemap::new());
+            let mut posting = None::<Vec<u8>>;
+            let mut expected = RoaringTreemap::new();
             for (count, added) in [
                 (3, true),
                 (29, true),

@@ -3,14 +3,10 @@
 use chainleaf_bwtree::{Keyspace, Snapshot};
 use roaring::RoaringTreemap;
 
-use super::term::{EVERY_DOCUMENT, UNLISTED_DOCUMENT};
-use crate::{Error, Result};
 use super::lookup::{Lookup, Span, starting_with};
+use super::term::{EVERY_DOCUMENT, UNINDEXED_DOCUMENT};
 use super::{posting, term};
-
-
-
-
+use crate::{Error, Result};
 
 /// Reading this many bytes of a posting costs as much as reading another.
 const BYTES_PER_READ: usize = 256;
@@ -57,9 +53,9 @@ pub(crate) struct PostingReader<'a> {
 }
 
 impl PostingReader<'_> {
-    /// The candidates for `lookup`. The result does not account for the [unindexed](Self::unlisted)
+    /// The candidates for `lookup`. The result does not account for the [unindexed](Self::unindexed)
     /// documents, which the caller must add.
-    pub fn answer(&mut self, lookup: &Lookup) -> Result<Candidates> {
+    pub fn candidates(&mut self, lookup: &Lookup) -> Result<Candidates> {
         Ok(match lookup {
             Lookup::Unknown => Candidates::default(),
             Lookup::Terms { path, spans } => {
@@ -69,7 +65,7 @@ impl PostingReader<'_> {
                 self.read(keys, self.reads_max)?
                     .map_or_else(Candidates::default, |rows| Candidates::of(rows, true))
             }
-            Lookup::Within(inner) => self.answer(inner)?.intersect(Candidates::default()),
+            Lookup::Within(inner) => self.candidates(inner)?.intersect(Candidates::default()),
             Lookup::Intersection(parts) => {
                 let mut all = Candidates {
                     rows: None,
@@ -77,44 +73,48 @@ impl PostingReader<'_> {
                 };
                 for part in parts {
                     if !all.is_empty() {
-                        all = all.intersect(self.answer(part)?);
+                        all = all.intersect(self.candidates(part)?);
                     }
                 }
                 all
             }
             Lookup::Union(parts) => {
-                let (mut any, mut exact) = (RoaringTreemap::new(), true);
+                let mut any = RoaringTreemap::new();
+                let mut exact = true;
                 for part in parts {
-                    let part = self.answer(part)?;
+                    let part = self.candidates(part)?;
                     let Some(rows) = part.rows else {
                         return Ok(part);
                     };
-                    (any, exact) = (any | rows, exact && part.exact);
+                    any |= rows;
+                    exact &= part.exact;
                 }
                 Candidates::of(any, exact)
             }
-            Lookup::Difference(parts) => match (self.answer(&parts[0])?, self.answer(&parts[1])?) {
-                (
-                    Candidates { rows, exact },
-                    Candidates {
-                        rows: Some(others),
-                        exact: true,
-                    },
-                ) => Candidates::of(
-                    rows.map_or_else(|| self.holders(&EVERY_DOCUMENT), Ok)? - others,
-                    exact,
-                ),
-                (first, _) => first.intersect(Candidates::default()),
-            },
+            Lookup::Difference(parts) => {
+                match (self.candidates(&parts[0])?, self.candidates(&parts[1])?) {
+                    (
+                        Candidates { rows, exact },
+                        Candidates {
+                            rows: Some(others),
+                            exact: true,
+                        },
+                    ) => Candidates::of(
+                        rows.map_or_else(|| self.documents_with(&EVERY_DOCUMENT), Ok)? - others,
+                        exact,
+                    ),
+                    (first, _) => first.intersect(Candidates::default()),
+                }
+            }
         })
     }
 
     /// The documents that have too many values to be indexed.
-    pub fn unlisted(&mut self) -> Result<RoaringTreemap> {
-        self.holders(&UNLISTED_DOCUMENT)
+    pub fn unindexed(&mut self) -> Result<RoaringTreemap> {
+        self.documents_with(&UNINDEXED_DOCUMENT)
     }
 
-    fn holders(&mut self, term: &[u8]) -> Result<RoaringTreemap> {
+    fn documents_with(&mut self, term: &[u8]) -> Result<RoaringTreemap> {
         Ok(self
             .read([starting_with(term.to_vec())], u64::MAX)?
             .unwrap_or_default())
@@ -125,7 +125,8 @@ impl PostingReader<'_> {
         ranges: impl IntoIterator<Item = Span>,
         reads_max: u64,
     ) -> Result<Option<RoaringTreemap>> {
-        let (mut rows, reads_before) = (posting::Union::default(), self.reads);
+        let mut rows = posting::Union::default();
+        let reads_before = self.reads;
         for entry in ranges
             .into_iter()
             .flat_map(|keys| self.snapshot.range(self.postings, keys))

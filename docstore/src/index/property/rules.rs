@@ -2,13 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::term;
 use super::term::{ELEMENT, PATH_BYTES_MAX};
-use crate::error::{excerpt};
-use super::{term};
-
-
-
-
+use crate::error::excerpt;
 
 /// A Cosmos DB index path, such as `/tags/[]/?` or `/details/*`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -32,8 +28,9 @@ impl TryFrom<String> for Rule {
                 excerpt(&text)
             )
         };
-        let (mut rest, mut path, mut steps) =
-            (text.strip_prefix('/').ok_or_else(malformed)?, Vec::new(), 0);
+        let mut rest = text.strip_prefix('/').ok_or_else(malformed)?;
+        let mut path = Vec::new();
+        let mut steps = 0;
         while rest != "?" && rest != "*" {
             let quoted = rest
                 .strip_prefix('"')

@@ -9,12 +9,8 @@
 
 use serde_json::Value;
 
-use super::rules::{Rules};
+use super::rules::Rules;
 use crate::document::order::{Type, split_number};
-
-
-
-
 
 /// A longer string is truncated to this length, so documents must be read to tell such strings
 /// apart.
@@ -30,12 +26,12 @@ const END: u8 = 0;
 const NAME: u8 = 1;
 pub(super) const ELEMENT: u8 = 2;
 /// Stands in for the type, to mark a path whose values are not indexed.
-pub(super) const UNLISTED: u8 = 7;
+pub(super) const UNINDEXED: u8 = 7;
 
 /// Every document has this term.
 pub(super) const EVERY_DOCUMENT: [u8; 2] = [END, Type::Object as u8];
 /// A document with too many values has only this term and [`EVERY_DOCUMENT`].
-pub(super) const UNLISTED_DOCUMENT: [u8; 2] = [END, UNLISTED];
+pub(super) const UNINDEXED_DOCUMENT: [u8; 2] = [END, UNINDEXED];
 
 /// Appends `text` without its terminator. The result is a prefix of the encoding of every string
 /// that starts with `text`.
@@ -69,7 +65,7 @@ pub(crate) fn push_value(out: &mut Vec<u8>, value: &Value, string_bytes_max: usi
 }
 
 /// Whether `value` is encoded without loss, so that no other value has the same term.
-pub(crate) fn stands_alone(value: &Value, string_bytes_max: usize) -> bool {
+pub(crate) fn is_lossless(value: &Value, string_bytes_max: usize) -> bool {
     Type::of(value).is_scalar()
         && value
             .as_str()
@@ -85,7 +81,7 @@ pub(super) fn join(path: &[u8], value: &[u8]) -> Vec<u8> {
 pub(super) fn of_document(body: &Value, rules: &Rules) -> Vec<Vec<u8>> {
     let mut terms = vec![EVERY_DOCUMENT.to_vec()];
     if collect_within(body, &mut Vec::new(), rules, &mut terms).is_none() {
-        return vec![EVERY_DOCUMENT.to_vec(), UNLISTED_DOCUMENT.to_vec()];
+        return vec![EVERY_DOCUMENT.to_vec(), UNINDEXED_DOCUMENT.to_vec()];
     }
     terms.sort_unstable();
     terms.dedup();
@@ -121,7 +117,7 @@ fn collect_within(
         Value::Array(items) => {
             path.push(ELEMENT);
             if items.len() > NUMBERS_MAX && items.iter().all(Value::is_number) {
-                terms.extend(rules.cover(path).then(|| join(path, &[UNLISTED])));
+                terms.extend(rules.cover(path).then(|| join(path, &[UNINDEXED])));
             } else {
                 items
                     .iter()

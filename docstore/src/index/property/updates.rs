@@ -6,12 +6,8 @@ use chainleaf_bwtree::{Batch, Keyspace};
 use chainleaf_vectorindex::DocumentId;
 use serde_json::Value;
 
-use super::rules::{Rules};
+use super::rules::Rules;
 use super::{posting, term};
-
-
-
-
 
 /// The changes that one batch makes to postings. Each is a key, an offset in the key's bucket, and
 /// whether the document is added or removed.
@@ -25,11 +21,11 @@ impl PostingUpdates {
             .extract_if(.., |term| new.binary_search(term).is_ok())
             .collect();
         new.retain(|term| kept.binary_search(term).is_err());
-        let (bucket, place) = posting::split(number.0);
+        let (bucket, offset) = posting::split(number.0);
         for (terms, added) in [(old, false), (new, true)] {
             self.0.extend(terms.into_iter().map(|mut key| {
                 key.extend(bucket);
-                (key, place, added)
+                (key, offset, added)
             }));
         }
     }
@@ -76,7 +72,8 @@ impl Digest {
 
     /// `None` if the posting is malformed or empty.
     pub fn add_posting(&mut self, key: &[u8], posting: &[u8]) -> Option<()> {
-        let (term, mut rows) = (posting::parse_key(key)?.0, posting::Union::default());
+        let term = posting::parse_key(key)?.0;
+        let mut rows = posting::Union::default();
         rows.add(key, posting)?;
         let rows = rows.finish();
         rows.iter().for_each(|number| self.add(term, number));

@@ -2,16 +2,12 @@
 
 use serde_json::Value;
 
-use crate::{Checked, Result};
+use super::PathIndex;
+use crate::catalog::description::Phase;
+use crate::error::excerpt;
 use crate::index::{Checker, Index};
 use crate::partition::reader::{PartitionReader, StoredDocument};
-use super::{PathIndex};
-use crate::catalog::description::{Phase};
-use crate::error::{excerpt};
-
-
-
-
+use crate::{Checked, Result};
 
 pub(super) struct VectorChecker<'a> {
     pub index: &'a PathIndex,
@@ -35,7 +31,10 @@ impl Checker for VectorChecker<'_> {
             checked.report(format!("the index on {path} lacks document {:?}", id()));
         }
         if has_row && !is_inline && path.get(&document.body) != Some(&Value::Null) {
-            checked.report(format!("the index on {path} has a vector that document {:?} has not", id()));
+            checked.report(format!(
+                "the index on {path} has a vector that document {:?} has not",
+                id()
+            ));
         }
         Ok(())
     }

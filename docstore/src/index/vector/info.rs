@@ -1,15 +1,10 @@
 //! What a caller is told about a vector index.
 
+use super::PathIndex;
+use crate::catalog::description::Phase;
+use crate::document::path::Path;
+use crate::partition::reader::PartitionReader;
 use crate::{IndexOptions, IndexStats, Result};
-use crate::partition::reader::{PartitionReader};
-use crate::document::path::{Path};
-use super::{PathIndex};
-use crate::catalog::description::{Phase};
-
-
-
-
-
 
 /// One of a collection's vector indexes.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

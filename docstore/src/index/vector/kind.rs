@@ -5,16 +5,13 @@ use std::sync::Arc;
 use chainleaf_bwtree::{Batch, Keyspace, KeyspaceOptions};
 use chainleaf_vectorindex::Index as Vectors;
 
-use crate::{Contents, Database, Error, Result, VectorIndex};
-use crate::catalog::description::{Definition, Description, VECTOR_KIND};
-use crate::index::{Index, Kind};
-use crate::index::set::{IndexSet};
-use crate::partition::context::{PartitionContext};
-use crate::document::path::{Path};
 use super::{PathIndex, shards};
-
-
-
+use crate::catalog::description::{Definition, Description, VECTOR_KIND};
+use crate::document::path::Path;
+use crate::index::set::IndexSet;
+use crate::index::{Index, Kind};
+use crate::partition::context::PartitionContext;
+use crate::{Contents, Database, Error, Result, VectorIndex};
 
 pub(super) struct VectorKind;
 
@@ -42,18 +39,29 @@ impl VectorIndex {
 
 fn open_shards(context: &PartitionContext, description: &Description) -> Result<Keyspace> {
     let name = description.keyspace_name("shards");
-    Ok(context.database.keyspace_buffered(&name, KeyspaceOptions::new())?)
+    Ok(context
+        .database
+        .keyspace_buffered(&name, KeyspaceOptions::new())?)
 }
 
 /// Refuses an index on `path` that would overlap another vector index, a shard key or the partition key.
 fn check_overlaps(others: &IndexSet, path: &Path, shard_key: Option<&Path>) -> Result<()> {
-    if let Some(other) = others.vector_indexes().find(|other| other.path.overlaps(path)) {
+    if let Some(other) = others
+        .vector_indexes()
+        .find(|other| other.path.overlaps(path))
+    {
         return Err(Error::IndexExists(other.path.to_string()));
     }
     // A vector is in its record at some times and detached at others, so no key may depend on it.
     let shard_keys = others.vector_indexes().flat_map(|other| &other.shard_key);
-    for key in shard_keys.chain(shard_key).chain(others.description.partition_key.paths()) {
-        let mut vector_paths = others.vector_indexes().map(|other| &other.path).chain([path]);
+    for key in shard_keys
+        .chain(shard_key)
+        .chain(others.description.partition_key.paths())
+    {
+        let mut vector_paths = others
+            .vector_indexes()
+            .map(|other| &other.path)
+            .chain([path]);
         if let Some(vector) = vector_paths.find(|vector| vector.overlaps(key)) {
             return Err(Error::InvalidPolicy(format!(
                 "the shard or partition key {key} overlaps the vector at {vector}"
@@ -68,13 +76,20 @@ impl Kind for VectorKind {
         VECTOR_KIND
     }
 
-    fn open(&self, context: &PartitionContext, description: &Description) -> Result<Vec<Arc<dyn Index>>> {
+    fn open(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+    ) -> Result<Vec<Arc<dyn Index>>> {
         // Open the indexes first, so that the `shards` keyspace is not created if one of them is
         // unreadable.
         let mut opened = Vec::new();
         for listed in description.indexes_of_kind(VECTOR_KIND) {
             let name = description.index_name(listed.number);
-            opened.push((listed, Vectors::open(&context.database, &name, &context.linker)?));
+            opened.push((
+                listed,
+                Vectors::open(&context.database, &name, &context.linker)?,
+            ));
         }
         let shards = open_shards(context, description)?;
         let mut indexes: Vec<Arc<dyn Index>> = Vec::new();
@@ -90,7 +105,13 @@ impl Kind for VectorKind {
         Ok(indexes)
     }
 
-    fn create(&self, context: &PartitionContext, others: &IndexSet, definition: &Definition, number: u32) -> Result<Arc<dyn Index>> {
+    fn create(
+        &self,
+        context: &PartitionContext,
+        others: &IndexSet,
+        definition: &Definition,
+        number: u32,
+    ) -> Result<Arc<dyn Index>> {
         let wanted = VectorIndex::defined_by(definition)?;
         let (path, shard_key) = wanted.paths()?;
         check_overlaps(others, &path, shard_key.as_ref())?;
@@ -105,7 +126,13 @@ impl Kind for VectorKind {
         }))
     }
 
-    fn destroy(&self, context: &PartitionContext, description: &Description, number: u32, batch: &mut Batch) -> Result<()> {
+    fn destroy(
+        &self,
+        context: &PartitionContext,
+        description: &Description,
+        number: u32,
+        batch: &mut Batch,
+    ) -> Result<()> {
         Vectors::destroy(&context.database, &description.index_name(number))?;
         let keys = shards::prefix(number)..shards::prefix(number + 1);
         batch.delete_range(&open_shards(context, description)?, keys);

@@ -15,19 +15,15 @@ use std::time::Instant;
 use chainleaf_bwtree::Keyspace;
 use chainleaf_vectorindex::EncodedRow;
 
+use self::check::VectorChecker;
+use self::stager::VectorStager;
+use super::set::IndexSet;
 use super::{Checker, Entry, Index, Kind, Stager};
 use crate::catalog::description::{Definition, VECTOR_KIND};
-use crate::{Document, Error, IndexOptions, Result, VectorIndex};
-use super::set::{IndexSet};
+use crate::document::path::Path;
+use crate::document::vector_from_json;
 use crate::partition::reader::{PartitionReader, StoredDocument};
-use crate::document::path::{Path};
-use self::check::{VectorChecker};
-use self::stager::{VectorStager};
-use crate::document::{vector_from_json};
-
-
-
-
+use crate::{Document, Error, IndexOptions, Result, VectorIndex};
 
 pub(super) const KIND: &dyn Kind = &kind::VectorKind;
 
@@ -69,7 +65,13 @@ impl Index for PathIndex {
     /// default has changed.
     fn satisfies(&self, wanted: &Definition) -> bool {
         let shape = |options: &IndexOptions| {
-            (options.dimensions, options.metric, options.element, options.index, options.quantizer)
+            (
+                options.dimensions,
+                options.metric,
+                options.element,
+                options.index,
+                options.quantizer,
+            )
         };
         wanted.kind == VECTOR_KIND
             && wanted.path == self.path.as_str()
@@ -82,7 +84,9 @@ impl Index for PathIndex {
     fn prepare(&self, document: &Document) -> Result<Option<Entry>> {
         let row = match document.detached_vector(&self.path) {
             Some(vector) => self.vectors.encode_row(vector),
-            None if let Some(vector) = self.inline_vector(&document.body) => self.vectors.encode_row(&vector),
+            None if let Some(vector) = self.inline_vector(&document.body) => {
+                self.vectors.encode_row(&vector)
+            }
             None => return Ok(None),
         };
         let row = row.map_err(|cause| document.refuse_vector(&self.path, cause))?;
@@ -94,7 +98,9 @@ impl Index for PathIndex {
     }
 
     fn precompute(&self, entries: Vec<&mut Entry>) -> Result<()> {
-        let rows = entries.into_iter().filter_map(|entry| entry.downcast_mut::<EncodedRow>());
+        let rows = entries
+            .into_iter()
+            .filter_map(|entry| entry.downcast_mut::<EncodedRow>());
         Ok(self.vectors.quantize(rows)?)
     }
 
@@ -118,7 +124,11 @@ impl Index for PathIndex {
         Some((&self.path, self.options()))
     }
 
-    fn read_detached(&self, reader: &PartitionReader<'_>, document: &StoredDocument) -> Result<Option<Vec<f32>>> {
+    fn read_detached(
+        &self,
+        reader: &PartitionReader<'_>,
+        document: &StoredDocument,
+    ) -> Result<Option<Vec<f32>>> {
         let Some(shard) = reader.shard_of(self, &document.body)? else {
             return Ok(None);
         };
@@ -158,7 +168,10 @@ impl IndexSet {
             (Some(index), None) => Ok(index),
             _ => Err(Error::NoSuchIndex {
                 wanted: path.map(str::to_owned),
-                indexed: self.active_vector_indexes().map(|index| index.path.to_string()).collect(),
+                indexed: self
+                    .active_vector_indexes()
+                    .map(|index| index.path.to_string())
+                    .collect(),
             }),
         }
     }

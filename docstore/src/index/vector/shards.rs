@@ -14,22 +14,18 @@ use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::Shard;
 use serde_json::Value;
 
+use super::PathIndex;
+use crate::index::property::term;
+use crate::partition::reader::PartitionReader;
+use crate::query::sql::expr::Expr;
 use crate::{Error, Result};
-use crate::query::sql::expr::{Expr};
-use crate::partition::reader::{PartitionReader};
-use super::{PathIndex};
-use crate::index::property::{term};
-
-
-
-
 
 const VALUE_BYTES_MAX: usize = 2048;
 const PREFIX_BYTES: usize = 4;
 
 /// A shard that a search must visit.
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Destination {
+pub(crate) struct TargetShard {
     pub shard: Shard,
     /// The encoded value of the shard key that all the shard's documents have. `None` for shard 0.
     pub value: Option<Vec<u8>>,
@@ -40,7 +36,7 @@ pub(crate) fn prefix(index: u32) -> [u8; PREFIX_BYTES] {
 }
 
 fn key_of_value(index: &PathIndex, value: &Value) -> Option<Vec<u8>> {
-    term::stands_alone(value, VALUE_BYTES_MAX).then(|| {
+    term::is_lossless(value, VALUE_BYTES_MAX).then(|| {
         let mut key = prefix(index.number).to_vec();
         term::push_value(&mut key, value, VALUE_BYTES_MAX);
         key
@@ -67,19 +63,21 @@ impl PartitionReader<'_> {
 
     /// The shard in which `index` would have this document. `None` if there is no such shard yet.
     pub fn shard_of(&self, index: &PathIndex, body: &Value) -> Result<Option<Shard>> {
-        key_of(index, body).map_or(Ok(Some(Shard::default())), |key| self.stored_shard(index, &key))
+        key_of(index, body).map_or(Ok(Some(Shard::default())), |key| {
+            self.stored_shard(index, &key)
+        })
     }
 
     /// The shards that can hold a match, in order. If the choice of shards fully enforces one of
     /// `conditions`, that condition is removed and returned too.
-    pub fn route<'a>(
+    pub fn shards_to_search<'a>(
         &self,
         index: &PathIndex,
         conditions: &mut Vec<&'a Expr>,
-    ) -> Result<(Vec<Destination>, Option<&'a Expr>)> {
+    ) -> Result<(Vec<TargetShard>, Option<&'a Expr>)> {
         let mut all = Vec::new();
         let mut add = |key: &[u8], shard| {
-            all.push(Destination {
+            all.push(TargetShard {
                 shard,
                 value: Some(key[PREFIX_BYTES..].to_vec()),
             })
@@ -87,7 +85,7 @@ impl PartitionReader<'_> {
         let naming = conditions.iter().enumerate().find_map(|(at, condition)| {
             Some((at, index.shard_key.as_ref()?.values_named_by(condition)?))
         });
-        let mut settled = None;
+        let mut enforced = None;
         if let Some((at, values)) = &naming {
             let keys: Vec<_> = values
                 .iter()
@@ -98,22 +96,19 @@ impl PartitionReader<'_> {
                     .into_iter()
                     .for_each(|shard| add(key, shard));
             }
-            settled = (keys.len() == values.len()).then(|| conditions.remove(*at));
+            enforced = (keys.len() == values.len()).then(|| conditions.remove(*at));
         } else if index.shard_key.is_some() {
-            for entry in self
-                .snapshot
-                .prefix(&index.shards, prefix(index.number))
-            {
+            for entry in self.snapshot.prefix(&index.shards, prefix(index.number)) {
                 let entry = entry?;
                 if entry.key().len() > PREFIX_BYTES {
                     add(entry.key(), self.parse_shard(entry.value())?);
                 }
             }
         }
-        all.extend(settled.is_none().then(Destination::default));
+        all.extend(enforced.is_none().then(TargetShard::default));
         all.sort_unstable();
         all.dedup();
-        Ok((all, settled))
+        Ok((all, enforced))
     }
 }
 
@@ -126,7 +121,12 @@ pub(crate) struct ShardDirectory {
 }
 
 impl ShardDirectory {
-    pub fn find(&self, reader: &PartitionReader<'_>, index: &PathIndex, key: Option<&[u8]>) -> Result<Option<Shard>> {
+    pub fn find(
+        &self,
+        reader: &PartitionReader<'_>,
+        index: &PathIndex,
+        key: Option<&[u8]>,
+    ) -> Result<Option<Shard>> {
         let Some(key) = key else {
             return Ok(Some(Shard::default()));
         };

@@ -5,16 +5,12 @@ use std::collections::BTreeMap;
 use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::{Changes, Shard};
 
-use crate::index::{Entry, Mutation, Staged, Stager, unpack};
-use crate::partition::reader::{PartitionReader};
+use super::shards::ShardDirectory;
 use super::{PathIndex, shards};
-use crate::{Result};
-use super::shards::{ShardDirectory};
-use crate::metering::stats::{Writes};
-
-
-
-
+use crate::Result;
+use crate::index::{Entry, Mutation, Staged, Stager, unpack};
+use crate::metering::stats::Writes;
+use crate::partition::reader::PartitionReader;
 
 pub(super) struct VectorStager<'a> {
     index: &'a PathIndex,
@@ -42,7 +38,12 @@ impl<'a> VectorStager<'a> {
 
 impl Stager for VectorStager<'_> {
     /// Deletes the row from the old document's shard, and puts it in the new document's shard.
-    fn stage(&mut self, mutation: &Mutation<'_>, entry: Option<Entry>, batch: &mut Batch) -> Result<()> {
+    fn stage(
+        &mut self,
+        mutation: &Mutation<'_>,
+        entry: Option<Entry>,
+        batch: &mut Batch,
+    ) -> Result<()> {
         if let Some(old) = mutation.old {
             let key = shards::key_of(self.index, &old.body);
             if let Some(shard) = self.shards.find(self.reader, self.index, key.as_deref())? {
@@ -51,8 +52,11 @@ impl Stager for VectorStager<'_> {
             }
         }
         if let Some((new, row)) = mutation.new.zip(entry) {
-            let shard = self.shards.assign(self.reader, self.index, &new.body, batch)?;
-            self.changes.put_encoded(shard, mutation.number, unpack(row));
+            let shard = self
+                .shards
+                .assign(self.reader, self.index, &new.body, batch)?;
+            self.changes
+                .put_encoded(shard, mutation.number, unpack(row));
         }
         Ok(())
     }
@@ -69,7 +73,10 @@ impl Stager for VectorStager<'_> {
             }
         }
         let vectors = &self.index.vectors;
-        let committed = self.staged.insert(vectors.stage(&mut self.changes, batch)?).committed;
+        let committed = self
+            .staged
+            .insert(vectors.stage(&mut self.changes, batch)?)
+            .committed;
         work.vectors.rows += committed.rows;
         work.vectors.graph_rows += committed.graph_rows;
         Ok(Staged {

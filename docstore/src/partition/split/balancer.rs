@@ -17,7 +17,7 @@ use crate::partition::routing::Router;
 use crate::{Error, PARTITIONS_MAX, Result};
 
 const SAMPLE_DOCUMENTS: u64 = 4096;
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// For each partition that could not be split because it has a single partition key: its size at
@@ -30,17 +30,17 @@ pub(crate) struct Balancer {
 }
 
 struct Balancing {
-    collection: Arc<Router>,
+    router: Arc<Router>,
     is_stopping: AtomicBool,
-    next_look: Mutex<Instant>,
+    next_check: Mutex<Instant>,
 }
 
 /// The first hash of each partition after the next split or merge, or `None` if none is due.
 fn plan(
-    collection: &Router,
+    router: &Router,
     unsplittable: &mut MutexGuard<'_, Unsplittable>,
 ) -> Result<Option<Vec<u64>>> {
-    let (routing, snapshots) = collection.snapshots();
+    let (routing, snapshots) = router.snapshots();
     let (map, Some(bytes_max)) = (&routing.map, routing.map.bytes_max) else {
         return Ok(None);
     };
@@ -54,7 +54,7 @@ fn plan(
     let mut starts: Vec<_> = map
         .partitions
         .iter()
-        .map(|listed| listed.first_hash)
+        .map(|entry| entry.first_hash)
         .collect();
     for (slot, &size) in sizes
         .iter()
@@ -93,13 +93,13 @@ fn plan(
 impl Balancing {
     /// Performs one split or merge. Returns whether one was due and finished.
     fn balance(&self) -> Result<bool> {
-        let mut turn = self.collection.repartitioning.lock();
-        let Some(starts) = plan(&self.collection, &mut turn)? else {
+        let mut repartition_lock = self.router.repartitioning.lock();
+        let Some(starts) = plan(&self.router, &mut repartition_lock)? else {
             return Ok(false);
         };
         let keep_going = |_| !self.is_stopping.load(Relaxed);
-        self.collection
-            .replace_partitions(&turn, &starts, None, keep_going)
+        self.router
+            .replace_partitions(&repartition_lock, &starts, None, keep_going)
     }
 }
 
@@ -111,19 +111,19 @@ impl Task for Balancing {
 
     fn step(&self, (): &mut (), _: &dyn Fn()) -> Result<bool> {
         // If the step panics, this delay stays in force.
-        *self.next_look.lock() = Instant::now() + RETRY_INTERVAL;
+        *self.next_check.lock() = Instant::now() + RETRY_INTERVAL;
         let outcome = self.balance();
         let rest = match outcome {
             Ok(true) => Duration::ZERO,
-            Ok(false) => LOOK_INTERVAL,
+            Ok(false) => CHECK_INTERVAL,
             Err(_) => RETRY_INTERVAL,
         };
-        *self.next_look.lock() = Instant::now() + rest;
+        *self.next_check.lock() = Instant::now() + rest;
         outcome
     }
 
     fn resting_until(&self) -> Option<Instant> {
-        Some(*self.next_look.lock())
+        Some(*self.next_check.lock())
     }
 
     fn error_for(fault: Fault) -> Error {
@@ -137,21 +137,21 @@ impl Task for Balancing {
 }
 
 impl Balancer {
-    pub fn new(collection: Arc<Router>) -> Self {
+    pub fn new(router: Arc<Router>) -> Self {
         Self {
-            scheduler: Scheduler::new(!collection.context.threads),
+            scheduler: Scheduler::new(!router.context.threads),
             task: Arc::new(Balancing {
-                collection,
+                router,
                 is_stopping: AtomicBool::new(false),
-                next_look: Mutex::new(Instant::now()),
+                next_check: Mutex::new(Instant::now()),
             }),
         }
     }
 
     fn has_work(&self) -> bool {
-        let collection = &self.task.collection;
-        !collection.root().is_read_only()
-            && collection.with_routing(|routing| routing.map.bytes_max.is_some())
+        let router = &self.task.router;
+        !router.root().is_read_only()
+            && router.with_routing(|routing| routing.map.bytes_max.is_some())
     }
 
     /// Starts the background checks, if the collection has a limit.
@@ -163,24 +163,24 @@ impl Balancer {
 
     /// Waits until no split or merge is due, or until `deadline`. Returns whether none is due.
     pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
-        let collection = &self.task.collection;
+        let router = &self.task.router;
         // A split on this thread would have to be abandoned at the deadline. So with a deadline,
         // the background thread does the work and this thread polls.
-        let Some(deadline) = deadline.filter(|_| collection.context.threads) else {
+        let Some(deadline) = deadline.filter(|_| router.context.threads) else {
             while self.has_work() && self.task.balance()? {}
             return Ok(true);
         };
         while self.has_work() {
             self.scheduler.report(&self.task)?;
-            if let Some(mut turn) = collection.repartitioning.try_lock_until(deadline)
-                && plan(collection, &mut turn)?.is_none()
+            if let Some(mut repartition_lock) = router.repartitioning.try_lock_until(deadline)
+                && plan(router, &mut repartition_lock)?.is_none()
             {
                 break;
             }
             if Instant::now() >= deadline {
                 return Ok(false);
             }
-            *self.task.next_look.lock() = Instant::now();
+            *self.task.next_check.lock() = Instant::now();
             self.scheduler.notify();
             std::thread::sleep(Duration::from_millis(1));
         }

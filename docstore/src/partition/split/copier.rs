@@ -42,9 +42,9 @@ pub(crate) fn only_in<'a>(
     routing: &'a Routing,
     other: &'a Routing,
 ) -> impl Iterator<Item = usize> + 'a {
-    let listed = &routing.map.partitions;
-    (0..listed.len()).filter(|&slot| {
-        other.map.partitions[other.map.slot(listed[slot].first_hash)] != listed[slot]
+    let entries = &routing.map.partitions;
+    (0..entries.len()).filter(|&slot| {
+        other.map.partitions[other.map.slot(entries[slot].first_hash)] != entries[slot]
     })
 }
 
@@ -69,7 +69,8 @@ impl<'a> Copier<'a> {
         snapshots: &[PartitionSnapshot],
         mut changed: Vec<Address>,
     ) -> Result<bool> {
-        let (old, sources): (_, Vec<_>) = (self.old, only_in(self.old, self.new).collect());
+        let old = self.old;
+        let sources: Vec<_> = only_in(self.old, self.new).collect();
         changed.retain(|address| sources.contains(&old.map.slot(address.hash)));
         changed.sort_unstable();
         changed.dedup();
@@ -80,7 +81,8 @@ impl<'a> Copier<'a> {
             self.put(reader.export(address, self.frontier, &self.indexes)?)?;
         }
 
-        let (mut is_at_end, count) = (false, share_of(STEP_DOCUMENTS, sources.len()));
+        let mut is_at_end = false;
+        let count = share_of(STEP_DOCUMENTS, sources.len());
         while !is_at_end && self.documents < goal {
             let export = |&slot: &usize| {
                 old.partitions[slot].reader(&snapshots[slot]).export_from(
@@ -93,7 +95,8 @@ impl<'a> Copier<'a> {
                 Run::interleave(sources.iter().map(export).collect::<Result<_>>()?);
             is_at_end = next.is_none();
             for (ordinal, document) in items {
-                (self.frontier, self.documents) = (ordinal + 1, self.documents + 1);
+                self.frontier = ordinal + 1;
+                self.documents += 1;
                 self.put(document)?;
             }
         }

@@ -42,7 +42,7 @@ impl Router {
         leaves_root: bool,
         keep_going: impl FnMut(u64) -> bool,
     ) -> Result<bool> {
-        let turn = self.repartitioning.lock();
+        let repartition_lock = self.repartitioning.lock();
         let starts: Vec<_> = (0..count as u128)
             .map(|slot| ((slot << 64) / count as u128) as u64)
             .collect();
@@ -50,20 +50,20 @@ impl Router {
         if map
             .partitions
             .iter()
-            .map(|listed| listed.first_hash)
+            .map(|entry| entry.first_hash)
             .eq(starts.iter().copied())
             && !leaves_root
         {
             return self.amend_map(|map| map.count_min = count).map(|()| true);
         }
-        self.replace_partitions(&turn, &starts, Some(count), keep_going)
+        self.replace_partitions(&repartition_lock, &starts, Some(count), keep_going)
     }
 
     /// Gives the collection partitions that start at the hashes `starts`. An existing partition
     /// whose range does not change is kept.
     pub(crate) fn replace_partitions(
         &self,
-        _turn: &MutexGuard<'_, Unsplittable>,
+        _repartition_lock: &MutexGuard<'_, Unsplittable>,
         starts: &[u64],
         count_min: Option<usize>,
         keep_going: impl FnMut(u64) -> bool,
@@ -91,7 +91,8 @@ impl Router {
             .collect();
         let mut map = Map::clone(&old.map);
         map.partitions = partitions;
-        let (mut partitions, mut number) = (Vec::new(), self.last_number(old)?);
+        let mut partitions = Vec::new();
+        let mut number = self.last_number(old)?;
         for (slot, &start) in starts.iter().enumerate() {
             let before = old.map.slot(start);
             if old.map.hashes(before) == map.hashes(slot) && !old.map.is_in_root() {
@@ -116,8 +117,8 @@ impl Router {
     }
 
     fn last_number(&self, routing: &Routing) -> Result<u32> {
-        let listed = routing.map.partitions.iter().map(|listed| listed.number);
-        Ok(listed.chain(self.child_numbers()?).max().unwrap_or(0))
+        let mapped = routing.map.partitions.iter().map(|entry| entry.number);
+        Ok(mapped.chain(self.child_numbers()?).max().unwrap_or(0))
     }
 
     fn create(&self, number: u32, model: &Partition) -> Result<Partition> {
@@ -192,13 +193,14 @@ impl Router {
 
     /// Removes the collection's child databases and root keyspaces that are not in its map.
     pub(crate) fn remove_orphans(&self) -> Result<()> {
-        let (routing, root) = (self.routing(), self.root());
+        let routing = self.routing();
+        let root = self.root();
         for number in self.child_numbers()? {
             if routing
                 .map
                 .partitions
                 .iter()
-                .all(|listed| listed.number != number)
+                .all(|entry| entry.number != number)
             {
                 root.remove_part(&self.description.child_name(number))?;
             }

@@ -55,7 +55,8 @@ impl Lookahead {
             let k = before.saturating_add(count.max(before).max(ROUND_ROWS_MIN));
             let best = round(reader, target, count, k)?;
             let ordinals = reader.ordinals(&Vec::from_iter(best.iter().map(|row| row.number)))?;
-            (self.is_last, before) = (best.len() < k, k);
+            self.is_last = best.len() < k;
+            before = k;
             self.rows = ordinals.into_iter().zip(best).filter(is_new).collect();
         }
         let rows = self.rows.iter().take(count).map(|&(_, row)| row).collect();
@@ -71,7 +72,8 @@ fn round(
     k: usize,
 ) -> Result<Vec<Scored>> {
     let fresh = target.query(count.max(ROUND_ROWS_MIN));
-    let ((list_size, rerank), more) = (fresh.sizes(), (k - fresh.limit()).saturating_mul(2));
+    let (list_size, rerank) = fresh.sizes();
+    let more = (k - fresh.limit()).saturating_mul(2);
     let query = fresh
         .k(k)
         .list_size(list_size.saturating_add(more.saturating_mul(2)))

@@ -17,7 +17,8 @@ pub(crate) fn search_partition(
     search: &Search<'_>,
     paging: Option<(&Delivered<'_>, &mut Lookahead)>,
 ) -> Result<Vec<Ranked<Score, Hit>>> {
-    let (target, Settings { k, ids_only, .. }) = (target(reader, search)?, search.settings);
+    let target = target(reader, search)?;
+    let Settings { k, ids_only, .. } = search.settings;
     let best = match paging {
         Some((delivered, ahead)) => ahead.peek(reader, &target, delivered, k)?.0,
         None => {

@@ -121,7 +121,8 @@ impl<'a> Execution<'a> {
             .find(|index| index.path.is(steps))?;
         let metric = Some(index.options().metric)
             .filter(|&metric| call.metric.is_none_or(|asked| asked == metric))?;
-        let (mut conditions, mut bounds) = (self.conditions(), Vec::new());
+        let mut conditions = self.conditions();
+        let mut bounds = Vec::new();
         conditions.retain(|condition| {
             Distance::bound(condition, order, metric)
                 .map(|bound| bounds.push(bound))
@@ -153,10 +154,8 @@ impl<'a> Execution<'a> {
         &mut self,
         mut visit: impl FnMut(&mut Self, StoredDocument) -> Result<bool>,
     ) -> Result<()> {
-        let (candidates, predicate) = (
-            self.candidates()?,
-            Predicate::new(self.reader, self.conditions()),
-        );
+        let candidates = self.candidates()?;
+        let predicate = Predicate::new(self.reader, self.conditions());
         let next = predicate.each(
             &candidates,
             self.position.number,
@@ -164,7 +163,8 @@ impl<'a> Execution<'a> {
             |document| visit(self, document),
         )?;
         self.cache.candidates = Some(candidates);
-        (self.has_more, self.position.number) = (next.is_some(), next.unwrap_or_default());
+        self.has_more = next.is_some();
+        self.position.number = next.unwrap_or_default();
         Ok(())
     }
 
@@ -252,12 +252,15 @@ impl<'a> Execution<'a> {
                 .unwrap_or(usize::MAX),
         );
         let (best, next) = nearest(self.reader, &target, &query, self.position, self.deadline)?;
-        (self.has_more, self.position) = (next.is_some(), next.unwrap_or_default());
+        self.has_more = next.is_some();
+        self.position = next.unwrap_or_default();
         Ok(ranks(&target, &best))
     }
 
     fn sort(&mut self, also: &Predicate<'_>) -> Result<Vec<SortedRow<()>>> {
-        let (statement, end, mut best) = (self.statement, self.statement.rows_needed(), Vec::new());
+        let statement = self.statement;
+        let end = self.statement.rows_needed();
+        let mut best = Vec::new();
         let needs = VectorNeeds::of(
             &self.reader.indexes,
             statement.order.iter().map(|key| &key.expr),

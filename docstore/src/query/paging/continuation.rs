@@ -81,7 +81,8 @@ impl std::str::FromStr for Continuation {
             let count =
                 |fields: &mut Decoder<'_>| fields.u64().filter(|&count| count < u64::MAX / 2);
             let bookmark = |fields: &mut Decoder<'_>| {
-                let (partition, index) = (fields.u32()?, fields.u32()?);
+                let partition = fields.u32()?;
+                let index = fields.u32()?;
                 let position = Position {
                     number: count(fields)?,
                     shard: Shard(fields.u32()?),

@@ -10,11 +10,11 @@ mod merger;
 mod pager;
 mod rows;
 
-pub use continuation::Continuation;
-pub use merger::Merger;
-pub use rows::Rows;
 use serde_json::Value;
 
+pub use self::continuation::Continuation;
+pub use self::merger::Merger;
+pub use self::rows::Rows;
 use super::fan_out::{FanOut, Route};
 use super::merge::SortedRow;
 use super::sql::aggregate::Subtotal;

@@ -37,7 +37,9 @@ pub(crate) fn run(
     }
     let mut pager = Pager {
         deadline: Instant::now().checked_add(sql.time_budget),
-        sql: sql.clone().time_budget(sql.time_budget / fan_out.turns()),
+        sql: sql
+            .clone()
+            .time_budget(sql.time_budget / fan_out.sequential_partitions()),
         statement: &sql.statement,
         fan_out,
         stats,
@@ -108,7 +110,8 @@ impl Pager<'_> {
     /// How many more rows to fetch for a page that already has `rows` rows. That includes up to
     /// `skipped_max` rows that `OFFSET` will skip.
     fn wanted(&self, rows: usize, skipped_max: u64) -> usize {
-        let (statement, passed) = (self.statement, self.token.passed);
+        let statement = self.statement;
+        let passed = self.token.passed;
         let skipped = if statement.distinct {
             0
         } else {
@@ -190,7 +193,8 @@ impl Pager<'_> {
 
     /// Resumes each unfinished partition from its bookmark.
     fn advance(&mut self) -> Result<super::Content> {
-        let (statement, numbers) = (self.statement, self.fan_out.numbers.clone());
+        let statement = self.statement;
+        let numbers = self.fan_out.numbers.clone();
         let bookmarks = match std::mem::take(&mut self.token.bookmarks) {
             _ if self.is_first => numbers
                 .iter()
@@ -213,10 +217,8 @@ impl Pager<'_> {
             .collect::<Option<_>>()
             .ok_or(Error::InvalidContinuation)?;
 
-        let (mut best, mut subtotals) = (
-            Vec::new(),
-            vec![Subtotal::default(); statement.aggregates.len()],
-        );
+        let mut best = Vec::new();
+        let mut subtotals = vec![Subtotal::default(); statement.aggregates.len()];
         for ((partial, _), &(number, _)) in self
             .fan_out
             .send(self.stats, &addressed)?

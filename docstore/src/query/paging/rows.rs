@@ -81,7 +81,8 @@ impl Rows {
         if self.ready.len() > 0 {
             return Some(Ok(self.ready.by_ref().collect()));
         }
-        let (mut merger, from) = (self.merger.take()?, self.continuation.as_ref());
+        let mut merger = self.merger.take()?;
+        let from = self.continuation.as_ref();
         let mut page = match pager::run(&self.collection, &mut self.fan_out, &self.sql, from) {
             Ok(page) => page,
             Err(error) => {

@@ -17,7 +17,7 @@ use super::subset::{Subset, Window};
 use super::target::{Scored, VectorSearch};
 use crate::catalog::description::Phase;
 use crate::index::property::reader::Candidates;
-use crate::index::vector::shards::Destination;
+use crate::index::vector::shards::TargetShard;
 use crate::partition::reader::PartitionReader;
 use crate::query::merge::{Ranked, Score, keep_best};
 use crate::query::sql::expr::Expr;
@@ -32,7 +32,7 @@ const READS_MIN: u64 = 256;
 /// documents in a scan.
 const TESTS_PER_CANDIDATE: u64 = 8;
 /// With more shards than this, testing every document is cheaper than post-filtering each shard.
-const PROBED_SHARDS_MAX: usize = 8;
+const POST_FILTER_SHARDS_MAX: usize = 8;
 /// An exact search checks its deadline after each window of document numbers. The window's size
 /// doubles from the first of these values to the second.
 const WINDOW_NUMBERS: (u64, u64) = (1 << 10, 1 << 18);
@@ -59,8 +59,8 @@ pub(crate) fn nearest(
         .admit_query(target.vector)
         .map_err(chainleaf_vectorindex::Error::from)?;
     let mut conditions = target.conditions.clone();
-    let (mut shards, settled) = reader.route(target.index, &mut conditions)?;
-    shards.retain(|destination| destination.shard >= start.shard);
+    let (mut shards, enforced) = reader.shards_to_search(target.index, &mut conditions)?;
+    shards.retain(|target_shard| target_shard.shard >= start.shard);
     let mut planner = Planner {
         reader,
         target,
@@ -69,13 +69,13 @@ pub(crate) fn nearest(
         deadline,
         best: Vec::new(),
     };
-    let next = planner.run(&shards, Predicate::new(reader, conditions), settled)?;
+    let next = planner.run(&shards, Predicate::new(reader, conditions), enforced)?;
     if start == Position::default()
         && let Phase::Building { next, end } = reader.indexes.phase(target.index)
     {
         planner.add_unindexed(next..end)?;
     }
-    planner.settle();
+    planner.trim_best();
     let mut best = Vec::from_iter(planner.best.into_iter().map(|ranked| ranked.row));
     best.truncate(best.partition_point(|row| target.is_within_bounds(row.score)));
     Ok((best, next))
@@ -93,11 +93,12 @@ struct Planner<'a> {
 impl Planner<'_> {
     fn run(
         &mut self,
-        shards: &[Destination],
+        shards: &[TargetShard],
         predicate: Predicate<'_>,
-        settled: Option<&Expr>,
+        enforced: Option<&Expr>,
     ) -> Result<Option<Position>> {
-        let (reader, start) = (self.reader, self.start);
+        let reader = self.reader;
+        let start = self.start;
         if shards.is_empty() || predicate.is_empty() {
             return self.search_shards(shards, None, true);
         }
@@ -114,29 +115,30 @@ impl Planner<'_> {
         let (mut candidates, gave_up) = predicate.look_up(reads_max)?;
         // The shards already enforce the condition on the shard key. Looking it up too avoids
         // testing the documents of other shards, and gives the count of matches.
-        let own = settled
-            .map(|settled| reader.look_up(&reader.translator().translate(settled, true), u64::MAX));
+        let own = enforced.map(|enforced| {
+            reader.look_up(&reader.translator().translate(enforced, true), u64::MAX)
+        });
         let own = Candidates {
             exact: true,
             ..own.transpose()?.unwrap_or_default().0
         };
         candidates = candidates.intersect(own.clone());
 
-        let in_doubt = candidates
+        let uncertain = candidates
             .rows
             .as_ref()
             .map_or(documents, RoaringTreemap::len);
         let tests_left = if gave_up {
-            in_doubt.min(documents / READS_PER_DOCUMENT)
+            uncertain.min(documents / READS_PER_DOCUMENT)
         } else {
-            in_doubt
+            uncertain
         };
-        let may_probe = !candidates.exact
+        let may_post_filter = !candidates.exact
             && !self.is_exact()
             && start == Position::default()
-            && shards.len() <= PROBED_SHARDS_MAX;
-        if may_probe
-            && self.probe_all(
+            && shards.len() <= POST_FILTER_SHARDS_MAX;
+        if may_post_filter
+            && self.post_filter_shards(
                 shards,
                 &predicate,
                 &candidates,
@@ -176,7 +178,7 @@ impl Planner<'_> {
     /// Searches each shard among `matches`, or else among all its rows.
     fn search_shards(
         &mut self,
-        shards: &[Destination],
+        shards: &[TargetShard],
         mut matches: Option<RoaringTreemap>,
         may_stop: bool,
     ) -> Result<Option<Position>> {
@@ -190,14 +192,12 @@ impl Planner<'_> {
         if let Some(rows) = &mut matches {
             rows.remove_range(..start.number);
         }
-        let (all, rest) = (
-            matches.as_ref().map(Subset::new),
-            Window(start.number..u64::MAX),
-        );
-        for (count, destination) in shards.iter().enumerate() {
+        let all = matches.as_ref().map(Subset::new);
+        let rest = Window(start.number..u64::MAX);
+        for (count, target_shard) in shards.iter().enumerate() {
             if may_stop && count > 0 && self.deadline.has_passed() {
                 return Ok(Some(Position {
-                    shard: destination.shard,
+                    shard: target_shard.shard,
                     ..start
                 }));
             }
@@ -205,20 +205,20 @@ impl Planner<'_> {
                 // Otherwise each shard would look for the matches of all the others too.
                 (Some(matches), _)
                     if shards.len() > 1
-                        && let Some(own) = self.holders(destination)? =>
+                        && let Some(own) = self.documents_with(target_shard)? =>
                 {
-                    self.search(destination.shard, Some(&Subset::new(&(own & matches))))?;
+                    self.search(target_shard.shard, Some(&Subset::new(&(own & matches))))?;
                 }
-                (_, Some(all)) => self.search(destination.shard, Some(all))?,
-                _ => self.search(destination.shard, (start.number > 0).then_some(&rest))?,
+                (_, Some(all)) => self.search(target_shard.shard, Some(all))?,
+                _ => self.search(target_shard.shard, (start.number > 0).then_some(&rest))?,
             }
         }
         Ok(None)
     }
 
     /// A superset of a shard's documents, if the property index covers the shard key.
-    fn holders(&self, destination: &Destination) -> Result<Option<RoaringTreemap>> {
-        let Some((value, key)) = destination
+    fn documents_with(&self, target_shard: &TargetShard) -> Result<Option<RoaringTreemap>> {
+        let Some((value, key)) = target_shard
             .value
             .as_ref()
             .zip(self.target.index.shard_key.as_ref())
@@ -228,7 +228,10 @@ impl Planner<'_> {
         Ok(self
             .reader
             .look_up(
-                &self.reader.translator().holders(&key.to_steps(), value),
+                &self
+                    .reader
+                    .translator()
+                    .documents_with(&key.to_steps(), value),
                 u64::MAX,
             )?
             .0
@@ -240,17 +243,16 @@ impl Planner<'_> {
         shard: Shard,
         matches: Option<&RoaringTreemap>,
     ) -> Result<Option<Position>> {
-        let (end, mut number, mut width) = (
-            self.reader.counts()?.next_number,
-            self.start.number,
-            WINDOW_NUMBERS.0,
-        );
+        let end = self.reader.counts()?.next_number;
+        let mut number = self.start.number;
+        let mut width = WINDOW_NUMBERS.0;
         while number < end {
             if number > self.start.number && self.deadline.has_passed() {
                 return Ok(Some(Position { number, shard }));
             }
             let window = number..end.min(number + width);
-            (number, width) = (window.end, WINDOW_NUMBERS.1.min(2 * width));
+            number = window.end;
+            width = WINDOW_NUMBERS.1.min(2 * width);
             match matches {
                 None => self.search(shard, Some(&Window(window)))?,
                 Some(matches) => {
@@ -261,19 +263,18 @@ impl Planner<'_> {
             }
         }
         let mut stats = self.reader.stats();
-        (stats.plan, stats.shards) = (
-            Some(if matches.is_some() {
-                Plan::PointReads
-            } else {
-                Plan::Exact
-            }),
-            1,
-        );
+        stats.plan = Some(if matches.is_some() {
+            Plan::PointReads
+        } else {
+            Plan::Exact
+        });
+        stats.shards = 1;
         Ok(None)
     }
 
     fn search(&mut self, shard: Shard, among: Option<&dyn Selection>) -> Result<()> {
-        let (index, snapshot) = (self.target.index, &self.reader.snapshot);
+        let index = self.target.index;
+        let snapshot = &self.reader.snapshot;
         let mut query = self
             .query
             .clone()
@@ -298,22 +299,21 @@ impl Planner<'_> {
 
     /// Post-filters each shard, testing at most `candidates_max` nearest documents in all. Returns
     /// whether that was enough for every shard.
-    fn probe_all(
+    fn post_filter_shards(
         &mut self,
-        shards: &[Destination],
+        shards: &[TargetShard],
         predicate: &Predicate<'_>,
         candidates: &Candidates,
         candidates_max: u64,
     ) -> Result<bool> {
         let among = candidates.rows.as_ref().map(Subset::new);
         let mut shortlists = Vec::new();
-        for &Destination { shard, .. } in shards {
-            let query = among
-                .iter()
-                .fold(self.query.clone().shard(shard), |query, rows| {
-                    query.among(rows)
-                });
-            match self.probe(query, predicate, candidates_max / shards.len() as u64)? {
+        for &TargetShard { shard, .. } in shards {
+            let mut query = self.query.clone().shard(shard);
+            if let Some(rows) = &among {
+                query = query.among(rows);
+            }
+            match self.post_filter(query, predicate, candidates_max / shards.len() as u64)? {
                 Some(passed) => shortlists.push((shard, passed)),
                 None => return Ok(false),
             }
@@ -329,7 +329,7 @@ impl Planner<'_> {
     /// Tests the nearest documents against `predicate`, with a growing candidate list, until enough
     /// pass to contain the best results or none are left. Returns those that passed, or `None` if
     /// it ran into `candidates_max` or the deadline.
-    fn probe(
+    fn post_filter(
         &self,
         query: Query<'_>,
         predicate: &Predicate<'_>,
@@ -337,7 +337,8 @@ impl Planner<'_> {
     ) -> Result<Option<RoaringTreemap>> {
         let (mut count, wanted) = query.sizes();
         let needed = wanted.min(query.limit().saturating_mul(2)) as u64;
-        let (mut tested, mut passed) = (RoaringTreemap::new(), RoaringTreemap::new());
+        let mut tested = RoaringTreemap::new();
+        let mut passed = RoaringTreemap::new();
         while count as u64 <= candidates_max && !self.deadline.has_passed() {
             let query = query.clone().k(count).list_size(count).rerank(count);
             let (numbers, stats) = self
@@ -376,7 +377,8 @@ impl Planner<'_> {
             conditions,
             ..
         } = self.target;
-        let (reader, metric) = (self.reader, index.options().metric);
+        let reader = self.reader;
+        let metric = index.options().metric;
         let predicate = Predicate::new(reader, conditions.clone());
         for document in reader.scan(numbers) {
             let document = document?;
@@ -399,11 +401,11 @@ impl Planner<'_> {
             row: Scored { number, score },
         });
         if self.best.len() / 2 > self.query.limit() {
-            self.settle();
+            self.trim_best();
         }
     }
 
-    fn settle(&mut self) {
+    fn trim_best(&mut self) {
         // The snapshot can be one step of a backfill ahead of the index's phase. A document can then come
         // both from the index and from the scan of what is not indexed yet.
         self.best.sort_by_key(|ranked| ranked.ordinal);

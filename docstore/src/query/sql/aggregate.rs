@@ -65,7 +65,7 @@ impl Aggregate {
             _ if rows == 0 => {}
             (Self::Count, _) => {}
             (Self::Min | Self::Max, _) if Type::of(value).is_scalar() => {
-                self.contest(subtotal, value)
+                self.update_extreme(subtotal, value)
             }
             (Self::Sum | Self::Average, Some(Numeric::Whole(whole))) => {
                 subtotal.wholes += whole * i128::from(rows)
@@ -77,7 +77,7 @@ impl Aggregate {
         }
     }
 
-    fn contest(self, subtotal: &mut Subtotal, value: &Value) {
+    fn update_extreme(self, subtotal: &mut Subtotal, value: &Value) {
         let wins = |Ordered(extreme): &Ordered| match self {
             Self::Min => order::total(value, extreme).is_lt(),
             _ => order::total(value, extreme).is_gt(),
@@ -96,7 +96,7 @@ impl Aggregate {
         other
             .extreme
             .iter()
-            .for_each(|Ordered(value)| self.contest(subtotal, value));
+            .for_each(|Ordered(value)| self.update_extreme(subtotal, value));
     }
 
     pub fn finish(self, subtotal: Subtotal) -> Option<Value> {

@@ -28,19 +28,21 @@ const SYMBOLS: [&str; 32] = [
     "(", ")", "[", "]", "{", "}", ",", ".", ":", "?", "&", "|", "^", "~", ";",
 ];
 
-fn is_word(letter: char) -> bool {
-    letter.is_alphanumeric() || letter == '_'
+fn is_word(character: char) -> bool {
+    character.is_alphanumeric() || character == '_'
 }
 
 fn word_length(text: &str) -> usize {
-    text.find(|letter| !is_word(letter)).unwrap_or(text.len())
+    text.find(|character| !is_word(character))
+        .unwrap_or(text.len())
 }
 
 /// The token at or after `offset`.
 pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, InvalidQuery> {
     loop {
-        let rest = text[offset..]
-            .trim_start_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}');
+        let rest = text[offset..].trim_start_matches(|character: char| {
+            character.is_whitespace() || character == '\u{feff}'
+        });
         offset = text.len() - rest.len();
         match rest.starts_with("--") {
             true => offset += rest.find('\n').unwrap_or(rest.len()),
@@ -48,16 +50,16 @@ pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, Inval
         }
     }
     let rest = &text[offset..];
-    let starts_number = |text: &str| text.starts_with(|letter: char| letter.is_ascii_digit());
+    let starts_number = |text: &str| text.starts_with(|character: char| character.is_ascii_digit());
     let token = match rest.chars().next() {
         None => Ok((Kind::End, 0)),
         Some(quote @ ('"' | '\'')) => string(rest, quote),
         Some('@') => Ok((Kind::Parameter, 1 + word_length(&rest[1..]))),
         Some(_) if starts_number(rest.strip_prefix('.').unwrap_or(rest)) => number(rest),
-        Some(letter) if is_word(letter) => Ok((Kind::Word, word_length(rest))),
-        Some(letter) => match SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
+        Some(character) if is_word(character) => Ok((Kind::Word, word_length(rest))),
+        Some(character) => match SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
             Some(symbol) => Ok((Kind::Symbol, symbol.len())),
-            None => Err((0, format!("{letter:?} cannot be here"))),
+            None => Err((0, format!("{character:?} cannot be here"))),
         },
     };
     let (kind, length) =
@@ -74,12 +76,12 @@ type Scanned = Result<(Kind, usize), (usize, String)>;
 
 fn number(text: &str) -> Scanned {
     let mut last = ' ';
-    let ends = |letter: char| {
+    let ends = |character: char| {
         let is_sign = matches!(
-            (std::mem::replace(&mut last, letter), letter),
+            (std::mem::replace(&mut last, character), character),
             ('e' | 'E', '+' | '-')
         );
-        !(is_word(letter) || letter == '.' || is_sign)
+        !(is_word(character) || character == '.' || is_sign)
     };
     let digits = &text[..text.find(ends).unwrap_or(text.len())];
     let whole = match digits.strip_prefix("0x") {
@@ -98,17 +100,18 @@ fn number(text: &str) -> Scanned {
 }
 
 fn string(text: &str, quote: char) -> Scanned {
-    let (mut value, mut at) = (String::new(), 1);
-    while let Some(letter) = text[at..].chars().next() {
-        let (letter, length) = match letter {
+    let mut value = String::new();
+    let mut at = 1;
+    while let Some(character) = text[at..].chars().next() {
+        let (character, length) = match character {
             '\\' => escape(&text[at..]).ok_or((
                 at,
                 "this escape is malformed; write a backslash as \\\\".to_owned(),
             ))?,
-            _ if letter == quote => return Ok((Kind::Literal(value.into()), at + 1)),
-            _ => (letter, letter.len_utf8()),
+            _ if character == quote => return Ok((Kind::Literal(value.into()), at + 1)),
+            _ => (character, character.len_utf8()),
         };
-        value.push(letter);
+        value.push(character);
         at += length;
     }
     Err((0, "this string is never closed".to_owned()))
@@ -122,20 +125,20 @@ fn escape(text: &str) -> Option<(char, usize)> {
             .filter(|digits| !digits.starts_with('+'))?;
         u16::from_str_radix(digits, 16).ok()
     };
-    let letter = match text.chars().nth(1)? {
+    let character = match text.chars().nth(1)? {
         'u' => {
-            let letter = char::decode_utf16([0, 6].into_iter().map_while(unit))
+            let character = char::decode_utf16([0, 6].into_iter().map_while(unit))
                 .next()?
                 .ok()?;
-            return Some((letter, 6 * letter.len_utf16()));
+            return Some((character, 6 * character.len_utf16()));
         }
         'b' => '\u{8}',
         'f' => '\u{c}',
         'n' => '\n',
         'r' => '\r',
         't' => '\t',
-        letter @ ('\\' | '/' | '"' | '\'') => letter,
+        character @ ('\\' | '/' | '"' | '\'') => character,
         _ => return None,
     };
-    Some((letter, 2))
+    Some((character, 2))
 }

@@ -27,6 +27,6 @@ mod simplify;
 mod source;
 pub(crate) mod statement;
 
-pub use error::InvalidQuery;
-pub use filter::{Filter, Property};
-pub use parsed::Sql;
+pub use self::error::InvalidQuery;
+pub use self::filter::{Filter, Property};
+pub use self::parsed::Sql;

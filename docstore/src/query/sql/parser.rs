@@ -122,12 +122,12 @@ impl<'a> Parser<'a> {
         if self.next.kind != Kind::End {
             return Err(self.expected("the end"));
         }
-        let Some(stranger) = self.roots.iter().find(|root| Some(root.text) != name) else {
+        let Some(unknown) = self.roots.iter().find(|root| Some(root.text) != name) else {
             return Ok(());
         };
-        let word = excerpt(stranger.text);
+        let word = excerpt(unknown.text);
         Err(self.fault(
-            stranger.offset,
+            unknown.offset,
             match name {
                 Some(name) => format!(
                     "{word} is unknown; write a property as {}.{word}, and a string in quotes",
@@ -213,7 +213,8 @@ impl<'a> Parser<'a> {
         if binding == Binding::Comparison && self.next.kind == Kind::Word {
             return self.predicate(left);
         }
-        let (symbol, mut operands) = (self.advance()?.text, vec![left]);
+        let symbol = self.advance()?.text;
+        let mut operands = vec![left];
         let operator = match binding {
             Binding::Choice => {
                 operands.push(self.expression()?);
@@ -237,7 +238,8 @@ impl<'a> Parser<'a> {
 
     /// `[NOT] IN`, `BETWEEN` or `LIKE`, and what follows it.
     fn predicate(&mut self, subject: Expr) -> Parsed<Expr> {
-        let (negated, mut operands) = (self.takes("NOT")?, vec![subject]);
+        let negated = self.takes("NOT")?;
+        let mut operands = vec![subject];
         let operator = if self.takes("IN")? {
             self.expect("(")?;
             operands.extend(self.list(Self::expression)?);

@@ -157,7 +157,8 @@ fn results(parser: &mut Parser<'_>) -> Parsed<Expr> {
     if parser.takes("VALUE")? {
         return parser.expression();
     }
-    let (mut unnamed, mut taken) = (0, HashSet::new());
+    let mut unnamed = 0;
+    let mut taken = HashSet::new();
     let columns = parser.list(|parser| {
         let start = parser.next.clone();
         let expr = parser.expression()?;

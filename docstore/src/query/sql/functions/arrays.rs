@@ -10,10 +10,8 @@ pub(super) static FUNCTIONS: &[Function] = &[
         Some(given.array(0)?.len().into())
     }),
     function("ARRAY_CONTAINS", 2..=3, |given| {
-        let (wanted, test) = (
-            given.value(1)?,
-            if given.flag(2)? { includes } else { equal },
-        );
+        let wanted = given.value(1)?;
+        let test = if given.flag(2)? { includes } else { equal };
         Some(given.array(0)?.iter().any(|item| test(item, wanted)).into())
     }),
     function("ARRAY_CONTAINS_ANY", 2..=MANY, |given| {
@@ -30,7 +28,8 @@ pub(super) static FUNCTIONS: &[Function] = &[
             .then(|| parts.concat().into())
     }),
     function("ARRAY_SLICE", 2..=3, |given| {
-        let (items, start) = (given.array(0)?, given.number(1)?.trunc());
+        let items = given.array(0)?;
+        let start = given.number(1)?.trunc();
         let start = if start < 0.0 {
             items.len() as f64 + start
         } else {

@@ -12,38 +12,40 @@ enum Piece {
         ranges: Vec<RangeInclusive<char>>,
         negated: bool,
     },
-    Letter(char),
+    Literal(char),
 }
 
 /// `None` if a set is not closed, or the pattern ends with its escape.
 fn parse(pattern: &str, escape: Option<char>) -> Option<Vec<Piece>> {
-    let (mut letters, mut pieces) = (pattern.chars(), Vec::new());
-    while let Some(letter) = letters.next() {
-        pieces.push(match letter {
-            _ if Some(letter) == escape => Piece::Letter(letters.next()?),
+    let mut characters = pattern.chars();
+    let mut pieces = Vec::new();
+    while let Some(character) = characters.next() {
+        pieces.push(match character {
+            _ if Some(character) == escape => Piece::Literal(characters.next()?),
             '%' => Piece::Any,
             '_' => Piece::One {
                 ranges: Vec::new(),
                 negated: true,
             },
             '[' => {
-                let (set, rest) = letters.as_str().split_once(']')?;
-                letters = rest.chars();
+                let (set, rest) = characters.as_str().split_once(']')?;
+                characters = rest.chars();
                 let members = set.strip_prefix('^').filter(|members| !members.is_empty());
                 Piece::One {
                     ranges: ranges(members.unwrap_or(set)),
                     negated: members.is_some(),
                 }
             }
-            _ => Piece::Letter(letter),
+            _ => Piece::Literal(character),
         });
     }
     Some(pieces)
 }
 
 fn ranges(set: &str) -> Vec<RangeInclusive<char>> {
-    let (letters, mut ranges): (Vec<char>, _) = (set.chars().collect(), Vec::new());
-    let mut rest = &letters[..];
+    let characters: Vec<char> = set.chars().collect();
+    let mut ranges = Vec::new();
+    let mut rest = &characters[..];
     while let [low, '-', high, after @ ..] | [low @ high, after @ ..] = rest {
         ranges.push(*low..=*high);
         rest = after;
@@ -55,22 +57,22 @@ fn ranges(set: &str) -> Vec<RangeInclusive<char>> {
 fn matches(mut text: &str, mut pieces: &[Piece]) -> bool {
     let mut retry: Option<(&str, &[Piece])> = None;
     loop {
-        let mut letters = text.chars();
-        let fits = match (pieces.first(), letters.next()) {
+        let mut characters = text.chars();
+        let fits = match (pieces.first(), characters.next()) {
             (None, None) => return true,
             (Some(Piece::Any), _) => {
                 pieces = &pieces[1..];
                 retry = Some((text, pieces));
                 continue;
             }
-            (Some(Piece::Letter(wanted)), Some(letter)) => *wanted == letter,
-            (Some(Piece::One { ranges, negated }), Some(letter)) => {
-                ranges.iter().any(|range| range.contains(&letter)) != *negated
+            (Some(Piece::Literal(wanted)), Some(character)) => *wanted == character,
+            (Some(Piece::One { ranges, negated }), Some(character)) => {
+                ranges.iter().any(|range| range.contains(&character)) != *negated
             }
             _ => false,
         };
         if fits {
-            (text, pieces) = (letters.as_str(), &pieces[1..]);
+            (text, pieces) = (characters.as_str(), &pieces[1..]);
         } else if let Some((from, after)) = retry
             && let Some(skipped) = from.chars().next()
         {

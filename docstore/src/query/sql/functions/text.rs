@@ -61,7 +61,8 @@ pub(super) static FUNCTIONS: &[Function] = &[
     }),
     function("REPLACE", 3..=3, replace),
     function("REPLICATE", 2..=2, |given| {
-        let (text, times) = (given.text(0)?, given.size(1)?);
+        let text = given.text(0)?;
+        let times = given.size(1)?;
         (given.number(1)? >= 0.0 && text.len().checked_mul(times)? <= RESULT_LENGTH_MAX)
             .then(|| text.repeat(times).into())
     }),
@@ -112,11 +113,9 @@ fn part(text: &str, start: usize, length: usize) -> Value {
 }
 
 fn index_of(given: Arguments<'_>) -> Option<Value> {
-    let (text, wanted, start) = (
-        given.text(0)?,
-        given.text(1)?,
-        given.or(2, Arguments::size, 0)?,
-    );
+    let text = given.text(0)?;
+    let wanted = given.text(1)?;
+    let start = given.or(2, Arguments::size, 0)?;
     let from = text
         .char_indices()
         .map(|(at, _)| at)
@@ -131,7 +130,9 @@ fn index_of(given: Arguments<'_>) -> Option<Value> {
 }
 
 fn replace(given: Arguments<'_>) -> Option<Value> {
-    let (text, old, new) = (given.text(0)?, given.text(1)?, given.text(2)?);
+    let text = given.text(0)?;
+    let old = given.text(1)?;
+    let new = given.text(2)?;
     if old.is_empty() {
         return Some(text.into());
     }
