@@ -154,19 +154,26 @@ impl<T: Task> Scheduler<T> {
 
     /// Has `task` look for work. If no thread can start, that counts as a failure of the task.
     pub fn wake(&self, task: &Arc<T>) {
-        let mut state = self.shared.state.lock();
-        let ended_thread = self.start_thread(&mut state);
-        match &ended_thread {
-            Ok(_) => state.enqueue(task),
-            Err(cause) => {
-                state.record_failure(task, T::error_for(Fault::NoThread(cause.to_string())));
-            }
+        if let Err(error) = self.try_wake(task) {
+            let mut state = self.shared.state.lock();
+            state.record_failure(task, error);
+            self.shared.announce(&mut state);
         }
+    }
+
+    /// Has `task` look for work, or fails if no thread can start.
+    pub fn try_wake(&self, task: &Arc<T>) -> Result<(), T::Error> {
+        let mut state = self.shared.state.lock();
+        let ended_thread = self
+            .start_thread(&mut state)
+            .map_err(|cause| T::error_for(Fault::NoThread(cause.to_string())))?;
+        state.enqueue(task);
         self.shared.changed.notify_all();
         drop(state);
-        if let Ok(Some(thread)) = ended_thread {
+        if let Some(thread) = ended_thread {
             join(thread);
         }
+        Ok(())
     }
 
     /// Starts a thread if none is running, and returns the one before it, which has ended.

@@ -101,6 +101,11 @@ impl Index {
         self.wait(|| Ok(!self.needs_back_pressure()?))
     }
 
+    /// Returns a failure of the background work that no caller has been told of, without waiting.
+    pub fn report_failure(&self) -> Result<()> {
+        self.linker().report(self.maintenance())
+    }
+
     /// [`Self::wait_for_backlog`], for a caller whose write is committed already, and so cannot fail.
     pub fn wait_for_backlog_quietly(&self) {
         let maintenance = self.maintenance();

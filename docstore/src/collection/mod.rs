@@ -67,7 +67,7 @@ impl Collection {
         let key = description.partition_key.clone();
         let router = Arc::new(Router::open(context, catalog, name, description)?);
         let balancer = Balancer::new(router.clone());
-        balancer.start();
+        balancer.start()?;
         Ok(Self::new(name, key, Backend::Local(router, balancer)))
     }
 

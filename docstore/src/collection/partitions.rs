@@ -134,7 +134,6 @@ impl Collection {
         }
         let (router, balancer) = self.local()?;
         router.amend_map(|map| map.bytes_max = bytes)?;
-        balancer.start();
-        Ok(())
+        balancer.start()
     }
 }

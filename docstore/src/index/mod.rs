@@ -13,8 +13,12 @@
 //! To add a kind of index, implement [`Kind`] in a new folder, and name it in the list below.
 
 pub(crate) mod backfill;
+#[cfg(test)]
+mod example;
 mod lifecycle;
+pub(crate) mod property;
 pub(crate) mod set;
+pub(crate) mod vector;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -31,20 +35,13 @@ use crate::partition::context::PartitionContext;
 use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::{Checked, Contents, Database, Document, Error, IndexOptions, Result};
 
-/// Declares the module of each kind, and lists its `KIND`.
-macro_rules! kinds {
-    ($($(#[$condition:meta])* $module:ident,)*) => {
-        $($(#[$condition])* pub(crate) mod $module;)*
-        /// A partition opens its indexes in this order.
-        pub(crate) const KINDS: &[&dyn Kind] = &[$($(#[$condition])* $module::KIND),*];
-    };
-}
-
-kinds! {
-    vector,
-    property,
-    #[cfg(test)] example,
-}
+/// Every kind of index. A partition opens its indexes in this order.
+pub(crate) const KINDS: &[&dyn Kind] = &[
+    vector::KIND,
+    property::KIND,
+    #[cfg(test)]
+    example::KIND,
+];
 
 /// The kind that the catalog calls `name`.
 pub(crate) fn kind_named(name: &str) -> Result<&'static dyn Kind> {

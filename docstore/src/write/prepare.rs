@@ -31,6 +31,10 @@ impl<'a> FromIterator<(&'a Path, &'a IndexOptions)> for DetachedPaths {
 }
 
 impl DetachedPaths {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     /// Adds `path`, unless it overlaps a path that is already listed.
     pub fn add(&mut self, path: Path, options: IndexOptions) {
         if !self.0.iter().any(|(other, _)| other.overlaps(&path)) {

@@ -40,6 +40,29 @@ fn a_writer_that_waits_for_one_partition_holds_up_no_writer_to_another() {
 }
 
 #[test]
+fn an_index_that_only_some_partitions_have_does_not_round_the_vectors_of_the_others() {
+    let books = collection();
+    books.repartition(2).unwrap();
+    let routing = books.local().unwrap().0.routing();
+    let index = VectorIndex::new("/v", IndexOptions::new(2));
+    routing.partitions[0]
+        .add_index(&index.definition().unwrap())
+        .unwrap();
+    let body = json!({"v": [0.123_456_789_012, 1]});
+    let ids = Vec::from_iter((0..20).map(|id| id.to_string()));
+    books
+        .upsert(ids.iter().map(|id| Document::new(id, body.clone())))
+        .unwrap();
+    let unchanged = ids
+        .iter()
+        .filter(|id| books.get(id).unwrap().as_ref() == Some(&body));
+    assert_eq!(
+        unchanged.count() as u64,
+        books.partitions().unwrap()[1].documents
+    );
+}
+
+#[test]
 fn a_prepared_document_is_encoded_again_only_if_its_index_has_come_or_gone() {
     let books = collection();
     let index = VectorIndex::new("/v", IndexOptions::new(2));

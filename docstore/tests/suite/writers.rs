@@ -22,6 +22,8 @@ fn backlog(collection: &Collection) -> u64 {
 fn only_a_write_that_changes_a_vector_waits_for_the_linker() {
     let books = store().collection_or_create("books").unwrap();
     books.add_index("/v", options()).unwrap();
+    // The cap keeps the limit of the backlog at 2,048 rows.
+    books.set_background_cores(Some(1000.0));
     books.upsert((0..1000).map(|id| document(id, 0))).unwrap();
     books.catch_up().unwrap();
     books
@@ -149,4 +151,48 @@ fn writers_on_many_threads_lose_nothing_while_partitions_and_indexes_change() {
         assert_eq!(found.hits[0].id, id.to_string());
         assert_eq!(found, books.search(&exact(query)).unwrap());
     }
+}
+
+#[test]
+fn deletes_wait_for_the_linker_again_once_the_cause_of_its_failure_is_gone() {
+    let disk = SimulatedDisk::new();
+    let store = Store::manual(DatabaseOptions::new().open_simulated(&disk).unwrap());
+    let books = store.collection_or_create("books").unwrap();
+    books.add_index("/v", options()).unwrap();
+    // The cap keeps the limit of the backlog at 2,048 rows.
+    books.set_background_cores(Some(1000.0));
+    books.upsert((0..1000).map(|id| document(id, 0))).unwrap();
+    books.catch_up().unwrap();
+    books
+        .upsert((1000..4000).map(|id| document(id, 0)))
+        .unwrap();
+    disk.set_capacity(Some(disk.used_bytes()));
+    for id in 0..3 {
+        books.delete([id.to_string()]).unwrap();
+    }
+    disk.set_capacity(None);
+    books.work().unwrap();
+    books.delete(["3"]).unwrap();
+    assert!(backlog(&books) <= 2048);
+}
+
+/// It would never end if the writer stayed behind the cap of the partition that the split replaces.
+#[test]
+fn a_split_frees_a_writer_that_waits_for_a_capped_linker() {
+    let database = DatabaseOptions::new().open_simulated(&SimulatedDisk::new());
+    let store = Store::new(database.unwrap(), Linker::default());
+    let books = store.collection_or_create("books").unwrap();
+    books.add_index("/v", options()).unwrap();
+    books.upsert((0..1000).map(|id| document(id, 0))).unwrap();
+    books.catch_up().unwrap();
+    books.set_background_cores(Some(0.001));
+    books
+        .upsert((1000..9000).map(|id| document(id, 0)))
+        .unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| books.upsert([document(9000, 0)]).unwrap());
+        books.repartition(2).unwrap();
+        books.set_background_cores(None);
+    });
+    assert_found(&books, 9000, 0);
 }

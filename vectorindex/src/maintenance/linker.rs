@@ -136,6 +136,13 @@ impl Linker {
         outcome.map(drop)
     }
 
+    /// Returns the failure of `index` that no caller has been told of, without waiting.
+    pub(crate) fn report(&self, index: &Arc<Maintenance>) -> Result<()> {
+        self.scheduler
+            .report(index)
+            .map_err(|cause| Error::Background(Arc::new(cause)))
+    }
+
     /// [`Self::wait`], but a failure is left for the next caller who can return it.
     pub(crate) fn wait_quietly(&self, index: &Arc<Maintenance>, enough: impl FnMut() -> bool) {
         self.scheduler.wait_quietly(index, enough);

@@ -79,6 +79,10 @@ impl Stager for VectorStager<'_> {
             .committed;
         work.vectors.rows += committed.rows;
         work.vectors.graph_rows += committed.graph_rows;
+        if committed.graph_rows > 0 {
+            // A delete or a patch has not been told of a failure while it was prepared.
+            vectors.report_failure()?;
+        }
         Ok(Staged {
             must_throttle: committed.graph_rows > 0 && vectors.needs_back_pressure()?,
         })

@@ -155,9 +155,10 @@ impl Balancer {
     }
 
     /// Starts the background checks, if the collection has a limit.
-    pub fn start(&self) {
-        if self.has_work() {
-            self.scheduler.wake(&self.task);
+    pub fn start(&self) -> Result<()> {
+        match self.has_work() {
+            true => self.scheduler.try_wake(&self.task),
+            false => Ok(()),
         }
     }
 

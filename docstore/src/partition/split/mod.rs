@@ -188,6 +188,10 @@ impl Router {
         for partition in &new.partitions {
             partition.state.cap_background_work(*cores);
         }
+        // A writer may still be waiting for a replaced partition's linker, whose cap no caller can lift now.
+        for slot in only_in(old, new) {
+            old.partitions[slot].state.cap_background_work(None);
+        }
         Ok(true)
     }
 
