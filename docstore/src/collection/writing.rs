@@ -62,8 +62,12 @@ impl Collection {
     fn detached_paths(&self) -> Arc<DetachedPaths> {
         match &self.open.backend {
             Backend::Local(router, _) => {
-                let indexes = router.routing().partitions[0].state.indexes();
-                indexes.detached_paths.clone()
+                // An index is added to the first partition first, and dropped from it first. So the collection has
+                // the indexes of whichever of the first and the last partition has fewer.
+                let partitions = &router.routing().partitions;
+                let [first, last] = [0, partitions.len() - 1]
+                    .map(|slot| partitions[slot].state.indexes().detached_paths.clone());
+                std::cmp::min_by_key(first, last, |paths| paths.count())
             }
             Backend::Remote(client) => client.detached_paths.clone(),
         }
