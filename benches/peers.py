@@ -1,8 +1,8 @@
-"""hnswlib, FAISS and Qdrant behind one interface.
+"""hnswlib, FAISS, Qdrant and SymphonyQG behind one interface.
 
-Each builds HNSW with M=16 and ef_construction=100 on two threads, from vectors that are already in
-memory, and answers one query at a time on one thread. The vectors have unit length, so the inner
-product is the cosine, and is the quicker.
+Each builds a graph of degree 32 (M=16 for HNSW) with a candidate list of 100, on two threads, from
+vectors that are already in memory. It answers one query at a time on one thread. The vectors have
+unit length, so every metric gives the same order.
 """
 
 import time
@@ -13,6 +13,7 @@ import faiss
 import hnswlib
 import numpy as np
 import qdrant_edge as qdrant
+import rabitqlib
 
 from matrices import Floats, Rows
 
@@ -88,8 +89,24 @@ class Qdrant:
         return np.array([[hit.id for hit in hits] for hits in answers], np.uint32), seconds
 
 
-PEERS: dict[str, type[Hnswlib | Faiss | Qdrant]] = {
+class SymphonyQg:
+    """A static graph in memory, with the codes of each row's neighbours stored beside it."""
+
+    def __init__(self, base: Floats, _folder: Path) -> None:
+        self.index = rabitqlib.SymqgIndex(
+            base.shape[1], max_degree=2 * M, ef_construction=BUILD_LIST, metric="l2"
+        )
+        self.index.add(base, num_threads=THREADS)
+
+    def search(self, queries: Floats, list_size: int) -> tuple[Rows, float]:
+        started = time.perf_counter()
+        found, _ = self.index.search(queries, K, list_size, num_threads=1)
+        return found, time.perf_counter() - started
+
+
+PEERS: dict[str, type[Hnswlib | Faiss | Qdrant | SymphonyQg]] = {
     "hnswlib": Hnswlib,
     "FAISS": Faiss,
     "Qdrant": Qdrant,
+    "SymphonyQG": SymphonyQg,
 }

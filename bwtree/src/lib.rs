@@ -42,6 +42,8 @@ mod time;
 mod tree;
 mod work;
 
+#[doc(hidden)]
+pub use api::WorkingMemory;
 pub use api::{Batch, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
 pub use chainleaf_lss::Error as StorageError;
 #[cfg(feature = "simulation")]

@@ -7,6 +7,7 @@ mod commands;
 mod draft;
 mod input;
 mod interrupt;
+mod linking;
 mod output;
 mod session;
 mod sql;

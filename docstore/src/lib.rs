@@ -55,8 +55,8 @@ mod write;
 pub use catalog::policy::{Policy, VectorIndex};
 pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
-    self as vectorindex, DIMENSIONS_MAX, Element, FilterMethod, IndexKind, IndexOptions,
-    IndexStats, InvalidVector, Linker, Metric, Plan, Quantizer, UnknownName,
+    self as vectorindex, BuildProgress, DIMENSIONS_MAX, Element, FilterMethod, IndexKind,
+    IndexOptions, IndexStats, InvalidVector, Linker, Metric, Plan, Quantizer, UnknownName,
 };
 pub use collection::{Collection, Cursor, Documents, Fetched, PARTITIONS_MAX, PartitionInfo};
 pub use document::Document;

@@ -196,7 +196,9 @@ impl Store {
         {
             return Err(Error::InUse(name.to_owned()));
         }
-        open.remove(name);
+        if let Some(collection) = open.remove(name) {
+            collection.leave_backlog();
+        }
         let database = self.database();
         let (catalog, description) = match Catalog::open(database)? {
             Some(catalog) if let Some(description) = catalog.get(name)? => (catalog, description),
@@ -263,6 +265,9 @@ impl Store {
     /// Stops the background work of collections that have no other handle, makes everything
     /// durable, and leaves no write-ahead log for the next open to replay. Dropping the store does
     /// the same, but cannot return an error.
+    ///
+    /// After a large load it first waits for the load's graph, unless the collection's background work is
+    /// [capped](Collection::set_background_cores).
     ///
     /// # Errors
     ///

@@ -23,6 +23,7 @@ mod file_kind;
 mod log;
 mod reserve;
 mod segment;
+mod spill;
 pub mod storage;
 mod store;
 pub mod sync;
@@ -39,4 +40,6 @@ pub use segment::{
     PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable, SegmentUse,
     SegmentWriter, UnsyncedSegments,
 };
+#[doc(hidden)]
+pub use spill::SpillFile;
 pub use store::{OpenMode, PinnedCheckpoint, Recovery, Store};

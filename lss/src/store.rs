@@ -339,6 +339,12 @@ impl Store {
         self.directory.storage.free_bytes()
     }
 
+    /// Creates a temporary file in the store's folder.
+    #[doc(hidden)]
+    pub fn create_spill_file(&self) -> Result<crate::SpillFile> {
+        crate::SpillFile::create(self.directory.clone())
+    }
+
     /// The store's I/O since it was opened.
     pub fn io_stats(&self) -> IoStats {
         self.directory.stats()

@@ -67,6 +67,12 @@ pub enum Error {
     Internal(String),
 }
 
+impl From<chainleaf_lss::Error> for Error {
+    fn from(error: chainleaf_lss::Error) -> Self {
+        Self::Database(error.into())
+    }
+}
+
 impl Error {
     /// Whether the failed write took effect anyway. If so, searches see the write, but a crash may
     /// lose it. After an error of a [`Host`](crate::Host), only the host can tell.

@@ -11,8 +11,8 @@ use crate::records::meta::{self, ShardState, Summary};
 use crate::records::{IndexData, KEYSPACES, Key, keyspace_name};
 use crate::store::{self, Store};
 use crate::{
-    Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result, SearchStats,
-    Shard,
+    BuildProgress, Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result,
+    SearchStats, Shard,
 };
 
 /// A vector index: stores vectors by id, and finds those nearest to a query.
@@ -51,6 +51,8 @@ pub struct IndexStats {
     pub encoding: bool,
     /// Whether background work is removing the edges to deleted rows.
     pub sweeping: bool,
+    /// The progress of the bulk build that is under way, if there is one.
+    pub build: Option<BuildProgress>,
     /// The CPU time that the index's background work has used since the index was opened.
     pub background_time: Duration,
 }
@@ -302,6 +304,7 @@ impl Index {
     ///   yet. The next call retries the work.
     /// - [`Error::Database`] if the database is read-only.
     pub fn catch_up(&self) -> Result<()> {
+        let _waiter = self.maintenance().backlog.waiter();
         self.wait(|| Ok(false))
     }
 
@@ -312,6 +315,7 @@ impl Index {
     ///
     /// The same as [`Self::catch_up`].
     pub fn catch_up_by(&self, deadline: Instant) -> Result<bool> {
+        let _waiter = self.maintenance().backlog.waiter();
         let (mut begun, mut gave_up) = (false, false);
         self.wait(|| {
             gave_up = std::mem::replace(&mut begun, true) && Instant::now() >= deadline;
@@ -323,8 +327,7 @@ impl Index {
     /// Does one round of background work on a [manual](Linker::manual) linker, if there is any.
     #[cfg(feature = "simulation")]
     pub fn work(&self) -> Result<()> {
-        let mut begun = false;
-        self.wait(|| Ok(std::mem::replace(&mut begun, true)))
+        self.catch_up_by(Instant::now()).map(drop)
     }
 
     /// Blocks until `enough` returns `true`, or the index has no background work left.
@@ -359,6 +362,7 @@ impl Index {
             trainings: progress.codebook,
             encoding: progress.encoding_from.is_some(),
             sweeping: progress.sweeping_from.is_some(),
+            build: self.maintenance().wave_progress(),
             background_time: self.data().meter.total(),
         })
     }

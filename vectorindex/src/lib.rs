@@ -26,6 +26,7 @@
 //! A [`HostedIndex`] is the same index over a store of your own.
 
 mod blocking;
+mod bulk;
 mod check;
 mod element;
 mod error;
@@ -47,6 +48,7 @@ mod write;
 
 #[doc(hidden)]
 pub use blocking::block_on;
+pub use bulk::BuildProgress;
 pub use chainleaf_bwtree as bwtree;
 pub use check::Checked;
 pub use element::Element;

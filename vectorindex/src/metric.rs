@@ -65,6 +65,16 @@ pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     sum_over::<false>(a, b)
 }
 
+/// The distance between `a` and `b`, even if its square is too small for an `f32`.
+pub(crate) fn distance(a: &[f32], b: &[f32]) -> f64 {
+    /// Below this, some of the squares that were summed may have underflowed.
+    const SQUARE_MIN: f32 = 1e-30;
+    match squared_distance(a, b) {
+        square if square >= SQUARE_MIN => square.sqrt().into(),
+        _ => norm(&Vec::from_iter(a.iter().zip(b).map(|(a, b)| a - b))),
+    }
+}
+
 pub(crate) fn squared_distance(a: &[f32], b: &[f32]) -> f32 {
     sum_over::<true>(a, b)
 }
@@ -121,7 +131,7 @@ impl Scorer {
         let query = &self.query;
         match self.metric {
             Metric::DotProduct => dot(query, vector),
-            Metric::Euclidean => squared_distance(query, vector).sqrt(),
+            Metric::Euclidean => distance(query, vector) as f32,
             Metric::Cosine => match dot(vector, vector) {
                 square if square >= SQUARE_MIN => dot(query, vector) / square.sqrt(),
                 _ => {

@@ -91,6 +91,11 @@ impl Index {
         Ok(())
     }
 
+    /// Whether writes since the index was opened have left enough queued rows for a bulk build.
+    pub fn has_unfinished_load(&self) -> bool {
+        self.maintenance().has_unfinished_load()
+    }
+
     /// Whether the link queue is so long that writers should wait.
     pub fn needs_back_pressure(&self) -> Result<bool> {
         self.maintenance().needs_back_pressure()
@@ -124,6 +129,7 @@ impl Index {
     fn stage_in(&self, changes: &mut Changes, batch: &mut store::Batch) -> Result<Staged<'_>> {
         let lock = self.data().write_lock.lock();
         let rows = changes.add_records(batch)?;
+        self.maintenance().backlog.note_writes(rows);
         let has_graph = self.options().index == IndexKind::DiskAnn;
         Ok(Staged {
             index: self,

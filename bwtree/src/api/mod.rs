@@ -13,6 +13,7 @@ mod scan;
 mod snapshot;
 mod stats;
 mod transaction;
+mod working_memory;
 mod write_set;
 
 pub use batch::Batch;
@@ -22,3 +23,4 @@ pub use keyspace::Keyspace;
 pub use snapshot::Snapshot;
 pub use stats::Stats;
 pub use transaction::Transaction;
+pub use working_memory::WorkingMemory;

@@ -2,6 +2,8 @@
 //! proportion to their sizes.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,6 +17,8 @@ const WEIGHT_BYTES_MIN: u64 = 1 << 20;
 #[derive(Debug)]
 pub(crate) struct SharedBudget {
     memory_bytes: u64,
+    /// The bytes that are lent to work outside the tree. It changes only under the lock of `members`.
+    lent_bytes: AtomicU64,
     _thread_allowance: ThreadAllowance,
     /// No reference to an engine is used outside this lock, so none outlives [`Self::leave`].
     members: Mutex<Vec<Arc<Engine>>>,
@@ -24,6 +28,7 @@ impl SharedBudget {
     pub fn new(memory_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
             memory_bytes,
+            lent_bytes: AtomicU64::new(0),
             _thread_allowance: ThreadAllowance::within(memory_bytes),
             members: Mutex::default(),
         })
@@ -32,6 +37,33 @@ impl SharedBudget {
     /// The memory limit for a new member while it recovers, before it joins.
     pub fn new_member_bytes(&self) -> u64 {
         self.memory_bytes / (self.members.lock().len() as u64 + 1)
+    }
+
+    /// The most that can be lent at once.
+    pub fn lendable_bytes(&self) -> u64 {
+        self.memory_bytes / 2
+    }
+
+    /// Takes `bytes` from the members' shares, unless too much has been lent already.
+    pub fn lend(&self, bytes: u64) -> bool {
+        let members = self.members.lock();
+        if bytes > self.lendable_bytes() - self.lent_bytes.load(Relaxed) {
+            return false;
+        }
+        self.lent_bytes.fetch_add(bytes, Relaxed);
+        self.divide(&members);
+        // The borrower is about to allocate, so the caches shrink now. Dirty leaves are left to each
+        // member's evictor.
+        for member in members.iter() {
+            member.evict_after_load(bytes);
+        }
+        true
+    }
+
+    pub fn take_back(&self, bytes: u64) {
+        let members = self.members.lock();
+        self.lent_bytes.fetch_sub(bytes, Relaxed);
+        self.divide(&members);
     }
 
     pub(super) fn join(&self, engine: &Arc<Engine>) {
@@ -73,7 +105,8 @@ impl SharedBudget {
         // A small member still needs memory for its buffers, and to grow.
         let bonus = WEIGHT_BYTES_MIN.max(all / count / 8);
         for (member, size) in members.iter().zip(sizes) {
-            let share = u128::from(self.memory_bytes) * u128::from(size + bonus)
+            let share = u128::from(self.memory_bytes - self.lent_bytes.load(Relaxed))
+                * u128::from(size + bonus)
                 / u128::from(all + count * bonus);
             member.memory().limit.set(share as u64);
         }

@@ -8,6 +8,7 @@ use clap::builder::RangedU64ValueParser;
 use serde_json::json;
 
 use crate::arguments::Shared;
+use crate::linking;
 use crate::session::Access;
 use crate::{interrupt, output};
 
@@ -59,7 +60,7 @@ impl Repartition {
         let collection = shared.existing_collection(&store)?;
         interrupt::catch();
         apply(&collection, Some(self.count), &self.limit)?;
-        collection.catch_up()?;
+        linking::finish(&collection).inspect_err(|_| linking::leave_if_interrupted(&collection))?;
         let (partitions, documents) = (collection.partitions()?.len() as u64, collection.count()?);
         drop(collection);
         store.close()?;

@@ -25,6 +25,14 @@ fn add(total: &mut IndexInfo, other: &IndexInfo) {
     sum.encoding |= more.encoding;
     sum.sweeping |= more.sweeping;
     sum.trainings = sum.trainings.max(more.trainings);
+    match (&mut sum.build, more.build) {
+        (Some(sum), Some(more)) => {
+            sum.rows += more.rows;
+            sum.done += more.done;
+            sum.time_left = sum.time_left.zip(more.time_left).map(|(a, b)| a + b);
+        }
+        (sum, more) => *sum = sum.or(more),
+    }
     sum.background_time += more.background_time;
     if other.state == IndexState::Filling {
         total.state = other.state;

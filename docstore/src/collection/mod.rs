@@ -9,6 +9,9 @@ mod search;
 mod writing;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -40,12 +43,42 @@ pub(crate) struct Open {
     name: String,
     pub key: PartitionKey,
     budget: Budget,
+    /// Whether closing should leave an unfinished graph to the next open.
+    leaves_backlog: AtomicBool,
     pub backend: Backend,
 }
 
 pub(crate) enum Backend {
     Local(Arc<Router>, Balancer),
     Remote(Arc<Client>),
+}
+
+/// The writers of a large load did not wait for its graph. If closing did not either, every later search by
+/// a read-only or short-lived process would have to scan.
+impl Drop for Open {
+    fn drop(&mut self) {
+        const STEP_TIME: Duration = Duration::from_millis(50);
+        let Backend::Local(router, balancer) = &self.backend else {
+            return;
+        };
+        if self.leaves_backlog.load(Relaxed) || !router.context.threads || std::thread::panicking()
+        {
+            return;
+        }
+        balancer.stop();
+        for partition in &router.routing().partitions {
+            if partition
+                .state
+                .indexes()
+                .active()
+                .any(|index| index.has_deferred_work())
+            {
+                partition.backfill.stop();
+                // After a failure the rows are still queued, and the next open tries again.
+                while let Ok(true) = partition.do_deferred_work(STEP_TIME) {}
+            }
+        }
+    }
 }
 
 impl std::fmt::Debug for Collection {
@@ -76,6 +109,7 @@ impl Collection {
             name: name.to_owned(),
             key,
             budget: Budget::default(),
+            leaves_backlog: AtomicBool::new(false),
             backend,
         };
         Self {
@@ -105,6 +139,12 @@ impl Collection {
     /// operation that finds the budget overdrawn fails with [`Error::Throttled`].
     pub fn set_budget(&self, units_per_second: Option<f64>) {
         self.open.budget.set(units_per_second);
+    }
+
+    /// Makes closing it quick: the graph of a large load is then left for the next writable open to build.
+    #[doc(hidden)]
+    pub fn leave_backlog(&self) {
+        self.open.leaves_backlog.store(true, Relaxed);
     }
 
     /// Whether this is the only handle to the collection.

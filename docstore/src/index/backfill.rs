@@ -67,6 +67,12 @@ impl Backfill {
         }
     }
 
+    /// Stops the background thread for good. The work resumes at the next open.
+    pub fn stop(&self) {
+        self.steps.0.cap_background_work(None);
+        self.scheduler.forget(&self.steps);
+    }
+
     /// Returns the failure that stopped the background thread, if one did, and restarts the work.
     pub fn report(&self) -> Result<()> {
         self.scheduler

@@ -169,6 +169,12 @@ pub(crate) trait Index: Any + Send + Sync {
         Ok(true)
     }
 
+    /// Whether it has put off so much of the work for writes since it was opened that queries are slow.
+    /// A close and a split both wait for that work, since the writers did not.
+    fn has_deferred_work(&self) -> bool {
+        false
+    }
+
     /// Caps its background work at this many cores on average, or lifts the cap.
     fn set_background_cores(&self, _cores: Option<f64>) {}
 }

@@ -20,7 +20,7 @@ pub(crate) mod split;
 pub(crate) mod state;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use self::context::PartitionContext;
 use self::counts::Counts;
@@ -127,6 +127,16 @@ impl Partition {
         indexes.active().try_fold(true, |is_done, index| {
             Ok(is_done && index.catch_up(deadline)?)
         })
+    }
+
+    /// Does [deferred work](Index::has_deferred_work) for up to about `time`, and says whether any is left.
+    pub fn do_deferred_work(&self, time: Duration) -> Result<bool> {
+        let indexes = self.state.indexes();
+        let Some(index) = indexes.active().find(|index| index.has_deferred_work()) else {
+            return Ok(false);
+        };
+        index.catch_up(Some(Instant::now() + time))?;
+        Ok(indexes.active().any(Index::has_deferred_work))
     }
 
     /// Takes one step of each kind of background work.

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_docstore::{
-    Collection, Condition, DatabaseOptions, Document, Error, Linker, Operation, Patch, Search,
-    Store, VectorIndex,
+    Collection, Condition, DatabaseOptions, Document, Error, Linker, Operation, Patch, Plan,
+    Search, Store, VectorIndex,
 };
 use serde_json::json;
 
@@ -195,4 +195,46 @@ fn a_split_frees_a_writer_that_waits_for_a_capped_linker() {
         books.set_background_cores(None);
     });
     assert_found(&books, 9000, 0);
+}
+
+#[test]
+fn a_close_a_backfill_and_a_split_each_leave_the_graph_of_a_large_load_finished() {
+    let disk = SimulatedDisk::new();
+    let open = |read_only| {
+        let database = DatabaseOptions::new()
+            .read_only(read_only)
+            .open_simulated(&disk);
+        Store::new(database.unwrap(), Linker::default())
+    };
+    let store = open(false);
+    let books = store.collection_or_create("books").unwrap();
+    books.add_index("/v", options()).unwrap();
+    for first in (0..12_000).step_by(1000) {
+        books
+            .upsert((first..first + 1000).map(|id| document(id, 0)))
+            .unwrap();
+    }
+    drop(books);
+    store.close().unwrap();
+    let store = open(true);
+    let books = store.collection("books").unwrap();
+    assert!(backlog(&books) < 4096);
+    assert_ne!(
+        books
+            .search(&Search::new(&vector(1, 0)))
+            .unwrap()
+            .stats
+            .plan,
+        Some(Plan::Exact)
+    );
+    drop((books, store));
+
+    let books = open(false).collection("books").unwrap();
+    books.repartition(2).unwrap();
+    assert!(backlog(&books) < 2 * 4096);
+    assert_settles(&books);
+    books.drop_index("/v").unwrap();
+    books.add_index("/v", options()).unwrap();
+    assert_settles(&books);
+    assert_found(&books, 11_999, 0);
 }

@@ -166,6 +166,14 @@ impl Storage for LocalStorage {
         Ok(Arc::new(LocalFile::buffered(tempfile::tempfile()?)))
     }
 
+    fn create_spill(&self) -> io::Result<Arc<dyn File>> {
+        let file = tempfile::tempfile_in(&self.absolute)?;
+        Ok(Arc::new(match self.uses_direct_io() {
+            true => LocalFile::direct_if_allowed(file),
+            false => LocalFile::buffered(file),
+        }))
+    }
+
     fn free_bytes(&self) -> Option<u64> {
         #[cfg(target_os = "linux")]
         if let Ok(disk) = rustix::fs::statvfs(&self.absolute)

@@ -57,6 +57,18 @@ impl LocalFile {
         Err(io::ErrorKind::InvalidInput.into())
     }
 
+    /// Switches `file` to direct I/O, unless its file system has none.
+    pub fn direct_if_allowed(file: fs::File) -> Self {
+        #[cfg(target_os = "linux")]
+        if rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT).is_ok() {
+            return Self {
+                alignment: BLOCK_BYTES,
+                ..Self::buffered(file)
+            };
+        }
+        Self::buffered(file)
+    }
+
     fn read_some(&self, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         #[cfg(unix)]
         return std::os::unix::fs::FileExt::read_at(&self.file, into, offset);

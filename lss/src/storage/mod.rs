@@ -48,6 +48,11 @@ pub trait Storage: Debug + Send + Sync {
     /// Creates a file that has no name and is not in the directory. It is deleted when it is
     /// dropped.
     fn create_temporary(&self) -> io::Result<Arc<dyn File>>;
+    /// [`Self::create_temporary`], but on the same disk as the other files, with the access of a segment.
+    #[doc(hidden)]
+    fn create_spill(&self) -> io::Result<Arc<dyn File>> {
+        self.create_temporary()
+    }
     /// How many more bytes the disk can take, if that is known.
     fn free_bytes(&self) -> Option<u64>;
     /// Opens a file that exists.

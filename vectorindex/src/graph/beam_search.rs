@@ -34,6 +34,8 @@ pub(super) struct BeamSearch<'a, P> {
     row: Option<Id>,
     /// The distance and the id of the nearest row seen so far.
     nearest: (f32, Option<Id>),
+    /// The expanded rows whose adjacency lists have no room for a back edge, if a row is being linked.
+    full: Vec<Id>,
     copies: Copies,
     favoured: Option<Favoured<'a>>,
     favoured_seen: Vec<(f32, Id)>,
@@ -85,6 +87,7 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
             list_size,
             row: None,
             nearest: (f32::INFINITY, None),
+            full: Vec::new(),
             favoured: None,
             favoured_seen: Vec::new(),
             copies: Copies {
@@ -164,8 +167,15 @@ impl<P> Drop for BeamSearch<'_, P> {
                 .lock()
                 .append(&mut self.favoured_seen);
         }
+        if let Some(full) = self.session.full.as_ref().filter(|_| !self.full.is_empty()) {
+            full.write().extend(&self.full);
+        }
         if let Some((row, nearest)) = self.row.zip(self.nearest.1) {
             self.session.nearest.lock().insert(row, nearest);
+        }
+        // A search that the linker has pushed off its core would otherwise wait for a whole time slice.
+        if self.session.reader.gives_way {
+            std::thread::yield_now();
         }
     }
 }
@@ -213,13 +223,23 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             session,
             from,
             visited,
+            full,
             ..
         } = self;
         let Session { reader, shard, .. } = session;
         from.clear();
         from.extend(ids.map(|id| Key::new(*shard, id)));
         self.adjacency_reads += from.len() as u64;
-        let visit = |_, adjacency: &[u8]| Adjacency::visit(adjacency, |id| visited.insert(id));
+        let neighbours_max = match session.full {
+            Some(_) => super::neighbours_max(&reader.data.options),
+            None => usize::MAX,
+        };
+        let visit = |at: usize, adjacency: &[u8]| {
+            if Adjacency::visit(adjacency, |id| visited.insert(id))? >= neighbours_max {
+                full.push(from[at].id());
+            }
+            Some(())
+        };
         reader
             .each(&reader.data.edges, from, visit)
             .await

@@ -9,6 +9,7 @@ use super::Session;
 use crate::Result;
 use crate::quantizer::splitmix64;
 use crate::records::{Id, Key};
+use crate::top_k::TopK;
 
 const ENTRY_POINTS_MAX: usize = 128;
 
@@ -26,6 +27,16 @@ pub(crate) fn with(entry_points: &[Id], linked: &[Id]) -> Vec<Id> {
         .chain(rest)
         .take(ENTRY_POINTS_MAX)
         .collect()
+}
+
+/// [`with`], for more rows than should be collected.
+pub(crate) fn with_many(entry_points: &[Id], linked: impl Iterator<Item = Id>) -> Vec<Id> {
+    let mut lowest = TopK::new(ENTRY_POINTS_MAX);
+    linked.for_each(|id| lowest.offer(splitmix64(id) as f32, id));
+    with(
+        entry_points,
+        &Vec::from_iter(lowest.into_sorted().map(|(_, id)| id)),
+    )
 }
 
 /// The new entry points, after the session's absent rows have left the graph. An entry point that

@@ -31,7 +31,7 @@ use crate::records::Id;
 use crate::{Error, IndexOptions, Metric, Result, Selection};
 
 /// How many other rows of its own batch a new row considers as neighbours.
-const BATCH_CANDIDATES: u32 = 32;
+const BATCH_CANDIDATES: u32 = 16;
 /// The `diskann` crate removes this many rows at a time, with a task for each.
 const REMOVALS_TOGETHER: usize = 64;
 /// How many new edges replace each edge into or out of a removed row.
@@ -44,6 +44,11 @@ const REPLACEMENT_EDGES: usize = 3;
 const SLOTS_PER_BEAM_ROW: usize = 16;
 /// The smallest and the largest beam width.
 const BEAM_ROWS: (usize, usize) = (2, 8);
+
+/// The length past which an adjacency list is pruned back to the degree.
+fn neighbours_max(options: &IndexOptions) -> usize {
+    options.degree + options.degree / 2
+}
 
 /// The parameters of the beam search for a user's query.
 pub(crate) struct Goal<'a> {
@@ -78,7 +83,7 @@ impl Graph {
             _ => PruneKind::TriangleInequality,
         };
         let library = |tasks, scratch_spaces| {
-            let slack = MaxDegree::Value(options.degree + options.degree / 2);
+            let slack = MaxDegree::Value(neighbours_max(options));
             let mut config =
                 Builder::new(options.degree, slack, options.build_list_size, prune_kind);
             config
@@ -120,9 +125,7 @@ impl Graph {
     /// Inserts `rows` into the graph: gives each its out-edges, and adds back edges to it. This
     /// must run on a tokio runtime.
     pub async fn link(&self, session: &Arc<Session>, rows: Vec<Row>) -> Result<()> {
-        session
-            .edits
-            .reserve(rows.len() * session.reader.data.options.degree / 2);
+        session.edits.reserve(4 * rows.len());
         let (context, ids) = (
             Context(session.clone()),
             rows.iter().map(|row| row.0).collect(),

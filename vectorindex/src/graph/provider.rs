@@ -84,12 +84,12 @@ impl Delete for Provider {
         F: FnMut(ANNResult<ElementStatus>, Id) + Send,
     {
         let (reader, keys) = (&session.reader, session.keys(ids));
-        let coded = reader
-            .has(&reader.data.codes, &keys)
-            .await
-            .map_err(|error| session.fail(error))?;
-        for (key, coded) in keys.into_iter().zip(coded) {
-            let live = coded && !session.absent.contains(&key.id());
+        let fail = |error| session.fail(error);
+        let coded = reader.has(&reader.data.codes, &keys).await.map_err(fail)?;
+        // A row that was unlinked, and waits for a wave, has a code and no adjacency list.
+        let linked = reader.has(&reader.data.edges, &keys).await.map_err(fail)?;
+        for ((key, coded), linked) in keys.into_iter().zip(coded).zip(linked) {
+            let live = coded && linked && !session.absent.contains(&key.id());
             report(
                 Ok(if live {
                     ElementStatus::Valid

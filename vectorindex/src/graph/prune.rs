@@ -18,6 +18,8 @@ use crate::{Error, Metric, Result};
 pub(super) struct Pruner<'a> {
     session: &'a Session,
     candidates: Candidates,
+    /// The blind back edges that it has yet to hand to the session.
+    back_edges: Vec<(Id, Id)>,
 }
 
 /// The candidates of one RobustPrune call.
@@ -31,6 +33,7 @@ impl<'a> Pruner<'a> {
     pub fn new(session: &'a Session) -> Self {
         Self {
             session,
+            back_edges: Vec::new(),
             candidates: Candidates {
                 pruning_vectors: PruningVectors::new(&session.reader.data.rotation),
                 positions: FxHashMap::default(),
@@ -73,7 +76,7 @@ impl<'a> Pruner<'a> {
         }
         // This path is rare, so its future is boxed. Otherwise it would enlarge the future of every
         // caller.
-        Box::pin(self.session.load_with_targets(id))
+        Box::pin(self.session.load([id]))
             .await
             .map_err(|error| self.session.fail(error))
     }
@@ -81,6 +84,7 @@ impl<'a> Pruner<'a> {
 
 impl Drop for Pruner<'_> {
     fn drop(&mut self) {
+        self.session.add_back_edges(&mut self.back_edges);
         // The `diskann` crate only logs a panic in one of its tasks. Every task holds a pruner, so
         // this is where the panic can be recorded as a failure.
         if std::thread::panicking() {
@@ -130,6 +134,11 @@ impl PruneAccessor for Pruner<'_> {
 
 impl NeighborAccessor for Pruner<'_> {
     async fn get_neighbors(&mut self, id: Id, neighbours: &mut AdjacencyList<Id>) -> ANNResult<()> {
+        // A list that seems empty has room for a back edge, so the `diskann` crate appends that and no more.
+        if self.session.is_blind(id) {
+            neighbours.overwrite_trusted(&[]);
+            return Ok(());
+        }
         self.load(id).await?;
         self.session.edits.read(id, |adjacency| {
             neighbours.overwrite_trusted(adjacency.map_or(&[], |adjacency| &adjacency.neighbours))
@@ -145,10 +154,11 @@ impl NeighborAccessorMut for Pruner<'_> {
         if self.candidates.positions.get(&id) == Some(&None) {
             return Ok(());
         }
-        self.load(id).await?;
-        if self.session.is_absent(id) {
-            self.session.targets.lock().extend(neighbours);
+        // So many back edges came at once that they were pruned among themselves.
+        if self.session.is_blind(id) {
+            return self.append_vector(id, neighbours).await;
         }
+        self.load(id).await?;
         self.session.edits.rewrite(id, |adjacency| {
             neighbours.clone_into(&mut adjacency.get_or_insert_default().neighbours)
         });
@@ -156,6 +166,11 @@ impl NeighborAccessorMut for Pruner<'_> {
     }
 
     async fn append_vector(&mut self, id: Id, neighbours: &[Id]) -> ANNResult<()> {
+        if self.session.is_blind(id) {
+            self.back_edges
+                .extend(neighbours.iter().map(|&target| (id, target)));
+            return Ok(());
+        }
         self.load(id).await?;
         self.session.edits.append(id, |adjacency| {
             adjacency.neighbours.extend_from_slice(neighbours)

@@ -5,11 +5,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use diskann::{ANNError, ANNResult};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::edits::Edits;
 use crate::records::{Adjacency, Id, Key, Reader, meta};
+use crate::store::Batch;
 use crate::{Error, Result, Shard};
 
 /// One shard in one snapshot, with the uncommitted changes of one run of a graph algorithm.
@@ -24,9 +25,11 @@ pub(crate) struct Session {
     pub edits: Edits,
     /// For each row that is being linked, the nearest row that its beam search found.
     pub nearest: Mutex<FxHashMap<Id, Id>>,
-    /// The new neighbours of the rows that are being linked. They are about to get back edges, so
-    /// their adjacency lists are prefetched, and they are then removed from here.
-    pub targets: Mutex<Vec<Id>>,
+    /// While rows are being linked: those that their beam searches found to have a full adjacency list. Only
+    /// these are read and pruned when they get a back edge. It is `None` in any other session.
+    pub full: Option<RwLock<FxHashSet<Id>>>,
+    /// The back edges of all other rows, as pairs of source and target. They are appended blindly.
+    back_edges: Mutex<Vec<(Id, Id)>>,
     /// The favoured rows that beam searches have visited, with their estimated distances.
     pub favoured_seen: Mutex<Vec<(f32, Id)>>,
     pub code_reads: AtomicU64,
@@ -38,6 +41,20 @@ pub(crate) struct Session {
 
 impl Session {
     pub async fn new(reader: Reader, shard: Shard, absent: &[Id]) -> Result<Arc<Self>> {
+        Self::with(reader, shard, absent, None).await
+    }
+
+    /// A session that links the rows `ids`.
+    pub async fn for_linking(reader: Reader, shard: Shard, ids: &[Id]) -> Result<Arc<Self>> {
+        Self::with(reader, shard, ids, Some(RwLock::default())).await
+    }
+
+    async fn with(
+        reader: Reader,
+        shard: Shard,
+        absent: &[Id],
+        full: Option<RwLock<FxHashSet<Id>>>,
+    ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             entry_points: meta::read_entry_points(&reader.data, &reader.snapshot, shard).await?,
             reader,
@@ -46,7 +63,8 @@ impl Session {
             absent_span: *absent.iter().min().unwrap_or(&1)..=*absent.iter().max().unwrap_or(&0),
             edits: Edits::default(),
             nearest: Mutex::default(),
-            targets: Mutex::default(),
+            full,
+            back_edges: Mutex::default(),
             favoured_seen: Mutex::default(),
             code_reads: AtomicU64::default(),
             adjacency_reads: AtomicU64::default(),
@@ -93,23 +111,31 @@ impl Session {
         Ok(())
     }
 
-    /// Loads the adjacency list of `id`, after prefetching those of [`Self::targets`], which the
-    /// `diskann` crate is about to ask for one by one. Reading them in groups overlaps their cache
-    /// misses, and the tasks that call this share the groups between them.
-    pub(super) async fn load_with_targets(&self, id: Id) -> Result<()> {
-        const GROUP_ROWS: usize = 192;
-        let take = || {
-            let mut targets = self.targets.lock();
-            let rest = targets.len().saturating_sub(GROUP_ROWS);
-            targets.split_off(rest)
-        };
-        while !self.is_absent(id)
-            && let group = take()
-            && !group.is_empty()
-        {
-            self.load(group).await?;
+    /// Whether edges are added to the adjacency list of `id` without reading it.
+    pub(super) fn is_blind(&self, id: Id) -> bool {
+        let full = self.full.as_ref().filter(|_| !self.is_absent(id));
+        full.is_some_and(|full| !full.read().contains(&id))
+    }
+
+    pub(super) fn add_back_edges(&self, edges: &mut Vec<(Id, Id)>) {
+        if !edges.is_empty() {
+            self.back_edges.lock().append(edges);
         }
-        self.load([id]).await
+    }
+
+    /// Adds the session's changes to `batch`.
+    pub fn write(&self, batch: &mut Batch) {
+        let data = &self.reader.data;
+        self.edits.write(data, self.shard, batch);
+        let mut back_edges = self.back_edges.lock();
+        back_edges.sort_unstable();
+        let (mut targets, mut operand) = (Vec::new(), Vec::new());
+        for edges in back_edges.chunk_by(|a, b| a.0 == b.0) {
+            targets.clear();
+            targets.extend(edges.iter().map(|&(_, target)| target));
+            Adjacency::encode_parts(None, &[], &targets, &mut operand);
+            batch.merge(&data.edges, Key::new(self.shard, edges[0].0), &operand);
+        }
     }
 
     /// The adjacency list of `id` with the session's changes, or `None` if the row is not in the

@@ -7,7 +7,7 @@
 //! The `diskann` crate has such a pass too, but it mistakes a failed read for a deleted row, and
 //! rewrites adjacency lists that have not changed.
 
-use super::{BACKLOG_MAX, Workers};
+use super::{BACKLOG_MIN, Workers};
 use crate::Result;
 use crate::blocking::block_on;
 use crate::records::meta::{Progress, Summary};
@@ -30,7 +30,7 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
         },
     ) = (&reader.data, reader.summary);
     let from = match progress.sweeping_from {
-        _ if backlog >= 2 * BACKLOG_MAX => return Ok(false),
+        _ if backlog >= 2 * BACKLOG_MIN => return Ok(false),
         Some(from) => from,
         None if removals.saturating_sub(progress.swept_removals) > rows / REMOVALS_SHARE => {
             progress.swept_removals = removals;

@@ -5,7 +5,7 @@
 //! current codebook, the row has not been written since the training, and any snapshot taken after
 //! the training has its latest vector. That lets the pass compute codes without the write lock.
 
-use super::{BACKLOG_MAX, Workers};
+use super::{BACKLOG_MIN, Workers};
 use crate::Result;
 use crate::blocking::block_on;
 use crate::records::meta::{self, Progress, ShardState};
@@ -16,14 +16,14 @@ const STEP_BYTES: usize = 2 << 20;
 const STEP_ROWS_MAX: usize = 1024;
 
 /// Encodes the next group of rows, if a pass is under way. Returns whether it did any work.
-pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
+pub(super) fn step(reader: &Reader, workers: &Workers, is_for_wave: bool) -> Result<bool> {
     let (data, progress) = (&reader.data, reader.summary.progress);
     let Some(from) = progress.encoding_from else {
         return Ok(false);
     };
     // The first pass adds its rows to the link queue, so it needs back-pressure too. Its limit is
-    // twice the writers' limit, so that writers cannot starve it.
-    if !progress.is_quantized() && reader.summary.backlog >= 2 * BACKLOG_MAX {
+    // twice the writers' limit, so that writers cannot starve it. A wave wants all the rows queued.
+    if !is_for_wave && !progress.is_quantized() && reader.summary.backlog >= 2 * BACKLOG_MIN {
         return Ok(false);
     }
     let count = (STEP_BYTES / data.options.vector_bytes()).min(STEP_ROWS_MAX);
@@ -76,7 +76,8 @@ pub(super) fn refresh(
     let _writers = data.write_lock.lock();
     let now = block_on(Reader::latest(data))?;
     let present = block_on(now.has(&data.vectors, &keys))?;
-    let mut first_coded = Vec::new();
+    let is_healing = reader.codebooks()?.is_healing();
+    let mut to_link = Vec::new();
     for (((key, code), current), present) in keys
         .iter()
         .zip(codes)
@@ -85,10 +86,10 @@ pub(super) fn refresh(
     {
         if let Some(code) = code.filter(|_| present && current != Some(true)) {
             batch.put(&data.codes, key, code);
-            first_coded.extend(current.is_none().then_some(*key));
+            to_link.extend((current.is_none() || is_healing).then_some(*key));
         }
     }
-    for rows in first_coded.chunk_by(|a, b| a.shard() == b.shard()) {
+    for rows in to_link.chunk_by(|a, b| a.shard() == b.shard()) {
         if block_on(ShardState::read(data, &now.snapshot, rows[0].shard()))?.has_graph {
             link_queue::add(data, &mut batch, rows);
         }

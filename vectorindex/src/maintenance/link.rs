@@ -62,9 +62,13 @@ pub(super) fn step<'a>(
         encode::refresh(&reader, &keys, workers, super::batch(data))?;
     }
     workers.block_on(&data.meter, async {
+        let gives_way = reader.gives_way;
         unlink(reader, shard, &keys, graph).await?;
         link(
-            Reader::latest(data).await?,
+            Reader {
+                gives_way,
+                ..Reader::latest(data).await?
+            },
             shard,
             &keys,
             &queued,
@@ -77,7 +81,12 @@ pub(super) fn step<'a>(
 
 /// The first commit: removes from the graph those of `keys` that are in it, and repairs the graph
 /// around them. Neighbours that a delete leaves with too few edges are queued to be linked again.
-async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Result<()> {
+pub(super) async fn unlink(
+    reader: Reader,
+    shard: Shard,
+    keys: &[Key],
+    graph: &Graph,
+) -> Result<()> {
     let data = &reader.data.clone();
     let linked = keys.iter().zip(reader.has(&data.edges, keys).await?);
     let keys: Vec<Key> = linked
@@ -107,6 +116,13 @@ async fn unlink(reader: Reader, shard: Shard, keys: &[Key], graph: &Graph) -> Re
     around.sort_unstable();
     around.dedup();
     session.load(around.iter().copied()).await?;
+    // A wave that was cut short can leave a row with children that never named it as their parent.
+    orphans.retain(|&id| {
+        let parent = session.edits.read(id, |adjacency| adjacency?.parent);
+        parent.is_some_and(|parent| session.absent.contains(&parent))
+    });
+    orphans.sort_unstable();
+    orphans.dedup();
     let entry_points = entry_points::without_absent(&session).await?;
     let is_underconnected = |id| {
         session.edits.read(id, |adjacency| {
@@ -152,7 +168,7 @@ async fn link<'a>(
         .collect();
     let ids: Vec<Id> = rows.iter().map(|row| row.0).collect();
     let deleted = keys.len() - ids.len();
-    let session = Session::new(reader, shard, &ids).await?;
+    let session = Session::for_linking(reader, shard, &ids).await?;
     let keys = session.keys(session.entry_points.iter().copied());
     // If every entry point has been deleted, beam searches find nothing, and each batch would be
     // disconnected from the others. So this batch's rows replace the entry points, except the root
@@ -186,7 +202,7 @@ async fn link<'a>(
 
 fn commit(session: &Session, entry_points: &[Id], mut batch: Batch) -> Result<()> {
     let (data, _span) = (&session.reader.data, tracing::trace_span!("commit"));
-    session.edits.write(data, session.shard, &mut batch);
+    session.write(&mut batch);
     if entry_points != session.entry_points {
         meta::write_entry_points(data, &mut batch, session.shard, entry_points);
     }

@@ -57,7 +57,8 @@ impl Task for Maintenance {
     }
 
     fn resting_until(&self) -> Option<Instant> {
-        self.cap.lock().as_ref().map(|cap| cap.rests_until)
+        let capped_until = self.cap.lock().as_ref().map(|cap| cap.rests_until);
+        capped_until.max(self.paused_until())
     }
 
     /// Searches come first. Only Linux has a priority for each thread. The workers inherit it.

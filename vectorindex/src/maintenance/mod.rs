@@ -4,6 +4,7 @@
 //! a failure at any point loses only the step under way, and nothing but the stored records
 //! says what is left to do. One step of an index runs at a time.
 
+mod backlog;
 mod edge_sweep;
 mod encode;
 mod link;
@@ -14,7 +15,9 @@ mod workers;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::{Duration, Instant};
 
+use backlog::{BACKLOG_MIN, BacklogPolicy};
 use linker::Cap;
 pub use linker::Linker;
 use parking_lot::Mutex;
@@ -22,14 +25,16 @@ pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
 use crate::blocking::block_on;
+use crate::bulk::{self, BuildProgress, Step, WAVE_ROWS_MIN, Wave};
 use crate::graph::Graph;
-use crate::records::meta::IndexCounter;
+use crate::quantizer::Codebooks;
+use crate::records::meta::Summary;
 use crate::records::{Adjacency, IndexData, Reader, link_queue};
 use crate::store::Batch;
 use crate::{IndexKind, Result, Shard};
 
-/// Writers wait while this many rows are queued, since every search reads the code of each.
-const BACKLOG_MAX: u64 = 2048;
+/// How long the linker leaves an index alone when it has put its work off.
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// An index, as its linker sees it.
 pub(crate) struct Maintenance {
@@ -42,8 +47,24 @@ pub(crate) struct Maintenance {
     /// How many threads its rounds use.
     threads: usize,
     cap: Mutex<Option<Cap>>,
+    pub backlog: BacklogPolicy,
+    /// The bulk build that is under way, between its steps.
+    wave: Mutex<Option<Wave>>,
+    wave_progress: Mutex<Option<BuildProgress>>,
+    /// Whether a wave has lacked memory or disk space. No other is tried until the backlog is short again.
+    declines_waves: AtomicBool,
+    /// Why the last round did nothing though there is work, and when it ended.
+    pause: Mutex<Option<(Pause, Instant)>>,
     /// Whether its last round failed because the disk is full.
     out_of_space: AtomicBool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pause {
+    /// A load is under way, and its rows are best linked together.
+    ForLoad,
+    /// Another index's wave has the working memory.
+    ForMemory,
 }
 
 /// Queued rows whose edges are being committed. A commit uses one core and leaves the others to
@@ -72,6 +93,11 @@ impl Maintenance {
             committing_rows: AtomicU64::default(),
             threads: linker.threads(),
             cap: Mutex::default(),
+            backlog: BacklogPolicy::new(),
+            wave: Mutex::default(),
+            wave_progress: Mutex::default(),
+            declines_waves: AtomicBool::default(),
+            pause: Mutex::default(),
             out_of_space: AtomicBool::default(),
         }
     }
@@ -84,37 +110,174 @@ impl Maintenance {
         self.out_of_space.load(Relaxed)
     }
 
-    /// Whether the backlog is so long that writers must wait.
+    pub fn wave_progress(&self) -> Option<BuildProgress> {
+        *self.wave_progress.lock()
+    }
+
+    /// The most rows, old and new, that a wave can have now. An index whose work is capped has no waves, so
+    /// that its writers slow down evenly.
+    fn wave_members_max(&self) -> u64 {
+        let is_allowed = self.data.options.index == IndexKind::DiskAnn
+            && self.cap.lock().is_none()
+            && !self.declines_waves.load(Relaxed);
+        let database = self.data.store.database().filter(|_| is_allowed);
+        database.map_or(0, |database| {
+            bulk::members_max(database.working_memory_max(), &self.data.rotation)
+        })
+    }
+
+    pub fn has_unfinished_load(&self) -> bool {
+        let is_large = |summary| rows_to_link(&summary) >= WAVE_ROWS_MIN;
+        self.backlog.has_writes()
+            && self.data.options.index == IndexKind::DiskAnn
+            && self.cap.lock().is_none()
+            && block_on(Summary::read(&self.data, &self.data.store.snapshot())).is_ok_and(is_large)
+    }
+
+    /// Whether the backlog is so long that writers must wait. The rows of a wave do not count, because
+    /// they leave the backlog only when the whole wave ends.
     pub fn needs_back_pressure(&self) -> Result<bool> {
-        let backlog =
-            block_on(IndexCounter::Backlog.read(&self.data, &self.data.store.snapshot()))?;
-        Ok(backlog >= BACKLOG_MAX + self.committing_rows.load(Relaxed))
+        let mut summary = block_on(Summary::read(&self.data, &self.data.store.snapshot()))?;
+        let in_wave = self.wave_progress().map_or(0, |progress| progress.rows);
+        summary.backlog = summary
+            .backlog
+            .saturating_sub(in_wave + self.committing_rows.load(Relaxed));
+        Ok(summary.backlog >= BACKLOG_MIN
+            && summary.backlog >= self.backlog.limit(&summary, self.wave_members_max()))
     }
 
     /// Gives each kind of work that is due one step, and says whether any was. It calls `announce`
     /// when it lifts the back-pressure on writers before it ends.
     fn round(&self, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
+        *self.pause.lock() = None;
+        let wave = self.wave.lock().take();
+        if let Some(wave) = wave {
+            let busy = wave.shard();
+            self.advance(wave, workers)?;
+            return self.link(Some(busy), workers, announce).map(|_| true);
+        }
         let kind = self.data.options.index;
         if kind == IndexKind::Flat {
             return Ok(false);
         }
         let mut worked = train::step(&self.reader()?)?;
-        worked |= encode::step(&self.reader()?, workers)?;
-        if kind == IndexKind::DiskAnn {
-            let (reader, last) = (self.reader()?, Shard(self.last_shard.load(Relaxed)));
-            if let Some(shard) = link_queue::next_shard(&self.data, &reader.snapshot, last)? {
-                self.last_shard.store(shard.0, Relaxed);
-                let begin_commit = |rows| {
-                    let committing = CommittingBatch::new(&self.committing_rows, rows);
-                    announce();
-                    committing
-                };
-                link::step(reader, shard, &self.graph, workers, begin_commit)?;
-                worked = true;
-            }
-            worked |= edge_sweep::step(&self.reader()?, workers)?;
+        let reader = self.reader()?;
+        let summary = reader.summary;
+        if summary.backlog < BACKLOG_MIN {
+            self.declines_waves.store(false, Relaxed);
         }
-        Ok(worked)
+        // A wave needs every code to be from one codebook, so it waits for an encoding pass to end. The first
+        // pass is also what queues the rows.
+        let members_max = self.wave_members_max();
+        let is_for_wave = rows_to_link(&summary) >= WAVE_ROWS_MIN && summary.rows <= members_max;
+        let is_healing = reader.codebooks.as_ref().is_some_and(Codebooks::is_healing);
+        let awaits_codes = summary.progress.encoding_from.is_some() && (is_for_wave || is_healing);
+        worked |= encode::step(&reader, workers, awaits_codes)?;
+        drop(reader);
+        if kind != IndexKind::DiskAnn || awaits_codes {
+            return Ok(worked);
+        }
+        if self.backlog.should_defer(&summary, members_max) {
+            *self.pause.lock() = (!worked).then(|| (Pause::ForLoad, Instant::now()));
+            return Ok(true);
+        }
+        worked |= self.link(None, workers, announce)?;
+        let has_wave = self.wave.lock().is_some();
+        Ok(has_wave || edge_sweep::step(&self.reader()?, workers)? || worked)
+    }
+
+    /// Links a batch of the next shard that has queued rows, or plans a wave for it. `busy` is the shard
+    /// of the wave that is under way. It says whether there was such a shard.
+    fn link(&self, busy: Option<Shard>, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
+        let reader = self.reader()?;
+        let next = |last| link_queue::next_shard(&self.data, &reader.snapshot, last);
+        let mut shard = next(Shard(self.last_shard.load(Relaxed)))?;
+        if let Some(busy) = busy.filter(|&busy| shard == Some(busy)) {
+            shard = next(busy)?.filter(|&other| other != busy);
+        }
+        let Some(shard) = shard else {
+            return Ok(false);
+        };
+        self.last_shard.store(shard.0, Relaxed);
+        if bulk::discard_unfinished_graph(&reader, shard)? {
+            return Ok(true);
+        }
+        if self.wave_members_max() > 0
+            && reader.summary.progress.encoding_from.is_none()
+            && let Some(wave) = Wave::plan(&reader, shard, self.threads)?
+        {
+            // A shard that is worth a wave of its own waits for its turn.
+            if busy.is_none() {
+                self.keep(wave);
+            }
+            return Ok(true);
+        }
+        let begin_commit = |rows| {
+            let committing = CommittingBatch::new(&self.committing_rows, rows);
+            announce();
+            committing
+        };
+        let gives_way = self.backlog.is_searched(&reader.summary);
+        let reader = Reader {
+            gives_way,
+            ..reader
+        };
+        link::step(reader, shard, &self.graph, workers, begin_commit).map(|()| true)
+    }
+
+    fn keep(&self, wave: Wave) {
+        *self.wave_progress.lock() = Some(wave.progress());
+        *self.wave.lock() = Some(wave);
+    }
+
+    /// Takes one step of `wave`. A wave that fails or panics is dropped, and its rows are still queued.
+    fn advance(&self, wave: Wave, workers: &Workers) -> Result<()> {
+        /// Clears the progress unless the wave has been kept.
+        struct Advancing<'a>(&'a Maintenance);
+        impl Drop for Advancing<'_> {
+            fn drop(&mut self) {
+                if self.0.wave.lock().is_none() {
+                    *self.0.wave_progress.lock() = None;
+                }
+            }
+        }
+        let _advancing = Advancing(self);
+        let (reader, shard) = (self.reader()?, wave.shard());
+        let unlink = |keys: &[_]| {
+            workers.block_on(
+                &self.data.meter,
+                link::unlink(reader.clone(), shard, keys, &self.graph),
+            )
+        };
+        match wave.step(&reader, unlink) {
+            Ok(Step::Continues(wave)) => self.keep(wave),
+            Ok(Step::Waits(wave)) => {
+                self.keep(wave);
+                *self.pause.lock() = Some((Pause::ForMemory, Instant::now()));
+            }
+            Ok(Step::Ended) => {}
+            Ok(Step::Declined) => self.declines_waves.store(true, Relaxed),
+            // Small batches need no temporary files, and report the full disk if they meet it too.
+            Err(error) if error.is_disk_full() => self.declines_waves.store(true, Relaxed),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// When the pause after the last round ends, if there is one.
+    fn paused_until(&self) -> Option<Instant> {
+        let pause = *self.pause.lock();
+        let (_, since) =
+            pause.filter(|&(pause, _)| pause == Pause::ForMemory || !self.backlog.has_waiters())?;
+        Some(since + PAUSE)
+    }
+}
+
+/// The rows that are queued, or that the first encoding pass is going to queue.
+fn rows_to_link(summary: &Summary) -> u64 {
+    match summary.progress.is_quantized() {
+        true => summary.backlog,
+        false => summary.rows,
     }
 }
 
@@ -145,6 +308,8 @@ mod tests {
             .open_simulated(&SimulatedDisk::new())
             .unwrap();
         let index = Index::create(&db, "test", IndexOptions::new(4), &Linker::manual()).unwrap();
+        // A cap keeps the limit of the backlog at its least, and the linker to small batches.
+        index.set_background_cores(Some(1000.0));
         put(&db, &index, 0..1000);
         index.catch_up().unwrap();
         (db, index)
@@ -178,7 +343,7 @@ mod tests {
     #[test]
     fn rows_that_change_while_their_edges_are_being_committed_are_linked_again() {
         let (db, index) = linked();
-        put(&db, &index, 1000..1000 + BACKLOG_MAX);
+        put(&db, &index, 1000..1000 + BACKLOG_MIN);
         let change = &|| {
             let mut changes = index.changes();
             for id in 1000..1010 {
@@ -194,13 +359,13 @@ mod tests {
         let checked = index.check(&db.snapshot()).unwrap();
         assert_eq!((checked.problems, checked.unreachable), (vec![], vec![]));
         let rows = index.stats(&db.snapshot()).unwrap().rows;
-        assert_eq!(rows, 990 + BACKLOG_MAX);
+        assert_eq!(rows, 990 + BACKLOG_MIN);
     }
 
     #[test]
     fn a_batch_lifts_back_pressure_only_while_it_is_being_committed() {
         let (db, index) = linked();
-        put(&db, &index, 1000..1000 + BACKLOG_MAX);
+        put(&db, &index, 1000..1000 + BACKLOG_MIN);
         let (maintenance, workers) = (index.maintenance(), &Workers::new(1).unwrap());
         assert!(maintenance.needs_back_pressure().unwrap());
         let was_lifted = AtomicBool::new(false);

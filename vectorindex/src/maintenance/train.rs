@@ -36,6 +36,7 @@ pub(super) fn step(reader: &Reader) -> Result<bool> {
     let train = match &reader.codebooks {
         None if rows >= TRAINING_ROWS => true,
         Some(_) if due(RETRAINING_ROWS) => true,
+        Some(codebooks) if rows >= DRIFT_WRITES_MIN && codebooks.current.is_off_centre() => true,
         Some(codebooks) if may_have_drifted => codebooks
             .current
             .has_drifted(&sample(reader, DRIFT_SAMPLE_ROWS)?),

@@ -6,6 +6,7 @@
 use chainleaf_lss::codec::Decoder;
 use multiversion::multiversion;
 
+use super::centre::clipped_mean;
 use super::splitmix64;
 use crate::Element;
 use crate::metric::squared_distance;
@@ -114,12 +115,16 @@ impl Centroids {
         least(&self.squared_distances(vector)[..self.count()])
     }
 
-    /// The mean distance from each of `points` to its nearest centroid.
+    pub fn iter(&self) -> impl Iterator<Item = &[f32]> {
+        self.rows.chunks_exact(self.width)
+    }
+
+    /// The mean distance from each of `points` to its nearest centroid. Outliers count for little.
     pub fn mean_residual(&self, points: &[&[f32]]) -> f32 {
         let distances = points
             .iter()
             .map(|point| f64::from(self.nearest(point).1).sqrt());
-        (distances.sum::<f64>() / points.len().max(1) as f64) as f32
+        clipped_mean(distances.collect()) as f32
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {

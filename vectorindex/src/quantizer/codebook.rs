@@ -1,16 +1,17 @@
 //! The codebook: the result of training the quantizer. It encodes a point (a rotated vector) as a
 //! code, and decodes a code to an approximate point.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use chainleaf_lss::codec::{Decoder, Encoder};
 
+use super::centre::Bulk;
 use super::centroids::{CENTROIDS_MAX, Centroids, decode_floats};
 use super::code::Code;
 use super::direction::Codec;
 use super::rotation::Rotation;
 use crate::Metric;
-use crate::metric::{dot, norm, normalize, squared_distance};
+use crate::metric::{distance, dot, norm, normalize, squared_distance};
 
 const CENTROIDS_FEW: usize = 64;
 const TRAINING_ROUNDS: usize = 6;
@@ -28,13 +29,15 @@ const COSINE_MIN: f32 = 0.2;
 pub(crate) struct Codebook {
     pub(super) number: u32,
     pub(super) rotation: Arc<Rotation>,
-    /// The mean of the training sample. It is subtracted from queries, so that they keep their
+    /// The mean of the training sample, without outliers. It is subtracted from queries, so that they keep their
     /// precision when the data is far from the origin.
     pub(super) centre: Vec<f32>,
     pub(super) centroids: Centroids,
     /// The mean length of the residuals of rows that were held out of training.
     mean_residual: f32,
     pub(super) codec: Codec,
+    is_off_centre: OnceLock<bool>,
+    is_too_small: OnceLock<bool>,
 }
 
 /// Splits `sample` into 7/8 to train on and 1/8 to hold out for testing.
@@ -60,6 +63,11 @@ fn residual<'a>(centroids: &'a Centroids, point: &[f32]) -> (u8, &'a [f32], Vec<
     (index, centroid, direction, length)
 }
 
+fn is_off_centre(centroids: &Centroids, centre: &[f32]) -> bool {
+    let centroids = Vec::from_iter(centroids.iter());
+    !Bulk::of(&centroids).contains(centre) && !centroids.contains(&centre)
+}
+
 impl Codebook {
     /// Trains a codebook. `sample` must hold at least one point, and be in a random order.
     pub fn train(number: u32, rotation: Arc<Rotation>, sample: &[Vec<f32>]) -> Self {
@@ -75,16 +83,15 @@ impl Codebook {
             .filter(|many| many.0 < WORTH_MORE_CENTROIDS * few.0)
             .unwrap_or(few);
 
-        let mut sums = vec![0.0; rotation.width()];
-        for point in sample {
-            sums.iter_mut()
-                .zip(point)
-                .for_each(|(sum, &value)| *sum += f64::from(value));
+        let points: Vec<&[f32]> = sample.iter().map(Vec::as_slice).collect();
+        let mut centre = Bulk::of(&points).mean(&points);
+        // A new codebook must never seem off centre, or it would be trained again and again.
+        if is_off_centre(&centroids, &centre) {
+            let nearest = centroids
+                .iter()
+                .min_by(|a, b| distance(a, &centre).total_cmp(&distance(b, &centre)));
+            centre = nearest.expect("there are centroids").to_vec();
         }
-        let centre = sums
-            .iter()
-            .map(|sum| (sum / sample.len() as f64) as f32)
-            .collect();
         let codec = Codec::train(
             &rotation,
             sample.iter().map(|point| residual(&centroids, point).2),
@@ -96,7 +103,29 @@ impl Codebook {
             centroids,
             mean_residual,
             codec,
+            is_off_centre: OnceLock::new(),
+            is_too_small: OnceLock::new(),
         }
+    }
+
+    /// Whether its centre is far from its centroids. Release 0.1.0 trained such a codebook if the sample had a
+    /// far row.
+    pub fn is_off_centre(&self) -> bool {
+        *self
+            .is_off_centre
+            .get_or_init(|| is_off_centre(&self.centroids, &self.centre))
+    }
+
+    /// Whether the rows are so near zero that their squares underflow, which leaves codes no distances to tell.
+    pub fn is_too_small(&self) -> bool {
+        const COMPONENT_MIN: f32 = 1e-17;
+        let test = || {
+            self.centroids
+                .iter()
+                .flatten()
+                .all(|value| value.abs() < COMPONENT_MIN)
+        };
+        *self.is_too_small.get_or_init(test)
     }
 
     /// Whether training again would give the points of `sample` much better codes.
@@ -173,7 +202,7 @@ impl Codebook {
 
     /// Sets `point` to the best estimate of the row that has `code`, and returns the code's squared
     /// error. Returns `None` if this codebook did not make `code`.
-    pub(super) fn decode_for_pruning(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
+    pub fn decode_for_pruning(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
         let code = self.parse(code)?;
         self.decode(code, point)?;
         if self.rotation.metric == Metric::DotProduct {
@@ -227,6 +256,8 @@ impl Codebook {
             centroids: Centroids::decode(fields, rotation.width())?,
             codec: Codec::load(&rotation, fields)?,
             rotation,
+            is_off_centre: OnceLock::new(),
+            is_too_small: OnceLock::new(),
         };
         fields.is_empty().then_some(codebook)
     }

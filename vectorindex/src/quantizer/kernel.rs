@@ -19,7 +19,7 @@ pub(super) struct Words(pub [i16; WORDS]);
 /// Rounds `value`, which must be within 2²² of zero, to the nearest integer. Unlike a cast, this
 /// compiles to plain SIMD.
 #[inline(always)]
-pub(super) fn nearest_whole(value: f32) -> i32 {
+pub(crate) fn nearest_whole(value: f32) -> i32 {
     // Consecutive floats of this magnitude differ by 1. So the addition rounds `value`, and leaves
     // the integer in the low bits.
     const SHIFT: f32 = (3 << 22) as f32;

@@ -5,6 +5,7 @@
 //! point, in a few bits for each dimension. An estimate's error is proportional to the length of
 //! the residual, so data that is clustered, or far from the origin, loses no accuracy.
 
+mod centre;
 mod centroids;
 mod code;
 mod codebook;
@@ -19,8 +20,9 @@ mod spherical;
 use std::sync::Arc;
 
 pub(crate) use codebook::Codebook;
+pub(crate) use kernel::nearest_whole;
 pub(crate) use prepared_query::PreparedQuery;
-pub(crate) use pruning_vectors::{PruningVector, PruningVectors};
+pub(crate) use pruning_vectors::{PruningVector, PruningVectors, without_code_errors};
 pub(crate) use rotation::Rotation;
 
 /// SplitMix64: a fixed, well-mixed function of `value`. Stored codes depend on it.
@@ -49,6 +51,14 @@ pub(crate) struct Codebooks {
 impl Codebooks {
     fn iter(&self) -> impl Iterator<Item = &Codebook> {
         std::iter::once(&*self.current).chain(self.previous.as_deref())
+    }
+
+    /// Whether the codebook that is being replaced gave useless estimates. The edges that were chosen by those
+    /// must be chosen again.
+    pub fn is_healing(&self) -> bool {
+        self.previous
+            .as_ref()
+            .is_some_and(|previous| previous.is_off_centre())
     }
 
     pub fn prepare_query(&self, vector: &[f32]) -> PreparedQuery {

@@ -24,6 +24,23 @@ use crate::metric::{dot, norm};
 /// inner product overflows 32 bits.
 const LENGTH: f64 = 32_000.0;
 
+/// Estimates the squared distance between two rows from that between their codes, whose squared `errors` sum to this.
+///
+/// The errors of distant rows are independent, and simply add to the distance. Rows that are nearer than their
+/// errors get much the same errors. The estimate then falls smoothly to 0, so that such rows keep their order.
+#[inline(always)]
+pub(crate) fn without_code_errors(between_codes: f32, errors: f32) -> f32 {
+    let between_codes = if between_codes > 0.0 {
+        between_codes
+    } else {
+        0.0
+    };
+    match between_codes < 2.0 * errors {
+        true => between_codes * (between_codes / (4.0 * errors)),
+        false => between_codes - errors,
+    }
+}
+
 pub(crate) struct PruningVectors {
     metric: Metric,
     first: Vec<f32>,

@@ -87,12 +87,17 @@ fn add_new(edges: &mut Vec<Id>, ids: &[Id]) {
 
 impl Adjacency {
     /// Calls `visit` with the target of each edge in `bytes`. A row that is both a child and a
-    /// neighbour is visited twice. Returns `None` if `bytes` is malformed.
+    /// neighbour is visited twice. Returns the number of neighbours, or `None` if `bytes` is malformed.
     #[inline(always)]
-    pub fn visit(bytes: &[u8], visit: impl FnMut(Id)) -> Option<()> {
+    pub fn visit(bytes: &[u8], visit: impl FnMut(Id)) -> Option<usize> {
         let parts = Parts::parse(bytes)?;
         parts.ids(parts.edges, visit);
-        Some(())
+        Some(((parts.edges.len() - parts.children_bytes) as u32 / parts.width as u32) as usize)
+    }
+
+    /// The number of children in `bytes`, or `None` if that is malformed.
+    pub fn count_children(bytes: &[u8]) -> Option<usize> {
+        Parts::parse(bytes).map(|parts| parts.children_bytes / parts.width)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {

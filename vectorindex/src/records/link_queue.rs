@@ -6,6 +6,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use roaring::RoaringTreemap;
+
 use super::meta::IndexCounter;
 use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids};
 use crate::Result;
@@ -55,11 +57,52 @@ impl QueuedRows {
     }
 
     pub fn remove(&self, data: &IndexData, batch: &mut Batch) {
-        self.keys
-            .iter()
-            .for_each(|key| batch.delete(&data.link_queue, key));
-        IndexCounter::Backlog.add(data, batch, -(self.ids.len() as i64));
+        remove(data, batch, &self.keys, self.ids.len() as u64);
     }
+}
+
+/// Many entries of one shard's link queue, in less memory than [`QueuedRows`] would take.
+#[derive(Default)]
+pub(crate) struct QueuedSet {
+    keys: Vec<Key>,
+    pub rows: RoaringTreemap,
+    /// How many ids the entries have, counting repeats.
+    pub backlog: u64,
+}
+
+impl QueuedSet {
+    /// Reads the oldest entries of `shard`, as long as they have at most `rows_max` different rows.
+    pub fn read(
+        data: &IndexData,
+        snapshot: &Snapshot,
+        shard: Shard,
+        rows_max: u64,
+    ) -> Result<Self> {
+        let mut queued = Self::default();
+        let mut rows = 0;
+        for entry in snapshot.range(&data.link_queue, Key::all_of(shard)) {
+            let (key, ids) = parse(data, &entry?)?;
+            if rows + ids.len() as u64 > rows_max {
+                break;
+            }
+            queued.keys.push(key);
+            queued.backlog += ids.len() as u64;
+            rows += ids.into_iter().filter(|&id| queued.rows.insert(id)).count() as u64;
+        }
+        Ok(queued)
+    }
+
+    pub fn remove(&self, data: &IndexData, batch: &mut Batch) {
+        remove(data, batch, &self.keys, self.backlog);
+    }
+}
+
+/// Deletes the entries with these `keys`, which have this many `ids` in all.
+fn remove(data: &IndexData, batch: &mut Batch, keys: &[Key], ids: u64) {
+    for key in keys {
+        batch.delete(&data.link_queue, key);
+    }
+    IndexCounter::Backlog.add(data, batch, -(ids as i64));
 }
 
 pub(crate) fn parse(data: &IndexData, entry: &Entry) -> Result<(Key, Vec<Id>)> {

@@ -90,12 +90,6 @@ impl IndexCounter {
             batch.merge(&data.meta, self.key(), amount.to_le_bytes());
         }
     }
-
-    pub async fn read(self, data: &IndexData, snapshot: &Snapshot) -> Result<u64> {
-        Ok(count(
-            snapshot.get_async(&data.meta, self.key()).await?.as_deref(),
-        ))
-    }
 }
 
 fn count(value: Option<&[u8]>) -> u64 {

@@ -17,6 +17,8 @@ pub(crate) struct Reader {
     /// Whether reads may block the thread. A caller that waits for the result anyway sets this, so
     /// that its own thread does the I/O.
     pub may_block: bool,
+    /// Whether background work that uses it should offer its core to other threads after each row.
+    pub gives_way: bool,
 }
 
 impl Reader {
@@ -29,6 +31,7 @@ impl Reader {
             summary,
             codebooks,
             may_block: false,
+            gives_way: false,
         })
     }
 

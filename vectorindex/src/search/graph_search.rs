@@ -14,11 +14,14 @@ use crate::quantizer::PreparedQuery;
 use crate::records::link_queue::QueuedRows;
 use crate::records::{Id, Key};
 use crate::top_k::TopK;
-use crate::{DocumentId, Result};
+use crate::{DocumentId, Metric, Result};
 
 /// An inline-filtered search needs its candidate list to hold one selected row for this many slots
 /// of the unfiltered list size, and at least `k`.
 const SELECTED_SHARE: usize = 5;
+/// A candidate list is flat if its last squared distance is less than this times the one at a tenth of its length.
+const FLAT_RATIO: f32 = 1.16;
+const FLAT_LIST_FACTOR: usize = 4;
 
 impl Search<'_> {
     /// The nearest `count` rows, from a beam search and the link queue. Returns `None` if the
@@ -33,20 +36,27 @@ impl Search<'_> {
             return Ok(None);
         }
         let (reader, shard) = (&self.reader, self.query.shard);
-        let mut queued = match reader.summary.backlog {
-            0 => Vec::new(),
-            _ => QueuedRows::read(&reader.data, &reader.snapshot, shard, usize::MAX)
+        let queued = match reader.summary.backlog {
+            0 => QueuedRows::default(),
+            _ => {
+                QueuedRows::read(
+                    &reader.data,
+                    &reader.snapshot,
+                    shard,
+                    self.queued_rows_max(),
+                )
                 .await?
-                .rows(),
+            }
         };
-        if !self.is_graph_recent_enough(queued.len()) {
+        if queued.ids.len() >= self.queued_rows_max() {
             return Ok(None);
         }
+        let mut queued = queued.rows();
         let found = match self.query.among {
             None => self
-                .beam_search(prepared, list_size, None)
+                .unfiltered_beam_search(prepared, list_size)
                 .await?
-                .map(|(candidates, _)| (candidates, Plan::Graph)),
+                .map(|candidates| (candidates, Plan::Graph)),
             Some(rows) => self.filtered_beam_search(prepared, rows, count).await?,
         };
         let Some((found, plan)) = found else {
@@ -77,6 +87,34 @@ impl Search<'_> {
             .each(&self.reader.data.codes, &keys, offer)
             .await?;
         Ok(Some(best.into_sorted().collect()))
+    }
+
+    /// The final candidate list of a beam search. If the caller left its size to us, and its rows are all about
+    /// equally far, the search is made again with a longer list. Distances then give a beam search little
+    /// direction, as happens when a query is unlike every row.
+    async fn unfiltered_beam_search(
+        &mut self,
+        prepared: &PreparedQuery,
+        list_size: usize,
+    ) -> Result<Option<Nearest>> {
+        let Some((candidates, _)) = self.beam_search(prepared, list_size, None).await? else {
+            return Ok(None);
+        };
+        let (near, far) = (candidates[list_size / 10].0, candidates[list_size - 1].0);
+        let is_flat = self.reader.data.options.metric != Metric::DotProduct
+            && near < far
+            && far < FLAT_RATIO * near;
+        let longer = FLAT_LIST_FACTOR * list_size;
+        if self.query.list_size.is_some() || !is_flat {
+            return Ok(Some(candidates));
+        }
+        if !self.should_search_graph(longer) {
+            return Ok(None);
+        }
+        Ok(self
+            .beam_search(prepared, longer, None)
+            .await?
+            .map(|(candidates, _)| candidates))
     }
 
     /// Repeats the beam search with longer candidate lists until one holds enough selected rows.

@@ -85,11 +85,13 @@ impl<'a> Search<'a> {
         let eligible = query
             .among
             .map_or(shard.rows, |rows| rows.count().min(shard.rows));
+        let reader = Reader::new(&index.data, snapshot).await?;
+        index.backlog.note_search(&reader.summary);
         Ok(Self {
             graph: &index.graph,
             reader: Reader {
                 may_block,
-                ..Reader::new(&index.data, snapshot).await?
+                ..reader
             },
             query,
             shard,

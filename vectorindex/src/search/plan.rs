@@ -20,6 +20,11 @@ impl Search<'_> {
             && count < self.eligible
             && self.shard.rows >= TRAINING_ROWS
             && self.reader.summary.progress.is_quantized()
+            && self
+                .reader
+                .codebooks
+                .as_ref()
+                .is_some_and(|codebooks| !codebooks.current.is_too_small())
     }
 
     /// Whether to run a beam search with a candidate list of `list_size`, rather than scan the codes.
@@ -39,8 +44,8 @@ impl Search<'_> {
             && list_size.saturating_mul(list_size) / SCAN_COST_IN_MOVES < rows
     }
 
-    /// Whether the graph has enough of the shard to be of use, with so many rows in the link queue.
-    pub(super) fn is_graph_recent_enough(&self, queued_rows: usize) -> bool {
-        queued_rows < self.shard.rows as usize / SCAN_SHARE
+    /// With this many rows in the link queue, the graph has too little of the shard to be of use.
+    pub(super) fn queued_rows_max(&self) -> usize {
+        self.shard.rows as usize / SCAN_SHARE
     }
 }

@@ -2,7 +2,8 @@
 
 use super::hosted::Writes;
 use super::{Keyspace, Store};
-use crate::Result;
+use crate::records::Key;
+use crate::{Result, Shard};
 
 pub(crate) enum Batch {
     Tree(chainleaf_bwtree::Batch),
@@ -28,6 +29,14 @@ impl Batch {
         match self {
             Self::Tree(batch) => batch.merge(keyspace.in_tree(), key, operand),
             Self::Host(writes) => writes.merge(keyspace, key.as_ref(), operand.as_ref()),
+        }
+    }
+
+    /// Deletes every row of `shard`. Only the bulk builder needs this, and a hosted index has none.
+    pub fn delete_shard(&mut self, keyspace: &Keyspace, shard: Shard) {
+        match self {
+            Self::Tree(batch) => batch.delete_range(keyspace.in_tree(), Key::all_of(shard)),
+            Self::Host(_) => unreachable!("a host has no range deletes"),
         }
     }
 

@@ -89,6 +89,14 @@ impl Store {
         }
     }
 
+    /// The database, unless a host keeps the index.
+    pub fn database(&self) -> Option<&Database> {
+        match self {
+            Self::Tree(database) => Some(database),
+            Self::Host(_) => None,
+        }
+    }
+
     pub fn is_read_only(&self) -> bool {
         matches!(self, Self::Tree(database) if database.is_read_only())
     }

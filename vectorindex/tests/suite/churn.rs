@@ -26,12 +26,12 @@ fn a_write_is_found_before_it_is_linked() {
     let (mut fixture, mut cloud) = filled(1, 2000);
     fixture.commit(
         &(1950..2050)
-            .map(|id| (id, Some(cloud.rotate())))
+            .map(|id| (id, Some(cloud.point())))
             .collect::<Vec<_>>(),
     );
     assert_eq!(fixture.stats().backlog, 100);
     assert_eq!(
-        fixture.search(Query::new(&cloud.rotate())).stats.plan,
+        fixture.search(Query::new(&cloud.point())).stats.plan,
         Plan::Graph
     );
     fixture.assert_each_finds_itself(1950..2050);
@@ -47,7 +47,7 @@ fn after_hundreds_of_copies_distinct_rows_and_a_far_outlier_find_themselves() {
     fixture.put(
         0..,
         [
-            vec![cloud.rotate(); 700],
+            vec![cloud.point(); 700],
             cloud.points(1000),
             outlier,
             cloud.points(1000),
@@ -73,7 +73,7 @@ fn after_deleting_half_and_replacing_a_third_each_row_finds_itself_with_its_own_
 #[test]
 fn replacing_or_deleting_the_first_row_loses_no_other() {
     let (mut fixture, mut cloud) = filled(4, 1500);
-    for row in [(0, Some(cloud.rotate())), (0, None), (1, None)] {
+    for row in [(0, Some(cloud.point())), (0, None), (1, None)] {
         fixture.write([row]);
         fixture.settle();
         fixture.assert_all_find_themselves();
@@ -116,7 +116,7 @@ fn an_index_that_is_emptied_and_refilled_at_another_scale_is_trained_again() {
 #[test]
 fn a_search_returns_as_many_rows_as_it_asks_for_or_as_exist_whatever_was_deleted() {
     let (mut fixture, mut cloud) = filled(7, 3000);
-    let query = cloud.rotate();
+    let query = cloud.point();
     for doomed in [10, 500, 1400, 1085] {
         let nearest = fixture
             .search(Query::new(&query).k(doomed).exact(true))
@@ -171,16 +171,17 @@ fn writing_the_same_vector_again_does_no_graph_work() {
 }
 
 #[test]
-fn writers_wait_for_the_linker_so_the_backlog_is_bounded() {
+fn while_searches_go_on_writers_wait_for_the_linker_so_the_backlog_is_bounded() {
     let (mut fixture, mut cloud) = filled(10, 1000);
     let mut longest = 0;
     for first in (1000..5000).step_by(100) {
         fixture.commit(
             &(first..first + 100)
-                .map(|id| (id, Some(cloud.rotate())))
+                .map(|id| (id, Some(cloud.point())))
                 .collect::<Vec<_>>(),
         );
         longest = longest.max(fixture.stats().backlog);
+        fixture.search(Query::new(&cloud.point()));
     }
     assert!((2000..2200).contains(&longest), "{longest}");
 }
@@ -215,7 +216,7 @@ fn single_row_commits_and_twenty_rounds_of_replacement_level_off_on_disk() {
         Fixture::with(options, &database, &Linker::manual()),
         Cloud::new(12, DIMENSIONS),
     );
-    (0..5000).for_each(|id| fixture.commit(&[(id, Some(cloud.rotate()))]));
+    (0..5000).for_each(|id| fixture.commit(&[(id, Some(cloud.point()))]));
     let mut sizes = Vec::new();
     for _ in 0..20 {
         fixture.put(0.., cloud.points(5000));
@@ -284,7 +285,7 @@ fn rows_that_are_linked_while_every_entry_point_is_deleted_form_one_graph() {
     let (mut fixture, mut cloud) = filled(14, 6000);
     fixture.commit(
         &(6000..7200)
-            .map(|id| (id, Some(cloud.rotate())))
+            .map(|id| (id, Some(cloud.point())))
             .collect::<Vec<_>>(),
     );
     fixture.commit(&(0..6000).map(|id| (id, None)).collect::<Vec<_>>());
@@ -309,7 +310,7 @@ fn the_rows_that_a_mass_delete_leaves_are_found_as_in_a_fresh_build() {
 #[test]
 fn copies_that_come_and_go_at_a_crowded_spot_leave_no_stale_children_in_the_reachability_tree() {
     let (mut fixture, mut cloud) = filled(16, 1500);
-    let spot = cloud.rotate();
+    let spot = cloud.point();
     fixture.put(1500.., vec![spot.clone(); 200]);
     for id in 2000..2100 {
         fixture.put([id], vec![spot.clone()]);

@@ -23,7 +23,7 @@ impl Cloud {
     }
 
     /// Each component has a variance of about 1.
-    pub fn rotate(&mut self) -> Vec<f32> {
+    pub fn point(&mut self) -> Vec<f32> {
         let latent: [f32; LATENT] = std::array::from_fn(|_| gaussian(&mut self.random));
         let component = |axis: &[f32; LATENT]| {
             axis.iter().zip(latent).map(|(a, b)| a * b).sum::<f32>()
@@ -33,7 +33,7 @@ impl Cloud {
     }
 
     pub fn points(&mut self, count: usize) -> Vec<Vec<f32>> {
-        (0..count).map(|_| self.rotate()).collect()
+        (0..count).map(|_| self.point()).collect()
     }
 }
 

@@ -25,7 +25,7 @@ fn a_read_that_fails_anywhere_in_background_work_is_reported_and_loses_no_edge()
     let (mut fixture, mut cloud) = filled(1);
     let (cold, mut failures) = (Options::new().background_threads(false), 0);
     for round in 0..60 {
-        let new = (0..5).map(|at| (1500 + round * 5 + at, Some(cloud.rotate())));
+        let new = (0..5).map(|at| (1500 + round * 5 + at, Some(cloud.point())));
         fixture.commit(
             &(0..5)
                 .map(|at| (round * 5 + at, None))
@@ -69,11 +69,11 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
             .unwrap();
         changes.commit(db.batch())
     };
-    while !matches!(write(&cloud.rotate()), Err(Error::Background(_))) {
+    while !matches!(write(&cloud.point()), Err(Error::Background(_))) {
         std::thread::yield_now();
     }
     disk.inject(None);
-    let vector = cloud.rotate();
+    let vector = cloud.point();
     // A round that was already under way may have failed too.
     assert!((0..3).any(|_| index.catch_up().is_ok()));
     write(&vector).unwrap();
@@ -91,7 +91,7 @@ fn a_failure_in_the_background_reaches_the_next_writer_once() {
 #[test]
 fn a_read_that_fails_in_a_search_is_an_error_and_not_a_short_answer() {
     let (fixture, mut cloud) = filled(3);
-    let (query, mut fixture) = (cloud.rotate(), fixture);
+    let (query, mut fixture) = (cloud.point(), fixture);
     let right = fixture.search(Query::new(&query)).hits;
     let mut failures = 0;
     for call in 0..80 {

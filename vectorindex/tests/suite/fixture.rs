@@ -88,6 +88,30 @@ impl Fixture {
         self.write(ids.into_iter().zip(vectors.into_iter().map(Some)));
     }
 
+    /// Commits all the rows, and then lets the bulk builder link them.
+    #[track_caller]
+    pub fn load(&mut self, ids: impl IntoIterator<Item = u64>, vectors: Vec<Vec<f32>>) {
+        self.commit(&Vec::from_iter(
+            ids.into_iter().zip(vectors.into_iter().map(Some)),
+        ));
+        assert!(self.after_each_round(|_| {}), "there was no bulk build");
+    }
+
+    /// Does all the background work, and calls `look` after each round. It says whether a bulk build got past
+    /// its middle.
+    pub fn after_each_round(&mut self, mut look: impl FnMut(&mut Self)) -> bool {
+        let mut has_built = false;
+        loop {
+            self.index.work().unwrap();
+            let stats = self.stats();
+            if stats.backlog == 0 && !stats.encoding {
+                return has_built;
+            }
+            has_built |= stats.build.is_some_and(|build| build.done > build.rows / 2);
+            look(self);
+        }
+    }
+
     pub fn delete(&mut self, ids: impl IntoIterator<Item = u64>) {
         self.write(ids.into_iter().map(|id| (id, None)));
     }

@@ -1,11 +1,13 @@
 //! The index as its callers see it.
 #![cfg(test)]
 
+mod bulk;
 mod churn;
 mod data;
 mod failures;
 mod fixture;
 mod hosted;
+mod outliers;
 mod recall;
 mod shapes;
 mod tokio_host;

@@ -5,9 +5,10 @@ use chainleaf_vectorindex::{Element, IndexKind, IndexOptions, Metric, Plan, Quan
 use crate::data::{Cloud, classes, mapped};
 use crate::fixture::{Fixture, euclidean};
 
-const ROWS: usize = 4100;
+const ROWS: usize = 4300;
 
-/// Every 41st of `points` is held back as a query.
+/// Every 41st of `points` is held back as a query. With enough rows for a bulk build, this is the lower of that
+/// graph's recall and the recall of one that was linked in small batches.
 fn recall(options: IndexOptions, points: &[Vec<f32>]) -> f64 {
     let (queries, rows): (Vec<_>, Vec<_>) = points
         .iter()
@@ -16,9 +17,20 @@ fn recall(options: IndexOptions, points: &[Vec<f32>]) -> f64 {
         .partition(|(at, _)| at % 41 == 0);
     let [queries, rows] =
         [queries, rows].map(|all| all.into_iter().map(|(_, point)| point).collect::<Vec<_>>());
-    let mut fixture = Fixture::new(options.clone());
-    fixture.put(0.., rows);
+    let mut streamed = Fixture::new(options.clone());
+    streamed.put(0.., rows.clone());
+    let streamed = recall_of(&streamed, &queries);
+    if rows.len() < 4096 {
+        return streamed;
+    }
+    let mut loaded = Fixture::new(options);
+    loaded.load(0.., rows);
+    streamed.min(recall_of(&loaded, &queries))
+}
+
+fn recall_of(fixture: &Fixture, queries: &[Vec<f32>]) -> f64 {
     fixture.settle();
+    let options = fixture.index.options();
     let plans = [
         (IndexKind::Flat, Plan::Exact),
         (IndexKind::QuantizedFlat, Plan::QuantizedScan),
@@ -27,7 +39,7 @@ fn recall(options: IndexOptions, points: &[Vec<f32>]) -> f64 {
     assert!(queries.iter().all(|query| {
         plans.contains(&(options.index, fixture.search(Query::new(query)).stats.plan))
     }));
-    let recall = fixture.recall(&queries);
+    let recall = fixture.recall(queries);
     println!(
         "{} {} {} {}: {recall}",
         options.dimensions, options.metric, options.index, options.quantizer
@@ -112,7 +124,7 @@ fn inner_product_with_norms_spread_a_hundredfold_keeps_its_recall() {
     let mut cloud = Cloud::new(7, 200);
     let mut scaled = |_| {
         let scale = 100_f32.powf(cloud.random.f32());
-        cloud.rotate().iter().map(|value| value * scale).collect()
+        cloud.point().iter().map(|value| value * scale).collect()
     };
     assert_recall(
         IndexOptions::new(200).metric(Metric::DotProduct),
@@ -124,8 +136,8 @@ fn inner_product_with_norms_spread_a_hundredfold_keeps_its_recall() {
 fn thousands_of_exact_copies_keep_their_recall() {
     let mut cloud = Cloud::new(8, 200);
     let mut points = [
-        vec![cloud.rotate(); 2000],
-        vec![cloud.rotate(); 1000],
+        vec![cloud.point(); 2000],
+        vec![cloud.point(); 1000],
         cloud.points(3000),
     ]
     .concat();
@@ -144,4 +156,26 @@ fn a_product_code_has_the_size_that_was_asked_for() {
     };
     assert_eq!(size(33) - size(1), 32);
     assert!(recall(options.code_bytes(33), &Cloud::new(9, 100).points(2050)) >= 0.95);
+}
+
+#[test]
+fn a_query_that_is_unlike_every_row_gets_a_longer_search_by_default() {
+    let mut cloud = Cloud::new(10, 200);
+    let mut fixture = Fixture::new(euclidean(200));
+    fixture.load(0.., cloud.points(8000));
+    let reads = |query: Query<'_>| fixture.search(query).stats.adjacency_reads;
+    let (like, unlike) = (
+        cloud.points(20),
+        mapped(Cloud::new(11, 200).points(20), |value| 2.0 * value),
+    );
+    for query in &like {
+        assert_eq!(
+            reads(Query::new(query)),
+            reads(Query::new(query).list_size(100))
+        );
+    }
+    for query in &unlike {
+        assert!(reads(Query::new(query)) > 3 * reads(Query::new(query).list_size(100)));
+    }
+    assert!(fixture.recall(&unlike) >= 0.95);
 }

@@ -37,7 +37,7 @@ fn odd_dimensions_with_one_hot_constant_and_zero_rows_work_with_both_quantizers(
             fixture.put(0.., points.clone());
             fixture.settle();
             for query in &points[1010..] {
-                let found = fixture.search(Query::new(query));
+                let found = fixture.search(Query::new(query).list_size(100));
                 // When nearly all rows tie, the beam search cannot fill its candidate list, so the
                 // codes are scanned.
                 let all_tie = (dimensions, metric) == (1, Metric::Cosine)

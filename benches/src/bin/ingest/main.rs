@@ -22,9 +22,13 @@ struct Arguments {
     /// The folder of a data set
     data: PathBuf,
     store: PathBuf,
+    /// Link in small batches with delta chains of this length, and profile the linker
     #[arg(long)]
     chain_length: Option<usize>,
-    /// Time searches during the last half of the ingest and after it, instead of profiling it
+    /// Write batches of this many rows, and wait for each to be linked
+    #[arg(long)]
+    stream: Option<usize>,
+    /// Search throughout, and time the searches during the last half of the ingest and after it
     #[arg(long)]
     queries: bool,
 }
@@ -44,14 +48,15 @@ fn read_matrix<T>(path: &Path, number: fn([u8; 4]) -> T) -> Result<Vec<Vec<T>>> 
         .collect())
 }
 
-/// Returns the number of rows committed and the elapsed seconds after each batch.
+/// Writes the rows and waits for their graph. `done` counts the rows that are committed.
 fn ingest(
     collection: &Collection,
     base: &[Vec<f32>],
+    stream: Option<usize>,
     done: &AtomicUsize,
-) -> Result<Vec<(usize, f64)>> {
-    let (started, mut progress) = (Instant::now(), vec![(0, 0.0)]);
-    for (first, vectors) in (0..).step_by(BATCH_ROWS).zip(base.chunks(BATCH_ROWS)) {
+) -> Result<()> {
+    let batch_rows = stream.unwrap_or(BATCH_ROWS);
+    for (first, vectors) in (0..).step_by(batch_rows).zip(base.chunks(batch_rows)) {
         let document = |(id, vector): (usize, &Vec<f32>)| {
             Document::new(id.to_string(), json!({"id": id})).with_vector("/v", vector.clone())
         };
@@ -61,11 +66,31 @@ fn ingest(
                 .map(document)
                 .collect::<Result<Vec<_>, _>>()?,
         )?;
+        if stream.is_some() {
+            collection.catch_up()?;
+        }
         done.store(first + vectors.len(), Relaxed);
-        progress.push((first + vectors.len(), started.elapsed().as_secs_f64()));
     }
-    collection.catch_up()?;
-    Ok(progress)
+    Ok(collection.catch_up()?)
+}
+
+/// Samples the seconds elapsed, the rows committed and the rows linked, until the ingest has finished.
+fn watch(collection: &Collection, done: &AtomicUsize) -> Result<Vec<(f64, u64, u64)>> {
+    let started = Instant::now();
+    let mut samples = Vec::new();
+    loop {
+        let has_finished = done.load(Relaxed) == FINISHED;
+        let stats = collection.indexes()?.remove(0).stats;
+        samples.push((
+            started.elapsed().as_secs_f64(),
+            stats.rows,
+            stats.rows.saturating_sub(stats.backlog),
+        ));
+        if has_finished {
+            return Ok(samples);
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
 }
 
 fn search_while(
@@ -76,13 +101,8 @@ fn search_while(
     let mut times = Vec::new();
     for query in queries.iter().cycle().take_while(|_| go_on()) {
         let started = Instant::now();
-        ensure!(
-            collection
-                .search(&Search::new(query).ids_only(true))?
-                .hits
-                .len()
-                == 10
-        );
+        let found = collection.search(&Search::new(query).list_size(100).ids_only(true))?;
+        ensure!(found.hits.len() == 10 || collection.count()? < 2 * BATCH_ROWS as u64);
         times.push(started.elapsed().as_secs_f64());
     }
     times.sort_unstable_by(f64::total_cmp);
@@ -127,28 +147,36 @@ fn main() -> Result<()> {
         options = options.max_chain_length(length);
     }
     collection.add_index("/v", options)?;
-    if !arguments.queries {
+    if arguments.chain_length.is_some() {
+        // An index with a cap is never built in bulk. This one is too high to slow it.
+        collection.set_background_cores(Some(1e6));
         tracing::subscriber::set_global_default(clock::Clock)?;
     }
 
-    let (done, started) = (AtomicUsize::new(0), Instant::now());
-    let (progress, busy) = std::thread::scope(|scope| {
+    let done = AtomicUsize::new(0);
+    let (seconds, progress, busy) = std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
-            (
-                ingest(collection, &base, &done),
-                done.store(FINISHED, Relaxed),
-            )
-                .0
+            let started = Instant::now();
+            let outcome = ingest(collection, &base, arguments.stream, &done);
+            done.store(FINISHED, Relaxed);
+            outcome.map(|()| started.elapsed().as_secs_f64())
         });
-        while done.load(Relaxed) < base.len() / 2 {
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        let busy = search_while(collection, &queries, || {
-            arguments.queries && done.load(Relaxed) != FINISHED
-        });
-        (writer.join().expect("a panic is a failure"), busy)
+        let watcher = scope.spawn(|| watch(collection, &done));
+        let search_until = |rows| {
+            search_while(collection, &queries, || {
+                arguments.queries && done.load(Relaxed) < rows
+            })
+        };
+        let busy = search_until(base.len() / 2).and_then(|_| search_until(FINISHED));
+        let expectation = "a panic is a failure";
+        (
+            writer.join().expect(expectation),
+            watcher.join().expect(expectation),
+            busy,
+        )
     });
-    let mut result = json!({"rate": base.len() as f64 / started.elapsed().as_secs_f64(), "progress": progress?, "busy": busy?});
+    let mut result =
+        json!({"rate": base.len() as f64 / seconds?, "progress": progress?, "busy": busy?});
 
     let [commit, codes, edges, _] = clock::seconds();
     let rest =

@@ -6,17 +6,18 @@ use anyhow::{Result, ensure};
 use chainleaf_docstore::{Collection, Document, IndexOptions, Prepared, VectorIndex, Version};
 use serde_json::Value;
 
+use super::committer::Committer;
 use super::rows::Joined;
 use super::{Documents, IndexFlags};
 use crate::input::memory_bytes;
 use crate::input::names::enters_array;
-use crate::interrupt;
 use crate::output::{self, count, counted, excerpt, message};
+use crate::{interrupt, linking};
 
 const BATCH_ROWS: usize = 1000;
 const BATCH_BYTES: usize = 2 << 20;
-/// Parsed rows can be many times as large as stored ones.
-const BATCH_MEMORY_BYTES: usize = 8 << 20;
+/// Parsed rows can be many times as large as stored ones, and two batches exist at a time.
+const BATCH_MEMORY_BYTES: usize = 4 << 20;
 /// Only this many skipped rows are named in messages.
 const NAMED_MAX: u64 = 10;
 
@@ -42,6 +43,8 @@ pub struct Loader<'a> {
     batch: Vec<Prepared>,
     /// The ids in the batch, each with its partition key.
     batch_ids: HashSet<(String, Vec<Value>)>,
+    /// Those of the batch before, which the collection may not have yet.
+    committing_ids: HashSet<(String, Vec<Value>)>,
     /// The paths of the partition key, unless that is the id.
     key_paths: Vec<String>,
     /// Whether any row has had a value at each of them.
@@ -84,6 +87,7 @@ impl<'a> Loader<'a> {
             was_empty: collection.count()? == 0,
             batch: Vec::new(),
             batch_ids: HashSet::new(),
+            committing_ids: HashSet::new(),
             has_key: vec![false; key_paths.len()],
             unseen_shard_key: flags.shard_key.as_deref(),
             key_paths,
@@ -103,28 +107,35 @@ impl<'a> Loader<'a> {
     }
 
     /// Imports every row, and waits for the graph. `report` is told whenever more rows are durable.
-    pub fn run(mut self, report: impl Fn(Tally)) -> Result<Tally> {
+    pub fn run(mut self, report: impl Fn(Tally) + Sync) -> Result<Tally> {
         let bar = output::progress("Importing", self.documents.expected_rows());
-        let mut load = || loop {
-            // The rows before a bad one are committed too.
-            let more = self.fill(|text| bar.suspend(|| message(text)));
-            if self.commit()? {
-                bar.suspend(|| report(self.tally));
+        let collection = self.collection;
+        let loaded = std::thread::scope(|scope| {
+            let mut committer =
+                Committer::start(scope, collection, |tally| bar.suspend(|| report(tally)))?;
+            loop {
+                // The rows before a bad one are committed too.
+                let more = self.fill(|text| bar.suspend(|| message(text)));
+                self.commit(&mut committer)?;
+                if let Some(rows) = self.documents.expected_rows() {
+                    bar.set_length(rows);
+                }
+                bar.set_position(self.tally.committed + self.tally.skipped);
+                // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
+                let more = interrupt::check().and(more);
+                if !matches!(more, Ok(true)) {
+                    return self.await_commit(&mut committer).and(more).map(drop);
+                }
             }
-            self.documents
-                .expected_rows()
-                .inspect(|&rows| bar.set_length(rows));
-            bar.set_position(self.tally.committed + self.tally.skipped);
-            // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
-            if !interrupt::check().and(more)? {
-                self.later_indexes
-                    .iter()
-                    .try_for_each(|index| self.collection.add_vector_index(index))?;
-                return anyhow::Ok(self.collection.catch_up()?);
-            }
-        };
-        let outcome = load();
+        });
         drop(bar);
+        let outcome = loaded.and_then(|()| {
+            for index in &self.later_indexes {
+                collection.add_vector_index(index)?;
+            }
+            linking::finish(collection)
+        });
+        linking::leave_if_interrupted(collection);
         self.remark();
         outcome.map_err(|error| {
             let committed = count(self.tally.committed);
@@ -190,7 +201,9 @@ impl<'a> Loader<'a> {
                 .with_partition_key(key.clone())?
                 .version(id)?,
         };
-        let is_in_batch = !self.batch_ids.insert((id.to_owned(), key));
+        let identity = (id.to_owned(), key);
+        let is_in_batch =
+            self.committing_ids.contains(&identity) | !self.batch_ids.insert(identity);
         if is_in_batch || self.first_version.is_some() && stored >= self.first_version {
             let id = excerpt(id, 60);
             ensure!(
@@ -225,20 +238,30 @@ impl<'a> Loader<'a> {
         Ok(key)
     }
 
-    /// Says whether there was anything to commit.
-    fn commit(&mut self) -> Result<bool> {
-        let rows = self.batch.len() as u64;
-        if rows > 0 {
-            let written = self
-                .collection
-                .upsert_prepared(std::mem::take(&mut self.batch))?;
-            self.first_version.get_or_insert(written.version);
-            self.tally.committed += rows;
-            self.tally.replaced += std::mem::take(&mut self.batch_replaced);
+    /// Hands the batch to `committer`, once the one before is durable.
+    fn commit(&mut self, committer: &mut Committer<Tally>) -> Result<()> {
+        self.await_commit(committer)?;
+        if !self.batch.is_empty() {
+            let tally = Tally {
+                committed: self.tally.committed + self.batch.len() as u64,
+                replaced: self.tally.replaced + std::mem::take(&mut self.batch_replaced),
+                ..self.tally
+            };
+            committer.send(std::mem::take(&mut self.batch), tally);
         }
+        std::mem::swap(&mut self.committing_ids, &mut self.batch_ids);
         self.batch_ids.clear();
         (self.batch_bytes, self.batch_memory_bytes) = (0, 0);
-        Ok(rows > 0)
+        Ok(())
+    }
+
+    fn await_commit(&mut self, committer: &mut Committer<Tally>) -> Result<()> {
+        if let Some((version, tally)) = committer.wait()? {
+            self.first_version.get_or_insert(version);
+            self.tally.committed = tally.committed;
+            self.tally.replaced = tally.replaced;
+        }
+        Ok(())
     }
 
     /// A number that no document has for its id, and that is likely to be above those that any has.

@@ -1,5 +1,6 @@
 //! `chainleaf import`.
 
+mod committer;
 mod files;
 mod identity;
 mod index;

@@ -48,6 +48,11 @@ impl IndexInfo {
             "filling": *state == IndexState::Filling,
             "encoding": stats.encoding,
             "sweeping": stats.sweeping,
+            "build": stats.build.map(|build| serde_json::json!({
+                "rows": build.rows,
+                "done": build.done,
+                "seconds_left": build.time_left.map(|time| time.as_secs()),
+            })),
         })
     }
 }

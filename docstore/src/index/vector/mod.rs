@@ -143,6 +143,10 @@ impl Index for PathIndex {
         })
     }
 
+    fn has_deferred_work(&self) -> bool {
+        self.vectors.has_unfinished_load()
+    }
+
     fn set_background_cores(&self, cores: Option<f64>) {
         self.vectors.set_background_cores(cores);
     }

@@ -162,6 +162,12 @@ impl Balancer {
         }
     }
 
+    /// Abandons any split that is under way, and starts no other.
+    pub fn stop(&self) {
+        self.task.is_stopping.store(true, Relaxed);
+        self.scheduler.forget(&self.task);
+    }
+
     /// Waits until no split or merge is due, or until `deadline`. Returns whether none is due.
     pub fn catch_up(&self, deadline: Option<Instant>) -> Result<bool> {
         let router = &self.task.router;
@@ -191,6 +197,6 @@ impl Balancer {
 
 impl Drop for Balancer {
     fn drop(&mut self) {
-        self.task.is_stopping.store(true, Relaxed);
+        self.stop();
     }
 }

@@ -11,6 +11,7 @@ mod copier;
 mod export;
 
 use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -22,6 +23,9 @@ use crate::catalog::description::{Description, child_prefix, parse_child_name};
 use crate::catalog::map::{Map, MapEntry};
 use crate::write::sequencer::Sequencer;
 use crate::{Durability, Result};
+
+/// How long the copier waits for a new graph before it copies the latest writes again.
+const LINK_TIME: Duration = Duration::from_millis(50);
 
 /// Stops the change log when a copy ends for any reason, so that writers no longer wait for the
 /// copier.
@@ -164,8 +168,14 @@ impl Router {
             // paused for this step.
             let paused = is_near_end.then_some(gate);
             is_near_end = copier.step(&snapshots, changed)?;
-            if let Some(gate) = paused.filter(|_| is_near_end) {
-                break gate;
+            match paused {
+                Some(gate) if is_near_end => break gate,
+                paused => drop(paused),
+            }
+            // Searches must not switch to partitions whose graphs are still to be built. The copy goes on
+            // following the writers meanwhile.
+            for slot in only_in(new, old) {
+                is_near_end = is_near_end && !new.partitions[slot].do_deferred_work(LINK_TIME)?;
             }
         };
 

@@ -303,6 +303,12 @@ impl Storage for SimulatedDisk {
         Ok(Self::new().handle(SharedContents::default(), false))
     }
 
+    /// Creating it is a call that can fail, or at which the disk can crash.
+    fn create_spill(&self) -> io::Result<Arc<dyn File>> {
+        drop(self.call(Call::Change)?);
+        self.create_temporary()
+    }
+
     fn free_bytes(&self) -> Option<u64> {
         self.state.lock().free_bytes()
     }
