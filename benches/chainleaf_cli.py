@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 BINARY = Path(__file__).resolve().parent.parent / "target/release/chainleaf"
 
 # A child inherits its parent's peak RSS, so the command is started from a small helper process.
@@ -33,8 +31,8 @@ def chainleaf(*arguments: object) -> list[dict[str, Any]]:
     return [json.loads(line) for line in run(BINARY, *arguments, "--json").splitlines()]
 
 
-def with_peak(*arguments: object) -> list[str]:
-    return [sys.executable, "-S", "-c", WITH_PEAK, *map(str, (BINARY, *arguments)), "--json"]
+def with_peak(*arguments: object, binary: Path = BINARY) -> list[str]:
+    return [sys.executable, "-S", "-c", WITH_PEAK, *map(str, (binary, *arguments)), "--json"]
 
 
 def measured(*arguments: object) -> dict[str, Any]:
@@ -50,16 +48,11 @@ class Import:
     progress: list[tuple[int, float]]
     """Pairs of a durable row count and the seconds elapsed."""
 
-    def rate(self, start: float, end: float) -> float:
-        """Rows a second between two points of the import, given as fractions of the input."""
-        rows, times = np.array(self.progress).T
-        first, last = np.interp([start * rows[-1], end * rows[-1]], rows, times)
-        return float((end - start) * rows[-1] / (last - first))
 
-
-def timed_import(*arguments: object) -> Import:
+def timed_import(*arguments: object, binary: Path = BINARY) -> Import:
+    command = with_peak("import", *arguments, binary=binary)
     started = time.perf_counter()
-    with subprocess.Popen(with_peak("import", *arguments), stdout=subprocess.PIPE) as child:
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
         lines = [(json.loads(line), time.perf_counter() - started) for line in child.stdout or ()]
     if child.returncode != 0:
         raise SystemExit("the import failed")

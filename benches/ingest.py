@@ -1,12 +1,16 @@
-"""Ingest on a local SSD for each maximum delta chain length, and query latency during ingest.
+"""Ingest on a local SSD by both paths, query latency during ingest, and the cost of delta chains.
 
-The time breakdown is of the linker, which links new rows into the graph. The time for reading a
-code includes computing with it, since that happens while the value is borrowed from the tree.
+The bulk path gets batches of 1,000 rows as fast as they can be written. The streaming path gets
+batches of 100, each of which is linked before the next.
+
+The time breakdown for chain lengths is of the linker. The time for reading a code includes
+computing with it, since that happens while the value is borrowed from the tree.
 """
 
 import argparse
 import json
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +22,13 @@ from chainleaf_cli import BINARY, run
 PARTS = {"codes": "Code reads", "edges": "Adjacency reads", "rest": "diskann", "commit": "Commit"}
 
 
-def ingest(options: argparse.Namespace, *flags: object) -> dict[str, Any]:
+STREAM = ("--stream", 100)
+INGEST = BINARY.with_name("ingest")
+
+
+def ingest(options: argparse.Namespace, *flags: object, binary: Path = INGEST) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(dir=options.directory or options.data) as store:
-        result: dict[str, Any] = json.loads(
-            run(BINARY.with_name("ingest"), options.data, store, *flags)
-        )
+        result: dict[str, Any] = json.loads(run(binary, options.data, store, *flags))
     return result
 
 
@@ -37,34 +43,61 @@ def by_chain_length(options: argparse.Namespace) -> None:
     ]
     report.table(["Chain length", "Vectors a second", *(f"{name}, µs" for name in times)], rows)
 
-    whole, [rates, split] = report.figure(2)
-    for length, result in runs.items():
-        done, seconds = np.array(result["progress"])[:: len(result["progress"]) // 12].T
-        rates.plot(done[1:], np.diff(done) / np.diff(seconds), label=str(length))
-    rates.set(xlabel="Vectors ingested", ylabel="Vectors a second", ylim=(0, None))
-    rates.legend(title="Chain length", ncols=4)
-    report.bars(split, [str(length) for length in runs], times)
-    split.set(xlabel="µs for each vector", ylabel="Chain length")
+
+def by_path(options: argparse.Namespace) -> None:
+    ways: dict[str, Callable[[], dict[str, Any]]] = {
+        "Bulk": lambda: ingest(options),
+        "Streaming": lambda: ingest(options, *STREAM),
+    }
+    if options.earlier:
+        ways["Streaming, earlier build"] = lambda: ingest(options, *STREAM, binary=options.earlier)
+    rounds = [{name: way() for name, way in ways.items()} for _ in range(options.rounds)]
+    best = {
+        name: max((runs[name] for runs in rounds), key=lambda run: run["rate"]) for name in ways
+    }
+    report.table(
+        ["Path", "Vectors a second"], ([name, f"{run['rate']:,.0f}"] for name, run in best.items())
+    )
+
+    whole, [axes] = report.figure(1)
+    for name, colour in ("Bulk", "C0"), ("Streaming", "C1"):
+        seconds, committed, linked = np.array(best[name]["progress"]).T
+        axes.plot(seconds, committed, colour, label=f"{name}: durable and searchable")
+        axes.plot(seconds, linked, f"{colour}--", label=f"{name}: in the graph")
+    axes.set(xlabel="Seconds", ylabel="Vectors")
+    axes.legend()
     report.save(whole, options.plot)
 
 
 def with_queries(options: argparse.Namespace) -> None:
-    result = ingest(options, "--queries")
-    form = "{rate:,.0f} {p50_ms:.2f} {p99_ms:.2f}"
-    rows = [
-        [label, *form.format(**result[key]).split()]
-        for key, label in [("busy", "During the last half of the ingest"), ("idle", "After it")]
-    ]
-    report.table(["One thread of queries", "A second", "p50, ms", "p99, ms"], rows)
-    print(f"\nIngest: {result['rate']:,.0f} a second. Recall@10 after: {result['recall']:.3f}.")
+    rows = []
+    for label, flags in ("Batches of 100, each linked", STREAM), ("Batches of 1,000", ()):
+        result = ingest(options, "--queries", *flags)
+        busy, idle = result["busy"], result["idle"]
+        times = (f"{phase[key]:.2f}" for phase in (busy, idle) for key in ("p50_ms", "p99_ms"))
+        rows.append(
+            [label, f"{result['rate']:,.0f}", *times, f"{busy['p99_ms'] / idle['p99_ms']:.1f}"]
+        )
+    header = ["p50, ms", "p99, ms", "Idle p50, ms", "Idle p99, ms", "p99 / idle"]
+    report.table(["Writes", "Vectors a second", *header], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of a data set")
     parser.add_argument("--directory", type=Path, help="where to make the stores")
-    parser.add_argument("--lengths", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64])
+    parser.add_argument("--rounds", type=int, default=3, help="of each path; the best counts")
+    parser.add_argument(
+        "--earlier", type=Path, help="the `ingest` binary, built on an earlier commit"
+    )
+    parser.add_argument(
+        "--lengths", type=int, nargs="+", help="compare these chain lengths instead"
+    )
     parser.add_argument("--plot", type=Path, default=Path("ingest.svg"))
     options = parser.parse_args()
-    by_chain_length(options)
-    with_queries(options)
+    if options.lengths:
+        by_chain_length(options)
+    else:
+        by_path(options)
+        print()
+        with_queries(options)

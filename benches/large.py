@@ -1,4 +1,4 @@
-"""Ten million generated rows, ingested and queried in under 5 GB.
+"""Ten million generated rows, ingested and queried in 2 GiB.
 
 A row is a point of a mixture of Gaussians in 16 dimensions, mapped into 96, with a little noise.
 """
@@ -15,7 +15,7 @@ from chainleaf_cli import chainleaf, measured, timed_import
 from matrices import Floats, nearest, write_bin
 
 DIMENSIONS, LATENT, CLUSTERS, QUERIES, BLOCK_ROWS = 96, 16, 1000, 1000, 100_000
-MEMORY = "3500MiB"
+MEMORY = "2GiB"
 
 
 def blocks() -> Iterator[Floats]:
@@ -50,10 +50,6 @@ def measure(folder: Path, rows: int) -> None:
     done = timed_import(store, folder / "base.fbin", "--memory", MEMORY)
     disk = chainleaf("stats", store)[0]["disk_bytes"] / 2**30
     print(f"Import: {done.seconds:,.0f} s, peak RSS {done.peak_mib:,.0f} MiB, disk {disk:.1f} GiB.")
-    print(
-        "Rows a second, by tenth:",
-        *(f"{done.rate(at / 10, (at + 1) / 10):,.0f}" for at in range(10)),
-    )
     flags = (
         "--queries",
         folder / "query.fbin",

@@ -1,4 +1,4 @@
-"""Ingest and queries compared with hnswlib, FAISS and Qdrant, in one run.
+"""Ingest and queries compared with hnswlib, FAISS, Qdrant and SymphonyQG, in one run.
 
 Our ingest is the whole `import` command on two threads: reading the files, indexing the documents'
 properties, syncing each batch, finishing the graph and closing. The engines take turns at building
@@ -16,11 +16,12 @@ import numpy as np
 
 import report
 from chainleaf_cli import Import, chainleaf, timed_import
-from matrices import read_fbin, read_ibin, recall
+from matrices import read_fbin, read_ibin, recall, write_bin
 from peers import PEERS, THREADS, Peer
 
-LIST_SIZES = [14, 20, 28, 40, 56, 80, 120, 180, 280]
+LIST_SIZES = [14, 20, 28, 40, 56, 80, 120, 200, 280]
 RECALLS = {"wordnet-384": [0.95, 0.99], "text-256": [0.90, 0.95]}
+SMALL_MEMORY = "128MiB"
 QUERY_MEMORY = "4GiB"
 """The peers have all their data in memory."""
 
@@ -63,6 +64,47 @@ def build(
     return ours, rates, peers
 
 
+def other_imports(
+    data: Path, folder: Path, options: argparse.Namespace
+) -> dict[str, tuple[int, Import]]:
+    """The rows and the outcome of each of our other imports. Their stores are in `folder`."""
+    base = read_fbin(data / "base.fbin")
+    lines = (data / "documents.jsonl").read_bytes().splitlines(keepends=True)
+    flags = ("--threads", THREADS, "--memory", options.memory)
+    for part in slice(None, len(base) * 3 // 4), slice(len(base) * 3 // 4, None):
+        (folder / "part.jsonl").write_bytes(b"".join(lines[part]))
+        write_bin(folder / "part.fbin", base[part])
+        added = timed_import(
+            folder / "grown", folder / "part.jsonl", "--vectors", folder / "part.fbin", *flags
+        )
+    imports = {"The last quarter, into a store of the rest": (len(base[part]), added)}
+    files = (data / "documents.jsonl", "--vectors", data / "base.fbin")
+    small = timed_import(folder / "small", *files, "--threads", THREADS, "--memory", SMALL_MEMORY)
+    imports[f"Every row, at {SMALL_MEMORY}"] = (len(base), small)
+    if options.earlier:
+        earlier = timed_import(folder / "earlier", *files, *flags, binary=options.earlier)
+        imports["Every row, by the earlier build"] = (len(base), earlier)
+    return imports
+
+
+def report_imports(
+    imports: dict[str, tuple[int, Import]], curves: list[Curve], recalls: list[float]
+) -> None:
+    """`curves` has one for each import. This build's `eval` made them all."""
+    header = ["Import", "Rows a second", "Peak RSS, MiB", "Recall@10 at a list of 200"]
+    cells = [
+        [
+            label,
+            f"{rows / run.seconds:,.0f}",
+            f"{run.peak_mib:.0f}",
+            f"{curve[LIST_SIZES.index(200)][0]:.3f}",
+            *(f"{rate_at(wanted, curve):,.0f}" for wanted in recalls),
+        ]
+        for (label, (rows, run)), curve in zip(imports.items(), curves, strict=True)
+    ]
+    report.table([*header, *(f"Queries a second at {wanted}" for wanted in recalls)], cells)
+
+
 def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
     builds = [build(data, folder / "built", options)[:2] for _ in range(options.builds - 1)]
     *last_build, peers = build(data, folder / "built", options)
@@ -71,12 +113,24 @@ def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
     ours = min(imports, key=lambda run: run.seconds)
     if options.keep:
         shutil.copytree(store, options.keep)
+    all_imports = {
+        "Every row": (ours.progress[-1][0], ours),
+        **other_imports(data, folder, options),
+    }
 
+    other_stores = [
+        folder / name for name in ("grown", "small", "earlier") if (folder / name).exists()
+    ]
     rounds = [
-        [our_curve(store, data), *(their_curve(peer, data) for peer in peers.values())]
+        [
+            our_curve(store, data),
+            *(their_curve(peer, data) for peer in peers.values()),
+            *(our_curve(other, data) for other in other_stores),
+        ]
         for _ in range(options.rounds)
     ]
-    curves = dict(zip(["Chainleaf", *peers], np.max(rounds, axis=0).tolist(), strict=True))
+    best = np.max(rounds, axis=0).tolist()
+    curves = dict(zip(["Chainleaf", *peers], best, strict=False))
     rows = {"Inserts a second": ingest}
     for wanted in RECALLS.get(data.name, [0.95]):
         rows[f"Queries a second at recall {wanted}"] = [
@@ -91,10 +145,8 @@ def compare(data: Path, folder: Path, options: argparse.Namespace) -> None:
         for label, rates in rows.items()
     ]
     report.table([f"`{data.name}`", *curves, "Over the best peer"], cells)
-    second, last = (ours.rate(tenth / 10, (tenth + 1) / 10) for tenth in (1, 9))
-    print(f"\nOur second tenth took {second:,.0f} rows a second, and the last {last:,.0f}.")
-    peak = max(run.peak_mib for run in imports)
-    print(f"Peak RSS importing at {options.memory}: {peak:.0f} MiB.")
+    print()
+    report_imports(all_imports, [best[0], *best[len(curves) :]], RECALLS.get(data.name, [0.95]))
 
     whole, [axes] = report.figure(1)
     for name, curve in curves.items():
@@ -113,6 +165,9 @@ if __name__ == "__main__":
     parser.add_argument("--builds", type=int, default=1, help="the rounds of ingest")
     parser.add_argument("--rounds", type=int, default=7, help="the rounds of queries")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument(
+        "--earlier", type=Path, help="the command of an earlier build, to compare with"
+    )
     parser.add_argument("--keep", type=Path, help="copy our store here")
     parser.add_argument("--plot", type=Path, default=Path("vectors.svg"))
     options = parser.parse_args()

@@ -129,7 +129,10 @@ class Collection:
         if planned is not None:
             self._add_index(planned)
         for number, batch in enumerate(batches):
-            if shares_matrix and (matrix := rows.matrix(number * batch_rows, batch_rows)) is not None:
+            if (
+                shares_matrix
+                and (matrix := rows.matrix(number * batch_rows, batch_rows)) is not None
+            ):
                 batch.restore_vectors(rows.path, matrix)
             self._native.upsert(batch)
 
