@@ -91,9 +91,10 @@ impl Index {
         Ok(())
     }
 
-    /// Whether writes since the index was opened have left enough queued rows for a bulk build.
-    pub fn has_unfinished_load(&self) -> bool {
-        self.maintenance().has_unfinished_load()
+    /// The rows that wait to be linked, if writes since the index was opened have left enough of them for a
+    /// bulk build. Otherwise 0.
+    pub fn unfinished_load_rows(&self) -> u64 {
+        self.maintenance().unfinished_load_rows()
     }
 
     /// Whether the link queue is so long that writers should wait.

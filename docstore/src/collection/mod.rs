@@ -71,11 +71,11 @@ impl Drop for Open {
                 .state
                 .indexes()
                 .active()
-                .any(|index| index.has_deferred_work())
+                .any(|index| index.deferred_rows() > 0)
             {
                 partition.backfill.stop();
                 // After a failure the rows are still queued, and the next open tries again.
-                while let Ok(true) = partition.do_deferred_work(STEP_TIME) {}
+                while let Ok(1..) = partition.do_deferred_work(STEP_TIME) {}
             }
         }
     }

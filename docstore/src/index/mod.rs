@@ -171,8 +171,8 @@ pub(crate) trait Index: Any + Send + Sync {
 
     /// Whether it has put off so much of the work for writes since it was opened that queries are slow.
     /// A close and a split both wait for that work, since the writers did not.
-    fn has_deferred_work(&self) -> bool {
-        false
+    fn deferred_rows(&self) -> u64 {
+        0
     }
 
     /// Caps its background work at this many cores on average, or lifts the cap.

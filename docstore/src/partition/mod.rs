@@ -129,14 +129,14 @@ impl Partition {
         })
     }
 
-    /// Does [deferred work](Index::has_deferred_work) for up to about `time`, and says whether any is left.
-    pub fn do_deferred_work(&self, time: Duration) -> Result<bool> {
+    /// Does [deferred work](Index::deferred_rows) for up to about `time`, and returns how many rows of it are left.
+    pub fn do_deferred_work(&self, time: Duration) -> Result<u64> {
         let indexes = self.state.indexes();
-        let Some(index) = indexes.active().find(|index| index.has_deferred_work()) else {
-            return Ok(false);
+        let Some(index) = indexes.active().find(|index| index.deferred_rows() > 0) else {
+            return Ok(0);
         };
         index.catch_up(Some(Instant::now() + time))?;
-        Ok(indexes.active().any(Index::has_deferred_work))
+        Ok(indexes.active().map(Index::deferred_rows).sum())
     }
 
     /// Takes one step of each kind of background work.

@@ -12,10 +12,9 @@ use super::memory::MemoryPlan;
 use super::prune::Pruner;
 use super::sorter::{Buffer, Sorter};
 use super::threads::each_job;
-use super::tile::Measure;
 use crate::quantizer::Codebook;
 use crate::records::{IndexData, Key, Reader};
-use crate::{Metric, Result, Shard};
+use crate::{Result, Shard};
 
 /// How many codes one step loads.
 const LOAD_STEP_ROWS: Row = 1 << 19;
@@ -66,13 +65,9 @@ impl Build {
         memory: WorkingMemory,
     ) -> Result<Self> {
         let data = reader.data.clone();
-        let measure = match data.options.metric {
-            Metric::DotProduct => Measure::NegatedProduct,
-            _ => Measure::SquaredDistance,
-        };
         let worker = |_| Worker {
-            clusterer: Clusterer::new(data.rotation.width(), measure),
-            pruner: Pruner::new(data.rotation.width(), measure),
+            clusterer: Clusterer::new(data.rotation.width()),
+            pruner: Pruner::new(data.rotation.width()),
             buffer: Buffer::new(plan.buffer_bytes),
         };
         Ok(Self {

@@ -11,7 +11,7 @@
 use super::codes::Codes;
 use super::kernel::LANES;
 use super::members::{Row, Traits};
-use super::tile::{Lanes, Measure, NEAREST_MAX, Nearest, ROWS_MAX, Tile};
+use super::tile::{Lanes, NEAREST_MAX, Nearest, ROWS_MAX, Tile};
 use crate::Result;
 use crate::quantizer::{Codebook, splitmix64};
 
@@ -137,7 +137,6 @@ pub(super) fn sample(
 /// One thread's buffers for splitting clusters and searching leaves.
 pub(super) struct Clusterer {
     dimensions: usize,
-    measure: Measure,
     rows: Tile,
     lanes: Lanes,
     nearest: Nearest,
@@ -154,7 +153,7 @@ impl Source<'_> {
     /// Sets `point` to the row as its code gives it, and returns the squared error of that.
     pub fn decode(self, row: Row, point: &mut [f32]) -> f32 {
         self.codebook
-            .decode_for_pruning(self.codes.get(row), point)
+            .decode_for_building(self.codes.get(row), point)
             .unwrap_or_default()
     }
 
@@ -176,10 +175,9 @@ impl Source<'_> {
 }
 
 impl Clusterer {
-    pub fn new(dimensions: usize, measure: Measure) -> Self {
+    pub fn new(dimensions: usize) -> Self {
         Self {
             dimensions,
-            measure,
             rows: Tile::new(dimensions),
             lanes: Lanes::default(),
             nearest: Nearest::default(),
@@ -191,7 +189,7 @@ impl Clusterer {
     pub fn leaders(&mut self, source: Source<'_>, sample: &[Row], count: usize) -> Result<Tile> {
         let origin = source.origin(sample, self.dimensions);
         let mut leaders = Tile::new(self.dimensions);
-        leaders.reset(&origin, Measure::SquaredDistance);
+        leaders.reset(&origin);
         source.push(
             &mut leaders,
             (0..count).map(|at| sample[at * sample.len() / count]),
@@ -211,7 +209,7 @@ impl Clusterer {
             Ok(())
         })?;
 
-        leaders.reset(&origin, Measure::SquaredDistance);
+        leaders.reset(&origin);
         let mut point = vec![0.0; self.dimensions];
         for rows in followers.iter().filter(|rows| !rows.is_empty()) {
             let mut mean = vec![0.0; self.dimensions];
@@ -238,7 +236,7 @@ impl Clusterer {
     ) -> Result<()> {
         let count = fanout.seekers.max(fanout.targets).min(leaders.len());
         for rows in rows.chunks(LANES) {
-            self.rows.reset(leaders.origin(), Measure::SquaredDistance);
+            self.rows.reset(leaders.origin());
             source.push(&mut self.rows, rows.iter().map(|tagged| tagged.row()));
             self.lanes.load(&self.rows, 0..rows.len());
             self.lanes
@@ -316,8 +314,7 @@ impl Clusterer {
             leaf.iter().partition(|tagged| tagged.is_target());
         let rows: Vec<Row> = targets.iter().map(|tagged| tagged.row()).collect();
         debug_assert!(rows.len() <= ROWS_MAX);
-        self.rows
-            .reset(&source.origin(&rows, self.dimensions), self.measure);
+        self.rows.reset(&source.origin(&rows, self.dimensions));
         source.push(&mut self.rows, rows.iter().copied());
 
         // A seeker that is also a target finds itself, so it asks for one more.

@@ -17,6 +17,8 @@ const THREAD_BYTES: std::ops::RangeInclusive<usize> = 2 << 20..=64 << 20;
 /// A thread's tiles have at most about this many rows in all, at one byte for each dimension.
 const TILE_ROWS: usize = 2048;
 const BUCKET_BITS_MAX: u32 = 13;
+/// About what a wave's sets of ids take, together, for each block of ids that they touch.
+const BLOCK_BYTES: u64 = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct MemoryPlan {
@@ -43,6 +45,12 @@ pub(crate) fn members_max(available: u64, rotation: &Rotation) -> u64 {
     (left / (MEMBER_BYTES + code_bytes.div_ceil(RESIDENT_SHARE_MIN))).min(1 << 30) as u64
 }
 
+/// The most blocks of ids that the queued rows may touch, and likewise the linked ones. The sets of ids are made
+/// before any memory is borrowed, so this keeps scattered ids to a small part of the `available` bytes.
+pub(super) fn blocks_max(available: u64) -> usize {
+    (available / 8 / BLOCK_BYTES) as usize
+}
+
 impl MemoryPlan {
     /// For `members` rows in `runs` of consecutive ids, of which `new` are to be linked. It returns `None`
     /// if they do not fit in `available` bytes.
@@ -50,9 +58,19 @@ impl MemoryPlan {
         available: u64,
         rotation: &Rotation,
         threads: usize,
+        counts: [usize; 3],
+    ) -> Option<Self> {
+        // With fewer threads, each has a larger buffer and larger buckets, so the sorters' tables shrink.
+        let fit = |threads| Self::with_threads(available as usize, rotation, threads, counts);
+        (1..=threads).rev().find_map(fit)
+    }
+
+    fn with_threads(
+        available: usize,
+        rotation: &Rotation,
+        threads: usize,
         [members, runs, new]: [usize; 3],
     ) -> Option<Self> {
-        let available = available as usize;
         let code_bytes = rotation.code_bytes();
         let tile_bytes = TILE_ROWS * rotation.width();
         let pair_bytes = new * PAIRS_PER_ROW * PAIR_BYTES;
@@ -66,7 +84,16 @@ impl MemoryPlan {
             .min(pair_bytes / threads)
             .clamp(*THREAD_BYTES.start(), *THREAD_BYTES.end());
         let bucket_rows = thread_bytes / 2 / (PAIRS_PER_ROW * (PAIR_BYTES + size_of::<u32>()));
+        let bucket_bits = bucket_rows.ilog2().min(BUCKET_BITS_MAX);
+        let buffer_bytes = thread_bytes / 4;
+        // Each run of a sorter has a table of where its buckets start. Two sorters exist at a time.
+        let table_bytes =
+            2 * (pair_bytes / buffer_bytes) * (members >> bucket_bits) * size_of::<u32>();
+        if threads > 1 && table_bytes > available / 8 {
+            return None;
+        }
         let fixed = threads * (thread_bytes + tile_bytes)
+            + table_bytes
             + members * MEMBER_BYTES
             + runs * Members::RUN_BYTES;
 
@@ -83,13 +110,29 @@ impl MemoryPlan {
         let sorter_bytes = (left / 2).min(available / 8).min(pair_bytes);
         Some(Self {
             threads,
-            buffer_bytes: thread_bytes / 4,
-            bucket_bits: bucket_rows.ilog2().min(BUCKET_BITS_MAX),
+            buffer_bytes,
+            bucket_bits,
             resident_rows,
             sorter_bytes,
             total_bytes: fixed + resident_rows * code_bytes + 2 * sorter_bytes,
             spill_bytes: pair_bytes - sorter_bytes
                 + usize::from(resident_rows < members) * members * code_bytes,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::IndexOptions;
+
+    #[test]
+    fn many_threads_do_not_take_the_sorters_tables_past_the_memory() {
+        let rotation = Rotation::new(&IndexOptions::new(256));
+        let rows = 3_000_000;
+        let plan = MemoryPlan::new(128 << 20, &rotation, 16, [rows, 1, rows]).unwrap();
+        let runs = rows * PAIRS_PER_ROW * PAIR_BYTES / plan.buffer_bytes;
+        assert!(plan.threads > 1 && plan.total_bytes <= 128 << 20);
+        assert!(runs * (rows >> plan.bucket_bits) * size_of::<u32>() <= 8 << 20);
     }
 }

@@ -42,14 +42,14 @@ use build::{Build, Loading};
 use candidates::{Assigning, Searching};
 use edges::{Pruning, Writing};
 use members::{Members, Row, Traits};
-use memory::MemoryPlan;
 pub(crate) use memory::members_max;
+use memory::{MemoryPlan, blocks_max};
 use survey::Linked;
 pub(crate) use survey::discard_unfinished_graph;
 
 use crate::blocking::block_on;
 use crate::graph::entry_points;
-use crate::records::link_queue::QueuedSet;
+use crate::records::link_queue::{QueuedRows, QueuedSet};
 use crate::records::meta::{self, IndexCounter, ShardState};
 use crate::records::{Key, Reader};
 use crate::{Result, Shard};
@@ -80,6 +80,7 @@ pub(crate) struct Wave {
     database: Database,
     shard: Shard,
     threads: usize,
+    backlog_min: u64,
     queued: QueuedSet,
     stage: Stage,
     /// When the build began, and the share of it that is done.
@@ -115,34 +116,61 @@ pub(crate) enum Step {
     Declined,
 }
 
-impl Wave {
-    /// A wave for the link queue of `shard`, if that is long enough to be worth one.
-    pub fn plan(reader: &Reader, shard: Shard, threads: usize) -> Result<Option<Self>> {
-        let data = &reader.data;
-        let Some(database) = data
-            .store
-            .database()
-            .filter(|_| reader.summary.backlog >= WAVE_ROWS_MIN)
-        else {
+/// The bounds on a wave of one shard.
+#[derive(Clone, Copy)]
+pub(crate) struct WaveSize {
+    /// It is worth its cost if it takes this many ids from the queue. Repeats count, since small batches would
+    /// link each of them.
+    backlog_min: u64,
+    rows_max: u64,
+}
+
+impl WaveSize {
+    /// The bounds on a wave for the link queue of `shard`, if that is long enough to be worth one.
+    pub fn due(reader: &Reader, shard: Shard) -> Result<Option<Self>> {
+        let (data, backlog) = (&reader.data, reader.summary.backlog);
+        let Some(database) = data.store.database().filter(|_| backlog >= WAVE_ROWS_MIN) else {
             return Ok(None);
         };
         let rows = block_on(ShardState::read(data, &reader.snapshot, shard))?.rows;
-        let least = WAVE_ROWS_MIN.max(rows / WAVE_SHARE_MIN);
-        if reader.summary.backlog < least {
+        let backlog_min = WAVE_ROWS_MIN.max(rows / WAVE_SHARE_MIN);
+        let capacity = members_max(database.working_memory_max(), &data.rotation);
+        let rows_max = capacity.saturating_sub(rows.saturating_sub(backlog));
+        let rows_max = rows_max.min(WAVE_ROWS_MAX);
+        if backlog.min(rows_max) < backlog_min {
             return Ok(None);
         }
-        let capacity = members_max(database.working_memory_max(), &data.rotation);
-        let capacity = capacity.saturating_sub(rows.saturating_sub(reader.summary.backlog));
-        let queued = QueuedSet::read(data, &reader.snapshot, shard, capacity.min(WAVE_ROWS_MAX))?;
-        Ok((queued.rows.len() >= least).then(|| Self {
+        let oldest = QueuedRows::read(data, &reader.snapshot, shard, backlog_min as usize);
+        let is_due = block_on(oldest)?.ids.len() as u64 >= backlog_min;
+        Ok(is_due.then_some(Self {
+            backlog_min,
+            rows_max,
+        }))
+    }
+}
+
+impl Wave {
+    pub fn new(reader: &Reader, shard: Shard, threads: usize, size: WaveSize) -> Result<Self> {
+        let database = reader.data.store.database().expect("a wave was due");
+        let mut wave = Self {
             database: database.clone(),
             shard,
             threads,
-            queued,
+            backlog_min: size.backlog_min,
+            queued: QueuedSet::default(),
             stage: Stage::Surveying,
             started: Instant::now(),
             done: 0.0,
-        }))
+        };
+        wave.take_from_queue(reader, size.rows_max)?;
+        Ok(wave)
+    }
+
+    fn take_from_queue(&mut self, reader: &Reader, rows_max: u64) -> Result<()> {
+        let blocks_max = blocks_max(self.database.working_memory_max());
+        let Reader { data, snapshot, .. } = reader;
+        self.queued = QueuedSet::read(data, snapshot, self.shard, rows_max, blocks_max)?;
+        Ok(())
     }
 
     pub fn shard(&self) -> Shard {
@@ -169,39 +197,7 @@ impl Wave {
         unlink: impl FnOnce(&[Key]) -> Result<()>,
     ) -> Result<Step> {
         self.stage = match std::mem::replace(&mut self.stage, Stage::Surveying) {
-            Stage::Surveying => {
-                let linked = Linked::read(reader, self.shard)?;
-                let stale = &linked.all & &self.queued.rows;
-                let kept = &linked.all - &stale;
-                let all = &kept | &self.queued.rows;
-                let is_rebuilt = REBUILD_FACTOR * kept.len() <= self.queued.rows.len();
-                let counts = [
-                    all.len() as usize,
-                    Members::runs_of(&all).count(),
-                    self.queued.rows.len() as usize,
-                ];
-                let plan = MemoryPlan::new(
-                    self.database.working_memory_max(),
-                    &reader.data.rotation,
-                    self.threads,
-                    counts,
-                );
-                let has_disk = |plan: &MemoryPlan| {
-                    self.database
-                        .free_disk_bytes()
-                        .is_none_or(|free| free / 2 >= plan.spill_bytes as u64)
-                };
-                let Some(plan) = plan.filter(has_disk) else {
-                    return Ok(Step::Declined);
-                };
-                if is_rebuilt && !linked.all.is_empty() {
-                    return survey::clear_graph(reader, self.shard, &kept).map(|()| Step::Ended);
-                }
-                match stale.is_empty() {
-                    true => Stage::AwaitingMemory(linked, plan),
-                    false => Stage::Unlinking(stale),
-                }
-            }
+            Stage::Surveying => return self.survey(reader),
             Stage::Unlinking(mut stale) => {
                 let keys: Vec<_> = stale
                     .iter()
@@ -235,6 +231,42 @@ impl Wave {
                 Some(stage) => Stage::Building(build, stage.into()),
                 None => return Ok(Step::Ended),
             },
+        };
+        Ok(Step::Continues(self))
+    }
+
+    /// Finds what the graph has, and decides the next stage.
+    fn survey(mut self, reader: &Reader) -> Result<Step> {
+        let available = self.database.working_memory_max();
+        if self.queued.backlog < self.backlog_min {
+            return Ok(Step::Declined);
+        }
+        let Some(linked) = Linked::read(reader, self.shard, blocks_max(available))? else {
+            return Ok(Step::Declined);
+        };
+        let stale = &linked.all & &self.queued.rows;
+        let kept = &linked.all - &stale;
+        let all = &kept | &self.queued.rows;
+        let counts = [
+            all.len() as usize,
+            Members::runs_of(&all).count(),
+            self.queued.rows.len() as usize,
+        ];
+        let has_disk = |plan: &MemoryPlan| {
+            let free = self.database.free_disk_bytes();
+            free.is_none_or(|free| free / 2 >= plan.spill_bytes as u64)
+        };
+        let plan = MemoryPlan::new(available, &reader.data.rotation, self.threads, counts);
+        let Some(plan) = plan.filter(has_disk) else {
+            self.take_from_queue(reader, self.queued.rows.len() / 2)?;
+            return Ok(Step::Continues(self));
+        };
+        if REBUILD_FACTOR * kept.len() <= self.queued.rows.len() && !linked.all.is_empty() {
+            return survey::clear_graph(reader, self.shard, &kept).map(|()| Step::Ended);
+        }
+        self.stage = match stale.is_empty() {
+            true => Stage::AwaitingMemory(linked, plan),
+            false => Stage::Unlinking(stale),
         };
         Ok(Step::Continues(self))
     }

@@ -5,8 +5,7 @@ use multiversion::multiversion;
 use super::clusters::Source;
 use super::kernel::{LANES, Products, ROWS};
 use super::members::Row;
-use super::tile::{Lanes, Measure, RowNumbers, Tile};
-use crate::metric::dot;
+use super::tile::{Lanes, PRODUCT_WEIGHT, RowNumbers, Tile};
 use crate::quantizer::without_code_errors;
 
 /// Only this many of the nearest candidates can become neighbours, unless the degree is large.
@@ -16,7 +15,6 @@ const ALPHA: f32 = 1.2;
 
 /// One thread's buffers for pruning.
 pub(super) struct Pruner {
-    measure: Measure,
     point: Vec<f32>,
     decoded: Tile,
     sorted: Tile,
@@ -41,9 +39,8 @@ struct Block {
 }
 
 impl Pruner {
-    pub fn new(dimensions: usize, measure: Measure) -> Self {
+    pub fn new(dimensions: usize) -> Self {
         Self {
-            measure,
             point: vec![0.0; dimensions],
             decoded: Tile::new(dimensions),
             sorted: Tile::new(dimensions),
@@ -62,13 +59,10 @@ impl Pruner {
         candidates: &'a [Row],
     ) -> impl Iterator<Item = (f32, Row)> + 'a {
         let error = source.decode(row, &mut self.point);
-        self.decoded.reset(&self.point, self.measure);
+        self.decoded.reset(&self.point);
         source.push(&mut self.decoded, candidates.iter().copied());
-        let shared_term = self.shared_term();
-        let distance = |numbers: &RowNumbers| match self.measure {
-            Measure::SquaredDistance => without_code_errors(numbers.term, numbers.error + error),
-            Measure::NegatedProduct => numbers.term + shared_term,
-        };
+        let distance =
+            |numbers: &RowNumbers| without_code_errors(numbers.term, numbers.error + error);
         self.order.clear();
         self.order
             .extend(self.decoded.numbers.iter().map(distance).zip(0..));
@@ -79,14 +73,6 @@ impl Pruner {
         self.order
             .iter()
             .map(|&(distance, position)| (distance, candidates[position as usize]))
-    }
-
-    /// The part of every distance that depends on the origin alone.
-    fn shared_term(&self) -> f32 {
-        match self.measure {
-            Measure::SquaredDistance => 0.0,
-            Measure::NegatedProduct => -dot(&self.point, &self.point),
-        }
     }
 
     /// Adds to `kept` up to `degree` of the `candidates` that were last [ranked](Self::rank). A candidate is
@@ -112,7 +98,6 @@ impl Pruner {
                     &self.products,
                     at,
                     self.sorted.numbers[at],
-                    self.measure,
                 );
             }
         }
@@ -120,7 +105,6 @@ impl Pruner {
 
     /// Computes the product of each candidate with those before it.
     fn multiply(&mut self) {
-        let shared_term = self.shared_term();
         self.sorted.select(
             &self.decoded,
             self.order.iter().map(|&(_, position)| position as usize),
@@ -150,8 +134,8 @@ impl Pruner {
             for (lane, (numbers, &(distance, _))) in
                 self.sorted.numbers[first..].iter().zip(order).enumerate()
             {
-                block.weights[lane] = self.sorted.product_weight() * numbers.scale;
-                block.terms[lane] = numbers.term + shared_term;
+                block.weights[lane] = PRODUCT_WEIGHT * numbers.scale;
+                block.terms[lane] = numbers.term;
                 block.errors[lane] = numbers.error;
                 block.distances[lane] = distance;
             }
@@ -163,27 +147,15 @@ impl Pruner {
 
 /// Raises the occlusion of the candidates after the one at `kept`, which has these `numbers`.
 #[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
-fn occlude(
-    blocks: &mut [Block],
-    products: &[Products],
-    kept: usize,
-    numbers: RowNumbers,
-    measure: Measure,
-) {
+fn occlude(blocks: &mut [Block], products: &[Products], kept: usize, numbers: RowNumbers) {
     for (number, block) in blocks.iter_mut().enumerate().skip(kept / LANES) {
         let products = &products[block.products_start + kept].0;
         let first_later = (kept + 1).saturating_sub(number * LANES) as u32;
         for (lane, product) in products.iter().enumerate() {
             let product = (product - numbers.bias) as f32 * numbers.scale;
             let between = block.terms[lane] + numbers.term + block.weights[lane] * product;
-            let own = block.distances[lane];
-            let (over, under) = match measure {
-                Measure::SquaredDistance => (
-                    own,
-                    without_code_errors(between, block.errors[lane] + numbers.error),
-                ),
-                Measure::NegatedProduct => (-between, -own),
-            };
+            let over = block.distances[lane];
+            let under = without_code_errors(between, block.errors[lane] + numbers.error);
             let factor = match (under > 0.0, over >= under) {
                 (true, _) => over / under,
                 (false, true) => f32::INFINITY,

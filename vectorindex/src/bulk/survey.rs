@@ -15,19 +15,26 @@ pub(super) struct Linked {
 }
 
 impl Linked {
-    pub fn read(reader: &Reader, shard: Shard) -> Result<Self> {
+    /// Returns `None` if the rows fill more than `blocks_max` [blocks](link_queue::block_of).
+    pub fn read(reader: &Reader, shard: Shard, blocks_max: usize) -> Result<Option<Self>> {
         let data = &reader.data;
         let mut linked = Self::default();
+        let (mut block, mut blocks) = (None, 0);
         for entry in reader.snapshot.range(&data.edges, Key::all_of(shard)) {
             let entry = entry?;
             let key = data.parse_key(entry.key())?;
+            let this_block = link_queue::block_of(key.id());
+            blocks += usize::from(block.replace(this_block) != Some(this_block));
+            if blocks > blocks_max {
+                return Ok(None);
+            }
             let children = Adjacency::count_children(entry.value());
             if children.ok_or_else(|| data.malformed_row(&data.edges, key))? >= ASKED_CHILDREN_MAX {
                 linked.crowded.insert(key.id());
             }
             linked.all.insert(key.id());
         }
-        Ok(linked)
+        Ok(Some(linked))
     }
 }
 

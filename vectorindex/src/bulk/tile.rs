@@ -2,16 +2,13 @@
 //!
 //! Each row is decoded from its code, has the tile's *origin* subtracted, and is scaled to 7 bits by a
 //! factor of its own. The origin is near the rows, so they keep their precision however far they are
-//! from zero, and one far row costs the others nothing. With `o` the origin, and `a` and `b` two rows
-//! relative to it:
-//!
-//! - `|a - b|² = |a|² + |b|² - 2 a·b`. Between codes, this exceeds the true distance by their squared errors.
-//! - `-(o + a)·(o + b) = -o·o - o·a - o·b - a·b`
+//! from zero, and one far row costs the others nothing. With `a` and `b` two rows relative to the origin,
+//! `|a - b|² = |a|² + |b|² - 2 a·b`. Between codes, this exceeds the true distance by their squared errors.
 
 use multiversion::multiversion;
 
 use super::kernel::{self, COMPONENT_MAX, LANE_BIAS, LANES, Products, Quads, ROWS};
-use crate::metric::{dot, total_of};
+use crate::metric::total_of;
 use crate::quantizer::{Codebook, nearest_whole};
 
 /// Rows are padded with zeros to a multiple of this many components.
@@ -25,19 +22,15 @@ pub(super) const NEAREST_MAX: usize = 32;
 /// It multiplies this many rows at a time, so that their products stay in the first-level cache.
 const PRODUCT_ROWS: usize = 8 * ROWS;
 
-/// What distances are measured by.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Measure {
-    SquaredDistance,
-    NegatedProduct,
-}
+/// The multiple of `a·b` in a distance.
+pub(super) const PRODUCT_WEIGHT: f32 = -2.0;
 
 /// What is known of a row beside its integers.
 #[derive(Clone, Copy, Default)]
 pub(super) struct RowNumbers {
     /// The row is this times its integers.
     pub scale: f32,
-    /// The row's own term in a distance: `|a|²` or `-o·a`.
+    /// The row's own term in a distance: `|a|²`.
     pub term: f32,
     /// The squared error of its code.
     pub error: f32,
@@ -46,7 +39,6 @@ pub(super) struct RowNumbers {
 }
 
 pub(super) struct Tile {
-    measure: Measure,
     dimensions: usize,
     origin: Vec<f32>,
     point: Vec<f32>,
@@ -59,7 +51,6 @@ impl Tile {
     pub fn new(dimensions: usize) -> Self {
         let width = dimensions.next_multiple_of(PADDING);
         Self {
-            measure: Measure::SquaredDistance,
             dimensions,
             origin: vec![0.0; width],
             point: vec![0.0; width],
@@ -69,9 +60,8 @@ impl Tile {
     }
 
     /// Empties the tile, and gives it another origin.
-    pub fn reset(&mut self, origin: &[f32], measure: Measure) {
+    pub fn reset(&mut self, origin: &[f32]) {
         self.origin[..self.dimensions].copy_from_slice(origin);
-        self.measure = measure;
         self.numbers.clear();
     }
 
@@ -104,7 +94,7 @@ impl Tile {
     /// Adds the row that has `code`, which `codebook` must have made.
     #[inline]
     pub fn push_code(&mut self, codebook: &Codebook, code: &[u8]) {
-        let error = codebook.decode_for_pruning(code, &mut self.point[..self.dimensions]);
+        let error = codebook.decode_for_building(code, &mut self.point[..self.dimensions]);
         self.push_decoded(error.unwrap_or_default());
     }
 
@@ -116,11 +106,7 @@ impl Tile {
     fn push_decoded(&mut self, error: f32) {
         let start = self.grow();
         let integers = self.integers[start..].as_flattened_mut();
-        let (scale, square, sum) = quantize(&mut self.point, &self.origin, integers);
-        let (term, error) = match self.measure {
-            Measure::SquaredDistance => (square, error),
-            Measure::NegatedProduct => (-dot(&self.point, &self.origin), 0.0),
-        };
+        let (scale, term, sum) = quantize(&mut self.point, &self.origin, integers);
         let bias = i32::from(LANE_BIAS) * sum;
         self.numbers.push(RowNumbers {
             scale,
@@ -132,20 +118,11 @@ impl Tile {
 
     /// Makes this tile the rows of `other` at `positions`.
     pub fn select(&mut self, other: &Self, positions: impl Iterator<Item = usize>) {
-        self.measure = other.measure;
         self.numbers.clear();
         for position in positions {
             let (start, row) = (self.grow(), other.row(position));
             self.integers[start..][..row.len()].copy_from_slice(row);
             self.numbers.push(other.numbers[position]);
-        }
-    }
-
-    /// The multiple of `a·b` in a distance.
-    pub fn product_weight(&self) -> f32 {
-        match self.measure {
-            Measure::SquaredDistance => -2.0,
-            Measure::NegatedProduct => -1.0,
         }
     }
 
@@ -225,12 +202,9 @@ impl Lanes {
                     (word & 0x7F7F_7F7F ^ u32::from_ne_bytes([LANE_BIAS; 4])).to_ne_bytes();
             }
             let numbers = tile.numbers[position];
-            self.weights[lane] = tile.product_weight() * numbers.scale;
+            self.weights[lane] = PRODUCT_WEIGHT * numbers.scale;
             // A lane's term changes no order. It keeps a small distance small, and so precise.
-            self.terms[lane] = match tile.measure {
-                Measure::SquaredDistance => numbers.term - numbers.error,
-                Measure::NegatedProduct => 0.0,
-            };
+            self.terms[lane] = numbers.term - numbers.error;
         }
     }
 

@@ -3,6 +3,9 @@
 //! Every search compares the query with the code of each queued row. So the queue may hold
 //! [`BACKLOG_MIN`] rows, and as many more as have been written since the last search. A load that no one
 //! searches can therefore queue all that a wave can take, while steady searches keep the queue short.
+//!
+//! The limit can fall far below the queue's length: at a search, at a cap, or when a wave does not fit. Writers
+//! then do not wait for the whole excess to be linked. They may write one row for every two that are.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -15,6 +18,8 @@ use crate::records::meta::Summary;
 
 /// The length that the link queue may always have.
 pub(super) const BACKLOG_MIN: u64 = 2048;
+/// While a wave is under way, the queue may grow by 1 row for this many of the wave's.
+const WAVE_ROWS_PER_WRITE: u64 = 8;
 /// A load goes on for as long as this many rows are written in each such time.
 const LOAD_ROWS: u64 = 1000;
 const LOAD_TIME: Duration = Duration::from_millis(500);
@@ -24,6 +29,9 @@ pub(crate) struct BacklogPolicy {
     writes_at_search: AtomicU64,
     /// Whether any row has been written since the index was opened.
     has_writes: AtomicBool,
+    /// Writers may go on, whatever the limit, while the queue is shorter than this. It starts as the length
+    /// at which a writer was last within the limit, and each row written takes 1 from it.
+    tolerated: AtomicU64,
     /// The callers who are waiting for the queue to be empty.
     waiters: AtomicUsize,
     /// The count of writes, and the time, when the load was last seen to go on.
@@ -44,6 +52,7 @@ impl BacklogPolicy {
         Self {
             writes_at_search: AtomicU64::new(0),
             has_writes: AtomicBool::new(false),
+            tolerated: AtomicU64::new(0),
             waiters: AtomicUsize::new(0),
             load: Mutex::new((0, Instant::now())),
         }
@@ -51,6 +60,8 @@ impl BacklogPolicy {
 
     pub fn note_writes(&self, rows: u64) {
         self.has_writes.fetch_or(rows > 0, Relaxed);
+        let lower = |tolerated: u64| Some(tolerated.saturating_sub(rows));
+        let _always_succeeds = self.tolerated.fetch_update(Relaxed, Relaxed, lower);
     }
 
     pub fn has_writes(&self) -> bool {
@@ -79,8 +90,28 @@ impl BacklogPolicy {
         self.waiters.load(Relaxed) > 0
     }
 
+    /// Whether writers may go on. The rows `in_wave` and those that are `committing` are about to leave the
+    /// queue together, so they do not count towards its limit.
+    pub fn admits(
+        &self,
+        mut summary: Summary,
+        in_wave: u64,
+        committing: u64,
+        members_max: impl FnOnce() -> u64,
+    ) -> bool {
+        let length = summary.backlog;
+        summary.backlog = length.saturating_sub(in_wave + committing);
+        let is_within_limit = summary.backlog < BACKLOG_MIN.max(in_wave / WAVE_ROWS_PER_WRITE)
+            || summary.backlog < self.limit(&summary, members_max());
+        if is_within_limit {
+            self.tolerated.store(length, Relaxed);
+            return true;
+        }
+        length < self.tolerated.fetch_min(length + BACKLOG_MIN, Relaxed)
+    }
+
     /// The length of the queue at which writers wait, if a wave can have `members_max` rows, old and new.
-    pub fn limit(&self, summary: &Summary, members_max: u64) -> u64 {
+    fn limit(&self, summary: &Summary, members_max: u64) -> u64 {
         let linked = summary.rows.saturating_sub(summary.backlog);
         let wave_rows = members_max.saturating_sub(linked).min(WAVE_ROWS_MAX);
         if wave_rows < summary.rows / WAVE_SHARE_MIN {

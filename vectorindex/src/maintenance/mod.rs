@@ -25,7 +25,7 @@ pub(crate) use train::TRAINING_ROWS;
 use workers::Workers;
 
 use crate::blocking::block_on;
-use crate::bulk::{self, BuildProgress, Step, WAVE_ROWS_MIN, Wave};
+use crate::bulk::{self, BuildProgress, Step, WAVE_ROWS_MIN, Wave, WaveSize};
 use crate::graph::Graph;
 use crate::quantizer::Codebooks;
 use crate::records::meta::Summary;
@@ -126,24 +126,27 @@ impl Maintenance {
         })
     }
 
-    pub fn has_unfinished_load(&self) -> bool {
-        let is_large = |summary| rows_to_link(&summary) >= WAVE_ROWS_MIN;
-        self.backlog.has_writes()
+    pub fn unfinished_load_rows(&self) -> u64 {
+        let can_have_load = self.backlog.has_writes()
             && self.data.options.index == IndexKind::DiskAnn
-            && self.cap.lock().is_none()
-            && block_on(Summary::read(&self.data, &self.data.store.snapshot())).is_ok_and(is_large)
+            && self.cap.lock().is_none();
+        if !can_have_load {
+            return 0;
+        }
+        let summary = block_on(Summary::read(&self.data, &self.data.store.snapshot()));
+        let rows = summary.map_or(0, |summary| rows_to_link(&summary));
+        if rows >= WAVE_ROWS_MIN { rows } else { 0 }
     }
 
-    /// Whether the backlog is so long that writers must wait. The rows of a wave do not count, because
-    /// they leave the backlog only when the whole wave ends.
+    /// Whether the backlog is so long that writers must wait.
     pub fn needs_back_pressure(&self) -> Result<bool> {
-        let mut summary = block_on(Summary::read(&self.data, &self.data.store.snapshot()))?;
+        let summary = block_on(Summary::read(&self.data, &self.data.store.snapshot()))?;
         let in_wave = self.wave_progress().map_or(0, |progress| progress.rows);
-        summary.backlog = summary
+        let committing = self.committing_rows.load(Relaxed);
+        let members_max = || self.wave_members_max();
+        Ok(!self
             .backlog
-            .saturating_sub(in_wave + self.committing_rows.load(Relaxed));
-        Ok(summary.backlog >= BACKLOG_MIN
-            && summary.backlog >= self.backlog.limit(&summary, self.wave_members_max()))
+            .admits(summary, in_wave, committing, members_max))
     }
 
     /// Gives each kind of work that is due one step, and says whether any was. It calls `announce`
@@ -152,9 +155,7 @@ impl Maintenance {
         *self.pause.lock() = None;
         let wave = self.wave.lock().take();
         if let Some(wave) = wave {
-            let busy = wave.shard();
-            self.advance(wave, workers)?;
-            return self.link(Some(busy), workers, announce).map(|_| true);
+            return self.continue_wave(wave, workers, announce).map(|()| true);
         }
         let kind = self.data.options.index;
         if kind == IndexKind::Flat {
@@ -204,11 +205,11 @@ impl Maintenance {
         }
         if self.wave_members_max() > 0
             && reader.summary.progress.encoding_from.is_none()
-            && let Some(wave) = Wave::plan(&reader, shard, self.threads)?
+            && let Some(size) = WaveSize::due(&reader, shard)?
         {
             // A shard that is worth a wave of its own waits for its turn.
             if busy.is_none() {
-                self.keep(wave);
+                self.keep(Wave::new(&reader, shard, self.threads, size)?);
             }
             return Ok(true);
         }
@@ -230,8 +231,9 @@ impl Maintenance {
         *self.wave.lock() = Some(wave);
     }
 
-    /// Takes one step of `wave`. A wave that fails or panics is dropped, and its rows are still queued.
-    fn advance(&self, wave: Wave, workers: &Workers) -> Result<()> {
+    /// Takes one step of `wave`, and links a batch of another shard. If either fails or panics, or the index has
+    /// been given a cap, the wave is dropped. That frees its working memory, and its rows are still queued.
+    fn continue_wave(&self, wave: Wave, workers: &Workers, announce: &dyn Fn()) -> Result<()> {
         /// Clears the progress unless the wave has been kept.
         struct Advancing<'a>(&'a Maintenance);
         impl Drop for Advancing<'_> {
@@ -242,6 +244,19 @@ impl Maintenance {
             }
         }
         let _advancing = Advancing(self);
+        if self.cap.lock().is_some() {
+            return Ok(());
+        }
+        let busy = wave.shard();
+        if let Some(wave) = self.advance(wave, workers)? {
+            self.link(Some(busy), workers, announce)?;
+            self.keep(wave);
+        }
+        Ok(())
+    }
+
+    /// Takes one step of `wave`, and returns it unless it is over.
+    fn advance(&self, wave: Wave, workers: &Workers) -> Result<Option<Wave>> {
         let (reader, shard) = (self.reader()?, wave.shard());
         let unlink = |keys: &[_]| {
             workers.block_on(
@@ -250,10 +265,10 @@ impl Maintenance {
             )
         };
         match wave.step(&reader, unlink) {
-            Ok(Step::Continues(wave)) => self.keep(wave),
+            Ok(Step::Continues(wave)) => return Ok(Some(wave)),
             Ok(Step::Waits(wave)) => {
-                self.keep(wave);
                 *self.pause.lock() = Some((Pause::ForMemory, Instant::now()));
+                return Ok(Some(wave));
             }
             Ok(Step::Ended) => {}
             Ok(Step::Declined) => self.declines_waves.store(true, Relaxed),
@@ -261,7 +276,7 @@ impl Maintenance {
             Err(error) if error.is_disk_full() => self.declines_waves.store(true, Relaxed),
             Err(error) => return Err(error),
         }
-        Ok(())
+        Ok(None)
     }
 
     /// When the pause after the last round ends, if there is one.
@@ -360,6 +375,29 @@ mod tests {
         assert_eq!((checked.problems, checked.unreachable), (vec![], vec![]));
         let rows = index.stats(&db.snapshot()).unwrap().rows;
         assert_eq!(rows, 990 + BACKLOG_MIN);
+    }
+
+    #[test]
+    fn a_wave_is_dropped_with_its_memory_when_a_batch_of_another_shard_fails() {
+        let (db, index) = linked();
+        let mut changes = index.changes();
+        for id in 0..9000 {
+            let vector = [id as f32, (id % 97) as f32, 1.0, 0.0];
+            let shard = Shard(1 + u32::from(id >= 6000));
+            changes.put(shard, DocumentId(id), &vector).unwrap();
+        }
+        index.set_background_cores(None);
+        changes.commit(db.batch()).unwrap();
+        let (maintenance, workers) = (index.maintenance(), &Workers::new(1).unwrap());
+        let _waiter = maintenance.backlog.waiter();
+        let is_memory_lent = || db.borrow_memory(db.working_memory_max()).is_none();
+        while !is_memory_lent() {
+            assert!(maintenance.round(workers, &|| {}).unwrap());
+        }
+        let fail = &|| panic!("before the commit");
+        assert!(catch_unwind(AssertUnwindSafe(|| maintenance.round(workers, fail))).is_err());
+        assert!(!is_memory_lent());
+        assert_eq!(maintenance.wave_progress(), None);
     }
 
     #[test]

@@ -219,6 +219,30 @@ impl Codebook {
         Some(code.error)
     }
 
+    /// [`Self::decode_for_pruning`], into a space in which near rows make good neighbours under any metric.
+    ///
+    /// The best inner products of all rows are with the same few long ones, so those would be the only
+    /// candidates, and the graph would fall apart. So a point `p` becomes `p / |p|²`, as in "Möbius Transformation
+    /// for Fast Inner Product Search on Graph" (Zhou and others, NeurIPS 2019). The long rows, which searches
+    /// want, are then in the middle, and near each other.
+    #[inline]
+    pub fn decode_for_building(&self, code: &[u8], point: &mut [f32]) -> Option<f32> {
+        /// A shorter row is put as far out as one of this squared length.
+        const SQUARE_MIN: f32 = 1e-30;
+        let error = self.decode_for_pruning(code, point)?;
+        if self.rotation.metric != Metric::DotProduct {
+            return Some(error);
+        }
+        let square = dot(point, point);
+        if square < SQUARE_MIN {
+            point[0] = SQUARE_MIN.sqrt().recip();
+            return Some(0.0);
+        }
+        let factor = square.recip();
+        point.iter_mut().for_each(|value| *value *= factor);
+        Some((error * factor).min(1.0) * factor)
+    }
+
     /// The factor `w` for which the inner product of `w * centre` and `centre` is `product`, or 0
     /// if there is no finite one.
     pub(super) fn share_of_centre(&self, product: f32) -> f32 {

@@ -7,6 +7,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use roaring::RoaringTreemap;
+use rustc_hash::FxHashSet;
 
 use super::meta::IndexCounter;
 use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids};
@@ -61,6 +62,11 @@ impl QueuedRows {
     }
 }
 
+/// The block of 65,536 ids that `id` is in. A [`RoaringTreemap`] makes an allocation for each block that it has ids of.
+pub(crate) fn block_of(id: Id) -> u64 {
+    id >> 16
+}
+
 /// Many entries of one shard's link queue, in less memory than [`QueuedRows`] would take.
 #[derive(Default)]
 pub(crate) struct QueuedSet {
@@ -71,18 +77,22 @@ pub(crate) struct QueuedSet {
 }
 
 impl QueuedSet {
-    /// Reads the oldest entries of `shard`, as long as they have at most `rows_max` different rows.
+    /// Reads the oldest entries of `shard`, as long as they have at most `rows_max` different rows, and those
+    /// fill at most `blocks_max` [blocks](block_of).
     pub fn read(
         data: &IndexData,
         snapshot: &Snapshot,
         shard: Shard,
         rows_max: u64,
+        blocks_max: usize,
     ) -> Result<Self> {
         let mut queued = Self::default();
         let mut rows = 0;
+        let mut blocks = FxHashSet::default();
         for entry in snapshot.range(&data.link_queue, Key::all_of(shard)) {
             let (key, ids) = parse(data, &entry?)?;
-            if rows + ids.len() as u64 > rows_max {
+            blocks.extend(ids.iter().copied().map(block_of));
+            if rows + ids.len() as u64 > rows_max || blocks.len() > blocks_max {
                 break;
             }
             queued.keys.push(key);

@@ -180,7 +180,8 @@ fn long_edges_lead_to_clusters_that_have_no_entry_point() {
 
 #[test]
 fn a_wave_takes_scattered_ids_and_leaves_other_shards_alone() {
-    let (mut fixture, mut cloud) = fixture();
+    let mut fixture = Fixture::new(euclidean(DIMENSIONS));
+    let mut cloud = Cloud::new(1, DIMENSIONS);
     fixture.put(0.., cloud.points(1500));
     let first_shard = std::mem::take(&mut fixture.rows);
     fixture.shard = Shard(7);
@@ -268,4 +269,51 @@ fn rows_are_linked_in_small_batches_if_a_wave_would_not_fit_in_memory() {
     assert!(!fixture.after_each_round(|_| {}));
     fixture.settle();
     assert!(fixture.recall(&cloud.points(20)) >= 0.97);
+}
+
+#[test]
+fn many_writes_to_few_rows_are_linked_once() {
+    let (mut fixture, mut cloud) = fixture();
+    fixture.load(0.., cloud.points(5000));
+    for hot_rows in [1, 300] {
+        for _ in 0..6000 / hot_rows {
+            fixture.commit(&puts(0..hot_rows, &mut cloud));
+        }
+        let mut backlogs = vec![fixture.stats().backlog];
+        fixture.after_each_round(|fixture| backlogs.push(fixture.stats().backlog));
+        assert!(
+            backlogs.iter().all(|&backlog| backlog == 6000),
+            "{backlogs:?}"
+        );
+        fixture.settle();
+        fixture.assert_all_find_themselves();
+    }
+}
+
+#[test]
+fn a_cap_ends_a_wave_and_writers_do_not_wait_for_all_its_rows() {
+    let (mut fixture, mut cloud) = fixture();
+    fixture.commit(&puts(0..8000, &mut cloud));
+    while fixture.stats().build.is_none_or(|build| build.done == 0) {
+        fixture.index.work().unwrap();
+    }
+    fixture.commit(&puts(8000..8100, &mut cloud));
+    fixture.index.set_background_cores(Some(1000.0));
+    fixture.index.work().unwrap();
+    assert_eq!(fixture.stats().build, None);
+    for first in (8100..9000).step_by(300) {
+        fixture.commit(&puts(first..first + 300, &mut cloud));
+    }
+    assert!((6000..8000).contains(&fixture.stats().backlog));
+    fixture.settle();
+    fixture.assert_all_find_themselves();
+}
+
+#[test]
+fn ids_that_are_too_scattered_for_the_memory_are_linked_in_small_batches() {
+    let (mut fixture, mut cloud) = fixture();
+    fixture.commit(&puts((0..5000).map(|at| at << 40), &mut cloud));
+    assert!(!fixture.after_each_round(|_| {}));
+    fixture.settle();
+    fixture.assert_all_find_themselves();
 }

@@ -133,6 +133,23 @@ fn inner_product_with_norms_spread_a_hundredfold_keeps_its_recall() {
 }
 
 #[test]
+fn inner_products_of_rows_that_are_all_positive_keep_their_recall() {
+    let mut random = fastrand::Rng::with_seed(12);
+    for (free, dimensions) in [(4, 32), (16, 64)] {
+        let mut point = |at: usize| {
+            let size = if at % 500 == 7 { 0.0 } else { 1000.0 };
+            let latent = Vec::from_iter((0..free).map(|_| size * random.f32()));
+            latent.into_iter().cycle().take(dimensions).collect()
+        };
+        let points = Vec::from_iter((0..ROWS).map(&mut point));
+        assert_recall(
+            IndexOptions::new(dimensions).metric(Metric::DotProduct),
+            &points,
+        );
+    }
+}
+
+#[test]
 fn thousands_of_exact_copies_keep_their_recall() {
     let mut cloud = Cloud::new(8, 200);
     let mut points = [

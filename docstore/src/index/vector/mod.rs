@@ -143,8 +143,8 @@ impl Index for PathIndex {
         })
     }
 
-    fn has_deferred_work(&self) -> bool {
-        self.vectors.has_unfinished_load()
+    fn deferred_rows(&self) -> u64 {
+        self.vectors.unfinished_load_rows()
     }
 
     fn set_background_cores(&self, cores: Option<f64>) {

@@ -37,6 +37,24 @@ impl Drop for StopLog<'_> {
     }
 }
 
+/// The rows that the new partitions had still to link when the copy first reached the end. A split waits for that many
+/// to be linked, and not for later ones, which a steady load would supply for ever.
+#[derive(Default)]
+struct LinkDebt {
+    /// The rows that were left when last seen, and how many of those are owed.
+    seen: Option<(u64, u64)>,
+}
+
+impl LinkDebt {
+    /// Notes that `left` rows wait to be linked now.
+    fn is_paid(&mut self, left: u64) -> bool {
+        let (before, owed) = self.seen.unwrap_or((left, left));
+        let owed = owed.saturating_sub(before.saturating_sub(left));
+        self.seen = Some((left, owed));
+        owed == 0
+    }
+}
+
 impl Router {
     /// Divides the hash space evenly among `count` partitions. With `leaves_root`, even a single
     /// partition is moved from the store's own database to a child database.
@@ -157,6 +175,7 @@ impl Router {
         let _stop_log = StopLog(&self.sequencer);
         let mut copier = Copier::new(old, new);
         let mut is_near_end = false;
+        let mut link_debt = LinkDebt::default();
         let mut gate = loop {
             if !keep_going(copier.documents) {
                 return Ok(false);
@@ -174,8 +193,10 @@ impl Router {
             }
             // Searches must not switch to partitions whose graphs are still to be built. The copy goes on
             // following the writers meanwhile.
-            for slot in only_in(new, old) {
-                is_near_end = is_near_end && !new.partitions[slot].do_deferred_work(LINK_TIME)?;
+            if is_near_end {
+                let work = |slot: usize| new.partitions[slot].do_deferred_work(LINK_TIME);
+                let left = only_in(new, old).map(work).sum::<Result<u64>>()?;
+                is_near_end = link_debt.is_paid(left);
             }
         };
 
@@ -225,5 +246,18 @@ impl Router {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::LinkDebt;
+
+    #[test]
+    fn a_split_waits_for_the_copied_rows_and_not_for_a_load_that_goes_on() {
+        let mut debt = LinkDebt::default();
+        let paid = [90_000, 95_000, 100_000, 20_000, 30_000, 15_000].map(|left| debt.is_paid(left));
+        assert_eq!(paid, [false, false, false, false, false, true]);
+        assert!(LinkDebt::default().is_paid(0));
     }
 }
