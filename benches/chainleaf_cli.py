@@ -26,9 +26,13 @@ def run(*arguments: object) -> str:
     return done.stdout
 
 
-def chainleaf(*arguments: object) -> list[dict[str, Any]]:
+def chainleaf(*arguments: object, binary: Path = BINARY) -> list[dict[str, Any]]:
     """The JSON Lines that a command prints."""
-    return [json.loads(line) for line in run(BINARY, *arguments, "--json").splitlines()]
+    return [json.loads(line) for line in run(binary, *arguments, "--json").splitlines()]
+
+
+def disk_bytes(store: Path) -> int:
+    return int(chainleaf("stats", store)[0]["disk_bytes"])
 
 
 def with_peak(*arguments: object, binary: Path = BINARY) -> list[str]:

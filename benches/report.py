@@ -33,3 +33,9 @@ def bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Sequence[float]
 def save(whole: Figure, path: Path) -> None:
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "chainleaf"}):
         whole.savefig(path, metadata={"Date": None, "Creator": None})
+
+
+def at_recall(wanted: float, curve: Sequence[Sequence[float]]) -> float:
+    """Interpolates between pairs of a recall and a figure. It is NaN if none reaches `wanted`."""
+    recalls, figures = np.array(curve).T
+    return float(np.exp(np.interp(wanted, recalls, np.log(figures), right=np.nan)))

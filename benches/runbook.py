@@ -2,7 +2,8 @@
 
 The steps between two searches are applied with `import` and `delete`, at default settings. Exact
 search in NumPy gives the truth. With `--dropped`, a workload that deletes is also run with the
-graph's repair turned off, so that a deleted row is merely dropped.
+graph's repair turned off, so that a deleted row is merely dropped. With `--packed`, each step is
+also applied to a store with the packed layout, and the two take turns at the queries.
 """
 
 import argparse
@@ -31,18 +32,27 @@ class Trace:
     recalls: list[list[float]] = field(default_factory=list)
     disk_shares: list[float] = field(default_factory=list)
     unreachable: int = 0
+    packed_recalls: list[float] = field(default_factory=list)
+    packed_speedups: list[float] = field(default_factory=list)
 
 
 class Run:
-    def __init__(self, scratch: Path, base: Floats, queries: Floats) -> None:
+    def __init__(self, scratch: Path, base: Floats, queries: Floats, packed: bool = False) -> None:
         self.scratch, self.base, self.queries = scratch, base, queries
         self.store = Path(tempfile.mkdtemp(dir=scratch))
+        self.packed = Path(tempfile.mkdtemp(dir=scratch)) if packed else None
         self.row_of = np.full(len(base), -1)
         write_bin(scratch / "query.fbin", queries)
 
     def put(self, first_id: int, vectors: Floats, *flags: str) -> None:
         write_bin(self.scratch / "rows.fbin", vectors)
-        chainleaf("import", self.store, self.scratch / "rows.fbin", "--first-id", first_id, *flags)
+        rows = (self.scratch / "rows.fbin", "--first-id", first_id)
+        chainleaf("import", self.store, *rows, *flags)
+        if self.packed:
+            chainleaf("import", self.packed, *rows, "--layout", "packed")
+
+    def stores(self) -> list[Path]:
+        return [self.store, self.packed] if self.packed else [self.store]
 
     def search(self, trace: Trace) -> None:
         live = np.flatnonzero(self.row_of >= 0).astype(np.uint32)
@@ -53,6 +63,10 @@ class Run:
         lines = chainleaf("eval", self.store, *files, "--list-size", sizes, "--threads", 2)
         trace.recalls.append([line["recall"] for line in lines])
         trace.disk_shares.append(chainleaf("stats", self.store)[0]["disk_bytes"] / vectors.nbytes)
+        if self.packed:
+            [packed] = chainleaf("eval", self.packed, *files, "--threads", 2)
+            trace.packed_recalls.append(packed["recall"])
+            trace.packed_speedups.append(lines[0]["p50_ms"] / packed["p50_ms"])
 
     def follow(self, steps: Iterable[Step], *flags: str) -> Trace:
         trace = Trace()
@@ -64,9 +78,11 @@ class Run:
                 self.row_of[step.ids] = step.rows
             elif step.ids:
                 (self.scratch / "ids.txt").write_text("\n".join(map(str, step.ids)))
-                chainleaf("delete", self.store, "--ids", self.scratch / "ids.txt")
+                for store in self.stores():
+                    chainleaf("delete", store, "--ids", self.scratch / "ids.txt")
                 self.row_of[step.ids] = -1
-        trace.unreachable = chainleaf("check", self.store)[0]["unreachable_vectors"]
+        for store in self.stores():
+            trace.unreachable += chainleaf("check", store)[0]["unreachable_vectors"]
         return trace
 
     def rebuilt(self) -> Trace:
@@ -99,7 +115,11 @@ def measure(title: str, steps: list[Step], run: Run, axes: Axes, dropped: bool) 
             fresh.recalls[0][1],
         ]
         cells = [title, label, *(f"{figure:.3f}" for figure in figures), str(trace.unreachable)]
-        print("|", " | ".join(cells), f"| {max(trace.disk_shares):.2f} |", flush=True)
+        cells += [f"{max(trace.disk_shares):.2f}", "", ""]
+        if speedups := trace.packed_speedups:
+            cells[-2] = f"{min(trace.packed_recalls):.3f}"
+            cells[-1] = f"{min(speedups):.2f}, {np.median(speedups):.2f}"
+        print("|", " | ".join(cells), "|", flush=True)
     axes.legend(fontsize="small")
 
 
@@ -110,6 +130,7 @@ def main() -> None:
     parser.add_argument("--name", help="the runbooks' data set [default: the last in each file]")
     parser.add_argument("--replace", action="store_true", help="also replace 40,000 rows 8 times")
     parser.add_argument("--dropped", action="store_true", help="also run without repair")
+    parser.add_argument("--packed", action="store_true", help="also run with the packed layout")
     parser.add_argument("--plot", type=Path, default=Path("runbooks.svg"))
     options = parser.parse_args()
     books = [(path.stem, *runbook_steps.read(path, options.name)) for path in options.runbooks]
@@ -127,12 +148,14 @@ def main() -> None:
         "| Runbook | Deleted rows | Lowest | Last | Fresh | Last, list of 20 | Fresh, list of 20 ",
         end="",
     )
-    print("| Unreachable | Most disk / vectors |\n|" + "---|" * 9)
+    print("| Unreachable | Most disk / vectors ", end="")
+    print("| Packed: lowest | Packed: least and median speed-up |\n|" + "---|" * 11)
     figure = Figure(figsize=(9, 2.8 * max(1, len(workloads))), layout="constrained")
     for number, (title, steps, rows) in enumerate(workloads, 1):
         axes = figure.add_subplot(len(workloads), 1, number)
         with tempfile.TemporaryDirectory(dir=options.data) as scratch:
-            measure(title, steps, Run(Path(scratch), rows, queries), axes, options.dropped)
+            run = Run(Path(scratch), rows, queries, options.packed)
+            measure(title, steps, run, axes, options.dropped)
         figure.savefig(options.plot, metadata={"Date": None, "Creator": None})
 
 

@@ -36,7 +36,8 @@ pub enum CachePriority {
     /// Twice as long as `Low`.
     #[default]
     Normal,
-    /// Four times as long as `Low`.
+    /// For data that most requests need. While they are in use, its pages stay before all others, and may fill
+    /// nearly the whole cache.
     High,
 }
 

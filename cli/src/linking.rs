@@ -18,15 +18,23 @@ pub fn finish(collection: &Collection) -> Result<()> {
     let mut bar = None;
     let mut most = 0;
     while !collection.catch_up_by(Instant::now() + REFRESH_INTERVAL)? {
-        let mut left = 0;
+        let (mut left, mut unpacked) = (0, 0);
         for index in collection.indexes()? {
+            unpacked += index.stats.unpacked;
             left += index
                 .stats
                 .backlog
                 .saturating_sub(index.stats.build.map_or(0, |build| build.done));
         }
+        let (label, left) = match (left, unpacked) {
+            (0, 1..) => ("Packing", unpacked),
+            _ => ("Linking", left),
+        };
+        if bar.take_if(|(shown, _)| *shown != label).is_some() {
+            most = 0;
+        }
         most = most.max(left);
-        let bar = bar.get_or_insert_with(|| output::progress("Linking", Some(most)));
+        let (_, bar) = bar.get_or_insert_with(|| (label, output::progress(label, Some(most))));
         bar.set_length(most);
         bar.set_position(most - left);
         interrupt::check()?;

@@ -56,7 +56,8 @@ pub use catalog::policy::{Policy, VectorIndex};
 pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
     self as vectorindex, BuildProgress, DIMENSIONS_MAX, Element, FilterMethod, IndexKind,
-    IndexOptions, IndexStats, InvalidVector, Linker, Metric, Plan, Quantizer, UnknownName,
+    IndexOptions, IndexStats, InvalidVector, Layout, Linker, Metric, PartSizes, Plan, Quantizer,
+    UnknownName,
 };
 pub use collection::{Collection, Cursor, Documents, Fetched, PARTITIONS_MAX, PartitionInfo};
 pub use document::Document;

@@ -171,6 +171,8 @@ typedef struct chainleaf_index_options {
   size_t degree;
   // The candidate list size of the search that links a new row: 10 to 500, 56 by default.
   size_t build_list_size;
+  // "compact" (the default) or "packed". A hosted index cannot be packed.
+  const char *layout;
 } chainleaf_index_options;
 
 typedef struct chainleaf_hit {
@@ -405,6 +407,12 @@ chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collectio
                                                 const char *path,
                                                 const char *shard_key,
                                                 const struct chainleaf_index_options *options);
+
+// Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
+// the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
+chainleaf_status chainleaf_collection_set_layout(const struct chainleaf_collection *collection,
+                                                 const char *path,
+                                                 const char *layout);
 
 // Sets `out` to the JSON of the document with this id, or to null if there is none.
 chainleaf_status chainleaf_collection_get(const struct chainleaf_collection *collection,

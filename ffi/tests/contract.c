@@ -46,6 +46,9 @@ static void null_pointers_and_bad_text_are_errors(chainleaf_db *db) {
   chainleaf_buffer *buffer;
   chainleaf_hits *hits;
   chainleaf_rows *rows;
+  OK(chainleaf_collection_set_layout(collection, "/embedding", "packed"));
+  FAILS(chainleaf_collection_set_layout(collection, "/embedding", NULL), INVALID, "layout is null");
+  FAILS(chainleaf_collection_set_layout(collection, "/embedding", "loose"), INVALID, "one of");
   FAILS(chainleaf_open(NULL, NULL, &other), INVALID, "path is null");
   REQUIRE(!other);
   FAILS(chainleaf_open(directory, NULL, NULL), INVALID, "out is null");

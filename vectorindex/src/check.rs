@@ -7,6 +7,7 @@ use std::sync::Arc;
 use roaring::RoaringTreemap;
 
 use crate::blocking::block_on;
+use crate::packed::{self, Record};
 use crate::records::meta::{self, ShardState};
 use crate::records::{Adjacency, Id, IndexData, Key, Reader, link_queue};
 use crate::store::{Keyspace, Snapshot};
@@ -67,6 +68,8 @@ struct Rows {
     linked: RoaringTreemap,
     queued: RoaringTreemap,
     children: RoaringTreemap,
+    packed: RoaringTreemap,
+    unpacked: RoaringTreemap,
 }
 
 pub(crate) fn run(data: &Arc<IndexData>, snapshot: &Snapshot) -> Result<Checked> {
@@ -125,12 +128,60 @@ pub(crate) fn run(data: &Arc<IndexData>, snapshot: &Snapshot) -> Result<Checked>
         shards.entry(key.shard()).or_default().queued.extend(ids);
     }
 
+    if data.may_be_packed() {
+        check_packed(reader, &mut shards, &mut checked)?;
+    }
+
     checked.compare("rows", reader.summary.rows, checked.rows);
     checked.compare("queued rows", reader.summary.backlog, backlog);
     for (&shard, rows) in &shards {
         check_shard(reader, shard, rows, &mut checked)?;
     }
     Ok(checked)
+}
+
+/// Compares each packed record with its row's adjacency list, and notes which rows have or await one.
+fn check_packed(
+    reader: &Reader,
+    shards: &mut BTreeMap<Shard, Rows>,
+    checked: &mut Checked,
+) -> Result<()> {
+    let (data, packing) = (&reader.data, reader.summary.packing);
+    each(reader, &data.packed().records, |key, bytes| {
+        shards
+            .entry(key.shard())
+            .or_default()
+            .packed
+            .insert(key.id());
+        let list = reader.snapshot.get(&data.edges, key)?;
+        let list = list
+            .and_then(|list| Adjacency::decode(&list))
+            .filter(|_| packing.is_some());
+        let record = Record::parse(bytes, packed::width(&data.rotation));
+        if !record
+            .zip(list)
+            .is_some_and(|(record, list)| record.ids().eq(list.distinct_ids()))
+        {
+            checked.problem(format_args!(
+                "{key} has a packed record that does not match its adjacency list"
+            ));
+        }
+        Ok(())
+    })?;
+    let mut unpacked = 0;
+    for entry in reader.snapshot.iter(&data.packed().queue) {
+        let (key, ids) = link_queue::parse(data, &entry?)?;
+        unpacked += ids.len() as u64;
+        shards.entry(key.shard()).or_default().unpacked.extend(ids);
+    }
+    checked.compare("rows to be packed", reader.summary.unpacked, unpacked);
+    if packing.is_some_and(|packing| packing.listing_from.is_none()) {
+        for (&shard, rows) in shards.iter() {
+            let missing = &rows.linked - &rows.packed - &rows.unpacked - &rows.queued;
+            checked.blame(shard, missing, "is neither packed nor waiting for that");
+        }
+    }
+    Ok(())
 }
 
 /// Calls `visit` with every key and value of `keyspace`.
@@ -152,6 +203,7 @@ fn check_shard(reader: &Reader, shard: Shard, rows: &Rows, checked: &mut Checked
         linked,
         queued,
         children,
+        ..
     } = rows;
     let state = block_on(ShardState::read(&reader.data, &reader.snapshot, shard))?;
     checked.compare(

@@ -43,6 +43,9 @@ pub enum Error {
         /// The largest valid value.
         max: usize,
     },
+    /// The packed layout was asked of an index that cannot have it.
+    #[error("{0} cannot have the packed layout")]
+    CannotPack(&'static str),
     /// The database has no index of this name.
     #[error("there is no index {0:?}")]
     NoSuchIndex(String),

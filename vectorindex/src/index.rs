@@ -1,18 +1,18 @@
 //! An open index.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use chainleaf_bwtree::{Database, Snapshot};
 
 use crate::blocking::block_on;
 use crate::maintenance::Maintenance;
-use crate::records::meta::{self, ShardState, Summary};
+use crate::records::meta::{self, ShardState};
 use crate::records::{IndexData, KEYSPACES, Key, keyspace_name};
 use crate::store::{self, Store};
 use crate::{
-    BuildProgress, Changes, Checked, DocumentId, Error, Found, IndexOptions, Linker, Query, Result,
-    SearchStats, Shard,
+    Changes, Checked, DocumentId, Error, Found, IndexOptions, IndexStats, Layout, Linker, Query,
+    Result, SearchStats, Shard,
 };
 
 /// A vector index: stores vectors by id, and finds those nearest to a query.
@@ -25,36 +25,14 @@ pub struct Index(Arc<Open>);
 struct Open {
     maintenance: Arc<Maintenance>,
     linker: Linker,
+    /// The index's options with the compact layout, and with the packed one.
+    options: [IndexOptions; 2],
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
         self.linker.forget(&self.maintenance);
     }
-}
-
-/// The size of an index, and the state of its background work.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
-#[non_exhaustive]
-pub struct IndexStats {
-    /// The number of vectors in the index.
-    pub rows: u64,
-    /// The length of the link queue: the number of row writes that the graph does not reflect yet.
-    /// Searches see those writes anyway.
-    pub backlog: u64,
-    /// The size of one stored code in bytes, including its header.
-    pub stored_code_bytes: usize,
-    /// How many times the quantizer has been trained.
-    pub trainings: u32,
-    /// Whether background work is encoding the rows with the latest codebook.
-    pub encoding: bool,
-    /// Whether background work is removing the edges to deleted rows.
-    pub sweeping: bool,
-    /// The progress of the bulk build that is under way, if there is one.
-    pub build: Option<BuildProgress>,
-    /// The CPU time that the index's background work has used since the index was opened.
-    pub background_time: Duration,
 }
 
 impl std::fmt::Debug for Index {
@@ -72,7 +50,8 @@ impl Index {
     ///
     /// # Errors
     ///
-    /// - [`Error::InvalidOption`] if an option is out of its range.
+    /// - [`Error::InvalidOption`] if an option is out of its range, or [`Error::CannotPack`] if an index
+    ///   with no graph is to be packed.
     /// - [`Error::IndexExists`] if the database already has an index called `name`, or
     ///   [`Error::Unreadable`] if it has one that cannot be read.
     /// - [`Error::Database`] if the database is read-only, or a read or a write fails.
@@ -116,7 +95,7 @@ impl Index {
             Self::destroy(database, name)?;
         }
         let data = IndexData::open(store, name, options)?;
-        meta::write_options(&data)?;
+        meta::write_options(&data, &data.options)?;
         Ok(Self::new(data, linker))
     }
 
@@ -163,6 +142,8 @@ impl Index {
 
     fn new(data: IndexData, linker: &Linker) -> Self {
         Self(Arc::new(Open {
+            options: [Layout::Compact, Layout::Packed]
+                .map(|layout| data.options.clone().layout(layout)),
             maintenance: Arc::new(Maintenance::new(data, linker)),
             linker: linker.clone(),
         }))
@@ -180,9 +161,47 @@ impl Index {
         &self.0.maintenance.data
     }
 
-    /// The options that the index was created with.
+    /// The options that the index was created with, and the layout that it was last given.
     pub fn options(&self) -> &IndexOptions {
-        &self.data().options
+        &self.0.options[usize::from(self.maintenance().layout() == Layout::Packed)]
+    }
+
+    /// Changes the index's layout, durably. It returns at once, and the linker then makes or removes the
+    /// packed records, while searches and writes go on. [`Self::catch_up`] waits for that.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::CannotPack`] if the index has no graph.
+    /// - [`Error::Database`] if the database is read-only, or a write fails.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # use chainleaf_vectorindex::bwtree::Database;
+    /// # use chainleaf_vectorindex::{Index, IndexOptions, Layout, Linker};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path().join("points.db"))?;
+    /// let index = Index::create(&db, "points", IndexOptions::new(384), &Linker::default())?;
+    /// index.set_layout(Layout::Packed)?;
+    /// index.catch_up()?;
+    /// assert_eq!(index.options().layout, Layout::Packed);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_layout(&self, layout: Layout) -> Result<()> {
+        let (data, options) = (self.data(), self.options().clone().layout(layout));
+        options.validate()?;
+        let _writers = data.write_lock.lock();
+        if layout == self.maintenance().layout() {
+            return Ok(());
+        }
+        if data.store.is_read_only() {
+            return Err(chainleaf_bwtree::Error::ReadOnly.into());
+        }
+        data.open_packed()?;
+        meta::write_options(data, &options)?;
+        self.maintenance().set_layout(layout);
+        self.linker().wake(self.maintenance());
+        Ok(())
     }
 
     /// Starts an empty set of puts and deletes, which [`Changes::commit`] applies.
@@ -349,22 +368,7 @@ impl Index {
     }
 
     pub(crate) fn stats_at(&self, snapshot: &store::Snapshot) -> Result<IndexStats> {
-        let Summary {
-            rows,
-            backlog,
-            progress,
-            ..
-        } = block_on(Summary::read(self.data(), snapshot))?;
-        Ok(IndexStats {
-            rows,
-            backlog,
-            stored_code_bytes: self.data().rotation.code_bytes(),
-            trainings: progress.codebook,
-            encoding: progress.encoding_from.is_some(),
-            sweeping: progress.sweeping_from.is_some(),
-            build: self.maintenance().wave_progress(),
-            background_time: self.data().meter.total(),
-        })
+        IndexStats::read(self.maintenance(), snapshot)
     }
 
     /// Checks the integrity of the index in `snapshot`. It reads every record, verifies that the

@@ -38,11 +38,14 @@ mod meter;
 mod metric;
 mod names;
 mod options;
+mod packed;
 mod quantizer;
 mod records;
 mod salvage;
 mod search;
+mod stats;
 mod store;
+mod threads;
 mod top_k;
 mod write;
 
@@ -54,15 +57,16 @@ pub use check::Checked;
 pub use element::Element;
 pub use error::{Error, InvalidVector, Result};
 pub use hosted_index::HostedIndex;
-pub use index::{Index, IndexStats};
+pub use index::Index;
 pub use maintenance::Linker;
 pub use metric::Metric;
 pub use names::UnknownName;
-pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Quantizer};
+pub use options::{DIMENSIONS_MAX, IndexKind, IndexOptions, Layout, Quantizer};
 pub use records::{DocumentId, Shard};
 #[doc(hidden)]
 pub use salvage::RawIndex;
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
+pub use stats::{IndexStats, PartSizes};
 pub use store::{Host, HostError, HostFuture, HostSnapshot};
 pub use write::{Changes, Committed};
 #[doc(hidden)]

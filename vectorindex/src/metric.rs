@@ -34,6 +34,7 @@ impl Metric {
 }
 
 /// The Euclidean norm of `vector`. It is computed in `f64`, so it neither overflows nor underflows.
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
 pub(crate) fn norm(vector: &[f32]) -> f64 {
     let square = |value: f32| f64::from(value) * f64::from(value);
     let (groups, rest) = vector.as_chunks::<8>();
@@ -50,6 +51,7 @@ pub(crate) fn norm(vector: &[f32]) -> f64 {
 }
 
 /// Scales `vector` to length 1, unless it is zero, and returns the length that it had.
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
 pub(crate) fn normalize(vector: &mut [f32]) -> f64 {
     let norm = norm(vector);
     if norm > 0.0 {

@@ -1,6 +1,6 @@
 //! `Display` and `FromStr` for the enums in an index's options.
 
-use crate::{Element, IndexKind, Metric, Quantizer};
+use crate::{Element, IndexKind, Layout, Metric, Quantizer};
 
 /// The error from parsing a name that is not one of an option's choices.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,4 +50,8 @@ names!(IndexKind {
 names!(Quantizer {
     Spherical: "spherical",
     Product: "product"
+});
+names!(Layout {
+    Compact: "compact",
+    Packed: "packed"
 });

@@ -37,8 +37,23 @@ pub enum Quantizer {
     Product,
 }
 
-/// The options of an index, which are fixed when it is created. Each field but `dimensions` has a
-/// setter of the same name.
+/// What a search of the graph reads at each hop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[non_exhaustive]
+pub enum Layout {
+    /// A row's adjacency list, and then each neighbour's code. It takes the least space and is the
+    /// fastest to write. Searches are fast while the codes fit in memory.
+    #[default]
+    Compact,
+    /// One record that has the row and a 1-bit code of each neighbour. The records are kept besides
+    /// the compact layout, and take about 7 bytes for each dimension of a row. Searches are fastest
+    /// if all the records fit in memory, and need the fewest reads if even the codes do not.
+    Packed,
+}
+
+/// The options of an index. All but the layout are fixed when it is created. Each field but
+/// `dimensions` has a setter of the same name.
 ///
 /// # Examples
 ///
@@ -80,6 +95,9 @@ pub struct IndexOptions {
     /// The longest delta chain on a Bw-tree page of codes or of adjacency lists. From 1 to 1,024,
     /// and 15 by default.
     pub max_chain_length: usize,
+    /// The layout of a DiskANN index's graph. [`Index::set_layout`](crate::Index::set_layout) changes it.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub layout: Layout,
     /// Whether the neighbours of a deleted or replaced row are connected to each other, as they are
     /// by default. Without this repair, deletes are faster, but recall decays.
     #[doc(hidden)]
@@ -106,6 +124,7 @@ const KINDS: [IndexKind; 3] = [
     IndexKind::DiskAnn,
 ];
 const QUANTIZERS: [Quantizer; 2] = [Quantizer::Spherical, Quantizer::Product];
+const LAYOUTS: [Layout; 2] = [Layout::Compact, Layout::Packed];
 
 impl IndexOptions {
     /// The default options: a DiskANN index with the cosine metric, over `f32` vectors of
@@ -121,13 +140,14 @@ impl IndexOptions {
             degree: 24,
             build_list_size: 56,
             max_chain_length: 15,
+            layout: Layout::default(),
             repair: true,
         }
     }
 
     setters! {
         metric: Metric, element: Element, index: IndexKind, quantizer: Quantizer, code_bytes: usize,
-        degree: usize, build_list_size: usize, max_chain_length: usize
+        degree: usize, build_list_size: usize, max_chain_length: usize, layout: Layout
     }
 
     /// The name, value, minimum and maximum of each numeric option, in the order in which they are
@@ -146,8 +166,12 @@ impl IndexOptions {
     ///
     /// # Errors
     ///
-    /// [`Error::InvalidOption`], which names the first option that is out of its range.
+    /// [`Error::InvalidOption`], which names the first option that is out of its range, or
+    /// [`Error::CannotPack`] if an index with no graph is to be packed.
     pub fn validate(&self) -> Result<()> {
+        if self.layout == Layout::Packed && self.index != IndexKind::DiskAnn {
+            return Err(Error::CannotPack("an index with no graph"));
+        }
         for (name, value, min, max) in self.numbers() {
             if !(min..=max).contains(&value) {
                 return Err(Error::InvalidOption {
@@ -180,7 +204,8 @@ impl IndexOptions {
         self.dimensions * self.element.bytes()
     }
 
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+    /// Version 1 of the stored options has no layout.
+    pub(crate) fn encode(&self, version: u8, out: &mut Vec<u8>) {
         fn tag<T: PartialEq>(all: &[T], choice: T) -> u8 {
             all.iter().take_while(|&other| *other != choice).count() as u8
         }
@@ -194,9 +219,10 @@ impl IndexOptions {
         for (_, value, ..) in self.numbers() {
             out.put_u16(value as u16);
         }
+        out.extend((version > 1).then(|| tag(&LAYOUTS, self.layout)));
     }
 
-    pub(crate) fn decode(fields: &mut Decoder<'_>) -> Option<Self> {
+    pub(crate) fn decode(version: u8, fields: &mut Decoder<'_>) -> Option<Self> {
         let options = Self {
             metric: *METRICS.get(usize::from(fields.u8()?))?,
             element: *ELEMENTS.get(usize::from(fields.u8()?))?,
@@ -208,6 +234,10 @@ impl IndexOptions {
             degree: fields.u16()?.into(),
             build_list_size: fields.u16()?.into(),
             max_chain_length: fields.u16()?.into(),
+            layout: match version {
+                1 => Layout::Compact,
+                _ => *LAYOUTS.get(usize::from(fields.u8()?))?,
+            },
         };
         (fields.is_empty() && options.validate().is_ok()).then_some(options)
     }

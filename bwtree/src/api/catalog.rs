@@ -26,6 +26,18 @@ impl Database {
         Ok(Keyspace::new(self.clone(), name, space))
     }
 
+    /// Raises the store's format version to 2, durably, so that release 0.1.0 refuses it. A layer above calls
+    /// this before it stores anything that that release would misread.
+    pub fn require_format_2(&self) -> Result<()> {
+        if self.is_read_only() {
+            return Err(crate::Error::ReadOnly);
+        }
+        Ok(self
+            .engine()
+            .store
+            .require_format(chainleaf_lss::Format::V2)?)
+    }
+
     /// Gives `operator` to every keyspace that names it, in this database and in its child
     /// databases, so that a compaction can apply the merge operands of keyspaces that nobody has
     /// opened. Opening such a keyspace still requires the operator in its options.

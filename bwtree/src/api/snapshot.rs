@@ -8,6 +8,7 @@ use chainleaf_lss::{ReadMode, SequenceNumber};
 use super::bounds;
 use crate::engine::block_on;
 use crate::time::SnapshotSlot;
+use crate::tree::{EachGroup, EachKey};
 use crate::{Database, Iter, Keyspace, Result};
 
 /// An MVCC snapshot: every keyspace of a database as it was at one instant. Clones share that
@@ -128,7 +129,7 @@ impl Snapshot {
             keys,
             self.sequence(),
             ReadMode::Blocking,
-            visit,
+            EachKey(visit),
         ))
     }
 
@@ -153,7 +154,37 @@ impl Snapshot {
                 keys,
                 self.sequence(),
                 ReadMode::Async,
-                visit,
+                EachKey(visit),
+            )
+            .await
+    }
+
+    /// [`Self::multi_get_async`], for a caller that works on many values at once. `visit` is given groups
+    /// of the values that exist, each with its key's index. With `may_block`, this thread does any I/O, and
+    /// the future is ready at its first poll unless another thread is reading the same page.
+    #[doc(hidden)]
+    #[inline]
+    pub async fn multi_get_groups<K: AsRef<[u8]>>(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[K],
+        may_block: bool,
+        visit: impl FnMut(&[(usize, &[u8])]),
+    ) -> Result<()> {
+        self.database().check_owns(keyspace)?;
+        let mode = if may_block {
+            ReadMode::Blocking
+        } else {
+            ReadMode::Async
+        };
+        let engine = self.database().engine();
+        engine
+            .multi_get(
+                keyspace.space(),
+                keys,
+                self.sequence(),
+                mode,
+                EachGroup(visit),
             )
             .await
     }

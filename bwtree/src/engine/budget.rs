@@ -9,6 +9,9 @@
 //! | The copies of large consolidations | 1/8, or one of any size |
 //! | Large batches that are being committed | 1/4, or one of any size |
 //! | Leaves, deltas and retired nodes | All that the others are not using, and at least 1/8 |
+//!
+//! Cached leaves of high priority come before stubs and chunks. The first two shares are of what those leaves
+//! leave of the limit, or of 1/6 of the limit if that is more.
 
 use super::Engine;
 
@@ -25,6 +28,15 @@ impl Engine {
         self.memory().limit.get()
     }
 
+    /// What the shares of stubs and of chunks are taken from.
+    #[inline]
+    fn unprotected_bytes(&self) -> u64 {
+        let limit = self.limit_bytes();
+        limit
+            .saturating_sub(self.tree.clock.protected_bytes())
+            .max(limit / 6)
+    }
+
     /// How many bytes of pages are gathered for one write, or read ahead for it.
     pub(super) fn staging_bytes(&self) -> u64 {
         (self.limit_bytes() / 64).min(1 << 20)
@@ -38,7 +50,7 @@ impl Engine {
     /// `page_bytes`.
     pub(super) fn all_stubs_fit(&self, page_bytes: usize) -> bool {
         let data_bytes = self.live_bytes.get() + self.evicted_bytes.get();
-        data_bytes / page_bytes as u64 * INDEX_BYTES_PER_PAGE <= self.limit_bytes() / 8 * 3
+        data_bytes / page_bytes as u64 * INDEX_BYTES_PER_PAGE <= self.unprotected_bytes() / 8 * 3
     }
 
     pub(super) fn tree_index_bytes_max(&self) -> u64 {
@@ -47,7 +59,7 @@ impl Engine {
         } else {
             1
         };
-        self.limit_bytes() / 8 * eighths
+        self.unprotected_bytes() / 8 * eighths
     }
 
     pub(super) fn chunk_cache_bytes_max(&self) -> u64 {
@@ -56,7 +68,7 @@ impl Engine {
         } else {
             4
         };
-        self.limit_bytes() / divisor
+        self.unprotected_bytes() / divisor
     }
 
     pub(super) fn update_bytes_max(&self) -> u64 {
@@ -90,11 +102,13 @@ impl Engine {
             .max(limit / 8)
     }
 
-    /// The bytes by which the cache exceeds 15/16 of its limit. Above that it counts as nearly
-    /// full.
+    /// The bytes by which the cache is more than nearly full. The headroom is for writers and garbage. It is
+    /// 1/16 of the cache's limit, or less while little is dirty.
     #[inline]
     pub(super) fn excess_bytes(&self) -> u64 {
-        let nearly_full = self.cache_bytes_max() / 16 * 15;
-        self.memory().cache_bytes().saturating_sub(nearly_full)
+        let (memory, bytes_max) = (self.memory(), self.cache_bytes_max());
+        let headroom =
+            (bytes_max / 16).min(bytes_max / 128 + memory.garbage.get() + 4 * memory.dirty.get());
+        memory.cache_bytes().saturating_sub(bytes_max - headroom)
     }
 }

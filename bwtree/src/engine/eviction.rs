@@ -14,11 +14,9 @@ use std::collections::HashSet;
 use super::Engine;
 use super::flush::{Flush, Located, Purpose};
 use super::flusher::Flusher;
-use crate::tree::{PageId, epoch};
-use crate::{CachePriority, Result};
+use crate::Result;
+use crate::tree::{LAPS, PageId, epoch};
 
-/// Enough full turns of the clock hand to evict the hottest page.
-const LAPS: u32 = CachePriority::High.heat() as u32 + 2;
 /// After skipping this many dirty pages, a reader leaves the rest of the eviction to the evictor
 /// thread.
 const UNWRITTEN_PASSED_MAX: u32 = 32;

@@ -1,7 +1,7 @@
 //! Expands a range stub into smaller stubs, by looking its key range up in the directory.
 //!
-//! While the stubs of all leaves fit in memory, a whole chunk is expanded at a time, so that later reads
-//! find their stubs ready. Otherwise only the leaves that are needed get stubs of their own, and range
+//! While the stubs of all leaves fit in memory, a whole chunk is expanded at its second use, so that later
+//! reads find their stubs ready. Otherwise only the leaves that are needed get stubs of their own, and range
 //! stubs stay between them.
 
 use std::sync::Arc;
@@ -99,7 +99,7 @@ impl Engine {
         let stub = page_ref.head.page().range();
         let is_flush = matches!(reason, ExpandReason::Flush { .. });
         let delta_bytes = page_ref.head.content_bytes();
-        let choice = Choice {
+        let mut choice = Choice {
             seek,
             reason,
             takes_all: self.all_stubs_fit(space.page_bytes()),
@@ -115,8 +115,8 @@ impl Engine {
         let inside = loop {
             let listed = stub.intersect(own.range());
             let span = chunk.span(listed);
-            let splits_here =
-                span.start() < span.end() && (choice.takes_all || choice.follows_deltas);
+            let wants_many = choice.takes_all && reason != ExpandReason::Leaf;
+            let splits_here = span.start() < span.end() && (wants_many || choice.follows_deltas);
             if chunk.level == 0 || splits_here {
                 match self.pieces(space, page_ref.head, (&chunk, own.range()), &choice) {
                     Some(pieces) => break pieces,
@@ -127,7 +127,11 @@ impl Engine {
             let address = chunk.child(index);
             own = chunk.range(index, own.range());
             match self.fetched_chunk((address, chunk.level - 1, own.range()), fetched)? {
-                FetchedChunk::Found(child) => chunk = child,
+                FetchedChunk::Found(child) => {
+                    let is_first_use = child.level == 0 && fetched.arrival(address).is_some();
+                    choice.takes_all &= !(is_first_use && reason == ExpandReason::Leaf);
+                    chunk = child;
+                }
                 FetchedChunk::Unfinished(progress) => return Ok(progress),
                 FetchedChunk::Damaged => {
                     let lost = stub.intersect(own.range());

@@ -9,7 +9,7 @@ use super::expand::ExpandReason;
 use super::fetch::{Fetched, LoadProgress};
 use super::{Cursor, Engine};
 use crate::page::{KeyRange, OpKind, Seek, successor};
-use crate::tree::{Content, Miss, Rows, Space, Tree, epoch, thread_overhead};
+use crate::tree::{Content, Miss, Rows, Space, Tree, Visitor, epoch, thread_overhead};
 use crate::{Error, Result};
 
 /// The most keys of one multi-get whose pages are fetched together.
@@ -82,7 +82,7 @@ impl Engine {
         keys: &[K],
         snapshot: SequenceNumber,
         mode: ReadMode,
-        mut visit: impl FnMut(usize, Option<&[u8]>),
+        mut visit: impl Visitor,
     ) -> Result<()> {
         let mut misses = Vec::new();
         let note = |index, _| misses.push(index);
@@ -106,7 +106,7 @@ impl Engine {
         mut misses: VecDeque<usize>,
         snapshot: SequenceNumber,
         mode: ReadMode,
-        mut visit: impl FnMut(usize, Option<&[u8]>),
+        mut visit: impl Visitor,
     ) -> Result<()> {
         let (buffers, buffer_bytes_max) =
             (&self.memory().read_buffers, self.read_buffer_bytes_max());
@@ -125,7 +125,7 @@ impl Engine {
                     .multi_get(space, snapshot, keys, indices, &mut visit, note);
                 for (index, miss) in missed {
                     if matches!(miss, Miss::Lost(_)) && self.options.is_salvaging {
-                        visit(index, None);
+                        visit.one(index, None);
                         continue;
                     }
                     // Loading a leaf retires its stub, and expanding a range stub also retires its

@@ -118,6 +118,13 @@ impl Dense {
         })
     }
 
+    /// Whether the table's last id is below that of `key`, and in the same aligned block of `1 << bits` ids.
+    #[inline(always)]
+    pub fn ends_in_block_before(self, key: IdKey, bits: u8) -> bool {
+        let last = self.first.id + u64::from(self.count - 1);
+        last < key.id && last >> bits == key.id >> bits
+    }
+
     /// The value of `key`, if the table has it. `table` must be the bytes that `self` describes.
     #[inline(always)]
     pub fn get(self, table: &[u8], key: IdKey) -> Option<&[u8]> {

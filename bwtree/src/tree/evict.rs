@@ -1,16 +1,21 @@
 //! Evicts leaves by the clock algorithm, and records their copies on disk.
 
 use arrayvec::ArrayVec;
-use chainleaf_lss::sync::Ordering::Relaxed;
 
+use super::clock::PROTECTED;
 use super::delta::Origin;
 use super::epoch::{self, Guard};
 use super::{Content, PageId, PageRef, Tree};
+use crate::CachePriority;
 use crate::page::Stored;
 
 /// How many page ids a thread takes from the clock hand at a time.
 const STRIDE: u32 = 64;
 const HEADER_BYTES: usize = 64;
+/// A sweep spares protected leaves for at most this many turns, which is enough to evict all the others.
+const SPARING_LAPS: u32 = CachePriority::Normal.heat() as u32 + 2;
+/// Enough turns of the clock hand to evict the hottest page.
+pub(crate) const LAPS: u32 = SPARING_LAPS + CachePriority::High.heat() as u32 + 2;
 
 impl Tree {
     /// Moves the clock hand for at most `laps` full turns, until about `wanted_bytes` are freed. A
@@ -25,9 +30,12 @@ impl Tree {
         let ids = self.mapping.highest_id().max(1);
         let stride = STRIDE.min(ids);
         let mut freed = 0;
-        for _ in 0..u64::from(laps) * u64::from(ids.div_ceil(stride)) {
+        let strides_per_lap = u64::from(ids.div_ceil(stride));
+        for step in 0..u64::from(laps) * strides_per_lap {
             let guard = &epoch::pin();
-            let start = self.clock_hand.fetch_add(stride, Relaxed) % ids;
+            let start = self.clock.advance(stride, ids);
+            let spares_protected = step < u64::from(SPARING_LAPS) * strides_per_lap
+                && self.clock.spares_protected(self.mapping.memory());
             // Most ids are stubs, and the other pages are rarely in the CPU cache. So prefetch a
             // whole stride, to overlap the misses.
             let mut page_refs = ArrayVec::<_, { STRIDE as usize }>::new();
@@ -43,9 +51,18 @@ impl Tree {
             for page_ref in &page_refs {
                 page_ref.head.prefetch_page(HEADER_BYTES);
             }
+            let mut protected_bytes = 0;
             for &page_ref in &page_refs {
+                let page = page_ref.head.page();
+                if page.heat() & PROTECTED != 0 && page.content == Content::Rows {
+                    protected_bytes += page_ref.head.footprint(None).cache();
+                    if spares_protected {
+                        continue;
+                    }
+                }
                 freed += self.cool(page_ref, &mut on_dirty, guard);
             }
+            self.clock.note_protected(protected_bytes);
             if freed >= wanted_bytes {
                 return;
             }
@@ -59,8 +76,9 @@ impl Tree {
         guard: &'g Guard,
     ) -> u64 {
         let page = page_ref.head.page();
-        if let Some(heat) = page.heat().checked_sub(1) {
-            page.set_heat(heat);
+        let heat = page.heat();
+        if heat & !PROTECTED > 0 {
+            page.set_heat(heat - 1);
             return 0;
         }
         let cached_bytes = || page_ref.head.footprint(None).cache();

@@ -13,7 +13,7 @@ use crate::page::IdKey;
 use crate::slots::Slots;
 
 const FIRST_SLOTS: usize = 64;
-const SLOTS_PER_LEAF: u64 = 6;
+const SLOTS_PER_LEAF: u64 = 8;
 const SLOTS_MAX: u64 = 1 << 28;
 
 #[derive(Debug, Default)]

@@ -15,6 +15,7 @@
 //! 5. A resident leaf names a copy on disk only while its rows hold nothing that the copy lacks.
 //! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
 
+mod clock;
 mod consolidate;
 mod consolidator;
 mod delta;
@@ -49,16 +50,19 @@ pub(crate) mod thread_overhead;
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
-use chainleaf_lss::sync::relaxed::{AtomicBool, AtomicU32, Counter};
+use chainleaf_lss::sync::relaxed::{AtomicBool, Counter};
 use crossbeam_queue::ArrayQueue;
 
+use self::clock::Clock;
 pub(crate) use self::consolidator::apply;
 pub(crate) use self::descend::PageRef;
+pub(crate) use self::evict::LAPS;
 pub(crate) use self::ids::{PageId, SpaceId};
 pub(crate) use self::install::{LaterRangeTombstones, Write};
 pub(crate) use self::lookup::{Miss, Rows};
 use self::mapping::{Change, Mapping};
 pub(crate) use self::memory::{Charge, Memory};
+pub(crate) use self::multi_get::{EachGroup, EachKey, Visitor};
 pub(crate) use self::node::Node;
 pub(crate) use self::page::Content;
 use self::page::PageMeta;
@@ -83,7 +87,7 @@ pub(crate) struct Tree {
     pub has_shrunk: AtomicBool,
     /// Whether scans leave out the keys that are lost, instead of failing.
     pub skips_damage: bool,
-    clock_hand: AtomicU32,
+    pub clock: Clock,
 }
 
 #[derive(Debug, Default)]
@@ -124,7 +128,7 @@ impl Tree {
             shrunken: ArrayQueue::new(SHRUNKEN_MAX),
             has_shrunk: AtomicBool::new(false),
             skips_damage: false,
-            clock_hand: AtomicU32::new(0),
+            clock: Clock::default(),
         }
     }
 

@@ -22,13 +22,56 @@ const HEADER_BYTES: usize = 96;
 /// With so few keys there is little else to wait for, so a page's slots are fetched with its header.
 const FEW_KEYS: usize = 8;
 const SLOTS_BYTES: usize = 448;
+/// Values this large are prefetched one at a time, each while the one before is visited. Until then only their
+/// heads are. Prefetching them all at once would stall on the CPU's queue of cache misses.
+const LARGE_VALUE_BYTES: usize = 1024;
+const LARGE_VALUE_HEAD_BYTES: usize = 192;
 /// Only this much of a value is prefetched. The hardware prefetcher handles the rest.
-const VALUE_PREFETCH_BYTES: usize = 2048;
+const VALUE_PREFETCH_BYTES: usize = 4096;
+
+/// Receives the values of a multi-get, each with the index of its key.
+pub(crate) trait Visitor {
+    fn one(&mut self, index: usize, value: Option<&[u8]>);
+    fn many(&mut self, values: &[(usize, &[u8])]);
+}
+
+/// A visitor that takes one key at a time.
+pub(crate) struct EachKey<F>(pub F);
+
+impl<F: FnMut(usize, Option<&[u8]>)> Visitor for EachKey<F> {
+    #[inline(always)]
+    fn one(&mut self, index: usize, value: Option<&[u8]>) {
+        self.0(index, value);
+    }
+
+    #[inline(always)]
+    fn many(&mut self, values: &[(usize, &[u8])]) {
+        for &(index, value) in values {
+            self.0(index, Some(value));
+        }
+    }
+}
+
+/// A visitor that takes groups of values, and is not told of missing keys.
+pub(crate) struct EachGroup<F>(pub F);
+
+impl<F: FnMut(&[(usize, &[u8])])> Visitor for EachGroup<F> {
+    fn one(&mut self, index: usize, value: Option<&[u8]>) {
+        if let Some(value) = value {
+            self.0(&[(index, value)]);
+        }
+    }
+
+    #[inline(always)]
+    fn many(&mut self, values: &[(usize, &[u8])]) {
+        self.0(values);
+    }
+}
 
 /// Calls `visit` out of line, so that the last stage is the only place in which it is inlined.
 #[inline(never)]
-fn visit_rarely(visit: &mut dyn FnMut(usize, Option<&[u8]>), index: usize, value: Option<&[u8]>) {
-    visit(index, value);
+fn visit_rarely(visit: &mut dyn Visitor, index: usize, value: Option<&[u8]>) {
+    visit.one(index, value);
 }
 
 impl Tree {
@@ -41,7 +84,7 @@ impl Tree {
         at: SequenceNumber,
         keys: &[K],
         mut indices: impl Iterator<Item = usize>,
-        visit: &mut impl FnMut(usize, Option<&[u8]>),
+        visit: &mut impl Visitor,
         mut missed: impl FnMut(usize, Miss),
     ) {
         let settings = space.settings();
@@ -72,6 +115,14 @@ impl Tree {
                 hinted.push((index, page_ref));
             }
 
+            if let Some(bits) = settings.hint_bits {
+                for (index, hint) in &mut hinted {
+                    *hint = hint
+                        .map(|hint| self.past_straddle(hint, keys[*index].as_ref(), bits, guard));
+                }
+            }
+
+            let mut has_large = false;
             let mut found = ArrayVec::<_, GROUP_KEYS>::new();
             for &(index, hint) in &hinted {
                 let key = keys[index].as_ref();
@@ -93,17 +144,55 @@ impl Tree {
                         }
                     },
                 };
-                prefetch(value.as_ptr(), value.len().min(VALUE_PREFETCH_BYTES));
+                let is_large = value.len() >= LARGE_VALUE_BYTES;
+                has_large |= is_large;
+                prefetch(
+                    value.as_ptr(),
+                    if is_large {
+                        LARGE_VALUE_HEAD_BYTES
+                    } else {
+                        value.len()
+                    },
+                );
                 found.push((index, value));
             }
 
-            for &(index, value) in &found {
-                visit(index, Some(value));
+            let together = if has_large { 1 } else { GROUP_KEYS };
+            let prefetch_large = |at: usize| {
+                if has_large && let Some((_, value)) = found.get(at) {
+                    prefetch(value.as_ptr(), value.len().min(VALUE_PREFETCH_BYTES));
+                }
+            };
+            prefetch_large(0);
+            for (at, values) in found.chunks(together).enumerate() {
+                prefetch_large(at + 1);
+                visit.many(values);
             }
             if !hinted.is_full() {
                 return;
             }
         }
+    }
+
+    /// A block of ids can straddle two leaves, and its hint then settles on the left one. This returns the
+    /// right one, and prefetches it, if the hinted page has consecutive ids that end before `key` within its block.
+    #[inline(always)]
+    fn past_straddle<'g>(
+        &'g self,
+        hint: PageRef<'g>,
+        key: &[u8],
+        bits: u8,
+        guard: &'g Guard,
+    ) -> PageRef<'g> {
+        let page = hint.head.page();
+        let right = || {
+            let is_past = page.dense()?.ends_in_block_before(IdKey::parse(key)?, bits);
+            let id = page.right.filter(|_| is_past)?;
+            let head = self.mapping.get(id, guard)?;
+            head.prefetch(HEADER_BYTES);
+            Some(PageRef { id, head })
+        };
+        right().unwrap_or(hint)
     }
 
     /// Finds the value of `key` by arithmetic, if the hinted page has consecutive ids that include
@@ -204,8 +293,9 @@ mod tests {
         };
         let space = &tree.create_keyspace(SpaceId(0), settings, false);
         let read = |keys: &[[u8; 8]]| {
-            let check =
-                &mut |at: usize, value: Option<&[u8]>| assert_eq!(value, Some(&keys[at][..]));
+            let check = &mut EachKey(|at: usize, value: Option<&[u8]>| {
+                assert_eq!(value, Some(&keys[at][..]))
+            });
             let at = tree.watermark.visible();
             tree.multi_get(space, at, keys, 0..keys.len(), check, |_, _| panic!());
         };

@@ -43,7 +43,7 @@ pub(crate) struct PageHeader {
     /// Zero for a leaf.
     pub level: u8,
     pub content: Content,
-    /// How many more passes of the eviction clock the page survives untouched.
+    /// How many more passes of the eviction clock the page survives untouched, and [`PROTECTED`](super::clock::PROTECTED).
     heat: AtomicU8,
     is_dense: bool,
     fragment_count: u8,
@@ -267,8 +267,12 @@ impl<'g> Page<'g> {
     /// The value of `key`, if the leaf's keys are consecutive ids and it is one of them.
     #[inline(always)]
     pub fn dense_value(self, key: IdKey) -> Option<&'g [u8]> {
-        let dense = self.bytes.first_chunk().filter(|_| self.is_dense)?;
-        Dense::from_bytes(dense)?.get(self.table_bytes(), key)
+        self.dense()?.get(self.table_bytes(), key)
+    }
+
+    #[inline(always)]
+    pub fn dense(self) -> Option<Dense> {
+        Dense::from_bytes(self.bytes.first_chunk().filter(|_| self.is_dense)?)
     }
 
     pub fn stored(self) -> Option<Stored> {

@@ -8,8 +8,10 @@ use std::sync::{Arc, OnceLock};
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicU8, AtomicU32, Counter};
 
+use super::clock::PROTECTED;
 use super::hints::Hints;
 use super::ids::{PageId, SpaceId};
+use crate::CachePriority;
 use crate::MergeOperator;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +72,11 @@ impl Space {
         self.page_bytes.store(settings.page_bytes, Relaxed);
         self.chain_length_max
             .store(settings.chain_length_max, Relaxed);
-        self.heat.store(settings.heat, Relaxed);
+        let is_protected = settings.heat >= CachePriority::High.heat();
+        self.heat.store(
+            settings.heat | if is_protected { PROTECTED } else { 0 },
+            Relaxed,
+        );
         self.hint_bits
             .store(settings.hint_bits.unwrap_or(NO_HINTS), Relaxed);
     }
@@ -80,7 +86,7 @@ impl Space {
         Settings {
             page_bytes: self.page_bytes.load(Relaxed),
             chain_length_max: self.chain_length_max.load(Relaxed),
-            heat: self.heat(),
+            heat: self.heat() & !PROTECTED,
             hint_bits: Some(self.hint_bits.load(Relaxed)).filter(|&bits| bits != NO_HINTS),
         }
     }

@@ -1,7 +1,9 @@
 //! What operations cost in reads, memory and disk, by the store's own counters.
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
-use chainleaf_bwtree::{Database, Durability, Keyspace, KeyspaceOptions, Stats};
+use chainleaf_bwtree::{
+    CachePriority, Database, Durability, Keyspace, KeyspaceOptions, Options, Stats,
+};
 use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, open, rows, small};
@@ -292,4 +294,42 @@ fn a_scan_across_deleted_keys_finds_the_ends() {
     let ends = [0, 99_999].map(|number| (key(number).to_vec(), vec![]));
     assert_eq!(rows(keyspace.iter()).unwrap(), ends);
     assert_eq!(keyspace.iter().rev().count(), 2);
+}
+
+#[test]
+fn leaves_of_high_priority_stay_cached_while_many_others_pass_through() {
+    let disk = SimulatedDisk::new();
+    let options = Options::new()
+        .memory_bytes(4 << 20)
+        .background_threads(false);
+    let open = || {
+        let db = options.open_simulated(&disk).unwrap();
+        let keyspace = |name, priority| {
+            db.keyspace(name, KeyspaceOptions::new().cache_priority(priority))
+                .unwrap()
+        };
+        let keyspaces = [
+            keyspace("hot", CachePriority::High),
+            keyspace("cold", CachePriority::Normal),
+        ];
+        (db, keyspaces)
+    };
+    let (hot_rows, cold_rows) = (2_400_u64, 20_000_u64);
+    {
+        let (_db, [hot, cold]) = open();
+        for (keyspace, rows) in [(hot, hot_rows), (cold, cold_rows)] {
+            (0..rows).for_each(|id| keyspace.put(id.to_be_bytes(), [7; 1000]).unwrap());
+        }
+    }
+    let (db, [hot, cold]) = open();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut hot_loads = Vec::new();
+    for _ in 0..4 {
+        let before = db.stats().unwrap().loads;
+        (0..hot_rows).for_each(|id| drop(hot.get(id.to_be_bytes()).unwrap()));
+        hot_loads.push(db.stats().unwrap().loads - before);
+        // These are three times the cache.
+        (0..1500).for_each(|_| drop(cold.get(random.u64(..cold_rows).to_be_bytes()).unwrap()));
+    }
+    assert!(hot_loads[3] < hot_loads[0] / 10, "{hot_loads:?}");
 }

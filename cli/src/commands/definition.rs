@@ -7,7 +7,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Collection, IndexOptions, Policy, VectorIndex};
+use chainleaf_docstore::{Collection, IndexOptions, Layout, Policy, VectorIndex};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -48,6 +48,8 @@ struct Index {
     degree: usize,
     build_list_size: usize,
     max_chain_length: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    layout: Option<String>,
 }
 
 impl Index {
@@ -71,11 +73,14 @@ impl Index {
             degree: options.degree,
             build_list_size: options.build_list_size,
             max_chain_length: options.max_chain_length,
+            layout: (options.layout != Layout::default()).then(|| options.layout.to_string()),
         }
     }
 
     fn to_index(&self) -> Result<VectorIndex> {
+        let layout = self.layout.as_deref().map(str::parse).transpose();
         let options = IndexOptions::new(self.dimensions)
+            .layout(layout.context("layout")?.unwrap_or_default())
             .metric(self.metric.parse().context("metric")?)
             .element(self.element.parse().context("element")?)
             .index(self.index.parse().context("index")?)

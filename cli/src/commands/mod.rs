@@ -12,6 +12,7 @@ mod explain;
 mod export;
 mod get;
 mod import;
+mod layout;
 mod measurement;
 mod plot;
 mod queries;
@@ -48,6 +49,7 @@ pub enum Command {
     Salvage(salvage::Salvage),
     Compact(compact::Compact),
     Repartition(repartition::Repartition),
+    Layout(layout::SetLayout),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  source <(chainleaf completions bash)")]
     Completions {
@@ -74,6 +76,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Salvage(salvage) => salvage.run(shared),
         Command::Compact(compact) => compact.run(shared),
         Command::Repartition(repartition) => repartition.run(shared),
+        Command::Layout(layout) => layout.run(shared),
         Command::Completions { shell } => {
             // The library panics if it cannot write.
             let mut script = Vec::new();

@@ -14,8 +14,8 @@ pub struct Tuning {
     /// How many documents to return
     #[arg(short, default_value = "10", value_name = "K")]
     pub k: NonZeroUsize,
-    /// How many candidates to score on their full vectors [default: the smaller of 5 * k and the
-    /// list size]
+    /// How many candidates to score on their full vectors [default: those that may be among the best, up to
+    /// the smaller of 5 * k and the list size]
     #[arg(long, value_name = "N")]
     pub rerank: Option<NonZeroUsize>,
     /// The indexed path to search, if there are several

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use chainleaf_docstore::{DamagedRange, IndexInfo, IndexState, PartitionInfo, Store};
+use chainleaf_docstore::{DamagedRange, IndexInfo, IndexState, Layout, PartitionInfo, Store};
 use serde_json::{Value, json};
 
 use crate::advice;
@@ -138,9 +138,23 @@ impl Summary {
         }
         for index in self.indexes.iter().flatten() {
             rows.push(row(format!("  index on {}", index.path), describe(index)));
+            rows.extend(describe_memory(index).map(|text| row("    memory to hold", text)));
         }
         rows
     }
+}
+
+fn describe_memory(index: &IndexInfo) -> Option<String> {
+    let memory = index.stats.memory;
+    let parts = [
+        ("codes", memory.codes_bytes),
+        ("graph", memory.graph_bytes),
+        ("packed records", memory.packed_bytes),
+        ("vectors", memory.vectors_bytes),
+    ];
+    let parts = parts.into_iter().filter(|&(_, bytes)| bytes > 0);
+    let parts = Vec::from_iter(parts.map(|(name, bytes)| format!("{name} {}", size(bytes))));
+    (!parts.is_empty()).then(|| parts.join(", "))
 }
 
 fn describe(
@@ -178,6 +192,8 @@ fn describe(
             stats.backlog > 0,
             format!("{} waiting for the graph", count(stats.backlog)),
         ),
+        (options.layout == Layout::Packed, "packed".to_owned()),
+        (stats.unpacked > 0, "being packed".to_owned()),
         (*state == IndexState::Filling, "being filled".to_owned()),
         (stats.encoding, "being encoded".to_owned()),
         (stats.sweeping, "being swept".to_owned()),

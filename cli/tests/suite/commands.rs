@@ -152,5 +152,5 @@ fn a_store_larger_than_its_memory_is_built_and_searched_at_full_recall() {
         .json("eval db --queries query.fbin --truth truth.ibin --list-size 10,100 --memory 2MiB");
     let number = |line: usize, field: &str| results[line][field].as_f64().unwrap();
     assert!(number(1, "recall") >= 0.97 && number(0, "recall") < number(1, "recall"));
-    assert_eq!(number(1, "vector_reads"), 50.0);
+    assert!((10.0..50.0).contains(&number(1, "vector_reads")));
 }

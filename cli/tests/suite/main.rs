@@ -10,6 +10,7 @@ mod formats;
 mod guesses;
 mod json_shapes;
 mod killed;
+mod layouts;
 mod manual;
 mod many_files;
 mod operating;

@@ -9,7 +9,7 @@ use crate::catalog::policy::unquoted;
 use crate::query::fan_out::Route;
 use crate::query::requests::{CatchUp, Indexes};
 use crate::{
-    Checked, Collection, Error, IndexInfo, IndexOptions, IndexState, Policy, Result, Stats,
+    Checked, Collection, Error, IndexInfo, IndexOptions, IndexState, Layout, Policy, Result, Stats,
     VectorIndex,
 };
 
@@ -22,6 +22,11 @@ fn add(total: &mut IndexInfo, other: &IndexInfo) {
     let more = &other.stats;
     sum.rows += more.rows;
     sum.backlog += more.backlog;
+    sum.unpacked += more.unpacked;
+    sum.memory.codes_bytes += more.memory.codes_bytes;
+    sum.memory.graph_bytes += more.memory.graph_bytes;
+    sum.memory.packed_bytes += more.memory.packed_bytes;
+    sum.memory.vectors_bytes += more.memory.vectors_bytes;
     sum.encoding |= more.encoding;
     sum.sweeping |= more.sweeping;
     sum.trainings = sum.trainings.max(more.trainings);
@@ -34,6 +39,10 @@ fn add(total: &mut IndexInfo, other: &IndexInfo) {
         (sum, more) => *sum = sum.or(more),
     }
     sum.background_time += more.background_time;
+    // A change of layout that was cut short leaves the partitions unlike.
+    if other.options.layout != total.options.layout {
+        total.options.layout = Layout::default();
+    }
     if other.state == IndexState::Filling {
         total.state = other.state;
     }
@@ -73,7 +82,32 @@ impl Collection {
 
     /// [`Self::add_index`], for an index that may have a shard key.
     pub fn add_vector_index(&self, index: &VectorIndex) -> Result<()> {
-        self.local()?.0.add_index(&index.definition()?)
+        self.local()?.0.add_index(&index.definition()?)?;
+        // The index may have existed. The default layout is no request to change what it has.
+        let is_packed =
+            |made: &IndexInfo| made.path == index.path && made.options.layout == Layout::Packed;
+        if index.options.layout == Layout::Packed && !self.indexes()?.iter().any(is_packed) {
+            self.set_layout(&index.path, Layout::Packed)?;
+        }
+        Ok(())
+    }
+
+    /// Changes the layout of the vector index on `path`, durably. It does not wait for the packed records to
+    /// be made or removed: searches and writes go on meanwhile, and [`Self::catch_up`] waits.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NoSuchIndex`] if there is no index on `path`.
+    /// - [`Error::Index`] if the index has no graph, or if a write fails. Some partitions may then have the new
+    ///   layout, and calling this again changes the rest.
+    pub fn set_layout(&self, path: &str, layout: Layout) -> Result<()> {
+        self.local()?.0.reconfigure(|partition| {
+            let indexes = partition.state.indexes();
+            Ok(indexes
+                .vector_index(Some(path))?
+                .vectors
+                .set_layout(layout)?)
+        })
     }
 
     /// The policy that the collection was created with, and its current vector indexes. Pass it to

@@ -66,6 +66,7 @@ fn of_index(error: &IndexError) -> ErrorKind {
         IndexError::Background(error) => of_index(error),
         IndexError::InvalidRow { .. }
         | IndexError::InvalidVector(_)
+        | IndexError::CannotPack(_)
         | IndexError::InvalidOption { .. } => ErrorKind::Invalid,
         IndexError::NoSuchIndex(_) => ErrorKind::NotFound,
         IndexError::IndexExists(_) => ErrorKind::Conflict,

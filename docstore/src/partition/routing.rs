@@ -209,6 +209,12 @@ impl Router {
             .and(self.drop_extra_indexes())
     }
 
+    /// Changes a setting of each partition, while no split is copying their settings.
+    pub fn reconfigure(&self, change: impl Fn(&Partition) -> Result<()>) -> Result<()> {
+        let _repartition_lock = self.repartitioning.lock();
+        self.routing().partitions.iter().try_for_each(change)
+    }
+
     /// Drops the indexes that only some partitions have.
     pub fn drop_extra_indexes(&self) -> Result<()> {
         let routing = self.routing();

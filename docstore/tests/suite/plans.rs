@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 
 use chainleaf_docstore::{
-    Collection, Document, Filter, FilterMethod, FilterPlan, Found, IndexKind, IndexOptions, Metric,
-    Search, Sql,
+    Collection, Document, Filter, FilterMethod, FilterPlan, Found, IndexKind, IndexOptions, Layout,
+    Metric, Search, Sql,
 };
 use serde_json::json;
 
@@ -52,8 +52,13 @@ fn scores(found: &Found) -> Vec<f32> {
 #[test]
 fn every_plan_returns_as_many_rows_as_match_and_keeps_to_a_bound() {
     let mut plans = BTreeSet::new();
-    for metric in [Metric::Euclidean, Metric::DotProduct] {
+    let metrics = [Metric::Euclidean, Metric::DotProduct].into_iter();
+    for (metric, layout) in
+        metrics.flat_map(|metric| [(metric, Layout::Compact), (metric, Layout::Packed)])
+    {
         let collection = filled(IndexKind::DiskAnn, metric, ROWS);
+        collection.set_layout("/v", layout).unwrap();
+        assert_settles(&collection);
         for condition in [
             "true",
             "c.n < 700",
@@ -115,7 +120,7 @@ fn every_plan_returns_as_many_rows_as_match_and_keeps_to_a_bound() {
                 };
                 assert!(
                     right * 100 >= wanted * percent,
-                    "{metric}, {condition}, {method:?}: {right} of {wanted}"
+                    "{metric}, {layout}, {condition}, {method:?}: {right} of {wanted}"
                 );
             }
             let all = collection
@@ -266,4 +271,32 @@ fn a_cursor_with_a_bound_finds_what_its_beam_searches_miss() {
             collection.cursor(&Search::new(&query).list_size(1).rerank(1).within(truth[8]));
         assert_eq!(scores(&cursor.next_page().unwrap()), truth);
     }
+}
+
+#[test]
+fn a_packed_index_pages_through_every_row_once_and_stays_packed_through_a_split() {
+    let collection = filled(IndexKind::DiskAnn, Metric::Euclidean, ROWS);
+    let options = IndexOptions::new(DIMENSIONS).metric(Metric::Euclidean);
+    collection
+        .add_index("/v", options.clone().layout(Layout::Packed))
+        .unwrap();
+    collection.add_index("/v", options).unwrap();
+    collection.repartition(2).unwrap();
+    assert_settles(&collection);
+    let index = collection.indexes().unwrap().remove(0);
+    assert_eq!(
+        (index.options.layout, index.stats.unpacked),
+        (Layout::Packed, 0)
+    );
+    assert!(index.stats.memory.packed_bytes > index.stats.memory.vectors_bytes);
+
+    let query = vector(100_000, 0);
+    let mut cursor = collection.cursor(&Search::new(&query).k(50));
+    let mut seen = BTreeSet::new();
+    while let page = cursor.next_page().unwrap()
+        && !page.hits.is_empty()
+    {
+        assert!(page.hits.into_iter().all(|hit| seen.insert(hit.id)));
+    }
+    assert_eq!(seen.len() as u64, ROWS);
 }

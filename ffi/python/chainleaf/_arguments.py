@@ -36,6 +36,7 @@ class Index:
     index: str | None = None
     quantizer: str | None = None
     shard_key: str | None = None
+    layout: str | None = None
 
 
 def count(name: str, number: SupportsIndex, most: int = 2**62) -> int:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -307,6 +307,19 @@ class Collection:
             if page.rows and page.continuation:
                 break
         return page
+
+    def set_layout(self, layout: Literal["compact", "packed"]) -> None:
+        """Changes the layout of the vector index.
+
+        The packed layout makes searches faster, and takes more than twice the disk. Searches and
+        writes go on while the change is made in the background, and `catch_up` waits for it.
+
+        Raises:
+            InvalidError: The layout is unknown, or the index has no graph.
+            NotFoundError: The collection has no vector index yet.
+        """
+        interruptibly(lambda: self._native.set_layout(self._index.vector_path, layout))
+        self._index = replace(self._index, layout=None)
 
     def catch_up(self) -> None:
         """Waits until background linking has applied every write to the graph.

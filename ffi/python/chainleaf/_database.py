@@ -90,6 +90,7 @@ class Database:
             element: How vectors are stored: "float32" (the default), "float16", "int8", "uint8".
             index: "diskann" (the default), "quantizedflat" or "flat".
             quantizer: "spherical" (the default) or "product".
+            layout: "compact" (the default) or "packed". See `Collection.set_layout`.
             vector_path: The path of the vector within a document. The default is the path of the
                 collection's only index, or else "/embedding".
             shard_key: A path whose values each get a graph of their own.

@@ -19,6 +19,7 @@ class Shape(TypedDict, total=False):
     element: Literal["float32", "float16", "int8", "uint8"] | None
     index: Literal["diskann", "quantizedflat", "flat"] | None
     quantizer: Literal["spherical", "product"] | None
+    layout: Literal["compact", "packed"] | None
     vector_path: str | None
     shard_key: str | None
     partition_key: str | Sequence[str] | None
@@ -26,7 +27,7 @@ class Shape(TypedDict, total=False):
     policy: Mapping[str, Any] | None
 
 
-INDEX_FIELDS = ("dimensions", "metric", "element", "index", "quantizer", "shard_key")
+INDEX_FIELDS = ("dimensions", "metric", "element", "index", "quantizer", "layout", "shard_key")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Definition:
     def __post_init__(self) -> None:
         if unknown := self.shape.keys() - Shape.__optional_keys__:
             raise TypeError(f"collection() got an unexpected keyword argument {min(unknown)!r}")
-        for field in ("metric", "element", "index", "quantizer"):
+        for field in ("metric", "element", "index", "quantizer", "layout"):
             choices = get_args(get_args(Shape.__annotations__[field])[0])
             if (said := self.shape.get(field)) and str(said).lower() not in choices:
                 raise InvalidError(f"{field} must be one of {', '.join(choices)}, not {said!r}")
@@ -85,6 +86,9 @@ def agree(name: str, wanted: Index, indexes: list[dict[str, Any]]) -> bool:
                 value = getattr(wanted, field)
                 if value is not None and str(value).lower() != str(made[field]).lower():
                     had = f"{field}={made[field]!r}, not {value!r}"
+                    if field == "layout":
+                        cause = f"the index on {made['path']} of {name!r} has {had}"
+                        raise ConflictError(f"{cause}; Collection.set_layout changes it")
                     raise ConflictError(
                         f"the index on {made['path']} of {name!r} was made with {had}"
                     )

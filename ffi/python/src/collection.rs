@@ -26,6 +26,7 @@ struct Index {
     element: Option<String>,
     index: Option<String>,
     quantizer: Option<String>,
+    layout: Option<String>,
     shard_key: Option<String>,
 }
 
@@ -52,6 +53,7 @@ impl Index {
         options.element = choice("element", self.element.as_deref(), options.element)?;
         options.index = choice("index", self.index.as_deref(), options.index)?;
         options.quantizer = choice("quantizer", self.quantizer.as_deref(), options.quantizer)?;
+        options.layout = choice("layout", self.layout.as_deref(), options.layout)?;
         Ok(self.shard_key.or(shard_key).into_iter().fold(
             VectorIndex::new(self.vector_path, options),
             VectorIndex::shard_key,
@@ -193,6 +195,12 @@ impl Collection {
         self.0.with(py, |collection| {
             Ok(collection.delete_matching(&filter, limit)?.deleted)
         })
+    }
+
+    fn set_layout(&self, py: Python<'_>, path: &str, layout: &str) -> Result<()> {
+        let layout = choice("layout", Some(layout), Default::default())?;
+        self.0
+            .with(py, |collection| Ok(collection.set_layout(path, layout)?))
     }
 
     /// Whether the background work ends soon.

@@ -74,6 +74,20 @@ pub unsafe extern "C" fn chainleaf_collection_add_index(
     })
 }
 
+/// Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
+/// the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_set_layout(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+    layout: Text,
+) -> Status {
+    guard(|| {
+        layout.get("layout")?;
+        Ok(collection_of(collection)?.set_layout(path.get("path")?, layout.choice("layout")?)?)
+    })
+}
+
 /// Sets `out` to the JSON of the document with this id, or to null if there is none.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_get(

@@ -24,6 +24,8 @@ pub struct IndexSettings {
     degree: usize,
     /// The candidate list size of the search that links a new row: 10 to 500, 56 by default.
     build_list_size: usize,
+    /// "compact" (the default) or "packed". A hosted index cannot be packed.
+    layout: Text,
 }
 
 impl IndexSettings {
@@ -34,6 +36,7 @@ impl IndexSettings {
             .element(self.element.choice("element")?)
             .index(self.index.choice("index")?)
             .quantizer(self.quantizer.choice("quantizer")?)
+            .layout(self.layout.choice("layout")?)
             .code_bytes(nonzero(self.code_bytes).unwrap_or(defaults.code_bytes))
             .degree(nonzero(self.degree).unwrap_or(defaults.degree))
             .build_list_size(nonzero(self.build_list_size).unwrap_or(defaults.build_list_size)))

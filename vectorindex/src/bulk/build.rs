@@ -11,9 +11,9 @@ use super::members::{Members, Row, Traits};
 use super::memory::MemoryPlan;
 use super::prune::Pruner;
 use super::sorter::{Buffer, Sorter};
-use super::threads::each_job;
 use crate::quantizer::Codebook;
 use crate::records::{IndexData, Key, Reader};
+use crate::threads::each_job;
 use crate::{Result, Shard};
 
 /// How many codes one step loads.

@@ -15,7 +15,7 @@ use super::build::{Build, Context, Worker};
 use super::members::{Members, Row, Traits};
 use super::parents::{self, Parents};
 use super::sorter::{Bucket, Sorter};
-use crate::records::{Adjacency, Key, Reader};
+use crate::records::{Adjacency, Key, Reader, pack_queue};
 use crate::{Result, block_on};
 
 /// A row that has more candidates than this, as only a hub can, is given an even sample of them.
@@ -300,9 +300,17 @@ impl Writing {
         encoded.sort_unstable_by_key(|&(first, _)| first);
         let data = &build.data;
         let mut batch = data.store.buffered_batch();
+        let (mut new, mut old) = (Vec::new(), Vec::new());
         for (row, list) in encoded.into_iter().flat_map(|(_, lists)| lists) {
-            batch.put(&data.edges, Key::new(shard, build.members.id(row)), list);
+            let key = Key::new(shard, build.members.id(row));
+            batch.put(&data.edges, key, list);
+            match build.members.traits(row).has(Traits::NEW) {
+                true => new.push(key),
+                false => old.push(key),
+            }
         }
+        pack_queue::add(reader, &mut batch, &new);
+        pack_queue::invalidate(reader, &mut batch, &old);
         batch.commit()?;
         Ok(self.next_bucket as f64 / self.edges.buckets() as f64)
     }

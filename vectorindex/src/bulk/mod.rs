@@ -30,7 +30,6 @@ mod parents;
 mod prune;
 mod sorter;
 mod survey;
-mod threads;
 mod tile;
 
 use std::time::{Duration, Instant};
@@ -169,7 +168,8 @@ impl Wave {
     fn take_from_queue(&mut self, reader: &Reader, rows_max: u64) -> Result<()> {
         let blocks_max = blocks_max(self.database.working_memory_max());
         let Reader { data, snapshot, .. } = reader;
-        self.queued = QueuedSet::read(data, snapshot, self.shard, rows_max, blocks_max)?;
+        let queue = (&data.link_queue, self.shard);
+        self.queued = QueuedSet::read(data, snapshot, queue, rows_max, blocks_max)?;
         Ok(())
     }
 

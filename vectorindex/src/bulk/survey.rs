@@ -43,6 +43,9 @@ pub(super) fn clear_graph(reader: &Reader, shard: Shard, ids: &RoaringTreemap) -
     let data = &reader.data;
     let mut batch = data.store.buffered_batch();
     batch.delete_shard(&data.edges, shard);
+    if reader.summary.packing.is_some() {
+        batch.delete_shard(&data.packed().records, shard);
+    }
     meta::write_entry_points(data, &mut batch, shard, &[]);
     let mut keys = ids.iter().map(|id| Key::new(shard, id)).peekable();
     while keys.peek().is_some() {

@@ -9,12 +9,13 @@ use diskann::ANNResult;
 use diskann::graph::glue::{HybridPredicate, SearchAccessor};
 use diskann::provider::HasId;
 
+use super::bar::Bar;
+use super::copies::Copies;
 use super::visited::Visited;
 use super::{Favoured, Session};
 use crate::DocumentId;
 use crate::quantizer::PreparedQuery;
 use crate::records::{Adjacency, Id, Key};
-use crate::top_k::TopK;
 
 /// The state of one beam search. `P` is an owned or a borrowed [`PreparedQuery`].
 pub(super) struct BeamSearch<'a, P> {
@@ -37,39 +38,9 @@ pub(super) struct BeamSearch<'a, P> {
     /// The expanded rows whose adjacency lists have no room for a back edge, if a row is being linked.
     full: Vec<Id>,
     copies: Copies,
+    bar: Bar,
     favoured: Option<Favoured<'a>>,
     favoured_seen: Vec<(f32, Id)>,
-}
-
-/// Limits how many exact copies of one vector enter the candidate list. Otherwise copies could fill
-/// the list, and leave the search no other row to expand. Copies are recognised by their equal
-/// distances.
-struct Copies {
-    admitted_max: usize,
-    last: f32,
-    /// Each distance that has occurred twice in a row, with the number of times that it has
-    /// occurred.
-    counts: Vec<(f32, usize)>,
-}
-
-impl Copies {
-    /// The most repeated distances that are tracked: enough for any candidate list, and few enough
-    /// for a linear search at every row.
-    const TRACKED_MAX: usize = 16;
-
-    /// Whether a row at `distance` may enter the candidate list.
-    #[inline]
-    fn admit(&mut self, distance: f32) -> bool {
-        let repeats = std::mem::replace(&mut self.last, distance) == distance;
-        if let Some((_, count)) = self.counts.iter_mut().find(|(known, _)| *known == distance) {
-            *count += 1;
-            return *count <= self.admitted_max;
-        }
-        if repeats && self.counts.len() < Self::TRACKED_MAX {
-            self.counts.push((distance, 2));
-        }
-        true
-    }
 }
 
 impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
@@ -90,11 +61,8 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
             full: Vec::new(),
             favoured: None,
             favoured_seen: Vec::new(),
-            copies: Copies {
-                admitted_max: k.max(list_size / 4),
-                last: f32::NAN,
-                counts: Vec::new(),
-            },
+            copies: Copies::new(list_size, k),
+            bar: Bar::new(list_size, super::beam_width(list_size)),
         }
     }
 
@@ -108,15 +76,17 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
         self
     }
 
-    /// Calls `report` with the estimated distance of each newly visited row. Deleted rows have no
+    /// Calls `report` with the estimated distance of each newly visited row once the [`Bar`] lets it through. `taken` rows
+    /// have just been expanded. Deleted rows have no
     /// code, and are skipped.
     #[inline]
-    async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
+    async fn measure(&mut self, taken: usize, report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
         let Self {
             session,
             to,
             nearest,
             copies,
+            bar,
             favoured,
             favoured_seen,
             ..
@@ -130,28 +100,30 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
         to.extend(present.map(|&id| Key::new(session.shard, id)));
         self.code_reads += to.len() as u64;
         let (reader, prepared) = (&session.reader, self.prepared.borrow());
-        let visit = |index: usize, code: &[u8]| {
-            let (id, mut distance) = (to[index].id(), prepared.distance(code)?);
-            if let Some(Favoured { rows, beta }) = *favoured
-                && rows.contains(DocumentId(id))
+        let limit = bar.get();
+        let visit = |index: usize, mut distance: f32| {
+            let id = to[index].id();
+            if let Some(favoured) = *favoured
+                && favoured.rows.contains(DocumentId(id))
             {
                 favoured_seen.push((distance, id));
-                // A negated inner product can be negative. It is then divided by beta, since
-                // multiplying would make the row seem farther.
-                distance = (distance * beta).min(distance / beta);
+                distance = favoured.bias(distance, nearest.0);
             }
-            if distance < nearest.0 {
-                *nearest = (distance, Some(id));
+            if distance < limit {
+                if distance < nearest.0 {
+                    *nearest = (distance, Some(id));
+                }
+                if copies.admit(distance) {
+                    bar.offer(distance, id);
+                }
             }
-            if copies.admit(distance) {
-                report(id, distance);
-            }
-            Some(())
         };
         reader
-            .each(&reader.data.codes, to, visit)
+            .distances(prepared, to, visit)
             .await
-            .map_err(|error| session.fail(error))
+            .map_err(|error| session.fail(error))?;
+        bar.report(taken, report);
+        Ok(())
     }
 }
 
@@ -195,7 +167,7 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
         Ok(0)
     }
 
-    async fn start_point_distances<F>(&mut self, mut report: F) -> ANNResult<()>
+    async fn start_point_distances<F>(&mut self, report: F) -> ANNResult<()>
     where
         F: FnMut(Id, f32) + Send,
     {
@@ -203,14 +175,7 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             .entry_points
             .iter()
             .for_each(|&id| self.visited.insert(id));
-        // Report only the nearest `list_size` entry points. The candidate list would drop the
-        // others anyway, but more slowly.
-        let mut best = TopK::new(self.list_size);
-        self.measure(|id, distance| best.offer(distance, id))
-            .await?;
-        best.into_sorted()
-            .for_each(|(distance, id)| report(id, distance));
-        Ok(())
+        self.measure(0, report).await
     }
 
     async fn expand_beam<I, U, F>(&mut self, ids: I, _: U, report: F) -> ANNResult<()>
@@ -244,12 +209,10 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             .each(&reader.data.edges, from, visit)
             .await
             .map_err(|error| session.fail(error))?;
-        self.measure(report).await
+        self.measure(self.from.len(), report).await
     }
 
-    /// Caps the number of expansions. Among exact copies every candidate ties with the last, so
-    /// nothing else would end the search.
     fn terminate_early(&mut self) -> bool {
-        self.adjacency_reads >= 4 * self.list_size as u64 + 256
+        self.adjacency_reads >= super::expansions_max(self.list_size)
     }
 }

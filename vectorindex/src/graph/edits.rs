@@ -93,8 +93,8 @@ impl Edits {
     }
 
     /// Adds the changes to `batch`. An adjacency list that only grew is written as a merge operand
-    /// that holds just the new edges (a blind append).
-    pub fn write(&self, data: &IndexData, shard: Shard, batch: &mut Batch) {
+    /// that holds just the new edges (a blind append). Returns the keys that it has written.
+    pub fn write(&self, data: &IndexData, shard: Shard, batch: &mut Batch) -> Vec<Key> {
         let stripes = self.0.each_ref().map(Mutex::lock);
         let mut edits = Vec::with_capacity(stripes.iter().map(|stripe| stripe.len()).sum());
         for stripe in &stripes {
@@ -102,10 +102,11 @@ impl Edits {
         }
         edits.sort_unstable_by_key(|&(id, _)| id);
         let operand = &mut Vec::new();
+        let mut written = Vec::new();
         for (id, Edit { adjacency, stored }) in edits {
             let key = Key::new(shard, id);
             match (adjacency, *stored) {
-                (None, Some(_)) => {}
+                (None, Some(_)) => continue,
                 (None, None) => batch.delete(&data.edges, key),
                 (Some(adjacency), None) => batch.put(&data.edges, key, adjacency.encode()),
                 (Some(adjacency), Some((neighbours, children))) => {
@@ -113,12 +114,15 @@ impl Edits {
                         &adjacency.neighbours[neighbours..],
                         &adjacency.children[children..],
                     );
-                    if neighbours.len() + children.len() > 0 {
-                        Adjacency::encode_parts(None, children, neighbours, operand);
-                        batch.merge(&data.edges, key, &operand);
+                    if neighbours.is_empty() && children.is_empty() {
+                        continue;
                     }
+                    Adjacency::encode_parts(None, children, neighbours, operand);
+                    batch.merge(&data.edges, key, &operand);
                 }
             }
+            written.push(key);
         }
+        written
     }
 }

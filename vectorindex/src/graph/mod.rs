@@ -5,9 +5,12 @@
 //! has made so far. Nothing reaches the database until the run has succeeded, and then all of its
 //! changes are committed in one batch.
 
+mod bar;
 mod beam_search;
+mod copies;
 mod edits;
 pub(crate) mod entry_points;
+mod packed_search;
 mod provider;
 mod prune;
 pub(crate) mod reachability;
@@ -23,10 +26,12 @@ use diskann::graph::search::Knn;
 use diskann::graph::{DiskANNIndex, InplaceDeleteMethod};
 use diskann::neighbor::Neighbor;
 
+use packed_search::PackedGoal;
 use provider::{Context, Provider, Row, Rows, Strategy};
 pub(crate) use session::Session;
 
-use crate::quantizer::PreparedQuery;
+use crate::packed::PackedQuery;
+use crate::quantizer::{Estimate, LazyQuery};
 use crate::records::Id;
 use crate::{Error, IndexOptions, Metric, Result, Selection};
 
@@ -41,18 +46,69 @@ const REPLACEMENT_EDGES: usize = 3;
 /// several adjacency lists at once, so that their cache misses or disk reads overlap. It also
 /// expands some poor candidates early in the search, which matters less the longer the candidate
 /// list is.
-const SLOTS_PER_BEAM_ROW: usize = 16;
+const SLOTS_PER_BEAM_ROW: usize = 24;
 /// The smallest and the largest beam width.
-const BEAM_ROWS: (usize, usize) = (2, 8);
+const BEAM_ROWS: (usize, usize) = (3, 8);
 
 /// The length past which an adjacency list is pruned back to the degree.
 fn neighbours_max(options: &IndexOptions) -> usize {
     options.degree + options.degree / 2
 }
 
+fn beam_width(list_size: usize) -> usize {
+    (BEAM_ROWS.0 + list_size / SLOTS_PER_BEAM_ROW).min(BEAM_ROWS.1)
+}
+
+fn knn(list_size: usize) -> Result<Knn> {
+    Knn::new(list_size, Some(beam_width(list_size)))
+        .map_err(|error| Error::Internal(error.to_string()))
+}
+
+/// The most rows that a beam search expands. Among exact copies every candidate may tie with the last, so
+/// nothing else would end it.
+fn expansions_max(list_size: usize) -> u64 {
+    4 * list_size as u64 + 256
+}
+
+/// A row that may be among a search's results.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Candidate {
+    pub id: Id,
+    /// An estimate of its squared distance, or of its negated inner product.
+    pub distance: f32,
+    /// The standard deviation of that estimate, or `None` if the row's code has to be read for it.
+    pub deviation: Option<f32>,
+}
+
+impl Candidate {
+    pub fn new(id: Id, estimate: Estimate) -> Self {
+        Self {
+            id,
+            distance: estimate.distance,
+            deviation: Some(estimate.deviation),
+        }
+    }
+
+    pub fn by_code((distance, id): (f32, Id)) -> Self {
+        Self {
+            id,
+            distance,
+            deviation: None,
+        }
+    }
+
+    /// Nearest first. Ties go to the lowest id.
+    pub fn order(&self, other: &Self) -> std::cmp::Ordering {
+        self.distance
+            .total_cmp(&other.distance)
+            .then(self.id.cmp(&other.id))
+    }
+}
+
 /// The parameters of the beam search for a user's query.
+#[derive(Clone, Copy)]
 pub(crate) struct Goal<'a> {
-    pub prepared: &'a PreparedQuery,
+    pub prepared: &'a LazyQuery,
     pub list_size: usize,
     /// The number of results wanted. At least this many copies of one vector may enter the
     /// candidate list.
@@ -67,6 +123,20 @@ pub(crate) struct Favoured<'a> {
     pub rows: &'a dyn Selection,
     /// The factor by which a favoured row's distance is scaled: above 0, and at most 1.
     pub beta: f32,
+    pub is_product: bool,
+}
+
+impl Favoured<'_> {
+    /// The distance by which a favoured row is ranked. An inner product has no natural zero to scale it
+    /// towards, so its excess over the `least` that the search has seen is scaled.
+    #[inline]
+    fn bias(self, distance: f32, least: f32) -> f32 {
+        let zero = if self.is_product { least } else { 0.0 };
+        match distance > zero && self.beta < 1.0 {
+            true => zero + (distance - zero) * self.beta,
+            false => distance,
+        }
+    }
 }
 
 /// The `diskann` crate's algorithms, configured for one index. It holds no graph data. Linking and
@@ -106,20 +176,39 @@ impl Graph {
 
     /// Runs a beam search, and returns its final candidate list, nearest first. The distances are
     /// estimates from codes, and those of favoured rows are scaled by beta.
-    pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<(f32, Id)>> {
-        let beam = (BEAM_ROWS.0 + goal.list_size / SLOTS_PER_BEAM_ROW).min(BEAM_ROWS.1);
-        let knn = Knn::new(goal.list_size, Some(beam))
-            .map_err(|error| Error::Internal(error.to_string()))?;
+    pub async fn search(&self, session: &Arc<Session>, goal: &Goal<'_>) -> Result<Vec<Candidate>> {
         let context = Context(session.clone());
         let mut found = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
+        let knn = knn(goal.list_size)?;
         let search = self
             .linking
             .search_with(knn, &Strategy, CopyIds, &context, goal, &mut found);
         session.outcome(search.await.map(drop))?;
-        Ok(found
-            .iter()
-            .map(|row| (*row.distance(), *row.id()))
-            .collect())
+        let candidate = |row: &Neighbor<Id>| Candidate::by_code((*row.distance(), *row.id()));
+        Ok(found.iter().map(candidate).collect())
+    }
+
+    /// Runs a beam search over packed records. It returns the rows that it has expanded, in no order, or
+    /// `None` if it could not fill its candidate list.
+    pub async fn search_packed(
+        &self,
+        session: &Arc<Session>,
+        goal: Goal<'_>,
+        query: &PackedQuery,
+    ) -> Result<Option<Vec<Candidate>>> {
+        let context = Context(session.clone());
+        let mut tickets = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
+        let knn = knn(goal.list_size)?;
+        let goal = PackedGoal {
+            goal,
+            query,
+            found: Default::default(),
+        };
+        let search =
+            self.linking
+                .search_with(knn, &Strategy, CopyIds, &context, &goal, &mut tickets);
+        session.outcome(search.await.map(drop))?;
+        Ok((tickets.len() == goal.goal.list_size).then(|| goal.found.into_inner()))
     }
 
     /// Inserts `rows` into the graph: gives each its out-edges, and adds back edges to it. This

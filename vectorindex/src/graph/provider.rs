@@ -16,6 +16,7 @@ use diskann::provider::{
 use diskann::{ANNError, ANNResult};
 
 use super::beam_search::BeamSearch;
+use super::packed_search::{PackedGoal, PackedSearch};
 use super::prune::Pruner;
 use super::{Goal, Session};
 use crate::Error;
@@ -135,9 +136,24 @@ impl<'a> SearchStrategy<'a, Provider, &'a Goal<'a>> for Strategy {
         goal: &'a Goal<'a>,
     ) -> Result<Self::SearchAccessor, Infallible> {
         Ok(
-            BeamSearch::new(&context.0, goal.prepared, goal.list_size, goal.k)
+            BeamSearch::new(&context.0, goal.prepared.get(), goal.list_size, goal.k)
                 .favouring(goal.favoured),
         )
+    }
+}
+
+/// The beam search for a user's query, over packed records.
+impl<'a> SearchStrategy<'a, Provider, &'a PackedGoal<'a>> for Strategy {
+    type SearchAccessor = PackedSearch<'a>;
+    type SearchAccessorError = Infallible;
+
+    fn search_accessor(
+        &'a self,
+        _: &'a Provider,
+        context: &'a Context,
+        goal: &'a PackedGoal<'a>,
+    ) -> Result<Self::SearchAccessor, Infallible> {
+        Ok(PackedSearch::new(&context.0, goal))
     }
 }
 

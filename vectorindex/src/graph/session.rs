@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::edits::Edits;
-use crate::records::{Adjacency, Id, Key, Reader, meta};
+use crate::records::{Adjacency, Id, Key, Reader, meta, pack_queue};
 use crate::store::Batch;
 use crate::{Error, Result, Shard};
 
@@ -41,22 +41,36 @@ pub(crate) struct Session {
 
 impl Session {
     pub async fn new(reader: Reader, shard: Shard, absent: &[Id]) -> Result<Arc<Self>> {
-        Self::with(reader, shard, absent, None).await
+        let entry_points = meta::read_entry_points(&reader.data, &reader.snapshot, shard).await?;
+        Ok(Self::with(reader, shard, entry_points, absent, None))
+    }
+
+    /// A session for a search over packed records, which finds its own entry points.
+    pub fn for_packed_search(reader: Reader, shard: Shard) -> Arc<Self> {
+        Self::with(reader, shard, Vec::new(), &[], None)
     }
 
     /// A session that links the rows `ids`.
     pub async fn for_linking(reader: Reader, shard: Shard, ids: &[Id]) -> Result<Arc<Self>> {
-        Self::with(reader, shard, ids, Some(RwLock::default())).await
+        let entry_points = meta::read_entry_points(&reader.data, &reader.snapshot, shard).await?;
+        Ok(Self::with(
+            reader,
+            shard,
+            entry_points,
+            ids,
+            Some(RwLock::default()),
+        ))
     }
 
-    async fn with(
+    fn with(
         reader: Reader,
         shard: Shard,
+        entry_points: Vec<Id>,
         absent: &[Id],
         full: Option<RwLock<FxHashSet<Id>>>,
-    ) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            entry_points: meta::read_entry_points(&reader.data, &reader.snapshot, shard).await?,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            entry_points,
             reader,
             shard,
             absent: absent.iter().copied().collect(),
@@ -69,7 +83,7 @@ impl Session {
             code_reads: AtomicU64::default(),
             adjacency_reads: AtomicU64::default(),
             failure: OnceLock::new(),
-        }))
+        })
     }
 
     /// Whether `id` is being linked or removed. New rows have the highest ids, so the range test
@@ -126,7 +140,7 @@ impl Session {
     /// Adds the session's changes to `batch`.
     pub fn write(&self, batch: &mut Batch) {
         let data = &self.reader.data;
-        self.edits.write(data, self.shard, batch);
+        let mut written = self.edits.write(data, self.shard, batch);
         let mut back_edges = self.back_edges.lock();
         back_edges.sort_unstable();
         let (mut targets, mut operand) = (Vec::new(), Vec::new());
@@ -134,8 +148,11 @@ impl Session {
             targets.clear();
             targets.extend(edges.iter().map(|&(_, target)| target));
             Adjacency::encode_parts(None, &[], &targets, &mut operand);
-            batch.merge(&data.edges, Key::new(self.shard, edges[0].0), &operand);
+            let key = Key::new(self.shard, edges[0].0);
+            batch.merge(&data.edges, key, &operand);
+            written.push(key);
         }
+        pack_queue::invalidate(&self.reader, batch, &written);
     }
 
     /// The adjacency list of `id` with the session's changes, or `None` if the row is not in the

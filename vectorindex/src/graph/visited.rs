@@ -50,6 +50,17 @@ impl Visited {
         self.in_order.truncate(length);
     }
 
+    #[inline(always)]
+    pub fn contains(&self, id: Id) -> bool {
+        match usize::try_from(id / 64)
+            .ok()
+            .and_then(|at| self.bits.get(at))
+        {
+            Some(word) => word >> (id % 64) & 1 == 1,
+            None => id >= BITS_MAX && self.large.contains(&id),
+        }
+    }
+
     #[cold]
     fn insert_beyond(&mut self, id: Id) {
         if id < BITS_MAX {

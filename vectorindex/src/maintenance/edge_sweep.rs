@@ -11,7 +11,7 @@ use super::{BACKLOG_MIN, Workers};
 use crate::Result;
 use crate::blocking::block_on;
 use crate::records::meta::{Progress, Summary};
-use crate::records::{Adjacency, Key, Reader, link_queue};
+use crate::records::{Adjacency, Key, Reader, link_queue, pack_queue};
 
 const STEP_ROWS: usize = 1024;
 const REMOVALS_SHARE: u64 = 10;
@@ -56,12 +56,15 @@ pub(super) fn step(reader: &Reader, workers: &Workers) -> Result<bool> {
     adjacency_lists.truncate(STEP_ROWS);
 
     let (mut batch, mut underconnected) = (super::batch(data), Vec::new());
+    let mut written = Vec::new();
     for (key, adjacency) in workers.share(&data.meter, &adjacency_lists, |adjacency_lists| {
         swept(reader, adjacency_lists)
     })? {
         batch.put(&data.edges, key, adjacency.encode());
+        written.push(key);
         underconnected.extend(super::is_underconnected(data, &adjacency).then_some(key));
     }
+    pack_queue::invalidate(reader, &mut batch, &written);
     link_queue::add(data, &mut batch, &underconnected);
     Progress {
         sweeping_from,

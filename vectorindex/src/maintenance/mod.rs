@@ -9,11 +9,12 @@ mod edge_sweep;
 mod encode;
 mod link;
 mod linker;
+mod pack;
 mod train;
 mod workers;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
@@ -27,11 +28,12 @@ use workers::Workers;
 use crate::blocking::block_on;
 use crate::bulk::{self, BuildProgress, Step, WAVE_ROWS_MIN, Wave, WaveSize};
 use crate::graph::Graph;
+use crate::packed::{self, Start};
 use crate::quantizer::Codebooks;
 use crate::records::meta::Summary;
 use crate::records::{Adjacency, IndexData, Reader, link_queue};
 use crate::store::Batch;
-use crate::{IndexKind, Result, Shard};
+use crate::{IndexKind, Layout, Result, Shard};
 
 /// How long the linker leaves an index alone when it has put its work off.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -40,8 +42,9 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub(crate) struct Maintenance {
     pub data: Arc<IndexData>,
     pub graph: Graph,
-    /// The shard that was linked last, so that the others get their turn.
+    /// The shards that were linked and packed last, so that the others get their turn.
     last_shard: AtomicU32,
+    last_packed_shard: AtomicU32,
     /// The rows of the [`CommittingBatch`], if there is one.
     committing_rows: AtomicU64,
     /// How many threads its rounds use.
@@ -51,8 +54,14 @@ pub(crate) struct Maintenance {
     /// The bulk build that is under way, between its steps.
     wave: Mutex<Option<Wave>>,
     wave_progress: Mutex<Option<BuildProgress>>,
+    /// Whether a wave has ended since the index was opened. Only then are rows to be packed a part of a load.
+    has_had_wave: AtomicBool,
     /// Whether a wave has lacked memory or disk space. No other is tried until the backlog is short again.
     declines_waves: AtomicBool,
+    /// Whether the index has been given the packed layout. The stored records follow in time.
+    wants_packing: AtomicBool,
+    /// The making of packed records that is under way, between its steps.
+    pack_job: Mutex<Option<Box<packed::Job>>>,
     /// Why the last round did nothing though there is work, and when it ended.
     pause: Mutex<Option<(Pause, Instant)>>,
     /// Whether its last round failed because the disk is full.
@@ -63,8 +72,17 @@ pub(crate) struct Maintenance {
 enum Pause {
     /// A load is under way, and its rows are best linked together.
     ForLoad,
-    /// Another index's wave has the working memory.
+    /// Another index has the working memory.
     ForMemory,
+}
+
+/// What a round has done about the link queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Linking {
+    Nothing,
+    Batch,
+    /// It has planned a wave, or has discarded what one left.
+    Bulk,
 }
 
 /// Queued rows whose edges are being committed. A commit uses one core and leaves the others to
@@ -88,14 +106,18 @@ impl Maintenance {
     pub fn new(data: IndexData, linker: &Linker) -> Self {
         Self {
             graph: Graph::new(&data.options, linker.threads()),
+            wants_packing: AtomicBool::new(data.options.layout == Layout::Packed),
+            pack_job: Mutex::default(),
             data: Arc::new(data),
             last_shard: AtomicU32::default(),
+            last_packed_shard: AtomicU32::default(),
             committing_rows: AtomicU64::default(),
             threads: linker.threads(),
             cap: Mutex::default(),
             backlog: BacklogPolicy::new(),
             wave: Mutex::default(),
             wave_progress: Mutex::default(),
+            has_had_wave: AtomicBool::default(),
             declines_waves: AtomicBool::default(),
             pause: Mutex::default(),
             out_of_space: AtomicBool::default(),
@@ -104,6 +126,18 @@ impl Maintenance {
 
     fn reader(&self) -> Result<Reader> {
         block_on(Reader::latest(&self.data))
+    }
+
+    pub fn layout(&self) -> Layout {
+        match self.wants_packing.load(Acquire) {
+            true => Layout::Packed,
+            false => Layout::Compact,
+        }
+    }
+
+    /// The keyspaces of `layout` must be open.
+    pub fn set_layout(&self, layout: Layout) {
+        self.wants_packing.store(layout == Layout::Packed, Release);
     }
 
     pub fn is_out_of_space(&self) -> bool {
@@ -134,7 +168,9 @@ impl Maintenance {
             return 0;
         }
         let summary = block_on(Summary::read(&self.data, &self.data.store.snapshot()));
-        let rows = summary.map_or(0, |summary| rows_to_link(&summary));
+        let rows = summary.map_or(0, |summary| {
+            rows_to_link(&summary) + summary.unpacked * u64::from(self.has_had_wave.load(Relaxed))
+        });
         if rows >= WAVE_ROWS_MIN { rows } else { 0 }
     }
 
@@ -153,6 +189,8 @@ impl Maintenance {
     /// when it lifts the back-pressure on writers before it ends.
     fn round(&self, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
         *self.pause.lock() = None;
+        // It is put back only by a round that has done nothing to outdate it.
+        let mut pack_job = self.pack_job.lock().take();
         let wave = self.wave.lock().take();
         if let Some(wave) = wave {
             return self.continue_wave(wave, workers, announce).map(|()| true);
@@ -174,6 +212,9 @@ impl Maintenance {
         let is_healing = reader.codebooks.as_ref().is_some_and(Codebooks::is_healing);
         let awaits_codes = summary.progress.encoding_from.is_some() && (is_for_wave || is_healing);
         worked |= encode::step(&reader, workers, awaits_codes)?;
+        if pack::follow_layout(&reader, self.layout())? {
+            (worked, pack_job) = (true, None);
+        }
         drop(reader);
         if kind != IndexKind::DiskAnn || awaits_codes {
             return Ok(worked);
@@ -182,26 +223,71 @@ impl Maintenance {
             *self.pause.lock() = (!worked).then(|| (Pause::ForLoad, Instant::now()));
             return Ok(true);
         }
-        worked |= self.link(None, workers, announce)?;
-        let has_wave = self.wave.lock().is_some();
-        Ok(has_wave || edge_sweep::step(&self.reader()?, workers)? || worked)
+        match self.link(None, workers, announce)? {
+            Linking::Bulk => return Ok(true),
+            linking => worked |= linking == Linking::Batch,
+        }
+        worked |= edge_sweep::step(&self.reader()?, workers)?;
+        Ok(self.pack(pack_job, worked)? || worked)
+    }
+
+    /// Takes one step of making packed records, if that is due, and says whether it was. While the graph
+    /// `is_changing`, no job starts until many rows need one, since the same lists change again and again.
+    fn pack(&self, job: Option<Box<packed::Job>>, is_changing: bool) -> Result<bool> {
+        if !self.data.may_be_packed() {
+            return Ok(false);
+        }
+        let reader = self.reader()?;
+        let Summary { rows, unpacked, .. } = reader.summary;
+        // A capped index rests between rounds, and must not keep the working memory from others meanwhile.
+        let is_capped = self.cap.lock().is_some();
+        let mut job = match job.filter(|_| !is_capped) {
+            Some(job) => job,
+            None if unpacked == 0 || (is_changing && unpacked < rows) => return Ok(false),
+            None => {
+                let (queue, last) = (&self.data.packed().queue, &self.last_packed_shard);
+                let after = Shard(last.load(Relaxed));
+                let Some(shard) =
+                    link_queue::next_shard(&self.data, &reader.snapshot, queue, after)?
+                else {
+                    return Ok(false);
+                };
+                last.store(shard.0, Relaxed);
+                let Start::Started(job) =
+                    packed::Job::start(&reader, shard, self.threads, is_capped)?
+                else {
+                    *self.pause.lock() = (!is_changing).then(|| (Pause::ForMemory, Instant::now()));
+                    return Ok(true);
+                };
+                job
+            }
+        };
+        while !job.step(&reader)? {
+            if !is_capped {
+                *self.pack_job.lock() = Some(job);
+                break;
+            }
+        }
+        Ok(true)
     }
 
     /// Links a batch of the next shard that has queued rows, or plans a wave for it. `busy` is the shard
-    /// of the wave that is under way. It says whether there was such a shard.
-    fn link(&self, busy: Option<Shard>, workers: &Workers, announce: &dyn Fn()) -> Result<bool> {
+    /// of the wave that is under way.
+    fn link(&self, busy: Option<Shard>, workers: &Workers, announce: &dyn Fn()) -> Result<Linking> {
         let reader = self.reader()?;
-        let next = |last| link_queue::next_shard(&self.data, &reader.snapshot, last);
+        let next = |last| {
+            link_queue::next_shard(&self.data, &reader.snapshot, &self.data.link_queue, last)
+        };
         let mut shard = next(Shard(self.last_shard.load(Relaxed)))?;
         if let Some(busy) = busy.filter(|&busy| shard == Some(busy)) {
             shard = next(busy)?.filter(|&other| other != busy);
         }
         let Some(shard) = shard else {
-            return Ok(false);
+            return Ok(Linking::Nothing);
         };
         self.last_shard.store(shard.0, Relaxed);
         if bulk::discard_unfinished_graph(&reader, shard)? {
-            return Ok(true);
+            return Ok(Linking::Bulk);
         }
         if self.wave_members_max() > 0
             && reader.summary.progress.encoding_from.is_none()
@@ -211,7 +297,7 @@ impl Maintenance {
             if busy.is_none() {
                 self.keep(Wave::new(&reader, shard, self.threads, size)?);
             }
-            return Ok(true);
+            return Ok(Linking::Bulk);
         }
         let begin_commit = |rows| {
             let committing = CommittingBatch::new(&self.committing_rows, rows);
@@ -223,7 +309,7 @@ impl Maintenance {
             gives_way,
             ..reader
         };
-        link::step(reader, shard, &self.graph, workers, begin_commit).map(|()| true)
+        link::step(reader, shard, &self.graph, workers, begin_commit).map(|()| Linking::Batch)
     }
 
     fn keep(&self, wave: Wave) {
@@ -270,7 +356,7 @@ impl Maintenance {
                 *self.pause.lock() = Some((Pause::ForMemory, Instant::now()));
                 return Ok(Some(wave));
             }
-            Ok(Step::Ended) => {}
+            Ok(Step::Ended) => self.has_had_wave.store(true, Relaxed),
             Ok(Step::Declined) => self.declines_waves.store(true, Relaxed),
             // Small batches need no temporary files, and report the full disk if they meet it too.
             Err(error) if error.is_disk_full() => self.declines_waves.store(true, Relaxed),

@@ -116,6 +116,21 @@ impl Codebook {
             .get_or_init(|| is_off_centre(&self.centroids, &self.centre))
     }
 
+    pub fn centre(&self) -> &[f32] {
+        &self.centre
+    }
+
+    /// Whether `point` is no farther from the centre than a typical row is.
+    pub fn surrounds(&self, point: &[f32]) -> bool {
+        let spans = self
+            .centroids
+            .iter()
+            .map(|centroid| distance(centroid, &self.centre));
+        let mut spans = Vec::from_iter(spans);
+        spans.sort_unstable_by(f64::total_cmp);
+        distance(point, &self.centre) <= spans[spans.len() / 2] + f64::from(self.mean_residual)
+    }
+
     /// Whether the rows are so near zero that their squares underflow, which leaves codes no distances to tell.
     pub fn is_too_small(&self) -> bool {
         const COMPONENT_MIN: f32 = 1e-17;

@@ -9,6 +9,9 @@
 
 pub(super) const BLOCK_BYTES: usize = 32;
 
+/// The most codes that [`dots`] takes.
+pub(super) const BATCH_CODES: usize = 48;
+
 pub(super) const WORDS: usize = 32;
 
 /// 32 components of a pruning vector, which fill one cache line.
@@ -65,6 +68,26 @@ pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
     portable_dot::<BITS>(code, weights)
 }
 
+/// Sets the first of `sums` to the [`dot`] of each of `codes`, which must all have one level for each weight.
+#[inline]
+pub(super) fn dots<const BITS: usize>(
+    codes: &[&[u8]],
+    weights: &[i8],
+    sums: &mut [i32; BATCH_CODES],
+) {
+    #[cfg(target_arch = "x86_64")]
+    if avx512::is_present() {
+        // SAFETY: the processor has the features that the function requires.
+        return unsafe { avx512::dots::<BITS>(codes, weights, sums) };
+    } else if std::is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has AVX2, which is all that the function requires.
+        return unsafe { avx2::dots::<BITS>(codes, weights, sums) };
+    }
+    for (sum, code) in sums.iter_mut().zip(codes) {
+        *sum = portable_dot::<BITS>(code, weights);
+    }
+}
+
 /// Pairs each block of `code` with its part of `dimensions`, which has one item for each level.
 /// That part is split into planes.
 #[inline]
@@ -100,6 +123,14 @@ fn portable_dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
 mod avx2 {
     use std::arch::x86_64::*;
 
+    #[target_feature(enable = "avx2")]
+    pub(super) fn dots<const BITS: usize>(codes: &[&[u8]], weights: &[i8], sums: &mut [i32]) {
+        for (sum, code) in sums.iter_mut().zip(codes) {
+            *sum = dot::<BITS>(code, weights);
+        }
+    }
+
+    #[inline]
     #[target_feature(enable = "avx2")]
     pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
         let (mask, shift) = (
@@ -186,6 +217,71 @@ mod avx512 {
         _mm512_reduce_add_epi32(_mm512_add_epi32(totals[0], totals[1]))
     }
 
+    /// Four codes share each load of weights, and the final additions. A plane is masked where it lies in its
+    /// bytes, so its sums are multiples of a power of two, and are shifted once at the end.
+    #[target_feature(enable = "avx512f,avx512vnni")]
+    pub(super) fn dots<const BITS: usize>(
+        codes: &[&[u8]],
+        weights: &[i8],
+        sums: &mut [i32; super::BATCH_CODES],
+    ) {
+        let halves =
+            |low, high| _mm512_inserti64x4::<1>(_mm512_set1_epi32(low), _mm256_set1_epi32(high));
+        let bits = BITS as i32;
+        let shifts = [halves(0, bits), halves(4, 4 + bits)];
+        let masks = shifts.map(|shift| _mm512_sllv_epi32(_mm512_set1_epi8((1 << BITS) - 1), shift));
+        let weights = weights.as_chunks::<64>().0.chunks_exact(4 / BITS);
+        for (codes, sums) in codes.chunks(4).zip(sums.as_chunks_mut::<4>().0) {
+            let codes: [_; 4] = std::array::from_fn(|at| {
+                &codes[at.min(codes.len() - 1)].as_chunks::<32>().0[..weights.len()]
+            });
+            let mut totals = [[_mm512_setzero_si512(); 2]; 4];
+            for (at, pairs) in weights.clone().enumerate() {
+                for (code, totals) in codes.iter().zip(&mut totals) {
+                    // SAFETY: a block is 32 bytes, and the load needs no alignment.
+                    let block = _mm512_broadcast_i64x4(unsafe {
+                        _mm256_loadu_si256(code[at].as_ptr().cast())
+                    });
+                    for pair in 0..4 / BITS {
+                        // SAFETY: likewise, two planes have 64 weights of one byte.
+                        let weights = unsafe { _mm512_loadu_si512(pairs[pair].as_ptr().cast()) };
+                        totals[pair] = _mm512_dpbusd_epi32(
+                            totals[pair],
+                            _mm512_and_si512(block, masks[pair]),
+                            weights,
+                        );
+                    }
+                }
+            }
+            let total = |[first, second]: [__m512i; 2]| {
+                _mm512_add_epi32(
+                    _mm512_srav_epi32(first, shifts[0]),
+                    _mm512_srav_epi32(second, shifts[1]),
+                )
+            };
+            let [a, b, c, d] = [
+                total(totals[0]),
+                total(totals[1]),
+                total(totals[2]),
+                total(totals[3]),
+            ];
+            let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));
+            let cd = _mm512_add_epi32(_mm512_unpacklo_epi32(c, d), _mm512_unpackhi_epi32(c, d));
+            let all =
+                _mm512_add_epi32(_mm512_unpacklo_epi64(ab, cd), _mm512_unpackhi_epi64(ab, cd));
+            let half = _mm256_add_epi32(
+                _mm512_castsi512_si256(all),
+                _mm512_extracti64x4_epi64::<1>(all),
+            );
+            let four = _mm_add_epi32(
+                _mm256_castsi256_si128(half),
+                _mm256_extracti128_si256::<1>(half),
+            );
+            // SAFETY: four sums are 16 bytes, and the store needs no alignment.
+            unsafe { _mm_storeu_si128(sums.as_mut_ptr().cast(), four) };
+        }
+    }
+
     #[target_feature(enable = "avx512f,avx512vnni")]
     pub(super) fn dot_words(a: &[super::Words], b: &[super::Words]) -> i32 {
         // Two accumulators alternate, so that an instruction need not wait for the result of the
@@ -219,6 +315,13 @@ mod tests {
         let expected: i32 = weights.iter().enumerate().map(product).sum();
         assert_eq!(portable_dot::<BITS>(code, &weights), expected);
         assert_eq!(dot::<BITS>(code, &weights), expected);
+        let (zeros, mut sums) = (vec![0; code.len()], [0; BATCH_CODES]);
+        dots::<BITS>(
+            &[code, &zeros, &zeros, code, &zeros, code],
+            &weights,
+            &mut sums,
+        );
+        assert_eq!(sums[..6], [expected, 0, 0, expected, 0, expected]);
         #[cfg(target_arch = "x86_64")]
         if std::is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has AVX2.

@@ -17,11 +17,11 @@ mod pruning_vectors;
 mod rotation;
 mod spherical;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use codebook::Codebook;
 pub(crate) use kernel::nearest_whole;
-pub(crate) use prepared_query::PreparedQuery;
+pub(crate) use prepared_query::{Estimate, PreparedQuery};
 pub(crate) use pruning_vectors::{PruningVector, PruningVectors, without_code_errors};
 pub(crate) use rotation::Rotation;
 
@@ -65,9 +65,32 @@ impl Codebooks {
         PreparedQuery::new(self.iter(), &self.current.rotation.rotate(vector))
     }
 
+    /// A query that is prepared when it is first compared with a code. A search over packed records may read none.
+    pub fn lazy_query(&self, vector: &[f32]) -> LazyQuery {
+        LazyQuery {
+            point: self.current.rotation.rotate(vector),
+            codebooks: self.clone(),
+            prepared: OnceLock::new(),
+        }
+    }
+
     /// Whether `code` is a code of `vector`.
     pub fn describe(&self, code: &[u8], vector: &[f32]) -> bool {
         self.iter()
             .any(|codebook| codebook.describes(code, vector) == Some(true))
+    }
+}
+
+pub(crate) struct LazyQuery {
+    /// The rotated vector.
+    pub point: Vec<f32>,
+    codebooks: Codebooks,
+    prepared: OnceLock<PreparedQuery>,
+}
+
+impl LazyQuery {
+    pub fn get(&self) -> &PreparedQuery {
+        self.prepared
+            .get_or_init(|| PreparedQuery::new(self.codebooks.iter(), &self.point))
     }
 }

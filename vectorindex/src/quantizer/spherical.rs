@@ -6,7 +6,7 @@
 
 use multiversion::multiversion;
 
-use super::kernel::{self, BLOCK_BYTES};
+use super::kernel::{self, BATCH_CODES, BLOCK_BYTES};
 use crate::metric::total_of;
 
 /// The grid step sizes that encoding tries, as multiples of the best step for a normal
@@ -126,6 +126,16 @@ pub(super) struct Weights {
 }
 
 impl Weights {
+    pub fn width(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// About the standard deviation that rounding the query adds to [`Self::dot`].
+    pub fn deviation(&self) -> f32 {
+        let typical_level = if self.bits == 2 { 1.0 } else { 3.0 };
+        self.step * typical_level * (self.width() as f32 / 12.0).sqrt()
+    }
+
     /// The query's inner product with the grid point that `code` stands for.
     #[inline(always)]
     pub fn dot(&self, code: &[u8]) -> f32 {
@@ -133,6 +143,20 @@ impl Weights {
             2 => kernel::dot::<2>(code, &self.bytes),
             _ => kernel::dot::<4>(code, &self.bytes),
         };
+        self.product(sum)
+    }
+
+    /// For each of `codes`, the integer that [`Self::product`] turns into its [`Self::dot`].
+    #[inline(always)]
+    pub fn sums(&self, codes: &[&[u8]], sums: &mut [i32; BATCH_CODES]) {
+        match self.bits {
+            2 => kernel::dots::<2>(codes, &self.bytes, sums),
+            _ => kernel::dots::<4>(codes, &self.bytes, sums),
+        }
+    }
+
+    #[inline(always)]
+    pub fn product(&self, sum: i32) -> f32 {
         (sum as f32 - self.offset) * self.step
     }
 }

@@ -148,6 +148,15 @@ impl Adjacency {
         self.children.iter().chain(&self.neighbours).copied()
     }
 
+    /// [`Self::ids`], with a row that is both a child and a neighbour only once.
+    pub fn distinct_ids(&self) -> impl Iterator<Item = Id> {
+        let children = self
+            .children
+            .iter()
+            .filter(|id| !self.neighbours.contains(id));
+        self.neighbours.iter().chain(children).copied()
+    }
+
     /// Removes the edges to rows that are `gone`, and returns whether there were any.
     pub fn remove(&mut self, gone: impl Fn(Id) -> bool) -> bool {
         let before = self.ids().count();

@@ -12,7 +12,7 @@ use rustc_hash::FxHashSet;
 use super::meta::IndexCounter;
 use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids};
 use crate::Result;
-use crate::store::{Batch, Entry, Snapshot};
+use crate::store::{Batch, Entry, Keyspace, Snapshot};
 
 /// The most ids in one entry: few enough that the linker can take a small batch, and enough that a
 /// search reads few entries.
@@ -67,32 +67,33 @@ pub(crate) fn block_of(id: Id) -> u64 {
     id >> 16
 }
 
-/// Many entries of one shard's link queue, in less memory than [`QueuedRows`] would take.
+/// Many entries of one shard's link queue or pack queue, in less memory than [`QueuedRows`] would take.
 #[derive(Default)]
 pub(crate) struct QueuedSet {
-    keys: Vec<Key>,
+    pub(super) keys: Vec<Key>,
     pub rows: RoaringTreemap,
     /// How many ids the entries have, counting repeats.
     pub backlog: u64,
 }
 
 impl QueuedSet {
-    /// Reads the oldest entries of `shard`, as long as they have at most `rows_max` different rows, and those
+    /// Reads the oldest entries of `shard` in `queue`, as long as they have at most `rows_max` different rows, and those
     /// fill at most `blocks_max` [blocks](block_of).
     pub fn read(
         data: &IndexData,
         snapshot: &Snapshot,
-        shard: Shard,
+        (queue, shard): (&Keyspace, Shard),
         rows_max: u64,
         blocks_max: usize,
     ) -> Result<Self> {
         let mut queued = Self::default();
         let mut rows = 0;
         let mut blocks = FxHashSet::default();
-        for entry in snapshot.range(&data.link_queue, Key::all_of(shard)) {
+        for entry in snapshot.range(queue, Key::all_of(shard)) {
             let (key, ids) = parse(data, &entry?)?;
             blocks.extend(ids.iter().copied().map(block_of));
-            if rows + ids.len() as u64 > rows_max || blocks.len() > blocks_max {
+            let is_full = rows + ids.len() as u64 > rows_max || blocks.len() > blocks_max;
+            if is_full && rows > 0 {
                 break;
             }
             queued.keys.push(key);
@@ -122,28 +123,29 @@ pub(crate) fn parse(data: &IndexData, entry: &Entry) -> Result<(Key, Vec<Id>)> {
 
 /// Adds entries for `rows` to `batch`. `rows` must be sorted by shard.
 pub(crate) fn add(data: &IndexData, batch: &mut Batch, rows: &[Key]) {
-    let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
-    for group in shards.flat_map(|rows| rows.chunks(IDS_PER_ENTRY)) {
-        let key = Key::new(group[0].shard(), data.next_ticket.fetch_add(1, Relaxed));
-        batch.put(
-            &data.link_queue,
-            key,
-            encode_ids(group.iter().map(|row| row.id())),
-        );
-    }
+    put_entries(data, &data.link_queue, batch, rows);
     IndexCounter::Backlog.add(data, batch, rows.len() as i64);
 }
 
-/// The first shard after `last` that has entries, wrapping around to the lowest shard.
+pub(super) fn put_entries(data: &IndexData, queue: &Keyspace, batch: &mut Batch, rows: &[Key]) {
+    let shards = rows.chunk_by(|a, b| a.shard() == b.shard());
+    for group in shards.flat_map(|rows| rows.chunks(IDS_PER_ENTRY)) {
+        let key = Key::new(group[0].shard(), data.next_ticket.fetch_add(1, Relaxed));
+        batch.put(queue, key, encode_ids(group.iter().map(|row| row.id())));
+    }
+}
+
+/// The first shard after `last` that has entries in `queue`, wrapping around to the lowest shard.
 pub(crate) fn next_shard(
     data: &IndexData,
     snapshot: &Snapshot,
+    queue: &Keyspace,
     last: Shard,
 ) -> Result<Option<Shard>> {
     let after = Key::new(Shard(last.0.wrapping_add(1)), 0);
     let first = snapshot
-        .range(&data.link_queue, after..)
-        .chain(snapshot.iter(&data.link_queue))
+        .range(queue, after..)
+        .chain(snapshot.iter(queue))
         .next();
     first
         .map(|entry| Ok(data.parse_key(entry?.key())?.shard()))
@@ -151,8 +153,8 @@ pub(crate) fn next_shard(
 }
 
 /// Sets the next ticket above those of all stored entries, when an index is opened.
-pub(super) fn resume_tickets(data: &IndexData) -> Result<()> {
-    for entry in data.store.snapshot().iter(&data.link_queue) {
+pub(super) fn resume_tickets(data: &IndexData, queue: &Keyspace) -> Result<()> {
+    for entry in data.store.snapshot().iter(queue) {
         let ticket = data.parse_key(entry?.key())?.id();
         data.next_ticket
             .fetch_max(ticket.saturating_add(1), Relaxed);

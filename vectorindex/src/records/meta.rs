@@ -8,19 +8,23 @@ use std::sync::Arc;
 use chainleaf_bwtree::{Counter, KeyspaceOptions};
 use chainleaf_lss::codec::{Decoder, Encoder};
 
-use super::{Id, IndexData, Key, Shard, decode_ids, encode_ids, keyspace_name};
+use super::{Id, IndexData, Key, Reader, Shard, decode_ids, encode_ids, keyspace_name};
 use crate::quantizer::{Codebook, Codebooks};
 use crate::store::{Batch, Keyspace, Snapshot, Store};
-use crate::{Error, IndexOptions, Result};
+use crate::{Element, Error, IndexOptions, Result};
 
-/// The format version of all of an index's records. It is the first byte of the stored options.
-const FORMAT_VERSION: u8 = 1;
+/// The latest format version of an index's records. It is the first byte of the stored options. An index
+/// has version 1 until it is first given the packed layout.
+const FORMAT_VERSION: u8 = 2;
 
 const OPTIONS: u8 = b'o';
 const PROGRESS: u8 = b'p';
 const CODEBOOK: u8 = b'q';
 const SHARD: u8 = b'n';
 const ENTRY_POINTS: u8 = b's';
+const PACKING: u8 = b'k';
+const ORIGIN: u8 = b'g';
+const ENTRY_RECORD: u8 = b'r';
 
 fn key(letter: u8, number: u32) -> [u8; 5] {
     let [a, b, c, d] = number.to_be_bytes();
@@ -44,10 +48,12 @@ pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOpti
     };
     let fields = &mut Decoder::new(&bytes);
     let options = match fields.u8() {
-        Some(found) if found != FORMAT_VERSION => Err(format!(
-            "it has format version {found}, and this release reads version {FORMAT_VERSION}"
+        Some(found @ (0 | 3..)) => Err(format!(
+            "it has format version {found}, and this release reads up to version {FORMAT_VERSION}"
         )),
-        _ => IndexOptions::decode(fields).ok_or_else(|| "its options are malformed".to_owned()),
+        version => version
+            .and_then(|version| IndexOptions::decode(version, fields))
+            .ok_or_else(|| "its options are malformed".to_owned()),
     };
     options.map(Some).map_err(|reason| Error::Unreadable {
         index: name.to_owned(),
@@ -55,9 +61,14 @@ pub(crate) fn read_options(store: &Store, name: &str) -> Result<Option<IndexOpti
     })
 }
 
-pub(crate) fn write_options(data: &IndexData) -> Result<()> {
-    let mut bytes = vec![FORMAT_VERSION];
-    data.options.encode(&mut bytes);
+pub(crate) fn write_options(data: &IndexData, options: &IndexOptions) -> Result<()> {
+    let version = if data.may_be_packed() {
+        FORMAT_VERSION
+    } else {
+        1
+    };
+    let mut bytes = vec![version];
+    options.encode(version, &mut bytes);
     let mut batch = data.store.batch();
     batch.put(&data.meta, key(OPTIONS, 0), bytes);
     batch.commit()
@@ -73,6 +84,8 @@ pub(crate) enum IndexCounter {
     Writes,
     /// The number of deletes ever applied to the graph.
     Removals,
+    /// The number of ids in the pack queue.
+    Unpacked,
 }
 
 impl IndexCounter {
@@ -82,6 +95,7 @@ impl IndexCounter {
             Self::Backlog => key(b'b', 0),
             Self::Writes => key(b'c', 0),
             Self::Removals => key(b'd', 0),
+            Self::Unpacked => key(b'e', 0),
         }
     }
 
@@ -178,6 +192,61 @@ impl Progress {
     }
 }
 
+/// The state of the packed layout. It exists while the index keeps packed records, and only the linker
+/// writes it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Packing {
+    /// The latest codebook whose centre has been compared with the records' origin.
+    pub codebook: u32,
+    /// The rows from this key on have yet to be put in the pack queue for the first time.
+    pub listing_from: Option<Key>,
+}
+
+impl Packing {
+    pub fn write(&self, data: &IndexData, batch: &mut Batch) {
+        let mut bytes = Vec::new();
+        bytes.put_u32(self.codebook);
+        bytes.put_sized(self.listing_from.as_ref().map_or(&[], Key::as_ref));
+        batch.put(&data.meta, key(PACKING, 0), bytes);
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut fields = Decoder::new(bytes);
+        Some(Self {
+            codebook: fields.u32()?,
+            listing_from: Key::parse(fields.sized()?),
+        })
+    }
+
+    /// Deletes the state, with every packed record and the pack queue.
+    pub fn remove_all(data: &IndexData, batch: &mut Batch) {
+        for key in [
+            key(PACKING, 0),
+            key(ORIGIN, 0),
+            IndexCounter::Unpacked.key(),
+        ] {
+            batch.delete(&data.meta, key);
+        }
+        batch.delete_prefix(&data.meta, &[ENTRY_RECORD]);
+        batch.delete_prefix(&data.packed().records, &[]);
+        batch.delete_prefix(&data.packed().queue, &[]);
+    }
+}
+
+/// The point that the packed records are relative to.
+pub(crate) async fn read_origin(data: &IndexData, snapshot: &Snapshot) -> Result<Vec<f32>> {
+    let bytes = snapshot.get_async(&data.meta, key(ORIGIN, 0)).await?;
+    let mut origin = vec![0.0; data.rotation.width()];
+    let decoded = bytes.and_then(|bytes| Element::F32.decode(&bytes, &mut origin));
+    decoded
+        .map(|()| origin)
+        .ok_or_else(|| data.malformed("the origin of the packed records"))
+}
+
+pub(crate) fn write_origin(data: &IndexData, batch: &mut Batch, origin: &[f32]) {
+    batch.put(&data.meta, key(ORIGIN, 0), Element::F32.encode(origin));
+}
+
 /// The counters and the progress of an index, as of one snapshot.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Summary {
@@ -185,34 +254,41 @@ pub(crate) struct Summary {
     pub backlog: u64,
     pub writes: u64,
     pub removals: u64,
+    pub unpacked: u64,
     pub progress: Progress,
+    pub packing: Option<Packing>,
 }
 
 impl Summary {
     pub async fn read(data: &IndexData, snapshot: &Snapshot) -> Result<Self> {
-        let [a, b, c, d] = [
-            IndexCounter::Rows,
-            IndexCounter::Backlog,
-            IndexCounter::Writes,
-            IndexCounter::Removals,
-        ]
-        .map(IndexCounter::key);
-        let (mut counts, mut progress) = ([0; 4], None);
-        let visit = |index: usize, value: Option<&[u8]>| match counts.get_mut(index) {
-            Some(slot) => *slot = count(value),
-            None => progress = value.map_or(Some(Progress::default()), Progress::decode),
+        let keys = [
+            IndexCounter::Rows.key(),
+            IndexCounter::Backlog.key(),
+            IndexCounter::Writes.key(),
+            IndexCounter::Removals.key(),
+            key(PROGRESS, 0),
+            IndexCounter::Unpacked.key(),
+            key(PACKING, 0),
+        ];
+        let keys = &keys[..if data.may_be_packed() { 7 } else { 5 }];
+        let mut counts = [0; 6];
+        let (mut progress, mut packing) = (None, Some(None));
+        let visit = |index: usize, value: Option<&[u8]>| match keys[index][0] {
+            PROGRESS => progress = value.map_or(Some(Progress::default()), Progress::decode),
+            PACKING => packing = value.map_or(Some(None), |bytes| Packing::decode(bytes).map(Some)),
+            _ => counts[index] = count(value),
         };
-        snapshot
-            .multi_get(&data.meta, &[a, b, c, d, key(PROGRESS, 0)], false, visit)
-            .await?;
-        let [rows, backlog, writes, removals] = counts;
-        let progress = progress.ok_or_else(|| data.malformed("the record of background work"))?;
+        snapshot.multi_get(&data.meta, keys, false, visit).await?;
+        let [rows, backlog, writes, removals, _, unpacked] = counts;
+        let malformed = || data.malformed("the record of background work");
         Ok(Self {
             rows,
             backlog,
             writes,
             removals,
-            progress,
+            unpacked,
+            progress: progress.ok_or_else(malformed)?,
+            packing: packing.ok_or_else(malformed)?,
         })
     }
 }
@@ -295,6 +371,9 @@ pub(crate) fn write_entry_points(
     shard: Shard,
     entry_points: &[Id],
 ) {
+    if data.may_be_packed() {
+        batch.delete(&data.meta, key(ENTRY_RECORD, shard.0));
+    }
     match entry_points {
         [] => batch.delete(&data.meta, key(ENTRY_POINTS, shard.0)),
         _ => batch.put(
@@ -303,4 +382,28 @@ pub(crate) fn write_entry_points(
             encode_ids(entry_points.iter().copied()),
         ),
     }
+}
+
+/// Calls `visit` with the packed record of the entry points of `shard`, and says whether there is one. `visit`
+/// returns `None` if it is malformed.
+pub(crate) async fn visit_entry_record(
+    reader: &Reader,
+    shard: Shard,
+    mut visit: impl FnMut(&[u8]) -> Option<()>,
+) -> Result<bool> {
+    let mut outcome = None;
+    let visit = |_, bytes: Option<&[u8]>| outcome = bytes.map(&mut visit);
+    let (data, keys) = (&reader.data, [key(ENTRY_RECORD, shard.0)]);
+    reader
+        .snapshot
+        .multi_get(&data.meta, &keys, reader.may_block, visit)
+        .await?;
+    match outcome {
+        Some(None) => Err(data.malformed("the packed record of some entry points")),
+        outcome => Ok(outcome.is_some()),
+    }
+}
+
+pub(crate) fn write_entry_record(data: &IndexData, batch: &mut Batch, shard: Shard, record: &[u8]) {
+    batch.put(&data.meta, key(ENTRY_RECORD, shard.0), record);
 }

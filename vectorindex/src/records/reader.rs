@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::meta::{self, Summary};
 use super::{Adjacency, IndexData, Key};
 use crate::Result;
-use crate::quantizer::Codebooks;
+use crate::quantizer::{Codebooks, PreparedQuery};
 use crate::store::{Keyspace, Snapshot};
 
 #[derive(Clone)]
@@ -68,6 +68,28 @@ impl Reader {
             .multi_get(keyspace, keys, self.may_block, visit)
             .await?;
         malformed.map_or(Ok(()), |key| Err(self.data.malformed_row(keyspace, key)))
+    }
+
+    /// Calls `visit` with the position and the estimated distance of each of `keys` that has a code, in any order.
+    #[inline]
+    pub async fn distances(
+        &self,
+        prepared: &PreparedQuery,
+        keys: &[Key],
+        mut visit: impl FnMut(usize, f32),
+    ) -> Result<()> {
+        let codes = &self.data.codes;
+        let _span = tracing::trace_span!("read", keyspace = codes.name());
+        let mut malformed = None;
+        let measure = |group: &[(usize, &[u8])]| {
+            if let Err(index) = prepared.distances(group, &mut visit) {
+                malformed = Some(keys[index]);
+            }
+        };
+        self.snapshot
+            .multi_get_groups(codes, keys, self.may_block, measure)
+            .await?;
+        malformed.map_or(Ok(()), |key| Err(self.data.malformed_row(codes, key)))
     }
 
     /// Applies `parse` to the value of each of `keys`, and returns the results in the order of

@@ -8,11 +8,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{FilterMethod, Nearest, Plan, Search, Selection};
-use crate::graph::{Favoured, Goal, Session};
-use crate::quantizer::PreparedQuery;
+use super::{FilterMethod, Nearest, Plan, Prepared, Search, Selection, keep_nearest};
+use crate::graph::{Candidate, Favoured, Goal, Session};
+use crate::packed::PackedQuery;
+use crate::records::Key;
 use crate::records::link_queue::QueuedRows;
-use crate::records::{Id, Key};
 use crate::top_k::TopK;
 use crate::{DocumentId, Metric, Result};
 
@@ -22,13 +22,17 @@ const SELECTED_SHARE: usize = 5;
 /// A candidate list is flat if its last squared distance is less than this times the one at a tenth of its length.
 const FLAT_RATIO: f32 = 1.16;
 const FLAT_LIST_FACTOR: usize = 4;
+/// Packed records are too coarse for a search if its nearest rows, this many of them, span fewer than this
+/// many deviations.
+const SPAN_ROWS: usize = 16;
+const SPAN_DEVIATIONS_MIN: f32 = 8.0;
 
 impl Search<'_> {
     /// The nearest `count` rows, from a beam search and the link queue. Returns `None` if the
     /// caller should scan instead.
     pub(super) async fn search_graph(
         &mut self,
-        prepared: &PreparedQuery,
+        prepared: &Prepared,
         count: usize,
     ) -> Result<Option<Nearest>> {
         let list_size = self.query.sizes().0;
@@ -51,7 +55,7 @@ impl Search<'_> {
         if queued.ids.len() >= self.queued_rows_max() {
             return Ok(None);
         }
-        let mut queued = queued.rows();
+        self.queued = queued.rows();
         let found = match self.query.among {
             None => self
                 .unfiltered_beam_search(prepared, list_size)
@@ -59,18 +63,14 @@ impl Search<'_> {
                 .map(|candidates| (candidates, Plan::Graph)),
             Some(rows) => self.filtered_beam_search(prepared, rows, count).await?,
         };
-        let Some((found, plan)) = found else {
+        let Some((mut found, plan)) = found else {
             return Ok(None);
         };
         self.stats.plan = plan;
 
+        let mut queued = std::mem::take(&mut self.queued);
+        found.retain(|row| queued.binary_search(&row.id).is_err());
         let mut best = TopK::new(count);
-        for (distance, id) in found
-            .into_iter()
-            .filter(|(_, id)| queued.binary_search(id).is_err())
-        {
-            best.offer(distance, id);
-        }
         queued.retain(|&id| {
             self.query
                 .among
@@ -78,15 +78,15 @@ impl Search<'_> {
         });
         let keys: Vec<Key> = queued.iter().map(|&id| Key::new(shard, id)).collect();
         self.stats.quantized_reads += keys.len() as u64;
-        let offer = |at: usize, code: &[u8]| {
-            prepared
-                .distance(code)
-                .map(|distance| best.offer(distance, queued[at]))
-        };
-        self.reader
-            .each(&self.reader.data.codes, &keys, offer)
-            .await?;
-        Ok(Some(best.into_sorted().collect()))
+        if !keys.is_empty() {
+            let offer = |at: usize, distance| best.offer(distance, queued[at]);
+            self.reader
+                .distances(prepared.codes.get(), &keys, offer)
+                .await?;
+        }
+        found.extend(best.into_sorted().map(Candidate::by_code));
+        keep_nearest(&mut found, count);
+        Ok(Some(found))
     }
 
     /// The final candidate list of a beam search. If the caller left its size to us, and its rows are all about
@@ -94,18 +94,28 @@ impl Search<'_> {
     /// direction, as happens when a query is unlike every row.
     async fn unfiltered_beam_search(
         &mut self,
-        prepared: &PreparedQuery,
+        prepared: &Prepared,
         list_size: usize,
     ) -> Result<Option<Nearest>> {
-        let Some((candidates, _)) = self.beam_search(prepared, list_size, None).await? else {
+        let Some((mut candidates, _)) = self.beam_search(prepared, list_size, None).await? else {
             return Ok(None);
         };
-        let (near, far) = (candidates[list_size / 10].0, candidates[list_size - 1].0);
+        if self.query.list_size.is_some() {
+            return Ok(Some(candidates));
+        }
+        let last = candidates.len() - 1;
+        let mut distance_at = |at| {
+            candidates
+                .select_nth_unstable_by(at, Candidate::order)
+                .1
+                .distance
+        };
+        let (near, far) = (distance_at((list_size / 10).min(last)), distance_at(last));
         let is_flat = self.reader.data.options.metric != Metric::DotProduct
             && near < far
             && far < FLAT_RATIO * near;
         let longer = FLAT_LIST_FACTOR * list_size;
-        if self.query.list_size.is_some() || !is_flat {
+        if !is_flat {
             return Ok(Some(candidates));
         }
         if !self.should_search_graph(longer) {
@@ -122,7 +132,7 @@ impl Search<'_> {
     /// instead.
     async fn filtered_beam_search(
         &mut self,
-        prepared: &PreparedQuery,
+        prepared: &Prepared,
         rows: &dyn Selection,
         count: usize,
     ) -> Result<Option<(Nearest, Plan)>> {
@@ -137,6 +147,7 @@ impl Search<'_> {
             ),
             FilterMethod::PostFilter => (1.0, Plan::PostFilter),
         };
+        let is_product = self.reader.data.options.metric == Metric::DotProduct;
         let needed = match plan {
             Plan::InlineGraph => self.query.k.max(list_size / SELECTED_SHARE),
             _ => count,
@@ -151,10 +162,19 @@ impl Search<'_> {
         }
         while self.should_search_graph(list_size)
             && let Some((mut candidates, favoured_seen)) = self
-                .beam_search(prepared, list_size, Some(Favoured { rows, beta }))
+                .beam_search(
+                    prepared,
+                    list_size,
+                    Some(Favoured {
+                        rows,
+                        beta,
+                        is_product,
+                    }),
+                )
                 .await?
         {
-            candidates.retain(|&(_, id)| rows.contains(DocumentId(id)));
+            let listed = candidates.len();
+            candidates.retain(|row| rows.contains(DocumentId(row.id)));
             if candidates.len() >= needed {
                 return Ok(Some((
                     if plan == Plan::PostFilter {
@@ -166,7 +186,9 @@ impl Search<'_> {
                 )));
             }
             list_size = match plan {
-                Plan::InlineGraph => enough_for(candidates.len(), list_size),
+                Plan::InlineGraph => {
+                    enough_for(candidates.len(), list_size).max(list_size * list_size / listed)
+                }
                 _ => 2 * list_size,
             };
         }
@@ -178,21 +200,91 @@ impl Search<'_> {
     /// not yet repaired have cut the entry points off from the rest of the graph.
     async fn beam_search(
         &mut self,
-        prepared: &PreparedQuery,
+        prepared: &Prepared,
         list_size: usize,
         favoured: Option<Favoured<'_>>,
-    ) -> Result<Option<(Nearest, Vec<(f32, Id)>)>> {
-        let session = Session::new(self.reader.clone(), self.query.shard, &[]).await?;
+    ) -> Result<Option<(Nearest, Nearest)>> {
         let goal = Goal {
-            prepared,
+            prepared: &prepared.codes,
             list_size,
             k: self.query.k,
             favoured,
         };
+        if let Some(query) = &prepared.packed
+            && favoured.is_none_or(|favoured| favoured.beta == 1.0)
+            && let Some(found) = self.packed_search(goal, query).await?
+        {
+            return Ok(Some(found));
+        }
+        let session = Session::new(self.reader.clone(), self.query.shard, &[]).await?;
         let candidates = self.graph.search(&session, &goal).await?;
-        self.stats.quantized_reads += session.code_reads.load(Relaxed);
-        self.stats.adjacency_reads += session.adjacency_reads.load(Relaxed);
+        self.count_reads(&session);
         let favoured_seen = std::mem::take(&mut *session.favoured_seen.lock());
+        let favoured_seen = favoured_seen.into_iter().map(Candidate::by_code).collect();
         Ok((candidates.len() == list_size).then_some((candidates, favoured_seen)))
     }
+
+    fn count_reads(&mut self, session: &Session) {
+        self.stats.quantized_reads += session.code_reads.load(Relaxed);
+        self.stats.adjacency_reads += session.adjacency_reads.load(Relaxed);
+    }
+
+    /// [`Self::beam_search`], over packed records. It returns `None` if a compact search should be made instead.
+    ///
+    /// A row can take several places in this search's list, and a deleted row has a record until it is unlinked.
+    /// So the search is made again with a longer list if it finds too few live rows.
+    async fn packed_search(
+        &mut self,
+        mut goal: Goal<'_>,
+        query: &PackedQuery,
+    ) -> Result<Option<(Nearest, Nearest)>> {
+        let list_size = goal.list_size;
+        let mut needed = None;
+        goal.list_size = list_size.max(goal.k + goal.k / 2);
+        let mut candidates = loop {
+            let session = Session::for_packed_search(self.reader.clone(), self.query.shard);
+            let found = self.graph.search_packed(&session, goal, query).await?;
+            self.count_reads(&session);
+            let Some(mut candidates) = found else {
+                return Ok(None);
+            };
+            let needed = *needed.get_or_insert(goal.k.max(candidates.len() / 2));
+            candidates.retain(|row| self.queued.binary_search(&row.id).is_err());
+            if candidates.len() >= needed {
+                break candidates;
+            }
+            goal.list_size *= 2;
+            if !self.should_search_graph(goal.list_size) {
+                return Ok(None);
+            }
+        };
+        if is_too_coarse(&mut candidates) {
+            return Ok(None);
+        }
+        let mut favoured_seen = Vec::new();
+        if let Some(favoured) = goal.favoured {
+            favoured_seen.clone_from(&candidates);
+            favoured_seen.retain(|row| favoured.rows.contains(DocumentId(row.id)));
+        }
+        keep_nearest(&mut candidates, list_size);
+        Ok(Some((candidates, favoured_seen)))
+    }
+}
+
+/// Whether the rounding of packed rows blurs the order of `rows`, which must not be empty. That happens in a cluster
+/// that is tiny beside its distance from the records' origin. Codes are relative to centroids, and may do better.
+fn is_too_coarse(rows: &mut Nearest) -> bool {
+    let count = SPAN_ROWS.min(rows.len());
+    let farthest = rows
+        .select_nth_unstable_by(count - 1, Candidate::order)
+        .1
+        .distance;
+    let nearest = &rows[..count];
+    let span = farthest
+        - nearest
+            .iter()
+            .fold(farthest, |least, row| least.min(row.distance));
+    // A row that had no record has the larger deviation of its code, so the majority decides.
+    let is_blurred = |row: &&Candidate| span < SPAN_DEVIATIONS_MIN * row.deviation.unwrap_or(0.0);
+    nearest.iter().filter(is_blurred).count() > count / 2
 }

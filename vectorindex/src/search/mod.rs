@@ -4,17 +4,19 @@
 mod graph_search;
 mod plan;
 mod query;
+mod rerank;
 mod scan;
 mod selection;
 
 pub use query::{Found, Hit, Plan, Query, SearchStats};
 pub use selection::{FilterMethod, Selection};
 
-use crate::graph::Graph;
+use crate::graph::{Candidate, Graph};
 use crate::maintenance::Maintenance;
-use crate::metric::Scorer;
+use crate::packed::{Frame, PackedQuery};
+use crate::quantizer::LazyQuery;
 use crate::records::meta::ShardState;
-use crate::records::{Id, Key, Reader};
+use crate::records::{Id, Reader};
 use crate::store::Snapshot;
 use crate::top_k::TopK;
 use crate::{DocumentId, Result};
@@ -26,19 +28,17 @@ pub(crate) async fn run(
     may_block: bool,
 ) -> Result<Found> {
     let mut search = Search::new(index, snapshot, query, may_block).await?;
-    let shortlist = search.shortlist(query.sizes().1).await?;
+    let best = match search.shortlist(query.sizes().1).await? {
+        Some((shortlist, prepared)) => search.rerank(shortlist, &prepared).await?,
+        None => search.score_all().await?,
+    };
     let metric = index.data.options.metric;
     let hit = |(rank, id)| Hit {
         id: DocumentId(id),
         score: metric.rank(rank),
     };
     Ok(Found {
-        hits: search
-            .score(shortlist)
-            .await?
-            .into_sorted()
-            .map(hit)
-            .collect(),
+        hits: best.into_sorted().map(hit).collect(),
         stats: search.stats,
     })
 }
@@ -49,18 +49,34 @@ pub(crate) async fn candidates(
     query: &Query<'_>,
 ) -> Result<(Vec<DocumentId>, SearchStats)> {
     let mut search = Search::new(index, snapshot, query, true).await?;
-    let nearest = match search.shortlist(query.k).await? {
-        Some(nearest) => nearest,
-        None => search.score(None).await?.into_sorted().collect(),
+    let ids = match search.shortlist(query.k).await? {
+        Some((mut nearest, _)) => {
+            nearest.sort_unstable_by(Candidate::order);
+            nearest.iter().map(|row| DocumentId(row.id)).collect()
+        }
+        None => {
+            let best = search.score_all().await?.into_sorted();
+            best.map(|(_, id)| DocumentId(id)).collect()
+        }
     };
-    Ok((
-        nearest.into_iter().map(|(_, id)| DocumentId(id)).collect(),
-        search.stats,
-    ))
+    Ok((ids, search.stats))
 }
 
-/// Rows with their estimated distances, nearest first.
-type Nearest = Vec<(f32, Id)>;
+/// Rows with their estimated distances, in no order.
+type Nearest = Vec<Candidate>;
+
+fn keep_nearest(rows: &mut Nearest, count: usize) {
+    if rows.len() > count {
+        rows.select_nth_unstable_by(count, Candidate::order);
+        rows.truncate(count);
+    }
+}
+
+/// The query, in the forms in which it is compared with codes and with packed records.
+struct Prepared {
+    codes: LazyQuery,
+    packed: Option<PackedQuery>,
+}
 
 struct Search<'a> {
     graph: &'a Graph,
@@ -70,6 +86,8 @@ struct Search<'a> {
     /// An upper bound on the rows that can be returned: the size of the shard or of the selection,
     /// whichever is less.
     eligible: usize,
+    /// The rows in the link queue, sorted, during a search of the graph.
+    queued: Vec<Id>,
     stats: SearchStats,
 }
 
@@ -100,57 +118,35 @@ impl<'a> Search<'a> {
             } else {
                 eligible.try_into().unwrap_or(usize::MAX)
             },
+            queued: Vec::new(),
             stats: SearchStats::default(),
         })
     }
 
-    /// The `count` rows whose codes are nearest to the query. Returns `None` if every eligible row
+    /// The `count` rows whose estimated distances are least, and the query as codes are compared with it.
+    /// Returns `None` if every eligible row
     /// should be scored on its full vector instead.
-    async fn shortlist(&mut self, count: usize) -> Result<Option<Nearest>> {
+    async fn shortlist(&mut self, count: usize) -> Result<Option<(Nearest, LazyQuery)>> {
         if !self.should_use_codes(count) {
             return Ok(None);
         }
-        let prepared = self.reader.codebooks()?.prepare_query(self.query.vector);
+        let codes = self.reader.codebooks()?.lazy_query(self.query.vector);
+        let packed = match self.should_use_packed_records() {
+            true => Some(PackedQuery::new(
+                &Frame::read(&self.reader).await?,
+                codes.point.clone(),
+            )),
+            false => None,
+        };
+        let prepared = Prepared { codes, packed };
         if let Some(nearest) = self.search_graph(&prepared, count).await? {
-            return Ok(Some(nearest));
+            return Ok(Some((nearest, prepared.codes)));
         }
         let mut best = TopK::new(count);
-        let offer = |id, code: &[u8]| {
-            prepared
-                .distance(code)
-                .map(|distance| best.offer(distance, id))
-        };
-        self.stats.quantized_reads += self.scan(&self.reader.data.codes, offer).await?;
+        let offer = |id, distance| best.offer(distance, id);
+        self.stats.quantized_reads += self.scan_codes(prepared.codes.get(), offer).await?;
         self.stats.plan = Plan::QuantizedScan;
-        Ok(Some(best.into_sorted().collect()))
-    }
-
-    /// Scores the rows of `shortlist` on their full vectors, and keeps the best `k`. With no
-    /// shortlist, it scores every eligible row.
-    async fn score(&mut self, shortlist: Option<Nearest>) -> Result<TopK<Id>> {
-        let (data, query) = (&self.reader.data, self.query);
-        let options = &data.options;
-        let scorer = Scorer::new(options.metric, query.vector);
-        let (mut vector, mut best) = (vec![0.0; options.dimensions], TopK::new(query.k));
-        let mut score = |id: Id, bytes: &[u8]| {
-            options.element.decode(bytes, &mut vector)?;
-            best.offer(options.metric.rank(scorer.score(&vector)), id);
-            Some(())
-        };
-        if let Some(shortlist) = shortlist {
-            let keys: Vec<Key> = shortlist
-                .iter()
-                .map(|&(_, id)| Key::new(query.shard, id))
-                .collect();
-            self.stats.vector_reads = keys.len() as u64;
-            let visit = |at: usize, bytes: &[u8]| score(keys[at].id(), bytes);
-            self.reader.each(&data.vectors, &keys, visit).await?;
-        } else if self.eligible > 0 {
-            self.stats.vector_reads = self.scan(&data.vectors, score).await?;
-            if self.sparse_selection().is_some() {
-                self.stats.plan = Plan::PointReads;
-            }
-        }
-        Ok(best)
+        let nearest = best.into_sorted().map(Candidate::by_code).collect();
+        Ok(Some((nearest, prepared.codes)))
     }
 }

@@ -44,6 +44,16 @@ impl Search<'_> {
             && list_size.saturating_mul(list_size) / SCAN_COST_IN_MOVES < rows
     }
 
+    /// Whether a beam search reads packed records. Each row that has none costs it a read more than it costs
+    /// a compact search, so most rows must have one.
+    pub(super) fn should_use_packed_records(&self) -> bool {
+        let summary = &self.reader.summary;
+        summary
+            .packing
+            .is_some_and(|packing| packing.listing_from.is_none())
+            && summary.unpacked < summary.rows / 2
+    }
+
     /// With this many rows in the link queue, the graph has too little of the shard to be of use.
     pub(super) fn queued_rows_max(&self) -> usize {
         self.shard.rows as usize / SCAN_SHARE

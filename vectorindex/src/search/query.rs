@@ -66,8 +66,9 @@ impl<'a> Query<'a> {
         self
     }
 
-    /// Sets how many of the best candidates are reranked on their full vectors. The default is 5
-    /// times `k`, or the candidate list size if that is less. A number below `k` counts as `k`.
+    /// Sets how many of the best candidates are reranked on their full vectors. A number below
+    /// `k` counts as `k`. By default, the error bounds of the estimates decide, up to 5 times `k` or the
+    /// candidate list size, whichever is less.
     pub fn rerank(mut self, rerank: usize) -> Self {
         self.rerank = Some(rerank);
         self
@@ -150,7 +151,7 @@ pub struct SearchStats {
     pub plan: Plan,
     /// The number of codes that were read.
     pub quantized_reads: u64,
-    /// The number of adjacency lists that were read.
+    /// The number of adjacency lists or packed records that were read.
     pub adjacency_reads: u64,
     /// The number of full vectors that were read.
     pub vector_reads: u64,

@@ -63,7 +63,9 @@ pub enum FilterMethod {
     /// is.
     Inline,
     /// Like [`Self::Inline`], but the distances of selected rows are multiplied by this factor,
-    /// which steers the search towards them. The factor is clamped to the range 0.01 to 1.
+    /// which steers the search towards them. The factor is clamped to the range 0.01 to 1. For inner
+    /// products, it applies to how far a row falls short of the best so far. A search with a factor
+    /// below 1 reads the compact layout, even if the index is packed.
     Beta(f32),
     /// Runs an unfiltered beam search, and keeps the selected rows of its final candidate list. The
     /// list size doubles until the list holds as many selected rows as are to be reranked.

@@ -2,7 +2,6 @@
 
 use super::hosted::Writes;
 use super::{Keyspace, Store};
-use crate::records::Key;
 use crate::{Result, Shard};
 
 pub(crate) enum Batch {
@@ -32,12 +31,19 @@ impl Batch {
         }
     }
 
-    /// Deletes every row of `shard`. Only the bulk builder needs this, and a hosted index has none.
-    pub fn delete_shard(&mut self, keyspace: &Keyspace, shard: Shard) {
+    /// Deletes every key that starts with `prefix`. Only the bulk builder and the packed layout need this, and a
+    /// hosted index has neither.
+    pub fn delete_prefix(&mut self, keyspace: &Keyspace, prefix: &[u8]) {
+        // No key of an index is this long.
+        let last = [prefix, &[u8::MAX; 16]].concat();
         match self {
-            Self::Tree(batch) => batch.delete_range(keyspace.in_tree(), Key::all_of(shard)),
+            Self::Tree(batch) => batch.delete_range(keyspace.in_tree(), prefix..=&last[..]),
             Self::Host(_) => unreachable!("a host has no range deletes"),
         }
+    }
+
+    pub fn delete_shard(&mut self, keyspace: &Keyspace, shard: Shard) {
+        self.delete_prefix(keyspace, &shard.0.to_be_bytes());
     }
 
     pub fn commit(self) -> Result<()> {

@@ -77,6 +77,25 @@ impl Snapshot {
         Ok(())
     }
 
+    /// [`Self::multi_get`], but `visit` is given groups of the values that exist.
+    #[inline]
+    pub async fn multi_get_groups<K: AsRef<[u8]>>(
+        &self,
+        keyspace: &Keyspace,
+        keys: &[K],
+        may_block: bool,
+        mut visit: impl FnMut(&[(usize, &[u8])]),
+    ) -> Result<()> {
+        if let Self::Tree(snapshot) = self {
+            return Ok(snapshot
+                .multi_get_groups(keyspace.in_tree(), keys, may_block, visit)
+                .await?);
+        }
+        let each =
+            |index, value: Option<&[u8]>| visit(value.map(|value| (index, value)).as_slice());
+        Box::pin(self.multi_get(keyspace, keys, may_block, each)).await
+    }
+
     pub fn iter(&self, keyspace: &Keyspace) -> Entries {
         self.range::<&[u8]>(keyspace, ..)
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use chainleaf_bwtree::Options;
-use chainleaf_vectorindex::{Linker, Plan, Query, Shard};
+use chainleaf_vectorindex::{Layout, Linker, Plan, Query, Shard};
 
 use crate::data::{Cloud, classes, mapped};
 use crate::fixture::{Fixture, euclidean};
@@ -234,12 +234,21 @@ fn single_row_commits_and_twenty_rounds_of_replacement_level_off_on_disk() {
 /// training all race with the searches.
 #[test]
 fn a_search_that_races_with_background_work_never_returns_a_row_whose_delete_has_returned() {
+    race_searches_with_a_sliding_window(Layout::Compact, 1 << 20);
+}
+
+#[test]
+fn nor_does_a_search_over_packed_records() {
+    race_searches_with_a_sliding_window(Layout::Packed, 4 << 20);
+}
+
+fn race_searches_with_a_sliding_window(layout: Layout, memory_bytes: u64) {
     const WINDOW: u64 = 2000;
     let points = classes(13, DIMENSIONS, 5, WINDOW as usize);
     let linker = Linker::new(2.try_into().unwrap());
     let mut fixture = Fixture::with(
-        euclidean(DIMENSIONS),
-        &Options::new().memory_bytes(1 << 20),
+        euclidean(DIMENSIONS).layout(layout),
+        &Options::new().memory_bytes(memory_bytes),
         &linker,
     );
     let (index, db, deleted_below) = (fixture.index.clone(), fixture.db.clone(), AtomicU64::new(0));

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use chainleaf_vectorindex::{
-    DocumentId, Error, Host, HostFuture, HostSnapshot, HostedIndex, Linker, Query, Shard,
+    DocumentId, Error, Host, HostFuture, HostSnapshot, HostedIndex, Layout, Linker, Query, Shard,
 };
 
 use crate::data::Cloud;
@@ -139,4 +139,13 @@ fn a_bad_row_and_a_faulty_host_are_named() {
     host.0.lock().unwrap().scans_backwards = true;
     let error = index.search(&Query::new(&[1.0])).unwrap_err();
     assert!(error.to_string().contains("out of order"), "{error}");
+}
+
+#[test]
+fn a_hosted_index_cannot_be_packed_and_stores_nothing_if_asked_to_be() {
+    let host = Memory::default();
+    let options = euclidean(24).layout(Layout::Packed);
+    let created = HostedIndex::create(host.clone(), options, &Linker::manual());
+    assert!(matches!(created, Err(Error::CannotPack(_))));
+    assert!(host.0.lock().unwrap().map.is_empty());
 }

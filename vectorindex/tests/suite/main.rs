@@ -8,6 +8,7 @@ mod failures;
 mod fixture;
 mod hosted;
 mod outliers;
+mod packed;
 mod recall;
 mod shapes;
 mod tokio_host;

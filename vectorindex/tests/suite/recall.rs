@@ -1,6 +1,8 @@
 //! Recall at default settings, with both quantizers, on data that is unlike text embeddings.
 
-use chainleaf_vectorindex::{Element, IndexKind, IndexOptions, Metric, Plan, Quantizer, Query};
+use chainleaf_vectorindex::{
+    Element, IndexKind, IndexOptions, Layout, Metric, Plan, Quantizer, Query,
+};
 
 use crate::data::{Cloud, classes, mapped};
 use crate::fixture::{Fixture, euclidean};
@@ -8,7 +10,7 @@ use crate::fixture::{Fixture, euclidean};
 const ROWS: usize = 4300;
 
 /// Every 41st of `points` is held back as a query. With enough rows for a bulk build, this is the lower of that
-/// graph's recall and the recall of one that was linked in small batches.
+/// graph's recall and the recall of one that was linked in small batches, in either layout.
 fn recall(options: IndexOptions, points: &[Vec<f32>]) -> f64 {
     let (queries, rows): (Vec<_>, Vec<_>) = points
         .iter()
@@ -39,7 +41,14 @@ fn recall_of(fixture: &Fixture, queries: &[Vec<f32>]) -> f64 {
     assert!(queries.iter().all(|query| {
         plans.contains(&(options.index, fixture.search(Query::new(query)).stats.plan))
     }));
-    let recall = fixture.recall(queries);
+    let mut recall = fixture.recall(queries);
+    if options.index == IndexKind::DiskAnn {
+        fixture.index.set_layout(Layout::Packed).unwrap();
+        fixture.settle();
+        let packed = fixture.recall(queries);
+        println!("packed: {packed}");
+        recall = recall.min(packed);
+    }
     println!(
         "{} {} {} {}: {recall}",
         options.dimensions, options.metric, options.index, options.quantizer

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use chainleaf_docstore::{
-    Element, IndexInfo, IndexKind, IndexOptions, Metric, Quantizer, VectorIndex,
+    Element, IndexInfo, IndexKind, IndexOptions, Layout, Metric, Quantizer, VectorIndex,
 };
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -17,6 +17,9 @@ pub struct IndexFlags {
     /// How vectors are searched [default: diskann]
     #[arg(long, ignore_case = true, value_parser = one_of(&[IndexKind::DiskAnn, IndexKind::QuantizedFlat, IndexKind::Flat]))]
     index: Option<IndexKind>,
+    /// What a search reads at each hop. Packed is faster, and takes more than twice the disk [default: compact]
+    #[arg(long, ignore_case = true, value_parser = one_of(&[Layout::Compact, Layout::Packed]))]
+    layout: Option<Layout>,
     /// How vectors are stored [default: as the file has them]
     #[arg(long, ignore_case = true, value_parser = one_of(&[Element::F32, Element::F16, Element::I8, Element::U8]))]
     element: Option<Element>,
@@ -38,7 +41,7 @@ pub struct IndexFlags {
 }
 
 /// Parses one of `choices` by its display name.
-fn one_of<T: Copy + Send + Sync + ToString>(
+pub fn one_of<T: Copy + Send + Sync + ToString>(
     choices: &'static [T],
 ) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(choices.iter().map(T::to_string)).try_map(|name| {
@@ -66,6 +69,7 @@ impl IndexFlags {
         let flags = [
             (self.metric.is_some(), "--metric"),
             (self.index.is_some(), "--index"),
+            (self.layout.is_some(), "--layout"),
             (self.element.is_some(), "--element"),
             (self.quantizer.is_some(), "--quantizer"),
             (self.max_chain_length.is_some(), "--max-chain-length"),
@@ -93,6 +97,7 @@ impl IndexFlags {
         changed
             .metric(self.metric.unwrap_or(options.metric))
             .index(self.index.unwrap_or(options.index))
+            .layout(self.layout.unwrap_or(options.layout))
             .element(self.element.unwrap_or(options.element))
             .quantizer(self.quantizer.unwrap_or(options.quantizer))
             .code_bytes(self.code_bytes.map_or(options.code_bytes, usize::from))
@@ -117,6 +122,9 @@ impl IndexFlags {
             ))
             .find(|(made, asked)| made != asked)
         {
+            Some((made, asked)) if made.starts_with("--layout") => bail!(
+                "the index on {path} has {made}; leave out {asked}, or change it with `chainleaf layout`"
+            ),
             Some((made, asked)) => bail!(
                 "the index on {path} was made with {made}; leave out {asked}, or name a new --collection"
             ),
@@ -148,13 +156,14 @@ pub fn flags_for(
         .join(" ")
 }
 
-fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 7] {
+fn spell(options: &IndexOptions, shard_key: Option<&String>) -> [String; 8] {
     [
         shard_key.map_or("no --shard-key".to_owned(), |key| {
             format!("--shard-key {}", shell_word(key))
         }),
         format!("--metric {}", options.metric),
         format!("--index {}", options.index),
+        format!("--layout {}", options.layout),
         format!("--element {}", options.element),
         format!("--quantizer {}", options.quantizer),
         format!("--code-bytes {}", options.code_bytes),

@@ -18,7 +18,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 pub use files::{Files, Target};
-pub use index::{IndexFlags, flags_for};
+pub use index::{IndexFlags, flags_for, one_of};
 pub use load::Loader;
 use load::Tally;
 pub use mapping::{Mapping, path};

@@ -14,7 +14,7 @@ pub struct IndexInfo {
     pub path: String,
     /// The path whose value decides a document's shard.
     pub shard_key: Option<String>,
-    /// The options that the index was created with.
+    /// The options that the index was created with, and the layout that it was last given.
     pub options: IndexOptions,
     /// Whether the index's backfill has finished.
     pub state: IndexState,
@@ -40,10 +40,18 @@ impl IndexInfo {
             "dimensions": options.dimensions,
             "element": options.element.to_string(),
             "quantizer": options.quantizer.to_string(),
+            "layout": options.layout.to_string(),
             "stored_code_bytes": stats.stored_code_bytes,
             "max_chain_length": options.max_chain_length,
             "vectors": stats.rows,
             "backlog": stats.backlog,
+            "unpacked": stats.unpacked,
+            "memory": {
+                "codes_bytes": stats.memory.codes_bytes,
+                "graph_bytes": stats.memory.graph_bytes,
+                "packed_bytes": stats.memory.packed_bytes,
+                "vectors_bytes": stats.memory.vectors_bytes,
+            },
             "trainings": stats.trainings,
             "filling": *state == IndexState::Filling,
             "encoding": stats.encoding,

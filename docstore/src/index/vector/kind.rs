@@ -144,7 +144,7 @@ impl Kind for VectorKind {
             "shards" => Contents::Shards,
             "vectors" => Contents::Vectors,
             "codes" => Contents::Codes,
-            "edges" | "pending" => Contents::Graph,
+            "edges" | "pending" | "packed" | "unpacked" => Contents::Graph,
             "meta" => Contents::IndexMetadata,
             _ => return None,
         })

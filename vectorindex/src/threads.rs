@@ -1,4 +1,4 @@
-//! Spreads one step of a wave over threads.
+//! Spreads one step of a bulk job over threads.
 
 use std::panic::resume_unwind;
 
@@ -9,7 +9,7 @@ use crate::meter::Meter;
 
 /// Calls `work` for each of `jobs`, on one thread for each of `states`, of which the caller's is the first.
 /// A thread that cannot start leaves its share to the others.
-pub(super) fn each_job<S: Send, J: Send>(
+pub(crate) fn each_job<S: Send, J: Send>(
     meter: &Meter,
     states: &mut [S],
     jobs: impl Iterator<Item = J> + Send,
@@ -19,7 +19,7 @@ pub(super) fn each_job<S: Send, J: Send>(
     let run = &|state: &mut S| {
         std::iter::from_fn(|| jobs.lock().next()).try_for_each(|job| work(state, job))
     };
-    let (own, others) = states.split_first_mut().expect("a wave has a thread");
+    let (own, others) = states.split_first_mut().expect("there is a thread");
     std::thread::scope(|scope| {
         let spawn = |state| {
             std::thread::Builder::new().spawn_scoped(scope, move || meter.measure(|| run(state)))
