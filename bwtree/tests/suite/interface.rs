@@ -284,3 +284,34 @@ fn an_iterator_can_be_awaited_from_both_ends() {
     }
     assert!(pollster::block_on(entries.next_back_async()).is_none());
 }
+
+#[test]
+fn a_multi_get_of_nearby_ids_sees_its_snapshot_through_deltas_gaps_and_splits() {
+    let db = crate::setup::small()
+        .open_simulated(&chainleaf_bwtree::simulated::SimulatedDisk::new())
+        .unwrap();
+    let keyspace = db
+        .keyspace("ids", KeyspaceOptions::new().page_bytes(512).leaf_hints(8))
+        .unwrap();
+    let (mut random, mut model) = (fastrand::Rng::with_seed(1), vec![Some(0_u8); 1000]);
+    (0..1000_u64).for_each(|id| keyspace.put(id.to_be_bytes(), [0]).unwrap());
+    for round in 1..=40 {
+        let (snapshot, expected) = (db.snapshot(), model.clone());
+        for id in [(); 3].map(|()| random.u64(..1000)) {
+            model[id as usize] = random.bool().then_some(round);
+            match model[id as usize] {
+                Some(value) => keyspace.put(id.to_be_bytes(), [value]).unwrap(),
+                None => keyspace.delete(id.to_be_bytes()).unwrap(),
+            }
+        }
+        let ids = Vec::from_iter((0..1000).filter(|_| random.u8(..4) > 0));
+        let keys = Vec::from_iter(ids.iter().map(|&id| (id as u64).to_be_bytes()));
+        let mut visits = 0;
+        let check = |at: usize, value: Option<&[u8]>| {
+            assert_eq!(value.map(|value| value[0]), expected[ids[at]]);
+            visits += 1;
+        };
+        snapshot.multi_get(&keyspace, &keys, check).unwrap();
+        assert_eq!(visits, keys.len());
+    }
+}

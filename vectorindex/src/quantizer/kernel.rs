@@ -232,12 +232,13 @@ mod avx512 {
         let masks = shifts.map(|shift| _mm512_sllv_epi32(_mm512_set1_epi8((1 << BITS) - 1), shift));
         let weights = weights.as_chunks::<64>().0.chunks_exact(4 / BITS);
         for (codes, sums) in codes.chunks(4).zip(sums.as_chunks_mut::<4>().0) {
-            let codes: [_; 4] = std::array::from_fn(|at| {
-                &codes[at.min(codes.len() - 1)].as_chunks::<32>().0[..weights.len()]
-            });
+            let mut four = [codes[0].as_chunks::<32>().0; 4];
+            for (blocks, code) in four.iter_mut().zip(codes) {
+                *blocks = code.as_chunks().0;
+            }
             let mut totals = [[_mm512_setzero_si512(); 2]; 4];
             for (at, pairs) in weights.clone().enumerate() {
-                for (code, totals) in codes.iter().zip(&mut totals) {
+                for (code, totals) in four.iter().zip(&mut totals) {
                     // SAFETY: a block is 32 bytes, and the load needs no alignment.
                     let block = _mm512_broadcast_i64x4(unsafe {
                         _mm256_loadu_si256(code[at].as_ptr().cast())
@@ -253,18 +254,13 @@ mod avx512 {
                     }
                 }
             }
-            let total = |[first, second]: [__m512i; 2]| {
-                _mm512_add_epi32(
-                    _mm512_srav_epi32(first, shifts[0]),
-                    _mm512_srav_epi32(second, shifts[1]),
-                )
-            };
-            let [a, b, c, d] = [
-                total(totals[0]),
-                total(totals[1]),
-                total(totals[2]),
-                total(totals[3]),
-            ];
+            for [first, second] in &mut totals {
+                *first = _mm512_add_epi32(
+                    _mm512_srav_epi32(*first, shifts[0]),
+                    _mm512_srav_epi32(*second, shifts[1]),
+                );
+            }
+            let [[a, _], [b, _], [c, _], [d, _]] = totals;
             let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));
             let cd = _mm512_add_epi32(_mm512_unpacklo_epi32(c, d), _mm512_unpackhi_epi32(c, d));
             let all =
