@@ -209,12 +209,12 @@ fn readers_share_a_store_that_a_writer_has_to_itself() {
 
 #[test]
 fn a_batch_for_a_keyspace_that_is_dropped_before_the_commit_is_refused_whole() {
-    let (db, doomed) = open(&small(), &SimulatedDisk::new(), 256);
+    let (db, dropped) = open(&small(), &SimulatedDisk::new(), 256);
     let other = db.keyspace("other", KeyspaceOptions::new()).unwrap();
     let (mut batch, mut transaction) = (db.batch(), db.transaction());
     batch.put(&other, "k", "v");
-    batch.put(&doomed, "k", "v");
-    transaction.put(&doomed, "k", "v").unwrap();
+    batch.put(&dropped, "k", "v");
+    transaction.put(&dropped, "k", "v").unwrap();
     db.drop_keyspace("lists").unwrap();
     for result in [batch.commit(), transaction.commit()] {
         assert_eq!(
@@ -222,7 +222,7 @@ fn a_batch_for_a_keyspace_that_is_dropped_before_the_commit_is_refused_whole() {
             "there is no keyspace \"lists\""
         );
     }
-    assert_eq!((other.iter().count(), doomed.iter().count()), (0, 0));
+    assert_eq!((other.iter().count(), dropped.iter().count()), (0, 0));
 }
 
 #[test]

@@ -8,8 +8,6 @@ mod damage;
 mod edge_cases;
 mod fixtures;
 mod full_disk;
-mod growth;
-mod growth_of_every_operation;
 mod interface;
 mod iterators;
 mod keyspaces;

@@ -12,8 +12,9 @@ use chainleaf_bwtree::{
     Counter, Database, Iter, Keyspace, KeyspaceOptions, Options, Snapshot, Stats,
 };
 
-use crate::growth::{CONSTANT, Cost, LINEAR, cost_of, work_of};
-use crate::setup::{fill, key, number, open};
+use crate::cost::{CONSTANT, Cost, LINEAR, cost_of, work_of};
+use crate::open;
+use crate::setup::{fill, key, number};
 
 /// The rows of the smaller store. Unless it is cached, they take 4 times its memory limit.
 const ROWS: u64 = 1000;
