@@ -141,6 +141,12 @@ impl Batch {
             .map_or(0, |contents| contents.record.len())
     }
 
+    /// Returns the error of a write that the batch has refused, which [`Self::commit`] would return.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<()> {
+        self.contents.as_ref().map(drop).map_err(Error::clone)
+    }
+
     /// Applies the writes atomically. Once it returns, every read sees them, and they and all
     /// earlier batches are as durable as was requested.
     ///

@@ -125,7 +125,7 @@ impl Background {
             background.spawn("chainleaf-evict", move |engine| {
                 engine.serve_evictions(&evictor_rung, &evictor_stopped)
             })?;
-            background.spawn("chainleaf-upkeep", move |engine| {
+            background.spawn("chainleaf-maintenance", move |engine| {
                 engine.serve_maintenance(&shared_budget, &rung, &stopped)
             })?;
             background.spawn("chainleaf-sync", move |engine| {

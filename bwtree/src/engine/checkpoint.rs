@@ -122,7 +122,7 @@ impl Engine {
 
         let entries = members.into_values().map(|member| RootEntry {
             has_huge_leaf: member.space.has_huge_leaf.get().is_some(),
-            chunk: (self.directory.root(member.space.id)).expect("the walk listed every leaf"),
+            chunk: (self.directory.root(member.space.id)).expect("the flush listed every leaf"),
             losses: self
                 .directory
                 .recorded_losses(member.space.id, KeyRange::ALL),

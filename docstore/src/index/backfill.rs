@@ -34,7 +34,7 @@ struct Steps(Arc<PartitionState>);
 impl Task for Steps {
     type Error = Error;
     type ThreadState = ();
-    const THREAD_NAME: &'static str = "chainleaf-fill";
+    const THREAD_NAME: &'static str = "chainleaf-backfill";
 
     fn step(&self, (): &mut (), _: &dyn Fn()) -> Result<bool> {
         step(&self.0)

@@ -195,11 +195,15 @@ impl Router {
         }
         let _repartition_lock = self.repartitioning.lock();
         self.drop_extra_indexes()?;
-        let routing = self.routing();
-        routing
-            .partitions
-            .iter()
-            .try_for_each(|partition| partition.add_index(index))
+        let partitions = &self.routing().partitions;
+        // An index whose drop was interrupted still occupies its path.
+        for partition in partitions {
+            partition.backfill.finish_drops()?;
+        }
+        let add = |partition: &Partition| partition.add_index(index);
+        partitions.iter().try_for_each(add).inspect_err(|_| {
+            let _otherwise_dropped_at_the_next_open = self.drop_extra_indexes();
+        })
     }
 
     pub fn drop_index(&self, kind: &str, path: &str) -> Result<()> {

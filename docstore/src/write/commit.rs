@@ -21,6 +21,14 @@ pub(crate) struct PartitionBatch<'a> {
     stagers: Vec<Option<Box<dyn Stager + 'a>>>,
 }
 
+/// A batch that has all its keys.
+pub(crate) struct FinishedBatch<'a> {
+    keys: Batch,
+    committed: Committed,
+    /// A stager may hold its index's lock, which must not be released before the commit.
+    _stagers: Vec<Option<Box<dyn Stager + 'a>>>,
+}
+
 #[derive(Default)]
 pub(crate) struct Committed {
     pub work: Writes,
@@ -81,18 +89,8 @@ impl<'a> PartitionBatch<'a> {
         Ok(())
     }
 
-    pub fn commit(self) -> Result<Committed> {
-        self.commit_by(|keys| Ok(keys.commit()?))
-    }
-
-    /// Commits the batch together with a change to the partition's set of indexes.
-    pub fn commit_with_indexes(self, indexes: IndexSet) -> Result<()> {
-        let partition = self.reader.partition;
-        self.commit_by(|keys| partition.publish(indexes, keys))
-            .map(drop)
-    }
-
-    fn commit_by(mut self, commit: impl FnOnce(Batch) -> Result<()>) -> Result<Committed> {
+    /// Has each index add its last keys. After this, only the disk can refuse the batch.
+    pub fn finish(mut self) -> Result<FinishedBatch<'a>> {
         let mut lagging = Vec::new();
         for (stager, index) in self.stagers.iter_mut().zip(self.reader.indexes.all()) {
             if let Some(stager) = stager
@@ -101,15 +99,31 @@ impl<'a> PartitionBatch<'a> {
                 lagging.push(index.clone());
             }
         }
-        commit(match self.uses_reserve {
-            true => self.keys.use_reserve(),
-            false => self.keys,
-        })?;
-        // A stager may hold its index's lock, which must not be released before the commit.
-        drop(self.stagers);
-        Ok(Committed {
-            work: self.work,
-            lagging,
+        self.keys.check()?;
+        Ok(FinishedBatch {
+            keys: match self.uses_reserve {
+                true => self.keys.use_reserve(),
+                false => self.keys,
+            },
+            committed: Committed {
+                work: self.work,
+                lagging,
+            },
+            _stagers: self.stagers,
         })
+    }
+
+    /// Commits the batch together with a change to the partition's set of indexes.
+    pub fn commit_with_indexes(self, indexes: IndexSet) -> Result<()> {
+        let partition = self.reader.partition;
+        let finished = self.finish()?;
+        partition.publish(indexes, finished.keys)
+    }
+}
+
+impl FinishedBatch<'_> {
+    pub fn commit(self) -> Result<Committed> {
+        self.keys.commit()?;
+        Ok(self.committed)
     }
 }

@@ -101,7 +101,9 @@ impl Router {
         let ordinals = OrdinalPlan::span(changes.len(), routing.partitions.len());
         let partitions = Vec::from_iter(shares.iter().map(|&(slot, _)| &routing.partitions[slot]));
 
-        self.sequencer.wait_for_copier();
+        let first_hash = |&(slot, _): &(usize, usize)| routing.map.partitions[slot].first_hash;
+        self.sequencer
+            .wait_for_copier(shares.iter().map(first_hash));
         let mut prepared_for = Vec::new();
         let mut rest = changes;
         for (partition, &(_, count)) in partitions.iter().zip(shares) {
@@ -128,11 +130,10 @@ impl Router {
         let Some(locked) = partitions.iter().zip(&prepared_for).map(lock).collect() else {
             return Ok(None);
         };
-        let ticket = self.sequencer.issue(ordinals);
-        Ok(ticket.map(|ticket| CommitPermit {
+        Ok(Some(CommitPermit {
             partitions,
             locked,
-            ticket,
+            ticket: self.sequencer.issue(ordinals),
             gate,
         }))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::change::Change;
+use super::commit::{Committed, FinishedBatch};
 use super::sequence::Writer;
 use crate::index::Index;
 use crate::index::set::IndexSet;
@@ -97,7 +98,7 @@ impl Partition {
 }
 
 /// Calls `fill` to build a batch for each of `partitions`, commits the batches in turn, and
-/// releases the locks. Nothing is committed until `fill` has succeeded, so a refused batch changes
+/// releases the locks. Nothing is committed until every batch is complete, so a refused batch changes
 /// no partition. The batches' version is at least `version_min`.
 pub(crate) fn commit_locked(
     partitions: Vec<Locked<'_>>,
@@ -113,12 +114,14 @@ pub(crate) fn commit_locked(
         let mut writers: Vec<_> = readers.map(new_writer).collect::<Result<_>>()?;
         fill(&mut writers)?;
         let to_change = writers.iter().filter(|writer| writer.has_changes()).count();
-        let mut changed = 0;
+        let mut batches = Vec::new();
         for writer in writers {
-            let version = writer.version();
-            let deleted = writer.deleted();
-            let has_changes = writer.has_changes();
-            let outcome = writer.commit();
+            let summary = (writer.version(), writer.deleted(), writer.has_changes());
+            batches.push((summary, writer.finish()?));
+        }
+        let mut changed = 0;
+        for ((version, deleted, has_changes), batch) in batches {
+            let outcome = batch.map_or(Ok(Committed::default()), FinishedBatch::commit);
             changed +=
                 usize::from(has_changes && outcome.as_ref().err().is_none_or(Error::was_applied));
             let committed = outcome.map_err(|cause| match (1..to_change).contains(&changed) {

@@ -6,7 +6,7 @@ use chainleaf_bwtree::Batch;
 use chainleaf_vectorindex::DocumentId;
 
 use super::change::{Change, Effect};
-use super::commit::{Committed, PartitionBatch};
+use super::commit::{FinishedBatch, PartitionBatch};
 use crate::catalog::partition_key::{Address, has_mismatched_id};
 use crate::document::encoding::Header;
 use crate::document::path::Path;
@@ -269,15 +269,16 @@ impl<'a> Writer<'a> {
         self.batch.work.documents += 1;
     }
 
-    pub fn commit(mut self) -> Result<Committed> {
+    /// Returns the batch, or `None` if there is nothing to commit.
+    pub fn finish(mut self) -> Result<Option<FinishedBatch<'a>>> {
         if !self.has_changes() && !self.is_forced {
-            return Ok(Committed::default());
+            return Ok(None);
         }
         // A batch of deletes also writes counts and postings, so it may use the disk's reserve.
         // Otherwise a full disk would refuse it.
         self.batch.uses_reserve = self.has_changes() && self.deleted == self.batch.work.documents;
         self.counts
             .write(self.reader.partition, &mut self.batch.keys);
-        self.batch.commit()
+        self.batch.finish().map(Some)
     }
 }

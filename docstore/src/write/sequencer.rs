@@ -8,6 +8,7 @@
 //!    versions and ordinals rise in the order of the commits.
 //! 2. During a split, the addresses of a batch are logged before the batch commits.
 
+use std::ops::RangeInclusive;
 use std::thread::ThreadId;
 
 use parking_lot::{Condvar, Mutex};
@@ -15,8 +16,8 @@ use parking_lot::{Condvar, Mutex};
 use crate::catalog::partition_key::Address;
 use crate::partition::counts::Counts;
 
-/// Writers wait while the change log has this many addresses. That bounds how long they are paused
-/// for the copier's last step.
+/// A writer that finds this many addresses in the change log waits for the copier to take them. So the
+/// copier's last step, which pauses writers, copies at most this many documents and one batch of each writer.
 const CHANGED_MAX: usize = 1024;
 
 #[derive(Default)]
@@ -31,6 +32,8 @@ struct SequencerState {
     marks: HighWaterMarks,
     /// `Some` during a split or a merge.
     log: Option<ChangeLog>,
+    /// How many times `log` has been replaced.
+    logs_taken: u64,
 }
 
 /// Values that no partition of the collection has exceeded.
@@ -44,6 +47,8 @@ pub(crate) struct HighWaterMarks {
 struct ChangeLog {
     /// The documents written since the copier last took its snapshots.
     addresses: Vec<Address>,
+    /// The hash ranges of the partitions that are being copied. No other write is logged or waits.
+    copied_hashes: Vec<RangeInclusive<u64>>,
     /// The thread that runs the copy. It may write between steps, from the `keep_going` callback,
     /// and must not then wait for itself.
     copier: ThreadId,
@@ -56,11 +61,9 @@ pub(crate) struct Ticket {
     pub first_ordinal: u64,
 }
 
-impl SequencerState {
-    fn is_copier_behind(&self) -> bool {
-        self.log.as_ref().is_some_and(|log| {
-            log.addresses.len() >= CHANGED_MAX && log.copier != std::thread::current().id()
-        })
+impl ChangeLog {
+    fn covers(&self, hash: u64) -> bool {
+        self.copied_hashes.iter().any(|range| range.contains(&hash))
     }
 }
 
@@ -75,27 +78,32 @@ impl Sequencer {
         *marks
     }
 
-    /// Applies back-pressure for the copier. The caller must hold no lock.
-    pub fn wait_for_copier(&self) {
-        self.copied
-            .wait_while(&mut self.state.lock(), |state| state.is_copier_behind());
+    /// Applies the copier's back-pressure to a batch for the partitions that start at `first_hashes`.
+    /// It waits for one step at most, so other writers cannot starve the caller, who must hold no lock.
+    pub fn wait_for_copier(&self, mut first_hashes: impl Iterator<Item = u64>) {
+        let mut state = self.state.lock();
+        let must_wait = state.log.as_ref().is_some_and(|log| {
+            log.addresses.len() >= CHANGED_MAX
+                && log.copier != std::thread::current().id()
+                && first_hashes.any(|hash| log.covers(hash))
+        });
+        if must_wait {
+            let logs_taken = state.logs_taken;
+            self.copied
+                .wait_while(&mut state, |state| state.logs_taken == logs_taken);
+        }
     }
 
-    /// Reserves a version and this many `ordinals`. Returns `None` if the caller must first wait
-    /// for the copier.
-    pub fn issue(&self, ordinals: u64) -> Option<Ticket> {
-        let mut state = self.state.lock();
-        if state.is_copier_behind() {
-            return None;
-        }
-        let marks = &mut state.marks;
+    /// Reserves a version and this many `ordinals`.
+    pub fn issue(&self, ordinals: u64) -> Ticket {
+        let marks = &mut self.state.lock().marks;
         let ticket = Ticket {
             version: marks.last_version + 1,
             first_ordinal: marks.next_ordinal,
         };
         marks.last_version = ticket.version;
         marks.next_ordinal += ordinals;
-        Some(ticket)
+        ticket
     }
 
     /// Takes back the version of a batch that was refused, unless a later one has been issued.
@@ -109,15 +117,20 @@ impl Sequencer {
     /// Notes that these documents are about to change, if a split is under way.
     pub fn log<'a>(&self, addresses: impl Iterator<Item = &'a Address>) {
         if let Some(log) = &mut self.state.lock().log {
-            log.addresses.extend(addresses.cloned());
+            for address in addresses {
+                if log.covers(address.hash) {
+                    log.addresses.push(address.clone());
+                }
+            }
         }
     }
 
     /// Starts a new change log, with the calling thread as the copier. Returns the addresses in the
     /// previous log.
-    pub fn restart_log(&self) -> Vec<Address> {
+    pub fn restart_log(&self, copied_hashes: Vec<RangeInclusive<u64>>) -> Vec<Address> {
         let log = ChangeLog {
             addresses: Vec::new(),
+            copied_hashes,
             copier: std::thread::current().id(),
         };
         self.replace_log(Some(log))
@@ -129,8 +142,9 @@ impl Sequencer {
     }
 
     fn replace_log(&self, log: Option<ChangeLog>) -> Option<ChangeLog> {
-        let replaced = std::mem::replace(&mut self.state.lock().log, log);
+        let mut state = self.state.lock();
+        state.logs_taken += 1;
         self.copied.notify_all();
-        replaced
+        std::mem::replace(&mut state.log, log)
     }
 }

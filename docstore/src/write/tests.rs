@@ -1,4 +1,5 @@
 use chainleaf_bwtree::simulated::SimulatedDisk;
+use chainleaf_bwtree::{Counter, KeyspaceOptions};
 use serde_json::json;
 
 use super::change::{Change, Effect};
@@ -15,6 +16,15 @@ fn document(id: usize) -> Document {
     Document::new(id.to_string(), json!({"v": [0.5, id]}))
 }
 
+/// Documents that belong to the partition in `slot`.
+fn in_slot(books: &Collection, slot: usize) -> impl Iterator<Item = Document> {
+    let routing = books.local().unwrap().0.routing();
+    let address = |document: &Document| books.open.key.address(&document.id, &document.body);
+    let is_in_slot =
+        move |document: &Document| routing.map.slot(address(document).unwrap().hash) == slot;
+    (0..).map(document).filter(is_in_slot)
+}
+
 /// This test would hang if the second writer had to wait for the first.
 #[test]
 fn a_writer_that_waits_for_one_partition_holds_up_no_writer_to_another() {
@@ -22,18 +32,13 @@ fn a_writer_that_waits_for_one_partition_holds_up_no_writer_to_another() {
     books.repartition(2).unwrap();
     let router = books.local().unwrap().0;
     let routing = router.routing();
-    let in_slot = |slot| {
-        let address = |document: &Document| books.open.key.address(&document.id, &document.body);
-        let mut documents = (0..).map(document);
-        documents.find(|document| routing.map.slot(address(document).unwrap().hash) == slot)
-    };
     let first_partition = routing.partitions[0].state.write_lock.lock();
     std::thread::scope(|scope| {
-        let blocked = scope.spawn(|| books.upsert(in_slot(0)).unwrap());
+        let blocked = scope.spawn(|| books.upsert(in_slot(&books, 0).take(1)).unwrap());
         while !router.gate.is_locked() {
             std::thread::yield_now();
         }
-        let earlier = books.upsert(in_slot(1)).unwrap();
+        let earlier = books.upsert(in_slot(&books, 1).take(1)).unwrap();
         drop(first_partition);
         assert!(blocked.join().unwrap().version > earlier.version);
     });
@@ -83,4 +88,62 @@ fn a_prepared_document_is_encoded_again_only_if_its_index_has_come_or_gone() {
     books.add_vector_index(&index).unwrap();
     assert!(is_encoded_again(without));
     assert!(!is_encoded_again(with));
+}
+
+/// This test would hang if a writer waited for the copier twice, or for the copier of another partition.
+#[test]
+fn a_writer_waits_only_for_the_split_of_its_own_partition_and_for_one_step() {
+    let books = &collection();
+    books.repartition(2).unwrap();
+    let router = books.local().unwrap().0;
+    let take_log = || {
+        router
+            .sequencer
+            .restart_log(vec![router.routing().map.hashes(0)])
+            .len()
+    };
+    let write = |slot| books.upsert(in_slot(books, slot).take(1100)).unwrap();
+    take_log();
+    write(0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| [write(1), write(1)]).join().unwrap();
+        let slow = scope.spawn(|| write(0));
+        // This thread is the copier, so its writes refill the log at once.
+        let mut logged = Vec::new();
+        while logged.is_empty() || !slow.is_finished() {
+            logged.push(take_log());
+            write(0);
+        }
+        assert_eq!(logged[0], 1100);
+    });
+}
+
+#[test]
+fn a_batch_that_an_index_of_a_later_partition_refuses_changes_no_partition() {
+    let disk = SimulatedDisk::new();
+    let store = Store::manual(DatabaseOptions::new().open_simulated(&disk).unwrap());
+    let books = store.collection_or_create("books").unwrap();
+    books.repartition(2).unwrap();
+    books.add_index("/v", IndexOptions::new(2)).unwrap();
+    let routing = books.local().unwrap().0.routing();
+    let pair = [0, 1].map(|slot| in_slot(&books, slot).next().unwrap());
+    // With malformed metadata, the second partition's index cannot finish a batch.
+    let database = routing.partitions[1].database();
+    let meta = database
+        .keyspace_names()
+        .into_iter()
+        .find(|name| name.ends_with("/meta"));
+    books.upsert(pair.clone()).unwrap();
+    let meta = database
+        .keyspace(
+            &meta.unwrap(),
+            KeyspaceOptions::new().merge_operator(Counter),
+        )
+        .unwrap();
+    for entry in meta.iter() {
+        meta.put(entry.unwrap().key(), "?").unwrap();
+    }
+    let error = books.delete(pair.iter().map(Document::id)).unwrap_err();
+    assert!(!error.was_applied(), "{error}");
+    assert_eq!(books.count().unwrap(), 2);
 }

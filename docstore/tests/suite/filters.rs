@@ -170,7 +170,7 @@ fn the_indexed_plan_equals_a_plain_scan() {
         });
         for round in 0..4 {
             let batch: Vec<_> = (0..120).map(|_| operation(&mut random)).collect();
-            let doomed = Filter::parse(&condition(&mut random, 1)).unwrap();
+            let to_delete = Filter::parse(&condition(&mut random, 1)).unwrap();
             for collection in &all {
                 match round {
                     1 => collection.add_index("/v", IndexOptions::new(2)).unwrap(),
@@ -178,7 +178,7 @@ fn the_indexed_plan_equals_a_plain_scan() {
                     _ => collection.catch_up().unwrap(),
                 }
                 collection.write(batch.clone()).unwrap();
-                collection.delete_matching(&doomed, 10).unwrap();
+                collection.delete_matching(&to_delete, 10).unwrap();
             }
             for _ in 0..150 {
                 let condition = condition(&mut random, 3);

@@ -122,3 +122,13 @@ fn a_failed_write_says_whether_it_was_applied() {
         assert!(outcomes.contains(&true), "{outcomes:?}");
     }
 }
+
+#[test]
+fn an_index_can_be_added_on_the_path_of_one_whose_drop_was_interrupted() {
+    let (disk, _store, collection, count) = filled(2);
+    assert!(collection.drop_index("/v").unwrap_err().is_disk_full());
+    disk.set_capacity(None);
+    collection.add_index("/v", options()).unwrap();
+    assert_settles(&collection);
+    assert_found(&collection, count - 1, 0);
+}

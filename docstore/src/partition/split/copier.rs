@@ -71,7 +71,6 @@ impl<'a> Copier<'a> {
     ) -> Result<bool> {
         let old = self.old;
         let sources: Vec<_> = only_in(self.old, self.new).collect();
-        changed.retain(|address| sources.contains(&old.map.slot(address.hash)));
         changed.sort_unstable();
         changed.dedup();
         let goal = self.documents + (STEP_DOCUMENTS + 2 * changed.len()) as u64;

@@ -174,6 +174,7 @@ impl Router {
     ) -> Result<bool> {
         let _stop_log = StopLog(&self.sequencer);
         let mut copier = Copier::new(old, new);
+        let copied_hashes = Vec::from_iter(only_in(old, new).map(|slot| old.map.hashes(slot)));
         let mut is_near_end = false;
         let mut link_debt = LinkDebt::default();
         let mut gate = loop {
@@ -181,7 +182,7 @@ impl Router {
                 return Ok(false);
             }
             let gate = self.gate.write();
-            let changed = self.sequencer.restart_log();
+            let changed = self.sequencer.restart_log(copied_hashes.clone());
             let snapshots: Vec<_> = old.partitions.iter().map(Partition::snapshot).collect();
             // Near the end, only the writes made during one step are left to copy, so writers are
             // paused for this step.
