@@ -22,7 +22,7 @@ const BATCH_MEMORY_BYTES: usize = 4 << 20;
 const NAMED_MAX: u64 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Counts {
     pub committed: u64,
     /// Of those committed, how many took the place of a document, even one of the same import.
     pub replaced: u64,
@@ -57,7 +57,7 @@ pub struct Loader<'a> {
     /// The version of the first batch. A document that has this or a later one came from these files.
     first_version: Option<Version>,
     first_repeat: Option<String>,
-    tally: Tally,
+    counts: Counts,
 }
 
 impl<'a> Loader<'a> {
@@ -96,7 +96,7 @@ impl<'a> Loader<'a> {
             batch_replaced: 0,
             first_version: None,
             first_repeat: None,
-            tally: Tally::default(),
+            counts: Counts::default(),
         })
     }
 
@@ -107,12 +107,12 @@ impl<'a> Loader<'a> {
     }
 
     /// Imports every row, and waits for the graph. `report` is told whenever more rows are durable.
-    pub fn run(mut self, report: impl Fn(Tally) + Sync) -> Result<Tally> {
+    pub fn run(mut self, report: impl Fn(Counts) + Sync) -> Result<Counts> {
         let bar = output::progress("Importing", self.documents.expected_rows());
         let collection = self.collection;
         let loaded = std::thread::scope(|scope| {
             let mut committer =
-                Committer::start(scope, collection, |tally| bar.suspend(|| report(tally)))?;
+                Committer::start(scope, collection, |counts| bar.suspend(|| report(counts)))?;
             loop {
                 // The rows before a bad one are committed too.
                 let more = self.fill(|text| bar.suspend(|| message(text)));
@@ -120,7 +120,7 @@ impl<'a> Loader<'a> {
                 if let Some(rows) = self.documents.expected_rows() {
                     bar.set_length(rows);
                 }
-                bar.set_position(self.tally.committed + self.tally.skipped);
+                bar.set_position(self.counts.committed + self.counts.skipped);
                 // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
                 let more = interrupt::check().and(more);
                 if !matches!(more, Ok(true)) {
@@ -138,10 +138,10 @@ impl<'a> Loader<'a> {
         linking::leave_if_interrupted(collection);
         self.remark();
         outcome.map_err(|error| {
-            let committed = count(self.tally.committed);
+            let committed = count(self.counts.committed);
             crate::advice::after_writes(&error, format_args!("Rows committed: {committed}"))
         })?;
-        Ok(self.tally)
+        Ok(self.counts)
     }
 
     /// Reads a batch of valid rows, and says whether there may be more.
@@ -163,8 +163,8 @@ impl<'a> Loader<'a> {
                 if !self.skip_invalid || is_the_stores {
                     return Err(fault);
                 }
-                self.tally.skipped += 1;
-                if self.tally.skipped <= NAMED_MAX {
+                self.counts.skipped += 1;
+                if self.counts.skipped <= NAMED_MAX {
                     say(format!("Skipping {fault:#}"));
                 }
             }
@@ -212,10 +212,10 @@ impl<'a> Loader<'a> {
             );
             self.first_repeat
                 .get_or_insert_with(|| format!("{id:?} at {}", self.documents.place()));
-            self.tally.repeats += 1;
+            self.counts.repeats += 1;
         }
         self.batch_replaced += u64::from(is_in_batch || stored.is_some());
-        self.tally.without_vector +=
+        self.counts.without_vector +=
             u64::from(dimensions.is_none() && self.documents.expects_vector());
         let body = document.body();
         self.unseen_shard_key
@@ -239,15 +239,15 @@ impl<'a> Loader<'a> {
     }
 
     /// Hands the batch to `committer`, once the one before is durable.
-    fn commit(&mut self, committer: &mut Committer<Tally>) -> Result<()> {
+    fn commit(&mut self, committer: &mut Committer<Counts>) -> Result<()> {
         self.await_commit(committer)?;
         if !self.batch.is_empty() {
-            let tally = Tally {
-                committed: self.tally.committed + self.batch.len() as u64,
-                replaced: self.tally.replaced + std::mem::take(&mut self.batch_replaced),
-                ..self.tally
+            let counts = Counts {
+                committed: self.counts.committed + self.batch.len() as u64,
+                replaced: self.counts.replaced + std::mem::take(&mut self.batch_replaced),
+                ..self.counts
             };
-            committer.send(std::mem::take(&mut self.batch), tally);
+            committer.send(std::mem::take(&mut self.batch), counts);
         }
         std::mem::swap(&mut self.committing_ids, &mut self.batch_ids);
         self.batch_ids.clear();
@@ -255,11 +255,11 @@ impl<'a> Loader<'a> {
         Ok(())
     }
 
-    fn await_commit(&mut self, committer: &mut Committer<Tally>) -> Result<()> {
-        if let Some((version, tally)) = committer.wait()? {
+    fn await_commit(&mut self, committer: &mut Committer<Counts>) -> Result<()> {
+        if let Some((version, counts)) = committer.wait()? {
             self.first_version.get_or_insert(version);
-            self.tally.committed = tally.committed;
-            self.tally.replaced = tally.replaced;
+            self.counts.committed = counts.committed;
+            self.counts.replaced = counts.replaced;
         }
         Ok(())
     }
@@ -276,13 +276,13 @@ impl<'a> Loader<'a> {
     }
 
     fn remark(&self) {
-        let Tally {
+        let Counts {
             committed,
             replaced,
             skipped,
             without_vector,
             repeats,
-        } = self.tally;
+        } = self.counts;
         if skipped > 0 {
             message(format_args!("Skipped {}.", counted(skipped, "invalid row")));
         }

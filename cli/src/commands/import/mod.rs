@@ -19,8 +19,8 @@ use serde_json::json;
 
 pub use files::{Files, Target};
 pub use index::{IndexFlags, flags_for, one_of};
+use load::Counts;
 pub use load::Loader;
-use load::Tally;
 pub use mapping::{Mapping, path};
 use rows::Documents;
 
@@ -186,20 +186,20 @@ impl Import {
         repartition::apply(&collection, setup.partitions, &self.limit)?;
         let mut loader = Loader::new(&collection, documents, &self.index, self.skip_invalid)?;
         loader.index_later(setup.later_indexes);
-        let tally = loader.run(|tally| self.report(shared, tally))?;
+        let counts = loader.run(|counts| self.report(shared, counts))?;
         let total = collection.count()?;
         drop(collection);
         store.close()?;
         ensure!(
-            tally.committed > 0 || tally.skipped == 0,
+            counts.committed > 0 || counts.skipped == 0,
             "every row was invalid"
         );
         output::message(format_args!(
             "Imported {} in {:.1} s: {} added, {} replaced. The collection has {}.",
-            counted(tally.committed, "row"),
+            counted(counts.committed, "row"),
             started.elapsed().as_secs_f64(),
-            count(tally.committed - tally.replaced),
-            count(tally.replaced),
+            count(counts.committed - counts.replaced),
+            count(counts.replaced),
             counted(total, "document"),
         ));
         Ok(())
@@ -208,12 +208,12 @@ impl Import {
     fn report(
         &self,
         shared: &Shared,
-        Tally {
+        Counts {
             committed,
             replaced,
             skipped,
             ..
-        }: Tally,
+        }: Counts,
     ) {
         let mut line =
             json!({"committed": committed, "added": committed - replaced, "replaced": replaced});

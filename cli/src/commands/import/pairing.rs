@@ -150,6 +150,10 @@ impl Census {
         let mut position = first;
         while let Some(row) = input.next_row()? {
             self.has_faults |= row.is_err();
+            // One entry that is not a label shows that the file is no list of labels.
+            if self.has_faults && purpose == Purpose::Labels {
+                break;
+            }
             match row {
                 Ok(Row::Json(row)) if has_ids => {
                     self.order.add(&identifiers(&row, purpose), position);
