@@ -138,7 +138,8 @@ class Collection:
 
     def _plan_index(self, dimensions: int) -> Index | None:
         """The index to add for vectors of this length, unless the collection has it already."""
-        self._is_indexed = agree(self.name, self._index, self.indexes())
+        # Another handle may have made the index, and changed its layout since.
+        self._is_indexed = agree(self.name, replace(self._index, layout=None), self.indexes())
         return None if self._is_indexed else replace(self._index, dimensions=dimensions)
 
     def _ensure_index(self, dimensions: int) -> None:

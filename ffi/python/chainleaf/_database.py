@@ -108,7 +108,11 @@ class Database:
         Example:
             >>> books = db.collection("books", dimensions=3, metric="cosine")
         """
-        definition = Definition(name, self._pending.pop(name, {}) | shape)
+        pending = self._pending.pop(name, {})
+        if "layout" in pending and self._native.collection(name, None).indexes():
+            # The index has been made with that layout, and may have been given another since.
+            del pending["layout"]
+        definition = Definition(name, pending | shape)
         native = definition.open(self._native)
         if not native.indexes():
             self._pending[name] = definition.shape

@@ -247,13 +247,14 @@ def test_rows_of_unequal_lengths_leave_a_new_collection_without_an_index(db):
 def test_a_collection_is_packed_from_the_start_or_later(db, vectors):
     ids = [str(row) for row in range(1500)]
     for name, first, second in ("a", "packed", "compact"), ("b", "compact", "packed"):
-        rows = db.collection(name, layout=first)
+        rows, other_handle = (db.collection(name, layout=first) for _ in range(2))
         rows.upsert([{"id": id} for id in ids], vectors[:1500])
         assert rows.indexes()[0]["layout"] == first
-        with pytest.raises(chainleaf.ConflictError, match="set_layout"):
-            db.collection(name, layout=second)
         rows.set_layout(second)
-        rows.upsert([{"id": "new"}], vectors[2000:2001])
+        assert db.collection(name).indexes()[0]["layout"] == second
+        with pytest.raises(chainleaf.ConflictError, match="set_layout"):
+            db.collection(name, layout=first)
+        other_handle.upsert([{"id": "new"}], vectors[2000:2001])
         rows.catch_up()
         assert (rows.indexes()[0]["layout"], rows.indexes()[0]["unpacked"]) == (second, 0)
         assert rows.search(vectors[2000])[0].id == "new"
