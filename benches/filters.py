@@ -63,7 +63,9 @@ def compare(data: Path, folder: Path, methods: list[str]) -> None:
         def filtered(method: str, condition: str = condition) -> dict[str, Any]:
             return evaluate(folder / "truth.ibin", "--filter", condition, "--filter-method", method)
 
-        rounds = [(evaluate(data / "truth.ibin"), filtered(methods[0])) for _ in range(ROUNDS)]
+        # With no list size, a few unfiltered queries would be repeated with a longer list.
+        unfiltered = (data / "truth.ibin", "--list-size", "100")
+        rounds = [(evaluate(*unfiltered), filtered(methods[0])) for _ in range(ROUNDS)]
         plain, first = (
             min(runs, key=lambda run: run["p99_ms"]) for runs in zip(*rounds, strict=True)
         )

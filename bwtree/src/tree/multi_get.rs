@@ -74,6 +74,22 @@ fn visit_rarely(visit: &mut dyn Visitor, index: usize, value: Option<&[u8]>) {
     visit.one(index, value);
 }
 
+/// Whether a full `group` of indices seems to have ascending ids, of which most are in the same leaf as the one before.
+/// It is then quicker to try that leaf than to find one for each.
+#[inline(always)]
+fn are_close<K: AsRef<[u8]>, T>(space: &Space, keys: &[K], group: &[(usize, T)]) -> bool {
+    let blocks = || {
+        let bits = space
+            .settings()
+            .hint_bits
+            .filter(|_| group.len() == GROUP_KEYS)?;
+        let id = |at: usize| IdKey::parse(keys[group[at].0].as_ref()).map(|key| key.id);
+        let (first, middle, last) = (id(0)?, id(GROUP_KEYS / 2)?, id(GROUP_KEYS - 1)?);
+        (first < middle && middle < last).then(|| (last - first) >> bits)
+    };
+    blocks().is_some_and(|blocks| blocks < GROUP_KEYS as u64 / 2)
+}
+
 impl Tree {
     /// Gives `visit` the value at live snapshot `at` of each key whose index is in `indices`, in
     /// any order. A key that its leaf cannot answer goes to `missed` instead.
@@ -87,49 +103,28 @@ impl Tree {
         visit: &mut impl Visitor,
         mut missed: impl FnMut(usize, Miss),
     ) {
-        let settings = space.settings();
         loop {
             let guard = &epoch::pin();
-            let mut leaves = ArrayVec::<_, GROUP_KEYS>::new();
-            for index in indices.by_ref().take(GROUP_KEYS) {
-                let key = keys[index].as_ref();
-                let leaf = match settings.hint_bits {
-                    Some(bits) => IdKey::parse(key).and_then(|key| space.hints.get(key, bits)),
-                    None => self.leaf_id_from_parent(space, key, guard),
-                };
-                leaves.push((index, leaf.inspect(|&id| self.mapping.prefetch(id))));
-            }
-
             let mut hinted = ArrayVec::<_, GROUP_KEYS>::new();
-            for &(index, leaf) in &leaves {
-                let page_ref = leaf.and_then(|id| {
-                    let head = self.mapping.get(id, guard)?;
-                    Some(PageRef { id, head })
-                });
-                if let Some(PageRef { head, .. }) = page_ref {
-                    head.prefetch(HEADER_BYTES);
-                    if keys.len() <= FEW_KEYS || settings.hint_bits.is_none() {
-                        head.prefetch(SLOTS_BYTES);
-                    }
-                }
-                hinted.push((index, page_ref));
-            }
-
-            if let Some(bits) = settings.hint_bits {
-                for (index, hint) in &mut hinted {
-                    *hint = hint
-                        .map(|hint| self.past_straddle(hint, keys[*index].as_ref(), bits, guard));
-                }
+            hinted.extend(indices.by_ref().take(GROUP_KEYS).map(|index| (index, None)));
+            let are_close = are_close(space, keys, &hinted);
+            if !are_close {
+                self.find_hinted_leaves(space, keys, &mut hinted, guard);
             }
 
             let mut has_large = false;
             let mut found = ArrayVec::<_, GROUP_KEYS>::new();
+            let mut last_leaf = None;
             for &(index, hint) in &hinted {
                 let key = keys[index].as_ref();
-                let dense_value = match hint {
-                    Some(hint) => self.dense_lookup(space, hint, key, guard),
-                    None => None,
-                };
+                let mut hint = hint.or(last_leaf);
+                let mut dense_value =
+                    hint.and_then(|hint| self.dense_lookup(space, hint, key, guard));
+                if are_close && dense_value.is_none() {
+                    last_leaf = Some(self.next_leaf(space, key, guard));
+                    hint = last_leaf;
+                    dense_value = hint.and_then(|hint| self.dense_lookup(space, hint, key, guard));
+                }
                 let value = match dense_value {
                     Some(value) => value,
                     None => match self.search(space, hint, key, at, guard) {
@@ -172,6 +167,63 @@ impl Tree {
                 return;
             }
         }
+    }
+
+    /// The first stages: gives each index in `hinted` the leaf that probably has its key, and prefetches that leaf.
+    #[inline(always)]
+    fn find_hinted_leaves<'g, K: AsRef<[u8]>>(
+        &'g self,
+        space: &Space,
+        keys: &[K],
+        hinted: &mut [(usize, Option<PageRef<'g>>)],
+        guard: &'g Guard,
+    ) {
+        let hint_bits = space.settings().hint_bits;
+        let mut leaves = [None; GROUP_KEYS];
+        for (leaf, &(index, _)) in leaves.iter_mut().zip(&*hinted) {
+            let key = keys[index].as_ref();
+            *leaf = match hint_bits {
+                Some(bits) => IdKey::parse(key).and_then(|key| space.hints.get(key, bits)),
+                None => self.leaf_id_from_parent(space, key, guard),
+            };
+            leaf.inspect(|&id| self.mapping.prefetch(id));
+        }
+
+        for ((_, hint), leaf) in hinted.iter_mut().zip(leaves) {
+            if let Some(id) = leaf
+                && let Some(head) = self.mapping.get(id, guard)
+            {
+                head.prefetch(HEADER_BYTES);
+                if keys.len() <= FEW_KEYS || hint_bits.is_none() {
+                    head.prefetch(SLOTS_BYTES);
+                }
+                *hint = Some(PageRef { id, head });
+            }
+        }
+
+        if let Some(bits) = hint_bits {
+            for (index, hint) in hinted {
+                *hint =
+                    hint.map(|hint| self.past_straddle(hint, keys[*index].as_ref(), bits, guard));
+            }
+        }
+    }
+
+    /// The leaf that covers `key`, for a run of close keys. It prefetches the leaf that follows.
+    #[inline(never)]
+    fn next_leaf<'g>(&'g self, space: &Space, key: &[u8], guard: &'g Guard) -> PageRef<'g> {
+        let hinted = || {
+            let id = space
+                .hints
+                .get(IdKey::parse(key)?, space.settings().hint_bits?)?;
+            self.leaf_at(space, id, guard)
+        };
+        let leaf = self.covering_leaf(space, hinted(), key, guard);
+        let right = leaf.head.page().right;
+        if let Some(head) = right.and_then(|id| self.mapping.get(id, guard)) {
+            head.prefetch(HEADER_BYTES);
+        }
+        leaf
     }
 
     /// A block of ids can straddle two leaves, and its hint then settles on the left one. This returns the

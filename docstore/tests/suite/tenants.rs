@@ -1,7 +1,8 @@
 //! Indexes with a shard key.
 
 use chainleaf_docstore::{
-    Collection, Document, Filter, FilterMethod, Found, Patch, Plan, Property, Search, VectorIndex,
+    Collection, Document, Filter, FilterMethod, Found, Layout, Patch, Plan, Property, Search,
+    VectorIndex,
 };
 use serde_json::{Value, json};
 
@@ -139,4 +140,16 @@ fn a_document_moves_with_its_key_and_an_emptied_tenant_can_be_refilled() {
         json!(vector(10, 0))
     );
     assert_settles(&collection);
+}
+
+#[test]
+fn a_packed_index_keeps_its_tenants_apart() {
+    let collection = store().collection_or_create("test").unwrap();
+    add_index(&collection);
+    collection.set_layout("/v", Layout::Packed).unwrap();
+    add_documents(&collection);
+    assert_settles(&collection);
+    assert_isolated(&collection);
+    let stats = search(&collection, 10, &of("large"), 10).stats;
+    assert_eq!((stats.plan, stats.quantized_reads), (Some(Plan::Graph), 0));
 }

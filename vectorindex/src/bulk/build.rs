@@ -11,10 +11,13 @@ use super::members::{Members, Row, Traits};
 use super::memory::MemoryPlan;
 use super::prune::Pruner;
 use super::sorter::{Buffer, Sorter};
+use crate::graph::entry_points::LONGEST_ROWS;
+use crate::metric::norm;
 use crate::quantizer::Codebook;
-use crate::records::{IndexData, Key, Reader};
+use crate::records::{Id, IndexData, Key, Reader};
 use crate::threads::each_job;
-use crate::{Result, Shard};
+use crate::top_k::TopK;
+use crate::{Metric, Result, Shard};
 
 /// How many codes one step loads.
 const LOAD_STEP_ROWS: Row = 1 << 19;
@@ -25,6 +28,8 @@ pub(super) struct Build {
     pub members: Members,
     pub codes: Codes,
     pub codebook: Arc<Codebook>,
+    /// The ids of the longest members, under the inner product. They become entry points.
+    pub longest: Vec<Id>,
     pub plan: MemoryPlan,
     pub workers: Vec<Worker>,
     database: Database,
@@ -48,11 +53,12 @@ pub(super) struct Context<'a> {
 }
 
 /// The stage that copies the members' codes out of the tree, and finds the rows that are copies of others.
-#[derive(Default)]
 pub(super) struct Loading {
     next: Row,
     /// The hash of each code, as two halves, and its row. An old row has its top bit clear, and so sorts first.
     hashes: Vec<[u32; 3]>,
+    /// Ranked by their negated norms.
+    longest: TopK<Id>,
 }
 
 impl Build {
@@ -67,7 +73,7 @@ impl Build {
         let data = reader.data.clone();
         let worker = |_| Worker {
             clusterer: Clusterer::new(data.rotation.width()),
-            pruner: Pruner::new(data.rotation.width()),
+            pruner: Pruner::new(data.rotation.width(), &data.options),
             buffer: Buffer::new(plan.buffer_bytes),
         };
         Ok(Self {
@@ -82,6 +88,7 @@ impl Build {
             data,
             shard,
             members,
+            longest: Vec::new(),
             plan,
             database: database.clone(),
             _memory: memory,
@@ -120,6 +127,14 @@ impl Build {
 }
 
 impl Loading {
+    pub fn new() -> Self {
+        Self {
+            next: 0,
+            hashes: Vec::new(),
+            longest: TopK::new(LONGEST_ROWS),
+        }
+    }
+
     /// Returns the share of the stage that is done.
     pub fn step(&mut self, build: &mut Build) -> Result<f64> {
         const NEW_BIT: u32 = 1 << 31;
@@ -129,6 +144,7 @@ impl Loading {
             members,
             codes,
             codebook,
+            longest,
             ..
         } = build;
         self.hashes
@@ -136,6 +152,7 @@ impl Loading {
         let end = members.count().min(self.next + LOAD_STEP_ROWS);
         let keys = Key::new(*shard, members.id(self.next))..=Key::new(*shard, members.id(end - 1));
         let mut entries = data.store.snapshot().range(&data.codes, keys);
+        let mut point = vec![0.0; data.rotation.width()];
         while self.next < end {
             let entry = entries.next().transpose()?;
             let key = entry
@@ -156,6 +173,10 @@ impl Loading {
                     return Err(data.malformed_row(&data.codes, key));
                 }
                 codes.push(Some(entry.value()))?;
+                if data.options.metric == Metric::DotProduct {
+                    codebook.decode_for_pruning(entry.value(), &mut point);
+                    self.longest.offer(-norm(&point) as f32, key.id());
+                }
                 let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(entry.value());
                 let new_bit = u32::from(members.traits(row).has(Traits::NEW)) * NEW_BIT;
                 self.hashes
@@ -164,6 +185,8 @@ impl Loading {
         }
         if end == members.count() {
             codes.finish()?;
+            let ranked = std::mem::replace(&mut self.longest, TopK::new(0));
+            longest.extend(ranked.into_sorted().map(|(_, id)| id));
             self.hashes.sort_unstable();
             for alike in std::mem::take(&mut self.hashes).chunk_by(|a, b| a[..2] == b[..2]) {
                 for [.., copy] in &alike[1..] {

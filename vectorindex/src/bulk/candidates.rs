@@ -62,7 +62,7 @@ impl Assigning {
             .iter()
             .filter(|traits| traits.is_linked_now())
             .count();
-        let depth = Depth::whole(2 * new < members.traits.len());
+        let depth = Depth::whole(&build.data.options, 2 * new < members.traits.len());
         let mut levels = Vec::new();
         let mut clusters = 0;
         for number in 0..LEVELS {

@@ -11,9 +11,10 @@
 use super::codes::Codes;
 use super::kernel::LANES;
 use super::members::{Row, Traits};
-use super::tile::{Lanes, NEAREST_MAX, Nearest, ROWS_MAX, Tile};
-use crate::Result;
+use super::nearest::{Finder, NEAREST_MAX, Nearest};
+use super::tile::Tile;
 use crate::quantizer::{Codebook, splitmix64};
+use crate::{IndexOptions, Result};
 
 /// A row and its roles in one cluster.
 #[derive(Clone, Copy)]
@@ -66,8 +67,6 @@ pub(super) struct Depth {
 /// A cluster that is still too large after this many splits is cut into pieces at random.
 const SPLITS_MAX: usize = 8;
 const LEADERS_MAX: usize = 1024;
-/// The candidates that a seeker gets from all its leaves together, counting repeats.
-const CANDIDATES: usize = 60;
 /// The mean numbers of targets that the first split and the later ones aim for.
 const TOP_CLUSTER_TARGETS: usize = 2000;
 const LEAF_TARGETS: usize = 200;
@@ -75,12 +74,22 @@ const LEAF_TARGETS_MAX: usize = 512;
 /// How many rows are sampled for each leader.
 pub(super) const SAMPLE_PER_LEADER: usize = 8;
 
+/// The candidates that a seeker gets from all its leaves together, counting repeats. It is in 30 leaves, and
+/// gets from 2 to 16 in each.
+pub(super) fn candidates_per_row(options: &IndexOptions) -> usize {
+    options
+        .build_list_size
+        .max(2 * options.degree)
+        .next_multiple_of(30)
+        .clamp(60, 480)
+}
+
 impl Depth {
-    pub fn whole(is_mostly_old: bool) -> Self {
+    pub fn whole(options: &IndexOptions, is_mostly_old: bool) -> Self {
         Self {
             splits: 0,
             is_mostly_old,
-            candidates: CANDIDATES,
+            candidates: candidates_per_row(options),
         }
     }
 
@@ -138,8 +147,7 @@ pub(super) fn sample(
 pub(super) struct Clusterer {
     dimensions: usize,
     rows: Tile,
-    lanes: Lanes,
-    nearest: Nearest,
+    finder: Finder,
 }
 
 /// The codes of a window, and the codebook that made them.
@@ -179,8 +187,7 @@ impl Clusterer {
         Self {
             dimensions,
             rows: Tile::new(dimensions),
-            lanes: Lanes::default(),
-            nearest: Nearest::default(),
+            finder: Finder::default(),
         }
     }
 
@@ -238,11 +245,12 @@ impl Clusterer {
         for rows in rows.chunks(LANES) {
             self.rows.reset(leaders.origin());
             source.push(&mut self.rows, rows.iter().map(|tagged| tagged.row()));
-            self.lanes.load(&self.rows, 0..rows.len());
-            self.lanes
-                .nearest(leaders, leaders.len(), count, &mut self.nearest);
+            let seekers = (&self.rows, 0..rows.len());
+            let nearest = self
+                .finder
+                .nearest(seekers, (leaders, leaders.len()), count);
             for (lane, tagged) in rows.iter().enumerate() {
-                for (rank, leader) in self.nearest.of(lane).take(count).enumerate() {
+                for (rank, leader) in nearest.of(lane).take(count).enumerate() {
                     let is_seeker = tagged.is_seeker() && rank < fanout.seekers;
                     let is_target = tagged.is_target() && rank < fanout.targets;
                     if let Some(tagged) = Tagged::new(tagged.row(), is_seeker, is_target) {
@@ -313,36 +321,36 @@ impl Clusterer {
         let (targets, others): (Vec<Tagged>, Vec<Tagged>) =
             leaf.iter().partition(|tagged| tagged.is_target());
         let rows: Vec<Row> = targets.iter().map(|tagged| tagged.row()).collect();
-        debug_assert!(rows.len() <= ROWS_MAX);
         self.rows.reset(&source.origin(&rows, self.dimensions));
         source.push(&mut self.rows, rows.iter().copied());
 
         // A seeker that is also a target finds itself, so it asks for one more.
         let count = (candidates + 1).min(NEAREST_MAX).min(rows.len());
-        let mut search = |this: &mut Self, seekers: &[(usize, Tagged)]| {
-            this.lanes
-                .load(&this.rows, seekers.iter().map(|&(position, _)| position));
-            this.lanes
-                .nearest(&this.rows, rows.len(), count, &mut this.nearest);
+        let mut propose_found = |nearest: &Nearest, seekers: &[(usize, Tagged)]| {
             for (lane, &(position, seeker)) in seekers.iter().enumerate() {
-                let found = this
-                    .nearest
+                let found = nearest
                     .of(lane)
                     .take(count)
                     .filter(|&found| found != position);
-                found
-                    .take(candidates)
-                    .try_for_each(|found| propose(seeker, targets[found]))?;
+                for found in found.take(candidates).filter(|_| seeker.is_seeker()) {
+                    propose(seeker, targets[found])?;
+                }
             }
             Ok::<_, crate::Error>(())
         };
+        let mut own = Vec::from_iter(targets.iter().copied().enumerate());
+        // Comparing all the targets with each other costs as much as having about half of them seek.
+        if 2 * own.iter().filter(|(_, tagged)| tagged.is_seeker()).count() > own.len() {
+            let blocks = self.finder.nearest_within(&self.rows, count);
+            for (nearest, seekers) in blocks.iter().zip(own.chunks(LANES)) {
+                propose_found(nearest, seekers)?;
+            }
+            own.clear();
+        }
         // The seekers that are not targets are decoded behind the targets, a few at a time.
-        let own = targets
-            .iter()
-            .copied()
-            .enumerate()
-            .filter(|(_, tagged)| tagged.is_seeker());
         let mut seekers = own
+            .into_iter()
+            .filter(|(_, tagged)| tagged.is_seeker())
             .map(|(position, tagged)| (Some(position), tagged))
             .chain(others.into_iter().map(|tagged| (None, tagged)));
         let mut group = Vec::with_capacity(LANES);
@@ -359,7 +367,11 @@ impl Clusterer {
             if group.is_empty() {
                 return Ok(());
             }
-            search(self, &group)?;
+            let positions = group.iter().map(|&(position, _)| position);
+            let nearest =
+                self.finder
+                    .nearest((&self.rows, positions), (&self.rows, rows.len()), count);
+            propose_found(nearest, &group)?;
         }
     }
 }

@@ -1,7 +1,9 @@
 //! How a wave divides its working memory.
 
+use super::clusters::candidates_per_row;
 use super::members::Members;
 use super::sorter::PAIR_BYTES;
+use crate::IndexOptions;
 use crate::quantizer::Rotation;
 
 /// What stays in memory for each member: its traits, and first the hash of its code, then its parent.
@@ -11,8 +13,6 @@ const MEMBER_BYTES: usize = 14;
 const RESIDENT_SHARE_MIN: usize = 16;
 /// A window has at least this many rows, which is enough for any one row's candidates.
 const RESIDENT_ROWS_MIN: usize = 8192;
-/// About how many pairs the sorters take for each new row.
-const PAIRS_PER_ROW: usize = 128;
 const THREAD_BYTES: std::ops::RangeInclusive<usize> = 2 << 20..=64 << 20;
 /// A thread's tiles have at most about this many rows in all, at one byte for each dimension.
 const TILE_ROWS: usize = 2048;
@@ -51,29 +51,35 @@ pub(super) fn blocks_max(available: u64) -> usize {
     (available / 8 / BLOCK_BYTES) as usize
 }
 
+/// About how many pairs the sorters take for each new row. A candidate is proposed in both directions.
+fn pairs_per_row(options: &IndexOptions) -> usize {
+    2 * candidates_per_row(options) + 8
+}
+
 impl MemoryPlan {
     /// For `members` rows in `runs` of consecutive ids, of which `new` are to be linked. It returns `None`
     /// if they do not fit in `available` bytes.
     pub fn new(
         available: u64,
-        rotation: &Rotation,
+        options: &IndexOptions,
         threads: usize,
         counts: [usize; 3],
     ) -> Option<Self> {
         // With fewer threads, each has a larger buffer and larger buckets, so the sorters' tables shrink.
-        let fit = |threads| Self::with_threads(available as usize, rotation, threads, counts);
+        let fit = |threads| Self::with_threads(available as usize, options, threads, counts);
         (1..=threads).rev().find_map(fit)
     }
 
     fn with_threads(
         available: usize,
-        rotation: &Rotation,
+        options: &IndexOptions,
         threads: usize,
         [members, runs, new]: [usize; 3],
     ) -> Option<Self> {
+        let rotation = Rotation::new(options);
         let code_bytes = rotation.code_bytes();
         let tile_bytes = TILE_ROWS * rotation.width();
-        let pair_bytes = new * PAIRS_PER_ROW * PAIR_BYTES;
+        let pair_bytes = new * pairs_per_row(options) * PAIR_BYTES;
 
         // The threads share a quarter. Each has a buffer, its sorted copy, and a bucket that it is reading.
         let threads = threads
@@ -83,7 +89,8 @@ impl MemoryPlan {
             .saturating_sub(tile_bytes)
             .min(pair_bytes / threads)
             .clamp(*THREAD_BYTES.start(), *THREAD_BYTES.end());
-        let bucket_rows = thread_bytes / 2 / (PAIRS_PER_ROW * (PAIR_BYTES + size_of::<u32>()));
+        let bucket_rows =
+            thread_bytes / 2 / (pairs_per_row(options) * (PAIR_BYTES + size_of::<u32>()));
         let bucket_bits = bucket_rows.ilog2().min(BUCKET_BITS_MAX);
         let buffer_bytes = thread_bytes / 4;
         // Each run of a sorter has a table of where its buckets start. Two sorters exist at a time.
@@ -124,14 +131,13 @@ impl MemoryPlan {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::IndexOptions;
 
     #[test]
     fn many_threads_do_not_take_the_sorters_tables_past_the_memory() {
-        let rotation = Rotation::new(&IndexOptions::new(256));
+        let options = IndexOptions::new(256);
         let rows = 3_000_000;
-        let plan = MemoryPlan::new(128 << 20, &rotation, 16, [rows, 1, rows]).unwrap();
-        let runs = rows * PAIRS_PER_ROW * PAIR_BYTES / plan.buffer_bytes;
+        let plan = MemoryPlan::new(128 << 20, &options, 16, [rows, 1, rows]).unwrap();
+        let runs = rows * pairs_per_row(&options) * PAIR_BYTES / plan.buffer_bytes;
         assert!(plan.threads > 1 && plan.total_bytes <= 128 << 20);
         assert!(runs * (rows >> plan.bucket_bits) * size_of::<u32>() <= 8 << 20);
     }

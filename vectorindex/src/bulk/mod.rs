@@ -26,11 +26,14 @@ mod edges;
 mod kernel;
 mod members;
 mod memory;
+mod nearest;
 mod parents;
 mod prune;
+mod round;
 mod sorter;
 mod survey;
 mod tile;
+mod transpose;
 
 use std::time::{Duration, Instant};
 
@@ -225,7 +228,7 @@ impl Wave {
                     plan,
                     memory,
                 )?;
-                Stage::Building(build.into(), BuildStage::Loading(Loading::default()).into())
+                Stage::Building(build.into(), BuildStage::Loading(Loading::new()).into())
             }
             Stage::Building(mut build, stage) => match self.build(reader, &mut build, *stage)? {
                 Some(stage) => Stage::Building(build, stage.into()),
@@ -256,7 +259,7 @@ impl Wave {
             let free = self.database.free_disk_bytes();
             free.is_none_or(|free| free / 2 >= plan.spill_bytes as u64)
         };
-        let plan = MemoryPlan::new(available, &reader.data.rotation, self.threads, counts);
+        let plan = MemoryPlan::new(available, &reader.data.options, self.threads, counts);
         let Some(plan) = plan.filter(has_disk) else {
             self.take_from_queue(reader, self.queued.rows.len() / 2)?;
             return Ok(Step::Continues(self));
@@ -340,8 +343,12 @@ impl Wave {
         }
         let linked = || (0..members.count()).filter(|&row| members.traits(row).is_linked_now());
         let originals = linked().filter(|&row| !members.traits(row).has(Traits::COPY));
-        let entry_points =
-            entry_points::with_many(&entry_points, originals.map(|row| members.id(row)));
+        let entry_points = entry_points::after_wave(
+            data.options.metric,
+            &entry_points,
+            &build.longest,
+            originals.map(|row| members.id(row)),
+        );
 
         let mut batch = data.store.buffered_batch();
         meta::write_entry_points(data, &mut batch, self.shard, &entry_points);

@@ -1,35 +1,34 @@
-//! RobustPrune, on one matrix of the distances between a row's candidates.
+//! RobustPrune, which compares each neighbour that it keeps with 32 later candidates at a time.
 
 use multiversion::multiversion;
 
 use super::clusters::Source;
-use super::kernel::{LANES, Products, ROWS};
+use super::kernel::{LANES, Line};
 use super::members::Row;
 use super::tile::{Lanes, PRODUCT_WEIGHT, RowNumbers, Tile};
+use crate::IndexOptions;
 use crate::quantizer::without_code_errors;
 
-/// Only this many of the nearest candidates can become neighbours, unless the degree is large.
+/// Only this many of the nearest candidates can become neighbours, unless the degree or the build list is large.
 const CONSIDERED_MIN: usize = 96;
 /// As in the `diskann` crate, it applies to squared distances.
 const ALPHA: f32 = 1.2;
 
 /// One thread's buffers for pruning.
 pub(super) struct Pruner {
+    considered: usize,
     point: Vec<f32>,
     decoded: Tile,
-    sorted: Tile,
-    lanes: Lanes,
     /// Each candidate's distance from the row, and its position in `decoded`, nearest first.
     order: Vec<(f32, u32)>,
+    /// It never shrinks, so that the blocks keep their buffers.
     blocks: Vec<Block>,
-    products: Vec<Products>,
 }
 
 /// Up to 32 consecutive candidates, in order of distance.
-#[derive(Clone)]
+#[derive(Default)]
 struct Block {
-    /// Where the products of this block with itself and the earlier candidates start.
-    products_start: usize,
+    lanes: Lanes,
     weights: [f32; LANES],
     terms: [f32; LANES],
     errors: [f32; LANES],
@@ -39,15 +38,13 @@ struct Block {
 }
 
 impl Pruner {
-    pub fn new(dimensions: usize) -> Self {
+    pub fn new(dimensions: usize, options: &IndexOptions) -> Self {
         Self {
+            considered: CONSIDERED_MIN.max(options.build_list_size),
             point: vec![0.0; dimensions],
             decoded: Tile::new(dimensions),
-            sorted: Tile::new(dimensions),
-            lanes: Lanes::default(),
             order: Vec::new(),
             blocks: Vec::new(),
-            products: Vec::new(),
         }
     }
 
@@ -78,13 +75,15 @@ impl Pruner {
     /// Adds to `kept` up to `degree` of the `candidates` that were last [ranked](Self::rank). A candidate is
     /// left out if a nearer one that is kept lies on the way to it.
     pub fn select(&mut self, candidates: &[Row], degree: usize, kept: &mut Vec<Row>) {
-        self.order.truncate(CONSIDERED_MIN.max(2 * degree));
-        self.multiply();
+        self.order.truncate(self.considered.max(2 * degree));
+        self.load_blocks();
+        let blocks = &mut self.blocks[..self.order.len().div_ceil(LANES)];
+        let mut products = [Line([0; LANES])];
         let end = kept.len() + degree;
         // The first pass keeps only what Vamana's strictest rule keeps. The second fills the list.
         for alpha in [1.0, ALPHA] {
             for (at, &(_, position)) in self.order.iter().enumerate() {
-                let occlusion = &mut self.blocks[at / LANES].occlusion[at % LANES];
+                let occlusion = &mut blocks[at / LANES].occlusion[at % LANES];
                 if *occlusion > alpha {
                     continue;
                 }
@@ -93,80 +92,55 @@ impl Pruner {
                 if kept.len() == end {
                     return;
                 }
-                occlude(
-                    &mut self.blocks,
-                    &self.products,
-                    at,
-                    self.sorted.numbers[at],
-                );
+                let numbers = self.decoded.numbers[position as usize];
+                for (number, block) in blocks.iter_mut().enumerate().skip((at + 1) / LANES) {
+                    self.decoded
+                        .multiply(&block.lanes, position as usize, &mut products);
+                    let first_later = (at + 1).saturating_sub(number * LANES) as u32;
+                    occlude(block, &products[0], first_later, numbers);
+                }
             }
         }
     }
 
-    /// Computes the product of each candidate with those before it.
-    fn multiply(&mut self) {
-        self.sorted.select(
-            &self.decoded,
-            self.order.iter().map(|&(_, position)| position as usize),
-        );
-        self.blocks.clear();
-        let mut products_start = 0;
-        for (order, first) in self.order.chunks(LANES).zip((0..).step_by(LANES)) {
-            let end = first + order.len();
-            let products_end = products_start + end.next_multiple_of(ROWS);
-            if self.products.len() < products_end {
-                self.products.resize(products_end, Products([0; LANES]));
-            }
-            self.lanes.load(&self.sorted, first..end);
-            self.sorted.multiply(
-                &self.lanes,
-                0,
-                &mut self.products[products_start..products_end],
-            );
-            let mut block = Block {
-                products_start,
-                weights: [0.0; LANES],
-                terms: [0.0; LANES],
-                errors: [0.0; LANES],
-                distances: [0.0; LANES],
-                occlusion: [0.0; LANES],
-            };
-            for (lane, (numbers, &(distance, _))) in
-                self.sorted.numbers[first..].iter().zip(order).enumerate()
-            {
+    fn load_blocks(&mut self) {
+        let count = self.order.len().div_ceil(LANES);
+        self.blocks
+            .resize_with(self.blocks.len().max(count), Block::default);
+        for (block, order) in self.blocks.iter_mut().zip(self.order.chunks(LANES)) {
+            let positions = order.iter().map(|&(_, position)| position as usize);
+            block.lanes.load(&self.decoded, positions);
+            block.occlusion = [0.0; LANES];
+            for (lane, &(distance, position)) in order.iter().enumerate() {
+                let numbers = self.decoded.numbers[position as usize];
                 block.weights[lane] = PRODUCT_WEIGHT * numbers.scale;
                 block.terms[lane] = numbers.term;
                 block.errors[lane] = numbers.error;
                 block.distances[lane] = distance;
             }
-            self.blocks.push(block);
-            products_start = products_end;
         }
     }
 }
 
-/// Raises the occlusion of the candidates after the one at `kept`, which has these `numbers`.
+/// Raises the occlusion of the candidates from the lane `first_later` on, by a neighbour that has these `products`
+/// with them, and these `numbers`.
 #[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
-fn occlude(blocks: &mut [Block], products: &[Products], kept: usize, numbers: RowNumbers) {
-    for (number, block) in blocks.iter_mut().enumerate().skip(kept / LANES) {
-        let products = &products[block.products_start + kept].0;
-        let first_later = (kept + 1).saturating_sub(number * LANES) as u32;
-        for (lane, product) in products.iter().enumerate() {
-            let product = (product - numbers.bias) as f32 * numbers.scale;
-            let between = block.terms[lane] + numbers.term + block.weights[lane] * product;
-            let over = block.distances[lane];
-            let under = without_code_errors(between, block.errors[lane] + numbers.error);
-            let factor = match (under > 0.0, over >= under) {
-                (true, _) => over / under,
-                (false, true) => f32::INFINITY,
-                (false, false) => 0.0,
-            };
-            let is_raised = lane as u32 >= first_later && factor > block.occlusion[lane];
-            block.occlusion[lane] = if is_raised {
-                factor
-            } else {
-                block.occlusion[lane]
-            };
-        }
+fn occlude(block: &mut Block, products: &Line<i32>, first_later: u32, numbers: RowNumbers) {
+    for (lane, &product) in products.0.iter().enumerate() {
+        let product = product as f32 * numbers.scale;
+        let between = block.terms[lane] + numbers.term + block.weights[lane] * product;
+        let over = block.distances[lane];
+        let under = without_code_errors(between, block.errors[lane] + numbers.error);
+        let factor = match (under > 0.0, over >= under) {
+            (true, _) => over / under,
+            (false, true) => f32::INFINITY,
+            (false, false) => 0.0,
+        };
+        let is_raised = lane as u32 >= first_later && factor > block.occlusion[lane];
+        block.occlusion[lane] = if is_raised {
+            factor
+        } else {
+            block.occlusion[lane]
+        };
     }
 }

@@ -9,8 +9,8 @@ use diskann::ANNResult;
 use diskann::graph::glue::{HybridPredicate, SearchAccessor};
 use diskann::provider::HasId;
 
-use super::bar::Bar;
 use super::copies::Copies;
+use super::frontier::Frontier;
 use super::visited::Visited;
 use super::{Favoured, Session};
 use crate::DocumentId;
@@ -26,6 +26,8 @@ pub(super) struct BeamSearch<'a, P> {
     visited: Visited,
     /// The keys of the rows that are being expanded.
     from: Vec<Key>,
+    /// The rows that their edges lead to.
+    targets: Vec<Id>,
     /// The keys of the rows whose codes are being read.
     to: Vec<Key>,
     code_reads: u64,
@@ -38,7 +40,9 @@ pub(super) struct BeamSearch<'a, P> {
     /// The expanded rows whose adjacency lists have no room for a back edge, if a row is being linked.
     full: Vec<Id>,
     copies: Copies,
-    bar: Bar,
+    frontier: Frontier,
+    /// How many rows the `diskann` crate expands at a time.
+    beam_width: usize,
     favoured: Option<Favoured<'a>>,
     favoured_seen: Vec<(f32, Id)>,
 }
@@ -52,6 +56,7 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
             prepared,
             visited: Visited::with_capacity(32 * list_size + 512),
             from: Vec::new(),
+            targets: Vec::with_capacity(256),
             to: Vec::with_capacity(session.entry_points.len()),
             code_reads: 0,
             adjacency_reads: 0,
@@ -62,7 +67,8 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
             favoured: None,
             favoured_seen: Vec::new(),
             copies: Copies::new(list_size, k),
-            bar: Bar::new(list_size, super::beam_width(list_size)),
+            frontier: Frontier::new(list_size),
+            beam_width: super::beam_width(list_size),
         }
     }
 
@@ -71,36 +77,35 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
         self
     }
 
+    /// An insertion expands one row at a time.
     pub fn linking(mut self, row: Id) -> Self {
         self.row = Some(row);
+        self.beam_width = 1;
         self
     }
 
-    /// Calls `report` with the estimated distance of each newly visited row once the [`Bar`] lets it through. `taken` rows
-    /// have just been expanded. Deleted rows have no
+    /// Adds the newly visited rows to the frontier, and calls `report` with the next beam. Deleted rows have no
     /// code, and are skipped.
     #[inline]
-    async fn measure(&mut self, taken: usize, report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
+    async fn measure(&mut self, mut report: impl FnMut(Id, f32) + Send) -> ANNResult<()> {
         let Self {
             session,
             to,
             nearest,
             copies,
-            bar,
+            frontier,
             favoured,
             favoured_seen,
             ..
         } = self;
         to.clear();
-        let present = self
-            .visited
-            .take_new()
-            .iter()
-            .filter(|&&id| !session.is_absent(id));
-        to.extend(present.map(|&id| Key::new(session.shard, id)));
+        let new = self.visited.take_new().iter();
+        to.extend(new.map(|&id| Key::new(session.shard, id)));
+        if !session.absent.is_empty() {
+            to.retain(|key| !session.is_absent(key.id()));
+        }
         self.code_reads += to.len() as u64;
         let (reader, prepared) = (&session.reader, self.prepared.borrow());
-        let limit = bar.get();
         let visit = |index: usize, mut distance: f32| {
             let id = to[index].id();
             if let Some(favoured) = *favoured
@@ -109,20 +114,23 @@ impl<'a, P: Borrow<PreparedQuery> + Sync> BeamSearch<'a, P> {
                 favoured_seen.push((distance, id));
                 distance = favoured.bias(distance, nearest.0);
             }
-            if distance < limit {
-                if distance < nearest.0 {
-                    *nearest = (distance, Some(id));
-                }
-                if copies.admit(distance) {
-                    bar.offer(distance, id);
-                }
+            if distance < nearest.0 {
+                *nearest = (distance, Some(id));
             }
+            frontier.add(id, distance);
         };
         reader
             .distances(prepared, to, visit)
             .await
             .map_err(|error| session.fail(error))?;
-        bar.report(taken, report);
+        frontier.close_group();
+        let nearest = std::iter::from_fn(|| frontier.take_nearest());
+        for row in nearest
+            .filter(|row| copies.admit(row.distance))
+            .take(self.beam_width)
+        {
+            report(row.id, row.distance);
+        }
         Ok(())
     }
 }
@@ -171,11 +179,8 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
     where
         F: FnMut(Id, f32) + Send,
     {
-        self.session
-            .entry_points
-            .iter()
-            .for_each(|&id| self.visited.insert(id));
-        self.measure(0, report).await
+        self.visited.insert_all(&self.session.entry_points);
+        self.measure(report).await
     }
 
     async fn expand_beam<I, U, F>(&mut self, ids: I, _: U, report: F) -> ANNResult<()>
@@ -187,12 +192,13 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
         let Self {
             session,
             from,
-            visited,
+            targets,
             full,
             ..
         } = self;
         let Session { reader, shard, .. } = session;
         from.clear();
+        targets.clear();
         from.extend(ids.map(|id| Key::new(*shard, id)));
         self.adjacency_reads += from.len() as u64;
         let neighbours_max = match session.full {
@@ -200,7 +206,7 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             None => usize::MAX,
         };
         let visit = |at: usize, adjacency: &[u8]| {
-            if Adjacency::visit(adjacency, |id| visited.insert(id))? >= neighbours_max {
+            if Adjacency::decode_targets(adjacency, targets)? >= neighbours_max {
                 full.push(from[at].id());
             }
             Some(())
@@ -209,7 +215,8 @@ impl<P: Borrow<PreparedQuery> + Send + Sync> SearchAccessor for BeamSearch<'_, P
             .each(&reader.data.edges, from, visit)
             .await
             .map_err(|error| session.fail(error))?;
-        self.measure(self.from.len(), report).await
+        self.visited.insert_all(&self.targets);
+        self.measure(report).await
     }
 
     fn terminate_early(&mut self) -> bool {

@@ -5,11 +5,11 @@
 //! has made so far. Nothing reaches the database until the run has succeeded, and then all of its
 //! changes are committed in one batch.
 
-mod bar;
 mod beam_search;
 mod copies;
 mod edits;
 pub(crate) mod entry_points;
+mod frontier;
 mod packed_search;
 mod provider;
 mod prune;
@@ -20,6 +20,7 @@ mod visited;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use diskann::ANNError;
 use diskann::graph::config::{Builder, IntraBatchCandidates, MaxDegree, PruneKind};
 use diskann::graph::glue::CopyIds;
 use diskann::graph::search::Knn;
@@ -39,6 +40,9 @@ use crate::{Error, IndexOptions, Metric, Result, Selection};
 const BATCH_CANDIDATES: u32 = 16;
 /// The `diskann` crate removes this many rows at a time, with a task for each.
 const REMOVALS_TOGETHER: usize = 64;
+/// The `diskann` crate deals a batch's back edges out to its tasks beforehand. With more tasks than threads, the
+/// threads still finish together.
+const TASKS_PER_THREAD: usize = 8;
 /// How many new edges replace each edge into or out of a removed row.
 const REPLACEMENT_EDGES: usize = 3;
 
@@ -169,7 +173,7 @@ impl Graph {
         // The pool of scratch spaces must have capacity, or the `diskann` crate allocates a new one
         // for each search.
         Self {
-            linking: library(threads, 2 * threads),
+            linking: library(1 + TASKS_PER_THREAD * (threads - 1), 2 * threads),
             removing: library(REMOVALS_TOGETHER, 0),
         }
     }
@@ -188,27 +192,28 @@ impl Graph {
         Ok(found.iter().map(candidate).collect())
     }
 
-    /// Runs a beam search over packed records. It returns the rows that it has expanded, in no order, or
-    /// `None` if it could not fill its candidate list.
+    /// Runs a beam search over packed records. It returns the rows that it has expanded, in no order, and the last
+    /// estimate in its candidate list. It returns `None` if it could not fill that list.
     pub async fn search_packed(
         &self,
         session: &Arc<Session>,
         goal: Goal<'_>,
         query: &PackedQuery,
-    ) -> Result<Option<Vec<Candidate>>> {
+    ) -> Result<Option<(Vec<Candidate>, f32)>> {
         let context = Context(session.clone());
-        let mut tickets = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
+        let mut list = Vec::<Neighbor<Id>>::with_capacity(goal.list_size);
         let knn = knn(goal.list_size)?;
         let goal = PackedGoal {
             goal,
             query,
             found: Default::default(),
         };
-        let search =
-            self.linking
-                .search_with(knn, &Strategy, CopyIds, &context, &goal, &mut tickets);
+        let search = self
+            .linking
+            .search_with(knn, &Strategy, CopyIds, &context, &goal, &mut list);
         session.outcome(search.await.map(drop))?;
-        Ok((tickets.len() == goal.goal.list_size).then(|| goal.found.into_inner()))
+        let last = list.get(goal.goal.list_size - 1).map(|row| *row.distance());
+        Ok(last.map(|last| (goal.found.into_inner(), last)))
     }
 
     /// Inserts `rows` into the graph: gives each its out-edges, and adds back edges to it. This
@@ -219,11 +224,15 @@ impl Graph {
             Context(session.clone()),
             rows.iter().map(|row| row.0).collect(),
         );
-        session.outcome(
-            self.linking
+        let library = self.linking.clone();
+        let insert = async move {
+            library
                 .multi_insert::<_, Rows>(Strategy, &context, Arc::new(Rows(rows)), ids)
-                .await,
-        )
+                .await
+        };
+        // On a worker, so that the caller's thread does not make one busy thread more than there are workers.
+        let inserted = tokio::spawn(insert).await;
+        session.outcome(inserted.unwrap_or_else(|panic| Err(ANNError::new(panic))))
     }
 
     /// Prepares for the removal of `ids` by connecting their neighbours to each other, to replace

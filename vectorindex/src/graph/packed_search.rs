@@ -1,9 +1,8 @@
 //! Supplies the reads of a beam search over [packed records](crate::packed).
 //!
-//! An edge's 1-bit estimate is rough, and each edge to a row errs in its own way. So a row may enter the candidate
-//! list once for each edge that leads to it, until it is expanded. The list holds *tickets* in place of ids, since
-//! the `diskann` crate wants each of its entries to be distinct. Expanding a row gives a much better distance,
-//! and the search's result is the rows that it has expanded.
+//! An edge's 1-bit estimate is rough, and each edge to a row errs in its own way. So a row is in the frontier once
+//! for each edge that leads to it, and enters the candidate list by the best of those estimates. Expanding a row
+//! gives a much better distance, and the search's result is the rows that it has expanded.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,13 +12,14 @@ use diskann::provider::HasId;
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
-use super::bar::Bar;
 use super::copies::Copies;
+use super::frontier::{Frontier, Group};
 use super::visited::Visited;
 use super::{Candidate, Goal, Session};
-use crate::Result;
-use crate::packed::{Estimates, GROUP_EDGES, PackedQuery, Record};
+use crate::packed::{Estimates, PackedQuery, Record};
+use crate::quantizer::Estimate;
 use crate::records::{Adjacency, Id, Key, meta};
+use crate::{Metric, Result};
 
 /// An edge whose estimate is within this many deviations of its row's distance may lead to a copy of the row.
 const COPY_DEVIATIONS: f32 = 4.0;
@@ -35,13 +35,14 @@ pub(crate) struct PackedGoal<'a> {
 pub(super) struct PackedSearch<'a> {
     session: &'a Session,
     goal: &'a PackedGoal<'a>,
-    expanded: Visited,
-    /// The row of each ticket.
-    tickets: Vec<Id>,
-    bar: Bar,
+    /// The rows that have left the frontier.
+    seen: Visited,
+    frontier: Frontier,
+    /// For each group of the frontier, the row whose edges it has, if it came from a record.
+    sources: Vec<Option<Estimate>>,
     copies: Copies,
-    /// The rows that must not enter the list again: copies, and those that entered by their codes.
-    listed_once: FxHashSet<Id>,
+    /// The rows that have entered the frontier by their codes.
+    coded: FxHashSet<Id>,
     /// The rows that are being expanded, and whether each has a record.
     keys: Vec<Key>,
     is_packed: Vec<bool>,
@@ -57,11 +58,11 @@ impl<'a> PackedSearch<'a> {
         Self {
             session,
             goal,
-            expanded: Visited::with_capacity(2 * list_size + 32),
-            tickets: Vec::with_capacity(8 * list_size + 64),
-            bar: Bar::new(list_size, super::beam_width(list_size)),
+            seen: Visited::with_capacity(2 * list_size + 32),
+            frontier: Frontier::new(list_size),
+            sources: Vec::with_capacity(3 * list_size + 32),
             copies: Copies::new(list_size, k),
-            listed_once: FxHashSet::default(),
+            coded: FxHashSet::default(),
             keys: Vec::new(),
             is_packed: Vec::new(),
             estimates: Vec::new(),
@@ -71,12 +72,31 @@ impl<'a> PackedSearch<'a> {
         }
     }
 
-    fn report(&mut self, taken: usize, mut report: impl FnMut(Id, f32)) {
-        let Self { bar, tickets, .. } = self;
-        bar.report(taken, |id, distance| {
-            report(tickets.len() as Id, distance);
-            tickets.push(id);
-        });
+    /// Calls `report` with the next beam.
+    fn report(&mut self, mut report: impl FnMut(Id, f32)) {
+        self.sources.resize(self.frontier.groups(), None);
+        let mut wanted = super::beam_width(self.goal.goal.list_size);
+        while wanted > 0
+            && let Some(row) = self.frontier.take_nearest()
+        {
+            if self.seen.contains(row.id) {
+                continue;
+            }
+            self.seen.insert(row.id);
+            // Copies have equal codes, but the edges to them only have nearly equal estimates.
+            let is_admitted = match self.sources[row.group] {
+                None => self.copies.admit(row.distance),
+                Some(source) => {
+                    let is_copy = (row.distance - source.distance).abs()
+                        <= COPY_DEVIATIONS * source.deviation;
+                    !is_copy || self.copies.admit(source.distance)
+                }
+            };
+            if is_admitted {
+                report(row.id, row.distance);
+                wanted -= 1;
+            }
+        }
     }
 
     /// Expands those of `self.keys` that have a record, and leaves only the others in it.
@@ -85,41 +105,27 @@ impl<'a> PackedSearch<'a> {
             keys,
             is_packed,
             estimates,
-            bar,
-            expanded,
-            copies,
-            listed_once,
+            frontier,
+            sources,
+            seen,
             found,
             ..
         } = self;
         let (reader, query) = (&self.session.reader, self.goal.query);
-        let limit = bar.get();
         is_packed.clear();
         is_packed.resize(keys.len(), false);
         let visit = |at: usize, bytes: &[u8]| {
             let record = Record::parse(bytes, query.width())?;
-            let own = query.measure(record, limit, estimates);
+            let own = query.measure(record, estimates);
             is_packed[at] = true;
             found.push(Candidate::new(keys[at].id(), own));
-            for (group, estimates) in estimates.iter().enumerate() {
-                let mut nearer = estimates.below_limit;
-                while nearer != 0 {
-                    let lane = nearer.trailing_zeros() as usize;
-                    nearer &= nearer - 1;
-                    let (id, distance) = (
-                        record.id(group * GROUP_EDGES + lane),
-                        estimates.distances[lane],
-                    );
-                    let is_copy =
-                        (distance - own.distance).abs() <= COPY_DEVIATIONS * own.deviation;
-                    if expanded.contains(id)
-                        || (is_copy && !(listed_once.insert(id) && copies.admit(own.distance)))
-                    {
-                        continue;
-                    }
-                    bar.offer(distance, id);
-                }
+            for (number, &distances) in estimates.iter().enumerate() {
+                let ids = record.ids_of_group(number);
+                let mut group = Group { distances, ids };
+                group.remove(|id| seen.contains(id));
+                frontier.add_group(group);
             }
+            sources.resize(frontier.groups(), Some(own));
             Some(())
         };
         reader
@@ -134,8 +140,8 @@ impl<'a> PackedSearch<'a> {
     async fn expand_unpacked(&mut self) -> Result<()> {
         let Self {
             keys,
-            expanded,
-            listed_once,
+            seen,
+            coded,
             found,
             ..
         } = self;
@@ -148,56 +154,45 @@ impl<'a> PackedSearch<'a> {
             Some(())
         };
         reader.each(&reader.data.codes, keys, note).await?;
-        let mut neighbours = Vec::new();
-        let mut add = |id| {
-            if !expanded.contains(id) && listed_once.insert(id) {
-                neighbours.push(Key::new(self.session.shard, id));
-            }
-        };
-        let follow = |_, list: &[u8]| Adjacency::visit(list, &mut add).map(drop);
+        let mut targets = Vec::new();
+        let follow = |_, list: &[u8]| Adjacency::decode_targets(list, &mut targets).map(drop);
         reader.each(&reader.data.edges, keys, follow).await?;
+        targets.retain(|&id| !seen.contains(id) && coded.insert(id));
+        let neighbours = self.session.keys(targets);
         self.code_reads += keys.len() as u64;
         self.offer_by_codes(&neighbours).await
     }
 
     async fn offer_by_codes(&mut self, keys: &[Key]) -> Result<()> {
-        let Self { bar, copies, .. } = self;
-        let goal = &self.goal.goal;
+        let (reader, prepared) = (&self.session.reader, self.goal.goal.prepared.get());
         self.code_reads += keys.len() as u64;
-        let offer = |at: usize, distance: f32| {
-            if distance < bar.get() && copies.admit(distance) {
-                bar.offer(distance, keys[at].id());
-            }
-        };
-        self.session
-            .reader
-            .distances(goal.prepared.get(), keys, offer)
-            .await
+        let frontier = &mut self.frontier;
+        let add = |at: usize, distance| frontier.add(keys[at].id(), distance);
+        reader.distances(prepared, keys, add).await?;
+        self.frontier.close_group();
+        Ok(())
     }
 
-    /// Offers the entry points: the best of each group in their packed record, or else all by their codes.
+    /// Adds the entry points to the frontier: by their packed record, or else by their codes.
     async fn enter(&mut self) -> Result<()> {
-        let Self { bar, estimates, .. } = self;
+        let Self {
+            frontier,
+            estimates,
+            ..
+        } = self;
         let (Session { reader, shard, .. }, query) = (self.session, self.goal.query);
         let offer = |bytes: &[u8]| {
             let record = Record::parse(bytes, query.width())?;
-            query.measure(record, f32::INFINITY, estimates);
-            for (group, Estimates { distances, .. }) in estimates.iter().enumerate() {
-                let nearer = |best: usize, lane: usize| {
-                    if distances[lane] < distances[best] {
-                        lane
-                    } else {
-                        best
-                    }
-                };
-                let lane = (1..GROUP_EDGES).fold(0, nearer);
-                if distances[lane] < f32::INFINITY {
-                    bar.offer(distances[lane], record.id(group * GROUP_EDGES + lane));
-                }
+            query.measure(record, estimates);
+            for (number, &distances) in estimates.iter().enumerate() {
+                let ids = record.ids_of_group(number);
+                frontier.add_group(Group { distances, ids });
             }
             Some(())
         };
-        if meta::visit_entry_record(reader, *shard, offer).await? {
+        // Under the inner product some entry points are far from the origin, and one bit is too rough for those.
+        let is_product = reader.data.options.metric == Metric::DotProduct;
+        if !is_product && meta::visit_entry_record(reader, *shard, offer).await? {
             return Ok(());
         }
         let entry_points = meta::read_entry_points(&reader.data, &reader.snapshot, *shard).await?;
@@ -220,7 +215,7 @@ impl HasId for PackedSearch<'_> {
 }
 
 impl SearchAccessor for PackedSearch<'_> {
-    /// Tickets exist only once they have been reported.
+    /// The entry points are reported like any other rows.
     async fn starting_points(&self) -> ANNResult<Vec<Id>> {
         Ok(Vec::new())
     }
@@ -235,29 +230,19 @@ impl SearchAccessor for PackedSearch<'_> {
     {
         let session = self.session;
         self.enter().await.map_err(|error| session.fail(error))?;
-        self.report(0, report);
+        self.report(report);
         Ok(())
     }
 
-    async fn expand_beam<I, U, F>(&mut self, tickets: I, _: U, report: F) -> ANNResult<()>
+    async fn expand_beam<I, U, F>(&mut self, ids: I, _: U, report: F) -> ANNResult<()>
     where
         I: Iterator<Item = Id> + Send,
         U: HybridPredicate<Id> + Send + Sync,
         F: FnMut(Id, f32) + Send,
     {
         let session = self.session;
-        let mut taken = 0;
-        for ticket in tickets {
-            self.expanded.insert(self.tickets[ticket as usize]);
-            taken += 1;
-        }
-        let keys = self
-            .expanded
-            .take_new()
-            .iter()
-            .map(|&id| Key::new(session.shard, id));
         self.keys.clear();
-        self.keys.extend(keys);
+        self.keys.extend(ids.map(|id| Key::new(session.shard, id)));
         self.row_reads += self.keys.len() as u64;
         self.expand_packed()
             .await
@@ -266,7 +251,7 @@ impl SearchAccessor for PackedSearch<'_> {
             let expanded = Box::pin(self.expand_unpacked()).await;
             expanded.map_err(|error| session.fail(error))?;
         }
-        self.report(taken, report);
+        self.report(report);
         Ok(())
     }
 

@@ -26,6 +26,14 @@ pub(super) struct Visited {
     taken: usize,
 }
 
+/// Returns whether the bit of `id` was clear.
+#[inline(always)]
+fn set_bit(word: &mut u64, id: Id) -> bool {
+    let was_clear = *word >> (id % 64) & 1 == 0;
+    *word |= 1 << (id % 64);
+    was_clear
+}
+
 impl Visited {
     pub fn with_capacity(rows: usize) -> Self {
         Self {
@@ -38,16 +46,26 @@ impl Visited {
 
     #[inline(always)]
     pub fn insert(&mut self, id: Id) {
-        let Some(word) = usize::try_from(id / 64)
-            .ok()
-            .and_then(|at| self.bits.get_mut(at))
-        else {
-            return self.insert_beyond(id);
-        };
-        let length = self.in_order.len() + (!*word >> (id % 64) & 1) as usize;
-        *word |= 1 << (id % 64);
-        self.in_order.push(id);
-        self.in_order.truncate(length);
+        self.insert_all(&[id]);
+    }
+
+    #[inline(always)]
+    pub fn insert_all(&mut self, ids: &[Id]) {
+        let start = self.in_order.len();
+        self.in_order.extend_from_slice(ids);
+        let mut end = start;
+        for &id in ids {
+            let word = usize::try_from(id / 64)
+                .ok()
+                .and_then(|at| self.bits.get_mut(at));
+            let is_new = match word {
+                Some(word) => set_bit(word, id),
+                None => self.insert_beyond(id),
+            };
+            self.in_order[end] = id;
+            end += usize::from(is_new);
+        }
+        self.in_order.truncate(end);
     }
 
     #[inline(always)]
@@ -61,15 +79,15 @@ impl Visited {
         }
     }
 
+    /// Returns whether `id` is new.
     #[cold]
-    fn insert_beyond(&mut self, id: Id) {
-        if id < BITS_MAX {
-            self.bits
-                .resize((id as usize / 64 + 1).next_power_of_two(), 0);
-            self.insert(id);
-        } else if self.large.insert(id) {
-            self.in_order.push(id);
+    fn insert_beyond(&mut self, id: Id) -> bool {
+        if id >= BITS_MAX {
+            return self.large.insert(id);
         }
+        self.bits
+            .resize((id as usize / 64 + 1).next_power_of_two(), 0);
+        set_bit(&mut self.bits[id as usize / 64], id)
     }
 
     /// The rows that have been visited for the first time since the last call.
@@ -98,7 +116,7 @@ mod tests {
         for _search in 0..2 {
             let mut visited = Visited::with_capacity(0);
             for expected in [&ids[..], &[]] {
-                ids.iter().chain(&ids).for_each(|&id| visited.insert(id));
+                visited.insert_all(&[ids, ids].concat());
                 assert_eq!(visited.take_new(), expected);
             }
         }

@@ -183,7 +183,8 @@ async fn link<'a>(
     } else {
         keys.len().min(1)
     };
-    let entry_points = entry_points::with(&session.entry_points[..kept], &ids);
+    let metric = session.reader.data.options.metric;
+    let entry_points = entry_points::with(metric, &session.entry_points[..kept], &ids);
     let _committing;
     if !ids.is_empty() {
         graph.link(&session, rows).await?;

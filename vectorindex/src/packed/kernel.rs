@@ -33,27 +33,6 @@ pub(super) fn scan(codes: &[[u8; 64]], tables: &[Tables]) -> [u32; GROUP_EDGES] 
     scan_portable(codes, tables)
 }
 
-/// A bit for each of `values` that is less than `limit`.
-#[inline(always)]
-pub(super) fn lanes_below(values: &[f32; GROUP_EDGES], limit: f32) -> u32 {
-    let mut bits = 0;
-    for (at, four) in values.as_chunks::<4>().0.iter().enumerate() {
-        // SAFETY: every x86-64 processor has SSE. The load is of 16 bytes, and needs no alignment.
-        #[cfg(target_arch = "x86_64")]
-        let below = unsafe {
-            use std::arch::x86_64::*;
-            _mm_movemask_ps(_mm_cmplt_ps(
-                _mm_loadu_ps(four.as_ptr()),
-                _mm_set1_ps(limit),
-            )) as u32
-        };
-        #[cfg(not(target_arch = "x86_64"))]
-        let below = (0..4).fold(0, |bits, lane| bits | u32::from(four[lane] < limit) << lane);
-        bits |= below << (4 * at);
-    }
-    bits
-}
-
 #[inline(never)]
 fn scan_portable(codes: &[[u8; 64]], tables: &[Tables]) -> [u32; GROUP_EDGES] {
     let mut sums = [0; GROUP_EDGES];

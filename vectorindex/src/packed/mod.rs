@@ -21,7 +21,7 @@ mod record;
 
 pub(crate) use job::{Job, Start};
 pub(crate) use query::{Estimates, PackedQuery};
-pub(crate) use record::{GROUP_EDGES, Record};
+pub(crate) use record::Record;
 
 use crate::quantizer::Rotation;
 use crate::records::{Reader, meta};
@@ -108,12 +108,10 @@ mod tests {
             let record = Record::parse(&bytes, frame.width()).unwrap();
             assert!(record.ids().eq(ids));
             let (prepared, mut estimates) = (PackedQuery::new(&frame, query.clone()), Vec::new());
-            let own = prepared.measure(record, 0.0, &mut estimates);
+            let own = prepared.measure(record, &mut estimates);
             assert!((own.distance - exact(&row)).abs() <= 4.0 * own.deviation);
             assert!(own.deviation < 0.1, "{own:?}");
-            let errors = neighbours
-                .iter()
-                .zip(estimates.iter().flat_map(|group| group.distances));
+            let errors = neighbours.iter().zip(estimates.as_flattened());
             let errors = Vec::from_iter(errors.map(|(point, estimate)| estimate - exact(point)));
             let spread = (dot(&errors, &errors) / 300.0).sqrt();
             assert!(spread < 3.5, "{metric}: {spread}");

@@ -10,11 +10,7 @@ use crate::metric::{dot, norm, total_of};
 use crate::quantizer::{Estimate, nearest_whole};
 
 /// The estimated distances of a group of edges. Those of unused places and of dangling edges are infinite.
-pub(crate) struct Estimates {
-    pub distances: [f32; GROUP_EDGES],
-    /// A bit for each that is less than the caller's limit.
-    pub below_limit: u32,
-}
+pub(crate) type Estimates = [f32; GROUP_EDGES];
 
 pub(crate) struct PackedQuery {
     is_product: bool,
@@ -66,9 +62,9 @@ impl PackedQuery {
 
     /// Returns the distance to the record's row, and sets `edges` to the estimates for its edges.
     #[inline]
-    pub fn measure(&self, record: Record<'_>, limit: f32, edges: &mut Vec<Estimates>) -> Estimate {
+    pub fn measure(&self, record: Record<'_>, edges: &mut Vec<Estimates>) -> Estimate {
         let row = record.row;
-        let distance = measure(self, record, limit, edges);
+        let distance = measure(self, record, edges);
         let error_factor = match self.is_product {
             true => self.norm,
             false => 2.0 * distance.sqrt() + row.error / self.share_of_error,
@@ -81,12 +77,7 @@ impl PackedQuery {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn measure<'a>(
-    query: &PackedQuery,
-    record: Record<'a>,
-    limit: f32,
-    edges: &mut Vec<Estimates>,
-) -> f32 {
+fn measure<'a>(query: &PackedQuery, record: Record<'a>, edges: &mut Vec<Estimates>) -> f32 {
     let distance = match query.is_product {
         true => query.at_origin - compare::<false>(&query.whole, record.row),
         false => compare::<true>(&query.point, record.row),
@@ -107,10 +98,7 @@ fn measure<'a>(
             };
             estimates[at] = distance + weighted + f32::from_le_bytes(scales[at]) * product;
         }
-        edges.push(Estimates {
-            below_limit: kernel::lanes_below(&estimates, limit),
-            distances: estimates,
-        });
+        edges.push(estimates);
     }
     distance
 }

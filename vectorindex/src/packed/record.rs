@@ -111,19 +111,23 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// The row that `edge` leads to. `edge` must be in one of the groups.
+    /// The rows that the edges of one group lead to. Unused places have any id.
     #[inline(always)]
-    pub fn id(self, edge: usize) -> Id {
+    pub fn ids_of_group(self, group: usize) -> [Id; GROUP_EDGES] {
         let ids_at = 2 * self.row.components.len() + GROUP_FACTOR_BYTES;
-        let ids = &self.group_at(edge / GROUP_EDGES)[ids_at..];
-        match self.id_bytes {
-            4 => u32::from_le_bytes(ids.as_chunks().0[edge % GROUP_EDGES]).into(),
-            _ => u64::from_le_bytes(ids.as_chunks().0[edge % GROUP_EDGES]),
+        let ids = &self.group_at(group)[ids_at..];
+        if self.id_bytes == 4 {
+            let ids = &ids.as_chunks().0[..GROUP_EDGES];
+            return std::array::from_fn(|at| u32::from_le_bytes(ids[at]).into());
         }
+        std::array::from_fn(|at| u64::from_le_bytes(ids.as_chunks().0[at]))
     }
 
     pub fn ids(self) -> impl Iterator<Item = Id> {
-        (0..self.edges).map(move |edge| self.id(edge))
+        let groups = 0..self.edges.div_ceil(GROUP_EDGES);
+        groups
+            .flat_map(move |group| self.ids_of_group(group))
+            .take(self.edges)
     }
 }
 

@@ -10,9 +10,10 @@ use super::centroids::{CENTROIDS_MAX, Centroids, decode_floats};
 use super::code::Code;
 use super::direction::Codec;
 use super::rotation::Rotation;
-use crate::Metric;
 use crate::metric::{distance, dot, norm, normalize, squared_distance};
+use crate::{DIMENSIONS_MAX, Metric};
 
+static ZEROS: [f32; DIMENSIONS_MAX] = [0.0; DIMENSIONS_MAX];
 const CENTROIDS_FEW: usize = 64;
 const TRAINING_ROUNDS: usize = 6;
 /// More centroids slow every query a little. So 256 are used instead of 64 only if they shrink the
@@ -161,7 +162,8 @@ impl Codebook {
             vec![0.0; point.len()],
         );
         self.codec.encode(&direction, &mut packed);
-        self.codec.add_to(&packed, 1.0, &mut decoded);
+        self.codec
+            .decode(&packed, 1.0, &ZEROS[..point.len()], &mut decoded);
 
         // As in RaBitQ, this scale makes the quantization error orthogonal to the residual, so that
         // distance estimates are unbiased.
@@ -210,8 +212,9 @@ impl Codebook {
 
     /// Decodes `code` into `point`.
     fn decode(&self, code: Code<'_>, point: &mut [f32]) -> Option<()> {
-        point.copy_from_slice(self.centroids.get(code.centroid)?);
-        self.codec.add_to(code.direction, code.scale, point);
+        let centroid = self.centroids.get(code.centroid)?;
+        self.codec
+            .decode(code.direction, code.scale, centroid, point);
         Some(())
     }
 

@@ -55,17 +55,19 @@ impl Codec {
         }
     }
 
-    /// Decodes `code`, and adds `scale` times the result to `vector`.
-    pub fn add_to(&self, code: &[u8], scale: f32, vector: &mut [f32]) {
+    /// Sets `point` to `base`, plus `scale` times the direction that `code` stands for.
+    pub fn decode(&self, code: &[u8], scale: f32, base: &[f32], point: &mut [f32]) {
         match self {
             Self::Plain => {
-                vector
-                    .iter_mut()
-                    .zip(floats(code))
-                    .for_each(|(sum, value)| *sum += scale * value);
+                for ((sum, base), value) in point.iter_mut().zip(base).zip(floats(code)) {
+                    *sum = base + scale * value;
+                }
             }
-            Self::Spherical(spherical) => spherical.add_to(code, scale, vector),
-            Self::Product(product) => product.add_to(code, scale, vector),
+            Self::Spherical(spherical) => spherical.decode(code, scale, base, point),
+            Self::Product(product) => {
+                point.copy_from_slice(base);
+                product.add_to(code, scale, point);
+            }
         }
     }
 

@@ -100,7 +100,7 @@ fn blocks<'a, const BITS: usize, T>(
 }
 
 #[inline]
-pub(super) fn level<const BITS: usize>(byte: u8, plane: usize) -> u8 {
+fn level<const BITS: usize>(byte: u8, plane: usize) -> u8 {
     (byte >> (plane * BITS)) & ((1 << BITS) - 1)
 }
 
@@ -123,16 +123,38 @@ fn portable_dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
 mod avx2 {
     use std::arch::x86_64::*;
 
+    /// Four codes share the final additions.
     #[target_feature(enable = "avx2")]
-    pub(super) fn dots<const BITS: usize>(codes: &[&[u8]], weights: &[i8], sums: &mut [i32]) {
-        for (sum, code) in sums.iter_mut().zip(codes) {
-            *sum = dot::<BITS>(code, weights);
+    pub(super) fn dots<const BITS: usize>(
+        codes: &[&[u8]],
+        weights: &[i8],
+        sums: &mut [i32; super::BATCH_CODES],
+    ) {
+        for (codes, sums) in codes.chunks(4).zip(sums.as_chunks_mut::<4>().0) {
+            let mut parts = [_mm256_setzero_si256(); 4];
+            for (parts, code) in parts.iter_mut().zip(codes) {
+                *parts = partial_sums::<BITS>(code, weights);
+            }
+            let [a, b, c, d] = parts;
+            let all = _mm256_hadd_epi32(_mm256_hadd_epi32(a, b), _mm256_hadd_epi32(c, d));
+            let four = _mm_add_epi32(
+                _mm256_castsi256_si128(all),
+                _mm256_extracti128_si256::<1>(all),
+            );
+            // SAFETY: four sums are 16 bytes, and the store needs no alignment.
+            unsafe { _mm_storeu_si128(sums.as_mut_ptr().cast(), four) };
         }
     }
 
     #[inline]
     #[target_feature(enable = "avx2")]
     pub(super) fn dot<const BITS: usize>(code: &[u8], weights: &[i8]) -> i32 {
+        sum(partial_sums::<BITS>(code, weights))
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn partial_sums<const BITS: usize>(code: &[u8], weights: &[i8]) -> __m256i {
         let (mask, shift) = (
             _mm256_set1_epi8((1 << BITS) - 1),
             _mm_cvtsi32_si128(BITS as i32),
@@ -153,7 +175,7 @@ mod avx2 {
             }
             total = _mm256_add_epi32(total, _mm256_madd_epi16(sums, _mm256_set1_epi16(1)));
         }
-        sum(total)
+        total
     }
 
     #[target_feature(enable = "avx2")]
@@ -322,6 +344,9 @@ mod tests {
         if std::is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has AVX2.
             assert_eq!(unsafe { avx2::dot::<BITS>(code, &weights) }, expected);
+            // SAFETY: likewise.
+            unsafe { avx2::dots::<BITS>(&[&zeros, code, code, &zeros, code], &weights, &mut sums) };
+            assert_eq!(sums[..5], [0, expected, expected, 0, expected]);
         }
     }
 

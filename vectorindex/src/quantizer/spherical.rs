@@ -70,11 +70,11 @@ impl Spherical {
         }
     }
 
-    /// Adds `scale` times the grid point to `vector`.
-    pub fn add_to(&self, code: &[u8], scale: f32, vector: &mut [f32]) {
+    /// Sets `point` to `base`, plus `scale` times the grid point.
+    pub fn decode(&self, code: &[u8], scale: f32, base: &[f32], point: &mut [f32]) {
         match self.bits {
-            2 => add_levels::<2>(code, scale, vector),
-            _ => add_levels::<4>(code, scale, vector),
+            2 => decode_levels::<2>(code, scale, base, point),
+            _ => decode_levels::<4>(code, scale, base, point),
         }
     }
 
@@ -94,15 +94,25 @@ impl Spherical {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
-fn add_levels<const BITS: usize>(code: &[u8], scale: f32, vector: &mut [f32]) {
-    let planes = vector
+fn decode_levels<const BITS: usize>(code: &[u8], scale: f32, base: &[f32], point: &mut [f32]) {
+    let planes = point
         .as_chunks_mut::<BLOCK_BYTES>()
         .0
         .chunks_exact_mut(8 / BITS);
-    for (block, planes) in code.as_chunks::<BLOCK_BYTES>().0.iter().zip(planes) {
-        for (plane, values) in planes.iter_mut().enumerate() {
-            for (value, &byte) in values.iter_mut().zip(block) {
-                *value += scale * (f32::from(kernel::level::<BITS>(byte, plane)) - middle(BITS));
+    let bases = base.as_chunks::<BLOCK_BYTES>().0.chunks_exact(8 / BITS);
+    for ((block, planes), bases) in code
+        .as_chunks::<BLOCK_BYTES>()
+        .0
+        .iter()
+        .zip(planes)
+        .zip(bases)
+    {
+        // A block is widened once for all its planes.
+        let words = block.map(i32::from);
+        for (plane, (values, base)) in planes.iter_mut().zip(bases).enumerate() {
+            for lane in 0..BLOCK_BYTES {
+                let level = words[lane] >> (plane * BITS) & ((1 << BITS) - 1);
+                values[lane] = base[lane] + scale * (level as f32 - middle(BITS));
             }
         }
     }
@@ -179,7 +189,7 @@ mod tests {
                 normalize(&mut direction);
                 let (mut code, mut decoded) = (vec![0xFF; 32 * bits], vec![0.0; 256]);
                 Spherical { bits }.encode(&direction, &mut code);
-                Spherical { bits }.add_to(&code, 1.0, &mut decoded);
+                Spherical { bits }.decode(&code, 1.0, &[0.0; 256], &mut decoded);
                 normalize(&mut decoded);
                 loss += (1.0 - dot(&direction, &decoded).powi(2)) / 100.0;
             }

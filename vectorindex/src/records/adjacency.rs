@@ -52,29 +52,29 @@ impl<'a> Parts<'a> {
         })
     }
 
-    /// Calls `visit` with each id in `bytes`.
+    /// Appends each id in `bytes` to `ids`.
     #[inline(always)]
-    fn ids(self, bytes: &[u8], mut visit: impl FnMut(Id)) {
-        let mut take = |id: &[u8]| {
-            visit(
-                id.iter()
-                    .rev()
-                    .fold(0, |id, &byte| id << 8 | Id::from(byte)),
-            )
-        };
+    fn decode(self, bytes: &[u8], ids: &mut Vec<Id>) {
         match self.width {
-            2 => bytes.as_chunks::<2>().0.iter().for_each(|id| take(id)),
-            3 => bytes.as_chunks::<3>().0.iter().for_each(|id| take(id)),
-            4 => bytes.as_chunks::<4>().0.iter().for_each(|id| take(id)),
-            width => bytes.chunks_exact(width).for_each(take),
+            2 => ids.extend(bytes.as_chunks::<2>().0.iter().map(|id| decode_id(id))),
+            3 => ids.extend(bytes.as_chunks::<3>().0.iter().map(|id| decode_id(id))),
+            4 => ids.extend(bytes.as_chunks::<4>().0.iter().map(|id| decode_id(id))),
+            width => ids.extend(bytes.chunks_exact(width).map(decode_id)),
         }
     }
 
     fn collect(self, bytes: &[u8], spare_capacity: usize) -> Vec<Id> {
         let mut ids = Vec::with_capacity(bytes.len() / self.width + spare_capacity);
-        self.ids(bytes, |id| ids.push(id));
+        self.decode(bytes, &mut ids);
         ids
     }
+}
+
+#[inline(always)]
+fn decode_id(bytes: &[u8]) -> Id {
+    let mut all = [0; size_of::<Id>()];
+    all[..bytes.len()].copy_from_slice(bytes);
+    Id::from_le_bytes(all)
 }
 
 fn add_new(edges: &mut Vec<Id>, ids: &[Id]) {
@@ -86,12 +86,12 @@ fn add_new(edges: &mut Vec<Id>, ids: &[Id]) {
 }
 
 impl Adjacency {
-    /// Calls `visit` with the target of each edge in `bytes`. A row that is both a child and a
-    /// neighbour is visited twice. Returns the number of neighbours, or `None` if `bytes` is malformed.
+    /// Appends the target of each edge in `bytes` to `targets`. A row that is both a child and a
+    /// neighbour comes twice. Returns the number of neighbours, or `None` if `bytes` is malformed.
     #[inline(always)]
-    pub fn visit(bytes: &[u8], visit: impl FnMut(Id)) -> Option<usize> {
+    pub fn decode_targets(bytes: &[u8], targets: &mut Vec<Id>) -> Option<usize> {
         let parts = Parts::parse(bytes)?;
-        parts.ids(parts.edges, visit);
+        parts.decode(parts.edges, targets);
         Some(((parts.edges.len() - parts.children_bytes) as u32 / parts.width as u32) as usize)
     }
 
@@ -101,13 +101,12 @@ impl Adjacency {
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (parts, mut parent) = (Parts::parse(bytes)?, None);
+        let parts = Parts::parse(bytes)?;
         let (children, neighbours) = parts.edges.split_at(parts.children_bytes);
-        parts.ids(parts.parent, |id| parent = Some(id));
         Some(Self {
             children: parts.collect(children, 0),
             neighbours: parts.collect(neighbours, 4),
-            parent,
+            parent: (!parts.parent.is_empty()).then(|| decode_id(parts.parent)),
         })
     }
 
@@ -166,23 +165,22 @@ impl Adjacency {
     }
 }
 
-/// The fast path of the merge operator, which appends without decoding the adjacency list. Returns
+/// The fast path of the merge operator, which appends without encoding the adjacency list again. Returns
 /// `None` if an operand has children, or ids wider than those of the list.
 fn append_in_place(adjacency: &[u8], operands: &[&[u8]]) -> Option<Vec<u8>> {
     let old = Parts::parse(adjacency)?;
-    let neighbours_at = adjacency.len() - old.edges.len() + old.children_bytes;
+    let mut known = old.collect(&old.edges[old.children_bytes..], 4 * operands.len());
     let mut merged = Vec::with_capacity(adjacency.len() + 4 * old.width * operands.len());
     merged.extend_from_slice(adjacency);
     for operand in operands {
         let new = Parts::parse(operand)
             .filter(|new| new.children_bytes == 0 && new.width <= old.width)?;
-        new.ids(new.edges, |id| {
-            let mut is_known = false;
-            old.ids(&merged[neighbours_at..], |other| is_known |= other == id);
-            if !is_known {
+        for id in new.edges.chunks_exact(new.width).map(decode_id) {
+            if !known.contains(&id) {
+                known.push(id);
                 merged.extend_from_slice(&id.to_le_bytes()[..old.width]);
             }
-        });
+        }
     }
     Some(merged)
 }

@@ -89,6 +89,10 @@ pub(crate) enum IndexCounter {
 }
 
 impl IndexCounter {
+    pub fn reset(self, data: &IndexData, batch: &mut Batch) {
+        batch.delete(&data.meta, self.key());
+    }
+
     fn key(self) -> [u8; 5] {
         match self {
             Self::Rows => key(b'a', 0),
@@ -220,16 +224,12 @@ impl Packing {
 
     /// Deletes the state, with every packed record and the pack queue.
     pub fn remove_all(data: &IndexData, batch: &mut Batch) {
-        for key in [
-            key(PACKING, 0),
-            key(ORIGIN, 0),
-            IndexCounter::Unpacked.key(),
-        ] {
+        for key in [key(PACKING, 0), key(ORIGIN, 0)] {
             batch.delete(&data.meta, key);
         }
         batch.delete_prefix(&data.meta, &[ENTRY_RECORD]);
         batch.delete_prefix(&data.packed().records, &[]);
-        batch.delete_prefix(&data.packed().queue, &[]);
+        super::pack_queue::clear(data, batch);
     }
 }
 

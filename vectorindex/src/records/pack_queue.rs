@@ -65,3 +65,9 @@ pub(crate) fn remove(data: &IndexData, batch: &mut Batch, queued: &QueuedSet) {
     }
     IndexCounter::Unpacked.add(data, batch, -(queued.backlog as i64));
 }
+
+/// Deletes every entry.
+pub(crate) fn clear(data: &IndexData, batch: &mut Batch) {
+    batch.delete_prefix(&data.packed().queue, &[]);
+    IndexCounter::Unpacked.reset(data, batch);
+}

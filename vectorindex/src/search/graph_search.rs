@@ -22,10 +22,12 @@ const SELECTED_SHARE: usize = 5;
 /// A candidate list is flat if its last squared distance is less than this times the one at a tenth of its length.
 const FLAT_RATIO: f32 = 1.16;
 const FLAT_LIST_FACTOR: usize = 4;
-/// Packed records are too coarse for a search if its nearest rows, this many of them, span fewer than this
-/// many deviations.
+/// Packed records are too coarse for a search if the rows at the edge of its results, at least this many of them,
+/// span fewer than this many deviations.
 const SPAN_ROWS: usize = 16;
 const SPAN_DEVIATIONS_MIN: f32 = 8.0;
+/// A sound candidate list of this many times `k` ends in an estimate that is worse than the last result.
+const MISLED_LIST_FACTOR: usize = 5;
 
 impl Search<'_> {
     /// The nearest `count` rows, from a beam search and the link queue. Returns `None` if the
@@ -231,8 +233,8 @@ impl Search<'_> {
 
     /// [`Self::beam_search`], over packed records. It returns `None` if a compact search should be made instead.
     ///
-    /// A row can take several places in this search's list, and a deleted row has a record until it is unlinked.
-    /// So the search is made again with a longer list if it finds too few live rows.
+    /// A deleted row has a record until it is unlinked, so the search is made again with a longer list if it
+    /// finds too few live rows.
     async fn packed_search(
         &mut self,
         mut goal: Goal<'_>,
@@ -240,25 +242,35 @@ impl Search<'_> {
     ) -> Result<Option<(Nearest, Nearest)>> {
         let list_size = goal.list_size;
         let mut needed = None;
-        goal.list_size = list_size.max(goal.k + goal.k / 2);
-        let mut candidates = loop {
+        let wanted = goal.k.max(self.query.rerank.unwrap_or(0));
+        goal.list_size = list_size.max(wanted + wanted / 2);
+        let (mut candidates, last_estimate) = loop {
             let session = Session::for_packed_search(self.reader.clone(), self.query.shard);
             let found = self.graph.search_packed(&session, goal, query).await?;
             self.count_reads(&session);
-            let Some(mut candidates) = found else {
+            let Some((mut candidates, last_estimate)) = found else {
                 return Ok(None);
             };
-            let needed = *needed.get_or_insert(goal.k.max(candidates.len() / 2));
+            let needed = *needed.get_or_insert(wanted.max(candidates.len() / 2));
             candidates.retain(|row| self.queued.binary_search(&row.id).is_err());
             if candidates.len() >= needed {
-                break candidates;
+                break (candidates, last_estimate);
             }
             goal.list_size *= 2;
             if !self.should_search_graph(goal.list_size) {
                 return Ok(None);
             }
         };
-        if is_too_coarse(&mut candidates) {
+        // An edge's error grows with its length. Under the inner product the best rows can be far from all others, and
+        // their edges then fill the list with estimates that are far too good.
+        let is_misled = self.reader.data.options.metric == Metric::DotProduct
+            && goal.list_size >= MISLED_LIST_FACTOR * goal.k
+            && candidates
+                .iter()
+                .filter(|row| row.distance <= last_estimate)
+                .count()
+                < goal.k;
+        if is_misled || is_too_coarse(&mut candidates, goal.k) {
             return Ok(None);
         }
         let mut favoured_seen = Vec::new();
@@ -271,20 +283,23 @@ impl Search<'_> {
     }
 }
 
-/// Whether the rounding of packed rows blurs the order of `rows`, which must not be empty. That happens in a cluster
-/// that is tiny beside its distance from the records' origin. Codes are relative to centroids, and may do better.
-fn is_too_coarse(rows: &mut Nearest) -> bool {
-    let count = SPAN_ROWS.min(rows.len());
+/// Whether the rounding of packed rows blurs which of `rows` are the nearest `k`. That happens in a cluster that is
+/// tiny beside its distance from the records' origin. Codes are relative to centroids, and may do better.
+///
+/// Only the rows from the last result on are judged, since a few rows that stand out would hide the blur.
+fn is_too_coarse(rows: &mut [Candidate], k: usize) -> bool {
+    let end = rows.len().min(k + k.max(SPAN_ROWS));
+    let start = end.saturating_sub(SPAN_ROWS).min(k - 1);
     let farthest = rows
-        .select_nth_unstable_by(count - 1, Candidate::order)
+        .select_nth_unstable_by(end - 1, Candidate::order)
         .1
         .distance;
-    let nearest = &rows[..count];
-    let span = farthest
-        - nearest
-            .iter()
-            .fold(farthest, |least, row| least.min(row.distance));
+    let nearest = rows[..end]
+        .select_nth_unstable_by(start, Candidate::order)
+        .1
+        .distance;
     // A row that had no record has the larger deviation of its code, so the majority decides.
-    let is_blurred = |row: &&Candidate| span < SPAN_DEVIATIONS_MIN * row.deviation.unwrap_or(0.0);
-    nearest.iter().filter(is_blurred).count() > count / 2
+    let is_blurred =
+        |row: &&Candidate| farthest - nearest < SPAN_DEVIATIONS_MIN * row.deviation.unwrap_or(0.0);
+    rows[start..end].iter().filter(is_blurred).count() > (end - start) / 2
 }

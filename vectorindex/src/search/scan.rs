@@ -6,7 +6,7 @@ use crate::records::{Id, Key};
 use crate::store::{Entry, Keyspace};
 use crate::{DocumentId, Result};
 
-/// How many keys are read in one multi-get.
+/// A multi-get reads at least this many keys, unless it is the last.
 const GROUP_KEYS: usize = 384;
 /// How many entries of a range are visited together.
 const GROUP_ENTRIES: usize = 32;
@@ -47,14 +47,15 @@ impl Search<'_> {
             return self.scan_range(keyspace, visit).await;
         };
         let (reader, shard) = (&self.reader, self.query.shard);
-        let (mut ids, mut keys) = (rows.ids(), Vec::with_capacity(GROUP_KEYS));
+        let mut groups = rows.id_groups().fuse();
+        let mut keys = Vec::new();
         loop {
             keys.clear();
-            keys.extend(
-                ids.by_ref()
-                    .take(GROUP_KEYS)
-                    .map(|id| Key::new(shard, id.0)),
-            );
+            while keys.len() < GROUP_KEYS
+                && let Some(ids) = groups.next()
+            {
+                keys.extend(ids.iter().map(|id| Key::new(shard, id.0)));
+            }
             if keys.is_empty() {
                 return Ok(rows.count());
             }

@@ -17,6 +17,14 @@ pub trait Selection: Sync {
     /// The ids of all selected rows. Reads are fastest if they are sorted.
     fn ids(&self) -> Box<dyn Iterator<Item = DocumentId> + Send + '_>;
 
+    /// [`Self::ids`], in groups of any size. A selection that can list many ids at once should override it.
+    #[doc(hidden)]
+    fn id_groups(&self) -> Box<dyn Iterator<Item = Vec<DocumentId>> + Send + '_> {
+        let mut ids = self.ids();
+        let group = move || Vec::from_iter(ids.by_ref().take(4096));
+        Box::new(std::iter::repeat_with(group).take_while(|group| !group.is_empty()))
+    }
+
     /// A range that contains every selected id. A scan of the shard reads nothing outside it.
     fn bounds(&self) -> RangeInclusive<DocumentId> {
         DocumentId(0)..=DocumentId(u64::MAX)

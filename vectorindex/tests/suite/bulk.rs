@@ -317,3 +317,22 @@ fn ids_that_are_too_scattered_for_the_memory_are_linked_in_small_batches() {
     fixture.settle();
     fixture.assert_all_find_themselves();
 }
+
+#[test]
+fn a_longer_build_list_or_a_higher_degree_gives_a_wave_more_edges() {
+    let rows = Cloud::new(6, DIMENSIONS).points(5000);
+    let [default, longer_list, higher_degree] =
+        [(24, 56), (24, 200), (100, 56)].map(|(degree, list_size)| {
+            let mut fixture = Fixture::new(
+                euclidean(DIMENSIONS)
+                    .degree(degree)
+                    .build_list_size(list_size),
+            );
+            fixture.load(0.., rows.clone());
+            fixture.index.check(&fixture.db.snapshot()).unwrap().edges
+        });
+    assert!(
+        longer_list > default * 11 / 10 && higher_degree > longer_list,
+        "{default} {longer_list} {higher_degree}"
+    );
+}

@@ -117,9 +117,9 @@ fn an_index_that_is_emptied_and_refilled_at_another_scale_is_trained_again() {
 fn a_search_returns_as_many_rows_as_it_asks_for_or_as_exist_whatever_was_deleted() {
     let (mut fixture, mut cloud) = filled(7, 3000);
     let query = cloud.point();
-    for doomed in [10, 500, 1400, 1085] {
+    for deleted in [10, 500, 1400, 1085] {
         let nearest = fixture
-            .search(Query::new(&query).k(doomed).exact(true))
+            .search(Query::new(&query).k(deleted).exact(true))
             .hits;
         fixture.commit(
             &nearest

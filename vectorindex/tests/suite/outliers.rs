@@ -1,7 +1,7 @@
 //! Rows that are far from all the others, and rows that are all very near zero.
 
 use chainleaf_bwtree::{Counter, KeyspaceOptions, Options};
-use chainleaf_vectorindex::{Quantizer, Query};
+use chainleaf_vectorindex::{IndexOptions, Layout, Metric, Quantizer, Query};
 
 use crate::data::{Cloud, mapped};
 use crate::fixture::{Fixture, euclidean};
@@ -85,6 +85,27 @@ fn rows_whose_squares_underflow_are_ranked_as_they_would_be_at_any_other_scale()
         for (hit, expected) in search(scale, false).iter().zip(&expected) {
             assert_eq!(hit.id, expected.id, "{scale}");
             assert!((hit.score / scale / expected.score - 1.0).abs() < 1e-4);
+        }
+    }
+}
+
+#[test]
+fn a_few_long_rows_are_found_by_the_inner_product_after_a_wave() {
+    let mut cloud = Cloud::new(4, DIMENSIONS);
+    for (every, scale) in [(800, 30.0), (800, 100_000.0), (440, 1000.0), (80, 1000.0)] {
+        let mut rows = cloud.points(8000);
+        for value in rows.iter_mut().step_by(every).flatten() {
+            *value *= scale;
+        }
+        let mut fixture = Fixture::new(IndexOptions::new(DIMENSIONS).metric(Metric::DotProduct));
+        fixture.load(0.., rows);
+        fixture.put(8000.., cloud.points(300));
+        let queries = cloud.points(50);
+        for layout in [Layout::Compact, Layout::Packed] {
+            fixture.index.set_layout(layout).unwrap();
+            fixture.settle();
+            let recall = fixture.recall(&queries);
+            assert!(recall >= 0.95, "{every} {scale} {layout:?}: {recall}");
         }
     }
 }

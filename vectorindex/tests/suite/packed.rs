@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use chainleaf_bwtree::{KeyspaceOptions, Options};
 use chainleaf_vectorindex::{
-    DocumentId, Error, FilterMethod, Index, IndexKind, Layout, Linker, Plan, Query, Shard,
+    DocumentId, Error, FilterMethod, Index, IndexKind, IndexOptions, Layout, Linker, Metric, Plan,
+    Query, Shard,
 };
 
-use crate::data::{Cloud, mapped};
+use crate::data::{Cloud, gaussian, mapped};
 use crate::fixture::{Fixture, euclidean};
 
 const DIMENSIONS: usize = 64;
@@ -52,13 +53,15 @@ fn assert_current(fixture: &Fixture, query: &[f32]) {
 }
 
 /// Replaces a row and deletes one, and searches for what they were and are.
-fn change_two_rows(fixture: &mut Fixture, cloud: &mut Cloud) {
+/// It returns their old vectors.
+fn change_two_rows(fixture: &mut Fixture, cloud: &mut Cloud) -> [Vec<f32>; 2] {
     let ids = Vec::from_iter(fixture.rows.keys().copied());
     let [deleted, replaced] = [(); 2].map(|()| ids[cloud.random.usize(..ids.len())]);
     let old = [deleted, replaced].map(|id| fixture.rows[&id].clone());
     fixture.commit(&[(deleted, None), (replaced, Some(cloud.point()))]);
     old.iter().for_each(|old| assert_current(fixture, old));
     fixture.assert_each_finds_itself([replaced]);
+    old
 }
 
 #[test]
@@ -70,13 +73,10 @@ fn a_packed_search_reads_no_code_and_few_vectors_beyond_its_results() {
         let stats = fixture.search(Query::new(query)).stats;
         assert_eq!((stats.plan, stats.quantized_reads), (Plan::Graph, 0));
         assert!(stats.vector_reads <= 15, "{stats:?}");
-        assert_eq!(
-            fixture
-                .search(Query::new(query).rerank(30))
-                .stats
-                .vector_reads,
-            30
-        );
+        for rerank in [30, 100, 200] {
+            let stats = fixture.search(Query::new(query).rerank(rerank)).stats;
+            assert_eq!(stats.vector_reads, rerank as u64);
+        }
         for k in [1, 10, 200] {
             assert_eq!(
                 fixture
@@ -144,7 +144,7 @@ fn losing_power_while_records_are_made_changed_or_removed_leaves_a_sound_index()
             };
             fixture.index.set_layout(layout).unwrap();
         }
-        change_two_rows(&mut fixture, &mut cloud);
+        let old = change_two_rows(&mut fixture, &mut cloud);
         fixture.db.sync().unwrap();
         let layout = fixture.index.options().layout;
         for round in 0..cloud.random.u8(..30) {
@@ -157,7 +157,7 @@ fn losing_power_while_records_are_made_changed_or_removed_leaves_a_sound_index()
         fixture = fixture.reopen(&small());
         assert_eq!(fixture.index.options().layout, layout);
         assert_sound(&fixture);
-        assert_current(&fixture, &cloud.point());
+        old.iter().for_each(|old| assert_current(&fixture, old));
     }
     fixture.settle();
     assert_eq!(records(&fixture), fixture.rows.len());
@@ -372,4 +372,113 @@ fn only_a_graph_can_be_packed() {
         Err(Error::CannotPack(_))
     ));
     assert_eq!(fixture.index.options().layout, Layout::Compact);
+}
+
+#[test]
+fn a_row_that_stands_out_does_not_hide_that_the_records_blur_the_others() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let centres = [(); 5].map(|()| [(); 128].map(|()| 5.0 * gaussian(&mut random)));
+    let row = |at: usize| {
+        centres[at % 5]
+            .map(|centre| centre + 0.1 * gaussian(&mut random))
+            .to_vec()
+    };
+    let rows = Vec::from_iter((0..8000).map(row));
+    let mut fixture = Fixture::new(IndexOptions::new(128).metric(Metric::Cosine));
+    fixture.load(0.., rows.clone());
+    let compact = fixture.recall(&rows[..60]);
+    fixture.index.set_layout(Layout::Packed).unwrap();
+    fixture.settle();
+    assert!(fixture.recall(&rows[..60]) >= compact - 0.02);
+}
+
+#[test]
+fn the_pack_queue_stays_short_while_writes_outrun_the_packing() {
+    let (mut fixture, mut cloud) = filled(Layout::Packed, 2000, &small());
+    for first in (0..20_000).step_by(250) {
+        fixture.put(first % 2000.., cloud.points(250));
+        let stats = fixture.stats();
+        assert!(stats.unpacked <= 8 * (stats.rows + 2500), "{stats:?}");
+    }
+    assert_sound(&fixture);
+    fixture.settle();
+    assert_eq!((records(&fixture), fixture.stats().unpacked), (2000, 0));
+}
+
+#[test]
+fn losing_power_in_a_wave_that_extends_a_packed_graph_brings_back_no_old_row() {
+    let database = Options::new().memory_bytes(8 << 20);
+    let (mut fixture, mut cloud) = filled(Layout::Packed, 4500, &database);
+    let old = Vec::from_iter((0..200).map(|id| fixture.rows[&id].clone()));
+    let puts = (100..200)
+        .chain(4500..8600)
+        .map(|id| (id, Some(cloud.point())));
+    fixture.commit(&Vec::from_iter((0..100).map(|id| (id, None)).chain(puts)));
+    fixture.db.sync().unwrap();
+    for percent in [0, 50, 84, 88, 92, 96] {
+        let is_early = |fixture: &Fixture| {
+            let stats = fixture.stats();
+            stats.backlog > 0
+                && stats
+                    .build
+                    .is_none_or(|build| build.done < build.rows * percent / 100)
+        };
+        while is_early(&fixture) {
+            fixture.index.work().unwrap();
+        }
+        fixture.db.sync().unwrap();
+        fixture.disk = fixture.disk.crash(percent);
+        fixture = fixture.reopen(&database);
+        assert_sound(&fixture);
+        old.iter()
+            .step_by(9)
+            .for_each(|old| assert_current(&fixture, old));
+    }
+    fixture.settle();
+    assert_eq!(records(&fixture), fixture.rows.len());
+    old.iter().for_each(|old| assert_current(&fixture, old));
+}
+
+#[test]
+fn searches_that_race_with_replacements_waves_and_packing_score_the_vectors_of_their_snapshot() {
+    let linker = Linker::new(2.try_into().unwrap());
+    let options = euclidean(DIMENSIONS).layout(Layout::Packed);
+    let mut fixture = Fixture::with(options, &Options::new(), &linker);
+    let mut cloud = Cloud::new(1, DIMENSIONS);
+    let first = cloud.points(6000);
+    fixture.put(0.., first.clone());
+    fixture.settle();
+    let (index, db) = (fixture.index.clone(), fixture.db.clone());
+    // Returns whether it read packed records for nearly all its hops.
+    let search = |old: &[f32]| {
+        let snapshot = db.snapshot();
+        let found = index.search(&snapshot, &Query::new(old)).unwrap();
+        assert_eq!(found.hits.len(), 10);
+        for hit in found.hits {
+            let current = index.get(&snapshot, Shard(0), hit.id).unwrap().unwrap();
+            assert_eq!(Some(hit.score), Metric::Euclidean.score(old, &current));
+        }
+        found.stats.quantized_reads < 300
+    };
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for round in 0..30 {
+                let added = if round == 15 { 6000..10_500 } else { 0..0 };
+                let puts = (2 * round..2 * round + 1)
+                    .chain(added)
+                    .map(|id| (id, Some(cloud.point())));
+                fixture.commit(&Vec::from_iter(puts.chain([(2 * round + 1, None)])));
+                fixture.index.catch_up().unwrap();
+                assert!(search(&first[2 * round as usize]));
+            }
+        });
+        for old in first[..60]
+            .iter()
+            .cycle()
+            .take_while(|_| !writer.is_finished())
+        {
+            search(old);
+        }
+    });
+    fixture.settle();
 }

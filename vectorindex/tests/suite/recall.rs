@@ -205,3 +205,17 @@ fn a_query_that_is_unlike_every_row_gets_a_longer_search_by_default() {
     }
     assert!(fixture.recall(&unlike) >= 0.95);
 }
+
+#[test]
+fn the_mean_of_20_rows_finds_its_nearest_by_default() {
+    let points = classes(12, 200, 40, 200);
+    let mut fixture = Fixture::new(IndexOptions::new(200));
+    fixture.load(0.., points.clone());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mean = |_| {
+        let rows = [(); 20].map(|()| &points[random.usize(..points.len())]);
+        Vec::from_iter((0..200).map(|at| rows.iter().map(|row| row[at]).sum::<f32>() / 20.0))
+    };
+    let recall = fixture.recall(&Vec::from_iter((0..50).map(mean)));
+    assert!(recall >= 0.95, "{recall}");
+}
