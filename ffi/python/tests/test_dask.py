@@ -274,7 +274,7 @@ def test_requests_behind_one_that_hangs_time_out(shared, tmp_path, monkeypatch):
             time.sleep(0.01)
 
     things = shared.collection(partitions=2)
-    monkeypatch.setattr(_worker, "answer", hang)
+    monkeypatch.setattr(_worker, "respond", hang)
     shared._dispatcher.timeout = 0.5
     try:
         for _ in range(3):
