@@ -13,7 +13,7 @@ SMALL_ROWS = 10_000
 DISK_QUERIES = 400
 RECALL = 0.92
 LAYOUTS = ("compact", "packed")
-LIST_SIZES = {"compact": "32,48", "packed": "52,76", "earlier": "60,85"}
+LIST_SIZES = {"compact": "32,48", "packed": "44,60", "earlier": "60,85"}
 """For each store, a list size on either side of that recall."""
 
 
