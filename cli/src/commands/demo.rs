@@ -99,7 +99,7 @@ fn fill(shared: &Shared, path: &Path) -> Result<()> {
         &flags,
         false,
     )?
-    .run(|_| {})?
+    .run(&store, |_| {})?
     .committed;
     store.close()?;
     output::message(format_args!(

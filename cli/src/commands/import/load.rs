@@ -3,7 +3,10 @@
 use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
-use chainleaf_docstore::{Collection, Document, IndexOptions, Prepared, VectorIndex, Version};
+use chainleaf_docstore::{
+    Collection, Document, IndexOptions, Prepared, Store, VectorIndex, Version,
+};
+use indicatif::ProgressBar;
 use serde_json::Value;
 
 use super::committer::Committer;
@@ -107,26 +110,17 @@ impl<'a> Loader<'a> {
     }
 
     /// Imports every row, and waits for the graph. `report` is told whenever more rows are durable.
-    pub fn run(mut self, report: impl Fn(Counts) + Sync) -> Result<Counts> {
+    pub fn run(mut self, store: &Store, report: impl Fn(Counts) + Sync) -> Result<Counts> {
         let bar = output::progress("Importing", self.documents.expected_rows());
         let collection = self.collection;
         let loaded = std::thread::scope(|scope| {
-            let mut committer =
-                Committer::start(scope, collection, |counts| bar.suspend(|| report(counts)))?;
-            loop {
-                // The rows before a bad one are committed too.
-                let more = self.fill(|text| bar.suspend(|| message(text)));
-                self.commit(&mut committer)?;
-                if let Some(rows) = self.documents.expected_rows() {
-                    bar.set_length(rows);
-                }
-                bar.set_position(self.counts.committed + self.counts.skipped);
-                // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
-                let more = interrupt::check().and(more);
-                if !matches!(more, Ok(true)) {
-                    return self.await_commit(&mut committer).and(more).map(drop);
-                }
-            }
+            let report = |counts| bar.suspend(|| report(counts));
+            let mut committer = Committer::start(scope, store, collection, report)?;
+            let committed = self.commit_all(&mut committer, &bar);
+            let synced = committer.finish();
+            self.counts.committed = synced.news.committed;
+            self.counts.replaced = synced.news.replaced;
+            synced.outcome.and(committed)
         });
         drop(bar);
         let outcome = loaded.and_then(|()| {
@@ -142,6 +136,27 @@ impl<'a> Loader<'a> {
             crate::advice::after_writes(&error, format_args!("Rows committed: {committed}"))
         })?;
         Ok(self.counts)
+    }
+
+    fn commit_all(
+        &mut self,
+        committer: &mut Committer<'_, Counts>,
+        bar: &ProgressBar,
+    ) -> Result<()> {
+        loop {
+            // The rows before a bad one are committed too.
+            let more = self.fill(|text| bar.suspend(|| message(text)));
+            self.commit(committer)?;
+            if let Some(rows) = self.documents.expected_rows() {
+                bar.set_length(rows);
+            }
+            bar.set_position(self.counts.committed + self.counts.skipped);
+            // Ctrl-C also ends whatever feeds a pipe, and the row that it cut short is not to blame.
+            let more = interrupt::check().and(more);
+            if !matches!(more, Ok(true)) {
+                return self.await_commit(committer).and(more).map(drop);
+            }
+        }
     }
 
     /// Reads a batch of valid rows, and says whether there may be more.
@@ -238,8 +253,8 @@ impl<'a> Loader<'a> {
         Ok(key)
     }
 
-    /// Hands the batch to `committer`, once the one before is durable.
-    fn commit(&mut self, committer: &mut Committer<Counts>) -> Result<()> {
+    /// Hands the batch to `committer`, once the one before is visible.
+    fn commit(&mut self, committer: &mut Committer<'_, Counts>) -> Result<()> {
         self.await_commit(committer)?;
         if !self.batch.is_empty() {
             let counts = Counts {
@@ -255,7 +270,7 @@ impl<'a> Loader<'a> {
         Ok(())
     }
 
-    fn await_commit(&mut self, committer: &mut Committer<Counts>) -> Result<()> {
+    fn await_commit(&mut self, committer: &mut Committer<'_, Counts>) -> Result<()> {
         if let Some((version, counts)) = committer.wait()? {
             self.first_version.get_or_insert(version);
             self.counts.committed = counts.committed;

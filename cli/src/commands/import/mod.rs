@@ -186,7 +186,7 @@ impl Import {
         repartition::apply(&collection, setup.partitions, &self.limit)?;
         let mut loader = Loader::new(&collection, documents, &self.index, self.skip_invalid)?;
         loader.index_later(setup.later_indexes);
-        let counts = loader.run(|counts| self.report(shared, counts))?;
+        let counts = loader.run(&store, |counts| self.report(shared, counts))?;
         let total = collection.count()?;
         drop(collection);
         store.close()?;
