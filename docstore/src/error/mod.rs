@@ -147,8 +147,9 @@ impl From<chainleaf_vectorindex::Error> for Error {
     }
 }
 
-impl From<chainleaf_scheduler::Fault> for Error {
-    fn from(fault: chainleaf_scheduler::Fault) -> Self {
+impl Error {
+    /// The error for background work whose thread could not start, or has panicked.
+    pub(crate) fn from_fault(fault: chainleaf_scheduler::Fault) -> Self {
         match fault {
             chainleaf_scheduler::Fault::NoThread(cause) => Self::Thread(cause),
             fault => Self::Index(chainleaf_vectorindex::Error::Internal(format!(

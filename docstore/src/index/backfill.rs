@@ -41,7 +41,7 @@ impl Task for Steps {
     }
 
     fn error_for(fault: Fault) -> Error {
-        fault.into()
+        Error::from_fault(fault)
     }
 
     /// A full disk is not reported to the next writer, because that would block deletes. Any other

@@ -24,7 +24,10 @@ const CORES_MIN: f64 = 0.001;
 /// Clones share the threads, so give one linker to every index of a database. The threads start when
 /// there is work, and end after a few idle seconds or when the linker and its indexes have been dropped.
 #[derive(Clone)]
-pub struct Linker {
+pub struct Linker(Pool);
+
+#[derive(Clone)]
+struct Pool {
     scheduler: Arc<Scheduler<Maintenance>>,
     threads: usize,
 }
@@ -87,7 +90,7 @@ impl std::fmt::Debug for Linker {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter
             .debug_struct("Linker")
-            .field("threads", &self.threads)
+            .field("threads", &self.0.threads)
             .finish()
     }
 }
@@ -95,29 +98,29 @@ impl std::fmt::Debug for Linker {
 impl Linker {
     /// A linker that keeps up to `threads` cores busy.
     pub fn new(threads: NonZeroUsize) -> Self {
-        Self {
+        Self(Pool {
             scheduler: Arc::new(Scheduler::new(false)),
             threads: threads.get(),
-        }
+        })
     }
 
     /// A linker with no thread. Work is done by callers who wait for it, and by
     /// [`Index::work`](crate::Index::work).
     #[cfg(feature = "simulation")]
     pub fn manual() -> Self {
-        Self {
+        Self(Pool {
             scheduler: Arc::new(Scheduler::new(true)),
             threads: 1,
-        }
+        })
     }
 
     pub(crate) fn threads(&self) -> usize {
-        self.threads
+        self.0.threads
     }
 
     /// Has `index` look for work. If no thread can start, the next writer of the index is told.
     pub(crate) fn wake(&self, index: &Arc<Maintenance>) {
-        self.scheduler.wake(index);
+        self.0.scheduler.wake(index);
     }
 
     /// Returns when `enough` says so or `index` has no work left, or with a failure of that work.
@@ -131,7 +134,8 @@ impl Linker {
             outcome = enough();
             !matches!(outcome, Ok(false))
         };
-        self.scheduler
+        self.0
+            .scheduler
             .wait(index, has_ended)
             .map_err(|cause| Error::Background(Arc::new(cause)))?;
         outcome.map(drop)
@@ -139,14 +143,15 @@ impl Linker {
 
     /// Returns the failure of `index` that no caller has been told of, without waiting.
     pub(crate) fn report(&self, index: &Arc<Maintenance>) -> Result<()> {
-        self.scheduler
+        self.0
+            .scheduler
             .report(index)
             .map_err(|cause| Error::Background(Arc::new(cause)))
     }
 
     /// [`Self::wait`], but a failure is left for the next caller who can return it.
     pub(crate) fn wait_quietly(&self, index: &Arc<Maintenance>, enough: impl FnMut() -> bool) {
-        self.scheduler.wait_quietly(index, enough);
+        self.0.scheduler.wait_quietly(index, enough);
     }
 
     pub(crate) fn cap(&self, index: &Maintenance, cores: Option<f64>) {
@@ -154,11 +159,11 @@ impl Linker {
             cores: cores.max(CORES_MIN),
             rests_until: Instant::now(),
         });
-        self.scheduler.notify();
+        self.0.scheduler.notify();
     }
 
     /// Stops work on `index`, after the round under way.
     pub(crate) fn forget(&self, index: &Arc<Maintenance>) {
-        self.scheduler.forget(index);
+        self.0.scheduler.forget(index);
     }
 }

@@ -127,7 +127,7 @@ impl Task for Balancing {
     }
 
     fn error_for(fault: Fault) -> Error {
-        fault.into()
+        Error::from_fault(fault)
     }
 
     /// Writers never run into a split's failure themselves, so even a full disk must be reported.
