@@ -222,7 +222,7 @@ def test_the_keys_of_a_policy_that_have_no_effect_are_named(tmp_path):
         assert len(things) == 2
 
 
-def test_an_upsert_of_many_batches_converts_each_document_once(db, vectors):
+def test_an_upsert_of_many_batches_converts_each_document_once(db):
     class Counted(UserDict):
         conversions = 0
 
@@ -231,9 +231,10 @@ def test_an_upsert_of_many_batches_converts_each_document_once(db, vectors):
             return super().items()
 
     books = db.collection("books")
-    books.upsert([Counted(id=row) for row in range(2500)], vectors[:2500].astype(np.float64))
-    assert Counted.conversions == 2500
-    for row in [0, 999, 1000, 2499]:
+    vectors = np.random.default_rng(1).standard_normal((100_000, 8), np.float32)
+    books.upsert([Counted(id=row) for row in range(100_000)], vectors.astype(np.float64))
+    assert Counted.conversions == 100_000
+    for row in [0, 999, 1000, 99_999]:
         assert np.array_equal(np.float32(books.get(row)["embedding"]), vectors[row])
 
 
