@@ -87,6 +87,28 @@ pub enum Error {
         /// The keyspace's name.
         keyspace: String,
     },
+    /// A bulk load was to create a keyspace that exists.
+    #[error(
+        "keyspace {keyspace:?} exists; a bulk load creates its keyspace, so drop that one first"
+    )]
+    #[non_exhaustive]
+    KeyspaceExists {
+        /// The keyspace's name.
+        keyspace: String,
+    },
+    /// A bulk load was given a key that is not greater than the one before it.
+    #[error(
+        "a bulk load needs ascending keys, but {} came after {}",
+        excerpt(key),
+        excerpt(previous)
+    )]
+    #[non_exhaustive]
+    KeyOutOfOrder {
+        /// The key that was refused.
+        key: Vec<u8>,
+        /// The key before it.
+        previous: Vec<u8>,
+    },
     /// The child database has been removed, or its name is not valid.
     #[error("there can be no part {part:?}")]
     #[non_exhaustive]

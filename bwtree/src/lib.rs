@@ -22,6 +22,7 @@
 //! - A [`Snapshot`] reads all of them as of one instant (MVCC): one key, many keys or a range at a
 //!   time.
 //! - A [`Transaction`] reads and writes them with serializable isolation.
+//! - A [`BulkLoad`] creates a keyspace from sorted rows, without the write-ahead log.
 //! - A [`MergeOperator`] updates a value without reading it.
 //!
 //! Every handle can be shared between threads. Neither reads nor writes take a lock on the tree. A
@@ -29,7 +30,9 @@
 //! any executor, and the rest need none.
 
 mod api;
+mod cache;
 mod damage;
+mod delta_runs;
 mod directory;
 mod engine;
 mod error;
@@ -44,7 +47,7 @@ mod work;
 
 #[doc(hidden)]
 pub use api::WorkingMemory;
-pub use api::{Batch, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
+pub use api::{Batch, BulkLoad, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
 pub use chainleaf_lss::Error as StorageError;
 #[cfg(feature = "simulation")]
 pub use chainleaf_lss::storage::simulated;

@@ -1,7 +1,8 @@
 //! Every decoder of stored bytes, reached as a store reaches it.
 //!
 //! The input patches the files of a small store that has a checkpoint, directory chunks, pages of
-//! several fragments and a log of every kind of record. There is one such store for each format.
+//! several fragments and a log of every kind of record. There is one such store for each format,
+//! and one that has delta runs.
 //! Checksums are all zero, so the patches get past them. Any answer or error is then right, and a
 //! panic, a hang or a huge allocation is not.
 #![no_main]
@@ -12,9 +13,12 @@ use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options, Result};
 use chainleaf_lss::storage::Storage;
 
-fn open(disk: &SimulatedDisk) -> Result<(Database, Keyspace)> {
+/// In place of a format, this stands for the store that has delta runs.
+const WITH_RUNS: u8 = 3;
+
+fn open(disk: &SimulatedDisk, format: u8) -> Result<(Database, Keyspace)> {
     let db = Options::new()
-        .memory_bytes(1 << 20)
+        .memory_bytes(if format == WITH_RUNS { 8 << 10 } else { 1 << 20 })
         .background_threads(false)
         .open_simulated(disk)?;
     let options = KeyspaceOptions::new()
@@ -26,7 +30,7 @@ fn open(disk: &SimulatedDisk) -> Result<(Database, Keyspace)> {
 
 /// A long prefix that all keys share makes a store use format 2.
 fn key(format: u8, id: u64) -> Vec<u8> {
-    let mut key = vec![0; if format == 1 { 0 } else { 1000 }];
+    let mut key = vec![0; if format == 2 { 1000 } else { 0 }];
     key.extend(id.to_be_bytes());
     key
 }
@@ -40,7 +44,17 @@ fn write(keyspace: &Keyspace, format: u8, step: usize) -> Result<()> {
 
 fn build(format: u8) -> Result<SimulatedDisk> {
     let disk = SimulatedDisk::new();
-    let (db, keyspace) = open(&disk)?;
+    let (db, keyspace) = open(&disk, format)?;
+    if format == WITH_RUNS {
+        (0..400).try_for_each(|id| keyspace.put(key(format, id), "a row of the first run"))?;
+        db.compact()?;
+        for step in [31, 37] {
+            (0..400).step_by(step).try_for_each(|id| keyspace.merge(key(format, id), "+"))?;
+            db.checkpoint()?;
+        }
+        assert!(db.stats()?.delta_run_bytes > 0);
+        return Ok(disk.crash(0));
+    }
     write(&keyspace, format, 1)?;
     db.checkpoint()?;
     let _keeps_old_versions = db.snapshot();
@@ -61,10 +75,10 @@ fn build(format: u8) -> Result<SimulatedDisk> {
 /// The store, and the files and offsets that are not padding.
 type Original = (SimulatedDisk, Vec<(String, usize)>);
 
-static ORIGINALS: LazyLock<Mutex<[Original; 2]>> = LazyLock::new(|| {
+static ORIGINALS: LazyLock<Mutex<[Original; 3]>> = LazyLock::new(|| {
     #[cfg(fuzzing)]
     chainleaf_lss::CHECKSUMS_ARE_ZERO.get_or_init(|| ());
-    Mutex::new([1, 2].map(original))
+    Mutex::new([1, 2, WITH_RUNS].map(original))
 });
 
 fn original(format: u8) -> Original {
@@ -88,7 +102,7 @@ fn original(format: u8) -> Original {
 }
 
 fn exercise(disk: &SimulatedDisk, format: u8) -> Result<()> {
-    let (db, keyspace) = open(disk)?;
+    let (db, keyspace) = open(disk, format)?;
     let keys: Vec<_> = (0..44).map(|id| key(format, id)).collect();
     db.snapshot().multi_get(&keyspace, &keys, |_, _| {})?;
     keyspace
@@ -102,7 +116,7 @@ fn exercise(disk: &SimulatedDisk, format: u8) -> Result<()> {
 
 libfuzzer_sys::fuzz_target!(|patches: &[u8]| {
     let originals = ORIGINALS.lock().expect("a panic ends the process");
-    let format = 1 + patches.last().map_or(0, |byte| byte % 2);
+    let format = 1 + patches.last().map_or(0, |byte| byte % 3);
     let (original, places) = &originals[usize::from(format) - 1];
     let disk = original.crash(0);
     // With many patches, the open would nearly always fail at the first decoder.

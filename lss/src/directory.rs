@@ -75,6 +75,10 @@ impl Directory {
         self.read_bytes.add(bytes as u64);
     }
 
+    pub fn count_written(&self, bytes: u64) {
+        self.written_bytes.add(bytes);
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         match self.failed_sync.get() {
             Some(cause) => Err(Error::Poisoned(cause.clone())),
@@ -190,17 +194,9 @@ impl NamedFile {
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.directory.check_writable()?;
-        self.directory.written_bytes.add(bytes.len() as u64);
+        self.directory.count_written(bytes.len() as u64);
         self.file
             .write_at(offset, bytes)
-            .map_err(self.failed("write"))
-    }
-
-    pub fn append_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.directory.check_writable()?;
-        self.directory.written_bytes.add(bytes.len() as u64);
-        self.file
-            .append_at(offset, bytes)
             .map_err(self.failed("write"))
     }
 

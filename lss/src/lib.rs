@@ -37,8 +37,8 @@ pub use file_kind::Format;
 pub use log::{Log, LogCut, RECORD_BYTES_MAX, Replay, SequenceNumber};
 pub use reserve::Reserve;
 pub use segment::{
-    PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable, SegmentUse,
-    SegmentWriter, UnsyncedSegments,
+    Lane, PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable,
+    SegmentUse, SegmentWriter, UnsyncedSegments, WritePosition,
 };
 #[doc(hidden)]
 pub use spill::SpillFile;

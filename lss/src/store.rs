@@ -206,10 +206,10 @@ impl Store {
         checkpoint: &Checkpoint,
         unsynced: &UnsyncedSegments,
     ) -> Result<()> {
-        self.remove_unreferenced(checkpoint, unsynced.first_open)
+        self.remove_unreferenced(checkpoint, unsynced.first_later)
     }
 
-    fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_open: SegmentId) -> Result<()> {
+    fn remove_unreferenced(&self, checkpoint: &Checkpoint, first_later: SegmentId) -> Result<()> {
         // If a pin or an error stops the removal, a later checkpoint removes the files.
         self.owes_removal.store(true, Relaxed);
         let Some(_unpinned) = self.pins.try_write() else {
@@ -220,7 +220,7 @@ impl Store {
                 .number_in(&name)
                 .and_then(|n| n.try_into().ok());
             if let Some(id) = segment.map(SegmentId) {
-                if id < first_open && !checkpoint.segments.contains(id) {
+                if id < first_later && !checkpoint.segments.contains(id) {
                     self.directory.remove(&name)?;
                     self.pages.close(id);
                 }

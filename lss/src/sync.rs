@@ -15,6 +15,30 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
         .unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
+/// A lock that spins briefly before it parks, and has no poison.
+#[cfg(not(loom))]
+pub(crate) type Lock<T> = parking_lot::Mutex<T>;
+
+/// loom's mutex, with the interface of `parking_lot`'s.
+#[cfg(loom)]
+#[derive(Debug, Default)]
+pub(crate) struct Lock<T>(Mutex<T>);
+
+#[cfg(loom)]
+impl<T> Lock<T> {
+    pub fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        lock(&self.0)
+    }
+
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        self.0.try_lock().ok()
+    }
+}
+
 /// Atomics for counters and heuristics, on whose memory ordering no invariant rests. They stay the
 /// standard library's under loom, which keeps them out of the schedules that it explores.
 pub mod relaxed {

@@ -43,7 +43,7 @@ fn a_crash_leaves_a_prefix_with_every_synced_record_even_across_files() {
     let mut lengths = std::collections::BTreeSet::new();
     for seed in 0..600 {
         let disk = SimulatedDisk::new();
-        disk.pad_appends([1, 700][seed as usize % 2]);
+        disk.map_windows_of([None, Some(700)][seed as usize % 2]);
         let (_store, log, _) = open(&disk).unwrap();
         for (n, record) in records.iter().enumerate() {
             let sequence = log.append(record).unwrap();
@@ -53,6 +53,7 @@ fn a_crash_leaves_a_prefix_with_every_synced_record_even_across_files() {
                 15 | 22 => log.cut(|_| ()).unwrap().1,
                 _ => log.write_through(sequence).unwrap(),
             }
+            log.map_ahead();
         }
         let disk = disk.crash(seed);
         let (_store, log, mut found) = open(&disk).unwrap();

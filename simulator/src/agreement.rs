@@ -5,7 +5,7 @@ use chainleaf_bwtree::{Error, Iter, Keyspace, Result, Snapshot, Stats, Transacti
 
 use crate::Script;
 use crate::model::{EVERYTHING, Model, ModelScan};
-use crate::script::{PartialScan, Read, Setup, Step, Write};
+use crate::script::{PartialScan, Read, Setup, Step, Write, load_as_writes};
 use crate::subject::{Subject, read_snapshot, read_transaction, take_row};
 
 const SNAPSHOTS_MAX: usize = 4;
@@ -137,6 +137,11 @@ impl Run {
                 self.transaction = None;
                 self.subject.replace_keyspace(*index)?;
                 self.committed(&[(*index, Write::DeleteRange(EVERYTHING))]);
+            }
+            Step::BulkLoad(index, rows) => {
+                self.transaction = None;
+                self.subject.load_keyspace(*index, rows)?;
+                self.committed(&load_as_writes(*index, rows));
             }
             Step::Sync => db.sync()?,
             Step::Checkpoint => db.checkpoint()?,

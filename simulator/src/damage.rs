@@ -10,7 +10,7 @@ use chainleaf_lss::storage::Storage;
 
 use crate::Script;
 use crate::model::{EVERYTHING, Model};
-use crate::script::{Bounds, KEYSPACES, Read, Setup, Step, Write};
+use crate::script::{Bounds, KEYSPACES, Read, Setup, Step, Write, load_as_writes};
 use crate::subject::{Subject, options, read_snapshot};
 
 /// One step in this many is followed by damage.
@@ -150,6 +150,11 @@ impl Run {
                 self.subject.replace_keyspace(*index)?;
                 self.model
                     .apply(&[(*index, Write::DeleteRange(EVERYTHING))]);
+            }
+            Step::BulkLoad(index, rows) => {
+                self.snapshots.clear();
+                self.subject.load_keyspace(*index, rows)?;
+                self.model.apply(&load_as_writes(*index, rows));
             }
             Step::Checkpoint => db.checkpoint()?,
             Step::Compact => db.compact()?,

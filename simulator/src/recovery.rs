@@ -5,7 +5,7 @@ use chainleaf_bwtree::{Durability, Error, Result, Snapshot, StorageError};
 
 use crate::Script;
 use crate::model::{EVERYTHING, Model};
-use crate::script::{Step, Write};
+use crate::script::{Step, Write, load_as_writes};
 use crate::subject::{Subject, options};
 
 /// The most I/O calls that a recovery may make before the power is cut again.
@@ -88,7 +88,7 @@ impl<'a> Run<'a> {
             snapshots: Vec::new(),
             states: vec![Model::default()],
         };
-        run.disk.pad_appends([1, 300][script.steps.len() % 2]);
+        run.disk.map_windows_of(script.setup.window_bytes);
         run.disk.inject(fault);
         for step in &script.steps {
             let Err(error) = run.take(step) else { continue };
@@ -171,6 +171,11 @@ impl<'a> Run<'a> {
                 self.expect(&[(*index, Write::DeleteRange(EVERYTHING))]);
                 subject.replace_keyspace(*index)?;
             }
+            Step::BulkLoad(index, rows) => {
+                self.expect(&[(*index, Write::DeleteRange(EVERYTHING))]);
+                self.expect(&load_as_writes(*index, rows));
+                return subject.load_keyspace(*index, rows).map(|()| true);
+            }
             Step::Read(index, read, _) => {
                 assert_eq!(subject.read(*index, read)?, self.last().read(*index, read));
             }
@@ -196,6 +201,8 @@ impl<'a> Run<'a> {
                 Step::Commit(..) if error.was_applied() => 0..1,
                 Step::Commit(..) => 1..2,
                 Step::DropKeyspace(_) => 0..2,
+                // The subject's handle is still that of the old keyspace, which may have been dropped.
+                Step::BulkLoad(..) => 1..3,
                 _ => 0..1,
             };
             let mut candidates = from_last.filter_map(|back| self.states.iter().rev().nth(back));
@@ -203,11 +210,13 @@ impl<'a> Run<'a> {
                 candidates.any(|state| *state == found),
                 "{fault:?}: {error}"
             );
-            self.rewind_to(&found);
+            if !(matches!(step, Step::BulkLoad(..)) && error.was_applied()) {
+                self.rewind_to(&found);
+            }
         }
         self.disk.inject(None);
         if matches!(error, Error::Storage(StorageError::Poisoned(_)))
-            || matches!(step, Step::DropKeyspace(_))
+            || matches!(step, Step::DropKeyspace(_) | Step::BulkLoad(..))
         {
             self.snapshots.clear();
             self.subject = None;

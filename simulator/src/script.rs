@@ -1,9 +1,12 @@
 //! The operations of a simulated client, and how they are decoded from bytes.
 
+use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 
 use arbitrary::Unstructured;
 use chainleaf_bwtree::Durability;
+
+use crate::model::EVERYTHING;
 
 /// The first keyspace has keys of any shape. The others have integer ids as keys, and use leaf
 /// hints.
@@ -25,6 +28,8 @@ pub(crate) struct Setup {
     pub page_bytes: u32,
     pub chain_length: u32,
     pub background_threads: bool,
+    /// The length of the write-ahead log's mapped windows, if the disk allows any.
+    pub window_bytes: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
@@ -66,6 +71,8 @@ pub(crate) enum Step {
     TransactionWrite(usize, Write),
     TransactionCommit,
     DropKeyspace(usize),
+    /// Drops a keyspace, and bulk loads one of the same name with these rows.
+    BulkLoad(usize, BTreeMap<Vec<u8>, Vec<u8>>),
     Sync,
     Checkpoint,
     Compact,
@@ -81,6 +88,18 @@ pub fn seeds(count: u64) -> Range<u64> {
     0..count * factor
 }
 
+/// The writes that give the keyspace `index` the same contents as a bulk load of `rows`.
+pub(crate) fn load_as_writes(
+    index: usize,
+    rows: &BTreeMap<Vec<u8>, Vec<u8>>,
+) -> Vec<(usize, Write)> {
+    let puts = rows
+        .iter()
+        .map(|(key, value)| Write::Put(key.clone(), value.clone()));
+    let writes = [Write::DeleteRange(EVERYTHING)].into_iter().chain(puts);
+    writes.map(|write| (index, write)).collect()
+}
+
 impl Script {
     /// Decodes a script of at most `steps_max` steps from `bytes`.
     pub fn from_bytes(bytes: &[u8], steps_max: usize) -> Self {
@@ -94,6 +113,7 @@ impl Script {
             page_bytes: choices.pick(&[64, 128, 256, 1024]),
             chain_length: choices.pick(&[1, 2, 4, 15]),
             background_threads: false,
+            window_bytes: choices.pick(&[None, Some(512)]),
         };
         let steps = std::iter::from_fn(|| (!choices.bytes.is_empty()).then(|| choices.step()));
         Self {
@@ -107,6 +127,32 @@ impl Script {
         let mut bytes = vec![0; 64 * steps];
         fastrand::Rng::with_seed(seed).fill(&mut bytes);
         Self::from_bytes(&bytes, steps)
+    }
+
+    /// A random script of about `steps` steps, which fills the store to several times its memory and
+    /// then mostly writes to evicted leaves. That makes delta runs.
+    pub fn blind_from_seed(seed: u64, steps: usize) -> Self {
+        let mut bytes = vec![0; 4096 + 128 * steps];
+        fastrand::Rng::with_seed(seed).fill(&mut bytes);
+        let mut choices = Choices {
+            bytes: Unstructured::new(&bytes),
+            values: 0,
+        };
+        let setup = Setup {
+            memory_bytes: choices.pick(&[16 << 10, 32 << 10, 64 << 10]),
+            log_bytes: choices.pick(&[2 << 10, 8 << 10, 1 << 20]),
+            page_bytes: choices.pick(&[512, 1024, 2048]),
+            chain_length: choices.pick(&[2, 15]),
+            background_threads: false,
+            window_bytes: choices.pick(&[None, Some(2048)]),
+        };
+        let row = |id: u64| (id.to_be_bytes().into(), vec![id as u8; 200]);
+        let fill = |keyspace| Step::BulkLoad(keyspace, (0..200).map(row).collect());
+        let rest = (0..steps).map(|_| choices.blind_step());
+        Self {
+            setup,
+            steps: (1..KEYSPACES).map(fill).chain(rest).collect(),
+        }
     }
 
     /// Runs maintenance on background threads. The order of I/O calls then varies from run to run.
@@ -213,6 +259,24 @@ impl Choices<'_> {
         }
     }
 
+    fn bulk_load(&mut self, keyspace: usize) -> Step {
+        let rows = (0..self.below(150)).map(|_| (self.key(keyspace), self.value()));
+        Step::BulkLoad(keyspace, rows.collect())
+    }
+
+    /// A step of a script that is mostly small writes, to keys that it seldom reads.
+    fn blind_step(&mut self) -> Step {
+        let write = |choices: &mut Self| {
+            let keyspace = choices.below(KEYSPACES);
+            (keyspace, choices.point_write(keyspace))
+        };
+        match self.below(8) {
+            0..2 => self.step(),
+            2 => Step::Commit((0..12).map(|_| write(self)).collect(), Durability::Synced),
+            _ => Step::Commit((0..12).map(|_| write(self)).collect(), Durability::Flushed),
+        }
+    }
+
     fn step(&mut self) -> Step {
         use Durability::{Buffered, Flushed, Synced};
         let keyspace = self.below(KEYSPACES);
@@ -232,7 +296,8 @@ impl Choices<'_> {
             220..232 => Step::TransactionWrite(keyspace, self.point_write(keyspace)),
             232..241 => Step::TransactionCommit,
             241 => Step::DropKeyspace(keyspace),
-            242..245 => Step::Sync,
+            242 => self.bulk_load(keyspace),
+            243..245 => Step::Sync,
             245..250 => Step::Checkpoint,
             250 => Step::Compact,
             251 => Step::Verify,

@@ -1,5 +1,7 @@
 //! The store under test, on a simulated disk, with methods that take a script's reads and writes.
 
+use std::collections::BTreeMap;
+
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{
     Append, Database, Durability, Iter, Keyspace, KeyspaceOptions, Options, Result, Snapshot,
@@ -41,13 +43,29 @@ impl Subject {
         Ok(subject)
     }
 
-    fn open_keyspace(&self, index: usize) -> Result<Keyspace> {
-        let options = KeyspaceOptions::new()
+    fn keyspace_options(&self, index: usize) -> KeyspaceOptions {
+        KeyspaceOptions::new()
             .merge_operator(Append)
             .page_bytes(self.setup.page_bytes)
             .max_chain_length(self.setup.chain_length)
-            .leaf_hints([0, 2, 8][index]);
-        self.db.keyspace(&index.to_string(), options)
+            .leaf_hints([0, 2, 8][index])
+    }
+
+    fn open_keyspace(&self, index: usize) -> Result<Keyspace> {
+        self.db
+            .keyspace(&index.to_string(), self.keyspace_options(index))
+    }
+
+    /// Drops a keyspace, and bulk loads one with the same name.
+    pub fn load_keyspace(&mut self, index: usize, rows: &BTreeMap<Vec<u8>, Vec<u8>>) -> Result<()> {
+        self.db.drop_keyspace(&index.to_string())?;
+        let mut load = self
+            .db
+            .bulk_load(&index.to_string(), self.keyspace_options(index))?;
+        rows.iter()
+            .try_for_each(|(key, value)| load.put(key, value))?;
+        self.keyspaces[index] = load.commit()?;
+        Ok(())
     }
 
     /// Drops a keyspace, and creates an empty one with the same name.

@@ -96,7 +96,7 @@ fn run(script: &Script, subject: &Subject, number: u8) -> (Model, usize) {
                 assert_eq!(lists[0], lists[1], "a snapshot has half a batch");
                 assert_eq!(appends_by(number, &lists[0]), batches);
             }
-            Step::DropKeyspace(_) => delete_own_range(subject, number),
+            Step::DropKeyspace(_) | Step::BulkLoad(..) => delete_own_range(subject, number),
             Step::Checkpoint => subject.db.checkpoint().unwrap(),
             Step::Compact => subject.db.compact().unwrap(),
             Step::Verify => drop(subject.db.verify().unwrap()),

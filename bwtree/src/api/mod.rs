@@ -2,6 +2,7 @@
 
 mod batch;
 mod bounds;
+mod bulk_load;
 mod catalog;
 mod child_databases;
 mod database;
@@ -17,6 +18,7 @@ mod working_memory;
 mod write_set;
 
 pub use batch::Batch;
+pub use bulk_load::BulkLoad;
 pub use database::Database;
 pub use iter::{Entry, Iter};
 pub use keyspace::Keyspace;

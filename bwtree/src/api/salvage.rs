@@ -4,9 +4,10 @@ use std::path::Path;
 
 use chainleaf_lss::SequenceNumber;
 
-use crate::engine::{CommitOptions, Cursor, Record, Spaces};
+use crate::engine::{CommitOptions, Cursor, Duplicate, Record, Spaces};
 use crate::page::Op;
-use crate::{Database, Durability, Error, Options, Result, Salvaged, StorageError};
+use crate::tree::Space;
+use crate::{BulkLoad, Database, Durability, Error, Options, Result, Salvaged, StorageError};
 
 /// A copy is committed in batches of about this size.
 const BATCH_BYTES: usize = 256 << 10;
@@ -125,40 +126,52 @@ impl Database {
     /// with any merge operands that have not been applied. Returns how many keys there were.
     #[doc(hidden)]
     pub fn copy_keyspace(&self, name: &str, to: &Self) -> Result<u64> {
-        let [from, copy] = self.engine().duplicate_keyspace(name, to.engine())?;
-        let (snapshot, spaces) = (self.snapshot(), Spaces::from([(copy.id, copy.clone())]));
+        let (from, duplicate) = self.engine().duplicate_keyspace(name, to.engine())?;
+        let copy = match duplicate {
+            Duplicate::Empty(copy) => copy,
+            Duplicate::Loading(loader) => {
+                let mut load = BulkLoad::new(to.clone(), loader);
+                let keys = self.export(&from, |op| load.put(op.key, op.value))?;
+                return load.commit().map(|_| keys);
+            }
+        };
+        let (spaces, mut record) = (Spaces::from([(copy.id, copy.clone())]), Record::default());
         let options = CommitOptions {
             reads: None,
             durability: Durability::Buffered,
             uses_reserve: false,
         };
-        let (mut rest, mut record) = (Cursor::default(), Record::default());
+        let keys = self.export(&from, |op| {
+            if record.len() >= BATCH_BYTES {
+                (to.engine()).commit_record(std::mem::take(&mut record), &spaces, options)?;
+            }
+            record.push(copy.id, op);
+            Ok(())
+        })?;
+        to.engine().commit_record(record, &spaces, options)?;
+        Ok(keys)
+    }
+
+    /// Gives `write` the writes that would recreate `space`, in order of key. Returns how many keys
+    /// there were.
+    fn export(&self, space: &Space, mut write: impl FnMut(Op<'_>) -> Result<()>) -> Result<u64> {
+        let (snapshot, mut rest) = (self.snapshot(), Cursor::default());
         let (mut keys, mut last_key) = (0, None::<Vec<u8>>);
         while !rest.range().is_empty() {
-            self.engine().scan_writes(
-                &from,
-                &mut rest,
-                snapshot.sequence(),
-                |kind, key, value| {
-                    if last_key.as_deref() != Some(key) {
-                        key.clone_into(last_key.get_or_insert_default());
-                        keys += 1;
-                    }
-                    let sequence = SequenceNumber::ZERO;
-                    record.push(
-                        copy.id,
-                        Op {
-                            sequence,
-                            kind,
-                            key,
-                            value,
-                        },
-                    );
-                },
-            )?;
-            if record.len() >= BATCH_BYTES || rest.range().is_empty() {
-                to.engine()
-                    .commit_record(std::mem::take(&mut record), &spaces, options)?;
+            // The leaf is copied first, since `write` may wait for the disk.
+            let mut leaf = Vec::new();
+            let copy =
+                |kind, key: &[u8], value: &[u8]| leaf.push((kind, key.to_vec(), value.to_vec()));
+            (self.engine()).scan_writes(space, &mut rest, snapshot.sequence(), copy)?;
+            for (kind, key, value) in leaf {
+                write(Op {
+                    sequence: SequenceNumber::ZERO,
+                    kind,
+                    key: &key,
+                    value: &value,
+                })?;
+                keys += u64::from(last_key.as_ref() != Some(&key));
+                last_key = Some(key);
             }
         }
         Ok(keys)

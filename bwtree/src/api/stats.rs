@@ -12,7 +12,8 @@ pub struct Stats {
     /// The memory of leaves and deltas.
     pub cache_bytes: u64,
     /// The memory of the index over the leaves: the mapping table, inner pages, stubs of evicted
-    /// leaves, leaf hints and the cached directory of leaves.
+    /// leaves, leaf hints, the cached directory of leaves, and the indexes and cached blocks of
+    /// delta runs.
     pub index_bytes: u64,
     /// The memory of replaced pages that await epoch reclamation, because a reader may still be
     /// using them.
@@ -45,6 +46,9 @@ pub struct Stats {
     pub splits: u64,
     /// Pages removed by page merges. This does not count calls to a merge operator.
     pub merges: u64,
+    /// Delta runs written. A delta run holds the blind writes to many evicted leaves, until those
+    /// leaves are rewritten.
+    pub delta_runs: u64,
     /// Compare-and-swaps on the mapping table that lost a race with another thread.
     pub failed_swaps: u64,
 
@@ -54,6 +58,8 @@ pub struct Stats {
     pub reserve_bytes: u64,
     /// The bytes of the pages that the last checkpoint needs.
     pub live_bytes: u64,
+    /// The bytes of the delta runs that are on disk now.
+    pub delta_run_bytes: u64,
     /// The bytes of write-ahead log that a recovery would replay.
     pub log_bytes: u64,
     /// The bytes of the batches committed or replayed, as the log holds them.
@@ -99,6 +105,8 @@ impl Stats {
             consolidations: tree.counters.consolidations.get(),
             splits: tree.counters.splits.get(),
             merges: tree.counters.page_merges.get(),
+            delta_runs: engine.runs.written.get(),
+            delta_run_bytes: engine.runs.disk_bytes(),
             failed_swaps: tree.mapping.failed_swaps.get(),
             disk_bytes: store.disk_bytes()?,
             reserve_bytes: engine.reserve_bytes(),
@@ -122,7 +130,7 @@ impl Stats {
         add!(memory_limit_bytes cache_bytes index_bytes garbage_bytes leaves cached_leaves inner_pages);
         add!(deltas loads evictions consolidations splits merges failed_swaps disk_bytes live_bytes);
         add!(log_bytes committed_bytes written_bytes reads read_bytes syncs);
-        add!(buffer_bytes evicted_stubs reserve_bytes);
+        add!(buffer_bytes evicted_stubs reserve_bytes delta_runs delta_run_bytes);
         self.longest_chain = self.longest_chain.max(child.longest_chain);
         self.damage
             .extend(child.damage.into_iter().map(|damage| damage.in_child(name)));

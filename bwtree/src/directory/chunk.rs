@@ -13,6 +13,7 @@ use chainleaf_lss::codec::{Decoder, Encoder};
 use chainleaf_lss::{Format, PageAddress};
 
 use crate::FENCE_BYTES_MAX;
+use crate::cache::Cached;
 use crate::page::{
     EncodedLocation, FRAGMENTS_USUAL_MAX, KeyRange, OwnedRange, Row, Seek, Stored, Table,
 };
@@ -60,6 +61,12 @@ fn decode_whole_location(bytes: &[u8]) -> Option<Stored> {
     Stored::decode_location(&mut fields).filter(|_| fields.is_empty())
 }
 
+impl Cached for Chunk {
+    fn memory_bytes(&self) -> u64 {
+        (self.bytes.len() + OVERHEAD_BYTES) as u64
+    }
+}
+
 impl Chunk {
     /// The chunk of `entries`, of which there is at least one.
     pub fn new(level: u8, entries: &[Entry]) -> Self {
@@ -87,10 +94,6 @@ impl Chunk {
 
     pub fn len(&self) -> usize {
         self.table().len() + 1
-    }
-
-    pub fn memory_bytes(&self) -> u64 {
-        (self.bytes.len() + OVERHEAD_BYTES) as u64
     }
 
     /// The index of the entry whose range contains `seek`, or of the nearest entry if `seek` is

@@ -15,7 +15,6 @@
 //!
 //! The lock here is taken last, and is never held across I/O.
 
-mod cache;
 mod chunk;
 mod packer;
 mod rewrite;
@@ -28,10 +27,10 @@ use chainleaf_lss::PageAddress;
 use chainleaf_lss::sync::relaxed::Counter;
 use parking_lot::Mutex;
 
-use self::cache::Cache;
 pub(crate) use self::chunk::{Chunk, Entry};
 pub(crate) use self::rewrite::{ChunkStore, Rewrite};
 pub(crate) use self::updates::Updates;
+use crate::cache::{Cache, Cached};
 use crate::page::{KeyRange, RangeMap};
 use crate::tree::SpaceId;
 
@@ -50,7 +49,7 @@ pub(crate) struct Directory {
 struct State {
     roots: BTreeMap<SpaceId, Arc<Chunk>>,
     root_bytes: u64,
-    cache: Cache,
+    cache: Cache<Chunk>,
     /// The ranges of leaves that have been rewritten without the rows that they lost to damage. A
     /// checkpoint stores these.
     recorded: BTreeMap<SpaceId, Losses>,
@@ -104,10 +103,7 @@ impl Directory {
 
     /// Adds a chunk to the cache, and evicts others to keep the cache within `bytes_max`.
     pub fn cache(&self, address: PageAddress, chunk: Arc<Chunk>, bytes_max: u64) {
-        self.change(|state| {
-            state.cache.insert(address, chunk);
-            state.cache.shrink_to(bytes_max);
-        });
+        self.change(|state| state.cache.insert(address, chunk, bytes_max));
     }
 
     pub fn uncache(&self, address: PageAddress) {

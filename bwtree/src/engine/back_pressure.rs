@@ -32,6 +32,9 @@ const COUNTED_BATCH_BYTES_MIN: u64 = 32 << 10;
 /// first suits short checkpoints, and the second keeps writes going through long ones.
 const HALF_LIVES: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 
+/// A writer that the log holds up waits at least this long, so that it then has room for many writes.
+const LOG_WAIT_MIN: Duration = Duration::from_millis(1);
+
 /// Writers are slowed down while less than 1/32 of the cache is free. That last part is the
 /// slowdown zone.
 const SLOW_DIVISOR: u64 = 32;
@@ -48,19 +51,48 @@ pub(super) struct BackPressure {
     /// When a writer first found the log in its last quarter, since the last checkpoint.
     throttled_since: Mutex<Option<Instant>>,
     checkpointed: Condvar,
-    /// These four locks serialize the callers that wait for memory: only a lock's holder works, and
-    /// the rest sleep. Otherwise they would take CPU time from the very threads that they are
+    /// Signalled whenever a flush or an eviction may have freed memory.
+    freed: (Mutex<()>, Condvar),
+    /// Signalled whenever a large batch has been committed.
+    batch_ended: (Mutex<()>, Condvar),
+    /// These locks serialize the callers that wait: only a lock's holder works or has a timer, and
+    /// the rest are parked. Otherwise they would take CPU time from the very threads that they are
     /// waiting for.
     evictor: Mutex<()>,
     throttle: Mutex<()>,
+    log_throttle: Mutex<()>,
     collector: Mutex<()>,
     batch_gate: Mutex<()>,
+}
+
+/// The memory of a large batch that is being committed.
+pub(super) struct BatchCharge<'e> {
+    charge: Option<Charge<'e>>,
+    back_pressure: &'e BackPressure,
+}
+
+impl Drop for BatchCharge<'_> {
+    fn drop(&mut self) {
+        self.charge = None;
+        signal(&self.back_pressure.batch_ended);
+    }
+}
+
+/// Wakes the thread that waits on `event`. Taking the lock means that it cannot miss the signal
+/// between testing its condition and waiting.
+fn signal((lock, event): &(Mutex<()>, Condvar)) {
+    drop(lock.lock());
+    event.notify_one();
 }
 
 impl BackPressure {
     pub fn note_checkpoint(&self) {
         *self.throttled_since.lock() = None;
         self.checkpointed.notify_all();
+    }
+
+    pub fn note_freed(&self) {
+        signal(&self.freed);
     }
 }
 
@@ -89,16 +121,24 @@ impl Engine {
     /// Charges a batch of `bytes` to the memory limit, after waiting until it fits beside the other
     /// batches being committed.
     #[inline]
-    pub(super) fn charge_batch(&self, bytes: u64) -> Option<Charge<'_>> {
+    pub(super) fn charge_batch(&self, bytes: u64) -> Option<BatchCharge<'_>> {
         if bytes < COUNTED_BATCH_BYTES_MIN {
             return None;
         }
         let buffers = &self.memory().batch_buffers;
-        let _gate = self.back_pressure.batch_gate.lock();
+        let back_pressure = &self.back_pressure;
+        let _gate = back_pressure.batch_gate.lock();
+        let (lock, batch_ended) = &back_pressure.batch_ended;
+        let mut lock = lock.lock();
         loop {
             match Charge::within(buffers, bytes, self.batch_buffer_bytes_max()) {
-                None => std::thread::sleep(SLEEP),
-                charge => return charge,
+                None => batch_ended.wait(&mut lock),
+                charge => {
+                    return Some(BatchCharge {
+                        charge,
+                        back_pressure,
+                    });
+                }
             }
         }
     }
@@ -122,16 +162,20 @@ impl Engine {
         let free_bytes = || bytes_max.saturating_sub(self.memory().cache_bytes());
         let (began, zone) = (Instant::now(), bytes_max / SLOW_DIVISOR);
         if self.maintenance.is_running() {
-            self.maintenance.evictor.wake();
             // Writers take turns, so that together they are no faster than one.
             let _turn = self.back_pressure.throttle.lock();
             let turn_began = Instant::now();
+            let (lock, freed) = &self.back_pressure.freed;
+            let mut lock = lock.lock();
             // The evictor stops once the cache is no longer nearly full, so waiting longer gains nothing.
-            while self.excess_bytes() > 0
-                && turn_began.elapsed() < delay(bytes, free_bytes(), zone)
-                && began.elapsed() < DELAY_MAX
-            {
-                std::thread::sleep(SLEEP);
+            while self.excess_bytes() > 0 {
+                self.maintenance.evictor.wake();
+                let left = delay(bytes, free_bytes(), zone).saturating_sub(turn_began.elapsed());
+                let left = left.min(DELAY_MAX.saturating_sub(began.elapsed()));
+                if left.is_zero() {
+                    break;
+                }
+                freed.wait_for(&mut lock, left);
             }
         }
         if free_bytes() < bytes {
@@ -154,6 +198,7 @@ impl Engine {
             let wanted = overrun().max(self.excess_bytes());
             if self.memory().clean.get() > 0 {
                 self.tree.clock_sweep(wanted, 1, |_| false);
+                self.back_pressure.note_freed();
             }
         }
         Ok(())
@@ -225,6 +270,7 @@ impl Engine {
 
     #[cold]
     fn wait_for_log(&self) -> Result<()> {
+        let _turn = self.back_pressure.log_throttle.lock();
         loop {
             let (used, bytes_max) = (self.uncheckpointed_log_bytes(), self.log_bytes_max());
             if !self.maintenance.is_running() {
@@ -238,15 +284,19 @@ impl Engine {
             if self.uncheckpointed_log_bytes() < bytes_max / 4 * 3 {
                 return Ok(());
             }
-            let closed = closed_fraction(since.get_or_insert_with(Instant::now).elapsed());
-            let closed_bytes = ((bytes_max / 4) as f64 * closed) as u64;
-            if used + closed_bytes < bytes_max {
+            let elapsed = since.get_or_insert_with(Instant::now).elapsed();
+            let fits_after = |wait: &Duration| {
+                let closed_bytes = (bytes_max / 4) as f64 * closed_fraction(elapsed + *wait);
+                used + (closed_bytes as u64) < bytes_max
+            };
+            if fits_after(&Duration::ZERO) {
                 return Ok(());
             }
             self.maintenance.thread.wake();
-            self.back_pressure
-                .checkpointed
-                .wait_for(&mut since, 10 * SLEEP);
+            let waits = std::iter::successors(Some(LOG_WAIT_MIN), |wait| Some(*wait * 2));
+            let wait = waits.take_while(|&wait| wait < DELAY_MAX).find(fits_after);
+            let checkpointed = &self.back_pressure.checkpointed;
+            checkpointed.wait_for(&mut since, wait.unwrap_or(DELAY_MAX));
         }
     }
 }

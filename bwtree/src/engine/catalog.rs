@@ -12,8 +12,12 @@ use std::sync::Arc;
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
 
+use crate::options::in_range;
 use crate::tree::{Settings, Space, SpaceId};
-use crate::{Append, CachePriority, Counter, KeyspaceOptions, MergeOperator, SetUnion, work};
+use crate::{
+    Append, CachePriority, Counter, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Result,
+    SetUnion, work,
+};
 
 /// A keyspace's definition, as the write-ahead log and the checkpoint store it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +28,7 @@ pub(super) struct Definition {
     pub settings: Settings,
     /// A dropped keyspace is empty and cannot be found by name. It stays in the catalog until a
     /// checkpoint finds that no handle refers to it, since a snapshot may still read it through a
-    /// handle.
+    /// handle. A keyspace that is being [bulk loaded](super::bulk_load) counts as dropped too.
     pub dropped: bool,
 }
 
@@ -57,6 +61,17 @@ impl Catalog {
             ids_by_name: BTreeMap::new(),
             operators: vec![Arc::new(Append), Arc::new(Counter), Arc::new(SetUnion)],
         }
+    }
+
+    /// The id for a new keyspace.
+    pub fn unused_id(&self) -> Result<SpaceId> {
+        let made = u64::from(self.next_id) + 1;
+        in_range(
+            "the count of keyspaces ever made",
+            made,
+            1..=u32::MAX.into(),
+        )?;
+        Ok(SpaceId(self.next_id))
     }
 
     pub fn named(&self, name: &str) -> Option<&Member> {
@@ -154,6 +169,28 @@ impl Member {
 }
 
 impl Definition {
+    /// The definition that `options` give to the keyspace `name`, which has the `stored` settings
+    /// unless it is new.
+    pub fn new(
+        id: SpaceId,
+        name: &str,
+        options: &KeyspaceOptions,
+        stored: Option<Settings>,
+    ) -> Result<Self> {
+        let operator = options.operator.as_ref().map(|operator| operator.name());
+        let bytes = name.len().max(operator.map_or(0, str::len));
+        if bytes > KEY_BYTES_MAX {
+            return Err(Error::KeyTooLarge { bytes });
+        }
+        Ok(Self {
+            id,
+            name: name.to_owned(),
+            operator: operator.map(str::to_owned),
+            settings: options.settings(stored)?,
+            dropped: false,
+        })
+    }
+
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_u32(self.id.0);
         out.put_sized(self.name.as_bytes());

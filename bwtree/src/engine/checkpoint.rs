@@ -9,18 +9,19 @@
 //!    that the checkpoint can refer to has a later batch.
 //! 2. Every leaf is visited, so every gap that a split left in the directory is filled.
 //! 3. Once every leaf has been visited, the tree refers only to pages that the checkpoint refers
-//!    to. So a segment that the checkpoint does not need can be removed as soon as the checkpoint
+//!    to, and the checkpoint lists every delta run. So a segment that the checkpoint does not need can be removed as soon as the checkpoint
 //!    is durable.
 //!
 //! A checkpoint visits only the pages in memory, and writes only what has changed. Segments are
 //! cleaned before it, in separate steps, so that writers never wait for work that frees no memory.
 
-use chainleaf_lss::{Checkpoint, UnsyncedSegments};
+use chainleaf_lss::{Checkpoint, SegmentTable, UnsyncedSegments};
 
 use super::Engine;
 use super::flush::{Flush, Purpose};
 use super::flusher::Flusher;
 use super::root::{Root, RootEntry};
+use super::run_writes::PendingRun;
 use crate::Result;
 use crate::page::KeyRange;
 
@@ -101,6 +102,15 @@ impl Engine {
         result
     }
 
+    /// Starts counting afresh from the `segments` of a checkpoint.
+    pub(super) fn note_live_bytes(&self, segments: &SegmentTable) {
+        let live_bytes = segments.total().live_bytes;
+        self.live_bytes.set(live_bytes);
+        self.live_leaf_bytes
+            .set(live_bytes.saturating_sub(self.runs.disk_bytes()));
+        self.evicted_bytes.set(0);
+    }
+
     /// Rotates the log, and writes every leaf and directory chunk that the checkpoint needs.
     fn write_checkpoint(&self, flusher: &mut Flusher) -> Result<(Checkpoint, UnsyncedSegments)> {
         let log = self.log()?;
@@ -112,7 +122,9 @@ impl Engine {
         self.tree.watermark.wait_for(cut.sequence);
         self.disk_space.allow_consolidation(&self.tree);
 
+        let run = self.should_write_runs(flusher).then(PendingRun::default);
         let mut flush = Flush::new(self, flusher, cut.sequence, Purpose::Checkpoint);
+        flush.run = run;
         for member in members.values() {
             flush.range(&member.space, KeyRange::ALL)?;
         }
@@ -126,6 +138,7 @@ impl Engine {
             losses: self
                 .directory
                 .recorded_losses(member.space.id, KeyRange::ALL),
+            runs: self.runs.of_space(member.space.id),
             definition: member.definition,
         });
         let root = Root {
@@ -137,8 +150,7 @@ impl Engine {
         self.store.require_format(format)?;
         let unsynced = flusher.writer.seal(&mut flusher.segments)?;
         (flusher.has_changes, flusher.cleaner.has_ended_a_pass) = (false, false);
-        self.live_bytes.set(flusher.segments.total().live_bytes);
-        self.evicted_bytes.set(0);
+        self.note_live_bytes(&flusher.segments);
         let checkpoint = Checkpoint {
             cut,
             segments: flusher.segments.clone(),

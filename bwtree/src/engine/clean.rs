@@ -9,18 +9,17 @@
 //!    the pass finds every page in its victims that the directory still refers to.
 //! 2. A leaf that has changed in memory is skipped. The next checkpoint writes it, and only a
 //!    checkpoint removes segments.
+//! 3. A segment of delta runs is never a victim. The [push-down](super::push_down) empties it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use chainleaf_lss::{PageAddress, SegmentId};
-use parking_lot::MutexGuard;
+use chainleaf_lss::{PageAddress, SegmentId, SegmentUse};
 
 use super::Engine;
 use super::flush::{Flush, Purpose};
 use super::flusher::{Flusher, Position};
 use crate::Result;
 use crate::page::{KeyRange, OwnedRange, Seek, Stored};
-use crate::tree::SpaceId;
 
 /// Cleaning starts when more than 1/4 of the segments' bytes are dead.
 pub(super) const DEAD_DIVISOR: u64 = 4;
@@ -126,7 +125,14 @@ impl Engine {
 
     fn worth_cleaning(&self, flusher: &Flusher, dead_divisor: u64) -> BTreeSet<SegmentId> {
         let segment_bytes = self.segment_bytes_for(self.live_bytes.get());
-        flusher.segments.worth_cleaning(segment_bytes, dead_divisor)
+        if self.runs.is_empty() {
+            return flusher.segments.worth_cleaning(segment_bytes, dead_divisor);
+        }
+        // The push-down empties whole segments all the time, and those need no pass.
+        let of_runs = self.runs.segments();
+        let is_cleanable = |id, used: SegmentUse| used.live_bytes > 0 && !of_runs.contains(&id);
+        let segments = flusher.segments.filtered(is_cleanable);
+        segments.worth_cleaning(segment_bytes, dead_divisor)
     }
 
     /// Whether the cleaner has anything to do.
@@ -160,6 +166,7 @@ impl Engine {
         victims: BTreeSet<SegmentId>,
         budget: SpaceBudget,
     ) -> Result<u64> {
+        let victims = &victims - &self.runs.segments();
         flusher.writer.discard_staged();
         flusher.writer.avoid(&victims)?;
         self.with_reserve(|| self.write_directory(flusher))?;
@@ -226,12 +233,7 @@ impl Engine {
                 .into());
         }
         let bytes = self.with_reserve(|| self.step(&mut flusher))?;
-        MutexGuard::unlock_fair(flusher);
-        // Left to the checkpoint, these syncs would all come at its end, when writers are slowed down the most.
-        if let Some(_no_checkpoint) = self.checkpoints.try_lock() {
-            let full = self.flusher.lock().writer.take_full_segments();
-            full.sync()?;
-        }
+        self.end_step(flusher)?;
         Ok(Some(bytes))
     }
 
@@ -301,13 +303,7 @@ impl Flush<'_> {
         } else {
             Vec::new()
         };
-        let go_on_at = |key: Option<Vec<u8>>| {
-            let next_keyspace = || Position::start_of(SpaceId(id.0 + 1));
-            Ok(Some(key.map_or_else(next_keyspace, |key| Position {
-                space: id,
-                key,
-            })))
-        };
+        let go_on_at = |key| Ok(Some(Position::at_or_after(id, key)));
         let Some(space) = engine.space(id) else {
             return go_on_at(None);
         };

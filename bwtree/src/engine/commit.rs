@@ -63,6 +63,9 @@ impl Engine {
                 .iter()
                 .try_for_each(|write| check_not_dropped(write.space))
         };
+        // From when it has a sequence number until it is installed, a batch holds up all later ones.
+        // So take the cache misses of finding its leaves before that.
+        self.tree.prefetch_for(writes);
         let sequence = self.append(&[record], check_keyspaces, options)?;
         let long_chains = self.tree.install(sequence, writes);
         self.note_deletes(writes);
@@ -221,6 +224,9 @@ impl Engine {
     #[inline]
     fn finish_commit(&self, sequence: SequenceNumber, durability: Durability) -> Result<()> {
         self.wait_until_durable(sequence, durability)?;
+        if durability == Durability::Flushed {
+            self.log()?.map_ahead();
+        }
         self.request_maintenance();
         Ok(())
     }

@@ -60,7 +60,12 @@ impl Engine {
     /// Takes a final checkpoint, so that the next open has nothing to replay, and frees what disk
     /// space it can.
     pub fn close(&self) -> Result<()> {
+        self.flusher.lock().allows_runs = false;
         if self.has_writes() {
+            // A later read-only open could not remove the runs, and would always pay for them.
+            if let Err(error) = self.push_down_all() {
+                tracing::warn!(%error, "cannot apply delta runs");
+            }
             // If the pages cannot be written, the log still has everything.
             self.clean_to(DEAD_DIVISOR)
                 .inspect_err(|_| drop(self.sync()))?;
@@ -80,6 +85,7 @@ impl Engine {
     pub fn compact(&self) -> Result<()> {
         let _cleaning = self.cleaning.lock();
         self.checkpoint(Goal::IfUseful)?;
+        let are_runs_left = !self.remove_all_runs()?;
         let mut old = {
             let flusher = &mut *self.flusher.lock();
             let old = flusher.writer.all_segments(&flusher.segments);
@@ -105,9 +111,27 @@ impl Engine {
             let flusher = self.flusher.lock();
             old.retain(|&id| flusher.segments.contains(id));
         }
+        // The disk may have been too full for the push-down before the rounds freed some of it.
+        if are_runs_left && !self.remove_all_runs()? {
+            let needed = self.runs.disk_bytes();
+            return Err(self
+                .store
+                .refuse_for_space(needed, self.usable_bytes())
+                .into());
+        }
         let flusher = &mut *self.flusher.lock();
         flusher.has_changes |= std::mem::take(&mut flusher.has_leaked);
         Ok(())
+    }
+
+    /// Applies all delta runs and frees their segments. Returns false if the disk is too full for that.
+    fn remove_all_runs(&self) -> Result<bool> {
+        if self.runs.is_empty() {
+            return Ok(true);
+        }
+        let is_done = self.push_down_all()?;
+        self.checkpoint(Goal::IfUseful)?;
+        Ok(is_done)
     }
 
     /// Takes checkpoints until the files that a backup or a check was reading are gone.
@@ -121,7 +145,7 @@ impl Engine {
         Ok(())
     }
 
-    fn has_space_for_a_copy(&self) -> bool {
+    pub(super) fn has_space_for_a_copy(&self) -> bool {
         let needed = self.live_bytes.get() / 4 * 5 + self.unwritten_bytes();
         self.store.free_bytes().is_none_or(|free| free > needed)
     }
@@ -216,6 +240,9 @@ impl Engine {
         };
         let mut estimates: BTreeMap<_, _> = pinned.checkpoint.segments.iter().map(first).collect();
         for keyspace in self.decode_root(&pinned.checkpoint)?.keyspaces {
+            for (id, _) in keyspace.runs.iter().flat_map(|run| run.segments()) {
+                estimates.remove(&id);
+            }
             // The segments of the leaves visited since the last chunk. A chunk is visited after its
             // children.
             let mut listed = BTreeSet::new();

@@ -78,6 +78,9 @@ impl Engine {
         since: SequenceNumber,
         fetched: Option<&mut Fetched<'_>>,
     ) -> Result<Option<()>> {
+        if space.is_hidden_from(since) {
+            return Err(Error::Conflict);
+        }
         let guard = &epoch::pin();
         let page_ref = self.tree.find_leaf(space, Seek::At(&rest.low), guard);
         match Tree::has_changed(page_ref, rest.range(), since) {

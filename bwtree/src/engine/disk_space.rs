@@ -97,7 +97,7 @@ impl Engine {
     /// rewriting leaves wherever it can.
     pub(super) fn unwritten_bytes(&self) -> u64 {
         let by_log = PAGE_BYTES_PER_LOG_BYTE_MAX * self.uncheckpointed_log_bytes();
-        self.memory().dirty.get().min(by_log) / 4 * 5
+        self.memory().dirty_bytes().min(by_log) / 4 * 5
     }
 
     /// Sets how large the reserve should be for a store with these `segments`.

@@ -15,7 +15,7 @@ use super::Engine;
 use super::flush::{Flush, Located, Purpose};
 use super::flusher::Flusher;
 use crate::Result;
-use crate::tree::{LAPS, PageId, epoch};
+use crate::tree::{LAPS, Node, PageId, epoch};
 
 /// After skipping this many dirty pages, a reader leaves the rest of the eviction to the evictor
 /// thread.
@@ -88,12 +88,27 @@ impl Engine {
                     is_new
                 });
         }
+        if self.should_write_runs(flusher) {
+            // The clock decides how much memory the stubs' deltas give up, but not which stubs. Its
+            // choice is scattered, and a run should be dense.
+            let mut blind_bytes = 0;
+            dirty.retain(|&id| {
+                let guard = &epoch::pin();
+                let bytes = (self.tree.mapping.get(id, guard)).map_or(0, Node::delta_memory_bytes);
+                blind_bytes += bytes;
+                bytes == 0
+            });
+            if blind_bytes > 0 {
+                self.free_stub_deltas(flusher, blind_bytes.max(self.staging_bytes()))?;
+            }
+        }
         let mut leaves: Vec<Located> = dirty.into_iter().filter_map(|id| self.locate(id)).collect();
         sort_leaves(&mut leaves);
         // Without an evictor thread to do the rest, stopping early would only bring the next call closer.
         let enough_bytes = enough_bytes.filter(|_| self.maintenance.is_running());
         self.write_leaves(flusher, &leaves, Some(enough_bytes.unwrap_or(0)))?;
         self.evict_index(flusher);
+        self.back_pressure.note_freed();
         Ok(())
     }
 

@@ -4,15 +4,17 @@
 //! reads find their stubs ready. Otherwise only the leaves that are needed get stubs of their own, and range
 //! stubs stay between them.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use chainleaf_lss::{PageAddress, ReadMode};
 
 use super::Engine;
 use super::fetch::{Fetched, LoadProgress, block_on};
+use super::run_reads::{Part, add_parts, stored_bytes};
 use crate::Result;
 use crate::directory::Chunk;
-use crate::page::{KeyRange, Op, OwnedRange, Seek};
+use crate::page::{DiskCopy, KeyRange, Op, OwnedRange, Seek};
 use crate::tree::epoch::Guard;
 use crate::tree::{Node, PageRef, Piece, Space};
 
@@ -137,16 +139,18 @@ impl Engine {
                     let lost = stub.intersect(own.range());
                     self.directory.notice_damage(space.id, lost, address);
                     // If a range tombstone covers some of the lost keys, a scan can get past them
-                    // only once they have a stub of their own.
+                    // only once they have a stub of their own. Nor can a get otherwise find the keys
+                    // that have been written again to delta runs.
                     let deletes_lost_keys =
                         |op: Op<'_>| op.is_range_tombstone() && op.within(lost).is_some();
                     let is_given_up = is_flush
                         || self.options.is_salvaging
-                        || page_ref.head.ops().any(deletes_lost_keys);
+                        || page_ref.head.ops().any(deletes_lost_keys)
+                        || !self.runs.overlapping(space.id, lost, address).is_empty();
                     if !is_given_up {
                         return Err(self.lost_keys_error(space, lost, address));
                     }
-                    break vec![(lost.low.to_vec(), Piece::Lost(address))];
+                    break vec![(lost.low.to_vec(), Piece::Lost(address, Vec::new()))];
                 }
             }
         };
@@ -161,6 +165,53 @@ impl Engine {
                 matches!((&left.1, &right.1), (Piece::Range, Piece::Range))
             });
         }
+        self.split_range_stub(space, page_ref, pieces, fetched, guard)
+    }
+
+    /// Replaces the range stub at `page_ref` by `pieces`. A lost piece has no stub to load, so it
+    /// takes its operations from the delta runs now.
+    fn split_range_stub<'g>(
+        &'g self,
+        space: &Space,
+        page_ref: PageRef<'g>,
+        mut pieces: Vec<(Vec<u8>, Piece<'static>)>,
+        fetched: &mut Fetched<'_>,
+        guard: &'g Guard,
+    ) -> Result<LoadProgress> {
+        let stub = page_ref.head.page();
+        let mut lost = Vec::new();
+        for (index, (low, piece)) in pieces.iter().enumerate() {
+            if let &Piece::Lost(page, _) = piece {
+                let high = pieces.get(index + 1).map(|(next, _)| &next[..]);
+                let range = KeyRange { low, high }.intersect(stub.range());
+                let runs = self.runs.overlapping(space.id, range, page);
+                let mut parts = match self.list_parts(space.id, &runs, (range, None), fetched)? {
+                    Continue(parts) => parts,
+                    Break(progress) => return Ok(progress),
+                };
+                // A lost chunk can cover any number of leaves, so halve a range that has too much.
+                let mut fences: Vec<Vec<u8>> = parts.iter().map(Part::low).collect();
+                fences.retain(|fence| fence > low);
+                if stored_bytes(&parts) > self.block_cache_bytes_max() && !fences.is_empty() {
+                    fences.sort_unstable();
+                    let middle = fences.swap_remove(fences.len() / 2);
+                    pieces[index].1 = Piece::Range;
+                    pieces.insert(index + 1, (middle, Piece::Range));
+                    return self.split_range_stub(space, page_ref, pieces, fetched, guard);
+                }
+                if let Break(progress) = self.fetch_parts(&mut parts, fetched)? {
+                    return Ok(progress);
+                }
+                lost.push((index, page, range.to_owned(), parts));
+            }
+        }
+        let mut pieces: Vec<(Vec<u8>, Piece)> = pieces;
+        let through = stub.stored().unwrap_or_default().through;
+        for (index, page, range, parts) in &lost {
+            let mut copy = DiskCopy::lost_with(*page);
+            add_parts(&mut copy, parts, range.range(), through);
+            pieces[*index].1 = Piece::Lost(*page, copy.ops);
+        }
         self.tree.expand(space, page_ref, &pieces, guard);
         Ok(LoadProgress::Changed)
     }
@@ -173,7 +224,7 @@ impl Engine {
         head: Node<'_>,
         (chunk, own): (&Chunk, KeyRange<'_>),
         choice: &Choice<'_>,
-    ) -> Option<Vec<(Vec<u8>, Piece)>> {
+    ) -> Option<Vec<(Vec<u8>, Piece<'static>)>> {
         let listed = head.page().range().intersect(own);
         let losses = self.directory.recorded_losses(space.id, listed);
         let chosen = choice.entries(head, chunk, listed);
@@ -194,7 +245,7 @@ impl Engine {
             }
             let (stored, lost) = (chunk.stored(index), losses.get(&low).map(|(_, &page)| page));
             let piece = match stored.fragments.is_empty() {
-                true => Piece::Lost(lost?),
+                true => Piece::Lost(lost?, Vec::new()),
                 false => listed
                     .covers(entry.range())
                     .then_some(Piece::Leaf(stored, lost))?,

@@ -4,12 +4,15 @@
 //! the reader has used it, the reader loads the page again from those bytes, so a small cache
 //! cannot starve it. The bytes count against the memory limit.
 
-use chainleaf_lss::{PageAddress, PageBytes, ReadMode};
+use std::ops::ControlFlow::{Break, Continue};
+
+use chainleaf_lss::{PageAddress, PageBytes, PageRead, ReadMode};
 use smallvec::SmallVec;
 
 use super::Engine;
 use super::expand::ExpandReason;
-use crate::page::Seek;
+use super::run_reads::add_parts;
+use crate::page::{DiskCopy, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
 use crate::tree::{Charge, Content, PageRef, Space};
 use crate::{Result, StorageError};
@@ -24,9 +27,15 @@ type ReadResult = chainleaf_lss::Result<PageBytes>;
 pub(super) struct Fetched<'e> {
     arrived: Vec<(PageAddress, ReadResult)>,
     wanted: Vec<PageAddress>,
+    /// Reads that were started before their pages were requested, in order of address.
+    pub started: Vec<(PageAddress, PageRead)>,
     charge: Charge<'e>,
     /// While this is set, requests for more pages are refused.
     pub is_closed: bool,
+    /// The reader is a flush, which will rewrite every leaf that it loads.
+    pub is_for_flush: bool,
+    /// The reader's number, once it has had to choose whether to load a leaf.
+    pub ticket: Option<u64>,
 }
 
 /// The outcome of an attempt to load a page into the tree.
@@ -46,8 +55,11 @@ impl<'e> Fetched<'e> {
         Self {
             arrived: Vec::new(),
             wanted: Vec::new(),
+            started: Vec::new(),
             charge: Charge::empty(&engine.memory().read_buffers),
             is_closed: false,
+            is_for_flush: false,
+            ticket: None,
         }
     }
 
@@ -148,7 +160,7 @@ impl Engine {
         }
     }
 
-    /// Loads the leaf whose stub is at `page_ref` if its fragments have been fetched, and otherwise
+    /// Loads the leaf whose stub is at `page_ref` if its pages have been fetched, and otherwise
     /// requests them.
     pub(super) fn load<'g>(
         &'g self,
@@ -158,30 +170,66 @@ impl Engine {
         guard: &'g Guard,
     ) -> Result<LoadProgress> {
         let page = page_ref.head.page();
-        let addresses = page.stored().unwrap_or_default().fragments;
-        if !fetched.has(&addresses) {
-            return Ok(fetched.want(&addresses));
+        let (stored, range) = (page.stored().unwrap_or_default(), page.range());
+        // If a run that this stub needs has been removed, the stub is gone too, and the load fails.
+        let runs = self.runs.overlapping(space.id, range, stored.fragments[0]);
+        let parts = self.fetched_parts(space.id, &runs, (range, None), fetched)?;
+        if !fetched.has(&stored.fragments) {
+            return Ok(fetched.want(&stored.fragments));
         }
-        let arrivals = addresses
-            .iter()
-            .filter_map(|&address| fetched.arrival(address));
-        let fragments: SmallVec<[_; 4]> = arrivals
-            .map(|arrival| self.intact(arrival))
-            .collect::<Result<_>>()?;
-        if let Some(damaged) = self.tree.load(space, page_ref, &fragments, guard)
+        let parts = match parts {
+            Continue(parts) => parts,
+            Break(progress) => return Ok(progress),
+        };
+        let mut copy = DiskCopy::decode(&stored, range, &self.intact_fragments(&stored, fetched)?);
+        add_parts(&mut copy, &parts, range, stored.through);
+        let damaged = copy.damaged;
+        if self
+            .tree
+            .load(space, page_ref, copy, fetched.is_for_flush, guard)
+            && let Some(damaged) = damaged
             && !page_ref.head.is_overwritten(&self.tree.live_snapshots())
         {
-            self.directory
-                .notice_damage(space.id, page.range(), damaged);
+            self.directory.notice_damage(space.id, range, damaged);
         }
         Ok(LoadProgress::Changed)
+    }
+
+    /// The bytes of each fragment of `stored`, all of which have arrived, or `None` for one that is
+    /// damaged.
+    pub(super) fn intact_fragments<'a>(
+        &self,
+        stored: &Stored,
+        fetched: &'a Fetched<'_>,
+    ) -> Result<SmallVec<[Option<&'a [u8]>; 4]>> {
+        let arrivals = stored
+            .fragments
+            .iter()
+            .filter_map(|&at| fetched.arrival(at));
+        arrivals.map(|arrival| self.intact(arrival)).collect()
     }
 
     /// Reads all the requested pages: in one batch, unless that would keep too many segment files
     /// open.
     pub(super) async fn fetch(&self, fetched: &mut Fetched<'_>, mode: ReadMode) {
         let mut wanted = std::mem::take(&mut fetched.wanted);
-        wanted.sort_unstable_by_key(|address| address.segment());
+        wanted.sort_unstable();
+        let find = |address: &PageAddress| {
+            fetched
+                .started
+                .binary_search_by_key(address, |started| started.0)
+        };
+        let started = wanted.iter().filter_map(|address| find(address).ok());
+        let started: Vec<_> = started
+            .map(|index| fetched.started[index].clone())
+            .collect();
+        for (address, read) in started {
+            // A read that failed is made again below.
+            if let Ok(bytes) = read.await {
+                fetched.arrived.push((address, Ok(bytes)));
+                wanted.retain(|&other| other != address);
+            }
+        }
         while !wanted.is_empty() {
             let segments = wanted
                 .chunk_by(|a, b| a.segment() == b.segment())

@@ -18,6 +18,7 @@ use super::expand::ExpandReason;
 use super::fetch::{Fetched, LoadProgress, block_on};
 use super::flusher::Flusher;
 use super::plan::{Plan, assess_hidden_rows};
+use super::run_writes::PendingRun;
 use crate::Result;
 use crate::page::{Fragment, KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
@@ -43,6 +44,12 @@ pub(super) enum Purpose<'a> {
         evict: bool,
     },
     Checkpoint,
+    /// To free the memory of the deltas on stubs. Resident leaves are passed over.
+    FreeingStubs,
+    /// To apply delta runs to leaves, each of which is rewritten whole.
+    PushDown {
+        evict: bool,
+    },
     /// To move leaves out of the cleaner's victim segments, and to drop their old versions.
     Cleaning,
 }
@@ -57,11 +64,13 @@ pub(super) struct Flush<'a> {
     /// The sequence number that leaves are written up to. The caller holds a snapshot at it.
     pub through: SequenceNumber,
     pub purpose: Purpose<'a>,
-    /// The bytes of the leaves that have been written or staged.
+    /// The bytes of the leaves and deltas that have been written or staged.
     pub written_bytes: u64,
+    /// Set if the flush may write delta runs. It must then visit leaves in order of key.
+    pub run: Option<PendingRun>,
+    pub fetched: Fetched<'a>,
     staged: Vec<Staged>,
     buffer: Vec<u8>,
-    fetched: Fetched<'a>,
     /// How many leaves to read ahead. It is zero once a read has failed, since read-ahead may
     /// itself have used up the file descriptors.
     ahead_leaves: usize,
@@ -85,6 +94,8 @@ impl<'a> Flush<'a> {
     ) -> Self {
         // A flush that failed may have left pages that nothing refers to.
         flusher.writer.discard_staged();
+        let mut fetched = Fetched::new(engine);
+        fetched.is_for_flush = true;
         Self {
             engine,
             flusher,
@@ -93,7 +104,8 @@ impl<'a> Flush<'a> {
             written_bytes: 0,
             staged: Vec::new(),
             buffer: Vec::new(),
-            fetched: Fetched::new(engine),
+            run: None,
+            fetched,
             ahead_leaves: AHEAD_LEAVES,
         }
     }
@@ -112,6 +124,7 @@ impl<'a> Flush<'a> {
         range: KeyRange<'_>,
         is_enough: impl Fn() -> bool,
     ) -> Result<Option<Vec<u8>>> {
+        self.start_run_in(space)?;
         let mut next = Some(range.low.to_vec());
         while let Some(key) = next
             .as_deref()
@@ -122,17 +135,26 @@ impl<'a> Flush<'a> {
         Ok(next)
     }
 
+    /// [`Self::range`], for the one leaf that covers `key`.
+    pub fn one_leaf(&mut self, space: &Space, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.start_run_in(space)?;
+        self.leaf(space, key)
+    }
+
     /// Brings the copy on disk of the leaf that covers `key` up to the snapshot, and returns the
     /// leaf's high fence.
     fn leaf(&mut self, space: &Space, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (engine, tree) = (self.engine, &self.engine.tree);
         let (mut is_consolidated, mut evict) = (
             false,
-            matches!(self.purpose, Purpose::Queued { evict: true, .. }),
+            matches!(
+                self.purpose,
+                Purpose::Queued { evict: true, .. } | Purpose::PushDown { evict: true }
+            ),
         );
         // The cleaner leaves a changed leaf to the checkpoint, unless it loaded the leaf itself.
         let (mut is_loaded, mut attempts) = (false, 0);
-        let mut staged = loop {
+        let (high, staged) = loop {
             self.fetch_wanted();
             if attempts > 1 {
                 // Another thread may be consolidating the leaf, and need this CPU to finish.
@@ -159,6 +181,10 @@ impl<'a> Flush<'a> {
                         self.flusher.note_old_versions(stored.through);
                     }
                     return Ok(page.range().high.map(<[u8]>::to_vec));
+                }
+                Plan::AddToRun(ops) => {
+                    self.add_to_run(page_ref, &ops);
+                    break (page.range().high.map(<[u8]>::to_vec), None);
                 }
                 Plan::Extend(stored, ops) => {
                     self.buffer.clear();
@@ -190,9 +216,9 @@ impl<'a> Flush<'a> {
                     is_loaded = true;
                     continue;
                 }
-                Plan::Rewrite => self.encode_whole(page_ref.head),
+                Plan::Rewrite => self.encode_whole(space, page_ref.head),
             };
-            break Staged {
+            let staged = Staged {
                 space: space.id,
                 id: page_ref.id,
                 range: page.range().to_owned(),
@@ -200,12 +226,15 @@ impl<'a> Flush<'a> {
                 lost: page.lost(),
                 evict,
             };
+            break (staged.range.high.clone(), Some(staged));
         };
 
-        self.append(&mut staged.stored)?;
-        let high = staged.range.high.clone();
-        self.staged.push(staged);
-        if self.flusher.writer.staged_bytes() as u64 >= engine.staging_bytes()
+        if let Some(mut staged) = staged {
+            self.append(&mut staged.stored)?;
+            self.staged.push(staged);
+        }
+        let run_bytes = self.run.as_ref().map_or(0, PendingRun::memory_bytes);
+        if (self.flusher.writer.staged_bytes() + run_bytes) as u64 >= engine.staging_bytes()
             || self.staged.len() >= STAGED_LEAVES_MAX
             || engine.is_index_too_large()
         {
@@ -262,7 +291,7 @@ impl<'a> Flush<'a> {
         Ok(())
     }
 
-    fn fetch_wanted(&mut self) {
+    pub fn fetch_wanted(&mut self) {
         if !self.fetched.is_complete() {
             block_on(self.engine.fetch(&mut self.fetched, ReadMode::Blocking));
             if self.ahead_leaves > 0 && self.fetched.forget_failures() {
@@ -274,7 +303,7 @@ impl<'a> Flush<'a> {
 
     /// Takes the next step in loading the stub at `page_ref`, which covers `key`: requests its
     /// pages, expands it or loads it.
-    fn bring_in<'g>(
+    pub fn bring_in<'g>(
         &mut self,
         space: &Space,
         page_ref: PageRef<'g>,
@@ -295,9 +324,9 @@ impl<'a> Flush<'a> {
             }
             return Ok(());
         }
-        let is_cleaning = matches!(self.purpose, Purpose::Cleaning);
+        let follows_key = matches!(self.purpose, Purpose::Cleaning | Purpose::PushDown { .. });
         let due = page_ref.head.ops().filter(|op| op.sequence <= self.through);
-        let first = due.min_by_key(|op| op.key).filter(|_| !is_cleaning);
+        let first = due.min_by_key(|op| op.key).filter(|_| !follows_key);
         let reason = ExpandReason::Flush {
             is_run: first.is_none_or(|op| op.overwrites(page.range(), self.through)),
         };
@@ -325,17 +354,24 @@ impl<'a> Flush<'a> {
                     })
                     .collect()
             }
-            Purpose::Checkpoint | Purpose::Cleaning => std::iter::successors(Some(page_ref), right)
-                .skip(1)
-                .take(self.ahead_leaves)
-                // Stop at a range stub that must be expanded. Pages read for the leaves beyond it
-                // would be dropped before they were used.
-                .take_while(|page_ref| {
-                    page_ref.head.page().content != Content::Range
-                        || matches!(self.plan(space, page_ref.head), Plan::Keep)
-                })
-                .map(|page_ref| (space, page_ref))
-                .collect(),
+            // The push-down has requested its leaves' pages itself.
+            Purpose::PushDown { .. } => Vec::new(),
+            Purpose::Checkpoint | Purpose::FreeingStubs | Purpose::Cleaning => {
+                std::iter::successors(Some(page_ref), right)
+                    .skip(1)
+                    .take(self.ahead_leaves)
+                    // Stop at a range stub that must be expanded. Pages read for the leaves beyond it
+                    // would be dropped before they were used.
+                    .take_while(|page_ref| {
+                        page_ref.head.page().content != Content::Range
+                            || matches!(
+                                self.plan(space, page_ref.head),
+                                Plan::Keep | Plan::AddToRun(_)
+                            )
+                    })
+                    .map(|page_ref| (space, page_ref))
+                    .collect()
+            }
         };
         let unread = next.into_iter().filter(|&(space, PageRef { head, .. })| {
             head.page().content == Content::Evicted
@@ -363,8 +399,9 @@ impl<'a> Flush<'a> {
 
     /// Encodes a resident leaf into `self.buffer` as one fragment. The caller adds that fragment's
     /// address to the result.
-    fn encode_whole(&mut self, head: Node<'_>) -> Stored {
+    fn encode_whole(&mut self, space: &Space, head: Node<'_>) -> Stored {
         let page = head.page();
+        space.note_leaf(page.table().len(), page.table_bytes().len());
         let ops = head.sorted_ops(|sequence| sequence <= self.through);
         Fragment::encode(page.table_bytes(), &ops, &mut self.buffer);
         let (overwrite_budget, has_old_versions) = assess_hidden_rows(page.table(), &ops);
@@ -383,6 +420,7 @@ impl<'a> Flush<'a> {
     pub fn finish(&mut self) -> Result<()> {
         let (engine, tree) = (self.engine, &self.engine.tree);
         self.flusher.writer.write()?;
+        self.write_run()?;
         self.flusher.has_changes |= !self.staged.is_empty();
         for staged in self.staged.drain(..) {
             let Staged {
@@ -421,6 +459,7 @@ impl<'a> Flush<'a> {
         engine.size_segments(self.flusher);
         engine.guard_space_for_checkpoint();
         engine.evict_index(self.flusher);
+        engine.back_pressure.note_freed();
         Ok(())
     }
 }

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use chainleaf_lss::{Format, PageAddress, SegmentTable, SegmentWriter, SequenceNumber};
+use parking_lot::MutexGuard;
 
 use super::Engine;
 use super::clean::Cleaner;
+use super::push_down::PushDown;
 use crate::Result;
+use crate::cache::Cached;
 use crate::directory::{Chunk, ChunkStore, Rewrite, Updates};
 use crate::page::{KeyRange, Seek};
 use crate::tree::{Content, Space, SpaceId, epoch};
@@ -37,6 +40,11 @@ pub(super) struct Flusher {
     pub cleaner: Cleaner,
     /// The clock hand of index eviction: where the collapsing of stubs resumes.
     pub index_hand: Position,
+    /// Where eviction resumes writing the deltas on stubs to delta runs.
+    pub run_hand: Position,
+    /// False in a read-only database, and once the database is closing.
+    pub allows_runs: bool,
+    pub push_down: PushDown,
 }
 
 /// A position in the combined order of all keyspaces and their keys.
@@ -53,6 +61,14 @@ impl Position {
             key: Vec::new(),
         }
     }
+
+    /// The position of `key` in `space`, or with no key the start of the next keyspace.
+    pub fn at_or_after(space: SpaceId, key: Option<Vec<u8>>) -> Self {
+        match key {
+            Some(key) => Self { space, key },
+            None => Self::start_of(SpaceId(space.0 + 1)),
+        }
+    }
 }
 
 impl Flusher {
@@ -66,6 +82,9 @@ impl Flusher {
             old_versions_since: None,
             cleaner: Cleaner::default(),
             index_hand: Position::default(),
+            run_hand: Position::default(),
+            allows_runs: false,
+            push_down: PushDown::default(),
         }
     }
 
@@ -91,6 +110,17 @@ impl Engine {
             false => self.segment_bytes_for(self.live_bytes.get() + self.evicted_bytes.get()),
         };
         flusher.writer.set_segment_bytes(bytes);
+    }
+
+    /// Ends one step of the cleaner or the push-down, and lets a waiting thread have the lock.
+    pub(super) fn end_step(&self, flusher: MutexGuard<'_, Flusher>) -> Result<()> {
+        MutexGuard::unlock_fair(flusher);
+        // Left to the checkpoint, these syncs would all come at its end, when writers are slowed down the most.
+        if let Some(_no_checkpoint) = self.checkpoints.try_lock() {
+            let full = self.flusher.lock().writer.take_full_segments();
+            full.sync()?;
+        }
+        Ok(())
     }
 
     /// Writes the pending updates into the directory. After an error they are still pending.

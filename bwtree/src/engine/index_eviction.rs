@@ -9,7 +9,7 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 
 use super::Engine;
 use super::flusher::{Flusher, Position};
-use crate::tree::{KeepVacant, MergeOutcome, Node, Space, SpaceId};
+use crate::tree::{KeepVacant, MergeOutcome, Node, Space};
 
 impl Engine {
     #[inline]
@@ -49,13 +49,8 @@ impl Engine {
                 false => KeepVacant::Outermost,
             };
             let key = if space.id == id { key } else { Vec::new() };
-            flusher.index_hand = match self.collapse_at(flusher, &space, &key, keep, |_| true) {
-                Some(key) => Position {
-                    space: space.id,
-                    key,
-                },
-                None => Position::start_of(SpaceId(space.id.0 + 1)),
-            };
+            let next = self.collapse_at(flusher, &space, &key, keep, |_| true);
+            flusher.index_hand = Position::at_or_after(space.id, next);
         }
     }
 

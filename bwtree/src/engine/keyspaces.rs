@@ -13,14 +13,20 @@ use std::sync::Arc;
 
 use chainleaf_lss::SequenceNumber;
 
-use super::Engine;
 use super::catalog::{Catalog, Definition};
 use super::flusher::Flusher;
 use super::record::encode_definition;
-use crate::options::in_range;
+use super::{Engine, Loader};
 use crate::page::{KeyRange, Op};
 use crate::tree::{Space, SpaceId, Write};
-use crate::{Durability, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Result};
+use crate::{Durability, Error, KeyspaceOptions, MergeOperator, Result};
+
+/// A new keyspace, which is to get the contents of another.
+pub(crate) enum Duplicate {
+    Loading(Loader),
+    /// To be filled by batches. Only they can write merge operands.
+    Empty(Arc<Space>),
+}
 
 impl Engine {
     pub fn keyspace_names(&self) -> Vec<String> {
@@ -58,8 +64,8 @@ impl Engine {
         Some(member.space.clone())
     }
 
-    /// Opens the keyspace called `name` without its merge operator, and creates one like it in `other`.
-    pub fn duplicate_keyspace(&self, name: &str, other: &Self) -> Result<[Arc<Space>; 2]> {
+    /// Opens the keyspace called `name` without its merge operator, and starts one like it in `other`.
+    pub fn duplicate_keyspace(&self, name: &str, other: &Self) -> Result<(Arc<Space>, Duplicate)> {
         let member = self.catalog.lock().named(name).cloned();
         let member = member.ok_or_else(|| Error::NoSuchKeyspace {
             keyspace: name.to_owned(),
@@ -68,14 +74,25 @@ impl Engine {
         if catalog.named(name).is_some() {
             return Err(other.store.refuse_to_overwrite().into());
         }
-        let id = SpaceId(catalog.next_id);
-        let definition = Definition {
+        let with_id = |id| Definition {
             id,
-            ..member.definition
+            ..member.definition.clone()
         };
+        // A bulk load ends in a checkpoint, which would cost a small keyspace more than it saves.
+        let is_large = (self.directory.root(member.space.id)).is_some_and(|root| root.len() > 1);
+        if is_large && member.definition.operator.is_none() {
+            drop(catalog);
+            let loader = other.start_load_of(|id| Ok(with_id(id)))?;
+            return Ok((member.space, Duplicate::Loading(loader)));
+        }
+        let id = catalog.unused_id()?;
+        let definition = with_id(id);
         let sequence = log.append(&encode_definition(&definition))?;
         other.define(&mut catalog, definition, sequence);
-        Ok([member.space, catalog.members[&id].space.clone()])
+        Ok((
+            member.space,
+            Duplicate::Empty(catalog.members[&id].space.clone()),
+        ))
     }
 
     pub fn open_keyspace(&self, name: &str, options: &KeyspaceOptions) -> Result<Arc<Space>> {
@@ -90,40 +107,21 @@ impl Engine {
         options: &KeyspaceOptions,
         durability: Durability,
     ) -> Result<Arc<Space>> {
-        let operator = options
-            .operator
-            .as_ref()
-            .map(|operator| operator.name().to_owned());
-        let bytes = name.len().max(operator.as_ref().map_or(0, String::len));
-        if bytes > KEY_BYTES_MAX {
-            return Err(Error::KeyTooLarge { bytes });
-        }
         let mut catalog = self.catalog.lock();
         let stored = catalog.named(name).map(|member| member.definition.clone());
+        let definition = match &stored {
+            Some(stored) => Definition::new(stored.id, name, options, Some(stored.settings))?,
+            None => Definition::new(catalog.unused_id()?, name, options, None)?,
+        };
         let required = stored.as_ref().and_then(|stored| stored.operator.clone());
-        if let Some(required) = required.filter(|required| operator.as_ref() != Some(required)) {
+        if let Some(required) =
+            required.filter(|required| definition.operator.as_ref() != Some(required))
+        {
             return Err(Error::WrongMergeOperator {
                 keyspace: name.to_owned(),
                 required,
             });
         }
-        if stored.is_none() {
-            let made = u64::from(catalog.next_id) + 1;
-            in_range(
-                "the count of keyspaces ever made",
-                made,
-                1..=u32::MAX.into(),
-            )?;
-        }
-        let definition = Definition {
-            id: stored
-                .as_ref()
-                .map_or(SpaceId(catalog.next_id), |stored| stored.id),
-            name: name.to_owned(),
-            operator,
-            settings: options.settings(stored.as_ref().map(|stored| stored.settings))?,
-            dropped: false,
-        };
         let id = definition.id;
         match (&self.log, stored) {
             (None, None) => {
@@ -190,6 +188,7 @@ impl Engine {
         self.tree.drop_spaces(|space| dropped.contains(&space));
         for id in dropped {
             flusher.updates.remove_keyspace(id);
+            self.remove_runs(flusher, id, None, u64::MAX);
         }
     }
 

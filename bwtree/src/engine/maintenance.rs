@@ -5,10 +5,12 @@
 //! |---|---|---|
 //! | The cache is nearly full | The evictor | Evicts |
 //! | Leaves have become small | Maintenance | Merges them |
+//! | Delta runs are over their limits | Maintenance | Applies some of them to their leaves |
 //! | The log is half full | Maintenance | Cleans in proportion to what has been written, and takes a checkpoint |
 //! | Space could be freed, and the last checkpoint was a while ago | Maintenance | Cleans to the end, and takes a checkpoint |
+//! | There are delta runs, and nothing has been written for a while | Maintenance | Applies them all |
 //!
-//! Without the threads, writers do all but the last of these after their commits.
+//! Without the threads, writers do all but the last two of these after their commits.
 
 use std::time::{Duration, Instant};
 
@@ -27,6 +29,8 @@ const PAUSE_MIN: Duration = Duration::from_secs(2);
 /// Such a checkpoint waits 1 more second for each 8 MiB that it would write. So it never runs while
 /// a fast writer is filling the log, which triggers checkpoints anyway.
 const DIRTY_BYTES_PER_SECOND: u64 = 8 << 20;
+/// After this long without a write, delta runs are applied although they are within their limits.
+const IDLE_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(super) struct Maintenance {
@@ -37,6 +41,8 @@ pub(super) struct Maintenance {
     /// Something has been deleted since the last checkpoint began.
     has_deletes: AtomicBool,
     last_checkpoint: Mutex<Instant>,
+    /// The log's length at the last round of maintenance, and the first round that saw that length.
+    last_write: Mutex<(u64, Instant)>,
 }
 
 /// Wakes a thread, if there is one.
@@ -59,6 +65,7 @@ impl Maintenance {
             is_running: AtomicBool::new(false),
             has_deletes: AtomicBool::new(false),
             last_checkpoint: Mutex::new(Instant::now()),
+            last_write: Mutex::new((0, Instant::now())),
         }
     }
 
@@ -79,6 +86,15 @@ impl Maintenance {
         }
     }
 
+    /// Whether the log has had `appended_bytes` for a while.
+    fn is_idle_at(&self, appended_bytes: u64) -> bool {
+        let mut last_write = self.last_write.lock();
+        if last_write.0 != appended_bytes {
+            *last_write = (appended_bytes, Instant::now());
+        }
+        last_write.1.elapsed() >= IDLE_TIME
+    }
+
     pub fn note_checkpoint(&self) {
         self.has_deletes.store(false, Relaxed);
         *self.last_checkpoint.lock() = Instant::now();
@@ -91,8 +107,9 @@ impl Engine {
     #[inline]
     pub(super) fn request_maintenance(&self) {
         let is_nearly_full = self.excess_bytes() > 0;
-        let is_due =
-            !self.tree.shrunken.is_empty() || self.is_checkpoint_due(self.log_bytes_max() / 2);
+        let is_due = !self.tree.shrunken.is_empty()
+            || self.is_push_down_due()
+            || self.is_checkpoint_due(self.log_bytes_max() / 2);
         if self.maintenance.thread.0.is_some() {
             if is_nearly_full {
                 self.maintenance.evictor.wake();
@@ -101,8 +118,10 @@ impl Engine {
                 self.maintenance.thread.wake();
             }
         } else if is_nearly_full || is_due {
-            let evicted = self.evict(&mut self.flusher.lock());
-            if let Err(error) = evicted.and_then(|()| self.keep_up_with_writers()) {
+            // The other work loads pages too, so evict both before it and after it.
+            let evict = || self.evict(&mut self.flusher.lock());
+            let done = evict().and_then(|()| self.keep_up_with_writers());
+            if let Err(error) = done.and_then(|()| evict()) {
                 tracing::warn!(%error, "maintenance failed");
             }
         }
@@ -119,6 +138,14 @@ impl Engine {
     /// One round of the maintenance thread's work. Returns whether there is more to do at once.
     pub(super) fn maintain(&self) -> Result<bool> {
         self.keep_up_with_writers()?;
+        let is_idle = self.maintenance.is_idle_at(self.log()?.appended_bytes());
+        if !self.runs.is_empty() && self.has_writes() && (is_idle || !self.has_space_for_a_copy()) {
+            match self.take_push_down_step() {
+                Ok(Some(_)) => return Ok(true),
+                Ok(None) => {}
+                Err(error) => tracing::warn!(%error, "cannot apply delta runs"),
+            }
+        }
         let pause = Duration::from_secs(self.unwritten_bytes() / DIRTY_BYTES_PER_SECOND);
         if self.maintenance.last_checkpoint.lock().elapsed() < PAUSE_MIN + pause {
             return Ok(false);
@@ -129,6 +156,10 @@ impl Engine {
     fn keep_up_with_writers(&self) -> Result<()> {
         if !self.tree.shrunken.is_empty() {
             self.with_reserve(|| self.shrink_reported(&mut self.flusher.lock()))?;
+        }
+        // As with the cleaner below, a failure must not stop the checkpoint.
+        if let Err(error) = self.keep_runs_in_bounds() {
+            tracing::warn!(%error, "cannot apply delta runs");
         }
         let half = self.log_bytes_max() / 2;
         if self.is_checkpoint_due(half) {

@@ -122,7 +122,8 @@ impl Engine {
     fn leaf_bytes(&self, space: &Space, key: &[u8]) -> usize {
         let guard = &epoch::pin();
         let head = self.tree.find_leaf(space, Seek::At(key), guard).head;
-        if head.page().content == Content::Range {
+        let may_have_runs = head.page().content == Content::Evicted && !self.runs.is_empty();
+        if head.page().content == Content::Range || may_have_runs {
             usize::MAX
         } else {
             head.content_bytes()

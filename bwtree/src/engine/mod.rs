@@ -7,6 +7,7 @@
 mod back_pressure;
 mod background;
 mod budget;
+mod bulk_load;
 mod catalog;
 mod checkpoint;
 mod clean;
@@ -28,10 +29,13 @@ mod merged_value_sizes;
 mod plan;
 #[cfg(feature = "mimalloc")]
 mod purger;
+mod push_down;
 mod read;
 mod record;
 mod recovery;
 mod root;
+mod run_reads;
+mod run_writes;
 mod shared_budget;
 mod shrink;
 mod verify;
@@ -44,6 +48,7 @@ use parking_lot::Mutex;
 
 use self::back_pressure::BackPressure;
 pub(crate) use self::background::Background;
+pub(crate) use self::bulk_load::Loader;
 use self::catalog::Catalog;
 pub(crate) use self::commit::{CommitOptions, Spaces};
 pub(crate) use self::conflicts::{ReadRange, ReadSet};
@@ -51,11 +56,13 @@ pub(crate) use self::cursor::Cursor;
 use self::disk_space::DiskSpace;
 pub(crate) use self::fetch::block_on;
 use self::flusher::Flusher;
+pub(crate) use self::keyspaces::Duplicate;
 use self::maintenance::Maintenance;
 pub(crate) use self::record::{Record, encode_write};
 pub(crate) use self::shared_budget::SharedBudget;
 pub use self::verify::Verified;
 pub(crate) use self::yield_now::yield_now;
+use crate::delta_runs::DeltaRuns;
 use crate::directory::Directory;
 use crate::tree::{Memory, PageId, Tree};
 use crate::{Error, Options, Result, StorageError};
@@ -69,6 +76,11 @@ pub(crate) struct Engine {
     pub marked_for_deletion: std::sync::OnceLock<()>,
     pub tree: Tree,
     directory: Directory,
+    pub runs: DeltaRuns,
+    /// How many bytes of runs the push-down owes, beyond keeping them within their limits.
+    push_down_debt: Counter,
+    /// Numbers the reads that choose whether to load a leaf that has runs over it.
+    read_tickets: Counter,
     /// `None` if the database is read-only, and during recovery.
     log: Option<Log>,
     /// The damage at which a salvage stopped replaying the log.
@@ -88,6 +100,8 @@ pub(crate) struct Engine {
     /// The segment bytes that the last checkpoint needs, and those that evictions have written since.
     pub live_bytes: Counter,
     evicted_bytes: Counter,
+    /// The part of `live_bytes` that is not delta runs.
+    live_leaf_bytes: Counter,
     /// The memory of the directory's pending updates, readable without the flusher lock.
     update_bytes: Counter,
     /// The size at which the index stayed when eviction last failed to shrink it enough, or else

@@ -7,7 +7,7 @@ use crate::page::{FRAGMENTS_USUAL_MAX, Op, OpKind, Stored, Table};
 use crate::tree::{Content, Node, Space};
 
 /// A leaf is rewritten whole once later fragments overwrite or delete more than 1/5 of its rows.
-const HIDDEN_ROWS_DIVISOR: usize = 5;
+pub(super) const HIDDEN_ROWS_DIVISOR: usize = 5;
 
 pub(super) enum Plan<'g> {
     /// Write nothing.
@@ -15,6 +15,8 @@ pub(super) enum Plan<'g> {
     /// Append a fragment of these operations, if there are any, to this copy on disk. The cleaner
     /// also moves the copy's fragments out of its victim segments.
     Extend(Stored, Vec<Op<'g>>),
+    /// Add these operations, which are on a stub, to the flush's delta run.
+    AddToRun(Vec<Op<'g>>),
     /// Write the whole leaf, which must be loaded first. A range stub must be expanded first.
     Rewrite,
 }
@@ -22,6 +24,11 @@ pub(super) enum Plan<'g> {
 impl Flush<'_> {
     pub fn plan<'g>(&self, space: &Space, head: Node<'g>) -> Plan<'g> {
         let (page, is_cleaning) = (head.page(), matches!(self.purpose, Purpose::Cleaning));
+        match self.purpose {
+            Purpose::PushDown { .. } => return Plan::Rewrite,
+            Purpose::FreeingStubs if page.content == Content::Rows => return Plan::Keep,
+            _ => {}
+        }
         let Some(mut stored) = page.stored() else {
             // The checkpoint that follows the cleaner writes this leaf in any case.
             return if is_cleaning {
@@ -36,7 +43,13 @@ impl Flush<'_> {
             return Plan::Keep;
         }
         let live_snapshots = self.engine.tree.live_snapshots();
-        if page.content == Content::Range || head.is_overwritten(&live_snapshots) {
+        if head.is_overwritten(&live_snapshots) {
+            return Plan::Rewrite;
+        }
+        if let Some(ops) = self.ops_for_run(space, head, &stored) {
+            return Plan::AddToRun(ops);
+        }
+        if page.content == Content::Range {
             return Plan::Rewrite;
         }
         // While the disk is short of space, a leaf is written whole only to free a segment.

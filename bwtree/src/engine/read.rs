@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::ops::ControlFlow::{Break, Continue};
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
@@ -28,6 +29,9 @@ impl Engine {
         mode: ReadMode,
         mut take: impl FnMut(Cow<'_, [u8]>) -> T,
     ) -> Result<Option<T>> {
+        if snapshot.is_some_and(|at| space.is_hidden_from(at)) {
+            return Ok(None);
+        }
         self.until_answered(mode, |fetched| {
             // Load the watermark before the chain, so that the chain has every batch up to the
             // watermark. The chain also has every batch up to its floor, which may be later.
@@ -38,6 +42,11 @@ impl Engine {
             match self.tree.lookup(space, page_ref, key, at, guard) {
                 Ok(value) => Ok(Some(value.map(&mut take))),
                 Err(Miss::Lost(_)) if self.options.is_salvaging => Ok(Some(None)),
+                Err(Miss::OnDisk) => {
+                    let take = |value: Option<Cow<[u8]>>| value.map(&mut take);
+                    let read = self.get_or_request(space, key, snapshot, fetched, take)?;
+                    Ok(read.continue_value())
+                }
                 Err(miss) => self
                     .resolve(space, Seek::At(key), ExpandReason::Leaf, miss, fetched)
                     .map(|_| None),
@@ -84,6 +93,10 @@ impl Engine {
         mode: ReadMode,
         mut visit: impl Visitor,
     ) -> Result<()> {
+        if space.is_hidden_from(snapshot) {
+            (0..keys.len()).for_each(|index| visit.one(index, None));
+            return Ok(());
+        }
         let mut misses = Vec::new();
         let note = |index, _| misses.push(index);
         self.tree
@@ -137,15 +150,24 @@ impl Engine {
                     let is_full =
                         buffers.get() > buffer_bytes_max || fetched.bytes() > own_bytes_max;
                     fetched.is_closed = is_full && !left.is_empty();
-                    match self.resolve(
-                        space,
-                        Seek::At(keys[index].as_ref()),
-                        ExpandReason::Leaf,
-                        miss,
-                        fetched,
-                    )? {
-                        LoadProgress::Refused => deferred.push(index),
-                        LoadProgress::Changed | LoadProgress::Wanted => left.push(index),
+                    let key = keys[index].as_ref();
+                    let give = |value: Option<Cow<[u8]>>| visit.one(index, value.as_deref());
+                    let read = match miss {
+                        Miss::OnDisk => {
+                            self.get_or_request(space, key, Some(snapshot), fetched, give)?
+                        }
+                        _ => Break(self.resolve(
+                            space,
+                            Seek::At(key),
+                            ExpandReason::Leaf,
+                            miss,
+                            fetched,
+                        )?),
+                    };
+                    match read {
+                        Continue(()) => {}
+                        Break(LoadProgress::Refused) => deferred.push(index),
+                        Break(LoadProgress::Changed | LoadProgress::Wanted) => left.push(index),
                     }
                 }
                 Ok(left.is_empty().then_some(()))
@@ -171,6 +193,10 @@ impl Engine {
         snapshot: SequenceNumber,
         mode: ReadMode,
     ) -> Result<Rows> {
+        if space.is_hidden_from(snapshot) {
+            cursor.exhaust();
+            return Ok(Rows::default());
+        }
         self.until_answered(mode, |fetched| {
             let guard = &epoch::pin();
             let page_ref = self.tree.find_leaf(space, cursor.edge(backwards), guard);

@@ -22,6 +22,7 @@ use super::maintenance::Maintenance;
 use super::record::{decode_definition, split_into_pieces};
 use super::root::Root;
 use super::{Engine, Spaces};
+use crate::delta_runs::DeltaRuns;
 use crate::directory::Directory;
 use crate::page::OpKind;
 use crate::tree::Tree;
@@ -60,7 +61,7 @@ impl Engine {
         let Recovery {
             checkpoint,
             replay,
-            writer,
+            mut writer,
             reserve,
             log_damage,
         } = recovery;
@@ -70,6 +71,7 @@ impl Engine {
         let mut tree = Tree::new(checkpoint.cut.sequence);
         tree.skips_damage = options.is_salvaging;
         let (mut catalog, directory) = (Catalog::new(root.next_id), Directory::default());
+        let runs = DeltaRuns::default();
         for entry in root.keyspaces {
             let id = entry.definition.id;
             let space = Arc::new(tree.create_keyspace(id, entry.definition.settings, true));
@@ -80,15 +82,23 @@ impl Engine {
             for (range, &page) in entry.losses.iter() {
                 directory.record_loss(id, range, Some(page));
             }
+            for run in entry.runs {
+                writer.resume_after(run.position);
+                runs.add(id, run, 0);
+            }
             catalog.insert(entry.definition, space, SequenceNumber::ZERO);
         }
-        let flusher = Flusher::new(writer, checkpoint.segments.clone(), root.has_leaked);
+        let mut flusher = Flusher::new(writer, checkpoint.segments.clone(), root.has_leaked);
+        flusher.allows_runs = !options.read_only;
         let engine = Self {
             options: options.clone(),
             shared_budget: Default::default(),
             marked_for_deletion: Default::default(),
             tree,
             directory,
+            runs,
+            push_down_debt: Counter::default(),
+            read_tickets: Counter::default(),
             log: None,
             log_damage,
             replayed_bytes: 0,
@@ -98,6 +108,7 @@ impl Engine {
             cleaning: Mutex::default(),
             checkpointed_log_bytes: Counter::default(),
             live_bytes: Counter::default(),
+            live_leaf_bytes: Counter::default(),
             evicted_bytes: Counter::default(),
             update_bytes: Counter::default(),
             stuck_index_bytes: Counter::default(),
@@ -108,9 +119,7 @@ impl Engine {
             store,
         };
         engine.memory().limit.set(options.memory_bytes);
-        engine
-            .live_bytes
-            .set(checkpoint.segments.total().live_bytes);
+        engine.note_live_bytes(&checkpoint.segments);
         engine.size_reserve_for(&checkpoint.segments);
         engine.size_segments(&mut engine.flusher.lock());
         Ok((engine, replay))

@@ -11,10 +11,14 @@ use chainleaf_lss::{Format, PageAddress, SequenceNumber};
 
 use super::catalog::Definition;
 use crate::FENCE_BYTES_MAX;
+use crate::delta_runs::DeltaRun;
 use crate::directory::{Chunk, Entry, Losses};
 use crate::page::{KeyRange, Stored};
 
 const FORMAT_2_MARK: [u8; 4] = [0; 4];
+/// The flags of a root of format 2.
+const HAS_LEAKED: u8 = 1;
+const LISTS_RUNS: u8 = 2;
 
 #[derive(Debug)]
 pub(super) struct RootEntry {
@@ -22,6 +26,7 @@ pub(super) struct RootEntry {
     pub has_huge_leaf: bool,
     pub chunk: Arc<Chunk>,
     pub losses: Losses,
+    pub runs: Vec<Arc<DeltaRun>>,
 }
 
 #[derive(Debug, Default)]
@@ -42,7 +47,10 @@ fn fence<'a>(fields: &mut Decoder<'a>) -> Option<&'a [u8]> {
 impl Root {
     pub fn format_needed(&self) -> Format {
         let fits_format_1 = |entry: &RootEntry| {
-            entry.chunk.level == 1 && entry.losses.is_empty() && !entry.chunk.has_long_prefix(&[])
+            entry.chunk.level == 1
+                && entry.losses.is_empty()
+                && entry.runs.is_empty()
+                && !entry.chunk.has_long_prefix(&[])
         };
         match !self.has_leaked && self.keyspaces.iter().all(fits_format_1) {
             true => Format::V1,
@@ -52,9 +60,12 @@ impl Root {
 
     pub fn encode(&self, format: Format) -> Vec<u8> {
         let (mut out, mut chunk_bytes) = (Vec::new(), Vec::new());
+        let lists_runs = self.keyspaces.iter().any(|entry| !entry.runs.is_empty());
         if format > Format::V1 {
             out.extend(FORMAT_2_MARK);
-            out.push(self.has_leaked.into());
+            out.push(
+                (u8::from(self.has_leaked) * HAS_LEAKED) | (u8::from(lists_runs) * LISTS_RUNS),
+            );
         }
         out.put_u32(self.next_id);
         for entry in &self.keyspaces {
@@ -77,6 +88,10 @@ impl Root {
                 out.put_sized(range.high_fence());
                 out.extend(page.to_bytes());
             }
+            if lists_runs {
+                out.put_u32(entry.runs.len() as u32);
+                entry.runs.iter().for_each(|run| run.encode(&mut out));
+            }
         }
         out
     }
@@ -90,8 +105,9 @@ impl Root {
             .strip_prefix(&FORMAT_2_MARK)
             .filter(|rest| !rest.is_empty());
         let mut fields = Decoder::new(marked.unwrap_or(bytes));
+        let flags = marked.map_or(Some(0), |_| fields.u8())?;
         let mut root = Self {
-            has_leaked: marked.is_some() && fields.u8()? != 0,
+            has_leaked: flags & HAS_LEAKED != 0,
             next_id: fields.u32()?,
             keyspaces: Vec::new(),
         };
@@ -101,6 +117,10 @@ impl Root {
                 Some(_) => Self::decode_directory(&mut fields)?,
                 None => (Self::decode_flat_directory(&mut fields)?, Losses::default()),
             };
+            let runs = match flags & LISTS_RUNS {
+                0 => Vec::new(),
+                _ => Self::decode_runs(&mut fields)?,
+            };
             let last = root.keyspaces.last();
             let is_sound = last.is_none_or(|last| last.definition.id < definition.id)
                 && definition.id.0 < root.next_id;
@@ -109,6 +129,7 @@ impl Root {
                 has_huge_leaf,
                 chunk: Arc::new(chunk),
                 losses,
+                runs,
             })?);
         }
         Some(root)
@@ -124,6 +145,15 @@ impl Root {
             losses.set(range, page);
         }
         Some((chunk, losses))
+    }
+
+    fn decode_runs(fields: &mut Decoder<'_>) -> Option<Vec<Arc<DeltaRun>>> {
+        let runs = (0..fields.u32()?).map(|_| {
+            let range = KeyRange::from_fences(fence(fields)?, fence(fields)?);
+            let run = DeltaRun::decode(range, fields)?;
+            (range.high.is_some() && !range.is_empty()).then(|| Arc::new(run))
+        });
+        runs.collect()
     }
 
     fn decode_flat_directory(fields: &mut Decoder<'_>) -> Option<Chunk> {

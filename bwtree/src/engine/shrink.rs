@@ -12,6 +12,9 @@ use crate::Result;
 use crate::page::Seek;
 use crate::tree::{Content, KeepVacant, MergeOutcome, Space, Tree, epoch};
 
+/// How many times one page merge may ask for leaves, while there are delta runs.
+const FRUITLESS_LOADS_MAX: u32 = 16;
+
 impl Engine {
     /// Merges or vacates the leaves in the tree's `shrunken` queue.
     pub(super) fn shrink_reported(&self, flusher: &mut Flusher) -> Result<()> {
@@ -121,9 +124,19 @@ impl Engine {
         let mut merges = 0;
         loop {
             // One page merge at a time, so that only the fetched bytes of its own leaves are held.
+            let mut loads = 0;
             let next = self.block_until_answered(|fetched| {
                 match self.tree.merge_children(space, level, key) {
+                    // A stub's size leaves out its delta runs, so leaves that seem small may prove
+                    // too large once they are loaded. Try again when those runs have been applied.
+                    MergeOutcome::NeedsLeaves(_)
+                        if loads > FRUITLESS_LOADS_MAX && !self.runs.is_empty() =>
+                    {
+                        self.tree.has_shrunk.store(true, Relaxed);
+                        Ok(Some(Some(None)))
+                    }
                     MergeOutcome::NeedsLeaves(lows) => {
+                        loads += 1;
                         for low in lows {
                             self.load_or_request(
                                 space,

@@ -1,10 +1,13 @@
 //! Reads everything that a checkpoint refers to, names what is damaged, and checks the tree in memory.
 
+use std::sync::Arc;
+
 use chainleaf_lss::{Checkpoint, PageAddress, ReadMode, SegmentReader, SegmentTable};
 
 use super::Engine;
 use super::fetch::block_on;
 use super::root::Root;
+use crate::delta_runs::{Block, BlockIndex, DeltaRun};
 use crate::directory::Chunk;
 use crate::page::{Fragment, KeyRange, OwnedRange, Stored};
 use crate::tree::{Space, SpaceId};
@@ -19,7 +22,7 @@ const BATCH_LEAVES_MAX: usize = 64;
 pub struct Verified {
     /// The leaves on disk.
     pub leaves: u64,
-    /// The bytes of those leaves, and of the directory chunks that point to them.
+    /// The bytes of those leaves, of the directory chunks that point to them, and of delta runs.
     pub bytes: u64,
 }
 
@@ -120,6 +123,36 @@ fn damaged_leaves(
             damaged = if is_sound { damaged } else { Some(address) };
         }
         found.extend(damaged.map(|address| (range, address)));
+    }
+    Ok(found)
+}
+
+/// Reads all of `run`, and returns the range and the address of each page that is damaged.
+fn damaged_pages_of(
+    run: &DeltaRun,
+    pages: &SegmentReader,
+) -> Result<Vec<(OwnedRange, PageAddress)>> {
+    let alone = |address| block_on(pages.read_one(address, ReadMode::Blocking));
+    let own = run.range.range();
+    let read_index = |address| -> Result<_> {
+        let bytes = unless_damaged(alone(address).or_else(|_| alone(address)))?;
+        Ok(bytes.and_then(|bytes| BlockIndex::decode(&bytes, own)))
+    };
+    let [first, spare] = run.index_addresses;
+    let Some(index) = read_index(first)?.or(read_index(spare)?) else {
+        return Ok(vec![(run.range.clone(), first)]);
+    };
+    let addresses: Vec<_> = index.span(own).map(|block| index.address(block)).collect();
+    let mut found = Vec::new();
+    for (block, read) in pages
+        .read(&addresses, ReadMode::Blocking)
+        .into_iter()
+        .enumerate()
+    {
+        let (address, range) = (addresses[block], index.range(block, own));
+        let bytes = unless_damaged(block_on(read).or_else(|_| alone(address)))?;
+        let decoded = bytes.and_then(|bytes| Block::decode(&bytes, range.clone(), run.through));
+        found.extend(decoded.is_none().then_some((range, address)));
     }
     Ok(found)
 }
@@ -225,6 +258,14 @@ impl Engine {
             for (range, &page) in keyspace.losses.iter() {
                 report(range, page)?;
             }
+            let mut damaged_parts = Vec::new();
+            for run in &keyspace.runs {
+                for (id, bytes) in run.segments() {
+                    segments.adjust(id, bytes);
+                }
+                let found = damaged_pages_of(run, pages)?.into_iter();
+                damaged_parts.extend(found.map(|(range, page)| (run, range, page)));
+            }
             let (mut batch, mut batch_bytes) = (Vec::new(), 0);
             walk_directory(pages, &keyspace.chunk, &mut |range, found| {
                 let (stored, is_leaf) = match found {
@@ -244,6 +285,13 @@ impl Engine {
                         .store
                         .reject_checkpoint("its directory of leaves has a gap")
                         .into());
+                }
+                let is_needed = |(run, part, _): &&(&Arc<DeltaRun>, OwnedRange, _)| {
+                    (stored.fragments.first()).is_some_and(|&first| run.is_newer_than(first))
+                        && !part.range().intersect(range.range()).is_empty()
+                };
+                if let Some(&(.., page)) = damaged_parts.iter().find(is_needed) {
+                    report(range.range(), page)?;
                 }
                 (count, batch_bytes) = (count + 1, batch_bytes + stored.bytes());
                 batch.push((range, stored));

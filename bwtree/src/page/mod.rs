@@ -1,6 +1,7 @@
 //! The bytes of pages and deltas, in memory and on disk. Nothing here is shared between threads.
 
 mod dense;
+mod disk_copy;
 mod fragment;
 mod key;
 mod op;
@@ -9,6 +10,7 @@ mod stored;
 mod table;
 
 pub(crate) use dense::{Dense, IdKey};
+pub(crate) use disk_copy::DiskCopy;
 pub(crate) use fragment::Fragment;
 pub(crate) use key::{KeyRange, OwnedRange, PrefixedKey, Seek, shared_len, successor};
 pub(crate) use op::{KeyFilter, Op, OpKind, Run, sort_ops};

@@ -153,6 +153,11 @@ impl<'a> Run<'a> {
         (0..self.0.len()).map(move |index| self.op(index))
     }
 
+    /// The operations whose keys are in `range`.
+    pub fn ops_in(self, range: KeyRange<'_>) -> impl Iterator<Item = Op<'a>> + use<'a> {
+        self.0.span(range).map(move |index| self.op(index))
+    }
+
     /// The point operations on `key`. Range tombstones are left out.
     #[inline]
     pub fn ops_on(self, key: &[u8]) -> impl Iterator<Item = Op<'a>> {

@@ -100,6 +100,11 @@ impl<'g> Node<'g> {
             .any(|deleted| deleted.covers(range))
     }
 
+    /// The memory of the deltas on a stub.
+    pub fn delta_memory_bytes(self) -> u64 {
+        self.footprint(None).blind
+    }
+
     /// The size of the page's content, wherever it is, and of the deltas.
     pub fn content_bytes(self) -> usize {
         self.page().content_bytes() + self.top().map_or(0, |delta| delta.run_bytes as usize)

@@ -58,6 +58,12 @@ impl Tree {
         (page.space == space.id && page.level == 0).then_some(PageRef { id, head })
     }
 
+    /// Whether the base page of `page_ref` is still in the tree, whatever deltas it has gained.
+    pub fn has_page<'g>(&'g self, page_ref: PageRef<'g>, guard: &'g Guard) -> bool {
+        let head = self.mapping.get(page_ref.id, guard);
+        head.is_some_and(|head| head.has_page_of(page_ref.head))
+    }
+
     #[inline]
     fn descend<'g>(
         &'g self,

@@ -1,6 +1,7 @@
 //! Evicts leaves by the clock algorithm, and records their copies on disk.
 
 use arrayvec::ArrayVec;
+use chainleaf_lss::SequenceNumber;
 
 use super::clock::PROTECTED;
 use super::delta::Origin;
@@ -116,8 +117,11 @@ impl Tree {
                 .head
                 .sorted_ops(|sequence| sequence > stored.through);
             meta.floor = page_ref.head.floor();
-            meta.into_stub(Content::Evicted, stored)
-                .with_ops(&unwritten, origin)
+            let content = match page.content {
+                Content::Range => Content::Range,
+                _ => Content::Evicted,
+            };
+            meta.into_stub(content, stored).with_ops(&unwritten, origin)
         };
         let head = self
             .mapping
@@ -126,5 +130,27 @@ impl Tree {
             .evictions
             .add((evict && page.content == Content::Rows).into());
         Some(head.footprint(None).cache())
+    }
+
+    /// Records that a delta run has the deltas up to `through` of the stub that had `id` and the high
+    /// fence `high`, and drops them from memory. The stub may have been expanded or loaded since, but
+    /// no page may have been merged.
+    pub fn note_deltas_written(&self, id: PageId, high: Option<&[u8]>, through: SequenceNumber) {
+        let mut next = Some(id);
+        while let Some(id) = next {
+            let guard = &epoch::pin();
+            let Some(head) = self.mapping.get(id, guard) else {
+                return;
+            };
+            let page = head.page();
+            // A piece with no copy on disk will be written whole, with those deltas.
+            let is_noted = page.stored().is_none_or(|stored| {
+                let stored = Stored { through, ..stored };
+                (self.set_disk_copy(PageRef { id, head }, stored, false, guard)).is_some()
+            });
+            if is_noted {
+                next = page.right.filter(|_| page.range().high != high);
+            }
+        }
     }
 }

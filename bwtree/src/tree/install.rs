@@ -60,6 +60,17 @@ impl<'a> Write<'a> {
 }
 
 impl Tree {
+    /// Brings the leaves of a small batch into the processor's cache.
+    #[inline]
+    pub fn prefetch_for(&self, writes: &[Write<'_>]) {
+        if writes.len() <= SCATTERED_OPS_MAX {
+            let guard = &epoch::pin();
+            for write in writes {
+                self.find_leaf(write.space, Seek::At(write.op.key), guard);
+            }
+        }
+    }
+
     /// Installs the arranged `writes` of batch `sequence`, and reports it to the watermark.
     #[inline]
     pub fn install<'a>(&self, sequence: SequenceNumber, writes: &[Write<'a>]) -> LongChains<'a> {

@@ -8,6 +8,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) struct Footprint {
     pub clean: u64,
     pub dirty: u64,
+    pub blind: u64,
     pub index: u64,
 }
 
@@ -17,9 +18,10 @@ pub(crate) struct Memory {
     pub limit: Counter,
     /// Resident leaves that have a copy on disk.
     pub clean: CachePadded<Counter>,
-    /// Deltas, and resident leaves that have no copy on disk. A checkpoint must write about this
-    /// much.
-    pub dirty: CachePadded<Counter>,
+    /// Resident leaves that have no copy on disk, and the deltas on all resident leaves.
+    dirty: CachePadded<Counter>,
+    /// The deltas on stubs.
+    pub blind: CachePadded<Counter>,
     /// Inner pages, stubs and leaf hints.
     pub index: CachePadded<Counter>,
     /// Nodes that have been replaced, and await epoch reclamation.
@@ -30,6 +32,8 @@ pub(crate) struct Memory {
     pub copy_buffers: Counter,
     /// Large batches that are being committed.
     pub batch_buffers: Counter,
+    /// The rows that bulk loads have yet to write.
+    pub load_buffers: Counter,
 }
 
 /// Bytes that count in one of [`Memory`]'s buffers until this is dropped.
@@ -41,7 +45,7 @@ pub(crate) struct Charge<'m> {
 
 impl Footprint {
     pub fn cache(self) -> u64 {
-        self.clean + self.dirty
+        self.clean + self.dirty + self.blind
     }
 
     pub fn total(self) -> u64 {
@@ -53,20 +57,30 @@ impl Memory {
     /// The leaves and deltas in memory.
     #[inline]
     pub fn cache_bytes(&self) -> u64 {
-        self.clean.get() + self.dirty.get()
+        self.clean.get() + self.dirty_bytes()
+    }
+
+    /// The leaves and deltas that are only in memory. A checkpoint must write about this much.
+    #[inline]
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty.get() + self.blind.get()
     }
 
     #[inline]
     pub fn buffer_bytes(&self) -> u64 {
-        self.read_buffers.get() + self.copy_buffers.get() + self.batch_buffers.get()
+        self.read_buffers.get()
+            + self.copy_buffers.get()
+            + self.batch_buffers.get()
+            + self.load_buffers.get()
     }
 
     #[inline]
     fn each_class(&self, nodes: Footprint, change: impl Fn(&Counter, u64)) {
-        let counters = [&self.clean, &self.dirty, &self.index];
-        for (counter, bytes) in counters
-            .into_iter()
-            .zip([nodes.clean, nodes.dirty, nodes.index])
+        let counters = [&self.clean, &self.dirty, &self.blind, &self.index];
+        for (counter, bytes) in
+            counters
+                .into_iter()
+                .zip([nodes.clean, nodes.dirty, nodes.blind, nodes.index])
         {
             if bytes > 0 {
                 change(counter, bytes);

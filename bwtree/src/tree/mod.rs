@@ -15,6 +15,7 @@
 //! 5. A resident leaf names a copy on disk only while its rows hold nothing that the copy lacks.
 //! 6. A leaf that has lost its rows to damage answers only for keys that were put or deleted since.
 
+mod append;
 mod clock;
 mod consolidate;
 mod consolidator;
@@ -68,6 +69,7 @@ pub(crate) use self::page::Content;
 use self::page::PageMeta;
 pub(crate) use self::page_merge::MergeOutcome;
 pub(crate) use self::range_stub::{KeepVacant, Piece};
+pub(crate) use self::separators::separators_for_sorted;
 pub(crate) use self::space::{Settings, Space};
 use crate::page::Stored;
 use crate::time::{LiveSnapshots, SnapshotSlot, Snapshots, Watermark};

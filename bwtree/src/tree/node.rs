@@ -247,6 +247,7 @@ impl<'g> Node<'g> {
             let class = match node.tag() {
                 TAG_INDEX => &mut total.index,
                 TAG_RESIDENT if !node.page().is_unwritten() => &mut total.clean,
+                TAG_DELTA if !node.page().is_resident_leaf() => &mut total.blind,
                 _ => &mut total.dirty,
             };
             *class += heap::real_bytes(bytes) as u64;

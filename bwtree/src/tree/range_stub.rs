@@ -31,13 +31,14 @@ pub(crate) enum KeepVacant {
 
 /// What a part of a range stub becomes.
 #[derive(Debug)]
-pub(crate) enum Piece {
+pub(crate) enum Piece<'a> {
     /// A smaller range stub.
     Range,
     /// The stub of one leaf, which may lack the rows of a damaged page.
     Leaf(Stored, Option<PageAddress>),
-    /// A leaf that has lost all its rows, because of this damaged page.
-    Lost(PageAddress),
+    /// A leaf that has lost all its rows because of this damaged page, and the operations on it that
+    /// were written later.
+    Lost(PageAddress, Vec<Op<'a>>),
 }
 
 impl Tree {
@@ -46,7 +47,7 @@ impl Tree {
         &'g self,
         space: &Space,
         page_ref: PageRef<'g>,
-        pieces: &[(Vec<u8>, Piece)],
+        pieces: &[(Vec<u8>, Piece<'_>)],
         guard: &'g Guard,
     ) {
         let _claim = self.claim(space, page_ref, true);
@@ -56,7 +57,7 @@ impl Tree {
         let ops = page_ref.head.sorted_ops(|_| true);
         let shares = Pieces::new(&ops);
         let build = |index: usize, mut meta: PageMeta<'_>| {
-            let ops = shares.within(meta.range);
+            let mut ops = shares.within(meta.range);
             let page = match &pieces[index].1 {
                 Piece::Range => meta.into_stub(Content::Range, summary.clone()),
                 Piece::Leaf(listed, lost) => {
@@ -68,7 +69,9 @@ impl Tree {
                     };
                     meta.into_stub(Content::Evicted, stored)
                 }
-                Piece::Lost(page) => {
+                Piece::Lost(page, later) => {
+                    ops.extend(later);
+                    sort_ops(&mut ops);
                     meta.lost = Some(*page);
                     meta.with_rows(&[])
                 }

@@ -2,7 +2,7 @@
 
 use super::Space;
 use super::consolidator::Consolidated;
-use crate::page::{IdKey, KeyRange, PrefixedKey, Table, successor};
+use crate::page::{IdKey, KeyRange, PrefixedKey, Row, Table, successor};
 
 /// A key whose versions fill this many pages gets a leaf that no other key can enter. Changes to
 /// its neighbours then never copy it, read it or write it.
@@ -66,6 +66,16 @@ pub(super) fn choose_separators(
     separators.dedup();
     separators.retain(|separator| range.low < &separator[..] && range.ends_after(separator));
     separators
+}
+
+/// The separators that divide `rows` into full leaves. They are the last rows of their keyspace, from
+/// the fence `low` on.
+pub(crate) fn separators_for_sorted(space: &Space, low: &[u8], rows: &[Row<'_>]) -> Vec<Vec<u8>> {
+    let consolidated = Consolidated {
+        rows: rows.to_vec(),
+        ..Consolidated::default()
+    };
+    choose_separators(space, KeyRange { low, high: None }, &consolidated, true)
 }
 
 /// Each key once, in order, with the bytes of all its versions.

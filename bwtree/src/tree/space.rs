@@ -5,6 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicU8, AtomicU32, Counter};
 
@@ -40,11 +41,16 @@ pub(crate) struct Space {
     pub operator: OnceLock<Arc<dyn MergeOperator>>,
     pub hints: Hints,
     pub leaves: Counter,
+    /// A moving average of the size of the rows in the leaves written since the open, or zero.
+    row_bytes: Counter,
     /// Set once any leaf has been so large that a merge operand could take a value near its size
     /// limit.
     pub has_huge_leaf: OnceLock<()>,
     /// Set when the keyspace is dropped, to the name that it had.
     pub dropped: OnceLock<String>,
+    /// The sequence number at which a bulk load committed the keyspace since the open, or zero. It is
+    /// set before any handle to the keyspace exists.
+    pub loaded_at: Counter,
 }
 
 const NO_HINTS: u8 = u8::MAX;
@@ -61,8 +67,10 @@ impl Space {
             operator: OnceLock::new(),
             hints: Hints::default(),
             leaves: Counter::default(),
+            row_bytes: Counter::default(),
             has_huge_leaf: OnceLock::new(),
             dropped: OnceLock::new(),
+            loaded_at: Counter::default(),
         };
         space.configure(settings);
         space
@@ -99,6 +107,25 @@ impl Space {
     #[inline]
     pub fn heat(&self) -> u8 {
         self.heat.load(Relaxed)
+    }
+
+    /// Whether the snapshot at `at` predates the keyspace's bulk load, and so sees none of its rows.
+    #[inline]
+    pub fn is_hidden_from(&self, at: SequenceNumber) -> bool {
+        at.0 < self.loaded_at.get()
+    }
+
+    /// The size of a typical row, once a leaf has been written.
+    pub fn row_bytes(&self) -> Option<usize> {
+        Some(self.row_bytes.get() as usize).filter(|&bytes| bytes > 0)
+    }
+
+    /// Notes that a leaf of `rows` in `bytes` is being written.
+    pub fn note_leaf(&self, rows: usize, bytes: usize) {
+        if let Some(own) = bytes.checked_div(rows) {
+            let mean = self.row_bytes().map_or(own, |mean| (7 * mean + own) / 8);
+            self.row_bytes.set(mean as u64);
+        }
     }
 
     pub fn operator(&self) -> Option<&dyn MergeOperator> {

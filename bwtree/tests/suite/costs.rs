@@ -38,8 +38,8 @@ fn blind_append_to_an_evicted_page_reads_nothing() {
 
 const ROWS: u64 = 10_000;
 
-/// Gives `work` two keyspaces that grew together and have been reopened. Returns the reads that it
-/// made for each leaf, and the share of them that were batched.
+/// Gives `work` two keyspaces that grew together and have been reopened. Returns the share of
+/// their bytes that it read, and how often for each leaf it waited for a read that was not batched.
 fn reads_of(prepare: fn(&[Keyspace]), work: fn(&Database, &[Keyspace])) -> (f64, f64) {
     let options = small().background_threads(false).memory_bytes(1 << 20);
     let (options, disk) = (options.log_bytes(16 << 20), SimulatedDisk::new());
@@ -49,19 +49,20 @@ fn reads_of(prepare: fn(&[Keyspace]), work: fn(&Database, &[Keyspace])) -> (f64,
         let both = ["a", "b"].map(|name| db.keyspace(name, small_pages()).unwrap());
         (db, both)
     };
-    let leaves = {
+    let verified = {
         let (db, both) = reopen();
         put_in_turn(&db, &both);
         db.compact().unwrap();
-        db.verify().unwrap().leaves
+        db.verify().unwrap()
     };
     let (db, both) = reopen();
     prepare(&both);
-    let (before, batched_before) = (stats(&db).reads, disk.batched_reads());
+    let (before, batched_before) = (stats(&db), disk.batched_reads());
     work(&db, &both);
-    let reads = (stats(&db).reads - before) as f64;
-    let batched = (disk.batched_reads() - batched_before) as f64;
-    (reads / leaves as f64, batched / reads)
+    let after = stats(&db);
+    let alone = after.reads - before.reads - (disk.batched_reads() - batched_before);
+    let share = (after.read_bytes - before.read_bytes) as f64 / verified.bytes as f64;
+    (share, alone as f64 / verified.leaves as f64)
 }
 
 fn put_in_turn(_: &Database, keyspaces: &[Keyspace]) {
@@ -82,22 +83,22 @@ fn get_in_turn(keyspaces: &[Keyspace], step: usize) {
 
 #[test]
 fn an_eviction_reads_the_leaves_of_several_keyspaces_together_and_once() {
-    let (reads, batched) = reads_of(|both| get_in_turn(both, 100), put_in_turn);
+    let (share, alone) = reads_of(|both| get_in_turn(both, 100), put_in_turn);
     assert!(
-        (0.25..1.2).contains(&reads) && batched > 0.75,
-        "{reads} {batched}"
+        (0.25..1.2).contains(&share) && alone < 0.1,
+        "{share} {alone}"
     );
 }
 
 #[test]
 fn a_compaction_reads_leaves_together_and_once_though_few_chunks_are_loaded() {
-    let (reads, batched) = reads_of(
+    let (share, alone) = reads_of(
         |both| get_in_turn(both, 3000),
         |db, _| db.compact().unwrap(),
     );
     assert!(
-        (0.9..1.2).contains(&reads) && batched > 0.75,
-        "{reads} {batched}"
+        (0.9..1.2).contains(&share) && alone < 0.2,
+        "{share} {alone}"
     );
 }
 

@@ -96,6 +96,10 @@ fn a_flush_that_cannot_read_ahead_reads_one_leaf_at_a_time() {
         let (db, keyspace) = open(&options, &disk, 512);
         fill(&db, &keyspace, 2000, &[7; 30]);
         db.compact().unwrap();
+        // Adjacent leaves share one read, so move some of them away from their neighbours.
+        (0..2000)
+            .step_by(50)
+            .for_each(|number| keyspace.put(key(number), [8; 200]).unwrap());
         rows(keyspace.iter()).unwrap()
     };
     let (db, keyspace) = open(&options, &disk, 512);

@@ -2,9 +2,11 @@
 #![cfg(test)]
 
 mod abandoned_commits;
+mod bulk_load;
 mod concurrency;
 mod costs;
 mod damage;
+mod delta_runs;
 mod edge_cases;
 mod fixtures;
 mod full_disk;

@@ -2,6 +2,10 @@
 
 mod record;
 mod replay;
+#[cfg(all(test, loom))]
+mod schedules;
+mod turns;
+mod windows;
 mod writer;
 
 pub use record::RECORD_BYTES_MAX;

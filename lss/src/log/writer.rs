@@ -1,29 +1,34 @@
 //! Appends to the write-ahead log, with group commit.
 //!
-//! A record passes three stages, each behind a lock of its own: appended to the buffer (`tail`),
-//! written to the operating system (`writer`), synced (`syncer`). Whoever gets a lock does that
-//! stage for all the records that wait, so threads behind it find their work done.
+//! A record passes three stages, each of which one thread at a time may do: appended to the buffer
+//! (`tail`), written to the operating system (`writer`), synced (`syncer`). That thread does the stage
+//! for all the records that wait, so threads behind it find their work done.
 //!
-//! 1. Locks are taken in the order `syncer`, `writer`, `tail`.
+//! In a long run of small commits, a record skips the buffer. It is copied into a mapped
+//! [window](super::windows) of the file as it is appended, so a commit takes only `tail`, once.
+//!
+//! 1. Locks are taken in the order `syncer`, `mapper`, `writer`, `tail`.
 //! 2. `synced <= written <= tail.last`, and each of the three covers every record up to its number.
 //! 3. Bytes whose write failed stay queued and are written again at the same offset. Until that
 //!    succeeds no record is accepted.
 //! 4. A record's space in the file is allocated before it gets its number. So a full disk refuses a
 //!    record instead of failing to write one that was accepted.
+//! 5. A record goes through a window only if all earlier ones have been written. So a crash of the
+//!    process leaves no gap before a record that counts as written.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::SequenceNumber;
 use super::record::{RECORD_BYTES_MAX, RECORD_HEADER_BYTES, RecordHeader};
+use super::turns::Turns;
+use super::windows::{Mapped, Windows};
 use crate::Result;
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::Access;
 use crate::sync::relaxed::Counter;
-use crate::sync::{AtomicBool, AtomicU64, Ordering};
+use crate::sync::{AtomicBool, AtomicU64, Lock, Ordering};
 
 /// Past this, an append first writes the buffer out.
 const BUFFER_BYTES: usize = 128 << 10;
@@ -38,15 +43,28 @@ const GROWTH_BYTES_MAX: u64 = 1 << 20;
 pub struct Log {
     directory: Arc<Directory>,
     /// The file that the next rotation will start, and its number, if it has been created already.
-    next_file: Mutex<Option<(u64, NamedFile)>>,
-    syncer: Mutex<()>,
-    writer: Mutex<Writer>,
-    tail: Mutex<Tail>,
-    /// Each is stored with `Release` when its stage is done, and loaded with `Acquire` to skip it.
-    written: AtomicU64,
+    next_file: Lock<Option<(u64, NamedFile)>>,
+    syncer: Turns,
+    /// Held by the one thread that maps the next window.
+    mapper: Lock<()>,
+    writer: Lock<Writer>,
+    end: End,
+    /// The last record that has been synced. It is stored with `Release` when a sync is done, and
+    /// loaded with `Acquire` to skip one.
     synced: AtomicU64,
     must_write: AtomicBool,
+    must_map: AtomicBool,
+}
+
+/// What every append changes. It is kept together, and apart from what appends only read, so that
+/// few cache lines move between the writers' cores.
+#[derive(Debug)]
+#[repr(C, align(128))]
+struct End {
+    /// The last record that the operating system has. Its memory ordering is that of `synced`.
+    written: AtomicU64,
     appended_bytes: Counter,
+    tail: Lock<Tail>,
 }
 
 /// A rotation of the write-ahead log: the boundary between two log files. Each checkpoint is taken
@@ -63,21 +81,41 @@ pub struct LogCut {
 }
 
 #[derive(Debug)]
+#[repr(C)]
 struct Tail {
-    buffer: Vec<u8>,
     last: SequenceNumber,
-    file: u64,
-    handle: Arc<NamedFile>,
     /// Where in the file the next record goes.
     offset: u64,
+    /// The bytes that have gone through windows, and are not yet in the directory's statistics.
+    uncounted_bytes: u64,
     allocated_bytes: u64,
+    file: u64,
+    handle: Arc<NamedFile>,
+    buffer: Vec<u8>,
+    /// Where in the file the buffer's first byte goes.
+    buffer_offset: u64,
+    windows: Windows,
 }
 
 impl Tail {
-    /// Makes sure that the file has space for `bytes` more (4).
+    /// The end of file `number`, at `offset`.
+    fn new(handle: Arc<NamedFile>, number: u64, offset: u64, last: SequenceNumber) -> Self {
+        Self {
+            last,
+            offset,
+            uncounted_bytes: 0,
+            allocated_bytes: offset,
+            file: number,
+            buffer: Vec::new(),
+            buffer_offset: offset,
+            windows: Windows::new(handle.file.window_bytes()),
+            handle,
+        }
+    }
+
+    /// Makes sure that the file has space up to the offset `needed` (4).
     #[inline]
-    fn allocate(&mut self, bytes: u64) -> Result<()> {
-        let needed = self.offset + bytes;
+    fn allocate(&mut self, needed: u64) -> Result<()> {
         if needed > self.allocated_bytes {
             let ample = needed + (self.offset / 2).clamp(GROWTH_BYTES_MIN, GROWTH_BYTES_MAX);
             let grow = |size| (self.handle.allocate(self.allocated_bytes, size)).map(|()| size);
@@ -112,6 +150,7 @@ pub(crate) fn create_file(directory: &Arc<Directory>, number: u64) -> Result<Nam
 impl Writer {
     fn take_buffer(&mut self, tail: &mut Tail) {
         if self.queued.is_empty() {
+            self.offset = tail.buffer_offset;
             std::mem::swap(&mut self.queued, &mut tail.buffer);
         } else {
             self.queued.append(&mut tail.buffer);
@@ -121,7 +160,7 @@ impl Writer {
 
     fn write_queued(&mut self) -> Result<()> {
         if !self.queued.is_empty() {
-            self.file.append_at(self.offset, &self.queued)?;
+            self.file.write_at(self.offset, &self.queued)?;
             self.offset += self.queued.len() as u64;
             self.queued.clear();
             self.queued.shrink_to(2 * BUFFER_BYTES);
@@ -143,27 +182,24 @@ impl Log {
         let file = Arc::new(file);
         Self {
             directory,
-            next_file: Mutex::default(),
-            syncer: Mutex::new(()),
-            writer: Mutex::new(Writer {
+            next_file: Lock::default(),
+            syncer: Turns::default(),
+            mapper: Lock::new(()),
+            writer: Lock::new(Writer {
                 file: file.clone(),
                 offset,
                 queued: Vec::new(),
                 queued_through: last,
                 unsynced_files: Vec::new(),
             }),
-            tail: Mutex::new(Tail {
-                buffer: Vec::new(),
-                last,
-                file: number,
-                handle: file,
-                offset,
-                allocated_bytes: offset,
-            }),
-            written: AtomicU64::new(last.0),
+            end: End {
+                written: AtomicU64::new(last.0),
+                appended_bytes,
+                tail: Lock::new(Tail::new(file, number, offset, last)),
+            },
             synced: AtomicU64::new(last.0),
             must_write: AtomicBool::new(false),
-            appended_bytes,
+            must_map: AtomicBool::new(false),
         }
     }
 
@@ -205,8 +241,9 @@ impl Log {
         let record_bytes = (RECORD_HEADER_BYTES + payload_bytes) as u64;
 
         let writer = (payload_bytes > BUFFERED_RECORD_BYTES_MAX).then(|| self.writer.lock());
-        let mut tail = self.tail.lock();
-        tail.allocate(record_bytes)?;
+        let mut tail = self.end.tail.lock();
+        let offset = tail.offset;
+        tail.allocate(offset + record_bytes)?;
         if let Err(refusal) = admit(tail.last) {
             return Ok(Err(refusal));
         }
@@ -218,13 +255,30 @@ impl Log {
             payload_bytes: payload_bytes as u32,
             payload_crc,
         };
-        let header = header.encode(tail.file, tail.offset);
-        tail.buffer.extend_from_slice(&header);
+        let header = header.encode(tail.file, offset);
+        let is_all_written = self.end.written.load(Ordering::Acquire) == tail.last.0;
         tail.last = sequence;
         tail.offset += record_bytes;
-        self.appended_bytes
-            .set(self.appended_bytes.get() + record_bytes);
+        let appended_bytes = &self.end.appended_bytes;
+        appended_bytes.set(appended_bytes.get() + record_bytes);
 
+        if is_all_written && let Some(mapped) = tail.windows.for_record(offset, record_bytes) {
+            let mut within = (offset - mapped.start) as usize;
+            for part in [&header[..]].iter().chain(pieces) {
+                mapped.window.write(within, part);
+                within += part.len();
+            }
+            self.end.written.store(sequence.0, Ordering::Release);
+            tail.uncounted_bytes += record_bytes;
+            if tail.windows.needs_next(offset) && !self.must_map.load(Ordering::Relaxed) {
+                self.must_map.store(true, Ordering::Relaxed);
+            }
+            return Ok(Ok(sequence));
+        }
+        if tail.buffer.is_empty() {
+            tail.buffer_offset = offset;
+        }
+        tail.buffer.extend_from_slice(&header);
         if let Some(mut writer) = writer {
             writer.take_buffer(&mut tail);
             drop(tail);
@@ -246,7 +300,7 @@ impl Log {
     fn write_unbuffered(&self, writer: &mut Writer, pieces: &[&[u8]]) {
         let mut failed = writer.write_queued().is_err();
         for piece in pieces {
-            failed = failed || writer.file.append_at(writer.offset, piece).is_err();
+            failed = failed || writer.file.write_at(writer.offset, piece).is_err();
             if failed {
                 writer.queued.extend_from_slice(piece);
             } else {
@@ -256,36 +310,90 @@ impl Log {
         if failed {
             self.must_write.store(true, Ordering::Relaxed);
         } else {
-            self.written
-                .store(writer.queued_through.0, Ordering::Release);
+            self.note_written(writer);
         }
+    }
+
+    /// If the writer had nothing to write, records may have gone through a window meanwhile.
+    fn note_written(&self, writer: &Writer) {
+        let written = &self.end.written;
+        written.fetch_max(writer.queued_through.0, Ordering::Release);
     }
 
     /// The number of the last record appended.
     pub fn last(&self) -> SequenceNumber {
-        self.tail.lock().last
+        self.end.tail.lock().last
     }
 
     /// The bytes of the records replayed at open and appended since.
     pub fn appended_bytes(&self) -> u64 {
-        self.appended_bytes.get()
+        self.end.appended_bytes.get()
     }
 
     /// Returns once the operating system has every record through `sequence`.
+    #[inline]
     pub fn write_through(&self, sequence: SequenceNumber) -> Result<()> {
-        if self.written.load(Ordering::Acquire) >= sequence.0 {
-            return Ok(());
+        let is_written = || self.end.written.load(Ordering::Acquire) >= sequence.0;
+        if !is_written() {
+            let mut writer = self.writer.lock();
+            if !is_written() {
+                self.drain(&mut writer, |tail| {
+                    if tail.windows.note_write(tail.buffer.len() as u64) {
+                        self.must_map.store(true, Ordering::Relaxed);
+                    }
+                })?;
+            }
         }
-        let mut writer = self.writer.lock();
-        if self.written.load(Ordering::Acquire) >= sequence.0 {
-            return Ok(());
-        }
-        self.drain(&mut writer)
+        Ok(())
     }
 
-    fn drain(&self, writer: &mut Writer) -> Result<()> {
+    /// Maps the next window if it is due. Call it after a commit, when no other commit can be
+    /// waiting for this thread.
+    #[inline]
+    pub fn map_ahead(&self) {
+        if self.must_map.load(Ordering::Relaxed) {
+            self.map_next_window();
+        }
+    }
+
+    #[cold]
+    fn map_next_window(&self) {
+        let Some(_mapper) = self.mapper.try_lock() else {
+            return;
+        };
+        let mut tail = self.end.tail.lock();
+        let (offset, handle) = (tail.offset, tail.handle.clone());
+        self.count_mapped_bytes(&mut tail);
+        let Some(plan) = tail.windows.plan(offset) else {
+            return self.must_map.store(false, Ordering::Relaxed);
+        };
+        let is_allocated = tail.allocate(plan.end).is_ok();
+        drop(tail);
+
+        let refused = |cause: &std::io::Error| tracing::debug!(%cause, "the log is not mapped");
+        let map = || handle.file.map(plan.start).inspect_err(refused).ok();
+        let mapped = is_allocated.then(map).flatten().map(|window| Mapped {
+            start: plan.start,
+            window,
+        });
+        let mut tail = self.end.tail.lock();
+        if Arc::ptr_eq(&tail.handle, &handle) {
+            tail.windows.add(mapped);
+        }
+        self.must_map.store(false, Ordering::Relaxed);
+    }
+
+    fn count_mapped_bytes(&self, tail: &mut Tail) {
+        let bytes = std::mem::take(&mut tail.uncounted_bytes);
+        self.directory.count_written(bytes);
+    }
+
+    /// Writes the buffer. `before` sees the tail first, under the same lock.
+    fn drain(&self, writer: &mut Writer, before: impl FnOnce(&mut Tail)) -> Result<()> {
         {
-            let mut tail = self.tail.lock();
+            let mut tail = self.end.tail.lock();
+            before(&mut tail);
+            self.count_mapped_bytes(&mut tail);
             writer.take_buffer(&mut tail);
             self.must_write.store(false, Ordering::Relaxed);
         }
@@ -295,23 +403,19 @@ impl Log {
     fn write_queued(&self, writer: &mut Writer) -> Result<()> {
         let written = writer.write_queued();
         written.inspect_err(|_| self.must_write.store(true, Ordering::Relaxed))?;
-        self.written
-            .store(writer.queued_through.0, Ordering::Release);
+        self.note_written(writer);
         Ok(())
     }
 
     /// Returns once every record through `sequence` would survive a power loss.
     pub fn sync_through(&self, sequence: SequenceNumber) -> Result<()> {
-        if self.synced.load(Ordering::Acquire) >= sequence.0 {
+        let is_synced = || self.synced.load(Ordering::Acquire) >= sequence.0;
+        let Some(_syncer) = self.syncer.take_unless(is_synced) else {
             return Ok(());
-        }
-        let _syncer = self.syncer.lock();
-        if self.synced.load(Ordering::Acquire) >= sequence.0 {
-            return Ok(());
-        }
+        };
         let (files, through) = {
             let mut writer = self.writer.lock();
-            self.drain(&mut writer)?;
+            self.drain(&mut writer, |tail| tail.windows.note_sync())?;
             let mut files = std::mem::take(&mut writer.unsynced_files);
             files.push(writer.file.clone());
             (files, writer.queued_through)
@@ -323,7 +427,7 @@ impl Log {
 
     /// Creates the file for the next rotation, so that [`Self::cut`] need not wait for any sync.
     pub fn prepare_cut(&self) -> Result<()> {
-        let number = match &*self.tail.lock() {
+        let number = match &*self.end.tail.lock() {
             tail if tail.offset == HEADER_BYTES as u64 => return Ok(()),
             tail => tail.file + 1,
         };
@@ -352,7 +456,7 @@ impl Log {
             };
             (cut, at_cut(tail.last))
         };
-        let number = match &*self.tail.lock() {
+        let number = match &*self.end.tail.lock() {
             // An empty file is reused. Otherwise a checkpoint that keeps failing would add a file
             // each time.
             tail if tail.offset == HEADER_BYTES as u64 => return Ok(cut_at(tail)),
@@ -362,23 +466,25 @@ impl Log {
 
         let mut writer = self.writer.lock();
         // Most of the buffer goes out here, while appends can still proceed.
-        self.drain(&mut writer)?;
-        let mut tail = self.tail.lock();
+        self.drain(&mut writer, |_| ())?;
+        let mut tail = self.end.tail.lock();
         writer.take_buffer(&mut tail);
         self.write_queued(&mut writer)?;
 
         let old = std::mem::replace(&mut writer.file, file.clone());
         writer.unsynced_files.push(old);
-        writer.offset = HEADER_BYTES as u64;
-        (tail.file, tail.handle) = (number, file);
-        (tail.offset, tail.allocated_bytes) = (writer.offset, writer.offset);
-        Ok(cut_at(&tail))
+        self.count_mapped_bytes(&mut tail);
+        let next = Tail::new(file, number, HEADER_BYTES as u64, tail.last);
+        let _unmapped_after_the_locks = std::mem::replace(&mut *tail, next);
+        let cut = cut_at(&tail);
+        drop((tail, writer));
+        Ok(cut)
     }
 
     /// Notes that a durable checkpoint holds every record before the rotation `cut`, so none of
     /// them needs a sync.
     pub(crate) fn supersede(&self, cut: LogCut) {
-        let _syncer = self.syncer.lock();
+        let _syncer = self.syncer.take_unless(|| false);
         self.writer.lock().unsynced_files.clear();
         self.synced.fetch_max(cut.sequence.0, Ordering::Release);
     }

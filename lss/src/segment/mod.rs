@@ -12,9 +12,9 @@ mod writer;
 pub use reader::{ReadMode, SegmentReader};
 pub use shared_read::{PageBytes, PageRead};
 pub use table::{SegmentTable, SegmentUse};
-pub use writer::{SegmentWriter, UnsyncedSegments};
+pub use writer::{Lane, SegmentWriter, UnsyncedSegments};
 
-use crate::codec::Decoder;
+use crate::codec::{Decoder, Encoder};
 use crate::file_kind::FileKind;
 
 const CRC_BYTES: usize = 4;
@@ -35,6 +35,35 @@ pub struct PageAddress {
     segment: SegmentId,
     offset: u32,
     len: u32,
+}
+
+/// A point in the order in which [`SegmentWriter::append`] has placed pages. Segments are numbered
+/// in order and only appended to, so a page's address says whether it was written before this point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WritePosition {
+    segment: SegmentId,
+    offset: u32,
+}
+
+impl WritePosition {
+    /// Whether `page` had been appended by this point.
+    pub fn is_after(self, page: PageAddress) -> bool {
+        (page.segment, page.offset) < (self.segment, self.offset)
+    }
+
+    /// Adds the position to `out`, as it is stored.
+    pub fn encode(self, out: &mut Vec<u8>) {
+        out.put_u32(self.segment.0);
+        out.put_u32(self.offset);
+    }
+
+    /// Takes a position off the front of `fields`.
+    pub fn decode(fields: &mut Decoder<'_>) -> Option<Self> {
+        Some(Self {
+            segment: SegmentId(fields.u32()?),
+            offset: fields.u32()?,
+        })
+    }
 }
 
 impl PageAddress {
@@ -67,6 +96,11 @@ impl PageAddress {
             offset: fields.u32()?,
             len: fields.u32()?,
         })
+    }
+
+    /// The offset just after the page.
+    fn end(self) -> u64 {
+        u64::from(self.offset) + self.stored_bytes()
     }
 
     fn checksum(self, page: &[u8]) -> [u8; CRC_BYTES] {

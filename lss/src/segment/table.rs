@@ -55,6 +55,11 @@ impl SegmentTable {
         self.0.get(&id).copied().unwrap_or_default()
     }
 
+    /// The table of the rows that `keep` accepts.
+    pub fn filtered(&self, keep: impl Fn(SegmentId, SegmentUse) -> bool) -> Self {
+        Self(self.iter().filter(|&(id, used)| keep(id, used)).collect())
+    }
+
     /// The sum of the rows.
     pub fn total(&self) -> SegmentUse {
         SegmentUse {

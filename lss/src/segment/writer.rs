@@ -5,12 +5,13 @@
 //! 3. A segment is appended to only by the writer that created it, and not after a failed write.
 //! 4. A segment is synced through the handle that wrote it. Linux may forget an error of writeback
 //!    once no handle is open.
+//! 5. Short-lived pages go to segments of their own, which become wholly dead without any cleaning.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
-use super::{PageAddress, SegmentId, SegmentTable};
+use super::{PageAddress, SegmentId, SegmentTable, WritePosition};
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, HEADER_BYTES};
 use crate::storage::{Access, BLOCK_BYTES, Buffer};
@@ -36,7 +37,10 @@ pub struct SegmentWriter {
     directory: Arc<Directory>,
     segment_bytes: u64,
     next_id: SegmentId,
+    /// The segment that [`Self::append`] adds to.
     active: Option<Active>,
+    /// The segment that [`Self::write_short_lived`] adds to, for each [`Lane`] (5).
+    short_lived: [Option<Active>; 2],
     staged: Vec<u8>,
     /// The lengths of the segments written since [`Self::seal`].
     grown: BTreeMap<SegmentId, u64>,
@@ -52,12 +56,21 @@ struct Active {
     size: u64,
 }
 
+/// Which series of segments takes some short-lived pages. The two never share a file.
+#[derive(Clone, Copy, Debug)]
+pub enum Lane {
+    /// For the pages themselves.
+    Main,
+    /// For copies that must survive the loss of a file in the other lane.
+    Spare,
+}
+
 /// What must be synced before a checkpoint may refer to the pages written so far.
 #[derive(Debug)]
 pub struct UnsyncedSegments {
     pub(crate) files: Files,
-    /// This segment and later ones may hold pages that came after the checkpoint.
-    pub(crate) first_open: SegmentId,
+    /// This segment and later ones were started after the checkpoint.
+    pub(crate) first_later: SegmentId,
 }
 
 impl UnsyncedSegments {
@@ -79,6 +92,7 @@ impl SegmentWriter {
             segment_bytes: segment_bytes.min(SEGMENT_BYTES_MAX),
             next_id,
             active: None,
+            short_lived: [None, None],
             staged: Vec::new(),
             grown: BTreeMap::new(),
             unsynced: Files::new(),
@@ -103,17 +117,34 @@ impl SegmentWriter {
     /// Hands over the full segments that have not been synced. The caller must sync them before it
     /// publishes a checkpoint.
     pub fn take_full_segments(&mut self) -> UnsyncedSegments {
-        let first_open = self.first_open();
-        let open = self.unsynced.split_off(&first_open);
+        let open: Vec<SegmentId> = self.open_segments().collect();
+        let full = self.unsynced.extract_if(.., |id, _| !open.contains(id));
         UnsyncedSegments {
-            files: std::mem::replace(&mut self.unsynced, open),
-            first_open,
+            files: full.collect(),
+            first_later: self.next_id,
         }
     }
 
-    fn first_open(&self) -> SegmentId {
-        let active = self.active.as_ref();
-        active.map_or(self.next_id, |active| active.id)
+    fn open_segments(&self) -> impl Iterator<Item = SegmentId> {
+        let open = self.active.iter().chain(self.short_lived.iter().flatten());
+        open.map(|active| active.id)
+    }
+
+    /// The position after every page that [`Self::append`] has placed, and before all later ones.
+    /// Nothing may be staged.
+    pub fn position(&self) -> WritePosition {
+        let (segment, offset) = match &self.active {
+            Some(active) => (active.id, active.size as u32),
+            None => (self.next_id, 0),
+        };
+        WritePosition { segment, offset }
+    }
+
+    /// Makes sure that every new page comes after `position`, which an earlier writer of this store
+    /// gave. The segment that it names may have been removed since.
+    pub fn resume_after(&mut self, position: WritePosition) {
+        let after = SegmentId(position.segment.0.saturating_add(1));
+        self.next_id = self.next_id.max(after);
     }
 
     /// The bytes that wait for [`Self::write`].
@@ -129,15 +160,42 @@ impl SegmentWriter {
     /// Stages `page`. After an error, here or in [`Self::write`], the address of every page that
     /// was still staged is invalid.
     pub fn append(&mut self, page: &[u8]) -> Result<PageAddress> {
-        let end = |active: &Active| active.size + self.staged.len() as u64;
-        if self
-            .active
-            .as_ref()
-            .is_some_and(|active| end(active) >= self.segment_bytes)
-        {
+        self.end_segment_if_full()?;
+        self.stage(page)
+    }
+
+    /// Writes what is staged, and then the pages that `fill` passes to its argument, which returns
+    /// their addresses. Those pages are adjacent in one segment of short-lived pages (5).
+    pub fn write_short_lived<T>(
+        &mut self,
+        lane: Lane,
+        fill: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<PageAddress>) -> Result<T>,
+    ) -> Result<T> {
+        self.write()?;
+        std::mem::swap(&mut self.active, &mut self.short_lived[lane as usize]);
+        let result = self.end_segment_if_full().and_then(|()| {
+            let filled = fill(&mut |page| self.stage(page))?;
+            self.write().map(|()| filled)
+        });
+        if result.is_err() {
+            self.staged.clear();
+            self.active = None;
+        }
+        std::mem::swap(&mut self.active, &mut self.short_lived[lane as usize]);
+        result
+    }
+
+    fn end_segment_if_full(&mut self) -> Result<()> {
+        let is_full =
+            |active: &Active| active.size + self.staged.len() as u64 >= self.segment_bytes;
+        if self.active.as_ref().is_some_and(is_full) {
             self.write()?;
             self.active = None;
         }
+        Ok(())
+    }
+
+    fn stage(&mut self, page: &[u8]) -> Result<PageAddress> {
         let active = match self.active.take() {
             Some(active) => active,
             None => self.start_segment()?,
@@ -221,17 +279,18 @@ impl SegmentWriter {
     /// Every segment that can hold a live page: those of `checkpointed`, and those written since.
     pub fn all_segments(&self, checkpointed: &SegmentTable) -> BTreeSet<SegmentId> {
         let listed = checkpointed.iter().map(|(id, _)| id);
-        let active = self.active.iter().map(|active| active.id);
         listed
             .chain(self.grown.keys().copied())
-            .chain(active)
+            .chain(self.open_segments())
             .collect()
     }
 
     /// Makes sure that no later page goes into any of `segments`.
     pub fn avoid(&mut self, segments: &BTreeSet<SegmentId>) -> Result<()> {
         self.write()?;
-        self.active.take_if(|active| segments.contains(&active.id));
+        for open in self.short_lived.iter_mut().chain([&mut self.active]) {
+            open.take_if(|active| segments.contains(&active.id));
+        }
         Ok(())
     }
 
@@ -242,10 +301,12 @@ impl SegmentWriter {
         let grown = std::mem::take(&mut self.grown);
         table.record_file_lengths(grown.iter().map(|(&id, &size)| (id, size)));
         self.active.take_if(|active| !table.contains(active.id));
+        // Pages that are written between the same two checkpoints tend to die together.
+        self.short_lived = [None, None];
         self.written_bytes = 0;
         Ok(UnsyncedSegments {
             files: std::mem::take(&mut self.unsynced),
-            first_open: self.first_open(),
+            first_later: self.next_id,
         })
     }
 }

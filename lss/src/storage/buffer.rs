@@ -21,6 +21,14 @@ impl Buffer {
         }
     }
 
+    /// A copy of `bytes`, with no alignment.
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        Self {
+            memory: bytes.to_vec(),
+            window: 0..bytes.len(),
+        }
+    }
+
     /// The part of the buffer in `range`, or as much of it as there is.
     pub fn narrow(mut self, range: Range<usize>) -> Self {
         let position = |offset: usize| self.window.start + offset.min(self.window.len());

@@ -13,8 +13,6 @@ pub(super) struct LocalFile {
     file: fs::File,
     /// The alignment that reads and writes need. It is 1 unless the file uses direct I/O.
     alignment: usize,
-    #[cfg(target_os = "linux")]
-    window: parking_lot::Mutex<super::window::Window>,
 }
 
 impl LocalFile {
@@ -23,12 +21,7 @@ impl LocalFile {
     }
 
     pub fn buffered(file: fs::File) -> Self {
-        Self {
-            file,
-            alignment: 1,
-            #[cfg(target_os = "linux")]
-            window: Default::default(),
-        }
+        Self { file, alignment: 1 }
     }
 
     /// Fails with `InvalidInput` where the file system has no direct I/O.
@@ -48,7 +41,6 @@ impl LocalFile {
             alignment: least
                 .filter(|bytes| (2..BLOCK_BYTES).contains(bytes))
                 .unwrap_or(BLOCK_BYTES),
-            window: Default::default(),
         })
     }
 
@@ -117,13 +109,13 @@ impl File for LocalFile {
     }
 
     #[cfg(target_os = "linux")]
-    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut window = self.window.lock();
-        if window.write(&self.file, offset, bytes) {
-            Ok(())
-        } else {
-            self.write_at(offset, bytes)
-        }
+    fn window_bytes(&self) -> Option<usize> {
+        Some(super::window::WINDOW_BYTES)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn map(&self, offset: u64) -> io::Result<Box<dyn super::Window>> {
+        super::window::map(&self.file, offset)
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
@@ -144,11 +136,6 @@ impl File for LocalFile {
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        #[cfg(target_os = "linux")]
-        let _unmapped = parking_lot::MutexGuard::map(self.window.lock(), |window| {
-            *window = Default::default();
-            window
-        });
         self.file.set_len(size)
     }
 

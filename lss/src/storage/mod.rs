@@ -91,16 +91,23 @@ pub trait File: Debug + Send + Sync {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     /// Writes all of `bytes`. After an error any part of them may have been written.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// [`Self::write_at`], for one of many sequential writes. It may leave zeros after `bytes`.
-    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_at(offset, bytes)
-    }
     /// Claims space for `len` bytes at `offset`, past all that has been written. They read as zeros.
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     /// Truncates the file to `size` bytes.
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes every earlier change to the contents durable.
     fn sync(&self) -> io::Result<()>;
+
+    /// The length of a [`Window`] on this file, or `None` if it can have none.
+    fn window_bytes(&self) -> Option<usize> {
+        None
+    }
+
+    /// Maps [`Self::window_bytes`] from `offset` on. They must have been allocated, and must not be
+    /// truncated while the window lives.
+    fn map(&self, _offset: u64) -> io::Result<Box<dyn Window>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Fills `into` if the operating system has the bytes cached, and returns whether it did.
     fn read_cached(&self, _offset: u64, _into: &mut [u8]) -> bool {
@@ -116,6 +123,13 @@ pub trait File: Debug + Send + Sync {
     fn os_file(&self) -> Option<&std::fs::File> {
         None
     }
+}
+
+/// A part of a file that is mapped into memory. Writing to it is like [`File::write_at`], but takes
+/// no system call and cannot fail.
+pub trait Window: Debug + Send {
+    /// Writes `bytes` at `offset` from the start of the window. They must fit in it.
+    fn write(&mut self, offset: usize, bytes: &[u8]);
 }
 
 /// How a file will be used.

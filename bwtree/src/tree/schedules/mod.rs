@@ -331,3 +331,43 @@ fn the_watermark_passes_only_finished_batches_and_wakes_every_waiter() {
         others.into_iter().for_each(|thread| thread.join().unwrap());
     });
 }
+
+/// Leaves "a" and "c" on disk, under one range stub that has an operand for each.
+fn a_range_stub_with_deltas(world: &World) {
+    leaves(world, b"ac");
+    b"ac".iter().for_each(|&key| world.write_out(key));
+    world.evict();
+    world.collapse();
+    world.append(b"ac");
+}
+
+fn loads(counters: &Counters) -> u64 {
+    counters.loads.get()
+}
+
+#[test]
+fn a_delta_run_against_the_expansion_and_load_of_its_stub() {
+    fn read(world: &World) {
+        assert_eq!(world.get(b'c', None).unwrap(), [LONG, b"+"].concat());
+    }
+    explore(
+        a_range_stub_with_deltas,
+        &[|world| world.write_delta_run(b'a'), read],
+        loads,
+    );
+}
+
+#[test]
+fn a_delta_run_against_an_install_on_its_stub() {
+    explore(
+        a_range_stub_with_deltas,
+        &[
+            |world| world.write_delta_run(b'a'),
+            |world| {
+                world.append(b"c");
+                world.get(b'a', None);
+            },
+        ],
+        loads,
+    );
+}

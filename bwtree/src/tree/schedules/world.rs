@@ -9,7 +9,7 @@ use chainleaf_lss::codec::Decoder;
 use chainleaf_lss::{PageAddress, SequenceNumber};
 
 use crate::Append;
-use crate::page::{Fragment, Op, OpKind, Seek, Stored};
+use crate::page::{DiskCopy, Fragment, Op, OpKind, Run, Seek, Stored, Table};
 use crate::tree::{
     Content, Counters, MergeOutcome, PageRef, Piece, Settings, Space, SpaceId, Tree, Write, epoch,
 };
@@ -26,6 +26,8 @@ pub struct World {
     log: std::sync::Mutex<Vec<(u8, OpKind, &'static [u8])>>,
     /// Stands for the disk and the directory: each leaf that has been written, by its low fence.
     disk: std::sync::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+    /// Stands for a delta run that is newer than all those leaves.
+    delta_run: std::sync::Mutex<Vec<u8>>,
 }
 
 fn stored(through: SequenceNumber) -> Stored {
@@ -49,6 +51,7 @@ impl World {
             space,
             log: Default::default(),
             disk: Default::default(),
+            delta_run: Default::default(),
         }
     }
 
@@ -124,6 +127,24 @@ impl World {
             .unwrap();
     }
 
+    /// Moves the deltas on the stub of `key` to the delta run, as a flush does.
+    pub fn write_delta_run(&self, key: u8) {
+        let snapshot = self.tree.hold_snapshot();
+        let guard = epoch::pin();
+        let PageRef { id, head } = self.tree.find_leaf(&self.space, Seek::At(&[key]), &guard);
+        if head.page().content == Content::Rows {
+            return;
+        }
+        let ops = head.sorted_ops(|sequence| sequence <= snapshot.sequence());
+        let mut run = vec![0; Table::encoded_len(&ops)];
+        Table::encode(&ops, &mut run);
+        let range = head.page().range().to_owned();
+        drop(guard);
+        *self.delta_run.lock().unwrap() = run;
+        self.tree
+            .note_deltas_written(id, range.range().high, snapshot.sequence());
+    }
+
     pub fn evict(&self) {
         self.tree.clock_sweep(u64::MAX, 1, |_| false);
     }
@@ -141,10 +162,15 @@ impl World {
             page_ref.head.page().range(),
         );
         if page_ref.head.page().content == Content::Evicted {
-            let damaged = self
-                .tree
-                .load(&self.space, page_ref, &[Some(&disk[range.low])], guard);
-            return assert_eq!(damaged, None);
+            let stored = page_ref.head.page().stored().unwrap();
+            let mut copy = DiskCopy::decode(&stored, range, &[Some(&disk[range.low])]);
+            assert_eq!(copy.damaged, None);
+            let run = self.delta_run.lock().unwrap().clone();
+            let newer = Run::new(&run).ops_in(range);
+            copy.ops
+                .extend(newer.filter(|op| op.sequence <= stored.through));
+            self.tree.load(&self.space, page_ref, copy, false, guard);
+            return;
         }
         let lows = disk.into_keys().filter(|low| range.contains(low));
         let pieces: Vec<_> = lows

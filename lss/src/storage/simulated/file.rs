@@ -5,13 +5,28 @@ use std::io;
 use parking_lot::MutexGuard;
 
 use super::{Call, POWER_LOSS, SharedContents, SimulatedDisk, State};
-use crate::storage::File;
+use crate::storage::{File, Window};
 
 #[derive(Debug)]
 pub(super) struct SimulatedFile {
     pub disk: SimulatedDisk,
     pub contents: SharedContents,
     pub forgets: bool,
+}
+
+#[derive(Debug)]
+struct SimulatedWindow {
+    contents: SharedContents,
+    start: usize,
+}
+
+impl Window for SimulatedWindow {
+    fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let (mut contents, offset) = (self.contents.lock(), self.start + offset);
+        let is_inside = offset + bytes.len() <= contents.bytes().len();
+        assert!(is_inside, "a real mapping would raise SIGBUS");
+        contents.write(offset, bytes);
+    }
 }
 
 impl SimulatedFile {
@@ -64,13 +79,16 @@ impl File for SimulatedFile {
         call.map(drop)
     }
 
-    fn append_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (start, padding) = (offset as usize, self.disk.state.lock().padding_bytes.max(1));
-        let mut padded = bytes.to_vec();
-        if start + bytes.len() > self.contents.lock().bytes().len() {
-            padded.resize((start + bytes.len()).next_multiple_of(padding) - start, 0);
-        }
-        self.write_at(offset, &padded)
+    fn window_bytes(&self) -> Option<usize> {
+        self.disk.state.lock().window_bytes
+    }
+
+    fn map(&self, offset: u64) -> io::Result<Box<dyn Window>> {
+        let _call = self.disk.call(Call::Change)?;
+        Ok(Box::new(SimulatedWindow {
+            contents: self.contents.clone(),
+            start: offset as usize,
+        }))
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {

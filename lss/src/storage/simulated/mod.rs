@@ -59,7 +59,7 @@ struct State {
     calls: u64,
     batched_reads: u64,
     fault: Option<Fault>,
-    padding_bytes: usize,
+    window_bytes: Option<usize>,
     capacity_bytes: Option<u64>,
     held_reads: Option<HeldReads>,
 }
@@ -140,10 +140,9 @@ impl SimulatedDisk {
         self.state.lock().fault = fault;
     }
 
-    /// Makes appends pad their file with zeros up to a multiple of `bytes`, as appends through a
-    /// memory mapping do.
-    pub fn pad_appends(&self, bytes: usize) {
-        self.state.lock().padding_bytes = bytes;
+    /// Lets files be mapped, in windows of `bytes`. By default they cannot be.
+    pub fn map_windows_of(&self, bytes: Option<usize>) {
+        self.state.lock().window_bytes = bytes;
     }
 
     /// Limits the total length of the files, including those of child stores.
@@ -182,7 +181,7 @@ impl SimulatedDisk {
         let state = State {
             durable_names: names.clone(),
             names,
-            padding_bytes: state.padding_bytes,
+            window_bytes: state.window_bytes,
             capacity_bytes: state.capacity_bytes,
             ..State::default()
         };
