@@ -1,43 +1,53 @@
 """The key-value store compared with RocksDB, fjall, redb and LMDB.
 
-Rows are random 16-byte keys with 100-byte values. Each engine has its own process, and the engines
-take turns at each workload. The others are suspended meanwhile, so an engine's background work
-slows only that engine. Reads and the load run for several rounds, and the best is reported. Other
-writes run once, for longer.
+Rows are random 16-byte keys with incompressible values. Each engine has its own process, and the
+engines take turns at each workload. The others are suspended meanwhile, so an engine's background
+work slows only that engine. Each round loads new stores, and every figure is the median of the
+rounds.
 """
 
 import argparse
 import json
-import shutil
 import signal
+import statistics
 import subprocess
+import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import report
 from chainleaf_cli import BINARY, run
 
 ENGINES = ["chainleaf", "rocksdb", "fjall", "redb", "lmdb"]
 DIRECT = ENGINES[:2]
-ROW_BYTES = 116
-ROUNDS = 3
+KEY_BYTES = 16
+CACHED_MEMORY_BYTES = 1 << 30
+CACHED_ROWS = 2_000_000
+LARGE_ROWS = 20_000_000
 READS = [
     *(f"get{skew}{threads}" for skew in ("", " --zipf") for threads in ("", " --threads 2")),
     *("scan", "scan --zipf", "batched-get"),
 ]
-UPDATES = ["update", "update --threads 2", "update --zipf", "update --zipf --threads 2"]
+UPDATES = [
+    *("update", "update --threads 2", "update --threads 64"),
+    *("update --zipf", "update --zipf --threads 2"),
+    *(f"synced-update --threads {threads}" for threads in (1, 2, 16)),
+]
 YCSB = [f"{name} --zipf{threads}" for name in "abcdef" for threads in ("", " --threads 2")]
+CACHED = [*READS, *UPDATES, *YCSB, "append"]
+LARGE = ["update", "get", "scan", "batched-get"]
+ONLY_FOR = {"append": DIRECT, "sorted-load": ENGINES[:1], "bulk-load": ENGINES[:1]}
 
-Result = dict[str, Any]
-Results = dict[str, dict[str, Result]]
-"""By workload, and then by engine."""
+Result = dict[str, float]
+Results = dict[str, dict[str, list[Result]]]
+"""By workload, then by engine, and then by round."""
 
 
-def rate(result: Result) -> float:
-    return float(result["rate"])
+def only_reads(workload: str) -> bool:
+    return workload.split()[0] in ("get", "batched-get", "scan", "c")
 
 
 @contextmanager
@@ -64,36 +74,32 @@ def ask(child: "subprocess.Popen[str]", workload: str, seconds: float) -> Result
     return result
 
 
-def measure(options: argparse.Namespace, folder: Path) -> Results:
-    memory = options.rows * ROW_BYTES // 10 if options.large else 1 << 30
-    flags = [f"--rows={options.rows}", f"--memory-bytes={memory}"] + ["--direct-io"] * options.large
-    loads: dict[str, list[Result]] = {name: [] for name in options.engines}
-    for name in options.engines * (ROUNDS - 1):
-        with started(name, folder, flags) as child:
-            loads[name].append(ask(child, "load", 0))
-        shutil.rmtree(folder / name)
-    results: Results = {}
+def run_round(options: argparse.Namespace, folder: Path, results: Results) -> None:
+    flags = [f"--rows={options.rows}", f"--value-bytes={options.value_bytes}"]
+    if options.times_cache:
+        memory = options.rows * (KEY_BYTES + options.value_bytes) // options.times_cache
+        flags += [f"--memory-bytes={memory}", "--direct-io"]
+    else:
+        flags += [f"--memory-bytes={CACHED_MEMORY_BYTES}"]
     with ExitStack() as stack:
         children = {
             name: stack.enter_context(started(name, folder, flags)) for name in options.engines
         }
-        for workload in ["load", *(options.only or [*READS, *UPDATES, *YCSB, "append"])]:
-            rounds, length = (
-                (ROUNDS, 0.5) if workload in READS else (1, 1 if workload in YCSB else 4)
-            )
-            best = results[workload] = {}
-            for _ in range(rounds):
-                for name, child in children.items():
-                    if workload == "append" and name not in DIRECT:
-                        continue
-                    # Warm up, so that compactions and a cold cache do not slow the first reads.
-                    if len(results) == 2 and name not in best:
-                        ask(child, "get", 3 * options.seconds)
-                    result = ask(child, workload, length * options.seconds)
-                    best[name] = max(result, best.get(name, result), key=rate)
-    for name, earlier in loads.items():
-        results["load"][name] = max(results["load"][name], *earlier, key=rate)
-    return results
+        for position, workload in enumerate(["load", *options.only]):
+            seconds = options.read_seconds if only_reads(workload) else options.write_seconds
+            for name, child in children.items():
+                if name not in ONLY_FOR.get(workload, ENGINES):
+                    continue
+                # Warm up, so that compactions and a cold cache do not slow the first cached reads.
+                if position == 1 and not options.times_cache:
+                    ask(child, "get", options.read_seconds)
+                result = ask(child, workload, seconds)
+                print(f"{workload}, {name}: {result['rate']:,.0f}/s", file=sys.stderr, flush=True)
+                results[workload].setdefault(name, []).append(result)
+
+
+def median(rounds: list[Result]) -> Result:
+    return {key: statistics.median(result[key] for result in rounds) for key in rounds[0]}
 
 
 def device_iops(folder: Path) -> float:
@@ -104,37 +110,54 @@ def device_iops(folder: Path) -> float:
     return float(json.loads(run("fio", f"--directory={folder}", *flags))["jobs"][0]["read"]["iops"])
 
 
+def show_two_writers(results: Results, engines: list[str]) -> None:
+    def cell(one: list[Result], two: list[Result]) -> str:
+        ratios = [both["rate"] / alone["rate"] for alone, both in zip(one, two, strict=True)]
+        return f"{statistics.median(ratios):.2f}, {min(ratios):.2f}"
+
+    pairs = [(one, f"{one} --threads 2") for one in results if f"{one} --threads 2" in results]
+    rows = [
+        [one, *(cell(results[one][name], results[two][name]) for name in engines)]
+        for one, two in pairs
+    ]
+    if rows:
+        report.table(["Two threads over one: median and lowest", *engines], rows)
+
+
 def show(results: Results, engines: list[str], plot: Path) -> None:
+    medians = {
+        workload: {name: median(rounds) for name, rounds in runs.items()}
+        for workload, runs in results.items()
+    }
+
     def cells(workload: str, form: str) -> list[str]:
-        runs = results[workload]
+        runs = medians[workload]
         return [
             form.format(**runs[name], thousands=runs[name]["rate"] / 1e3) if name in runs else ""
             for name in engines
         ]
 
     def ratio(workload: str) -> str:
-        ours, *theirs = (result["rate"] for result in results[workload].values())
+        ours, *theirs = (result["rate"] for result in medians[workload].values())
         return f"{ours / max(theirs):.2f}" if theirs else ""
 
+    def table(title: str, workloads: list[str], form: str) -> None:
+        report.table([title, *engines], [[name, *cells(name, form)] for name in workloads])
+
+    writes = [name for name in results if not only_reads(name) and name != "append"]
     rates = [[name, *cells(name, "{thousands:,.1f}"), ratio(name)] for name in results]
     report.table(["Thousands a second", *engines, "Over the best peer"], rates)
-    latencies = "{p50_us:,.1f}, {p99_us:,.0f}, {p999_us:,.0f}"
-    report.table(
-        ["p50, p99 and p99.9 in µs", *engines],
-        [[name, *cells(name, latencies)] for name in results],
-    )
-    last = [name for name in results if name != "append"][-1]
-    report.table(
-        ["At the end", *engines],
-        [
-            ["Peak RSS, MiB", *cells(last, "{peak_rss_mib}")],
-            ["Write amplification", *cells(last, "{write_amplification:.1f}")],
-            ["Space amplification", *cells(last, "{space_amplification:.2f}")],
-        ],
-    )
+    latencies = "{p50_us:,.1f}, {p99_us:,.0f}, {p999_us:,.0f}; {slowest_ms:,.0f}"
+    table("p50, p99 and p99.9 in µs; the slowest in ms", list(results), latencies)
+    amplification = "{write_amplification:.2f}, {space_amplification:.2f}"
+    table("Write and space amplification", writes, amplification)
+    table("Processor µs for each write; seconds run", writes, "{processor_us:.2f}; {seconds:.0f}")
+    table("Peak RSS in MiB, after", list(results)[-1:], "{peak_rss_mib:.0f}")
+    show_two_writers(results, engines)
+
     whole, [axes] = report.figure(1, height=1 + len(results) / 3)
     series = {
-        name: [runs.get(name, {"rate": 0})["rate"] for runs in results.values()] for name in engines
+        name: [runs.get(name, {"rate": 0})["rate"] for runs in medians.values()] for name in engines
     }
     report.bars(axes, list(results), series)
     axes.set(xscale="log", xlabel="Operations a second")
@@ -144,18 +167,29 @@ def show(results: Results, engines: list[str], plot: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="where to make the stores")
-    parser.add_argument("--large", action="store_true", help="ten times the cache, by direct I/O")
-    parser.add_argument("--rows", type=int, default=2_000_000)
-    parser.add_argument("--seconds", type=float, default=1, help="scales the length of each run")
+    parser.add_argument(
+        "--times-cache", type=int, metavar="N", help="the data is N times the memory; direct I/O"
+    )
+    parser.add_argument("--rows", type=int, help="2 million, or 20 million with --times-cache")
+    parser.add_argument("--value-bytes", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--write-seconds", type=float, default=60)
+    parser.add_argument("--read-seconds", type=float, default=3)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, help="ours first")
-    parser.add_argument("--only", nargs="+", metavar="WORKLOAD")
+    parser.add_argument("--only", nargs="*", metavar="WORKLOAD", help="to run after the load")
     parser.add_argument("--plot", type=Path, default=Path("kv.svg"))
     options = parser.parse_args()
-    options.engines = options.engines or (DIRECT if options.large else ENGINES)
-    with tempfile.TemporaryDirectory(dir=options.data) as scratch:
-        results = measure(options, Path(scratch))
-        show(results, options.engines, options.plot)
-        if options.large and "batched-get" in results:
-            iops, ours = device_iops(Path(scratch)), results["batched-get"]["chainleaf"]
-            reads = ours["device_reads"] / ours["seconds"]
-            print(f"\nBatched gets: {reads:,.0f} reads/s, {reads / iops:.0%} of fio's {iops:,.0f}.")
+    options.engines = options.engines or (DIRECT if options.times_cache else ENGINES)
+    options.rows = options.rows or (LARGE_ROWS if options.times_cache else CACHED_ROWS)
+    if options.only is None:
+        options.only = LARGE if options.times_cache else CACHED
+    results: Results = defaultdict(dict)
+    for _ in range(options.rounds):
+        with tempfile.TemporaryDirectory(dir=options.data) as scratch:
+            run_round(options, Path(scratch), results)
+    show(results, options.engines, options.plot)
+    if options.times_cache and "batched-get" in results:
+        with tempfile.TemporaryDirectory(dir=options.data) as scratch:
+            iops, ours = device_iops(Path(scratch)), median(results["batched-get"]["chainleaf"])
+        reads = ours["device_reads"] / ours["seconds"]
+        print(f"\nBatched gets: {reads:,.0f} reads/s, {reads / iops:.0%} of fio's {iops:,.0f}.")

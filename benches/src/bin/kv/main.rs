@@ -6,13 +6,14 @@
 
 mod engines;
 mod rows;
+mod worker;
 mod workload;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use chainleaf_benches::{peak_rss_mib, written_bytes};
+use chainleaf_benches::peak_rss_mib;
 use clap::Parser;
 
 /// How to open an engine.
@@ -25,6 +26,8 @@ struct Setup {
     memory_bytes: u64,
     #[arg(long)]
     rows: u64,
+    #[arg(long, default_value_t = 100)]
+    value_bytes: usize,
     #[arg(long)]
     direct_io: bool,
 }
@@ -40,15 +43,13 @@ fn main() -> Result<()> {
     let setup = Setup::parse();
     std::fs::create_dir_all(&setup.folder)?;
     let engine = engines::open(&setup)?;
-    let state = workload::State::new(setup.rows);
+    let state = workload::State::new(setup.rows, setup.value_bytes);
     for line in std::io::stdin().lines() {
         let workload = workload::Workload::try_parse_from(
             ["workload"].into_iter().chain(line?.split_whitespace()),
         )?;
         let mut result = workload.run(&*engine, &state)?;
         result["peak_rss_mib"] = peak_rss_mib()?.into();
-        result["write_amplification"] =
-            (written_bytes()? as f64 / state.written_bytes() as f64).into();
         result["space_amplification"] =
             (disk_bytes(&setup.folder) as f64 / state.live_bytes() as f64).into();
         println!("{result}");

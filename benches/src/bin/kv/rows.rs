@@ -3,8 +3,7 @@
 use fastrand::Rng;
 
 pub type Key = [u8; 16];
-pub type Value = [u8; 100];
-pub const ROW_BYTES: u64 = (size_of::<Key>() + size_of::<Value>()) as u64;
+pub type Value = [u8];
 
 /// Keys are distinct, and in no order.
 pub fn key(row: u64) -> Key {
@@ -12,16 +11,19 @@ pub fn key(row: u64) -> Key {
     ((u128::from(random.u64(..)) << 64) | (u128::from(row) * 0x9E37_79B9)).to_be_bytes()
 }
 
-/// A value starts with half of its key, and the rest is incompressible.
-pub fn value(key: &Key, random: &mut Rng) -> Value {
-    let mut value = [0; 100];
-    random.fill(&mut value[8..]);
-    value[..8].copy_from_slice(&key[..8]);
-    value
+/// The key at position `row` of `rows` ascending ones, which are spread like the others.
+pub fn sorted_key(row: u64, rows: u64) -> Key {
+    (u128::MAX / u128::from(rows) * u128::from(row)).to_be_bytes()
 }
 
-pub fn belong_together(key: &[u8], value: &[u8]) -> bool {
-    value.len() == size_of::<Value>() && key.first_chunk::<8>() == value.first_chunk()
+/// Makes `value` one for `key`. It starts with half of the key, and the rest is incompressible.
+pub fn fill(value: &mut Value, key: &Key, random: &mut Rng) {
+    random.fill(&mut value[8..]);
+    value[..8].copy_from_slice(&key[..8]);
+}
+
+pub fn belong_together(key: &[u8], value: &Value, value_bytes: usize) -> bool {
+    value.len() == value_bytes && key.first_chunk::<8>() == value.first_chunk()
 }
 
 /// Zipf's law with YCSB's exponent, by the method of Gray and others (SIGMOD 1994).

@@ -1,30 +1,32 @@
-//! The workloads. Every answer is checked.
+//! The workloads, and what is measured of a run of one.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use fastrand::Rng;
+use chainleaf_benches::{processor_seconds, written_bytes};
 use serde_json::{Value, json};
 
 use crate::engines::Engine;
-use crate::rows::{self, ROW_BYTES, Zipf, belong_together};
+use crate::rows::{Key, Zipf};
+use crate::worker::{Tally, Worker};
 
-const BATCH_ROWS: u64 = 100;
-const GETS_TOGETHER: u64 = 64;
-const LISTS: usize = 100_000;
-const ITEM_BYTES: usize = 8;
-/// Reading the clock for every call would slow the fastest engines most.
-const CALLS_PER_SAMPLE: u64 = 7;
+pub const LISTS: usize = 100_000;
+pub const THREADS_MAX: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Kind {
+pub enum Kind {
+    /// Every row once, in no order, in batches.
     Load,
+    /// As many rows in order of key, into a new table: in batches, and by a bulk load.
+    SortedLoad,
+    BulkLoad,
     Get,
     BatchedGet,
     Scan,
     Update,
+    SyncedUpdate,
     /// Ten appends to random lists, and then a read of one.
     Append,
     /// YCSB's: half updates; 5% updates; reads; recent reads and 5% inserts; short scans and 5%
@@ -37,13 +39,23 @@ enum Kind {
     F,
 }
 
+impl Kind {
+    pub fn is_load(self) -> bool {
+        matches!(self, Self::Load | Self::SortedLoad | Self::BulkLoad)
+    }
+
+    pub fn only_reads(self) -> bool {
+        matches!(self, Self::Get | Self::BatchedGet | Self::Scan | Self::C)
+    }
+}
+
 #[derive(clap::Parser)]
 pub struct Workload {
-    kind: Kind,
+    pub kind: Kind,
     #[arg(long)]
-    zipf: bool,
+    pub zipf: bool,
     #[arg(long, default_value_t = 1)]
-    threads: u64,
+    threads: usize,
     /// How long the workload runs. A load ignores this, and runs to completion.
     #[arg(long, default_value_t = 1.0)]
     seconds: f64,
@@ -51,229 +63,77 @@ pub struct Workload {
 
 /// What the workloads so far have left in the store.
 pub struct State {
-    rows: u64,
-    zipf: Zipf,
+    pub rows: u64,
+    pub value_bytes: usize,
+    pub zipf: Zipf,
     /// The rows inserted by each thread, since a thread can rely only on its own inserts being
     /// present. They are numbered after the loaded rows.
-    inserted: [AtomicU64; 8],
-    list_items: Vec<AtomicU32>,
-    rows_written: AtomicU64,
-    seeds: AtomicU64,
+    pub inserted: [AtomicU64; THREADS_MAX],
+    pub list_items: Vec<AtomicU32>,
+    pub seeds: AtomicU64,
 }
 
 impl State {
-    pub fn new(rows: u64) -> Self {
+    pub fn new(rows: u64, value_bytes: usize) -> Self {
         Self {
             rows,
+            value_bytes,
             zipf: Zipf::new(rows),
-            inserted: Default::default(),
+            inserted: [const { AtomicU64::new(0) }; THREADS_MAX],
             list_items: (0..LISTS).map(|_| AtomicU32::new(0)).collect(),
-            rows_written: AtomicU64::new(0),
             seeds: AtomicU64::new(1),
         }
     }
 
-    pub fn written_bytes(&self) -> u64 {
-        self.rows_written.load(Relaxed) * ROW_BYTES
+    fn row_bytes(&self) -> u64 {
+        (size_of::<Key>() + self.value_bytes) as u64
     }
 
     pub fn live_bytes(&self) -> u64 {
-        (self.rows
-            + self
-                .inserted
-                .iter()
-                .map(|count| count.load(Relaxed))
-                .sum::<u64>())
-            * ROW_BYTES
-    }
-}
-
-struct Worker<'a> {
-    engine: &'a dyn Engine,
-    state: &'a State,
-    workload: &'a Workload,
-    random: Rng,
-    thread: u64,
-    inserted: u64,
-    rows_written: u64,
-}
-
-impl Worker<'_> {
-    fn draw(&mut self) -> u64 {
-        match self.workload.zipf {
-            true => self.state.zipf.rank(&mut self.random),
-            false => self.random.u64(..self.state.rows),
-        }
-    }
-
-    /// The row that this thread inserted `age` rows before its newest.
-    fn recent(&self, age: u64) -> u64 {
-        match self.inserted.checked_sub(age + 1) {
-            Some(own) => self.state.rows + own * self.state.inserted.len() as u64 + self.thread,
-            None => self.state.rows + self.inserted - age - 1,
-        }
-    }
-
-    fn get(&self, row: u64) -> Result<()> {
-        let (key, mut is_right) = (rows::key(row), false);
-        self.engine
-            .get(&key, &mut |value| is_right = belong_together(&key, value))?;
-        ensure!(is_right, "row {row} is missing or wrong");
-        Ok(())
-    }
-
-    fn put(&mut self, row: u64) -> Result<()> {
-        let key = rows::key(row);
-        self.rows_written += 1;
-        self.engine.put(&key, &rows::value(&key, &mut self.random))
-    }
-
-    fn scan(&self, row: u64, count: usize) -> Result<()> {
-        let (from, mut seen, mut is_right) = (rows::key(row), 0, true);
-        let mut least = u128::from_be_bytes(from);
-        self.engine.scan(&from, count, &mut |key, value| {
-            let number = key.try_into().map_or(0, u128::from_be_bytes);
-            is_right &=
-                belong_together(key, value) && number >= least && (seen > 0 || number == least);
-            (least, seen) = (number + 1, seen + 1);
-        })?;
-        // Only at the very end of the keys can a scan be short.
-        ensure!(
-            is_right && (seen == count || least >> 120 == 0xFF),
-            "the scan from row {row} is wrong"
-        );
-        Ok(())
-    }
-
-    fn append(&mut self) -> Result<()> {
-        for _ in 0..10 {
-            let list = self.random.usize(..LISTS);
-            self.engine
-                .append(&rows::key(list as u64), &self.random.u64(..).to_le_bytes())?;
-            self.state.list_items[list].fetch_add(1, Relaxed);
-        }
-        let list = self.random.usize(..LISTS);
-        let bytes = self.engine.list_bytes(&rows::key(list as u64))?;
-        ensure!(
-            bytes == ITEM_BYTES * self.state.list_items[list].load(Relaxed) as usize,
-            "list {list} is wrong"
-        );
-        Ok(())
-    }
-
-    /// Makes call number `call`, and returns how many operations it counts as.
-    fn step(&mut self, call: u64) -> Result<u64> {
-        let (row, percent) = (self.draw(), self.random.u8(..100));
-        match (self.workload.kind, percent) {
-            (Kind::Load, _) => {
-                let keys = (call * BATCH_ROWS..self.state.rows.min((call + 1) * BATCH_ROWS))
-                    .map(rows::key);
-                let batch: Vec<_> = keys
-                    .map(|key| (key, rows::value(&key, &mut self.random)))
-                    .collect();
-                self.rows_written += batch.len() as u64;
-                return self.engine.put_all(&batch).map(|()| batch.len() as u64);
-            }
-            (Kind::BatchedGet, _) => {
-                let (keys, mut right): (Vec<_>, _) = (
-                    (0..GETS_TOGETHER).map(|_| rows::key(self.draw())).collect(),
-                    0,
-                );
-                self.engine.get_all(&keys, &mut |key, value| {
-                    right += u64::from(belong_together(key, value))
-                })?;
-                ensure!(right == GETS_TOGETHER, "a row is missing or wrong");
-                return Ok(right);
-            }
-            (Kind::Append, _) => return self.append().map(|()| 11),
-            (Kind::Update, _) | (Kind::A, ..50) | (Kind::B, ..5) => self.put(row)?,
-            (Kind::D | Kind::E, ..5) => {
-                self.inserted += 1;
-                self.put(self.recent(0))?;
-            }
-            (Kind::D, _) => self.get(self.recent(row))?,
-            (Kind::Scan, _) => self.scan(row, 100)?,
-            (Kind::E, _) => {
-                let count = self.random.usize(1..=100);
-                self.scan(row, count)?;
-            }
-            (Kind::F, ..50) => self.get(row).and_then(|()| self.put(row))?,
-            _ => self.get(row)?,
-        }
-        Ok(1)
-    }
-
-    /// Returns the number of operations done, and the latencies of a sample of the calls.
-    fn run(mut self, deadline: Instant) -> Result<(u64, Vec<f32>)> {
-        let (mut operations, mut times) = (0, Vec::new());
-        let is_load = self.workload.kind == Kind::Load;
-        for call in 0..if is_load {
-            self.state.rows.div_ceil(BATCH_ROWS)
-        } else {
-            u64::MAX
-        } {
-            let started = (call % CALLS_PER_SAMPLE == 0).then(Instant::now);
-            operations += self.step(call)?;
-            times.extend(started.map(|started| started.elapsed().as_secs_f32()));
-            if !is_load && started > Some(deadline) {
-                break;
-            }
-        }
-        self.state.inserted[self.thread as usize].store(self.inserted, Relaxed);
-        self.state
-            .rows_written
-            .fetch_add(self.rows_written, Relaxed);
-        Ok((operations, times))
+        let inserted = self.inserted.iter().map(|count| count.load(Relaxed));
+        (self.rows + inserted.sum::<u64>()) * self.row_bytes()
     }
 }
 
 impl Workload {
-    /// The time includes one sync at the end.
+    /// The time of a workload that writes includes one sync at the end.
     pub fn run(&self, engine: &dyn Engine, state: &State) -> Result<Value> {
-        let most = if matches!(self.kind, Kind::Load | Kind::Append) {
-            1
-        } else {
-            state.inserted.len() as u64
+        let most = match self.kind.is_load() || self.kind == Kind::Append {
+            true => 1,
+            false => THREADS_MAX,
         };
         ensure!(
             (1..=most).contains(&self.threads),
             "this workload takes 1 to {most} threads"
         );
-        let (reads_before, written_before) = (engine.device_reads()?, state.written_bytes());
-        let started = Instant::now();
+        let (reads_before, written_before) = (engine.device_reads()?, written_bytes()?);
+        let (started, processor_before) = (Instant::now(), processor_seconds()?);
         let deadline = started + Duration::from_secs_f64(self.seconds);
-        let worker = |thread: u64| Worker {
-            engine,
-            state,
-            workload: self,
-            random: Rng::with_seed(state.seeds.fetch_add(1, Relaxed) << 40),
-            thread,
-            inserted: state.inserted[thread as usize].load(Relaxed),
-            rows_written: 0,
-        };
-        let results: Vec<_> = std::thread::scope(|scope| {
-            let threads: Vec<_> = (0..self.threads)
-                .map(worker)
+        let mut total = Tally::new()?;
+        std::thread::scope(|scope| {
+            let workers = (0..self.threads).map(|thread| Worker::new(engine, state, self, thread));
+            let threads: Vec<_> = workers
                 .map(|worker| scope.spawn(move || worker.run(deadline)))
                 .collect();
-            threads
+            let mut tallies = threads
                 .into_iter()
-                .map(|thread| thread.join().expect("a panic is a failure"))
-                .collect::<Result<_>>()
+                .map(|thread| thread.join().expect("a panic is a failure"));
+            tallies.try_for_each(|tally| total.add(&tally?))
         })?;
-        if self.kind == Kind::Append || state.written_bytes() > written_before {
+        if !self.kind.only_reads() {
             engine.sync()?;
         }
-        let seconds = started.elapsed().as_secs_f64();
-        let operations: u64 = results.iter().map(|result| result.0).sum();
-        let mut times: Vec<f32> = results.into_iter().flat_map(|result| result.1).collect();
-        times.sort_unstable_by(f32::total_cmp);
-        let microseconds = |permille: usize| times[times.len() * permille / 1000] * 1e6;
+        let (seconds, operations) = (started.elapsed().as_secs_f64(), total.operations as f64);
+        let microseconds = |quantile| total.nanoseconds.value_at_quantile(quantile) as f64 / 1e3;
+        let device_bytes = written_bytes()?.saturating_sub(written_before);
         Ok(json!({
-            "rate": operations as f64 / seconds,
-            "p50_us": microseconds(500),
-            "p99_us": microseconds(990),
-            "p999_us": microseconds(999),
+            "rate": operations / seconds,
+            "p50_us": microseconds(0.5),
+            "p99_us": microseconds(0.99),
+            "p999_us": microseconds(0.999),
+            "slowest_ms": microseconds(1.0) / 1e3,
+            "processor_us": (processor_seconds()? - processor_before) * 1e6 / operations,
+            "write_amplification": device_bytes as f64 / (total.rows_written * state.row_bytes()).max(1) as f64,
             "device_reads": engine.device_reads()? - reads_before,
             "seconds": seconds,
         }))

@@ -1,9 +1,9 @@
 //! Chainleaf, at its defaults.
 
 use anyhow::Result;
-use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options};
+use chainleaf_bwtree::{Append, Database, Durability, Keyspace, KeyspaceOptions, Options};
 
-use super::{Engine, Key, Setup, Value, Visit};
+use super::{Engine, Key, Setup, SortedRows, Value, Visit};
 
 pub struct Chainleaf {
     db: Database,
@@ -46,10 +46,35 @@ impl Engine for Chainleaf {
         Ok(self.rows.put(key, value)?)
     }
 
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()> {
         let mut batch = self.db.batch();
         rows.iter()
             .for_each(|(key, value)| batch.put(&self.rows, key, value));
+        Ok(batch.commit()?)
+    }
+
+    fn put_synced(&self, key: &Key, value: &Value) -> Result<()> {
+        let mut batch = self.db.batch().durability(Durability::Synced);
+        batch.put(&self.rows, key, value);
+        Ok(batch.commit()?)
+    }
+
+    fn load_sorted(&self, name: &str, batch_rows: Option<u64>, rows: SortedRows<'_>) -> Result<()> {
+        let Some(batch_rows) = batch_rows else {
+            let mut load = self.db.bulk_load(name, KeyspaceOptions::new())?;
+            rows(&mut |key, value| Ok(load.put(key, value)?))?;
+            return Ok(load.commit().map(drop)?);
+        };
+        let keyspace = self.db.keyspace(name, KeyspaceOptions::new())?;
+        let (mut batch, mut count) = (self.db.batch(), 0_u64);
+        rows(&mut |key, value| {
+            batch.put(&keyspace, key, value);
+            count += 1;
+            if count.is_multiple_of(batch_rows) {
+                std::mem::replace(&mut batch, self.db.batch()).commit()?;
+            }
+            Ok(())
+        })?;
         Ok(batch.commit()?)
     }
 

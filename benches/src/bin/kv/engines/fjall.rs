@@ -34,13 +34,13 @@ impl Engine for Fjall {
     }
 
     fn put(&self, key: &Key, value: &Value) -> Result<()> {
-        Ok(self.1.insert(&key[..], &value[..])?)
+        Ok(self.1.insert(&key[..], value)?)
     }
 
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()> {
         let mut batch = self.0.batch().durability(Some(PersistMode::Buffer));
         rows.iter()
-            .for_each(|(key, value)| batch.insert(&self.1, &key[..], &value[..]));
+            .for_each(|(key, value)| batch.insert(&self.1, &key[..], *value));
         Ok(batch.commit()?)
     }
 

@@ -50,7 +50,7 @@ impl Engine for Lmdb {
         Ok(())
     }
 
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()> {
         let mut transaction = self.0.write_txn()?;
         for (key, value) in rows {
             self.1.put(&mut transaction, key, value)?;

@@ -1,8 +1,8 @@
 //! The engines, behind one interface.
 //!
-//! Each write is handed to the operating system before it returns, and none is synced. redb has no
-//! such durability level, so it runs at a weaker one. No engine compresses, since the values are
-//! incompressible.
+//! Each write is handed to the operating system before it returns, and only a `put_synced` is synced.
+//! redb has no such durability level, so it runs at a weaker one. No engine compresses, since the values
+//! are incompressible.
 
 mod chainleaf;
 #[cfg(feature = "peers")]
@@ -21,14 +21,34 @@ use crate::rows::{Key, Value};
 
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]);
 
+pub type SortedRows<'a> =
+    &'a mut dyn FnMut(&mut dyn FnMut(&Key, &Value) -> Result<()>) -> Result<()>;
+
 pub trait Engine: Sync {
     fn get(&self, key: &Key, visit: &mut dyn FnMut(&[u8])) -> Result<()>;
     fn scan(&self, from: &Key, count: usize, visit: Visit<'_>) -> Result<()>;
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()>;
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()>;
     fn sync(&self) -> Result<()>;
 
     fn put(&self, key: &Key, value: &Value) -> Result<()> {
-        self.put_all(&[(*key, *value)])
+        self.put_all(&[(*key, value)])
+    }
+
+    /// A put that returns once it would survive a power loss.
+    fn put_synced(&self, key: &Key, value: &Value) -> Result<()> {
+        self.put(key, value)?;
+        self.sync()
+    }
+
+    /// Loads a new table called `name` with the ascending rows that `rows` passes to its argument:
+    /// by a bulk load, or else in batches of `batch_rows`.
+    fn load_sorted(
+        &self,
+        _name: &str,
+        _batch_rows: Option<u64>,
+        _rows: SortedRows<'_>,
+    ) -> Result<()> {
+        bail!("only Chainleaf's two ways of loading sorted rows are compared")
     }
 
     fn get_all(&self, keys: &[Key], visit: Visit<'_>) -> Result<()> {

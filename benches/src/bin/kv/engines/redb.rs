@@ -17,6 +17,19 @@ pub fn open(setup: &Setup) -> Result<Redb> {
     ))
 }
 
+impl Redb {
+    fn write(&self, rows: &[(Key, &Value)], durability: Durability) -> Result<()> {
+        let mut transaction = self.0.begin_write()?;
+        transaction.set_durability(durability)?;
+        let mut table = transaction.open_table(ROWS)?;
+        for (key, value) in rows {
+            table.insert(&key[..], *value)?;
+        }
+        drop(table);
+        Ok(transaction.commit()?)
+    }
+}
+
 impl Engine for Redb {
     fn get(&self, key: &Key, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
         self.0
@@ -36,15 +49,12 @@ impl Engine for Redb {
         Ok(())
     }
 
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
-        let mut transaction = self.0.begin_write()?;
-        transaction.set_durability(Durability::None)?;
-        let mut table = transaction.open_table(ROWS)?;
-        for (key, value) in rows {
-            table.insert(&key[..], &value[..])?;
-        }
-        drop(table);
-        Ok(transaction.commit()?)
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()> {
+        self.write(rows, Durability::None)
+    }
+
+    fn put_synced(&self, key: &Key, value: &Value) -> Result<()> {
+        self.write(&[(*key, value)], Durability::Immediate)
     }
 
     fn sync(&self) -> Result<()> {

@@ -4,7 +4,7 @@
 use anyhow::{Context, Result};
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
-    MergeOperands, Options, WriteBatch,
+    MergeOperands, Options, WriteBatch, WriteOptions,
 };
 
 use super::{Engine, Key, Setup, Value, Visit};
@@ -90,10 +90,16 @@ impl Engine for Rocks {
         Ok(self.0.put(key, value)?)
     }
 
-    fn put_all(&self, rows: &[(Key, Value)]) -> Result<()> {
+    fn put_all(&self, rows: &[(Key, &Value)]) -> Result<()> {
         let mut batch = WriteBatch::default();
         rows.iter().for_each(|(key, value)| batch.put(key, value));
         Ok(self.0.write(batch)?)
+    }
+
+    fn put_synced(&self, key: &Key, value: &Value) -> Result<()> {
+        let mut options = WriteOptions::default();
+        options.set_sync(true);
+        Ok(self.0.put_opt(key, value, &options)?)
     }
 
     fn sync(&self) -> Result<()> {
