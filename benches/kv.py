@@ -92,7 +92,7 @@ def run_round(options: argparse.Namespace, folder: Path, results: Results) -> No
                     continue
                 # Warm up, so that compactions and a cold cache do not slow the first cached reads.
                 if position == 1 and not options.times_cache:
-                    ask(child, "get", options.read_seconds)
+                    ask(child, "get", 3 * options.read_seconds)
                 result = ask(child, workload, seconds)
                 print(f"{workload}, {name}: {result['rate']:,.0f}/s", file=sys.stderr, flush=True)
                 results[workload].setdefault(name, []).append(result)

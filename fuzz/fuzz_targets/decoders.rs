@@ -18,7 +18,11 @@ const WITH_RUNS: u8 = 3;
 
 fn open(disk: &SimulatedDisk, format: u8) -> Result<(Database, Keyspace)> {
     let db = Options::new()
-        .memory_bytes(if format == WITH_RUNS { 8 << 10 } else { 1 << 20 })
+        .memory_bytes(if format == WITH_RUNS {
+            8 << 10
+        } else {
+            1 << 20
+        })
         .background_threads(false)
         .open_simulated(disk)?;
     let options = KeyspaceOptions::new()
@@ -49,7 +53,9 @@ fn build(format: u8) -> Result<SimulatedDisk> {
         (0..400).try_for_each(|id| keyspace.put(key(format, id), "a row of the first run"))?;
         db.compact()?;
         for step in [31, 37] {
-            (0..400).step_by(step).try_for_each(|id| keyspace.merge(key(format, id), "+"))?;
+            (0..400)
+                .step_by(step)
+                .try_for_each(|id| keyspace.merge(key(format, id), "+"))?;
             db.checkpoint()?;
         }
         assert!(db.stats()?.delta_run_bytes > 0);

@@ -221,6 +221,12 @@ impl<'a> Table<'a> {
         &self.entries[self.start_of(index)..slot_end(&self.slots[index])]
     }
 
+    /// The bytes of the entries in `span`.
+    #[inline]
+    pub fn entry_span(self, span: Range<usize>) -> &'a [u8] {
+        &self.entries[self.start_of(span.start)..self.start_of(span.end)]
+    }
+
     /// The suffix and value at `index`.
     #[inline]
     fn entry(self, index: usize) -> (&'a [u8], &'a [u8]) {

@@ -9,9 +9,13 @@ use smallvec::SmallVec;
 
 use super::consolidator::{Consolidator, apply};
 use super::epoch::Guard;
+use super::node::prefetch;
 use super::{Content, PageRef, Space, Tree};
 use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored, Table};
 use crate::time::LiveSnapshots;
+
+const PREFETCH_BYTES_MAX: usize = 8 << 10;
+const NEXT_LEAF_PREFETCH_BYTES: usize = 640;
 
 /// Why a leaf cannot answer.
 #[derive(Clone, Debug)]
@@ -155,6 +159,14 @@ impl Tree {
         }
         page.set_heat(space.heat());
         let (table, span) = (page.table(), page.table().span(range));
+        // Overlap the CPU's cache misses on the rows with those on the leaf that is likely to be next.
+        let rows = table.entry_span(span.clone());
+        prefetch(rows.as_ptr(), rows.len().min(PREFETCH_BYTES_MAX));
+        if let Some(right) = page.right.filter(|_| range.high == page.range().high)
+            && let Some(next) = self.mapping.get(right, guard)
+        {
+            next.prefetch(NEXT_LEAF_PREFETCH_BYTES);
+        }
         let bytes_hint = page.table_bytes().len() / table.len().max(1) * span.len();
         if page_ref.head.top().is_none() {
             if page_ref.head.is_vacant_stub(at) {
