@@ -24,7 +24,7 @@ fn filled(seed: u64) -> (Fixture, Cloud) {
 fn a_read_that_fails_anywhere_in_background_work_is_reported_and_loses_no_edge() {
     let (mut fixture, mut cloud) = filled(1);
     let (cold, mut failures) = (Options::new().background_threads(false), 0);
-    for round in 0..60 {
+    for round in 0..110 {
         let new = (0..5).map(|at| (1500 + round * 5 + at, Some(cloud.point())));
         fixture.commit(
             &(0..5)
@@ -48,6 +48,7 @@ fn a_read_that_fails_anywhere_in_background_work_is_reported_and_loses_no_edge()
         fixture = fixture.reopen(&cold);
         fixture.settle();
     }
+    // A failed read of several adjacent pages is retried page by page, so not every fault shows.
     assert!(failures > 30, "{failures}");
     fixture.assert_all_find_themselves();
 }

@@ -348,13 +348,14 @@ fn loads(counters: &Counters) -> u64 {
 #[test]
 fn a_delta_run_against_the_expansion_and_load_of_its_stub() {
     fn read(world: &World) {
-        assert_eq!(world.get(b'c', None).unwrap(), [LONG, b"+"].concat());
+        assert_eq!(world.get(b'a', None).unwrap(), [LONG, b"+"].concat());
     }
-    explore(
-        a_range_stub_with_deltas,
-        &[|world| world.write_delta_run(b'a'), read],
-        loads,
-    );
+    // The second run would have the operand on "c" again, if a piece of the stub had kept it.
+    fn write_twice(world: &World) {
+        world.write_delta_run(b'a');
+        world.write_delta_run(b'c');
+    }
+    explore(a_range_stub_with_deltas, &[write_twice, read], loads);
 }
 
 #[test]

@@ -26,8 +26,8 @@ pub struct World {
     log: std::sync::Mutex<Vec<(u8, OpKind, &'static [u8])>>,
     /// Stands for the disk and the directory: each leaf that has been written, by its low fence.
     disk: std::sync::Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
-    /// Stands for a delta run that is newer than all those leaves.
-    delta_run: std::sync::Mutex<Vec<u8>>,
+    /// Stands for the delta runs, which are newer than all those leaves.
+    delta_runs: std::sync::Mutex<Vec<Vec<u8>>>,
 }
 
 fn stored(through: SequenceNumber) -> Stored {
@@ -51,7 +51,7 @@ impl World {
             space,
             log: Default::default(),
             disk: Default::default(),
-            delta_run: Default::default(),
+            delta_runs: Default::default(),
         }
     }
 
@@ -127,7 +127,7 @@ impl World {
             .unwrap();
     }
 
-    /// Moves the deltas on the stub of `key` to the delta run, as a flush does.
+    /// Moves the deltas on the stub of `key` to a new delta run, as a flush does.
     pub fn write_delta_run(&self, key: u8) {
         let snapshot = self.tree.hold_snapshot();
         let guard = epoch::pin();
@@ -140,7 +140,7 @@ impl World {
         Table::encode(&ops, &mut run);
         let range = head.page().range().to_owned();
         drop(guard);
-        *self.delta_run.lock().unwrap() = run;
+        self.delta_runs.lock().unwrap().push(run);
         self.tree
             .note_deltas_written(id, range.range().high, snapshot.sequence());
     }
@@ -165,8 +165,8 @@ impl World {
             let stored = page_ref.head.page().stored().unwrap();
             let mut copy = DiskCopy::decode(&stored, range, &[Some(&disk[range.low])]);
             assert_eq!(copy.damaged, None);
-            let run = self.delta_run.lock().unwrap().clone();
-            let newer = Run::new(&run).ops_in(range);
+            let runs = self.delta_runs.lock().unwrap().clone();
+            let newer = runs.iter().flat_map(|run| Run::new(run).ops_in(range));
             copy.ops
                 .extend(newer.filter(|op| op.sequence <= stored.through));
             self.tree.load(&self.space, page_ref, copy, false, guard);
