@@ -19,7 +19,7 @@ impl Database {
     /// Starts creating the keyspace `name` from rows in ascending order of key.
     ///
     /// A bulk load builds full leaves and writes each once, bypassing the write-ahead log and the
-    /// cache. It is several times as fast as batches, and can be of any size. Other reads and writes go
+    /// cache. It writes less than batches would, and can be of any size. Other reads and writes go
     /// on meanwhile.
     ///
     /// ```

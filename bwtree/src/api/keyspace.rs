@@ -7,9 +7,12 @@ use std::sync::Arc;
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
 use crate::engine::{CommitOptions, block_on, encode_write};
+use crate::limits::check_row;
 use crate::page::{Op, OpKind};
 use crate::tree::{Space, Write};
-use crate::{Database, Error, Iter, KEY_BYTES_MAX, Result, VALUE_BYTES_MAX};
+use crate::{Database, Error, Iter, Result};
+#[cfg(doc)]
+use crate::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 
 /// An ordered map from byte strings to byte strings. Clones are handles to the same one.
 ///
@@ -339,15 +342,7 @@ impl Keyspace {
                 keyspace: keyspace(),
             });
         }
-        if key.len() > KEY_BYTES_MAX {
-            return Err(Error::KeyTooLarge { bytes: key.len() });
-        }
-        if value.len() > VALUE_BYTES_MAX {
-            return Err(Error::ValueTooLarge {
-                key: key.to_vec(),
-                bytes: value.len(),
-            });
-        }
+        check_row(key, value)?;
         if kind == OpKind::Merge {
             let missing = || Error::NoMergeOperator {
                 keyspace: keyspace(),

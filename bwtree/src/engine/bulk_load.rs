@@ -9,8 +9,6 @@
 
 use std::sync::Arc;
 
-use chainleaf_lss::codec::Encoder;
-
 use super::Engine;
 use super::catalog::Definition;
 use super::checkpoint::Goal;
@@ -19,9 +17,10 @@ use super::flush::{Flush, Purpose};
 use super::flusher::Flusher;
 use super::plan::assess_hidden_rows;
 use super::record::encode_definition;
-use crate::page::{KeyRange, Row, Seek, Stored, Table, shared_len};
+use crate::limits::check_row;
+use crate::page::{Fragment, KeyRange, Row, Seek, Stored, Table, shared_len};
 use crate::tree::{Content, Space, SpaceId, epoch, separators_for_sorted};
-use crate::{Durability, Error, KEY_BYTES_MAX, KeyspaceOptions, Result, VALUE_BYTES_MAX};
+use crate::{Durability, Error, KeyspaceOptions, Result, VALUE_BYTES_MAX};
 
 /// The last leaf of each group of rows is not full, so a group has at least this many pages' worth.
 const GROUP_PAGES_MIN: usize = 4;
@@ -120,13 +119,10 @@ impl Engine {
             };
             let (own, later) =
                 rest.split_at(rest.partition_point(|row| range.ends_after(row.key.suffix)));
-            let table_bytes = Table::encoded_len(own);
-            page.clear();
-            page.put_u32(table_bytes as u32);
-            page.resize(size_of::<u32>() + table_bytes, 0);
-            Table::encode(own, &mut page[size_of::<u32>()..]);
+            let table = Fragment::encode_rows(own, &mut page);
+            let table_bytes = table.len();
             let stored = Stored {
-                overwrite_budget: assess_hidden_rows(Table::new(&page[size_of::<u32>()..]), &[]).0,
+                overwrite_budget: assess_hidden_rows(Table::new(table), &[]).0,
                 ..Stored::whole(through, flush.flusher.writer.append(&page)?)
             };
             space.note_leaf(own.len(), table_bytes);
@@ -168,15 +164,7 @@ impl Loader {
 
     #[inline]
     pub fn put(&mut self, engine: &Engine, key: &[u8], value: &[u8]) -> Result<()> {
-        if key.len() > KEY_BYTES_MAX {
-            return Err(Error::KeyTooLarge { bytes: key.len() });
-        }
-        if value.len() > VALUE_BYTES_MAX {
-            return Err(Error::ValueTooLarge {
-                key: key.to_vec(),
-                bytes: value.len(),
-            });
-        }
+        check_row(key, value)?;
         if let Some(previous) = self.last_key().filter(|&previous| key <= previous) {
             return Err(Error::KeyOutOfOrder {
                 key: key.to_vec(),

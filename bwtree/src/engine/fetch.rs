@@ -173,11 +173,7 @@ impl Engine {
         let (stored, range) = (page.stored().unwrap_or_default(), page.range());
         // If a run that this stub needs has been removed, the stub is gone too, and the load fails.
         let runs = self.runs.overlapping(space.id, range, stored.fragments[0]);
-        let parts = self.fetched_parts(space.id, &runs, (range, None), fetched)?;
-        if !fetched.has(&stored.fragments) {
-            return Ok(fetched.want(&stored.fragments));
-        }
-        let parts = match parts {
+        let parts = match self.fetch_leaf(space.id, (&stored, &runs), (range, None), fetched)? {
             Continue(parts) => parts,
             Break(progress) => return Ok(progress),
         };

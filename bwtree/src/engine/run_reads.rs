@@ -14,7 +14,7 @@ use super::Engine;
 use super::expand::ExpandReason;
 use super::fetch::{Fetched, LoadProgress};
 use crate::delta_runs::{Block, BlockIndex, DeltaRun, KeyHash};
-use crate::page::{DiskCopy, KeyRange, Seek, successor};
+use crate::page::{DiskCopy, KeyRange, Seek, Stored, successor};
 use crate::tree::{Content, PageId, PageRef, Space, SpaceId, Tree, epoch};
 use crate::{Error, Result};
 
@@ -201,22 +201,24 @@ impl Engine {
         Ok(Break(fetched.want(&unread)))
     }
 
-    /// [`Self::list_parts`] and then [`Self::fetch_parts`].
-    pub(super) fn fetched_parts(
+    /// The `wanted` parts of `runs`, once they and the fragments of `stored` have all been fetched. It
+    /// requests both together, so that a leaf takes one round of reads.
+    pub(super) fn fetch_leaf(
         &self,
         space: SpaceId,
-        runs: &[Arc<DeltaRun>],
+        (stored, runs): (&Stored, &[Arc<DeltaRun>]),
         wanted: (KeyRange<'_>, Option<KeyHash>),
         fetched: &mut Fetched<'_>,
     ) -> Fetching<Vec<Part>> {
-        if runs.is_empty() {
-            return Ok(Continue(Vec::new()));
-        }
-        Ok(match self.list_parts(space, runs, wanted, fetched)? {
-            Continue(mut parts) => self
+        let parts = match self.list_parts(space, runs, wanted, fetched)? {
+            Continue(mut parts) if !parts.is_empty() => self
                 .fetch_parts(&mut parts, fetched)?
                 .map_continue(|()| parts),
-            unfinished => unfinished,
+            other => other,
+        };
+        Ok(match fetched.has(&stored.fragments) {
+            true => parts,
+            false => Break(fetched.want(&stored.fragments)),
         })
     }
 
@@ -264,11 +266,8 @@ impl Engine {
             return Ok(Break(LoadProgress::Changed));
         }
 
-        let parts = self.fetched_parts(space.id, &runs, (only, Some(KeyHash::of(key))), fetched)?;
-        if !fetched.has(&stored.fragments) {
-            return Ok(Break(fetched.want(&stored.fragments)));
-        }
-        let parts = match parts {
+        let wanted = (only, Some(KeyHash::of(key)));
+        let parts = match self.fetch_leaf(space.id, (&stored, &runs), wanted, fetched)? {
             Continue(parts) => parts,
             Break(progress) => return Ok(Break(progress)),
         };

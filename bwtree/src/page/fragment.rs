@@ -10,7 +10,7 @@ use std::cmp::Ordering;
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
 
-use super::{KeyRange, Op, Run, Table};
+use super::{KeyRange, Op, Row, Run, Table};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Fragment<'a> {
@@ -27,6 +27,17 @@ impl<'a> Fragment<'a> {
             out.resize(start + Table::encoded_len(ops), 0);
             Table::encode(ops, &mut out[start..]);
         }
+    }
+
+    /// Encodes a first fragment that has `rows` and no operations. Returns its table.
+    pub fn encode_rows<'o>(rows: &[Row<'_>], out: &'o mut Vec<u8>) -> &'o [u8] {
+        let table_bytes = Table::encoded_len(rows);
+        out.clear();
+        out.put_u32(table_bytes as u32);
+        let start = out.len();
+        out.resize(start + table_bytes, 0);
+        Table::encode(rows, &mut out[start..]);
+        &out[start..]
     }
 
     /// Decodes the fragment at `index` of a leaf that covers `range` and has nothing after `through`.
