@@ -16,13 +16,14 @@ use chainleaf_lss::{PageAddress, ReadMode, SequenceNumber};
 use super::Engine;
 use super::expand::ExpandReason;
 use super::fetch::{Fetched, LoadProgress, block_on};
+use super::flush_end::Staged;
 use super::flusher::Flusher;
 use super::plan::{Plan, assess_hidden_rows};
 use super::run_writes::PendingRun;
 use crate::Result;
 use crate::page::{Fragment, KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::epoch::{self, Guard};
-use crate::tree::{Content, Node, PageId, PageRef, Space, SpaceId};
+use crate::tree::{Content, Node, PageRef, Space};
 
 /// How many times a leaf's consolidation may lose its race with writers before the leaf is written
 /// unconsolidated.
@@ -69,20 +70,13 @@ pub(super) struct Flush<'a> {
     /// Set if the flush may write delta runs. It must then visit leaves in order of key.
     pub run: Option<PendingRun>,
     pub fetched: Fetched<'a>,
-    staged: Vec<Staged>,
+    pub staged: Vec<Staged>,
+    /// The leaves in the write that [`Self::start_write`] began.
+    pub being_written: Vec<Staged>,
     buffer: Vec<u8>,
     /// How many leaves to read ahead. It is zero once a read has failed, since read-ahead may
     /// itself have used up the file descriptors.
     ahead_leaves: usize,
-}
-
-struct Staged {
-    space: SpaceId,
-    id: PageId,
-    range: OwnedRange,
-    stored: Stored,
-    lost: Option<PageAddress>,
-    evict: bool,
 }
 
 impl<'a> Flush<'a> {
@@ -103,6 +97,7 @@ impl<'a> Flush<'a> {
             purpose,
             written_bytes: 0,
             staged: Vec::new(),
+            being_written: Vec::new(),
             buffer: Vec::new(),
             run: None,
             fetched,
@@ -234,10 +229,13 @@ impl<'a> Flush<'a> {
             self.staged.push(staged);
         }
         let run_bytes = self.run.as_ref().map_or(0, PendingRun::memory_bytes);
-        if (self.flusher.writer.staged_bytes() + run_bytes) as u64 >= engine.staging_bytes()
-            || self.staged.len() >= STAGED_LEAVES_MAX
-            || engine.is_index_too_large()
-        {
+        let is_full = (self.flusher.writer.staged_bytes() + run_bytes) as u64
+            >= engine.staging_bytes()
+            || self.staged.len() >= STAGED_LEAVES_MAX;
+        let is_index_too_large = engine.is_index_too_large();
+        if is_full && !is_index_too_large && matches!(self.purpose, Purpose::PushDown { .. }) {
+            self.start_write()?;
+        } else if is_full || is_index_too_large {
             self.finish()?;
             // A checkpoint retires a node for each leaf that it writes, and there may be no active
             // writer to collect them.
@@ -414,52 +412,5 @@ impl<'a> Flush<'a> {
                 && (page.lost().is_none() || ops.iter().any(|op| op.is_range_tombstone())),
             ..Stored::default()
         }
-    }
-
-    /// Writes what is staged, and tells each leaf and the directory of its new copy.
-    pub fn finish(&mut self) -> Result<()> {
-        let (engine, tree) = (self.engine, &self.engine.tree);
-        self.flusher.writer.write()?;
-        self.write_run()?;
-        self.flusher.has_changes |= !self.staged.is_empty();
-        for staged in self.staged.drain(..) {
-            let Staged {
-                space,
-                id,
-                range,
-                stored,
-                lost,
-                evict,
-            } = staged;
-            let guard = &epoch::pin();
-            // If the leaf has split meanwhile, its pieces have no copy on disk, and are written
-            // later.
-            while let Some(head) = tree.mapping.get(id, guard)
-                && head.page().range().high == range.range().high
-                && tree
-                    .set_disk_copy(PageRef { id, head }, stored.clone(), evict, guard)
-                    .is_none()
-            {}
-            if stored.has_old_versions {
-                self.flusher.note_old_versions(stored.through);
-            }
-            engine.directory.record_loss(space, range.range(), lost);
-            self.flusher.updates.set_leaf(space, range, &stored);
-        }
-        engine.update_bytes.set(self.flusher.updates.memory_bytes());
-        if self.flusher.updates.memory_bytes() > engine.update_bytes_max() {
-            engine.write_directory(self.flusher)?;
-        }
-
-        let bytes = self.flusher.writer.take_written_bytes();
-        if !matches!(self.purpose, Purpose::Cleaning) {
-            engine.evicted_bytes.add(bytes);
-            self.flusher.cleaner.add_debt(bytes);
-        }
-        engine.size_segments(self.flusher);
-        engine.guard_space_for_checkpoint();
-        engine.evict_index(self.flusher);
-        engine.back_pressure.note_freed();
-        Ok(())
     }
 }

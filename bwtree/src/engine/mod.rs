@@ -21,6 +21,7 @@ mod eviction;
 mod expand;
 mod fetch;
 mod flush;
+mod flush_end;
 mod flusher;
 mod index_eviction;
 mod keyspaces;

@@ -31,19 +31,22 @@ use crate::delta_runs::DeltaRun;
 use crate::page::{KeyRange, OwnedRange, Seek, Stored};
 use crate::tree::{Content, Space, SpaceId, epoch};
 
-/// Runs may be 1/3 of the size of the leaves. The leaves that the hand reaches then have twice that
+/// Runs may be half of the size of the leaves. The leaves that the hand reaches then have twice that
 /// share waiting for them.
-const LEAF_BYTES_PER_RUN_BYTE: u64 = 3;
+const LEAF_BYTES_PER_RUN_BYTE: u64 = 2;
 /// Runs may hold this many checkpoints' worth of writes, which is the mean number of runs over a key.
 const MEAN_DEPTH_MAX: u64 = 16;
 /// From this depth on, new runs make the hand move.
 const DEPTH_URGENT: usize = 40;
-/// A reader's read of a block costs about as much as rewriting this many bytes of leaves.
-const LEAF_BYTES_PER_BLOCK_READ: u64 = 8 << 10;
+/// A reader's read of a block costs about as much as rewriting this many bytes of leaves. It is far
+/// less than a block, since a reader issues all the reads for a leaf together.
+const LEAF_BYTES_PER_BLOCK_READ: u64 = 1 << 10;
 /// Sparse runs skip leaves, so applying a byte of them rewrites at most about this many.
 const LEAF_BYTES_PER_RUN_BYTE_MAX: u64 = 64;
 const BATCH_LEAVES_MAX: usize = 128;
 const BATCHES_PER_STEP_MAX: usize = 16;
+/// A step ends once it has written this many staging buffers. Only its last write is waited for idly.
+const BUFFERS_PER_STEP: u64 = 4;
 
 /// Where the push-down is.
 #[derive(Debug, Default)]
@@ -190,7 +193,7 @@ impl Engine {
         Ok(true)
     }
 
-    /// Moves the hand by about one staging buffer of leaves. Returns the size of the runs that it
+    /// Moves the hand by a few staging buffers of leaves. Returns the size of the runs that it
     /// removed, or `None` if there is no run or the disk is short of space.
     pub(super) fn take_push_down_step(&self) -> Result<Option<u64>> {
         let mut flusher = self.flusher.lock();
@@ -222,10 +225,18 @@ impl Engine {
             let (snapshot, purpose) =
                 (self.tree.hold_snapshot(), Purpose::PushDown { evict: true });
             let mut flush = Flush::new(self, flusher, snapshot.sequence(), purpose);
+            // Free space is checked between steps, so they are short on a disk that is filling.
+            let bytes_max = match self.has_space_for_a_copy() {
+                true => BUFFERS_PER_STEP * self.staging_bytes(),
+                false => self.staging_bytes() / 2,
+            };
             for _ in 0..BATCHES_PER_STEP_MAX {
-                match next.take_if(|_| flush.written_bytes <= self.staging_bytes() / 2) {
-                    Some(key) => next = flush.push_down_batch(&space, &key, turn)?,
-                    None => break,
+                let Some(key) = next.take_if(|_| flush.written_bytes < bytes_max) else {
+                    break;
+                };
+                next = flush.push_down_batch(&space, &key, turn)?;
+                if flush.flusher.writer.staged_bytes() as u64 > self.staging_bytes() / 2 {
+                    flush.start_write()?;
                 }
             }
             flush.finish()?;

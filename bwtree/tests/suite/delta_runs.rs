@@ -161,7 +161,9 @@ fn reads_make_the_runs_go_sooner() {
     let mut large = Large::new();
     large.update(ROWS / 5);
     for _ in 0..3000 {
-        large.keyspace.range(key(large.random.u64(..ROWS))..).next();
+        for _ in 0..8 {
+            large.keyspace.range(key(large.random.u64(..ROWS))..).next();
+        }
         large.update(1);
     }
     assert!(large.run_bytes() < ROWS * 5, "{}", large.run_bytes());
@@ -305,4 +307,27 @@ fn a_checkpoint_with_delta_runs_in_format_2_keeps_opening() {
         assert!(rows(keyspace.iter()).unwrap().into_iter().eq(model.clone()));
         db.verify().unwrap();
     }
+}
+
+#[test]
+fn the_push_down_writes_in_the_background_under_direct_io() {
+    const ROWS: u64 = 40_000;
+    let folder = tempfile::tempdir().unwrap();
+    let options = Options::new().memory_bytes(16 << 20).direct_io(true);
+    let db = options.open(folder.path()).unwrap();
+    let keyspace = db.keyspace("rows", KeyspaceOptions::new()).unwrap();
+    let value = |number: u64, round: u8| [&number.to_le_bytes()[..], &[round; 992]].concat();
+    for round in 0..2 {
+        for number in (0..ROWS).map(|number| number * 7919 % ROWS) {
+            keyspace.put(key(number), value(number, round)).unwrap();
+        }
+    }
+    assert!(db.stats().unwrap().delta_runs > 0);
+    drop(keyspace);
+    db.close().unwrap();
+
+    let db = options.open(folder.path()).unwrap();
+    let keyspace = db.keyspace("rows", KeyspaceOptions::new()).unwrap();
+    let values = keyspace.iter().map(|row| row.unwrap().value().to_vec());
+    assert!(values.eq((0..ROWS).map(|number| value(number, 1))));
 }

@@ -6,6 +6,7 @@
 mod open_files;
 mod reader;
 mod shared_read;
+mod started_write;
 mod table;
 mod writer;
 

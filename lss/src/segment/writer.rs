@@ -1,6 +1,7 @@
 //! Appends pages to segments, many to a write.
 //!
-//! 1. A page has its address at once, but can be read only after [`SegmentWriter::write`].
+//! 1. A page has its address at once, but can be read only after [`SegmentWriter::write`], or after
+//!    [`SegmentWriter::start_write`] and then [`SegmentWriter::await_write`].
 //! 2. Every write starts on a fresh block, so a torn one cannot harm a synced page.
 //! 3. A segment is appended to only by the writer that created it, and not after a failed write.
 //! 4. A segment is synced through the handle that wrote it. Linux may forget an error of writeback
@@ -11,10 +12,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
+use super::started_write::StartedWrite;
 use super::{PageAddress, SegmentId, SegmentTable, WritePosition};
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, HEADER_BYTES};
-use crate::storage::{Access, BLOCK_BYTES, Buffer};
+use crate::storage::{Access, BLOCK_BYTES};
 use crate::{Error, Result};
 
 /// With these two limits, every offset in a segment fits in 32 bits.
@@ -42,6 +44,8 @@ pub struct SegmentWriter {
     /// The segment that [`Self::write_short_lived`] adds to, for each [`Lane`] (5).
     short_lived: [Option<Active>; 2],
     staged: Vec<u8>,
+    /// A write to the end of `active`, whose size already includes it.
+    started: Option<StartedWrite>,
     /// The lengths of the segments written since [`Self::seal`].
     grown: BTreeMap<SegmentId, u64>,
     /// The segments in `grown` that have not been synced.
@@ -94,6 +98,7 @@ impl SegmentWriter {
             active: None,
             short_lived: [None, None],
             staged: Vec::new(),
+            started: None,
             grown: BTreeMap::new(),
             unsynced: Files::new(),
             written_bytes: 0,
@@ -107,6 +112,7 @@ impl SegmentWriter {
 
     /// Forgets the pages that wait for [`Self::write`]. Their addresses become invalid.
     pub fn discard_staged(&mut self) {
+        let _nothing_refers_to_its_pages = self.await_write();
         if self.active.as_ref().is_some_and(|active| active.size == 0) {
             self.staged.truncate(HEADER_BYTES);
         } else {
@@ -201,12 +207,10 @@ impl SegmentWriter {
             None => self.start_segment()?,
         };
         if page.len() > PAGE_BYTES_MAX {
-            self.staged.clear();
-            return Err(Error::io(
-                "write",
-                active.file.path.clone(),
-                io::ErrorKind::FileTooLarge.into(),
-            ));
+            let (path, cause) = (active.file.path.clone(), io::ErrorKind::FileTooLarge);
+            self.active = Some(active);
+            self.discard_staged();
+            return Err(Error::io("write", path, cause.into()));
         }
         let offset = (active.size + self.staged.len() as u64) as u32;
         let address = PageAddress {
@@ -244,35 +248,53 @@ impl SegmentWriter {
 
     /// Hands the staged pages to the operating system.
     pub fn write(&mut self) -> Result<()> {
+        self.write_staged(StartedWrite::on_this_thread)?;
+        self.await_write()
+    }
+
+    /// Awaits the previous write, and starts to write the staged pages. More pages can be staged
+    /// while the device works.
+    pub fn start_write(&mut self) -> Result<()> {
+        self.write_staged(StartedWrite::in_background)
+    }
+
+    fn write_staged(
+        &mut self,
+        start: fn(&Arc<NamedFile>, u64, &[u8]) -> StartedWrite,
+    ) -> Result<()> {
+        self.await_write()?;
         let Some(active) = self.active.as_mut().filter(|_| !self.staged.is_empty()) else {
             return Ok(());
         };
-        let staged = &mut self.staged;
-        staged.resize(staged.len().next_multiple_of(BLOCK_BYTES), 0);
-        let result = match active.file.file.alignment() {
-            1 => active.file.write_at(active.size, staged),
-            alignment => {
-                let mut aligned = Buffer::zeroed(staged.len(), alignment);
-                aligned.copy_from_slice(staged);
-                active.file.write_at(active.size, &aligned)
-            }
+        let len = self.staged.len().next_multiple_of(BLOCK_BYTES);
+        self.staged.resize(len, 0);
+        self.started = Some(start(&active.file, active.size, &self.staged));
+        active.size += len as u64;
+        self.staged.clear();
+        self.staged.shrink_to(len.min(KEPT_BYTES_MAX));
+        Ok(())
+    }
+
+    /// Waits for the write that [`Self::start_write`] began, if there is one. After an error, the
+    /// addresses of its pages are invalid, and so are those of the pages staged since.
+    pub fn await_write(&mut self) -> Result<()> {
+        let (Some(started), Some(active)) = (self.started.take(), &self.active) else {
+            return Ok(());
         };
-        let len = staged.len();
-        staged.clear();
-        staged.shrink_to(len.min(KEPT_BYTES_MAX));
-        if result.is_err() {
+        let offset = started.offset;
+        if let Err(error) = started.wait() {
             // On a full disk, the part that was written is space that others need.
-            let _left_to_a_checkpoint = match active.size {
+            let _left_to_a_checkpoint = match offset {
                 0 => self.directory.remove(&active.id.file_name()),
                 size => active.file.truncate(size),
             };
             self.active = None;
-            return result;
+            self.staged.clear();
+            return Err(error);
         }
-        active.size += len as u64;
         self.grown.insert(active.id, active.size);
         self.unsynced.insert(active.id, active.file.clone());
-        self.written_bytes += len as u64;
+        self.written_bytes += active.size - offset;
         Ok(())
     }
 
@@ -308,5 +330,12 @@ impl SegmentWriter {
             files: std::mem::take(&mut self.unsynced),
             first_later: self.next_id,
         })
+    }
+}
+
+impl Drop for SegmentWriter {
+    fn drop(&mut self) {
+        // No write may outlive the store's lock.
+        self.discard_staged();
     }
 }
