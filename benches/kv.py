@@ -39,7 +39,8 @@ UPDATES = [
 YCSB = [f"{name} --zipf{threads}" for name in "abcdef" for threads in ("", " --threads 2")]
 CACHED = [*READS, *UPDATES, *YCSB, "append"]
 LARGE = ["update", "get", "scan", "batched-get"]
-ONLY_FOR = {"append": DIRECT, "sorted-load": ENGINES[:1], "bulk-load": ENGINES[:1]}
+SORTED_LOADS = ["bulk-load", "sorted-load"]
+ONLY_FOR = {"append": DIRECT, **dict.fromkeys(SORTED_LOADS, ENGINES[:1])}
 
 Result = dict[str, float]
 Results = dict[str, dict[str, list[Result]]]
@@ -85,13 +86,15 @@ def run_round(options: argparse.Namespace, folder: Path, results: Results) -> No
         children = {
             name: stack.enter_context(started(name, folder, flags)) for name in options.engines
         }
-        for position, workload in enumerate(["load", *options.only]):
+        # The sorted loads fill keyspaces of their own, and must not share the disk with a push-down.
+        needs_rows = not options.only or not set(options.only) <= set(SORTED_LOADS)
+        for position, workload in enumerate(["load"] * needs_rows + options.only):
             seconds = options.read_seconds if only_reads(workload) else options.write_seconds
             for name, child in children.items():
                 if name not in ONLY_FOR.get(workload, ENGINES):
                     continue
                 # Warm up, so that compactions and a cold cache do not slow the first cached reads.
-                if position == 1 and not options.times_cache:
+                if position == 1 and needs_rows and not options.times_cache:
                     ask(child, "get", 3 * options.read_seconds)
                 result = ask(child, workload, seconds)
                 print(f"{workload}, {name}: {result['rate']:,.0f}/s", file=sys.stderr, flush=True)
