@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use chainleaf_docstore::{Error, bwtree};
+use chainleaf_docstore::{Error, ErrorKind, bwtree};
 
 pub const SALVAGE: &str = "`chainleaf salvage DB DEST` copies all that can be read to a new store.";
 const MAKE_ROOM: &str = "The store can still be read. To make room in it, run `chainleaf delete` or \
@@ -28,6 +28,18 @@ fn store_error(error: &anyhow::Error) -> Option<Error> {
         let in_database = || cause.downcast_ref::<bwtree::Error>().cloned();
         let in_store = cause.downcast_ref::<Error>().cloned();
         in_store.or_else(|| in_database().map(Error::from))
+    })
+}
+
+/// The class of `error`, if it came from the store.
+pub fn kind_of(error: &anyhow::Error) -> Option<ErrorKind> {
+    store_error(error).map(|error| error.kind())
+}
+
+pub fn with(error: &Error, advice: &'static str) -> anyhow::Error {
+    anyhow::Error::new(Advised {
+        text: error.to_string(),
+        advice: Some(advice),
     })
 }
 

@@ -1,14 +1,17 @@
 //! Opens the store and the collection that the flags name.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use chainleaf_docstore::{Collection, DatabaseOptions, Error, Linker, Store};
+use chainleaf_docstore::{Collection, DatabaseOptions, Error, ErrorKind, Linker, Store};
 
 use crate::arguments::Shared;
 
 /// The memory that a batch of rows and one step of graph linking use outside the store's limit.
 const WRITING_BYTES: u64 = 32 << 20;
+/// A writer waits this long for the store's lock, which `changes --follow` takes for a moment after each write.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
 const DEFAULT_COLLECTION: &str = "default";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,11 +46,22 @@ impl Shared {
         let options = DatabaseOptions::new()
             .memory_bytes(memory_bytes)
             .direct_io(self.direct_io);
-        let database = options
+        let options = options
             .read_only(access == Access::Read)
-            .create(access == Access::Create)
-            .open(path)?;
-        Ok(Store::new(database, self.linker()))
+            .create(access == Access::Create);
+        let began = Instant::now();
+        loop {
+            match options.open(path).map_err(Error::from) {
+                Err(error)
+                    if error.kind() == ErrorKind::Busy
+                        && access != Access::Read
+                        && began.elapsed() < LOCK_WAIT =>
+                {
+                    std::thread::sleep(LOCK_WAIT / 100);
+                }
+                opened => return Ok(Store::new(opened?, self.linker())),
+            }
+        }
     }
 
     pub fn linker(&self) -> Linker {

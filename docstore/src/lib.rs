@@ -50,6 +50,7 @@ mod partition;
 mod query;
 mod salvage;
 mod store;
+mod token;
 mod write;
 
 pub use catalog::policy::{Policy, VectorIndex};
@@ -59,7 +60,10 @@ pub use chainleaf_vectorindex::{
     IndexOptions, IndexStats, InvalidVector, Layout, Linker, Metric, PartSizes, Plan, Quantizer,
     UnknownName,
 };
-pub use collection::{Collection, Cursor, Documents, Fetched, PARTITIONS_MAX, PartitionInfo};
+pub use collection::{
+    Change, ChangeToken, Changes, Collection, Cursor, Documents, Fetched, PARTITIONS_MAX,
+    PartitionInfo,
+};
 pub use document::Document;
 #[cfg(fuzzing)]
 pub use document::encoding::fuzz_record;
@@ -67,6 +71,7 @@ pub use document::encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
 pub use document::patch::Patch;
 pub use error::kind::ErrorKind;
 pub use error::{Error, InvalidDocument, Result};
+pub use index::expiry::TimeToLive;
 pub use index::vector::info::{IndexInfo, IndexState};
 pub use metering::stats::{FilterPlan, Stats};
 pub use partition::check::Checked;

@@ -9,6 +9,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+#[cfg(feature = "simulation")]
+use std::time::Duration;
 
 use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
 use parking_lot::Mutex;
@@ -17,6 +19,7 @@ use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::index::KINDS;
 use crate::partition::Partition;
+use crate::partition::clock::Clock;
 use crate::partition::context::PartitionContext;
 use crate::{Collection, Database, Error, ID_BYTES_MAX, Linker, Policy, Result, catalog};
 
@@ -63,6 +66,7 @@ impl Store {
             context: PartitionContext {
                 database,
                 linker,
+                clock: Clock::default(),
                 search_pool: Arc::default(),
                 threads: true,
             },
@@ -78,7 +82,20 @@ impl Store {
         let mut store = Self::new(database, Linker::manual());
         store.context.threads = false;
         store.context.search_pool = Arc::new(crate::query::pool::SearchPool::new(1));
+        store.context.clock.manual_ms = Some(Arc::default());
+        store.set_time(Duration::from_secs(1_700_000_000));
         store
+    }
+
+    /// Sets the time since 1970 in a [manual](Self::manual) store, where it does not pass by itself.
+    #[cfg(feature = "simulation")]
+    pub fn set_time(&self, time: Duration) {
+        if let Some(manual_ms) = &self.context.clock.manual_ms {
+            manual_ms.store(
+                time.as_millis() as u64,
+                std::sync::atomic::Ordering::Relaxed,
+            );
+        }
     }
 
     /// The underlying database, for backups, compaction and statistics.
@@ -142,8 +159,8 @@ impl Store {
         self.find_or_create(name, &Policy::new())
     }
 
-    /// Like [`Self::collection_or_create`], and also adds any vector indexes of `policy` that are
-    /// missing. A collection's indexed paths and partition key are fixed when it is created, so for
+    /// Like [`Self::collection_or_create`], and also adds any vector indexes and settings of `policy` that
+    /// are missing. A collection's indexed paths and partition key are fixed when it is created, so for
     /// an existing collection they must match `policy`.
     ///
     /// ```
@@ -161,8 +178,8 @@ impl Store {
     ///
     /// # Errors
     ///
-    /// - [`Error::InvalidPolicy`] if the collection exists with other indexed paths or another
-    ///   partition key.
+    /// - [`Error::InvalidPolicy`] if the collection exists with other indexed paths, another
+    ///   partition key, or other values of the policy's settings.
     /// - The errors of [`Self::collection_or_create`] and of [`Collection::add_index`].
     pub fn collection_with_policy(&self, name: &str, policy: &Policy) -> Result<Collection> {
         let collection = self.find_or_create(name, policy)?;

@@ -213,6 +213,8 @@ typedef struct chainleaf_search {
   size_t shard;
   // Any of CHAINLEAF_SEARCH_*.
   uint64_t flags;
+  // In a collection: a path such as "/file", for each of whose values only the best hit is returned.
+  const char *group_by;
 } chainleaf_search;
 
 typedef struct chainleaf_documents {
@@ -388,8 +390,21 @@ chainleaf_status chainleaf_salvage(const char *source,
 // Rewrites the store's files without deleted data. Reads and writes can continue meanwhile.
 chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
 
+// Turns the collection's change feed on. It keeps each delete for `retention_seconds`. With 0, a feed
+// that is on stays as it is, and a new one keeps deletes for 7 days.
+chainleaf_status chainleaf_collection_enable_change_feed(const struct chainleaf_collection *collection,
+                                                         uint64_t retention_seconds);
+
+// Reads the next changes after the token `since`, or from the start if that is null. If there are none,
+// it waits up to `wait_ms` for one. Sets `out` to a JSON object with `changes`, oldest first, and the
+// next token as `continuation`. Each change has an `id`, and either a `document` or `"deleted": true`.
+chainleaf_status chainleaf_collection_changes(const struct chainleaf_collection *collection,
+                                              const char *since,
+                                              uint64_t wait_ms,
+                                              struct chainleaf_buffer **out);
+
 // Opens the collection called `name`, creating it if there is none. `policy` is null, or JSON in
-// Cosmos DB's format that defines the collection's indexes and partition key.
+// Cosmos DB's format that defines the collection's indexes, partition key, expiry and unique keys.
 chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
                                            const char *name,
                                            const char *policy,

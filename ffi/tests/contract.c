@@ -341,8 +341,21 @@ static void a_salvage_copies_the_store_and_reports_as_json(void) {
 
 static void the_keys_of_a_policy_that_have_no_effect_are_named(void) {
   chainleaf_buffer *keys;
-  OK(chainleaf_policy_ignored_keys("{\"defaultTtl\": 1, \"vectorEmbeddings\": []}", &keys));
-  expect_buffer(keys, "[\"defaultTtl\"]");
+  OK(chainleaf_policy_ignored_keys("{\"geospatial\": 1, \"vectorEmbeddings\": []}", &keys));
+  expect_buffer(keys, "[\"geospatial\"]");
+}
+
+static void the_change_feed_gives_json_with_a_token(chainleaf_db *db) {
+  chainleaf_collection *collection;
+  chainleaf_buffer *page;
+  OK(chainleaf_collection_open(db, "followed", NULL, &collection));
+  FAILS(chainleaf_collection_changes(collection, NULL, 0, &page), NOT_FOUND, "change feed");
+  OK(chainleaf_collection_enable_change_feed(collection, 0));
+  FAILS(chainleaf_collection_changes(collection, "nonsense", 0, &page), INVALID, "continuation");
+  OK(chainleaf_collection_changes(collection, NULL, 1, &page));
+  REQUIRE(strstr(page->data, "{\"changes\":[],\"continuation\":\""));
+  chainleaf_buffer_free(page);
+  chainleaf_collection_free(collection);
 }
 
 int main(int count, char **arguments) {
@@ -356,6 +369,7 @@ int main(int count, char **arguments) {
   a_call_ends_once_even_if_no_thread_can_start(db);
   a_call_ends_once_and_a_cancelled_one_changes_nothing(db);
   writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
+  the_change_feed_gives_json_with_a_token(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
   a_salvage_copies_the_store_and_reports_as_json();
   the_keys_of_a_policy_that_have_no_effect_are_named();

@@ -6,10 +6,13 @@ use std::sync::{LazyLock, Mutex};
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_docstore::{
-    Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions, Policy, Result, Sql,
-    Store,
+    ChangeToken, Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions, Policy,
+    Result, Sql, Store,
 };
 use serde_json::{Value, json};
+
+/// These functions, and those that start with `GetCurrent`, can differ between two runs of a query.
+const VARYING: [&str; 3] = ["rand", "now", "ago"];
 
 fn build() -> Result<[Collection; 2]> {
     let store = Store::manual(
@@ -46,18 +49,38 @@ static COLLECTIONS: LazyLock<Mutex<[Collection; 2]>> =
     LazyLock::new(|| Mutex::new(build().expect("the disk is sound")));
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let _any_outcome = (Filter::parse(text), text.parse::<Continuation>());
+    let _any_outcome = (
+        Filter::parse(text),
+        text.parse::<Continuation>(),
+        text.parse::<ChangeToken>(),
+    );
+    if text
+        .to_ascii_lowercase()
+        .split(|letter: char| !letter.is_ascii_alphabetic())
+        .any(|word| word.starts_with("getcurrent") || VARYING.contains(&word))
+    {
+        return;
+    }
     for start in [
         "",
         "SELECT ",
         "SELECT * FROM c WHERE c.a ",
+        "SELECT TOP 1 VALUE c.id FROM c ORDER BY c.",
+        "SELECT COUNT(1) FROM c GROUP BY c.",
+        "SELECT t FROM c JOIN t IN ",
+        "SELECT VALUE RegexMatch('abc', '",
+        "SELECT VALUE DateTimeAdd('mm', 1, '",
         "SELECT TOP 3 * FROM c ORDER BY VectorDistance(c.v, @v",
     ] {
         if let Ok(sql) = Sql::with_parameters(&format!("{start}{text}"), &[("v", json!([1, 0]))]) {
             let collections = COLLECTIONS.lock().expect("a panic ends the process");
-            let [indexed, scanned] = collections
-                .each_ref()
-                .map(|collection| collection.query(&sql).collect::<Result<Vec<Value>>>().ok());
+            let [indexed, scanned] = collections.each_ref().map(|collection| {
+                collection
+                    .query(&sql)
+                    .take(1000)
+                    .collect::<Result<Vec<Value>>>()
+                    .ok()
+            });
             assert_eq!(indexed, scanned);
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::directory::Directory;
-use crate::storage::{Buffer, File};
+use crate::storage::{Buffer, File, LocalOptions, LocalStorage};
 use crate::{Error, Result};
 
 /// Direct I/O copies through an aligned buffer of at most about this size.
@@ -29,6 +29,17 @@ impl SpillFile {
             directory,
             end: Mutex::default(),
         })
+    }
+
+    /// A file in the system's folder for temporary files, for a caller that has no store to write in.
+    pub fn outside_store() -> Result<Self> {
+        let options = LocalOptions {
+            direct_io: false,
+            read_only: false,
+            io_uring: false,
+        };
+        let storage = LocalStorage::new(std::env::temp_dir(), options);
+        Self::create(Directory::new(Arc::new(storage)))
     }
 
     /// Adds `bytes`, and returns their offset. Any thread may call it.
@@ -86,7 +97,6 @@ fn failure(directory: &Directory, action: &'static str, cause: std::io::Error) -
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::{LocalOptions, LocalStorage};
 
     #[test]
     fn any_part_of_an_append_comes_back_with_and_without_direct_io() {

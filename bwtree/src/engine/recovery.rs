@@ -45,6 +45,7 @@ impl Engine {
             return engine.start_writing(replay);
         }
         engine.replayed_bytes = replay.replayed_bytes();
+        replay.sync_if_possible();
         match replayed.and_then(|()| Ok(replay.check_end()?)) {
             Err(Error::Storage(error)) if options.is_salvaging => engine.log_damage = Some(error),
             replayed => replayed?,

@@ -5,9 +5,10 @@
 //! definition, and then any documents that the export's format cannot hold.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Collection, IndexOptions, Layout, Policy, VectorIndex};
+use chainleaf_docstore::{Collection, IndexOptions, Layout, Policy, TimeToLive, VectorIndex};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -33,6 +34,13 @@ pub struct Definition {
     /// In a companion file, the export's length. A different length means that the export has been
     /// replaced.
     pub file_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    default_ttl: Option<TimeToLive>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unique_keys: Vec<Vec<String>>,
+    /// The retention of the change feed, if that is on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    change_feed_seconds: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +132,11 @@ impl Definition {
             indexes,
             has_misfits: false,
             file_bytes: None,
+            default_ttl: policy.ttl(),
+            unique_keys: policy.unique_key_paths(),
+            change_feed_seconds: policy
+                .change_feed_retention()
+                .map(|retention| retention.as_secs()),
         })
     }
 
@@ -185,9 +198,22 @@ impl Definition {
         self.indexes.iter().map(Index::to_index).collect()
     }
 
-    /// The definition as a policy, without the vector indexes.
+    /// The settings that can refuse a document. Documents that are older than a setting need not meet it,
+    /// so `import` adds these after the documents.
+    pub fn constraints(&self) -> Result<Policy> {
+        let policy = (self.default_ttl.into_iter()).try_fold(Policy::new(), Policy::default_ttl)?;
+        Ok(self
+            .unique_keys
+            .iter()
+            .try_fold(policy, Policy::unique_key)?)
+    }
+
+    /// The definition as a policy, without the vector indexes and the [constraints](Self::constraints).
     pub fn base_policy(&self) -> Result<Policy> {
-        let policy = Policy::new().partition_key(&self.partition_key)?;
+        let mut policy = Policy::new().partition_key(&self.partition_key)?;
+        if let Some(seconds) = self.change_feed_seconds {
+            policy = policy.change_feed(Duration::from_secs(seconds));
+        }
         let policy = self
             .included_paths
             .iter()

@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod backup;
+mod changes;
 mod check;
 mod collections;
 mod compact;
@@ -39,6 +40,7 @@ pub enum Command {
     Query(query::Query),
     Get(get::Get),
     Delete(delete::Delete),
+    Changes(changes::Changes),
     Eval(eval::Eval),
     Stats(stats::Stats),
     Check(check::Check),
@@ -66,6 +68,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Query(query) => query.run(shared),
         Command::Get(get) => get.run(shared),
         Command::Delete(delete) => delete.run(shared),
+        Command::Changes(changes) => changes.run(shared),
         Command::Eval(eval) => eval.run(shared),
         Command::Stats(stats) => stats.run(shared),
         Command::Check(check) => check.run(shared),

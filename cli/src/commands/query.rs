@@ -11,8 +11,9 @@ use crate::output;
 use crate::session::Access;
 use crate::sql::Parameters;
 
-/// How many rows are buffered and aligned as one table.
+/// Rows are buffered and aligned as one table, up to this many or this much JSON.
 const TABLE_ROWS: usize = 1000;
+const TABLE_BYTES: usize = 1 << 20;
 const CELL_CHARS: usize = 60;
 /// Sparse rows are not printed as a table: that is, if the table would have more than a few
 /// columns, and more than this many cells for each cell that is filled.
@@ -44,12 +45,19 @@ impl Query {
         if shared.json {
             rows.try_for_each(|row| anyhow::Ok(output::line(row?)?))?;
         }
-        while let group @ [_, ..] = &rows
-            .by_ref()
-            .take(TABLE_ROWS)
-            .collect::<Result<Vec<_>, _>>()?[..]
-        {
-            print_table(group)?;
+        let mut table = Vec::new();
+        let mut bytes = 0;
+        for row in rows.by_ref() {
+            let row = row?;
+            bytes += row.to_string().len();
+            table.push(row);
+            if table.len() == TABLE_ROWS || bytes >= TABLE_BYTES {
+                print_table(&std::mem::take(&mut table))?;
+                bytes = 0;
+            }
+        }
+        if !table.is_empty() {
+            print_table(&table)?;
         }
         match (self.explain, shared.json) {
             (true, true) => output::message(rows.stats().to_json()),

@@ -41,6 +41,9 @@ pub struct Search {
     /// Compare the query with every vector
     #[arg(long)]
     exact: bool,
+    /// Return only the best document for each value at this path, as in /file
+    #[arg(long, value_name = "PATH", value_parser = super::import::path)]
+    group_by: Option<String>,
     /// Leave the documents out
     #[arg(long)]
     ids_only: bool,
@@ -67,13 +70,11 @@ impl Search {
         let mut printed = 0;
         let mut answer = |queries: &[Query]| -> Result<()> {
             let search = |vector: &[f32]| {
-                collection.search(
-                    &self
-                        .tuning
-                        .search(vector, self.list_size)
-                        .exact(self.exact)
-                        .ids_only(self.ids_only),
-                )
+                let mut search = self.tuning.search(vector, self.list_size);
+                if let Some(path) = &self.group_by {
+                    search = search.group_by(path);
+                }
+                collection.search(&search.exact(self.exact).ids_only(self.ids_only))
             };
             for (query, found) in
                 queries

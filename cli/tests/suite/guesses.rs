@@ -403,8 +403,8 @@ fn a_policys_quoted_steps_are_read_and_its_ignored_keys_are_named() {
     );
     let messages = shell.import("rows --policy policy-unsupported.json").1;
     for key in [
-        "defaultTtl",
-        "uniqueKeyPolicy",
+        "analyticalStorageTtl",
+        "conflictResolutionPolicy",
         "computedProperties",
         "fullTextPolicy",
     ] {

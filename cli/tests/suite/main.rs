@@ -3,6 +3,7 @@
 
 mod bad_input;
 mod binary_formats;
+mod changes;
 mod commands;
 mod damage;
 mod drafts;

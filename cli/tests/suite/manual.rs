@@ -54,7 +54,13 @@ fn run_page(name: &str) {
 
 #[test]
 fn the_manuals_examples_print_what_it_shows() {
-    ["cli.md", "files.md", "scaling.md", "sql.md"]
-        .into_iter()
-        .for_each(run_page);
+    [
+        "cli.md",
+        "files.md",
+        "operational.md",
+        "scaling.md",
+        "sql.md",
+    ]
+    .into_iter()
+    .for_each(run_page);
 }

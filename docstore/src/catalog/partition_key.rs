@@ -115,14 +115,15 @@ impl PartitionKey {
         self.0.is_empty()
     }
 
-    /// A level that `body` lacks counts as `null`.
+    /// The value of each level. A level that `body` lacks counts as `null`.
+    pub fn values<'a>(&self, body: &'a Value) -> impl Iterator<Item = &'a Value> {
+        self.0
+            .iter()
+            .map(|path| path.get(body).unwrap_or(&Value::Null))
+    }
+
     pub fn address(&self, id: &str, body: &Value) -> Result<Address> {
-        self.address_in(
-            id,
-            self.0
-                .iter()
-                .map(|path| path.get(body).unwrap_or(&Value::Null)),
-        )
+        self.address_in(id, self.values(body))
     }
 
     /// The address of `id` under the partition key `values`, which has a value for each level.

@@ -13,6 +13,7 @@ use super::{protocol, receipts, wire};
 use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::catalog::map::{Map, MapEpoch};
+use crate::index::changes::ChangeFeed;
 use crate::partition::Partition;
 use crate::query::execute::statement::QueryCache;
 use crate::query::requests::{
@@ -151,6 +152,18 @@ fn read<Q: Request + DeserializeOwned>(partition: &Partition, requests: &[u8]) -
 }
 
 fn write(partition: &Partition, token: u128, mut work: Work) -> Result<Written> {
+    // Each partition of a cluster counts its own versions, which would break the order of the feed.
+    if partition.state.indexes().setting::<ChangeFeed>().is_some() {
+        return Err(Error::Unsupported(
+            "a collection that has a change feed cannot be written on a cluster",
+        ));
+    }
+    // A worker has no sweeper.
+    if partition.has_expired_documents()? {
+        partition.write(Vec::new(), 0, Durability::Buffered, |writer, _| {
+            writer.delete_expired().map(drop)
+        })?;
+    }
     let mut changes = Vec::new();
     if let Work::Changes(operations, _) = &mut work {
         let paths = partition.state.indexes().detached_paths.clone();

@@ -6,6 +6,8 @@ use super::Backend;
 use crate::catalog::description::VECTOR_KIND;
 use crate::catalog::partition_key::PartitionKey;
 use crate::catalog::policy::unquoted;
+use crate::index::unique::UniqueKeys;
+use crate::partition::sweeper::Sweeper;
 use crate::query::fan_out::Route;
 use crate::query::requests::{CatchUp, Indexes};
 use crate::{
@@ -73,7 +75,7 @@ impl Collection {
     /// - [`Error::InvalidPath`] if `path` is malformed.
     /// - [`Error::Index`] if an option is out of range.
     /// - [`Error::IndexExists`] if `path` has a different index, or overlaps the path of another.
-    /// - [`Error::InvalidPolicy`] if `path` overlaps the partition key or a shard key.
+    /// - [`Error::InvalidPolicy`] if `path` overlaps the partition key, a shard key or a unique key.
     /// - [`Error::Database`] if the store is read-only or the disk fails.
     /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn add_index(&self, path: &str, options: IndexOptions) -> Result<()> {
@@ -82,6 +84,9 @@ impl Collection {
 
     /// [`Self::add_index`], for an index that may have a shard key.
     pub fn add_vector_index(&self, index: &VectorIndex) -> Result<()> {
+        if let Some(unique_keys) = self.setting::<UniqueKeys>() {
+            unique_keys.admit_vector(&index.path)?;
+        }
         self.local()?.0.add_index(&index.definition()?)?;
         // The index may have existed. The default layout is no request to change what it has.
         let is_packed =
@@ -110,7 +115,7 @@ impl Collection {
         })
     }
 
-    /// The policy that the collection was created with, and its current vector indexes. Pass it to
+    /// The policy that the collection was created with, and its current vector indexes and settings. Pass it to
     /// [`Store::collection_with_policy`] to create a similar collection.
     ///
     /// [`Store::collection_with_policy`]: crate::Store::collection_with_policy
@@ -125,11 +130,12 @@ impl Collection {
             options,
             shard_key,
         };
-        Ok(Policy {
+        Ok(self.with_settings(Policy {
             rules: self.local()?.0.description.properties.clone(),
             indexes: self.indexes()?.into_iter().map(index).collect(),
             partition_key: Some(self.open.key.clone()),
-        })
+            ..Policy::new()
+        }))
     }
 
     /// Whether `key` is the collection's partition key. Release 0.1.0 stored a policy's paths with
@@ -157,12 +163,11 @@ impl Collection {
     }
 
     pub(crate) fn conform_to(&self, policy: &Policy) -> Result<()> {
-        let is_key_alone = policy.partition_key.is_some()
-            && Policy {
-                partition_key: None,
-                ..policy.clone()
-            } == Policy::new();
-        let made_with = if !is_key_alone
+        // A policy that says nothing of indexing fits any collection, unless it says nothing at all.
+        let says_nothing_of_indexing = policy.rules == Policy::new().rules
+            && policy.indexes.is_empty()
+            && *policy != Policy::new();
+        let made_with = if !says_nothing_of_indexing
             && !self
                 .local()?
                 .0
@@ -178,10 +183,11 @@ impl Collection {
         {
             format!("the partition key {:?}", self.partition_key())
         } else {
-            return policy
-                .indexes
-                .iter()
-                .try_for_each(|index| self.add_index_of_policy(index));
+            self.admit_settings_of(policy)?;
+            for index in &policy.indexes {
+                self.add_index_of_policy(index)?;
+            }
+            return self.add_settings_of(policy);
         };
         Err(Error::InvalidPolicy(format!(
             "collection {:?} was made with {made_with}",
@@ -231,7 +237,7 @@ impl Collection {
         }
     }
 
-    /// Waits until no background work is left: splits, backfills and graph maintenance. Searches
+    /// Waits until no background work is left: expiry, splits, backfills and graph maintenance. Searches
     /// are correct without this, but are fastest after it. Concurrent writes prolong the wait.
     ///
     /// # Errors
@@ -261,6 +267,12 @@ impl Collection {
                 .send_to_all(&mut Stats::default(), &CatchUp(time))?
                 .contains(&false));
         };
+        while self.open.sweeper.as_ref().is_some_and(Sweeper::has_work) && router.sweep()?.is_some()
+        {
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Ok(false);
+            }
+        }
         Ok(balancer.catch_up(deadline)?
             && !router
                 .for_each(|partition| partition.catch_up(deadline))?

@@ -2,10 +2,12 @@
 //! are [in this process](crate::partition::routing) or [on a cluster's workers](crate::cluster::client).
 
 mod by_id;
+mod changes;
 mod documents;
 mod indexes;
 mod partitions;
 mod search;
+mod settings;
 mod writing;
 
 use std::sync::Arc;
@@ -16,6 +18,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 pub use self::by_id::Fetched;
+pub use self::changes::{Change, ChangeToken, Changes};
 pub use self::documents::Documents;
 pub use self::partitions::{PARTITIONS_MAX, PartitionInfo};
 pub use self::search::Cursor;
@@ -27,6 +30,7 @@ use crate::metering::budget::{Budget, Metered};
 use crate::partition::context::PartitionContext;
 use crate::partition::routing::Router;
 use crate::partition::split::balancer::Balancer;
+use crate::partition::sweeper::Sweeper;
 use crate::{Durability, Error, Result};
 
 /// JSON documents stored by id, with any number of vector indexes. Clones are handles to the same
@@ -45,6 +49,8 @@ pub(crate) struct Open {
     budget: Budget,
     /// Whether closing should leave an unfinished graph to the next open.
     leaves_backlog: AtomicBool,
+    /// `None` on a cluster.
+    sweeper: Option<Sweeper>,
     pub backend: Backend,
 }
 
@@ -101,7 +107,8 @@ impl Collection {
         let router = Arc::new(Router::open(context, catalog, name, description)?);
         let balancer = Balancer::new(router.clone());
         balancer.start()?;
-        Ok(Self::new(name, key, Backend::Local(router, balancer)))
+        let collection = Self::new(name, key, Backend::Local(router, balancer));
+        collection.resume_settings().map(|()| collection)
     }
 
     pub(crate) fn new(name: &str, key: PartitionKey, backend: Backend) -> Self {
@@ -110,6 +117,10 @@ impl Collection {
             key,
             budget: Budget::default(),
             leaves_backlog: AtomicBool::new(false),
+            sweeper: match &backend {
+                Backend::Local(router, _) => Some(Sweeper::new(router.clone())),
+                Backend::Remote(_) => None,
+            },
             backend,
         };
         Self {

@@ -133,6 +133,9 @@ impl Collection {
             ));
         }
         let (router, balancer) = self.local()?;
+        if bytes.is_some() {
+            router.admit_partitions(2, &router.routing().partitions[0].definitions())?;
+        }
         router.amend_map(|map| map.bytes_max = bytes)?;
         balancer.start()
     }

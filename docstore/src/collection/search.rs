@@ -1,16 +1,23 @@
 //! Vector search over a collection: it searches the partitions and merges their hits.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use roaring::RoaringTreemap;
 
 #[cfg(doc)]
 use crate::Error;
 use crate::query::execute::lookahead::Delivered;
+use crate::query::execute::search::GroupedHit;
 use crate::query::fan_out::{FanOut, Route};
-use crate::query::merge::{Ranked, Score, merge};
+use crate::query::merge::{Ranked, Score, keep_best, merge};
 use crate::query::requests::Nearest;
-use crate::{Collection, Found, Hit, Result, Search, Stats};
+use crate::{Collection, Found, Result, Search, Stats};
+
+/// A search for groups looks at this many hits for each group at first, and then at as many again as
+/// it has seen, up to the second figure.
+const HITS_PER_GROUP: usize = 4;
+const HITS_PER_STEP_MAX: usize = 4096;
 
 fn route<'a>(search: &'a Search<'_>) -> Route<'a> {
     // A filter that is nested too deeply has no condition. The search itself reports that error.
@@ -48,10 +55,14 @@ impl Collection {
     ///   and the collection does not have exactly one.
     /// - [`Error::Index`] if the query vector has the wrong number of dimensions or is not finite.
     /// - [`Error::InvalidQuery`] if the filter is nested too deeply.
+    /// - [`Error::InvalidPath`] if the path to group by is malformed.
     /// - [`Error::Throttled`] if the collection is over its budget.
     /// - [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot
     ///   be read.
     pub fn search(&self, search: &Search<'_>) -> Result<Found> {
+        if search.group_path.is_some() {
+            return self.cursor(search).next_page();
+        }
         let stats = &mut self.begin("search")?.stats;
         let lists = self
             .fan_out(route(search))
@@ -59,7 +70,7 @@ impl Collection {
         Ok(Found {
             hits: merge(lists, search.settings.k as u64)
                 .into_iter()
-                .map(|ranked| ranked.row)
+                .map(|ranked| ranked.row.0)
                 .collect(),
             stats: *stats,
         })
@@ -68,6 +79,10 @@ impl Collection {
     /// Runs [`Self::search`] once for each of `vectors`, which replace the search's own vector, as
     /// one request.
     pub fn search_each(&self, search: &Search<'_>, vectors: &[&[f32]]) -> Result<Vec<Found>> {
+        if search.group_path.is_some() {
+            let one = |vector: &&[f32]| self.search(&search.with_vector(vector.to_vec()));
+            return vectors.iter().map(one).collect();
+        }
         let stats = &mut self.begin("search")?.stats;
         let mut fan_out = self.fan_out(route(search));
         let request =
@@ -83,7 +98,7 @@ impl Collection {
             let (lists, work): (Vec<_>, Vec<_>) = responses.by_ref().take(count).unzip();
             let hits = merge(lists, search.settings.k as u64)
                 .into_iter()
-                .map(|ranked| ranked.row)
+                .map(|ranked| ranked.row.0)
                 .collect();
             Found {
                 hits,
@@ -119,6 +134,8 @@ impl Collection {
             collection: self.clone(),
             search: search.to_static(),
             delivered: RoaringTreemap::new(),
+            groups: HashSet::new(),
+            undelivered: Vec::new(),
         }
     }
 }
@@ -133,6 +150,9 @@ pub struct Cursor {
     collection: Collection,
     search: Search<'static>,
     delivered: RoaringTreemap,
+    /// The groups that have been seen, and the best hits of those that no page has had yet.
+    groups: HashSet<Vec<u8>>,
+    undelivered: Vec<Ranked<Score, GroupedHit>>,
 }
 
 impl std::fmt::Debug for Cursor {
@@ -153,23 +173,35 @@ impl Cursor {
     /// The same as [`Collection::search`].
     pub fn next_page(&mut self) -> Result<Found> {
         let stats = &mut self.collection.begin("search")?.stats;
-        let delivered = Delivered {
-            ordinals: Cow::Borrowed(&self.delivered),
-            partitions: self.fan_out.count(),
-        };
-        let lists = self.fan_out.send_to_all(
-            stats,
-            &Nearest(Cow::Borrowed(&self.search), Some(delivered)),
-        )?;
-        let deliver = |ranked: Ranked<Score, Hit>| {
-            self.delivered.insert(ranked.ordinal);
-            ranked.row
-        };
+        let k = self.search.settings.k;
+        let is_grouped = self.search.group_path.is_some();
+        while self.undelivered.len() < k {
+            let count = match is_grouped {
+                true => k
+                    .saturating_mul(HITS_PER_GROUP)
+                    .max(HITS_PER_STEP_MAX.min(self.delivered.len() as usize)),
+                false => k,
+            };
+            let delivered = Delivered {
+                ordinals: Cow::Borrowed(&self.delivered),
+                partitions: self.fan_out.count(),
+            };
+            let request = Nearest(Cow::Owned(self.search.clone().k(count)), Some(delivered));
+            let hits = merge(self.fan_out.send_to_all(stats, &request)?, count as u64);
+            let is_last = hits.len() < count;
+            self.delivered.extend(hits.iter().map(|hit| hit.ordinal));
+            let is_best = |hit: &Ranked<Score, GroupedHit>| {
+                !is_grouped || self.groups.insert(hit.row.1.clone())
+            };
+            self.undelivered.extend(hits.into_iter().filter(is_best));
+            if is_last {
+                break;
+            }
+        }
+        keep_best(&mut self.undelivered, u64::MAX);
+        let page = self.undelivered.drain(..k.min(self.undelivered.len()));
         Ok(Found {
-            hits: merge(lists, self.search.settings.k as u64)
-                .into_iter()
-                .map(deliver)
-                .collect(),
+            hits: page.map(|hit| hit.row.0).collect(),
             stats: *stats,
         })
     }

@@ -9,6 +9,7 @@ use super::Backend;
 use crate::Error;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
+use crate::index::expiry::Expiry;
 use crate::query::fan_out::Route;
 use crate::write::change::{Change, Effect};
 use crate::write::prepare::DetachedPaths;
@@ -32,6 +33,9 @@ impl Collection {
     #[doc(hidden)]
     pub fn prepare(&self, document: Document, planned: Option<&VectorIndex>) -> Result<Prepared> {
         self.open.key.address(&document.id, &document.body)?;
+        if let Some(expiry) = self.setting::<Expiry>() {
+            expiry.ttl_of(&document.id, &document.body)?;
+        }
         let mut paths = self.detached_paths();
         if let Some(index) = planned {
             Arc::make_mut(&mut paths).add(index.paths()?.0, index.options.clone());
@@ -99,6 +103,7 @@ impl Collection {
     ///
     /// - [`Error::InvalidDocument`] if a document is refused, or a patch cannot be applied.
     /// - [`Error::Conflict`] if a condition does not hold, or the document to patch does not exist.
+    /// - [`Error::Duplicate`] if a document would share a unique key with another.
     /// - [`Error::AmbiguousId`] if a patch or a delete names an id that several partition keys
     ///   have.
     /// - [`Error::Throttled`] if the collection is over its budget.
@@ -241,7 +246,11 @@ impl Collection {
         let limit = limit as u64;
         let written = match &self.open.backend {
             Backend::Local(router, _) => {
-                router.delete_matching(stats, slots, filter, limit, self.durability)
+                let mut left = limit;
+                router.delete(stats, slots, self.durability, |writer| {
+                    left -= writer.delete_matching(filter, left)?;
+                    Ok(())
+                })
             }
             Backend::Remote(client) => {
                 client.delete_matching(stats, &slots(&client.map), filter, limit)

@@ -77,6 +77,22 @@ pub(crate) fn encode_any_size(id: &str, body: &Value) -> Result<Vec<u8>, Invalid
     Encoder::run(id, body, usize::MAX)
 }
 
+/// Encodes a row of a query. The parser bounds how much deeper than a document it can be.
+pub(crate) fn encode_row(row: &Value) -> Vec<u8> {
+    let mut encoder = Encoder {
+        out: Vec::new(),
+        bytes_max: usize::MAX,
+    };
+    let _it_has_no_limit_to_exceed = encoder.value(row, usize::MAX);
+    encoder.out
+}
+
+/// The inverse of [`encode_row`].
+pub(crate) fn decode_row(bytes: &[u8]) -> Option<Value> {
+    const ROW_DEPTH_MAX: usize = 4 * DEPTH_MAX;
+    value(&mut Decoder::new(bytes), ROW_DEPTH_MAX)
+}
+
 struct Encoder {
     out: Vec<u8>,
     bytes_max: usize,

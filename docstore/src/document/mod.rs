@@ -4,6 +4,7 @@ pub(crate) mod encoding;
 pub(crate) mod order;
 pub(crate) mod patch;
 pub(crate) mod path;
+pub(crate) mod sort_key;
 
 use serde_json::Value;
 
@@ -93,6 +94,22 @@ impl Document {
         let found = self.vectors.iter().find(|(other, _)| other == path);
         found.map(|(_, vector)| &vector[..])
     }
+}
+
+/// The memory of a value that owns nothing on the heap.
+pub(crate) const VALUE_BYTES: usize = size_of::<Value>();
+
+/// About how much memory `value` takes.
+pub(crate) fn memory_bytes(value: &Value) -> usize {
+    const PROPERTY_BYTES: usize = 48;
+    let property = |(name, value): (&String, _)| PROPERTY_BYTES + name.len() + memory_bytes(value);
+    VALUE_BYTES
+        + match value {
+            Value::String(text) => text.len(),
+            Value::Array(items) => items.iter().map(memory_bytes).sum(),
+            Value::Object(properties) => properties.iter().map(property).sum(),
+            _ => 0,
+        }
 }
 
 pub(crate) fn vector_from_json(value: &Value) -> Option<Vec<f32>> {

@@ -39,6 +39,7 @@ impl Error {
             Self::PartlyApplied(cause) => cause.kind(),
             Self::InvalidDocument { .. }
             | Self::InvalidQuery(_)
+            | Self::QueryLimit(_)
             | Self::InvalidContinuation
             | Self::InvalidPolicy(_)
             | Self::InvalidName
@@ -49,8 +50,14 @@ impl Error {
             | Self::Unsupported(_)
             | Self::ReservedName(_)
             | Self::InvalidPath(_) => ErrorKind::Invalid,
-            Self::NoSuchCollection(_) | Self::NoSuchIndex { .. } => ErrorKind::NotFound,
-            Self::Conflict { .. } | Self::IndexExists(_) | Self::StaleMap(_) => ErrorKind::Conflict,
+            Self::NoSuchCollection(_) | Self::NoSuchIndex { .. } | Self::NoChangeFeed(_) => {
+                ErrorKind::NotFound
+            }
+            Self::Conflict { .. }
+            | Self::Duplicate { .. }
+            | Self::ChangesForgotten
+            | Self::IndexExists(_)
+            | Self::StaleMap(_) => ErrorKind::Conflict,
             Self::Transport(_) => ErrorKind::Storage,
             Self::InUse(_) => ErrorKind::Busy,
             Self::Throttled { .. } => ErrorKind::Throttled,

@@ -40,6 +40,17 @@ pub enum Error {
         /// The version that it has, if it exists.
         found: Option<Version>,
     },
+    /// A write would give two documents the same values at the paths of a unique key.
+    #[error("document {:?} has the same {} as document {:?}, and that is a unique key", excerpt(id), paths.join(", "), excerpt(other))]
+    #[non_exhaustive]
+    Duplicate {
+        /// The id of the document that was refused.
+        id: String,
+        /// The id of the document that has the values.
+        other: String,
+        /// The paths of the unique key.
+        paths: Vec<String>,
+    },
     /// Documents under several partition keys have this id, and the caller did not name a key.
     #[error("several partition keys have a document {:?}; name one", excerpt(.0))]
     AmbiguousId(String),
@@ -67,6 +78,18 @@ pub enum Error {
     /// The text of a query or a filter was refused.
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
+    /// One row of a query, or the test of one document against a filter, would take too much memory
+    /// or time.
+    #[error("{0}")]
+    QueryLimit(&'static str),
+    /// The collection's change feed is not turned on, or has not yet listed the existing documents.
+    #[error("collection {:?} has no change feed; turn it on first", excerpt(.0))]
+    NoChangeFeed(String),
+    /// The change feed no longer has every delete that came after the token.
+    #[error(
+        "the change feed has forgotten deletes that came after this token; read it again from the start"
+    )]
+    ChangesForgotten,
     /// A continuation is damaged, came from another query or collection, or is from before the
     /// vector index that it uses was added or dropped. If its page was not
     /// [final](crate::Page::is_final), it is also invalidated by a split or a merge of a partition
@@ -199,6 +222,9 @@ pub enum InvalidDocument {
     /// A patch would give it another partition key.
     #[error("a patch cannot change the partition key")]
     PartitionKeyChanged,
+    /// Its collection has expiry, and its `ttl` is not valid.
+    #[error("ttl must be -1, or a whole number of seconds from 1 to {}", i32::MAX)]
+    Ttl,
     /// A change of a patch cannot be made.
     #[error("cannot patch {path}: {cause}")]
     #[non_exhaustive]

@@ -12,7 +12,7 @@ use chainleaf_scheduler::{Fault, Scheduler, Task};
 use parking_lot::MutexGuard;
 
 use super::set::IndexSet;
-use super::{Index, Mutation, kind_named};
+use super::{Cause, Index, Mutation, kind_named};
 use crate::catalog::description::{IndexDescription, Phase};
 use crate::document::encoding;
 use crate::partition::reader::{PartitionReader, StoredDocument};
@@ -172,6 +172,8 @@ fn build(
             number: stored.number,
             old: None,
             new: Some(&stored),
+            written_ms: None,
+            cause: Cause::Backfill,
         };
         batch.stage(&mutation, entries)?;
         Ok(stored.record_bytes)
@@ -207,6 +209,8 @@ fn restore_vectors(
             number: old.number,
             old: Some(&old),
             new: Some(&new),
+            written_ms: None,
+            cause: Cause::Backfill,
         };
         counts.resize_record(&mutation);
         batch.stage(&mutation, entries)?;

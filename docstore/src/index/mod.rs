@@ -13,11 +13,15 @@
 //! To add a kind of index, implement [`Kind`] in a new folder, and name it in the list below.
 
 pub(crate) mod backfill;
+pub(crate) mod changes;
 #[cfg(test)]
 mod example;
+pub(crate) mod expiry;
 mod lifecycle;
 pub(crate) mod property;
 pub(crate) mod set;
+pub(crate) mod setting;
+pub(crate) mod unique;
 pub(crate) mod vector;
 
 use std::any::Any;
@@ -29,6 +33,7 @@ use chainleaf_vectorindex::DocumentId;
 
 use self::set::IndexSet;
 use crate::catalog::description::{Definition, Description};
+use crate::catalog::partition_key::Address;
 use crate::document::path::Path;
 use crate::metering::stats::Writes;
 use crate::partition::context::PartitionContext;
@@ -39,6 +44,9 @@ use crate::{Checked, Contents, Database, Document, Error, IndexOptions, Result};
 pub(crate) const KINDS: &[&dyn Kind] = &[
     vector::KIND,
     property::KIND,
+    expiry::KIND,
+    unique::KIND,
+    changes::KIND,
     #[cfg(test)]
     example::KIND,
 ];
@@ -105,6 +113,21 @@ pub(crate) struct Mutation<'a> {
     pub old: Option<&'a StoredDocument>,
     /// `None` for a delete. The document carries the version of the write.
     pub new: Option<&'a StoredDocument>,
+    /// When `new` was written, if that is known. A backfill leaves it out.
+    pub written_ms: Option<u64>,
+    pub cause: Cause<'a>,
+}
+
+/// Why a document changes.
+#[derive(Clone, Copy)]
+pub(crate) enum Cause<'a> {
+    /// A caller's batch with this version, or the removal of an expired document. Only such a write can
+    /// be refused.
+    Write { version: u64, address: &'a Address },
+    /// A split or a salvage repeats what was written elsewhere, perhaps in another order.
+    Copy,
+    /// An index is being built or dropped. The document keeps its version.
+    Backfill,
 }
 
 /// One index of one partition.

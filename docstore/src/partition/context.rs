@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::clock::Clock;
 use crate::query::pool::SearchPool;
 use crate::{Database, Linker};
 
@@ -9,6 +10,7 @@ use crate::{Database, Linker};
 pub(crate) struct PartitionContext {
     pub database: Database,
     pub linker: Linker,
+    pub clock: Clock,
     pub search_pool: Arc<SearchPool>,
     /// Whether threads may be started. A simulation starts none.
     pub threads: bool,

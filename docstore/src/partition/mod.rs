@@ -5,12 +5,14 @@
 //! | `documents` | the document's number, big-endian | its [record](crate::document::encoding) |
 //! | `ids` | its [id and partition key](crate::catalog::partition_key::Address) | its number, big-endian |
 //! | `ids` | empty | the [`Counts`] |
+//! | `times` | the document's number, big-endian | its version and the [time](times) of that write |
 //! | `receipts` | see [`crate::cluster::receipts`] | |
 //!
 //! Each [index](crate::index) has keyspaces of its own. A document keeps its number while it is in the
 //! partition, and the indexes know it by that number.
 
 pub(crate) mod check;
+pub(crate) mod clock;
 pub(crate) mod context;
 pub(crate) mod counts;
 pub(crate) mod ordinals;
@@ -18,6 +20,8 @@ pub(crate) mod reader;
 pub(crate) mod routing;
 pub(crate) mod split;
 pub(crate) mod state;
+pub(crate) mod sweeper;
+pub(crate) mod times;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -58,24 +58,25 @@ impl OrdinalPlan {
     }
 }
 
-/// Items from consecutive documents, each with its document's ordinal, in order of ordinal.
+/// Items from consecutive documents, each with its document's ordinal, in order of ordinal. If a
+/// document can give several items, `O` is finer than an ordinal.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Run<T> {
-    pub items: Vec<(u64, T)>,
+pub(crate) struct Run<T, O = u64> {
+    pub items: Vec<(O, T)>,
     /// The ordinal to resume from, if there may be more items.
-    pub next: Option<u64>,
+    pub next: Option<O>,
 }
 
-impl<T> Run<T> {
+impl<T, O: Clone + Ord> Run<T, O> {
     /// Merges runs that several partitions began at the same ordinal. The result ends where the
     /// shortest unfinished run does.
     pub fn interleave(runs: Vec<Self>) -> Self {
-        let next = runs.iter().filter_map(|run| run.next).min();
+        let next = runs.iter().filter_map(|run| run.next.clone()).min();
         let all = runs.into_iter().flat_map(|run| run.items);
         let mut items: Vec<_> = all
-            .filter(|&(ordinal, _)| next.is_none_or(|next| ordinal < next))
+            .filter(|(ordinal, _)| next.as_ref().is_none_or(|next| ordinal < next))
             .collect();
-        items.sort_by_key(|&(ordinal, _)| ordinal);
+        items.sort_by(|a, b| a.0.cmp(&b.0));
         Self { items, next }
     }
 }
@@ -94,6 +95,13 @@ impl PartitionReader<'_> {
         self.records(numbers, |number, record| {
             number.0.checked_add(record.header.ordinal_offset)
         })
+    }
+
+    /// The number of the document that has this `ordinal`, if there is one.
+    pub fn number_with(&self, ordinal: u64) -> Result<Option<u64>> {
+        let first = self.first_number_from(self.number_from(ordinal)?)?;
+        let ordinals = self.ordinals(first.map(DocumentId).as_slice())?;
+        Ok(first.filter(|_| ordinals == [ordinal]))
     }
 
     /// The document number at which a scan must start to get the documents from `ordinal` on.

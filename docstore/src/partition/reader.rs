@@ -1,11 +1,13 @@
 //! Reads a partition from an MVCC snapshot.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use chainleaf_bwtree::Snapshot;
 use chainleaf_vectorindex::DocumentId;
+use roaring::RoaringTreemap;
 use serde_json::Value;
 
 use super::counts::{COUNTS_KEY, Counts};
@@ -16,6 +18,10 @@ use crate::document::vector_to_json;
 use crate::index::Index;
 use crate::index::set::IndexSet;
 use crate::{Document, Result, Stats, Version};
+
+/// Documents are read this many at a time, or fewer if their records would take more bytes than this.
+const GROUP_DOCUMENTS: usize = 32;
+const GROUP_BYTES: usize = 1 << 20;
 
 pub(crate) fn record_key(number: DocumentId) -> [u8; 8] {
     number.0.to_be_bytes()
@@ -70,6 +76,8 @@ impl StoredDocument {
 pub(crate) struct PartitionSnapshot {
     pub(crate) snapshot: Snapshot,
     pub(crate) indexes: Arc<IndexSet>,
+    /// The time that decides which documents have expired, and that a write is stamped with.
+    now_ms: u64,
 }
 
 impl PartitionState {
@@ -80,6 +88,7 @@ impl PartitionState {
         PartitionSnapshot {
             snapshot: self.database().snapshot(),
             indexes: indexes.clone(),
+            now_ms: self.context.clock.now_ms(),
         }
     }
 
@@ -93,18 +102,27 @@ pub(crate) struct PartitionReader<'a> {
     pub partition: &'a PartitionState,
     pub snapshot: Snapshot,
     pub indexes: Arc<IndexSet>,
+    pub now_ms: u64,
+    /// The result of [`Self::expired`].
+    pub(crate) expired: OnceCell<RoaringTreemap>,
     stats: RefCell<Stats>,
 }
 
 impl<'a> PartitionReader<'a> {
     pub fn new(
         partition: &'a PartitionState,
-        PartitionSnapshot { snapshot, indexes }: PartitionSnapshot,
+        PartitionSnapshot {
+            snapshot,
+            indexes,
+            now_ms,
+        }: PartitionSnapshot,
     ) -> Self {
         Self {
             partition,
             snapshot,
             indexes,
+            now_ms,
+            expired: OnceCell::new(),
             stats: RefCell::default(),
         }
     }
@@ -176,6 +194,71 @@ impl<'a> PartitionReader<'a> {
 
     pub fn find(&self, entry: &[u8]) -> Result<Option<StoredDocument>> {
         Ok(self.documents(self.number_of(entry)?.as_slice())?.pop())
+    }
+
+    /// [`Self::number_of`], for a reader to whom an expired document does not exist.
+    pub fn unexpired_number_of(&self, entry: &[u8]) -> Result<Option<DocumentId>> {
+        match self.number_of(entry)? {
+            Some(number) if self.is_expired(number)? => Ok(None),
+            found => Ok(found),
+        }
+    }
+
+    pub fn find_unexpired(&self, entry: &[u8]) -> Result<Option<StoredDocument>> {
+        Ok(self
+            .documents(self.unexpired_number_of(entry)?.as_slice())?
+            .pop())
+    }
+
+    /// The documents with these numbers, in the same order, read a few at a time.
+    pub fn in_groups(
+        &self,
+        mut numbers: impl Iterator<Item = DocumentId>,
+    ) -> impl Iterator<Item = Result<StoredDocument>> {
+        let mut unread = Vec::new();
+        let mut group = VecDeque::new();
+        let mut size = GROUP_DOCUMENTS;
+        std::iter::from_fn(move || {
+            if group.is_empty() {
+                unread.extend(numbers.by_ref().take(size.saturating_sub(unread.len())));
+                match self.first_documents(&unread[..size.min(unread.len())]) {
+                    Ok(documents) => group = documents.into(),
+                    Err(error) => return Some(Err(error)),
+                }
+                unread.drain(..group.len());
+                let bytes: usize = group.iter().map(|document| document.record_bytes).sum();
+                size = (group.len() * GROUP_BYTES / bytes.max(1))
+                    .clamp(1, GROUP_DOCUMENTS.min(2 * size));
+            }
+            group.pop_front().map(Ok)
+        })
+    }
+
+    /// The documents of the first of `numbers`, and of as many of the next as fit in one group.
+    fn first_documents(&self, numbers: &[DocumentId]) -> Result<Vec<StoredDocument>> {
+        let bytes = Cell::new(0);
+        let documents = self.records(numbers, |number, record| {
+            bytes.set(bytes.get() + record.bytes);
+            match bytes.get() <= GROUP_BYTES || number == numbers[0] {
+                true => StoredDocument::decode(number, record).map(Some),
+                false => Some(None),
+            }
+        })?;
+        Ok(documents
+            .into_iter()
+            .map_while(|document| document)
+            .collect())
+    }
+
+    /// The least number from `number` on that a document has.
+    pub fn first_number_from(&self, number: u64) -> Result<Option<u64>> {
+        let mut records = self
+            .snapshot
+            .range(&self.partition.documents, number.to_be_bytes()..);
+        let first = records.next().transpose()?;
+        Ok(first
+            .and_then(|entry| parse_number(entry.key()))
+            .map(|number| number.0))
     }
 
     pub fn address(&self, document: &StoredDocument) -> Result<Address> {

@@ -25,6 +25,8 @@ use super::split::balancer::Unsplittable;
 use crate::catalog::Catalog;
 use crate::catalog::description::{Definition, Description};
 use crate::catalog::map::{Map, ROOT_PARTITION};
+use crate::index::setting::Setting;
+use crate::index::unique::UniqueKeys;
 use crate::write::sequencer::Sequencer;
 use crate::{Database, Error, Result};
 
@@ -188,6 +190,18 @@ impl Router {
         Ok(())
     }
 
+    /// Fails unless the collection can have `count` partitions with these `indexes`. Each partition
+    /// enforces a unique key by itself, so the documents that it compares must be in one.
+    pub fn admit_partitions(&self, count: usize, indexes: &[Definition]) -> Result<()> {
+        let has_unique_keys = indexes.iter().any(|index| index.kind == UniqueKeys::NAME);
+        match count > 1 && has_unique_keys && self.description.partition_key.is_id() {
+            true => Err(Error::InvalidPartitioning(
+                "a collection that has unique keys and no partition key can have only one partition".to_owned(),
+            )),
+            false => Ok(()),
+        }
+    }
+
     pub fn add_index(&self, index: &Definition) -> Result<()> {
         // A program that calls `add_index` at every start should not have to wait for a split.
         if self.routing().has_index(index) {
@@ -196,6 +210,7 @@ impl Router {
         let _repartition_lock = self.repartitioning.lock();
         self.drop_extra_indexes()?;
         let partitions = &self.routing().partitions;
+        self.admit_partitions(partitions.len(), std::slice::from_ref(index))?;
         // An index whose drop was interrupted still occupies its path.
         for partition in partitions {
             partition.backfill.finish_drops()?;

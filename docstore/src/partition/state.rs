@@ -12,10 +12,12 @@ use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
 
 use super::context::PartitionContext;
+use super::times;
 use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::index::set::IndexSet;
-use crate::{Database, Durability, Error, Result};
+use crate::write::deletion::LastDeletion;
+use crate::{Database, Durability, Error, ErrorKind, Result};
 
 pub(crate) struct PartitionState {
     /// The collection's name.
@@ -25,10 +27,14 @@ pub(crate) struct PartitionState {
     pub documents: Keyspace,
     pub ids: Keyspace,
     pub receipts: Keyspace,
+    /// `None` if the partition has no such keyspace, and none can be made.
+    pub times: Option<Keyspace>,
     /// The cap on each index's background work. The lock is held while the cap is applied to an
     /// index.
     pub background_cores: Mutex<Option<f64>>,
     pub write_lock: Mutex<()>,
+    /// It is locked only by the holder of `write_lock`.
+    pub last_deletion: Mutex<Option<LastDeletion>>,
     pub indexes: RwLock<Arc<IndexSet>>,
 }
 
@@ -49,6 +55,16 @@ impl PartitionState {
         let documents = KeyspaceOptions::new()
             .leaf_hints(16)
             .cache_priority(CachePriority::Low);
+        let times = match open(
+            times::KEYSPACE,
+            KeyspaceOptions::new().cache_priority(CachePriority::Low),
+        )
+        .map_err(Error::from)
+        {
+            // A partition from the first release must open, so that it can be read, or its documents deleted.
+            Err(error) if error.kind() == ErrorKind::NotFound || error.is_disk_full() => None,
+            opened => Some(opened?),
+        };
         Ok(Self {
             name: name.to_owned(),
             documents: open("documents", documents)?,
@@ -59,6 +75,8 @@ impl PartitionState {
             context,
             catalog,
             write_lock: Mutex::default(),
+            last_deletion: Mutex::default(),
+            times,
         })
     }
 

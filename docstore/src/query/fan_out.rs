@@ -132,6 +132,11 @@ impl FanOut {
         }
     }
 
+    /// Whether each partition keeps its [`QueryCache`] from one request to the next.
+    pub fn keeps_caches(&self) -> bool {
+        matches!(self.source, Source::Local(_))
+    }
+
     /// Sends each request to the partition at the given position in [`Self::numbers`]. Returns each
     /// response with its statistics. The statistics are also added to `total`, even if a request
     /// fails.

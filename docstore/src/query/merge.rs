@@ -1,11 +1,10 @@
-//! Merges ranked rows, whatever they are ranked by: within a partition, across partitions and across pages.
+//! Merges ranked rows, whatever they are ranked by, within a partition and across partitions.
 
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Metric;
-use crate::document::order::Ordered;
 
 /// A row with its sort key. The row with the least key is the best.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -15,16 +14,6 @@ pub(crate) struct Ranked<K, T> {
     /// number instead, since numbers and ordinals are in the same order.
     pub ordinal: u64,
     pub row: T,
-}
-
-impl<K, T> Ranked<K, T> {
-    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Ranked<K, U> {
-        Ranked {
-            key: self.key,
-            ordinal: self.ordinal,
-            row: change(self.row),
-        }
-    }
 }
 
 /// Sorts `rows`, and keeps the best `count`.
@@ -74,14 +63,3 @@ impl PartialEq for Score {
 }
 
 impl Eq for Score {}
-
-/// A row's value for one expression of `ORDER BY`. `None` is undefined, which is less than any value.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum SortValue {
-    Score(Score),
-    Ascending(Option<Ordered>),
-    Descending(Reverse<Option<Ordered>>),
-}
-
-/// A row of a query that has an `ORDER BY`.
-pub(crate) type SortedRow<T> = Ranked<Vec<SortValue>, T>;

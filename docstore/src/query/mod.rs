@@ -6,7 +6,8 @@
 //! | [`fan_out`] | Sends [requests] to the partitions that can have a match | The collection |
 //! | [`plan`] | Decides how to apply the filter, and which rows the vector index may return | Each partition |
 //! | [`execute`] | Produces one partition's rows | Each partition |
-//! | [`merge`], [`paging`] | Merge the partitions' rows into pages and results | The collection |
+//! | [`merge`], [`reduce`] | Merge the partitions' hits and rows into results | The collection |
+//! | [`paging`] | Divides a query into pages, and resumes it | The collection |
 
 pub(crate) mod execute;
 pub(crate) mod fan_out;
@@ -14,6 +15,7 @@ pub(crate) mod merge;
 pub(crate) mod paging;
 pub(crate) mod plan;
 pub(crate) mod pool;
+pub(crate) mod reduce;
 pub(crate) mod requests;
 pub(crate) mod search;
 pub(crate) mod sql;

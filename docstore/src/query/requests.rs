@@ -8,11 +8,15 @@ use chainleaf_vectorindex::DocumentId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::execute::NextRows;
 use super::execute::lookahead::Delivered;
+use super::execute::search::GroupedHit;
 use super::execute::search::search_partition;
-use super::execute::statement::{Bookmark, Execution, NextRows, Partial, QueryCache};
+use super::execute::sorted::{Partial, Share};
+use super::execute::statement::{Execution, Place, QueryCache};
 use super::merge::{Ranked, Score};
 use super::plan::predicate::{Deadline, Predicate};
+use super::sql::expr::Expr;
 use crate::catalog::partition_key::{Address, entry_prefix};
 use crate::document::order::Ordered;
 use crate::index::Index;
@@ -20,7 +24,7 @@ use crate::partition::Partition;
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::{RUN_BYTES_MAX, Run};
 use crate::partition::reader::{PartitionReader, PartitionSnapshot, StoredDocument};
-use crate::{Document, Filter, Hit, IndexInfo, Result, Search, Sql, Stats, Version};
+use crate::{Document, Filter, IndexInfo, Result, Search, Sql, Stats, Version};
 
 /// What a request executes against: a partition, its snapshot, and the cache for that snapshot.
 pub(crate) struct RequestContext<'a> {
@@ -76,7 +80,11 @@ impl Request for Measure {
     type Response = (Counts, u64);
 
     fn execute(&self, context: RequestContext<'_>) -> Result<Self::Response> {
-        context.partition.measure(context.snapshot)
+        let (mut counts, bytes) = context.partition.measure(context.snapshot)?;
+        counts.documents = counts
+            .documents
+            .saturating_sub(context.reader.expired()?.len());
+        Ok((counts, bytes))
     }
 }
 
@@ -118,12 +126,13 @@ impl Request for Locate<'_> {
 
     fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
         let mut found = Vec::new();
-        for entry in reader
+        let mut entries = reader
             .snapshot
-            .prefix(&reader.partition.ids, entry_prefix(&self.0))
-            .take(2)
+            .prefix(&reader.partition.ids, entry_prefix(&self.0));
+        while found.len() < 2
+            && let Some(entry) = entries.next()
         {
-            found.extend(reader.find(entry?.key())?);
+            found.extend(reader.find_unexpired(entry?.key())?);
         }
         found
             .iter()
@@ -140,7 +149,7 @@ impl Request for GetVersion {
     type Response = Option<Version>;
 
     fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
-        let number = reader.number_of(&self.0.entry)?;
+        let number = reader.unexpired_number_of(&self.0.entry)?;
         Ok(reader
             .records(number.as_slice(), |_, record| {
                 Some(Version(record.header.version))
@@ -158,7 +167,7 @@ impl Request for GetDocument {
 
     fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
         let whole = reader
-            .find(&self.0.entry)?
+            .find_unexpired(&self.0.entry)?
             .map(|found| reader.whole(found))
             .transpose()?;
         Ok(whole.map(|found| (Ordered(found.body), Version(found.header.version))))
@@ -175,7 +184,7 @@ impl Request for GetVector<'_> {
 
     fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
         let index = reader.indexes.vector_index(self.1.as_deref())?;
-        let Some(document) = reader.find(&self.0.entry)? else {
+        let Some(document) = reader.find_unexpired(&self.0.entry)? else {
             return Ok(None);
         };
         Ok(index
@@ -205,10 +214,11 @@ impl Request for Scan {
                 .whole(stored)
                 .map(|StoredDocument { id, body, .. }| Document::new(id, body))
         };
-        let Some(filter) = &self.filter else {
-            return reader.run_from(self.ordinal, self.count, whole);
-        };
-        let predicate = Predicate::new(reader, filter.condition()?.conjuncts().iter().collect());
+        let condition = self.filter.as_ref().map(Filter::condition).transpose()?;
+        let predicate = Predicate::new(
+            reader,
+            condition.into_iter().flat_map(Expr::conjuncts).collect(),
+        );
         let candidates = cache
             .candidates
             .take()
@@ -238,7 +248,7 @@ pub(crate) struct Nearest<'a>(pub Cow<'a, Search<'a>>, pub Option<Delivered<'a>>
 impl Request for Nearest<'_> {
     const NAME: &'static str = "nearest";
     const IS_SLOW: bool = true;
-    type Response = Vec<Ranked<Score, Hit>>;
+    type Response = Vec<Ranked<Score, GroupedHit>>;
 
     fn execute(
         &self,
@@ -254,23 +264,28 @@ impl Request for Nearest<'_> {
     }
 }
 
-/// Up to `count` rows of a query with no order, from an ordinal on.
+/// Up to `count` rows of a query with no order, from a place on.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Stream {
     pub sql: Sql,
-    pub ordinal: u64,
+    pub from: Place,
     pub count: usize,
+    pub bytes_max: usize,
 }
 
 impl Request for Stream {
     const NAME: &'static str = "stream";
-    type Response = Run<Ordered>;
+    type Response = Run<Ordered, Place>;
 
     fn execute(
         &self,
         RequestContext { reader, cache, .. }: RequestContext<'_>,
     ) -> Result<Self::Response> {
-        Execution::new(reader, &self.sql, cache).stream(self.ordinal, self.count)
+        Execution::new(reader, &self.sql, cache, true).stream(
+            &self.from,
+            self.count,
+            self.bytes_max,
+        )
     }
 }
 
@@ -281,6 +296,7 @@ pub(crate) struct PageThrough<'a> {
     pub sql: Sql,
     pub delivered: Delivered<'a>,
     pub count: usize,
+    pub bytes_max: usize,
 }
 
 impl Request for PageThrough<'_> {
@@ -292,13 +308,17 @@ impl Request for PageThrough<'_> {
         &self,
         RequestContext { reader, cache, .. }: RequestContext<'_>,
     ) -> Result<Self::Response> {
-        Execution::new(reader, &self.sql, cache).page_through(&self.delivered, self.count)
+        Execution::new(reader, &self.sql, cache, true).page_through(
+            &self.delivered,
+            self.count,
+            self.bytes_max,
+        )
     }
 }
 
-/// The best rows or the subtotals of the documents that can be processed within the time budget.
+/// The least rows or groups of the documents that can be processed within the time budget.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Advance(pub Sql, pub Bookmark);
+pub(crate) struct Advance(pub Sql, pub Share);
 
 impl Request for Advance {
     const NAME: &'static str = "advance";
@@ -306,6 +326,6 @@ impl Request for Advance {
     type Response = Partial;
 
     fn execute(&self, RequestContext { reader, cache, .. }: RequestContext<'_>) -> Result<Partial> {
-        Execution::new(reader, &self.0, cache).advance(self.1)
+        Execution::new(reader, &self.0, cache, self.1.window.has_results).advance(&self.1)
     }
 }

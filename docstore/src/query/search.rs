@@ -32,6 +32,7 @@ pub struct Search<'a> {
     pub(crate) vector: Cow<'a, [f32]>,
     pub(crate) path: Option<Cow<'a, str>>,
     pub(crate) filter: Option<Cow<'a, Filter>>,
+    pub(crate) group_path: Option<Cow<'a, str>>,
     pub(crate) settings: Settings,
 }
 
@@ -53,6 +54,7 @@ impl<'a> Search<'a> {
             vector: vector.into(),
             path: None,
             filter: None,
+            group_path: None,
             settings: Settings {
                 k: 10,
                 ..Settings::default()
@@ -98,6 +100,13 @@ impl<'a> Search<'a> {
         self
     }
 
+    /// Returns only the best document for each value at `path`, such as the best chunk of each
+    /// `/file`. The documents that have no value there form one group.
+    pub fn group_by(mut self, path: &'a str) -> Self {
+        self.group_path = Some(path.into());
+        self
+    }
+
     /// Sets how the vector index searches among the documents that match the filter.
     pub fn filter_method(mut self, method: FilterMethod) -> Self {
         self.settings.method = method;
@@ -122,6 +131,7 @@ impl<'a> Search<'a> {
             vector: vector.into(),
             path: self.path.as_deref().map(Cow::Borrowed),
             filter: self.filter.as_deref().map(Cow::Borrowed),
+            group_path: self.group_path.as_deref().map(Cow::Borrowed),
             settings: self.settings,
         }
     }
@@ -131,6 +141,10 @@ impl<'a> Search<'a> {
             vector: self.vector.to_vec().into(),
             path: self.path.as_deref().map(|path| path.to_owned().into()),
             filter: self.filter.as_deref().cloned().map(Cow::Owned),
+            group_path: self
+                .group_path
+                .as_deref()
+                .map(|path| path.to_owned().into()),
             settings: self.settings,
         }
     }

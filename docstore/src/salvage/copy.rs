@@ -67,7 +67,8 @@ pub(super) fn collection(
             lost_vectors.push(&document.id);
         }
         saved[slot].insert(document.number.0);
-        target.append(address, document, vectors.indexed, progress)?;
+        let written_ms = source.partitions[slot].written_ms(&document)?;
+        target.append(address, (document, written_ms), vectors.indexed, progress)?;
     }
 
     let mut lost_ids = IdList::default();

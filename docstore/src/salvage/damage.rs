@@ -38,6 +38,14 @@ pub enum Contents {
     IndexMetadata,
     /// Keys of one of the caller's own keyspaces.
     Keys,
+    /// The times at which documents were last written.
+    Times,
+    /// The times at which documents expire.
+    Expiry,
+    /// The index that enforces unique keys.
+    UniqueKeys,
+    /// The change feed.
+    ChangeFeed,
 }
 
 impl Contents {
@@ -55,6 +63,10 @@ impl Contents {
             Self::Graph => ("graph", "parts of the graph"),
             Self::IndexMetadata => ("index_metadata", "options, counters or codebooks"),
             Self::Keys => ("keys", "keys"),
+            Self::Times => ("times", "times of writes"),
+            Self::Expiry => ("expiry", "times of expiry"),
+            Self::UniqueKeys => ("unique_keys", "entries of the unique keys"),
+            Self::ChangeFeed => ("change_feed", "entries of the change feed"),
         }
     }
 }
@@ -187,6 +199,7 @@ impl KeyspaceRole {
             "documents" => Contents::Documents,
             "ids" => Contents::Ids,
             "receipts" => Contents::Receipts,
+            "times" => Contents::Times,
             _ => KINDS.iter().find_map(|kind| kind.contents(rest))?,
         };
         Some(Self {

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use chainleaf_vectorindex::{RawIndex, Shard};
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::infer;
@@ -15,6 +16,8 @@ use super::source::SourcePartition;
 use crate::catalog::description::{Definition, Description, IndexDescription, VECTOR_KIND};
 use crate::document::path::Path;
 use crate::document::vector_to_json;
+use crate::index::changes::ChangeFeed;
+use crate::index::setting::Setting;
 use crate::partition::reader::StoredDocument;
 use crate::{IndexOptions, Result, VectorIndex};
 
@@ -123,6 +126,13 @@ impl Indexes {
         let others = listed
             .filter(|index| index.phase.is_active())
             .filter_map(IndexDescription::definition);
+        // The new feed lacks the deletes of the old one, so it must refuse that one's tokens.
+        let others = others.map(|index| match ChangeFeed::deserialize(&index.options) {
+            Ok(feed) if index.kind == ChangeFeed::NAME => {
+                ChangeFeed::new(feed.retention_seconds).definition()
+            }
+            _ => index,
+        });
         self.kept
             .iter()
             .map(VectorIndex::definition)

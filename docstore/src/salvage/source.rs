@@ -7,6 +7,7 @@ use crate::catalog::description::Description;
 use crate::document::encoding::Record;
 use crate::partition::counts::{COUNTS_KEY, Counts};
 use crate::partition::reader::{StoredDocument, parse_number};
+use crate::partition::times;
 use crate::{Database, Result};
 
 pub(super) struct SourcePartition {
@@ -22,6 +23,7 @@ pub(super) struct SourcePartition {
     names: Description,
     documents: Option<Keyspace>,
     ids: Option<Keyspace>,
+    times: Option<Keyspace>,
 }
 
 impl SourcePartition {
@@ -43,6 +45,7 @@ impl SourcePartition {
         Ok(Self {
             documents: open("documents")?,
             ids: open("ids")?,
+            times: open(times::KEYSPACE)?,
             number,
             database,
             description,
@@ -79,6 +82,12 @@ impl SourcePartition {
     pub fn document(&self, number: DocumentId) -> Result<Option<StoredDocument>> {
         let bytes = get(self.documents.as_ref(), &number.0.to_be_bytes())?;
         Ok(bytes.and_then(|bytes| StoredDocument::decode(number, &Record::parse(&bytes)?)))
+    }
+
+    /// When `document` was last written, unless that is lost.
+    pub fn written_ms(&self, document: &StoredDocument) -> Result<Option<u64>> {
+        let bytes = get(self.times.as_ref(), &document.number.0.to_be_bytes())?;
+        Ok(bytes.and_then(|bytes| times::decode(&bytes, document)))
     }
 
     /// The readable [entries](crate::catalog::partition_key::Address), each with its document's number.

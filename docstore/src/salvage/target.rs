@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Progress, Stop};
 use crate::catalog::Catalog;
-use crate::catalog::description::{Definition, Description};
+use crate::catalog::description::{Definition, Description, VECTOR_KIND};
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
 use crate::document::path::Path;
@@ -45,6 +45,9 @@ impl Target {
         indexes: &[Definition],
     ) -> Result<Self> {
         let root = context.database.clone();
+        if indexes.iter().any(|index| index.kind != VECTOR_KIND) {
+            root.require_format_2()?;
+        }
         let mut partitions = Vec::new();
         if map.is_in_root() {
             partitions.push(Partition::create(context.clone(), name, description)?);
@@ -88,13 +91,19 @@ impl Target {
     pub fn append(
         &mut self,
         address: Address,
-        document: StoredDocument,
+        (document, written_ms): (StoredDocument, Option<u64>),
         vectors: Vec<(Path, Vec<f32>)>,
         progress: &mut Progress<'_>,
     ) -> std::result::Result<(), Stop> {
         self.reserve_version(document.header.version);
         let slot = self.map.slot(address.hash);
-        let copy = Change::copy(address.clone(), document, vectors, self.next_ordinal)?;
+        let copy = Change::copy(
+            address.clone(),
+            document,
+            vectors,
+            self.next_ordinal,
+            written_ms,
+        )?;
         self.next_ordinal += 1;
         self.pending_documents += 1;
         self.pending_bytes += copy.prepared().map_or(0, Prepared::bytes);

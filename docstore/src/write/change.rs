@@ -22,12 +22,13 @@ pub(crate) struct Change {
 
 pub(crate) enum Effect {
     Upsert(Prepared),
-    /// A document copied from another partition, which keeps its version and its ordinal. If the
+    /// A document copied from another partition, which keeps its version, ordinal and time. If the
     /// document is new to this partition, its ordinal must be greater than any already there.
     Copy {
         prepared: Prepared,
         version: Version,
         ordinal: u64,
+        written_ms: Option<u64>,
     },
     /// The document's id, and the patch.
     Patch(String, Patch),
@@ -85,6 +86,7 @@ impl Change {
         stored: StoredDocument,
         vectors: Vec<(Path, Vec<f32>)>,
         ordinal: u64,
+        written_ms: Option<u64>,
     ) -> Result<Self> {
         let version = stored.version();
         let prepared = Prepared::unchecked(Document {
@@ -98,6 +100,7 @@ impl Change {
                 prepared,
                 version,
                 ordinal,
+                written_ms,
             },
         ))
     }

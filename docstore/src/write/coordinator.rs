@@ -21,7 +21,7 @@ use crate::index::set::IndexSet;
 use crate::partition::Partition;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::routing::{Gate, Router, Routing};
-use crate::{Durability, Error, Filter, Result, Stats, Written};
+use crate::{Durability, Error, Result, Stats, Written};
 
 /// Everything that a batch must hold to commit: the gate, its partitions' locks and a ticket.
 struct CommitPermit<'a> {
@@ -65,14 +65,13 @@ impl Router {
         }
     }
 
-    /// Deletes up to `limit` matches of `filter`, in the partitions that `slots` picks.
-    pub fn delete_matching(
+    /// Commits the deletes that `delete` makes in each of the partitions that `slots` picks.
+    pub fn delete(
         &self,
         stats: &mut Stats,
         slots: impl Fn(&Map) -> Vec<usize>,
-        filter: &Filter,
-        mut limit: u64,
         durability: Durability,
+        delete: impl FnMut(&mut Writer<'_>) -> Result<()>,
     ) -> Result<Written> {
         loop {
             let routing = &self.routing();
@@ -81,10 +80,7 @@ impl Router {
                 continue;
             };
             return self.commit(permit, stats, durability, |writers| {
-                for writer in writers {
-                    limit -= writer.delete_matching(filter, limit)?;
-                }
-                Ok(())
+                writers.iter_mut().try_for_each(delete)
             });
         }
     }
@@ -164,6 +160,7 @@ impl Router {
             },
         );
         drop(permit.gate);
+        self.sequencer.note_commit();
         stats.request_units += outcome.request_units;
         if syncs_later && outcome.written.is_ok() {
             for partition in permit.partitions {

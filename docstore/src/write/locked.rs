@@ -76,6 +76,7 @@ impl Partition {
     /// Writes [copies](Change::copy) of documents, and deletes, without a sync.
     pub fn write_copies(&self, changes: Vec<Change>) -> Result<()> {
         self.write(changes, 0, Durability::Buffered, |writer, changes| {
+            writer.start_copying();
             writer.apply_all(changes, OrdinalPlan::ALONE)
         })
         .map(drop)

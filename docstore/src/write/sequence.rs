@@ -11,14 +11,11 @@ use crate::catalog::partition_key::{Address, has_mismatched_id};
 use crate::document::encoding::Header;
 use crate::document::path::Path;
 use crate::document::vector_to_json;
-use crate::index::{Index, Mutation};
+use crate::index::{Cause, Index, Mutation};
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
-use crate::query::plan::predicate::{Deadline, Predicate};
-use crate::{
-    Document, Durability, Error, Filter, InvalidDocument, Patch, Prepared, Result, Version,
-};
+use crate::{Document, Durability, Error, InvalidDocument, Patch, Prepared, Result, Version};
 
 /// A document's current state, as the batch sees it. `vectors` has its detached vectors if this
 /// batch wrote the document. Otherwise they must be read from the indexes.
@@ -37,6 +34,9 @@ pub(crate) struct Writer<'a> {
     /// The latest state of each document that the batch has written. `None` is a deleted document.
     written: HashMap<Address, Option<Current>>,
     deleted: u64,
+    /// How many of the deleted documents had expired, and so did not exist for the caller.
+    deleted_expired: u64,
+    is_copying: bool,
 }
 
 impl<'a> Writer<'a> {
@@ -55,6 +55,8 @@ impl<'a> Writer<'a> {
             is_forced: false,
             written: HashMap::new(),
             deleted: 0,
+            deleted_expired: 0,
+            is_copying: false,
         })
     }
 
@@ -64,7 +66,7 @@ impl<'a> Writer<'a> {
 
     /// How many documents the batch has deleted so far.
     pub fn deleted(&self) -> u64 {
-        self.deleted
+        self.deleted - self.deleted_expired
     }
 
     /// The addresses of the documents that the batch has written so far.
@@ -89,28 +91,9 @@ impl<'a> Writer<'a> {
         self.is_forced = true;
     }
 
-    /// Deletes up to `limit` of the documents that match `filter`, and returns how many it deleted.
-    pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
-        let reader = self.reader;
-        let deleted_before = self.deleted;
-        let predicate = Predicate::new(reader, filter.condition()?.conjuncts().iter().collect());
-        if limit > 0 {
-            predicate.each(
-                &predicate.candidates()?,
-                0,
-                Deadline::default(),
-                |document| {
-                    // `apply` reads the record again, because the predicate may have restored
-                    // vectors into `document`, and the index terms must come from the stored body.
-                    self.apply(
-                        Change::remove(reader.address(&document)?),
-                        OrdinalPlan::ALONE,
-                    )?;
-                    Ok(self.deleted - deleted_before >= limit)
-                },
-            )?;
-        }
-        Ok(self.deleted - deleted_before)
+    /// Makes the later changes [copies](Cause::Copy) of what was written elsewhere.
+    pub fn start_copying(&mut self) {
+        self.is_copying = true;
     }
 
     pub fn apply_all(
@@ -123,7 +106,7 @@ impl<'a> Writer<'a> {
             .try_for_each(|change| self.apply(change, ordinals))
     }
 
-    fn apply(&mut self, change: Change, ordinals: OrdinalPlan) -> Result<()> {
+    pub(super) fn apply(&mut self, change: Change, ordinals: OrdinalPlan) -> Result<()> {
         let current = match self.written.remove(&change.address) {
             Some(written) => written,
             None => self
@@ -135,7 +118,14 @@ impl<'a> Writer<'a> {
                 }),
         };
         let old = current.as_ref().map(|current| &current.stored);
-        let found = old.map(StoredDocument::version);
+        let has_expired = match &current {
+            Some(Current {
+                stored,
+                vectors: None,
+            }) => self.reader.is_expired(stored.number)?,
+            _ => false,
+        };
+        let found = old.filter(|_| !has_expired).map(StoredDocument::version);
         let conflict = |id: &str| Error::Conflict {
             id: id.to_owned(),
             found,
@@ -153,6 +143,7 @@ impl<'a> Writer<'a> {
             || ordinals.assign(change.position, self.counts.next_ordinal),
             StoredDocument::ordinal,
         );
+        let mut written_ms = Some(self.reader.now_ms);
         let mut entries = change.entries;
         let prepared = match change.effect {
             Effect::Upsert(prepared) => Some(prepared),
@@ -160,13 +151,17 @@ impl<'a> Writer<'a> {
                 prepared,
                 version: own_version,
                 ordinal: own_ordinal,
+                written_ms: own_time,
             } => {
-                (version, ordinal) = (own_version, own_ordinal);
+                (version, ordinal, written_ms) = (own_version, own_ordinal, own_time);
                 Some(prepared)
             }
             // A patch depends on the stored document, so it can only be prepared here.
             Effect::Patch(id, patch) => {
-                let current = current.as_ref().ok_or_else(|| conflict(&id))?;
+                let current = current
+                    .as_ref()
+                    .filter(|_| !has_expired)
+                    .ok_or_else(|| conflict(&id))?;
                 let prepared = self.patch(current, patch, &change.address)?;
                 entries = self.batch.prepare(&prepared.document)?;
                 Some(prepared)
@@ -181,9 +176,19 @@ impl<'a> Writer<'a> {
             number,
             old,
             new: new.as_ref().map(|new| &new.stored),
+            written_ms,
+            cause: match self.is_copying {
+                true => Cause::Copy,
+                false => Cause::Write {
+                    version: version.0,
+                    address: &change.address,
+                },
+            },
         };
+        self.deleted_expired += u64::from(has_expired && new.is_none());
         if mutation.old.is_some() || mutation.new.is_some() {
             self.count(&change.address, &mutation);
+            self.reader.stage_time(&mutation, &mut self.batch.keys);
             self.batch.stage(&mutation, entries)?;
         }
         self.written.insert(change.address, new);

@@ -10,6 +10,7 @@
 
 use std::ops::RangeInclusive;
 use std::thread::ThreadId;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -25,6 +26,8 @@ pub(crate) struct Sequencer {
     state: Mutex<SequencerState>,
     /// Tells writers that the copier has taken the log.
     copied: Condvar,
+    /// Tells the readers of the change feed that a batch has ended.
+    committed: Condvar,
 }
 
 #[derive(Default)]
@@ -34,6 +37,8 @@ struct SequencerState {
     log: Option<ChangeLog>,
     /// How many times `log` has been replaced.
     logs_taken: u64,
+    /// How many batches have ended.
+    commits: u64,
 }
 
 /// Values that no partition of the collection has exceeded.
@@ -112,6 +117,22 @@ impl Sequencer {
         if marks.last_version == ticket.version {
             marks.last_version -= 1;
         }
+    }
+
+    pub fn note_commit(&self) {
+        self.state.lock().commits += 1;
+        self.committed.notify_all();
+    }
+
+    pub fn commits(&self) -> u64 {
+        self.state.lock().commits
+    }
+
+    /// Waits until more than `seen` batches have ended, or for `timeout`.
+    pub fn wait_for_commit(&self, seen: u64, timeout: Duration) {
+        let mut state = self.state.lock();
+        self.committed
+            .wait_while_for(&mut state, |state| state.commits == seen, timeout);
     }
 
     /// Notes that these documents are about to change, if a split is under way.

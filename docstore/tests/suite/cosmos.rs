@@ -21,13 +21,14 @@ fn read(path: &Path) -> Vec<Value> {
 
 #[test]
 fn every_query_sample_gives_its_published_result() {
-    let Some(samples) = input("cosmos-query-samples") else {
+    let Some(folders) = input("cosmos-query-samples").zip(input("cosmos-query-samples-more"))
+    else {
         return;
     };
     let mut count = 0;
-    for sample in samples
-        .read_dir()
-        .unwrap()
+    for sample in <[_; 2]>::from(folders)
+        .iter()
+        .flat_map(|folder| folder.read_dir().unwrap())
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.is_dir())
     {
@@ -53,7 +54,7 @@ fn every_query_sample_gives_its_published_result() {
         );
         count += 1;
     }
-    assert!(count >= 14);
+    assert!(count >= 43);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::rows::{ask, assert_settles, rows, store};
 
-fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
+pub fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())].clone()
 }
 
@@ -45,7 +45,7 @@ fn value(random: &mut Rng, depth: u32) -> Value {
     }
 }
 
-fn object(random: &mut Rng, depth: u32) -> Value {
+pub fn object(random: &mut Rng, depth: u32) -> Value {
     let mut property =
         |name: &str| (random.u8(..4) > 0).then(|| (name.to_owned(), value(random, depth)));
     Value::Object(
@@ -56,7 +56,7 @@ fn object(random: &mut Rng, depth: u32) -> Value {
     )
 }
 
-fn condition(random: &mut Rng, depth: u32) -> String {
+pub fn condition(random: &mut Rng, depth: u32) -> String {
     let path = pick(
         random,
         &[
@@ -75,6 +75,7 @@ fn condition(random: &mut Rng, depth: u32) -> String {
     );
     let compare = pick(random, &["=", "=", "!=", "<", "<=", ">", ">="]);
     match random.u8(..if depth == 0 { 13 } else { 24 }) {
+        0 if random.u8(..4) == 0 => format!("ARRAY_CONTAINS([{x}, {y}], {path})"),
         0..3 => format!("{path} {compare} {x}"),
         3 => format!("{y} {compare} {path}"),
         4 => format!("{path} {} ({x}, {y})", pick(random, &["IN", "NOT IN"])),

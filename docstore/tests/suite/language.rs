@@ -86,6 +86,95 @@ fn queries_mean_what_they_do_in_cosmos_db() {
             json!(["b"]),
         ),
         (
+            "SELECT c.id, t FROM c JOIN t IN c.tags",
+            json!([{"id": "a", "t": "x"}, {"id": "a", "t": "y"}]),
+        ),
+        (
+            "SELECT VALUE s || t FROM c JOIN s IN c.tags JOIN t IN c.tags WHERE s < t",
+            json!(["xy"]),
+        ),
+        (
+            "SELECT * FROM t IN c.tags ORDER BY t DESC",
+            json!(["y", "x"]),
+        ),
+        ("SELECT * FROM books.tags", json!([["x", "y"], []])),
+        (
+            "SELECT tags FROM books.tags WHERE tags[0] = 'x'",
+            json!([{"tags": ["x", "y"]}]),
+        ),
+        (
+            "SELECT VALUE c.id FROM c WHERE EXISTS(SELECT VALUE t FROM t IN c.tags WHERE t = 'y')",
+            json!(["a"]),
+        ),
+        (
+            "SELECT VALUE ARRAY(SELECT VALUE UPPER(t) FROM t IN c.tags ORDER BY t DESC) FROM c",
+            json!([["Y", "X"], [], [], []]),
+        ),
+        (
+            "SELECT VALUE (SELECT VALUE COUNT(1) FROM t IN c.tags) FROM c",
+            json!([2, 0, 0, 0]),
+        ),
+        (
+            "SELECT TOP 2 (SELECT c.year WHERE c.year > 2000).year FROM c",
+            json!([{}, {"year": 2004}]),
+        ),
+        (
+            "SELECT VALUE age FROM c JOIN (SELECT VALUE 2010 - c.year) age WHERE age > 7",
+            json!([11, 11]),
+        ),
+        (
+            "SELECT VALUE COUNT(1) FROM c JOIN (SELECT VALUE t FROM t IN c.tags WHERE t > 'x')",
+            json!([1]),
+        ),
+        (
+            "SELECT VALUE n FROM c JOIN n IN (SELECT VALUE [1, 2]) WHERE c.id = 'd'",
+            json!([1, 2]),
+        ),
+        (
+            "SELECT c.year, COUNT(1) AS n FROM c GROUP BY c.year",
+            json!([{"n": 1}, {"year": 1999, "n": 2}, {"year": 2004, "n": 1}]),
+        ),
+        (
+            "SELECT TOP 1 VALUE c.year FROM c GROUP BY c.year ORDER BY COUNT(1) DESC",
+            json!([1999]),
+        ),
+        (
+            "SELECT VALUE c.year % 2 FROM c GROUP BY c.year % 2 ORDER BY c.year % 2 DESC",
+            json!([1, 0]),
+        ),
+        (
+            "SELECT VALUE g.year FROM (SELECT c.year, COUNT(1) AS n FROM c GROUP BY c.year) g WHERE g.n > 1",
+            json!([1999]),
+        ),
+        (
+            "SELECT VALUE COUNT(1) FROM (SELECT DISTINCT VALUE c.year FROM c)",
+            json!([2]),
+        ),
+        (
+            "SELECT VALUE COUNT(1) FROM c WHERE false GROUP BY c.year",
+            json!([]),
+        ),
+        (
+            "SELECT VALUE c.id FROM c GROUP BY c.year ORDER BY VectorDistance(c.v, [0, 2])",
+            json!(["c", "b"]),
+        ),
+        (
+            "SELECT TOP 1 VALUE t FROM c JOIN t IN c.tags ORDER BY VectorDistance(c.v, [3, 4])",
+            json!(["x"]),
+        ),
+        (
+            "SELECT TOP 1 VALUE c.id FROM c ORDER BY VectorDistance(c.v, [3, 4], false, {filterPriority: 0.5})",
+            json!(["b"]),
+        ),
+        (
+            "SELECT /* all but one */ VALUE DOCUMENTID(c) FROM c WHERE c.year < Infinity",
+            json!([0, 1, 2]),
+        ),
+        (
+            "SELECT TOP 1 c._ts, c._etag FROM c",
+            json!([{"_ts": 1_700_000_000, "_etag": "\"1\""}]),
+        ),
+        (
             "SELECT TOP 2 VALUE c.tags FROM c ORDER BY VectorDistance(c.v, [0, 1])",
             json!([["x", "y"], []]),
         ),
@@ -131,9 +220,47 @@ fn an_error_points_at_its_place_and_says_whether_the_syntax_is_merely_unsupporte
             "speed",
             false,
         ),
-        ("SELECT * FROM c JOIN t IN c.tags", (1, 17), "JOIN", true),
-        ("SELECT c.a FROM c GROUP BY c.a", (1, 19), "GROUP BY", true),
-        ("SELECT VALUE (SELECT 1)", (1, 15), "subquery", true),
+        ("SELECT * FROM c JOIN t IN c.tags", (1, 8), "JOIN", false),
+        ("SELECT c.b FROM c GROUP BY c.a", (1, 8), "GROUP BY", false),
+        (
+            "SELECT t FROM c JOIN t IN d.tags",
+            (1, 27),
+            "d is unknown",
+            false,
+        ),
+        (
+            "SELECT c FROM c JOIN c IN c.tags",
+            (1, 22),
+            "two sources",
+            false,
+        ),
+        (
+            "SELECT (SELECT t FROM t IN c.tags) FROM c",
+            (1, 8),
+            "several rows",
+            false,
+        ),
+        (
+            "SELECT COUNT(1) n FROM c GROUP BY c.a ORDER BY n",
+            (1, 48),
+            "n is unknown",
+            false,
+        ),
+        (
+            "SELECT VectorDistance(x.v, [1]) FROM (SELECT * FROM c) x",
+            (1, 8),
+            "distanceFunction",
+            false,
+        ),
+        ("SELECT 1 /* open", (1, 10), "comment", false),
+        ("SELECT VALUE ST_AREA({})", (1, 14), "ST_AREA", true),
+        ("SELECT VALUE udf.tax(1)", (1, 14), "user-defined", true),
+        (
+            "SELECT VALUE RegexMatch('a', '(?=a)')",
+            (1, 14),
+            "lookaround",
+            true,
+        ),
     ] {
         let Err(Error::InvalidQuery(fault)) = Sql::parse(query) else {
             panic!("{query}")
@@ -158,6 +285,8 @@ fn nesting_of_any_depth_is_refused_without_overflowing_the_stack() {
         ("ABS(", ")"),
         ("", " + c.a"),
         ("true ? 1 : ", ""),
+        ("(SELECT VALUE ", ")"),
+        ("EXISTS(SELECT 1 FROM (SELECT VALUE ", "))"),
     ] {
         let query = format!(
             "SELECT VALUE {}c.a{} FROM c",
@@ -194,7 +323,8 @@ fn a_query_with_no_time_resumes_from_tokens_and_gives_the_same_result() {
     for query in [
         "SELECT VALUE c.id FROM c WHERE c.n % 2 = 0 OFFSET 100 LIMIT 700",
         "SELECT DISTINCT VALUE c.n FROM c OFFSET 5 LIMIT 90",
-        "SELECT TOP 30 c.id FROM c WHERE c.n > 10 ORDER BY c.n DESC",
+        "SELECT TOP 30 c.id FROM c WHERE c.n > 10 ORDER BY c.n + 0 DESC",
+        "SELECT TOP 100 c.id FROM c ORDER BY c.id DESC",
         "SELECT DISTINCT TOP 30 VALUE c.n FROM c ORDER BY c.n",
         "SELECT SUM(c.n) s, AVG(c.id) a, MAX(c.n) m FROM c",
         "SELECT TOP 20 VALUE c.id FROM c ORDER BY VectorDistance(c.v, [500, 2], true)",

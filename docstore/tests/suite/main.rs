@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod batches;
+mod changes;
 mod charges;
 mod cluster;
 mod collections;
@@ -9,15 +10,20 @@ mod cosmos;
 mod crashes;
 mod damaged_files;
 mod documents;
+mod expiry;
 mod filters;
 mod fixtures;
 mod full_disk;
+mod functions;
 mod indexes;
 mod language;
+mod orders;
 mod partitions;
 mod plans;
+mod query_bounds;
 mod reshaping;
 mod rows;
 mod salvage;
 mod tenants;
+mod unique_keys;
 mod writers;

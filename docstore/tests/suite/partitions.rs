@@ -4,12 +4,12 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use chainleaf_docstore::{
-    Collection, Condition, Document, Error, Filter, IndexOptions, Merger, Operation, Patch, Policy,
-    Search, Sql, Store,
+    Collection, Condition, Document, Error, Filter, IndexOptions, Operation, Patch, Policy, Search,
+    Sql, Store,
 };
 use serde_json::{Value, json};
 
-use crate::rows::{ask, assert_settles, document, options, rows, store, vector};
+use crate::rows::{ask, assert_settles, by_pages, document, options, rows, store, vector};
 
 const QUERIES: [&str; 14] = [
     "SELECT VALUE c.id FROM c",
@@ -62,25 +62,6 @@ fn filled(store: &Store, name: &str, key: &[&str], partitions: usize) -> Collect
 
 fn sql(text: &str) -> Sql {
     Sql::with_parameters(text, &[("v", json!(vector(3, 0)))]).unwrap()
-}
-
-/// The pages of a query, with each token passed as text, and `between` called after each.
-fn by_pages(collection: &Collection, sql: &Sql, mut between: impl FnMut()) -> Vec<Value> {
-    let mut merger = Merger::new(sql);
-    let mut all = Vec::new();
-    let mut token = None;
-    loop {
-        let page = collection.query_page(sql, token.as_ref()).unwrap();
-        token = page
-            .continuation
-            .as_ref()
-            .map(|token| token.to_string().parse().unwrap());
-        all.extend(merger.push(page));
-        if token.is_none() || merger.is_done() {
-            return [all, merger.finish()].concat();
-        }
-        between();
-    }
 }
 
 pub fn answers(collection: &Collection) -> Vec<Value> {

@@ -2,7 +2,7 @@
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_docstore::{
-    Collection, DatabaseOptions, Document, IndexOptions, Metric, Search, Sql, Stats, Store,
+    Collection, DatabaseOptions, Document, IndexOptions, Merger, Metric, Search, Sql, Stats, Store,
 };
 use serde_json::{Value, json};
 
@@ -89,4 +89,23 @@ pub fn assert_settles(collection: &Collection) {
 pub fn open_without_threads(path: &std::path::Path) -> Store {
     let options = DatabaseOptions::new().background_threads(false);
     Store::manual(options.open(path).unwrap())
+}
+
+/// The pages of a query, with each token passed as text, and `between` called after each.
+pub fn by_pages(collection: &Collection, sql: &Sql, mut between: impl FnMut()) -> Vec<Value> {
+    let mut merger = Merger::new(sql);
+    let mut all = Vec::new();
+    let mut token = None;
+    loop {
+        let page = collection.query_page(sql, token.as_ref()).unwrap();
+        token = page
+            .continuation
+            .as_ref()
+            .map(|token| token.to_string().parse().unwrap());
+        all.extend(merger.push(page));
+        if token.is_none() || merger.is_done() {
+            return [all, merger.finish()].concat();
+        }
+        between();
+    }
 }

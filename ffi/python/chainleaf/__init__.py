@@ -8,6 +8,7 @@
 """
 
 from . import _native
+from ._changes import Change, Changes
 from ._collection import Collection
 from ._database import Database, open
 from ._keyspace import Keyspace
@@ -30,6 +31,8 @@ from .errors import (
 __version__ = _native.VERSION
 __all__ = [
     "BusyError",
+    "Change",
+    "Changes",
     "ClosedError",
     "Collection",
     "ConflictError",

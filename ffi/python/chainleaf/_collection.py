@@ -19,6 +19,7 @@ from ._arguments import (
     optional_count,
     size,
 )
+from ._changes import Changes
 from ._definition import agree
 from ._results import Hits, Page, hits_of
 from ._rows import BATCH_ROWS, Document, Rows
@@ -37,6 +38,7 @@ class Tuning(TypedDict, total=False):
     rerank: int | None
     exact: bool
     ids_only: bool
+    group_by: str | None
 
 
 class Collection:
@@ -105,7 +107,8 @@ class Collection:
 
         Raises:
             InvalidError: A document or a vector is invalid, or the arguments differ in length.
-            ConflictError: The index was created meanwhile, with other options than this handle's.
+            ConflictError: A document would share a unique key with another, or the index was
+                created meanwhile with other options than this handle's.
             ReadOnlyError: The store was opened read-only.
             StorageError: The disk failed or is full. `applied` says whether the failed batch took
                 effect. Earlier batches stay committed.
@@ -193,10 +196,11 @@ class Collection:
         rerank: int | None = None,
         exact: bool = False,
         ids_only: bool = False,
+        group_by: str | None = None,
     ) -> _native.Search:
         sizes = optional_count("list_size", list_size), optional_count("rerank", rerank)
-        path = self._index.vector_path
-        return _native.Search(count("k", k), sizes, exact, ids_only, path, filter, parameters)
+        paths = self._index.vector_path, group_by
+        return _native.Search(count("k", k), sizes, exact, ids_only, paths, filter, parameters)
 
     def search(self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]) -> Hits:
         """Returns the `k` documents nearest to `vector`, best first, or fewer if fewer match.
@@ -209,6 +213,7 @@ class Collection:
             rerank: How many candidates are scored on their full vectors. The default is 5 * k.
             exact: Compare with every full vector instead of searching approximately.
             ids_only: Leave the documents out of the hits.
+            group_by: A path such as "/file". Only the best hit for each of its values is returned.
 
         Raises:
             InvalidError: The vector, the filter or an option is invalid.
@@ -222,7 +227,7 @@ class Collection:
         """
         search, query = self._search(k, **tuning), floats(numbers("vector", vector, 1))
         try:
-            if tuning.get("exact"):
+            if tuning.get("exact") or tuning.get("group_by"):
                 return hits_of(interruptibly(lambda: search.one(self._native, query)))
             return hits_of(search.one(self._native, query))
         except NotFoundError:
@@ -294,8 +299,8 @@ class Collection:
     ) -> Page:
         """Returns up to `size` rows of a query, from the start or from a page's `continuation`.
 
-        A query that has aggregates or DISTINCT, or an order other than by VectorDistance, returns
-        all its rows in one page.
+        A page of an ordered or grouped query has `size` rows, unless it is the last or would take
+        over 32 MiB. A query that has DISTINCT and no order returns all its rows in one page.
 
         Raises:
             InvalidError: The query is invalid, or the continuation is not valid for it.
@@ -308,6 +313,57 @@ class Collection:
             if page.rows and page.continuation:
                 break
         return page
+
+    def set_default_ttl(self, seconds: int | None) -> None:
+        """Makes documents expire this long after their last write. None turns expiry off.
+
+        A document's own `ttl` property overrides the default. In either place, -1 means never.
+
+        Raises:
+            InvalidError: `seconds` is neither -1 nor from 1 to 2,147,483,647.
+            ReadOnlyError: The store was opened read-only.
+        """
+        checked = seconds if seconds in (None, -1) else optional_count("seconds", seconds)
+        interruptibly(lambda: self._native.set_default_ttl(checked))
+
+    def enable_change_feed(self, retention: int | None = None) -> None:
+        """Turns the change feed on. It keeps each delete for `retention` seconds, or for 7 days.
+
+        Raises:
+            InvalidError: The feed is on with another retention.
+            ReadOnlyError: The store was opened read-only.
+        """
+        seconds = optional_count("retention", retention)
+        interruptibly(lambda: self._native.enable_change_feed(seconds))
+
+    def disable_change_feed(self) -> None:
+        """Turns the change feed off. Its tokens are refused from then on."""
+        interruptibly(self._native.disable_change_feed)
+
+    def latest_change_token(self) -> str:
+        """Returns the token from which `changes` gives only what is written after this call."""
+        return self._native.latest_change_token()
+
+    def changes(self, since: str | None = None, *, wait: float = 0) -> Changes:
+        """Iterates over the documents that were written or deleted, oldest change first.
+
+        A document that was written several times appears once, as it is now.
+
+        Args:
+            since: The `continuation` of an earlier change or iterator. The default is the start.
+            wait: How many seconds to wait for each further change. `math.inf` waits for ever.
+
+        Raises:
+            NotFoundError: The change feed is not on.
+            InvalidError: `since` is damaged, or is from another feed.
+            ConflictError: The feed has forgotten deletes after `since`. Read it from the start.
+
+        Example:
+            >>> books.enable_change_feed()
+            >>> [change.id for change in books.changes()]
+            ['Dune']
+        """
+        return Changes(self._native, since, wait)
 
     def set_layout(self, layout: Literal["compact", "packed"]) -> None:
         """Changes the layout of the vector index.

@@ -96,7 +96,8 @@ class Database:
             shard_key: A path whose values each get a graph of their own.
             partition_key: One to three paths that decide the partition, in place of the id.
             partitions: How many partitions a new collection starts with.
-            policy: A Cosmos DB container's vector and indexing policies.
+            policy: A Cosmos DB container's policies: for vectors, indexing, expiry and unique keys.
+            change_feed: Turn the change feed on. See `Collection.changes`.
 
         Raises:
             ConflictError: The collection's index was created with different options.

@@ -25,6 +25,7 @@ class Shape(TypedDict, total=False):
     partition_key: str | Sequence[str] | None
     partitions: int | None
     policy: Mapping[str, Any] | None
+    change_feed: bool
 
 
 INDEX_FIELDS = ("dimensions", "metric", "element", "index", "quantizer", "layout", "shard_key")
@@ -60,6 +61,8 @@ class Definition:
         native = store.collection(self.name, policy)
         if (index := self.index(native)).dimensions is not None:
             interruptibly(lambda: native.add_index(index))
+        if self.shape.get("change_feed"):
+            interruptibly(lambda: native.enable_change_feed(None))
         is_unused = native.partitions() == [{"number": 0, "documents": 0, "bytes": 0}]
         if is_unused and (partitions := self.shape.get("partitions")):
             abandonably(lambda is_wanted: native.repartition(partitions, is_wanted))

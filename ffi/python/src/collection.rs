@@ -4,7 +4,8 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use chainleaf_docstore::{
-    self as docstore, Filter, IndexInfo, IndexOptions, PartitionInfo, UnknownName, VectorIndex,
+    self as docstore, Change, Filter, IndexInfo, IndexOptions, PartitionInfo, TimeToLive,
+    UnknownName, VectorIndex,
 };
 use pyo3::prelude::*;
 use serde_json::Value;
@@ -201,6 +202,52 @@ impl Collection {
         let layout = choice("layout", Some(layout), Default::default())?;
         self.0
             .with(py, |collection| Ok(collection.set_layout(path, layout)?))
+    }
+
+    fn set_default_ttl(&self, py: Python<'_>, seconds: Option<i64>) -> Result<()> {
+        let ttl = seconds.map(TimeToLive::try_from).transpose()?;
+        self.0
+            .with(py, |collection| Ok(collection.set_default_ttl(ttl)?))
+    }
+
+    fn enable_change_feed(&self, py: Python<'_>, retention_seconds: Option<u64>) -> Result<()> {
+        let retention = retention_seconds.map(Duration::from_secs);
+        self.0.with(py, |collection| {
+            Ok(collection.enable_change_feed(retention)?)
+        })
+    }
+
+    fn disable_change_feed(&self, py: Python<'_>) -> Result<()> {
+        self.0
+            .with(py, |collection| Ok(collection.disable_change_feed()?))
+    }
+
+    fn latest_change_token(&self, py: Python<'_>) -> Result<String> {
+        self.0.with(py, |collection| {
+            Ok(collection.latest_change_token()?.to_string())
+        })
+    }
+
+    /// A page of changes, each with its token, and the page's token. It `waits` only briefly.
+    fn changes(
+        &self,
+        py: Python<'_>,
+        since: Option<&str>,
+        waits: bool,
+    ) -> Result<(Vec<(Json, String)>, String)> {
+        let since = since.map(str::parse).transpose()?;
+        let wait = if waits { WAIT } else { Duration::ZERO };
+        let page = self
+            .0
+            .with(py, |collection| Ok(collection.changes(since, wait)?))?;
+        let pair = |change: Change| {
+            let token = change.continuation.to_string();
+            (Json(change.into_json()), token)
+        };
+        Ok((
+            page.changes.into_iter().map(pair).collect(),
+            page.continuation.to_string(),
+        ))
     }
 
     /// Whether the background work ends soon.

@@ -43,6 +43,7 @@ pub struct Search {
     exact: bool,
     ids_only: bool,
     path: Option<String>,
+    group_by: Option<String>,
     filter: Option<Filter>,
 }
 
@@ -57,6 +58,11 @@ impl Search {
             self.sizes.0.into_iter().fold(search, S::list_size),
             S::rerank,
         );
+        let search = self
+            .group_by
+            .as_deref()
+            .into_iter()
+            .fold(search, S::group_by);
         self.filter.iter().fold(
             self.path
                 .as_deref()
@@ -75,7 +81,7 @@ impl Search {
         sizes: (Option<usize>, Option<usize>),
         exact: bool,
         ids_only: bool,
-        path: Option<String>,
+        paths: (Option<String>, Option<String>),
         filter: Option<&str>,
         parameters: Option<&Bound<'_, PyAny>>,
     ) -> Result<Self> {
@@ -87,7 +93,8 @@ impl Search {
             sizes,
             exact,
             ids_only,
-            path,
+            path: paths.0,
+            group_by: paths.1,
             filter,
         })
     }

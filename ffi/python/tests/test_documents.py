@@ -215,8 +215,8 @@ def test_typed_values_get_the_form_that_an_import_gives_them(tmp_path, typed_val
 
 
 def test_the_keys_of_a_policy_that_have_no_effect_are_named(tmp_path):
-    policy = {"partitionKey": {"paths": ['/"tenant-id"']}, "defaultTtl": 1}
-    with chainleaf.open(tmp_path / "policy") as db, pytest.warns(match="no effect: defaultTtl"):
+    policy = {"partitionKey": {"paths": ['/"tenant-id"']}, "geospatial": 1}
+    with chainleaf.open(tmp_path / "policy") as db, pytest.warns(match="no effect: geospatial"):
         things = db.collection(policy=policy)
         things.upsert([{"id": 1, "tenant-id": "a"}, {"id": 1, "tenant-id": "b"}])
         assert len(things) == 2
@@ -262,3 +262,16 @@ def test_a_collection_is_packed_from_the_start_or_later(db, vectors):
         assert rows.check()["problems"] == []
     with pytest.raises(chainleaf.InvalidError, match="compact, packed"):
         rows.set_layout("loose")
+
+
+def test_an_ordered_page_has_its_size_and_a_search_can_keep_the_best_of_each_group(books, vectors):
+    sql = "SELECT VALUE c.id FROM c ORDER BY c.year DESC"
+    first = books.query_page(sql, size=20)
+    second = books.query_page(sql, size=20, continuation=first.continuation)
+    assert first.rows + second.rows == list(books.query(sql))[:40]
+
+    best = {}
+    for hit in books.search(vectors[0], k=300, exact=True):
+        best.setdefault(hit.document["year"], hit.id)
+    hits = books.search(vectors[0], k=60, exact=True, group_by="/year")
+    assert [hit.id for hit in hits] == list(best.values())[:60]

@@ -18,7 +18,7 @@ pub fn collection_of(handle: Option<&CollectionHandle>) -> Result<&Collection> {
 }
 
 /// Opens the collection called `name`, creating it if there is none. `policy` is null, or JSON in
-/// Cosmos DB's format that defines the collection's indexes and partition key.
+/// Cosmos DB's format that defines the collection's indexes, partition key, expiry and unique keys.
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_collection_open(
     db: Option<&Db>,

@@ -1,5 +1,6 @@
 //! Collections of documents.
 
+mod changes;
 mod collection;
 pub mod hits;
 pub mod index_options;

@@ -46,6 +46,8 @@ pub struct SearchRequest {
     shard: usize,
     /// Any of CHAINLEAF_SEARCH_*.
     flags: u64,
+    /// In a collection: a path such as "/file", for each of whose values only the best hit is returned.
+    group_by: Text,
 }
 
 /// The settings that searches of collections and of hosted indexes have in common.
@@ -99,6 +101,7 @@ impl SearchRequest {
         }
         let (collection, settings) = (collection_of(collection)?.clone(), self.settings()?);
         let path = self.vector_path.optional("vector_path")?.map(str::to_owned);
+        let group_by = self.group_by.optional("group_by")?.map(str::to_owned);
         let filter = self.filter.optional("filter")?;
         let filter = filter
             .map(|text| parse(text, &self.parameters, Filter::with_parameters))
@@ -113,6 +116,10 @@ impl SearchRequest {
                 .into_iter()
                 .fold(search, Search::list_size);
             let search = settings.rerank.into_iter().fold(search, Search::rerank);
+            let search = group_by
+                .as_deref()
+                .into_iter()
+                .fold(search, Search::group_by);
             let search = path
                 .as_deref()
                 .into_iter()
@@ -131,10 +138,11 @@ impl SearchRequest {
             .vector_path
             .as_c_str()
             .or(self.filter.as_c_str())
+            .or(self.group_by.as_c_str())
             .is_some()
         {
             return Err(Failure::invalid(
-                "vector_path and filter are for a collection; use among",
+                "vector_path, filter and group_by are for a collection; use among",
             ));
         }
         let (settings, shard) = (self.settings()?, shard(self.shard)?);

@@ -184,8 +184,9 @@ impl Replay {
             // from an interrupted creation, so its header is not checked.
             if next.size > HEADER_BYTES as u64 {
                 next.check_header()?;
-                if !self.read_only {
-                    self.current.file.sync()?;
+                match self.read_only {
+                    true => self.sync_if_possible(),
+                    false => self.current.file.sync()?,
                 }
                 self.later_files.drain(..=position);
                 let left = std::mem::replace(&mut self.current, next);
@@ -199,6 +200,14 @@ impl Replay {
             }
         }
         Ok(false)
+    }
+
+    /// Syncs the records that have been read from the current file, for a read-only store. After a crash
+    /// of the writer they may be only in the kernel's cache, and a reader may pass them on.
+    pub fn sync_if_possible(&self) {
+        if self.offset > HEADER_BYTES as u64 {
+            let _a_read_only_mount_has_nothing_to_sync = self.current.file.sync();
+        }
     }
 
     /// The error for a record whose checksums match but that the caller cannot decode.

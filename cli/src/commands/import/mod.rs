@@ -54,7 +54,7 @@ pub struct Import {
     /// Count bad rows and go on, instead of stopping at the first
     #[arg(long)]
     skip_invalid: bool,
-    /// Make the collection from a Cosmos DB container's vector and indexing policies, in JSON
+    /// Make the collection from the policies of a Cosmos DB container, in JSON
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
     /// First split or merge the collection into this many partitions
@@ -63,6 +63,9 @@ pub struct Import {
     /// The one to three paths that decide a document's partition, in a new collection [default: its id]
     #[arg(long, value_name = "PATH,...", value_delimiter = ',', value_parser = path)]
     partition_key: Vec<String>,
+    /// Turn on the collection's change feed, which `changes` reads
+    #[arg(long)]
+    change_feed: bool,
     #[command(flatten)]
     limit: repartition::Limit,
     #[command(flatten)]
@@ -183,10 +186,16 @@ impl Import {
             Some(policy) => store.collection_with_policy(&name, policy)?,
             None => store.collection_or_create(&name)?,
         };
+        if self.change_feed {
+            collection.enable_change_feed(None)?;
+        }
         repartition::apply(&collection, setup.partitions, &self.limit)?;
         let mut loader = Loader::new(&collection, documents, &self.index, self.skip_invalid)?;
         loader.index_later(setup.later_indexes);
         let counts = loader.run(&store, |counts| self.report(shared, counts))?;
+        if let Some(policy) = &setup.later_policy {
+            store.collection_with_policy(&name, policy)?;
+        }
         let total = collection.count()?;
         drop(collection);
         store.close()?;

@@ -16,6 +16,8 @@ pub struct Setup {
     pub partitions: Option<usize>,
     /// The indexes that must be created after the documents are stored.
     pub later_indexes: Vec<VectorIndex>,
+    /// The settings that must be added then, if there are any.
+    pub later_policy: Option<Policy>,
     pub target: Target,
 }
 
@@ -71,6 +73,7 @@ impl Import {
                 .into_iter()
                 .try_fold(definition.base_policy()?, Policy::index)?,
         );
+        setup.later_policy = Some(definition.constraints()?).filter(|own| *own != Policy::new());
         setup.partitions = setup
             .partitions
             .or(Some(definition.partitions).filter(|&count| count > 1));
@@ -102,6 +105,7 @@ impl Import {
             policy,
             partitions: self.partitions,
             later_indexes: Vec::new(),
+            later_policy: None,
             target: Target {
                 indexed,
                 ..Target::default()

@@ -1,11 +1,13 @@
 //! Reads a policy from the JSON of a Cosmos DB container.
 
+use std::time::Duration;
+
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Policy, VectorIndex};
 use crate::error::{choice, excerpt};
-use crate::{Error, IndexKind, IndexOptions, Quantizer, Result};
+use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, TimeToLive};
 
 /// Converts a Cosmos DB path to a JSON pointer. The steps of a Cosmos DB path can be quoted, as in
 /// `/"tenant-id"`.
@@ -39,8 +41,8 @@ pub(crate) fn unquoted(path: &str) -> String {
 }
 
 impl Policy {
-    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy` and `partitionKey`,
-    /// or one object that has the properties of the first two. An embedding that has no index gets
+    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy`, `partitionKey`,
+    /// `defaultTtl`, `uniqueKeyPolicy` and `changeFeedPolicy`, or one object that has the properties of the first two. An embedding that has no index gets
     /// a flat one. As in Cosmos DB, the candidate list for building the graph has 100 entries
     /// unless the policy says otherwise. Keys that have no effect are accepted, and
     /// [`Self::ignored_keys`] names them.
@@ -57,7 +59,7 @@ impl Policy {
         let indexing = part("indexingPolicy");
         let mut indexes: Vec<Index> = list(indexing, "vectorIndexes")?;
 
-        let mut policy = Self::new();
+        let mut policy = Self::settings_from(json)?;
         if let paths @ [_, ..] = &list::<String>(&json["partitionKey"], "paths")?[..] {
             policy = policy.partition_key(paths.iter().map(|path| unquoted(path)))?;
         }
@@ -95,6 +97,41 @@ impl Policy {
             None => Ok(policy),
         }
     }
+
+    fn settings_from(json: &Value) -> Result<Self> {
+        let mut policy = Self::new();
+        if let ttl = &json["defaultTtl"]
+            && !ttl.is_null()
+        {
+            let invalid = || {
+                Error::InvalidPolicy(format!(
+                    "defaultTtl must be -1, or a whole number of seconds from 1 to {}",
+                    i32::MAX
+                ))
+            };
+            policy.default_ttl = Some(TimeToLive::from_json(ttl).ok_or_else(invalid)?);
+        }
+        for UniqueKey { paths } in list(&json["uniqueKeyPolicy"], "uniqueKeys")? {
+            policy = policy.unique_key(paths.iter().map(|path| unquoted(path)))?;
+        }
+        // As in Cosmos DB, the retention is in minutes, and 0 turns nothing on.
+        policy.change_feed = match &json["changeFeedPolicy"]["retentionDuration"] {
+            Value::Null => None,
+            minutes => {
+                let invalid = || {
+                    Error::InvalidPolicy(
+                        "retentionDuration must be a whole number of minutes".to_owned(),
+                    )
+                };
+                let seconds = minutes
+                    .as_u64()
+                    .and_then(|minutes| minutes.checked_mul(60))
+                    .ok_or_else(invalid)?;
+                (seconds > 0).then(|| Duration::from_secs(seconds))
+            }
+        };
+        Ok(policy)
+    }
 }
 
 fn list<'a, T: Deserialize<'a>>(json: &'a Value, name: &str) -> Result<Vec<T>> {
@@ -115,6 +152,12 @@ fn list<'a, T: Deserialize<'a>>(json: &'a Value, name: &str) -> Result<Vec<T>> {
 #[serde(expecting = "an object with a path")]
 struct IndexPath {
     path: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with paths")]
+struct UniqueKey {
+    paths: Vec<String>,
 }
 
 #[derive(Deserialize)]

@@ -76,8 +76,8 @@ impl Policy {
     ///
     /// ```
     /// # use chainleaf_docstore::{Policy, serde_json::json};
-    /// let container = json!({"partitionKey": {"paths": ["/tenant"]}, "defaultTtl": 60});
-    /// assert_eq!(Policy::ignored_keys(&container), ["defaultTtl"]);
+    /// let container = json!({"partitionKey": {"paths": ["/tenant"]}, "analyticalStorageTtl": 60});
+    /// assert_eq!(Policy::ignored_keys(&container), ["analyticalStorageTtl"]);
     /// ```
     pub fn ignored_keys(json: &Value) -> Vec<String> {
         let mut ignored = Ignored(Vec::new());
@@ -94,6 +94,11 @@ impl Policy {
                     ["paths", "version"].contains(&key)
                         || key == "kind" && is_word(value, &["Hash", "MultiHash"])
                 }),
+                "uniqueKeyPolicy" => ignored.check(path, value, |_, key, _| key == "uniqueKeys"),
+                "changeFeedPolicy" => {
+                    ignored.check(path, value, |_, key, _| key == "retentionDuration")
+                }
+                "defaultTtl" => return true,
                 "vectorEmbeddings" => return json.get("vectorEmbeddingPolicy").is_none(),
                 _ => {
                     return IDENTITY.contains(&key)

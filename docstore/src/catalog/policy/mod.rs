@@ -3,13 +3,16 @@
 mod cosmos;
 mod ignored;
 
+use std::time::Duration;
+
 pub(crate) use self::cosmos::unquoted;
 use super::partition_key::PartitionKey;
 use crate::document::path::Path;
 use crate::index::property::rules::{Rule, Rules};
-use crate::{Error, IndexOptions, Result};
+use crate::index::unique::UniqueKeys;
+use crate::{Error, IndexOptions, Result, TimeToLive};
 
-/// The paths that a collection's property index covers, and its vector indexes.
+/// The paths that a collection's property index covers, its vector indexes, and its other settings.
 ///
 /// Every path is covered unless a rule excludes it. The most specific rule that matches a path
 /// decides.
@@ -29,6 +32,10 @@ pub struct Policy {
     pub(crate) rules: Rules,
     pub(crate) indexes: Vec<VectorIndex>,
     pub(crate) partition_key: Option<PartitionKey>,
+    pub(crate) default_ttl: Option<TimeToLive>,
+    pub(crate) unique_keys: UniqueKeys,
+    /// The retention of the change feed, if that is on.
+    pub(crate) change_feed: Option<Duration>,
 }
 
 /// The definition of a vector index: its path, its options and its shard key.
@@ -144,6 +151,73 @@ impl Policy {
             partition_key: Some(key),
             ..self
         })
+    }
+
+    /// Turns on expiry. See [`Collection::set_default_ttl`](crate::Collection::set_default_ttl).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPolicy`] if the time is out of range.
+    pub fn default_ttl(self, default_ttl: TimeToLive) -> Result<Self> {
+        Ok(Self {
+            default_ttl: Some(i64::from(default_ttl).try_into()?),
+            ..self
+        })
+    }
+
+    /// Refuses a write that would give two documents the same values at all of `paths`. A missing
+    /// value counts as `null`.
+    ///
+    /// Only documents with the same partition key are compared. A collection that has no partition
+    /// key compares all its documents, and cannot be split.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Error, Policy, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// let users = store.collection_with_policy("users", &Policy::new().unique_key(["/email"])?)?;
+    /// let user = |id| Document::new(id, json!({"email": "ada@example.com"}));
+    /// users.upsert([user("1")])?;
+    /// assert!(matches!(users.upsert([user("2")]), Err(Error::Duplicate { .. })));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPath`] if a path is malformed, or [`Error::InvalidPolicy`] unless there are 1 to
+    /// 16 paths and at most 10 unique keys.
+    pub fn unique_key<P: Into<String>>(self, paths: impl IntoIterator<Item = P>) -> Result<Self> {
+        let mut keys = self.unique_key_paths();
+        keys.push(paths.into_iter().map(Into::into).collect());
+        Ok(Self {
+            unique_keys: keys.try_into()?,
+            ..self
+        })
+    }
+
+    /// Turns on the change feed. See
+    /// [`Collection::enable_change_feed`](crate::Collection::enable_change_feed).
+    pub fn change_feed(self, retention: Duration) -> Self {
+        Self {
+            change_feed: Some(retention),
+            ..self
+        }
+    }
+
+    /// What [`Self::default_ttl`] was given.
+    pub fn ttl(&self) -> Option<TimeToLive> {
+        self.default_ttl
+    }
+
+    /// The paths of each unique key.
+    pub fn unique_key_paths(&self) -> Vec<Vec<String>> {
+        self.unique_keys.clone().into()
+    }
+
+    /// What [`Self::change_feed`] was given.
+    pub fn change_feed_retention(&self) -> Option<Duration> {
+        self.change_feed
     }
 
     /// Its vector indexes.

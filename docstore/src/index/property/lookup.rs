@@ -5,6 +5,7 @@
 //! swaps the two.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
 
 use serde_json::Value;
@@ -14,6 +15,8 @@ use super::term;
 use super::term::{ELEMENT, STRING_BYTES_MAX, UNINDEXED};
 use crate::document::order::Type;
 use crate::document::path::Path;
+use crate::document::sort_key::push_text;
+use crate::query::sql::eval::{ETAG, TIMESTAMP};
 use crate::query::sql::expr::{Comparison, Expr, Operator, Step};
 use crate::query::sql::functions::TYPE_CHECKS;
 use crate::query::sql::functions::like::literal_prefix;
@@ -40,12 +43,12 @@ pub(crate) enum Lookup {
     Difference(Box<[Lookup; 2]>),
 }
 
-const EVERYTHING: Lookup = Lookup::Intersection(Vec::new());
+pub(super) const EVERYTHING: Lookup = Lookup::Intersection(Vec::new());
 const NOTHING: Lookup = Lookup::Union(Vec::new());
 
 /// A key that sorts after every key that starts with `prefix`. Encoded text never contains the byte
 /// 255, and the bucket that ends a key has only 4 bytes.
-fn after(prefix: &[u8]) -> Vec<u8> {
+pub(super) fn after(prefix: &[u8]) -> Vec<u8> {
     [prefix, &[u8::MAX; 5]].concat()
 }
 
@@ -56,6 +59,35 @@ pub(super) fn starting_with(prefix: Vec<u8>) -> Span {
 
 fn of_types(types: RangeInclusive<Type>) -> Span {
     vec![*types.start() as u8]..vec![*types.end() as u8 + 1]
+}
+
+/// The span of every value.
+pub(crate) fn every_value() -> Span {
+    of_types(Type::Null..=Type::Object)
+}
+
+/// The keys that are in a span of every one of `lists`, in order. The spans of one list do not overlap.
+fn overlap(mut lists: Vec<Vec<Span>>) -> Vec<Span> {
+    if lists.len() == 1 {
+        return lists.swap_remove(0);
+    }
+    let count = lists.len();
+    let spans = lists.into_iter().flatten().filter(|span| !span.is_empty());
+    // At one key, the ends of spans sort before the starts.
+    let mut edges = Vec::from_iter(spans.flat_map(|span| [(span.start, true), (span.end, false)]));
+    edges.sort_unstable();
+    let mut overlaps = Vec::new();
+    let mut start = Vec::new();
+    let mut depth = 0;
+    for (key, is_start) in edges {
+        if is_start {
+            (start, depth) = (key, depth + 1);
+        } else {
+            overlaps.extend((depth == count).then(|| std::mem::take(&mut start)..key));
+            depth -= 1;
+        }
+    }
+    overlaps
 }
 
 impl Lookup {
@@ -71,28 +103,34 @@ impl Lookup {
     /// is correct because a document has one value at a path. Where it can have several, as in an
     /// array, [`Translator::terms`] wraps the lookup in a union, which is not combined here.
     pub fn intersection(parts: impl IntoIterator<Item = Self>) -> Self {
-        let mut joined: Vec<Self> = Vec::new();
-        for part in parts {
-            if let Self::Terms { path, spans } = &part
-                && let Some(known) = joined.iter_mut().find_map(|known| known.spans_at(path))
-            {
-                let overlap = |a: &Span, b: &Span| {
-                    (&a.start).max(&b.start).clone()..(&a.end).min(&b.end).clone()
-                };
-                let overlaps = known
-                    .iter()
-                    .flat_map(|a| spans.iter().map(|b| overlap(a, b)));
-                *known = overlaps.filter(|span| !span.is_empty()).collect();
-            } else {
-                joined.push(part);
+        let mut by_path = BTreeMap::<Vec<u8>, Vec<Vec<Span>>>::new();
+        let mut others = Vec::new();
+        let mut unsorted = Vec::from_iter(parts);
+        while let Some(part) = unsorted.pop() {
+            match part {
+                Self::Terms { path, spans } => by_path.entry(path).or_default().push(spans),
+                Self::Within(inner) => unsorted.extend([*inner, Self::Unknown]),
+                Self::Intersection(inner) => unsorted.extend(inner),
+                other => others.push(other),
             }
         }
-        Self::Intersection(joined)
+        let terms = by_path.into_iter().map(|(path, lists)| Self::Terms {
+            path,
+            spans: overlap(lists),
+        });
+        Self::Intersection(terms.chain(others.into_iter().rev()).collect())
     }
 
-    fn spans_at(&mut self, wanted: &[u8]) -> Option<&mut Vec<Span>> {
+    /// A span that has the value at `wanted` of every document in this [intersection](Self::intersection),
+    /// if it restricts that path.
+    pub fn span_at(&self, wanted: &[u8]) -> Option<Span> {
         match self {
-            Self::Terms { path, spans } if path == wanted => Some(spans),
+            Self::Intersection(parts) => parts.iter().find_map(|part| part.span_at(wanted)),
+            Self::Terms { path, spans } if path == wanted => {
+                let start = spans.iter().map(|span| &span.start).min();
+                let end = spans.iter().map(|span| &span.end).max();
+                Some(start.cloned().unwrap_or_default()..end.cloned().unwrap_or_default())
+            }
             _ => None,
         }
     }
@@ -119,7 +157,8 @@ impl Translator<'_> {
     pub fn translate(&self, condition: &Expr, outcome: bool) -> Lookup {
         let (operator, operands) = match condition {
             Expr::Constant(value) if *value == Some(outcome.into()) => return EVERYTHING,
-            Expr::Constant(_) | Expr::Aggregate(_) => return NOTHING,
+            Expr::Constant(_) | Expr::NotFinite(_) => return NOTHING,
+            Expr::Variable(..) => return Lookup::Unknown,
             Expr::Path(steps) => {
                 return self.comparison(steps, Comparison::Equal, Some(&outcome.into()), true);
             }
@@ -152,7 +191,10 @@ impl Translator<'_> {
         let compare = |comparison, value| self.comparison(steps, comparison, value, outcome);
         Some(match (operator, &constants[..]) {
             (Operator::Compare(comparison), &[value]) => compare(*comparison, value),
-            (Operator::In, values) => Lookup::combine(
+            (Operator::In { is_sorted: true }, values @ [_, ..]) if !outcome => {
+                self.none_of(steps, values.iter().flatten().copied())
+            }
+            (Operator::In { .. }, values) => Lookup::combine(
                 !outcome,
                 values
                     .iter()
@@ -183,7 +225,7 @@ impl Translator<'_> {
         let typed = |types| self.terms(steps, false, vec![of_types(types)]);
         let prefixed = |prefix: &str| {
             let mut start = vec![Type::String as u8];
-            term::push_prefix(&mut start, prefix, STRING_BYTES_MAX);
+            push_text(&mut start, prefix, STRING_BYTES_MAX);
             self.terms(steps, false, vec![starting_with(start)])
                 .within_unless(prefix.len() <= STRING_BYTES_MAX)
         };
@@ -223,6 +265,36 @@ impl Translator<'_> {
                 ),
             ),
         })
+    }
+
+    /// The documents whose value at `steps` is none of `values`, which are in ascending order.
+    fn none_of<'v>(&self, steps: &[Step], values: impl Iterator<Item = &'v Value>) -> Lookup {
+        let Span { mut start, end } = every_value();
+        let mut spans = Vec::new();
+        let mut exact = true;
+        for value in values {
+            if term::is_lossless(value, STRING_BYTES_MAX) {
+                let equal = starting_with(encode(value));
+                spans.push(std::mem::replace(&mut start, equal.end)..equal.start);
+            } else {
+                exact = false;
+            }
+        }
+        spans.push(start..end);
+        spans.retain(|span| !span.is_empty());
+        self.terms(steps, false, spans).within_unless(exact)
+    }
+
+    /// The encoded path of `expr`, if that is a property whose every value is in the index.
+    pub fn path_of(&self, expr: &Expr) -> Option<Vec<u8>> {
+        match expr {
+            Expr::Path(steps)
+                if let Lookup::Terms { path, .. } = self.terms(steps, false, Vec::new()) =>
+            {
+                Some(path)
+            }
+            _ => None,
+        }
     }
 
     fn comparison(
@@ -270,6 +342,7 @@ impl Translator<'_> {
         }
         path.extend(of_elements.then_some(ELEMENT));
         if steps.is_empty()
+            || matches!(steps, [Step::Name(name)] if name == TIMESTAMP || name == ETAG)
             || !self.rules.cover(&path)
             || self
                 .vector_paths

@@ -10,6 +10,7 @@
 //!    the documents are read and tested.
 
 pub(crate) mod lookup;
+pub(crate) mod ordered;
 mod posting;
 pub(crate) mod reader;
 pub(crate) mod rules;
@@ -205,7 +206,7 @@ impl PartitionReader<'_> {
     }
 
     /// The candidates for `lookup`, and whether any range was abandoned because it needed more than
-    /// `reads_max` reads.
+    /// `reads_max` reads. No candidate has expired.
     pub fn look_up(&self, lookup: &Lookup, reads_max: u64) -> Result<(Candidates, bool)> {
         let mut postings = PostingReader {
             snapshot: &self.snapshot,
@@ -220,6 +221,14 @@ impl PartitionReader<'_> {
             let unindexed = postings.unindexed()?;
             candidates.exact &= unindexed.is_empty();
             *rows |= unindexed;
+        }
+        if let expired = self.expired()?
+            && !expired.is_empty()
+        {
+            let rows = candidates
+                .rows
+                .map_or_else(|| postings.every_document(), Ok)?;
+            candidates.rows = Some(rows - expired);
         }
         self.stats().posting_reads += postings.reads;
         Ok((candidates, postings.gave_up))

@@ -9,7 +9,7 @@ use super::{posting, term};
 use crate::{Error, Result};
 
 /// Reading this many bytes of a posting costs as much as reading another.
-const BYTES_PER_READ: usize = 256;
+pub(super) const BYTES_PER_READ: usize = 256;
 
 /// What the property index can tell about a condition's matches.
 #[derive(Clone, Debug, Default)]
@@ -100,7 +100,7 @@ impl PostingReader<'_> {
                             exact: true,
                         },
                     ) => Candidates::of(
-                        rows.map_or_else(|| self.documents_with(&EVERY_DOCUMENT), Ok)? - others,
+                        rows.map_or_else(|| self.every_document(), Ok)? - others,
                         exact,
                     ),
                     (first, _) => first.intersect(Candidates::default()),
@@ -112,6 +112,10 @@ impl PostingReader<'_> {
     /// The documents that have too many values to be indexed.
     pub fn unindexed(&mut self) -> Result<RoaringTreemap> {
         self.documents_with(&UNINDEXED_DOCUMENT)
+    }
+
+    pub fn every_document(&mut self) -> Result<RoaringTreemap> {
+        self.documents_with(&EVERY_DOCUMENT)
     }
 
     fn documents_with(&mut self, term: &[u8]) -> Result<RoaringTreemap> {

@@ -1,16 +1,17 @@
 //! Terms: a path and a value, encoded as bytes that sort in the order of the values.
 //!
 //! A path is its steps followed by 0. A step is 1 and a name as text, or 2 for any element of an
-//! array. A value is its [`Type`], followed by 0 or 1 for a boolean, 10 bytes for a number, text
-//! for a string, and nothing for other types. Text is UTF-8 with 1 added to each byte, followed by
-//! 0. So no term is a prefix of another.
+//! array. A value is its [sort key](crate::document::sort_key), with a long string truncated, and
+//! only the type of an array or an object. So no term is a prefix of another.
 //!
 //! A write works out the terms to remove from the old record, so the limits here are part of the format.
 
 use serde_json::Value;
 
 use super::rules::Rules;
-use crate::document::order::{Type, split_number};
+use crate::document::order::Type;
+pub(crate) use crate::document::sort_key::push_shallow as push_value;
+use crate::document::sort_key::{self, push_text};
 
 /// A longer string is truncated to this length, so documents must be read to tell such strings
 /// apart.
@@ -33,35 +34,10 @@ pub(super) const EVERY_DOCUMENT: [u8; 2] = [END, Type::Object as u8];
 /// A document with too many values has only this term and [`EVERY_DOCUMENT`].
 pub(super) const UNINDEXED_DOCUMENT: [u8; 2] = [END, UNINDEXED];
 
-/// Appends `text` without its terminator. The result is a prefix of the encoding of every string
-/// that starts with `text`.
-pub(super) fn push_prefix(out: &mut Vec<u8>, text: &str, bytes_max: usize) {
-    out.extend(text.bytes().take(bytes_max).map(|byte| byte + 1));
-}
-
 pub(super) fn push_name(path: &mut Vec<u8>, name: &str) {
     path.push(NAME);
-    push_prefix(path, name, PATH_BYTES_MAX);
+    push_text(path, name, PATH_BYTES_MAX);
     path.push(END);
-}
-
-pub(crate) fn push_value(out: &mut Vec<u8>, value: &Value, string_bytes_max: usize) {
-    out.push(Type::of(value) as u8);
-    match value {
-        Value::Bool(truth) => out.push((*truth).into()),
-        Value::Number(number) => {
-            let (float, rest) = split_number(number);
-            // The bits of a negative float sort backwards, and after those of a positive one.
-            let flipped = if float < 0.0 { u64::MAX } else { 1 << 63 };
-            out.extend((float.to_bits() ^ flipped).to_be_bytes());
-            out.extend((rest as u16 ^ 1 << 15).to_be_bytes());
-        }
-        Value::String(text) => {
-            push_prefix(out, text, string_bytes_max);
-            out.push(END);
-        }
-        Value::Null | Value::Array(_) | Value::Object(_) => {}
-    }
 }
 
 /// Whether `value` is encoded without loss, so that no other value has the same term.
@@ -70,6 +46,21 @@ pub(crate) fn is_lossless(value: &Value, string_bytes_max: usize) -> bool {
         && value
             .as_str()
             .is_none_or(|text| text.len() < string_bytes_max)
+}
+
+/// The encoded value of a term, if no other value has that term.
+pub(crate) fn exact_value(encoded: &[u8]) -> Option<Value> {
+    sort_key::first_scalar(encoded).filter(|value| is_lossless(value, STRING_BYTES_MAX))
+}
+
+/// The term's encoding of the value that the sort key `key` starts with.
+pub(crate) fn of_sort_key(key: &[u8]) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    match sort_key::first_scalar(key) {
+        Some(value) => push_value(&mut encoded, &value, STRING_BYTES_MAX),
+        None => encoded.extend(key.first()),
+    }
+    encoded
 }
 
 /// The term for an encoded `value` at an encoded `path`.

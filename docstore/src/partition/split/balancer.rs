@@ -56,11 +56,11 @@ fn plan(
         .iter()
         .map(|entry| entry.first_hash)
         .collect();
-    for (slot, &size) in sizes
-        .iter()
-        .enumerate()
-        .filter(|_| sizes.len() < PARTITIONS_MAX)
-    {
+    let may_split = sizes.len() < PARTITIONS_MAX
+        && router
+            .admit_partitions(2, &routing.partitions[0].definitions())
+            .is_ok();
+    for (slot, &size) in sizes.iter().enumerate().filter(|_| may_split) {
         let number = map.partitions[slot].number;
         if size
             > unsplittable

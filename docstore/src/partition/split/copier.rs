@@ -9,19 +9,24 @@
 //!    advances the frontier.
 //! 2. A document that is inserted later is beyond the frontier, so it too arrives in order.
 //! 3. A step advances the frontier past more documents than were changed, so the copy finishes.
+//! 4. Each step also copies the change feed's deletes since the previous step.
 //!
 //! The new partitions build their graphs from scratch, which is faster than keeping a graph and
 //! deleting the rows that move out.
 
 use std::collections::BTreeMap;
 
+use chainleaf_bwtree::Batch;
+
 use crate::catalog::description::Definition;
 use crate::catalog::partition_key::Address;
+use crate::index::changes::{ChangeFeed, Rank, Tombstone};
+use crate::index::setting::SettingIndex;
 use crate::partition::ordinals::{Run, share_of};
 use crate::partition::reader::PartitionSnapshot;
 use crate::partition::routing::Routing;
 use crate::write::change::Change;
-use crate::{Prepared, Result};
+use crate::{Durability, Prepared, Result};
 
 const STEP_DOCUMENTS: usize = 256;
 const BATCH_BYTES: usize = 2 << 20;
@@ -31,6 +36,8 @@ pub(crate) struct Copier<'a> {
     new: &'a Routing,
     indexes: Vec<Definition>,
     frontier: u64,
+    /// The rank from which the change feed's deletes are still to be copied.
+    deletes_from: Rank,
     /// What has been read for each new partition, by slot, and not yet written.
     pending: BTreeMap<usize, Vec<Change>>,
     pending_bytes: usize,
@@ -56,6 +63,7 @@ impl<'a> Copier<'a> {
             new,
             indexes,
             frontier: 0,
+            deletes_from: Rank::default(),
             pending: BTreeMap::new(),
             pending_bytes: 0,
             documents: 0,
@@ -99,7 +107,55 @@ impl<'a> Copier<'a> {
                 self.put(document)?;
             }
         }
-        self.flush().map(|()| is_at_end)
+        self.flush()?;
+        self.copy_deletes(snapshots).map(|()| is_at_end)
+    }
+
+    fn copy_deletes(&mut self, snapshots: &[PartitionSnapshot]) -> Result<()> {
+        let targets = &self.new.partitions;
+        let write =
+            |slot: usize, fill: &dyn Fn(&SettingIndex<ChangeFeed>, &mut Batch)| -> Result<()> {
+                let state = &targets[slot].state;
+                let mut batch = state.batch(Durability::Buffered);
+                state
+                    .indexes()
+                    .setting()
+                    .into_iter()
+                    .for_each(|feed| fill(feed, &mut batch));
+                Ok(batch.commit()?)
+            };
+        let from = self.deletes_from;
+        let mut forgotten = None;
+        for slot in only_in(self.old, self.new) {
+            let reader = &self.old.partitions[slot].reader(&snapshots[slot]);
+            let Some(feed) = reader.indexes.setting::<ChangeFeed>() else {
+                return Ok(());
+            };
+            forgotten = forgotten.max(feed.forgotten(reader)?);
+            let mut deletes = feed.deletes(reader, from..Rank::MAX);
+            while let mut some = deletes
+                .by_ref()
+                .take(STEP_DOCUMENTS)
+                .collect::<Result<Vec<_>>>()?
+                && let Some((last, _)) = some.last()
+            {
+                self.deletes_from = self.deletes_from.max(last.successor());
+                let target = |(_, tombstone): &(Rank, Tombstone)| self.new.map.slot(tombstone.hash);
+                some.sort_by_key(target);
+                for share in some.chunk_by(|a, b| target(a) == target(b)) {
+                    write(target(&share[0]), &|feed, batch| {
+                        share.iter().for_each(|(rank, tombstone)| {
+                            feed.put_tombstone(*rank, tombstone, batch)
+                        });
+                    })?;
+                }
+            }
+        }
+        let Some(rank) = forgotten else {
+            return Ok(());
+        };
+        only_in(self.new, self.old)
+            .try_for_each(|slot| write(slot, &|feed, batch| feed.put_forgotten(rank, batch)))
     }
 
     fn put(&mut self, change: Change) -> Result<()> {

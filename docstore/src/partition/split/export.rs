@@ -26,7 +26,8 @@ impl PartitionReader<'_> {
             }
         }
         let ordinal = stored.ordinal();
-        Change::copy(self.address(&stored)?, stored, vectors, ordinal)
+        let written_ms = self.written_ms(&stored)?;
+        Change::copy(self.address(&stored)?, stored, vectors, ordinal, written_ms)
     }
 
     /// Copies of up to `count` documents from `ordinal` on.

@@ -93,6 +93,7 @@ impl Router {
         self.gate.read().check()?;
         self.drop_extra_indexes()?;
         let old = self.routing();
+        self.admit_partitions(starts.len(), &old.partitions[0].definitions())?;
         let outcome = self
             .plan(&old, starts)
             .and_then(|new| self.fill_and_switch(&old, &new, count_min, keep_going));

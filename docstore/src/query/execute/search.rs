@@ -1,7 +1,8 @@
 //! Vector search over a partition's documents.
 
 use super::lookahead::{Delivered, Lookahead};
-use crate::document::float_to_json;
+use crate::document::path::Path;
+use crate::document::{float_to_json, sort_key};
 use crate::partition::reader::PartitionReader;
 use crate::query::merge::{Ranked, Score};
 use crate::query::plan::predicate::Deadline;
@@ -11,13 +12,17 @@ use crate::query::search::Settings;
 use crate::query::sql::expr::Comparison;
 use crate::{Filter, Hit, Metric, Result, Search};
 
+/// A hit, and the sort key of the value that the search groups by. That is empty if it has no groups.
+pub(crate) type GroupedHit = (Hit, Vec<u8>);
+
 /// One partition's best hits, or with `paging` its best hits that have not been delivered.
 pub(crate) fn search_partition(
     reader: &PartitionReader<'_>,
     search: &Search<'_>,
     paging: Option<(&Delivered<'_>, &mut Lookahead)>,
-) -> Result<Vec<Ranked<Score, Hit>>> {
+) -> Result<Vec<Ranked<Score, GroupedHit>>> {
     let target = target(reader, search)?;
+    let group_path = search.group_path.as_deref().map(Path::parse).transpose()?;
     let Settings { k, ids_only, .. } = search.settings;
     let best = match paging {
         Some((delivered, ahead)) => ahead.peek(reader, &target, delivered, k)?.0,
@@ -34,7 +39,15 @@ pub(crate) fn search_partition(
     };
     let numbers: Vec<_> = best.iter().map(|row| row.number).collect();
     let documents = reader.records(&numbers, |number, record| {
-        let mut document = if ids_only { None } else { Some(record.body()?) };
+        let mut document = match ids_only && group_path.is_none() {
+            true => None,
+            false => Some(record.body()?),
+        };
+        let mut group = Vec::new();
+        if let Some((path, document)) = group_path.as_ref().zip(document.as_ref()) {
+            sort_key::push(&mut group, path.get(document), false);
+        }
+        document.take_if(|_| ids_only);
         if let Some(document) = &mut document {
             reader
                 .indexes
@@ -45,17 +58,21 @@ pub(crate) fn search_partition(
             number.0.checked_add(record.header.ordinal_offset)?,
             record.id.to_owned(),
             document,
+            group,
         ))
     })?;
     let metric = target.index.options().metric;
-    let rank = |((ordinal, id, document), Scored { score, .. })| Ranked {
+    let rank = |((ordinal, id, document, group), Scored { score, .. })| Ranked {
         key: Score::of_vector(metric, score),
         ordinal,
-        row: Hit {
-            id,
-            score,
-            document,
-        },
+        row: (
+            Hit {
+                id,
+                score,
+                document,
+            },
+            group,
+        ),
     };
     Ok(documents.into_iter().zip(best).map(rank).collect())
 }

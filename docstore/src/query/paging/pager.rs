@@ -1,247 +1,261 @@
-//! Builds one page of a query from the partitions' responses.
+//! Gets one page of rows from the partitions, for the statement that they run.
 
 use std::borrow::Cow;
 use std::time::Instant;
 
+use roaring::RoaringTreemap;
 use serde_json::Value;
 
-use super::Page;
-use super::continuation::Continuation;
+use super::continuation::{Position, State};
+use super::{Content, page_bytes_max};
+use crate::document::memory_bytes;
 use crate::partition::ordinals::{Run, share_of};
+use crate::query::execute::collector::Window;
 use crate::query::execute::lookahead::Delivered;
-use crate::query::execute::statement::Bookmark;
+use crate::query::execute::sorted::{Bookmark, Share};
+use crate::query::execute::statement::Place;
 use crate::query::fan_out::FanOut;
 use crate::query::merge::keep_best;
+use crate::query::plan::predicate::Deadline;
 use crate::query::requests::{Advance, PageThrough, Stream};
-use crate::query::sql::aggregate::Subtotal;
 use crate::query::sql::eval::Scope;
+use crate::query::sql::meter::Meter;
 use crate::query::sql::statement::Statement;
-use crate::{Collection, Error, Result, Sql, Stats};
+use crate::{Error, Result, Sql, Stats};
 
 const PAGE_ROWS: usize = 256;
+/// A page that ends within a document makes the next one read it again, so joins get longer pages.
+const JOINED_PAGE_ROWS: usize = 1 << 15;
 /// Of the rows that `OFFSET` skips, no more than this many are held at a time.
 const SKIPPED_ROWS_MAX: u64 = 4096;
+/// The responses to one request take about this much together, but each may take the second figure.
+const RESPONSES_BYTES: usize = 2 << 20;
+const RESPONSE_BYTES_MIN: usize = 32 << 10;
 
-pub(crate) fn run(
-    collection: &Collection,
-    fan_out: &mut FanOut,
-    sql: &Sql,
-    from: Option<&Continuation>,
-) -> Result<Page> {
-    let stats = &mut collection.begin("query")?.stats;
-    let mut hasher = crc32fast::Hasher::new_with_initial(sql.fingerprint);
-    hasher.update(collection.name().as_bytes());
-    let fingerprint = hasher.finalize();
-    if from.is_some_and(|token| token.fingerprint != fingerprint) {
-        return Err(Error::InvalidContinuation);
-    }
-    let mut pager = Pager {
-        deadline: Instant::now().checked_add(sql.time_budget),
-        sql: sql
-            .clone()
-            .time_budget(sql.time_budget / fan_out.sequential_partitions()),
-        statement: &sql.statement,
-        fan_out,
-        stats,
-        token: from
-            .cloned()
-            .unwrap_or_else(|| Continuation::start(fingerprint)),
-        is_first: from.is_none(),
-        has_more: false,
-    };
-    let content = pager.page()?;
-    Ok(Page {
-        continuation: pager.has_more.then_some(pager.token),
-        stats: *stats,
-        content,
-    })
-}
-
-struct Pager<'a> {
+pub(super) struct Pager<'a> {
     fan_out: &'a mut FanOut,
     stats: &'a mut Stats,
     /// The query, with its time budget reduced to one partition's share.
     sql: Sql,
     statement: &'a Statement,
-    deadline: Option<Instant>,
+    deadline: Deadline,
     /// Where the page starts, and then where it ended.
-    token: Continuation,
-    is_first: bool,
-    has_more: bool,
+    state: State,
 }
 
-impl Pager<'_> {
-    fn page(&mut self) -> Result<super::Content> {
-        let statement = self.statement;
-        if !statement.aggregates.is_empty() {
-            return self.advance();
+impl<'a> Pager<'a> {
+    pub fn new(fan_out: &'a mut FanOut, stats: &'a mut Stats, sql: &'a Sql, from: State) -> Self {
+        Self {
+            deadline: Deadline(Instant::now().checked_add(sql.time_budget)),
+            sql: sql
+                .clone()
+                .time_budget(sql.time_budget / fan_out.sequential_partitions()),
+            statement: sql.statement.innermost(),
+            fan_out,
+            stats,
+            state: from,
         }
-        if !statement.has_source || statement.limit == Some(0) {
-            self.stats.request_units += Stats::default().price();
-            let scope = Scope::default();
-            let row = scope
-                .owned(&statement.result)
-                .filter(|_| scope.holds(&statement.condition));
-            return Ok(super::Content::Final(
-                row.filter(|_| self.count_row()).into_iter().collect(),
-            ));
-        }
-        if statement.order.is_empty() {
-            return self.stream().map(super::Content::Final);
-        }
-        if self.sql.pages_through()
-            && statement.vector_order().is_some()
-            && self.token.bookmarks.is_empty()
-            && let Some(rows) = self.page_through()?
-        {
-            return Ok(super::Content::Final(rows));
-        }
-        self.advance()
     }
 
-    /// Counts a final row. Returns whether `OFFSET` and the limit let it through.
+    /// The page, and where the next one starts if there is one. A page that must be merged has rows or
+    /// groups for `window`.
+    pub fn run(mut self, window: &Window, outlives_page: bool) -> Result<(Content, Option<State>)> {
+        let statement = self.statement;
+        let from = std::mem::take(&mut self.state.position);
+        let content = match from {
+            _ if statement.limit == Some(0) => self.without_partitions(Vec::new()),
+            Position::Start if !statement.reads_collection => {
+                let meter = Meter::new(None);
+                let everything = Statement {
+                    offset: 0,
+                    limit: None,
+                    ..statement.clone()
+                };
+                let results = Scope::new(&meter).results(&everything, u64::MAX);
+                meter.check().map(|()| self.without_partitions(results))?
+            }
+            Position::Start if !statement.is_sorted() => self.stream(Place::default())?,
+            Position::At(place) if !statement.is_sorted() => self.stream(place)?,
+            Position::Start
+                if self.sql.pages_through()
+                    && let Some(page) = self.page_through(RoaringTreemap::new())? =>
+            {
+                page
+            }
+            Position::Delivered(ordinals) => self
+                .page_through(ordinals)?
+                .ok_or(Error::InvalidContinuation)?,
+            Position::Start => {
+                let numbers = self.fan_out.numbers.iter();
+                let bookmarks = numbers
+                    .map(|&number| (number, Bookmark::default()))
+                    .collect();
+                self.advance(bookmarks, window, outlives_page)?
+            }
+            Position::Bookmarks(bookmarks) => self.advance(bookmarks, window, outlives_page)?,
+            _ => return Err(Error::InvalidContinuation),
+        };
+        Ok((
+            content,
+            Some(self.state).filter(|state| state.position != Position::Start),
+        ))
+    }
+
+    fn without_partitions(&mut self, mut results: Vec<Value>) -> Content {
+        self.stats.request_units += Stats::default().price();
+        results.retain(|_| self.count_row());
+        Content::Ordered(results)
+    }
+
+    /// Counts a result. Returns whether `OFFSET` and the limit let it through.
     fn count_row(&mut self) -> bool {
-        self.token.passed += 1;
-        self.statement.distinct
-            || (self.token.passed > self.statement.offset
-                && self.token.passed <= self.statement.end())
+        self.state.passed += 1;
+        self.statement.distinct.is_some()
+            || (self.state.passed > self.statement.offset
+                && self.state.passed <= self.statement.end())
+    }
+
+    fn needs_more(&self) -> bool {
+        self.state.passed < self.statement.rows_needed()
     }
 
     /// How many more rows to fetch for a page that already has `rows` rows. That includes up to
     /// `skipped_max` rows that `OFFSET` will skip.
     fn wanted(&self, rows: usize, skipped_max: u64) -> usize {
         let statement = self.statement;
-        let passed = self.token.passed;
-        let skipped = if statement.distinct {
-            0
-        } else {
-            statement.offset.saturating_sub(passed).min(skipped_max)
+        let passed = self.state.passed;
+        let skipped = match statement.distinct {
+            Some(_) => 0,
+            None => statement.offset.saturating_sub(passed).min(skipped_max),
         };
-        let rows_left = self.sql.page_size.map_or(PAGE_ROWS, usize::from) - rows;
+        let usual_rows = if statement.joins.is_empty() {
+            PAGE_ROWS
+        } else {
+            JOINED_PAGE_ROWS
+        };
+        let rows_left = self.sql.page_size.map_or(usual_rows, usize::from) - rows;
         let wanted = skipped
             .saturating_add(rows_left as u64)
             .min(statement.rows_needed().saturating_sub(passed));
         wanted.try_into().unwrap_or(usize::MAX)
     }
 
-    fn stream(&mut self) -> Result<Vec<Value>> {
+    /// Each partition's share of `total_bytes`.
+    fn share_of_bytes(&self, total_bytes: usize) -> usize {
+        (total_bytes / self.fan_out.count()).max(RESPONSE_BYTES_MIN)
+    }
+
+    fn stream(&mut self, from: Place) -> Result<Content> {
         let mut rows = Vec::new();
-        while let wanted @ 1.. = self.wanted(rows.len(), SKIPPED_ROWS_MAX) {
+        let mut bytes = 0;
+        let mut resume = Some(from);
+        while let wanted @ 1.. = self.wanted(rows.len(), SKIPPED_ROWS_MAX)
+            && let Some(from) = resume.take()
+        {
             let request = Stream {
                 sql: self.sql.clone(),
-                ordinal: self.token.ordinal,
+                from,
                 count: share_of(wanted, self.fan_out.count()),
+                bytes_max: self.share_of_bytes(RESPONSES_BYTES),
             };
             let Run { items, next } =
                 Run::interleave(self.fan_out.send_to_all(self.stats, &request)?);
-            let next = items.get(wanted).map(|&(ordinal, _)| ordinal).or(next);
-            rows.extend(
-                items
-                    .into_iter()
-                    .take(wanted)
-                    .filter(|_| self.count_row())
-                    .map(|(_, row)| row.0),
-            );
-            self.token.ordinal = next.unwrap_or_default();
-            self.has_more = next.is_some() && self.token.passed < self.statement.rows_needed();
-            if !self.has_more
-                || self
-                    .deadline
-                    .is_some_and(|deadline| Instant::now() >= deadline)
-            {
+            resume = items.get(wanted).map(|(place, _)| place.clone()).or(next);
+            for (_, row) in items.into_iter().take(wanted).filter(|_| self.count_row()) {
+                bytes += memory_bytes(&row.0);
+                rows.push(row.0);
+            }
+            if self.deadline.has_passed() || bytes >= page_bytes_max(&self.sql) {
                 break;
             }
         }
-        Ok(rows)
+        self.state.position = resume
+            .filter(|_| self.needs_more())
+            .map_or(Position::Start, Position::At);
+        Ok(Content::Ordered(rows))
     }
 
-    /// The next page of a paged vector search, or `None` if some partition has no index for the
-    /// order.
-    fn page_through(&mut self) -> Result<Option<Vec<Value>>> {
+    /// The next page of a paged vector search, or `None` if some partition has no index for the order.
+    fn page_through(&mut self, mut ordinals: RoaringTreemap) -> Result<Option<Content>> {
         let count = self.wanted(0, u64::MAX);
-        let delivered = Delivered {
-            ordinals: Cow::Borrowed(&self.token.delivered),
-            partitions: self.fan_out.count(),
-        };
-        let responses = self.fan_out.send_to_all(
-            self.stats,
-            &PageThrough {
-                sql: self.sql.clone(),
-                delivered,
-                count,
+        let request = PageThrough {
+            sql: self.sql.clone(),
+            delivered: Delivered {
+                ordinals: Cow::Borrowed(&ordinals),
+                partitions: self.fan_out.count(),
             },
-        )?;
-        let Some((lists, more)) = responses.into_iter().collect::<Option<(Vec<_>, Vec<_>)>>()
-        else {
+            count,
+            bytes_max: self.share_of_bytes(page_bytes_max(&self.sql)),
+        };
+        let responses = self.fan_out.send_to_all(self.stats, &request)?;
+        let Some(responses) = responses.into_iter().collect::<Option<Vec<_>>>() else {
             return Ok(None);
         };
-        let mut best: Vec<_> = lists.into_iter().flatten().collect();
-        let has_more = best.len() > count || more.contains(&true);
+        let cut_short = responses.iter().filter(|response| response.is_cut_short);
+        let last_ranks =
+            cut_short.filter_map(|response| response.rows.last().map(|row| (row.key, row.ordinal)));
+        let rank_max = last_ranks.min();
+        let mut has_more = responses.iter().any(|response| response.has_more);
+        let mut best = Vec::from_iter(responses.into_iter().flat_map(|response| response.rows));
+        has_more |= best.len() > count;
+        best.retain(|row| rank_max.is_none_or(|rank_max| (row.key, row.ordinal) <= rank_max));
         keep_best(&mut best, count as u64);
-        self.token
-            .delivered
-            .extend(best.iter().map(|ranked| ranked.ordinal));
-        let rows = best
-            .into_iter()
-            .filter_map(|ranked| ranked.row)
-            .filter(|_| self.count_row())
-            .map(|row| row.0)
-            .collect();
-        self.has_more = has_more && self.token.passed < self.statement.rows_needed();
-        Ok(Some(rows))
+        ordinals.extend(best.iter().map(|ranked| ranked.ordinal));
+        let rows = best.into_iter().filter_map(|ranked| ranked.row);
+        let rows = rows.filter(|_| self.count_row()).map(|row| row.0).collect();
+        if has_more && self.needs_more() {
+            self.state.position = Position::Delivered(ordinals);
+        }
+        Ok(Some(Content::Ordered(rows)))
     }
 
     /// Resumes each unfinished partition from its bookmark.
-    fn advance(&mut self) -> Result<super::Content> {
-        let statement = self.statement;
-        let numbers = self.fan_out.numbers.clone();
-        let bookmarks = match std::mem::take(&mut self.token.bookmarks) {
-            _ if self.is_first => numbers
+    fn advance(
+        &mut self,
+        bookmarks: Vec<(u32, Bookmark)>,
+        window: &Window,
+        outlives_page: bool,
+    ) -> Result<Content> {
+        let (numbers, bookmarks): (Vec<_>, Vec<_>) = bookmarks.into_iter().unzip();
+        let share = |from| Share {
+            window: window.clone(),
+            from,
+            bytes_max: self.share_of_bytes(RESPONSES_BYTES),
+            keeps_cache: outlives_page && self.fan_out.keeps_caches(),
+        };
+        let requests = Vec::from_iter(
+            bookmarks
+                .into_iter()
+                .map(|from| Advance(self.sql.clone(), share(from))),
+        );
+        let position = |number| {
+            self.fan_out
+                .numbers
                 .iter()
-                .map(|&number| (number, Bookmark::default()))
-                .collect(),
-            none if none.is_empty() => return Err(Error::InvalidContinuation),
-            bookmarks => bookmarks,
+                .position(|other| other == number)
         };
-        let requests: Vec<_> = bookmarks
-            .iter()
-            .map(|&(_, bookmark)| Advance(self.sql.clone(), bookmark))
-            .collect();
-        let position = |(&(number, _), request)| {
-            Some((numbers.iter().position(|&other| other == number)?, request))
-        };
-        let addressed: Vec<_> = bookmarks
+        let addressed = numbers
             .iter()
             .zip(&requests)
-            .map(position)
+            .map(|(number, request)| Some((position(number)?, request)));
+        let addressed: Vec<_> = addressed
             .collect::<Option<_>>()
             .ok_or(Error::InvalidContinuation)?;
 
-        let mut best = Vec::new();
-        let mut subtotals = vec![Subtotal::default(); statement.aggregates.len()];
-        for ((partial, _), &(number, _)) in self
+        let mut entries = Vec::new();
+        let mut unfinished = Vec::new();
+        for ((partial, _), number) in self
             .fan_out
             .send(self.stats, &addressed)?
             .into_iter()
-            .zip(&bookmarks)
+            .zip(numbers)
         {
-            self.token
-                .bookmarks
-                .extend(partial.next.map(|next| (number, next)));
-            best.extend(
-                partial
-                    .best
-                    .into_iter()
-                    .map(|ranked| ranked.map(|row| row.0)),
-            );
-            statement.add_subtotals(&mut subtotals, &partial.subtotals);
+            unfinished.extend(partial.next.map(|next| (number, next)));
+            entries.extend(partial.entries);
         }
-        self.has_more = !self.token.bookmarks.is_empty();
-        keep_best(&mut best, statement.rows_needed());
-        Ok(if subtotals.is_empty() {
-            super::Content::Ranked(best)
-        } else {
-            super::Content::Subtotals(subtotals)
-        })
+        if !unfinished.is_empty() {
+            self.state.position = Position::Bookmarks(unfinished);
+        }
+        Ok(Content::Unmerged(entries))
     }
 }

@@ -99,7 +99,7 @@ impl Planner<'_> {
     ) -> Result<Option<Position>> {
         let reader = self.reader;
         let start = self.start;
-        if shards.is_empty() || predicate.is_empty() {
+        if shards.is_empty() || predicate.is_empty() && reader.expired()?.is_empty() {
             return self.search_shards(shards, None, true);
         }
         let documents = reader.counts()?.documents;
@@ -385,6 +385,7 @@ impl Planner<'_> {
             if let Some(score) = index
                 .inline_vector(&document.body)
                 .and_then(|own| metric.score(vector, &own))
+                && !reader.expired()?.contains(document.number.0)
                 && let Some(document) = predicate.apply(document)?
             {
                 reader.stats().vector_reads += 1;

@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use super::functions::numbers;
 use super::functions::numbers::Numeric;
-use crate::document::order;
 use crate::document::order::{Ordered, Type};
+use crate::document::{memory_bytes, order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Aggregate {
@@ -23,9 +23,17 @@ pub(crate) struct Subtotal {
     /// Whole numbers are summed apart, so that their sum is exact in any order.
     wholes: i128,
     fractions: Sum,
-    extreme: Option<Ordered>,
+    /// With its document's ordinal. Equal numbers can be written differently, and the first one counts.
+    extreme: Option<(Ordered, u64)>,
     /// Whether a value of an unsupported type has been seen, which makes the result undefined.
     spoilt: bool,
+}
+
+impl Subtotal {
+    pub fn memory_bytes(&self) -> usize {
+        let extreme = self.extreme.as_ref();
+        size_of::<Self>() + extreme.map_or(0, |(extreme, _)| memory_bytes(&extreme.0))
+    }
 }
 
 /// A compensated sum: it tracks the rounding error, so that the order of the terms rarely affects
@@ -58,14 +66,14 @@ impl Aggregate {
             .find_map(|(known, aggregate)| known.eq_ignore_ascii_case(name).then_some(aggregate))
     }
 
-    /// Adds `rows` rows that have `value`.
-    pub fn add(self, subtotal: &mut Subtotal, value: &Value, rows: u64) {
+    /// Adds `rows` rows that have `value`, of which the first is in the document with this `ordinal`.
+    pub fn add(self, subtotal: &mut Subtotal, value: &Value, rows: u64, ordinal: u64) {
         subtotal.count += rows;
         match (self, Numeric::of(value)) {
             _ if rows == 0 => {}
             (Self::Count, _) => {}
             (Self::Min | Self::Max, _) if Type::of(value).is_scalar() => {
-                self.update_extreme(subtotal, value)
+                self.update_extreme(subtotal, value, ordinal)
             }
             (Self::Sum | Self::Average, Some(Numeric::Whole(whole))) => {
                 subtotal.wholes += whole * i128::from(rows)
@@ -77,13 +85,16 @@ impl Aggregate {
         }
     }
 
-    fn update_extreme(self, subtotal: &mut Subtotal, value: &Value) {
-        let wins = |Ordered(extreme): &Ordered| match self {
-            Self::Min => order::total(value, extreme).is_lt(),
-            _ => order::total(value, extreme).is_gt(),
+    fn update_extreme(self, subtotal: &mut Subtotal, value: &Value, ordinal: u64) {
+        let wins = |(Ordered(extreme), first): &(Ordered, u64)| {
+            let order = match self {
+                Self::Min => order::total(value, extreme),
+                _ => order::total(extreme, value),
+            };
+            order.then(ordinal.cmp(first)).is_lt()
         };
         if subtotal.extreme.as_ref().is_none_or(wins) {
-            subtotal.extreme = Some(Ordered(value.clone()));
+            subtotal.extreme = Some((Ordered(value.clone()), ordinal));
         }
     }
 
@@ -93,10 +104,9 @@ impl Aggregate {
         subtotal.fractions.add(other.fractions.rounded);
         subtotal.fractions.lost += other.fractions.lost;
         subtotal.spoilt |= other.spoilt;
-        other
-            .extreme
-            .iter()
-            .for_each(|Ordered(value)| self.update_extreme(subtotal, value));
+        if let Some((Ordered(value), ordinal)) = &other.extreme {
+            self.update_extreme(subtotal, value, *ordinal);
+        }
     }
 
     pub fn finish(self, subtotal: Subtotal) -> Option<Value> {
@@ -105,7 +115,7 @@ impl Aggregate {
         match self {
             _ if subtotal.spoilt => None,
             Self::Count => Some(subtotal.count.into()),
-            Self::Min | Self::Max => subtotal.extreme.map(|extreme| extreme.0),
+            Self::Min | Self::Max => subtotal.extreme.map(|(extreme, _)| extreme.0),
             Self::Sum if fractions == 0.0 => Numeric::Whole(subtotal.wholes).into_value(),
             Self::Sum => numbers::float(sum),
             Self::Average => numbers::float(sum / subtotal.count as f64),

@@ -59,9 +59,12 @@ impl Distance {
             "datatype" => drop(choice::<crate::Element>(name, value)?),
             "searchlistsizemultiplier" => self.list_multiplier = Some(multiplier()?),
             "quantizedvectorlistmultiplier" => self.rerank_multiplier = Some(multiplier()?),
+            // The planner weighs the filter against the search by itself, so this is only checked.
+            "filterpriority" if value.as_f64().is_some_and(|priority| priority >= 0.0) => {}
+            "filterpriority" => return Err(format!("{name} must be a number of at least 0")),
             _ => {
                 return Err(format!(
-                    "VectorDistance has no option {:?}; it has distanceFunction, dataType, \
+                    "VectorDistance has no option {:?}; it has distanceFunction, dataType, filterPriority, \
                      searchListSizeMultiplier and quantizedVectorListMultiplier",
                     excerpt(name)
                 ));

@@ -4,15 +4,17 @@
 //! operands of the wrong type. Logic is three-valued, and only `true` keeps a row.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 
 use serde_json::{Map, Value};
 
-use super::expr::{Comparison, Distance, Expr, Operator, Step};
-use super::functions::function::Evaluated;
-use crate::Metric;
+use super::expr::{Comparison, Distance, Expr, Operator, Slot, Step};
+use super::functions::function::{Evaluated, connect};
+use super::meter::Meter;
 use crate::document::order::Type;
 use crate::document::path::Path;
-use crate::document::{float_to_json, order, vector_from_json};
+use crate::document::{float_to_json, memory_bytes, order, vector_from_json};
+use crate::{Metric, Result};
 
 /// An indexed path, and the vector that its index holds for the document.
 pub(crate) struct HeldVector<'a> {
@@ -21,12 +23,77 @@ pub(crate) struct HeldVector<'a> {
     pub vector: Option<Vec<f32>>,
 }
 
-/// What the names in an expression stand for.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Scope<'a> {
-    pub document: Option<&'a Value>,
+/// The property that is the time of a document's last write, in seconds since 1970.
+pub(crate) const TIMESTAMP: &str = "_ts";
+/// The property that is a document's version, in quotes.
+pub(crate) const ETAG: &str = "_etag";
+
+/// A document, and what the store knows of it besides its body.
+#[derive(Clone, Copy)]
+pub(crate) struct Subject<'a> {
+    pub body: &'a Value,
     pub vectors: &'a [HeldVector<'a>],
-    pub aggregates: &'a [Option<Value>],
+    pub ordinal: u64,
+    pub version: u64,
+    pub written_ms: Option<u64>,
+}
+
+impl<'a> Subject<'a> {
+    /// A property of the body hides the system property of the same name.
+    fn get(&self, steps: &[Step]) -> Evaluated<'a> {
+        match (follow(self.body, steps), steps) {
+            (Some(value), _) => Some(Cow::Borrowed(value)),
+            (None, [Step::Name(name)]) if name == TIMESTAMP => {
+                Some(Cow::Owned((self.written_ms? / 1000).into()))
+            }
+            (None, [Step::Name(name)]) if name == ETAG => {
+                Some(Cow::Owned(format!("\"{}\"", self.version).into()))
+            }
+            _ => None,
+        }
+    }
+}
+
+fn follow<'a>(value: &'a Value, steps: &[Step]) -> Option<&'a Value> {
+    steps
+        .iter()
+        .try_fold(value, |value, step| step.follow(value))
+}
+
+/// A variable's value, and the variables that were bound before it.
+struct Binding<'a> {
+    slot: Slot,
+    value: &'a Value,
+    outer: Option<&'a Binding<'a>>,
+}
+
+/// What the names in an expression stand for.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope<'a> {
+    pub document: Option<&'a Subject<'a>>,
+    pub meter: &'a Meter<'a>,
+    variables: Option<&'a Binding<'a>>,
+}
+
+/// Runs `work` with `slot` bound to `value`, and with no document. It fails if that passes a limit.
+pub(crate) fn evaluate_with<T>(
+    slot: Slot,
+    value: &Value,
+    work: impl FnOnce(&Scope<'_>) -> T,
+) -> Result<T> {
+    let meter = Meter::new(Some(value));
+    let outcome = Scope::new(&meter).with(slot, value, work);
+    meter.check().map(|()| outcome)
+}
+
+/// Runs `work` in the scope of `document`. It fails if that passes a limit.
+pub(crate) fn evaluate<T>(document: &Subject<'_>, work: impl FnOnce(&Scope<'_>) -> T) -> Result<T> {
+    let meter = Meter::new(Some(document.body));
+    let outcome = work(&Scope {
+        document: Some(document),
+        ..Scope::new(&meter)
+    });
+    meter.check().map(|()| outcome)
 }
 
 pub(crate) fn compare(
@@ -39,52 +106,75 @@ pub(crate) fn compare(
     (is_ordered || !comparison.is_ordering()).then(|| comparison.holds(order::total(a, b)))
 }
 
-/// `AND` if `decisive` is false, and `OR` if it is true.
-fn connect(decisive: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
-    let mut result = Some(!decisive);
-    for truth in truths {
-        match truth {
-            Some(truth) if truth == decisive => return Some(decisive),
-            Some(_) => {}
-            None => result = None,
+impl<'a> Scope<'a> {
+    pub fn new(meter: &'a Meter<'a>) -> Self {
+        Self {
+            document: None,
+            meter,
+            variables: None,
         }
     }
-    result
-}
 
-impl<'a> Scope<'a> {
+    /// Runs `work` with one more variable.
+    pub fn with<T>(&self, slot: Slot, value: &Value, work: impl FnOnce(&Scope<'_>) -> T) -> T {
+        let binding = Binding {
+            slot,
+            value,
+            outer: self.variables,
+        };
+        work(&Scope {
+            variables: Some(&binding),
+            ..*self
+        })
+    }
+
     pub fn holds(&self, condition: &'a Expr) -> bool {
         self.truth(condition) == Some(true)
     }
 
     fn truth(&self, expr: &'a Expr) -> Option<bool> {
-        self.value(expr)?.as_bool()
+        self.meter.temporarily(|| self.value(expr)?.as_bool())
     }
 
+    /// The value of `expr`, whose memory stays reserved.
     pub fn owned(&self, expr: &'a Expr) -> Option<Value> {
-        self.value(expr).map(Cow::into_owned)
+        let value = self.value(expr)?;
+        if let Cow::Borrowed(value) = value {
+            self.meter.reserve(memory_bytes(value))?;
+        }
+        Some(value.into_owned())
     }
 
+    /// The value of `expr`. If that is newly made, its memory stays reserved.
     pub fn value(&self, expr: &'a Expr) -> Evaluated<'a> {
-        let found = match expr {
-            Expr::Constant(value) => value.as_ref(),
-            Expr::Path(steps) => steps
-                .iter()
-                .try_fold(self.document?, |value, step| step.follow(value)),
-            Expr::Aggregate(position) => self.aggregates.get(*position)?.as_ref(),
+        match expr {
+            Expr::Constant(value) => value.as_ref().map(Cow::Borrowed),
+            Expr::NotFinite(_) => None,
+            Expr::Path(steps) => self.document?.get(steps),
+            Expr::Variable(slot, steps) => {
+                let mut bindings = std::iter::successors(self.variables, |binding| binding.outer);
+                follow(bindings.find(|binding| binding.slot == *slot)?.value, steps)
+                    .map(Cow::Borrowed)
+            }
             Expr::Apply {
                 operator, operands, ..
-            } => return self.apply(operator, operands).map(Cow::Owned),
-        };
-        found.map(Cow::Borrowed)
+            } => {
+                let value = self.meter.temporarily(|| self.apply(operator, operands))?;
+                self.meter.admit(&value).map(|()| Cow::Owned(value))
+            }
+        }
     }
 
     fn apply(&self, operator: &'a Operator, operands: &'a [Expr]) -> Option<Value> {
-        let operand = |at: usize| self.value(&operands[at]);
+        self.meter.step(1)?;
+        let operand = |at: usize| {
+            let value = self.value(&operands[at])?;
+            self.meter.step_over(&value).map(|()| value)
+        };
         let truths = || operands.iter().map(|operand| self.truth(operand));
         Some(match operator {
             Operator::Member => Step::named_by(&*operand(1)?)?
-                .follow(&*operand(0)?)?
+                .follow(&*self.value(&operands[0])?)?
                 .clone(),
             Operator::Array => operands
                 .iter()
@@ -106,7 +196,15 @@ impl<'a> Scope<'a> {
             Operator::Compare(comparison) => {
                 compare(*comparison, operand(0).as_deref(), operand(1).as_deref())?.into()
             }
-            Operator::In => {
+            Operator::In { is_sorted: true } if operands.len() > 1 => {
+                let subject = operand(0)?;
+                let order = |item: &Expr| match item {
+                    Expr::Constant(Some(item)) => order::total(item, &subject),
+                    _ => Ordering::Less,
+                };
+                operands[1..].binary_search_by(order).is_ok().into()
+            }
+            Operator::In { .. } => {
                 let subject = operand(0);
                 let equals = |at| {
                     compare(
@@ -128,10 +226,13 @@ impl<'a> Scope<'a> {
                 ];
                 connect(false, bounds.into_iter().map(within))?.into()
             }
-            Operator::Call(function) => {
-                function.call(&(0..operands.len()).map(operand).collect::<Vec<_>>())?
-            }
+            Operator::Call(function) => function.call(
+                &Vec::from_iter((0..operands.len()).map(operand)),
+                self.meter,
+            )?,
             Operator::Distance(distance) => self.distance(distance, operands)?,
+            Operator::DocumentId => self.document?.ordinal.into(),
+            Operator::Subquery(kind, statement) => self.subquery(*kind, statement)?,
         })
     }
 
@@ -164,6 +265,9 @@ impl<'a> Scope<'a> {
         let Expr::Path(steps) = operand else {
             return None;
         };
-        self.vectors.iter().find(|held| held.path.is(steps))
+        self.document?
+            .vectors
+            .iter()
+            .find(|held| held.path.is(steps))
     }
 }

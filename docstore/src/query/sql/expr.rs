@@ -1,11 +1,13 @@
 //! A parsed expression.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::functions::function::Function;
+use super::functions::function::{Function, Varies};
 use super::functions::numbers;
+use super::statement::Statement;
 use crate::Metric;
 
 /// The most levels in an expression, which bounds every recursion over one.
@@ -17,13 +19,29 @@ pub(crate) enum Expr {
     Constant(Option<Value>),
     /// A path into the document. With no steps, it is the whole document.
     Path(Vec<Step>),
-    /// The result of the statement's aggregate at this position.
-    Aggregate(usize),
+    /// A path into the value that a join or a group has bound.
+    Variable(Slot, Vec<Step>),
+    /// `NaN` or an infinity. No value can be one, so it is undefined wherever
+    /// [simplification](super::simplify) has not given it a meaning.
+    NotFinite(f64),
     Apply {
         operator: Operator,
         operands: Vec<Expr>,
         levels: usize,
     },
+}
+
+/// Identifies a variable within a query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(pub u32);
+
+/// What becomes of the rows of a subquery.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Subquery {
+    /// The only row, or undefined.
+    Scalar,
+    Exists,
+    Array,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,14 +64,23 @@ pub(crate) enum Operator {
     Or,
     Compare(Comparison),
     /// Whether the first operand equals any other.
-    In,
+    In {
+        /// Whether the others are defined constants, in ascending order.
+        is_sorted: bool,
+    },
     /// Whether the first operand is from the second to the third.
     Between,
     Call(&'static Function),
     Distance(Box<Distance>),
+    /// The document's ordinal. The operand is the document.
+    DocumentId,
+    /// It has no operands.
+    Subquery(Subquery, Arc<Statement>),
 }
 
 impl Operator {
+    pub const IN: Self = Self::In { is_sorted: false };
+
     /// A call of a built-in function. `name` must be a known function, so it cannot be user input.
     pub fn function(name: &str) -> Self {
         Self::Call(Function::named(name).expect("it is in the tables"))
@@ -157,6 +184,10 @@ impl Expr {
         }
     }
 
+    pub fn is_distance(&self) -> bool {
+        matches!(self.parts(), Some((Operator::Distance(_), _)))
+    }
+
     /// The conditions that must all be true for this one to be.
     pub fn conjuncts(&self) -> &[Self] {
         match self.parts() {
@@ -165,27 +196,90 @@ impl Expr {
         }
     }
 
-    /// Calls `visit` with each path that it reads, and whether `VectorDistance` is what reads it.
-    pub fn paths<'a>(&'a self, visit: &mut impl FnMut(&'a [Step], bool)) {
-        match self {
-            Self::Path(steps) => visit(steps, false),
-            Self::Apply {
-                operator, operands, ..
-            } => {
-                for operand in operands {
-                    match (operator, operand) {
-                        (Operator::Distance(_), Self::Path(steps)) => visit(steps, true),
-                        _ => operand.paths(visit),
-                    }
-                }
+    /// Calls `visit` with it and with everything within it, in subqueries too. It leaves out what is
+    /// within an expression for which `visit` returns false.
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Self) -> bool) {
+        if visit(self)
+            && let Some((operator, operands)) = self.parts()
+        {
+            operands.iter().for_each(|operand| operand.walk(visit));
+            if let Operator::Subquery(_, statement) = operator {
+                statement.for_each_expr(&mut |expr| expr.walk(visit));
             }
-            Self::Constant(_) | Self::Aggregate(_) => {}
         }
     }
 
+    /// Replaces each outermost expression for which `replacement` has one.
+    pub fn replace(&mut self, replacement: &dyn Fn(&Self) -> Option<Self>) {
+        if let Some(new) = replacement(self) {
+            *self = new;
+        } else if let Self::Apply {
+            operator, operands, ..
+        } = self
+        {
+            operands
+                .iter_mut()
+                .for_each(|operand| operand.replace(replacement));
+            if let Operator::Subquery(_, statement) = operator {
+                Arc::make_mut(statement).change_each_expr(&|expr| expr.replace(replacement));
+            }
+        }
+    }
+
+    /// Whether it, or anything within it, passes `test`.
+    pub fn has(&self, test: impl Fn(&Self) -> bool) -> bool {
+        let mut has = false;
+        self.walk(&mut |expr| {
+            has = has || test(expr);
+            !has
+        });
+        has
+    }
+
+    /// Calls `visit` with each path that it reads, and whether `VectorDistance` is what reads it.
+    pub fn paths<'a>(&'a self, visit: &mut dyn FnMut(&'a [Step], bool)) {
+        self.walk(&mut |expr| {
+            match (expr, expr.parts()) {
+                (Self::Path(steps), _) => visit(steps, false),
+                (_, Some((Operator::Distance(_), operands))) => {
+                    for operand in operands {
+                        match operand {
+                            Self::Path(steps) => visit(steps, true),
+                            _ => operand.paths(visit),
+                        }
+                    }
+                }
+                (_, Some((Operator::DocumentId, _))) => {}
+                _ => return true,
+            }
+            false
+        });
+    }
+
     pub fn reads_document(&self) -> bool {
-        let mut reads = false;
-        self.paths(&mut |_, _| reads = true);
-        reads
+        self.has(|expr| matches!(expr, Self::Path(_)))
+    }
+
+    pub fn reads_any(&self, slots: &[Slot]) -> bool {
+        self.has(|expr| matches!(expr, Self::Variable(slot, _) if slots.contains(slot)))
+    }
+
+    /// Whether it can give another value for the same document, as `RAND()` does.
+    pub fn varies(&self) -> bool {
+        self.has(|expr| {
+            matches!(expr.parts(), Some((Operator::Call(call), _)) if call.varies == Varies::WithEachCall)
+        })
+    }
+
+    /// Whether it is certain to have a value.
+    pub fn is_always_defined(&self) -> bool {
+        match self {
+            Self::Constant(value) => value.is_some(),
+            Self::Path(steps) | Self::Variable(_, steps) => steps.is_empty(),
+            _ => matches!(
+                self.parts(),
+                Some((Operator::Array | Operator::Object(_), _))
+            ),
+        }
     }
 }

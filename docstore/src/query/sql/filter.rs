@@ -74,8 +74,9 @@ impl Filter {
     /// syntax, or has a parameter with no value.
     pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
         let mut parser = Parser::new(text, parameters)?;
+        parser.names.push(("c", Expr::Path(Vec::new())));
         let condition = parser.expression()?;
-        parser.finish(Some("c"))?;
+        parser.finish()?;
         Ok(Self {
             condition: Some(condition),
             source: Some(Source::new(text, parameters, &parser.used)),
@@ -179,7 +180,7 @@ impl Property {
 
     /// It equals one of `values`.
     pub fn one_of<V: Into<Value>>(self, values: impl IntoIterator<Item = V>) -> Filter {
-        self.apply(Operator::In, values.into_iter().map(Into::into))
+        self.apply(Operator::IN, values.into_iter().map(Into::into))
     }
 
     /// It is an array that has `value` as an element.

@@ -22,6 +22,12 @@ pub(super) struct Token<'a> {
     pub offset: usize,
 }
 
+impl Token<'_> {
+    pub fn end(&self) -> usize {
+        self.offset + self.text.len()
+    }
+}
+
 /// Each symbol comes before any symbol that is a prefix of it.
 const SYMBOLS: [&str; 32] = [
     ">>>", "<<", ">>", "<=", ">=", "<>", "!=", "||", "??", "=", "<", ">", "+", "-", "*", "/", "%",
@@ -44,9 +50,13 @@ pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, Inval
             character.is_whitespace() || character == '\u{feff}'
         });
         offset = text.len() - rest.len();
-        match rest.starts_with("--") {
-            true => offset += rest.find('\n').unwrap_or(rest.len()),
-            false => break,
+        if rest.starts_with("--") {
+            offset += rest.find('\n').unwrap_or(rest.len());
+        } else if let Some(comment) = rest.strip_prefix("/*") {
+            let unclosed = || InvalidQuery::at(text, offset, "this comment is never closed");
+            offset += comment.find("*/").ok_or_else(unclosed)? + "/**/".len();
+        } else {
+            break;
         }
     }
     let rest = &text[offset..];

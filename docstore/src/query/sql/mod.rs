@@ -2,14 +2,14 @@
 //!
 //! It knows nothing of storage. Parameters become constants of the parsed tree, and are never text.
 //!
-//! Each layer uses only those before it:
-//!
-//! 1. [`functions`] and [`aggregate`]: operations on values.
-//! 2. [`expr`] and [`paths`]: the tree of an expression.
-//! 3. [`eval`]: the value of a tree for one document.
-//! 4. [`simplify`] and [`distance`]: build trees in the form that the planner expects.
-//! 5. [`lexer`], [`parser`], [`operand`] and [`statement`]: the syntax.
-//! 6. [`parsed`] and [`filter`]: the public types.
+//! | Modules | Their job |
+//! |---|---|
+//! | [`functions`], [`aggregate`], [`meter`] | Operations on values, and the limits on them |
+//! | [`expr`], [`paths`], [`statement`], [`grouping`] | The tree of a query |
+//! | [`eval`], [`joins`] | The values and the rows that a tree gives for one document |
+//! | [`simplify`], [`distance`], [`rewrite`] | Build trees in the form that the planner expects |
+//! | [`lexer`], [`parser`], [`operand`], [`select`], [`from`] | The syntax |
+//! | [`parsed`], [`filter`] | The public types |
 
 pub(crate) mod aggregate;
 mod distance;
@@ -17,12 +17,18 @@ mod error;
 pub(crate) mod eval;
 pub(crate) mod expr;
 mod filter;
+mod from;
 pub(crate) mod functions;
+pub(crate) mod grouping;
+mod joins;
 mod lexer;
+pub(crate) mod meter;
 mod operand;
-mod parsed;
+pub(crate) mod parsed;
 mod parser;
 mod paths;
+mod rewrite;
+mod select;
 mod simplify;
 mod source;
 pub(crate) mod statement;

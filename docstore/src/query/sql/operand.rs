@@ -1,14 +1,18 @@
-//! Parses what stands between operators: literals, paths, parameters and calls.
+//! Parses what stands between operators: literals, paths, parameters, calls and subqueries.
 
 use serde_json::Value;
 
 use super::aggregate::Aggregate;
-use super::expr::{Distance, Expr, Operator};
-use super::functions::function::Function;
+use super::expr::{Distance, Expr, Operator, Subquery};
+use super::functions::dates::CLOCK;
+use super::functions::function::{Function, Varies};
+use super::functions::patterns::unsupported_syntax;
+use super::grouping::Grouping;
 use super::lexer::{Kind, Token};
 use super::parser::{Parsed, Parser};
+use super::statement::{Statement, Values};
 use crate::DEPTH_MAX;
-use crate::document::order;
+use crate::document::{memory_bytes, order};
 use crate::error::excerpt;
 
 /// Reserved words, which cannot be the alias of the document or of a result. After a dot, any word
@@ -19,35 +23,76 @@ const KEYWORDS: [&str; 23] = [
     "WHERE",
 ];
 
+/// Each use of a parameter is a copy of it. This bounds those after the first.
+const REPEATED_BYTES_MAX: usize = 64 << 20;
+
+/// Whether `statement` is certain to have at most one result.
+fn has_one_result(statement: &Statement) -> bool {
+    let is_single = |values: &Values| matches!(values, Values::Rows(rows) if has_one_result(rows));
+    statement.is_one_group()
+        || statement.limit.is_some_and(|limit| limit <= 1)
+        || statement.joins.iter().all(|join| is_single(&join.values))
+}
+
 impl<'a> Parser<'a> {
     pub fn sees_name(&self) -> bool {
         self.next.kind == Kind::Word && !KEYWORDS.iter().any(|keyword| self.sees(keyword))
     }
 
+    pub fn name(&mut self) -> Parsed<&'a str> {
+        match self.sees_name() {
+            true => Ok(self.advance()?.text),
+            false => Err(self.expected("a name")),
+        }
+    }
+
+    pub fn alias(&mut self) -> Parsed<Option<&'a str>> {
+        (self.takes("AS")? || self.sees_name())
+            .then(|| self.name())
+            .transpose()
+    }
+
+    /// The key after a dot or between brackets, if one comes next.
+    pub fn member(&mut self) -> Parsed<Option<Expr>> {
+        if self.takes(".")? {
+            if self.next.kind != Kind::Word {
+                return Err(self.expected("the name of a property"));
+            }
+            return Ok(Some(Expr::constant(self.advance()?.text)));
+        }
+        if !self.takes("[")? {
+            return Ok(None);
+        }
+        let key = self.expression()?;
+        self.expect("]").map(|()| Some(key))
+    }
+
     pub fn operand(&mut self) -> Parsed<Expr> {
         let mut operand = self.primary()?;
-        loop {
-            let key = if self.takes(".")? {
-                if self.next.kind != Kind::Word {
-                    return Err(self.expected("the name of a property"));
-                }
-                Expr::constant(self.advance()?.text)
-            } else if self.takes("[")? {
-                let key = self.expression()?;
-                self.expect("]").map(|()| key)?
-            } else {
-                return Ok(operand);
-            };
+        while let Some(key) = self.member()? {
             operand = Expr::apply(Operator::Member, vec![operand, key]);
             self.within_limit(operand.levels())?;
         }
+        Ok(operand)
+    }
+
+    fn subquery_value(&mut self, kind: Subquery) -> Parsed<Expr> {
+        let start = self.next.offset;
+        let statement = self.subquery(false)?;
+        if kind == Subquery::Scalar && !has_one_result(&statement) {
+            return Err(self.fault(
+                start,
+                "this subquery can have several rows; use ARRAY(...), or TOP 1",
+            ));
+        }
+        Ok(Expr::apply(
+            Operator::Subquery(kind, statement.into()),
+            Vec::new(),
+        ))
     }
 
     pub fn primary(&mut self) -> Parsed<Expr> {
         let start = self.next.offset;
-        if self.sees("SELECT") || self.sees("EXISTS") {
-            return Err(self.unsupported(start, "a subquery"));
-        }
         match (&self.next.kind, self.next.text) {
             (Kind::Literal(value), _) => {
                 let literal = Expr::constant(value.clone());
@@ -55,6 +100,9 @@ impl<'a> Parser<'a> {
             }
             (Kind::Parameter, _) => self.parameter(),
             (Kind::Word, _) if self.sees_name() => self.word(),
+            (_, "(") if self.peek()?.text.eq_ignore_ascii_case("SELECT") => {
+                self.subquery_value(Subquery::Scalar)
+            }
             (_, "(") => {
                 self.advance()?;
                 let inner = self.expression()?;
@@ -130,6 +178,15 @@ impl<'a> Parser<'a> {
             )
         })?;
         self.shallow(offset, value)?;
+        if self.used.iter().any(|&used| std::ptr::eq(used, value)) {
+            self.repeated_bytes += memory_bytes(value);
+        }
+        if self.repeated_bytes > REPEATED_BYTES_MAX {
+            return Err(self.fault(
+                offset,
+                format!("{} is too large to be used so often", excerpt(text)),
+            ));
+        }
         self.used.push(value);
         Ok(Expr::constant(value.clone()))
     }
@@ -137,6 +194,8 @@ impl<'a> Parser<'a> {
     fn word(&mut self) -> Parsed<Expr> {
         let word = self.advance()?;
         Ok(match &*word.text.to_ascii_lowercase() {
+            "exists" if self.sees("(") => self.subquery_value(Subquery::Exists)?,
+            "array" if self.sees("(") => self.subquery_value(Subquery::Array)?,
             _ if self.sees("(") => self.call(&word)?,
             "true" => Expr::constant(true),
             "false" => Expr::constant(false),
@@ -145,10 +204,10 @@ impl<'a> Parser<'a> {
             "udf" if self.sees(".") => {
                 return Err(self.unsupported(word.offset, "a user-defined function"));
             }
-            _ => {
-                self.roots.push(word);
-                Expr::Path(Vec::new())
-            }
+            _ if let Some(known) = self.look_up(word.text) => known,
+            "nan" => Expr::NotFinite(f64::NAN),
+            "infinity" => Expr::NotFinite(f64::INFINITY),
+            _ => self.resolve(word),
         })
     }
 
@@ -156,7 +215,13 @@ impl<'a> Parser<'a> {
         if let Some(aggregate) = Aggregate::named(name.text) {
             return self.aggregate(aggregate, name);
         }
-        let arguments = self.enclosed(")", Self::expression)?;
+        let mut arguments = self.enclosed(")", Self::expression)?;
+        if name.text.eq_ignore_ascii_case("DOCUMENTID") {
+            return match arguments == [Expr::Path(Vec::new())] {
+                true => Ok(Expr::apply(Operator::DocumentId, arguments)),
+                false => Err(self.fault(name.offset, "DOCUMENTID takes the name of the document")),
+            };
+        }
         if name.text.eq_ignore_ascii_case("VectorDistance") {
             return Distance::call(arguments).map_err(|message| self.fault(name.offset, message));
         }
@@ -166,11 +231,22 @@ impl<'a> Parser<'a> {
         function
             .admit(arguments.len())
             .map_err(|message| self.fault(name.offset, message))?;
+        if function.name.starts_with("REGEX")
+            && let Some(Some(Value::String(pattern))) = arguments[1].as_constant()
+            && let Some(what) = unsupported_syntax(pattern)
+        {
+            return Err(self.unsupported(name.offset, what));
+        }
+        if function.varies == Varies::WithTime {
+            self.reads_clock = true;
+            let clock = || Expr::apply(Operator::function(CLOCK), Vec::new());
+            arguments.push(self.now.map_or_else(clock, Expr::constant));
+        }
         Ok(Expr::apply(Operator::Call(function), arguments))
     }
 
     fn aggregate(&mut self, aggregate: Aggregate, name: &Token<'_>) -> Parsed<Expr> {
-        let Some(mut aggregates) = self.aggregates.take() else {
+        let Some(mut grouping) = self.grouping.take() else {
             let message = format!(
                 "{} can only be among the results, and not within another aggregate",
                 name.text
@@ -186,9 +262,9 @@ impl<'a> Parser<'a> {
             false => self.expression()?,
         };
         self.expect(")")?;
-        aggregates.push((aggregate, argument));
-        Ok(Expr::Aggregate(
-            self.aggregates.insert(aggregates).len() - 1,
-        ))
+        let result = Grouping::aggregate(grouping.slot, grouping.aggregates.len());
+        grouping.aggregates.push((aggregate, argument));
+        self.grouping = Some(grouping);
+        Ok(result)
     }
 }

@@ -26,6 +26,18 @@ pub struct Sql {
     pub(crate) time_budget: Duration,
     pub(crate) page_size: Option<NonZeroUsize>,
     pub(crate) method: FilterMethod,
+    pub(crate) reads_clock: bool,
+    preparation: Preparation,
+}
+
+/// How a query has been prepared for one run.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Preparation {
+    /// The time of the run in ticks, if the query reads the clock. That is then a constant, which the
+    /// property index can look up.
+    pub now: Option<i64>,
+    /// See [`Statement::with_distinct_as_groups`].
+    pub has_distinct_as_groups: bool,
 }
 
 impl Sql {
@@ -34,7 +46,7 @@ impl Sql {
     /// ```
     /// # use chainleaf_docstore::{Error, Sql};
     /// assert!(Sql::parse("SELECT c.title FROM c WHERE c.year < 1900").is_ok());
-    /// let refused = Sql::parse("SELECT c.year FROM c GROUP BY c.year");
+    /// let refused = Sql::parse("SELECT VALUE ST_AREA(c.region) FROM c");
     /// assert!(matches!(refused, Err(Error::InvalidQuery(cause)) if cause.unsupported));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
@@ -54,8 +66,14 @@ impl Sql {
     /// [`Error::InvalidQuery`] if the text is malformed, is nested too deeply, uses unsupported
     /// syntax, or has a parameter with no value.
     pub fn with_parameters(text: &str, parameters: &[(&str, Value)]) -> Result<Self> {
+        Self::parse_at(text, parameters, None)
+    }
+
+    fn parse_at(text: &str, parameters: &[(&str, Value)], now: Option<i64>) -> Result<Self> {
         let mut parser = Parser::new(text, parameters)?;
-        let statement = Arc::new(Statement::parse(&mut parser)?);
+        parser.now = now;
+        let statement = Arc::new(parser.select(true)?);
+        parser.finish()?;
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(text.as_bytes());
         parser
@@ -69,6 +87,29 @@ impl Sql {
             time_budget: Duration::from_secs(5),
             page_size: None,
             method: FilterMethod::default(),
+            reads_clock: parser.reads_clock,
+            preparation: Preparation::default(),
+        })
+    }
+
+    /// The query as it is run. It must not have been prepared already.
+    pub(crate) fn prepare(&self, preparation: Preparation) -> Result<Self> {
+        let mut statement = self.statement.clone();
+        if preparation.now.is_some() {
+            let source = Source::clone(&self.source);
+            statement = source
+                .parse(|text, parameters| Self::parse_at(text, parameters, preparation.now))?
+                .statement;
+        }
+        if preparation.has_distinct_as_groups {
+            statement = statement
+                .with_distinct_as_groups()
+                .map_or(statement, Arc::new);
+        }
+        Ok(Self {
+            statement,
+            preparation,
+            ..self.clone()
         })
     }
 
@@ -81,8 +122,11 @@ impl Sql {
         }
     }
 
-    /// Sets the most rows in a page. It applies to queries with no aggregate that are ordered by
-    /// `VectorDistance` or not at all, and makes the rows of each page final.
+    /// Sets how many rows a page has, and makes the rows of each page final. A page of an ordered or
+    /// grouped query has fewer only if it is the last, or if its rows would take over 32 MiB. Any
+    /// other page also ends with its [time budget](Self::time_budget).
+    ///
+    /// It does not apply to a query that has aggregates and no `GROUP BY`.
     pub fn page_size(self, rows: NonZeroUsize) -> Self {
         Self {
             page_size: Some(rows),
@@ -92,7 +136,19 @@ impl Sql {
 
     /// Whether a vector search gives its rows a page at a time, rather than all that are wanted at once.
     pub(crate) fn pages_through(&self) -> bool {
-        self.statement.limit.is_none() || self.statement.distinct || self.page_size.is_some()
+        let statement = self.statement.innermost();
+        let is_open_ended = statement.limit.is_none() || statement.distinct.is_some();
+        statement.vector_order().is_some()
+            && statement.joins.is_empty()
+            && (is_open_ended || self.page_size.is_some())
+    }
+
+    /// Whether its results are merged first, and then counted out into pages of the size that was set.
+    pub(crate) fn has_counted_pages(&self) -> bool {
+        let statement = &self.statement;
+        self.page_size.is_some()
+            && (statement.is_sorted() || statement.input().is_some())
+            && !statement.is_one_group()
     }
 
     /// Sets how a vector search deals with the filter.
@@ -117,16 +173,24 @@ fn fingerprint(value: &Value, hasher: &mut crc32fast::Hasher) {
 
 impl Serialize for Sql {
     fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
-        (&*self.source, self.time_budget, self.page_size, self.method).serialize(out)
+        (
+            &*self.source,
+            self.time_budget,
+            self.page_size,
+            self.method,
+            self.preparation,
+        )
+            .serialize(out)
     }
 }
 
 impl<'a> Deserialize<'a> for Sql {
     fn deserialize<D: Deserializer<'a>>(from: D) -> std::result::Result<Self, D::Error> {
-        let (source, time_budget, page_size, method): (Source, _, _, _) =
+        let (source, time_budget, page_size, method, preparation): (Source, _, _, _, _) =
             Deserialize::deserialize(from)?;
         let parsed = source
             .parse(Self::with_parameters)
+            .and_then(|parsed| parsed.prepare(preparation))
             .map_err(D::Error::custom)?;
         Ok(Self {
             time_budget,

@@ -2,26 +2,35 @@
 
 use serde_json::Value;
 
-use super::aggregate::Aggregate;
 use super::error::InvalidQuery;
-use super::expr::{Comparison, Expr, LEVELS_MAX, Operator};
+use super::expr::{Comparison, Expr, LEVELS_MAX, Operator, Slot};
+use super::grouping::Grouping;
 use super::lexer::{Kind, Token, token_at};
+use super::rewrite::DISTINCT_SLOT;
 use crate::error::excerpt;
 
 pub(super) type Parsed<T> = Result<T, InvalidQuery>;
 
 pub(super) struct Parser<'a> {
-    text: &'a str,
+    pub text: &'a str,
     pub next: Token<'a>,
+    pub previous: Token<'a>,
     pub parameters: &'a [(&'a str, Value)],
     /// The parameters' values, in the order of their use.
     pub used: Vec<&'a Value>,
-    /// The identifiers that were assumed to mean the document. [`Self::finish`] checks them against
-    /// the name in `FROM`.
-    pub roots: Vec<Token<'a>>,
-    /// The aggregates parsed so far, or `None` where aggregates are not allowed.
-    pub aggregates: Option<Vec<(Aggregate, Expr)>>,
-    nesting: usize,
+    /// The memory of the copies of parameters that were used more than once.
+    pub repeated_bytes: usize,
+    /// The names that are in scope, with what they stand for. A later one hides an earlier one.
+    pub names: Vec<(&'a str, Expr)>,
+    /// The error for the first unknown name. A syntax error is reported instead, since it may be the cause.
+    pub unknown_name: Option<InvalidQuery>,
+    /// It has the aggregates parsed so far, and is `None` where aggregates are not allowed.
+    pub grouping: Option<Grouping>,
+    /// The current time in ticks, if it is to be the same for every row.
+    pub now: Option<i64>,
+    pub reads_clock: bool,
+    last_slot: Slot,
+    pub nesting: usize,
 }
 
 /// From the loosest binding to the tightest.
@@ -35,6 +44,10 @@ enum Binding {
     Not,
     Comparison,
     Concatenation,
+    BitOr,
+    BitXor,
+    BitAnd,
+    Shift,
     Sum,
     Product,
     Sign,
@@ -52,20 +65,61 @@ const COMPARISONS: [(&str, Comparison); 7] = [
 
 impl<'a> Parser<'a> {
     pub fn new(text: &'a str, parameters: &'a [(&'a str, Value)]) -> Parsed<Self> {
+        let first = token_at(text, 0)?;
         Ok(Self {
             text,
-            next: token_at(text, 0)?,
+            previous: first.clone(),
+            next: first,
             parameters,
             used: Vec::new(),
-            roots: Vec::new(),
-            aggregates: None,
+            repeated_bytes: 0,
+            names: Vec::new(),
+            unknown_name: None,
+            grouping: None,
+            now: None,
+            reads_clock: false,
+            last_slot: DISTINCT_SLOT,
             nesting: 0,
         })
     }
 
+    /// The token after the next one.
+    pub fn peek(&self) -> Parsed<Token<'a>> {
+        token_at(self.text, self.next.end())
+    }
+
     pub fn advance(&mut self) -> Parsed<Token<'a>> {
-        let after = token_at(self.text, self.next.offset + self.next.text.len())?;
-        Ok(std::mem::replace(&mut self.next, after))
+        let after = self.peek()?;
+        self.previous = std::mem::replace(&mut self.next, after);
+        Ok(self.previous.clone())
+    }
+
+    pub fn new_slot(&mut self) -> Slot {
+        self.last_slot.0 += 1;
+        self.last_slot
+    }
+
+    /// What `name` stands for, if it is in scope.
+    pub fn look_up(&self, name: &str) -> Option<Expr> {
+        let known = self.names.iter().rfind(|(known, _)| *known == name);
+        known.map(|(_, value)| value.clone())
+    }
+
+    /// What `name` stands for. If it is unknown, [`Self::finish`] fails.
+    pub fn resolve(&mut self, name: Token<'a>) -> Expr {
+        let known = self.look_up(name.text);
+        if known.is_none() && self.unknown_name.is_none() {
+            let word = excerpt(name.text);
+            let message = match self.names.first() {
+                Some((known, _)) => format!(
+                    "{word} is unknown; write a property as {}.{word}, and a string in quotes",
+                    excerpt(known)
+                ),
+                None => format!("{word} is unknown, since no FROM names it"),
+            };
+            self.unknown_name = Some(self.fault(name.offset, message));
+        }
+        known.unwrap_or(Expr::Path(Vec::new()))
     }
 
     /// Whether this keyword or symbol comes next.
@@ -116,26 +170,13 @@ impl<'a> Parser<'a> {
         Ok(items)
     }
 
-    /// Requires the end of the text, and that the document was only ever called `name`.
-    pub fn finish(&mut self, name: Option<&str>) -> Parsed<()> {
+    /// Requires the end of the text, and that every name was known.
+    pub fn finish(&mut self) -> Parsed<()> {
         self.takes(";")?;
         if self.next.kind != Kind::End {
             return Err(self.expected("the end"));
         }
-        let Some(unknown) = self.roots.iter().find(|root| Some(root.text) != name) else {
-            return Ok(());
-        };
-        let word = excerpt(unknown.text);
-        Err(self.fault(
-            unknown.offset,
-            match name {
-                Some(name) => format!(
-                    "{word} is unknown; write a property as {}.{word}, and a string in quotes",
-                    excerpt(name)
-                ),
-                None => format!("{word} is unknown, since the query has no FROM"),
-            },
-        ))
+        self.unknown_name.take().map_or(Ok(()), Err)
     }
 
     pub fn expression(&mut self) -> Parsed<Expr> {
@@ -169,8 +210,7 @@ impl<'a> Parser<'a> {
     fn prefixed(&mut self) -> Parsed<Expr> {
         let (operator, binding) = match self.next.text {
             _ if self.sees("NOT") => (Operator::Not, Binding::Not),
-            "-" | "+" => (Operator::function(self.next.text), Binding::Sign),
-            "~" => return Err(self.unsupported(self.next.offset, "the bitwise operator ~")),
+            "-" | "+" | "~" => (Operator::function(self.next.text), Binding::Sign),
             _ => return self.operand(),
         };
         self.advance()?;
@@ -185,11 +225,10 @@ impl<'a> Parser<'a> {
             "||" => Binding::Concatenation,
             "+" | "-" => Binding::Sum,
             "*" | "/" | "%" => Binding::Product,
-            symbol @ ("&" | "|" | "^" | "<<" | ">>" | ">>>") => {
-                return Err(
-                    self.unsupported(self.next.offset, &format!("the bitwise operator {symbol}"))
-                );
-            }
+            "|" => Binding::BitOr,
+            "^" => Binding::BitXor,
+            "&" => Binding::BitAnd,
+            "<<" | ">>" | ">>>" => Binding::Shift,
             _ if self.sees("IS") => {
                 return Err(self.fault(
                     self.next.offset,
@@ -244,7 +283,7 @@ impl<'a> Parser<'a> {
             self.expect("(")?;
             operands.extend(self.list(Self::expression)?);
             self.expect(")")?;
-            Operator::In
+            Operator::IN
         } else if self.takes("BETWEEN")? {
             operands.push(self.tighter_than(Binding::Comparison)?);
             self.expect("AND")?;

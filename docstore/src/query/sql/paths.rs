@@ -33,7 +33,7 @@ impl Path {
     pub fn values_named_by<'a>(&self, condition: &'a Expr) -> Option<Vec<&'a Value>> {
         match condition.parts()? {
             (
-                Operator::Compare(Comparison::Equal) | Operator::In,
+                Operator::Compare(Comparison::Equal) | Operator::In { .. },
                 [Expr::Path(steps), values @ ..],
             ) if self.is(steps) => values.iter().map(|value| value.as_constant()?).collect(),
             (Operator::Or, either) => {

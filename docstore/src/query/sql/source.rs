@@ -5,8 +5,6 @@ use serde_json::Value;
 
 use crate::document::order::Ordered;
 
-type ParseFn<T> = fn(&str, &[(&str, Value)]) -> crate::Result<T>;
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Source {
     text: String,
@@ -27,7 +25,10 @@ impl Source {
         }
     }
 
-    pub fn parse<T>(self, parser: ParseFn<T>) -> crate::Result<T> {
+    pub fn parse<T>(
+        self,
+        parser: impl FnOnce(&str, &[(&str, Value)]) -> crate::Result<T>,
+    ) -> crate::Result<T> {
         let (names, values): (Vec<_>, Vec<_>) = self
             .parameters
             .into_iter()

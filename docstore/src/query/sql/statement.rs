@@ -1,249 +1,256 @@
-//! A whole `SELECT`, and its clauses' syntax.
+//! A whole `SELECT`, as it is run.
+//!
+//! For each document that meets `condition`, the `joins` make any number of *rows*. Those that meet
+//! `row_condition` are grouped or else sorted, and `result` is evaluated for each. `distinct`, `offset`
+//! and `limit` come last. A query that needs these steps in another order, such as a sort of groups,
+//! is a statement whose first join reads the rows of another.
 
-use std::collections::HashSet;
+use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::aggregate::{Aggregate, Subtotal};
-use super::expr::{Expr, Operator, Step};
-use super::functions::numbers::whole;
-use super::lexer::Kind;
-use super::parser::{Parsed, Parser};
-use crate::error::excerpt;
+use super::eval::Scope;
+use super::expr::{Expr, Operator, Slot, Step, Subquery};
+use super::grouping::Grouping;
+use crate::document::sort_key;
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Statement {
-    pub distinct: bool,
-    /// The expression for each output row. A row for which it is undefined is left out.
-    pub result: Expr,
-    /// Each aggregate with its argument. If there are any, `result` uses only aggregates and
-    /// constants.
-    pub aggregates: Vec<(Aggregate, Expr)>,
-    /// Without `FROM`, there is one row, and no document.
-    pub has_source: bool,
+    /// Whether it runs once for each document. Otherwise it runs once.
+    pub reads_collection: bool,
     pub condition: Expr,
+    pub joins: Vec<Join>,
+    /// The part of `WHERE` that reads the variables of `joins`.
+    pub row_condition: Expr,
+    /// If there is one, `order` is empty, and `result` reads the group instead of the row.
+    pub grouping: Option<Grouping>,
     pub order: Vec<SortKey>,
+    /// A row for which this is undefined is left out.
+    pub result: Expr,
+    pub distinct: Option<Distinct>,
     pub offset: u64,
     pub limit: Option<u64>,
 }
 
-#[derive(Debug)]
+/// Binds a variable to each of some values in turn.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Join {
+    pub slot: Slot,
+    pub values: Values,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Values {
+    /// The elements of an array. Any other value has none.
+    Elements(Expr),
+    Rows(Arc<Statement>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct SortKey {
     pub expr: Expr,
     pub descending: bool,
 }
 
-/// The keywords of unsupported clauses, each with the name that its error uses.
-const UNSUPPORTED: [(&str, &str); 4] = [
-    ("JOIN", "JOIN"),
-    ("IN", "FROM with IN"),
-    ("GROUP", "GROUP BY"),
-    ("HAVING", "HAVING"),
-];
+/// Of the results that are equal in this respect, only the first is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Distinct {
+    Whole,
+    FirstElement,
+}
 
-impl Statement {
-    pub(super) fn parse(parser: &mut Parser<'_>) -> Parsed<Self> {
-        parser.expect("SELECT")?;
-        let mut distinct = parser.takes("DISTINCT")?;
-        let top = parser.takes("TOP")?.then(|| count(parser)).transpose()?;
-        distinct = distinct || parser.takes("DISTINCT")?;
-
-        let start = parser.next.offset;
-        parser.aggregates = Some(Vec::new());
-        let result = results(parser)?;
-        let aggregates = parser.aggregates.take().unwrap_or_default();
-        if !aggregates.is_empty() && result.reads_document() {
-            return Err(parser.fault(
-                start,
-                "beside an aggregate, every property must be within one",
-            ));
-        }
-
-        let name = parser.takes("FROM")?.then(|| source(parser)).transpose()?;
-        if name.is_none() && result.reads_document() && parser.roots.is_empty() {
-            return Err(parser.expected("FROM"));
-        }
-        refuse_unsupported(parser)?;
-        let condition = parser
-            .takes("WHERE")?
-            .then(|| parser.expression())
-            .transpose()?;
-        refuse_unsupported(parser)?;
-        if parser.sees("ORDER") && !aggregates.is_empty() {
-            return Err(parser.fault(
-                parser.next.offset,
-                "aggregates make one row, which has no order",
-            ));
-        }
-        let order = parser.takes("ORDER")?.then(|| order(parser)).transpose()?;
-
-        if top.is_some() && (parser.sees("OFFSET") || parser.sees("LIMIT")) {
-            return Err(parser.fault(
-                parser.next.offset,
-                "use TOP, or OFFSET and LIMIT, but not both",
-            ));
-        }
-        let offset = parser.takes("OFFSET")?.then(|| count(parser)).transpose()?;
-        let limit = parser.takes("LIMIT")?.then(|| count(parser)).transpose()?;
-        parser.finish(name)?;
-        Ok(Self {
-            distinct,
-            result,
-            aggregates,
-            has_source: name.is_some(),
-            condition: condition.unwrap_or(Expr::constant(true)),
-            order: order.unwrap_or_default(),
-            offset: offset.unwrap_or(0),
-            limit: top.or(limit),
+impl Distinct {
+    pub fn key(self, result: &Value) -> Vec<u8> {
+        sort_key::of(match self {
+            Self::Whole => result,
+            Self::FirstElement => &result[0],
         })
     }
+}
 
-    /// How many rows are needed from the start, those that are skipped included.
+impl Statement {
+    /// A statement that has no clause but its result.
+    pub fn of(result: Expr) -> Self {
+        Self {
+            reads_collection: false,
+            condition: Expr::constant(true),
+            joins: Vec::new(),
+            row_condition: Expr::constant(true),
+            grouping: None,
+            order: Vec::new(),
+            result,
+            distinct: None,
+            offset: 0,
+            limit: None,
+        }
+    }
+
+    /// The statement whose rows this one reads, and their variable, if that one reads the collection.
+    pub fn input(&self) -> Option<(Slot, &Arc<Self>)> {
+        let Join {
+            slot,
+            values: Values::Rows(inner),
+        } = self.joins.first()?
+        else {
+            return None;
+        };
+        (inner.reads_collection || inner.input().is_some()).then_some((*slot, inner))
+    }
+
+    /// The statement that the partitions run: the innermost [input](Self::input).
+    pub fn innermost(&self) -> &Self {
+        self.input().map_or(self, |(_, inner)| inner.innermost())
+    }
+
+    /// Whether no result is known until every row has been made.
+    pub fn is_sorted(&self) -> bool {
+        self.grouping.is_some() || !self.order.is_empty()
+    }
+
+    /// Whether it has aggregates and no `GROUP BY`.
+    pub fn is_one_group(&self) -> bool {
+        (self.grouping.as_ref()).is_some_and(|grouping| grouping.keys.is_empty())
+    }
+
+    /// How many results are needed from the start, those that are skipped included.
     pub fn end(&self) -> u64 {
         self.limit
             .map_or(u64::MAX, |limit| limit.saturating_add(self.offset))
     }
 
-    /// How many rows must be produced before `DISTINCT` is applied. Without `DISTINCT`, this is
-    /// [`Self::end`].
+    /// How many rows or groups are certain to give [`Self::end`] results.
     pub fn rows_needed(&self) -> u64 {
-        if self.distinct { u64::MAX } else { self.end() }
+        let may_drop_groups = self.grouping.is_some() && !self.result.is_always_defined();
+        match self.distinct.is_some() || may_drop_groups {
+            true => u64::MAX,
+            false => self.end(),
+        }
     }
 
-    /// Merges `parts` into `totals`. Both have one subtotal for each aggregate.
-    pub fn add_subtotals(&self, totals: &mut [Subtotal], parts: &[Subtotal]) {
-        for (((aggregate, _), total), part) in self.aggregates.iter().zip(totals).zip(parts) {
-            aggregate.merge(total, part);
-        }
+    /// What its rows are grouped by, or else sorted by.
+    pub fn sort_keys(&self) -> &[SortKey] {
+        (self.grouping.as_ref()).map_or(&self.order, |grouping| &grouping.keys)
     }
 
     /// The call of `VectorDistance` by which it is ordered, if it is.
     pub fn vector_order(&self) -> Option<&Expr> {
-        self.order
-            .first()
-            .map(|key| &key.expr)
-            .filter(|expr| is_distance(expr))
+        let first = &self.order.first()?.expr;
+        first.is_distance().then_some(first)
     }
-}
 
-fn is_distance(expr: &Expr) -> bool {
-    matches!(expr.parts(), Some((Operator::Distance(_), _)))
-}
+    /// The bytes by which the row in `scope` is grouped or sorted. `None` for a row that has no vector
+    /// to be ordered by.
+    pub fn sort_key(&self, scope: &Scope<'_>) -> Option<Vec<u8>> {
+        if let Some(order) = self.vector_order()
+            && let Some((Operator::Distance(call), operands)) = order.parts()
+        {
+            let score = scope.value(order)?.as_f64()? as f32;
+            return Some(score_key(scope.metric(call, operands), score));
+        }
+        let mut key = Vec::new();
+        for SortKey { expr, descending } in self.sort_keys() {
+            let before = key.len();
+            scope.meter.temporarily(|| {
+                sort_key::push(&mut key, scope.value(expr).as_deref(), *descending)
+            });
+            scope.meter.reserve(key.len() - before)?;
+        }
+        Some(key)
+    }
 
-fn refuse_unsupported(parser: &Parser<'_>) -> Parsed<()> {
-    match UNSUPPORTED.iter().find(|(keyword, _)| parser.sees(keyword)) {
-        Some((_, what)) => Err(parser.unsupported(parser.next.offset, what)),
-        None => Ok(()),
-    }
-}
-
-fn count(parser: &mut Parser<'_>) -> Parsed<u64> {
-    let wrong = parser.expected("a whole number of 0 or more");
-    if !matches!(parser.next.kind, Kind::Literal(_) | Kind::Parameter) {
-        return Err(wrong);
-    }
-    match parser.primary()? {
-        Expr::Constant(Some(value)) => whole(&value)
-            .and_then(|count| count.try_into().ok())
-            .ok_or(wrong),
-        _ => Err(wrong),
-    }
-}
-
-fn results(parser: &mut Parser<'_>) -> Parsed<Expr> {
-    if parser.takes("*")? {
-        return Ok(Expr::Path(Vec::new()));
-    }
-    if parser.takes("VALUE")? {
-        return parser.expression();
-    }
-    let mut unnamed = 0;
-    let mut taken = HashSet::new();
-    let columns = parser.list(|parser| {
-        let start = parser.next.clone();
-        let expr = parser.expression()?;
-        let name = match (alias(parser)?, &expr) {
-            (Some(alias), _) => alias.to_owned(),
-            (None, Expr::Path(steps)) if let Some(Step::Name(name)) = steps.last() => name.clone(),
-            (None, Expr::Path(steps)) if steps.is_empty() => start.text.to_owned(),
-            _ => {
-                unnamed += 1;
-                format!("${unnamed}")
-            }
+    /// The condition that a document gives at least one result. The statement must not be grouped.
+    pub fn gives_a_result(&self) -> Expr {
+        let rows = Self {
+            joins: self.joins.clone(),
+            row_condition: self.row_condition.clone(),
+            ..Self::of(self.result.clone())
         };
-        if !taken.insert(name.clone()) {
-            return Err(parser.fault(
-                start.offset,
-                format!(
-                    "two results are called {:?}; rename one with AS",
-                    excerpt(&name)
-                ),
-            ));
-        }
-        Ok((name, expr))
-    })?;
-    let (names, exprs) = columns.into_iter().unzip();
-    Ok(Expr::apply(Operator::Object(names), exprs))
-}
-
-fn name<'a>(parser: &mut Parser<'a>) -> Parsed<&'a str> {
-    if parser.sees_name() {
-        Ok(parser.advance()?.text)
-    } else {
-        Err(parser.expected("a name"))
-    }
-}
-
-fn alias<'a>(parser: &mut Parser<'a>) -> Parsed<Option<&'a str>> {
-    (parser.takes("AS")? || parser.sees_name())
-        .then(|| name(parser))
-        .transpose()
-}
-
-/// The name by which the query calls a document. Any name means the collection that runs it.
-fn source<'a>(parser: &mut Parser<'a>) -> Parsed<&'a str> {
-    if parser.sees("(") {
-        return Err(parser.unsupported(parser.next.offset, "a subquery"));
-    }
-    let collection = name(parser)?;
-    if parser.sees(".") || parser.sees("[") {
-        return Err(parser.unsupported(parser.next.offset, "FROM with a path"));
-    }
-    Ok(alias(parser)?.unwrap_or(collection))
-}
-
-fn order(parser: &mut Parser<'_>) -> Parsed<Vec<SortKey>> {
-    parser.expect("BY")?;
-    let start = parser.next.offset;
-    if parser.sees("RANK") {
-        return Err(parser.unsupported(start, "ORDER BY RANK"));
-    }
-    let keys = parser.list(|parser| {
-        let expr = parser.expression()?;
-        if is_distance(&expr) && (parser.sees("ASC") || parser.sees("DESC")) {
-            return Err(parser.fault(
-                parser.next.offset,
-                "VectorDistance puts the best first, and takes no ASC or DESC",
-            ));
-        }
-        Ok(SortKey {
-            expr,
-            descending: !parser.takes("ASC")? && parser.takes("DESC")?,
-        })
-    })?;
-    if keys.len() > 1 && keys.iter().any(|key| is_distance(&key.expr)) {
-        return Err(parser.unsupported(start, "ordering by VectorDistance and something else"));
-    }
-    if keys.iter().any(|key| {
-        matches!(
-            key.expr,
-            Expr::Constant(Some(Value::Number(_) | Value::String(_)))
+        Expr::apply(
+            Operator::Subquery(Subquery::Exists, rows.into()),
+            Vec::new(),
         )
-    }) {
-        return Err(parser.fault(
-            start,
-            "a constant gives no order; write the expression to order by",
-        ));
     }
-    Ok(keys)
+
+    /// The property whose values it lists, if it is a `SELECT DISTINCT` of one property, and is not
+    /// ordered by anything else.
+    pub fn distinct_property(&self) -> Option<&Expr> {
+        let property = match self.result.parts() {
+            Some((Operator::Object(_), [only])) => only,
+            _ => &self.result,
+        };
+        let is_property =
+            matches!(property, Expr::Path(steps) if matches!(steps[..], [Step::Name(_), ..]));
+        let is_plain = self.reads_collection && self.joins.is_empty() && self.grouping.is_none();
+        let is_in_order =
+            self.order.len() <= 1 && self.order.iter().all(|key| key.expr == *property);
+        (self.distinct == Some(Distinct::Whole) && is_property && is_plain && is_in_order)
+            .then_some(property)
+    }
+
+    /// The depth of the recursion that evaluates it.
+    pub fn levels(&self) -> usize {
+        let inner = self.joins.iter().map(|join| match &join.values {
+            Values::Elements(array) => array.levels(),
+            Values::Rows(inner) => inner.levels(),
+        });
+        let own = self.clauses().map(Expr::levels);
+        2 * self.joins.len() + 2 + inner.chain(own).max().unwrap_or(0)
+    }
+
+    /// Its expressions, except those of its joins.
+    fn clauses(&self) -> impl Iterator<Item = &Expr> {
+        let aggregates = self
+            .grouping
+            .iter()
+            .flat_map(|grouping| &grouping.aggregates);
+        let keys = self.sort_keys().iter().map(|key| &key.expr);
+        [&self.condition, &self.row_condition, &self.result]
+            .into_iter()
+            .chain(keys)
+            .chain(aggregates.map(|(_, argument)| argument))
+    }
+
+    /// Calls `visit` with each of its expressions, and those of the statements that it joins.
+    pub fn for_each_expr<'a>(&'a self, visit: &mut dyn FnMut(&'a Expr)) {
+        for join in &self.joins {
+            match &join.values {
+                Values::Elements(array) => visit(array),
+                Values::Rows(inner) => inner.for_each_expr(visit),
+            }
+        }
+        self.clauses().for_each(visit);
+    }
+
+    /// [`Self::for_each_expr`], for changing them.
+    pub fn change_each_expr(&mut self, change: &dyn Fn(&mut Expr)) {
+        for join in &mut self.joins {
+            match &mut join.values {
+                Values::Elements(array) => change(array),
+                Values::Rows(inner) => Arc::make_mut(inner).change_each_expr(change),
+            }
+        }
+        if let Some(grouping) = &mut self.grouping {
+            grouping
+                .keys
+                .iter_mut()
+                .for_each(|key| change(&mut key.expr));
+            grouping
+                .aggregates
+                .iter_mut()
+                .for_each(|(_, argument)| change(argument));
+        }
+        self.order.iter_mut().for_each(|key| change(&mut key.expr));
+        [
+            &mut self.condition,
+            &mut self.row_condition,
+            &mut self.result,
+        ]
+        .into_iter()
+        .for_each(change);
+    }
+}
+
+/// The [sort key](Statement::sort_key) of a row that has this `score` under `metric`.
+pub(crate) fn score_key(metric: crate::Metric, score: f32) -> Vec<u8> {
+    sort_key::of(&f64::from(metric.rank(score)).into())
 }

@@ -5,6 +5,8 @@ use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
+use crate::query::sql::meter::Meter;
+
 /// A value, or `None` for `undefined`.
 pub(crate) type Evaluated<'a> = Option<Cow<'a, Value>>;
 
@@ -19,6 +21,16 @@ pub(crate) struct Function {
     pub name: &'static str,
     arguments: RangeInclusive<usize>,
     body: Body,
+    pub varies: Varies,
+}
+
+/// What a function's result depends on, besides its arguments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Varies {
+    Never,
+    WithEachCall,
+    /// The parser passes the current time, in ticks, as a last argument.
+    WithTime,
 }
 
 impl PartialEq for Function {
@@ -36,10 +48,15 @@ pub(super) const fn function(
         name,
         arguments,
         body,
+        varies: Varies::Never,
     }
 }
 
 impl Function {
+    pub(super) const fn varying(self, varies: Varies) -> Self {
+        Self { varies, ..self }
+    }
+
     /// Fails unless it takes `count` arguments.
     pub fn admit(&self, count: usize) -> Result<(), String> {
         let wanted = match self.arguments.clone().into_inner() {
@@ -47,27 +64,42 @@ impl Function {
             (1, 1) => "1 argument".to_owned(),
             (least, MANY) => format!("{least} or more arguments"),
             (least, most) if least == most => format!("{least} arguments"),
-            (least, most) => format!("{least} or {most} arguments"),
+            (least, most) if least + 1 == most => format!("{least} or {most} arguments"),
+            (least, most) => format!("{least} to {most} arguments"),
         };
         Err(format!("{} takes {wanted}, not {count}", self.name))
     }
 
-    pub fn call(&self, arguments: &[Evaluated<'_>]) -> Option<Value> {
-        (self.body)(Arguments(arguments))
+    pub fn call(&self, values: &[Evaluated<'_>], meter: &Meter<'_>) -> Option<Value> {
+        (self.body)(Arguments { values, meter })
     }
 }
 
 /// Each accessor gives `None` for an argument that is undefined, or of another type.
 #[derive(Clone, Copy)]
-pub(super) struct Arguments<'a>(&'a [Evaluated<'a>]);
+pub(super) struct Arguments<'a> {
+    values: &'a [Evaluated<'a>],
+    /// A function whose result or work can be far larger than its arguments counts that first.
+    pub meter: &'a Meter<'a>,
+}
 
 impl<'a> Arguments<'a> {
     pub fn count(self) -> usize {
-        self.0.len()
+        self.values.len()
     }
 
     pub fn value(self, at: usize) -> Option<&'a Value> {
-        self.0.get(at)?.as_deref()
+        self.values.get(at)?.as_deref()
+    }
+
+    /// Reserves a string of this length, unless it is too long to be a result.
+    pub fn reserve_text(self, bytes: usize) -> Option<()> {
+        (bytes <= RESULT_LENGTH_MAX).then(|| self.meter.reserve(bytes))?
+    }
+
+    /// A whole number that fits 64 bits with a sign.
+    pub fn integer(self, at: usize) -> Option<i64> {
+        super::numbers::whole(self.value(at)?)?.try_into().ok()
     }
 
     pub fn text(self, at: usize) -> Option<&'a str> {
@@ -99,4 +131,17 @@ impl<'a> Arguments<'a> {
     pub fn flag(self, at: usize) -> Option<bool> {
         self.or(at, |given, at| given.value(at)?.as_bool(), false)
     }
+}
+
+/// Three-valued `AND` if `decisive` is false, and `OR` if it is true.
+pub(crate) fn connect(decisive: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut result = Some(!decisive);
+    for truth in truths {
+        match truth {
+            Some(truth) if truth == decisive => return Some(decisive),
+            Some(_) => {}
+            None => result = None,
+        }
+    }
+    result
 }

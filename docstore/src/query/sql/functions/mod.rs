@@ -1,16 +1,21 @@
 //! The built-in functions, and the operators that behave like them.
 
 mod arrays;
+mod conversions;
+pub(crate) mod dates;
 pub(crate) mod function;
+mod integers;
 pub(crate) mod like;
 pub(crate) mod numbers;
+pub(crate) mod patterns;
 mod text;
 
 use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
-use self::function::{Function, function};
+use self::function::{Function, MANY, function};
+use super::meter::Meter;
 use crate::document::order::Type;
 
 /// The functions that are true for just the values of some types, with those types.
@@ -54,6 +59,10 @@ static GENERAL: &[Function] = &[
             })
             .cloned()
     }),
+    function("CHOOSE", 2..=MANY, |given| {
+        let at = usize::try_from(given.integer(0)?).ok()?;
+        given.value(at).filter(|_| at > 0).cloned()
+    }),
     function("??", 2..=2, |given| {
         given.value(0).or(given.value(1)).cloned()
     }),
@@ -66,6 +75,10 @@ impl Function {
             text::FUNCTIONS,
             arrays::FUNCTIONS,
             numbers::FUNCTIONS,
+            integers::FUNCTIONS,
+            conversions::FUNCTIONS,
+            dates::FUNCTIONS,
+            patterns::FUNCTIONS,
         ]
         .into_iter()
         .flatten();
@@ -74,6 +87,7 @@ impl Function {
 
     /// What `+` gives.
     pub fn add(terms: [Value; 2]) -> Option<Value> {
-        Self::named("+")?.call(&terms.map(|term| Some(std::borrow::Cow::Owned(term))))
+        let terms = terms.map(|term| Some(std::borrow::Cow::Owned(term)));
+        Self::named("+")?.call(&terms, &Meter::new(None))
     }
 }

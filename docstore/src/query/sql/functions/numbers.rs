@@ -1,8 +1,10 @@
 //! Arithmetic. It is exact while whole numbers fit 64 bits, and undefined where a float is not finite.
 
+use std::f64::consts::PI;
+
 use serde_json::{Number, Value};
 
-use super::function::{Arguments, Function, function};
+use super::function::{Arguments, Function, Varies, function};
 
 /// Up to here, an `f64` can hold every whole number.
 const EXACT_MAX: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
@@ -64,10 +66,18 @@ fn arithmetic(
     rounded: fn(f64, f64) -> f64,
 ) -> Option<Value> {
     let operand = |at| Numeric::of(given.value(at)?);
-    let (a, b) = match given.count() {
+    let operands = match given.count() {
         1 => (Numeric::Whole(0), operand(0)?),
         _ => (operand(0)?, operand(1)?),
     };
+    combine(operands, exact, rounded)
+}
+
+fn combine(
+    (a, b): (Numeric, Numeric),
+    exact: fn(i128, i128) -> Option<i128>,
+    rounded: fn(f64, f64) -> f64,
+) -> Option<Value> {
     match (a, b) {
         (Numeric::Whole(a), Numeric::Whole(b)) if let Some(result) = exact(a, b) => {
             Numeric::Whole(result).into_value()
@@ -125,7 +135,52 @@ pub(super) static FUNCTIONS: &[Function] = &[
     function("EXP", 1..=1, |given| float(given.number(0)?.exp())),
     function("LOG10", 1..=1, |given| float(given.number(0)?.log10())),
     function("LOG", 1..=2, |given| {
-        float(given.number(0)?.ln() / given.or(1, |given, at| Some(given.number(at)?.ln()), 1.0)?)
+        let number = given.number(0)?;
+        float(
+            match given.or(1, |given, at| given.number(at).map(Some), None)? {
+                None => number.ln(),
+                Some(10.0) => number.log10(),
+                Some(base) => number.ln() / base.ln(),
+            },
+        )
+    }),
+    function("SQUARE", 1..=1, |given| {
+        let number = Numeric::of(given.value(0)?)?;
+        combine((number, number), i128::checked_mul, |a, b| a * b)
+    }),
+    function("NUMBERBIN", 1..=2, |given| {
+        let size = given.or(
+            1,
+            |given, at| Numeric::of(given.value(at)?),
+            Numeric::Whole(1),
+        )?;
+        combine(
+            (Numeric::of(given.value(0)?)?, size),
+            |number, size| (size > 0).then(|| number - number.rem_euclid(size)),
+            |number, size| (number / size).floor() * size,
+        )
+    }),
+    function("PI", 0..=0, |_| float(PI)),
+    function("RAND", 0..=0, |_| float(fastrand::f64())).varying(Varies::WithEachCall),
+    function("SIN", 1..=1, |given| float(given.number(0)?.sin())),
+    function("COS", 1..=1, |given| float(given.number(0)?.cos())),
+    function("TAN", 1..=1, |given| float(given.number(0)?.tan())),
+    function("COT", 1..=1, |given| float(given.number(0)?.tan().recip())),
+    function("ASIN", 1..=1, |given| float(given.number(0)?.asin())),
+    function("ACOS", 1..=1, |given| float(given.number(0)?.acos())),
+    function("ATAN", 1..=1, |given| float(given.number(0)?.atan())),
+    function("ATN2", 2..=2, |given| {
+        float(given.number(0)?.atan2(given.number(1)?))
+    }),
+    function("DEGREES", 1..=1, |given| {
+        float(given.number(0)? * 180.0 / PI)
+    }),
+    function("RADIANS", 1..=1, |given| {
+        float(given.number(0)? * PI / 180.0)
+    }),
+    // Every number is finite: an operation that would give any other is undefined.
+    function("IS_FINITE_NUMBER", 1..=1, |given| {
+        Some(given.number(0).is_some().into())
     }),
     function("POWER", 2..=2, |given| {
         float(given.number(0)?.powf(given.number(1)?))

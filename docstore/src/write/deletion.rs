@@ -1,0 +1,98 @@
+//! Deletes the documents that match a filter, or that have expired.
+//!
+//! A caller deletes many documents by repeating a call with a limit. If each call scanned from the start,
+//! it would test again all the documents that do not match. So a partition remembers where the last call
+//! stopped. The next call with the same filter starts there, and then wraps around.
+
+use super::change::Change;
+use super::sequence::Writer;
+use crate::partition::ordinals::OrdinalPlan;
+use crate::partition::reader::StoredDocument;
+use crate::query::plan::predicate::{Deadline, FIRST_READS_MAX, Predicate, READS_PER_DOCUMENT};
+use crate::query::sql::expr::Expr;
+use crate::{Filter, Result};
+
+pub(crate) struct LastDeletion {
+    condition: Expr,
+    /// The number after the last document that it tested.
+    next_number: u64,
+    /// If it found no match: the partition's version then.
+    unmatched_version: Option<u64>,
+}
+
+impl Writer<'_> {
+    fn remove(&mut self, document: &StoredDocument) -> Result<()> {
+        // `apply` reads the record again, because a predicate may have restored vectors into
+        // `document`, and the index terms must come from the stored body.
+        self.apply(
+            Change::remove(self.reader.address(document)?),
+            OrdinalPlan::ALONE,
+        )
+    }
+
+    /// Deletes up to `limit` of the documents that match `filter`, and returns how many it deleted.
+    pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
+        let reader = self.reader;
+        let condition = filter.condition()?;
+        let version = reader.counts()?.last_version;
+        let mut last = reader.partition.last_deletion.lock();
+        let known = last.as_ref().filter(|last| last.condition == *condition);
+        if limit == 0 || known.is_some_and(|last| last.unmatched_version == Some(version)) {
+            return Ok(0);
+        }
+        let start = known.map_or(0, |last| last.next_number);
+        let predicate = Predicate::new(reader, condition.conjuncts().iter().collect());
+        // Reading the whole of a wide range for each call would also be quadratic.
+        let (candidates, _) = predicate.look_up(
+            limit
+                .saturating_mul(READS_PER_DOCUMENT)
+                .max(FIRST_READS_MAX),
+        )?;
+        let mut deleted = 0;
+        let mut next_number = 0;
+        for numbers in [start..u64::MAX, 0..start] {
+            if deleted < limit && !numbers.is_empty() {
+                let next = predicate.each(
+                    &candidates,
+                    numbers.start,
+                    Deadline::default(),
+                    |document| {
+                        if !numbers.contains(&document.number.0) {
+                            return Ok(true);
+                        }
+                        deleted += 1;
+                        self.remove(&document).map(|()| deleted >= limit)
+                    },
+                )?;
+                next_number = next.unwrap_or(0);
+            }
+        }
+        *last = Some(LastDeletion {
+            condition: condition.clone(),
+            next_number,
+            unmatched_version: (deleted == 0 && !condition.varies()).then_some(version),
+        });
+        Ok(deleted)
+    }
+
+    /// Deletes the documents that expired first, and returns how many it deleted.
+    pub fn delete_expired(&mut self) -> Result<u64> {
+        const DOCUMENTS_MAX: usize = 1000;
+        const BYTES_MAX: usize = 4 << 20;
+        let reader = self.reader;
+        let numbers: Vec<_> = reader
+            .each_expired()
+            .take(DOCUMENTS_MAX)
+            .collect::<Result<_>>()?;
+        let (mut deleted, mut bytes) = (0, 0);
+        for document in reader.in_groups(numbers.into_iter()) {
+            let document = document?;
+            self.remove(&document)?;
+            (deleted, bytes) = (deleted + 1, bytes + document.record_bytes);
+            if bytes >= BYTES_MAX {
+                break;
+            }
+        }
+        Ok(deleted)
+    }
+}
