@@ -203,8 +203,8 @@ fn a_read_only_store_makes_a_dead_writers_changes_durable_before_it_gives_them_o
             .upsert([Document::new(id.to_string(), json!({}))])
             .unwrap();
     }
-    // The writer dies without closing the store, and the machine stays up.
-    disk.inject(Some(Fault::ReadOnly));
+    // The writer dies: none of its calls takes effect any more, but the disk keeps what is unsynced.
+    disk.inject(Some(Fault::PowerLossAt(disk.calls())));
     drop((collection, store));
     disk.inject(None);
     let mut follower = Follower::default();

@@ -67,14 +67,10 @@ impl Allowance {
         bytes <= self.bytes
     }
 
-    /// A file in the store's folder, unless the store is on a disk that can only be read.
     pub fn create_file(&self) -> Result<SpillFile> {
-        if let Workspace::Store(database) = &self.workspace {
-            match database.create_spill_file() {
-                Err(_) if database.is_read_only() => {}
-                outcome => return Ok(outcome?),
-            }
-        }
-        Ok(SpillFile::outside_store().map_err(chainleaf_bwtree::Error::from)?)
+        Ok(match &self.workspace {
+            Workspace::Store(database) => database.create_spill_file()?,
+            _ => SpillFile::outside_store().map_err(chainleaf_bwtree::Error::from)?,
+        })
     }
 }
