@@ -86,7 +86,7 @@ def run_round(options: argparse.Namespace, folder: Path, results: Results) -> No
         children = {
             name: stack.enter_context(started(name, folder, flags)) for name in options.engines
         }
-        # The sorted loads fill keyspaces of their own, and must not share the disk with a push-down.
+        # Sorted loads fill keyspaces of their own, and must not share the disk with a push-down.
         needs_rows = not options.only or not set(options.only) <= set(SORTED_LOADS)
         for position, workload in enumerate(["load"] * needs_rows + options.only):
             seconds = options.read_seconds if only_reads(workload) else options.write_seconds

@@ -21,10 +21,11 @@ THREAD_SAFETY = re.compile(r"impl.* (Send|Sync) for ")
 
 INPUT = "".join(json.dumps({"id": str(row), "embedding": [1, row]}) + "\n" for row in range(3))
 SESSION = [
-    "import db in.jsonl --skip-invalid",
+    "import db in.jsonl --skip-invalid --change-feed",
     "search db --like 1",
     "eval db --queries in.jsonl -k 1",
     "delete db 2",
+    "changes db",
     "stats db",
     "check db",
     "collections db",

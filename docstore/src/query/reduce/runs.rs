@@ -86,11 +86,13 @@ impl Run {
     }
 }
 
+/// The next entry of a run: its key, the run's position, and its payload.
+type Head = (Vec<u8>, usize, Vec<u8>);
+
 /// Reads some runs as one. Of entries with equal keys, that of the earlier run comes first.
 pub(super) struct Merge {
     runs: Vec<Run>,
-    /// The next entry of each run: its key, the run's position, and its payload.
-    heads: BinaryHeap<Reverse<(Vec<u8>, usize, Vec<u8>)>>,
+    heads: BinaryHeap<Reverse<Head>>,
 }
 
 impl Merge {

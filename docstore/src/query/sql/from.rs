@@ -109,7 +109,7 @@ impl<'a> Parser<'a> {
             return Ok((element, self.bind(sources, Values::Elements(value))));
         }
         if !value.is_always_defined() {
-            sources.conditions.push(value.clone().is_defined());
+            sources.conditions.push(value.clone().defined());
         }
         Ok((self.alias()?.or(name), value))
     }

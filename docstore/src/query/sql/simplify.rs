@@ -96,7 +96,8 @@ impl Expr {
         }
     }
 
-    pub fn is_defined(self) -> Self {
+    /// The condition that it has a value.
+    pub fn defined(self) -> Self {
         Self::apply(Operator::function("IS_DEFINED"), vec![self])
     }
 
@@ -166,7 +167,7 @@ fn with_infinity(operator: &Operator, operands: &[Expr]) -> Option<Expr> {
 /// `truth` where `subject` is defined, and undefined elsewhere.
 fn unless_undefined(subject: &Expr, truth: bool) -> Expr {
     let operands = vec![
-        subject.clone().is_defined(),
+        subject.clone().defined(),
         Expr::constant(truth),
         Expr::Constant(None),
     ];
