@@ -206,7 +206,8 @@ impl Replay {
     /// of the writer they may be only in the kernel's cache, and a reader may pass them on.
     pub fn sync_if_possible(&self) {
         if self.offset > HEADER_BYTES as u64 {
-            let _a_read_only_mount_has_nothing_to_sync = self.current.file.sync();
+            // This bypasses the directory, which would refuse to spill pages after a failed sync.
+            let _a_read_only_mount_has_nothing_to_sync = self.current.file.file.sync();
         }
     }
 

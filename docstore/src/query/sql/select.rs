@@ -27,7 +27,8 @@ impl<'a> Parser<'a> {
         let start = self.next.clone();
         let mut sources = Sources::default();
         let mut after_sources = None;
-        if let Some(from) = self.find_from() {
+        // If the results are missing, that is the first fault, whatever follows `FROM`.
+        if let Some(from) = self.find_from().filter(|from| from.offset > start.offset) {
             self.next = from;
             sources = self.sources(is_outermost)?;
             after_sources = Some(std::mem::replace(&mut self.next, start.clone()));
