@@ -62,44 +62,16 @@ pub(super) static FUNCTIONS: &[Function] = &[
         Some(position(text, text[..end].rfind(given.text(1)?)))
     }),
     function("SUBSTRINGBEFORE", 2..=2, |given| {
-        Some(
-            given
-                .text(0)?
-                .split_once(given.text(1)?)
-                .unwrap_or_default()
-                .0
-                .into(),
-        )
+        Some(around_first(given)?.0.into())
     }),
     function("SUBSTRINGAFTER", 2..=2, |given| {
-        Some(
-            given
-                .text(0)?
-                .split_once(given.text(1)?)
-                .unwrap_or_default()
-                .1
-                .into(),
-        )
+        Some(around_first(given)?.1.into())
     }),
     function("LASTSUBSTRINGBEFORE", 2..=2, |given| {
-        Some(
-            given
-                .text(0)?
-                .rsplit_once(given.text(1)?)
-                .unwrap_or_default()
-                .0
-                .into(),
-        )
+        Some(around_last(given)?.0.into())
     }),
     function("LASTSUBSTRINGAFTER", 2..=2, |given| {
-        Some(
-            given
-                .text(0)?
-                .rsplit_once(given.text(1)?)
-                .unwrap_or_default()
-                .1
-                .into(),
-        )
+        Some(around_last(given)?.1.into())
     }),
     function("STRINGJOIN", 2..=2, |given| {
         let parts = given.array(0)?.iter().map(Value::as_str);
@@ -179,6 +151,18 @@ fn trimmed(given: Arguments<'_>) -> Option<impl Fn(char) -> bool> {
         Some(set) => set.contains(&character),
         None => character.is_whitespace(),
     })
+}
+
+/// The text before and after the first match. Both are empty if there is none.
+fn around_first(given: Arguments<'_>) -> Option<(&str, &str)> {
+    let parts = given.text(0)?.split_once(given.text(1)?);
+    Some(parts.unwrap_or_default())
+}
+
+/// The text before and after the last match. Both are empty if there is none.
+fn around_last(given: Arguments<'_>) -> Option<(&str, &str)> {
+    let parts = given.text(0)?.rsplit_once(given.text(1)?);
+    Some(parts.unwrap_or_default())
 }
 
 fn concatenate(given: Arguments<'_>) -> Option<Value> {
