@@ -16,6 +16,7 @@ use crate::catalog::partition_key::Address;
 use crate::document::encoding::{Header, Record};
 use crate::document::vector_to_json;
 use crate::index::Index;
+use crate::index::property::wide_reads::WideReads;
 use crate::index::set::IndexSet;
 use crate::{Document, Result, Stats, Version};
 
@@ -105,6 +106,7 @@ pub(crate) struct PartitionReader<'a> {
     pub now_ms: u64,
     /// The result of [`Self::expired`].
     pub(crate) expired: OnceCell<RoaringTreemap>,
+    pub(crate) wide_reads: RefCell<WideReads>,
     stats: RefCell<Stats>,
 }
 
@@ -123,6 +125,7 @@ impl<'a> PartitionReader<'a> {
             indexes,
             now_ms,
             expired: OnceCell::new(),
+            wide_reads: RefCell::default(),
             stats: RefCell::default(),
         }
     }

@@ -271,6 +271,8 @@ pub(crate) struct Stream {
     pub from: Place,
     pub count: usize,
     pub bytes_max: usize,
+    /// Whether the next request will have the same cache.
+    pub keeps_cache: bool,
 }
 
 impl Request for Stream {
@@ -281,11 +283,13 @@ impl Request for Stream {
         &self,
         RequestContext { reader, cache, .. }: RequestContext<'_>,
     ) -> Result<Self::Response> {
-        Execution::new(reader, &self.sql, cache, true).stream(
-            &self.from,
-            self.count,
-            self.bytes_max,
-        )
+        // While a wide range is unfinished, documents are tested instead, so every page makes progress.
+        let time_budget = self.keeps_cache.then_some(self.sql.time_budget);
+        let (run, _) = cache.with_wide_reads(reader, time_budget, |cache| {
+            let execution = Execution::new(reader, &self.sql, cache, true);
+            execution.stream(&self.from, self.count, self.bytes_max)
+        });
+        run
     }
 }
 
@@ -326,6 +330,18 @@ impl Request for Advance {
     type Response = Partial;
 
     fn execute(&self, RequestContext { reader, cache, .. }: RequestContext<'_>) -> Result<Partial> {
-        Execution::new(reader, &self.0, cache, self.1.window.has_results).advance(&self.1)
+        let Self(sql, share) = self;
+        let time_budget = share.keeps_cache.then_some(sql.time_budget);
+        let (partial, is_paused) = cache.with_wide_reads(reader, time_budget, |cache| {
+            Execution::new(reader, sql, cache, share.window.has_results).advance(share)
+        });
+        // The plan is chosen from the finished lookup, so this request is repeated until that is done.
+        match is_paused {
+            true => Ok(Partial {
+                entries: Vec::new(),
+                next: Some(share.from.clone()),
+            }),
+            false => partial,
+        }
     }
 }

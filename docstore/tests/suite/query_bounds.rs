@@ -282,3 +282,39 @@ fn repeated_deletes_by_an_unindexed_filter_cost_in_proportion_to_the_documents()
         assert!(cost(5000, partitions) < 11.0 * cost(500, partitions));
     }
 }
+
+#[test]
+fn a_wide_lookup_stops_at_the_deadline_and_goes_on_in_the_next_page() {
+    const COUNT: u64 = 30_000;
+    let number = |id: u64| id * 7919 % COUNT;
+    let collection = with((0..COUNT).map(|id| json!({"n": number(id), "m": id % 7})));
+    let matches = || (0..COUNT).filter(|&id| number(id) >= 10);
+    for (text, expected) in [
+        (
+            "SELECT VALUE COUNT(1) FROM c WHERE c.n >= 10",
+            json!([COUNT - 10]),
+        ),
+        (
+            "SELECT VALUE SUM(c.m) FROM c WHERE c.n >= 10",
+            json!([matches().map(|id| id % 7).sum::<u64>()]),
+        ),
+        ("SELECT TOP 2 VALUE c.n FROM c ORDER BY c.n", json!([0, 1])),
+        (
+            "SELECT VALUE c.n FROM c WHERE c.n >= 10",
+            matches().map(number).collect(),
+        ),
+    ] {
+        let sql = Sql::parse(text).unwrap().time_budget(Duration::ZERO);
+        let mut pages = collection.query(&sql);
+        let mut found = Vec::new();
+        let mut reads_before = 0;
+        while let Some(page) = pages.next_page() {
+            found.extend(page.unwrap());
+            let reads = pages.stats().posting_reads;
+            assert!(reads - reads_before < COUNT / 2, "{text}");
+            reads_before = reads;
+        }
+        assert_eq!(json!(found), expected, "{text}");
+        assert!(reads_before < 2 * COUNT, "{text}");
+    }
+}

@@ -16,6 +16,7 @@ pub(crate) mod reader;
 pub(crate) mod rules;
 pub(crate) mod term;
 mod updates;
+pub(crate) mod wide_reads;
 
 use std::sync::Arc;
 
@@ -209,9 +210,8 @@ impl PartitionReader<'_> {
     /// `reads_max` reads. No candidate has expired.
     pub fn look_up(&self, lookup: &Lookup, reads_max: u64) -> Result<(Candidates, bool)> {
         let mut postings = PostingReader {
-            snapshot: &self.snapshot,
+            reader: self,
             postings: &self.property_index().postings,
-            collection: &self.partition.name,
             reads_max,
             reads: 0,
             gave_up: false,

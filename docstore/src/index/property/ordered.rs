@@ -4,7 +4,7 @@ use chainleaf_bwtree::{Entry, Iter};
 use roaring::RoaringTreemap;
 
 use super::lookup::{EVERYTHING, Lookup, Span, after, every_value};
-use super::reader::{BYTES_PER_READ, Candidates};
+use super::reader::{BYTES_PER_READ, Candidates, WIDE_READS};
 use super::{posting, term};
 use crate::Result;
 use crate::partition::reader::PartitionReader;
@@ -99,12 +99,16 @@ impl PartitionReader<'_> {
         Ok(rows.unwrap_or_default())
     }
 
-    /// Whether `path` has more than `count` postings.
-    pub fn has_more_postings(&self, path: &[u8], count: u64) -> Result<bool> {
+    /// Whether `path` may have more than `count` postings. It may if they cannot be counted by the
+    /// [deadline](super::wide_reads).
+    pub fn may_have_more_postings(&self, path: &[u8], count: u64) -> Result<bool> {
         let mut values = self.values(path, every_value(), None, false);
-        for _ in 0..=count {
+        for seen in 1..=count.saturating_add(1) {
             if values.next_posting()?.is_none() {
                 return Ok(false);
+            }
+            if seen.is_multiple_of(WIDE_READS) && self.wide_reads.borrow().must_stop() {
+                break;
             }
         }
         Ok(true)

@@ -1,15 +1,18 @@
 //! Reads the postings that a [`Lookup`] names.
 
-use chainleaf_bwtree::{Keyspace, Snapshot};
+use chainleaf_bwtree::Keyspace;
 use roaring::RoaringTreemap;
 
 use super::lookup::{Lookup, Span, starting_with};
 use super::term::{EVERY_DOCUMENT, UNINDEXED_DOCUMENT};
 use super::{posting, term};
-use crate::{Error, Result};
+use crate::Result;
+use crate::partition::reader::PartitionReader;
 
 /// Reading this many bytes of a posting costs as much as reading another.
-pub(super) const BYTES_PER_READ: usize = 256;
+pub(crate) const BYTES_PER_READ: usize = 256;
+/// A range is wide if it takes more reads than this. The deadline is checked that often.
+pub(super) const WIDE_READS: u64 = 4096;
 
 /// What the property index can tell about a condition's matches.
 #[derive(Clone, Debug, Default)]
@@ -43,9 +46,8 @@ impl Candidates {
 }
 
 pub(crate) struct PostingReader<'a> {
-    pub snapshot: &'a Snapshot,
+    pub reader: &'a PartitionReader<'a>,
     pub postings: &'a Keyspace,
-    pub collection: &'a str,
     /// A range that takes more reads than this is abandoned, as if its path were not indexed.
     pub reads_max: u64,
     pub reads: u64,
@@ -62,8 +64,9 @@ impl PostingReader<'_> {
                 let keys = spans
                     .iter()
                     .map(|span| term::join(path, &span.start)..term::join(path, &span.end));
-                self.read(keys, self.reads_max)?
-                    .map_or_else(Candidates::default, |rows| Candidates::of(rows, true))
+                let rows = self.read_unless_wide(keys.collect())?;
+                self.gave_up |= rows.is_none();
+                rows.map_or_else(Candidates::default, |rows| Candidates::of(rows, true))
             }
             Lookup::Within(inner) => self.candidates(inner)?.intersect(Candidates::default()),
             Lookup::Intersection(parts) => {
@@ -119,34 +122,61 @@ impl PostingReader<'_> {
     }
 
     fn documents_with(&mut self, term: &[u8]) -> Result<RoaringTreemap> {
-        Ok(self
-            .read([starting_with(term.to_vec())], u64::MAX)?
-            .unwrap_or_default())
+        let mut rows = posting::Union::default();
+        self.read(&mut vec![starting_with(term.to_vec())], u64::MAX, &mut rows)?;
+        Ok(rows.finish())
     }
 
+    /// The documents in `ranges`, unless that takes too many reads or runs past the
+    /// [deadline](super::wide_reads).
+    fn read_unless_wide(&mut self, ranges: Vec<Span>) -> Result<Option<RoaringTreemap>> {
+        let mut rows = posting::Union::default();
+        if self.reads_max < u64::MAX {
+            let mut unread = ranges;
+            unread.reverse();
+            self.read(&mut unread, self.reads_max, &mut rows)?;
+            return Ok(unread.is_empty().then(|| rows.finish()));
+        }
+        let mut wide_reads = self.reader.wide_reads.borrow_mut();
+        let (mut read, mut is_wide) = wide_reads.take(ranges);
+        loop {
+            self.read(&mut read.unread, WIDE_READS, &mut rows)?;
+            is_wide |= !read.unread.is_empty();
+            if read.unread.is_empty() || wide_reads.must_stop() {
+                break;
+            }
+        }
+        read.rows |= rows.finish();
+        Ok(match is_wide {
+            true => wide_reads.keep(read),
+            false => Some(read.rows),
+        })
+    }
+
+    /// Moves postings from `unread`, which is last first, to `rows`, until that has taken more than
+    /// `reads_max` reads.
     fn read(
         &mut self,
-        ranges: impl IntoIterator<Item = Span>,
+        unread: &mut Vec<Span>,
         reads_max: u64,
-    ) -> Result<Option<RoaringTreemap>> {
-        let mut rows = posting::Union::default();
+        rows: &mut posting::Union,
+    ) -> Result<()> {
         let reads_before = self.reads;
-        for entry in ranges
-            .into_iter()
-            .flat_map(|keys| self.snapshot.range(self.postings, keys))
-        {
-            if self.reads - reads_before > reads_max {
-                self.gave_up = true;
-                return Ok(None);
-            }
-            let entry = entry?;
-            self.reads += 1 + (entry.value().len() / BYTES_PER_READ) as u64;
-            rows.add(entry.key(), entry.value())
-                .ok_or_else(|| Error::Unreadable {
-                    collection: self.collection.to_owned(),
-                    reason: format!("the posting at key {:02x?} is malformed", entry.key()),
+        while let Some(keys) = unread.pop() {
+            let range = keys.clone();
+            for entry in self.reader.snapshot.range(self.postings, range) {
+                let entry = entry?;
+                let key = entry.key();
+                if self.reads - reads_before > reads_max {
+                    unread.push(key.to_vec()..keys.end);
+                    return Ok(());
+                }
+                self.reads += 1 + (entry.value().len() / BYTES_PER_READ) as u64;
+                rows.add(key, entry.value()).ok_or_else(|| {
+                    (self.reader.partition).malformed(format_args!("the posting at key {key:02x?}"))
                 })?;
+            }
         }
-        Ok(Some(rows.finish()))
+        Ok(())
     }
 }

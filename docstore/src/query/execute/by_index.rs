@@ -220,7 +220,7 @@ impl Execution<'_> {
         } else if self.reader.unindexed_documents()?.len() > unindexed_max {
             false
         } else if is_counted && candidates.exact {
-            scan_reads >= documents || !self.reader.has_more_postings(&path, scan_reads)?
+            scan_reads >= documents || !self.reader.may_have_more_postings(&path, scan_reads)?
         } else {
             window.count < matches / DOCUMENTS_PER_SORTED_ROW
                 && window.count.saturating_mul(documents / matches) < scan_reads

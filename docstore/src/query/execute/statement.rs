@@ -1,13 +1,14 @@
 //! Makes the rows of a partition's matching documents, a resumable stretch at a time.
 
 use std::ops::ControlFlow::{Break, Continue};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use roaring::RoaringTreemap;
 
 use super::by_document::Ranking;
 use super::lookahead::Lookahead;
 use crate::index::property::reader::Candidates;
+use crate::index::property::wide_reads::WideReads;
 use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::query::plan::needs::Needs;
 use crate::query::plan::predicate::{Deadline, Predicate};
@@ -26,6 +27,33 @@ pub(crate) struct QueryCache {
     pub(super) ranking: Option<Ranking>,
     /// The documents that lack the property by which the query is sorted.
     pub(super) lacking: Option<RoaringTreemap>,
+    wide_reads: WideReads,
+}
+
+impl QueryCache {
+    /// Runs `work`, which may spend half of `time_budget` on wide ranges of the property index. Returns
+    /// its outcome, and whether a range was left for the next request. With no budget, none is left.
+    pub fn with_wide_reads<T>(
+        &mut self,
+        reader: &PartitionReader<'_>,
+        time_budget: Option<Duration>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> (T, bool) {
+        let deadline = time_budget.and_then(|budget| Instant::now().checked_add(budget / 2));
+        let resumed = std::mem::take(&mut self.wide_reads).until(deadline);
+        reader.wide_reads.replace(resumed);
+        let outcome = work(self);
+        let wide_reads = reader.wide_reads.take();
+        let is_paused = wide_reads.is_paused();
+        if is_paused {
+            // All the rest may have come from the unfinished lookup.
+            *self = Self {
+                wide_reads,
+                ..Self::default()
+            };
+        }
+        (outcome, is_paused)
+    }
 }
 
 /// Identifies a row. Rows that tie are in this order.

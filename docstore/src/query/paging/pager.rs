@@ -61,6 +61,7 @@ impl<'a> Pager<'a> {
     /// groups for `window`.
     pub fn run(mut self, window: &Window, outlives_page: bool) -> Result<(Content, Option<State>)> {
         let statement = self.statement;
+        let keeps_cache = outlives_page && self.fan_out.keeps_caches();
         let from = std::mem::take(&mut self.state.position);
         let content = match from {
             _ if statement.limit == Some(0) => self.without_partitions(Vec::new()),
@@ -74,8 +75,10 @@ impl<'a> Pager<'a> {
                 let results = Scope::new(&meter).results(&everything, u64::MAX);
                 meter.check().map(|()| self.without_partitions(results))?
             }
-            Position::Start if !statement.is_sorted() => self.stream(Place::default())?,
-            Position::At(place) if !statement.is_sorted() => self.stream(place)?,
+            Position::Start if !statement.is_sorted() => {
+                self.stream(Place::default(), keeps_cache)?
+            }
+            Position::At(place) if !statement.is_sorted() => self.stream(place, keeps_cache)?,
             Position::Start
                 if self.sql.pages_through()
                     && let Some(page) = self.page_through(RoaringTreemap::new())? =>
@@ -90,9 +93,9 @@ impl<'a> Pager<'a> {
                 let bookmarks = numbers
                     .map(|&number| (number, Bookmark::default()))
                     .collect();
-                self.advance(bookmarks, window, outlives_page)?
+                self.advance(bookmarks, window, keeps_cache)?
             }
-            Position::Bookmarks(bookmarks) => self.advance(bookmarks, window, outlives_page)?,
+            Position::Bookmarks(bookmarks) => self.advance(bookmarks, window, keeps_cache)?,
             _ => return Err(Error::InvalidContinuation),
         };
         Ok((
@@ -145,7 +148,7 @@ impl<'a> Pager<'a> {
         (total_bytes / self.fan_out.count()).max(RESPONSE_BYTES_MIN)
     }
 
-    fn stream(&mut self, from: Place) -> Result<Content> {
+    fn stream(&mut self, from: Place, keeps_cache: bool) -> Result<Content> {
         let mut rows = Vec::new();
         let mut bytes = 0;
         let mut resume = Some(from);
@@ -157,6 +160,7 @@ impl<'a> Pager<'a> {
                 from,
                 count: share_of(wanted, self.fan_out.count()),
                 bytes_max: self.share_of_bytes(RESPONSES_BYTES),
+                keeps_cache,
             };
             let Run { items, next } =
                 Run::interleave(self.fan_out.send_to_all(self.stats, &request)?);
@@ -214,14 +218,14 @@ impl<'a> Pager<'a> {
         &mut self,
         bookmarks: Vec<(u32, Bookmark)>,
         window: &Window,
-        outlives_page: bool,
+        keeps_cache: bool,
     ) -> Result<Content> {
         let (numbers, bookmarks): (Vec<_>, Vec<_>) = bookmarks.into_iter().unzip();
         let share = |from| Share {
             window: window.clone(),
             from,
             bytes_max: self.share_of_bytes(RESPONSES_BYTES),
-            keeps_cache: outlives_page && self.fan_out.keeps_caches(),
+            keeps_cache,
         };
         let requests = Vec::from_iter(
             bookmarks
