@@ -85,7 +85,26 @@ impl Engine {
     pub fn compact(&self) -> Result<()> {
         let _cleaning = self.cleaning.lock();
         self.checkpoint(Goal::IfUseful)?;
+        // Removing fences can rewrite every leaf, so on a nearly full disk it waits for a first pass.
+        if !self.has_space_for_fences() {
+            self.rewrite_all(false)?;
+            if !self.has_space_for_fences() {
+                return Ok(());
+            }
+        }
+        self.rewrite_all(true)
+    }
+
+    fn has_space_for_fences(&self) -> bool {
+        !self.disk_space.is_short() && self.has_space_for_a_copy()
+    }
+
+    fn rewrite_all(&self, removes_fences: bool) -> Result<()> {
         let are_runs_left = !self.remove_all_runs()?;
+        if removes_fences {
+            self.remove_stale_fences()?;
+            self.checkpoint(Goal::IfUseful)?;
+        }
         let mut old = {
             let flusher = &mut *self.flusher.lock();
             let old = flusher.writer.all_segments(&flusher.segments);

@@ -39,6 +39,7 @@ mod run_reads;
 mod run_writes;
 mod shared_budget;
 mod shrink;
+mod stale_fences;
 mod verify;
 mod yield_now;
 

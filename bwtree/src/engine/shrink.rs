@@ -1,5 +1,7 @@
 //! Merges leaves that have become small, and replaces emptied leaves by stubs that scans can skip.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::sync::Ordering::Relaxed;
 
@@ -123,53 +125,55 @@ impl Engine {
     ) -> Result<(usize, Option<Vec<u8>>)> {
         let mut merges = 0;
         loop {
-            // One page merge at a time, so that only the fetched bytes of its own leaves are held.
-            let mut loads = 0;
-            let next = self.block_until_answered(|fetched| {
-                match self.tree.merge_children(space, level, key) {
-                    // A stub's size leaves out its delta runs, so leaves that seem small may prove
-                    // too large once they are loaded. Try again when those runs have been applied.
-                    MergeOutcome::NeedsLeaves(_)
-                        if loads > FRUITLESS_LOADS_MAX && !self.runs.is_empty() =>
-                    {
-                        self.tree.has_shrunk.store(true, Relaxed);
-                        Ok(Some(Some(None)))
-                    }
-                    MergeOutcome::NeedsLeaves(lows) => {
-                        loads += 1;
-                        for low in lows {
-                            self.load_or_request(
-                                space,
-                                Seek::At(&low),
-                                ExpandReason::Leaf,
-                                fetched,
-                            )?;
-                        }
-                        Ok(None)
-                    }
-                    MergeOutcome::NeedsStub { fence, is_before } => {
-                        let seek = if is_before {
-                            Seek::Before(&fence)
-                        } else {
-                            Seek::At(&fence)
-                        };
-                        let (guard, reason) =
-                            (&epoch::pin(), ExpandReason::Flush { is_run: false });
-                        let page_ref = self.tree.find_leaf(space, seek, guard);
-                        if page_ref.head.page().content == Content::Range {
-                            self.expand(space, page_ref, seek, reason, fetched, guard)?;
-                        }
-                        Ok(None)
-                    }
-                    MergeOutcome::Progress => Ok(Some(None)),
-                    MergeOutcome::Done(next) => Ok(Some(Some(next))),
-                }
-            })?;
-            match next {
-                Some(next) => return Ok((merges, next)),
-                None => merges += 1,
+            match self.merge_once(space, || self.tree.merge_children(space, level, key))? {
+                Break(next) => return Ok((merges, next)),
+                Continue(()) => merges += 1,
             }
             flusher.has_changes |= level == 1;
         }
+    }
+
+    /// Loads what `merge` asks for, until it makes progress or is done. The caller holds the flusher lock.
+    /// This is one page merge, so only the fetched bytes of its own leaves are held.
+    pub(super) fn merge_once(
+        &self,
+        space: &Space,
+        merge: impl Fn() -> MergeOutcome,
+    ) -> Result<ControlFlow<Option<Vec<u8>>>> {
+        let mut loads = 0;
+        self.block_until_answered(|fetched| {
+            match merge() {
+                // A stub's size leaves out its delta runs, so leaves that seem small may prove
+                // too large once they are loaded. Try again when those runs have been applied.
+                MergeOutcome::NeedsLeaves(_)
+                    if loads > FRUITLESS_LOADS_MAX && !self.runs.is_empty() =>
+                {
+                    self.tree.has_shrunk.store(true, Relaxed);
+                    Ok(Some(Break(None)))
+                }
+                MergeOutcome::NeedsLeaves(lows) => {
+                    loads += 1;
+                    for low in lows {
+                        self.load_or_request(space, Seek::At(&low), ExpandReason::Leaf, fetched)?;
+                    }
+                    Ok(None)
+                }
+                MergeOutcome::NeedsStub { fence, is_before } => {
+                    let seek = if is_before {
+                        Seek::Before(&fence)
+                    } else {
+                        Seek::At(&fence)
+                    };
+                    let (guard, reason) = (&epoch::pin(), ExpandReason::Flush { is_run: false });
+                    let page_ref = self.tree.find_leaf(space, seek, guard);
+                    if page_ref.head.page().content == Content::Range {
+                        self.expand(space, page_ref, seek, reason, fetched, guard)?;
+                    }
+                    Ok(None)
+                }
+                MergeOutcome::Progress => Ok(Some(Continue(()))),
+                MergeOutcome::Done(next) => Ok(Some(Break(next))),
+            }
+        })
     }
 }

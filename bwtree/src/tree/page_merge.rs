@@ -22,10 +22,10 @@ use super::split::{fills_half_an_inner_page_at_most, overfill_half_an_inner_page
 use super::{Content, Node, PageRef, Space, Tree};
 use crate::page::{KeyRange, Seek};
 
-/// The outcome of [`Tree::merge_children`].
+/// The outcome of [`Tree::merge_children`] or of [`Tree::remove_fence`].
 #[derive(Debug)]
 pub(crate) enum MergeOutcome {
-    /// It merged some pages. There may be more.
+    /// There may be more to merge.
     Progress,
     /// The leaves with these low fences must be loaded first.
     NeedsLeaves(Vec<Vec<u8>>),
@@ -45,47 +45,107 @@ impl Tree {
             return MergeOutcome::Done(None);
         };
         let done = MergeOutcome::Done(parent.head.page().range().high.map(<[u8]>::to_vec));
-        let mut children = parent.head.page().children();
+        let children = parent.head.page().children();
         let Some(page_refs) = self.page_refs_of(&children, guard) else {
             return done;
         };
-
-        let (changes, absorbed_leaves) = if let [only] = page_refs[..]
+        if let [only] = page_refs[..]
             && parent.id == space.root
             && level > 1
             && only.head.page().right.is_none()
         {
             let page = only.head.page();
             let root = page.meta().with_children(&page.children());
-            (vec![change(only, None), change(parent, Some(root))], 0)
-        } else {
-            let run_at = |start| (start, mergeable_len(space, &page_refs[start..]));
-            let Some((start, len)) = (0..page_refs.len()).map(run_at).find(|run| run.1 > 1) else {
-                return hidden_neighbour(space, &page_refs).unwrap_or(done);
+            let changes = vec![change(only, None), change(parent, Some(root))];
+            return match self.commit_page_merge(space, changes, 0, guard) {
+                true => MergeOutcome::Progress,
+                false => done,
             };
-            let run = &page_refs[start..start + len];
-            let stubs = run
-                .iter()
-                .map(|p| p.head.page())
-                .filter(|page| page.content == Content::Evicted);
-            let lows: Vec<_> = stubs.map(|page| page.range().low.to_vec()).collect();
-            if !lows.is_empty() {
-                return MergeOutcome::NeedsLeaves(lows);
-            }
-            children.drain(start + 1..start + len);
-            let mut changes = vec![change(
-                parent,
-                Some(parent.head.page().meta().with_children(&children)),
-            )];
-            changes.extend(run[1..].iter().map(|&page_ref| change(page_ref, None)));
-            changes.push(change(run[0], Some(self.draft_union(space, run))));
-            (changes, if level == 1 { len - 1 } else { 0 })
-        };
-        if self.commit_page_merge(space, changes, absorbed_leaves, guard) {
-            MergeOutcome::Progress
-        } else {
-            done
         }
+        let run_at = |start| (start, mergeable_len(space, &page_refs[start..]));
+        let Some((start, len)) = (0..page_refs.len()).map(run_at).find(|run| run.1 > 1) else {
+            return hidden_neighbour(space, &page_refs).unwrap_or(done);
+        };
+        let run = &page_refs[start..start + len];
+        self.merge_run(space, parent, children, run, guard)
+            .unwrap_or(done)
+    }
+
+    /// Takes one step towards removing the boundary at `fence`, whatever the sizes of the pages beside it.
+    /// Those are merged from the top level down. The last step splits them again wherever they are too large,
+    /// at keys that exist now. A fence beside a damaged leaf or a vacant stub stays.
+    pub fn remove_fence(&self, space: &Space, fence: &[u8]) -> MergeOutcome {
+        let guard = &epoch::pin();
+        // Finding the leaves also posts any splits on the way to them.
+        let leaves =
+            [Seek::Before(fence), Seek::At(fence)].map(|seek| self.find_leaf(space, seek, guard));
+        for (leaf, is_before) in leaves.iter().zip([true, false]) {
+            let page = leaf.head.page();
+            match page.content {
+                _ if page.lost().is_some() => return MergeOutcome::Done(None),
+                Content::Range if page.is_vacant_at(SequenceNumber::MAX) => {
+                    return MergeOutcome::Done(None);
+                }
+                Content::Range => {
+                    let fence = fence.to_vec();
+                    return MergeOutcome::NeedsStub { fence, is_before };
+                }
+                _ => {}
+            }
+        }
+        if leaves[1].head.page().range().low != fence {
+            return MergeOutcome::Done(None);
+        }
+        // Load the leaves first, so that inner pages are not left too large if that fails.
+        if let Some(needed) = needed_leaves(&leaves) {
+            return needed;
+        }
+        let parents =
+            (1..=u8::MAX).map_while(|level| self.find_inner(space, Seek::At(fence), level, guard));
+        let mut parents = parents.filter(|parent| parent.head.page().range().low != fence);
+        if let Some(parent) = parents.next()
+            && let children = parent.head.page().children()
+            && let Some(at @ 1..) = children.iter().position(|(low, _)| low == fence)
+            && let Some(pair) = self.page_refs_of(&children[at - 1..=at], guard)
+            && pair[0].head.page().right == Some(pair[1].id)
+            && pair.iter().all(|one| {
+                one.head.page().content != Content::Range && one.head.page().lost().is_none()
+            })
+            && let Some(outcome) = self.merge_run(space, parent, children, &pair, guard)
+        {
+            if !matches!(outcome, MergeOutcome::Progress) || parent.head.page().level > 1 {
+                return outcome;
+            }
+            self.consolidate(space, self.find_leaf(space, Seek::At(fence), guard), guard);
+            self.split_parents(space, fence, guard);
+            return MergeOutcome::Done(None);
+        }
+        // Another thread got in the way.
+        MergeOutcome::Progress
+    }
+
+    /// Merges `run`, which are neighbours among the `children` of `parent`. Returns `None` if another thread
+    /// changes one of those pages first.
+    fn merge_run<'g>(
+        &'g self,
+        space: &Space,
+        parent: PageRef<'g>,
+        mut children: Vec<Child>,
+        run: &[PageRef<'g>],
+        guard: &'g Guard,
+    ) -> Option<MergeOutcome> {
+        if let Some(needed) = needed_leaves(run) {
+            return Some(needed);
+        }
+        let start = children.iter().position(|&(_, id)| id == run[0].id)?;
+        children.drain(start + 1..start + run.len());
+        let page = parent.head.page();
+        let mut changes = vec![change(parent, Some(page.meta().with_children(&children)))];
+        changes.extend(run[1..].iter().map(|&page_ref| change(page_ref, None)));
+        changes.push(change(run[0], Some(self.draft_union(space, run))));
+        let absorbed_leaves = if page.level == 1 { run.len() - 1 } else { 0 };
+        (self.commit_page_merge(space, changes, absorbed_leaves, guard))
+            .then_some(MergeOutcome::Progress)
     }
 
     /// The chains of `children`, unless one of them is gone.
@@ -167,6 +227,14 @@ impl Node<'_> {
             && self.page().lost().is_none()
             && self.content_bytes() <= space.page_bytes() / 4
     }
+}
+
+/// Asks for those of `page_refs` that are evicted, if there are any.
+fn needed_leaves(page_refs: &[PageRef<'_>]) -> Option<MergeOutcome> {
+    let pages = page_refs.iter().map(|page_ref| page_ref.head.page());
+    let stubs = pages.filter(|page| page.content == Content::Evicted);
+    let lows = Vec::from_iter(stubs.map(|page| page.range().low.to_vec()));
+    (!lows.is_empty()).then_some(MergeOutcome::NeedsLeaves(lows))
 }
 
 /// Finds the first range stub in `page_refs` that is next to a small leaf, and asks for it to be

@@ -172,7 +172,31 @@ impl Tree {
             .chain(page.children())
             .collect();
         children.sort_by(|left, right| left.0.cmp(&right.0));
+        self.replace_children(space, parent, children, guard)
+    }
 
+    /// Splits each inner page above `key` that has too many children.
+    pub(super) fn split_parents(&self, space: &Space, key: &[u8], guard: &Guard) {
+        let parents =
+            (1..=u8::MAX).map_while(|level| self.find_inner(space, Seek::At(key), level, guard));
+        for parent in parents {
+            let children = parent.head.page().children();
+            // If this loses a race, the page splits when it next gains a child.
+            if group(space, &children).0.len() > 1 {
+                self.replace_children(space, parent, children, guard);
+            }
+        }
+    }
+
+    /// Gives `parent` these `children`, and splits it as needed. Returns false if it has changed.
+    fn replace_children<'g>(
+        &'g self,
+        space: &Space,
+        parent: PageRef<'g>,
+        children: Vec<Child>,
+        guard: &'g Guard,
+    ) -> bool {
+        let page = parent.head.page();
         let (groups, lows) = group(space, &children);
         if parent.id == space.root {
             let mut changes = Vec::new();

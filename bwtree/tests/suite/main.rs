@@ -8,6 +8,7 @@ mod costs;
 mod damage;
 mod delta_runs;
 mod edge_cases;
+mod erasure;
 mod fixtures;
 mod full_disk;
 mod interface;

@@ -178,6 +178,19 @@ fn install_against_page_merge() {
 }
 
 #[test]
+fn install_and_split_against_the_removal_of_a_fence() {
+    fn write_and_split(world: &World) {
+        world.put(b"b", LONG);
+        world.consolidate(b'b');
+    }
+    explore(
+        |world| leaves(world, b"ac"),
+        &[write_and_split, |world| world.remove_fence(b'c')],
+        merges,
+    );
+}
+
+#[test]
 fn split_against_split_of_the_same_leaf() {
     explore(
         |world| world.put(b"ac", LONG),

@@ -107,6 +107,15 @@ impl World {
         ));
     }
 
+    pub fn remove_fence(&self, fence: u8) {
+        while matches!(
+            self.tree.remove_fence(&self.space, &[fence]),
+            MergeOutcome::Progress
+        ) {
+            loom::thread::yield_now();
+        }
+    }
+
     /// Gives the leaf of `key`, which has no deltas, a copy on disk.
     pub fn write_out(&self, key: u8) {
         let guard = &epoch::pin();
