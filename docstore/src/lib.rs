@@ -1,4 +1,4 @@
-//! An embedded vector database: collections of JSON documents, with vector indexes on their paths.
+//! An embedded vector database: collections of JSON documents, with vector and text indexes on their paths.
 //!
 //! ```
 //! use chainleaf_docstore::{Document, IndexOptions, Property, Search, Sql, Store};
@@ -45,11 +45,13 @@ mod collection;
 mod document;
 mod error;
 mod index;
+mod leb128;
 mod metering;
 mod partition;
 mod query;
 mod salvage;
 mod store;
+mod text;
 mod token;
 mod write;
 
@@ -72,8 +74,11 @@ pub use document::patch::Patch;
 pub use error::kind::ErrorKind;
 pub use error::{Error, InvalidDocument, Result};
 pub use index::expiry::TimeToLive;
+pub use index::text::TextIndexInfo;
+#[cfg(fuzzing)]
+pub use index::text::posting::fuzz_posting;
 pub use index::vector::info::{IndexInfo, IndexState};
-pub use metering::stats::{FilterPlan, Stats};
+pub use metering::stats::{FilterPlan, Stats, TextPlan};
 pub use partition::check::Checked;
 pub use query::paging::{Continuation, Merger, Page, Rows};
 pub use query::search::{Found, Hit, Search};
@@ -82,6 +87,7 @@ pub use salvage::damage::{Contents, DamagedRange};
 pub use salvage::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 pub use serde_json;
 pub use store::Store;
+pub use text::language::Language;
 pub use write::operation::{Condition, Operation, Version, Written};
 #[doc(hidden)]
 pub use write::prepare::Prepared;

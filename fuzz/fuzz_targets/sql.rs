@@ -1,13 +1,13 @@
 //! Any text as a query, a filter and a continuation. A query that parses must give the same rows
-//! with the property index as without it.
+//! with the property index and a text index as without them.
 #![no_main]
 
 use std::sync::{LazyLock, Mutex};
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_docstore::{
-    ChangeToken, Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions, Policy,
-    Result, Sql, Store,
+    ChangeToken, Collection, Continuation, DatabaseOptions, Document, Filter, IndexOptions,
+    Language, Policy, Result, Sql, Store,
 };
 use serde_json::{Value, json};
 
@@ -29,6 +29,8 @@ fn build() -> Result<[Collection; 2]> {
             json!(1),
             json!(-2.5),
             json!("a"),
+            json!("x y of z 東京"),
+            json!(["z", "y x x"]),
             json!([1, "a"]),
             json!({"a": 1}),
         ];
@@ -40,7 +42,10 @@ fn build() -> Result<[Collection; 2]> {
         Ok(collection)
     };
     Ok([
-        fill("indexed", Policy::new())?,
+        fill(
+            "indexed",
+            Policy::new().text_index("/a", Language::English)?,
+        )?,
         fill("scanned", Policy::new().exclude("/*")?)?,
     ])
 }
@@ -70,6 +75,9 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         "SELECT t FROM c JOIN t IN ",
         "SELECT VALUE RegexMatch('abc', '",
         "SELECT VALUE DateTimeAdd('mm', 1, '",
+        "SELECT * FROM c WHERE FullTextContainsAny(c.a, '",
+        "SELECT * FROM c ORDER BY RANK FullTextScore(c.a, '",
+        "SELECT * FROM c ORDER BY RANK RRF(VectorDistance(c.v, @v), FullTextScore(c.a, 'x'",
         "SELECT TOP 3 * FROM c ORDER BY VectorDistance(c.v, @v",
     ] {
         if let Ok(sql) = Sql::with_parameters(&format!("{start}{text}"), &[("v", json!([1, 0]))]) {

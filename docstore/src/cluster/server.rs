@@ -16,9 +16,10 @@ use crate::catalog::map::{Map, MapEpoch};
 use crate::index::changes::ChangeFeed;
 use crate::partition::Partition;
 use crate::query::execute::statement::QueryCache;
+use crate::query::rank::requests::{BestDocuments, FetchHits, FetchResults, TextStatistics};
 use crate::query::requests::{
     Advance, CatchUp, GetDocument, GetVector, GetVersion, Indexes, Locate, Measure, Nearest,
-    PageThrough, Request, Scan, Stream,
+    PageThrough, Request, Scan, Stream, TextIndexes,
 };
 use crate::write::change::Change;
 use crate::{Durability, Error, Result, Store, Written};
@@ -125,6 +126,11 @@ impl Server {
             Locate,
             Measure,
             Indexes,
+            TextIndexes,
+            TextStatistics,
+            BestDocuments,
+            FetchHits,
+            FetchResults,
             CatchUp
         );
         Err(Error::InvalidMessage)

@@ -3,10 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::Backend;
-use crate::catalog::description::VECTOR_KIND;
+use crate::catalog::description::{Definition, VECTOR_KIND};
 use crate::catalog::partition_key::PartitionKey;
 use crate::catalog::policy::unquoted;
 use crate::index::unique::UniqueKeys;
+use crate::partition::Partition;
 use crate::partition::sweeper::Sweeper;
 use crate::query::fan_out::Route;
 use crate::query::requests::{CatchUp, Indexes};
@@ -97,6 +98,32 @@ impl Collection {
         Ok(())
     }
 
+    /// Adds an index of a kind that format 1 lacks, and waits until it covers the existing documents.
+    pub(super) fn add_and_backfill(&self, definition: &Definition) -> Result<()> {
+        let (router, _) = self.local()?;
+        if !router.routing().has_index(definition) {
+            router.root().require_format_2()?;
+        }
+        router.add_index(definition)?;
+        self.finish_backfill(definition)
+    }
+
+    /// Takes the steps of an index's backfill, unless the store is read-only.
+    pub(super) fn finish_backfill(&self, definition: &Definition) -> Result<()> {
+        let is_building = |partition: &Partition| {
+            let indexes = partition.state.indexes();
+            (indexes.active()).any(|index| index.satisfies(definition) && !indexes.is_ready(index))
+        };
+        let finish = |partition: &Partition| {
+            while is_building(partition)
+                && !partition.database().is_read_only()
+                && partition.backfill.step()?
+            {}
+            Ok(())
+        };
+        self.local()?.0.for_each(finish).map(drop)
+    }
+
     /// Changes the layout of the vector index on `path`, durably. It does not wait for the packed records to
     /// be made or removed: searches and writes go on meanwhile, and [`Self::catch_up`] waits.
     ///
@@ -115,7 +142,7 @@ impl Collection {
         })
     }
 
-    /// The policy that the collection was created with, and its current vector indexes and settings. Pass it to
+    /// The policy that the collection was created with, and its current indexes and settings. Pass it to
     /// [`Store::collection_with_policy`] to create a similar collection.
     ///
     /// [`Store::collection_with_policy`]: crate::Store::collection_with_policy
@@ -133,6 +160,9 @@ impl Collection {
         Ok(self.with_settings(Policy {
             rules: self.local()?.0.description.properties.clone(),
             indexes: self.indexes()?.into_iter().map(index).collect(),
+            text_indexes: (self.text_indexes()?.into_iter())
+                .map(|index| (index.path, index.language))
+                .collect(),
             partition_key: Some(self.open.key.clone()),
             ..Policy::new()
         }))
@@ -187,6 +217,7 @@ impl Collection {
             for index in &policy.indexes {
                 self.add_index_of_policy(index)?;
             }
+            self.add_text_indexes_of(policy)?;
             return self.add_settings_of(policy);
         };
         Err(Error::InvalidPolicy(format!(

@@ -3,11 +3,13 @@
 
 mod by_id;
 mod changes;
+mod cursor;
 mod documents;
 mod indexes;
 mod partitions;
 mod search;
 mod settings;
+mod text;
 mod writing;
 
 use std::sync::Arc;
@@ -19,9 +21,9 @@ use serde_json::Value;
 
 pub use self::by_id::Fetched;
 pub use self::changes::{Change, ChangeToken, Changes};
+pub use self::cursor::Cursor;
 pub use self::documents::Documents;
 pub use self::partitions::{PARTITIONS_MAX, PartitionInfo};
-pub use self::search::Cursor;
 use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::catalog::partition_key::PartitionKey;

@@ -5,12 +5,10 @@ use std::time::Duration;
 use super::Backend;
 #[cfg(doc)]
 use crate::Error;
-use crate::catalog::description::Phase;
 use crate::index::changes::ChangeFeed;
 use crate::index::expiry::Expiry;
 use crate::index::setting::Setting;
 use crate::index::unique::UniqueKeys;
-use crate::partition::Partition;
 use crate::partition::sweeper::Sweeper;
 use crate::{Collection, Policy, Result, TimeToLive};
 
@@ -26,31 +24,15 @@ impl Collection {
 
     /// Puts `setting` in force, and waits until it covers the existing documents.
     pub(crate) fn add_setting<S: Setting>(&self, setting: &S) -> Result<()> {
-        let (router, _) = self.local()?;
-        if self.setting::<S>().is_none() {
-            router.root().require_format_2()?;
-        }
-        router.add_index(&setting.definition())?;
-        self.finish_setting::<S>()?;
+        self.add_and_backfill(&setting.definition())?;
         self.start_sweeper()
     }
 
     /// Takes the steps of the setting's backfill, unless the store is read-only.
     pub(crate) fn finish_setting<S: Setting>(&self) -> Result<()> {
-        let is_building = |partition: &Partition| {
-            let indexes = partition.state.indexes();
-            indexes
-                .setting::<S>()
-                .is_some_and(|index| indexes.phase(index) != Phase::Ready)
-        };
-        let finish = |partition: &Partition| {
-            while is_building(partition)
-                && !partition.database().is_read_only()
-                && partition.backfill.step()?
-            {}
-            Ok(())
-        };
-        self.local()?.0.for_each(finish).map(drop)
+        (self.setting::<S>()).map_or(Ok(()), |setting| {
+            self.finish_backfill(&setting.definition())
+        })
     }
 
     pub(crate) fn remove_setting<S: Setting>(&self) -> Result<()> {

@@ -16,6 +16,7 @@ use chainleaf_lss::codec::Decoder;
 use serde_json::{Map, Number, Value};
 
 use crate::InvalidDocument;
+use crate::leb128::{self, take as number};
 
 /// The most bytes that a stored document can take, not counting its indexed vectors.
 pub const DOCUMENT_BYTES_MAX: usize = 16 << 20;
@@ -108,12 +109,8 @@ impl Encoder {
         encoder.value(body, DEPTH_MAX).map(|()| encoder.out)
     }
 
-    fn number(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.out.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.out.push(number as u8);
+    fn number(&mut self, number: u64) {
+        leb128::push(&mut self.out, number);
     }
 
     fn tagged(&mut self, tag: u8, number: u64) {
@@ -197,18 +194,6 @@ impl<'a> Record<'a> {
         let fields = &mut self.body.clone();
         value(fields, DEPTH_MAX).filter(|body| body.is_object() && fields.is_empty())
     }
-}
-
-fn number(fields: &mut Decoder<'_>) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = fields.u8()?;
-        number |= u64::from(byte & 0x7F) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
 }
 
 fn text<'a>(fields: &mut Decoder<'a>) -> Option<&'a str> {

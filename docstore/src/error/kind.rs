@@ -40,6 +40,8 @@ impl Error {
             Self::InvalidDocument { .. }
             | Self::InvalidQuery(_)
             | Self::QueryLimit(_)
+            | Self::InvalidSearch(_)
+            | Self::UnknownLanguage(_)
             | Self::InvalidContinuation
             | Self::InvalidPolicy(_)
             | Self::InvalidName
@@ -50,9 +52,10 @@ impl Error {
             | Self::Unsupported(_)
             | Self::ReservedName(_)
             | Self::InvalidPath(_) => ErrorKind::Invalid,
-            Self::NoSuchCollection(_) | Self::NoSuchIndex { .. } | Self::NoChangeFeed(_) => {
-                ErrorKind::NotFound
-            }
+            Self::NoSuchCollection(_)
+            | Self::NoSuchIndex { .. }
+            | Self::NoTextIndex { .. }
+            | Self::NoChangeFeed(_) => ErrorKind::NotFound,
             Self::Conflict { .. }
             | Self::Duplicate { .. }
             | Self::ChangesForgotten

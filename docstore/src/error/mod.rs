@@ -5,7 +5,9 @@ mod outcome;
 
 use std::time::Duration;
 
-use crate::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVector, Version};
+use crate::{
+    DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX, InvalidQuery, InvalidVector, Language, Version,
+};
 
 /// The result of an operation on a store.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -79,7 +81,7 @@ pub enum Error {
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
     /// One row of a query, or the test of one document against a filter, would take too much memory
-    /// or time.
+    /// or time. Or a ranking by text would have over 100,000 documents.
     #[error("{0}")]
     QueryLimit(&'static str),
     /// The collection's change feed is not turned on, or has not yet listed the existing documents.
@@ -124,7 +126,7 @@ pub enum Error {
     InvalidPath(String),
     /// The path that was named has no vector index, or no path was named and the collection does
     /// not have exactly one vector index.
-    #[error("{}", no_such_index(.wanted.as_deref(), .indexed))]
+    #[error("{}", no_such_index("vector", .wanted.as_deref(), .indexed))]
     #[non_exhaustive]
     NoSuchIndex {
         /// The path that was named.
@@ -159,6 +161,21 @@ pub enum Error {
     /// The operating system would not start a thread.
     #[error("cannot start a thread: {0}")]
     Thread(String),
+    /// The path that was named has no text index, or no path was named and the collection has none.
+    #[error("{}", no_such_index("text", .wanted.as_deref(), .indexed))]
+    #[non_exhaustive]
+    NoTextIndex {
+        /// The path that was named.
+        wanted: Option<String>,
+        /// The paths that have a text index.
+        indexed: Vec<String>,
+    },
+    /// A search has too much text, or a setting that would have no effect.
+    #[error("{0}")]
+    InvalidSearch(&'static str),
+    /// A name is not that of a [`Language`].
+    #[error("the language must be one of {}, not {:?}", Vec::from_iter(Language::ALL.iter().map(Language::to_string)).join(", "), excerpt(.0))]
+    UnknownLanguage(String),
 }
 
 impl From<chainleaf_vectorindex::Error> for Error {
@@ -251,14 +268,14 @@ fn conflict(found: Option<Version>) -> String {
     })
 }
 
-fn no_such_index(wanted: Option<&str>, indexed: &[String]) -> String {
+fn no_such_index(kind: &str, wanted: Option<&str>, indexed: &[String]) -> String {
     match (wanted, indexed.join(", ")) {
-        _ if indexed.is_empty() => "the collection has no vector index".to_owned(),
+        _ if indexed.is_empty() => format!("the collection has no {kind} index"),
         (Some(wanted), all) => format!(
-            "there is no vector index on {}, only on {all}",
+            "there is no {kind} index on {}, only on {all}",
             excerpt(wanted)
         ),
-        (None, all) => format!("name the vector path: there are indexes on {all}"),
+        (None, all) => format!("name the {kind} path: there are indexes on {all}"),
     }
 }
 

@@ -20,7 +20,6 @@ use crate::partition::state::PartitionState;
 use crate::write::commit::PartitionBatch;
 use crate::{Durability, Error, Result};
 
-const STEP_DOCUMENTS: usize = 256;
 const STEP_BYTES: usize = 4 << 20;
 
 /// Runs a partition's backfill steps on a background thread, which ends when this is dropped.
@@ -141,13 +140,14 @@ fn step(partition: &PartitionState) -> Result<bool> {
 /// is one.
 fn visit_step(
     reader: &PartitionReader<'_>,
+    index: &dyn Index,
     numbers: Range<u64>,
     mut visit: impl FnMut(StoredDocument) -> Result<usize>,
 ) -> Result<Option<u64>> {
     let mut bytes = 0;
     for (count, document) in reader.scan(numbers).enumerate() {
         let document = document?;
-        if count == STEP_DOCUMENTS || bytes >= STEP_BYTES {
+        if count == index.backfill_step_documents() || bytes >= STEP_BYTES {
             return Ok(Some(document.number.0));
         }
         bytes += visit(document)?;
@@ -166,7 +166,7 @@ fn build(
     let is_built = |other: &dyn Index| other.number() == index.number();
     let mut batch = PartitionBatch::new(reader, Durability::Buffered, is_built);
     let end = numbers.end;
-    let next = visit_step(reader, numbers, |mut stored| {
+    let next = visit_step(reader, index, numbers, |mut stored| {
         let entries = stored.as_document(|document| batch.prepare(document))?;
         let mutation = Mutation {
             number: stored.number,
@@ -194,7 +194,7 @@ fn restore_vectors(
     let mut batch = PartitionBatch::new(reader, Durability::Buffered, reads_records);
     let mut counts = reader.counts()?;
     let end = index.detached_path().map_or(from, |_| u64::MAX);
-    let next = visit_step(reader, from..end, |old| {
+    let next = visit_step(reader, index, from..end, |old| {
         let mut new = old.clone();
         if !reader.restore(index, &mut new)? {
             return Ok(0);

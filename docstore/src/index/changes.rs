@@ -17,13 +17,14 @@ use chainleaf_bwtree::{Batch, Entry};
 use chainleaf_vectorindex::DocumentId;
 use serde::{Deserialize, Serialize};
 
-use super::setting::{Setting, SettingIndex, SettingKind};
+use super::one_keyspace::KindOf;
+use super::setting::{Setting, SettingIndex};
 use super::{Cause, Kind, Mutation};
 use crate::document::order::Ordered;
 use crate::partition::reader::{PartitionReader, StoredDocument, parse_number, record_key};
 use crate::{Contents, Result};
 
-pub(super) const KIND: &dyn Kind = &SettingKind::<ChangeFeed>::KIND;
+pub(super) const KIND: &dyn Kind = &KindOf::<SettingIndex<ChangeFeed>>::KIND;
 
 const WRITE: u8 = b'w';
 const DELETE: u8 = b'd';

@@ -15,13 +15,14 @@ use chainleaf_vectorindex::DocumentId;
 use roaring::RoaringTreemap;
 use serde_json::Value;
 
-use super::setting::{Setting, SettingIndex, SettingKind};
+use super::one_keyspace::KindOf;
+use super::setting::{Setting, SettingIndex};
 use super::{Cause, Kind, Mutation};
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
 use crate::query::sql::functions::numbers::whole;
 use crate::{Contents, Error, InvalidDocument, Result};
 
-pub(super) const KIND: &dyn Kind = &SettingKind::<Expiry>::KIND;
+pub(super) const KIND: &dyn Kind = &KindOf::<SettingIndex<Expiry>>::KIND;
 
 /// How long a document lives after its last write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

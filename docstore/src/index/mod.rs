@@ -10,17 +10,21 @@
 //! An index never commits. It adds its keys to the partition's batch, so it is never out of step with
 //! the documents. A [backfill] and the copy for a split go through the same calls.
 //!
-//! To add a kind of index, implement [`Kind`] in a new folder, and name it in the list below.
+//! To add a kind of index, implement [`Kind`] or [`one_keyspace::OneKeyspace`] in a new folder, and name it
+//! in the list below.
 
 pub(crate) mod backfill;
 pub(crate) mod changes;
+mod digest;
 #[cfg(test)]
 mod example;
 pub(crate) mod expiry;
 mod lifecycle;
+pub(crate) mod one_keyspace;
 pub(crate) mod property;
 pub(crate) mod set;
 pub(crate) mod setting;
+pub(crate) mod text;
 pub(crate) mod unique;
 pub(crate) mod vector;
 
@@ -47,6 +51,7 @@ pub(crate) const KINDS: &[&dyn Kind] = &[
     expiry::KIND,
     unique::KIND,
     changes::KIND,
+    text::KIND,
     #[cfg(test)]
     example::KIND,
 ];
@@ -164,6 +169,11 @@ pub(crate) trait Index: Any + Send + Sync {
     /// Returns the stager that adds this index's keys to one batch. The caller holds the
     /// partition's write lock.
     fn stager<'a>(&'a self, reader: &'a PartitionReader<'a>) -> Box<dyn Stager + 'a>;
+
+    /// How many documents one step of its backfill takes. Writers wait for the step.
+    fn backfill_step_documents(&self) -> usize {
+        256
+    }
 
     /// Applies back-pressure after a batch that [asked for it](Staged::must_throttle).
     fn throttle(&self) {}

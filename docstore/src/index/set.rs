@@ -5,15 +5,18 @@ use std::sync::Arc;
 
 use super::{Index, KINDS, kind_named};
 use crate::catalog::description::{Definition, Description, IndexDescription, Phase};
+use crate::document::path::Path;
 use crate::partition::context::PartitionContext;
 use crate::write::prepare::DetachedPaths;
-use crate::{Error, Result};
+use crate::{Error, Language, Result};
 
 /// A set is immutable. Adding an index, or moving one to another phase, makes a new set.
 pub(crate) struct IndexSet {
     pub description: Description,
     /// The paths whose vectors are stored in the active indexes instead of in the records.
     pub detached_paths: Arc<DetachedPaths>,
+    /// The paths that have a text index, each with its language.
+    pub languages: Vec<(Path, Language)>,
     indexes: Vec<Arc<dyn Index>>,
 }
 
@@ -36,9 +39,14 @@ impl IndexSet {
         let mut set = Self {
             description,
             detached_paths: Arc::default(),
+            languages: Vec::new(),
             indexes,
         };
         set.detached_paths = Arc::new(set.active().filter_map(Index::detached_path).collect());
+        set.languages = set
+            .text_indexes()
+            .map(|index| (index.path.clone(), index.language))
+            .collect();
         set
     }
 
@@ -72,6 +80,10 @@ impl IndexSet {
 
     pub fn is_active(&self, index: &dyn Index) -> bool {
         self.phase(index).is_active()
+    }
+
+    pub fn is_ready(&self, index: &dyn Index) -> bool {
+        self.phase(index) == Phase::Ready
     }
 
     pub fn has(&self, wanted: &Definition) -> bool {

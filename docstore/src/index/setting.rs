@@ -2,19 +2,16 @@
 //! change feed. A partition has at most one of each. It has no path and one keyspace, and needs no
 //! entries to be prepared.
 
-use std::marker::PhantomData;
-use std::sync::Arc;
-
-use chainleaf_bwtree::{Batch, Keyspace, KeyspaceOptions};
+use chainleaf_bwtree::{Batch, Keyspace};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::one_keyspace::OneKeyspace;
 use super::set::IndexSet;
-use super::{Checker, Entry, Index, Kind, Mutation, Staged, Stager};
-use crate::catalog::description::{Definition, Description, Phase};
+use super::{Checker, Entry, Index, Mutation, Staged, Stager};
+use crate::catalog::description::{Definition, Phase};
 use crate::error::excerpt;
 use crate::metering::stats::Writes;
-use crate::partition::context::PartitionContext;
 use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::{Checked, Contents, Document, Error, Result};
 
@@ -86,84 +83,26 @@ impl IndexSet {
     }
 }
 
-pub(super) struct SettingKind<S>(PhantomData<S>);
+impl<S: Setting> OneKeyspace for SettingIndex<S> {
+    const KIND_NAME: &'static str = S::NAME;
+    const CONTENTS: Contents = S::CONTENTS;
 
-impl<S: Setting> SettingKind<S> {
-    pub const KIND: Self = Self(PhantomData);
-
-    fn keyspace_name(description: &Description, number: u32) -> String {
-        format!("{}/{}", description.index_name(number), S::NAME)
-    }
-
-    fn open_one(
-        context: &PartitionContext,
-        description: &Description,
-        definition: &Definition,
-        number: u32,
-    ) -> Result<Arc<dyn Index>> {
+    fn new(definition: &Definition, number: u32, keys: Keyspace) -> Result<Self> {
         let malformed = |cause| {
             Error::InvalidPolicy(format!(
                 "the options of its {} are malformed: {cause}",
                 S::WORDS
             ))
         };
-        let name = Self::keyspace_name(description, number);
-        Ok(Arc::new(SettingIndex {
+        Ok(Self {
             setting: S::deserialize(&definition.options).map_err(malformed)?,
-            keys: context
-                .database
-                .keyspace_buffered(&name, KeyspaceOptions::new())?,
+            keys,
             number,
-        }))
-    }
-}
-
-impl<S: Setting> Kind for SettingKind<S> {
-    fn name(&self) -> &'static str {
-        S::NAME
+        })
     }
 
-    fn open(
-        &self,
-        context: &PartitionContext,
-        description: &Description,
-    ) -> Result<Vec<Arc<dyn Index>>> {
-        let listed = description.indexes_of_kind(S::NAME);
-        let definitions = listed.filter_map(|listed| Some((listed.definition()?, listed.number)));
-        definitions
-            .map(|(definition, number)| Self::open_one(context, description, &definition, number))
-            .collect()
-    }
-
-    fn create(
-        &self,
-        context: &PartitionContext,
-        others: &IndexSet,
-        definition: &Definition,
-        number: u32,
-    ) -> Result<Arc<dyn Index>> {
-        if others.setting::<S>().is_some() {
-            return Err(S::conflict());
-        }
-        context.database.require_format_2()?;
-        Self::open_one(context, &others.description, definition, number)
-    }
-
-    fn destroy(
-        &self,
-        context: &PartitionContext,
-        description: &Description,
-        number: u32,
-        _: &mut Batch,
-    ) -> Result<()> {
-        context
-            .database
-            .drop_keyspace(&Self::keyspace_name(description, number))?;
-        Ok(())
-    }
-
-    fn contents(&self, keyspace: &str) -> Option<Contents> {
-        (keyspace == S::NAME).then_some(S::CONTENTS)
+    fn admit(others: &IndexSet, _: &Definition) -> Result<()> {
+        others.setting::<S>().map_or(Ok(()), |_| Err(S::conflict()))
     }
 }
 

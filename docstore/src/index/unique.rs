@@ -11,14 +11,15 @@ use chainleaf_vectorindex::DocumentId;
 use serde_json::Value;
 use twox_hash::XxHash64;
 
-use super::setting::{Setting, SettingIndex, SettingKind};
+use super::one_keyspace::KindOf;
+use super::setting::{Setting, SettingIndex};
 use super::{Cause, Kind, Mutation};
 use crate::document::path::Path;
 use crate::document::sort_key;
 use crate::partition::reader::{PartitionReader, StoredDocument, parse_number, record_key};
 use crate::{Contents, Error, Result};
 
-pub(super) const KIND: &dyn Kind = &SettingKind::<UniqueKeys>::KIND;
+pub(super) const KIND: &dyn Kind = &KindOf::<SettingIndex<UniqueKeys>>::KIND;
 
 const KEYS_MAX: usize = 10;
 const PATHS_MAX: usize = 16;

@@ -12,6 +12,7 @@ const REQUEST: f64 = 1.0;
 const DOCUMENT_READ: f64 = 0.1;
 const KIB_READ: f64 = 0.1;
 const POSTING_READ: f64 = 0.01;
+const TEXT_SCORE: f64 = 0.0005;
 const CODE_READ: f64 = 0.005;
 const LIST_READ: f64 = 0.1;
 const VECTOR_READ: f64 = 0.05;
@@ -37,7 +38,7 @@ pub struct Stats {
     pub partitions: u64,
     /// The shards of a vector index that were searched.
     pub shards: u64,
-    /// The reads of the property index. A large posting counts as several.
+    /// The reads of the property index and of text indexes. A large posting counts as several.
     pub posting_reads: u64,
     /// The documents that were read.
     pub document_reads: u64,
@@ -51,6 +52,32 @@ pub struct Stats {
     pub vector_reads: u64,
     /// The charge.
     pub request_units: f64,
+    /// How text was scored, if any was.
+    pub text_plan: Option<TextPlan>,
+    /// How many times a term was scored for a document.
+    #[serde(default)]
+    pub text_scores: u64,
+}
+
+/// How the best documents by BM25 were found.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+#[non_exhaustive]
+pub enum TextPlan {
+    /// The text index was searched, skipping the documents that could not be among the best.
+    Index,
+    /// The text of every document was analysed, because the search was exact or no index was ready.
+    AllDocuments,
+}
+
+impl std::fmt::Display for TextPlan {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.pad(match self {
+            Self::Index => "index",
+            Self::AllDocuments => "all-documents",
+        })
+    }
 }
 
 /// How the documents that match a filter were found.
@@ -92,7 +119,7 @@ fn price<const N: usize>(items: [(u64, f64); N]) -> f64 {
 impl Stats {
     /// The object that the command line prints, with the charge rounded to hundredths.
     pub fn to_json(&self) -> Value {
-        json!({
+        let mut object = json!({
             "plan": self.plan.map_or("none".to_owned(), |plan| plan.to_string()),
             "filter": self.filter.to_string(),
             "matches": self.matches,
@@ -104,7 +131,12 @@ impl Stats {
             "adjacency_reads": self.adjacency_reads,
             "vector_reads": self.vector_reads,
             "request_units": (self.request_units * 100.0).round() / 100.0,
-        })
+        });
+        if let Some(plan) = self.text_plan {
+            object["text_plan"] = plan.to_string().into();
+            object["text_scores"] = self.text_scores.into();
+        }
+        object
     }
 
     /// Adds up the work of one request in two disjoint sets of partitions.
@@ -126,6 +158,10 @@ impl Stats {
         self.vector_reads += search.vector_reads;
     }
 
+    pub(crate) fn add_text_plan(&mut self, plan: TextPlan) {
+        self.text_plan = self.text_plan.max(Some(plan));
+    }
+
     /// The charge for one request that did these reads.
     pub(crate) fn price(&self) -> f64 {
         REQUEST
@@ -136,6 +172,7 @@ impl Stats {
                 (self.quantized_reads, CODE_READ),
                 (self.adjacency_reads, LIST_READ),
                 (self.vector_reads, VECTOR_READ),
+                (self.text_scores, TEXT_SCORE),
             ])
     }
 }
@@ -154,6 +191,8 @@ impl std::ops::AddAssign for Stats {
         self.quantized_reads += later.quantized_reads;
         self.adjacency_reads += later.adjacency_reads;
         self.vector_reads += later.vector_reads;
+        self.text_plan = self.text_plan.max(later.text_plan);
+        self.text_scores += later.text_scores;
         self.request_units += later.request_units;
     }
 }

@@ -249,7 +249,7 @@ impl Router {
 }
 
 impl Routing {
-    fn has_index(&self, index: &Definition) -> bool {
+    pub fn has_index(&self, index: &Definition) -> bool {
         self.partitions
             .iter()
             .all(|partition| partition.state.indexes().has(index))

@@ -37,6 +37,9 @@ pub(crate) fn merge<K: Ord, T>(
 pub(crate) struct Score(f32);
 
 impl Score {
+    /// For rows whose order is already known.
+    pub const TIED: Self = Self(0.0);
+
     /// The key of a row that has this `score` under `metric`.
     pub fn of_vector(metric: Metric, score: f32) -> Self {
         // Adding zero makes -0 and 0 tie.

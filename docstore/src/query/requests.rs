@@ -24,14 +24,14 @@ use crate::partition::Partition;
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::{RUN_BYTES_MAX, Run};
 use crate::partition::reader::{PartitionReader, PartitionSnapshot, StoredDocument};
-use crate::{Document, Filter, IndexInfo, Result, Search, Sql, Stats, Version};
+use crate::{Document, Filter, IndexInfo, Result, Search, Sql, Stats, TextIndexInfo, Version};
 
 /// What a request executes against: a partition, its snapshot, and the cache for that snapshot.
 pub(crate) struct RequestContext<'a> {
     partition: &'a Partition,
     snapshot: &'a PartitionSnapshot,
-    reader: &'a PartitionReader<'a>,
-    cache: &'a mut QueryCache,
+    pub reader: &'a PartitionReader<'a>,
+    pub cache: &'a mut QueryCache,
 }
 
 pub(crate) trait Request: Serialize + Sync {
@@ -97,6 +97,22 @@ impl Request for Indexes {
 
     fn execute(&self, context: RequestContext<'_>) -> Result<Self::Response> {
         context.reader.describe_vector_indexes()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TextIndexes;
+
+impl Request for TextIndexes {
+    const NAME: &'static str = "text indexes";
+    type Response = Vec<TextIndexInfo>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        reader
+            .indexes
+            .text_indexes()
+            .map(|index| index.describe(reader))
+            .collect()
     }
 }
 

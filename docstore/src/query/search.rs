@@ -1,10 +1,13 @@
-//! What a vector search asks for, and what it gives back.
+//! What a search asks for, and what it gives back.
 
 use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::{Filter, FilterMethod, Stats};
+use crate::document::path::Path;
+use crate::query::sql::expr::Expr;
+use crate::text::clause::Argument;
+use crate::{Error, Filter, FilterMethod, Result, Stats};
 
 /// The size of a candidate list or a rerank list, as a search or a query specifies it.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
@@ -25,12 +28,14 @@ impl Size {
     }
 }
 
-/// A vector, and how to search for the documents nearest to it.
+/// A vector, some words or both, and how to search for the documents that match them best.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 #[must_use]
 pub struct Search<'a> {
     pub(crate) vector: Cow<'a, [f32]>,
     pub(crate) path: Option<Cow<'a, str>>,
+    pub(crate) text: Option<Cow<'a, str>>,
+    pub(crate) text_path: Option<Cow<'a, str>>,
     pub(crate) filter: Option<Cow<'a, Filter>>,
     pub(crate) group_path: Option<Cow<'a, str>>,
     pub(crate) settings: Settings,
@@ -45,6 +50,9 @@ pub(crate) struct Settings {
     pub method: FilterMethod,
     pub bound: Option<f32>,
     pub ids_only: bool,
+    pub has_vector: bool,
+    /// The weights of the vector and of the text.
+    pub weights: Option<[f64; 2]>,
 }
 
 impl<'a> Search<'a> {
@@ -53,13 +61,59 @@ impl<'a> Search<'a> {
         Self {
             vector: vector.into(),
             path: None,
+            text: None,
+            text_path: None,
             filter: None,
             group_path: None,
             settings: Settings {
                 k: 10,
+                has_vector: true,
                 ..Settings::default()
             },
         }
+    }
+
+    /// A keyword search: for the 10 documents with the highest BM25 scores for the words of `text`. A
+    /// document needs at least one of the words. No character of `text` has a special meaning.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Language, Search, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let notes = store.collection_or_create("notes")?;
+    /// notes.add_text_index("/text", Language::English)?;
+    /// notes.upsert([
+    ///     Document::new("1", json!({"text": "Red foxes hunt at dusk"})),
+    ///     Document::new("2", json!({"text": "A red bicycle"})),
+    /// ])?;
+    /// assert_eq!(notes.search(&Search::keywords("red fox"))?.hits[0].id, "1");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn keywords(text: &'a str) -> Self {
+        let mut search = Self::new(&[]).text(text);
+        search.settings.has_vector = false;
+        search
+    }
+
+    /// Makes a vector search a hybrid one, which also ranks by BM25 for the words of `text`, and fuses the two
+    /// rankings by their reciprocal ranks.
+    pub fn text(mut self, text: &'a str) -> Self {
+        self.text = Some(text.into());
+        self
+    }
+
+    /// Searches only the text index on `path`. By default, the scores of all text indexes are added up.
+    pub fn text_path(mut self, path: &'a str) -> Self {
+        self.text_path = Some(path.into());
+        self
+    }
+
+    /// Sets how much each ranking counts in a hybrid search. Both weights are 1 by default, and neither may be
+    /// negative.
+    pub fn weights(mut self, vector: f64, text: f64) -> Self {
+        self.settings.weights = Some([vector, text]);
+        self
     }
 
     /// Sets how many documents to return. It returns fewer only if fewer match.
@@ -82,7 +136,7 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Sets whether to compare the vector with every document's.
+    /// Sets whether to score every document, instead of searching the indexes.
     pub fn exact(mut self, exact: bool) -> Self {
         self.settings.exact = exact;
         self
@@ -126,25 +180,72 @@ impl<'a> Search<'a> {
         self
     }
 
+    /// Fails if it has a setting that would have no effect, or too much text.
+    pub(crate) fn check(&self) -> Result<()> {
+        let Settings {
+            list_size,
+            rerank,
+            method,
+            has_vector,
+            weights,
+            ..
+        } = self.settings;
+        let tunes_vectors = self.path.is_some()
+            || !matches!((list_size, rerank), (Size::Default, Size::Default))
+            || method != FilterMethod::default();
+        let is_weight = |weight: &f64| weight.is_finite() && *weight >= 0.0;
+        let fault = match &self.text {
+            _ if tunes_vectors && !has_vector => {
+                "a vector path, a list size, a rerank count and a filter method are for a search that has a vector"
+            }
+            _ if weights.is_some() && !(has_vector && self.text.is_some()) => {
+                "weights are for a search that has both a vector and text"
+            }
+            _ if weights
+                .is_some_and(|weights| !weights.iter().all(is_weight) || weights == [0.0; 2]) =>
+            {
+                "weights must be finite and not negative, and not both 0"
+            }
+            None if self.text_path.is_some() => "a text path is for a search that has text",
+            None => return Ok(()),
+            Some(text) => {
+                self.text_path.as_deref().map(Path::parse).transpose()?;
+                return Argument::admit_texts([&**text].into_iter()).map_err(Error::InvalidSearch);
+            }
+        };
+        Err(Error::InvalidSearch(fault))
+    }
+
+    /// The conditions that its filter sets.
+    pub(crate) fn conditions(&self) -> Result<Vec<&Expr>> {
+        let condition = self.filter.as_deref().map(Filter::condition).transpose()?;
+        Ok(condition.into_iter().flat_map(Expr::conjuncts).collect())
+    }
+
     pub(crate) fn with_vector(&self, vector: Vec<f32>) -> Search<'_> {
         Search {
             vector: vector.into(),
             path: self.path.as_deref().map(Cow::Borrowed),
+            text: self.text.as_deref().map(Cow::Borrowed),
+            text_path: self.text_path.as_deref().map(Cow::Borrowed),
             filter: self.filter.as_deref().map(Cow::Borrowed),
             group_path: self.group_path.as_deref().map(Cow::Borrowed),
-            settings: self.settings,
+            settings: Settings {
+                has_vector: true,
+                ..self.settings
+            },
         }
     }
 
     pub(crate) fn to_static(&self) -> Search<'static> {
+        let owned = |text: &Option<Cow<'_, str>>| Some(text.as_deref()?.to_owned().into());
         Search {
             vector: self.vector.to_vec().into(),
-            path: self.path.as_deref().map(|path| path.to_owned().into()),
+            path: owned(&self.path),
+            text: owned(&self.text),
+            text_path: owned(&self.text_path),
             filter: self.filter.as_deref().cloned().map(Cow::Owned),
-            group_path: self
-                .group_path
-                .as_deref()
-                .map(|path| path.to_owned().into()),
+            group_path: owned(&self.group_path),
             settings: self.settings,
         }
     }
@@ -156,11 +257,16 @@ impl<'a> Search<'a> {
 pub struct Hit {
     /// Its id.
     pub id: String,
-    /// Its exact score under the index's [`Metric`](crate::Metric).
+    /// Its exact score under the index's [`Metric`](crate::Metric). In a keyword search this is its BM25
+    /// score, and in a hybrid search its fused score.
     pub score: f32,
     /// The document without its indexed vectors, unless only ids were asked for.
     #[serde(with = "crate::cluster::wire::json")]
     pub document: Option<Value>,
+    /// In a hybrid search: its score under the metric, if it has a vector.
+    pub vector_score: Option<f32>,
+    /// In a hybrid search: its BM25 score, which is 0 if it has none of the words.
+    pub text_score: Option<f32>,
 }
 
 /// The result of a search, or one page of it.

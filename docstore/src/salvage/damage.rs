@@ -46,6 +46,8 @@ pub enum Contents {
     UniqueKeys,
     /// The change feed.
     ChangeFeed,
+    /// A text index.
+    TextIndex,
 }
 
 impl Contents {
@@ -67,6 +69,7 @@ impl Contents {
             Self::Expiry => ("expiry", "times of expiry"),
             Self::UniqueKeys => ("unique_keys", "entries of the unique keys"),
             Self::ChangeFeed => ("change_feed", "entries of the change feed"),
+            Self::TextIndex => ("text_index", "entries of a text index"),
         }
     }
 }

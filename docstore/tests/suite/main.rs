@@ -25,5 +25,6 @@ mod reshaping;
 mod rows;
 mod salvage;
 mod tenants;
+mod text;
 mod unique_keys;
 mod writers;

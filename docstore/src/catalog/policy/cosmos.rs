@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Policy, VectorIndex};
 use crate::error::{choice, excerpt};
-use crate::{Error, IndexKind, IndexOptions, Quantizer, Result, TimeToLive};
+use crate::{Error, IndexKind, IndexOptions, Language, Quantizer, Result, TimeToLive};
 
 /// Converts a Cosmos DB path to a JSON pointer. The steps of a Cosmos DB path can be quoted, as in
 /// `/"tenant-id"`.
@@ -41,9 +41,10 @@ pub(crate) fn unquoted(path: &str) -> String {
 }
 
 impl Policy {
-    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy`, `partitionKey`,
-    /// `defaultTtl`, `uniqueKeyPolicy` and `changeFeedPolicy`, or one object that has the properties of the first two. An embedding that has no index gets
-    /// a flat one. As in Cosmos DB, the candidate list for building the graph has 100 entries
+    /// Reads a Cosmos DB container's `vectorEmbeddingPolicy`, `indexingPolicy`, `fullTextPolicy`,
+    /// `partitionKey`, `defaultTtl`, `uniqueKeyPolicy` and `changeFeedPolicy`, or one object that has the
+    /// properties of the first three. An embedding that has no index gets a flat one, and each of the
+    /// `fullTextPaths` gets a text index. As in Cosmos DB, the candidate list for building the graph has 100 entries
     /// unless the policy says otherwise. Keys that have no effect are accepted, and
     /// [`Self::ignored_keys`] names them.
     ///
@@ -74,6 +75,7 @@ impl Policy {
                 policy = policy.rule(&path, include)?;
             }
         }
+        policy = policy.with_text_indexes(part("fullTextPolicy"), indexing)?;
         for embedding in embeddings {
             let index = indexes
                 .iter()
@@ -96,6 +98,35 @@ impl Policy {
             }
             None => Ok(policy),
         }
+    }
+
+    fn with_text_indexes(mut self, full_text: &Value, indexing: &Value) -> Result<Self> {
+        let default = Option::<Language>::deserialize(&full_text["defaultLanguage"]);
+        let default = default.map_err(|error| {
+            Error::InvalidPolicy(format!("defaultLanguage: {:.200}", error.to_string()))
+        })?;
+        let mut paths: Vec<TextPath> = list(full_text, "fullTextPaths")?;
+        for IndexPath { path } in list(indexing, "fullTextIndexes")? {
+            if paths
+                .iter()
+                .all(|other| unquoted(&other.path) != unquoted(&path))
+            {
+                paths.push(TextPath {
+                    path,
+                    language: None,
+                });
+            }
+        }
+        for TextPath { path, language } in paths {
+            if path.split('/').any(|step| ["*", "?", "[]"].contains(&step)) {
+                return Err(Error::InvalidPolicy(format!(
+                    "the full-text path {:?} cannot have a wildcard; name a string, or an array of strings",
+                    excerpt(&path)
+                )));
+            }
+            self = self.text_index(&unquoted(&path), language.or(default).unwrap_or_default())?;
+        }
+        Ok(self)
     }
 
     fn settings_from(json: &Value) -> Result<Self> {
@@ -152,6 +183,13 @@ fn list<'a, T: Deserialize<'a>>(json: &'a Value, name: &str) -> Result<Vec<T>> {
 #[serde(expecting = "an object with a path")]
 struct IndexPath {
     path: String,
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "an object with a path")]
+struct TextPath {
+    path: String,
+    language: Option<Language>,
 }
 
 #[derive(Deserialize)]

@@ -43,6 +43,17 @@ impl Ignored {
         }
     }
 
+    /// [`Self::obeys_indexing`], for a full-text policy.
+    fn obeys_full_text(&mut self, path: &str, key: &str, value: &Value) -> bool {
+        if key == "fullTextPaths" {
+            for (at, item) in value.as_array().into_iter().flatten().enumerate() {
+                let path = format!("{path}{key}[{at}].");
+                self.check(&path, item, |_, key, _| ["path", "language"].contains(&key));
+            }
+        }
+        ["fullTextPaths", "defaultLanguage"].contains(&key)
+    }
+
     /// Whether `key` of an indexing policy at `path` is obeyed. It also checks what is within `value`.
     fn obeys_indexing(&mut self, path: &str, key: &str, value: &Value) -> bool {
         let items = value.as_array().into_iter().flatten().enumerate();
@@ -50,7 +61,7 @@ impl Ignored {
         match key {
             "indexingMode" => return is_word(value, &["consistent", "none"]),
             "automatic" => return *value == true,
-            "includedPaths" | "excludedPaths" => {
+            "includedPaths" | "excludedPaths" | "fullTextIndexes" => {
                 items.for_each(|(path, rule)| self.check(&path, rule, |_, key, _| key == "path"))
             }
             "vectorIndexes" => items.for_each(|(path, index)| {
@@ -80,6 +91,10 @@ impl Policy {
     /// assert_eq!(Policy::ignored_keys(&container), ["analyticalStorageTtl"]);
     /// ```
     pub fn ignored_keys(json: &Value) -> Vec<String> {
+        let lists = |part, key| json.get(part).unwrap_or(json)[key].get(0).is_some();
+        // A default language applies only to the paths that are listed.
+        let has_text_paths =
+            lists("fullTextPolicy", "fullTextPaths") || lists("indexingPolicy", "fullTextIndexes");
         let mut ignored = Ignored(Vec::new());
         ignored.check("", json, |ignored, key, value| {
             let path = &format!("{key}.");
@@ -90,6 +105,11 @@ impl Policy {
                 "indexingPolicy" => ignored.check(path, value, |ignored, key, value| {
                     ignored.obeys_indexing(path, key, value)
                 }),
+                "fullTextPolicy" if has_text_paths => {
+                    ignored.check(path, value, |ignored, key, value| {
+                        ignored.obeys_full_text(path, key, value)
+                    })
+                }
                 "partitionKey" => ignored.check(path, value, |_, key, value| {
                     ["paths", "version"].contains(&key)
                         || key == "kind" && is_word(value, &["Hash", "MultiHash"])
@@ -102,6 +122,9 @@ impl Policy {
                 "vectorEmbeddings" => return json.get("vectorEmbeddingPolicy").is_none(),
                 _ => {
                     return IDENTITY.contains(&key)
+                        || has_text_paths
+                            && json.get("fullTextPolicy").is_none()
+                            && ignored.obeys_full_text("", key, value)
                         || json.get("indexingPolicy").is_none()
                             && ignored.obeys_indexing("", key, value);
                 }

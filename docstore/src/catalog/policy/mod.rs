@@ -10,9 +10,9 @@ use super::partition_key::PartitionKey;
 use crate::document::path::Path;
 use crate::index::property::rules::{Rule, Rules};
 use crate::index::unique::UniqueKeys;
-use crate::{Error, IndexOptions, Result, TimeToLive};
+use crate::{Error, IndexOptions, Language, Result, TimeToLive};
 
-/// The paths that a collection's property index covers, its vector indexes, and its other settings.
+/// The paths that a collection's property index covers, its vector and text indexes, and its other settings.
 ///
 /// Every path is covered unless a rule excludes it. The most specific rule that matches a path
 /// decides.
@@ -31,6 +31,7 @@ use crate::{Error, IndexOptions, Result, TimeToLive};
 pub struct Policy {
     pub(crate) rules: Rules,
     pub(crate) indexes: Vec<VectorIndex>,
+    pub(crate) text_indexes: Vec<(String, Language)>,
     pub(crate) partition_key: Option<PartitionKey>,
     pub(crate) default_ttl: Option<TimeToLive>,
     pub(crate) unique_keys: UniqueKeys,
@@ -135,6 +136,23 @@ impl Policy {
         Ok(self)
     }
 
+    /// Adds a text index. See [`Collection::add_text_index`](crate::Collection::add_text_index).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPath`] if `path` is malformed, or [`Error::InvalidPolicy`] if the policy already has
+    /// a text index on it.
+    pub fn text_index(mut self, path: &str, language: Language) -> Result<Self> {
+        Path::parse(path)?;
+        if self.text_indexes.iter().any(|(other, _)| other == path) {
+            return Err(Error::InvalidPolicy(format!(
+                "it has two text indexes on {path}"
+            )));
+        }
+        self.text_indexes.push((path.to_owned(), language));
+        Ok(self)
+    }
+
     /// Sets the 1 to 3 paths whose values decide a document's partition, instead of its id.
     /// Documents with different values are different documents, even if they have the same id.
     ///
@@ -223,6 +241,11 @@ impl Policy {
     /// Its vector indexes.
     pub fn indexes(&self) -> &[VectorIndex] {
         &self.indexes
+    }
+
+    /// The path and the language of each of its text indexes.
+    pub fn text_indexes(&self) -> &[(String, Language)] {
+        &self.text_indexes
     }
 
     /// The paths of the partition key, if the policy sets one.

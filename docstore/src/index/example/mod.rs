@@ -4,92 +4,34 @@
 
 mod tests;
 
-use std::sync::Arc;
+use chainleaf_bwtree::{Batch, Keyspace};
 
-use chainleaf_bwtree::{Batch, Keyspace, KeyspaceOptions};
-
+use super::one_keyspace::{KindOf, OneKeyspace};
 use super::set::IndexSet;
 use super::{Checker, Entry, Index, Kind, Mutation, Staged, Stager, unpack};
-use crate::catalog::description::{Definition, Description, Phase};
+use crate::catalog::description::{Definition, Phase};
 use crate::document::path::Path;
 use crate::metering::stats::Writes;
-use crate::partition::context::PartitionContext;
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
 use crate::{Checked, Contents, Document, Result};
 
-pub(super) const KIND: &dyn Kind = &LengthKind;
+pub(super) const KIND: &dyn Kind = &KindOf::<LengthIndex>::KIND;
 
-struct LengthKind;
+impl OneKeyspace for LengthIndex {
+    const KIND_NAME: &'static str = "length";
+    const CONTENTS: Contents = Contents::PropertyIndex;
 
-fn keyspace_name(description: &Description, number: u32) -> String {
-    description.index_name(number) + "/lengths"
-}
-
-fn open(
-    context: &PartitionContext,
-    description: &Description,
-    definition: Definition,
-    number: u32,
-) -> Result<Arc<dyn Index>> {
-    let name = keyspace_name(description, number);
-    Ok(Arc::new(LengthIndex {
-        path: Path::parse(&definition.path)?,
-        lengths: context
-            .database
-            .keyspace_buffered(&name, KeyspaceOptions::new())?,
-        definition,
-        number,
-    }))
-}
-
-impl Kind for LengthKind {
-    fn name(&self) -> &'static str {
-        "length"
+    fn new(definition: &Definition, number: u32, lengths: Keyspace) -> Result<Self> {
+        Ok(Self {
+            path: Path::parse(&definition.path)?,
+            definition: definition.clone(),
+            number,
+            lengths,
+        })
     }
 
-    fn open(
-        &self,
-        context: &PartitionContext,
-        description: &Description,
-    ) -> Result<Vec<Arc<dyn Index>>> {
-        let listed = description.indexes_of_kind(self.name());
-        listed
-            .filter_map(|listed| {
-                Some(open(
-                    context,
-                    description,
-                    listed.definition()?,
-                    listed.number,
-                ))
-            })
-            .collect()
-    }
-
-    fn create(
-        &self,
-        context: &PartitionContext,
-        others: &IndexSet,
-        definition: &Definition,
-        number: u32,
-    ) -> Result<Arc<dyn Index>> {
-        open(context, &others.description, definition.clone(), number)
-    }
-
-    fn destroy(
-        &self,
-        context: &PartitionContext,
-        description: &Description,
-        number: u32,
-        _: &mut Batch,
-    ) -> Result<()> {
-        context
-            .database
-            .drop_keyspace(&keyspace_name(description, number))?;
+    fn admit(_: &IndexSet, _: &Definition) -> Result<()> {
         Ok(())
-    }
-
-    fn contents(&self, keyspace: &str) -> Option<Contents> {
-        (keyspace == "lengths").then_some(Contents::PropertyIndex)
     }
 }
 

@@ -7,6 +7,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -20,6 +21,7 @@ use crate::query::sql::eval::{ETAG, TIMESTAMP};
 use crate::query::sql::expr::{Comparison, Expr, Operator, Step};
 use crate::query::sql::functions::TYPE_CHECKS;
 use crate::query::sql::functions::like::literal_prefix;
+use crate::text::condition::TextCondition;
 
 /// A range of index keys, without the path that prefixes them.
 pub(crate) type Span = Range<Vec<u8>>;
@@ -34,6 +36,8 @@ pub(crate) enum Lookup {
         path: Vec<u8>,
         spans: Vec<Span>,
     },
+    /// The documents whose text at this path meets the condition. A text index finds them.
+    Text(Vec<Step>, Arc<TextCondition>),
     /// An unknown subset of the inner set. The documents must be read to find out which.
     Within(Box<Lookup>),
     /// An intersection of no sets is every document.
@@ -206,6 +210,13 @@ impl Translator<'_> {
                     compare(Comparison::LessOrEqual, high),
                 ];
                 Lookup::combine(outcome, bounds.into_iter())
+            }
+            (Operator::TextMatch(condition), []) => {
+                let matches = Lookup::Text(steps.clone(), condition.clone());
+                match outcome {
+                    true => matches,
+                    false => Lookup::Difference([Lookup::Unknown, matches].into()),
+                }
             }
             (Operator::Call(function), values) => {
                 let values: Vec<&Value> = values.iter().copied().collect::<Option<_>>()?;

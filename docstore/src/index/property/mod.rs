@@ -26,7 +26,8 @@ use self::lookup::{Lookup, Translator};
 use self::posting::Postings;
 use self::reader::{Candidates, PostingReader};
 use self::rules::Rules;
-use self::updates::{Digest, PostingUpdates};
+use self::updates::PostingUpdates;
+use super::digest::Digest;
 use super::set::IndexSet;
 use super::{Checker, Entry, Index, Kind, Mutation, Staged, Stager, unpack};
 use crate::catalog::description::{Definition, Description};
@@ -163,8 +164,9 @@ struct PropertyChecker<'a> {
 
 impl Checker for PropertyChecker<'_> {
     fn visit(&mut self, document: &StoredDocument, _: &mut Checked) -> Result<()> {
-        self.expected
-            .add_document(&self.index.rules, document.number, &document.body);
+        for term in term::of_document(&document.body, &self.index.rules) {
+            self.expected.add((&term[..], document.number.0));
+        }
         Ok(())
     }
 
@@ -173,14 +175,19 @@ impl Checker for PropertyChecker<'_> {
         for posting in self.reader.snapshot.iter(&self.index.postings) {
             let posting = posting?;
             let key = posting.key();
-            if stored.add_posting(key, posting.value()).is_none() {
-                checked.report(format!("the posting at key {key:02x?} is malformed"));
+            let mut rows = posting::Union::default();
+            let term = rows.add(key, posting.value()).and(posting::parse_key(key));
+            match (term, rows.finish()) {
+                (Some((term, _)), rows) if !rows.is_empty() => {
+                    rows.iter().for_each(|number| stored.add((term, number)));
+                }
+                _ => checked.report(format!("the posting at key {key:02x?} is malformed")),
             }
         }
         if stored != self.expected {
             checked.report(format!(
                 "the property index differs from the documents: it lists {} values, and they have {}",
-                stored.pairs, self.expected.pairs
+                stored.items, self.expected.items
             ));
         }
         Ok(())

@@ -24,7 +24,7 @@ pub(crate) struct Candidates {
 }
 
 impl Candidates {
-    fn of(rows: RoaringTreemap, exact: bool) -> Self {
+    pub fn of(rows: RoaringTreemap, exact: bool) -> Self {
         Self {
             exact: exact || rows.is_empty(),
             rows: Some(rows),
@@ -68,6 +68,7 @@ impl PostingReader<'_> {
                 self.gave_up |= rows.is_none();
                 rows.map_or_else(Candidates::default, |rows| Candidates::of(rows, true))
             }
+            Lookup::Text(steps, condition) => self.reader.documents_with_text(steps, condition)?,
             Lookup::Within(inner) => self.candidates(inner)?.intersect(Candidates::default()),
             Lookup::Intersection(parts) => {
                 let mut all = Candidates {

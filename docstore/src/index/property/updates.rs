@@ -1,13 +1,9 @@
-//! Turns document changes into merges on postings, and digests the index for a consistency check.
-
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+//! Turns document changes into merges on postings.
 
 use chainleaf_bwtree::{Batch, Keyspace};
 use chainleaf_vectorindex::DocumentId;
-use serde_json::Value;
 
-use super::rules::Rules;
-use super::{posting, term};
+use super::posting;
 
 /// The changes that one batch makes to postings. Each is a key, an offset in the key's bucket, and
 /// whether the document is added or removed.
@@ -46,37 +42,5 @@ impl PostingUpdates {
                 posting::operand(latest.map(|change| (change.1, change.2))),
             );
         }
-    }
-}
-
-/// An order-independent checksum over (term, document number) pairs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Digest {
-    pub pairs: u64,
-    sum: u64,
-}
-
-impl Digest {
-    fn add(&mut self, term: &[u8], number: u64) {
-        self.pairs += 1;
-        self.sum = self
-            .sum
-            .wrapping_add(BuildHasherDefault::<DefaultHasher>::new().hash_one((term, number)));
-    }
-
-    pub fn add_document(&mut self, rules: &Rules, number: DocumentId, body: &Value) {
-        term::of_document(body, rules)
-            .iter()
-            .for_each(|term| self.add(term, number.0));
-    }
-
-    /// `None` if the posting is malformed or empty.
-    pub fn add_posting(&mut self, key: &[u8], posting: &[u8]) -> Option<()> {
-        let term = posting::parse_key(key)?.0;
-        let mut rows = posting::Union::default();
-        rows.add(key, posting)?;
-        let rows = rows.finish();
-        rows.iter().for_each(|number| self.add(term, number));
-        rows.min().map(drop)
     }
 }

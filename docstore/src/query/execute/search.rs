@@ -1,5 +1,7 @@
 //! Vector search over a partition's documents.
 
+use chainleaf_vectorindex::DocumentId;
+
 use super::lookahead::{Delivered, Lookahead};
 use crate::document::path::Path;
 use crate::document::{float_to_json, sort_key};
@@ -10,7 +12,7 @@ use crate::query::plan::target::{Scored, VectorSearch};
 use crate::query::plan::vector_search::{Position, nearest};
 use crate::query::search::Settings;
 use crate::query::sql::expr::Comparison;
-use crate::{Filter, Hit, Metric, Result, Search};
+use crate::{Hit, Metric, Result, Search};
 
 /// A hit, and the sort key of the value that the search groups by. That is empty if it has no groups.
 pub(crate) type GroupedHit = (Hit, Vec<u8>);
@@ -22,8 +24,7 @@ pub(crate) fn search_partition(
     paging: Option<(&Delivered<'_>, &mut Lookahead)>,
 ) -> Result<Vec<Ranked<Score, GroupedHit>>> {
     let target = target(reader, search)?;
-    let group_path = search.group_path.as_deref().map(Path::parse).transpose()?;
-    let Settings { k, ids_only, .. } = search.settings;
+    let k = search.settings.k;
     let best = match paging {
         Some((delivered, ahead)) => ahead.peek(reader, &target, delivered, k)?.0,
         None => {
@@ -38,7 +39,28 @@ pub(crate) fn search_partition(
         }
     };
     let numbers: Vec<_> = best.iter().map(|row| row.number).collect();
-    let documents = reader.records(&numbers, |number, record| {
+    let metric = target.index.options().metric;
+    let rank = |((ordinal, (hit, group)), Scored { score, .. })| Ranked {
+        key: Score::of_vector(metric, score),
+        ordinal,
+        row: (Hit { score, ..hit }, group),
+    };
+    Ok(read_hits(reader, search, &numbers)?
+        .into_iter()
+        .zip(best)
+        .map(rank)
+        .collect())
+}
+
+/// The ordinal and the hit of each of `numbers`. The hits have no scores yet.
+pub(crate) fn read_hits(
+    reader: &PartitionReader<'_>,
+    search: &Search<'_>,
+    numbers: &[DocumentId],
+) -> Result<Vec<(u64, GroupedHit)>> {
+    let group_path = search.group_path.as_deref().map(Path::parse).transpose()?;
+    let ids_only = search.settings.ids_only;
+    reader.records(numbers, |number, record| {
         let mut document = match ids_only && group_path.is_none() {
             true => None,
             false => Some(record.body()?),
@@ -54,30 +76,24 @@ pub(crate) fn search_partition(
                 .vector_indexes()
                 .for_each(|index| drop(index.path.remove(document)));
         }
+        let hit = Hit {
+            id: record.id.to_owned(),
+            score: 0.0,
+            document,
+            vector_score: None,
+            text_score: None,
+        };
         Some((
             number.0.checked_add(record.header.ordinal_offset)?,
-            record.id.to_owned(),
-            document,
-            group,
+            (hit, group),
         ))
-    })?;
-    let metric = target.index.options().metric;
-    let rank = |((ordinal, id, document, group), Scored { score, .. })| Ranked {
-        key: Score::of_vector(metric, score),
-        ordinal,
-        row: (
-            Hit {
-                id,
-                score,
-                document,
-            },
-            group,
-        ),
-    };
-    Ok(documents.into_iter().zip(best).map(rank).collect())
+    })
 }
 
-fn target<'a>(reader: &'a PartitionReader<'_>, search: &'a Search<'_>) -> Result<VectorSearch<'a>> {
+pub(crate) fn target<'a>(
+    reader: &'a PartitionReader<'_>,
+    search: &'a Search<'_>,
+) -> Result<VectorSearch<'a>> {
     let Settings {
         list_size,
         rerank,
@@ -91,18 +107,10 @@ fn target<'a>(reader: &'a PartitionReader<'_>, search: &'a Search<'_>) -> Result
         Metric::Euclidean => Comparison::LessOrEqual,
         _ => Comparison::GreaterOrEqual,
     };
-    let condition = search
-        .filter
-        .as_deref()
-        .map(Filter::condition)
-        .transpose()?;
     Ok(VectorSearch {
         index,
         vector: &search.vector,
-        conditions: condition
-            .iter()
-            .flat_map(|condition| condition.conjuncts())
-            .collect(),
+        conditions: search.conditions()?,
         bounds: bound
             .iter()
             .map(|score| (keeps_best, float_to_json(score.clamp(f32::MIN, f32::MAX))))

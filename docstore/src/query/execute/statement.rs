@@ -9,13 +9,13 @@ use super::by_document::Ranking;
 use super::lookahead::Lookahead;
 use crate::index::property::reader::Candidates;
 use crate::index::property::wide_reads::WideReads;
+use crate::index::text::lists::KeptLists;
 use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::query::plan::needs::Needs;
 use crate::query::plan::predicate::{Deadline, Predicate};
 use crate::query::plan::target::VectorSearch;
-use crate::query::search::Size;
 use crate::query::sql::eval::Scope;
-use crate::query::sql::expr::{Distance, Expr};
+use crate::query::sql::expr::Expr;
 use crate::query::sql::statement::Statement;
 use crate::{Result, Sql};
 
@@ -28,6 +28,7 @@ pub(crate) struct QueryCache {
     /// The documents that lack the property by which the query is sorted.
     pub(super) lacking: Option<RoaringTreemap>,
     wide_reads: WideReads,
+    pub(crate) text_lists: KeptLists,
 }
 
 impl QueryCache {
@@ -81,7 +82,7 @@ pub(crate) struct Execution<'a> {
     pub(super) cache: &'a mut QueryCache,
 }
 
-fn conditions(statement: &Statement) -> Vec<&Expr> {
+pub(crate) fn conditions(statement: &Statement) -> Vec<&Expr> {
     let all = statement.condition.conjuncts().iter();
     all.filter(|condition| **condition != Expr::constant(true))
         .collect()
@@ -120,31 +121,12 @@ impl<'a> Execution<'a> {
     /// The vector search that the `ORDER BY` asks for, if an index can perform it.
     pub(super) fn target(&self) -> Option<VectorSearch<'a>> {
         let order = self.statement.vector_order()?;
-        let (call, steps, vector) = Distance::of_path(order)?;
-        let index = self
-            .reader
-            .indexes
-            .active_vector_indexes()
-            .find(|index| index.path.is(steps))?;
-        let metric = Some(index.options().metric)
-            .filter(|&metric| call.metric.is_none_or(|asked| asked == metric))?;
-        let mut conditions = conditions(self.statement);
-        let mut bounds = Vec::new();
-        conditions.retain(|condition| {
-            Distance::bound(condition, order, metric)
-                .map(|bound| bounds.push(bound))
-                .is_none()
-        });
-        Some(VectorSearch {
-            index,
-            vector,
-            conditions,
-            bounds,
-            list_size: call.list_multiplier.map_or(Size::Default, Size::TimesK),
-            rerank: call.rerank_multiplier.map_or(Size::Default, Size::TimesK),
-            exact: call.exact,
-            method: self.sql.method,
-        })
+        VectorSearch::of_call(
+            self.reader,
+            order,
+            conditions(self.statement),
+            self.sql.method,
+        )
     }
 
     /// The candidates from the property index, or from the cache of an earlier page. The caller puts

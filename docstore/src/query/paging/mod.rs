@@ -1,7 +1,7 @@
 //! Runs SQL, a page at a time.
 //!
 //! A page that runs out of time or space ends with a [`Continuation`]. The pages of an unordered query
-//! or of a paged vector search are *final*: their rows can be returned as they come. For any other query,
+//! or of a paged or ranked search are *final*: their rows can be returned as they come. For any other query,
 //! a page has the least rows or groups of the documents that it processed, and the pages must be merged.
 //! [`Rows`] does that itself, and with a page size it gives final pages for every query.
 
@@ -150,9 +150,9 @@ impl Collection {
     /// - [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot
     ///   be read.
     pub fn query_page(&self, sql: &Sql, continuation: Option<&Continuation>) -> Result<Page> {
-        let is_vector_search = sql.statement.input().is_none() && sql.pages_through();
-        // The pages of a vector search leave `DISTINCT` to the merger, so that they need not start again.
-        if sql.has_counted_pages() && !(is_vector_search && sql.statement.distinct.is_some()) {
+        let is_search = sql.statement.input().is_none() && sql.pages_through();
+        // The pages of a search leave `DISTINCT` to the merger, so that they need not start again.
+        if sql.has_counted_pages() && !(is_search && sql.statement.distinct.is_some()) {
             return self.counted_page(sql, continuation);
         }
         let stats = &mut self.begin("query")?.stats;
@@ -168,7 +168,7 @@ impl Collection {
             has_results: true,
         };
         let (mut content, next) =
-            Pager::new(&mut self.fan_out_for(sql), stats, sql, from).run(&window, false)?;
+            Pager::new(&mut self.fan_out_for(sql), stats, sql, from).run(&window, None)?;
         if let (Content::Unmerged(entries), None) = (&mut content, &statement.grouping) {
             entries.sort();
             entries.truncate(window.count.try_into().unwrap_or(usize::MAX));
@@ -223,6 +223,8 @@ impl Collection {
     fn fan_out_for(&self, sql: &Sql) -> FanOut {
         let statement = sql.statement.innermost();
         match statement.reads_collection {
+            // Text is scored by the statistics of every partition.
+            true if statement.rank().is_some() => self.fan_out(Route::All),
             true => self.fan_out(Route::Matching(statement.condition.conjuncts())),
             // A query that reads no document asks no partition.
             false => self.fan_out(Route::Hash(0)),

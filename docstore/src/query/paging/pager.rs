@@ -17,6 +17,8 @@ use crate::query::execute::statement::Place;
 use crate::query::fan_out::FanOut;
 use crate::query::merge::keep_best;
 use crate::query::plan::predicate::Deadline;
+use crate::query::rank::Ranking;
+use crate::query::rank::requests::FetchResults;
 use crate::query::requests::{Advance, PageThrough, Stream};
 use crate::query::sql::eval::Scope;
 use crate::query::sql::meter::Meter;
@@ -58,10 +60,14 @@ impl<'a> Pager<'a> {
     }
 
     /// The page, and where the next one starts if there is one. A page that must be merged has rows or
-    /// groups for `window`.
-    pub fn run(mut self, window: &Window, outlives_page: bool) -> Result<(Content, Option<State>)> {
+    /// groups for `window`. If the fan-out outlives the page, `kept` holds a ranking from one page to the next.
+    pub fn run(
+        mut self,
+        window: &Window,
+        kept: Option<&mut Option<Ranking>>,
+    ) -> Result<(Content, Option<State>)> {
         let statement = self.statement;
-        let keeps_cache = outlives_page && self.fan_out.keeps_caches();
+        let keeps_cache = kept.is_some() && self.fan_out.keeps_caches();
         let from = std::mem::take(&mut self.state.position);
         let content = match from {
             _ if statement.limit == Some(0) => self.without_partitions(Vec::new()),
@@ -75,6 +81,11 @@ impl<'a> Pager<'a> {
                 let results = Scope::new(&meter).results(&everything, u64::MAX);
                 meter.check().map(|()| self.without_partitions(results))?
             }
+            Position::Start if statement.rank().is_some() => self.rank(0, kept)?,
+            Position::Ranked(position) if statement.rank().is_some() => {
+                self.rank(position as usize, kept)?
+            }
+            _ if statement.rank().is_some() => return Err(Error::InvalidContinuation),
             Position::Start if !statement.is_sorted() => {
                 self.stream(Place::default(), keeps_cache)?
             }
@@ -176,6 +187,45 @@ impl<'a> Pager<'a> {
         self.state.position = resume
             .filter(|_| self.needs_more())
             .map_or(Position::Start, Position::At);
+        Ok(Content::Ordered(rows))
+    }
+
+    /// The next page of a query that has `ORDER BY RANK`.
+    fn rank(&mut self, mut position: usize, kept: Option<&mut Option<Ranking>>) -> Result<Content> {
+        let mut own = None;
+        let ranking = kept
+            .unwrap_or(&mut own)
+            .get_or_insert_with(|| Ranking::of_sql(&self.sql));
+        let bytes_max = self.share_of_bytes(RESPONSES_BYTES);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        while let wanted @ 1.. = self.wanted(rows.len(), SKIPPED_ROWS_MAX) {
+            let positions = position..position.saturating_add(wanted);
+            let request = |fetch| FetchResults(fetch, bytes_max);
+            let read = ranking.read(self.fan_out, self.stats, positions, request)?;
+            position += read.len();
+            for row in read
+                .into_iter()
+                .filter_map(|(_, row)| row)
+                .filter(|_| self.count_row())
+            {
+                bytes += memory_bytes(&row.0);
+                rows.push(row.0);
+            }
+            let is_late = self.sql.page_size.is_none() && self.deadline.has_passed();
+            // Under `DISTINCT`, the rows so far may be enough, and a deeper ranking is costly.
+            let may_be_enough = self.statement.distinct.is_some();
+            if ranking.ends_before(position)
+                || is_late
+                || may_be_enough
+                || bytes >= page_bytes_max(&self.sql)
+            {
+                break;
+            }
+        }
+        if self.needs_more() && !ranking.ends_before(position) {
+            self.state.position = Position::Ranked(position as u32);
+        }
         Ok(Content::Ordered(rows))
     }
 

@@ -15,6 +15,7 @@ use crate::collection::Backend;
 use crate::document::memory_bytes;
 use crate::query::fan_out::FanOut;
 use crate::query::plan::predicate::Deadline;
+use crate::query::rank::Ranking;
 use crate::query::reduce::Step;
 use crate::query::reduce::allowance::Workspace;
 use crate::query::reduce::pipeline::{Pipeline, Supply};
@@ -48,6 +49,7 @@ struct Run {
     /// The query as it has been prepared for this run.
     sql: Sql,
     pipeline: Pipeline,
+    ranking: Option<Ranking>,
     /// The state from which each round starts.
     start: State,
     /// Where the partitions' next page starts, unless it starts a round.
@@ -160,6 +162,7 @@ impl Rows {
                 position: Position::Start,
                 ..from
             },
+            ranking: None,
             next: None,
             is_streamed: false,
             rows: Vec::new(),
@@ -236,8 +239,8 @@ impl Rows {
     fn fetch(&mut self, run: &mut Run) -> Result<()> {
         let stats = &mut self.collection.begin("query")?.stats;
         let from = run.next.take().unwrap_or_else(|| run.start.clone());
-        let outcome =
-            Pager::new(&mut self.fan_out, stats, &run.sql, from).run(run.pipeline.window(), true);
+        let outcome = Pager::new(&mut self.fan_out, stats, &run.sql, from)
+            .run(run.pipeline.window(), Some(&mut run.ranking));
         self.stats += *stats;
         let content;
         (content, run.next) = outcome?;

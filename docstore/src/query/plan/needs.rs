@@ -1,12 +1,13 @@
 //! Loads what some expressions read of a document, besides its record.
 
-use crate::Result;
+use crate::document::path::Path;
 use crate::index::Index;
 use crate::index::set::IndexSet;
 use crate::index::vector::PathIndex;
 use crate::partition::reader::{PartitionReader, StoredDocument};
 use crate::query::sql::eval::{self, HeldVector, Scope, Subject, TIMESTAMP};
 use crate::query::sql::expr::{Expr, Step};
+use crate::{Language, Result};
 
 pub(crate) struct Needs<'a> {
     /// The vectors that must be restored into the body as JSON, which is slow.
@@ -14,6 +15,7 @@ pub(crate) struct Needs<'a> {
     /// The vectors that `VectorDistance` reads directly.
     measured: Vec<&'a PathIndex>,
     reads_time: bool,
+    languages: &'a [(Path, Language)],
 }
 
 /// A document, with all that some expressions read.
@@ -21,6 +23,7 @@ pub(crate) struct Loaded<'a> {
     pub stored: StoredDocument,
     vectors: Vec<HeldVector<'a>>,
     written_ms: Option<u64>,
+    languages: &'a [(Path, Language)],
 }
 
 impl Loaded<'_> {
@@ -32,6 +35,7 @@ impl Loaded<'_> {
             ordinal: self.stored.ordinal(),
             version: self.stored.header.version,
             written_ms: self.written_ms,
+            languages: self.languages,
         };
         eval::evaluate(&subject, work)
     }
@@ -57,6 +61,7 @@ impl<'a> Needs<'a> {
             reads_time: paths
                 .iter()
                 .any(|(steps, _)| matches!(steps, [Step::Name(name)] if name == TIMESTAMP)),
+            languages: &indexes.languages,
         }
     }
 
@@ -88,6 +93,7 @@ impl<'a> Needs<'a> {
             stored,
             vectors,
             written_ms,
+            languages: self.languages,
         })
     }
 }

@@ -6,9 +6,10 @@ use serde_json::Value;
 use crate::FilterMethod;
 use crate::document::float_to_json;
 use crate::index::vector::PathIndex;
+use crate::partition::reader::PartitionReader;
 use crate::query::search::Size;
 use crate::query::sql::eval::compare;
-use crate::query::sql::expr::{Comparison, Expr};
+use crate::query::sql::expr::{Comparison, Distance, Expr};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scored {
@@ -30,6 +31,38 @@ pub(crate) struct VectorSearch<'a> {
 }
 
 impl<'a> VectorSearch<'a> {
+    /// The search for the best documents by a call of `VectorDistance`, if an index can perform it.
+    pub fn of_call(
+        reader: &'a PartitionReader<'_>,
+        order: &'a Expr,
+        mut conditions: Vec<&'a Expr>,
+        method: FilterMethod,
+    ) -> Option<Self> {
+        let (call, steps, vector) = Distance::of_path(order)?;
+        let index = reader
+            .indexes
+            .active_vector_indexes()
+            .find(|index| index.path.is(steps))?;
+        let metric = Some(index.options().metric)
+            .filter(|&metric| call.metric.is_none_or(|asked| asked == metric))?;
+        let mut bounds = Vec::new();
+        conditions.retain(|condition| {
+            Distance::bound(condition, order, metric)
+                .map(|bound| bounds.push(bound))
+                .is_none()
+        });
+        Some(Self {
+            index,
+            vector,
+            conditions,
+            bounds,
+            list_size: call.list_multiplier.map_or(Size::Default, Size::TimesK),
+            rerank: call.rerank_multiplier.map_or(Size::Default, Size::TimesK),
+            exact: call.exact,
+            method,
+        })
+    }
+
     pub fn query(&self, k: usize) -> Query<'a> {
         let query = Query::new(self.vector)
             .k(k)

@@ -61,7 +61,7 @@ impl Stage {
     pub fn new(statement: Arc<Statement>, workspace: &Workspace, supply: Supply) -> Self {
         let mut stage = Self {
             workspace: workspace.clone(),
-            supply: match statement.vector_order().is_some() || statement.is_one_group() {
+            supply: match statement.is_search() || statement.is_one_group() {
                 true => Supply::Whole,
                 false => supply,
             },

@@ -14,7 +14,8 @@ use super::meter::Meter;
 use crate::document::order::Type;
 use crate::document::path::Path;
 use crate::document::{float_to_json, memory_bytes, order, vector_from_json};
-use crate::{Metric, Result};
+use crate::text::condition::TextCondition;
+use crate::{Language, Metric, Result};
 
 /// An indexed path, and the vector that its index holds for the document.
 pub(crate) struct HeldVector<'a> {
@@ -36,6 +37,8 @@ pub(crate) struct Subject<'a> {
     pub ordinal: u64,
     pub version: u64,
     pub written_ms: Option<u64>,
+    /// The paths that have a text index, each with its language.
+    pub languages: &'a [(Path, Language)],
 }
 
 impl<'a> Subject<'a> {
@@ -54,7 +57,7 @@ impl<'a> Subject<'a> {
     }
 }
 
-fn follow<'a>(value: &'a Value, steps: &[Step]) -> Option<&'a Value> {
+pub(crate) fn follow<'a>(value: &'a Value, steps: &[Step]) -> Option<&'a Value> {
     steps
         .iter()
         .try_fold(value, |value, step| step.follow(value))
@@ -231,13 +234,44 @@ impl<'a> Scope<'a> {
                 self.meter,
             )?,
             Operator::Distance(distance) => self.distance(distance, operands)?,
+            Operator::TextMatch(condition) => self.has_text(condition, &operands[0])?.into(),
+            // A score depends on the other documents, so only a ranking can compute it.
+            Operator::TextScore(_) | Operator::Rank(_) => return None,
             Operator::DocumentId => self.document?.ordinal.into(),
             Operator::Subquery(kind, statement) => self.subquery(*kind, statement)?,
         })
     }
 
+    /// Text that has no index is taken to be English.
+    fn has_text(&self, condition: &TextCondition, subject: &'a Expr) -> Option<bool> {
+        const STEPS_PER_WORD: usize = 4;
+        let is_subject =
+            |(path, _): &&(Path, _)| matches!(subject, Expr::Path(steps) if path.is(steps));
+        let indexed = self
+            .document
+            .and_then(|document| document.languages.iter().find(is_subject));
+        let language = indexed.map_or(Language::default(), |&(_, language)| language);
+        let text = self.value(subject)?;
+        self.meter.step_over(&text)?;
+        let (holds, words) = condition.test(language, &text)?;
+        self.meter
+            .step(STEPS_PER_WORD * words as usize)
+            .map(|()| holds)
+    }
+
+    /// The metric and the value of a call of `VectorDistance`.
+    pub fn vector_score(&self, distance: &'a Expr) -> Option<(Metric, f32)> {
+        let (Operator::Distance(call), operands) = distance.parts()? else {
+            return None;
+        };
+        Some((
+            self.metric(call, operands),
+            self.value(distance)?.as_f64()? as f32,
+        ))
+    }
+
     /// The metric that a call of `VectorDistance` uses.
-    pub fn metric(&self, call: &Distance, operands: &[Expr]) -> Metric {
+    fn metric(&self, call: &Distance, operands: &[Expr]) -> Metric {
         let indexed = || operands.iter().find_map(|operand| self.held(operand));
         call.metric
             .or_else(|| Some(indexed()?.metric))

@@ -9,6 +9,8 @@ use super::functions::function::{Function, Varies};
 use super::functions::numbers;
 use super::statement::Statement;
 use crate::Metric;
+use crate::text::clause::Argument;
+use crate::text::condition::TextCondition;
 
 /// The most levels in an expression, which bounds every recursion over one.
 pub(crate) const LEVELS_MAX: usize = 128;
@@ -72,6 +74,13 @@ pub(crate) enum Operator {
     Between,
     Call(&'static Function),
     Distance(Box<Distance>),
+    /// `FullTextContains` and its forms. The operand is the text.
+    TextMatch(Arc<TextCondition>),
+    /// `FullTextScore`. The operand is the path of the text.
+    TextScore(Arc<[Argument]>),
+    /// What `ORDER BY RANK` orders by. The operands are calls of `FullTextScore` and `VectorDistance`, and
+    /// `RRF` fuses them with these weights. With no weights, there is one call of `FullTextScore`.
+    Rank(Vec<f64>),
     /// The document's ordinal. The operand is the document.
     DocumentId,
     /// It has no operands.

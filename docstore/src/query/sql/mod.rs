@@ -8,7 +8,7 @@
 //! | [`expr`], [`paths`], [`statement`], [`grouping`] | The tree of a query |
 //! | [`eval`], [`joins`] | The values and the rows that a tree gives for one document |
 //! | [`simplify`], [`distance`], [`rewrite`] | Build trees in the form that the planner expects |
-//! | [`lexer`], [`parser`], [`operand`], [`select`], [`from`] | The syntax |
+//! | [`lexer`], [`parser`], [`operand`], [`select`], [`from`], [`full_text`] | The syntax |
 //! | [`parsed`], [`filter`] | The public types |
 
 pub(crate) mod aggregate;
@@ -18,6 +18,7 @@ pub(crate) mod eval;
 pub(crate) mod expr;
 mod filter;
 mod from;
+mod full_text;
 pub(crate) mod functions;
 pub(crate) mod grouping;
 mod joins;

@@ -121,7 +121,7 @@ impl<'a> Parser<'a> {
     }
 
     /// The list between the next token and `close`, which may be empty.
-    fn enclosed<T>(
+    pub fn enclosed<T>(
         &mut self,
         close: &str,
         item: impl FnMut(&mut Self) -> Parsed<T>,
@@ -224,6 +224,9 @@ impl<'a> Parser<'a> {
         }
         if name.text.eq_ignore_ascii_case("VectorDistance") {
             return Distance::call(arguments).map_err(|message| self.fault(name.offset, message));
+        }
+        if let Some(call) = self.full_text_call(name, &mut arguments)? {
+            return Ok(call);
         }
         let function = Function::named(name.text).ok_or_else(|| {
             self.unsupported(name.offset, &format!("the function {}", excerpt(name.text)))

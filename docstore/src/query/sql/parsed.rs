@@ -134,13 +134,14 @@ impl Sql {
         }
     }
 
-    /// Whether a vector search gives its rows a page at a time, rather than all that are wanted at once.
+    /// Whether it is a search that gives its rows a page at a time, rather than all that are wanted at once.
     pub(crate) fn pages_through(&self) -> bool {
         let statement = self.statement.innermost();
         let is_open_ended = statement.limit.is_none() || statement.distinct.is_some();
-        statement.vector_order().is_some()
-            && statement.joins.is_empty()
-            && (is_open_ended || self.page_size.is_some())
+        statement.rank().is_some()
+            || statement.vector_order().is_some()
+                && statement.joins.is_empty()
+                && (is_open_ended || self.page_size.is_some())
     }
 
     /// Whether its results are merged first, and then counted out into pages of the size that was set.

@@ -120,7 +120,17 @@ impl<'a> Parser<'a> {
             ));
         }
         if self.takes("ORDER")? {
+            let start = self.previous.offset;
             statement.order = self.order()?;
+            let reads_documents = statement.reads_collection && statement.joins.is_empty();
+            let has_aggregates =
+                (self.grouping.as_ref()).is_some_and(|grouping| !grouping.aggregates.is_empty());
+            if statement.rank().is_some() && (!reads_documents || has_aggregates) {
+                return Err(self.unsupported(
+                    start,
+                    "ORDER BY RANK with a join, with aggregates, or on the rows of a subquery",
+                ));
+            }
         }
         Ok(self.grouping.take())
     }
@@ -132,7 +142,7 @@ impl<'a> Parser<'a> {
         grouping: Grouping,
         start: usize,
     ) -> Parsed<Statement> {
-        if statement.vector_order().is_some() && grouping.aggregates.is_empty() {
+        if statement.is_search() && grouping.aggregates.is_empty() {
             let keys = grouping.keys.into_iter().map(|key| key.expr);
             return Ok(statement.first_of_each(keys.collect(), grouping.slot));
         }
@@ -256,8 +266,12 @@ impl<'a> Parser<'a> {
     fn order(&mut self) -> Parsed<Vec<SortKey>> {
         self.expect("BY")?;
         let start = self.next.offset;
-        if self.sees("RANK") {
-            return Err(self.unsupported(start, "ORDER BY RANK"));
+        if self.takes("RANK")? {
+            let expr = self.rank()?;
+            return Ok(vec![SortKey {
+                expr,
+                descending: false,
+            }]);
         }
         let keys = self.list(|parser| {
             let expr = parser.key("order")?;

@@ -138,14 +138,25 @@ impl Statement {
         first.is_distance().then_some(first)
     }
 
+    /// The weights and the functions of its [`ORDER BY RANK`](Operator::Rank), if it has one.
+    pub fn rank(&self) -> Option<(&[f64], &[Expr])> {
+        match self.order.first()?.expr.parts()? {
+            (Operator::Rank(weights), functions) => Some((weights, functions)),
+            _ => None,
+        }
+    }
+
+    /// Whether it asks for the best documents by a vector, by text, or by both.
+    pub fn is_search(&self) -> bool {
+        self.vector_order().is_some() || self.rank().is_some()
+    }
+
     /// The bytes by which the row in `scope` is grouped or sorted. `None` for a row that has no vector
     /// to be ordered by.
     pub fn sort_key(&self, scope: &Scope<'_>) -> Option<Vec<u8>> {
-        if let Some(order) = self.vector_order()
-            && let Some((Operator::Distance(call), operands)) = order.parts()
-        {
-            let score = scope.value(order)?.as_f64()? as f32;
-            return Some(score_key(scope.metric(call, operands), score));
+        if let Some(order) = self.vector_order() {
+            let (metric, score) = scope.vector_score(order)?;
+            return Some(score_key(metric, score));
         }
         let mut key = Vec::new();
         for SortKey { expr, descending } in self.sort_keys() {
