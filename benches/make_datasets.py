@@ -62,12 +62,12 @@ def word_senses() -> Iterator[Document]:
                 }
 
 
-def wordnet_384() -> tuple[list[Document], Floats]:
-    """Each sense's first word and gloss, through all-MiniLM-L6-v2."""
-    senses = in_fixed_random_order(list(word_senses()))
+def embed_with_minilm(texts: list[str], tokens_max: int = 128) -> Floats:
+    """The vectors of `texts`, not yet of unit length. Each text is cut to `tokens_max` tokens."""
     tokenizer = Tokenizer.from_file(minilm("tokenizer.json"))
     tokenizer.no_padding()
-    encoded = tokenizer.encode_batch([f"{sense['words'][0]}: {sense['gloss']}" for sense in senses])
+    tokenizer.enable_truncation(tokens_max)
+    encoded = tokenizer.encode_batch(texts)
 
     # Texts of one length need no padding, and so no mask when their tokens are averaged.
     by_length: defaultdict[int, list[int]] = defaultdict(list)
@@ -76,7 +76,7 @@ def wordnet_384() -> tuple[list[Document], Floats]:
     groups = [rows[at : at + 64] for rows in by_length.values() for at in range(0, len(rows), 64)]
 
     session = onnxruntime.InferenceSession(minilm("onnx/model_quantized.onnx"))
-    vectors = np.zeros((len(senses), 384), np.float32)
+    vectors = np.zeros((len(texts), 384), np.float32)
     for group in groups:
         tokens = np.array([encoded[row].ids for row in group], np.int64)
         inputs = {
@@ -85,7 +85,13 @@ def wordnet_384() -> tuple[list[Document], Floats]:
             "attention_mask": tokens * 0 + 1,
         }
         vectors[group] = session.run(None, inputs)[0].mean(axis=1)
-    return senses, vectors
+    return vectors
+
+
+def wordnet_384() -> tuple[list[Document], Floats]:
+    """Each sense's first word and gloss, through all-MiniLM-L6-v2."""
+    senses = in_fixed_random_order(list(word_senses()))
+    return senses, embed_with_minilm([f"{sense['words'][0]}: {sense['gloss']}" for sense in senses])
 
 
 def prose() -> Iterator[str]:

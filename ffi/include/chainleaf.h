@@ -29,7 +29,7 @@
 // Bypasses the operating system's cache when reading and writing pages.
 #define CHAINLEAF_OPEN_DIRECT_IO 4
 
-// Compares the query with every full vector.
+// Scores every document, instead of searching the indexes.
 #define CHAINLEAF_SEARCH_EXACT 1
 
 // Leaves the documents out of the hits.
@@ -184,8 +184,12 @@ typedef struct chainleaf_hit {
   const char *document;
   // The row, in a hosted index.
   uint64_t row;
-  // The exact cosine, inner product or distance.
+  // The exact cosine, inner product or distance; the BM25 score; or the fused score.
   float score;
+  // In a hybrid search: the cosine, inner product or distance, if the document has a vector. Otherwise NaN.
+  float vector_score;
+  // In a hybrid search: the BM25 score. Otherwise NaN.
+  float text_score;
 } chainleaf_hit;
 
 typedef struct chainleaf_search {
@@ -215,6 +219,13 @@ typedef struct chainleaf_search {
   uint64_t flags;
   // In a collection: a path such as "/file", for each of whose values only the best hit is returned.
   const char *group_by;
+  // In a collection: words to rank by, with BM25. Unless `vector` is null, the two rankings are fused.
+  const char *text;
+  // The path of the one text index to search. The default adds up the scores of all.
+  const char *text_path;
+  // How much the vector and the text count when they are fused. If both are 0, both count as 1.
+  double vector_weight;
+  double text_weight;
 } chainleaf_search;
 
 typedef struct chainleaf_documents {
@@ -423,6 +434,17 @@ chainleaf_status chainleaf_collection_add_index(const struct chainleaf_collectio
                                                 const char *shard_key,
                                                 const struct chainleaf_index_options *options);
 
+// Adds an index of the words at `path`, such as "/text", unless the same index exists. It returns once the
+// existing documents are indexed. `language` is "en-US", "de-DE", "es-ES", "fr-FR", "it-IT", "pt-PT", "pt-BR"
+// or "plain". Null means "en-US".
+chainleaf_status chainleaf_collection_add_text_index(const struct chainleaf_collection *collection,
+                                                     const char *path,
+                                                     const char *language);
+
+// Drops the text index on `path`. The documents keep their text.
+chainleaf_status chainleaf_collection_drop_text_index(const struct chainleaf_collection *collection,
+                                                      const char *path);
+
 // Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
 // the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
 chainleaf_status chainleaf_collection_set_layout(const struct chainleaf_collection *collection,
@@ -475,7 +497,7 @@ chainleaf_status chainleaf_call_query(const struct chainleaf_collection *collect
                                       const char *parameters,
                                       struct chainleaf_call **out);
 
-// Finds the documents whose vectors are nearest to the search's `vector`.
+// Finds the documents that best match the search's `vector`, its `text`, or both.
 chainleaf_status chainleaf_collection_search(const struct chainleaf_collection *collection,
                                              const struct chainleaf_search *search,
                                              struct chainleaf_hits **out);

@@ -2,6 +2,7 @@
 
 #include <chainleaf.h>
 #include <errno.h>
+#include <math.h>
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -358,6 +359,39 @@ static void the_change_feed_gives_json_with_a_token(chainleaf_db *db) {
   chainleaf_collection_free(collection);
 }
 
+static void a_search_takes_text_alone_or_with_a_vector(chainleaf_db *db) {
+  chainleaf_collection *collection;
+  chainleaf_index_options index = {.struct_size = sizeof index, .dimensions = 2};
+  OK(chainleaf_collection_open(db, "notes", NULL, &collection));
+  OK(chainleaf_collection_add_index(collection, "/embedding", NULL, &index));
+  const char *notes[] = {"{\"id\": \"fox\", \"text\": \"Red foxes\", \"embedding\": [0, 1]}",
+                         "{\"id\": \"wolf\", \"text\": \"A wolf\", \"embedding\": [1, 0]}"};
+  chainleaf_documents documents = {.struct_size = sizeof documents, .count = 2, .json = notes};
+  OK(chainleaf_collection_upsert(collection, &documents));
+
+  chainleaf_search search = {.struct_size = sizeof search, .text = "fox"};
+  chainleaf_hits *hits;
+  const chainleaf_hit *hit;
+  FAILS(chainleaf_collection_search(collection, &search, &hits), NOT_FOUND, "no text index");
+  FAILS(chainleaf_collection_add_text_index(collection, "/text", "english"), INVALID, "en-US");
+  OK(chainleaf_collection_add_text_index(collection, "/text", NULL));
+  OK(chainleaf_collection_search(collection, &search, &hits));
+  OK(chainleaf_hits_next(hits, &hit));
+  REQUIRE(!strcmp(hit->id, "fox") && hit->score > 0 && isnan(hit->vector_score));
+  chainleaf_hits_free(hits);
+
+  search.vector_weight = 100, search.text_weight = 1;
+  FAILS(chainleaf_collection_search(collection, &search, &hits), INVALID, "weights");
+  search.vector = east, search.dimensions = 2;
+  OK(chainleaf_collection_search(collection, &search, &hits));
+  OK(chainleaf_hits_next(hits, &hit));
+  REQUIRE(!strcmp(hit->id, "wolf") && hit->vector_score == 1 && hit->text_score == 0);
+  chainleaf_hits_free(hits);
+  OK(chainleaf_collection_drop_text_index(collection, "/text"));
+  FAILS(chainleaf_collection_drop_text_index(collection, "/text"), NOT_FOUND, "no text index");
+  chainleaf_collection_free(collection);
+}
+
 int main(int count, char **arguments) {
   REQUIRE(count == 2);
   chainleaf_db *db;
@@ -370,6 +404,7 @@ int main(int count, char **arguments) {
   a_call_ends_once_and_a_cancelled_one_changes_nothing(db);
   writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
   the_change_feed_gives_json_with_a_token(db);
+  a_search_takes_text_alone_or_with_a_vector(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
   a_salvage_copies_the_store_and_reports_as_json();
   the_keys_of_a_policy_that_have_no_effect_are_named();

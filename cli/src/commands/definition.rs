@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use chainleaf_docstore::{Collection, IndexOptions, Layout, Policy, TimeToLive, VectorIndex};
+use chainleaf_docstore::{
+    Collection, IndexOptions, Language, Layout, Policy, TimeToLive, VectorIndex,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -41,6 +43,9 @@ pub struct Definition {
     /// The retention of the change feed, if that is on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     change_feed_seconds: Option<u64>,
+    /// The path and the language of each text index.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    text_indexes: Vec<(String, Language)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -137,6 +142,7 @@ impl Definition {
             change_feed_seconds: policy
                 .change_feed_retention()
                 .map(|retention| retention.as_secs()),
+            text_indexes: policy.text_indexes().to_vec(),
         })
     }
 
@@ -213,6 +219,9 @@ impl Definition {
         let mut policy = Policy::new().partition_key(&self.partition_key)?;
         if let Some(seconds) = self.change_feed_seconds {
             policy = policy.change_feed(Duration::from_secs(seconds));
+        }
+        for (path, language) in &self.text_indexes {
+            policy = policy.text_index(path, *language)?;
         }
         let policy = self
             .included_paths

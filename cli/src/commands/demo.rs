@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use chainleaf_docstore::Search;
+use chainleaf_docstore::{Collection, Language, Search};
 
 use super::eval::Bench;
 use super::import::{Files, IndexFlags, Loader, Mapping, Target};
@@ -19,6 +19,8 @@ use crate::session::Access;
 const DOCUMENTS: &[u8] = include_bytes!("../../demo/documents.jsonl");
 const VECTORS: &[u8] = include_bytes!("../../demo/vectors.npy");
 const WORDS: [&str; 4] = ["espresso", "ankle", "sprint", "lasagna"];
+/// The word whose vector a hybrid search uses, and its keywords.
+const HYBRID: (&str, &str) = ("espresso", "Turkish");
 const NEIGHBOURS: usize = 6;
 const QUERIES: usize = 500;
 const K: NonZeroUsize = NonZeroUsize::new(10).expect("ten is not zero");
@@ -73,10 +75,29 @@ pub fn run(shared: &Shared) -> Result<()> {
         return Ok(output::line(serde_json::to_value(&result)?)?);
     }
     output::table(&table)?;
+    show_hybrid_search(&words)?;
     Ok(output::line(format_args!(
         "Recall@{K} against exact search, for {QUERIES} of the words: {:.3}, in {:.2} ms a query.",
         result.recall, result.p50_ms,
     ))?)
+}
+
+fn show_hybrid_search(words: &Collection) -> Result<()> {
+    let (word, keywords) = HYBRID;
+    let vector = words
+        .vector(word, None)?
+        .with_context(|| format!("the sample has no {word}"))?;
+    let found = words.search(
+        &Search::new(&vector)
+            .text(keywords)
+            .k(NEIGHBOURS)
+            .ids_only(true),
+    )?;
+    output::line(format_args!(
+        "A hybrid search, with the vector of {word} and the keyword {keywords:?}:"
+    ))?;
+    let ids = Vec::from_iter(found.hits.iter().map(|hit| &*hit.id));
+    Ok(output::line(format_args!("  {}", ids.join(", ")))?)
 }
 
 fn fill(shared: &Shared, path: &Path) -> Result<()> {
@@ -93,14 +114,12 @@ fn fill(shared: &Shared, path: &Path) -> Result<()> {
     );
     let documents =
         Files::several(documents, vectors, &mapping, &reading)?.plan(&Target::default())?;
-    let rows = Loader::new(
-        &store.collection_or_create("words")?,
-        documents,
-        &flags,
-        false,
-    )?
-    .run(&store, |_| {})?
-    .committed;
+    let words = store.collection_or_create("words")?;
+    words.add_text_index("/words", Language::English)?;
+    let rows = Loader::new(&words, documents, &flags, false)?
+        .run(&store, |_| {})?
+        .committed;
+    drop(words);
     store.close()?;
     output::message(format_args!(
         "Imported {} word senses from WordNet (Princeton University), embedded by all-MiniLM-L6-v2, into a temporary store in {:.1} s.",

@@ -22,6 +22,7 @@ mod repartition;
 mod salvage;
 mod search;
 mod stats;
+mod text_index;
 
 use std::io::Write;
 
@@ -52,6 +53,7 @@ pub enum Command {
     Compact(compact::Compact),
     Repartition(repartition::Repartition),
     Layout(layout::SetLayout),
+    TextIndex(text_index::SetTextIndex),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  source <(chainleaf completions bash)")]
     Completions {
@@ -80,6 +82,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Compact(compact) => compact.run(shared),
         Command::Repartition(repartition) => repartition.run(shared),
         Command::Layout(layout) => layout.run(shared),
+        Command::TextIndex(index) => index.run(shared),
         Command::Completions { shell } => {
             // The library panics if it cannot write.
             let mut script = Vec::new();

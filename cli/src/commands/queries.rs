@@ -72,9 +72,11 @@ impl Tuning {
     }
 
     pub fn search<'a>(&'a self, vector: &'a [f32], list_size: Option<NonZeroUsize>) -> Search<'a> {
-        let mut search = Search::new(vector)
-            .k(self.k.get())
-            .filter_method(self.filter_method);
+        self.tune(Search::new(vector), list_size)
+    }
+
+    pub fn tune<'a>(&'a self, search: Search<'a>, list_size: Option<NonZeroUsize>) -> Search<'a> {
+        let mut search = search.k(self.k.get()).filter_method(self.filter_method);
         if let Some(filter) = &self.condition {
             search = search.filter(filter);
         }

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use chainleaf_docstore::{DamagedRange, IndexInfo, IndexState, Layout, PartitionInfo, Store};
+use chainleaf_docstore::{
+    DamagedRange, IndexInfo, IndexState, Layout, PartitionInfo, Store, TextIndexInfo,
+};
 use serde_json::{Value, json};
 
 use crate::advice;
@@ -87,6 +89,7 @@ struct Summary {
     partition_key: Option<Vec<String>>,
     partitions: Option<Vec<PartitionInfo>>,
     indexes: Option<Vec<IndexInfo>>,
+    text_indexes: Option<Vec<TextIndexInfo>>,
 }
 
 impl Summary {
@@ -96,11 +99,13 @@ impl Summary {
             partition_key: None,
             partitions: None,
             indexes: None,
+            text_indexes: None,
         };
         if let Some(collection) = unless_damaged(store.collection(name))? {
             summary.partition_key = Some(collection.partition_key());
             summary.partitions = unless_damaged(collection.partitions())?;
             summary.indexes = unless_damaged(collection.indexes())?;
+            summary.text_indexes = unless_damaged(collection.text_indexes())?;
         }
         Ok(summary)
     }
@@ -117,6 +122,7 @@ impl Summary {
             "name": self.name,
             "documents": self.documents(),
             "indexes": self.indexes.is_some().then(|| Value::from_iter(indexes)),
+            "text_indexes": self.text_indexes,
             "partition_key": self.partition_key,
             "partitions": self.partitions.is_some().then(|| Value::from_iter(partitions)),
         })
@@ -139,6 +145,14 @@ impl Summary {
         for index in self.indexes.iter().flatten() {
             rows.push(row(format!("  index on {}", index.path), describe(index)));
             rows.extend(describe_memory(index).map(|text| row("    memory to hold", text)));
+        }
+        for index in self.text_indexes.iter().flatten() {
+            let (words, texts) = (
+                output::counted(index.words, "word"),
+                output::counted(index.documents, "document"),
+            );
+            let text = format!("{words} in {texts}, {}", index.language);
+            rows.push(row(format!("  text index on {}", index.path), text));
         }
         rows
     }

@@ -20,3 +20,4 @@ mod public_files;
 mod queries;
 mod round_trip;
 mod shell;
+mod text;

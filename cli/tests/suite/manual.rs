@@ -60,6 +60,7 @@ fn the_manuals_examples_print_what_it_shows() {
         "operational.md",
         "scaling.md",
         "sql.md",
+        "text.md",
     ]
     .into_iter()
     .for_each(run_page);

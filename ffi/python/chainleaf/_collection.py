@@ -1,9 +1,9 @@
 """Documents with vectors."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -23,22 +23,9 @@ from ._changes import Changes
 from ._definition import agree
 from ._results import Hits, Page, hits_of
 from ._rows import BATCH_ROWS, Document, Rows
+from ._search import Parameters, Tuning, query_of, search_of
 from ._waiting import Steps, abandonably, interruptibly, spread
 from .errors import InvalidError, NotFoundError
-
-Parameters = Mapping[str, Any]
-
-
-class Tuning(TypedDict, total=False):
-    """The keywords that every kind of search takes."""
-
-    filter: str | None
-    parameters: Parameters | None
-    list_size: int | None
-    rerank: int | None
-    exact: bool
-    ids_only: bool
-    group_by: str | None
 
 
 class Collection:
@@ -186,52 +173,46 @@ class Collection:
             raise InvalidError("give ids, perhaps with their partition key, or else a filter")
         return deleted
 
-    def _search(
-        self,
-        k: int,
-        *,
-        filter: str | None = None,
-        parameters: Parameters | None = None,
-        list_size: int | None = None,
-        rerank: int | None = None,
-        exact: bool = False,
-        ids_only: bool = False,
-        group_by: str | None = None,
-    ) -> _native.Search:
-        sizes = optional_count("list_size", list_size), optional_count("rerank", rerank)
-        paths = self._index.vector_path, group_by
-        return _native.Search(count("k", k), sizes, exact, ids_only, paths, filter, parameters)
+    def search(
+        self, vector: ArrayLike | None = None, k: int = 10, **tuning: Unpack[Tuning]
+    ) -> Hits:
+        """Returns the `k` documents that match best, in order, or fewer if fewer match.
 
-    def search(self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]) -> Hits:
-        """Returns the `k` documents nearest to `vector`, best first, or fewer if fewer match.
+        It ranks by nearness to `vector`, or by BM25 for the words of `text`. Given both, it fuses
+        the two rankings, and each hit has its `vector_score` and its `text_score`.
 
         Args:
+            text: Words to look for in the text indexes. See `add_text_index`.
+            text_path: The one text index to search. The default adds up the scores of all.
+            weights: How much the vector and the text count when fused. The default is (1, 1).
             filter: A condition such as "c.year >= @year".
             parameters: The value of each @name in the filter.
             list_size: The size of the beam search's candidate list. A larger list is slower and has
                 higher recall. The default is 10 * k, and at least 100.
             rerank: How many candidates are scored on their full vectors. The default is 5 * k.
-            exact: Compare with every full vector instead of searching approximately.
+            exact: Score every document instead of searching the indexes.
             ids_only: Leave the documents out of the hits.
             group_by: A path such as "/file". Only the best hit for each of its values is returned.
 
         Raises:
-            InvalidError: The vector, the filter or an option is invalid.
-            NotFoundError: The collection has no index on its vector path. An empty collection that
-                has no index yet returns no hits instead.
+            InvalidError: The vector, the filter or an option is invalid, or the text has over
+                1,024 words.
+            NotFoundError: The collection has no index on its vector path, or no text index. An
+                empty collection that has no vector index yet returns no hits instead.
 
         Example:
             >>> hits = books.search([0.1, 0.3, 0.7], k=1, filter="c.year >= 1900")
             >>> hits[0].id
             'Dune'
         """
-        search, query = self._search(k, **tuning), floats(numbers("vector", vector, 1))
+        path = None if vector is None else self._index.vector_path
+        search, query = search_of(k, path, **tuning), query_of(vector)
         try:
             if tuning.get("exact") or tuning.get("group_by"):
                 return hits_of(interruptibly(lambda: search.one(self._native, query)))
             return hits_of(search.one(self._native, query))
         except NotFoundError:
-            if self._awaits_its_index():
+            if query is not None and self._awaits_its_index():
                 return Hits()
             raise
 
@@ -251,7 +232,8 @@ class Collection:
         It uses up to `threads` threads, by default one per core. It takes the same keywords as
         `search`, and raises the same exceptions.
         """
-        search, queries = self._search(k, **tuning), numbers("vectors", vectors, 2)
+        search = search_of(k, self._index.vector_path, **tuning)
+        queries = numbers("vectors", vectors, 2)
         group = 1 if tuning.get("exact") else self._QUERIES_PER_CALL
 
         def answer(first: int) -> list[Hits]:
@@ -265,16 +247,17 @@ class Collection:
         return [hits for some in answers for hits in some]
 
     def search_pages(
-        self, vector: ArrayLike, k: int = 10, **tuning: Unpack[Tuning]
+        self, vector: ArrayLike | None = None, k: int = 10, **tuning: Unpack[Tuning]
     ) -> Iterator[Hits]:
-        """Iterates over every match of a search, each once, nearest first, in pages of `k`.
+        """Iterates over every match of a search, each once, best first, in pages of `k`.
 
         It takes the same keywords as `search`, and raises the same exceptions.
         """
-        cursor = self._search(k, **tuning).cursor(
-            self._native, floats(numbers("vector", vector, 1))
+        path = None if vector is None else self._index.vector_path
+        cursor = search_of(k, path, **tuning).cursor(self._native, query_of(vector))
+        return Steps(
+            lambda: Hits() if path and self._awaits_its_index() else hits_of(cursor.next_page())
         )
-        return Steps(lambda: Hits() if self._awaits_its_index() else hits_of(cursor.next_page()))
 
     def query(self, sql: str, parameters: Parameters | None = None) -> Iterator[Any]:
         """Runs a query in Cosmos DB's SQL on a snapshot taken now, and iterates over its rows.
@@ -313,6 +296,40 @@ class Collection:
             if page.rows and page.continuation:
                 break
         return page
+
+    def add_text_index(self, path: str, language: str = "en-US") -> None:
+        """Indexes the words of the string at `path`, or of the strings in an array there.
+
+        It returns once the existing documents are indexed, and does nothing if the index exists.
+
+        Args:
+            language: "en-US", "de-DE", "es-ES", "fr-FR", "it-IT", "pt-PT" or "pt-BR", which decides
+                the stemming and the stop words. "plain" has neither, and suits identifiers.
+
+        Raises:
+            InvalidError: The path or the language is invalid.
+            ConflictError: The path has a text index in another language.
+            ReadOnlyError: The store was opened read-only.
+
+        Example:
+            >>> books.add_text_index("/id")
+            >>> books.search(text="dunes")[0].id
+            'Dune'
+        """
+        interruptibly(lambda: self._native.add_text_index(path, language))
+
+    def drop_text_index(self, path: str) -> None:
+        """Drops the text index on `path`. The documents keep their text.
+
+        Raises:
+            NotFoundError: The path has no text index.
+            ReadOnlyError: The store was opened read-only.
+        """
+        interruptibly(lambda: self._native.drop_text_index(path))
+
+    def text_indexes(self) -> list[dict[str, Any]]:
+        """Returns each text index's `path` and `language`, and its `documents` and `words`."""
+        return self._native.text_indexes()
 
     def set_default_ttl(self, seconds: int | None) -> None:
         """Makes documents expire this long after their last write. None turns expiry off.

@@ -1,6 +1,6 @@
 """What searches and queries give back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import starmap
 from typing import Any
 
@@ -13,9 +13,13 @@ class Hit:
 
     id: str
     score: float
-    """The exact cosine, inner product or distance."""
+    """The exact cosine, inner product or distance; the BM25 score; or the fused score."""
     document: dict[str, Any] | None
     """The document without its indexed vectors, unless only ids were asked for."""
+    vector_score: float | None = field(default=None, repr=False)
+    """In a hybrid search: the cosine, inner product or distance, if the document has a vector."""
+    text_score: float | None = field(default=None, repr=False)
+    """In a hybrid search: the BM25 score, which is 0 if the document has none of the words."""
 
 
 class Hits(list[Hit]):

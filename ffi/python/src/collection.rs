@@ -204,6 +204,23 @@ impl Collection {
             .with(py, |collection| Ok(collection.set_layout(path, layout)?))
     }
 
+    fn add_text_index(&self, py: Python<'_>, path: &str, language: &str) -> Result<()> {
+        self.0.with(py, |collection| {
+            Ok(collection.add_text_index(path, language.parse()?)?)
+        })
+    }
+
+    fn drop_text_index(&self, py: Python<'_>, path: &str) -> Result<()> {
+        self.0
+            .with(py, |collection| Ok(collection.drop_text_index(path)?))
+    }
+
+    fn text_indexes(&self, py: Python<'_>) -> Result<Json> {
+        self.0.with(py, |collection| {
+            Ok(Json(serde_json::json!(collection.text_indexes()?)))
+        })
+    }
+
     fn set_default_ttl(&self, py: Python<'_>, seconds: Option<i64>) -> Result<()> {
         let ttl = seconds.map(TimeToLive::try_from).transpose()?;
         self.0

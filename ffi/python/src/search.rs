@@ -1,4 +1,4 @@
-//! Vector search.
+//! Vector, keyword and hybrid search.
 
 use chainleaf_docstore::{self as docstore, Filter, Found};
 use pyo3::buffer::PyBuffer;
@@ -11,16 +11,24 @@ use crate::json::Json;
 use crate::parameters::parse;
 use crate::session::Held;
 
-/// Each hit's id, score and document, and the search's statistics.
-type Answer = (Vec<(String, f32, Option<Json>)>, Stats);
+/// The fields of `chainleaf.Hit`.
+type Hit = (String, f32, Option<Json>, Option<f32>, Option<f32>);
+type Answer = (Vec<Hit>, Stats);
+/// The text of a search, the path of its index, and the weights of the vector and of the text.
+type Words = (String, Option<String>, Option<(f64, f64)>);
 
 fn answer(found: Found) -> Answer {
+    let fields = |hit: docstore::Hit| {
+        (
+            hit.id,
+            hit.score,
+            hit.document.map(Json),
+            hit.vector_score,
+            hit.text_score,
+        )
+    };
     (
-        found
-            .hits
-            .into_iter()
-            .map(|hit| (hit.id, hit.score, hit.document.map(Json)))
-            .collect(),
+        found.hits.into_iter().map(fields).collect(),
         Stats(found.stats),
     )
 }
@@ -45,15 +53,25 @@ pub struct Search {
     path: Option<String>,
     group_by: Option<String>,
     filter: Option<Filter>,
+    words: Option<Words>,
 }
 
 impl Search {
-    fn of<'a>(&'a self, vector: &'a [f32]) -> docstore::Search<'a> {
+    fn of<'a>(&'a self, vector: Option<&'a [f32]>) -> docstore::Search<'a> {
         use docstore::Search as S;
-        let search = S::new(vector)
-            .k(self.k)
-            .exact(self.exact)
-            .ids_only(self.ids_only);
+        let mut search = S::new(vector.unwrap_or_default());
+        if let Some((text, path, weights)) = &self.words {
+            search = if vector.is_some() {
+                search.text(text)
+            } else {
+                S::keywords(text)
+            };
+            search = path.as_deref().into_iter().fold(search, S::text_path);
+            if let &Some((vector, text)) = weights {
+                search = search.weights(vector, text);
+            }
+        }
+        let search = search.k(self.k).exact(self.exact).ids_only(self.ids_only);
         let search = self.sizes.1.into_iter().fold(
             self.sizes.0.into_iter().fold(search, S::list_size),
             S::rerank,
@@ -82,11 +100,12 @@ impl Search {
         exact: bool,
         ids_only: bool,
         paths: (Option<String>, Option<String>),
-        filter: Option<&str>,
-        parameters: Option<&Bound<'_, PyAny>>,
+        condition: (Option<String>, Option<Bound<'_, PyAny>>),
+        words: Option<Words>,
     ) -> Result<Self> {
+        let (filter, parameters) = condition;
         let filter = filter
-            .map(|text| parse(text, parameters, Filter::with_parameters))
+            .map(|text| parse(&text, parameters.as_ref(), Filter::with_parameters))
             .transpose()?;
         Ok(Self {
             k,
@@ -96,6 +115,7 @@ impl Search {
             path: paths.0,
             group_by: paths.1,
             filter,
+            words,
         })
     }
 
@@ -103,11 +123,11 @@ impl Search {
         &self,
         py: Python<'_>,
         collection: &Collection,
-        vector: PyBuffer<f32>,
+        vector: Option<PyBuffer<f32>>,
     ) -> Result<Answer> {
-        let vector = vector.to_vec(py)?;
+        let vector = vector.map(|vector| vector.to_vec(py)).transpose()?;
         collection.0.with(py, |collection| {
-            Ok(answer(collection.search(&self.of(&vector))?))
+            Ok(answer(collection.search(&self.of(vector.as_deref()))?))
         })
     }
 
@@ -121,7 +141,7 @@ impl Search {
         let vectors: Vec<_> = numbers.chunks(dimensions).collect();
         collection.0.with(py, |collection| {
             Ok(collection
-                .search_each(&self.of(&[]), &vectors)?
+                .search_each(&self.of(Some(&[])), &vectors)?
                 .into_iter()
                 .map(answer)
                 .collect())
@@ -132,12 +152,14 @@ impl Search {
         &self,
         py: Python<'_>,
         collection: &Collection,
-        vector: PyBuffer<f32>,
+        vector: Option<PyBuffer<f32>>,
     ) -> Result<Cursor> {
-        let vector = vector.to_vec(py)?;
+        let vector = vector.map(|vector| vector.to_vec(py)).transpose()?;
         collection
             .0
-            .derive(py, |collection| Ok(collection.cursor(&self.of(&vector))))
+            .derive(py, |collection| {
+                Ok(collection.cursor(&self.of(vector.as_deref())))
+            })
             .map(Cursor)
     }
 }

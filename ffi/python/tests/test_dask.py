@@ -48,12 +48,15 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
     spread.upsert(list(books))
     for collection in (books, spread):
         assert collection.delete(["3", "nothing"]) + collection.delete(filter="c.year = 1950") == 4
+        collection.add_text_index("/id", "plain")
 
     def answers(collection):
         return [
             collection.search(vectors[0], filter="c.year > @y", parameters={"y": 1930}),
             collection.search_many(vectors[:300], k=3),
             list(collection.search_pages(vectors[1], k=100)),
+            (collection.search(text="7 3 70"), collection.search(vectors[2], text="7 70")),
+            list(collection.query("SELECT TOP 3 * FROM c ORDER BY RANK FullTextScore(c.id, '9')")),
             list(collection.query("SELECT TOP 20 c.id FROM c ORDER BY c.year DESC")),
             list(collection.query("SELECT COUNT(1), AVG(c.year) FROM c")),
             collection.query_page("SELECT VALUE c.id FROM c", size=7).rows,

@@ -74,6 +74,31 @@ pub unsafe extern "C" fn chainleaf_collection_add_index(
     })
 }
 
+/// Adds an index of the words at `path`, such as "/text", unless the same index exists. It returns once the
+/// existing documents are indexed. `language` is "en-US", "de-DE", "es-ES", "fr-FR", "it-IT", "pt-PT", "pt-BR"
+/// or "plain". Null means "en-US".
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_add_text_index(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+    language: Text,
+) -> Status {
+    guard(|| {
+        let language = language.optional("language")?.map(str::parse).transpose()?;
+        Ok(collection_of(collection)?
+            .add_text_index(path.get("path")?, language.unwrap_or_default())?)
+    })
+}
+
+/// Drops the text index on `path`. The documents keep their text.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_drop_text_index(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+) -> Status {
+    guard(|| Ok(collection_of(collection)?.drop_text_index(path.get("path")?)?))
+}
+
 /// Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
 /// the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
 #[unsafe(no_mangle)]

@@ -25,6 +25,8 @@ struct Owned {
     document: Option<Buffer>,
     row: u64,
     score: f32,
+    vector_score: Option<f32>,
+    text_score: Option<f32>,
 }
 
 #[repr(C)]
@@ -37,8 +39,12 @@ pub struct HitView {
     document: *const c_char,
     /// The row, in a hosted index.
     row: u64,
-    /// The exact cosine, inner product or distance.
+    /// The exact cosine, inner product or distance; the BM25 score; or the fused score.
     score: f32,
+    /// In a hybrid search: the cosine, inner product or distance, if the document has a vector. Otherwise NaN.
+    vector_score: f32,
+    /// In a hybrid search: the BM25 score. Otherwise NaN.
+    text_score: f32,
 }
 
 impl From<chainleaf_docstore::Found> for Hits {
@@ -48,6 +54,8 @@ impl From<chainleaf_docstore::Found> for Hits {
             document: hit.document.as_ref().map(Buffer::json),
             row: 0,
             score: hit.score,
+            vector_score: hit.vector_score,
+            text_score: hit.text_score,
         });
         Self {
             left: Box::new(hits),
@@ -64,6 +72,8 @@ impl From<chainleaf_vectorindex::Found> for Hits {
             document: None,
             row: hit.id.0,
             score: hit.score,
+            vector_score: None,
+            text_score: None,
         });
         let mut stats = Stats::default();
         (stats.plan, stats.partitions, stats.shards) = (Some(found.stats.plan), 1, 1);
@@ -94,6 +104,8 @@ pub extern "C" fn chainleaf_hits_next(
                 document: text(&hit.document),
                 row: hit.row,
                 score: hit.score,
+                vector_score: hit.vector_score.unwrap_or(f32::NAN),
+                text_score: hit.text_score.unwrap_or(f32::NAN),
             };
             (hit, view)
         });

@@ -1,4 +1,4 @@
-//! Vector search.
+//! Vector, keyword and hybrid search.
 
 use std::collections::BTreeSet;
 use std::mem::MaybeUninit;
@@ -15,7 +15,7 @@ use crate::calls::Call;
 use crate::hosted::open_index::OpenIndex;
 use crate::status::{Failure, Result, Status};
 
-/// Compares the query with every full vector.
+/// Scores every document, instead of searching the indexes.
 pub const CHAINLEAF_SEARCH_EXACT: u64 = 1;
 /// Leaves the documents out of the hits.
 pub const CHAINLEAF_SEARCH_IDS_ONLY: u64 = 2;
@@ -48,6 +48,13 @@ pub struct SearchRequest {
     flags: u64,
     /// In a collection: a path such as "/file", for each of whose values only the best hit is returned.
     group_by: Text,
+    /// In a collection: words to rank by, with BM25. Unless `vector` is null, the two rankings are fused.
+    text: Text,
+    /// The path of the one text index to search. The default adds up the scores of all.
+    text_path: Text,
+    /// How much the vector and the text count when they are fused. If both are 0, both count as 1.
+    vector_weight: f64,
+    text_weight: f64,
 }
 
 /// The settings that searches of collections and of hosted indexes have in common.
@@ -90,6 +97,10 @@ impl SearchRequest {
         })
     }
 
+    fn weights(&self) -> Option<(f64, f64)> {
+        Some((self.vector_weight, self.text_weight)).filter(|&weights| weights != (0.0, 0.0))
+    }
+
     fn in_collection(
         &self,
         collection: Option<&CollectionHandle>,
@@ -106,8 +117,20 @@ impl SearchRequest {
         let filter = filter
             .map(|text| parse(text, &self.parameters, Filter::with_parameters))
             .transpose()?;
+        let text = self.text.optional("text")?.map(str::to_owned);
+        let text_path = self.text_path.optional("text_path")?.map(str::to_owned);
+        let (has_vector, weights) = (!self.vector.is_null(), self.weights());
         Ok(move || {
-            let search = Search::new(&settings.vector)
+            let mut search = match &text {
+                Some(text) if has_vector => Search::new(&settings.vector).text(text),
+                Some(text) => Search::keywords(text),
+                None => Search::new(&settings.vector),
+            };
+            if let Some((vector, text)) = weights {
+                search = search.weights(vector, text);
+            }
+            let search = (text_path.as_deref().into_iter())
+                .fold(search, Search::text_path)
                 .k(settings.k)
                 .exact(settings.exact)
                 .ids_only(settings.ids_only);
@@ -145,6 +168,12 @@ impl SearchRequest {
                 "vector_path, filter and group_by are for a collection; use among",
             ));
         }
+        if self.text.as_c_str().or(self.text_path.as_c_str()).is_some() || self.weights().is_some()
+        {
+            return Err(Failure::invalid(
+                "text, text_path and the weights are for a collection",
+            ));
+        }
         let (settings, shard) = (self.settings()?, shard(self.shard)?);
         // SAFETY: the C caller guarantees that `among` has `among_count` ids.
         let among = unsafe { array(self.among, self.among_count, "among")? };
@@ -164,7 +193,7 @@ impl SearchRequest {
     }
 }
 
-/// Finds the documents whose vectors are nearest to the search's `vector`.
+/// Finds the documents that best match the search's `vector`, its `text`, or both.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_collection_search(
     collection: Option<&CollectionHandle>,

@@ -26,6 +26,7 @@ use rows::Documents;
 
 use super::definition::{Definition, companion_of};
 use super::repartition;
+use super::text_index::{self, TextLanguage};
 use crate::arguments::Shared;
 use crate::input::{Origin, Reading, Source};
 use crate::interrupt;
@@ -66,6 +67,11 @@ pub struct Import {
     /// Turn on the collection's change feed, which `changes` reads
     #[arg(long)]
     change_feed: bool,
+    /// Index the words of the text at this path, as in /text. It can be given several times
+    #[arg(long, value_name = "PATH", value_parser = path)]
+    text_path: Vec<String>,
+    #[command(flatten)]
+    language: TextLanguage,
     #[command(flatten)]
     limit: repartition::Limit,
     #[command(flatten)]
@@ -189,12 +195,18 @@ impl Import {
         if self.change_feed {
             collection.enable_change_feed(None)?;
         }
+        for path in &self.text_path {
+            self.language.add_index(&collection, path)?;
+        }
         repartition::apply(&collection, setup.partitions, &self.limit)?;
         let mut loader = Loader::new(&collection, documents, &self.index, self.skip_invalid)?;
         loader.index_later(setup.later_indexes);
         let counts = loader.run(&store, |counts| self.report(shared, counts))?;
         if let Some(policy) = &setup.later_policy {
             store.collection_with_policy(&name, policy)?;
+        }
+        for path in &self.text_path {
+            text_index::remark_if_unused(&collection, path)?;
         }
         let total = collection.count()?;
         drop(collection);

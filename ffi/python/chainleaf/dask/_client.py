@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -64,9 +65,9 @@ class Collection(_collection.Collection):
     """A `chainleaf.Collection` on a cluster.
 
     There is no snapshot across pages: each page of a search or a query reads the partitions'
-    current state. `repartition` and `check` need exclusive use of the store, so other requests wait
-    while they run. Any request can raise `UnreachableError`, or `ConflictError` if another client
-    has repartitioned the collection since it was opened.
+    current state. `repartition`, `check`, and adding or dropping an index need exclusive use of the
+    store, so other requests wait while they run. Any request can raise `UnreachableError`, or
+    `ConflictError` if another client has repartitioned the collection since it was opened.
     """
 
     _QUERIES_PER_CALL = 256
@@ -116,15 +117,27 @@ class Collection(_collection.Collection):
         self.partitions()
         return rows
 
-    def _add_index(self, index: Index) -> None:
-        self._dispatcher.run(self._dispatcher.administer(_worker.add_index, self.name, index))
+    def _change(self, work: Callable[..., None], *arguments: object) -> None:
+        """Has one worker change the collection while it has the store to itself."""
+        self._dispatcher.run(self._dispatcher.administer(work, self.name, *arguments))
         self._native = _connect(self._dispatcher, self.name)
+
+    def _add_index(self, index: Index) -> None:
+        self._change(_worker.add_index, index)
+
+    def add_text_index(self, path: str, language: str = "en-US") -> None:
+        """Adds a text index, on one worker, unless the collection has it."""
+        made = [(index["path"], index["language"]) for index in self.text_indexes()]
+        if (path, language) not in made:
+            self._change(_worker.add_text_index, path, language)
+
+    def drop_text_index(self, path: str) -> None:
+        """Drops a text index, on one worker."""
+        self._change(_worker.drop_text_index, path)
 
     def repartition(self, partitions: int) -> None:
         """Splits or merges the collection, on one worker. Other clients must then reopen it."""
-        wanted = count("partitions", partitions)
-        self._dispatcher.run(self._dispatcher.administer(_worker.repartition, self.name, wanted))
-        self._native = _connect(self._dispatcher, self.name)
+        self._change(_worker.repartition, count("partitions", partitions))
 
     def check(self) -> dict[str, Any]:
         return self._dispatcher.run(self._dispatcher.administer(_worker.check, self.name))

@@ -126,6 +126,14 @@ def add_index(store: _native.Store, _: IsWanted, name: str, index: Index) -> Non
     store.collection(name, None).add_index(index)
 
 
+def add_text_index(store: _native.Store, _: IsWanted, name: str, path: str, language: str) -> None:
+    store.collection(name, None).add_text_index(path, language)
+
+
+def drop_text_index(store: _native.Store, _: IsWanted, name: str, path: str) -> None:
+    store.collection(name, None).drop_text_index(path)
+
+
 def repartition(store: _native.Store, is_wanted: IsWanted, name: str, partitions: int) -> None:
     if not store.collection(name, None).repartition(partitions, is_wanted):
         raise ClosedError("the request has been abandoned")
