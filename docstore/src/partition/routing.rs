@@ -196,7 +196,7 @@ impl Router {
         let has_unique_keys = indexes.iter().any(|index| index.kind == UniqueKeys::NAME);
         match count > 1 && has_unique_keys && self.description.partition_key.is_id() {
             true => Err(Error::InvalidPartitioning(
-                "a collection that has unique keys and no partition key can have only one partition".to_owned(),
+                "a collection that has unique keys and whose partition key is /id, the default, can have only one partition".to_owned(),
             )),
             false => Ok(()),
         }
