@@ -264,7 +264,8 @@ impl Database {
 
     /// Rewrites every page and removes the old files. What was deleted or overwritten before the
     /// call is then in no file, unless a snapshot still sees it. The first bytes of a deleted key can also
-    /// stay as the boundary of a page, if the disk has no space for a second copy of the data.
+    /// stay as the boundary of a page, if the disk has no space for a second copy of the data, or if the
+    /// neighbouring keys are being written during the call.
     ///
     /// It works in small steps, so reads and writes continue. If the disk has no space for a second
     /// copy of the data, it frees a few files at a time. It waits for backups that are in progress.

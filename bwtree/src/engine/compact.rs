@@ -85,25 +85,24 @@ impl Engine {
     pub fn compact(&self) -> Result<()> {
         let _cleaning = self.cleaning.lock();
         self.checkpoint(Goal::IfUseful)?;
-        // Removing fences can rewrite every leaf, so on a nearly full disk it waits for a first pass.
-        if !self.has_space_for_fences() {
-            self.rewrite_all(false)?;
-            if !self.has_space_for_fences() {
-                return Ok(());
-            }
+        self.rewrite_all()?;
+        // The rewrite has seen every fence, and may have copied a stale one. It may also have freed the
+        // space that removing fences needs.
+        if self.flusher.lock().fences.has_suspects() && self.has_space_for_fences() {
+            self.rewrite_all()?;
         }
-        self.rewrite_all(true)
+        Ok(())
     }
 
+    /// Removing fences can rewrite every leaf.
     fn has_space_for_fences(&self) -> bool {
         !self.disk_space.is_short() && self.has_space_for_a_copy()
     }
 
-    fn rewrite_all(&self, removes_fences: bool) -> Result<()> {
+    fn rewrite_all(&self) -> Result<()> {
         let are_runs_left = !self.remove_all_runs()?;
-        if removes_fences {
+        if self.has_space_for_fences() {
             self.remove_stale_fences()?;
-            self.checkpoint(Goal::IfUseful)?;
         }
         let mut old = {
             let flusher = &mut *self.flusher.lock();

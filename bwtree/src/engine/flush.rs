@@ -400,6 +400,9 @@ impl<'a> Flush<'a> {
     fn encode_whole(&mut self, space: &Space, head: Node<'_>) -> Stored {
         let page = head.page();
         space.note_leaf(page.table().len(), page.table_bytes().len());
+        self.flusher
+            .fences
+            .note_leaf(space.id, page.range(), page.table());
         let ops = head.sorted_ops(|sequence| sequence <= self.through);
         Fragment::encode(page.table_bytes(), &ops, &mut self.buffer);
         let (overwrite_budget, has_old_versions) = assess_hidden_rows(page.table(), &ops);

@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::Engine;
 use super::clean::Cleaner;
 use super::push_down::PushDown;
+use super::stale_fences::FenceWatch;
 use crate::Result;
 use crate::cache::Cached;
 use crate::directory::{Chunk, ChunkStore, Rewrite, Updates};
@@ -45,6 +46,7 @@ pub(super) struct Flusher {
     /// False in a read-only database, and once the database is closing.
     pub allows_runs: bool,
     pub push_down: PushDown,
+    pub fences: FenceWatch,
 }
 
 /// A position in the combined order of all keyspaces and their keys.
@@ -85,6 +87,7 @@ impl Flusher {
             run_hand: Position::default(),
             allows_runs: false,
             push_down: PushDown::default(),
+            fences: FenceWatch::default(),
         }
     }
 

@@ -2,22 +2,66 @@
 //!
 //! A split takes its fence from a key: a prefix of the first key on its right, or the successor of a key
 //! whose value is large. The directory stores the fences, so rewriting the leaves does not erase such a key.
+//!
+//! Finding such fences means reading every leaf. So a flush that writes a whole leaf checks its fence,
+//! and a compaction searches only the keyspaces in which some fence looked stale.
+
+use std::collections::BTreeSet;
 
 use chainleaf_lss::ReadMode;
 
+use super::checkpoint::Goal;
 use super::{Cursor, Engine, block_on};
-use crate::page::{Seek, successor};
-use crate::tree::{Space, epoch};
+use crate::page::{KeyRange, Seek, Table, successor};
+use crate::tree::{Space, SpaceId, epoch};
 use crate::{Error, Result};
 
 /// Writers can keep a page merge from succeeding. The fence is then left after this many steps.
 const STEPS_MAX: usize = 1000;
 
+/// The keyspaces that may have a stale fence.
+#[derive(Debug, Default)]
+pub(super) struct FenceWatch {
+    suspects: BTreeSet<SpaceId>,
+    /// The high fence of the last leaf written whose last key accounts for that fence.
+    after_last_key: Vec<u8>,
+}
+
+impl FenceWatch {
+    pub fn has_suspects(&self) -> bool {
+        !self.suspects.is_empty()
+    }
+
+    /// Notes that a leaf of `space` is being written, with these `rows` in `range`.
+    pub fn note_leaf(&mut self, space: SpaceId, range: KeyRange<'_>, rows: Table<'_>) {
+        let mut keys = rows.rows(0..rows.len()).map(|row| row.key);
+        let first = keys.next();
+        let is_live = range.low.is_empty()
+            || range.low == self.after_last_key
+            || first.is_some_and(|key| {
+                key.truncated(range.low.len().min(key.len()))
+                    .compare(range.low)
+                    .is_eq()
+            });
+        if !is_live {
+            self.suspects.insert(space);
+        }
+        if let Some((high @ [key @ .., 0], last)) = range.high.zip(keys.next_back().or(first))
+            && last.compare(key).is_eq()
+        {
+            high.clone_into(&mut self.after_last_key);
+        }
+    }
+}
+
 impl Engine {
-    /// Reads every leaf, and merges the two beside each fence that no existing key accounts for.
+    /// Reads every leaf of the suspect keyspaces, and merges the two beside each fence that no existing
+    /// key accounts for.
     pub(super) fn remove_stale_fences(&self) -> Result<()> {
-        let members = self.catalog.lock().members.clone();
-        for space in members.values().map(|member| &*member.space) {
+        let suspects = std::mem::take(&mut self.flusher.lock().fences.suspects);
+        let mut has_removed = false;
+        for space in suspects.into_iter().filter_map(|id| self.space(id)) {
+            let space = &*space;
             let mut unread = Cursor::default();
             let mut after_last_key = Vec::new();
             while !unread.range().is_empty() {
@@ -34,20 +78,26 @@ impl Engine {
                         let leaf = self.tree.find_leaf(space, Seek::At(&fence), guard);
                         unread.pass(leaf.head.page().range(), false);
                     }
-                    _ => {}
+                    Err(_) => {}
+                    Ok(was_stale) => has_removed |= was_stale,
                 }
             }
         }
+        if has_removed {
+            self.checkpoint(Goal::IfUseful)?;
+        }
+        // The leaves that were written meanwhile may have had fences that are gone now.
+        self.flusher.lock().fences.suspects.clear();
         Ok(())
     }
 
-    /// Takes the first leaf off `unread`, and removes its low fence if that is stale.
+    /// Takes the first leaf off `unread`, and removes its low fence if that is stale. Returns whether it was.
     fn check_next_fence(
         &self,
         space: &Space,
         unread: &mut Cursor,
         after_last_key: &mut Vec<u8>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let fence = unread.low.clone();
         let snapshot = self.tree.hold_snapshot();
         let rows = block_on(self.scan_leaf(
@@ -65,7 +115,7 @@ impl Engine {
         }
         drop(rows);
         if is_live || self.disk_space.is_short() {
-            return Ok(());
+            return Ok(false);
         }
         let mut flusher = self.flusher.lock();
         self.evict(&mut flusher)?;
@@ -78,6 +128,6 @@ impl Engine {
                 break;
             }
         }
-        self.end_step(flusher)
+        self.end_step(flusher).map(|()| true)
     }
 }

@@ -1,6 +1,7 @@
 //! What a compaction leaves of deleted keys.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -48,19 +49,42 @@ fn delete(db: &Database, keyspace: &Keyspace, keys: &[Vec<u8>]) {
     }
 }
 
+fn has_traces(folder: &Path) -> bool {
+    std::fs::read_dir(folder).unwrap().any(|file| {
+        let bytes = std::fs::read(file.unwrap().path()).unwrap_or_default();
+        bytes.windows(5).any(|found| found == b"ECRET")
+    })
+}
+
+#[test]
+fn boundaries_that_a_snapshot_kept_go_in_the_first_compaction_after_it() {
+    for reopens in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut db = small().open(folder.path()).unwrap();
+        let keyspace = lists(&db, 8192);
+        let keys = Vec::from_iter((0..3000).map(|row| format!("b#SECRET{row:05}").into_bytes()));
+        for key in keys.iter().chain(&[b"a".to_vec(), b"c".to_vec()]) {
+            keyspace.put(key, [7; 300]).unwrap();
+        }
+        db.compact().unwrap();
+        let snapshot = db.snapshot();
+        delete(&db, &keyspace, &keys);
+        db.compact().unwrap();
+        assert_eq!(keyspace.iter().count(), 2);
+        drop((snapshot, keyspace));
+        if reopens {
+            drop(db);
+            db = small().open(folder.path()).unwrap();
+        }
+        db.compact().unwrap();
+        assert!(!has_traces(folder.path()), "{reopens}");
+    }
+}
+
 #[test]
 fn no_page_boundary_keeps_a_deleted_key_whatever_is_in_memory_or_is_written_meanwhile() {
     for (memory_bytes, has_writer) in [(64 << 20, false), (256 << 10, false), (256 << 10, true)] {
         let folder = tempfile::tempdir().unwrap();
-        let has_traces = || {
-            let mut files = std::fs::read_dir(folder.path()).unwrap();
-            files.any(|file| {
-                std::fs::read(file.unwrap().path())
-                    .unwrap_or_default()
-                    .windows(5)
-                    .any(|found| found == b"ECRET")
-            })
-        };
         let db = small()
             .memory_bytes(memory_bytes)
             .open(folder.path())
@@ -68,7 +92,7 @@ fn no_page_boundary_keeps_a_deleted_key_whatever_is_in_memory_or_is_written_mean
         let keyspace = lists(&db, 512);
         let (kept, doomed) = fill(&db, &keyspace, 6000);
         db.compact().unwrap();
-        assert!(has_traces());
+        assert!(has_traces(folder.path()));
         delete(&db, &keyspace, &doomed);
 
         let is_done = AtomicBool::new(!has_writer);
@@ -88,7 +112,7 @@ fn no_page_boundary_keeps_a_deleted_key_whatever_is_in_memory_or_is_written_mean
             is_done.store(true, Relaxed);
             compacted.unwrap();
         });
-        assert!(!has_traces(), "{memory_bytes} {has_writer}");
+        assert!(!has_traces(folder.path()), "{memory_bytes} {has_writer}");
         assert!(rows(keyspace.iter()).unwrap() == kept);
         db.verify().unwrap();
     }

@@ -185,7 +185,11 @@ fn write(partition: &Partition, token: u128, mut work: Work) -> Result<Written> 
         }
         match work {
             Work::Changes(_, ordinals) => writer.apply_all(changes, ordinals)?,
-            Work::DeleteMatching(filter, limit) => drop(writer.delete_matching(&filter, limit)?),
+            Work::DeleteMatching(filter, limit) => {
+                // A request is one batch, so that a retry can recognize it.
+                let mut bytes_left = usize::MAX;
+                writer.delete_matching(&filter, limit, &mut bytes_left)?;
+            }
         }
         let done = (writer.version(), writer.deleted());
         receipts::put(writer.reader, writer.keys(), token, done)

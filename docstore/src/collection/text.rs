@@ -1,6 +1,5 @@
 //! A collection's text indexes.
 
-use crate::document::path::Path;
 use crate::index::one_keyspace::OneKeyspace;
 use crate::index::text::{self, TextIndex};
 use crate::query::fan_out::Route;
@@ -29,12 +28,12 @@ impl Collection {
     ///
     /// # Errors
     ///
-    /// - [`Error::InvalidPath`] if `path` is malformed.
+    /// - [`Error::InvalidPath`] if `path` is malformed, or [`Error::InvalidPolicy`] if it has a wildcard.
     /// - [`Error::IndexExists`] if `path` has a text index in another language.
     /// - [`Error::Database`] if the store is read-only or the disk fails. The index may then exist, and is
     ///   finished in the background.
     pub fn add_text_index(&self, path: &str, language: Language) -> Result<()> {
-        self.add_and_backfill(&text::definition(&Path::parse(path)?, language))
+        self.add_and_backfill(&text::definition(&text::parse_path(path)?, language))
     }
 
     /// Drops the text index on `path`. The documents keep their text.

@@ -12,6 +12,7 @@ use crate::catalog::partition_key::Address;
 use crate::index::expiry::Expiry;
 use crate::query::fan_out::Route;
 use crate::write::change::{Change, Effect};
+use crate::write::deletion::DELETED_BYTES_MAX;
 use crate::write::prepare::DetachedPaths;
 use crate::{
     Collection, Document, Filter, Operation, Patch, Prepared, Result, Stats, VectorIndex, Written,
@@ -217,7 +218,8 @@ impl Collection {
     }
 
     /// Deletes up to `limit` of the documents that match `filter`, as one batch. To delete them all, call
-    /// it until it deletes fewer than `limit`.
+    /// it until it deletes fewer than `limit`. A collection that has a text index commits a batch for
+    /// each 4 MiB of documents instead.
     ///
     /// ```
     /// # use chainleaf_docstore::serde_json::json;
@@ -246,11 +248,19 @@ impl Collection {
         let limit = limit as u64;
         let written = match &self.open.backend {
             Backend::Local(router, _) => {
-                let mut left = limit;
-                router.delete(stats, slots, self.durability, |writer| {
-                    left -= writer.delete_matching(filter, left)?;
-                    Ok(())
-                })
+                let mut total = Written::NOTHING;
+                loop {
+                    let mut left = limit - total.deleted;
+                    let mut bytes_left = DELETED_BYTES_MAX;
+                    total =
+                        total.combine(router.delete(stats, slots, self.durability, |writer| {
+                            left -= writer.delete_matching(filter, left, &mut bytes_left)?;
+                            Ok(())
+                        })?);
+                    if left == 0 || bytes_left > 0 {
+                        break Ok(total);
+                    }
+                }
             }
             Backend::Remote(client) => {
                 client.delete_matching(stats, &slots(&client.map), filter, limit)

@@ -81,7 +81,7 @@ pub enum Error {
     #[error(transparent)]
     InvalidQuery(#[from] InvalidQuery),
     /// One row of a query, or the test of one document against a filter, would take too much memory
-    /// or time. Or a ranking by text would have over 100,000 documents.
+    /// or time. Or the query passes a limit of text search.
     #[error("{0}")]
     QueryLimit(&'static str),
     /// The collection's change feed is not turned on, or has not yet listed the existing documents.

@@ -193,7 +193,7 @@ impl<'a> Search<'a> {
         let tunes_vectors = self.path.is_some()
             || !matches!((list_size, rerank), (Size::Default, Size::Default))
             || method != FilterMethod::default();
-        let is_weight = |weight: &f64| weight.is_finite() && *weight >= 0.0;
+        let is_weight = |weight: &f64| *weight == 0.0 || (1e-6..=1e6).contains(weight);
         let fault = match &self.text {
             _ if tunes_vectors && !has_vector => {
                 "a vector path, a list size, a rerank count and a filter method are for a search that has a vector"
@@ -204,7 +204,7 @@ impl<'a> Search<'a> {
             _ if weights
                 .is_some_and(|weights| !weights.iter().all(is_weight) || weights == [0.0; 2]) =>
             {
-                "weights must be finite and not negative, and not both 0"
+                "weights must be 0, or from 0.000001 to 1,000,000, and not both 0"
             }
             None if self.text_path.is_some() => "a text path is for a search that has text",
             None => return Ok(()),

@@ -87,6 +87,8 @@ fn fold(word: &str) -> impl Iterator<Item = char> {
     folded.filter_map(|character| match character {
         // Control characters and spaces, a soft hyphen, and joiners and marks of direction.
         ..=' ' | '\u{AD}' | '\u{200C}'..='\u{200F}' | '\u{2060}' | '\u{FEFF}' => None,
+        // Variation selectors, and the dot that folding leaves of a Turkish capital I.
+        '\u{FE00}'..='\u{FE0F}' | '\u{E0100}'..='\u{E01EF}' | '\u{307}' => None,
         '\u{2019}' => Some('\''),
         _ => Some(character),
     })

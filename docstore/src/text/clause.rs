@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use levenshtein_automata::{DFA, Distance, LevenshteinAutomatonBuilder};
+use levenshtein_automata::{DFA, LevenshteinAutomatonBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::analyser::{Token, analyse};
@@ -34,11 +34,11 @@ pub(crate) enum Clause {
     Fuzzy(String, u8),
 }
 
-/// How many words `text` has, in the language that finds the most.
-pub(crate) fn count_words(text: &str) -> usize {
+/// How many words `text` has in `language`. [`Language::Plain`] finds the most, and English the fewest.
+pub(crate) fn count_words(language: Language, text: &str) -> usize {
     let mut count = 0;
-    analyse(Language::Plain, text, |token| {
-        count += usize::from(matches!(token, Token::Word(_)));
+    analyse(language, text, |token| {
+        count += usize::from(matches!(token, Token::Word(_) | Token::StopWord));
     });
     count
 }
@@ -62,9 +62,8 @@ impl Argument {
         texts: impl Iterator<Item = &'a str> + Clone,
     ) -> Result<(), &'static str> {
         let bytes: usize = texts.clone().map(|text| text.len() + 1).sum();
-        match bytes > BYTES_MAX
-            || bytes > WORDS_MAX && texts.map(count_words).sum::<usize>() > WORDS_MAX
-        {
+        let words = texts.map(|text| count_words(Language::Plain, text));
+        match bytes > BYTES_MAX || bytes > WORDS_MAX && words.sum::<usize>() > WORDS_MAX {
             true => Err("a text query can have at most 1,024 words, in at most 64 KiB"),
             false => Ok(()),
         }
@@ -80,6 +79,16 @@ impl Clause {
             analyse(language, argument.text(), |token| match (argument, token) {
                 (Argument::Words(_), Token::Word(term) | Token::Compound(term)) => {
                     clauses.push(Self::Term(term.to_owned()));
+                }
+                // Some languages split a word such as "O'Brien". Its longest term then stands for it.
+                (Argument::Fuzzy(..), Token::Word(term) | Token::Compound(term)) => {
+                    if words
+                        .iter()
+                        .flatten()
+                        .all(|other: &String| other.len() < term.len())
+                    {
+                        words = vec![Some(term.to_owned())];
+                    }
                 }
                 (_, Token::Word(term)) => words.push(Some(term.to_owned())),
                 (_, Token::StopWord) if !words.is_empty() => words.push(None),
@@ -99,26 +108,39 @@ impl Clause {
     }
 }
 
-/// Recognizes the terms that are a few edits from one term. An edit inserts, deletes or replaces a
-/// character, or swaps two neighbours.
-pub(crate) struct NearTerms(pub DFA);
+/// The terms that are a few edits from one term. An edit inserts, deletes or replaces a character, or
+/// swaps two neighbours.
+pub(crate) struct NearTerms {
+    term: String,
+    characters: usize,
+    edits: u8,
+}
 
 impl NearTerms {
     pub fn new(term: &str, edits: u8) -> Self {
-        const COUNT: usize = EDITS_MAX as usize + 1;
-        static BUILDERS: [OnceLock<LevenshteinAutomatonBuilder>; COUNT] =
-            [const { OnceLock::new() }; COUNT];
-        let edits = edits.min(EDITS_MAX);
-        let builder = BUILDERS[usize::from(edits)]
-            .get_or_init(|| LevenshteinAutomatonBuilder::new(edits, true));
-        Self(builder.build_dfa(term))
+        Self {
+            term: term.to_owned(),
+            characters: term.chars().count(),
+            edits: edits.min(EDITS_MAX),
+        }
     }
 
     /// How many edits give `term`, if it is near enough.
     pub fn edits_to(&self, term: &str) -> Option<u8> {
-        match self.0.eval(term) {
-            Distance::Exact(edits) => Some(edits),
-            Distance::AtLeast(_) => None,
+        if term.chars().count().abs_diff(self.characters) > self.edits.into() {
+            return None;
         }
+        let edits = u8::try_from(strsim::osa_distance(&self.term, term)).ok()?;
+        (edits <= self.edits).then_some(edits)
+    }
+
+    /// An automaton that accepts these terms. It can take several MiB, so hold only one at a time.
+    pub fn automaton(&self) -> DFA {
+        const COUNT: usize = EDITS_MAX as usize + 1;
+        static BUILDERS: [OnceLock<LevenshteinAutomatonBuilder>; COUNT] =
+            [const { OnceLock::new() }; COUNT];
+        BUILDERS[usize::from(self.edits)]
+            .get_or_init(|| LevenshteinAutomatonBuilder::new(self.edits, true))
+            .build_dfa(&self.term)
     }
 }

@@ -89,12 +89,12 @@ impl Language {
         (words.iter().copied()).filter(move |word| self != Self::English || !is_piece(word))
     }
 
-    /// Whether `character` separates the parts of one word, as in "l'eau" or "os.path".
+    /// Whether `character` separates the parts of one word, as in "l'eau", "key:value" or "os.path".
     pub(super) fn splits_at(self, character: char) -> bool {
         match self {
-            Self::French | Self::Italian => character == '\'',
+            Self::French | Self::Italian => matches!(character, '\'' | ':'),
             Self::Plain => character.is_ascii_punctuation(),
-            _ => false,
+            _ => character == ':',
         }
     }
 }

@@ -12,6 +12,10 @@ use crate::query::plan::predicate::{Deadline, FIRST_READS_MAX, Predicate, READS_
 use crate::query::sql::expr::Expr;
 use crate::{Filter, Result};
 
+/// Removing a document from a text index takes memory in proportion to its text. So a batch that
+/// deletes by filter or by expiry ends after this many bytes of documents.
+pub(crate) const DELETED_BYTES_MAX: usize = 4 << 20;
+
 pub(crate) struct LastDeletion {
     condition: Expr,
     /// The number after the last document that it tested.
@@ -31,13 +35,20 @@ impl Writer<'_> {
     }
 
     /// Deletes up to `limit` of the documents that match `filter`, and returns how many it deleted.
-    pub fn delete_matching(&mut self, filter: &Filter, limit: u64) -> Result<u64> {
+    /// If the collection has a text index, their bytes are taken from `bytes_left`, and it stops when none are left.
+    pub fn delete_matching(
+        &mut self,
+        filter: &Filter,
+        limit: u64,
+        bytes_left: &mut usize,
+    ) -> Result<u64> {
         let reader = self.reader;
         let condition = filter.condition()?;
         let version = reader.counts()?.last_version;
         let mut last = reader.partition.last_deletion.lock();
         let known = last.as_ref().filter(|last| last.condition == *condition);
-        if limit == 0 || known.is_some_and(|last| last.unmatched_version == Some(version)) {
+        let has_no_match = known.is_some_and(|last| last.unmatched_version == Some(version));
+        if limit == 0 || *bytes_left == 0 || has_no_match {
             return Ok(0);
         }
         let start = known.map_or(0, |last| last.next_number);
@@ -48,10 +59,11 @@ impl Writer<'_> {
                 .saturating_mul(READS_PER_DOCUMENT)
                 .max(FIRST_READS_MAX),
         )?;
+        let has_text_index = reader.indexes.text_indexes().next().is_some();
         let mut deleted = 0;
         let mut next_number = 0;
         for numbers in [start..u64::MAX, 0..start] {
-            if deleted < limit && !numbers.is_empty() {
+            if deleted < limit && *bytes_left > 0 && !numbers.is_empty() {
                 let next = predicate.each(
                     &candidates,
                     numbers.start,
@@ -61,7 +73,11 @@ impl Writer<'_> {
                             return Ok(true);
                         }
                         deleted += 1;
-                        self.remove(&document).map(|()| deleted >= limit)
+                        if has_text_index {
+                            *bytes_left = bytes_left.saturating_sub(document.record_bytes);
+                        }
+                        self.remove(&document)?;
+                        Ok(deleted >= limit || *bytes_left == 0)
                     },
                 )?;
                 next_number = next.unwrap_or(0);
@@ -78,7 +94,6 @@ impl Writer<'_> {
     /// Deletes the documents that expired first, and returns how many it deleted.
     pub fn delete_expired(&mut self) -> Result<u64> {
         const DOCUMENTS_MAX: usize = 1000;
-        const BYTES_MAX: usize = 4 << 20;
         let reader = self.reader;
         let numbers: Vec<_> = reader
             .each_expired()
@@ -89,7 +104,7 @@ impl Writer<'_> {
             let document = document?;
             self.remove(&document)?;
             (deleted, bytes) = (deleted + 1, bytes + document.record_bytes);
-            if bytes >= BYTES_MAX {
+            if bytes >= DELETED_BYTES_MAX {
                 break;
             }
         }

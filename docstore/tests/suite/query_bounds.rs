@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_docstore::{
-    Collection, DatabaseOptions, Document, Error, Filter, IndexOptions, Policy, Sql, Store,
+    Collection, DatabaseOptions, Document, Error, Filter, IndexKind, IndexOptions, Metric, Policy,
+    Sql, Store,
 };
 use serde_json::{Value, json};
 
@@ -317,4 +318,22 @@ fn a_wide_lookup_stops_at_the_deadline_and_goes_on_in_the_next_page() {
         assert_eq!(json!(found), expected, "{text}");
         assert!(reads_before < 2 * COUNT, "{text}");
     }
+}
+
+#[test]
+fn a_filtered_vector_query_ends_though_its_lookup_is_needed_twice() {
+    let document = |id: u64| match id {
+        50 => json!({"n": id, "v": [id, 0]}),
+        _ => json!({"n": id, "v": [id, 0], "big": "x".repeat(if id < 60 { 100_000 } else { 1 })}),
+    };
+    let collection = with((0..20_000).map(document));
+    let flat = IndexOptions::new(2)
+        .metric(Metric::Euclidean)
+        .index(IndexKind::Flat);
+    collection.add_index("/v", flat).unwrap();
+    let text =
+        "SELECT TOP 55 VALUE c.big FROM c WHERE c.n >= 0 ORDER BY VectorDistance(c.v, [0, 0])";
+    let mut pages = collection.query(&Sql::parse(text).unwrap().time_budget(Duration::ZERO));
+    let pages = std::iter::from_fn(|| pages.next_page()).take(200);
+    assert_eq!(pages.map(|page| page.unwrap().len()).sum::<usize>(), 55);
 }

@@ -118,12 +118,6 @@ impl Policy {
             }
         }
         for TextPath { path, language } in paths {
-            if path.split('/').any(|step| ["*", "?", "[]"].contains(&step)) {
-                return Err(Error::InvalidPolicy(format!(
-                    "the full-text path {:?} cannot have a wildcard; name a string, or an array of strings",
-                    excerpt(&path)
-                )));
-            }
             self = self.text_index(&unquoted(&path), language.or(default).unwrap_or_default())?;
         }
         Ok(self)

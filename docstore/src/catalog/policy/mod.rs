@@ -143,7 +143,7 @@ impl Policy {
     /// [`Error::InvalidPath`] if `path` is malformed, or [`Error::InvalidPolicy`] if the policy already has
     /// a text index on it.
     pub fn text_index(mut self, path: &str, language: Language) -> Result<Self> {
-        Path::parse(path)?;
+        crate::index::text::parse_path(path)?;
         if self.text_indexes.iter().any(|(other, _)| other == path) {
             return Err(Error::InvalidPolicy(format!(
                 "it has two text indexes on {path}"

@@ -1,6 +1,6 @@
 //! Finds the documents that have a term, and the terms that are near another.
 
-use levenshtein_automata::SINK_STATE;
+use levenshtein_automata::{DFA, Distance, SINK_STATE};
 use roaring::RoaringTreemap;
 
 use super::TextIndex;
@@ -59,7 +59,7 @@ fn combine(
 }
 
 /// The length of the shortest prefix of `term` that no near term starts with, if there is one.
-fn dead_prefix(NearTerms(automaton): &NearTerms, term: &[u8]) -> Option<usize> {
+fn dead_prefix(automaton: &DFA, term: &[u8]) -> Option<usize> {
     let mut state = automaton.initial_state();
     let is_dead = |&byte: &u8| {
         state = automaton.transition(state, byte);
@@ -109,6 +109,7 @@ impl TextIndex {
         near: &NearTerms,
     ) -> Result<Vec<(String, u64)>> {
         let mut found: Vec<(String, u64)> = Vec::new();
+        let automaton = near.automaton();
         let mut from = Some(vec![1]);
         while let Some(start) = from.take() {
             let mut dead = Vec::new();
@@ -128,8 +129,8 @@ impl TextIndex {
                 }
                 let term = posting::parse_key(key).and_then(|(term, _)| str::from_utf8(term).ok());
                 let term = term.ok_or_else(|| Posting::malformed(reader))?;
-                if near.edits_to(term).is_none() {
-                    dead = dead_prefix(near, term.as_bytes())
+                if matches!(automaton.eval(term), Distance::AtLeast(_)) {
+                    dead = dead_prefix(&automaton, term.as_bytes())
                         .map_or_else(|| posting::prefix(term), |length| key[..length].to_vec());
                     passed = 0;
                     continue;

@@ -64,6 +64,17 @@ pub struct TextIndexInfo {
     pub words: u64,
 }
 
+/// Parses the path of a text index.
+pub(crate) fn parse_path(path: &str) -> Result<Path> {
+    if path.split('/').any(|step| ["*", "?", "[]"].contains(&step)) {
+        return Err(crate::Error::InvalidPolicy(format!(
+            "the full-text path {:?} cannot have a wildcard; name a string, or an array of strings",
+            crate::error::excerpt(path)
+        )));
+    }
+    Path::parse(path)
+}
+
 pub(crate) fn definition(path: &Path, language: Language) -> Definition {
     let options = Options {
         language,

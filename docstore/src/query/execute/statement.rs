@@ -48,11 +48,10 @@ impl QueryCache {
         let is_paused = wide_reads.is_paused();
         if is_paused {
             // All the rest may have come from the unfinished lookup.
-            *self = Self {
-                wide_reads,
-                ..Self::default()
-            };
+            *self = Self::default();
         }
+        // Finished lookups are kept too. A query that had to repeat one could pause for ever.
+        self.wide_reads = wide_reads;
         (outcome, is_paused)
     }
 }

@@ -43,8 +43,8 @@ pub(crate) enum Position {
     /// In such a query whose results have no sort keys: how many have been returned. It is run again,
     /// and those are skipped.
     Returned(u64),
-    /// In a query that has `ORDER BY RANK`: how many documents have been consumed.
-    Ranked(u32),
+    /// In a query that has `ORDER BY RANK`: the ordinals of the documents that have been consumed.
+    Ranked(RoaringTreemap),
 }
 
 impl std::fmt::Display for Continuation {

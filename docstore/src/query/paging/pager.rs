@@ -19,12 +19,15 @@ use crate::query::merge::keep_best;
 use crate::query::plan::predicate::Deadline;
 use crate::query::rank::Ranking;
 use crate::query::rank::requests::FetchResults;
-use crate::query::requests::{Advance, PageThrough, Stream};
+use crate::query::requests::{Advance, PageThrough, Stream, TextIndexes};
 use crate::query::sql::eval::Scope;
+use crate::query::sql::expr::{Expr, Operator};
 use crate::query::sql::meter::Meter;
 use crate::query::sql::statement::Statement;
-use crate::{Error, Result, Sql, Stats};
+use crate::{Error, Language, Result, Sql, Stats};
 
+const UNKNOWN_LANGUAGE: &str = "in a collection with a text index that is not en-US, FullTextContains \
+    takes a path of the document, and not an alias from JOIN, GROUP BY or a subquery";
 const PAGE_ROWS: usize = 256;
 /// A page that ends within a document makes the next one read it again, so joins get longer pages.
 const JOINED_PAGE_ROWS: usize = 1 << 15;
@@ -69,6 +72,9 @@ impl<'a> Pager<'a> {
         let statement = self.statement;
         let keeps_cache = kept.is_some() && self.fan_out.keeps_caches();
         let from = std::mem::take(&mut self.state.position);
+        if from == Position::Start {
+            self.check_text_languages()?;
+        }
         let content = match from {
             _ if statement.limit == Some(0) => self.without_partitions(Vec::new()),
             Position::Start if !statement.reads_collection => {
@@ -81,9 +87,11 @@ impl<'a> Pager<'a> {
                 let results = Scope::new(&meter).results(&everything, u64::MAX);
                 meter.check().map(|()| self.without_partitions(results))?
             }
-            Position::Start if statement.rank().is_some() => self.rank(0, kept)?,
-            Position::Ranked(position) if statement.rank().is_some() => {
-                self.rank(position as usize, kept)?
+            Position::Start if statement.rank().is_some() => {
+                self.rank(RoaringTreemap::new(), kept)?
+            }
+            Position::Ranked(consumed) if statement.rank().is_some() => {
+                self.rank(consumed, kept)?
             }
             _ if statement.rank().is_some() => return Err(Error::InvalidContinuation),
             Position::Start if !statement.is_sorted() => {
@@ -113,6 +121,32 @@ impl<'a> Pager<'a> {
             content,
             Some(self.state).filter(|state| state.position != Position::Start),
         ))
+    }
+
+    /// Text that a query reaches through a variable is analysed as English, since its path is not known.
+    /// That would give wrong answers for text that is indexed in another language.
+    fn check_text_languages(&mut self) -> Result<()> {
+        let mut is_at_risk = false;
+        self.sql.statement.for_each_expr(&mut |expr| {
+            is_at_risk |= expr.has(|part| {
+                matches!(
+                    part.parts(),
+                    Some((Operator::TextMatch(_), [Expr::Variable(..)]))
+                )
+            });
+        });
+        if !is_at_risk {
+            return Ok(());
+        }
+        let indexes = self.fan_out.send_to_all(self.stats, &TextIndexes)?;
+        match indexes
+            .iter()
+            .flatten()
+            .all(|index| index.language == Language::English)
+        {
+            true => Ok(()),
+            false => Err(Error::QueryLimit(UNKNOWN_LANGUAGE)),
+        }
     }
 
     fn without_partitions(&mut self, mut results: Vec<Value>) -> Content {
@@ -191,11 +225,16 @@ impl<'a> Pager<'a> {
     }
 
     /// The next page of a query that has `ORDER BY RANK`.
-    fn rank(&mut self, mut position: usize, kept: Option<&mut Option<Ranking>>) -> Result<Content> {
+    fn rank(
+        &mut self,
+        mut consumed: RoaringTreemap,
+        kept: Option<&mut Option<Ranking>>,
+    ) -> Result<Content> {
         let mut own = None;
         let ranking = kept
             .unwrap_or(&mut own)
-            .get_or_insert_with(|| Ranking::of_sql(&self.sql));
+            .get_or_insert_with(|| Ranking::of_sql(&self.sql, consumed.clone()));
+        let mut position = ranking.position_after(&consumed);
         let bytes_max = self.share_of_bytes(RESPONSES_BYTES);
         let mut rows = Vec::new();
         let mut bytes = 0;
@@ -204,6 +243,7 @@ impl<'a> Pager<'a> {
             let request = |fetch| FetchResults(fetch, bytes_max);
             let read = ranking.read(self.fan_out, self.stats, positions, request)?;
             position += read.len();
+            consumed.extend(read.iter().map(|(document, _)| document.ordinal));
             for row in read
                 .into_iter()
                 .filter_map(|(_, row)| row)
@@ -224,7 +264,7 @@ impl<'a> Pager<'a> {
             }
         }
         if self.needs_more() && !ranking.ends_before(position) {
-            self.state.position = Position::Ranked(position as u32);
+            self.state.position = Position::Ranked(consumed);
         }
         Ok(Content::Ordered(rows))
     }

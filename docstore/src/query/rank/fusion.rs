@@ -2,8 +2,8 @@
 //!
 //! 1. Each side takes its best documents from the whole collection.
 //! 2. Each side ranks the union of those from 1. Equal scores share a rank, and the next rank is one more.
-//! 3. A document's score is the sum of `weight / (60 + rank)`. A negative weight reverses its side's order,
-//!    and counts as its absolute value.
+//! 3. A document's score is the sum of `weight / (60 + rank)`. A negative weight reverses its side's order
+//!    in step 2, and counts as its absolute value.
 
 use std::cmp::Ordering;
 
@@ -65,7 +65,8 @@ pub(super) fn rank(
 
     let mut chosen = roaring::RoaringTreemap::new();
     let mut is_complete = true;
-    for side in 0..weights.len() {
+    // A search's side with a weight of 0 would only add documents that score 0.
+    for side in (0..weights.len()).filter(|&side| ranks_all || weights[side] != 0.0) {
         sort_by(&mut documents, |document| document.merit(side));
         let scored = documents.partition_point(|document| document.merit(side).is_finite());
         is_complete &= scored < depth;
@@ -78,7 +79,9 @@ pub(super) fn rank(
     documents.retain(|document| chosen.contains(document.ordinal));
     for (side, weight) in weights.iter().enumerate() {
         let sign = if *weight < 0.0 { -1.0 } else { 1.0 };
-        sort_by(&mut documents, |document| sign * document.merit(side));
+        sort_by(&mut documents, |document| {
+            document.sides[side].map_or(f64::NEG_INFINITY, |score| sign * score.merit)
+        });
         let ties = documents.chunk_by_mut(|a, b| a.merit(side) == b.merit(side));
         let ties = ties.filter(|tied| ranks_all || tied[0].sides[side].is_some());
         for (tied, rank) in ties.zip(1_u32..) {

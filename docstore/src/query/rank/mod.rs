@@ -8,7 +8,8 @@
 //! 3. It reads the rows of only those documents that the caller takes.
 //!
 //! If the caller takes more than was foreseen, step 2 is repeated to a greater depth, and the documents that
-//! are new go after the others. The same steps give the same order, so a position in it is enough to resume.
+//! are new go after the others. A query that resumes from a continuation ranks anew, and leaves out
+//! the documents that its earlier pages consumed.
 
 mod fusion;
 pub(crate) mod requests;
@@ -33,8 +34,8 @@ const FUSED_DEPTH_MIN: usize = 120;
 const UNLIMITED_COUNT: u64 = 500;
 const DEPTH_GROWTH: usize = 4;
 const DOCUMENTS_MAX: usize = 100_000;
-const TOO_DEEP: &str =
-    "a ranking by text gives at most 100,000 documents; ask for fewer, or filter them";
+const TOO_DEEP: &str = "a ranking by text reads at most 100,000 documents, including those that OFFSET, \
+    DISTINCT or grouping skip; ask for fewer, or filter them";
 
 /// A query that has `ORDER BY RANK`, or a search that has text.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,22 +55,23 @@ pub(crate) struct Ranking {
     /// How many documents each side is to give next.
     depth: usize,
     documents: Vec<RankedDocument>,
+    /// Those of `documents`, and of the documents that were consumed before the ranking started.
     ordinals: RoaringTreemap,
     is_complete: bool,
 }
 
 impl Ranking {
-    /// `sql` must have `ORDER BY RANK`.
-    pub fn of_sql(sql: &Sql) -> Self {
+    /// `sql` must have `ORDER BY RANK`. The ranking leaves out the documents with the `consumed` ordinals.
+    pub fn of_sql(sql: &Sql, consumed: RoaringTreemap) -> Self {
         let statement = sql.statement.innermost();
         let count = statement.limit.map_or(UNLIMITED_COUNT, |_| statement.end());
         let weights = statement.rank().map(|(weights, _)| weights.to_vec());
         let count = count.try_into().unwrap_or(usize::MAX);
-        Self::new(
-            RankedQuery::Sql(sql.clone()),
-            weights.unwrap_or_default(),
-            count,
-        )
+        let query = RankedQuery::Sql(sql.clone());
+        Self {
+            ordinals: consumed,
+            ..Self::new(query, weights.unwrap_or_default(), count)
+        }
     }
 
     /// `search` must have text.
@@ -99,6 +101,11 @@ impl Ranking {
             ordinals: RoaringTreemap::new(),
             is_complete: false,
         }
+    }
+
+    /// The position of the first document after those that have been `consumed`.
+    pub fn position_after(&self, consumed: &RoaringTreemap) -> usize {
+        (self.documents).partition_point(|document| consumed.contains(document.ordinal))
     }
 
     /// Whether no document can be at `position` or after it.
@@ -148,7 +155,7 @@ impl Ranking {
     }
 
     fn deepen(&mut self, fan_out: &mut FanOut, stats: &mut Stats) -> Result<()> {
-        if self.documents.len() >= DOCUMENTS_MAX {
+        if self.ordinals.len() >= DOCUMENTS_MAX as u64 {
             return Err(Error::QueryLimit(TOO_DEEP));
         }
         let query = Cow::Borrowed(&self.query);

@@ -6,6 +6,7 @@ use super::expr::{Expr, Operator};
 use super::functions::numbers::whole;
 use super::lexer::Token;
 use super::parser::{Parsed, Parser};
+use crate::Language;
 use crate::error::excerpt;
 use crate::text::clause::{Argument, EDITS_MAX, count_words};
 use crate::text::condition::TextCondition;
@@ -32,7 +33,7 @@ fn argument(value: &Value) -> Result<Argument, String> {
         (Some(Value::String(term)), Some(edits @ 0..=EDITS_MAX)) if fields.len() == 2 => {
             let argument = Argument::Fuzzy(term.clone(), edits);
             Argument::admit(std::slice::from_ref(&argument))?;
-            match count_words(term) {
+            match count_words(Language::English, term) {
                 0 | 1 => Ok(argument),
                 _ => Err(format!(
                     "the fuzzy term {:?} must be one word",

@@ -342,3 +342,40 @@ fn a_cosmos_policy_makes_text_indexes() {
         assert!(matches!(refused, Err(Error::InvalidPolicy(message)) if message.contains(cause)));
     }
 }
+
+#[test]
+fn a_ranked_query_that_resumes_after_a_write_neither_skips_nor_repeats_a_row() {
+    let collection = with(Some(Language::English), vec![json!("fox"); 9]);
+    let sql = Sql::parse("SELECT VALUE c.n FROM c ORDER BY RANK FullTextScore(c.t, 'fox')");
+    let sql = sql.unwrap().page_size(3.try_into().unwrap());
+    let first = collection.query_page(&sql, None).unwrap();
+    collection.delete(["0", "1"]).unwrap();
+    let rest = collection.query(&sql).resume(first.continuation.unwrap());
+    assert_eq!(Vec::from_iter(rest.map(Result::unwrap)), [3, 4, 5, 6, 7, 8]);
+}
+
+#[test]
+fn text_behind_an_alias_is_never_analysed_in_the_wrong_language() {
+    for query in [
+        "SELECT VALUE FullTextContains(c.t, 'house') FROM c GROUP BY c.t",
+        "SELECT VALUE true FROM (SELECT * FROM c) d WHERE FullTextContains(d.t, 'house')",
+        "SELECT VALUE true FROM c JOIN g IN c.t WHERE FullTextContains(g, 'house')",
+        "SELECT VALUE EXISTS(SELECT 1 FROM g IN c.t WHERE FullTextContains(g, 'house')) FROM c",
+    ] {
+        let english = with(Some(Language::English), [json!(["houses"])]);
+        assert_eq!(ask(&english, query), [true]);
+        let german = with(Some(Language::German), [json!(["Häuser"])]);
+        let first = german.query(&Sql::parse(query).unwrap()).next().unwrap();
+        assert!(first.unwrap_err().to_string().contains("alias"), "{query}");
+    }
+}
+
+#[test]
+fn a_fuzzy_term_can_have_an_apostrophe_and_a_path_cannot_have_a_wildcard() {
+    for &language in Language::ALL {
+        let collection = with(Some(language), [json!("O'Connor"), json!("Smith")]);
+        let query = r#"SELECT VALUE c.n FROM c WHERE FullTextContains(c.t, {term: "O'Conor", distance: 1})"#;
+        assert_eq!(ask(&collection, query), [0], "{language}");
+        assert!(collection.add_text_index("/t/[]", language).is_err());
+    }
+}

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use chainleaf_docstore::{
-    Collection, Document, Error, Filter, Hit, Language, Search, Store, cluster,
+    Collection, Document, Error, Filter, Hit, IndexOptions, Language, Search, Store, cluster,
 };
 use serde_json::{Value, json};
 
@@ -229,4 +229,25 @@ fn a_cluster_ranks_as_one_store_does_and_leaves_out_what_is_deleted_between_page
         Vec::from_iter(second),
         [3, 5, 6].map(|at| order[at].to_string())
     );
+}
+
+#[test]
+fn a_side_with_no_weight_adds_no_hits_and_a_missing_score_ranks_last_under_any_weight() {
+    let collection = store().collection_or_create("test").unwrap();
+    let bodies = [
+        json!({"id": "0", "t": "fox"}),
+        json!({"id": "1", "v": [1, 0]}),
+        json!({"id": "2", "v": [0, 1]}),
+    ];
+    collection
+        .upsert(bodies.map(|body| Document::from_json(body).unwrap()))
+        .unwrap();
+    collection.add_text_index("/t", Language::English).unwrap();
+    collection.add_index("/v", IndexOptions::new(2)).unwrap();
+    let search = || Search::new(&[1.0, 0.0]).text("fox");
+    assert_eq!(ids(&collection, &search().weights(0.0, 1.0)), [0]);
+    assert!(collection.search(&search().weights(1e41, 1.0)).is_err());
+    let query = "SELECT VALUE c.id FROM c ORDER BY RANK \
+        RRF(VectorDistance(c.v, [1, 0]), FullTextScore(c.t, 'wolf'), [-1, 1])";
+    assert_eq!(ask(&collection, query), ["2", "1", "0"]);
 }

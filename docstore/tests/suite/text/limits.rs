@@ -1,6 +1,6 @@
 //! Texts and queries of extreme sizes.
 
-use chainleaf_docstore::{DOCUMENT_BYTES_MAX, Error, Language, Search, Sql};
+use chainleaf_docstore::{DOCUMENT_BYTES_MAX, Error, Filter, Language, Search, Sql};
 use serde_json::{Value, json};
 
 use super::{ids, with};
@@ -85,4 +85,16 @@ fn a_query_has_up_to_1024_words_and_stop_words_alone_match_nothing() {
         let query = format!("SELECT VALUE c.n FROM c ORDER BY RANK FullTextScore(c.t, '{text}')");
         assert_eq!(ask(&collection, &query), [0, 1]);
     }
+}
+
+#[test]
+fn deleting_long_texts_by_filter_commits_several_batches_and_keeps_to_its_count() {
+    let texts = (0..12).map(|_| Value::from("x".repeat(1 << 20)));
+    let collection = with(Some(Language::Plain), texts);
+    let before = collection.delete(["0"]).unwrap().version;
+    let written = collection
+        .delete_matching(&Filter::parse("true").unwrap(), 9)
+        .unwrap();
+    assert_eq!((written.deleted, collection.count().unwrap()), (9, 2));
+    assert_eq!(written.version.0 - before.0, 3);
 }
