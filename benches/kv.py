@@ -77,6 +77,7 @@ def ask(child: "subprocess.Popen[str]", workload: str, seconds: float) -> Result
 
 def run_round(options: argparse.Namespace, folder: Path, results: Results) -> None:
     flags = [f"--rows={options.rows}", f"--value-bytes={options.value_bytes}"]
+    flags += ["--lz4"] * options.lz4
     if options.times_cache:
         memory = options.rows * (KEY_BYTES + options.value_bytes) // options.times_cache
         flags += [f"--memory-bytes={memory}", "--direct-io"]
@@ -175,6 +176,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--rows", type=int, help="2 million, or 20 million with --times-cache")
     parser.add_argument("--value-bytes", type=int, default=100)
+    parser.add_argument("--lz4", action="store_true", help="values that compress by half, and LZ4")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--write-seconds", type=float, default=60)
     parser.add_argument("--read-seconds", type=float, default=3)
@@ -182,7 +184,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="*", metavar="WORKLOAD", help="to run after the load")
     parser.add_argument("--plot", type=Path, default=Path("kv.svg"))
     options = parser.parse_args()
-    options.engines = options.engines or (DIRECT if options.times_cache else ENGINES)
+    options.engines = options.engines or (DIRECT if options.times_cache or options.lz4 else ENGINES)
     options.rows = options.rows or (LARGE_ROWS if options.times_cache else CACHED_ROWS)
     if options.only is None:
         options.only = LARGE if options.times_cache else CACHED

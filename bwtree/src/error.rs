@@ -109,6 +109,38 @@ pub enum Error {
         /// The key before it.
         previous: Vec<u8>,
     },
+    /// A time to live was given where keys cannot expire.
+    #[error("the keys of keyspace {keyspace:?} cannot expire: {reason}")]
+    #[non_exhaustive]
+    CannotExpire {
+        /// The keyspace's name.
+        keyspace: String,
+        /// Why not.
+        reason: &'static str,
+    },
+    /// A keyspace uses a [`Compression`](crate::Compression) that this build of the crate lacks.
+    #[error(
+        "keyspace {keyspace:?} is compressed, and needs the feature {feature:?} of chainleaf-bwtree"
+    )]
+    #[non_exhaustive]
+    MissingCodec {
+        /// The keyspace's name.
+        keyspace: String,
+        /// The Cargo feature to turn on.
+        feature: &'static str,
+    },
+    /// A [`Feed`](crate::Feed) cannot give its next batch. The subscriber must start again from a
+    /// snapshot or a backup.
+    #[error(
+        "the feed cannot give batch {sequence}: {reason}; start again from a snapshot or a backup"
+    )]
+    #[non_exhaustive]
+    FeedGap {
+        /// The batch's sequence number.
+        sequence: u64,
+        /// Why not.
+        reason: &'static str,
+    },
     /// The child database has been removed, or its name is not valid.
     #[error("there can be no part {part:?}")]
     #[non_exhaustive]

@@ -24,6 +24,7 @@
 //! - A [`Transaction`] reads and writes them with serializable isolation.
 //! - A [`BulkLoad`] creates a keyspace from sorted rows, without the write-ahead log.
 //! - A [`MergeOperator`] updates a value without reading it.
+//! - A [`Feed`] gives the committed batches in order, as for a replica.
 //!
 //! Every handle can be shared between threads. Neither reads nor writes take a lock on the tree. A
 //! write briefly locks the write-ahead log, to get its sequence number. The `async` methods work on
@@ -36,6 +37,8 @@ mod delta_runs;
 mod directory;
 mod engine;
 mod error;
+mod expiry;
+mod keyspace_options;
 mod limits;
 mod operators;
 mod options;
@@ -47,17 +50,23 @@ mod work;
 
 #[doc(hidden)]
 pub use api::WorkingMemory;
-pub use api::{Batch, BulkLoad, Database, Entry, Iter, Keyspace, Snapshot, Stats, Transaction};
+pub use api::{
+    Batch, BulkLoad, Cursor, Database, Entry, Feed, Iter, Keys, Keyspace, Snapshot, Stats,
+    Transaction,
+};
 pub use chainleaf_lss::Error as StorageError;
 #[cfg(feature = "simulation")]
 pub use chainleaf_lss::storage::simulated;
 pub use damage::{Damage, Salvaged};
-pub use engine::Verified;
+pub use engine::{Change, CommittedBatch, Estimate, Verified};
 pub use error::{Error, Result};
+pub use keyspace_options::{CachePriority, KeyspaceOptions, KeyspaceSettings};
 use limits::FENCE_BYTES_MAX;
 pub use limits::{BATCH_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use operators::{Append, Counter, MergeOperator, SetUnion};
-pub use options::{CachePriority, Durability, KeyspaceOptions, Options};
+pub use options::{Durability, Options};
+pub use page::Compression;
+pub use tree::Decision;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub use work::simulated_work;

@@ -1,14 +1,16 @@
-//! How a database and its keyspaces are set up.
+//! How a database is set up.
 
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
 
 use crate::engine::SharedBudget;
-use crate::tree::Settings;
-use crate::{Database, Error, MergeOperator, Result};
+use crate::{Database, Error, Result, StorageError};
+
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// How durable a write is when its call returns.
 ///
@@ -25,30 +27,6 @@ pub enum Durability {
     Flushed,
     /// The write is on the device. It survives a power loss. Concurrent writes share a sync.
     Synced,
-}
-
-/// How long a keyspace's unused pages stay in memory, compared with those of other keyspaces.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum CachePriority {
-    /// For bulky data that is rarely read twice.
-    Low,
-    /// Twice as long as `Low`.
-    #[default]
-    Normal,
-    /// For data that most requests need. While they are in use, its pages stay before all others, and may fill
-    /// nearly the whole cache.
-    High,
-}
-
-impl CachePriority {
-    pub(crate) const fn heat(self) -> u8 {
-        match self {
-            Self::Low => 1,
-            Self::Normal => 3,
-            Self::High => 7,
-        }
-    }
 }
 
 pub(crate) fn in_range(name: &'static str, value: u64, range: RangeInclusive<u64>) -> Result<u64> {
@@ -76,6 +54,10 @@ pub struct Options {
     pub(crate) read_only: bool,
     /// Damaged keys read as absent, and replay of the log stops at any damage.
     pub(crate) is_salvaging: bool,
+    /// A read-only open takes the shared lock, and holds few files open.
+    pub(crate) excludes_writers: bool,
+    lock_timeout: Duration,
+    pub(crate) feed_bytes: u64,
     direct_io: bool,
     io_uring: bool,
     pub(crate) background_threads: bool,
@@ -91,6 +73,9 @@ impl Default for Options {
             create: true,
             read_only: false,
             is_salvaging: false,
+            excludes_writers: false,
+            lock_timeout: Duration::ZERO,
+            feed_bytes: 0,
             direct_io: false,
             io_uring: true,
             background_threads: true,
@@ -171,10 +156,13 @@ impl Options {
         self
     }
 
-    /// Whether to refuse writes. Any number of read-only opens can share a database, as long as
-    /// nobody has it open for writing. A read-only open changes no file, and needs no write access.
-    /// After a crash it replays the log in memory, and spills what does not fit to the system's
-    /// temporary directory.
+    /// Whether to refuse writes. Any number of read-only opens can share a database, with each other and
+    /// with one writer. Each sees the database as it was at the open, until [`Database::refresh`].
+    ///
+    /// A read-only open changes no file, and needs no write access. It replays the log in memory, and
+    /// spills what does not fit to the system's temporary directory. It holds every segment open, for
+    /// which it may use half of the process's limit on open files. If that is too few, it locks writers out
+    /// instead, or fails with [`StorageError::TooManyFiles`] if there is one already.
     ///
     /// ```
     /// # use chainleaf_bwtree::{Database, Error, KeyspaceOptions, Options};
@@ -187,6 +175,21 @@ impl Options {
     /// ```
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;
+        self
+    }
+
+    /// How long an open waits for another writer to close the database, before it fails with
+    /// [`StorageError::Locked`]. The default is not to wait.
+    pub fn lock_timeout(mut self, timeout: Duration) -> Self {
+        self.lock_timeout = timeout;
+        self
+    }
+
+    /// How much of the write-ahead log to keep for [`Database::feed`], beyond what a recovery needs. Whole
+    /// files are kept, so there can be up to [`Self::log_bytes`] more. The default is 0, which turns the
+    /// feed off. It is not remembered: an open for writing removes whatever its own value does not cover.
+    pub fn feed_bytes(mut self, bytes: u64) -> Self {
+        self.feed_bytes = bytes;
         self
     }
 
@@ -217,12 +220,13 @@ impl Options {
     ///
     /// - [`Error::InvalidOption`] if an option is out of range.
     /// - [`Error::Storage`] if there is no database, and [`Self::create`] is off or
-    ///   [`Self::read_only`] is on ([`StorageError::NotFound`](crate::StorageError::NotFound)).
+    ///   [`Self::read_only`] is on ([`StorageError::NotFound`]).
     /// - [`Error::Storage`] if the database is in use
-    ///   ([`StorageError::Locked`](crate::StorageError::Locked)), if its checkpoint or log is
-    ///   damaged ([`StorageError::Damaged`](crate::StorageError::Damaged)), if a newer release
-    ///   wrote it ([`StorageError::UnknownVersion`](crate::StorageError::UnknownVersion)), or if
-    ///   I/O fails ([`StorageError::Io`](crate::StorageError::Io)).
+    ///   ([`StorageError::Locked`]), if its checkpoint or log is
+    ///   damaged ([`StorageError::Damaged`]), if a newer release
+    ///   wrote it ([`StorageError::UnknownVersion`]), or if
+    ///   I/O fails ([`StorageError::Io`]).
+    /// - [`Error::MissingCodec`] if a keyspace is compressed in a way that this build cannot read.
     /// - [`Error::Thread`] if a background thread cannot be started.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
         self.open_with(self.local_storage(path.as_ref(), self.read_only))
@@ -254,7 +258,17 @@ impl Options {
             1 << 10..=1 << 30,
         )?;
         in_range("segment_bytes", self.segment_bytes, 4 << 10..=512 << 20)?;
-        Database::start(self, storage, SharedBudget::new(self.memory_bytes))
+        let began = Instant::now();
+        loop {
+            match Database::start(self, storage.clone(), SharedBudget::new(self.memory_bytes)) {
+                Err(Error::Storage(StorageError::Locked { .. }))
+                    if began.elapsed() < self.lock_timeout =>
+                {
+                    std::thread::sleep(LOCK_POLL_INTERVAL);
+                }
+                opened => return opened,
+            }
+        }
     }
 
     pub(crate) fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {
@@ -276,116 +290,5 @@ impl Options {
     pub(crate) fn log_bytes_max(&self, memory_bytes: u64) -> u64 {
         self.log_bytes
             .unwrap_or((memory_bytes / 2).clamp(16 << 20, 1 << 30))
-    }
-}
-
-/// How to open a [`Keyspace`](crate::Keyspace). The keyspace remembers each setting until another
-/// value is given. Its merge operator is code, so that must be given every time.
-#[derive(Clone, Default)]
-#[must_use]
-pub struct KeyspaceOptions {
-    pub(crate) operator: Option<Arc<dyn MergeOperator>>,
-    chain_length: Option<u32>,
-    page_bytes: Option<u32>,
-    priority: Option<CachePriority>,
-    ids_per_hint: Option<u32>,
-}
-
-impl KeyspaceOptions {
-    pub(crate) const PAGE_BYTES: RangeInclusive<u64> = 64..=1 << 20;
-    pub(crate) const CHAIN_LENGTHS: RangeInclusive<u64> = 1..=1024;
-
-    /// Options that change nothing.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Sets the operator that [`Keyspace::merge`](crate::Keyspace::merge) uses. A keyspace can gain
-    /// an operator, but cannot lose it or change it for one of another name.
-    ///
-    /// ```
-    /// # use chainleaf_bwtree::{Append, Database, KeyspaceOptions};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let db = Database::open(folder.path())?;
-    /// let lines = db.keyspace("lines", KeyspaceOptions::new().merge_operator(Append))?;
-    /// lines.merge("today", "a")?;
-    /// lines.merge("today", "b")?;
-    /// assert_eq!(lines.get("today")?, Some(b"ab".to_vec()));
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn merge_operator(mut self, operator: impl MergeOperator) -> Self {
-        self.operator = Some(Arc::new(operator));
-        self
-    }
-
-    /// How many deltas a page may have before a writer consolidates them. Longer chains make writes
-    /// cheaper and reads more expensive. From 1 to 1,024; the default is 15.
-    pub fn max_chain_length(mut self, length: u32) -> Self {
-        self.chain_length = Some(length);
-        self
-    }
-
-    /// The size at which a leaf splits. From 64 bytes to 1 MiB; the default is 8 KiB.
-    pub fn page_bytes(mut self, bytes: u32) -> Self {
-        self.page_bytes = Some(bytes);
-        self
-    }
-
-    /// How long the keyspace's pages stay in memory unused.
-    pub fn cache_priority(mut self, priority: CachePriority) -> Self {
-        self.priority = Some(priority);
-        self
-    }
-
-    /// Lets [`Snapshot::multi_get`](crate::Snapshot::multi_get) skip the descent of the tree and
-    /// the search within the leaf, for keys of 8 to 16 bytes that end in a big-endian `u64` id and
-    /// are mostly consecutive. A hint remembers which leaf holds a block of ids.
-    ///
-    /// `ids_per_hint` neighbouring ids share a hint. It is rounded down to a power of two, and
-    /// should be a quarter to a half of the rows in a page. Zero, the default, keeps no hints.
-    pub fn leaf_hints(mut self, ids_per_hint: u32) -> Self {
-        self.ids_per_hint = Some(ids_per_hint);
-        self
-    }
-
-    /// These options applied over a keyspace's `stored` settings, or over the defaults if the
-    /// keyspace is new.
-    pub(crate) fn settings(&self, stored: Option<Settings>) -> Result<Settings> {
-        let stored = stored.unwrap_or(Settings {
-            page_bytes: 8 << 10,
-            chain_length_max: 15,
-            heat: CachePriority::default().heat(),
-            hint_bits: None,
-        });
-        let hint_bits = |ids: u32| ids.checked_ilog2().map(|bits| bits as u8);
-        let settings = Settings {
-            page_bytes: self.page_bytes.unwrap_or(stored.page_bytes),
-            chain_length_max: self.chain_length.unwrap_or(stored.chain_length_max),
-            heat: self.priority.map_or(stored.heat, CachePriority::heat),
-            hint_bits: self.ids_per_hint.map_or(stored.hint_bits, hint_bits),
-        };
-        in_range("page_bytes", settings.page_bytes.into(), Self::PAGE_BYTES)?;
-        in_range(
-            "max_chain_length",
-            settings.chain_length_max.into(),
-            Self::CHAIN_LENGTHS,
-        )?;
-        Ok(settings)
-    }
-}
-
-impl std::fmt::Debug for KeyspaceOptions {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter
-            .debug_struct("KeyspaceOptions")
-            .field(
-                "merge_operator",
-                &self.operator.as_ref().map(|operator| operator.name()),
-            )
-            .field("max_chain_length", &self.chain_length)
-            .field("page_bytes", &self.page_bytes)
-            .field("cache_priority", &self.priority)
-            .field("leaf_hints", &self.ids_per_hint)
-            .finish()
     }
 }

@@ -31,11 +31,6 @@ fn store_error(error: &anyhow::Error) -> Option<Error> {
     })
 }
 
-/// The class of `error`, if it came from the store.
-pub fn kind_of(error: &anyhow::Error) -> Option<ErrorKind> {
-    store_error(error).map(|error| error.kind())
-}
-
 pub fn with(error: &Error, advice: &'static str) -> anyhow::Error {
     anyhow::Error::new(Advised {
         text: error.to_string(),

@@ -1,6 +1,7 @@
 //! The flags that every command takes.
 
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
@@ -20,6 +21,9 @@ pub struct Shared {
     /// Bypass the operating system's cache when reading and writing pages
     #[arg(long, global = true)]
     pub direct_io: bool,
+    /// How long to wait for another writer to close the store
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "0", value_parser = seconds)]
+    pub lock_timeout: Duration,
     /// The collection [default: the only one, or else "default"]
     #[arg(long, global = true, value_name = "NAME")]
     pub collection: Option<String>,
@@ -30,6 +34,14 @@ fn memory(text: &str) -> Result<u64, String> {
         Ok(size) if (ByteSize::mib(1)..=ByteSize::pib(1)).contains(&size) => Ok(size.as_u64()),
         _ => Err("give a size of at least 1MiB, such as 512MiB or 4GiB".to_owned()),
     }
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.ok_or_else(|| "give a number of seconds, such as 30 or 0.5".to_owned())
 }
 
 fn threads(text: &str) -> Result<NonZeroUsize, String> {

@@ -36,6 +36,7 @@ struct Arguments {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     allocator::fit(arguments.shared.memory, arguments.shared.threads);
+    session::raise_limit_on_open_files();
     let Err(error) = commands::run(arguments.command, &arguments.shared) else {
         return ExitCode::SUCCESS;
     };

@@ -1,22 +1,19 @@
 //! Opens the store and the collection that the flags name.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use chainleaf_docstore::{Collection, DatabaseOptions, Error, ErrorKind, Linker, Store};
+use chainleaf_docstore::{Collection, DatabaseOptions, Error, Linker, Store};
 
 use crate::arguments::Shared;
 
 /// The memory that a batch of rows and one step of graph linking use outside the store's limit.
 const WRITING_BYTES: u64 = 32 << 20;
-/// A writer waits this long for the store's lock, which `changes --follow` takes for a moment after each write.
-const LOCK_WAIT: Duration = Duration::from_secs(2);
 const DEFAULT_COLLECTION: &str = "default";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// Read only. Any number of commands can read at once.
+    /// Read only. Any number of commands can read at once, and beside a writer.
     Read,
     Write,
     /// Write, making the store if there is none.
@@ -26,6 +23,17 @@ pub enum Access {
 /// The memory limit for the store of a command that writes, and may use `total_bytes` in all.
 pub fn memory_for_writing(total_bytes: u64) -> u64 {
     total_bytes - WRITING_BYTES.min(total_bytes / 4)
+}
+
+/// A reader holds all of a store's segments open, and the usual soft limit allows only a few GiB of them.
+pub fn raise_limit_on_open_files() {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::process::{Resource, getrlimit, setrlimit};
+        let mut limit = getrlimit(Resource::Nofile);
+        limit.current = limit.maximum;
+        let _a_reader_reports_a_low_limit = setrlimit(Resource::Nofile, limit);
+    }
 }
 
 /// The result of a read, or `None` if it met damage.
@@ -48,20 +56,12 @@ impl Shared {
             .direct_io(self.direct_io);
         let options = options
             .read_only(access == Access::Read)
-            .create(access == Access::Create);
-        let began = Instant::now();
-        loop {
-            match options.open(path).map_err(Error::from) {
-                Err(error)
-                    if error.kind() == ErrorKind::Busy
-                        && access != Access::Read
-                        && began.elapsed() < LOCK_WAIT =>
-                {
-                    std::thread::sleep(LOCK_WAIT / 100);
-                }
-                opened => return Ok(Store::new(opened?, self.linker())),
-            }
-        }
+            .create(access == Access::Create)
+            .lock_timeout(self.lock_timeout);
+        Ok(Store::new(
+            options.open(path).map_err(Error::from)?,
+            self.linker(),
+        ))
     }
 
     pub fn linker(&self) -> Linker {

@@ -9,7 +9,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-#[cfg(feature = "simulation")]
 use std::time::Duration;
 
 use chainleaf_bwtree::{Keyspace, KeyspaceOptions};
@@ -48,7 +47,7 @@ impl Store {
     ///
     /// # Errors
     ///
-    /// [`Error::Database`] if the store is locked by another handle or process, is damaged, was
+    /// [`Error::Database`] if another handle or process has the store open for writing, if it is damaged, was
     /// written by a later release, or if the disk fails.
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         Ok(Self::new(Database::open(path)?, Linker::default()))
@@ -95,6 +94,45 @@ impl Store {
                 time.as_millis() as u64,
                 std::sync::atomic::Ordering::Relaxed,
             );
+        }
+    }
+
+    /// Returns a newer handle to a read-only store, if another process has changed it. If there is no change
+    /// yet, it waits up to `wait` for one. Open the collections again from the new handle. This one and its
+    /// collections stay as they are. See [`Database::refresh`].
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use chainleaf_docstore::{DatabaseOptions, Linker, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// let writer = Store::open(folder.path())?;
+    /// let database = DatabaseOptions::new().read_only(true).open(folder.path())?;
+    /// let mut reader = Store::new(database, Linker::default());
+    /// writer.collection_or_create("books")?;
+    ///
+    /// if let Some(newer) = reader.refresh(Duration::ZERO)? {
+    ///     reader = newer;
+    /// }
+    /// assert_eq!(reader.collection_names()?, ["books"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::open`]. This handle is still usable.
+    pub fn refresh(&self, wait: Duration) -> Result<Option<Self>> {
+        Ok(self
+            .database()
+            .refresh(wait)?
+            .map(|newer| self.reopened_on(newer)))
+    }
+
+    /// This store, in another handle to its database.
+    pub(crate) fn reopened_on(&self, database: Database) -> Self {
+        Self {
+            context: self.context.in_database(database),
+            open: Arc::default(),
+            next_number: Arc::default(),
         }
     }
 

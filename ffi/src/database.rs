@@ -3,6 +3,7 @@
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use chainleaf_docstore::{Database, DatabaseOptions, Linker, Store};
 
@@ -10,7 +11,8 @@ use crate::arguments::{Text, flags, give, growable, nonzero, required};
 use crate::buffer::Buffer;
 use crate::status::{Failure, Result, Status, guard};
 
-/// Refuses writes. Any number of processes can read a store while none writes to it.
+/// Refuses writes. Any number of processes can read a store, beside one that writes to it. A reader sees
+/// the store as it was at the open. See chainleaf_refresh.
 pub const CHAINLEAF_OPEN_READ_ONLY: u64 = 1;
 /// Fails if there is no store, instead of creating one.
 pub const CHAINLEAF_OPEN_EXISTING: u64 = 2;
@@ -29,6 +31,8 @@ pub struct DbOptions {
     memory_bytes: u64,
     /// Any of CHAINLEAF_OPEN_*.
     flags: u64,
+    /// How long to wait for another writer to close the store. The default is not to wait.
+    lock_timeout_ms: u64,
 }
 
 pub fn linker(threads: usize) -> Result<Linker> {
@@ -75,6 +79,23 @@ pub unsafe extern "C" fn chainleaf_open(
     })
 }
 
+/// Sets `out` to a newer handle to the read-only store `db`, if another process has changed it. If there
+/// is no change within `wait_ms`, it sets `out` to null. Open keyspaces and collections again from the new
+/// handle. `db` and what was opened from it stay as they are, and must still be freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_refresh(
+    db: Option<&Db>,
+    wait_ms: u64,
+    out: Option<&mut MaybeUninit<*mut Db>>,
+) -> Status {
+    give(out, || {
+        Ok(required(db, "db")?
+            .0
+            .refresh(Duration::from_millis(wait_ms))?
+            .map(Db))
+    })
+}
+
 /// Makes all writes durable, and frees `db` even if that fails. Handles that were opened from `db`
 /// keep working, and the store stays locked until the last of them is freed.
 #[unsafe(no_mangle)]
@@ -92,6 +113,19 @@ pub extern "C" fn chainleaf_sync(db: Option<&Db>) -> Status {
 #[unsafe(no_mangle)]
 pub extern "C" fn chainleaf_backup(db: Option<&Db>, destination: Text) -> Status {
     guard(|| Ok(database(db)?.backup(destination.get("destination")?)?))
+}
+
+/// Like chainleaf_backup, but segments that the earlier backup `base` has are hard-linked, not copied. Both
+/// must be on one file system. Each backup is still a whole store, and either can be deleted.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_backup_incremental(
+    db: Option<&Db>,
+    destination: Text,
+    base: Text,
+) -> Status {
+    guard(|| {
+        Ok(database(db)?.backup_incremental(destination.get("destination")?, base.get("base")?)?)
+    })
 }
 
 /// Copies all that can be read of the damaged store in `source` to a new store in `destination`,
@@ -125,7 +159,9 @@ pub extern "C" fn chainleaf_compact(db: Option<&Db>) -> Status {
 
 impl DbOptions {
     fn database(&self, direct_io: bool) -> DatabaseOptions {
-        let options = DatabaseOptions::new().direct_io(direct_io);
+        let options = DatabaseOptions::new()
+            .direct_io(direct_io)
+            .lock_timeout(Duration::from_millis(self.lock_timeout_ms));
         match nonzero(self.memory_bytes) {
             Some(bytes) => options.memory_bytes(bytes),
             None => options,

@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use crate::codec::{Decoder, Encoder};
-use crate::directory::Directory;
+use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, Format, HEADER_BYTES};
 use crate::storage::{Access, BLOCK_BYTES};
 use crate::{Error, LogCut, Result, SegmentTable, SequenceNumber};
@@ -16,7 +16,7 @@ use crate::{Error, LogCut, Result, SegmentTable, SequenceNumber};
 const DRAFT_NAME: &str = "checkpoint.draft";
 
 /// The state of a store as of one record of the write-ahead log.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     /// The checkpoint sequence number, and the log file that follows it. The pages hold every
     /// record up to that number, and none after it.
@@ -74,9 +74,12 @@ impl Checkpoint {
         bytes
     }
 
-    /// Reads the first copy that is intact. If neither is, it returns the error of the first copy.
     pub(crate) fn load(directory: &Arc<Directory>) -> Result<(Self, Format)> {
-        let file = directory.open(&FileKind::Checkpoint.name(0), Access::Bytes)?;
+        Self::read(&directory.open(&FileKind::Checkpoint.name(0), Access::Bytes)?)
+    }
+
+    /// Reads the first copy that is intact. If neither is, it returns the error of the first copy.
+    pub(crate) fn read(file: &NamedFile) -> Result<(Self, Format)> {
         let mut bytes = vec![0; file.size()? as usize];
         file.read_at(0, &mut bytes)?;
         let copy_at = |offset: usize| {

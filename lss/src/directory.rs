@@ -107,6 +107,14 @@ impl Directory {
         self.storage.list().map_err(failed)
     }
 
+    /// The names of the child stores, sorted.
+    pub fn child_names(&self) -> Result<Vec<String>> {
+        let failed = |cause| Error::io("list the parts of", self.storage.path().to_owned(), cause);
+        let mut names = self.storage.parts().map_err(failed)?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
     /// The numbers of the files of one kind, ascending.
     pub fn numbers(&self, kind: FileKind) -> Result<Vec<u64>> {
         let names = self.list()?;

@@ -48,10 +48,21 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u32,
     },
-    /// The store is already open, in this process or another.
+    /// The store is already open for writing, in this process or another.
     #[error("{} is in use by another process or handle; close that one first", path.display())]
     #[non_exhaustive]
     Locked {
+        /// The store's directory.
+        path: PathBuf,
+    },
+    /// A reader cannot hold all of the store's files open, which it must do while another process writes.
+    #[error(
+        "cannot read {} beside its writer, since this process may not open enough files; \
+         raise its limit, as with `ulimit -n`",
+        path.display()
+    )]
+    #[non_exhaustive]
+    TooManyFiles {
         /// The store's directory.
         path: PathBuf,
     },

@@ -20,6 +20,7 @@ pub mod codec;
 mod directory;
 mod error;
 mod file_kind;
+mod frozen;
 mod log;
 mod reserve;
 mod segment;
@@ -34,7 +35,8 @@ pub use checksum::CHECKSUMS_ARE_ZERO;
 pub use directory::IoStats;
 pub use error::{Error, Result};
 pub use file_kind::Format;
-pub use log::{Log, LogCut, RECORD_BYTES_MAX, Replay, SequenceNumber};
+pub use frozen::FrozenStore;
+pub use log::{Log, LogCut, LogPosition, LogReader, RECORD_BYTES_MAX, Replay, SequenceNumber};
 pub use reserve::Reserve;
 pub use segment::{
     Lane, PageAddress, PageBytes, PageRead, ReadMode, SegmentId, SegmentReader, SegmentTable,

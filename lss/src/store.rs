@@ -30,6 +30,7 @@ pub struct Store {
     /// Read-locked by everyone who pins a checkpoint. Files are removed only under the write lock.
     pins: RwLock<()>,
     owes_removal: AtomicBool,
+    retained_log_bytes: u64,
     _lock: Box<dyn Any + Send + Sync>,
 }
 
@@ -40,8 +41,8 @@ pub enum OpenMode {
     Create,
     /// Write to a store that exists.
     Existing,
-    /// Change nothing, and share the store with other read-only opens. New segments are temporary
-    /// files outside the store.
+    /// Change nothing. Unless the storage is that of a [`FrozenStore`](crate::FrozenStore), writers are
+    /// locked out. New segments are temporary files outside the store.
     ReadOnly,
     /// Like `ReadOnly`, but treat a write-ahead log that cannot be opened as empty.
     Salvage,
@@ -84,23 +85,27 @@ impl Store {
         mode: OpenMode,
         segment_bytes: u64,
     ) -> Result<(Self, Recovery)> {
+        Self::open_retaining(storage, mode, segment_bytes, 0)
+    }
+
+    /// [`Self::open`], for a store that keeps the newest log files from before its checkpoint: as few
+    /// as have `retained_log_bytes` together.
+    pub fn open_retaining(
+        storage: Arc<dyn Storage>,
+        mode: OpenMode,
+        segment_bytes: u64,
+        retained_log_bytes: u64,
+    ) -> Result<(Self, Recovery)> {
         // This starts the read threads now. Otherwise they would inherit the priority of the first
         // thread to miss the cache.
         storage.io_mode();
         let read_only = mode.is_read_only();
         let directory = Directory::new(match read_only {
-            true => Arc::new(Overlay::new(storage)),
+            true => Arc::new(Overlay::new(storage, None)),
             false => storage,
         });
         let lock = lock(&directory, mode)?;
-        if crate::backup::is_unfinished(&directory)? {
-            let cause = std::io::Error::other("it is a backup that did not finish");
-            return Err(Error::io(
-                "open",
-                directory.storage.path().to_owned(),
-                cause,
-            ));
-        }
+        refuse_unfinished_backup(&directory)?;
         if !holds_store(&directory)? {
             let empty = Checkpoint::empty();
             log::create_file(&directory, empty.cut.file)?;
@@ -136,6 +141,7 @@ impl Store {
             publishing: Mutex::default(),
             pins: RwLock::default(),
             owes_removal: AtomicBool::default(),
+            retained_log_bytes,
             _lock: lock,
         };
         if !read_only {
@@ -192,6 +198,9 @@ impl Store {
                 file.sync()?;
             }
         }
+        if self.retained_log_bytes > 0 {
+            log.sync_through(checkpoint.cut.sequence)?;
+        }
         self.directory.sync()?;
         let publishing = self.publishing.lock();
         checkpoint.publish(&self.directory, self.format())?;
@@ -215,6 +224,7 @@ impl Store {
         let Some(_unpinned) = self.pins.try_write() else {
             return Ok(());
         };
+        let first_kept_log = self.first_kept_log(checkpoint)?;
         for name in self.directory.list()? {
             let segment = FileKind::Segment
                 .number_in(&name)
@@ -226,13 +236,33 @@ impl Store {
                 }
             } else if FileKind::Log
                 .number_in(&name)
-                .is_some_and(|n| n < checkpoint.cut.file)
+                .is_some_and(|n| n < first_kept_log)
             {
                 self.directory.remove(&name)?;
             }
         }
         self.owes_removal.store(false, Relaxed);
         Ok(())
+    }
+
+    fn first_kept_log(&self, checkpoint: &Checkpoint) -> Result<u64> {
+        let (mut first, mut bytes) = (checkpoint.cut.file, 0);
+        while bytes < self.retained_log_bytes && first > 1 {
+            bytes += match self
+                .directory
+                .open(&FileKind::Log.name(first - 1), Access::Bytes)
+            {
+                Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => break,
+                file => file?.size()?,
+            };
+            first -= 1;
+        }
+        Ok(first)
+    }
+
+    /// The store's directory.
+    pub fn storage(&self) -> Arc<dyn Storage> {
+        self.directory.storage.clone()
     }
 
     /// Whether files that the checkpoint does not need are left, because of a pin or a failure.
@@ -274,10 +304,7 @@ impl Store {
 
     /// The names of the child stores.
     pub fn part_names(&self) -> Result<Vec<String>> {
-        let storage = &self.directory.storage;
-        storage
-            .parts()
-            .map_err(|cause| Error::io("list the parts of", storage.path().to_owned(), cause))
+        self.directory.child_names()
     }
 
     /// Removes the child store called `name`, which must not be open.
@@ -385,6 +412,18 @@ fn refuse_later_formats(
     Ok(())
 }
 
+pub(crate) fn refuse_unfinished_backup(directory: &Arc<Directory>) -> Result<()> {
+    if crate::backup::is_unfinished(directory)? {
+        let cause = std::io::Error::other("it is a backup that did not finish");
+        return Err(Error::io(
+            "open",
+            directory.storage.path().to_owned(),
+            cause,
+        ));
+    }
+    Ok(())
+}
+
 pub(crate) fn destroy(Directory { storage, .. }: &Directory) -> Result<()> {
     storage
         .destroy()
@@ -427,7 +466,11 @@ pub(crate) fn holds_store(directory: &Arc<Directory>) -> Result<bool> {
     };
     for name in names {
         let has_data = match FileKind::Log.number_in(&name) {
-            Some(1) => directory.open(&name, Access::Bytes)?.size()? > HEADER_BYTES as u64,
+            Some(1) => match directory.open(&name, Access::Bytes) {
+                // A writer has removed it since the listing.
+                Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => true,
+                file => file?.size()? > HEADER_BYTES as u64,
+            },
             Some(_) => true,
             None => FileKind::Segment.number_in(&name).is_some(),
         };

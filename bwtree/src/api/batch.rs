@@ -1,6 +1,9 @@
 //! Writes that take effect together.
 
 use std::ops::RangeBounds;
+use std::time::Duration;
+
+use chainleaf_lss::SequenceNumber;
 
 use super::bounds;
 use crate::engine::{CommitOptions, Engine, ReadSet, Record, Spaces};
@@ -32,8 +35,10 @@ struct Contents {
     adds_data: bool,
 }
 
+type Commit<'e> = Box<dyn FnOnce(Option<ReadSet<'_>>) -> Result<SequenceNumber> + 'e>;
+
 impl Contents {
-    fn commit(self, engine: &Engine, options: CommitOptions<'_>) -> Result<()> {
+    fn commit(self, engine: &Engine, options: CommitOptions<'_>) -> Result<SequenceNumber> {
         let options = CommitOptions {
             uses_reserve: options.uses_reserve || !self.adds_data,
             ..options
@@ -81,7 +86,27 @@ impl Batch {
 
     /// Adds a [`Keyspace::put`].
     pub fn put(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        self.push(keyspace, OpKind::Put, key.as_ref(), value.as_ref());
+        self.push(
+            keyspace,
+            OpKind::Put,
+            key.as_ref(),
+            &keyspace.stored_value(value.as_ref()),
+        );
+    }
+
+    /// Adds a [`Keyspace::put_expiring`]. The time counts from this call.
+    pub fn put_expiring(
+        &mut self,
+        keyspace: &Keyspace,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        time_to_live: Duration,
+    ) {
+        match keyspace.expiring_value(value.as_ref(), time_to_live) {
+            Ok(stored) => self.push(keyspace, OpKind::Put, key.as_ref(), &stored),
+            Err(error) if self.contents.is_ok() => self.contents = Err(error),
+            Err(_) => {}
+        }
     }
 
     /// Adds a [`Keyspace::delete`].
@@ -175,7 +200,12 @@ impl Batch {
     /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
     ///   retrying.
     pub fn commit(self) -> Result<()> {
-        self.commit_unless_changed(None)
+        self.commit_unless_changed(None).map(drop)
+    }
+
+    /// [`Self::commit`], which returns the batch's [sequence number](crate::Snapshot::sequence).
+    pub fn commit_with_sequence(self) -> Result<u64> {
+        Ok(self.commit_unless_changed(None)?.0)
     }
 
     /// [`Self::commit`], without blocking. The first poll hands the batch to a background thread.
@@ -192,21 +222,39 @@ impl Batch {
     /// As for [`Self::commit`], and [`Error::Thread`] if the background thread cannot be started or
     /// has panicked.
     pub async fn commit_async(self) -> Result<()> {
+        self.commit_with_sequence_async().await.map(drop)
+    }
+
+    /// [`Self::commit_async`], which returns the batch's [sequence number](crate::Snapshot::sequence).
+    pub async fn commit_with_sequence_async(self) -> Result<u64> {
+        Ok(self.submit(|commit| commit(None)).await?.0)
+    }
+
+    /// Has the committer thread call `run`, with a function that commits the batch unless its reads have changed.
+    pub(super) async fn submit(
+        self,
+        run: impl FnOnce(Commit<'_>) -> Result<SequenceNumber> + Send + 'static,
+    ) -> Result<SequenceNumber> {
         let contents = self.contents?;
         // A buffer that has grown by doubling may be half empty.
         let (bytes, uses_reserve) = (2 * contents.record.len(), self.uses_reserve);
         let write = move |engine: &Engine| {
-            let options = CommitOptions {
-                reads: None,
-                durability: Durability::Buffered,
-                uses_reserve,
-            };
-            contents.commit(engine, options)
+            run(Box::new(move |reads| {
+                let options = CommitOptions {
+                    reads,
+                    durability: Durability::Buffered,
+                    uses_reserve,
+                };
+                contents.commit(engine, options)
+            }))
         };
         self.database.submit(write, bytes, self.durability).await
     }
 
-    pub(super) fn commit_unless_changed(self, reads: Option<ReadSet<'_>>) -> Result<()> {
+    pub(super) fn commit_unless_changed(
+        self,
+        reads: Option<ReadSet<'_>>,
+    ) -> Result<SequenceNumber> {
         let options = CommitOptions {
             reads,
             durability: self.durability,

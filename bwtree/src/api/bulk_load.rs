@@ -1,7 +1,7 @@
 //! Creates a keyspace from rows that are already sorted.
 
 use crate::engine::Loader;
-use crate::{Database, Keyspace, KeyspaceOptions, Result};
+use crate::{Database, Keyspace, KeyspaceOptions, Result, expiry};
 
 /// A new keyspace that is being filled in order of key. See [`Database::bulk_load`].
 ///
@@ -70,8 +70,19 @@ impl BulkLoad {
     /// - [`Error::Storage`](crate::Error::Storage) if the disk is full or I/O fails.
     #[inline]
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        let features = self.loader.as_ref().map(|loader| &loader.space().features);
+        match features.and_then(|features| features.time_to_live_ms()) {
+            Some(time) => {
+                self.put_stored(key.as_ref(), &expiry::with_deadline(value.as_ref(), time))
+            }
+            None => self.put_stored(key.as_ref(), value.as_ref()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn put_stored(&mut self, key: &[u8], stored: &[u8]) -> Result<()> {
         let loader = self.loader.as_mut().expect("only the commit takes it");
-        loader.put(self.database.engine(), key.as_ref(), value.as_ref())
+        loader.put(self.database.engine(), key, stored)
     }
 
     /// Makes the keyspace appear with all its rows. When this returns they are synced, whatever the

@@ -11,10 +11,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
+use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use crate::{Database, Error, Result, StorageError};
+use crate::engine::SharedBudget;
+use crate::{Database, Error, Options, Result, StorageError};
 
 const NAME_BYTES_MAX: usize = 100;
 
@@ -86,27 +88,45 @@ impl Database {
             Some(None) => self.engine().store.destroy_part(name)?,
             None => {}
         }
-        let (engine, shared_budget) = (self.engine(), &self.0.background.shared_budget);
-        let options = engine
-            .options
-            .clone()
-            .read_only(read_only)
-            .create(create)
-            .memory_bytes(shared_budget.new_member_bytes());
-        let child = Self::start(
-            &options,
-            engine.store.part(name, read_only),
-            shared_budget.clone(),
-        )
-        .inspect_err(|_| self.0.children.forget_names())?;
-        for operator in engine.registered_operators() {
-            child.engine().register_operator(&operator);
-        }
+        let start = |options: Options, budget| {
+            let mut options = options.read_only(read_only).create(create);
+            match self.frozen_files().filter(|_| read_only) {
+                Some(files) => Self::start_view(&options, files.child(name)?, budget),
+                None => {
+                    options.excludes_writers = true;
+                    Self::start(&options, self.engine().store.part(name, read_only), budget)
+                }
+            }
+        };
+        let child = self
+            .start_relative(start)
+            .inspect_err(|_| self.0.children.forget_names())?;
         self.0
             .children
             .update_names(|names| names.insert(name.to_owned()));
         known.insert(name.to_owned(), Some(child.clone()));
         Ok(child)
+    }
+
+    /// Has `start` open a database that shares this one's options, memory limit and merge operators.
+    pub(super) fn start_relative(
+        &self,
+        start: impl FnOnce(Options, Arc<SharedBudget>) -> Result<Self>,
+    ) -> Result<Self> {
+        let (engine, budget) = (self.engine(), &self.0.background.shared_budget);
+        let options = engine
+            .options
+            .clone()
+            .memory_bytes(budget.new_member_bytes());
+        let relative = start(options, budget.clone())?;
+        for operator in engine.registered_operators() {
+            relative.engine().register_operator(&operator);
+        }
+        Ok(relative)
+    }
+
+    pub(super) fn adopt_child(&self, name: String, child: Self) {
+        self.0.children.known.lock().insert(name, Some(child));
     }
 
     /// The names of the child databases, sorted.
@@ -131,7 +151,10 @@ impl Database {
     }
 
     fn list_children(&self, known: &BTreeMap<String, Option<Self>>) -> Result<Vec<String>> {
-        let mut names = self.engine().store.part_names()?;
+        let mut names = match self.frozen_files() {
+            Some(files) => files.child_names(),
+            None => self.engine().store.part_names()?,
+        };
         names.retain(|name| is_name(name) && !matches!(known.get(name), Some(None)));
         names.sort_unstable();
         Ok(names)
@@ -158,14 +181,16 @@ impl Database {
     }
 
     pub(super) fn open_children(&self) -> Vec<Self> {
-        self.0
-            .children
-            .known
-            .lock()
-            .values()
-            .flatten()
-            .cloned()
-            .collect()
+        let named = self.named_open_children().into_iter();
+        named.map(|(_, child)| child).collect()
+    }
+
+    pub(super) fn named_open_children(&self) -> Vec<(String, Self)> {
+        let known = self.0.children.known.lock();
+        let open = known
+            .iter()
+            .filter_map(|(name, child)| Some((name.clone(), child.clone()?)));
+        open.collect()
     }
 
     /// Opens every child database, except those that have just been removed or whose creation was

@@ -3,9 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::storage::Storage;
 
 use super::child_databases::ChildDatabases;
+use super::view::View;
 use crate::engine::{Background, Engine, SharedBudget};
 use crate::{
     Batch, Damage, Durability, Error, Keyspace, KeyspaceOptions, Options, Result, Snapshot, Stats,
@@ -14,7 +16,7 @@ use crate::{
 
 /// A directory of keyspaces that share a write-ahead log and a memory limit.
 ///
-/// Clones are handles to the same database. It stays open, and its directory locked, until the
+/// Clones are handles to the same database. It stays open, and a writer keeps its lock, until the
 /// last handle, keyspace, snapshot and iterator is dropped. A forked child must neither use nor drop one.
 #[derive(Clone, Debug)]
 pub struct Database(pub(super) Arc<Open>);
@@ -22,7 +24,10 @@ pub struct Database(pub(super) Arc<Open>);
 #[derive(Debug)]
 pub(super) struct Open {
     pub children: ChildDatabases,
-    pub background: Background,
+    /// Successive views of a read-only database can share one.
+    pub background: Arc<Background>,
+    /// Set in a read-only database that does not lock writers out.
+    pub view: Option<View>,
 }
 
 impl Database {
@@ -52,11 +57,19 @@ impl Database {
         storage: Arc<dyn Storage>,
         shared_budget: Arc<SharedBudget>,
     ) -> Result<Self> {
+        if options.read_only && !options.excludes_writers && !options.is_salvaging {
+            return Self::start_reading(options, storage, shared_budget);
+        }
         let background = Background::start(Engine::open(options, storage)?, shared_budget)?;
-        Ok(Self(Arc::new(Open {
+        Ok(Self::assemble(Arc::new(background), None))
+    }
+
+    pub(super) fn assemble(background: Arc<Background>, view: Option<View>) -> Self {
+        Self(Arc::new(Open {
             children: ChildDatabases::default(),
             background,
-        })))
+            view,
+        }))
     }
 
     #[inline]
@@ -96,6 +109,9 @@ impl Database {
     ///   used up its 2^32 - 1 keyspace ids.
     /// - [`Error::KeyTooLarge`] if `name` or the operator's name is longer than
     ///   [`KEY_BYTES_MAX`](crate::KEY_BYTES_MAX).
+    /// - [`Error::CannotExpire`] if `options` has a time to live, and the keyspace has a merge operator or
+    ///   was created without one.
+    /// - [`Error::MissingCodec`] if this build lacks the compression in `options`.
     /// - [`Error::NoSuchKeyspace`] if the keyspace does not exist and the database is read-only.
     /// - [`Error::Storage`] if a new or changed definition cannot be written to the log.
     pub fn keyspace(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
@@ -220,20 +236,23 @@ impl Database {
         if self.is_read_only() {
             return Ok(());
         }
-        match self.submit(|_| Ok(()), 0, Durability::Synced).await {
+        match self
+            .submit(|engine| Ok(engine.log()?.last()), 0, Durability::Synced)
+            .await
+        {
             // `NotDurable` says that a write was applied, but a sync has none. Report only the
             // cause.
             Err(Error::Storage(StorageError::NotDurable(cause))) => Err((*cause).clone().into()),
-            synced => synced,
+            synced => synced.map(drop),
         }
     }
 
     pub(super) async fn submit(
         &self,
-        write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
+        write: impl FnOnce(&Engine) -> Result<SequenceNumber> + Send + 'static,
         write_bytes: usize,
         durability: Durability,
-    ) -> Result<()> {
+    ) -> Result<SequenceNumber> {
         self.0
             .background
             .submit(write, write_bytes, durability)
@@ -263,7 +282,7 @@ impl Database {
     }
 
     /// Rewrites every page and removes the old files. What was deleted or overwritten before the
-    /// call is then in no file, unless a snapshot still sees it. The first bytes of a deleted key can also
+    /// call is then in no file, unless a snapshot still sees it or the [feed](Options::feed_bytes) retains it. The first bytes of a deleted key can also
     /// stay as the boundary of a page, if the disk has no space for a second copy of the data, or if the
     /// neighbouring keys are being written during the call.
     ///
@@ -293,64 +312,6 @@ impl Database {
             .try_for_each(|(_, child)| child.compact())?;
         self.engine().compact()?;
         self.engine().remove_old_files()
-    }
-
-    /// Copies the database into the directory `destination`, which must not hold one. The copy has
-    /// every batch that was committed before the call. Reads and writes continue meanwhile.
-    ///
-    /// ```
-    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let db = Database::open(folder.path())?;
-    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
-    /// # let backups = tempfile::tempdir()?;
-    /// users.put("ada", "London")?;
-    /// db.backup(backups.path().join("monday"))?;
-    ///
-    /// let copy = Database::open(backups.path().join("monday"))?;
-    /// assert!(copy.keyspace("users", KeyspaceOptions::new())?.get("ada")?.is_some());
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Storage`] if `destination` already holds a database, is in use or cannot be
-    /// written. Every page of the copy is read back and checked, so a damaged database fails with
-    /// [`StorageError::Damaged`]. A copy that fails, or is killed, cannot be opened, and the next
-    /// backup to that directory replaces it.
-    pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
-        self.backup_to(
-            self.engine()
-                .options
-                .local_storage(destination.as_ref(), false),
-        )
-    }
-
-    /// [`Self::backup`], to a simulated disk.
-    #[cfg(feature = "simulation")]
-    pub fn backup_simulated(&self, disk: &crate::simulated::SimulatedDisk) -> Result<()> {
-        self.backup_to(Arc::new(disk.clone()))
-    }
-
-    fn backup_to(&self, destination: Arc<dyn Storage>) -> Result<()> {
-        // Every child database that the checkpoint's data refers to was complete when the
-        // checkpoint was taken, and the pin keeps it from being removed during the copy.
-        let (_pin, engine) = (self.0.children.pin(), self.engine());
-        self.checkpoint_if_writable()?;
-        let with_log = self.is_read_only() && engine.uncheckpointed_log_bytes() > 0;
-        engine
-            .store
-            .copy_to(destination.clone(), with_log, |checkpoint, copied| {
-                if let Err(in_copy) = engine.verify_pages(checkpoint, copied) {
-                    // If the original has the same damage, the error should name the original's
-                    // file.
-                    engine.verify_pages(checkpoint, engine.store.pages())?;
-                    return Err(in_copy);
-                }
-                self.all_children()?
-                    .iter()
-                    .try_for_each(|(name, child)| child.backup_to(destination.part(name, false)))
-            })
     }
 
     /// Reads every page from disk, and checks its checksum, its key order and its position in the
@@ -419,7 +380,7 @@ impl Database {
         Ok(found)
     }
 
-    fn checkpoint_if_writable(&self) -> Result<()> {
+    pub(super) fn checkpoint_if_writable(&self) -> Result<()> {
         if self.engine().options.read_only {
             Ok(())
         } else {

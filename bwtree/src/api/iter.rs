@@ -90,6 +90,23 @@ impl Iter {
         Self { overlay, ..self }
     }
 
+    /// Iterates over the keys alone, and copies no values. Their pages are still read from disk.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// assert_eq!(users.prefix("a").keys().next().transpose()?, Some(b"ada".to_vec()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn keys(mut self) -> Keys {
+        // A transaction needs the values, to apply its merge operands.
+        self.scan.omits_values = self.overlay.is_none();
+        Keys(self)
+    }
+
     /// [`Iterator::next`], without blocking. Dropping the future loses no entry.
     ///
     /// A long scan yields to the executor now and then, even if every page is in memory.
@@ -170,3 +187,32 @@ impl DoubleEndedIterator for Iter {
 }
 
 impl std::iter::FusedIterator for Iter {}
+
+/// The keys of an [`Iter`].
+#[derive(Debug)]
+#[must_use = "an iterator reads nothing until it is advanced"]
+pub struct Keys(Iter);
+
+fn key_of(entry: Result<Entry>) -> Result<Vec<u8>> {
+    entry.map(|entry| entry.key().to_vec())
+}
+
+impl Iterator for Keys {
+    type Item = Result<Vec<u8>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(key_of)
+    }
+
+    fn last(mut self) -> Option<Self::Item> {
+        self.next_back()
+    }
+}
+
+impl DoubleEndedIterator for Keys {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.0.next_back().map(key_of)
+    }
+}
+
+impl std::iter::FusedIterator for Keys {}

@@ -3,14 +3,16 @@
 use std::borrow::Cow;
 use std::ops::RangeBounds;
 use std::sync::Arc;
+use std::time::Duration;
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
+use super::bounds;
 use crate::engine::{CommitOptions, block_on, encode_write};
 use crate::limits::check_row;
 use crate::page::{Op, OpKind};
 use crate::tree::{Space, Write};
-use crate::{Database, Error, Iter, Result};
+use crate::{Cursor, Database, Entry, Error, Estimate, Iter, KeyspaceSettings, Result, expiry};
 #[cfg(doc)]
 use crate::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 
@@ -56,11 +58,38 @@ impl Keyspace {
         snapshot: Option<SequenceNumber>,
         mode: ReadMode,
     ) -> Result<Option<Vec<u8>>> {
-        let own = |value: Cow<[u8]>| value.into_owned();
-        self.database
-            .engine()
+        let time = self.space.features.read_time();
+        let own = |stored: Cow<[u8]>| {
+            let len = time.value_in(&stored)?.len();
+            let mut value = stored.into_owned();
+            value.truncate(len);
+            Some(value)
+        };
+        let (engine, snapshot) = (
+            self.database.engine(),
+            snapshot.or(self.database.view_sequence()),
+        );
+        Ok(engine
             .get(&self.space, key, snapshot, mode, own)
-            .await
+            .await?
+            .flatten())
+    }
+
+    pub(super) fn has(&self, key: &[u8], snapshot: Option<SequenceNumber>) -> Result<bool> {
+        let time = self.space.features.read_time();
+        let is_live = |stored: Cow<[u8]>| time.value_in(&stored).is_some();
+        let (engine, snapshot) = (
+            self.database.engine(),
+            snapshot.or(self.database.view_sequence()),
+        );
+        let found = block_on(engine.get(&self.space, key, snapshot, ReadMode::Blocking, is_live))?;
+        Ok(found == Some(true))
+    }
+
+    /// The options that the keyspace has now.
+    pub fn settings(&self) -> KeyspaceSettings {
+        let definition = self.database.engine().definition(self.space.id);
+        KeyspaceSettings::of(definition.expect("this handle keeps the keyspace in the catalog"))
     }
 
     /// The value of `key`.
@@ -92,6 +121,53 @@ impl Keyspace {
     /// As for [`Self::get`].
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.read(key.as_ref(), None, ReadMode::Async).await
+    }
+
+    /// Whether `key` has a value. It copies nothing, and fails as [`Self::get`] does.
+    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.has(key.as_ref(), None)
+    }
+
+    /// The entry with the least key. It fails as [`Self::get`] does.
+    pub fn first(&self) -> Result<Option<Entry>> {
+        self.iter().next().transpose()
+    }
+
+    /// The entry with the greatest key. It fails as [`Self::get`] does.
+    pub fn last(&self) -> Result<Option<Entry>> {
+        self.iter().next_back().transpose()
+    }
+
+    /// A cursor over the entries as of this call.
+    pub fn cursor(&self) -> Cursor {
+        self.database.snapshot().cursor(self)
+    }
+
+    /// Estimates how many keys there are, and their size. It reads a sample of up to 128 leaves, so it is exact for
+    /// a small keyspace. It is poor if a few values are far larger than the others.
+    ///
+    /// ```
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
+    /// users.put("ada", "London")?;
+    /// assert_eq!(users.estimate()?.bytes, 9);
+    /// assert_eq!(users.estimate_range("b"..)?.keys, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`].
+    pub fn estimate(&self) -> Result<Estimate> {
+        self.estimate_range::<&[u8]>(..)
+    }
+
+    /// [`Self::estimate`], for the keys in `range`.
+    pub fn estimate_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Result<Estimate> {
+        let snapshot = self.database.snapshot();
+        (self.database.engine()).estimate(&self.space, bounds::of_range(range), snapshot.at())
     }
 
     /// Every entry, in order of key, as of this call.
@@ -183,7 +259,64 @@ impl Keyspace {
     /// - [`Error::Storage`] if the disk is full or I/O fails. See [`Error::was_applied`] before
     ///   retrying.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(OpKind::Put, key.as_ref(), value.as_ref())
+        self.write(
+            OpKind::Put,
+            key.as_ref(),
+            &self.stored_value(value.as_ref()),
+        )
+    }
+
+    /// [`Self::put`], for a key that expires after `time_to_live`, instead of after the
+    /// [keyspace's](crate::KeyspaceOptions::time_to_live).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let db = Database::open(folder.path())?;
+    /// let logins = db.keyspace("logins", KeyspaceOptions::new().time_to_live(Duration::MAX))?;
+    /// logins.put_expiring("ada", "token", Duration::from_millis(1))?;
+    /// std::thread::sleep(Duration::from_millis(2));
+    /// assert_eq!(logins.get("ada")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::put`], and [`Error::CannotExpire`] if the keyspace has no time to live.
+    pub fn put_expiring(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        time_to_live: Duration,
+    ) -> Result<()> {
+        self.write(
+            OpKind::Put,
+            key.as_ref(),
+            &self.expiring_value(value.as_ref(), time_to_live)?,
+        )
+    }
+
+    /// What a put of `value` stores.
+    #[inline]
+    pub(super) fn stored_value<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
+        match self.space.features.time_to_live_ms() {
+            Some(time) => expiry::with_deadline(value, time).into(),
+            None => value.into(),
+        }
+    }
+
+    pub(super) fn expiring_value(&self, value: &[u8], time_to_live: Duration) -> Result<Vec<u8>> {
+        match self.space.features.expires() {
+            true => Ok(expiry::with_deadline(
+                value,
+                expiry::milliseconds(time_to_live),
+            )),
+            false => Err(Error::CannotExpire {
+                keyspace: self.name().to_owned(),
+                reason: "it was created without a time to live",
+            }),
+        }
     }
 
     /// Removes `key`, if it is there.
@@ -268,45 +401,9 @@ impl Keyspace {
         batch.commit()
     }
 
-    /// Sets `key` to `new` if its value is `expected`, where `None` means that the key is absent.
-    /// Otherwise it changes nothing, and returns the value that it found as the inner error.
-    ///
-    /// ```
-    /// # use chainleaf_bwtree::{Database, KeyspaceOptions};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let db = Database::open(folder.path())?;
-    /// # let users = db.keyspace("users", KeyspaceOptions::new())?;
-    /// assert_eq!(users.compare_and_swap("ada", None, Some(b"London"))?, Ok(()));
-    /// let refused = users.compare_and_swap("ada", None, Some(b"Paris"))?;
-    /// assert_eq!(refused, Err(Some(b"London".to_vec())));
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    ///
-    /// As for [`Self::get`] and [`Self::put`]. It retries after a conflict, and so never returns
-    /// [`Error::Conflict`].
-    pub fn compare_and_swap(
-        &self,
-        key: impl AsRef<[u8]>,
-        expected: Option<&[u8]>,
-        new: Option<&[u8]>,
-    ) -> Result<std::result::Result<(), Option<Vec<u8>>>> {
-        loop {
-            let mut transaction = self.database.transaction();
-            let found = transaction.get(self, &key)?;
-            if found.as_deref() != expected {
-                return Ok(Err(found));
-            }
-            match new {
-                Some(value) => transaction.put(self, &key, value)?,
-                None => transaction.delete(self, &key)?,
-            }
-            match transaction.commit() {
-                Err(Error::Conflict) => {}
-                result => return result.map(Ok),
-            }
-        }
+    /// Removes every key. It costs and fails as [`Self::delete_range`] does.
+    pub fn clear(&self) -> Result<()> {
+        self.delete_range::<&[u8]>(..)
     }
 
     fn write(&self, kind: OpKind, key: &[u8], value: &[u8]) -> Result<()> {
@@ -314,7 +411,7 @@ impl Keyspace {
         let mut record = Vec::new();
         encode_write(&mut record, self.space.id, op);
         let engine = self.database.engine();
-        engine.commit(
+        let committed = engine.commit(
             &record,
             &[Write {
                 space: &self.space,
@@ -325,7 +422,8 @@ impl Keyspace {
                 durability: engine.options.durability,
                 uses_reserve: kind == OpKind::Delete,
             },
-        )
+        );
+        committed.map(drop)
     }
 
     /// Builds the operation, after checking that it is valid for this keyspace.

@@ -85,32 +85,30 @@ impl Overlay {
         }
     }
 
-    /// The latest value of `key`. If that depends on the snapshot, the key counts as read.
-    pub fn get(
-        &self,
-        key: &[u8],
-        read_snapshot: impl FnOnce() -> Result<Option<Vec<u8>>>,
-    ) -> Result<Option<Vec<u8>>> {
+    pub fn delete_range(&self, range: KeyRange<'_>) {
         let mut state = self.state.lock();
-        let mut base = None;
-        if !state
-            .writes
-            .get(key)
-            .is_some_and(|own| own.is_overwritten())
-        {
-            // The read may wait for the disk, so release the lock: iterators on other threads need
-            // it.
-            drop(state);
-            base = read_snapshot()?;
-            state = self.state.lock();
-            state.reads.set(
-                KeyRange {
-                    low: key,
-                    high: Some(&successor(key)),
-                },
-                (),
-            );
-        }
+        state.writes.delete_range(range);
+        state.gaps.set(range, ());
+    }
+
+    /// Whether the latest value of `key` depends on its value in the snapshot.
+    pub fn depends_on_snapshot(&self, key: &[u8]) -> bool {
+        let writes = &mut self.state.lock().writes;
+        !writes.is_range_deleted(key, writes.version())
+            && !writes.get(key).is_some_and(|own| own.is_overwritten())
+    }
+
+    pub fn note_read(&self, key: &[u8]) {
+        let only = KeyRange {
+            low: key,
+            high: Some(&successor(key)),
+        };
+        self.state.lock().reads.set(only, ());
+    }
+
+    /// The latest value of `key`, where `base` is its value in the snapshot if it depends on that.
+    pub fn get(&self, key: &[u8], base: Option<Vec<u8>>) -> Result<Option<Vec<u8>>> {
+        let mut state = self.state.lock();
         let version = state.writes.version();
         Ok(match state.writes.get(key) {
             Some(own) => own.value_at(version, self.space.operator(), key, base.as_deref())?,
@@ -174,6 +172,8 @@ impl OverlayScan {
         // The transaction's own write comes next if its key is at or before the snapshot's next
         // row.
         let row = base.peek(backwards);
+        let is_row_deleted =
+            row.is_some_and(|(key, _)| state.writes.is_range_deleted(key, self.version));
         let ahead = base.up_to_next_row(rest.range(), backwards);
         let (key, own) = match (state.writes.first_in(ahead, backwards, self.version), row) {
             (Some((key, own)), _) => (key, Some(own)),
@@ -186,10 +186,17 @@ impl OverlayScan {
         };
         let Some(own) = own else {
             rest.pass_key(key, backwards);
-            return base.step(backwards);
+            let step = base.step(backwards);
+            return if is_row_deleted { Step::Skipped } else { step };
         };
         let hidden = row.and_then(|(row_key, value)| (row_key == key).then_some(value));
-        let step = match own.value_at(self.version, self.overlay.space.operator(), key, hidden) {
+        let in_snapshot = hidden.filter(|_| !is_row_deleted);
+        let step = match own.value_at(
+            self.version,
+            self.overlay.space.operator(),
+            key,
+            in_snapshot,
+        ) {
             Ok(Some(value)) => Step::Entry(Entry::new(key, &value)),
             Ok(None) => Step::Skipped,
             Err(error) => return Step::Failed(Box::new(error)),

@@ -131,7 +131,7 @@ impl Database {
             Duplicate::Empty(copy) => copy,
             Duplicate::Loading(loader) => {
                 let mut load = BulkLoad::new(to.clone(), loader);
-                let keys = self.export(&from, |op| load.put(op.key, op.value))?;
+                let keys = self.export(&from, |op| load.put_stored(op.key, op.value))?;
                 return load.commit().map(|_| keys);
             }
         };
@@ -162,7 +162,7 @@ impl Database {
             let mut leaf = Vec::new();
             let copy =
                 |kind, key: &[u8], value: &[u8]| leaf.push((kind, key.to_vec(), value.to_vec()));
-            (self.engine()).scan_writes(space, &mut rest, snapshot.sequence(), copy)?;
+            (self.engine()).scan_writes(space, &mut rest, snapshot.at(), copy)?;
             for (kind, key, value) in leaf {
                 write(Op {
                     sequence: SequenceNumber::ZERO,

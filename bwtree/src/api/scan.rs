@@ -7,7 +7,7 @@ use chainleaf_lss::ReadMode;
 
 use crate::engine::Cursor;
 use crate::page::KeyRange;
-use crate::tree::{Rows, Space};
+use crate::tree::{Projection, Rows, Space};
 use crate::{Entry, Result, Snapshot};
 
 /// The outcome of trying to take an entry without reading a leaf.
@@ -27,6 +27,7 @@ pub(super) struct Scan {
     snapshot: Snapshot,
     space: Arc<Space>,
     unread: Cursor,
+    pub omits_values: bool,
     /// The rows that have been read but not yet returned, at the front and at the back.
     ends: [Option<(Arc<Rows>, Range<usize>)>; 2],
 }
@@ -46,6 +47,7 @@ impl Scan {
             snapshot,
             space,
             unread,
+            omits_values: false,
             ends: [None, None],
         }
     }
@@ -144,9 +146,20 @@ impl Scan {
     /// Fills the empty buffer at one end. If the future is dropped, nothing has changed.
     pub async fn read_leaf(&mut self, backwards: bool, mode: ReadMode) -> Result<()> {
         let engine = self.snapshot.database().engine();
-        let at = self.snapshot.sequence();
+        let at = self.snapshot.at();
+        let projection = Projection {
+            time: self.space.features.read_time(),
+            omits_values: self.omits_values,
+        };
         let rows = engine
-            .scan_leaf(&self.space, &mut self.unread, backwards, at, mode)
+            .scan_leaf(
+                &self.space,
+                &mut self.unread,
+                backwards,
+                at,
+                projection,
+                mode,
+            )
             .await?;
         let all = 0..rows.len();
         self.ends[usize::from(backwards)] = Some((Arc::new(rows), all));

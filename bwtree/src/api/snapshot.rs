@@ -22,20 +22,51 @@ pub struct Snapshot(Arc<Live>);
 #[derive(Debug)]
 struct Live {
     database: Database,
-    slot: SnapshotSlot,
+    sequence: SequenceNumber,
+    /// `None` in a [view](super::view), which holds this snapshot itself.
+    slot: Option<SnapshotSlot>,
 }
 
 impl Drop for Live {
     fn drop(&mut self) {
-        self.database.engine().tree.snapshots.release(self.slot);
+        if let Some(slot) = self.slot {
+            self.database.engine().tree.snapshots.release(slot);
+        }
     }
+}
+
+#[inline]
+fn each_unexpired(
+    keyspace: &Keyspace,
+    mut visit: impl FnMut(usize, Option<&[u8]>),
+) -> EachKey<impl FnMut(usize, Option<&[u8]>)> {
+    let time = keyspace.space().features.read_time();
+    EachKey(move |index, stored: Option<&[u8]>| {
+        visit(index, stored.and_then(|stored| time.value_in(stored)))
+    })
 }
 
 impl Snapshot {
     pub(super) fn new(database: Database) -> Self {
         let tree = &database.engine().tree;
-        let slot = tree.snapshots.take(&tree.watermark);
-        Self(Arc::new(Live { database, slot }))
+        let (sequence, slot) = match database.view_sequence() {
+            Some(sequence) => (sequence, None),
+            None => {
+                let slot = tree.snapshots.take(&tree.watermark);
+                (slot.sequence, Some(slot))
+            }
+        };
+        Self(Arc::new(Live {
+            database,
+            sequence,
+            slot,
+        }))
+    }
+
+    /// Returns a function that gives this snapshot for as long as someone else holds it.
+    pub(super) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<> {
+        let weak = Arc::downgrade(&self.0);
+        move || weak.upgrade().map(Self)
     }
 
     #[inline]
@@ -44,8 +75,14 @@ impl Snapshot {
     }
 
     #[inline]
-    pub(super) fn sequence(&self) -> SequenceNumber {
-        self.0.slot.sequence
+    pub(super) fn at(&self) -> SequenceNumber {
+        self.0.sequence
+    }
+
+    /// The sequence number of the last batch that the snapshot sees. Batches are numbered from 1, in the
+    /// order of their commits.
+    pub fn sequence(&self) -> u64 {
+        self.0.sequence.0
     }
 
     /// The value of `key`.
@@ -71,7 +108,7 @@ impl Snapshot {
     ///   key that is read.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.database().check_owns(keyspace)?;
-        block_on(keyspace.read(key.as_ref(), Some(self.sequence()), ReadMode::Blocking))
+        block_on(keyspace.read(key.as_ref(), Some(self.at()), ReadMode::Blocking))
     }
 
     /// [`Self::get`], without blocking. If the page is in memory, the future is ready at its first
@@ -87,8 +124,14 @@ impl Snapshot {
     ) -> Result<Option<Vec<u8>>> {
         self.database().check_owns(keyspace)?;
         keyspace
-            .read(key.as_ref(), Some(self.sequence()), ReadMode::Async)
+            .read(key.as_ref(), Some(self.at()), ReadMode::Async)
             .await
+    }
+
+    /// Whether `key` has a value. It fails as [`Self::get`] does.
+    pub fn contains_key(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.database().check_owns(keyspace)?;
+        keyspace.has(key.as_ref(), Some(self.at()))
     }
 
     /// Calls `visit` once for each of `keys`, in no particular order, with its index and its value.
@@ -127,9 +170,9 @@ impl Snapshot {
         block_on(engine.multi_get(
             keyspace.space(),
             keys,
-            self.sequence(),
+            self.at(),
             ReadMode::Blocking,
-            EachKey(visit),
+            each_unexpired(keyspace, visit),
         ))
     }
 
@@ -152,16 +195,17 @@ impl Snapshot {
             .multi_get(
                 keyspace.space(),
                 keys,
-                self.sequence(),
+                self.at(),
                 ReadMode::Async,
-                EachKey(visit),
+                each_unexpired(keyspace, visit),
             )
             .await
     }
 
     /// [`Self::multi_get_async`], for a caller that works on many values at once. `visit` is given groups
     /// of the values that exist, each with its key's index. With `may_block`, this thread does any I/O, and
-    /// the future is ready at its first poll unless another thread is reading the same page.
+    /// the future is ready at its first poll unless another thread is reading the same page. The keyspace's
+    /// keys must not expire.
     #[doc(hidden)]
     #[inline]
     pub async fn multi_get_groups<K: AsRef<[u8]>>(
@@ -179,13 +223,7 @@ impl Snapshot {
         };
         let engine = self.database().engine();
         engine
-            .multi_get(
-                keyspace.space(),
-                keys,
-                self.sequence(),
-                mode,
-                EachGroup(visit),
-            )
+            .multi_get(keyspace.space(), keys, self.at(), mode, EachGroup(visit))
             .await
     }
 

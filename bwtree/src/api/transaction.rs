@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::sync::Arc;
+use std::time::Duration;
+
+use chainleaf_lss::ReadMode;
 
 use super::bounds;
 use super::overlay::Overlay;
-use crate::engine::{Cursor, ReadSet};
+use crate::engine::{Cursor, ReadRange, ReadSet, block_on};
 use crate::page::OpKind;
 use crate::tree::SpaceId;
 use crate::{Batch, Durability, Iter, Keyspace, Result, Snapshot};
@@ -65,9 +68,35 @@ impl Transaction {
     /// - [`Error::MergePanicked`](crate::Error::MergePanicked) if the merge operator panics on a
     ///   key that is read.
     pub fn get(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let key = key.as_ref();
+        block_on(self.read(keyspace, key.as_ref(), ReadMode::Blocking))
+    }
+
+    /// [`Self::get`], without blocking.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::get`].
+    pub async fn get_async(
+        &mut self,
+        keyspace: &Keyspace,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<Vec<u8>>> {
+        self.read(keyspace, key.as_ref(), ReadMode::Async).await
+    }
+
+    async fn read(
+        &mut self,
+        keyspace: &Keyspace,
+        key: &[u8],
+        mode: ReadMode,
+    ) -> Result<Option<Vec<u8>>> {
         let overlay = self.overlay(keyspace)?.clone();
-        overlay.get(key, || self.snapshot.get(keyspace, key))
+        let mut base = None;
+        if overlay.depends_on_snapshot(key) {
+            base = keyspace.read(key, Some(self.snapshot.at()), mode).await?;
+            overlay.note_read(key);
+        }
+        overlay.get(key, base)
     }
 
     /// The entries whose keys are in `range`, with this transaction's writes so far. The iterator
@@ -139,7 +168,31 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<()> {
-        self.write(keyspace, OpKind::Put, key.as_ref(), value.as_ref())
+        let value = value.as_ref();
+        self.write(
+            keyspace,
+            OpKind::Put,
+            key.as_ref(),
+            value,
+            &keyspace.stored_value(value),
+        )
+    }
+
+    /// Adds a [`Keyspace::put_expiring`]. The transaction itself sees the key, however soon that expires.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::put`], and [`Error::CannotExpire`](crate::Error::CannotExpire) if the keyspace has no time
+    /// to live.
+    pub fn put_expiring(
+        &mut self,
+        keyspace: &Keyspace,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        time_to_live: Duration,
+    ) -> Result<()> {
+        let stored = keyspace.expiring_value(value.as_ref(), time_to_live)?;
+        self.write(keyspace, OpKind::Put, key.as_ref(), value.as_ref(), &stored)
     }
 
     /// Adds a [`Keyspace::delete`].
@@ -152,7 +205,29 @@ impl Transaction {
     /// - [`Error::ForeignKeyspace`](crate::Error::ForeignKeyspace) if `keyspace` belongs to another
     ///   database.
     pub fn delete(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<()> {
-        self.write(keyspace, OpKind::Delete, key.as_ref(), &[])
+        self.write(keyspace, OpKind::Delete, key.as_ref(), &[], &[])
+    }
+
+    /// Adds a [`Keyspace::delete_range`]. It does not count as a read.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::delete`], except that a bound can be of any length.
+    pub fn delete_range<K: AsRef<[u8]>>(
+        &mut self,
+        keyspace: &Keyspace,
+        range: impl RangeBounds<K>,
+    ) -> Result<()> {
+        let cursor = bounds::of_range(range);
+        let (range, overlay) = (cursor.range(), self.overlay(keyspace)?.clone());
+        if !range.is_empty() {
+            keyspace.checked_op(OpKind::DeleteRange, range.low, range.high_fence())?;
+            self.batch
+                .push(keyspace, OpKind::DeleteRange, range.low, range.high_fence());
+            overlay.delete_range(range);
+            self.has_written = true;
+        }
+        Ok(())
     }
 
     /// Adds a [`Keyspace::merge`]. It does not count as a read.
@@ -176,13 +251,22 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         operand: impl AsRef<[u8]>,
     ) -> Result<()> {
-        self.write(keyspace, OpKind::Merge, key.as_ref(), operand.as_ref())
+        let operand = operand.as_ref();
+        self.write(keyspace, OpKind::Merge, key.as_ref(), operand, operand)
     }
 
-    fn write(&mut self, keyspace: &Keyspace, kind: OpKind, key: &[u8], value: &[u8]) -> Result<()> {
+    /// `value` is what the transaction's reads see, and `stored` is what it commits.
+    fn write(
+        &mut self,
+        keyspace: &Keyspace,
+        kind: OpKind,
+        key: &[u8],
+        value: &[u8],
+        stored: &[u8],
+    ) -> Result<()> {
         self.snapshot.database().check_owns(keyspace)?;
-        keyspace.checked_op(kind, key, value)?;
-        self.batch.push(keyspace, kind, key, value);
+        keyspace.checked_op(kind, key, stored)?;
+        self.batch.push(keyspace, kind, key, stored);
         self.overlay(keyspace)?.write(kind, key, value);
         self.has_written = true;
         Ok(())
@@ -219,17 +303,51 @@ impl Transaction {
     /// - [`Error::Storage`](crate::Error::Storage) if the disk is full or I/O fails. See
     ///   [`Error::was_applied`](crate::Error::was_applied) before retrying.
     pub fn commit(self) -> Result<()> {
+        self.commit_with_sequence().map(drop)
+    }
+
+    /// [`Self::commit`], which returns the [sequence number](Snapshot::sequence) of the transaction's batch. If it wrote
+    /// nothing, that is the number of its snapshot.
+    pub fn commit_with_sequence(self) -> Result<u64> {
+        let since = self.snapshot.at();
+        if !self.has_written {
+            return Ok(since.0);
+        }
+        let ranges = &self.reads();
+        Ok(self
+            .batch
+            .commit_unless_changed(Some(ReadSet { since, ranges }))?
+            .0)
+    }
+
+    /// [`Self::commit`], without blocking. If the future is dropped, the transaction may or may not be committed,
+    /// and the drop can wait as it does for [`Batch::commit_async`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::commit`] and [`Batch::commit_async`].
+    pub async fn commit_async(self) -> Result<()> {
         if !self.has_written {
             return Ok(());
         }
+        // A queued job must not keep the database open. Without its snapshot it cannot be validated, but
+        // then nobody is waiting for it either.
+        let (snapshot, ranges) = (self.snapshot.downgrade(), self.reads());
+        let committed = self.batch.submit(move |commit| {
+            let snapshot = snapshot().ok_or(crate::Error::Conflict)?;
+            commit(Some(ReadSet {
+                since: snapshot.at(),
+                ranges: &ranges,
+            }))
+        });
+        committed.await.map(drop)
+    }
+
+    fn reads(&self) -> Vec<ReadRange> {
         let mut ranges = Vec::new();
         for overlay in self.overlays.values() {
             overlay.collect_reads(&mut ranges);
         }
-        let reads = ReadSet {
-            since: self.snapshot.sequence(),
-            ranges: &ranges,
-        };
-        self.batch.commit_unless_changed(Some(reads))
+        ranges
     }
 }

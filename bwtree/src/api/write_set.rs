@@ -5,7 +5,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use chainleaf_lss::SequenceNumber;
 
-use crate::page::{KeyRange, Op, OpKind};
+use crate::page::{KeyRange, Op, OpKind, RangeMap};
 use crate::tree::apply;
 use crate::{Error, MergeOperator, Result, work};
 
@@ -16,6 +16,8 @@ pub(super) struct Version(u64);
 #[derive(Debug, Default)]
 pub(super) struct WriteSet {
     keys: BTreeMap<Vec<u8>, History>,
+    /// The ranges in which the snapshot's rows are deleted, each with the first version that sees this.
+    deleted: RangeMap<Version>,
     version: Version,
 }
 
@@ -47,12 +49,28 @@ impl WriteSet {
     pub fn push(&mut self, kind: OpKind, key: &[u8], value: &[u8]) {
         self.version.0 += 1;
         let history = self.keys.entry(key.to_vec()).or_default();
-        history.is_overwritten |= kind != OpKind::Merge;
-        history.writes.push(Write {
-            version: self.version,
-            kind,
-            value: value.to_vec(),
-        });
+        history.push(self.version, kind, value);
+    }
+
+    pub fn delete_range(&mut self, range: KeyRange<'_>) {
+        self.version.0 += 1;
+        let bounds = (Included(range.low), range.high.map_or(Unbounded, Excluded));
+        for (_, history) in self.keys.range_mut::<[u8], _>(bounds) {
+            history.push(self.version, OpKind::Delete, &[]);
+        }
+        let earlier = self.deleted.overlapping(range);
+        let earlier = Vec::from_iter(earlier.map(|(own, &version)| (own.to_owned(), version)));
+        self.deleted.set(range, self.version);
+        for (own, version) in earlier {
+            self.deleted.set(own.range(), version);
+        }
+    }
+
+    /// Whether a range delete hides the snapshot's row for `key`, at `version`.
+    pub fn is_range_deleted(&self, key: &[u8], version: Version) -> bool {
+        self.deleted
+            .get(key)
+            .is_some_and(|(_, &since)| since <= version)
     }
 
     pub fn get(&mut self, key: &[u8]) -> Option<&mut History> {
@@ -85,6 +103,15 @@ impl WriteSet {
 }
 
 impl History {
+    fn push(&mut self, version: Version, kind: OpKind, value: &[u8]) {
+        self.is_overwritten |= kind != OpKind::Merge;
+        self.writes.push(Write {
+            version,
+            kind,
+            value: value.to_vec(),
+        });
+    }
+
     /// Whether a put or a delete has made the latest value independent of the snapshot.
     pub fn is_overwritten(&self) -> bool {
         self.is_overwritten

@@ -16,11 +16,11 @@ use super::expand::ExpandReason;
 use super::flush::{Flush, Purpose};
 use super::flusher::Flusher;
 use super::plan::assess_hidden_rows;
-use super::record::encode_definition;
+use super::record::encode_load;
 use crate::limits::check_row;
 use crate::page::{Fragment, KeyRange, Row, Seek, Stored, Table, shared_len};
 use crate::tree::{Content, Space, SpaceId, epoch, separators_for_sorted};
-use crate::{Durability, Error, KeyspaceOptions, Result, VALUE_BYTES_MAX};
+use crate::{Durability, Error, KeyspaceOptions, Result};
 
 /// The last leaf of each group of rows is not full, so a group has at least this many pages' worth.
 const GROUP_PAGES_MIN: usize = 4;
@@ -44,9 +44,7 @@ pub(crate) struct Loader {
 impl Engine {
     pub fn start_load(&self, name: &str, options: &KeyspaceOptions) -> Result<Loader> {
         let loader = self.start_load_of(|id| Definition::new(id, name, options, None))?;
-        if let Some(operator) = &options.operator {
-            loader.space.operator.get_or_init(|| operator.clone());
-        }
+        options.attach_code(&loader.space);
         Ok(loader)
     }
 
@@ -63,6 +61,7 @@ impl Engine {
                 keyspace: definition.name,
             });
         }
+        self.require_format_for(&definition)?;
         let space = Arc::new(
             self.tree
                 .create_keyspace(definition.id, definition.settings, false),
@@ -112,6 +111,7 @@ impl Engine {
         let mut lows = separators_for_sorted(space, low, rows);
         lows.insert(0, low.to_vec());
         let (mut leaves, mut page, mut rest) = (Vec::new(), Vec::new(), rows);
+        let mut compressed = Vec::new();
         for (index, low) in lows.iter().enumerate() {
             let range = KeyRange {
                 low,
@@ -121,12 +121,14 @@ impl Engine {
                 rest.split_at(rest.partition_point(|row| range.ends_after(row.key.suffix)));
             let table = Fragment::encode_rows(own, &mut page);
             let table_bytes = table.len();
+            let overwrite_budget = assess_hidden_rows(Table::new(table), &[]).0;
+            let fragment = space.features.compress(&page, &mut compressed);
             let stored = Stored {
-                overwrite_budget: assess_hidden_rows(Table::new(table), &[]).0,
-                ..Stored::whole(through, flush.flusher.writer.append(&page)?)
+                overwrite_budget,
+                ..Stored::whole(through, flush.flusher.writer.append(fragment)?)
             };
             space.note_leaf(own.len(), table_bytes);
-            if table_bytes > VALUE_BYTES_MAX / 4 {
+            if space.features.is_huge(table_bytes) {
                 space.has_huge_leaf.get_or_init(|| ());
             }
             leaves.push((range, stored));
@@ -154,6 +156,10 @@ impl Engine {
 }
 
 impl Loader {
+    pub fn space(&self) -> &Space {
+        &self.space
+    }
+
     fn last_key(&self) -> Option<&[u8]> {
         let Some(&(key_len, value_len)) = self.lengths.last() else {
             return self.last_written.as_deref();
@@ -227,7 +233,7 @@ impl Loader {
                 keyspace: self.definition.name.clone(),
             });
         }
-        let sequence = log.append(&encode_definition(&self.definition))?;
+        let sequence = log.append(&encode_load(&self.definition))?;
         self.space.loaded_at.set(sequence.0);
         engine.define(&mut catalog, self.definition.clone(), sequence);
         drop(catalog);

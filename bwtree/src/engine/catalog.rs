@@ -13,19 +13,24 @@ use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
 
 use crate::options::in_range;
-use crate::tree::{Settings, Space, SpaceId};
+use crate::tree::{Settings, Space, SpaceId, StoredFeatures};
 use crate::{
-    Append, CachePriority, Counter, Error, KEY_BYTES_MAX, KeyspaceOptions, MergeOperator, Result,
-    SetUnion, work,
+    Append, CachePriority, Compression, Counter, Error, KEY_BYTES_MAX, KeyspaceOptions,
+    MergeOperator, Result, SetUnion, work,
 };
+
+/// The flags of a definition. Format 1 has only the first.
+const IS_DROPPED: u8 = 1;
+const HAS_FEATURES: u8 = 2;
 
 /// A keyspace's definition, as the write-ahead log and the checkpoint store it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Definition {
+pub(crate) struct Definition {
     pub id: SpaceId,
     pub name: String,
     pub operator: Option<String>,
     pub settings: Settings,
+    pub features: StoredFeatures,
     /// A dropped keyspace is empty and cannot be found by name. It stays in the catalog until a
     /// checkpoint finds that no handle refers to it, since a snapshot may still read it through a
     /// handle. A keyspace that is being [bulk loaded](super::bulk_load) counts as dropped too.
@@ -107,6 +112,7 @@ impl Catalog {
         } else {
             self.ids_by_name.insert(definition.name.clone(), id);
         }
+        space.features.configure(definition.features);
         let member = Member {
             definition,
             space,
@@ -169,32 +175,80 @@ impl Member {
 }
 
 impl Definition {
-    /// The definition that `options` give to the keyspace `name`, which has the `stored` settings
+    /// The definition that `options` give to the keyspace `name`, which has the `stored` definition
     /// unless it is new.
     pub fn new(
         id: SpaceId,
         name: &str,
         options: &KeyspaceOptions,
-        stored: Option<Settings>,
+        stored: Option<&Self>,
     ) -> Result<Self> {
         let operator = options.operator.as_ref().map(|operator| operator.name());
         let bytes = name.len().max(operator.map_or(0, str::len));
         if bytes > KEY_BYTES_MAX {
             return Err(Error::KeyTooLarge { bytes });
         }
-        Ok(Self {
+        let definition = Self {
             id,
             name: name.to_owned(),
             operator: operator.map(str::to_owned),
-            settings: options.settings(stored)?,
+            settings: options.settings(stored.map(|stored| stored.settings))?,
+            features: options.features(stored.map(|stored| stored.features))?,
             dropped: false,
+        };
+        definition.check_can_replace(stored).map(|()| definition)
+    }
+
+    /// Fails unless a keyspace that has the `stored` definition, or is new, can be given this one.
+    pub fn check_can_replace(&self, stored: Option<&Self>) -> Result<()> {
+        if let Some(required) = stored.and_then(|stored| stored.operator.clone())
+            && self.operator.as_ref() != Some(&required)
+        {
+            return Err(Error::WrongMergeOperator {
+                keyspace: self.name.clone(),
+                required,
+            });
+        }
+        let reason = match self.expires() {
+            true if self.operator.is_some() => "it has a merge operator",
+            _ if stored.is_some_and(|stored| stored.expires() != self.expires()) => {
+                "a keyspace must be given a time to live when it is created"
+            }
+            _ => return self.check_codecs(),
+        };
+        Err(Error::CannotExpire {
+            keyspace: self.name.clone(),
+            reason,
         })
+    }
+
+    /// Fails if this build could not read all of the keyspace's pages. They would look damaged.
+    pub fn check_codecs(&self) -> Result<()> {
+        let used =
+            (Compression::ALL.into_iter()).filter(|codec| self.features.codecs & codec.bit() != 0);
+        match used.filter_map(Compression::missing_feature).next() {
+            None => Ok(()),
+            Some(feature) => Err(Error::MissingCodec {
+                keyspace: self.name.clone(),
+                feature,
+            }),
+        }
+    }
+
+    pub fn expires(&self) -> bool {
+        self.features.time_to_live_ms.is_some()
+    }
+
+    pub fn needs_format_2(&self) -> bool {
+        self.features != StoredFeatures::default()
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_u32(self.id.0);
         out.put_sized(self.name.as_bytes());
-        out.extend([u8::from(self.dropped), u8::from(self.operator.is_some())]);
+        let flags = (u8::from(self.dropped) * IS_DROPPED)
+            | (u8::from(self.needs_format_2()) * HAS_FEATURES);
+        out.extend([flags, u8::from(self.operator.is_some())]);
         out.put_sized(self.operator.as_deref().unwrap_or_default().as_bytes());
         out.put_u32(self.settings.page_bytes);
         out.put_u32(self.settings.chain_length_max);
@@ -202,12 +256,16 @@ impl Definition {
             self.settings.heat,
             self.settings.hint_bits.unwrap_or(u8::MAX),
         ]);
+        if self.needs_format_2() {
+            out.extend([self.features.compression as u8, self.features.codecs]);
+            out.put_u64(self.features.time_to_live_ms.unwrap_or(0));
+        }
     }
 
     pub fn decode(fields: &mut Decoder<'_>) -> Option<Self> {
         let text = |fields: &mut Decoder| String::from_utf8(fields.sized()?.to_vec()).ok();
         let (id, name) = (SpaceId(fields.u32()?), text(fields)?);
-        let (dropped, has_operator) = (fields.u8()? != 0, fields.u8()? != 0);
+        let (flags, has_operator) = (fields.u8()?, fields.u8()? != 0);
         let operator = has_operator.then_some(text(fields)?);
         let settings = Settings {
             page_bytes: fields.u32()?,
@@ -216,12 +274,21 @@ impl Definition {
             hint_bits: Some(fields.u8()?).filter(|&bits| bits < 32),
         };
         let settings = KeyspaceOptions::new().settings(Some(settings)).ok()?;
+        let features = match flags & HAS_FEATURES {
+            0 => StoredFeatures::default(),
+            _ => StoredFeatures {
+                compression: Compression::from_code(fields.u8()?)?,
+                codecs: fields.u8()?,
+                time_to_live_ms: Some(fields.u64()?).filter(|&time| time > 0),
+            },
+        };
         Some(Self {
             id,
             name,
             operator,
             settings,
-            dropped,
+            features,
+            dropped: flags & IS_DROPPED != 0,
         })
     }
 }

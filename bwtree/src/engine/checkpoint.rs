@@ -41,7 +41,7 @@ impl Engine {
         let appended = self
             .log
             .as_ref()
-            .map_or(self.replayed_bytes, |log| log.appended_bytes());
+            .map_or_else(|| self.replayed_bytes.get(), |log| log.appended_bytes());
         appended.saturating_sub(self.checkpointed_log_bytes.get())
     }
 

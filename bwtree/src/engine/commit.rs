@@ -23,7 +23,7 @@ use super::record::{Record, decode_piece};
 use super::{Engine, ReadSet};
 use crate::page::{OpKind, Seek};
 use crate::tree::{Content, LaterRangeTombstones, Space, SpaceId, Write, epoch};
-use crate::{Durability, Error, Result, StorageError};
+use crate::{Durability, Error, Result, StorageError, expiry};
 
 /// The keyspaces that a batch writes to.
 pub(crate) type Spaces = BTreeMap<SpaceId, Arc<Space>>;
@@ -48,14 +48,14 @@ fn check_not_dropped(space: &Space) -> Result<()> {
 }
 
 impl Engine {
-    /// Commits the batch `record`, which decodes to `writes`.
+    /// Commits the batch `record`, which decodes to `writes`, and returns its sequence number.
     #[inline]
     pub fn commit(
         &self,
         record: &[u8],
         writes: &[Write<'_>],
         options: CommitOptions<'_>,
-    ) -> Result<()> {
+    ) -> Result<SequenceNumber> {
         self.check_merged_value_sizes(writes, record.len())?;
         let _charge = self.charge_batch(record.len() as u64);
         let check_keyspaces = || {
@@ -81,7 +81,7 @@ impl Engine {
         record: Record,
         spaces: &Spaces,
         options: CommitOptions<'_>,
-    ) -> Result<()> {
+    ) -> Result<SequenceNumber> {
         let find = |id| spaces.get(&id).map(|space| &**space);
         if record.earlier.is_empty() {
             let writes = decode_piece(&record.last, find, &mut LaterRangeTombstones::default());
@@ -180,12 +180,17 @@ impl Engine {
         }
     }
 
+    /// Tells maintenance of the keys that `writes` delete, or that will expire.
     #[inline]
     fn note_deletes(&self, writes: &[Write<'_>]) {
-        if (writes.iter())
-            .any(|write| matches!(write.op.kind, OpKind::Delete | OpKind::DeleteRange))
-        {
-            self.maintenance.note_delete();
+        for Write { space, op } in writes {
+            match op.kind {
+                OpKind::Delete | OpKind::DeleteRange => self.maintenance.note_delete(),
+                OpKind::Put if space.features.expires() => {
+                    space.features.note_deadline(expiry::split(op.value).1);
+                }
+                OpKind::Put | OpKind::Merge => {}
+            }
         }
     }
 
@@ -216,22 +221,27 @@ impl Engine {
         if let Err(error) = progress {
             tracing::debug!(%error, "cannot load a leaf that has many deltas");
         }
-        let loaded_bytes = fetched.bytes();
+        let loaded_bytes = fetched.take_loaded_bytes();
         drop(fetched);
         self.evict_written_leaves(loaded_bytes);
     }
 
     #[inline]
-    fn finish_commit(&self, sequence: SequenceNumber, durability: Durability) -> Result<()> {
+    fn finish_commit(
+        &self,
+        sequence: SequenceNumber,
+        durability: Durability,
+    ) -> Result<SequenceNumber> {
         self.wait_until_durable(sequence, durability)?;
         if durability == Durability::Flushed {
             self.log()?.map_ahead();
         }
         self.request_maintenance();
-        Ok(())
+        Ok(sequence)
     }
 
-    /// Waits until every record through `sequence`, which has been applied, is as durable as `level`.
+    /// Waits until every record through `sequence`, which has been applied, is as durable as `level`. It then
+    /// wakes the subscribers, so the caller must hold no lock.
     #[inline]
     pub(super) fn wait_until_durable(
         &self,
@@ -243,6 +253,7 @@ impl Engine {
             Durability::Flushed => self.log()?.write_through(sequence),
             Durability::Synced => self.log()?.sync_through(sequence),
         };
+        self.subscribers.notify();
         Ok(reached.map_err(|cause| StorageError::NotDurable(Arc::new(cause)))?)
     }
 }

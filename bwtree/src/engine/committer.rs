@@ -11,8 +11,8 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use chainleaf_lss::PageRead;
 use chainleaf_lss::sync::relaxed::Counter;
+use chainleaf_lss::{PageRead, SequenceNumber};
 use crossbeam_channel::{Receiver, Sender};
 use futures_channel::oneshot;
 use parking_lot::{Condvar, Mutex};
@@ -32,7 +32,8 @@ thread_local! {
     static IS_COMMITTER: Cell<bool> = const { Cell::new(false) };
 }
 
-type BufferedWrite = Box<dyn FnOnce(&Engine) -> Result<()> + Send>;
+/// It returns the sequence number that its caller waits for.
+type BufferedWrite = Box<dyn FnOnce(&Engine) -> Result<SequenceNumber> + Send>;
 
 /// A write to make with [`Durability::Buffered`], and the durability that its caller then waits
 /// for.
@@ -40,7 +41,7 @@ struct Job {
     write: BufferedWrite,
     durability: Durability,
     charge: Arc<Charge>,
-    reply: oneshot::Sender<Result<()>>,
+    reply: oneshot::Sender<Result<SequenceNumber>>,
 }
 
 /// The queue of the committer thread.
@@ -118,14 +119,14 @@ impl Engine {
                 .into_iter()
                 .chain(jobs.try_iter().take(GROUP_JOBS_MAX));
             let written = group.map(|job| {
-                let result = (job.write)(self).and_then(|()| Ok(self.log()?.last()));
+                let result = (job.write)(self);
                 drop(job.charge);
                 (result, job.durability, job.reply)
             });
             for (result, durability, reply) in written.collect::<Vec<_>>() {
                 // The caller may have stopped waiting, which changes nothing for the write.
-                let _ =
-                    reply.send(result.and_then(|last| self.wait_until_durable(last, durability)));
+                let wait = |last| self.wait_until_durable(last, durability).map(|()| last);
+                let _ = reply.send(result.and_then(wait));
             }
         }
     }
@@ -136,10 +137,10 @@ impl Background {
     /// log has reached `durability`.
     pub async fn submit(
         &self,
-        write: impl FnOnce(&Engine) -> Result<()> + Send + 'static,
+        write: impl FnOnce(&Engine) -> Result<SequenceNumber> + Send + 'static,
         write_bytes: usize,
         durability: Durability,
-    ) -> Result<()> {
+    ) -> Result<SequenceNumber> {
         let jobs = self.job_queue()?;
         let charge = Arc::new(Charge {
             backlog: self.committer.backlog.clone(),

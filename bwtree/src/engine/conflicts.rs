@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use chainleaf_lss::{Log, SequenceNumber};
+use chainleaf_lss::{Log, ReadMode, SequenceNumber};
 
 use super::expand::ExpandReason;
 use super::fetch::Fetched;
@@ -67,6 +67,30 @@ impl Engine {
                 Err(None) => {}
             }
         }
+    }
+
+    /// Whether a batch after the live snapshot `since` has written to `range`.
+    pub async fn has_changed(
+        &self,
+        space: &Space,
+        range: &Cursor,
+        since: SequenceNumber,
+        mode: ReadMode,
+    ) -> Result<bool> {
+        let mut rest = range.clone();
+        while !rest.range().is_empty() {
+            let check =
+                |fetched: &mut Fetched<'_>| self.check_leaf(space, &mut rest, since, Some(fetched));
+            match self.until_answered(mode, check).await {
+                Err(Error::Conflict) => {
+                    // The write has been installed, but a reader may not see it yet.
+                    self.tree.watermark.wait_for(self.log()?.last());
+                    return Ok(true);
+                }
+                checked => checked?,
+            }
+        }
+        Ok(false)
     }
 
     /// Checks that the first leaf of `rest` has no write in `rest` after batch `since`, and

@@ -4,15 +4,17 @@
 //! the reader has used it, the reader loads the page again from those bytes, so a small cache
 //! cannot starve it. The bytes count against the memory limit.
 
+use std::borrow::Cow;
 use std::ops::ControlFlow::{Break, Continue};
 
+use chainleaf_lss::sync::relaxed::Counter;
 use chainleaf_lss::{PageAddress, PageBytes, PageRead, ReadMode};
 use smallvec::SmallVec;
 
 use super::Engine;
 use super::expand::ExpandReason;
 use super::run_reads::add_parts;
-use crate::page::{DiskCopy, Seek, Stored};
+use crate::page::{DiskCopy, Seek, Stored, expand};
 use crate::tree::epoch::{self, Guard};
 use crate::tree::{Charge, Content, PageRef, Space};
 use crate::{Result, StorageError};
@@ -23,6 +25,8 @@ const SEGMENTS_AT_ONCE: usize = 128;
 /// the cleaner may have moved it.
 type ReadResult = chainleaf_lss::Result<PageBytes>;
 
+type Fragments<'a> = SmallVec<[Option<Cow<'a, [u8]>>; 4]>;
+
 /// The pages that one reader has fetched, and those that it has requested but not yet fetched.
 pub(super) struct Fetched<'e> {
     arrived: Vec<(PageAddress, ReadResult)>,
@@ -30,6 +34,8 @@ pub(super) struct Fetched<'e> {
     /// Reads that were started before their pages were requested, in order of address.
     pub started: Vec<(PageAddress, PageRead)>,
     charge: Charge<'e>,
+    /// The size of the compressed fragments that have been expanded, since it was last asked for.
+    expanded_bytes: Counter,
     /// While this is set, requests for more pages are refused.
     pub is_closed: bool,
     /// The reader is a flush, which will rewrite every leaf that it loads.
@@ -57,6 +63,7 @@ impl<'e> Fetched<'e> {
             wanted: Vec::new(),
             started: Vec::new(),
             charge: Charge::empty(&engine.memory().read_buffers),
+            expanded_bytes: Counter::default(),
             is_closed: false,
             is_for_flush: false,
             ticket: None,
@@ -113,6 +120,11 @@ impl<'e> Fetched<'e> {
 
     pub fn is_complete(&self) -> bool {
         self.wanted.is_empty()
+    }
+
+    /// About how much the reader has added to the cache. It counts an expanded fragment only once.
+    pub fn take_loaded_bytes(&mut self) -> u64 {
+        self.bytes() + std::mem::take(&mut self.expanded_bytes).get()
     }
 
     /// The bytes that have arrived or are wanted.
@@ -177,7 +189,8 @@ impl Engine {
             Continue(parts) => parts,
             Break(progress) => return Ok(progress),
         };
-        let mut copy = DiskCopy::decode(&stored, range, &self.intact_fragments(&stored, fetched)?);
+        let fragments = self.intact_fragments(space, &stored, fetched)?;
+        let mut copy = DiskCopy::decode(&stored, range, &fragments);
         add_parts(&mut copy, &parts, range, stored.through);
         let damaged = copy.damaged;
         if self
@@ -191,18 +204,32 @@ impl Engine {
         Ok(LoadProgress::Changed)
     }
 
-    /// The bytes of each fragment of `stored`, all of which have arrived, or `None` for one that is
+    /// The expanded bytes of each fragment of `stored`, all of which have arrived, or `None` for one that is
     /// damaged.
     pub(super) fn intact_fragments<'a>(
         &self,
+        space: &Space,
         stored: &Stored,
         fetched: &'a Fetched<'_>,
-    ) -> Result<SmallVec<[Option<&'a [u8]>; 4]>> {
-        let arrivals = stored
+    ) -> Result<Fragments<'a>> {
+        let mut fragments = Fragments::new();
+        for arrival in stored
             .fragments
             .iter()
-            .filter_map(|&at| fetched.arrival(at));
-        arrivals.map(|arrival| self.intact(arrival)).collect()
+            .filter_map(|&at| fetched.arrival(at))
+        {
+            let Some(bytes) = self.intact(arrival)? else {
+                fragments.push(None);
+                continue;
+            };
+            let expanded = expand(bytes);
+            if let Some(Cow::Owned(expanded)) = &expanded {
+                space.features.note_compression(expanded.len(), bytes.len());
+                fetched.expanded_bytes.add(expanded.len() as u64);
+            }
+            fragments.push(expanded);
+        }
+        Ok(fragments)
     }
 
     /// Reads all the requested pages: in one batch, unless that would keep too many segment files
@@ -278,7 +305,7 @@ impl Engine {
                 break answer;
             }
         };
-        let loaded_bytes = fetched.bytes();
+        let loaded_bytes = fetched.take_loaded_bytes();
         drop(fetched);
         self.evict_after_load(loaded_bytes);
         answer

@@ -74,6 +74,7 @@ pub(super) struct Flush<'a> {
     /// The leaves in the write that [`Self::start_write`] began.
     pub being_written: Vec<Staged>,
     buffer: Vec<u8>,
+    compressed: Vec<u8>,
     /// How many leaves to read ahead. It is zero once a read has failed, since read-ahead may
     /// itself have used up the file descriptors.
     ahead_leaves: usize,
@@ -99,6 +100,7 @@ impl<'a> Flush<'a> {
             staged: Vec::new(),
             being_written: Vec::new(),
             buffer: Vec::new(),
+            compressed: Vec::new(),
             run: None,
             fetched,
             ahead_leaves: AHEAD_LEAVES,
@@ -192,14 +194,16 @@ impl<'a> Flush<'a> {
                     if !tree.consolidate(space, page_ref, guard) {
                         self.bring_in(space, page_ref, key, guard)?;
                     }
-                    (is_loaded, is_consolidated) = (true, page.content == Content::Evicted);
+                    is_loaded = true;
+                    is_consolidated = page.content == Content::Evicted && !tree.filters(space);
                     continue;
                 }
                 // One successful consolidation is enough, since operations that remain can be
                 // written beside the rows. The exception is a leaf that a range tombstone has split
                 // off from a damaged leaf, which needs a second.
                 Plan::Rewrite
-                    if page_ref.head.top().is_some()
+                    if (page_ref.head.top().is_some()
+                        || !is_consolidated && tree.filters(space))
                         && attempts < CONSOLIDATION_ATTEMPTS_MAX
                         && (!is_consolidated
                             || page.lost().is_some()
@@ -225,7 +229,7 @@ impl<'a> Flush<'a> {
         };
 
         if let Some(mut staged) = staged {
-            self.append(&mut staged.stored)?;
+            self.append(space, &mut staged.stored)?;
             self.staged.push(staged);
         }
         let run_bytes = self.run.as_ref().map_or(0, PendingRun::memory_bytes);
@@ -272,7 +276,7 @@ impl<'a> Flush<'a> {
 
     /// Stages the fragments of `stored` that the cleaner must move, and then `self.buffer` as the
     /// leaf's newest fragment.
-    fn append(&mut self, stored: &mut Stored) -> Result<()> {
+    fn append(&mut self, space: &Space, stored: &mut Stored) -> Result<()> {
         for fragment in &mut stored.fragments {
             if self.is_moving(*fragment)
                 && let Some(Ok(bytes)) = self.fetched.arrival(*fragment)
@@ -282,7 +286,8 @@ impl<'a> Flush<'a> {
             }
         }
         if !self.buffer.is_empty() {
-            let address = self.flusher.writer.append(&self.buffer)?;
+            let fragment = space.features.compress(&self.buffer, &mut self.compressed);
+            let address = self.flusher.writer.append(fragment)?;
             stored.fragments.push(address);
             self.written_bytes += address.stored_bytes();
         }
@@ -295,7 +300,8 @@ impl<'a> Flush<'a> {
             if self.ahead_leaves > 0 && self.fetched.forget_failures() {
                 self.ahead_leaves = 0;
             }
-            self.engine.evict_after_load(self.fetched.bytes());
+            self.engine
+                .evict_after_load(self.fetched.take_loaded_bytes());
         }
     }
 

@@ -11,7 +11,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use chainleaf_lss::SequenceNumber;
+use chainleaf_lss::{Format, SequenceNumber};
 
 use super::catalog::{Catalog, Definition};
 use super::flusher::Flusher;
@@ -70,7 +70,7 @@ impl Engine {
         let member = member.ok_or_else(|| Error::NoSuchKeyspace {
             keyspace: name.to_owned(),
         })?;
-        let (log, mut catalog) = (other.log()?, other.catalog.lock());
+        let mut catalog = other.catalog.lock();
         if catalog.named(name).is_some() {
             return Err(other.store.refuse_to_overwrite().into());
         }
@@ -86,9 +86,7 @@ impl Engine {
             return Ok((member.space, Duplicate::Loading(loader)));
         }
         let id = catalog.unused_id()?;
-        let definition = with_id(id);
-        let sequence = log.append(&encode_definition(&definition))?;
-        other.define(&mut catalog, definition, sequence);
+        other.log_definition(&mut catalog, with_id(id))?;
         Ok((
             member.space,
             Duplicate::Empty(catalog.members[&id].space.clone()),
@@ -109,43 +107,64 @@ impl Engine {
     ) -> Result<Arc<Space>> {
         let mut catalog = self.catalog.lock();
         let stored = catalog.named(name).map(|member| member.definition.clone());
-        let definition = match &stored {
-            Some(stored) => Definition::new(stored.id, name, options, Some(stored.settings))?,
-            None => Definition::new(catalog.unused_id()?, name, options, None)?,
-        };
-        let required = stored.as_ref().and_then(|stored| stored.operator.clone());
-        if let Some(required) =
-            required.filter(|required| definition.operator.as_ref() != Some(required))
-        {
-            return Err(Error::WrongMergeOperator {
-                keyspace: name.to_owned(),
-                required,
-            });
-        }
-        let id = definition.id;
+        let id = (stored.as_ref()).map_or_else(|| catalog.unused_id(), |stored| Ok(stored.id))?;
+        let definition = Definition::new(id, name, options, stored.as_ref())?;
         match (&self.log, stored) {
             (None, None) => {
                 return Err(Error::NoSuchKeyspace {
                     keyspace: definition.name,
                 });
             }
-            (Some(log), stored) if stored.as_ref() != Some(&definition) => {
-                let sequence = log.append(&encode_definition(&definition))?;
-                self.define(&mut catalog, definition, sequence);
+            (Some(_), stored) if stored.as_ref() != Some(&definition) => {
+                self.log_definition(&mut catalog, definition)?;
             }
             _ => {}
         }
         let member = &catalog.members[&id];
         let space = member.space.clone();
         let defined_at = member.defined_at;
-        if let Some(operator) = &options.operator {
-            space.operator.get_or_init(|| operator.clone());
-        }
+        options.attach_code(&space);
         drop(catalog);
         if self.log.is_some() {
             self.wait_until_durable(defined_at, durability)?;
         }
         Ok(space)
+    }
+
+    /// Creates or reconfigures a keyspace like `model`, which is the definition in another database.
+    pub fn define_like(&self, model: &Definition) -> Result<()> {
+        let mut catalog = self.catalog.lock();
+        let stored = catalog.named(&model.name).map(|member| &member.definition);
+        let mut definition = model.clone();
+        definition.id = stored.map_or_else(|| catalog.unused_id(), |stored| Ok(stored.id))?;
+        definition.features.codecs |= stored.map_or(0, |stored| stored.features.codecs);
+        definition.check_can_replace(stored)?;
+        self.log_definition(&mut catalog, definition)
+    }
+
+    /// The keyspace called `name`, with whatever merge operator it has been given.
+    pub fn named_space(&self, name: &str) -> Option<Arc<Space>> {
+        Some(self.catalog.lock().named(name)?.space.clone())
+    }
+
+    /// `None` only if the keyspace has been dropped, and nothing refers to it.
+    pub fn definition(&self, id: SpaceId) -> Option<Definition> {
+        Some(self.catalog.lock().members.get(&id)?.definition.clone())
+    }
+
+    fn log_definition(&self, catalog: &mut Catalog, definition: Definition) -> Result<()> {
+        let log = self.log()?;
+        self.require_format_for(&definition)?;
+        let sequence = log.append(&encode_definition(&definition))?;
+        self.define(catalog, definition, sequence);
+        Ok(())
+    }
+
+    pub(super) fn require_format_for(&self, definition: &Definition) -> Result<()> {
+        if definition.needs_format_2() {
+            self.store.require_format(Format::V2)?;
+        }
+        Ok(())
     }
 
     /// Drops the keyspace, and returns whether there was one.

@@ -8,9 +8,10 @@
 //! | Delta runs are over their limits | Maintenance | Applies some of them to their leaves |
 //! | The log is half full | Maintenance | Cleans in proportion to what has been written, and takes a checkpoint |
 //! | Space could be freed, and the last checkpoint was a while ago | Maintenance | Cleans to the end, and takes a checkpoint |
+//! | Keys have expired | Maintenance | [Sweeps](super::expiry_sweep) their keyspace |
 //! | There are delta runs, and nothing has been written for a while | Maintenance | Applies them all |
 //!
-//! Without the threads, writers do all but the last two of these after their commits.
+//! Without the threads, writers do all but the last three of these after their commits.
 
 use std::time::{Duration, Instant};
 
@@ -138,6 +139,7 @@ impl Engine {
     /// One round of the maintenance thread's work. Returns whether there is more to do at once.
     pub(super) fn maintain(&self) -> Result<bool> {
         self.keep_up_with_writers()?;
+        let has_swept = self.sweep_expired()?;
         let is_idle = self.maintenance.is_idle_at(self.log()?.appended_bytes());
         if !self.runs.is_empty() && self.has_writes() && (is_idle || !self.has_space_for_a_copy()) {
             match self.take_push_down_step() {
@@ -148,9 +150,9 @@ impl Engine {
         }
         let pause = Duration::from_secs(self.unwritten_bytes() / DIRTY_BYTES_PER_SECOND);
         if self.maintenance.last_checkpoint.lock().elapsed() < PAUSE_MIN + pause {
-            return Ok(false);
+            return Ok(has_swept);
         }
-        self.free_space()
+        Ok(self.free_space()? || has_swept)
     }
 
     fn keep_up_with_writers(&self) -> Result<()> {

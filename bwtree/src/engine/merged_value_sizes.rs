@@ -122,8 +122,9 @@ impl Engine {
     fn leaf_bytes(&self, space: &Space, key: &[u8]) -> usize {
         let guard = &epoch::pin();
         let head = self.tree.find_leaf(space, Seek::At(key), guard).head;
-        let may_have_runs = head.page().content == Content::Evicted && !self.runs.is_empty();
-        if head.page().content == Content::Range || may_have_runs {
+        let may_be_larger = head.page().content == Content::Evicted
+            && (!self.runs.is_empty() || space.features.may_be_compressed());
+        if head.page().content == Content::Range || may_be_larger {
             usize::MAX
         } else {
             head.content_bytes()

@@ -1,6 +1,6 @@
 //! Joins the tree in memory to the store on disk.
 //!
-//! Lock order: the list of open child databases, `cleaning`, `checkpoints`, `flusher`, `catalog`,
+//! Lock order: the list of open child databases, `replay_end`, `expiry_sweep`, `cleaning`, `checkpoints`, `flusher`, `catalog`,
 //! then the locks of the write-ahead log. A cached read takes none of them, and nor does the
 //! install of a delta.
 
@@ -17,8 +17,11 @@ mod compact;
 mod conflicts;
 mod cursor;
 mod disk_space;
+mod estimate;
 mod eviction;
 mod expand;
+mod expiry_sweep;
+mod feed;
 mod fetch;
 mod flush;
 mod flush_end;
@@ -40,11 +43,14 @@ mod run_writes;
 mod shared_budget;
 mod shrink;
 mod stale_fences;
+mod subscribers;
 mod verify;
 mod yield_now;
 
+use std::sync::Arc;
+
 use chainleaf_lss::sync::relaxed::Counter;
-use chainleaf_lss::{Log, Store, UnsyncedSegments};
+use chainleaf_lss::{Log, LogPosition, Store, UnsyncedSegments};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
@@ -52,16 +58,23 @@ use self::back_pressure::BackPressure;
 pub(crate) use self::background::Background;
 pub(crate) use self::bulk_load::Loader;
 use self::catalog::Catalog;
+pub(crate) use self::catalog::Definition;
 pub(crate) use self::commit::{CommitOptions, Spaces};
 pub(crate) use self::conflicts::{ReadRange, ReadSet};
 pub(crate) use self::cursor::Cursor;
 use self::disk_space::DiskSpace;
+pub use self::estimate::Estimate;
+use self::expiry_sweep::ExpirySweep;
+pub(crate) use self::feed::FeedReader;
+pub use self::feed::{Change, CommittedBatch};
 pub(crate) use self::fetch::block_on;
 use self::flusher::Flusher;
 pub(crate) use self::keyspaces::Duplicate;
 use self::maintenance::Maintenance;
 pub(crate) use self::record::{Record, encode_write};
 pub(crate) use self::shared_budget::SharedBudget;
+use self::subscribers::Subscribers;
+pub(crate) use self::subscribers::Subscription;
 pub use self::verify::Verified;
 pub(crate) use self::yield_now::yield_now;
 use crate::delta_runs::DeltaRuns;
@@ -88,7 +101,11 @@ pub(crate) struct Engine {
     /// The damage at which a salvage stopped replaying the log.
     pub log_damage: Option<StorageError>,
     /// The bytes of log that a read-only database replayed.
-    replayed_bytes: u64,
+    replayed_bytes: Counter,
+    /// Where that replay has got to. It is held while the replay goes on.
+    replay_end: Mutex<LogPosition>,
+    subscribers: Arc<Subscribers>,
+    expiry_sweep: Mutex<ExpirySweep>,
     catalog: Mutex<Catalog>,
     /// Held by whoever writes pages to the segments or merges pages in the tree.
     flusher: Mutex<Flusher>,

@@ -7,10 +7,10 @@ use std::ops::ControlFlow::{Break, Continue};
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
 use super::expand::ExpandReason;
-use super::fetch::{Fetched, LoadProgress};
+use super::fetch::{Fetched, LoadProgress, block_on};
 use super::{Cursor, Engine};
 use crate::page::{KeyRange, OpKind, Seek, successor};
-use crate::tree::{Content, Miss, Rows, Space, Tree, Visitor, epoch, thread_overhead};
+use crate::tree::{Content, Miss, Projection, Rows, Space, Tree, Visitor, epoch, thread_overhead};
 use crate::{Error, Result};
 
 /// The most keys of one multi-get whose pages are fetched together.
@@ -191,6 +191,7 @@ impl Engine {
         cursor: &mut Cursor,
         backwards: bool,
         snapshot: SequenceNumber,
+        projection: Projection,
         mode: ReadMode,
     ) -> Result<Rows> {
         if space.is_hidden_from(snapshot) {
@@ -205,7 +206,10 @@ impl Engine {
             loop {
                 let part = passed.as_ref().map_or(leaf, Cursor::range);
                 let range = cursor.range().intersect(part);
-                let miss = match self.tree.scan(space, page_ref, range, snapshot, guard) {
+                let miss = match self
+                    .tree
+                    .scan(space, page_ref, range, snapshot, projection, guard)
+                {
                     Ok(rows) => {
                         cursor.pass(part, backwards);
                         return Ok(Some(rows));
@@ -227,6 +231,20 @@ impl Engine {
             }
         })
         .await
+    }
+
+    /// [`Self::scan_leaf`], forwards and blocking, for the latest rows as they are stored.
+    pub(super) fn scan_stored_leaf(&self, space: &Space, cursor: &mut Cursor) -> Result<Rows> {
+        let (snapshot, whole) = (self.tree.hold_snapshot(), Projection::default());
+        let at = snapshot.sequence();
+        block_on(self.scan_leaf(space, cursor, false, at, whole, ReadMode::Blocking))
+    }
+
+    /// Moves `cursor` past its first leaf or range stub, without reading that.
+    pub(super) fn skip_leaf(&self, space: &Space, cursor: &mut Cursor) {
+        let guard = &epoch::pin();
+        let leaf = self.tree.find_leaf(space, Seek::At(&cursor.low), guard);
+        cursor.pass(leaf.head.page().range(), false);
     }
 
     /// Moves `cursor` past its first leaf, and gives `visit` the writes that would recreate that

@@ -1,7 +1,8 @@
 //! The payloads of the records in the write-ahead log.
 //!
 //! A batch is a series of writes: kind (u8), keyspace (u32), key length (u16), value length (u32),
-//! key, value. A record that starts with `DEFINE` instead holds a keyspace's [`Definition`].
+//! key, value. A record that starts with `DEFINE` instead holds a keyspace's [`Definition`]. If it commits a
+//! bulk load, one more byte follows.
 
 use chainleaf_lss::SequenceNumber;
 use chainleaf_lss::codec::{Decoder, Encoder};
@@ -117,6 +118,14 @@ pub(super) fn encode_definition(definition: &Definition) -> Vec<u8> {
     record
 }
 
-pub(super) fn decode_definition(record: &[u8]) -> Option<Definition> {
-    Definition::decode(&mut Decoder::new(record.strip_prefix(&[DEFINE])?))
+pub(super) fn encode_load(definition: &Definition) -> Vec<u8> {
+    let mut record = encode_definition(definition);
+    record.push(1);
+    record
+}
+
+/// The definition in `record`, if it holds one, and whether it commits a bulk load.
+pub(super) fn decode_definition(record: &[u8]) -> Option<(Definition, bool)> {
+    let mut fields = Decoder::new(record.strip_prefix(&[DEFINE])?);
+    Some((Definition::decode(&mut fields)?, !fields.is_empty()))
 }

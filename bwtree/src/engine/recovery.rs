@@ -3,13 +3,14 @@
 //!
 //! Replay installs each batch as a commit would, so it is blind and stays within the memory limit.
 //! It changes nothing that the checkpoint refers to, so a crash in it leaves the same work to do.
-//! A read-only database replays in the same way, but what it evicts goes to temporary files.
+//! A read-only database replays in the same way, but what it evicts goes to temporary files. It can
+//! later go on with the records that another process has added.
 
 use std::sync::Arc;
 
 use chainleaf_lss::storage::Storage;
 use chainleaf_lss::sync::relaxed::Counter;
-use chainleaf_lss::{OpenMode, Recovery, Replay, SequenceNumber, Store};
+use chainleaf_lss::{LogReader, OpenMode, Recovery, Replay, SequenceNumber, Store};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
@@ -25,6 +26,7 @@ use super::{Engine, Spaces};
 use crate::delta_runs::DeltaRuns;
 use crate::directory::Directory;
 use crate::page::OpKind;
+use crate::time::SnapshotSlot;
 use crate::tree::Tree;
 use crate::{Error, Options, Result};
 
@@ -44,7 +46,8 @@ impl Engine {
             replayed?;
             return engine.start_writing(replay);
         }
-        engine.replayed_bytes = replay.replayed_bytes();
+        engine.replayed_bytes.set(replay.replayed_bytes());
+        *engine.replay_end.get_mut() = replay.position();
         replay.sync_if_possible();
         match replayed.and_then(|()| Ok(replay.check_end()?)) {
             Err(Error::Storage(error)) if options.is_salvaging => engine.log_damage = Some(error),
@@ -58,7 +61,8 @@ impl Engine {
         storage: Arc<dyn Storage>,
         mode: OpenMode,
     ) -> Result<(Self, Replay)> {
-        let (store, recovery) = Store::open(storage, mode, options.segment_bytes)?;
+        let (store, recovery) =
+            Store::open_retaining(storage, mode, options.segment_bytes, options.feed_bytes)?;
         let Recovery {
             checkpoint,
             replay,
@@ -71,9 +75,11 @@ impl Engine {
 
         let mut tree = Tree::new(checkpoint.cut.sequence);
         tree.skips_damage = options.is_salvaging;
+        tree.is_read_only = options.read_only;
         let (mut catalog, directory) = (Catalog::new(root.next_id), Directory::default());
         let runs = DeltaRuns::default();
         for entry in root.keyspaces {
+            entry.definition.check_codecs()?;
             let id = entry.definition.id;
             let space = Arc::new(tree.create_keyspace(id, entry.definition.settings, true));
             if entry.has_huge_leaf {
@@ -102,7 +108,10 @@ impl Engine {
             read_tickets: Counter::default(),
             log: None,
             log_damage,
-            replayed_bytes: 0,
+            replayed_bytes: Counter::default(),
+            replay_end: Mutex::default(),
+            subscribers: Arc::default(),
+            expiry_sweep: Mutex::default(),
             catalog: Mutex::new(catalog),
             flusher: Mutex::new(flusher),
             checkpoints: Mutex::new(None),
@@ -129,24 +138,48 @@ impl Engine {
     fn replay(&self, replay: &mut Replay) -> Result<()> {
         let mut can_evict = true;
         while let Some((sequence, record)) = replay.next_record()? {
-            // On a full disk, exceeding the memory limit is better than failing to open.
-            if can_evict && let Err(error) = self.apply_memory_back_pressure(record.len() as u64) {
-                tracing::warn!(%error, "cannot evict during recovery");
-                can_evict = !error.is_disk_full();
-            }
-            if self.redo(sequence, record).is_none() {
+            self.make_room_for_redo(record, &mut can_evict);
+            if let Some((definition, _)) = decode_definition(record) {
+                definition.check_codecs()?;
+                self.define(&mut self.catalog.lock(), definition, sequence);
+            } else if self.redo(sequence, record).is_none() {
                 return Err(replay.reject_record("a record is malformed").into());
             }
         }
         Ok(())
     }
 
-    fn redo(&self, sequence: SequenceNumber, record: &[u8]) -> Option<()> {
-        let mut catalog = self.catalog.lock();
-        if let Some(definition) = decode_definition(record) {
-            self.define(&mut catalog, definition, sequence);
-            return Some(());
+    /// Replays the batches that `files` has beyond those replayed so far. They must follow the same
+    /// checkpoint. Returns a snapshot of the result, or `None` at a record that only a new open can
+    /// take, since the readers of earlier snapshots must keep their list of keyspaces.
+    pub fn catch_up(&self, files: Arc<dyn Storage>) -> Result<Option<SnapshotSlot>> {
+        let mut end = self.replay_end.lock();
+        let (mut log, mut can_evict, last) = (LogReader::new(files, *end), true, end.last);
+        while let Some((sequence, record)) = log.next_record()? {
+            self.make_room_for_redo(record, &mut can_evict);
+            if self.redo(sequence, record).is_none() {
+                return Ok(None);
+            }
+            self.replayed_bytes.add(record.len().max(1) as u64);
+            *end = log.position();
         }
+        if end.last > last {
+            log.sync_if_possible();
+        }
+        Ok(Some(self.tree.snapshots.take(&self.tree.watermark)))
+    }
+
+    fn make_room_for_redo(&self, record: &[u8], can_evict: &mut bool) {
+        // On a full disk, exceeding the memory limit is better than failing to open.
+        if *can_evict && let Err(error) = self.apply_memory_back_pressure(record.len() as u64) {
+            tracing::warn!(%error, "cannot evict during recovery");
+            *can_evict = !error.is_disk_full();
+        }
+    }
+
+    /// Installs the batch in `record`. It changes nothing and returns `None` if that is not a valid batch.
+    fn redo(&self, sequence: SequenceNumber, record: &[u8]) -> Option<()> {
+        let catalog = self.catalog.lock();
         let mut spaces = Spaces::new();
         let pieces = split_into_pieces(record, |id, op| {
             let member = catalog.members.get(&id)?;

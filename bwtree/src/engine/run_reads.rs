@@ -271,9 +271,12 @@ impl Engine {
             Continue(parts) => parts,
             Break(progress) => return Ok(Break(progress)),
         };
-        let mut copy = DiskCopy::decode(&stored, range, &self.intact_fragments(&stored, fetched)?);
+        let fragments = self.intact_fragments(space, &stored, fetched)?;
+        let mut copy = DiskCopy::decode(&stored, range, &fragments);
         add_parts(&mut copy, &parts, only, stored.through);
         if copy.damaged.is_some() {
+            drop(copy);
+            drop(fragments);
             return load(fetched);
         }
         let at = snapshot.unwrap_or_else(|| visible.max(head.floor()));

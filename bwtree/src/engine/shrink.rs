@@ -14,7 +14,7 @@ use crate::Result;
 use crate::page::Seek;
 use crate::tree::{Content, KeepVacant, MergeOutcome, Space, Tree, epoch};
 
-/// How many times one page merge may ask for leaves, while there are delta runs.
+/// How many times one page merge may ask for leaves, while the sizes of stubs are uncertain.
 const FRUITLESS_LOADS_MAX: u32 = 16;
 
 impl Engine {
@@ -143,10 +143,11 @@ impl Engine {
         let mut loads = 0;
         self.block_until_answered(|fetched| {
             match merge() {
-                // A stub's size leaves out its delta runs, so leaves that seem small may prove
-                // too large once they are loaded. Try again when those runs have been applied.
+                // A stub's size leaves out its delta runs and guesses its compression, so leaves that
+                // seem small may prove too large once they are loaded. Try again later.
                 MergeOutcome::NeedsLeaves(_)
-                    if loads > FRUITLESS_LOADS_MAX && !self.runs.is_empty() =>
+                    if loads > FRUITLESS_LOADS_MAX
+                        && (!self.runs.is_empty() || space.features.may_be_compressed()) =>
                 {
                     self.tree.has_shrunk.store(true, Relaxed);
                     Ok(Some(Break(None)))

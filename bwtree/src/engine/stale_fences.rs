@@ -8,12 +8,10 @@
 
 use std::collections::BTreeSet;
 
-use chainleaf_lss::ReadMode;
-
 use super::checkpoint::Goal;
-use super::{Cursor, Engine, block_on};
-use crate::page::{KeyRange, Seek, Table, successor};
-use crate::tree::{Space, SpaceId, epoch};
+use super::{Cursor, Engine};
+use crate::page::{KeyRange, Table, successor};
+use crate::tree::{Space, SpaceId};
 use crate::{Error, Result};
 
 /// Writers can keep a page merge from succeeding. The fence is then left after this many steps.
@@ -74,9 +72,7 @@ impl Engine {
                     }
                     // The leaf is damaged, or its merge operator is missing or has failed.
                     Err(_) if unread.low == fence => {
-                        let guard = &epoch::pin();
-                        let leaf = self.tree.find_leaf(space, Seek::At(&fence), guard);
-                        unread.pass(leaf.head.page().range(), false);
+                        self.skip_leaf(space, &mut unread);
                     }
                     Err(_) => {}
                     Ok(was_stale) => has_removed |= was_stale,
@@ -99,15 +95,7 @@ impl Engine {
         after_last_key: &mut Vec<u8>,
     ) -> Result<bool> {
         let fence = unread.low.clone();
-        let snapshot = self.tree.hold_snapshot();
-        let rows = block_on(self.scan_leaf(
-            space,
-            unread,
-            false,
-            snapshot.sequence(),
-            ReadMode::Blocking,
-        ))?;
-        drop(snapshot);
+        let rows = self.scan_stored_leaf(space, unread)?;
         let mut is_live = fence.is_empty() || fence == *after_last_key;
         if let Some(last) = rows.len().checked_sub(1) {
             is_live |= rows.key(0).starts_with(&fence);

@@ -9,7 +9,7 @@ use super::fetch::block_on;
 use super::root::Root;
 use crate::delta_runs::{Block, BlockIndex, DeltaRun};
 use crate::directory::Chunk;
-use crate::page::{Fragment, KeyRange, OwnedRange, Stored};
+use crate::page::{Fragment, KeyRange, OwnedRange, Stored, expand};
 use crate::tree::{Space, SpaceId};
 use crate::{Damage, Error, Result, StorageError};
 
@@ -118,7 +118,10 @@ fn damaged_leaves(
             // Reading many together can fail where reading one does not, as when descriptors run out.
             let alone = |_| block_on(pages.read_one(address, ReadMode::Blocking));
             let is_sound = unless_damaged(block_on(read).or_else(alone))?.is_some_and(|bytes| {
-                Fragment::decode(&bytes, index, range.range(), checkpoint.cut.sequence).is_some()
+                let through = checkpoint.cut.sequence;
+                expand(&bytes).is_some_and(|bytes| {
+                    Fragment::decode(&bytes, index, range.range(), through).is_some()
+                })
             });
             damaged = if is_sound { damaged } else { Some(address) };
         }

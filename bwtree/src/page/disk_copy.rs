@@ -21,11 +21,18 @@ pub(crate) struct DiskCopy<'a> {
 
 impl<'a> DiskCopy<'a> {
     /// Decodes the fragments of `stored`, the copy of a leaf that covers `range`. `fragments` has the
-    /// bytes of each, or `None` for one that failed its checksum.
-    pub fn decode(stored: &Stored, range: KeyRange<'a>, fragments: &[Option<&'a [u8]>]) -> Self {
+    /// bytes of each, or `None` for one that is damaged.
+    pub fn decode(
+        stored: &Stored,
+        range: KeyRange<'a>,
+        fragments: &'a [Option<Cow<'_, [u8]>>],
+    ) -> Self {
         let mut copy = Self::default();
         for (index, bytes) in fragments.iter().enumerate() {
-            match bytes.and_then(|bytes| Fragment::decode(bytes, index, range, stored.through)) {
+            match bytes
+                .as_deref()
+                .and_then(|bytes| Fragment::decode(bytes, index, range, stored.through))
+            {
                 Some(fragment) => {
                     if index == 0 {
                         copy.rows = fragment.rows.into();

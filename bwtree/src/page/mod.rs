@@ -1,5 +1,6 @@
 //! The bytes of pages and deltas, in memory and on disk. Nothing here is shared between threads.
 
+mod compression;
 mod dense;
 mod disk_copy;
 mod fragment;
@@ -9,6 +10,8 @@ mod range_map;
 mod stored;
 mod table;
 
+pub use compression::Compression;
+pub(crate) use compression::{expand, expanded_bytes_max};
 pub(crate) use dense::{Dense, IdKey};
 pub(crate) use disk_copy::DiskCopy;
 pub(crate) use fragment::Fragment;

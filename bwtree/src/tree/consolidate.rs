@@ -236,7 +236,7 @@ impl Tree {
             (meta.stored, meta.lost) = (None, None);
         }
         let arena = &Bump::new();
-        let (consolidated, mut separators) =
+        let (mut consolidated, mut separators) =
             if meta.lost.is_some() && ops.iter().any(Op::is_range_tombstone) {
                 // In a damaged leaf, a range tombstone also hides keys that are not known, so it cannot
                 // be turned into point deletes. The range that it covers is split off instead, as a
@@ -256,6 +256,13 @@ impl Tree {
                     Vec::new(),
                 )
             };
+        // In a damaged leaf, a key without a row would read as lost.
+        if self.filters(space)
+            && meta.lost.is_none()
+            && space.features.filter_rows(&mut consolidated.rows, arena)
+        {
+            meta.stored = None;
+        }
         meta.floor = meta
             .floor
             .max(page_ref.head.floor())

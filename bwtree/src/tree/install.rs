@@ -205,7 +205,7 @@ impl Tree {
         {
             long_chains.push((space, page_ref.id));
         }
-        if head.content_bytes() > crate::VALUE_BYTES_MAX / 4 {
+        if space.features.is_huge(head.content_bytes()) {
             space.has_huge_leaf.get_or_init(|| ());
         }
         true

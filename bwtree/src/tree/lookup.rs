@@ -11,6 +11,7 @@ use super::consolidator::{Consolidator, apply};
 use super::epoch::Guard;
 use super::node::prefetch;
 use super::{Content, PageRef, Space, Tree};
+use crate::expiry::ReadTime;
 use crate::page::{IdKey, KeyFilter, KeyRange, Op, OpKind, Row, Stored, Table};
 use crate::time::LiveSnapshots;
 
@@ -34,6 +35,41 @@ pub(crate) struct Rows {
     bytes: Vec<u8>,
     /// Where each key and each value starts, and last where the last value ends.
     bounds: Vec<usize>,
+}
+
+/// What a scan returns of each row. The default is the row as it is stored.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Projection {
+    pub time: ReadTime,
+    pub omits_values: bool,
+}
+
+impl Projection {
+    fn changes_rows(self) -> bool {
+        self.omits_values || self.time.0.is_some()
+    }
+
+    fn copy<'a>(self, rows: impl Iterator<Item = Row<'a>>, bytes_hint: usize) -> Rows {
+        if !self.changes_rows() {
+            return Rows::copy(rows, bytes_hint);
+        }
+        let project = |row: Row<'a>| {
+            let value = self.time.value_in(row.value)?;
+            let value = if self.omits_values { &[] } else { value };
+            Some(Row { value, ..row })
+        };
+        Rows::copy(
+            rows.filter_map(project),
+            if self.omits_values { 0 } else { bytes_hint },
+        )
+    }
+
+    fn copy_table(self, table: Table<'_>, span: Range<usize>, bytes_hint: usize) -> Rows {
+        match self.changes_rows() {
+            true => self.copy(table.rows(span), bytes_hint),
+            false => Rows::copy_table(table, span, bytes_hint),
+        }
+    }
 }
 
 impl Rows {
@@ -66,6 +102,11 @@ impl Rows {
 
     pub fn len(&self) -> usize {
         self.bounds.len() / 2
+    }
+
+    /// The total length of the keys and the values.
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
     }
 
     pub fn key(&self, index: usize) -> &[u8] {
@@ -143,6 +184,7 @@ impl Tree {
         page_ref: PageRef<'g>,
         range: KeyRange<'_>,
         at: SequenceNumber,
+        projection: Projection,
         guard: &'g Guard,
     ) -> Result<Rows, Miss> {
         let page = page_ref.head.page();
@@ -172,13 +214,13 @@ impl Tree {
             if page_ref.head.is_vacant_stub(at) {
                 self.report_vacant_run(space, page_ref, guard);
             }
-            return Ok(Rows::copy_table(table, span, bytes_hint));
+            return Ok(projection.copy_table(table, span, bytes_hint));
         }
         let ops = page_ref.head.ops().filter(|op| op.sequence <= at);
         let ops: Vec<Op> = ops.filter_map(|op| op.within(range)).collect();
         self.charge_read(space, page_ref, 1 + ops.len() + span.len() / 4, guard);
         if ops.is_empty() {
-            return Ok(Rows::copy_table(table, span, bytes_hint));
+            return Ok(projection.copy_table(table, span, bytes_hint));
         }
         let (live_snapshots, arena) = (&LiveSnapshots::at(at), &Bump::new());
         let consolidated = Consolidator {
@@ -205,7 +247,7 @@ impl Tree {
                 self.vacate_if_written(page_ref, at, guard);
             }
         }
-        Ok(Rows::copy(consolidated.rows.into_iter(), bytes_hint))
+        Ok(projection.copy(consolidated.rows.into_iter(), bytes_hint))
     }
 
     /// Replaces the leaf at `page_ref` with a vacant stub, if its tombstones are on disk. The leaf

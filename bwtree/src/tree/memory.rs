@@ -32,7 +32,7 @@ pub(crate) struct Memory {
     pub copy_buffers: Counter,
     /// Large batches that are being committed.
     pub batch_buffers: Counter,
-    /// The rows that bulk loads have yet to write.
+    /// The rows that bulk loads have yet to write, and the buffers of feeds.
     pub load_buffers: Counter,
 }
 

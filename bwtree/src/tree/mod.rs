@@ -24,6 +24,7 @@ mod descend;
 #[cfg_attr(loom, path = "schedules/epoch.rs")]
 pub(crate) mod epoch;
 mod evict;
+mod features;
 mod heap;
 mod hints;
 mod ids;
@@ -58,9 +59,11 @@ use self::clock::Clock;
 pub(crate) use self::consolidator::apply;
 pub(crate) use self::descend::PageRef;
 pub(crate) use self::evict::LAPS;
+pub use self::features::Decision;
+pub(crate) use self::features::{Filter, StoredFeatures};
 pub(crate) use self::ids::{PageId, SpaceId};
 pub(crate) use self::install::{LaterRangeTombstones, Write};
-pub(crate) use self::lookup::{Miss, Rows};
+pub(crate) use self::lookup::{Miss, Projection, Rows};
 use self::mapping::{Change, Mapping};
 pub(crate) use self::memory::{Charge, Memory};
 pub(crate) use self::multi_get::{EachGroup, EachKey, Visitor};
@@ -89,6 +92,8 @@ pub(crate) struct Tree {
     pub has_shrunk: AtomicBool,
     /// Whether scans leave out the keys that are lost, instead of failing.
     pub skips_damage: bool,
+    /// Whether consolidation leaves expired rows in place, and calls no compaction filter.
+    pub is_read_only: bool,
     pub clock: Clock,
 }
 
@@ -130,8 +135,14 @@ impl Tree {
             shrunken: ArrayQueue::new(SHRUNKEN_MAX),
             has_shrunk: AtomicBool::new(false),
             skips_damage: false,
+            is_read_only: false,
             clock: Clock::default(),
         }
+    }
+
+    /// Whether consolidating a leaf of `space` can change it, even if it has no deltas.
+    pub fn filters(&self, space: &Space) -> bool {
+        !self.is_read_only && space.features.filters()
     }
 
     pub fn live_snapshots(&self) -> LiveSnapshots {

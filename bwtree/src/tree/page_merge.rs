@@ -225,7 +225,15 @@ impl Node<'_> {
     pub fn is_small_leaf(self, space: &Space) -> bool {
         matches!(self.page().content, Content::Rows | Content::Evicted)
             && self.page().lost().is_none()
-            && self.content_bytes() <= space.page_bytes() / 4
+            && self.likely_bytes(space) <= space.page_bytes() / 4
+    }
+
+    /// [`Self::content_bytes`], with a guess at what a compressed copy on disk expands to.
+    fn likely_bytes(self, space: &Space) -> usize {
+        match self.page().content {
+            Content::Evicted => space.features.likely_expanded_bytes(self.content_bytes()),
+            _ => self.content_bytes(),
+        }
     }
 }
 
@@ -283,7 +291,7 @@ fn mergeable_len<'g>(space: &Space, page_refs: &[PageRef<'g>]) -> usize {
                     fills_half_an_inner_page_at_most(space, &fences[1..])
                 }
                 Content::Rows | Content::Evicted => {
-                    bytes += page_ref.head.content_bytes();
+                    bytes += page_ref.head.likely_bytes(space);
                     bytes <= space.page_bytes() / 2
                 }
             }

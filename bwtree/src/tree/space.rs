@@ -10,6 +10,7 @@ use chainleaf_lss::sync::Ordering::Relaxed;
 use chainleaf_lss::sync::relaxed::{AtomicU8, AtomicU32, Counter};
 
 use super::clock::PROTECTED;
+use super::features::Features;
 use super::hints::Hints;
 use super::ids::{PageId, SpaceId};
 use crate::CachePriority;
@@ -39,6 +40,7 @@ pub(crate) struct Space {
     /// The merge operator. It is absent until it is registered or the keyspace is opened, and until
     /// then merge operands are kept unapplied.
     pub operator: OnceLock<Arc<dyn MergeOperator>>,
+    pub features: Features,
     pub hints: Hints,
     pub leaves: Counter,
     /// A moving average of the size of the rows in the leaves written since the open, or zero.
@@ -65,6 +67,7 @@ impl Space {
             heat: AtomicU8::default(),
             hint_bits: AtomicU8::default(),
             operator: OnceLock::new(),
+            features: Features::default(),
             hints: Hints::default(),
             leaves: Counter::default(),
             row_bytes: Counter::default(),

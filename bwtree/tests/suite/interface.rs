@@ -183,17 +183,18 @@ fn dropping_one_of_two_snapshots_of_an_instant_leaves_the_other_unchanged() {
 }
 
 #[test]
-fn readers_share_a_store_that_a_writer_has_to_itself() {
+fn readers_share_a_store_with_one_writer() {
     let folder = tempfile::tempdir().unwrap();
     let read_only = || Options::new().read_only(true).open(folder.path());
     let is_locked = |opened| matches!(opened, Err(Error::Storage(StorageError::Locked { .. })));
     let db = Database::open(folder.path()).unwrap();
     lists(&db, 256).put(key(1), "one").unwrap();
-    assert!(is_locked(read_only()) && is_locked(Database::open(folder.path())));
+    assert!(is_locked(Database::open(folder.path())));
+    let first = read_only().unwrap();
     db.close().unwrap();
 
-    let readers = [read_only().unwrap(), read_only().unwrap()];
-    assert!(is_locked(Database::open(folder.path())));
+    let readers = [first, read_only().unwrap()];
+    let _writer = Database::open(folder.path()).unwrap();
     for db in readers {
         assert_eq!(lists(&db, 256).get(key(1)).unwrap().unwrap(), b"one");
         assert!(matches!(

@@ -3,12 +3,16 @@
 
 mod abandoned_commits;
 mod bulk_load;
+mod compression;
 mod concurrency;
+mod conveniences;
 mod costs;
 mod damage;
 mod delta_runs;
 mod edge_cases;
 mod erasure;
+mod expiry;
+mod feed;
 mod fixtures;
 mod full_disk;
 mod interface;
@@ -16,6 +20,7 @@ mod iterators;
 mod keyspaces;
 mod limits;
 mod linearizable;
+mod readers;
 mod setup;
 mod simulated;
 mod transactions;

@@ -19,6 +19,9 @@ pub struct Backup {
     /// The copy's directory, which must be missing or empty
     #[arg(value_name = "DEST")]
     destination: PathBuf,
+    /// An earlier backup on the same file system. Segments that it has are hard-linked, not copied
+    #[arg(long, value_name = "BACKUP")]
+    base: Option<PathBuf>,
 }
 
 impl Backup {
@@ -28,7 +31,10 @@ impl Backup {
         interrupt::catch();
         let copy = WholeDirectory::create(&self.destination)?;
         let spinner = output::spinner("Copying");
-        store.database().backup(copy.path())?;
+        match &self.base {
+            Some(base) => store.database().backup_incremental(copy.path(), base)?,
+            None => store.database().backup(copy.path())?,
+        }
         interrupt::check()?;
         copy.finish()?;
         drop(spinner);

@@ -1,17 +1,18 @@
 //! `chainleaf changes`.
 
-use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
-use chainleaf_docstore::{Change, ChangeToken, Changes as Page, Collection, Error, ErrorKind};
+use chainleaf_docstore::{Change, ChangeToken, Changes as Page, Collection, Error, Store};
 use serde_json::json;
 
 use crate::arguments::Shared;
 use crate::session::Access;
 use crate::{advice, interrupt, output};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How soon a follower notices an interrupt.
+const INTERRUPT_TIME: Duration = Duration::from_millis(100);
 const DOCUMENT_CHARS: usize = 100;
 const TURN_ON: &str = "`chainleaf import DB FILE --change-feed` turns it on.";
 
@@ -27,82 +28,61 @@ pub struct Changes {
     /// Start from the token that an earlier run printed [default: the start of the feed]
     #[arg(long, value_name = "TOKEN")]
     since: Option<String>,
-    /// Wait for more changes, until interrupted. The store is open only while it has something new
+    /// Wait for more changes, until interrupted.
     #[arg(long)]
     follow: bool,
-}
-
-/// The files under `folder`, each with its length and the time of its last change.
-fn list_files(folder: &Path, files: &mut Vec<(PathBuf, u64, Option<SystemTime>)>) {
-    for entry in folder.read_dir().into_iter().flatten().flatten() {
-        match entry.metadata() {
-            Ok(own) if own.is_dir() => list_files(&entry.path(), files),
-            Ok(own) => files.push((entry.path(), own.len(), own.modified().ok())),
-            Err(_) => {}
-        }
-    }
 }
 
 impl Changes {
     pub fn run(self, shared: &Shared) -> Result<()> {
         let mut token = self.since.as_deref().map(str::parse).transpose()?;
+        let mut has_printed_token = false;
+        let mut store = shared.open(&self.db, Access::Read)?;
         if self.follow {
-            return self.follow(shared, token);
+            interrupt::catch();
         }
-        let collection = self.open(shared)?;
-        loop {
-            let page = read(&collection, token)?;
-            if page.changes.is_empty() {
-                return Ok(print_token(shared, page.continuation)?);
-            }
-            token = Some(page.continuation);
-            page.changes
-                .into_iter()
-                .try_for_each(|change| print(shared, change))?;
-        }
-    }
-
-    fn open(&self, shared: &Shared) -> Result<Collection> {
-        shared.existing_collection(&shared.open(&self.db, Access::Read)?)
-    }
-
-    /// An open store locks writers out, so it is closed before each page is printed.
-    fn follow(&self, shared: &Shared, mut token: Option<ChangeToken>) -> Result<()> {
-        interrupt::catch();
-        let mut caught_up_with = None;
-        let mut owes_token = true;
         while !interrupt::has_come() {
-            let mut files = Vec::new();
-            list_files(&self.db, &mut files);
-            if caught_up_with.as_ref() == Some(&files) {
-                std::thread::sleep(POLL_INTERVAL);
-                continue;
-            }
-            let page = match self
-                .open(shared)
-                .and_then(|collection| read(&collection, token))
-            {
-                Err(error) if advice::kind_of(&error) == Some(ErrorKind::Busy) => {
-                    std::thread::sleep(POLL_INTERVAL);
-                    continue;
-                }
-                page => page?,
-            };
-            token = Some(page.continuation);
-            if page.changes.is_empty() {
-                caught_up_with = Some(files);
-            } else {
-                owes_token = true;
+            let collection = shared.existing_collection(&store)?;
+            let mut page = read(&collection, token)?;
+            let owes_token = !page.changes.is_empty() || !has_printed_token;
+            while !page.changes.is_empty() && !interrupt::has_come() {
                 page.changes
                     .into_iter()
                     .try_for_each(|change| print(shared, change))?;
+                token = Some(page.continuation);
+                page = read(&collection, token)?;
             }
-            if std::mem::take(&mut owes_token) {
-                print_token(shared, page.continuation)?;
+            let reached = if page.changes.is_empty() {
+                Some(page.continuation)
+            } else {
+                token
+            };
+            if let Some(reached) = reached.filter(|_| owes_token) {
+                print_token(shared, reached)?;
+            }
+            (token, has_printed_token) = (reached, true);
+            match self
+                .follow
+                .then(|| wait_for_news(&store))
+                .transpose()?
+                .flatten()
+            {
+                Some(newer) => store = newer,
+                None => break,
             }
         }
         Ok(())
     }
+}
+
+/// `None` after an interrupt.
+fn wait_for_news(store: &Store) -> Result<Option<Store>> {
+    while !interrupt::has_come() {
+        if let Some(newer) = store.refresh(INTERRUPT_TIME)? {
+            return Ok(Some(newer));
+        }
+    }
+    Ok(None)
 }
 
 fn read(collection: &Collection, token: Option<ChangeToken>) -> Result<Page> {

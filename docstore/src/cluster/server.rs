@@ -29,20 +29,32 @@ use crate::{Durability, Error, Result, Store, Written};
 pub struct Server {
     /// By the collection's name and the partition's number, with the epoch of the map.
     open: Mutex<BTreeMap<(String, u32), (Partition, MapEpoch)>>,
-    store: Store,
+    /// It has locked writers of the whole store out, since they could change the maps.
+    store: Result<Store>,
 }
 
 impl Server {
-    /// `store` should be read-only, so that other servers can open it too.
+    /// `store` should be read-only, so that other servers can open it too. If a writer has it open, every
+    /// call fails with an error of the kind `Busy`.
     pub fn new(store: Store) -> Self {
+        let locked = match store.database().is_read_only() {
+            true => (store.database().excluding_writers()).map(|locked| store.reopened_on(locked)),
+            false => Ok(store),
+        };
         Self {
             open: Mutex::default(),
-            store,
+            store: locked.map_err(Error::from),
         }
     }
 
+    /// The store, or the error that kept the server from locking it.
+    #[doc(hidden)]
+    pub fn store(&self) -> Result<&Store> {
+        self.store.as_ref().map_err(Error::clone)
+    }
+
     fn read_catalog(&self, name: &str) -> Result<(Description, Map)> {
-        if let Some(catalog) = Catalog::open(self.store.database())?
+        if let Some(catalog) = Catalog::open(self.store()?.database())?
             && let Some(description) = catalog.get(name)?
             && let map = catalog.map(name)?
             && !map.is_in_root()
@@ -88,12 +100,12 @@ impl Server {
         // Open the database outside the lock, since recovery can be slow. Concurrent callers all
         // get the same database.
         let database = self
-            .store
+            .store()?
             .database()
             .open_part(&description.child_name(*partition), false)?;
         let mut open = self.open.lock();
         if !open.contains_key(&key) {
-            let opened = Partition::open(self.store.context.in_database(database), collection)?;
+            let opened = Partition::open(self.store()?.context.in_database(database), collection)?;
             open.insert(key.clone(), (opened, *epoch));
         }
         Ok(open[&key].0.clone())
@@ -139,7 +151,7 @@ impl Server {
     /// Closes the server's partitions, and leaves no write-ahead log for the next open to replay.
     pub fn close(self) -> Result<()> {
         drop(self.open);
-        self.store.close()
+        self.store.map_or(Ok(()), Store::close)
     }
 }
 

@@ -92,9 +92,8 @@ fn of_tree(error: &TreeError) -> ErrorKind {
         | TreeError::NoSuchKeyspace { .. }
         | TreeError::NoSuchPart { .. } => ErrorKind::NotFound,
         TreeError::Storage(StorageError::Locked { .. }) => ErrorKind::Busy,
-        TreeError::Storage(StorageError::Damaged { .. } | StorageError::UnknownVersion { .. }) => {
-            ErrorKind::Unreadable
-        }
+        TreeError::Storage(StorageError::Damaged { .. } | StorageError::UnknownVersion { .. })
+        | TreeError::MissingCodec { .. } => ErrorKind::Unreadable,
         TreeError::Storage(_) => ErrorKind::Storage,
         TreeError::Conflict => ErrorKind::Conflict,
         TreeError::ReadOnly => ErrorKind::ReadOnly,

@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use chainleaf_bwtree::{Batch, CachePriority, Keyspace, KeyspaceOptions};
+use chainleaf_bwtree::{Batch, CachePriority, Compression, Keyspace, KeyspaceOptions};
 use parking_lot::{Mutex, RwLock};
 
 use super::context::PartitionContext;
@@ -52,9 +52,13 @@ impl PartitionState {
             let name = indexes.description.keyspace_name(suffix);
             context.database.keyspace_buffered(&name, options)
         };
-        let documents = KeyspaceOptions::new()
+        let mut documents = KeyspaceOptions::new()
             .leaf_hints(16)
             .cache_priority(CachePriority::Low);
+        // An existing partition keeps its compression, so that opening it never raises its format.
+        if !(context.database).has_keyspace(&indexes.description.keyspace_name("documents")) {
+            documents = documents.compression(Compression::Lz4);
+        }
         let times = match open(
             times::KEYSPACE,
             KeyspaceOptions::new().cache_priority(CachePriority::Low),

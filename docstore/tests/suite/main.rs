@@ -21,6 +21,7 @@ mod orders;
 mod partitions;
 mod plans;
 mod query_bounds;
+mod readers;
 mod reshaping;
 mod rows;
 mod salvage;

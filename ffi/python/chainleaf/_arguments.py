@@ -1,5 +1,6 @@
 """Validates the caller's arguments, and converts them to the types of the native module."""
 
+import math
 import operator
 import os
 import re
@@ -25,6 +26,7 @@ class Options:
     read_only: bool = False
     create: bool = True
     direct_io: bool = False
+    lock_timeout_ms: int = 0
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,13 @@ def count(name: str, number: SupportsIndex, most: int = 2**62) -> int:
 
 def optional_count(name: str, number: SupportsIndex | None, most: int = 2**62) -> int | None:
     return None if number is None else count(name, number, most)
+
+
+def milliseconds(name: str, seconds: float) -> int:
+    """Rounds up. `math.inf` gives the greatest value, which means for ever."""
+    if not seconds >= 0:
+        raise InvalidError(f"{name} must be 0 or more seconds, not {seconds}")
+    return math.ceil(min(seconds * 1000, 2**64 - 1))
 
 
 def size(name: str, given: int | str) -> int:

@@ -1,14 +1,22 @@
 """An open store."""
 
 import os
+import threading
+import time
+from contextlib import suppress
 from typing import Literal, Self, Unpack
+from weakref import WeakValueDictionary
 
 from . import _native
-from ._arguments import Options, Path, optional_count, size
+from ._arguments import Options, Path, milliseconds, optional_count, size
 from ._collection import Collection
 from ._definition import Definition, Shape
 from ._keyspace import Keyspace
 from ._waiting import Task, interruptibly
+from .errors import NotFoundError
+
+_WAIT_STEP_MS = 100
+"""How long `Database.refresh` waits before Python can see a signal."""
 
 
 def open(
@@ -19,18 +27,21 @@ def open(
     read_only: bool = False,
     create: bool = True,
     direct_io: bool = False,
+    lock_timeout: float = 0,
 ) -> "Database":
     """Opens the store in the directory `path`, and recovers it if it was not closed.
 
     Args:
         memory: The store's memory limit, in bytes or as text such as "512MiB".
         threads: How many threads build vector graphs. The default is one per core.
-        read_only: Refuse writes. Any number of processes can read a store while none writes to it.
+        read_only: Refuse writes. Any number of processes can read a store, beside one that writes
+            to it. A reader sees the store as it was at the open, until `Database.refresh`.
         create: Create the store if there is none.
         direct_io: Bypass the operating system's cache when reading and writing pages.
+        lock_timeout: How many seconds to wait for another writer to close the store.
 
     Raises:
-        BusyError: The store is open elsewhere, and either that open or this one is for writing.
+        BusyError: This open is for writing, and so is another.
         NotFoundError: There is no store at `path`, and `create` is false or `read_only` is true.
         InvalidError: An option is invalid.
         UnreadableError: The store is damaged, or has the format of a later release.
@@ -42,7 +53,13 @@ def open(
     """
     threads = optional_count("threads", threads, 1024)
     options = Options(
-        os.fspath(path), size("memory", memory), threads, read_only, create, direct_io
+        os.fspath(path),
+        size("memory", memory),
+        threads,
+        read_only,
+        create,
+        direct_io,
+        milliseconds("lock_timeout", lock_timeout),
     )
     opening = Task(lambda: _native.Store(options))
     try:
@@ -63,6 +80,10 @@ class Database:
         self._native = native
         self._pending: dict[str, Shape] = {}
         """The options of each index that will be created when its first vector is stored."""
+        self._handles: WeakValueDictionary[int, Collection | Keyspace] = WeakValueDictionary()
+        """What `refresh` brings up to date."""
+        self._lock = threading.RLock()
+        """Guards `_handles`, and the replacing of `_native`."""
 
     def __enter__(self) -> Self:
         return self
@@ -114,10 +135,20 @@ class Database:
             # The index has been made with that layout, and may have been given another since.
             del pending["layout"]
         definition = Definition(name, pending | shape)
-        native = definition.open(self._native)
-        if not native.indexes():
-            self._pending[name] = definition.shape
-        return Collection(name, native, definition.index(native))
+        while True:
+            store = self._native
+            native = definition.open(store)
+            if not native.indexes():
+                self._pending[name] = definition.shape
+            collection = Collection(name, native, definition.index(native))
+            if self._register(collection, store):
+                return collection
+
+    def _register(self, handle: Collection | Keyspace, store: _native.Store) -> bool:
+        """Returns False if a refresh has replaced `store`, from which `handle` was opened."""
+        with self._lock:
+            self._handles[id(handle)] = handle
+            return store is self._native
 
     def collections(self) -> list[str]:
         """The names of the collections, sorted."""
@@ -133,16 +164,27 @@ class Database:
         self._pending.pop(name, None)
         interruptibly(lambda: self._native.drop_collection(name))
 
-    def keyspace(self, name: str, *, merge: Literal["append", "counter"] | None = None) -> Keyspace:
+    def keyspace(
+        self,
+        name: str,
+        *,
+        merge: Literal["append", "counter"] | None = None,
+        compression: Literal["none", "lz4", "zstd"] | None = None,
+        ttl: float | None = None,
+    ) -> Keyspace:
         """Opens a keyspace, or creates it if it does not exist.
 
         `merge` chooses the merge operator that `Keyspace.merge` uses, and must be given each time
         the keyspace is opened. "append" appends the operand to the value, and "counter" adds it as
         an 8-byte little-endian integer.
 
+        `compression` applies to pages on disk. `ttl` lets keys expire, by default that many seconds
+        after they are written, or never if it is `math.inf`. It must first be given when the
+        keyspace is created, and rules out `merge`. The keyspace remembers both.
+
         Raises:
-            InvalidError: The name is invalid or reserved, or `merge` is not the keyspace's
-                operator.
+            InvalidError: The name is invalid or reserved, `merge` is not the keyspace's
+                operator, or `ttl` is given where keys cannot expire.
             NotFoundError: The keyspace does not exist, and the store is read-only.
 
         Example:
@@ -152,20 +194,65 @@ class Database:
             >>> edges[b"ada"]
             b'charles,grace'
         """
-        return Keyspace(name, self._native.keyspace(name, merge))
+        ttl_ms = None if ttl is None else milliseconds("ttl", ttl)
+        while True:
+            store = self._native
+            keyspace = Keyspace(name, store.keyspace(name, merge, compression, ttl_ms), merge)
+            if self._register(keyspace, store):
+                return keyspace
+
+    def refresh(self, wait: float = 0) -> bool:
+        """Brings a read-only store up to date with its writer. Returns whether it had changed.
+
+        Its collections and keyspaces then see every write that had returned. One that the writer
+        has dropped keeps its old contents, and so does an iterator that has been started. A
+        writable store is always up to date.
+
+        Args:
+            wait: How many seconds to wait for a change, if there is none yet.
+        """
+        deadline_ms = time.monotonic() * 1000 + milliseconds("wait", wait)
+        has_changed = False
+        while True:
+            store, left_ms = self._native, max(0.0, deadline_ms - time.monotonic() * 1000)
+            newer = store.refresh(int(min(left_ms, _WAIT_STEP_MS)))
+            with self._lock:
+                if store is not self._native:
+                    # Another thread's refresh may have begun before this call did.
+                    deadline_ms, has_changed = 0, True
+                elif newer is not None:
+                    self._move_to(newer)
+                    return True
+                elif has_changed or left_ms == 0:
+                    return has_changed
+
+    def _move_to(self, store: _native.Store) -> None:
+        for handle in list(self._handles.values()):
+            with suppress(NotFoundError):
+                if isinstance(handle, Collection):
+                    handle._native = store.collection(handle.name, None)
+                else:
+                    handle._native = store.keyspace(handle.name, handle._merge, None, None)
+        self._native = store
 
     def sync(self) -> None:
         """Returns once every write so far would survive a power loss."""
         self._native.sync()
 
-    def backup(self, destination: Path) -> None:
+    def backup(self, destination: Path, *, base: Path | None = None) -> None:
         """Copies the store into a new directory. Reads and writes can continue meanwhile.
 
+        Args:
+            base: An earlier backup on the same file system. Segments that it has are hard-linked,
+                not copied. Each backup is still a whole store, and either can be deleted.
+
         Raises:
+            NotFoundError: There is no store at `base`.
             StorageError: The copy could not be written.
             UnreadableError: The store is damaged. Use `chainleaf.salvage` instead.
         """
-        interruptibly(lambda: self._native.backup(os.fspath(destination)))
+        earlier = None if base is None else os.fspath(base)
+        interruptibly(lambda: self._native.backup(os.fspath(destination), earlier))
 
     def compact(self) -> None:
         """Rewrites the store's files without deleted data. Reads and writes can continue meanwhile.

@@ -1,8 +1,10 @@
 """Keys and values."""
 
 from collections.abc import ItemsView, Iterable, Iterator, Mapping, MutableMapping, ValuesView
+from typing import cast
 
 from . import _native
+from ._arguments import milliseconds
 
 
 def _frozen(data: bytes) -> bytes:
@@ -21,8 +23,8 @@ class Keyspace(MutableMapping[bytes, bytes]):
     the disk fails, and `UnreadableError` if it reads damaged data.
     """
 
-    def __init__(self, name: str, native: _native.Keyspace) -> None:
-        self.name, self._native = name, native
+    def __init__(self, name: str, native: _native.Keyspace, merge: str | None = None) -> None:
+        self.name, self._native, self._merge = name, native, merge
 
     def __repr__(self) -> str:
         return f"<Keyspace {self.name!r}>"
@@ -32,15 +34,18 @@ class Keyspace(MutableMapping[bytes, bytes]):
             raise KeyError(key)
         return value
 
+    def __contains__(self, key: object) -> bool:
+        return self._native.contains(_frozen(cast(bytes, key)))
+
     def __setitem__(self, key: bytes, value: bytes) -> None:
         if not isinstance(value, bytes | bytearray):
             raise TypeError(f"a value must be bytes, not {type(value).__name__}")
-        self._native.write([(key, value)], False)
+        self._native.write([(key, value)], False, None)
 
     def __delitem__(self, key: bytes) -> None:
         if key not in self:
             raise KeyError(key)
-        self._native.write([(key, None)], False)
+        self._native.write([(key, None)], False, None)
 
     def __iter__(self) -> Iterator[bytes]:
         return (key for key, _ in self.scan())
@@ -62,6 +67,23 @@ class Keyspace(MutableMapping[bytes, bytes]):
 
     def clear(self) -> None:
         self._native.clear()
+
+    def popitem(self) -> tuple[bytes, bytes]:
+        """Removes and returns the entry with the least key. No two threads get the same entry.
+
+        Raises:
+            KeyError: The keyspace is empty.
+        """
+        if (entry := self._native.pop_first()) is None:
+            raise KeyError("the keyspace is empty")
+        return entry
+
+    def estimate(self, start: bytes = b"", end: bytes | None = None) -> tuple[int, int]:
+        """Estimates the count of the entries with `start <= key < end`, and their size in bytes.
+
+        Unlike `len`, it reads only a sample of the keyspace.
+        """
+        return self._native.estimate(start, end)
 
     def scan(
         self,
@@ -88,20 +110,24 @@ class Keyspace(MutableMapping[bytes, bytes]):
         items: Mapping[bytes, bytes | None] | Iterable[tuple[bytes, bytes | None]],
         *,
         sync: bool = False,
+        ttl: float | None = None,
     ) -> None:
         """Sets each key, or deletes it if its value is None, in one atomic batch.
 
-        With `sync`, the call returns once the batch would survive a power loss.
+        With `sync`, the call returns once the batch would survive a power loss. With `ttl`, the
+        keys expire after that many seconds, instead of after the keyspace's own `ttl`.
 
         Raises:
-            InvalidError: A key, a value or the batch is too large. Nothing was written.
+            InvalidError: A key, a value or the batch is too large, or `ttl` is given and the
+                keyspace has none. Nothing was written.
             StorageError: The disk failed or is full. `applied` says whether the batch took effect.
 
         Example:
             >>> edges.write({b"alan": b"alonzo", b"kurt": None}, sync=True)
         """
         pairs = items.items() if isinstance(items, Mapping) else items
-        self._native.write([(key, value) for key, value in pairs], sync)
+        ttl_ms = None if ttl is None else milliseconds("ttl", ttl)
+        self._native.write([(key, value) for key, value in pairs], sync, ttl_ms)
 
     def merge(self, key: bytes, operand: bytes) -> None:
         """Combines `operand` with the value of `key`, without reading the value.

@@ -18,7 +18,9 @@ pub struct Server(Held<cluster::Server>);
 impl Server {
     #[new]
     fn new(py: Python<'_>, options: Options) -> Result<Self> {
-        options.open(py, cluster::Server::new).map(Self)
+        let server = options.open(py, cluster::Server::new)?;
+        server.with(py, |server| Ok(server.store().map(drop)?))?;
+        Ok(Self(server))
     }
 
     fn describe(&self, py: Python<'_>, name: &str) -> Result<Vec<u8>> {

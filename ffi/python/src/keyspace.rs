@@ -1,6 +1,7 @@
 //! Keys and values.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::time::Duration;
 
 use chainleaf_bwtree::{self as tree, Database, Durability, Iter};
 use pyo3::prelude::*;
@@ -31,6 +32,7 @@ impl Keyspace {
         py: Python<'_>,
         items: Vec<(PyBackedBytes, Option<PyBackedBytes>)>,
         sync: bool,
+        ttl_ms: Option<u64>,
     ) -> Result<()> {
         self.0.with(py, |(database, keyspace)| {
             let mut batch = database.batch().durability(if sync {
@@ -39,9 +41,10 @@ impl Keyspace {
                 Durability::Flushed
             });
             for (key, value) in &items {
-                match value {
-                    Some(value) => batch.put(keyspace, key, value),
-                    None => batch.delete(keyspace, key),
+                match (value, ttl_ms.map(Duration::from_millis)) {
+                    (Some(value), Some(time)) => batch.put_expiring(keyspace, key, value, time),
+                    (Some(value), None) => batch.put(keyspace, key, value),
+                    (None, _) => batch.delete(keyspace, key),
                 }
             }
             Ok(batch.commit()?)
@@ -49,8 +52,25 @@ impl Keyspace {
     }
 
     fn clear(&self, py: Python<'_>) -> Result<()> {
+        self.0.with(py, |(_, keyspace)| Ok(keyspace.clear()?))
+    }
+
+    fn contains(&self, py: Python<'_>, key: &[u8]) -> Result<bool> {
         self.0
-            .with(py, |(_, keyspace)| Ok(keyspace.delete_range::<&[u8]>(..)?))
+            .with(py, |(_, keyspace)| Ok(keyspace.contains_key(key)?))
+    }
+
+    fn pop_first(&self, py: Python<'_>) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        let first = self.0.with(py, |(_, keyspace)| Ok(keyspace.pop_first()?))?;
+        Ok(first.map(|entry| (entry.key().to_vec(), entry.value().to_vec())))
+    }
+
+    fn estimate(&self, py: Python<'_>, start: &[u8], end: Option<&[u8]>) -> Result<(u64, u64)> {
+        let range = (Included(start), end.map_or(Unbounded, Excluded));
+        let estimate = self.0.with(py, |(_, keyspace)| {
+            Ok(keyspace.estimate_range::<&[u8]>(range)?)
+        })?;
+        Ok((estimate.keys, estimate.bytes))
     }
 
     fn scan(

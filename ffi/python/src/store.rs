@@ -2,8 +2,9 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use chainleaf_bwtree::{Append, Counter, KeyspaceOptions};
+use chainleaf_bwtree::{Append, Compression, Counter, KeyspaceOptions};
 use chainleaf_docstore::{self as docstore, DatabaseOptions, Linker, Policy};
 use pyo3::prelude::*;
 
@@ -21,6 +22,7 @@ pub struct Options {
     read_only: bool,
     create: bool,
     direct_io: bool,
+    lock_timeout_ms: u64,
 }
 
 impl Options {
@@ -37,7 +39,8 @@ impl Options {
             .memory_bytes(self.memory_bytes)
             .read_only(self.read_only)
             .create(self.create)
-            .direct_io(self.direct_io);
+            .direct_io(self.direct_io)
+            .lock_timeout(Duration::from_millis(self.lock_timeout_ms));
         py.detach(|| {
             session.hold(
                 wrap(docstore::Store::new(options.open(self.path)?, linker)),
@@ -92,9 +95,20 @@ impl Store {
         self.0.with(py, |store| Ok(store.database().compact()?))
     }
 
-    fn backup(&self, py: Python<'_>, destination: PathBuf) -> Result<()> {
-        self.0
-            .with(py, |store| Ok(store.database().backup(destination)?))
+    fn backup(&self, py: Python<'_>, destination: PathBuf, base: Option<PathBuf>) -> Result<()> {
+        self.0.with(py, |store| match base {
+            Some(base) => Ok(store.database().backup_incremental(destination, base)?),
+            None => Ok(store.database().backup(destination)?),
+        })
+    }
+
+    fn refresh(&self, py: Python<'_>, wait_ms: u64) -> Result<Option<Self>> {
+        let newer = self.0.with(py, |store| {
+            Ok(store.refresh(Duration::from_millis(wait_ms))?)
+        })?;
+        newer
+            .map(|newer| self.0.derive(py, |_| Ok(newer)).map(Self))
+            .transpose()
     }
 
     fn collection_names(&self, py: Python<'_>) -> Result<Vec<String>> {
@@ -127,13 +141,31 @@ impl Store {
             .map(Collection)
     }
 
-    fn keyspace(&self, py: Python<'_>, name: &str, merge: Option<&str>) -> Result<Keyspace> {
+    fn keyspace(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        merge: Option<&str>,
+        compression: Option<&str>,
+        ttl_ms: Option<u64>,
+    ) -> Result<Keyspace> {
         let options = match merge {
             None => KeyspaceOptions::new(),
             Some("append") => KeyspaceOptions::new().merge_operator(Append),
             Some("counter") => KeyspaceOptions::new().merge_operator(Counter),
             Some(_) => return Err(invalid("merge must be \"append\" or \"counter\"").into()),
         };
+        let options = match compression {
+            None => options,
+            Some("none") => options.compression(Compression::None),
+            Some("lz4") => options.compression(Compression::Lz4),
+            Some("zstd") => options.compression(Compression::Zstd),
+            Some(_) => {
+                return Err(invalid("compression must be \"none\", \"lz4\" or \"zstd\"").into());
+            }
+        };
+        let time_to_live = ttl_ms.map(Duration::from_millis).into_iter();
+        let options = time_to_live.fold(options, KeyspaceOptions::time_to_live);
         self.0
             .derive(py, |store| {
                 Ok((store.database().clone(), store.keyspace(name, options)?))

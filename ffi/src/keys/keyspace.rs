@@ -2,8 +2,9 @@
 
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
-use chainleaf_bwtree::KeyspaceOptions;
+use chainleaf_bwtree::{Compression, KeyspaceOptions};
 
 use super::handle::{KeyspaceHandle, keyspace_of};
 use super::iterator::{KeyRange, SnapshotHandle};
@@ -45,6 +46,11 @@ pub struct KeyspaceSettings {
     context: *mut c_void,
     /// Called once, on any thread, when `context` is no longer needed, even if the open fails. It may be null.
     release: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// "none", "lz4" or "zstd": how pages are compressed on disk. It is saved with the keyspace.
+    compression: Text,
+    /// Lets keys expire, by default this long after they are put. UINT64_MAX means never. It must first be
+    /// given when the keyspace is created, and rules out a merge operator. It is saved with the keyspace.
+    time_to_live_ms: u64,
 }
 
 fn read_options(given: &KeyspaceSettings) -> Result<KeyspaceOptions> {
@@ -53,6 +59,21 @@ fn read_options(given: &KeyspaceSettings) -> Result<KeyspaceOptions> {
     let options =
         number(given.page_bytes).fold(KeyspaceOptions::new(), KeyspaceOptions::page_bytes);
     let options = number(given.max_chain_length).fold(options, KeyspaceOptions::max_chain_length);
+    let time_to_live = nonzero(given.time_to_live_ms).map(Duration::from_millis);
+    let options = time_to_live
+        .into_iter()
+        .fold(options, KeyspaceOptions::time_to_live);
+    let options = match given.compression.optional("compression")? {
+        None => options,
+        Some("none") => options.compression(Compression::None),
+        Some("lz4") => options.compression(Compression::Lz4),
+        Some("zstd") => options.compression(Compression::Zstd),
+        Some(_) => {
+            return Err(Failure::invalid(
+                "compression must be \"none\", \"lz4\" or \"zstd\"",
+            ));
+        }
+    };
     match (given.merge_name.optional("merge_name")?, given.merge) {
         (None, None) => Ok(options),
         (Some(name), Some(merge)) => Ok(options.merge_operator(Operator {
@@ -131,6 +152,42 @@ pub extern "C" fn chainleaf_keyspace_put(
     value: Slice,
 ) -> Status {
     guard(|| Ok(keyspace_of(keyspace)?.put(key.get("key")?, value.get("value")?)?))
+}
+
+/// Puts a key that expires after `time_to_live_ms`. The keyspace must have a time to live.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_put_expiring(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Slice,
+    value: Slice,
+    time_to_live_ms: u64,
+) -> Status {
+    let time_to_live = Duration::from_millis(time_to_live_ms);
+    guard(|| {
+        Ok(keyspace_of(keyspace)?.put_expiring(
+            key.get("key")?,
+            value.get("value")?,
+            time_to_live,
+        )?)
+    })
+}
+
+/// Removes the entry with the least key, and sets `key` and `value` to it. Both are set to null if the keyspace
+/// is empty. No two callers get the same entry.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_keyspace_pop_first(
+    keyspace: Option<&KeyspaceHandle>,
+    key: Option<&mut MaybeUninit<*mut Buffer>>,
+    value: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    let value = value.map(|value| value.write(std::ptr::null_mut()));
+    give(key, || {
+        let value = required(value, "value")?;
+        Ok(keyspace_of(keyspace)?.pop_first()?.map(|entry| {
+            *value = Box::into_raw(Box::new(Buffer::new(entry.value().to_vec())));
+            Buffer::new(entry.key().to_vec())
+        }))
+    })
 }
 
 #[unsafe(no_mangle)]

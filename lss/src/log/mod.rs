@@ -1,5 +1,7 @@
 //! The write-ahead log: numbered records in a series of files.
 
+mod file;
+mod reader;
 mod record;
 mod replay;
 #[cfg(all(test, loom))]
@@ -8,6 +10,7 @@ mod turns;
 mod windows;
 mod writer;
 
+pub use reader::{LogPosition, LogReader};
 pub use record::RECORD_BYTES_MAX;
 pub use replay::Replay;
 pub(crate) use writer::create_file;

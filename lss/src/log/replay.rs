@@ -15,14 +15,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::record::{RECORD_HEADER_BYTES, RecordHeader};
-use super::{Log, LogCut, SequenceNumber};
+use super::file::LogFile;
+use super::record::RECORD_HEADER_BYTES;
+use super::{Log, LogCut, LogPosition, SequenceNumber};
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, HEADER_BYTES};
-use crate::storage::Access;
 use crate::{Error, Result};
-
-const READ_AHEAD_BYTES: usize = 256 << 10;
 
 /// The records that came after a checkpoint, in order.
 #[derive(Debug)]
@@ -39,93 +37,6 @@ pub struct Replay {
     last: SequenceNumber,
     replayed_bytes: u64,
     read_only: bool,
-}
-
-#[derive(Debug)]
-struct LogFile {
-    file: NamedFile,
-    number: u64,
-    size: u64,
-    window: Vec<u8>,
-    window_offset: u64,
-}
-
-impl LogFile {
-    fn open(directory: &Arc<Directory>, number: u64) -> Result<Self> {
-        let file = directory.open(&FileKind::Log.name(number), Access::Bytes)?;
-        let size = file.size()?;
-        Ok(Self {
-            file,
-            number,
-            size,
-            window: Vec::new(),
-            window_offset: 0,
-        })
-    }
-
-    /// The `len` bytes at `offset`, or as many as the file has.
-    fn bytes(&mut self, offset: u64, len: usize) -> Result<&[u8]> {
-        let left = usize::try_from(self.size.saturating_sub(offset)).unwrap_or(usize::MAX);
-        let len = len.min(left);
-        let window_end = self.window_offset + self.window.len() as u64;
-        if offset < self.window_offset || offset + len as u64 > window_end {
-            self.window.resize(len.max(READ_AHEAD_BYTES).min(left), 0);
-            let filled = self.file.read_at(offset, &mut self.window)?;
-            self.window.truncate(filled);
-            self.window.shrink_to(READ_AHEAD_BYTES);
-            self.window_offset = offset;
-        }
-        let rest = &self.window[(offset - self.window_offset) as usize..];
-        Ok(&rest[..len.min(rest.len())])
-    }
-
-    /// Whether there is nothing from `offset` on, or nothing but zeros.
-    fn ends_at(&mut self, mut offset: u64) -> Result<bool> {
-        loop {
-            match self.bytes(offset, RECORD_HEADER_BYTES)? {
-                [] => return Ok(offset >= self.size),
-                bytes if bytes.iter().any(|&byte| byte != 0) => return Ok(false),
-                bytes => offset += bytes.len() as u64,
-            }
-        }
-    }
-
-    fn header_at(
-        &mut self,
-        offset: u64,
-        plausible: impl FnOnce(SequenceNumber) -> bool,
-    ) -> Result<Option<RecordHeader>> {
-        let number = self.number;
-        let bytes = self.bytes(offset, RECORD_HEADER_BYTES)?;
-        Ok(RecordHeader::decode(bytes, number, offset, plausible))
-    }
-
-    /// Checks the file's header. Damage to it is harmless if the first record is intact or absent,
-    /// since each record has its own checksums.
-    fn check_header(&mut self) -> Result<()> {
-        let start = HEADER_BYTES as u64;
-        match self.file.check_header(FileKind::Log, self.number) {
-            Err(Error::Damaged { .. })
-                if self.size == start || self.header_at(start, |_| true)?.is_some() =>
-            {
-                Ok(())
-            }
-            checked => checked,
-        }
-    }
-
-    /// Whether any record from `offset` on says that `missing` was synced.
-    fn proves_synced(&mut self, missing: SequenceNumber, mut offset: u64) -> Result<bool> {
-        let plausible = |found: SequenceNumber| found > missing && found.0 - missing.0 < 1 << 32;
-        while offset < self.size {
-            offset += match self.header_at(offset, plausible)? {
-                Some(header) if header.proves_synced(missing) => return Ok(true),
-                Some(header) => RECORD_HEADER_BYTES as u64 + u64::from(header.payload_bytes),
-                None => 1,
-            };
-        }
-        Ok(false)
-    }
 }
 
 impl Replay {
@@ -152,24 +63,25 @@ impl Replay {
         self.replayed_bytes
     }
 
+    /// Where the records so far end.
+    pub fn position(&self) -> LogPosition {
+        LogPosition {
+            last: self.last,
+            file: self.current.number,
+            offset: self.offset,
+        }
+    }
+
     /// The next record, or `None` if the next sequence number is missing or its record is not
     /// intact.
     pub fn next_record(&mut self) -> Result<Option<(SequenceNumber, &[u8])>> {
         while self.current.ends_at(self.offset)? && self.enter_next_file()? {}
         let expected = self.last.next();
-        let Some(header) = self
-            .current
-            .header_at(self.offset, |found| found == expected)?
-        else {
+        let Some(len) = self.current.intact_payload_len(self.offset, expected)? else {
             return Ok(None);
         };
         let start = self.offset + RECORD_HEADER_BYTES as u64;
-        let payload = self.current.bytes(start, header.payload_bytes as usize)?;
-        if payload.len() != header.payload_bytes as usize
-            || crate::checksum::of(&[payload]) != header.payload_crc
-        {
-            return Ok(None);
-        }
+        let payload = self.current.bytes(start, len)?;
         (self.record_offset, self.left) = (self.offset, None);
         self.offset = start + payload.len() as u64;
         self.replayed_bytes += self.offset - self.record_offset;

@@ -10,6 +10,7 @@ mod started_write;
 mod table;
 mod writer;
 
+pub(crate) use open_files::descriptors_max;
 pub use reader::{ReadMode, SegmentReader};
 pub use shared_read::{PageBytes, PageRead};
 pub use table::{SegmentTable, SegmentUse};

@@ -49,7 +49,7 @@ impl State {
 fn divide(change: impl FnOnce(&mut Vec<Weak<RwLock<State>>>)) {
     let mut stores = STORES.lock();
     change(&mut stores);
-    let share = (descriptors_max() / 4 / stores.len().max(1)).max(1);
+    let share = (descriptors_max().min(1 << 16) / 4 / stores.len().max(1)).max(1);
     for store in stores.iter().filter_map(Weak::upgrade) {
         let mut state = store.write();
         state.share = share;
@@ -58,14 +58,14 @@ fn divide(change: impl FnOnce(&mut Vec<Weak<RwLock<State>>>)) {
 }
 
 #[cfg(target_os = "linux")]
-fn descriptors_max() -> usize {
+pub(crate) fn descriptors_max() -> usize {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    limit.unwrap_or(u64::MAX).min(1 << 16) as usize
+    limit.unwrap_or(u64::MAX).min(1 << 30) as usize
 }
 
 /// The lowest default limit among common systems.
 #[cfg(not(target_os = "linux"))]
-fn descriptors_max() -> usize {
+pub(crate) fn descriptors_max() -> usize {
     256
 }
 

@@ -9,9 +9,9 @@ use std::sync::{Arc, OnceLock};
 use super::local_file::LocalFile;
 use super::lock::DirectoryLock;
 use super::pool::ReadPool;
-#[cfg(target_os = "linux")]
-use super::uring::{Uring, lacks_descriptors};
 use super::{Access, File, IoMode, Read, Storage};
+#[cfg(target_os = "linux")]
+use super::{lacks_descriptors, uring::Uring};
 
 /// The folder that holds the child stores.
 const CHILDREN_FOLDER: &str = "parts";
@@ -190,6 +190,10 @@ impl Storage for LocalStorage {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         fs::rename(self.absolute.join(from), self.absolute.join(to))
+    }
+
+    fn link(&self, original: &Path, name: &str) -> io::Result<()> {
+        fs::hard_link(original, self.absolute.join(name))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

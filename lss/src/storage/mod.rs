@@ -29,6 +29,14 @@ pub(crate) use overlay::Overlay;
 /// The greatest alignment that direct I/O needs, and the unit in which segments are written.
 pub const BLOCK_BYTES: usize = 4096;
 
+/// Whether the process or the system has run out of file descriptors, which may be transient.
+pub(crate) fn lacks_descriptors(cause: &io::Error) -> bool {
+    #[cfg(unix)]
+    return matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE));
+    #[cfg(not(unix))]
+    return cause.raw_os_error() == Some(4); // ERROR_TOO_MANY_OPEN_FILES
+}
+
 /// One flat directory of files. It can also have *parts*: the named directories of child stores.
 ///
 /// A change to a file lasts through a power loss only after [`File::sync`], and a change to a name
@@ -59,6 +67,10 @@ pub trait Storage: Debug + Send + Sync {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
     /// Gives a file another name, atomically replacing any file that has it.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Makes `name` a hard link to the file at `original`, which is in another directory.
+    fn link(&self, _original: &Path, _name: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// Removes a name. Open handles keep working.
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes every earlier change to a name durable.

@@ -12,19 +12,23 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Access, File, IoMode, Read, Storage};
+use crate::FrozenStore;
 
 /// [`Storage`] whose new files are temporary. They do not appear in `list`, and they shadow files
 /// of the same name in `base`.
 #[derive(Debug)]
 pub(crate) struct Overlay {
     base: Arc<dyn Storage>,
+    /// If it is set, its files stand in for those of `base`, and no lock is needed.
+    frozen: Option<Arc<FrozenStore>>,
     temporary: Mutex<HashMap<String, Arc<dyn File>>>,
 }
 
 impl Overlay {
-    pub fn new(base: Arc<dyn Storage>) -> Self {
+    pub fn new(base: Arc<dyn Storage>, frozen: Option<Arc<FrozenStore>>) -> Self {
         Self {
             base,
+            frozen,
             temporary: Mutex::default(),
         }
     }
@@ -44,11 +48,17 @@ impl Storage for Overlay {
     }
 
     fn lock(&self, shared: bool) -> io::Result<Box<dyn Any + Send + Sync>> {
-        self.base.lock(shared)
+        match self.frozen {
+            Some(_) => Ok(Box::new(())),
+            None => self.base.lock(shared),
+        }
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        self.base.list()
+        match &self.frozen {
+            Some(frozen) => Ok(frozen.file_names()),
+            None => self.base.list(),
+        }
     }
 
     fn create(&self, name: &str, _: Access) -> io::Result<Arc<dyn File>> {
@@ -67,7 +77,11 @@ impl Storage for Overlay {
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
         let temporary = self.temporary.lock().get(name).cloned();
-        temporary.map_or_else(|| self.base.open(name, access), Ok)
+        match (temporary, &self.frozen) {
+            (Some(file), _) => Ok(file),
+            (None, Some(frozen)) => frozen.file(name),
+            (None, None) => self.base.open(name, access),
+        }
     }
 
     fn rename(&self, _: &str, _: &str) -> io::Result<()> {

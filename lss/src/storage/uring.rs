@@ -11,10 +11,10 @@ use std::sync::{Arc, OnceLock};
 use crossbeam_channel::{Receiver, SendError, Sender, TryRecvError};
 use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::io::Errno;
 
 use super::Read;
 use super::join_on_drop::JoinOnDrop;
+use super::lacks_descriptors;
 use super::ring::Ring;
 
 /// The size of the pool for blocking reads. Each instance takes a file descriptor. Further
@@ -37,15 +37,6 @@ struct Shared {
     /// An eventfd that wakes the thread when the queue changes.
     doorbell: OwnedFd,
     failed: OnceLock<()>,
-}
-
-/// Whether the process or the system is out of file descriptors. Unlike a refusal of io_uring, that
-/// may be transient.
-pub(super) fn lacks_descriptors(cause: &io::Error) -> bool {
-    matches!(
-        Errno::from_io_error(cause),
-        Some(Errno::MFILE | Errno::NFILE)
-    )
 }
 
 impl Uring {

@@ -30,6 +30,9 @@ struct Setup {
     value_bytes: usize,
     #[arg(long)]
     direct_io: bool,
+    /// Make the values compressible, and compress them. Only Chainleaf and RocksDB take this
+    #[arg(long)]
+    lz4: bool,
 }
 
 fn disk_bytes(path: &Path) -> u64 {
@@ -43,7 +46,7 @@ fn main() -> Result<()> {
     let setup = Setup::parse();
     std::fs::create_dir_all(&setup.folder)?;
     let engine = engines::open(&setup)?;
-    let state = workload::State::new(setup.rows, setup.value_bytes);
+    let state = workload::State::new(setup.rows, setup.value_bytes, setup.lz4);
     for line in std::io::stdin().lines() {
         let workload = workload::Workload::try_parse_from(
             ["workload"].into_iter().chain(line?.split_whitespace()),

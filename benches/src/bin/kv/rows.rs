@@ -16,10 +16,15 @@ pub fn sorted_key(row: u64, rows: u64) -> Key {
     (u128::MAX / u128::from(rows) * u128::from(row)).to_be_bytes()
 }
 
-/// Makes `value` one for `key`. It starts with half of the key, and the rest is incompressible.
-pub fn fill(value: &mut Value, key: &Key, random: &mut Rng) {
+/// Makes `value` one for `key`. It starts with half of the key, and the rest is random. In a
+/// `compressible` value the second half repeats the first, as in RocksDB's `db_bench`.
+pub fn fill(value: &mut Value, key: &Key, compressible: bool, random: &mut Rng) {
     random.fill(&mut value[8..]);
     value[..8].copy_from_slice(&key[..8]);
+    if compressible {
+        let (first, second) = value.split_at_mut(value.len().div_ceil(2).max(8));
+        second.copy_from_slice(&first[..second.len()]);
+    }
 }
 
 pub fn belong_together(key: &[u8], value: &Value, value_bytes: usize) -> bool {

@@ -100,7 +100,7 @@ impl<'a> Worker<'a> {
         let key = rows::key(row);
         self.rows_written += 1;
         let value = &mut self.values[..self.state.value_bytes];
-        rows::fill(value, &key, &mut self.random);
+        rows::fill(value, &key, self.state.compressible, &mut self.random);
         match self.workload.kind {
             Kind::SyncedUpdate => self.engine.put_synced(&key, value),
             _ => self.engine.put(&key, value),
@@ -117,7 +117,7 @@ impl<'a> Worker<'a> {
         let values = self.values.chunks_mut(self.state.value_bytes);
         let fill = |(key, value)| {
             let value: &mut [u8] = value;
-            rows::fill(value, &key, &mut self.random);
+            rows::fill(value, &key, self.state.compressible, &mut self.random);
             (key, &*value)
         };
         let batch: Vec<_> = keys.zip(values).map(fill).collect();
@@ -131,7 +131,7 @@ impl<'a> Worker<'a> {
         self.engine.load_sorted(&name, batch_rows, &mut |put| {
             (0..count).try_for_each(|row| {
                 let key = rows::sorted_key(row, count);
-                rows::fill(value, &key, &mut self.random);
+                rows::fill(value, &key, self.state.compressible, &mut self.random);
                 put(&key, value)
             })
         })?;

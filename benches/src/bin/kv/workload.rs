@@ -71,12 +71,14 @@ pub struct State {
     pub inserted: [AtomicU64; THREADS_MAX],
     pub list_items: Vec<AtomicU32>,
     pub seeds: AtomicU64,
+    pub compressible: bool,
 }
 
 impl State {
-    pub fn new(rows: u64, value_bytes: usize) -> Self {
+    pub fn new(rows: u64, value_bytes: usize, compressible: bool) -> Self {
         Self {
             rows,
+            compressible,
             value_bytes,
             zipf: Zipf::new(rows),
             inserted: [const { AtomicU64::new(0) }; THREADS_MAX],

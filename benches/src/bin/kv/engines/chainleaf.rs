@@ -1,7 +1,9 @@
 //! Chainleaf, at its defaults.
 
 use anyhow::Result;
-use chainleaf_bwtree::{Append, Database, Durability, Keyspace, KeyspaceOptions, Options};
+use chainleaf_bwtree::{
+    Append, Compression, Database, Durability, Keyspace, KeyspaceOptions, Options,
+};
 
 use super::{Engine, Key, Setup, SortedRows, Value, Visit};
 
@@ -16,8 +18,13 @@ pub fn open(setup: &Setup) -> Result<Chainleaf> {
         .memory_bytes(setup.memory_bytes)
         .direct_io(setup.direct_io)
         .open(&setup.folder)?;
+    let compression = if setup.lz4 {
+        Compression::Lz4
+    } else {
+        Compression::None
+    };
     Ok(Chainleaf {
-        rows: db.keyspace("rows", KeyspaceOptions::new())?,
+        rows: db.keyspace("rows", KeyspaceOptions::new().compression(compression))?,
         lists: db.keyspace("lists", KeyspaceOptions::new().merge_operator(Append))?,
         db,
     })

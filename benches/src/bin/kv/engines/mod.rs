@@ -1,8 +1,8 @@
 //! The engines, behind one interface.
 //!
 //! Each write is handed to the operating system before it returns, and only a `put_synced` is synced.
-//! redb has no such durability level, so it runs at a weaker one. No engine compresses, since the values
-//! are incompressible.
+//! redb has no such durability level, so it runs at a weaker one. The values are incompressible, and no
+//! engine compresses them, unless `--lz4` is given.
 
 mod chainleaf;
 #[cfg(feature = "peers")]
@@ -72,6 +72,7 @@ pub trait Engine: Sync {
 
 pub fn open(setup: &Setup) -> Result<Box<dyn Engine>> {
     Ok(match &*setup.engine {
+        "fjall" | "lmdb" | "redb" if setup.lz4 => bail!("--lz4 is for chainleaf and rocksdb"),
         "chainleaf" => Box::new(chainleaf::open(setup)?),
         #[cfg(feature = "peers")]
         "fjall" => Box::new(fjall::open(setup)?),

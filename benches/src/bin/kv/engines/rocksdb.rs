@@ -33,7 +33,10 @@ pub fn open(setup: &Setup) -> Result<Rocks> {
     // Keep files small: an index or a filter block that is large compared with a cache shard would
     // be evicted and read again repeatedly.
     options.set_target_file_size_base((setup.memory_bytes / 16).min(64 << 20));
-    options.set_compression_type(DBCompressionType::None);
+    options.set_compression_type(match setup.lz4 {
+        true => DBCompressionType::Lz4,
+        false => DBCompressionType::None,
+    });
     options.set_level_compaction_dynamic_level_bytes(true);
     options.increase_parallelism(std::thread::available_parallelism()?.get() as i32);
     options.set_use_direct_reads(setup.direct_io);
