@@ -185,8 +185,9 @@ impl Options {
         self
     }
 
-    /// How much of the write-ahead log to keep for [`Database::feed`], beyond what a recovery needs. Whole
-    /// files are kept, so there can be up to [`Self::log_bytes`] more. The default is 0, which turns the
+    /// How much of the write-ahead log to keep for [`Database::feed`], beyond what a recovery needs. It counts
+    /// space on disk, which is at least 4 KiB for each checkpoint. Whole files are kept,
+    /// so there can be up to [`Self::log_bytes`] more. The default is 0, which turns the
     /// feed off. It is not remembered: an open for writing removes whatever its own value does not cover.
     pub fn feed_bytes(mut self, bytes: u64) -> Self {
         self.feed_bytes = bytes;

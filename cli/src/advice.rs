@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use chainleaf_docstore::{Error, ErrorKind, bwtree};
+use chainleaf_docstore::{Error, bwtree};
 
 pub const SALVAGE: &str = "`chainleaf salvage DB DEST` copies all that can be read to a new store.";
 const MAKE_ROOM: &str = "The store can still be read. To make room in it, run `chainleaf delete` or \

@@ -20,7 +20,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// Refuses writes. Any number of processes can read a store while none writes to it.
+// Refuses writes. Any number of processes can read a store, beside one that writes to it. A reader sees
+// the store as it was at the open. See chainleaf_refresh.
 #define CHAINLEAF_OPEN_READ_ONLY 1
 
 // Fails if there is no store, instead of creating one.
@@ -151,6 +152,8 @@ typedef struct chainleaf_options {
   uint64_t memory_bytes;
   // Any of CHAINLEAF_OPEN_*.
   uint64_t flags;
+  // How long to wait for another writer to close the store. The default is not to wait.
+  uint64_t lock_timeout_ms;
 } chainleaf_options;
 
 typedef struct chainleaf_index_options {
@@ -345,6 +348,11 @@ typedef struct chainleaf_keyspace_options {
   void *context;
   // Called once, on any thread, when `context` is no longer needed, even if the open fails. It may be null.
   void (*release)(void *context);
+  // "none", "lz4" or "zstd": how pages are compressed on disk. It is saved with the keyspace.
+  const char *compression;
+  // Lets keys expire, by default this long after they are put. UINT64_MAX means never. It must first be
+  // given when the keyspace is created, and rules out a merge operator. It is saved with the keyspace.
+  uint64_t time_to_live_ms;
 } chainleaf_keyspace_options;
 
 #ifdef __cplusplus
@@ -378,6 +386,13 @@ chainleaf_status chainleaf_open(const char *path,
                                 const struct chainleaf_options *options,
                                 struct chainleaf_db **out);
 
+// Sets `out` to a newer handle to the read-only store `db`, if another process has changed it. If there
+// is no change within `wait_ms`, it sets `out` to null. Open keyspaces and collections again from the new
+// handle. `db` and what was opened from it stay as they are, and must still be freed.
+chainleaf_status chainleaf_refresh(const struct chainleaf_db *db,
+                                   uint64_t wait_ms,
+                                   struct chainleaf_db **out);
+
 // Makes all writes durable, and frees `db` even if that fails. Handles that were opened from `db`
 // keep working, and the store stays locked until the last of them is freed.
 chainleaf_status chainleaf_close(struct chainleaf_db *db);
@@ -387,6 +402,12 @@ chainleaf_status chainleaf_sync(const struct chainleaf_db *db);
 
 // Copies the store into the directory `destination`. Reads and writes can continue meanwhile.
 chainleaf_status chainleaf_backup(const struct chainleaf_db *db, const char *destination);
+
+// Like chainleaf_backup, but segments that the earlier backup `base` has are hard-linked, not copied. Both
+// must be on one file system. Each backup is still a whole store, and either can be deleted.
+chainleaf_status chainleaf_backup_incremental(const struct chainleaf_db *db,
+                                              const char *destination,
+                                              const char *base);
 
 // Copies all that can be read of the damaged store in `source` to a new store in `destination`,
 // which must be missing or empty, and rebuilds its indexes. `out` receives a JSON report of what
@@ -668,6 +689,18 @@ chainleaf_status chainleaf_call_get(const struct chainleaf_keyspace *keyspace,
 chainleaf_status chainleaf_keyspace_put(const struct chainleaf_keyspace *keyspace,
                                         struct chainleaf_slice key,
                                         struct chainleaf_slice value);
+
+// Puts a key that expires after `time_to_live_ms`. The keyspace must have a time to live.
+chainleaf_status chainleaf_keyspace_put_expiring(const struct chainleaf_keyspace *keyspace,
+                                                 struct chainleaf_slice key,
+                                                 struct chainleaf_slice value,
+                                                 uint64_t time_to_live_ms);
+
+// Removes the entry with the least key, and sets `key` and `value` to it. Both are set to null if the keyspace
+// is empty. No two callers get the same entry.
+chainleaf_status chainleaf_keyspace_pop_first(const struct chainleaf_keyspace *keyspace,
+                                              struct chainleaf_buffer **key,
+                                              struct chainleaf_buffer **value);
 
 chainleaf_status chainleaf_keyspace_delete(const struct chainleaf_keyspace *keyspace,
                                            struct chainleaf_slice key);

@@ -392,6 +392,37 @@ static void a_search_takes_text_alone_or_with_a_vector(chainleaf_db *db) {
   chainleaf_collection_free(collection);
 }
 
+static void a_reader_refreshes_beside_a_writer_whose_keys_expire(chainleaf_db *db) {
+  chainleaf_options read_only = {.struct_size = sizeof read_only, .flags = CHAINLEAF_OPEN_READ_ONLY};
+  chainleaf_options waiting = {.struct_size = sizeof waiting, .lock_timeout_ms = 10};
+  chainleaf_db *reader, *newer;
+  FAILS(chainleaf_open(directory, &waiting, &newer), BUSY, "in use");
+  OK(chainleaf_open(directory, &read_only, &reader));
+
+  chainleaf_keyspace_options options = {.struct_size = sizeof options, .compression = "gzip"};
+  chainleaf_keyspace *jobs, *seen;
+  FAILS(chainleaf_keyspace_open(db, "jobs", &options, &jobs), INVALID, "zstd");
+  options.compression = "zstd", options.time_to_live_ms = UINT64_MAX;
+  OK(chainleaf_keyspace_open(db, "jobs", &options, &jobs));
+  OK(chainleaf_keyspace_put_expiring(jobs, text("1"), text("expired"), 0));
+  OK(chainleaf_keyspace_put(jobs, text("2"), text("live")));
+  OK(chainleaf_refresh(reader, 0, &newer));
+  OK(chainleaf_keyspace_open(newer, "jobs", NULL, &seen));
+
+  chainleaf_buffer *key, *value;
+  OK(chainleaf_keyspace_pop_first(jobs, &key, &value));
+  expect_buffer(key, "2");
+  expect_buffer(value, "live");
+  OK(chainleaf_keyspace_pop_first(jobs, &key, &value));
+  REQUIRE(!key && !value);
+  expect_value(seen, NULL, "2", "live");
+  FAILS(chainleaf_backup_incremental(newer, "unused", "no such backup"), NOT_FOUND, "no such backup");
+  chainleaf_keyspace_free(seen);
+  chainleaf_keyspace_free(jobs);
+  OK(chainleaf_close(newer));
+  OK(chainleaf_close(reader));
+}
+
 int main(int count, char **arguments) {
   REQUIRE(count == 2);
   chainleaf_db *db;
@@ -405,6 +436,7 @@ int main(int count, char **arguments) {
   writes_that_wait_for_a_host_hold_up_neither_other_calls_nor_the_free(db);
   the_change_feed_gives_json_with_a_token(db);
   a_search_takes_text_alone_or_with_a_vector(db);
+  a_reader_refreshes_beside_a_writer_whose_keys_expire(db);
   a_closed_store_reopens_and_a_read_only_one_refuses_writes(db);
   a_salvage_copies_the_store_and_reports_as_json();
   the_keys_of_a_policy_that_have_no_effect_are_named();

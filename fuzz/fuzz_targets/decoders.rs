@@ -2,7 +2,7 @@
 //!
 //! The input patches the files of a small store that has a checkpoint, directory chunks, pages of
 //! several fragments and a log of every kind of record. There is one such store for each format,
-//! and one that has delta runs.
+//! and one that has delta runs. The store of format 2 has pages of both codecs.
 //! Checksums are all zero, so the patches get past them. Any answer or error is then right, and a
 //! panic, a hang or a huge allocation is not.
 #![no_main]
@@ -10,7 +10,7 @@
 use std::sync::{LazyLock, Mutex};
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_bwtree::{Append, Database, Keyspace, KeyspaceOptions, Options, Result};
+use chainleaf_bwtree::{Append, Compression, Database, Keyspace, KeyspaceOptions, Options, Result};
 use chainleaf_lss::storage::Storage;
 
 /// In place of a format, this stands for the store that has delta runs.
@@ -29,7 +29,12 @@ fn open(disk: &SimulatedDisk, format: u8) -> Result<(Database, Keyspace)> {
         .merge_operator(Append)
         .page_bytes(128)
         .leaf_hints(2);
-    Ok((db.clone(), db.keyspace("a", options)?))
+    let codec = if format == 2 {
+        Compression::Lz4
+    } else {
+        Compression::None
+    };
+    Ok((db.clone(), db.keyspace("a", options.compression(codec))?))
 }
 
 /// A long prefix that all keys share makes a store use format 2.
@@ -63,6 +68,10 @@ fn build(format: u8) -> Result<SimulatedDisk> {
     }
     write(&keyspace, format, 1)?;
     db.checkpoint()?;
+    if format == 2 {
+        let options = KeyspaceOptions::new().merge_operator(Append);
+        db.keyspace("a", options.compression(Compression::Zstd))?;
+    }
     let _keeps_old_versions = db.snapshot();
     write(&keyspace, format, 7)?;
     keyspace.delete_range(key(format, 20)..key(format, 23))?;

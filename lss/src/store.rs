@@ -4,6 +4,7 @@
 //! checkpoint is pinned. A removal does not wait for a pin: it is left to a later checkpoint.
 
 use std::any::Any;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::io::ErrorKind;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::directory::{Directory, IoStats};
 use crate::file_kind::{FileKind, Format, HEADER_BYTES};
-use crate::storage::{Access, IoMode, Overlay, Storage};
+use crate::storage::{Access, BLOCK_BYTES, IoMode, Overlay, Storage};
 use crate::sync::{AtomicBool, Ordering::Relaxed};
 use crate::{
     Checkpoint, Error, Log, Replay, Reserve, Result, SegmentId, SegmentReader, SegmentWriter,
@@ -31,6 +32,8 @@ pub struct Store {
     pins: RwLock<()>,
     owes_removal: AtomicBool,
     retained_log_bytes: u64,
+    /// The space that each log file from before the checkpoint takes, by number.
+    retained_log_sizes: Mutex<BTreeMap<u64, u64>>,
     _lock: Box<dyn Any + Send + Sync>,
 }
 
@@ -124,11 +127,8 @@ impl Store {
             replay => (replay?, None),
         };
         let listed = checkpoint.segments.iter().map(|(id, _)| id.0);
-        let found = directory.numbers(FileKind::Segment)?;
-        let found = found
-            .into_iter()
-            .filter_map(|number| u32::try_from(number).ok());
-        refuse_later_formats(&directory, &checkpoint, found.clone().map(SegmentId))?;
+        let found = segments_in(&directory)?.map(|id| id.0);
+        refuse_later_formats(&directory, &checkpoint)?;
         let next_id = SegmentId(listed.chain(found).max().unwrap_or(0).saturating_add(1));
 
         let writer = SegmentWriter::new(directory.clone(), next_id, segment_bytes);
@@ -142,6 +142,7 @@ impl Store {
             pins: RwLock::default(),
             owes_removal: AtomicBool::default(),
             retained_log_bytes,
+            retained_log_sizes: Mutex::default(),
             _lock: lock,
         };
         if !read_only {
@@ -247,16 +248,21 @@ impl Store {
 
     fn first_kept_log(&self, checkpoint: &Checkpoint) -> Result<u64> {
         let (mut first, mut bytes) = (checkpoint.cut.file, 0);
+        let sizes = &mut *self.retained_log_sizes.lock();
         while bytes < self.retained_log_bytes && first > 1 {
-            bytes += match self
-                .directory
-                .open(&FileKind::Log.name(first - 1), Access::Bytes)
-            {
-                Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => break,
-                file => file?.size()?,
+            bytes += *match sizes.entry(first - 1) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => match self
+                    .directory
+                    .open(&FileKind::Log.name(first - 1), Access::Bytes)
+                {
+                    Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => break,
+                    file => new.insert(file?.size()?.max(BLOCK_BYTES as u64)),
+                },
             };
             first -= 1;
         }
+        *sizes = sizes.split_off(&first);
         Ok(first)
     }
 
@@ -383,27 +389,33 @@ impl Store {
     }
 }
 
+fn segments_in(directory: &Directory) -> Result<impl Iterator<Item = SegmentId> + use<>> {
+    let numbers = directory.numbers(FileKind::Segment)?.into_iter();
+    Ok(numbers
+        .filter_map(|number| number.try_into().ok())
+        .map(SegmentId))
+}
+
 /// Fails if a file that the checkpoint does not cover has an unknown format version. A later
 /// release may have created such files and crashed before its first checkpoint, and recovery would
 /// remove or truncate them unread. The files that the checkpoint covers cannot have a later format
 /// than the checkpoint itself.
-fn refuse_later_formats(
+pub(crate) fn refuse_later_formats(
     directory: &Arc<Directory>,
     checkpoint: &Checkpoint,
-    segments: impl Iterator<Item = SegmentId>,
 ) -> Result<()> {
     let logs = directory.numbers(FileKind::Log)?.into_iter();
     let logs = logs
         .filter(|&number| number > checkpoint.cut.file)
         .map(|number| (FileKind::Log, number));
-    let unlisted = segments
+    let unlisted = segments_in(directory)?
         .filter(|&id| !checkpoint.segments.contains(id))
         .map(|id| (FileKind::Segment, id.0.into()));
     for (kind, number) in logs.chain(unlisted) {
-        match directory
-            .open(&kind.name(number), Access::Bytes)?
-            .check_header(kind, number)
-        {
+        let file = directory.open(&kind.name(number), Access::Bytes);
+        match file.and_then(|file| file.check_header(kind, number)) {
+            // A writer has removed it since the listing.
+            Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => {}
             // The file's creation was interrupted.
             Err(Error::Damaged { .. }) => {}
             checked => checked?,

@@ -1,12 +1,12 @@
 //! MVCC snapshots: reads as of one sequence number.
 
 use std::ops::RangeBounds;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use chainleaf_lss::{ReadMode, SequenceNumber};
 
 use super::bounds;
-use crate::engine::block_on;
+use crate::engine::{Engine, block_on};
 use crate::time::SnapshotSlot;
 use crate::tree::{EachGroup, EachKey};
 use crate::{Database, Iter, Keyspace, Result};
@@ -25,11 +25,26 @@ struct Live {
     sequence: SequenceNumber,
     /// `None` in a [view](super::view), which holds this snapshot itself.
     slot: Option<SnapshotSlot>,
+    /// Once this is set, it releases `slot`.
+    shared: OnceLock<Arc<SharedSlot>>,
+}
+
+/// Keeps a snapshot's versions, but does not keep its database open.
+#[derive(Debug)]
+pub(super) struct SharedSlot {
+    engine: Arc<Engine>,
+    slot: SnapshotSlot,
+}
+
+impl Drop for SharedSlot {
+    fn drop(&mut self) {
+        self.engine.tree.snapshots.release(self.slot);
+    }
 }
 
 impl Drop for Live {
     fn drop(&mut self) {
-        if let Some(slot) = self.slot {
+        if let Some(slot) = self.slot.filter(|_| self.shared.get().is_none()) {
             self.database.engine().tree.snapshots.release(slot);
         }
     }
@@ -60,13 +75,18 @@ impl Snapshot {
             database,
             sequence,
             slot,
+            shared: OnceLock::new(),
         }))
     }
 
-    /// Returns a function that gives this snapshot for as long as someone else holds it.
-    pub(super) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<> {
-        let weak = Arc::downgrade(&self.0);
-        move || weak.upgrade().map(Self)
+    pub(super) fn share_slot(&self) -> Option<Arc<SharedSlot>> {
+        let (engine, slot) = (self.database().0.background.shared_engine(), self.0.slot?);
+        Some(
+            self.0
+                .shared
+                .get_or_init(|| Arc::new(SharedSlot { engine, slot }))
+                .clone(),
+        )
     }
 
     #[inline]

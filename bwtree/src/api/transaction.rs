@@ -320,8 +320,8 @@ impl Transaction {
             .0)
     }
 
-    /// [`Self::commit`], without blocking. If the future is dropped, the transaction may or may not be committed,
-    /// and the drop can wait as it does for [`Batch::commit_async`].
+    /// [`Self::commit`], without blocking. As for [`Batch::commit_async`], the commit goes on even if the
+    /// future is dropped after its first poll, and that drop can wait.
     ///
     /// # Errors
     ///
@@ -330,15 +330,11 @@ impl Transaction {
         if !self.has_written {
             return Ok(());
         }
-        // A queued job must not keep the database open. Without its snapshot it cannot be validated, but
-        // then nobody is waiting for it either.
-        let (snapshot, ranges) = (self.snapshot.downgrade(), self.reads());
+        // The job needs the snapshot's versions for its validation, but must not keep the database open.
+        let (since, slot, ranges) = (self.snapshot.at(), self.snapshot.share_slot(), self.reads());
         let committed = self.batch.submit(move |commit| {
-            let snapshot = snapshot().ok_or(crate::Error::Conflict)?;
-            commit(Some(ReadSet {
-                since: snapshot.at(),
-                ranges: &ranges,
-            }))
+            let (_held, ranges) = (slot, &ranges);
+            commit(Some(ReadSet { since, ranges }))
         });
         committed.await.map(drop)
     }

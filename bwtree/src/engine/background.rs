@@ -140,6 +140,10 @@ impl Background {
         &self.engine
     }
 
+    pub fn shared_engine(&self) -> Arc<Engine> {
+        self.engine.clone()
+    }
+
     pub(super) fn spawn(
         &self,
         name: &str,

@@ -59,6 +59,11 @@ impl DiskSpace {
         }
     }
 
+    /// Notes that rows have been removed without a write to the log, so cleaning is worth another try.
+    pub fn note_garbage(&self) {
+        *self.exhausted_at.lock() = None;
+    }
+
     #[inline]
     pub fn is_short(&self) -> bool {
         self.is_short.load(Relaxed)

@@ -17,7 +17,7 @@ use crate::tree::{Rows, Space, SpaceId, epoch};
 const LEAVES_PER_STEP: usize = 64;
 /// The pause after a step that found nothing.
 const PAUSE: Duration = Duration::from_millis(400);
-/// A leaf is rewritten once 1/8 of its keys have expired.
+/// A leaf is rewritten once 1/8 of its keys have expired, or all of them if the disk is short of space.
 const EXPIRED_DIVISOR: usize = 8;
 
 #[derive(Debug, Default)]
@@ -30,10 +30,11 @@ pub(super) struct ExpirySweep {
 }
 
 /// The time from which a leaf of these `rows` is worth rewriting.
-fn due_ms(rows: &Rows) -> u64 {
+fn due_ms(rows: &Rows, is_short_of_space: bool) -> u64 {
     let deadlines = (0..rows.len()).map(|index| expiry::split(rows.value(index)).1);
     match &mut Vec::from_iter(deadlines)[..] {
         [] => NEVER,
+        deadlines if is_short_of_space => *deadlines.select_nth_unstable(rows.len() - 1).1,
         deadlines => {
             *deadlines
                 .select_nth_unstable(rows.len() / EXPIRED_DIVISOR)
@@ -46,7 +47,7 @@ impl Engine {
     /// Takes a step of the sweep, if one is due. Returns whether it removed any keys.
     pub(super) fn sweep_expired(&self) -> Result<bool> {
         let sweep = &mut *self.expiry_sweep.lock();
-        if Some(Instant::now()) < sweep.paused_until || self.disk_space.is_short() {
+        if Some(Instant::now()) < sweep.paused_until {
             return Ok(false);
         }
         sweep.paused_until = Some(Instant::now() + PAUSE);
@@ -72,6 +73,7 @@ impl Engine {
         if has_removed {
             sweep.paused_until = None;
             self.maintenance.note_delete();
+            self.disk_space.note_garbage();
             let flusher = &mut *self.flusher.lock();
             flusher.has_changes = true;
             self.evict(flusher)?;
@@ -95,9 +97,10 @@ impl Engine {
 
     /// Takes the first leaf off `unread`. Returns whether it removed keys from that leaf.
     fn sweep_leaf(&self, space: &Space, unread: &mut Cursor) -> bool {
-        let low = unread.low.clone();
+        // Loading the leaf can remove the keys too.
+        let (low, filterings) = (unread.low.clone(), self.tree.counters.filterings.get());
         let due_ms = match self.scan_stored_leaf(space, unread) {
-            Ok(rows) => due_ms(&rows),
+            Ok(rows) => due_ms(&rows, self.disk_space.is_short()),
             Err(error) => {
                 tracing::warn!(%error, "cannot look for expired keys in a leaf");
                 self.skip_leaf(space, unread);
@@ -108,10 +111,9 @@ impl Engine {
         space.features.note_deadline(due_ms);
         let guard = &epoch::pin();
         let find = || self.tree.find_leaf(space, Seek::At(&low), guard);
-        // A snapshot can keep expired keys in deltas, which a consolidation leaves alone.
-        due_ms <= expiry::now_ms()
-            && self.tree.consolidate(space, find(), guard)
-            && find().head.page().is_unwritten()
-            && find().head.top().is_none()
+        if due_ms <= expiry::now_ms() {
+            self.tree.consolidate(space, find(), guard);
+        }
+        self.tree.counters.filterings.get() > filterings && find().head.page().is_unwritten()
     }
 }

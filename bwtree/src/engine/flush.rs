@@ -223,6 +223,7 @@ impl<'a> Flush<'a> {
                 range: page.range().to_owned(),
                 stored,
                 lost: page.lost(),
+                filterings: page.filterings,
                 evict,
             };
             break (staged.range.high.clone(), Some(staged));

@@ -14,6 +14,7 @@ pub(super) struct Staged {
     pub range: OwnedRange,
     pub stored: Stored,
     pub lost: Option<PageAddress>,
+    pub filterings: u16,
     pub evict: bool,
 }
 
@@ -62,13 +63,16 @@ impl Flush<'_> {
                 range,
                 stored,
                 lost,
+                filterings,
                 evict,
             } = leaf;
             let guard = &epoch::pin();
             // If the leaf has split meanwhile, its pieces have no copy on disk, and are written
-            // later.
+            // later. So is a leaf that has been filtered: a range tombstone would miss the rows that only
+            // this copy has.
             while let Some(head) = tree.mapping.get(id, guard)
                 && head.page().range().high == range.range().high
+                && head.page().filterings == filterings
                 && tree
                     .set_disk_copy(PageRef { id, head }, stored.clone(), evict, guard)
                     .is_none()

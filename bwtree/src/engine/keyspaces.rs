@@ -139,7 +139,10 @@ impl Engine {
         definition.id = stored.map_or_else(|| catalog.unused_id(), |stored| Ok(stored.id))?;
         definition.features.codecs |= stored.map_or(0, |stored| stored.features.codecs);
         definition.check_can_replace(stored)?;
-        self.log_definition(&mut catalog, definition)
+        self.log_definition(&mut catalog, definition)?;
+        drop(catalog);
+        self.subscribers.notify();
+        Ok(())
     }
 
     /// The keyspace called `name`, with whatever merge operator it has been given.

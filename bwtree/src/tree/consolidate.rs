@@ -262,6 +262,8 @@ impl Tree {
             && space.features.filter_rows(&mut consolidated.rows, arena)
         {
             meta.stored = None;
+            meta.filterings = meta.filterings.wrapping_add(1);
+            self.counters.filterings.add(1);
         }
         meta.floor = meta
             .floor

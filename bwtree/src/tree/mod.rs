@@ -100,6 +100,8 @@ pub(crate) struct Tree {
 #[derive(Debug, Default)]
 pub(crate) struct Counters {
     pub consolidations: Counter,
+    /// The consolidations in which expiry or a filter changed the rows.
+    pub filterings: Counter,
     pub splits: Counter,
     pub page_merges: Counter,
     pub loads: Counter,

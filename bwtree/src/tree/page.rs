@@ -40,6 +40,8 @@ pub(crate) struct PageHeader {
     low_len: u16,
     high_len: u16,
     overwrite_budget: u16,
+    /// See [`PageMeta::filterings`].
+    pub filterings: u16,
     /// Zero for a leaf.
     pub level: u8,
     pub content: Content,
@@ -112,6 +114,9 @@ pub(crate) struct PageMeta<'a> {
     /// The damaged page that had this leaf's rows. The leaf then knows only the keys that have been
     /// put or deleted since, and keeps those deletes as operations.
     pub lost: Option<PageAddress>,
+    /// A wrapping count of the times that expiry or a filter has changed the rows. Such a change has no
+    /// sequence number, so only this tells a flush that its copy is out of date.
+    pub filterings: u16,
 }
 
 /// A child of an inner page, and its low fence.
@@ -130,6 +135,7 @@ impl<'a> PageMeta<'a> {
             heat: 0,
             stored: None,
             lost: None,
+            filterings: 0,
         }
     }
 
@@ -211,6 +217,7 @@ impl<'a> PageMeta<'a> {
             let stored = self.stored.as_ref();
             PageHeader {
                 floor: self.floor,
+                filterings: self.filterings,
                 stored_through: stored.map_or(SequenceNumber::ZERO, |stored| stored.through),
                 space: self.space,
                 right: self.right,
@@ -315,6 +322,7 @@ impl<'g> Page<'g> {
             heat: self.heat(),
             stored: self.stored(),
             lost: self.lost(),
+            filterings: self.filterings,
         }
     }
 

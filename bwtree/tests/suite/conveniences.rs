@@ -1,6 +1,8 @@
 //! Cursors, estimates, queues, and transactions that retry, delete ranges or do not block.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
@@ -204,5 +206,20 @@ fn a_transaction_and_its_earlier_iterators_see_range_deletes_as_a_model_does() {
             Vec::from_iter(model),
             "{seed}"
         );
+    }
+}
+
+#[test]
+fn transactions_whose_futures_are_dropped_commit_before_the_last_handle_closes() {
+    let disk = SimulatedDisk::new();
+    for round in 1..=20 {
+        let (db, keyspace) = open(&small(), &disk, 512);
+        assert_eq!(keyspace.iter().count() as u64, 10 * (round - 1));
+        for row in 10 * round..10 * round + 10 {
+            let mut transaction = db.transaction();
+            transaction.get(&keyspace, key(row)).unwrap();
+            transaction.put(&keyspace, key(row), "").unwrap();
+            let _ = pin!(transaction.commit_async()).poll(&mut Context::from_waker(Waker::noop()));
+        }
     }
 }

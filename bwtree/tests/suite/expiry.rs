@@ -1,5 +1,6 @@
 //! Keys that expire, and compaction filters.
 
+use std::sync::{Arc, Barrier, Once};
 use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
@@ -168,4 +169,52 @@ fn a_compaction_gives_every_entry_to_the_filter_and_its_decisions_last() {
             .map(|row| (key(row).to_vec(), vec![7; len(row)]));
         assert!(rows(keyspace.iter()).unwrap().into_iter().eq(expected));
     }
+}
+
+#[test]
+fn a_disk_that_expired_keys_have_filled_takes_writes_again() {
+    let disk = SimulatedDisk::new();
+    disk.set_capacity(Some(4 << 20));
+    let db = small().open_simulated(&disk).unwrap();
+    let options = KeyspaceOptions::new().time_to_live(Duration::from_secs(3));
+    let keyspace = db.keyspace("rows", options).unwrap();
+    let began = Instant::now();
+    for row in 0..30_000 {
+        while keyspace.put(key(row), [7; 200]).is_err() {
+            assert!(began.elapsed() < Duration::from_secs(120), "{row}");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+}
+
+#[test]
+fn a_range_delete_holds_for_a_key_that_the_filter_removed_while_its_leaf_was_being_written() {
+    let disk = SimulatedDisk::new();
+    let db = small().open_simulated(&disk).unwrap();
+    let options = || KeyspaceOptions::new().max_chain_length(1);
+    let [first, second] = ["1", "2"].map(|name| db.keyspace(name, options()).unwrap());
+    first.put("k", "old").unwrap();
+    second.put("any", "row").unwrap();
+    let meeting = Arc::new(Barrier::new(2));
+    // A checkpoint stages the first keyspace's leaf, and then stops in the second one's filter.
+    let (in_checkpoint, once) = (meeting.clone(), Once::new());
+    let pause = move |_: &[u8], _: &[u8]| {
+        once.call_once(|| (0..2).for_each(|_| _ = in_checkpoint.wait()));
+        Decision::Keep
+    };
+    db.keyspace("2", options().compaction_filter(pause))
+        .unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| db.checkpoint().unwrap());
+        meeting.wait();
+        db.keyspace("1", options().compaction_filter(|_, _| Decision::Remove))
+            .unwrap();
+        (0..3).for_each(|_| first.put("other", "").unwrap());
+        meeting.wait();
+    });
+    assert_eq!(first.get("k").unwrap(), None);
+    first.delete_range("k".."l").unwrap();
+    db.checkpoint().unwrap();
+    let db = small().open_simulated(&disk.crash(0)).unwrap();
+    assert_eq!(db.keyspace("1", options()).unwrap().get("k").unwrap(), None);
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use chainleaf_bwtree::simulated::SimulatedDisk;
 use chainleaf_bwtree::{Database, Error, KeyspaceOptions, StorageError};
+use chainleaf_lss::storage::Storage;
 
 use crate::setup::{fill, key, lists, open, rows, small};
 
@@ -211,4 +212,78 @@ fn an_incremental_backup_shares_only_sound_old_segments_and_stands_alone() {
     db.backup_incremental(&third, &second).unwrap();
     assert_eq!(own_and_shared_bytes(&third)[1], 0);
     check(&third);
+}
+
+#[test]
+fn a_reader_sees_nothing_that_a_new_writer_puts_in_place_of_a_torn_record() {
+    let disk = SimulatedDisk::new();
+    let options = small().background_threads(false);
+    commit(
+        &options
+            .open_simulated(&disk)
+            .unwrap()
+            .create_part("child")
+            .unwrap(),
+        0,
+    );
+    let logs = disk
+        .part("child", true)
+        .list()
+        .unwrap()
+        .into_iter()
+        .filter(|name| name.starts_with("log-"));
+    disk.tamper(&format!("child/{}", logs.max().unwrap()), |bytes| {
+        bytes.extend([7; 5000])
+    })
+    .unwrap();
+    let reader = options
+        .clone()
+        .read_only(true)
+        .open_simulated(&disk)
+        .unwrap();
+    let writer = options.open_simulated(&disk).unwrap();
+    commit(&writer.open_part("child", false).unwrap(), 1);
+    assert_eq!(batch_seen_by(&reader.open_part("child", true).unwrap()), 0);
+}
+
+#[test]
+fn a_reader_sees_a_parent_and_its_children_at_one_moment() {
+    let folder = tempfile::tempdir().unwrap();
+    let writer = Database::open(folder.path()).unwrap();
+    let all = [
+        writer.clone(),
+        writer.create_part("a").unwrap(),
+        writer.create_part("b").unwrap(),
+    ];
+    let keyspaces = all.each_ref().map(|db| lists(db, 4096));
+    let last = |db: &Database| {
+        lists(db, 4096)
+            .last()
+            .transpose()
+            .map_or(0, crate::setup::number)
+    };
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let reading = scope.spawn(|| {
+            let mut reader = small().read_only(true).open(folder.path()).unwrap();
+            while !is_done.load(SeqCst) {
+                reader = reader.refresh(Duration::ZERO).unwrap().unwrap_or(reader);
+                let [a, b] = ["a", "b"].map(|name| last(&reader.open_part(name, true).unwrap()));
+                let seen = [last(&reader), a, b];
+                assert!(
+                    seen.iter().max().unwrap() - seen.iter().min().unwrap() <= 2,
+                    "{seen:?}"
+                );
+            }
+        });
+        for number in (0..3000).take_while(|_| !reading.is_finished()) {
+            // Long runs of zeros must not hide the end of a log.
+            let value = vec![0; if number % 10 == 0 { 6000 } else { 10 }];
+            keyspaces[number as usize % 3]
+                .put(key(number), value)
+                .unwrap();
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        is_done.store(true, SeqCst);
+    });
 }

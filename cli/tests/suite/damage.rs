@@ -4,12 +4,17 @@ use serde_json::{Value, json};
 
 use crate::shell::Shell;
 
+/// Compression finds no repeat in this, so it is stored as it is.
+const MARKER: &str = "#kq7Zw(vX9j)";
 const BOOKS: u64 = 900;
 
 fn with_books() -> Shell {
     let shell = Shell::new();
     let book = |id: u64| {
-        let title = format!("The title of book number {id}.");
+        let title = match id {
+            100 => MARKER.to_owned(),
+            _ => format!("The title of book number {id}."),
+        };
         json!({"id": format!("b{id}"), "title": title, "embedding": [id as f64 + 0.5, 1.5]})
     };
     shell.write(
@@ -41,7 +46,7 @@ fn damage(shell: &Shell, needle: &[u8]) {
 #[test]
 fn check_lists_all_the_damage_and_salvage_saves_the_rest() {
     let shell = with_books();
-    damage(&shell, b"book number 100.");
+    damage(&shell, MARKER.as_bytes());
     damage(
         &shell,
         [800.5_f32, 1.5].map(f32::to_le_bytes).as_flattened(),

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod bad_input;
+mod beside_a_writer;
 mod binary_formats;
 mod changes;
 mod commands;

@@ -39,6 +39,11 @@ pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
     Ok(())
 }
 
+/// No name has this byte, since it is not UTF-8.
+fn settled_key(name: &str) -> Vec<u8> {
+    [name.as_bytes(), &[0xFF]].concat()
+}
+
 /// Decodes a JSON value of the collection called `name`. `what` names the value in an error.
 fn decode<T: DeserializeOwned>(name: &str, what: &str, bytes: &[u8]) -> Result<T> {
     #[derive(Deserialize)]
@@ -111,6 +116,18 @@ impl Catalog {
         Ok(batch.commit()?)
     }
 
+    /// A version up to which every partition had synced all its batches. See [`crate::collection::changes`].
+    pub fn settled_version(&self, name: &str) -> Result<u64> {
+        let stored = self.maps.get(settled_key(name))?;
+        Ok(stored
+            .and_then(|bytes| bytes.try_into().ok())
+            .map_or(0, u64::from_le_bytes))
+    }
+
+    pub fn put_settled_version(&self, name: &str, version: u64) -> Result<()> {
+        Ok(self.maps.put(settled_key(name), version.to_le_bytes())?)
+    }
+
     /// Every collection, in order of name.
     pub fn list(&self) -> Result<Vec<(String, Description)>> {
         let entries = self.descriptions.iter().map(|entry| {
@@ -127,6 +144,7 @@ impl Catalog {
         let mut batch = database.batch().durability(Durability::Synced);
         batch.delete(&self.descriptions, name);
         batch.delete(&self.maps, name);
+        batch.delete(&self.maps, settled_key(name));
         Ok(batch.commit()?)
     }
 

@@ -4,6 +4,8 @@
 //!    batch has a greater version than any in the snapshots, in whichever partition it lands.
 //! 2. The partitions are synced before the page is returned. So a crash cannot take back a change that
 //!    was given out, nor let its version be used again.
+//! 3. A reader in another process cannot pause commits, so it may see a batch in only some partitions. It stops
+//!    at the *settled version*, which the writer records every second and at its close.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -164,7 +166,7 @@ impl Collection {
             let commits = sequencer.commits();
             let (page, is_at_end) = self.read_feeds(stats, |feeds, latest| {
                 let page = page_of(feeds, since, latest)?;
-                let is_at_end = page.continuation.next == latest.next;
+                let is_at_end = page.continuation.next >= latest.next;
                 Ok((page, is_at_end))
             })?;
             let time_left = wait.saturating_sub(began.elapsed());
@@ -184,7 +186,12 @@ impl Collection {
     ///
     /// [`Error::NoChangeFeed`] if the feed is not on, or [`Error::Database`] if the disk fails.
     pub fn latest_change_token(&self) -> Result<ChangeToken> {
-        self.read_feeds(&mut Stats::default(), |_, latest| Ok(latest))
+        // Its holder may have seen documents whose deletes are not settled yet.
+        let token = |latest: ChangeToken| ChangeToken {
+            began: latest.next.version - 1,
+            ..latest
+        };
+        self.read_feeds(&mut Stats::default(), |_, latest| Ok(token(latest)))
     }
 
     /// Calls `read` with the partitions' feeds, and with the token of their end.
@@ -213,10 +220,14 @@ impl Collection {
             ));
             version = version.max(reader.counts()?.last_version);
         }
+        let settled = match router.root().is_read_only() && feeds.len() > 1 {
+            true => version.min(router.catalog.settled_version(&router.name)?),
+            false => version,
+        };
         let latest = ChangeToken {
             feed: feeds[0].1.setting.identity,
             next: Rank {
-                version: version + 1,
+                version: settled + 1,
                 ordinal: 0,
             },
             began: version,
@@ -236,8 +247,18 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
         next: Rank::default(),
         ..latest
     });
-    if from.feed != latest.feed || from.next > latest.next {
+    let end_of_feed = Rank {
+        version: latest.began + 1,
+        ordinal: 0,
+    };
+    if from.feed != latest.feed || from.next > end_of_feed {
         return Err(Error::InvalidContinuation);
+    }
+    if from.next > latest.next {
+        return Ok(Changes {
+            changes: Vec::new(),
+            continuation: from,
+        });
     }
     let (listed, mut end) = list(feeds, from, latest.next)?;
     let mut changes = Vec::new();

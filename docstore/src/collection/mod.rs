@@ -69,8 +69,11 @@ impl Drop for Open {
         let Backend::Local(router, balancer) = &self.backend else {
             return;
         };
-        if self.leaves_backlog.load(Relaxed) || !router.context.threads || std::thread::panicking()
-        {
+        if std::thread::panicking() {
+            return;
+        }
+        let _otherwise_left_to_the_next_writer = router.settle_change_feed();
+        if self.leaves_backlog.load(Relaxed) || !router.context.threads {
             return;
         }
         balancer.stop();

@@ -33,7 +33,7 @@ use crate::{Database, Error, Result};
 pub(crate) struct Router {
     pub name: String,
     pub context: PartitionContext,
-    catalog: Catalog,
+    pub catalog: Catalog,
     /// Only the fields that never change may be read from this copy, since it is not kept up to
     /// date.
     pub description: Description,

@@ -1,4 +1,4 @@
-//! Deletes expired documents, and forgets the change feed's old deletes, in the background.
+//! Deletes expired documents, and keeps the change feed in order, in the background.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -38,6 +38,35 @@ impl Partition {
 }
 
 impl Router {
+    /// Tells other processes how far they may read the change feed of several partitions.
+    pub fn settle_change_feed(&self) -> Result<()> {
+        let routing = self.routing();
+        let has_feed = routing.partitions[0]
+            .state
+            .indexes()
+            .setting::<ChangeFeed>()
+            .is_some();
+        if !has_feed || routing.partitions.len() == 1 || self.root().is_read_only() {
+            return Ok(());
+        }
+        let gate = self.gate.write();
+        let routing = self.routing();
+        let version = routing
+            .counts()?
+            .iter()
+            .map(|counts| counts.last_version)
+            .max();
+        drop(gate);
+        let settled = self.catalog.settled_version(&self.name)?;
+        if let Some(version) = version.filter(|&version| version > settled) {
+            for partition in &routing.partitions {
+                partition.database().sync()?;
+            }
+            self.catalog.put_settled_version(&self.name, version)?;
+        }
+        Ok(())
+    }
+
     /// Takes one step in each partition. Returns how many documents it deleted, or `None` if it had no work.
     pub fn sweep(&self) -> Result<Option<u64>> {
         let routing = self.routing();
@@ -86,7 +115,7 @@ impl Task for Sweeping {
         if had_work {
             *self.next_check.lock() = Instant::now();
         }
-        Ok(had_work)
+        self.router.settle_change_feed().map(|()| had_work)
     }
 
     fn resting_until(&self) -> Option<Instant> {

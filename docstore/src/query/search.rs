@@ -252,7 +252,7 @@ impl<'a> Search<'a> {
 }
 
 /// A document that a search found.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Hit {
     /// Its id.
@@ -267,6 +267,27 @@ pub struct Hit {
     pub vector_score: Option<f32>,
     /// In a hybrid search: its BM25 score, which is 0 if it has none of the words.
     pub text_score: Option<f32>,
+}
+
+/// In JSON, only a hybrid search's hits have the scores of its two sides.
+impl serde::Serialize for Hit {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        #[derive(serde::Serialize)]
+        #[serde(transparent)]
+        struct Body<'a>(#[serde(with = "crate::cluster::wire::json")] &'a Option<Value>);
+
+        let has_sides = self.text_score.is_some() || !out.is_human_readable();
+        let mut fields = out.serialize_struct("Hit", if has_sides { 5 } else { 3 })?;
+        fields.serialize_field("id", &self.id)?;
+        fields.serialize_field("score", &self.score)?;
+        fields.serialize_field("document", &Body(&self.document))?;
+        if has_sides {
+            fields.serialize_field("vector_score", &self.vector_score)?;
+            fields.serialize_field("text_score", &self.text_score)?;
+        }
+        fields.end()
+    }
 }
 
 /// The result of a search, or one page of it.

@@ -16,6 +16,8 @@ fn creating_a_collection_takes_one_sync_and_survives_a_power_loss() {
         .background_threads(false);
     let store = Store::manual(synced.open_simulated(&disk).unwrap());
     let syncs = || store.database().stats().unwrap().syncs;
+    // A store's first collection also raises its format, which takes two syncs.
+    store.database().require_format_2().unwrap();
     let before = syncs();
     let books = store.collection_or_create("books").unwrap();
     assert_eq!(syncs() - before, 1);

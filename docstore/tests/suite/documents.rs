@@ -134,7 +134,8 @@ fn the_last_write_to_an_id_wins_and_takes_the_old_vector_away() {
 fn after_a_delete_and_a_compaction_no_file_has_the_bytes() {
     let (folder, store, books) = collection();
     books.add_index("/v", options()).unwrap();
-    let secret = Document::new("secret-id", json!({"text": "secret-text"}))
+    // The text must have no repeat, or compression would disguise it.
+    let secret = Document::new("secret-id", json!({"text": "#kq7Zw(vX9j)"}))
         .with_vector("/v", vec![1234.567; 32])
         .unwrap();
     books
@@ -151,7 +152,7 @@ fn after_a_delete_and_a_compaction_no_file_has_the_bytes() {
             .flat_map(|file| std::fs::read(file.unwrap().path()).unwrap())
             .collect();
         let number = 1234.567_f32.to_le_bytes().repeat(4);
-        [&b"secret-id"[..], b"secret-text", &number]
+        [&b"secret-id"[..], b"#kq7Zw(vX9j)", &number]
             .map(|trace| bytes.windows(trace.len()).any(|found| found == trace))
     };
     store.database().checkpoint().unwrap();

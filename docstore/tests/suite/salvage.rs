@@ -18,6 +18,9 @@ const DESCRIPTION: &str = "\"indexes_made\"";
 const MAP: &str = "\"first_hash\"";
 const FIRST_CHILD: &str = "parts/collection-0-1";
 
+/// Compression finds no repeat in this, so it is stored as it is.
+const MARKER: &str = "#kq7Zw(vX9j)";
+
 /// Documents with their ids, in order of insertion.
 type Model = Vec<(String, Value)>;
 
@@ -25,7 +28,7 @@ fn book(number: u64) -> Document {
     let body = json!({
         "id": format!("book {number}"),
         "tenant": format!("tenant {}", number % 7),
-        "title": format!("The title of book number {number}."),
+        "title": if number == 100 { MARKER.to_owned() } else { format!("The title of book number {number}.") },
         "v": vector(number, 0),
     });
     Document::from_json(body).unwrap()
@@ -293,7 +296,7 @@ fn lost_documents_and_lost_vectors_are_named() {
     let (files, model) = books(&Policy::new().index(flat()).unwrap(), 600, 1);
     let stored_vector = Vec::from_iter(vector(500, 0).into_iter().flat_map(f32::to_le_bytes));
     let damaged = files
-        .damage_pages_with("", "book number 100.")
+        .damage_pages_with("", MARKER)
         .damage_pages_with("", stored_vector);
     let outcome = salvage(&damaged);
     outcome.assert_accounts_for(&model);

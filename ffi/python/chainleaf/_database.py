@@ -3,9 +3,11 @@
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Literal, Self, Unpack
-from weakref import WeakValueDictionary
+from functools import partial
+from typing import Literal, Self, TypeAlias, TypeVar, Unpack
+from weakref import ref
 
 from . import _native
 from ._arguments import Options, Path, milliseconds, optional_count, size
@@ -13,7 +15,10 @@ from ._collection import Collection
 from ._definition import Definition, Shape
 from ._keyspace import Keyspace
 from ._waiting import Task, interruptibly
-from .errors import NotFoundError
+from .errors import ConflictError, InvalidError, NotFoundError
+
+_Handle: TypeAlias = Collection | Keyspace
+_H = TypeVar("_H", bound=_Handle)
 
 _WAIT_STEP_MS = 100
 """How long `Database.refresh` waits before Python can see a signal."""
@@ -80,8 +85,8 @@ class Database:
         self._native = native
         self._pending: dict[str, Shape] = {}
         """The options of each index that will be created when its first vector is stored."""
-        self._handles: WeakValueDictionary[int, Collection | Keyspace] = WeakValueDictionary()
-        """What `refresh` brings up to date."""
+        self._handles: dict[int, tuple[ref[_Handle], Callable[[_native.Store], _Handle]]] = {}
+        """The live collections and keyspaces, each with the function that opens it in a store."""
         self._lock = threading.RLock()
         """Guards `_handles`, and the replacing of `_native`."""
 
@@ -135,20 +140,27 @@ class Database:
             # The index has been made with that layout, and may have been given another since.
             del pending["layout"]
         definition = Definition(name, pending | shape)
-        while True:
-            store = self._native
+        # The function must not refer to `self`, or dropping the store would not close it at once.
+        awaiting_index = self._pending
+
+        def open_in(store: _native.Store) -> Collection:
             native = definition.open(store)
             if not native.indexes():
-                self._pending[name] = definition.shape
-            collection = Collection(name, native, definition.index(native))
-            if self._register(collection, store):
-                return collection
+                awaiting_index[name] = definition.shape
+            return Collection(name, native, definition.index(native))
 
-    def _register(self, handle: Collection | Keyspace, store: _native.Store) -> bool:
-        """Returns False if a refresh has replaced `store`, from which `handle` was opened."""
-        with self._lock:
-            self._handles[id(handle)] = handle
-            return store is self._native
+        return self._open_handle(open_in)
+
+    def _open_handle(self, open_in: Callable[[_native.Store], _H]) -> _H:
+        """Opens a collection or a keyspace, which `refresh` will then keep up to date."""
+        while True:
+            store = self._native
+            handle = open_in(store)
+            with self._lock:
+                if store is self._native:
+                    forget = partial(self._handles.pop, id(handle))
+                    self._handles[id(handle)] = (ref(handle, forget), open_in)
+                    return handle
 
     def collections(self) -> list[str]:
         """The names of the collections, sorted."""
@@ -195,11 +207,9 @@ class Database:
             b'charles,grace'
         """
         ttl_ms = None if ttl is None else milliseconds("ttl", ttl)
-        while True:
-            store = self._native
-            keyspace = Keyspace(name, store.keyspace(name, merge, compression, ttl_ms), merge)
-            if self._register(keyspace, store):
-                return keyspace
+        return self._open_handle(
+            lambda store: Keyspace(name, store.keyspace(name, merge, compression, ttl_ms))
+        )
 
     def refresh(self, wait: float = 0) -> bool:
         """Brings a read-only store up to date with its writer. Returns whether it had changed.
@@ -227,12 +237,15 @@ class Database:
                     return has_changed
 
     def _move_to(self, store: _native.Store) -> None:
-        for handle in list(self._handles.values()):
-            with suppress(NotFoundError):
-                if isinstance(handle, Collection):
-                    handle._native = store.collection(handle.name, None)
-                else:
-                    handle._native = store.keyspace(handle.name, handle._merge, None, None)
+        """Opens every handle again before it changes any, so that an error changes nothing."""
+        moved: list[tuple[_Handle, _Handle]] = []
+        for handle, open_in in self._handles.copy().values():
+            # The writer has dropped it, and has perhaps made another of the same name.
+            with suppress(NotFoundError, InvalidError, ConflictError):
+                if (live := handle()) is not None:
+                    moved.append((live, open_in(store)))
+        for old, new in moved:
+            vars(old).update(vars(new))
         self._native = store
 
     def sync(self) -> None:

@@ -23,8 +23,8 @@ class Keyspace(MutableMapping[bytes, bytes]):
     the disk fails, and `UnreadableError` if it reads damaged data.
     """
 
-    def __init__(self, name: str, native: _native.Keyspace, merge: str | None = None) -> None:
-        self.name, self._native, self._merge = name, native, merge
+    def __init__(self, name: str, native: _native.Keyspace) -> None:
+        self.name, self._native = name, native
 
     def __repr__(self) -> str:
         return f"<Keyspace {self.name!r}>"

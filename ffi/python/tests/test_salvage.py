@@ -11,13 +11,14 @@ import chainleaf
 def test_salvage_saves_what_can_be_read_and_names_the_rest(tmp_path, vectors):
     source, saved = tmp_path / "source", tmp_path / "saved"
     documents = [{"id": str(row), "title": f"The title of book {row}."} for row in range(900)]
+    documents[400]["title"] = "#kq7Zw(vX9j)"  # Compression finds no repeat in this.
     with chainleaf.open(source) as db:
         db.collection("books").upsert(documents, vectors[:900])
         db.keyspace("edges")[b"ada"] = b"charles"
         with pytest.raises(chainleaf.BusyError):
             chainleaf.salvage(source, saved)
     for segment in source.glob("segment-*"):
-        segment.write_bytes(segment.read_bytes().replace(b"of book 400.", bytes(12)))
+        segment.write_bytes(segment.read_bytes().replace(b"#kq7Zw(vX9j)", bytes(12)))
 
     report = chainleaf.salvage(source, saved, memory="32MiB", threads=1)
     (books,) = report.collections

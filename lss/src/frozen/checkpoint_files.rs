@@ -10,10 +10,11 @@ use crate::directory::{Directory, NamedFile};
 use crate::file_kind::FileKind;
 use crate::segment::descriptors_max;
 use crate::storage::{Access, File};
+use crate::store::refuse_later_formats;
 use crate::{Checkpoint, Error, Result};
 
 /// The descriptors that a store's checkpoint and log take, roughly.
-const OTHER_FILES: usize = 3;
+const OTHER_FILES: usize = 2;
 
 /// The descriptors that all frozen stores hold. They may take half of the process's limit.
 static HELD_DESCRIPTORS: AtomicUsize = AtomicUsize::new(0);
@@ -22,7 +23,13 @@ static HELD_DESCRIPTORS: AtomicUsize = AtomicUsize::new(0);
 #[derive(Debug)]
 pub(super) struct CheckpointFiles {
     identity: Identity,
-    pub files: BTreeMap<String, Arc<dyn File>>,
+    files: BTreeMap<String, Arc<HeldFile>>,
+}
+
+/// Later checkpoints share it too, for as long as they need it.
+#[derive(Debug)]
+struct HeldFile {
+    file: Arc<dyn File>,
     _descriptors: Descriptors,
 }
 
@@ -76,12 +83,17 @@ pub(super) fn open_if_present(
 fn read_checkpoint(directory: &Arc<Directory>) -> Result<(NamedFile, Identity)> {
     let file = directory.open(&FileKind::Checkpoint.name(0), Access::Bytes)?;
     let (checkpoint, _) = Checkpoint::read(&file)?;
-    #[cfg(unix)]
-    let inode = (file.file.os_file().and_then(|file| file.metadata().ok()))
-        .map(|metadata| std::os::unix::fs::MetadataExt::ino(&metadata));
-    #[cfg(not(unix))]
-    let inode = None;
+    let inode = inode_of(&*file.file);
     Ok((file, Identity { checkpoint, inode }))
+}
+
+/// No other file can get this number while `file` is open.
+fn inode_of(file: &dyn File) -> Option<u64> {
+    let _metadata = file.os_file()?.metadata().ok()?;
+    #[cfg(unix)]
+    return Some(std::os::unix::fs::MetadataExt::ino(&_metadata));
+    #[cfg(not(unix))]
+    return None;
 }
 
 impl CheckpointFiles {
@@ -92,18 +104,40 @@ impl CheckpointFiles {
         if let Some(earlier) = earlier.filter(|earlier| earlier.identity == identity) {
             return Ok(earlier.clone());
         }
-        let segments = &identity.checkpoint.segments;
-        let descriptors = Descriptors::take(segments.iter().count() + OTHER_FILES, directory)?;
-        let mut files = BTreeMap::from([(FileKind::Checkpoint.name(0), own.file)]);
-        for name in segments.iter().map(|(id, _)| id.file_name()) {
-            let segment = open_if_present(directory, &name, Access::Blocks)?;
-            files.extend(segment.map(|segment| (name, segment.file)));
+        refuse_later_formats(directory, &identity.checkpoint)?;
+        let hold = |file: NamedFile, count| {
+            let _descriptors = Descriptors::take(count, directory)?;
+            Ok(Arc::new(HeldFile {
+                file: file.file,
+                _descriptors,
+            }))
+        };
+        let mut files = BTreeMap::from([(FileKind::Checkpoint.name(0), hold(own, OTHER_FILES)?)]);
+        for name in identity
+            .checkpoint
+            .segments
+            .iter()
+            .map(|(id, _)| id.file_name())
+        {
+            let Some(segment) = open_if_present(directory, &name, Access::Blocks)? else {
+                continue;
+            };
+            let inode = inode_of(&*segment.file);
+            let held = match earlier.and_then(|earlier| earlier.files.get(&name)) {
+                Some(held) if inode.is_some() && inode == inode_of(&*held.file) => held.clone(),
+                _ => hold(segment, 1)?,
+            };
+            files.insert(name, held);
         }
-        Ok(Arc::new(Self {
-            identity,
-            files,
-            _descriptors: descriptors,
-        }))
+        Ok(Arc::new(Self { identity, files }))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        self.files.keys().cloned()
+    }
+
+    pub fn file(&self, name: &str) -> Option<Arc<dyn File>> {
+        Some(self.files.get(name)?.file.clone())
     }
 
     /// The number of the first log file after the checkpoint.

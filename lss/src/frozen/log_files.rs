@@ -90,6 +90,19 @@ impl LogFiles {
         Ok(self.end.1 > before)
     }
 
+    /// Whether a long run of zeros in a record may have hidden writes from [`Self::extend`].
+    pub fn has_missed_writes(&self) -> Result<bool> {
+        let (number, end) = self.end;
+        let Some((file, _)) = self.files.get(&number) else {
+            return Ok(false);
+        };
+        let mut probe = [0; PROBE_BYTES];
+        Ok(written_bytes(file, file.size()?)? > end && {
+            let read = file.read_at(end, &mut probe)?;
+            len_without_zeros(&probe[..read]) == 0
+        })
+    }
+
     /// Whether the writer has gone on to a file after that of the end.
     pub fn has_rotated(&self, directory: &Arc<Directory>) -> Result<bool> {
         for number in directory.numbers(FileKind::Log)? {

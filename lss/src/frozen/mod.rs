@@ -9,7 +9,7 @@
 //! 4. The list of children is the same before and after. So every child that the parent refers to is there.
 //! 5. The ends of the store's log and of its children's are probed in rounds, until a round finds no change. At the
 //!    start of that round they all had those ends at once. If writers allow no such round, each log is still
-//!    frozen at a moment of its own.
+//!    frozen at a moment of its own, and no child's is earlier than its parent's.
 
 mod checkpoint_files;
 mod log_files;
@@ -26,6 +26,7 @@ use crate::store::{holds_store, refuse_unfinished_backup};
 use crate::{Error, Result};
 
 const ATTEMPTS_MAX: usize = 10_000;
+const PROBING_ATTEMPTS_MAX: usize = 100;
 const PROBING_ROUNDS_MAX: usize = 1000;
 
 /// The files of a store and of its children, as they were at one moment.
@@ -50,14 +51,15 @@ impl FrozenStore {
     }
 
     fn freeze(directory: Arc<Directory>, mut earlier: Option<Arc<Self>>) -> Result<Arc<Self>> {
-        for _ in 0..ATTEMPTS_MAX {
+        for attempt in 0..ATTEMPTS_MAX {
             let mut frozen = Self::open(directory.clone(), earlier.as_deref())?;
+            let probes = !frozen.children.is_empty() && attempt < PROBING_ATTEMPTS_MAX;
             for _ in 0..PROBING_ROUNDS_MAX {
-                if frozen.children.is_empty() || !frozen.extend_logs()? {
+                if !probes || !frozen.extend_logs()? {
                     break;
                 }
             }
-            if frozen.is_current()? {
+            if !(probes && frozen.has_missed_writes()?) && frozen.is_current()? {
                 return Ok(Arc::new(frozen));
             }
             // The next attempt is quicker, since it opens only the segments of new checkpoints.
@@ -73,8 +75,12 @@ impl FrozenStore {
             return Err(Error::NotFound { path });
         }
         refuse_unfinished_backup(&directory)?;
+        let names = directory.child_names()?;
+        let checkpoint =
+            CheckpointFiles::open(&directory, earlier.map(|earlier| &earlier.checkpoint))?;
+        let logs = LogFiles::open(&directory, checkpoint.first_log())?;
         let mut children = BTreeMap::new();
-        for name in directory.child_names()? {
+        for name in names {
             let earlier = earlier.and_then(|earlier| earlier.child(&name).ok());
             match Self::open(
                 Directory::new(directory.storage.part(&name, true)),
@@ -84,12 +90,10 @@ impl FrozenStore {
                 child => children.insert(name, child.map(Arc::new)),
             };
         }
-        let checkpoint =
-            CheckpointFiles::open(&directory, earlier.map(|earlier| &earlier.checkpoint))?;
         Ok(Self {
-            logs: LogFiles::open(&directory, checkpoint.first_log())?,
             directory,
             checkpoint,
+            logs,
             children,
         })
     }
@@ -106,6 +110,13 @@ impl FrozenStore {
             has_grown |= child.extend_logs()?;
         }
         Ok(has_grown)
+    }
+
+    fn has_missed_writes(&self) -> Result<bool> {
+        let mut children = self.children.values().flatten();
+        children.try_fold(self.logs.has_missed_writes()?, |any, child| {
+            Ok(any || child.has_missed_writes()?)
+        })
     }
 
     /// Whether nothing has changed since [`Self::open`], except that the last log files have grown (3, 4).
@@ -171,13 +182,11 @@ impl FrozenStore {
     }
 
     pub(crate) fn file_names(&self) -> Vec<String> {
-        (self.checkpoint.files.keys().cloned())
-            .chain(self.logs.names())
-            .collect()
+        self.checkpoint.names().chain(self.logs.names()).collect()
     }
 
     pub(crate) fn file(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let file = self.checkpoint.files.get(name).cloned();
+        let file = self.checkpoint.file(name);
         (file.or_else(|| self.logs.file(name))).ok_or_else(|| ErrorKind::NotFound.into())
     }
 }

@@ -97,29 +97,62 @@ impl LogReader {
 
     /// Moves to record `sequence`, which can only be in the last file that starts at or before it.
     fn find_in_any_file(&mut self, sequence: SequenceNumber) -> Result<Option<usize>> {
-        let numbers = self.directory.numbers(FileKind::Log)?.into_iter().rev();
-        for number in numbers.take_while(|&number| number >= self.position.file) {
-            let mut file = match LogFile::open(&self.directory, number) {
-                Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => continue,
-                file => file?,
-            };
-            let mut offset = match number == self.position.file {
-                true => self.position.offset,
-                false => HEADER_BYTES as u64,
-            };
-            if file.header_at(offset, |first| first <= sequence)?.is_none() {
-                continue;
+        let LogPosition { file, offset, .. } = self.position;
+        // Usually it is first in the next file, and the directory need not be listed.
+        for (number, offset) in [(file, offset), (file + 1, HEADER_BYTES as u64)] {
+            if let Some(len) = self.find_from(number, offset, sequence)? {
+                return Ok(Some(len));
             }
-            while let Some(earlier) = file.header_at(offset, |found| found < sequence)? {
-                offset += RECORD_HEADER_BYTES as u64 + u64::from(earlier.payload_bytes);
-            }
-            let len = file.intact_payload_len(offset, sequence)?;
-            if len.is_some() {
-                (self.position.file, self.position.offset) = (number, offset);
-                self.current = Some(file);
-            }
-            return Ok(len);
         }
-        Ok(None)
+        let mut numbers = self.directory.numbers(FileKind::Log)?;
+        numbers.retain(|&number| number > file);
+        let (mut low, mut high) = (0, numbers.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            // Only the oldest files are removed, and only the newest have no record.
+            let starts_in_time = match self.open(numbers[middle])? {
+                Some(mut file) => file
+                    .header_at(HEADER_BYTES as u64, |first| first <= sequence)?
+                    .is_some(),
+                None => true,
+            };
+            (low, high) = if starts_in_time {
+                (middle + 1, high)
+            } else {
+                (low, middle)
+            };
+        }
+        match numbers[..low].last() {
+            Some(&number) => self.find_from(number, HEADER_BYTES as u64, sequence),
+            None => Ok(None),
+        }
+    }
+
+    /// Moves to record `sequence`, if file `number` has it at `offset` or later.
+    fn find_from(
+        &mut self,
+        number: u64,
+        mut offset: u64,
+        sequence: SequenceNumber,
+    ) -> Result<Option<usize>> {
+        let Some(mut file) = self.open(number)? else {
+            return Ok(None);
+        };
+        while let Some(earlier) = file.header_at(offset, |found| found < sequence)? {
+            offset += RECORD_HEADER_BYTES as u64 + u64::from(earlier.payload_bytes);
+        }
+        let len = file.intact_payload_len(offset, sequence)?;
+        if len.is_some() {
+            (self.position.file, self.position.offset) = (number, offset);
+            self.current = Some(file);
+        }
+        Ok(len)
+    }
+
+    fn open(&self, number: u64) -> Result<Option<LogFile>> {
+        match LogFile::open(&self.directory, number) {
+            Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => Ok(None),
+            file => file.map(Some),
+        }
     }
 }

@@ -20,7 +20,10 @@ use super::record::RECORD_HEADER_BYTES;
 use super::{Log, LogCut, LogPosition, SequenceNumber};
 use crate::directory::{Directory, NamedFile};
 use crate::file_kind::{FileKind, HEADER_BYTES};
+use crate::storage::Access;
 use crate::{Error, Result};
+
+const DRAFT_NAME: &str = "log.draft";
 
 /// The records that came after a checkpoint, in order.
 #[derive(Debug)]
@@ -150,12 +153,33 @@ impl Replay {
         })
     }
 
+    /// Replaces a file that has only a torn record by an empty one. A reader in another process may
+    /// hold the old file, and must not find new records where the torn one was. A file that has whole
+    /// records needs no replacing, since the checkpoint after the recovery starts a new one.
+    fn replace_current_file(&mut self) -> Result<()> {
+        let number = self.current.number;
+        let draft = self.directory.create(DRAFT_NAME, Access::Bytes)?;
+        draft.write_at(0, &FileKind::Log.header(number))?;
+        draft.sync()?;
+        self.directory
+            .rename(DRAFT_NAME, &FileKind::Log.name(number))?;
+        self.directory.sync()?;
+        self.current = LogFile::open(&self.directory, number)?;
+        Ok(())
+    }
+
     /// Call this after the last record. It truncates a torn tail, and opens the log for appends.
     pub fn finish(mut self) -> Result<Log> {
         self.check_end()?;
         for &number in self.later_files.iter().rev() {
             self.directory.remove(&FileKind::Log.name(number))?;
             self.directory.sync()?;
+        }
+        if self.offset == HEADER_BYTES as u64 && !self.current.ends_at(self.offset)? {
+            match self.replace_current_file() {
+                Err(error) if error.is_disk_full() => {}
+                replaced => replaced?,
+            }
         }
         let LogFile {
             file, number, size, ..
