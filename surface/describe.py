@@ -140,7 +140,7 @@ def cli() -> Iterator[str]:
             return done.stdout
 
         listed = run("-h").split("Commands:")[1].split("\n\n")[0]
-        for command in set(re.findall(r"^  (\w+)", listed, re.MULTILINE)) - {"help"}:
+        for command in set(re.findall(r"^  (\w[\w-]*)", listed, re.MULTILINE)) - {"help"}:
             arguments = r"^ {2,6}((?:-\w|--[\w-]+|[<\[][A-Z_]+[>\]])\S*(?: \S+)*?)(?:  |$)"
             for argument in re.findall(arguments, run(f"{command} -h"), re.MULTILINE):
                 yield f"{command} {argument}"

@@ -219,11 +219,12 @@ impl FeedReader {
     }
 
     fn keyspace(&mut self, engine: &Engine, id: SpaceId) -> Result<Option<Arc<Definition>>> {
-        if !self.keyspaces.contains_key(&id) {
-            match engine.definition(id) {
-                Some(definition) => drop(self.keyspaces.insert(id, Arc::new(definition))),
-                None => self.find_dropped_keyspaces(engine)?,
-            }
+        if let Some(known) = self.keyspaces.get(&id) {
+            return Ok(Some(known.clone()));
+        }
+        match engine.definition(id) {
+            Some(definition) => drop(self.keyspaces.insert(id, Arc::new(definition))),
+            None => self.find_dropped_keyspaces(engine)?,
         }
         Ok(self.keyspaces.get(&id).cloned())
     }

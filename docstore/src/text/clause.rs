@@ -82,11 +82,11 @@ impl Clause {
                 }
                 // Some languages split a word such as "O'Brien". Its longest term then stands for it.
                 (Argument::Fuzzy(..), Token::Word(term) | Token::Compound(term)) => {
-                    if words
-                        .iter()
-                        .flatten()
-                        .all(|other: &String| other.len() < term.len())
-                    {
+                    let longest = words
+                        .first()
+                        .and_then(Option::as_ref)
+                        .map_or(0, String::len);
+                    if term.len() > longest {
                         words = vec![Some(term.to_owned())];
                     }
                 }
