@@ -24,8 +24,13 @@ struct Arguments {
 fn load(folder: &Path, lines: &[&str], compression: Compression) -> Result<(Store, Collection)> {
     let store = Store::open(folder)?;
     let collection = store.collection_or_create("documents")?;
-    let options = KeyspaceOptions::new().compression(compression);
-    store.database().keyspace(DOCUMENTS_KEYSPACE, options)?;
+    if compression == Compression::None {
+        // These are the options of a collection that release 0.1.0 created.
+        let options = KeyspaceOptions::new()
+            .compression(compression)
+            .page_bytes(8 << 10);
+        store.database().keyspace(DOCUMENTS_KEYSPACE, options)?;
+    }
     for (group, lines) in lines.chunks(1000).enumerate() {
         let document = |(at, line): (usize, &&str)| {
             Ok(Document::new(

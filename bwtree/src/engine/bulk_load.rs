@@ -122,7 +122,7 @@ impl Engine {
             let table = Fragment::encode_rows(own, &mut page);
             let table_bytes = table.len();
             let overwrite_budget = assess_hidden_rows(Table::new(table), &[]).0;
-            let fragment = space.features.compress(&page, &mut compressed);
+            let fragment = space.features.compress(&mut page, &mut compressed);
             let stored = Stored {
                 overwrite_budget,
                 ..Stored::whole(through, flush.flusher.writer.append(fragment)?)

@@ -287,7 +287,9 @@ impl<'a> Flush<'a> {
             }
         }
         if !self.buffer.is_empty() {
-            let fragment = space.features.compress(&self.buffer, &mut self.compressed);
+            let fragment = space
+                .features
+                .compress(&mut self.buffer, &mut self.compressed);
             let address = self.flusher.writer.append(fragment)?;
             stored.fragments.push(address);
             self.written_bytes += address.stored_bytes();

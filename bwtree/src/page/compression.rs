@@ -7,10 +7,15 @@
 //! The first 4 bytes of a plain fragment are the length of its table, which is never this large.
 //! Readers budget their memory by the bytes that they read. So zeros pad a fragment that would
 //! otherwise expand by more than [`expanded_bytes_max`] allows.
+//!
+//! LZ4 finds no repeats in a table's slots. So each slot of the rows is first replaced by its difference from
+//! the one before, and the bytes are transposed, which leaves mostly runs of one byte.
 
 use std::borrow::Cow;
 
 use chainleaf_lss::codec::{Decoder, Encoder};
+
+use super::Table;
 
 const MARK: [u8; 3] = [0xFF; 3];
 const HEADER_BYTES: usize = 12;
@@ -96,7 +101,8 @@ impl Compression {
     }
 
     /// The bytes to store for `fragment`: either its compressed form, which is in `buffer`, or itself.
-    pub(crate) fn compress<'a>(self, fragment: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
+    /// In the first case, `fragment` is left scrambled.
+    pub(crate) fn compress<'a>(self, fragment: &'a mut [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
         if self == Self::None || fragment.len() < COMPRESSED_BYTES_MIN {
             return fragment;
         }
@@ -105,8 +111,10 @@ impl Compression {
         buffer.extend(MARK);
         buffer.put_u32(fragment.len() as u32);
         buffer.put_u32(0);
+        transpose_slots(fragment);
         let is_encoded = self.encode(fragment, buffer).is_some();
         if !is_encoded || buffer.len() > fragment.len() - fragment.len() / SAVING_DIVISOR {
+            restore_slots(fragment);
             return fragment;
         }
         let data_len = (buffer.len() - HEADER_BYTES) as u32;
@@ -117,6 +125,35 @@ impl Compression {
             .div_ceil(RATIO_MAX);
         buffer.resize(buffer.len().max(len_min), 0);
         buffer
+    }
+}
+
+/// The bytes of the slots of a fragment's rows. There are none if it has no rows, or is malformed.
+fn slots_of(fragment: &mut [u8]) -> &mut [u8] {
+    let span = Decoder::new(fragment).sized().and_then(Table::slot_span);
+    span.map_or(&mut [], |span| &mut fragment[size_of::<u32>()..][span])
+}
+
+fn transpose_slots(fragment: &mut [u8]) {
+    let slots = slots_of(fragment);
+    let (numbers, mut previous) = (slots.as_chunks().0.to_vec(), 0);
+    for (index, number) in numbers.iter().copied().map(u64::from_le_bytes).enumerate() {
+        let difference = number.wrapping_sub(std::mem::replace(&mut previous, number));
+        for (plane, byte) in difference.to_le_bytes().into_iter().enumerate() {
+            slots[plane * numbers.len() + index] = byte;
+        }
+    }
+}
+
+fn restore_slots(fragment: &mut [u8]) {
+    let slots = slots_of(fragment);
+    let (planes, mut number) = (slots.to_vec(), 0_u64);
+    let slots = slots.as_chunks_mut().0;
+    let count = slots.len();
+    for (index, slot) in slots.iter_mut().enumerate() {
+        let difference = std::array::from_fn(|plane| planes[plane * count + index]);
+        number = number.wrapping_add(u64::from_le_bytes(difference));
+        *slot = number.to_le_bytes();
     }
 }
 
@@ -138,7 +175,11 @@ pub(crate) fn expand(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
         Some(fields.u32()? as usize).filter(|&len| len <= expanded_bytes_max(stored.len()))?;
     let (codec, data) = (Compression::from_code(stored[0])?, fields.sized()?);
     let mut plain = vec![0; len];
-    (codec.decode(data, &mut plain)? == len).then_some(Cow::Owned(plain))
+    codec
+        .decode(data, &mut plain)
+        .filter(|&decoded| decoded == len)?;
+    restore_slots(&mut plain);
+    Some(Cow::Owned(plain))
 }
 
 #[cfg(test)]
@@ -151,7 +192,7 @@ mod tests {
         for (len, alphabet) in [(100, 1), (9000, 1), (9000, 2), (9000, 255), (1 << 20, 1)] {
             let plain = Vec::from_iter((0..len).map(|_| random.u8(..alphabet)));
             for codec in [Compression::Lz4, Compression::Zstd] {
-                let mut stored = codec.compress(&plain, &mut Vec::new()).to_vec();
+                let mut stored = codec.compress(&mut plain.clone(), &mut Vec::new()).to_vec();
                 assert_eq!(stored.len() < len, len > 100 && alphabet < 255);
                 assert!(len <= expanded_bytes_max(stored.len()));
                 assert!(*expand(&stored).unwrap() == *plain);

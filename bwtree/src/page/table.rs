@@ -164,6 +164,13 @@ impl<'a> Table<'a> {
         })
     }
 
+    /// Where the slots are in the table `bytes`. It reads only the header.
+    pub fn slot_span(bytes: &[u8]) -> Option<Range<usize>> {
+        let table = Table::parse(bytes)?;
+        let start = HEADER_BYTES + table.prefix.len();
+        Some(start..start + table.slots.as_flattened().len())
+    }
+
     /// Validates untrusted bytes: they must be a table whose keys lie in `range`, and `ordered`
     /// must accept the comparison of each key with the next.
     pub fn check(

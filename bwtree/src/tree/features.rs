@@ -74,11 +74,12 @@ impl Features {
         self.may_be_compressed.load(Relaxed)
     }
 
-    /// The bytes to store for `fragment`.
-    pub fn compress<'a>(&self, fragment: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
+    /// The bytes to store for `fragment`, which may be left scrambled.
+    pub fn compress<'a>(&self, fragment: &'a mut [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
         let codec = Compression::from_code(self.compression.load(Relaxed)).unwrap_or_default();
+        let plain_bytes = fragment.len();
         let stored = codec.compress(fragment, buffer);
-        self.note_compression(fragment.len(), stored.len());
+        self.note_compression(plain_bytes, stored.len());
         stored
     }
 

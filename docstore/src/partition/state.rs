@@ -19,6 +19,9 @@ use crate::index::set::IndexSet;
 use crate::write::deletion::LastDeletion;
 use crate::{Database, Durability, Error, ErrorKind, Result};
 
+/// Larger pages compress better, and one of this size then takes about as much disk as a plain page.
+const DOCUMENT_PAGE_BYTES: u32 = 16 << 10;
+
 pub(crate) struct PartitionState {
     /// The collection's name.
     pub name: String,
@@ -57,7 +60,9 @@ impl PartitionState {
             .cache_priority(CachePriority::Low);
         // An existing partition keeps its compression, so that opening it never raises its format.
         if !(context.database).has_keyspace(&indexes.description.keyspace_name("documents")) {
-            documents = documents.compression(Compression::Lz4);
+            documents = documents
+                .compression(Compression::Lz4)
+                .page_bytes(DOCUMENT_PAGE_BYTES);
         }
         let times = match open(
             times::KEYSPACE,
