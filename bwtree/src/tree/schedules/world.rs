@@ -172,7 +172,8 @@ impl World {
         );
         if page_ref.head.page().content == Content::Evicted {
             let stored = page_ref.head.page().stored().unwrap();
-            let mut copy = DiskCopy::decode(&stored, range, &[Some(&disk[range.low])]);
+            let fragments = [Some((&disk[range.low]).into())];
+            let mut copy = DiskCopy::decode(&stored, range, &fragments);
             assert_eq!(copy.damaged, None);
             let runs = self.delta_runs.lock().unwrap().clone();
             let newer = runs.iter().flat_map(|run| Run::new(run).ops_in(range));
