@@ -10,7 +10,7 @@ use crate::rows::{assert_found, assert_settles, document, options, vector};
 /// The generation of each document.
 type Contents = BTreeMap<u64, u64>;
 
-fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
+pub fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
     let options = DatabaseOptions::new()
         .log_bytes(256 << 10)
         .segment_bytes(256 << 10)

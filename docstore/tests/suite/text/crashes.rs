@@ -3,21 +3,12 @@
 use std::collections::BTreeSet;
 
 use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
-use chainleaf_docstore::{Collection, DatabaseOptions, Error, Language, Result, Search, Store};
+use chainleaf_docstore::{Error, Language, Result, Search};
 use fastrand::Rng;
 
 use super::model::Model;
+use crate::crashes::open;
 use crate::rows::assert_settles;
-
-fn open(disk: &SimulatedDisk) -> Result<(Store, Collection)> {
-    let options = DatabaseOptions::new()
-        .log_bytes(256 << 10)
-        .segment_bytes(256 << 10)
-        .background_threads(false);
-    let store = Store::manual(options.open_simulated(disk)?);
-    let collection = store.collection_or_create("test")?;
-    Ok((store, collection))
-}
 
 /// `acknowledged` gets the index's state: whether it must exist, or `None` if it is being added or dropped.
 fn live(disk: &SimulatedDisk, acknowledged: &mut Option<bool>) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::setup::{Rows, lists, open, rows, small};
 /// what follows it is long enough to be stored even where a common prefix is left out.
 fn fill(db: &Database, keyspace: &Keyspace, groups: u32) -> (Rows, Vec<Vec<u8>>) {
     let mut random = fastrand::Rng::with_seed(1);
-    let (mut kept, mut doomed) = (BTreeMap::new(), Vec::new());
+    let (mut kept, mut deleted) = (BTreeMap::new(), Vec::new());
     for group in 0..groups {
         let mut batch = db.batch();
         for row in 0..random.u32(1..12) {
@@ -33,12 +33,12 @@ fn fill(db: &Database, keyspace: &Keyspace, groups: u32) -> (Rows, Vec<Vec<u8>>)
             batch.put(keyspace, &key, &value);
             match group % 2 {
                 0 => drop(kept.insert(key.into_bytes(), value)),
-                _ => doomed.push(key.into_bytes()),
+                _ => deleted.push(key.into_bytes()),
             }
         }
         batch.commit().unwrap();
     }
-    (kept.into_iter().collect(), doomed)
+    (kept.into_iter().collect(), deleted)
 }
 
 fn delete(db: &Database, keyspace: &Keyspace, keys: &[Vec<u8>]) {
@@ -90,10 +90,10 @@ fn no_page_boundary_keeps_a_deleted_key_whatever_is_in_memory_or_is_written_mean
             .open(folder.path())
             .unwrap();
         let keyspace = lists(&db, 512);
-        let (kept, doomed) = fill(&db, &keyspace, 6000);
+        let (kept, deleted) = fill(&db, &keyspace, 6000);
         db.compact().unwrap();
         assert!(has_traces(folder.path()));
-        delete(&db, &keyspace, &doomed);
+        delete(&db, &keyspace, &deleted);
 
         let is_done = AtomicBool::new(!has_writer);
         std::thread::scope(|scope| {
@@ -123,9 +123,9 @@ fn a_power_loss_while_boundaries_are_removed_loses_nothing() {
     let options = small().background_threads(false);
     let disk = SimulatedDisk::new();
     let (db, keyspace) = open(&options, &disk, 256);
-    let (kept, doomed) = fill(&db, &keyspace, 1500);
+    let (kept, deleted) = fill(&db, &keyspace, 1500);
     db.checkpoint().unwrap();
-    delete(&db, &keyspace, &doomed);
+    delete(&db, &keyspace, &deleted);
     drop(keyspace);
     db.close().unwrap();
     for call in (0..).step_by(23) {
