@@ -24,6 +24,9 @@ SESSION = [
     "import db in.jsonl --skip-invalid --change-feed",
     "search db --like 1",
     "eval db --queries in.jsonl -k 1",
+    "indexes db",
+    "index db /embedding --default",
+    "patch db 1 []",
     "delete db 2",
     "changes db",
     "stats db",
@@ -32,6 +35,8 @@ SESSION = [
     "repartition db 2",
     "backup db copy",
     "compact db",
+    "rename db default old",
+    "rename db old default",
     "drop db default",
 ]
 
@@ -101,7 +106,10 @@ def python_function(name: str, function: typing.Callable[..., object]) -> Iterat
 
 
 def python_class(name: str, kind: type) -> Iterator[str]:
-    yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:])
+    exported = importlib.import_module("chainleaf").__all__
+    for base in kind.__mro__[1:]:
+        if not re.match(r"chainleaf\b.*\._", base.__module__) or base.__name__ in exported:
+            yield f"{name} is a {base.__name__}"
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
     for member, value in inspect.getmembers(kind):
@@ -116,7 +124,8 @@ def python_class(name: str, kind: type) -> Iterator[str]:
 
 
 def python() -> Iterator[str]:
-    for module in map(importlib.import_module, ["chainleaf", "chainleaf.dask"]):
+    for suffix in ["", ".aio", ".dask", ".langchain", ".llama_index"]:
+        module = importlib.import_module(f"chainleaf{suffix}")
         for name in module.__all__:
             value = getattr(module, name)
             describe = python_class if inspect.isclass(value) else python_function

@@ -56,6 +56,8 @@ mod token;
 mod write;
 
 pub use catalog::policy::{Policy, VectorIndex};
+#[doc(hidden)]
+pub use catalog::preferences::PlannedIndex;
 pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
     self as vectorindex, BuildProgress, DIMENSIONS_MAX, Element, FilterMethod, IndexKind,
@@ -70,6 +72,8 @@ pub use document::Document;
 #[cfg(fuzzing)]
 pub use document::encoding::fuzz_record;
 pub use document::encoding::{DEPTH_MAX, DOCUMENT_BYTES_MAX, ID_BYTES_MAX};
+#[doc(hidden)]
+pub use document::item::{Extras, Item, Stamp};
 pub use document::patch::Patch;
 pub use error::kind::ErrorKind;
 pub use error::{Error, InvalidDocument, Result};
@@ -89,6 +93,8 @@ pub use serde_json;
 pub use store::Store;
 pub use text::language::Language;
 pub use write::operation::{Condition, Operation, Version, Written};
+#[doc(hidden)]
+pub use write::operation::{Receipt, Refusal};
 #[doc(hidden)]
 pub use write::prepare::Prepared;
 

@@ -1,6 +1,6 @@
 //! An open store.
 //!
-//! Collections are opened, created and dropped under the lock of `open`, so a store and its clones
+//! Collections are opened, created, renamed and dropped under the lock of `open`, so a store and its clones
 //! share one instance of each collection. `next_number` is locked after `open`.
 //!
 //! Only a crash or a failure leaves orphans: keyspaces or child databases that belong to no
@@ -32,6 +32,13 @@ pub struct Store {
     open: Arc<Mutex<BTreeMap<String, Collection>>>,
     /// The number for the next collection. It is `None` while a [`Catalog::remove_orphans`] is due.
     next_number: Arc<Mutex<Option<u32>>>,
+}
+
+fn check_name(name: &str) -> Result<()> {
+    match name.len() {
+        1..=ID_BYTES_MAX => Ok(()),
+        _ => Err(Error::InvalidName),
+    }
 }
 
 impl Store {
@@ -245,20 +252,8 @@ impl Store {
     /// - [`Error::Database`] if the store is read-only or the disk fails.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         let mut open = self.open.lock();
-        if open
-            .get(name)
-            .is_some_and(|collection| !collection.is_unshared())
-        {
-            return Err(Error::InUse(name.to_owned()));
-        }
-        if let Some(collection) = open.remove(name) {
-            collection.leave_backlog();
-        }
+        let (catalog, description) = self.close_collection(&mut open, name)?;
         let database = self.database();
-        let (catalog, description) = match Catalog::open(database)? {
-            Some(catalog) if let Some(description) = catalog.get(name)? => (catalog, description),
-            _ => return Err(Error::NoSuchCollection(name.to_owned())),
-        };
         let mut next_number = self.next_number.lock();
         // If any step below fails, `next_number` stays `None`, so the next call removes the
         // orphans.
@@ -269,11 +264,70 @@ impl Store {
         Ok(())
     }
 
+    /// Gives the collection called `name` another name, atomically and durably. Every handle to the
+    /// collection must have been dropped. Continuations of its queries are refused afterwards, and tokens
+    /// of its change feed stay valid.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::Store;
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// drop(store.collection_or_create("drafts")?);
+    /// store.rename_collection("drafts", "books")?;
+    /// assert_eq!(store.collection_names()?, ["books"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::CollectionExists`] if a collection is called `new_name`.
+    /// - [`Error::InvalidName`] if `new_name` is empty or longer than [`ID_BYTES_MAX`].
+    /// - The errors of [`Self::drop_collection`].
+    pub fn rename_collection(&self, name: &str, new_name: &str) -> Result<()> {
+        let mut open = self.open.lock();
+        self.check_new_name(new_name)?;
+        let (catalog, description) = self.close_collection(&mut open, name)?;
+        catalog.rename(self.database(), (name, new_name), &description)
+    }
+
+    /// Fails unless a collection could be given this name.
+    #[doc(hidden)]
+    pub fn check_new_name(&self, name: &str) -> Result<()> {
+        check_name(name)?;
+        match Catalog::open(self.database())? {
+            Some(catalog) if catalog.get(name)?.is_some() => {
+                Err(Error::CollectionExists(name.to_owned()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Stops all work on a collection that has no other handle, and returns its description.
+    fn close_collection(
+        &self,
+        open: &mut BTreeMap<String, Collection>,
+        name: &str,
+    ) -> Result<(Catalog, Description)> {
+        if open
+            .get(name)
+            .is_some_and(|collection| !collection.is_unshared())
+        {
+            return Err(Error::InUse(name.to_owned()));
+        }
+        if let Some(collection) = open.remove(name) {
+            collection.leave_backlog();
+        }
+        match Catalog::open(self.database())? {
+            Some(catalog) if let Some(description) = catalog.get(name)? => {
+                Ok((catalog, description))
+            }
+            _ => Err(Error::NoSuchCollection(name.to_owned())),
+        }
+    }
+
     fn find_or_create(&self, name: &str, policy: &Policy) -> Result<Collection> {
         self.find(name, |database| {
-            if !(1..=ID_BYTES_MAX).contains(&name.len()) {
-                return Err(Error::InvalidName);
-            }
+            check_name(name)?;
             let catalog = Catalog::open_or_create(database)?;
             let mut next_number = self.next_number.lock();
             // If any step below fails, `next_number` stays `None`, so the next call removes the

@@ -1,4 +1,4 @@
-//! `chainleaf collections` and `chainleaf drop`.
+//! `chainleaf collections`, `chainleaf drop` and `chainleaf rename`.
 
 use std::path::PathBuf;
 
@@ -74,6 +74,33 @@ impl DropCollection {
             shared,
             json,
             format_args!("Dropped {:?}, which had {held}.", self.name),
+        )?)
+    }
+}
+
+/// Give a collection another name
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  chainleaf rename books.db drafts books")]
+pub struct Rename {
+    /// The store's directory
+    db: PathBuf,
+    /// The collection
+    name: String,
+    /// Its new name
+    new_name: String,
+}
+
+impl Rename {
+    pub fn run(self, shared: &Shared) -> Result<()> {
+        let Self { name, new_name, .. } = &self;
+        let store = shared.open(&self.db, Access::Write)?;
+        store.rename_collection(name, new_name)?;
+        store.close()?;
+        let json = json!({"renamed": name, "name": new_name});
+        Ok(output::outcome(
+            shared,
+            json,
+            format_args!("Renamed {name:?} to {new_name:?}."),
         )?)
     }
 }

@@ -23,7 +23,7 @@ pub struct SetLayout {
     /// The new layout
     #[arg(ignore_case = true, value_parser = one_of(&[Layout::Compact, Layout::Packed]))]
     layout: Layout,
-    /// The path of the index [default: the only one]
+    /// The path of the index [default: the collection's default, or its only index]
     #[arg(long, value_name = "PATH", value_parser = path)]
     vector_path: Option<String>,
 }
@@ -46,6 +46,7 @@ impl SetLayout {
         let collection = shared.existing_collection(&store)?;
         let path = self
             .vector_path
+            .or(collection.default_vector_path())
             .map_or_else(|| only_path(&collection), Ok)?;
         interrupt::catch();
         collection.set_layout(&path, self.layout)?;

@@ -13,8 +13,10 @@ mod explain;
 mod export;
 mod get;
 mod import;
+mod index;
 mod layout;
 mod measurement;
+mod patch;
 mod plot;
 mod queries;
 mod query;
@@ -40,6 +42,7 @@ pub enum Command {
     Search(search::Search),
     Query(query::Query),
     Get(get::Get),
+    Patch(patch::ApplyPatch),
     Delete(delete::Delete),
     Changes(changes::Changes),
     Eval(eval::Eval),
@@ -47,11 +50,14 @@ pub enum Command {
     Check(check::Check),
     Collections(collections::List),
     Drop(collections::DropCollection),
+    Rename(collections::Rename),
     Export(export::Export),
     Backup(backup::Backup),
     Salvage(salvage::Salvage),
     Compact(compact::Compact),
     Repartition(repartition::Repartition),
+    Indexes(index::ListIndexes),
+    Index(index::SetIndex),
     Layout(layout::SetLayout),
     TextIndex(text_index::SetTextIndex),
     /// Print a script that completes commands and flags in a shell
@@ -69,6 +75,7 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Search(search) => search.run(shared),
         Command::Query(query) => query.run(shared),
         Command::Get(get) => get.run(shared),
+        Command::Patch(patch) => patch.run(shared),
         Command::Delete(delete) => delete.run(shared),
         Command::Changes(changes) => changes.run(shared),
         Command::Eval(eval) => eval.run(shared),
@@ -76,11 +83,14 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Check(check) => check.run(shared),
         Command::Collections(list) => list.run(shared),
         Command::Drop(drop) => drop.run(shared),
+        Command::Rename(rename) => rename.run(shared),
         Command::Export(export) => export.run(shared),
         Command::Backup(backup) => backup.run(shared),
         Command::Salvage(salvage) => salvage.run(shared),
         Command::Compact(compact) => compact.run(shared),
         Command::Repartition(repartition) => repartition.run(shared),
+        Command::Indexes(list) => list.run(shared),
+        Command::Index(index) => index.run(shared),
         Command::Layout(layout) => layout.run(shared),
         Command::TextIndex(index) => index.run(shared),
         Command::Completions { shell } => {

@@ -104,6 +104,7 @@ impl Tuning {
             .into_iter()
             .map(|index| index.path)
             .next();
+        let indexed = collection.default_vector_path().or(indexed);
         let wanted = self
             .vector_path
             .as_ref()

@@ -1,11 +1,12 @@
 //! The catalog of a store's collections. One keyspace maps each name to its description, and
-//! another to its partition map. Both values are JSON, so the names of their fields are part of the
+//! another to its partition map and its preferences. These values are JSON, so the names of their fields are part of the
 //! format.
 
 pub(crate) mod description;
 pub(crate) mod map;
 pub(crate) mod partition_key;
 pub(crate) mod policy;
+pub(crate) mod preferences;
 
 use std::collections::HashSet;
 
@@ -15,6 +16,7 @@ use serde::de::DeserializeOwned;
 
 use self::description::{Description, child_prefix, keyspace_prefix, parse_child_name};
 use self::map::Map;
+use self::preferences::Preferences;
 use crate::document::encoding::FORMAT_VERSION;
 use crate::{Error, Result};
 
@@ -39,9 +41,18 @@ pub(crate) fn drop_data(database: &Database, number: u32) -> Result<()> {
     Ok(())
 }
 
-/// No name has this byte, since it is not UTF-8.
+// No name has these bytes, since they are not UTF-8.
 fn settled_key(name: &str) -> Vec<u8> {
     [name.as_bytes(), &[0xFF]].concat()
+}
+
+fn preferences_key(name: &str) -> Vec<u8> {
+    [name.as_bytes(), &[0xFE]].concat()
+}
+
+/// All the keys that a collection can have in [`MAPS`].
+fn map_keys(name: &str) -> [Vec<u8>; 3] {
+    [name.into(), settled_key(name), preferences_key(name)]
 }
 
 /// Decodes a JSON value of the collection called `name`. `what` names the value in an error.
@@ -128,6 +139,52 @@ impl Catalog {
         Ok(self.maps.put(settled_key(name), version.to_le_bytes())?)
     }
 
+    pub fn preferences(&self, name: &str) -> Result<Preferences> {
+        let Some(bytes) = self.maps.get(preferences_key(name))? else {
+            return Ok(Preferences::default());
+        };
+        serde_json::from_slice(&bytes).map_err(|error| Error::Unreadable {
+            collection: name.to_owned(),
+            reason: format!("its preferences are malformed, or from a later release: {error}"),
+        })
+    }
+
+    /// Returns when `preferences` are durable.
+    pub fn put_preferences(
+        &self,
+        database: &Database,
+        name: &str,
+        preferences: &Preferences,
+    ) -> Result<()> {
+        database.require_format_2()?;
+        let mut batch = database.batch().durability(Durability::Synced);
+        let json = serde_json::to_vec(preferences).expect("preferences are plain data");
+        batch.put(&self.maps, preferences_key(name), json);
+        Ok(batch.commit()?)
+    }
+
+    /// Durably lists a collection under another name. Its child databases go on listing it under the
+    /// name that it had when they were made.
+    pub fn rename(
+        &self,
+        database: &Database,
+        (old, new): (&str, &str),
+        description: &Description,
+    ) -> Result<()> {
+        database.require_format_2()?;
+        let mut batch = database.batch().durability(Durability::Synced);
+        batch.delete(&self.descriptions, old);
+        self.put(&mut batch, new, description);
+        for (from, to) in map_keys(old).into_iter().zip(map_keys(new)) {
+            match self.maps.get(&from)? {
+                Some(value) => batch.put(&self.maps, to, value),
+                None => batch.delete(&self.maps, to),
+            }
+            batch.delete(&self.maps, from);
+        }
+        Ok(batch.commit()?)
+    }
+
     /// Every collection, in order of name.
     pub fn list(&self) -> Result<Vec<(String, Description)>> {
         let entries = self.descriptions.iter().map(|entry| {
@@ -143,8 +200,9 @@ impl Catalog {
     pub fn remove(&self, database: &Database, name: &str) -> Result<()> {
         let mut batch = database.batch().durability(Durability::Synced);
         batch.delete(&self.descriptions, name);
-        batch.delete(&self.maps, name);
-        batch.delete(&self.maps, settled_key(name));
+        for key in map_keys(name) {
+            batch.delete(&self.maps, key);
+        }
         Ok(batch.commit()?)
     }
 

@@ -13,7 +13,7 @@ use twox_hash::XxHash64;
 use crate::document::path::Path;
 use crate::index::property::term;
 use crate::query::sql::expr::Expr;
-use crate::{Error, InvalidDocument, Result};
+use crate::{Document, Error, InvalidDocument, Result};
 
 const LEVEL_BITS: [&[u32]; 4] = [&[], &[64], &[32, 32], &[32, 16, 16]];
 const VALUE_BYTES_MAX: usize = 2048;
@@ -124,6 +124,16 @@ impl PartitionKey {
 
     pub fn address(&self, id: &str, body: &Value) -> Result<Address> {
         self.address_in(id, self.values(body))
+    }
+
+    /// The address of a document that is to be stored. Its body has `null` in place of each detached
+    /// vector, so none may be at a path of the key.
+    pub fn address_of(&self, document: &Document) -> Result<Address> {
+        let has_vector = |path: &&Path| document.vectors.iter().any(|(own, _)| own.overlaps(path));
+        match self.0.iter().find(has_vector) {
+            Some(path) => Err(document.refuse(InvalidDocument::PartitionKey(path.to_string()))),
+            None => self.address(&document.id, &document.body),
+        }
     }
 
     /// The address of `id` under the partition key `values`, which has a value for each level.

@@ -31,7 +31,12 @@ pub(crate) struct Client {
 impl Collection {
     /// Connects to a cluster's collection, and fetches the partitions' indexes and counts.
     pub(crate) fn connect(
-        CollectionInfo { name, key, map }: CollectionInfo,
+        CollectionInfo {
+            name,
+            key,
+            map,
+            preferences,
+        }: CollectionInfo,
         transport: Box<dyn Transport>,
     ) -> Result<Self> {
         let mut client = Client {
@@ -51,7 +56,7 @@ impl Collection {
             paths.add(Path::parse(&index.path)?, index.options);
         }
         client.detached_paths = Arc::new(paths);
-        let collection = Self::new(&name, key, Backend::Remote(Arc::new(client)));
+        let collection = Self::new(&name, key, preferences, Backend::Remote(Arc::new(client)));
         collection.count().map(|_| collection)
     }
 
@@ -76,6 +81,7 @@ impl Client {
                 name: self.name.clone(),
                 key,
                 map: self.map.clone(),
+                preferences: Default::default(),
             },
             detached_paths: DetachedPaths::clone(&self.detached_paths),
             next_ordinal: *self.next_ordinal.lock(),
@@ -192,9 +198,9 @@ pub(crate) struct RoutingState {
 
 impl RoutingState {
     pub fn upsert(self, documents: Vec<Document>, token: u128) -> Result<Messages> {
-        let CollectionInfo { name, key, map } = &self.collection;
+        let CollectionInfo { name, key, map, .. } = &self.collection;
         let change = |(document, position): (Document, u64)| {
-            let address = key.address(&document.id, &document.body)?;
+            let address = key.address_of(&document)?;
             Change::of(
                 address,
                 Operation::upsert(document),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::wire;
 use crate::catalog::map::{Map, MapEpoch};
 use crate::catalog::partition_key::{Address, PartitionKey};
+use crate::catalog::preferences::Preferences;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::{Error, Filter, Operation, Result};
 
@@ -31,6 +32,8 @@ pub(crate) struct CollectionInfo {
     pub name: String,
     pub key: PartitionKey,
     pub map: Map,
+    #[serde(with = "wire::json")]
+    pub preferences: Preferences,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -18,8 +18,8 @@ use crate::partition::Partition;
 use crate::query::execute::statement::QueryCache;
 use crate::query::rank::requests::{BestDocuments, FetchHits, FetchResults, TextStatistics};
 use crate::query::requests::{
-    Advance, CatchUp, GetDocument, GetVector, GetVersion, Indexes, Locate, Measure, Nearest,
-    PageThrough, Request, Scan, Stream, TextIndexes,
+    Advance, CatchUp, GetDocument, GetItems, GetVector, GetVersion, Indexes, Locate, Measure,
+    Nearest, PageThrough, Request, Scan, Stream, TextIndexes,
 };
 use crate::write::change::Change;
 use crate::{Durability, Error, Result, Store, Written};
@@ -53,24 +53,25 @@ impl Server {
         self.store.as_ref().map_err(Error::clone)
     }
 
-    fn read_catalog(&self, name: &str) -> Result<(Description, Map)> {
+    fn read_catalog(&self, name: &str) -> Result<(Catalog, Description, Map)> {
         if let Some(catalog) = Catalog::open(self.store()?.database())?
             && let Some(description) = catalog.get(name)?
             && let map = catalog.map(name)?
             && !map.is_in_root()
         {
-            return Ok((description, map));
+            return Ok((catalog, description, map));
         }
         Err(Error::NoSuchCollection(name.to_owned()))
     }
 
     /// What a client needs to [connect](super::connect) to a collection that has been [prepared](super::prepare).
     pub fn describe(&self, name: &str) -> Result<Vec<u8>> {
-        let (description, map) = self.read_catalog(name)?;
+        let (catalog, description, map) = self.read_catalog(name)?;
         protocol::seal(&CollectionInfo {
             name: name.to_owned(),
             key: description.partition_key,
             map,
+            preferences: catalog.preferences(name)?,
         })
     }
 
@@ -93,7 +94,7 @@ impl Server {
         if let Some((open, own)) = self.open.lock().get(&key) {
             return (own == epoch).then(|| open.clone()).ok_or_else(stale);
         }
-        let (description, map) = self.read_catalog(collection)?;
+        let (_, description, map) = self.read_catalog(collection)?;
         if map.epoch() != *epoch {
             return Err(stale());
         }
@@ -133,6 +134,7 @@ impl Server {
             PageThrough,
             Scan,
             GetDocument,
+            GetItems,
             GetVector,
             GetVersion,
             Locate,

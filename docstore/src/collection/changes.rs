@@ -18,7 +18,7 @@ use crate::document::memory_bytes;
 use crate::index::changes::{ChangeFeed, Rank, Tombstone};
 use crate::index::setting::SettingIndex;
 use crate::partition::reader::PartitionReader;
-use crate::{Collection, Error, Result, Stats, Version, token};
+use crate::{Collection, Error, Result, Stamp, Stats, Version, token};
 
 const TOKEN_KIND: u8 = 3;
 const PAGE_CHANGES: usize = 1000;
@@ -62,6 +62,9 @@ pub struct Change {
     pub version: Version,
     /// The position just after this change.
     pub continuation: ChangeToken,
+    /// For a write: the document's stamp, with its time.
+    #[doc(hidden)]
+    pub stamp: Option<Stamp>,
 }
 
 impl Change {
@@ -268,6 +271,7 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
             end = rank;
             break;
         }
+        let mut stamp = None;
         let (id, partition_key, document) = match listed {
             Listed::Delete(Tombstone {
                 id, partition_key, ..
@@ -286,6 +290,7 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
                     .values(&stored.body);
                 let partition_key = partition_key.cloned().collect();
                 bytes += memory_bytes(&stored.body);
+                stamp = Some(stored.stamp(reader.written_ms(&stored)?));
                 // The reader may have an earlier state of an expired document, so it is told to delete it.
                 let document = (!reader.is_expired(number)?).then_some(stored.body);
                 (stored.id, partition_key, document)
@@ -295,6 +300,7 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
             id,
             partition_key,
             document,
+            stamp,
             version: Version(rank.version),
             continuation: ChangeToken {
                 next: rank.successor(),

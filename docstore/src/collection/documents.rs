@@ -3,7 +3,7 @@
 use crate::partition::ordinals::{Run, share_of};
 use crate::query::fan_out::{FanOut, Route};
 use crate::query::requests::Scan;
-use crate::{Collection, Document, Error, Filter, Result};
+use crate::{Collection, Document, Error, Filter, Result, Sql};
 
 const PAGE_DOCUMENTS: usize = 256;
 
@@ -41,6 +41,17 @@ impl Collection {
     pub fn documents_matching(&self, filter: &Filter) -> Result<Documents> {
         let route = Route::Matching(filter.condition()?.conjuncts());
         Ok(self.documents_within(route, Some(filter.clone())))
+    }
+
+    /// How many documents match `filter`. Where the property index can tell, no document is read.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Self::query_page`].
+    pub fn count_matching(&self, filter: &Filter) -> Result<u64> {
+        let sql = Sql::parse("SELECT VALUE COUNT(1) FROM c")?.filter(filter)?;
+        let count = self.query(&sql).next().transpose()?;
+        Ok(count.and_then(|count| count.as_u64()).unwrap_or(0))
     }
 
     fn documents_within(&self, route: Route<'_>, filter: Option<Filter>) -> Documents {

@@ -95,7 +95,7 @@ impl Collection {
         if index.options.layout == Layout::Packed && !self.indexes()?.iter().any(is_packed) {
             self.set_layout(&index.path, Layout::Packed)?;
         }
-        Ok(())
+        self.forget_index(&index.path, false)
     }
 
     /// Adds an index of a kind that format 1 lacks, and waits until it covers the existing documents.
@@ -239,6 +239,7 @@ impl Collection {
     /// - [`Error::Database`] if the store is read-only, or the disk is full or fails.
     /// - [`Error::Index`] or [`Error::Unreadable`] if the stored data is malformed.
     pub fn drop_index(&self, path: &str) -> Result<()> {
+        self.forget_index(path, true)?;
         self.local()?.0.drop_index(VECTOR_KIND, path)
     }
 

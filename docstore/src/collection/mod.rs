@@ -7,6 +7,7 @@ mod cursor;
 mod documents;
 mod indexes;
 mod partitions;
+mod preferences;
 mod search;
 mod settings;
 mod text;
@@ -17,6 +18,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use serde_json::Value;
 
 pub use self::by_id::Fetched;
@@ -27,6 +29,7 @@ pub use self::partitions::{PARTITIONS_MAX, PartitionInfo};
 use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::catalog::partition_key::PartitionKey;
+use crate::catalog::preferences::Preferences;
 use crate::cluster::client::Client;
 use crate::metering::budget::{Budget, Metered};
 use crate::partition::context::PartitionContext;
@@ -49,6 +52,7 @@ pub(crate) struct Open {
     name: String,
     pub key: PartitionKey,
     budget: Budget,
+    preferences: RwLock<Preferences>,
     /// Whether closing should leave an unfinished graph to the next open.
     leaves_backlog: AtomicBool,
     /// `None` on a cluster.
@@ -109,18 +113,25 @@ impl Collection {
         description: Description,
     ) -> Result<Self> {
         let key = description.partition_key.clone();
+        let preferences = catalog.preferences(name)?;
         let router = Arc::new(Router::open(context, catalog, name, description)?);
         let balancer = Balancer::new(router.clone());
         balancer.start()?;
-        let collection = Self::new(name, key, Backend::Local(router, balancer));
+        let collection = Self::new(name, key, preferences, Backend::Local(router, balancer));
         collection.resume_settings().map(|()| collection)
     }
 
-    pub(crate) fn new(name: &str, key: PartitionKey, backend: Backend) -> Self {
+    pub(crate) fn new(
+        name: &str,
+        key: PartitionKey,
+        preferences: Preferences,
+        backend: Backend,
+    ) -> Self {
         let open = Open {
             name: name.to_owned(),
             key,
             budget: Budget::default(),
+            preferences: RwLock::new(preferences),
             leaves_backlog: AtomicBool::new(false),
             sweeper: match &backend {
                 Backend::Local(router, _) => Some(Sweeper::new(router.clone())),

@@ -47,7 +47,7 @@ impl Collection {
     /// # Errors
     ///
     /// - [`Error::NoSuchIndex`] if the search's path has no vector index, or if it names no path
-    ///   and the collection does not have exactly one.
+    ///   and the collection has neither a default nor exactly one.
     /// - [`Error::NoTextIndex`] if the search has text, and no text index to search.
     /// - [`Error::InvalidSearch`] if the text has over 1,024 words, or a setting would have no effect.
     /// - [`Error::Index`] if the query vector has the wrong number of dimensions or is not finite.
@@ -61,6 +61,7 @@ impl Collection {
         if search.group_path.is_some() || search.text.is_some() {
             return self.cursor(search).next_page();
         }
+        let search = &*self.with_default_path(search);
         let stats = &mut self.begin("search")?.stats;
         let lists = self
             .fan_out(route(search))
@@ -84,8 +85,13 @@ impl Collection {
         search.check()?;
         let stats = &mut self.begin("search")?.stats;
         let mut fan_out = self.fan_out(route(search));
-        let request =
-            |&vector: &&[f32]| Nearest(Cow::Owned(search.with_vector(vector.to_vec())), None);
+        let request = |&vector: &&[f32]| {
+            let mut own = search.with_vector(vector.to_vec());
+            own.path = own
+                .path
+                .or_else(|| self.default_vector_path().map(Cow::Owned));
+            Nearest(Cow::Owned(own), None)
+        };
         let requests: Vec<_> = vectors.iter().map(request).collect();
         let count = fan_out.count();
         let each: Vec<_> = requests
@@ -128,6 +134,18 @@ impl Collection {
     /// Creating the cursor cannot fail. [`Cursor::next_page`] returns the errors of
     /// [`Self::search`].
     pub fn cursor(&self, search: &Search<'_>) -> Cursor {
+        let search = &*self.with_default_path(search);
         Cursor::new(self, self.fan_out(route(search)), search)
+    }
+
+    fn with_default_path<'s, 'a>(&self, search: &'s Search<'a>) -> Cow<'s, Search<'a>> {
+        let lacks_path = search.settings.has_vector && search.path.is_none();
+        match lacks_path.then(|| self.default_vector_path()).flatten() {
+            Some(path) => Cow::Owned(Search {
+                path: Some(path.into()),
+                ..search.clone()
+            }),
+            None => Cow::Borrowed(search),
+        }
     }
 }

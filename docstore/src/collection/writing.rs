@@ -1,22 +1,88 @@
 //! A collection's writes. Each document is given its address, validated and encoded, and then
 //! passed to the local router or the cluster's client.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::Backend;
-#[cfg(doc)]
-use crate::Error;
+use super::by_id::only_address;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
+use crate::document::path::Path;
 use crate::index::expiry::Expiry;
 use crate::query::fan_out::Route;
-use crate::write::change::{Change, Effect};
+use crate::write::change::{Change, Effect, FilteredDelete};
+use crate::write::coordinator::{Job, Log};
 use crate::write::deletion::DELETED_BYTES_MAX;
+use crate::write::operation::Action;
 use crate::write::prepare::DetachedPaths;
 use crate::{
-    Collection, Document, Filter, Operation, Patch, Prepared, Result, Stats, VectorIndex, Written,
+    Collection, Document, Error, Extras, Filter, IndexOptions, Operation, Patch, Prepared, Receipt,
+    Refusal, Result, Stats, VectorIndex, Written,
 };
+
+/// Gives each operation of a batch its address.
+struct JobBuilder<'a> {
+    collection: &'a Collection,
+    paths: Arc<DetachedPaths>,
+    /// If an id alone does not give the address: the addresses that the batch has upserted, by id, and
+    /// those that it has deleted since.
+    upserted: HashMap<String, Vec<Address>>,
+    deleted: HashSet<Address>,
+    job: Job<'a>,
+}
+
+impl JobBuilder<'_> {
+    fn add(&mut self, stats: &mut Stats, operation: Operation, position: u64) -> Result<()> {
+        let tracks_addresses = !self.collection.knows_addresses();
+        let address = match &operation.action {
+            Action::DeleteMatching(_)
+                if operation.condition.is_some() || operation.guard.is_some() =>
+            {
+                return Err(Error::Unsupported("a delete by filter takes no condition"));
+            }
+            Action::DeleteMatching(filter) => {
+                let filter = filter.clone();
+                self.job
+                    .filtered_deletes
+                    .push(FilteredDelete { position, filter });
+                return Ok(());
+            }
+            Action::Upsert(document) => {
+                let address = self.collection.open.key.address_of(document)?;
+                if tracks_addresses {
+                    self.deleted.remove(&address);
+                    let addresses = self.upserted.entry(document.id.clone()).or_default();
+                    addresses.push(address.clone());
+                }
+                address
+            }
+            Action::Patch(id, _) | Action::Delete(id) | Action::Read(id) if tracks_addresses => {
+                let mut found = self.collection.addresses_of(stats, id)?;
+                found.extend(self.upserted.get(id).into_iter().flatten().cloned());
+                found.sort_unstable();
+                found.dedup();
+                if found.len() > 1 {
+                    found.retain(|address| !self.deleted.contains(address));
+                }
+                let address = only_address(id, found)?;
+                if matches!(operation.action, Action::Delete(_)) {
+                    self.deleted.insert(address.clone());
+                }
+                address
+            }
+            Action::Patch(id, _) | Action::Delete(id) | Action::Read(id) => {
+                self.collection.locate(stats, id)?
+            }
+        };
+        let change = Change::of(address, operation, position, &self.paths);
+        let change = change.inspect_err(|_| stats.request_units += Stats::default().price())?;
+        self.job.changes.push(change);
+        Ok(())
+    }
+}
 
 impl Collection {
     /// Checks `document` without storing it, and says about how many bytes it would add to a batch.
@@ -33,7 +99,7 @@ impl Collection {
     /// unless its path already has an index.
     #[doc(hidden)]
     pub fn prepare(&self, document: Document, planned: Option<&VectorIndex>) -> Result<Prepared> {
-        self.open.key.address(&document.id, &document.body)?;
+        self.open.key.address_of(&document)?;
         if let Some(expiry) = self.setting::<Expiry>() {
             expiry.ttl_of(&document.id, &document.body)?;
         }
@@ -49,8 +115,7 @@ impl Collection {
     pub fn upsert_prepared(&self, documents: Vec<Prepared>) -> Result<Written> {
         let stats = &mut self.begin("write")?.stats;
         let change = |(prepared, position): (Prepared, u64)| {
-            let Document { id, body, .. } = &prepared.document;
-            let address = self.open.key.address(id, body)?;
+            let address = self.open.key.address_of(&prepared.document)?;
             Ok(Change {
                 position,
                 ..Change::new(address, Effect::Upsert(prepared))
@@ -61,7 +126,64 @@ impl Collection {
             .zip(0..)
             .map(change)
             .collect::<Result<_>>()?;
-        self.commit(stats, changes)
+        let job = Job {
+            changes,
+            ..Job::default()
+        };
+        self.commit(stats, job)
+    }
+
+    /// Whether each of `documents` would replace neither a stored document nor an earlier one of them.
+    #[doc(hidden)]
+    pub fn are_new(&self, documents: &[Document]) -> Result<Vec<bool>> {
+        let addresses = documents.iter().map(|own| self.open.key.address_of(own));
+        let addresses: Vec<_> = addresses.collect::<Result<_>>()?;
+        let stats = &mut self.begin("get")?.stats;
+        let stored = self.items_at(stats, addresses.clone(), Extras::default())?;
+        let mut seen = HashSet::new();
+        let is_new =
+            |(address, stored): (Address, Option<_>)| stored.is_none() && seen.insert(address);
+        Ok(addresses.into_iter().zip(stored).map(is_new).collect())
+    }
+
+    /// The path and the dimensions of each vector index. Unlike [`Self::indexes`], it reads nothing.
+    #[doc(hidden)]
+    pub fn vector_paths(&self) -> Vec<(String, usize)> {
+        let pair = |(path, options): &(Path, IndexOptions)| (path.to_string(), options.dimensions);
+        self.detached_paths().iter().map(pair).collect()
+    }
+
+    /// The id and the vector path of the first of `documents` that lacks an indexed vector which the
+    /// document that it would replace has.
+    #[doc(hidden)]
+    pub fn first_lost_vector<'a>(
+        &self,
+        documents: impl IntoIterator<Item = &'a Document>,
+    ) -> Result<Option<(String, String)>> {
+        let paths = self.detached_paths();
+        let lacked = |document: &'a Document| {
+            paths
+                .iter()
+                .map(|(path, _)| path)
+                .filter(move |path| path.get(&document.body).is_none())
+        };
+        let mut lacking = Vec::from_iter(documents);
+        lacking.retain(|document| lacked(document).next().is_some());
+        if lacking.is_empty() {
+            return Ok(None);
+        }
+        let addresses = lacking.iter().map(|own| self.open.key.address_of(own));
+        let addresses = addresses.collect::<Result<_>>()?;
+        let extras = Extras {
+            vectors: true,
+            time: false,
+        };
+        let stored = self.items_at(&mut Stats::default(), addresses, extras)?;
+        Ok(lacking.into_iter().zip(stored).find_map(|(document, old)| {
+            let old = old?.body;
+            let lost = lacked(document).find(|path| path.get(&old).is_some_and(Value::is_array))?;
+            Some((document.id.clone(), lost.to_string()))
+        }))
     }
 
     fn detached_paths(&self) -> Arc<DetachedPaths> {
@@ -82,8 +204,9 @@ impl Collection {
     /// ones.
     ///
     /// In a collection with several partitions, a batch is atomic within one partition key. If a
-    /// batch spans several keys, a reader may see it applied to only some partitions, and a crash
-    /// or a disk failure may leave it so. A batch that is refused still changes nothing.
+    /// batch spans several keys, a crash or a disk failure may leave it applied to only some
+    /// partitions, and a reader in another process may see it so. A reader in this process sees all of
+    /// it or none, and a batch that is refused changes nothing.
     ///
     /// While a vector index has a long backlog, a batch that changes any of its vectors waits for
     /// the backlog to shrink.
@@ -104,6 +227,7 @@ impl Collection {
     ///
     /// - [`Error::InvalidDocument`] if a document is refused, or a patch cannot be applied.
     /// - [`Error::Conflict`] if a condition does not hold, or the document to patch does not exist.
+    /// - [`Error::Unmatched`] if a document does not match the filter that an operation requires.
     /// - [`Error::Duplicate`] if a document would share a unique key with another.
     /// - [`Error::AmbiguousId`] if a patch or a delete names an id that several partition keys
     ///   have.
@@ -114,31 +238,61 @@ impl Collection {
     /// - [`Error::Index`] or [`Error::Thread`] if background work failed, or could not start.
     /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn write(&self, operations: impl IntoIterator<Item = Operation>) -> Result<Written> {
-        let stats = &mut self.begin("write")?.stats;
-        let paths = self.detached_paths();
-        // The addresses of the documents that this batch has upserted, if an id alone does not give
-        // the address.
-        let mut stored: HashMap<String, Address> = HashMap::new();
-        let mut changes = Vec::new();
-        for (operation, position) in operations.into_iter().zip(0..) {
-            let address = match operation.document() {
-                Some(document) => self.open.key.address(&document.id, &document.body)?,
-                None if let Some(address) = stored.get(operation.id()) => address.clone(),
-                None => self.locate(stats, operation.id())?,
-            };
-            if operation.document().is_some() && !self.knows_addresses() {
-                stored.insert(operation.id().to_owned(), address.clone());
-            }
-            let change = Change::of(address, operation, position, &paths);
-            changes.push(change.inspect_err(|_| stats.request_units += Stats::default().price())?);
-        }
-        self.commit(stats, changes)
+        self.apply(operations, true, None)
     }
 
-    fn commit(&self, stats: &mut Stats, changes: Vec<Change>) -> Result<Written> {
+    /// [`Self::write`], with a receipt for each operation that names a document. A cluster gives none.
+    #[doc(hidden)]
+    pub fn transact(
+        &self,
+        operations: impl IntoIterator<Item = Operation>,
+    ) -> std::result::Result<(Written, Vec<Receipt>), Refusal> {
+        let mut log = Log::default();
+        match self.apply(operations, true, Some(&mut log)) {
+            Ok(written) => Ok((written, log.receipts.into_values().collect())),
+            Err(error) => Err(Refusal {
+                position: log.refused.map(|position| position as usize),
+                error,
+            }),
+        }
+    }
+
+    fn apply(
+        &self,
+        operations: impl IntoIterator<Item = Operation>,
+        is_isolated: bool,
+        log: Option<&mut Log>,
+    ) -> Result<Written> {
+        let stats = &mut self.begin("write")?.stats;
+        let mut builder = JobBuilder {
+            collection: self,
+            paths: self.detached_paths(),
+            upserted: HashMap::new(),
+            deleted: HashSet::new(),
+            job: Job {
+                is_isolated,
+                log,
+                ..Job::default()
+            },
+        };
+        for (operation, position) in operations.into_iter().zip(0..) {
+            if let Err(error) = builder.add(stats, operation, position) {
+                if let Some(log) = builder.job.log {
+                    log.refused = Some(position);
+                }
+                return Err(error);
+            }
+        }
+        self.commit(stats, builder.job)
+    }
+
+    fn commit(&self, stats: &mut Stats, job: Job<'_>) -> Result<Written> {
         let written = match &self.open.backend {
-            Backend::Local(router, _) => router.write(stats, changes, self.durability),
-            Backend::Remote(client) => client.write(stats, changes),
+            Backend::Local(router, _) => router.write(stats, job, self.durability),
+            Backend::Remote(_) if !job.filtered_deletes.is_empty() => Err(Error::Unsupported(
+                "on a cluster, a batch cannot delete by filter",
+            )),
+            Backend::Remote(client) => client.write(stats, job.changes),
         };
         Ok(Written {
             request_units: stats.request_units,
@@ -147,7 +301,8 @@ impl Collection {
     }
 
     /// Stores `documents` as one batch. Each replaces any document that has the same id and
-    /// partition key. See [`Self::write`].
+    /// partition key. It differs from [`Self::write`] in one way: it never makes readers wait, so they
+    /// may see it in some partitions before others.
     ///
     /// ```
     /// # use chainleaf_docstore::serde_json::json;
@@ -167,7 +322,7 @@ impl Collection {
     /// its vector does not fit the index. The other errors of [`Self::write`] apply too, except
     /// [`Error::Conflict`] and [`Error::AmbiguousId`].
     pub fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<Written> {
-        self.write(documents.into_iter().map(Operation::upsert))
+        self.apply(documents.into_iter().map(Operation::upsert), false, None)
     }
 
     /// Changes the document with this id, which must exist.

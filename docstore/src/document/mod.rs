@@ -1,6 +1,7 @@
 //! Documents: paths into them, patches, the order of their values, and their stored encoding.
 
 pub(crate) mod encoding;
+pub(crate) mod item;
 pub(crate) mod order;
 pub(crate) mod patch;
 pub(crate) mod path;

@@ -6,7 +6,7 @@ use super::order::is_deeper_than;
 use super::path::Path;
 use crate::error::excerpt;
 use crate::query::sql::functions::function::Function;
-use crate::{DEPTH_MAX, InvalidDocument};
+use crate::{DEPTH_MAX, Error, InvalidDocument};
 
 /// Changes to one document, applied in order, all or none. The operations are those of Cosmos DB's
 /// patch.
@@ -71,6 +71,32 @@ impl Patch {
         self.then(to, Change::MoveFrom(from.to_owned()))
     }
 
+    /// Reads a list of Cosmos DB's patch operations. Each has an `op` (`add`, `set`, `replace`, `remove`,
+    /// `incr` or `move`), a `path`, and a `value` or a `from` as the operation needs.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::{Patch, serde_json::json};
+    /// let patch = Patch::from_json(json!([{"op": "incr", "path": "/views", "value": 1}]))?;
+    /// assert_eq!(patch, Patch::new().increment("/views", 1));
+    /// # Ok::<(), chainleaf_docstore::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidPatch`], with the position of the operation, if it is malformed.
+    pub fn from_json(json: Value) -> crate::Result<Self> {
+        let Value::Array(operations) = json else {
+            let cause = "a patch must be a list of operations";
+            return Err(Error::InvalidPatch(cause.to_owned()));
+        };
+        let parse = |(at, operation)| {
+            Change::parse(operation)
+                .map_err(|cause| Error::InvalidPatch(format!("operations[{at}]: {cause}")))
+        };
+        let changes = operations.into_iter().enumerate().map(parse);
+        changes.collect::<crate::Result<_>>().map(Self)
+    }
+
     pub(crate) fn apply(self, body: &mut Value) -> Result<(), InvalidDocument> {
         let id = body.get("id").cloned();
         for (path, change) in self.0 {
@@ -91,6 +117,36 @@ impl Patch {
 }
 
 impl Change {
+    /// One of Cosmos DB's operations, and its path.
+    fn parse(operation: Value) -> Result<(String, Self), String> {
+        let Value::Object(mut fields) = operation else {
+            return Err("it must be an object with an op and a path".to_owned());
+        };
+        let mut take = |name| fields.shift_remove(name).ok_or(format!("it has no {name}"));
+        let text = |name, value| match value {
+            Value::String(text) => Ok(text),
+            _ => Err(format!("its {name} must be a string")),
+        };
+        let op = text("op", take("op")?)?;
+        let path = text("path", take("path")?)?;
+        let change = match &*op.to_ascii_lowercase() {
+            "add" => Self::Add(take("value")?),
+            "set" => Self::Set(take("value")?),
+            "replace" => Self::Replace(take("value")?),
+            "remove" => Self::Remove,
+            "incr" => Self::Increment(take("value")?),
+            "move" => Self::MoveFrom(text("from", take("from")?)?),
+            _ => {
+                let choices = "add, set, replace, remove, incr or move";
+                return Err(format!("its op must be {choices}, not {:?}", excerpt(&op)));
+            }
+        };
+        match fields.iter().find(|(_, value)| !value.is_null()) {
+            Some((name, _)) => Err(format!("{op} takes no {:?}", excerpt(name))),
+            None => Ok((path, change)),
+        }
+    }
+
     fn apply(self, path: &str, body: &mut Value) -> Outcome<()> {
         match self {
             Self::Add(value) => insert(body, path, value),

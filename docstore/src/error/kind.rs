@@ -42,6 +42,7 @@ impl Error {
             | Self::QueryLimit(_)
             | Self::InvalidSearch(_)
             | Self::UnknownLanguage(_)
+            | Self::InvalidPatch(_)
             | Self::InvalidContinuation
             | Self::InvalidPolicy(_)
             | Self::InvalidName
@@ -58,6 +59,8 @@ impl Error {
             | Self::NoChangeFeed(_) => ErrorKind::NotFound,
             Self::Conflict { .. }
             | Self::Duplicate { .. }
+            | Self::Unmatched(_)
+            | Self::CollectionExists(_)
             | Self::ChangesForgotten
             | Self::IndexExists(_)
             | Self::StaleMap(_) => ErrorKind::Conflict,

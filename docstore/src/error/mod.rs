@@ -112,7 +112,7 @@ pub enum Error {
     /// The store has no collection of this name.
     #[error("there is no collection {:?}", excerpt(.0))]
     NoSuchCollection(String),
-    /// A collection cannot be dropped while it has a handle, a cursor or a query.
+    /// A collection cannot be dropped or renamed while it has a handle, a cursor or a query.
     #[error("collection {:?} is in use", excerpt(.0))]
     InUse(String),
     /// A collection's name is empty or too long.
@@ -176,6 +176,15 @@ pub enum Error {
     /// A name is not that of a [`Language`].
     #[error("the language must be one of {}, not {:?}", Vec::from_iter(Language::ALL.iter().map(Language::to_string)).join(", "), excerpt(.0))]
     UnknownLanguage(String),
+    /// The JSON of a patch is malformed.
+    #[error("{0}")]
+    InvalidPatch(String),
+    /// The document with this id does not match the filter that a write requires of it.
+    #[error("document {:?} does not match the condition", excerpt(.0))]
+    Unmatched(String),
+    /// The store already has a collection of this name.
+    #[error("there already is a collection {:?}", excerpt(.0))]
+    CollectionExists(String),
 }
 
 impl From<chainleaf_vectorindex::Error> for Error {

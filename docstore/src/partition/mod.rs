@@ -55,7 +55,7 @@ impl Partition {
         let catalog = Catalog::open_or_create(&context.database)?;
         // Create the keyspaces before the catalog entry, so that a read-only open finds the
         // keyspaces of every listed partition.
-        let partition = Self::start(context, catalog.clone(), name, description.clone())?;
+        let partition = Self::start(context, catalog.clone(), (name, name), description.clone())?;
         let mut batch = partition.state.batch(Durability::Synced);
         catalog.put(&mut batch, name, description);
         Ok(batch.commit().map(|()| partition)?)
@@ -64,24 +64,29 @@ impl Partition {
     /// Opens the partition of the collection `name` that is in the context's database, and resumes
     /// its background work.
     pub fn open(context: PartitionContext, name: &str) -> Result<Self> {
-        match Catalog::open(&context.database)? {
-            Some(catalog) if let Some(description) = catalog.get(name)? => {
-                Self::start(context, catalog, name, description)
+        if let Some(catalog) = Catalog::open(&context.database)? {
+            let listed = match catalog.get(name)? {
+                Some(description) => Some((name.to_owned(), description)),
+                // A child database lists one collection, perhaps by an earlier name.
+                None => <[_; 1]>::try_from(catalog.list()?).ok().map(|[only]| only),
+            };
+            if let Some((listed_as, description)) = listed {
+                return Self::start(context, catalog, (name, &listed_as), description);
             }
-            _ => Err(Error::Unreadable {
-                collection: name.to_owned(),
-                reason: "one of its partitions does not list it".to_owned(),
-            }),
         }
+        Err(Error::Unreadable {
+            collection: name.to_owned(),
+            reason: "one of its partitions does not list it".to_owned(),
+        })
     }
 
     fn start(
         context: PartitionContext,
         catalog: Catalog,
-        name: &str,
+        names: (&str, &str),
         description: Description,
     ) -> Result<Self> {
-        let state = Arc::new(PartitionState::open(context, catalog, name, description)?);
+        let state = Arc::new(PartitionState::open(context, catalog, names, description)?);
         let backfill = Arc::new(Backfill::new(state.clone()));
         backfill.resume();
         Ok(Self { backfill, state })

@@ -12,13 +12,13 @@ use serde_json::Value;
 
 use super::counts::{COUNTS_KEY, Counts};
 use super::state::PartitionState;
-use crate::catalog::partition_key::Address;
+use crate::catalog::partition_key::{Address, entry_prefix};
 use crate::document::encoding::{Header, Record};
 use crate::document::vector_to_json;
 use crate::index::Index;
 use crate::index::property::wide_reads::WideReads;
 use crate::index::set::IndexSet;
-use crate::{Document, Result, Stats, Version};
+use crate::{Document, Extras, Item, Result, Stamp, Stats, Version};
 
 /// Documents are read this many at a time, or fewer if their records would take more bytes than this.
 const GROUP_DOCUMENTS: usize = 32;
@@ -59,6 +59,14 @@ impl StoredDocument {
 
     pub fn ordinal(&self) -> u64 {
         self.number.0.saturating_add(self.header.ordinal_offset)
+    }
+
+    pub fn stamp(&self, written_ms: Option<u64>) -> Stamp {
+        Stamp {
+            ordinal: self.ordinal(),
+            version: self.version(),
+            written_ms,
+        }
     }
 
     /// Lends the id and the body to `read` as a [`Document`] with no detached vectors, without
@@ -311,5 +319,37 @@ impl<'a> PartitionReader<'a> {
             self.restore(&**index, &mut document)?;
         }
         Ok(document)
+    }
+
+    /// Removes the paths of the indexed vectors from `body`.
+    pub fn strip_vectors(&self, body: &mut Value) {
+        for index in self.indexes.vector_indexes() {
+            index.path.remove(body);
+        }
+    }
+
+    pub fn item(&self, mut document: StoredDocument, extras: Extras) -> Result<Item> {
+        let written_ms = extras.time.then(|| self.written_ms(&document));
+        let stamp = document.stamp(written_ms.transpose()?.flatten());
+        match extras.vectors {
+            true => document = self.whole(document)?,
+            false => self.strip_vectors(&mut document.body),
+        }
+        Ok(Item {
+            body: document.body,
+            stamp,
+        })
+    }
+
+    /// The documents that have this id under any partition key, if that key is not the id.
+    pub fn find_by_id(&self, id: &str, count_max: usize) -> Result<Vec<StoredDocument>> {
+        let mut found = Vec::new();
+        let mut entries = self.snapshot.prefix(&self.partition.ids, entry_prefix(id));
+        while found.len() < count_max
+            && let Some(entry) = entries.next()
+        {
+            found.extend(self.find_unexpired(entry?.key())?);
+        }
+        Ok(found)
     }
 }

@@ -1,7 +1,7 @@
 //! The partitions of a collection that is open in this process, and the map that routes to them.
 //!
 //! Locks are taken in the order `repartitioning`, `gate`, `background_cores`, `routing`, and then
-//! each partition's locks in order of slot. The sequencer's lock comes last.
+//! each partition's locks in order of slot. Then comes `visibility`, and the sequencer's lock is last.
 //!
 //! 1. A writer holds `gate` shared from before it locks its partitions until it has committed. The
 //!    routing is replaced only with `gate` held exclusively, after the new map is durable. So no
@@ -39,6 +39,9 @@ pub(crate) struct Router {
     pub description: Description,
     pub repartitioning: Mutex<Unsplittable>,
     pub gate: RwLock<Gate>,
+    /// Held exclusively while an isolated batch commits in several partitions, and shared while a reader
+    /// takes snapshots.
+    pub visibility: RwLock<()>,
     pub sequencer: Sequencer,
     routing: RwLock<Arc<Routing>>,
     /// The cap on background work. The lock is held while the cap is applied to the partitions.
@@ -99,6 +102,7 @@ impl Router {
         let router = Self {
             name: name.to_owned(),
             gate: RwLock::default(),
+            visibility: RwLock::default(),
             sequencer,
             routing: RwLock::new(Arc::new(Routing { map, partitions })),
             context,
@@ -126,9 +130,12 @@ impl Router {
         self.routing.read().clone()
     }
 
-    /// Calls `read` with the current routing. No split or merge can replace the routing meanwhile.
+    /// Calls `read` with the current routing. No split or merge can replace the routing meanwhile, and no
+    /// isolated batch is half committed.
     pub fn with_routing<T>(&self, read: impl FnOnce(&Arc<Routing>) -> T) -> T {
-        read(&self.routing.read())
+        let routing = self.routing.read();
+        let _visibility = (routing.partitions.len() > 1).then(|| self.visibility.read());
+        read(&routing)
     }
 
     /// The current routing, and a snapshot of each of its partitions.

@@ -25,6 +25,8 @@ const DOCUMENT_PAGE_BYTES: u32 = 16 << 10;
 pub(crate) struct PartitionState {
     /// The collection's name.
     pub name: String,
+    /// Its name in the catalog of the partition's database, which differs after a rename.
+    listed_as: String,
     pub context: PartitionContext,
     catalog: Catalog,
     pub documents: Keyspace,
@@ -45,7 +47,7 @@ impl PartitionState {
     pub fn open(
         context: PartitionContext,
         catalog: Catalog,
-        name: &str,
+        (name, listed_as): (&str, &str),
         description: Description,
     ) -> Result<Self> {
         // Open the indexes first, so that no keyspace is created if one of them is unreadable.
@@ -76,6 +78,7 @@ impl PartitionState {
         };
         Ok(Self {
             name: name.to_owned(),
+            listed_as: listed_as.to_owned(),
             documents: open("documents", documents)?,
             ids: open("ids", KeyspaceOptions::new())?,
             receipts: open("receipts", KeyspaceOptions::new())?,
@@ -114,10 +117,12 @@ impl PartitionState {
     /// write lock, and a reference to the set that is replaced.
     pub fn publish(&self, indexes: IndexSet, mut batch: Batch) -> Result<()> {
         self.catalog
-            .put(&mut batch, &self.name, &indexes.description);
+            .put(&mut batch, &self.listed_as, &indexes.description);
         let outcome = batch.commit();
         // After a disk failure, the batch may have been applied despite the error.
-        if outcome.is_ok() || self.catalog.get(&self.name)?.as_ref() == Some(&indexes.description) {
+        if outcome.is_ok()
+            || self.catalog.get(&self.listed_as)?.as_ref() == Some(&indexes.description)
+        {
             *self.indexes.write() = Arc::new(indexes);
         }
         Ok(outcome?)

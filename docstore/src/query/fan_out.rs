@@ -17,6 +17,7 @@ use crate::{Collection, Result, Stats};
 pub(crate) enum Route<'a> {
     All,
     Hash(u64),
+    Hashes(&'a [u64]),
     /// The partitions that can hold a document which meets these conditions.
     Matching(&'a [Expr]),
 }
@@ -27,6 +28,7 @@ pub(crate) enum Route<'a> {
 pub(crate) struct FanOut {
     /// The number of each partition, in order of hash.
     pub numbers: Vec<u32>,
+    first_hashes: Vec<u64>,
     source: Source,
 }
 
@@ -80,6 +82,9 @@ impl Collection {
     pub(crate) fn slots(&self, map: &Map, route: Route<'_>) -> Vec<usize> {
         match route {
             Route::Hash(hash) => vec![map.slot(hash)],
+            Route::Hashes(hashes) => {
+                map.slots(&Vec::from_iter(hashes.iter().map(|&hash| hash..=hash)))
+            }
             Route::Matching(conditions) if map.partitions.len() > 1 => map.slots(
                 &self
                     .open
@@ -91,11 +96,14 @@ impl Collection {
     }
 
     pub(crate) fn fan_out(&self, route: Route<'_>) -> FanOut {
-        let numbers = |map: &Map, slots: &[usize]| {
-            slots
-                .iter()
-                .map(|&slot| map.partitions[slot].number)
-                .collect()
+        let new = |map: &Map, slots: &[usize], source| {
+            let entries = slots.iter().map(|&slot| map.partitions[slot]);
+            let (numbers, first_hashes) = entries.map(|own| (own.number, own.first_hash)).unzip();
+            FanOut {
+                numbers,
+                first_hashes,
+                source,
+            }
         };
         match &self.open.backend {
             Backend::Local(router, _) => router.with_routing(|routing| {
@@ -106,15 +114,12 @@ impl Collection {
                     snapshot: partition.snapshot(),
                     cache: QueryCache::default(),
                 });
-                FanOut {
-                    numbers: numbers(&routing.map, &slots),
-                    source: Source::Local(locals.collect()),
-                }
+                new(&routing.map, &slots, Source::Local(locals.collect()))
             }),
-            Backend::Remote(client) => FanOut {
-                numbers: numbers(&client.map, &self.slots(&client.map, route)),
-                source: Source::Remote(client.clone()),
-            },
+            Backend::Remote(client) => {
+                let slots = self.slots(&client.map, route);
+                new(&client.map, &slots, Source::Remote(client.clone()))
+            }
         }
     }
 }
@@ -122,6 +127,11 @@ impl Collection {
 impl FanOut {
     pub fn count(&self) -> usize {
         self.numbers.len()
+    }
+
+    /// The position of the partition that owns `hash`, which must be one of these.
+    pub fn position_of(&self, hash: u64) -> usize {
+        self.first_hashes.partition_point(|&first| first <= hash) - 1
     }
 
     /// How many partitions may have to run one after another, and so share a time budget.

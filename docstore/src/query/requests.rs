@@ -17,14 +17,16 @@ use super::execute::statement::{Execution, Place, QueryCache};
 use super::merge::{Ranked, Score};
 use super::plan::predicate::{Deadline, Predicate};
 use super::sql::expr::Expr;
-use crate::catalog::partition_key::{Address, entry_prefix};
+use crate::catalog::partition_key::Address;
 use crate::document::order::Ordered;
 use crate::index::Index;
 use crate::partition::Partition;
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::{RUN_BYTES_MAX, Run};
 use crate::partition::reader::{PartitionReader, PartitionSnapshot, StoredDocument};
-use crate::{Document, Filter, IndexInfo, Result, Search, Sql, Stats, TextIndexInfo, Version};
+use crate::{
+    Document, Extras, Filter, IndexInfo, Item, Result, Search, Sql, Stats, TextIndexInfo, Version,
+};
 
 /// What a request executes against: a partition, its snapshot, and the cache for that snapshot.
 pub(crate) struct RequestContext<'a> {
@@ -141,15 +143,7 @@ impl Request for Locate<'_> {
     type Response = Vec<Address>;
 
     fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
-        let mut found = Vec::new();
-        let mut entries = reader
-            .snapshot
-            .prefix(&reader.partition.ids, entry_prefix(&self.0));
-        while found.len() < 2
-            && let Some(entry) = entries.next()
-        {
-            found.extend(reader.find_unexpired(entry?.key())?);
-        }
+        let found = reader.find_by_id(&self.0, 2)?;
         found
             .iter()
             .map(|document| reader.address(document))
@@ -187,6 +181,36 @@ impl Request for GetDocument {
             .map(|found| reader.whole(found))
             .transpose()?;
         Ok(whole.map(|found| (Ordered(found.body), Version(found.header.version))))
+    }
+}
+
+/// How a document is looked up.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Wanted {
+    At(Address),
+    /// By its id, under any partition key. Up to 2 are found.
+    Anywhere(String),
+}
+
+/// The documents that each lookup finds.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct GetItems(pub Vec<Wanted>, pub Extras);
+
+impl Request for GetItems {
+    const NAME: &'static str = "items";
+    type Response = Vec<Vec<Item>>;
+
+    fn execute(&self, RequestContext { reader, .. }: RequestContext<'_>) -> Result<Self::Response> {
+        let look_up = |wanted: &Wanted| {
+            let found = match wanted {
+                Wanted::At(address) => Vec::from_iter(reader.find_unexpired(&address.entry)?),
+                Wanted::Anywhere(id) => reader.find_by_id(id, 2)?,
+            };
+            (found.into_iter())
+                .map(|document| reader.item(document, self.1))
+                .collect()
+        };
+        self.0.iter().map(look_up).collect()
     }
 }
 

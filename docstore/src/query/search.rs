@@ -50,6 +50,7 @@ pub(crate) struct Settings {
     pub method: FilterMethod,
     pub bound: Option<f32>,
     pub ids_only: bool,
+    pub with_vectors: bool,
     pub has_vector: bool,
     /// The weights of the vector and of the text.
     pub weights: Option<[f64; 2]>,
@@ -142,7 +143,8 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Chooses the vector index by its path. This is required if the collection has several.
+    /// Chooses the vector index by its path. This is required if the collection has several, and no
+    /// [default](crate::Collection::set_default_vector_path).
     pub fn vector_path(mut self, path: &'a str) -> Self {
         self.path = Some(path.into());
         self
@@ -180,6 +182,12 @@ impl<'a> Search<'a> {
         self
     }
 
+    /// Sets whether the hits' documents include their indexed vectors.
+    pub fn with_vectors(mut self, with_vectors: bool) -> Self {
+        self.settings.with_vectors = with_vectors;
+        self
+    }
+
     /// Fails if it has a setting that would have no effect, or too much text.
     pub(crate) fn check(&self) -> Result<()> {
         let Settings {
@@ -195,6 +203,9 @@ impl<'a> Search<'a> {
             || method != FilterMethod::default();
         let is_weight = |weight: &f64| *weight == 0.0 || (1e-6..=1e6).contains(weight);
         let fault = match &self.text {
+            _ if self.settings.ids_only && self.settings.with_vectors => {
+                "a search cannot give both the vectors and only the ids"
+            }
             _ if tunes_vectors && !has_vector => {
                 "a vector path, a list size, a rerank count and a filter method are for a search that has a vector"
             }
@@ -260,7 +271,8 @@ pub struct Hit {
     /// Its exact score under the index's [`Metric`](crate::Metric). In a keyword search this is its BM25
     /// score, and in a hybrid search its fused score.
     pub score: f32,
-    /// The document without its indexed vectors, unless only ids were asked for.
+    /// The document, unless only ids were asked for. It has its indexed vectors only [on
+    /// request](Search::with_vectors).
     #[serde(with = "crate::cluster::wire::json")]
     pub document: Option<Value>,
     /// In a hybrid search: its score under the metric, if it has a vector.

@@ -30,6 +30,7 @@ use self::destination::Destination;
 pub use self::report::{Salvaged, SalvagedCollection, SalvagedKeyspace};
 use self::scratch::Scratch;
 use self::survey::Survey;
+use crate::catalog::Catalog;
 use crate::{Contents, Database, DatabaseOptions, Error, Linker, Result, Store};
 
 /// Why a salvage ended early.
@@ -169,6 +170,10 @@ fn copy_store(
         let scratch = Scratch::new(store.database());
         let saved = copy::collection(collection, &store.context, &scratch, progress)?;
         scratch.remove()?;
+        if let Some(preferences) = survey.preferences(&saved.name) {
+            let root = store.database();
+            Catalog::open_or_create(root)?.put_preferences(root, &saved.name, &preferences)?;
+        }
         names.insert(number, saved.name.clone());
         report.collections.push(saved);
     }

@@ -12,6 +12,7 @@ use super::damage::KeyspaceRole;
 use super::source::SourcePartition;
 use crate::catalog::description::{Description, parse_child_name};
 use crate::catalog::map::{Map, ROOT_PARTITION};
+use crate::catalog::preferences::Preferences;
 use crate::catalog::{Catalog, DESCRIPTIONS, MAPS};
 use crate::{Contents, Database, Result};
 
@@ -199,6 +200,12 @@ impl<'a> Survey<'a> {
             return Ok(Some((name, description)));
         }
         Ok(None)
+    }
+
+    /// The collection's preferences, if it has any and they can be read.
+    pub fn preferences(&self, name: &str) -> Option<Preferences> {
+        let preferences = self.catalog.as_ref()?.preferences(name).ok()?;
+        (preferences != Preferences::default()).then_some(preferences)
     }
 
     fn make_up_name(&self, number: u32) -> String {

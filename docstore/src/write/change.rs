@@ -7,12 +7,13 @@ use crate::catalog::partition_key::{Address, has_mismatched_id};
 use crate::document::path::Path;
 use crate::index::Entry;
 use crate::partition::reader::StoredDocument;
-use crate::{Condition, Document, Operation, Patch, Prepared, Result, Version};
+use crate::{Condition, Document, Error, Filter, Operation, Patch, Prepared, Result, Version};
 
 pub(crate) struct Change {
     pub address: Address,
     pub effect: Effect,
     pub condition: Option<Condition>,
+    pub guard: Option<Filter>,
     /// The change's position in the caller's batch, which may span partitions.
     pub position: u64,
     /// One index entry for each index of the partition, once the change has been
@@ -34,6 +35,15 @@ pub(crate) enum Effect {
     Patch(String, Patch),
     /// The document's id.
     Delete(String),
+    /// The document's id.
+    Read(String),
+}
+
+/// A delete by filter within a batch. It goes to every partition that can have a match.
+pub(crate) struct FilteredDelete {
+    /// Its position in the caller's batch.
+    pub position: u64,
+    pub filter: Filter,
 }
 
 impl Change {
@@ -42,6 +52,7 @@ impl Change {
             address,
             effect,
             condition: None,
+            guard: None,
             position: 0,
             entries: Vec::new(),
         }
@@ -58,9 +69,13 @@ impl Change {
             Action::Upsert(document) => Effect::Upsert(Prepared::new(document, paths)?),
             Action::Patch(id, patch) => Effect::Patch(id, patch),
             Action::Delete(id) => Effect::Delete(id),
+            Action::Read(id) => Effect::Read(id),
+            // It has no address, so only a malformed message from a cluster's client leads here.
+            Action::DeleteMatching(_) => return Err(Error::InvalidMessage),
         };
         Ok(Self {
             condition: operation.condition,
+            guard: operation.guard,
             position,
             ..Self::new(address, effect)
         })
@@ -74,9 +89,14 @@ impl Change {
             }
             Effect::Patch(id, patch) => Action::Patch(id, patch),
             Effect::Delete(id) => Action::Delete(id),
+            Effect::Read(id) => Action::Read(id),
         };
-        let condition = self.condition;
-        (self.address, Operation { action, condition }, self.position)
+        let operation = Operation {
+            action,
+            condition: self.condition,
+            guard: self.guard,
+        };
+        (self.address, operation, self.position)
     }
 
     /// A copy of a stored document, which will have this `ordinal`. The document is not validated
@@ -115,20 +135,22 @@ impl Change {
     pub fn prepared(&self) -> Option<&Prepared> {
         match &self.effect {
             Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => Some(prepared),
-            Effect::Patch(..) | Effect::Delete(_) => None,
+            Effect::Patch(..) | Effect::Delete(_) | Effect::Read(_) => None,
         }
     }
 
     pub fn id(&self) -> &str {
         match &self.effect {
             Effect::Upsert(prepared) | Effect::Copy { prepared, .. } => prepared.document.id(),
-            Effect::Patch(id, _) | Effect::Delete(id) => id,
+            Effect::Patch(id, _) | Effect::Delete(id) | Effect::Read(id) => id,
         }
     }
 
     /// Whether the change can be refused because of the document that is already stored.
     pub fn may_conflict(&self) -> bool {
-        self.condition.is_some() || matches!(self.effect, Effect::Patch(..))
+        self.condition.is_some()
+            || self.guard.is_some()
+            || matches!(self.effect, Effect::Patch(..) | Effect::Read(_))
     }
 
     pub fn stores_mismatched_id(&self) -> bool {

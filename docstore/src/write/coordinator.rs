@@ -7,21 +7,25 @@
 //! 2. Partitions are locked in order of slot, so batches cannot deadlock. Batches that have no
 //!    partition in common run concurrently.
 //! 3. The sync comes after the locks are released, so concurrent writers share syncs.
+//! 4. Partitions commit one after another. An [isolated](Job::is_isolated) batch keeps readers from
+//!    taking snapshots meanwhile.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::RwLockReadGuard;
 
-use super::change::{Change, sort_by_partition};
+use super::change::{Change, FilteredDelete, sort_by_partition};
 use super::locked::{Locked, commit_locked};
 use super::sequence::Writer;
 use super::sequencer::Ticket;
 use crate::catalog::map::Map;
+use crate::catalog::partition_key::PartitionKey;
 use crate::index::set::IndexSet;
 use crate::partition::Partition;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::routing::{Gate, Router, Routing};
-use crate::{Durability, Error, Result, Stats, Written};
+use crate::{Durability, Error, Receipt, Result, Stats, Written};
 
 /// Everything that a batch must hold to commit: the gate, its partitions' locks and a ticket.
 struct CommitPermit<'a> {
@@ -31,15 +35,76 @@ struct CommitPermit<'a> {
     gate: RwLockReadGuard<'a, Gate>,
 }
 
+/// A batch on its way to the partitions.
+#[derive(Default)]
+pub(crate) struct Job<'a> {
+    pub changes: Vec<Change>,
+    /// In order of position.
+    pub filtered_deletes: Vec<FilteredDelete>,
+    /// Whether readers must see it in all its partitions at once.
+    pub is_isolated: bool,
+    pub log: Option<&'a mut Log>,
+}
+
+/// What became of each change of a batch.
+#[derive(Default)]
+pub(crate) struct Log {
+    /// By the position of the change.
+    pub receipts: BTreeMap<u64, Receipt>,
+    /// The position of the operation that was refused.
+    pub refused: Option<u64>,
+}
+
+impl Job<'_> {
+    /// Sorts the changes by partition. Returns the slot of each partition that the batch touches,
+    /// with its number of changes.
+    fn shares(&mut self, key: &PartitionKey, map: &Map) -> Result<Vec<(usize, usize)>> {
+        let mut shares = sort_by_partition(map, &mut self.changes);
+        for FilteredDelete { filter, .. } in &self.filtered_deletes {
+            let ranges = key.hash_ranges(filter.condition()?.conjuncts(), map.has_mismatched_ids);
+            for slot in map.slots(&ranges) {
+                if let Err(at) = shares.binary_search_by_key(&slot, |share| share.0) {
+                    shares.insert(at, (slot, 0));
+                }
+            }
+        }
+        Ok(shares)
+    }
+
+    /// Applies one partition's `changes`, and the deletes by filter, in the caller's order.
+    fn apply(
+        &mut self,
+        writer: &mut Writer<'_>,
+        changes: impl Iterator<Item = Change>,
+        ordinals: OrdinalPlan,
+    ) -> Result<()> {
+        let mut deletes = self.filtered_deletes.iter().peekable();
+        for change in changes {
+            let position = change.position;
+            while let Some(delete) = deletes.next_if(|delete| delete.position < position) {
+                writer.delete_all_matching(&delete.filter)?;
+            }
+            let Some(log) = &mut self.log else {
+                writer.apply(change, ordinals)?;
+                continue;
+            };
+            let receipt = writer.apply_with_receipt(change, ordinals);
+            let receipt = receipt.inspect_err(|_| log.refused = Some(position))?;
+            log.receipts.insert(position, receipt);
+        }
+        deletes.try_for_each(|delete| writer.delete_all_matching(&delete.filter))
+    }
+}
+
 impl Router {
     pub fn write(
         &self,
         stats: &mut Stats,
-        mut changes: Vec<Change>,
+        mut job: Job<'_>,
         durability: Durability,
     ) -> Result<Written> {
         let has_mismatched_id = self.description.partition_key.is_id()
-            && changes.iter().any(Change::stores_mismatched_id);
+            && job.changes.iter().any(Change::stores_mismatched_id);
         loop {
             let routing = &self.routing();
             let map = &routing.map;
@@ -49,18 +114,19 @@ impl Router {
                 self.amend_map(|map| map.has_mismatched_ids = true)
                     .map_err(Error::before_write)?;
             }
-            let shares = sort_by_partition(map, &mut changes);
-            let Some(permit) = self.acquire_permit(routing, &shares, &mut changes)? else {
+            let shares = job.shares(&self.description.partition_key, map)?;
+            let Some(permit) = self.acquire_permit(routing, &shares, &mut job.changes)? else {
                 continue;
             };
             let first_ordinal = permit.ticket.first_ordinal;
+            let is_isolated = job.is_isolated && shares.len() > 1;
             return self.commit(permit, stats, durability, |writers| {
-                let mut changes = changes.into_iter();
+                let mut changes = std::mem::take(&mut job.changes).into_iter();
                 for (writer, (slot, count)) in writers.iter_mut().zip(shares) {
                     let ordinals = OrdinalPlan::new(first_ordinal, slot, map.partitions.len());
-                    writer.apply_all(changes.by_ref().take(count), ordinals)?;
+                    job.apply(writer, changes.by_ref().take(count), ordinals)?;
                 }
-                Ok(())
+                Ok(is_isolated)
             });
         }
     }
@@ -80,7 +146,7 @@ impl Router {
                 continue;
             };
             return self.commit(permit, stats, durability, |writers| {
-                writers.iter_mut().try_for_each(delete)
+                writers.iter_mut().try_for_each(delete).map(|()| false)
             });
         }
     }
@@ -134,12 +200,13 @@ impl Router {
         }))
     }
 
+    /// `fill` makes the changes, and returns whether they are to be isolated.
     fn commit(
         &self,
         permit: CommitPermit<'_>,
         stats: &mut Stats,
         durability: Durability,
-        fill: impl FnOnce(&mut [Writer<'_>]) -> Result<()>,
+        fill: impl FnOnce(&mut [Writer<'_>]) -> Result<bool>,
     ) -> Result<Written> {
         let syncs_later = durability == Durability::Synced;
         let durability = if syncs_later {
@@ -147,18 +214,22 @@ impl Router {
         } else {
             durability
         };
+        let mut isolation = None;
         let outcome = commit_locked(
             permit.locked,
             permit.ticket.version,
             durability,
             |writers| {
-                fill(writers).inspect_err(|_| self.sequencer.cancel(permit.ticket))?;
+                let is_isolated =
+                    fill(writers).inspect_err(|_| self.sequencer.cancel(permit.ticket))?;
+                isolation = is_isolated.then(|| self.visibility.write());
                 // Log before committing, because a commit that fails may still have been applied.
                 self.sequencer
                     .log(writers.iter().flat_map(Writer::addresses));
                 Ok(())
             },
         );
+        drop(isolation);
         drop(permit.gate);
         self.sequencer.note_commit();
         stats.request_units += outcome.request_units;

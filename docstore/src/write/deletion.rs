@@ -28,10 +28,37 @@ impl Writer<'_> {
     fn remove(&mut self, document: &StoredDocument) -> Result<()> {
         // `apply` reads the record again, because a predicate may have restored vectors into
         // `document`, and the index terms must come from the stored body.
-        self.apply(
-            Change::remove(self.reader.address(document)?),
-            OrdinalPlan::ALONE,
-        )
+        let change = Change::remove(self.reader.address(document)?);
+        self.apply(change, OrdinalPlan::ALONE).map(drop)
+    }
+
+    /// Deletes every document that matches `filter`, as the batch's earlier changes have left it.
+    pub(super) fn delete_all_matching(&mut self, filter: &Filter) -> Result<()> {
+        let mut matches = Vec::new();
+        for (address, current) in &self.written {
+            if let Some(current) = current
+                && self.matches(current, filter)?
+            {
+                matches.push(address.clone());
+            }
+        }
+        // The order of a hash map is random, and a write must be deterministic.
+        matches.sort_unstable();
+        let reader = self.reader;
+        let predicate = Predicate::new(reader, filter.condition()?.conjuncts().iter().collect());
+        predicate.each(
+            &predicate.candidates()?,
+            0,
+            Deadline::default(),
+            |document| {
+                let address = reader.address(&document)?;
+                if !self.written.contains_key(&address) {
+                    matches.push(address);
+                }
+                Ok(false)
+            },
+        )?;
+        self.apply_all(matches.into_iter().map(Change::remove), OrdinalPlan::ALONE)
     }
 
     /// Deletes up to `limit` of the documents that match `filter`, and returns how many it deleted.

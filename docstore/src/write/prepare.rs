@@ -35,6 +35,10 @@ impl DetachedPaths {
         self.0.len()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &(Path, IndexOptions)> {
+        self.0.iter()
+    }
+
     /// Adds `path`, unless it overlaps a path that is already listed.
     pub fn add(&mut self, path: Path, options: IndexOptions) {
         if !self.0.iter().any(|(other, _)| other.overlaps(&path)) {

@@ -15,12 +15,15 @@ use crate::index::{Cause, Index, Mutation};
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
-use crate::{Document, Durability, Error, InvalidDocument, Patch, Prepared, Result, Version};
+use crate::query::plan::needs::Needs;
+use crate::{
+    Document, Durability, Error, Filter, InvalidDocument, Patch, Prepared, Receipt, Result, Version,
+};
 
 /// A document's current state, as the batch sees it. `vectors` has its detached vectors if this
 /// batch wrote the document. Otherwise they must be read from the indexes.
-struct Current {
-    stored: StoredDocument,
+pub(super) struct Current {
+    pub stored: StoredDocument,
     vectors: Option<Vec<(Path, Vec<f32>)>>,
 }
 
@@ -32,7 +35,7 @@ pub(crate) struct Writer<'a> {
     /// Whether the batch is committed even if no document changes.
     is_forced: bool,
     /// The latest state of each document that the batch has written. `None` is a deleted document.
-    written: HashMap<Address, Option<Current>>,
+    pub(super) written: HashMap<Address, Option<Current>>,
     deleted: u64,
     /// How many of the deleted documents had expired, and so did not exist for the caller.
     deleted_expired: u64,
@@ -103,29 +106,64 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         changes
             .into_iter()
-            .try_for_each(|change| self.apply(change, ordinals))
+            .try_for_each(|change| self.apply(change, ordinals).map(drop))
     }
 
-    pub(super) fn apply(&mut self, change: Change, ordinals: OrdinalPlan) -> Result<()> {
-        let current = match self.written.remove(&change.address) {
+    /// [`Self::apply`], with a receipt.
+    pub(super) fn apply_with_receipt(
+        &mut self,
+        change: Change,
+        ordinals: OrdinalPlan,
+    ) -> Result<Receipt> {
+        let address = change.address.clone();
+        let has_body = matches!(change.effect, Effect::Patch(..) | Effect::Read(_));
+        let existed = self.apply(change, ordinals)?;
+        let unwritten;
+        let current = match self.written.get(&address) {
             Some(written) => written,
-            None => self
-                .reader
-                .find(&change.address.entry)?
-                .map(|stored| Current {
-                    stored,
-                    vectors: None,
-                }),
+            None => {
+                unwritten = self.read(&address)?;
+                &unwritten
+            }
+        };
+        let stamp = |current: &Current| {
+            let written_ms = self.written_ms(current);
+            written_ms.map(|written_ms| current.stored.stamp(written_ms))
+        };
+        let body = |current| self.whole(current).map(|whole| whole.body);
+        Ok(Receipt {
+            existed,
+            stamp: current.as_ref().map(stamp).transpose()?,
+            body: current
+                .as_ref()
+                .filter(|_| has_body)
+                .map(body)
+                .transpose()?,
+        })
+    }
+
+    /// The document at `address` before the batch.
+    fn read(&self, address: &Address) -> Result<Option<Current>> {
+        let stored = self.reader.find(&address.entry)?;
+        Ok(stored.map(|stored| Current {
+            stored,
+            vectors: None,
+        }))
+    }
+
+    /// Returns whether the document existed.
+    pub(super) fn apply(&mut self, change: Change, ordinals: OrdinalPlan) -> Result<bool> {
+        let (current, was_written) = match self.written.remove(&change.address) {
+            Some(written) => (written, true),
+            None => (self.read(&change.address)?, false),
         };
         let old = current.as_ref().map(|current| &current.stored);
-        let has_expired = match &current {
-            Some(Current {
-                stored,
-                vectors: None,
-            }) => self.reader.is_expired(stored.number)?,
+        let has_expired = match old {
+            Some(stored) if !was_written => self.reader.is_expired(stored.number)?,
             _ => false,
         };
-        let found = old.filter(|_| !has_expired).map(StoredDocument::version);
+        let live = current.as_ref().filter(|_| !has_expired);
+        let found = live.map(|live| live.stored.version());
         let conflict = |id: &str| Error::Conflict {
             id: id.to_owned(),
             found,
@@ -135,6 +173,11 @@ impl<'a> Writer<'a> {
             .is_some_and(|condition| !condition.holds(found))
         {
             return Err(conflict(change.id()));
+        }
+        if let Some((guard, live)) = change.guard.as_ref().zip(live)
+            && !self.matches(live, guard)?
+        {
+            return Err(Error::Unmatched(change.id().to_owned()));
         }
 
         let number = old.map_or(DocumentId(self.counts.next_number), |old| old.number);
@@ -158,15 +201,19 @@ impl<'a> Writer<'a> {
             }
             // A patch depends on the stored document, so it can only be prepared here.
             Effect::Patch(id, patch) => {
-                let current = current
-                    .as_ref()
-                    .filter(|_| !has_expired)
-                    .ok_or_else(|| conflict(&id))?;
-                let prepared = self.patch(current, patch, &change.address)?;
+                let live = live.ok_or_else(|| conflict(&id))?;
+                let prepared = self.patch(live, patch, &change.address)?;
                 entries = self.batch.prepare(&prepared.document)?;
                 Some(prepared)
             }
             Effect::Delete(_) => None,
+            Effect::Read(id) => {
+                found.ok_or_else(|| conflict(&id))?;
+                if was_written {
+                    self.written.insert(change.address, current);
+                }
+                return Ok(true);
+            }
         };
         let new = prepared
             .map(|prepared| self.put(number, version, ordinal, prepared))
@@ -192,10 +239,31 @@ impl<'a> Writer<'a> {
             self.batch.stage(&mutation, entries)?;
         }
         self.written.insert(change.address, new);
-        Ok(())
+        Ok(found.is_some())
     }
 
-    fn patch(&self, current: &Current, patch: Patch, address: &Address) -> Result<Prepared> {
+    fn written_ms(&self, current: &Current) -> Result<Option<u64>> {
+        match current.vectors {
+            Some(_) => Ok(Some(self.reader.now_ms)),
+            None => self.reader.written_ms(&current.stored),
+        }
+    }
+
+    pub(super) fn matches(&self, current: &Current, filter: &Filter) -> Result<bool> {
+        let condition = filter.condition()?;
+        let needs = Needs::of(&self.reader.indexes, [condition]);
+        let loaded = match current.vectors {
+            Some(_) if needs.reads_vectors() => {
+                needs.adopt(self.whole(current)?, self.written_ms(current)?)
+            }
+            Some(_) => needs.adopt(current.stored.clone(), self.written_ms(current)?),
+            None => needs.load(self.reader, current.stored.clone())?,
+        };
+        loaded.evaluate(|scope| scope.holds(condition))
+    }
+
+    /// The document with its vectors.
+    fn whole(&self, current: &Current) -> Result<StoredDocument> {
         let indexes = &self.reader.indexes;
         let mut whole = current.stored.clone();
         match &current.vectors {
@@ -208,6 +276,12 @@ impl<'a> Writer<'a> {
                 }
             }
         }
+        Ok(whole)
+    }
+
+    fn patch(&self, current: &Current, patch: Patch, address: &Address) -> Result<Prepared> {
+        let indexes = &self.reader.indexes;
+        let whole = self.whole(current)?;
         let mut document = Document::new(whole.id, whole.body);
         patch
             .apply(&mut document.body)

@@ -8,11 +8,12 @@
 """
 
 from . import _native
+from ._batch import Batch
 from ._changes import Change, Changes
 from ._collection import Collection
 from ._database import Database, open
 from ._keyspace import Keyspace
-from ._results import Hit, Hits, Page
+from ._results import Hit, Hits, Page, Results, Versioned
 from ._salvage import Salvaged, SalvagedCollection, salvage
 from .errors import (
     BusyError,
@@ -21,15 +22,18 @@ from .errors import (
     Error,
     InternalError,
     InvalidError,
+    MissingDocumentError,
     NotFoundError,
     ReadOnlyError,
     StorageError,
+    ThrottledError,
     UnreachableError,
     UnreadableError,
 )
 
 __version__ = _native.VERSION
 __all__ = [
+    "Batch",
     "BusyError",
     "Change",
     "Changes",
@@ -43,14 +47,18 @@ __all__ = [
     "InternalError",
     "InvalidError",
     "Keyspace",
+    "MissingDocumentError",
     "NotFoundError",
     "Page",
     "ReadOnlyError",
+    "Results",
     "Salvaged",
     "SalvagedCollection",
     "StorageError",
+    "ThrottledError",
     "UnreachableError",
     "UnreadableError",
+    "Versioned",
     "open",
     "salvage",
 ]

@@ -72,6 +72,9 @@ def size(name: str, given: int | str) -> int:
 def identifier(id: Id) -> str:
     if isinstance(id, bool):
         raise TypeError("an id must be a string or a whole number, not bool")
+    if isinstance(id, list | tuple | set) or (isinstance(id, np.ndarray) and id.ndim > 0):
+        cause = f"an id must be a string or a whole number, not {type(id).__name__}"
+        raise TypeError(f"{cause}; to read several documents, call get_many")
     return id if isinstance(id, str) else str(operator.index(id))
 
 
@@ -82,6 +85,27 @@ def identifiers(ids: Iterable[Id] | Id) -> list[str]:
         identifier(id)
         for id in (ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids])
     ]
+
+
+def version(number: SupportsIndex | None) -> int | None:
+    if isinstance(number, bool):
+        raise TypeError("if_version must be a version, not bool")
+    return optional_count("if_version", number, 2**64 - 1)
+
+
+def field_list(fields: Iterable[str] | None) -> list[str] | None:
+    if isinstance(fields, str):
+        raise TypeError(f"fields must be a list, such as [{fields!r}]")
+    return None if fields is None else list(fields)
+
+
+def path_of(name: str) -> str:
+    """The path of the top-level property with this name."""
+    return "/" + name.replace("~", "~0").replace("/", "~1")
+
+
+def steps_of(path: str) -> list[str]:
+    return [step.replace("~1", "/").replace("~0", "~") for step in path.split("/")[1:]]
 
 
 def numbers(name: str, given: ArrayLike, axes: int) -> NDArray[Any]:

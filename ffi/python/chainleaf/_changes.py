@@ -26,6 +26,15 @@ class Change:
         return self.document is None
 
 
+def change_of(fields: dict[str, Any], token: str) -> Change:
+    return Change(
+        id=fields["id"],
+        partition_key=fields.get("partition_key", []),
+        document=fields.get("document"),
+        continuation=token,
+    )
+
+
 class Changes(Iterator[Change]):
     """An iterator over a change feed. After it has ended, it can be iterated again for more."""
 
@@ -55,9 +64,4 @@ class Changes(Iterator[Change]):
                 raise StopIteration
         fields, token = self._ready.popleft()
         self.continuation = token
-        return Change(
-            id=fields["id"],
-            partition_key=fields.get("partition_key", []),
-            document=fields.get("document"),
-            continuation=token,
-        )
+        return change_of(fields, token)

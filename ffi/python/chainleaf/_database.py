@@ -14,7 +14,7 @@ from ._arguments import Options, Path, milliseconds, optional_count, size
 from ._collection import Collection
 from ._definition import Definition, Shape
 from ._keyspace import Keyspace
-from ._waiting import Task, interruptibly
+from ._waiting import Task, interruptibly, stop_if_cancelled
 from .errors import ConflictError, InvalidError, NotFoundError
 
 _Handle: TypeAlias = Collection | Keyspace
@@ -83,8 +83,6 @@ class Database:
 
     def __init__(self, native: _native.Store) -> None:
         self._native = native
-        self._pending: dict[str, Shape] = {}
-        """The options of each index that will be created when its first vector is stored."""
         self._handles: dict[int, tuple[ref[_Handle], Callable[[_native.Store], _Handle]]] = {}
         """The live collections and keyspaces, each with the function that opens it in a store."""
         self._lock = threading.RLock()
@@ -103,22 +101,24 @@ class Database:
         """
         interruptibly(self._native.close)
 
-    def collection(self, name: str = "default", **shape: Unpack[Shape]) -> Collection:
+    def collection(
+        self, name: str = "default", *, create: bool = True, **shape: Unpack[Shape]
+    ) -> Collection:
         """Opens a collection, or creates it if it does not exist.
 
         Options that are given must match those of an existing collection.
 
         Args:
-            dimensions: The length of a vector. If it is omitted, the index is created when the
-                first vector is stored. Until then, the other index options are not saved, and are
-                forgotten when the store is closed.
+            create: Create the collection if there is none.
+            dimensions: The length of a vector. If it is omitted, the other index options are
+                stored, and the index is created with the first vector.
             metric: "cosine" (the default), "dotproduct" or "euclidean".
             element: How vectors are stored: "float32" (the default), "float16", "int8", "uint8".
             index: "diskann" (the default), "quantizedflat" or "flat".
             quantizer: "spherical" (the default) or "product".
             layout: "compact" (the default) or "packed". See `Collection.set_layout`.
-            vector_path: The path of the vector within a document. The default is the path of the
-                collection's only index, or else "/embedding".
+            vector_path: The path of the vector within a document. The default is the
+                collection's default path, or that of its only index, or else "/embedding".
             shard_key: A path whose values each get a graph of their own.
             partition_key: One to three paths that decide the partition, in place of the id.
             partitions: How many partitions a new collection starts with.
@@ -129,24 +129,20 @@ class Database:
             ConflictError: The collection's index was created with different options.
             InvalidError: The name or an option is invalid, or the partition key or the indexed
                 paths differ from the existing collection's.
-            NotFoundError: The collection does not exist, and the store is read-only.
+            NotFoundError: The collection does not exist, and `create` is false or the store is
+                read-only.
             TypeError: A keyword is unknown.
 
         Example:
             >>> books = db.collection("books", dimensions=3, metric="cosine")
         """
-        pending = self._pending.pop(name, {})
-        if "layout" in pending and self._native.collection(name, None).indexes():
-            # The index has been made with that layout, and may have been given another since.
-            del pending["layout"]
-        definition = Definition(name, pending | shape)
-        # The function must not refer to `self`, or dropping the store would not close it at once.
-        awaiting_index = self._pending
+        definition = Definition(name, shape)
 
+        # The function must not refer to `self`, or dropping the store would not close it at once.
         def open_in(store: _native.Store) -> Collection:
+            if not create and name not in (names := store.collection_names()):
+                raise NotFoundError(f"there is no collection {name!r}, only {names[:20]}")
             native = definition.open(store)
-            if not native.indexes():
-                awaiting_index[name] = definition.shape
             return Collection(name, native, definition.index(native))
 
         return self._open_handle(open_in)
@@ -173,8 +169,17 @@ class Database:
             NotFoundError: There is no such collection.
             ReadOnlyError: The store was opened read-only.
         """
-        self._pending.pop(name, None)
         interruptibly(lambda: self._native.drop_collection(name))
+
+    def rename_collection(self, name: str, new_name: str) -> None:
+        """Gives a collection another name, atomically. Its handles then raise `ClosedError`.
+
+        Raises:
+            NotFoundError: There is no such collection.
+            ConflictError: A collection is already called `new_name`.
+            ReadOnlyError: The store was opened read-only.
+        """
+        interruptibly(lambda: self._native.rename_collection(name, new_name))
 
     def keyspace(
         self,
@@ -224,6 +229,7 @@ class Database:
         deadline_ms = time.monotonic() * 1000 + milliseconds("wait", wait)
         has_changed = False
         while True:
+            stop_if_cancelled()
             store, left_ms = self._native, max(0.0, deadline_ms - time.monotonic() * 1000)
             newer = store.refresh(int(min(left_ms, _WAIT_STEP_MS)))
             with self._lock:

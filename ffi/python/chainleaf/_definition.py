@@ -11,17 +11,22 @@ from ._waiting import abandonably, interruptibly
 from .errors import ConflictError, InvalidError
 
 
-class Shape(TypedDict, total=False):
-    """The keywords of `Database.collection`."""
+class IndexShape(TypedDict, total=False):
+    """The keywords of `Collection.add_index`."""
 
-    dimensions: int | None
     metric: Literal["cosine", "dotproduct", "euclidean"] | None
     element: Literal["float32", "float16", "int8", "uint8"] | None
     index: Literal["diskann", "quantizedflat", "flat"] | None
     quantizer: Literal["spherical", "product"] | None
     layout: Literal["compact", "packed"] | None
-    vector_path: str | None
     shard_key: str | None
+
+
+class Shape(IndexShape, total=False):
+    """The keywords of `Database.collection`."""
+
+    dimensions: int | None
+    vector_path: str | None
     partition_key: str | Sequence[str] | None
     partitions: int | None
     policy: Mapping[str, Any] | None
@@ -59,8 +64,14 @@ class Definition:
         if paths := self.key_paths():
             policy = {**(policy or {}), "partitionKey": {"paths": paths}}
         native = store.collection(self.name, policy)
-        if (index := self.index(native)).dimensions is not None:
+        index = as_planned(self.index(native), native)
+        is_described = any(map(self.shape.get, (*INDEX_FIELDS, "vector_path")))
+        if index.dimensions is not None:
             interruptibly(lambda: native.add_index(index))
+        elif is_described and not (
+            store.is_read_only() or index.vector_path in native.vector_paths()
+        ):
+            native.plan_index(index)
         if self.shape.get("change_feed"):
             interruptibly(lambda: native.enable_change_feed(None))
         is_unused = native.partitions() == [{"number": 0, "documents": 0, "bytes": 0}]
@@ -71,14 +82,23 @@ class Definition:
     def index(self, native: _native.Collection) -> Index:
         """The index that the options refer to. Raises if it exists with different options."""
         made = {index["path"]: index for index in native.indexes()}
-        path = self.shape.get("vector_path")
+        paths = list(made) or [plan["path"] for plan in native.planned_indexes()]
+        path = self.shape.get("vector_path") or native.default_vector_path()
         if path is None and len(made) > 1 and "/embedding" not in made:
             raise InvalidError(f"give a vector_path: there are indexes on {', '.join(made)}")
-        path = path or (next(iter(made)) if len(made) == 1 else "/embedding")
+        path = path or (paths[0] if len(paths) == 1 else "/embedding")
         said: dict[str, Any] = {field: self.shape.get(field) for field in INDEX_FIELDS}
         index = replace(Index(path), **said)
         agree(self.name, index, list(made.values()))
         return index
+
+
+def as_planned(index: Index, native: _native.Collection) -> Index:
+    """`index`, with any stored options that it does not override."""
+    for plan in native.planned_indexes():
+        if plan.pop("path") == index.vector_path:
+            return replace(index, **{name: getattr(index, name) or plan[name] for name in plan})
+    return index
 
 
 def agree(name: str, wanted: Index, indexes: list[dict[str, Any]]) -> bool:

@@ -1,4 +1,5 @@
-"""Lets Ctrl-C interrupt the wait for a native call that never checks for signals.
+"""Lets Ctrl-C interrupt the wait for a native call that never checks for signals, and lets
+asyncio cancel a call.
 
 `KeyboardInterrupt` can be raised between any two instructions of the main thread. That can leave
 the lock of a `threading.Condition` in the wrong state, and so break `Thread.start`, futures and
@@ -11,10 +12,23 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Generic, Self, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+caller_waits: ContextVar[Callable[[], bool]] = ContextVar("caller_waits", default=lambda: True)
+"""Whether the asyncio task that made the current call has not been cancelled."""
+
+
+class Cancelled(BaseException):
+    """Ends a call whose asyncio task has been cancelled."""
+
+
+def stop_if_cancelled() -> None:
+    if not caller_waits.get()():
+        raise Cancelled
 
 
 class Task(Generic[T]):
@@ -59,9 +73,9 @@ def interruptibly(call: Callable[[], T]) -> T:
 
 def abandonably(call: Callable[[Callable[[], bool]], T]) -> T:
     """Like `interruptibly`, but passes `call` a function that returns False after an interrupt."""
-    is_wanted = True
+    is_wanted, waits = True, caller_waits.get()
     try:
-        return interruptibly(lambda: call(lambda: is_wanted))
+        return interruptibly(lambda: call(lambda: is_wanted and waits()))
     finally:
         is_wanted = False
 
@@ -82,12 +96,12 @@ def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
     """Maps `call` over `items` on up to `threads` threads. An error or an interrupt stops all."""
     results: dict[int, U] = {}
     places = iter(range(len(items)))
-    is_wanted = True
+    is_wanted, waits = True, caller_waits.get()
 
     def work() -> None:
         nonlocal is_wanted
         try:
-            while is_wanted and (place := next(places, None)) is not None:
+            while is_wanted and waits() and (place := next(places, None)) is not None:
                 results[place] = call(items[place])
         except BaseException:
             is_wanted = False
@@ -98,6 +112,7 @@ def spread(call: Callable[[T], U], items: Sequence[T], threads: int) -> list[U]:
             worker.wait()
     finally:
         is_wanted = False
+    stop_if_cancelled()
     return [results[place] for place in range(len(items))]
 
 

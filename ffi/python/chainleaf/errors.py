@@ -20,7 +20,18 @@ class NotFoundError(Error, LookupError):
 
 
 class ConflictError(Error):
-    """The request conflicts with existing state, such as a different index on the same path."""
+    """The request conflicts with existing state, such as another version of a document."""
+
+
+class MissingDocumentError(NotFoundError, ConflictError):
+    """A write needs a document that does not exist."""
+
+
+class ThrottledError(Error):
+    """The collection is over its budget of request units. See `Collection.set_budget`."""
+
+    retry_after: float = 0
+    """How many seconds it is until the collection is within its budget."""
 
 
 class BusyError(Error):

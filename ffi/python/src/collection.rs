@@ -1,17 +1,18 @@
 //! A collection's documents, indexes and partitions.
 
-use std::str::FromStr;
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use chainleaf_docstore::{
-    self as docstore, Change, Filter, IndexInfo, IndexOptions, PartitionInfo, TimeToLive,
-    UnknownName, VectorIndex,
+    self as docstore, Change, Extras, Filter, IndexInfo, IndexOptions, PartitionInfo, PlannedIndex,
+    TimeToLive, VectorIndex,
 };
 use pyo3::prelude::*;
 use serde_json::Value;
 
 use crate::documents::{Documents, PreparedDocuments};
 use crate::errors::{Result, invalid};
+use crate::fields::Fields;
 use crate::json::{self, Json};
 use crate::parameters::parse;
 use crate::session::Held;
@@ -22,7 +23,7 @@ const WAIT: Duration = Duration::from_millis(100);
 #[derive(FromPyObject)]
 struct Index {
     vector_path: String,
-    dimensions: usize,
+    dimensions: Option<usize>,
     metric: Option<String>,
     element: Option<String>,
     index: Option<String>,
@@ -31,34 +32,31 @@ struct Index {
     shard_key: Option<String>,
 }
 
-fn choice<T: FromStr<Err = UnknownName>>(
-    name: &str,
-    given: Option<&str>,
-    default: T,
-) -> PyResult<T> {
-    given
-        .map_or(Ok(default), str::parse)
-        .map_err(|unknown| invalid(format_args!("{name} {unknown}")))
-}
-
 impl Index {
+    fn into_plan(self) -> PlannedIndex {
+        PlannedIndex {
+            path: self.vector_path,
+            metric: self.metric,
+            element: self.element,
+            index: self.index,
+            quantizer: self.quantizer,
+            layout: self.layout,
+            shard_key: self.shard_key,
+        }
+    }
+
     /// What it does not say is taken from the index that is there, if one is.
     fn over(self, existing: Option<IndexInfo>) -> Result<VectorIndex> {
+        let dimensions = self.dimensions.unwrap_or(0);
         let (mut options, shard_key) = existing
-            .map_or((IndexOptions::new(self.dimensions), None), |index| {
+            .map_or((IndexOptions::new(dimensions), None), |index| {
                 (index.options, index.shard_key)
             });
-        options.dimensions = self.dimensions;
-        options.code_bytes = options.code_bytes.min(self.dimensions);
-        options.metric = choice("metric", self.metric.as_deref(), options.metric)?;
-        options.element = choice("element", self.element.as_deref(), options.element)?;
-        options.index = choice("index", self.index.as_deref(), options.index)?;
-        options.quantizer = choice("quantizer", self.quantizer.as_deref(), options.quantizer)?;
-        options.layout = choice("layout", self.layout.as_deref(), options.layout)?;
-        Ok(self.shard_key.or(shard_key).into_iter().fold(
-            VectorIndex::new(self.vector_path, options),
-            VectorIndex::shard_key,
-        ))
+        options.dimensions = dimensions;
+        options.code_bytes = options.code_bytes.min(dimensions);
+        let mut index = self.into_plan().over(options)?;
+        index.shard_key = index.shard_key.or(shard_key);
+        Ok(index)
     }
 }
 
@@ -67,7 +65,7 @@ pub struct Collection(pub Held<docstore::Collection>);
 
 impl Collection {
     /// Runs `work` on the collection, or on one partition key of it.
-    fn within<R: Send>(
+    pub fn within<R: Send>(
         &self,
         py: Python<'_>,
         key: Option<&Bound<'_, PyAny>>,
@@ -95,6 +93,48 @@ impl Collection {
                 .into_iter()
                 .find(|other| other.path == index.vector_path);
             Ok(collection.add_vector_index(&index.over(existing)?)?)
+        })
+    }
+
+    fn drop_index(&self, py: Python<'_>, path: &str) -> Result<()> {
+        self.0
+            .with(py, |collection| Ok(collection.drop_index(path)?))
+    }
+
+    fn plan_index(&self, py: Python<'_>, index: Index) -> Result<()> {
+        self.0.with(py, |collection| {
+            Ok(collection.plan_index(index.into_plan())?)
+        })
+    }
+
+    fn planned_indexes(&self, py: Python<'_>) -> Result<Json> {
+        self.0.with(py, |collection| {
+            Ok(Json(serde_json::json!(collection.planned_indexes())))
+        })
+    }
+
+    fn default_vector_path(&self, py: Python<'_>) -> Result<Option<String>> {
+        self.0
+            .with(py, |collection| Ok(collection.default_vector_path()))
+    }
+
+    fn set_default_vector_path(&self, py: Python<'_>, path: Option<&str>) -> Result<()> {
+        self.0.with(py, |collection| {
+            Ok(collection.set_default_vector_path(path)?)
+        })
+    }
+
+    /// The path and the dimensions of each vector index. Unlike [`Self::indexes`], it reads nothing.
+    fn vector_paths(&self, py: Python<'_>) -> Result<HashMap<String, usize>> {
+        self.0.with(py, |collection| {
+            Ok(collection.vector_paths().into_iter().collect())
+        })
+    }
+
+    fn set_budget(&self, py: Python<'_>, units_per_second: Option<f64>) -> Result<()> {
+        self.0.with(py, |collection| {
+            collection.set_budget(units_per_second);
+            Ok(())
         })
     }
 
@@ -128,8 +168,7 @@ impl Collection {
 
     /// It stops, with nothing changed, if `keep_going` says so.
     fn repartition(&self, py: Python<'_>, count: usize, keep_going: Py<PyAny>) -> Result<bool> {
-        let ask =
-            |_| Python::attach(|py| keep_going.bind(py).call0()?.is_truthy()).unwrap_or(false);
+        let ask = |_| crate::session::ask(&keep_going);
         self.0.with(py, |collection| {
             Ok(collection.repartition_while(count, ask)?)
         })
@@ -149,6 +188,66 @@ impl Collection {
         Ok(self
             .within(py, key, |collection| collection.get(id))?
             .map(Json))
+    }
+
+    /// Each document that exists, with its version. With `fields`, vectors are read only if those name one.
+    fn get_many(
+        &self,
+        py: Python<'_>,
+        ids: Vec<String>,
+        key: Option<&Bound<'_, PyAny>>,
+        fields: Fields,
+        with_vectors: bool,
+    ) -> Result<Vec<Option<(Json, u64)>>> {
+        self.within(py, key, |collection| {
+            let names_vector = || {
+                collection
+                    .vector_paths()
+                    .iter()
+                    .any(|(path, _)| fields.touch(path))
+            };
+            let vectors = match fields.keeps_all() {
+                true => with_vectors,
+                false => names_vector(),
+            };
+            let (items, _) = collection.items(
+                &ids,
+                Extras {
+                    vectors,
+                    time: false,
+                },
+            )?;
+            let pair = |item: docstore::Item| (Json(fields.of(item.body)), item.stamp.version.0);
+            Ok(items.into_iter().map(|item| item.map(pair)).collect())
+        })
+    }
+
+    /// Whether each document would replace none, and is the first of its id and partition key.
+    fn are_new(&self, py: Python<'_>, documents: &Documents) -> Result<Vec<bool>> {
+        self.0.with(py, |collection| {
+            Ok(documents.read(|all| collection.are_new(all))?)
+        })
+    }
+
+    fn first_lost_vector(
+        &self,
+        py: Python<'_>,
+        documents: &Documents,
+    ) -> Result<Option<(String, String)>> {
+        self.0.with(py, |collection| {
+            Ok(documents.read(|all| collection.first_lost_vector(all))?)
+        })
+    }
+
+    fn count_matching(
+        &self,
+        py: Python<'_>,
+        filter: &str,
+        parameters: Option<&Bound<'_, PyAny>>,
+    ) -> Result<u64> {
+        let filter = parse(filter, parameters, Filter::with_parameters)?;
+        self.0
+            .with(py, |collection| Ok(collection.count_matching(&filter)?))
     }
 
     /// The documents must also fit `planned`, an index that is about to be added.
@@ -199,7 +298,8 @@ impl Collection {
     }
 
     fn set_layout(&self, py: Python<'_>, path: &str, layout: &str) -> Result<()> {
-        let layout = choice("layout", Some(layout), Default::default())?;
+        let layout =
+            (layout.parse()).map_err(|unknown| invalid(format_args!("layout {unknown}")))?;
         self.0
             .with(py, |collection| Ok(collection.set_layout(path, layout)?))
     }

@@ -5,6 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use chainleaf_docstore::{Document, Prepared};
 use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
+use serde_json::Value;
 
 use crate::errors::{Failure, Result, invalid};
 use crate::json;
@@ -30,6 +31,14 @@ fn take<T>(items: &Mutex<Vec<T>>) -> Vec<T> {
 }
 
 impl Documents {
+    pub fn of(documents: Vec<Document>) -> Self {
+        Self(Mutex::new(documents))
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&[Document]) -> T) -> T {
+        read(&self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     pub fn take(&self) -> Vec<Document> {
         take(&self.0)
     }
@@ -98,6 +107,42 @@ impl Documents {
             .zip(&bodies)
             .map(document)
             .collect::<Result<_>>()
-            .map(|documents| Self(Mutex::new(documents)))
+            .map(Self::of)
+    }
+
+    /// The length of the first vector at `path`, or `None` if no document has one.
+    fn dimensions(&self, path: &str) -> Option<usize> {
+        let length = |document: &Document| {
+            document.body().pointer(path)?;
+            Some(
+                document
+                    .clone()
+                    .into_body()
+                    .pointer(path)?
+                    .as_array()?
+                    .len(),
+            )
+        };
+        self.read(|documents| documents.iter().find_map(length))
+    }
+
+    /// The name and the length of each top-level list of fractions in the first document.
+    fn lists_of_fractions(&self) -> Vec<(String, usize)> {
+        let fractions = |(name, value): (&String, &Value)| {
+            let items = value.as_array()?;
+            (items.iter().all(Value::is_number) && items.iter().any(Value::is_f64))
+                .then(|| (name.clone(), items.len()))
+        };
+        self.read(|documents| {
+            let first = documents.first().and_then(|own| own.body().as_object());
+            first.into_iter().flatten().filter_map(fractions).collect()
+        })
+    }
+
+    /// Keeps the documents that `kept` marks.
+    fn retain(&self, kept: Vec<bool>) {
+        let mut kept = kept.into_iter();
+        let mut documents = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        documents.retain(|_| kept.next() == Some(true));
     }
 }

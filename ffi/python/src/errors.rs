@@ -9,9 +9,11 @@ import_exception!(chainleaf.errors, ClosedError);
 import_exception!(chainleaf.errors, ConflictError);
 import_exception!(chainleaf.errors, InternalError);
 import_exception!(chainleaf.errors, InvalidError);
+import_exception!(chainleaf.errors, MissingDocumentError);
 import_exception!(chainleaf.errors, NotFoundError);
 import_exception!(chainleaf.errors, ReadOnlyError);
 import_exception!(chainleaf.errors, StorageError);
+import_exception!(chainleaf.errors, ThrottledError);
 import_exception!(chainleaf.errors, UnreadableError);
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -56,6 +58,10 @@ impl From<Failure> for PyErr {
             return pyo3::Python::attach(|py| raised.clone_ref(py));
         }
         let raise = match error.kind() {
+            _ if matches!(error, Error::Conflict { found: None, .. }) => {
+                MissingDocumentError::new_err
+            }
+            ErrorKind::Throttled => ThrottledError::new_err,
             ErrorKind::Invalid => InvalidError::new_err,
             ErrorKind::NotFound => NotFoundError::new_err,
             ErrorKind::Conflict => ConflictError::new_err,
@@ -66,10 +72,13 @@ impl From<Failure> for PyErr {
             _ => InternalError::new_err,
         };
         let raised: Self = raise(error.to_string());
-        if !error.was_applied() {
-            return raised;
-        }
-        let marked = pyo3::Python::attach(|py| raised.value(py).setattr("applied", true));
+        let marked = pyo3::Python::attach(|py| match error {
+            Error::Throttled { retry_after, .. } => raised
+                .value(py)
+                .setattr("retry_after", retry_after.as_secs_f64()),
+            _ if error.was_applied() => raised.value(py).setattr("applied", true),
+            _ => Ok(()),
+        });
         marked.err().unwrap_or(raised)
     }
 }

@@ -3,7 +3,7 @@
 use chainleaf_docstore::DEPTH_MAX;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyMapping, PyString, PyTuple};
+use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyMapping, PyString, PyTuple};
 use serde_json::{Map, Number, Value};
 
 use crate::errors::invalid;
@@ -18,13 +18,23 @@ fn fault(cause: impl ToString) -> Fault {
 
 /// Converts `object` to JSON. Error messages refer to it as `name`.
 pub fn from_python(object: &Bound<'_, PyAny>, name: impl std::fmt::Display) -> PyResult<Value> {
-    convert(object, DEPTH_MAX).map_err(|Fault(cause, steps)| {
-        let place: String = steps.into_iter().rev().take(8).collect();
-        invalid(format_args!("{name}{place}: {cause}"))
-    })
+    convert(object, DEPTH_MAX, false).map_err(|fault| fault.within(name))
 }
 
-fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault> {
+/// Converts a cell of a data frame. As in an import, NaN and infinity are null, and bytes are base64.
+pub fn from_cell(object: &Bound<'_, PyAny>, name: impl std::fmt::Display) -> PyResult<Value> {
+    convert(object, DEPTH_MAX, true).map_err(|fault| fault.within(name))
+}
+
+impl Fault {
+    fn within(self, name: impl std::fmt::Display) -> PyErr {
+        let Self(cause, steps) = self;
+        let place: String = steps.into_iter().rev().take(8).collect();
+        invalid(format_args!("{name}{place}: {cause}"))
+    }
+}
+
+fn convert(object: &Bound<'_, PyAny>, levels_left: usize, is_cell: bool) -> Result<Value, Fault> {
     let deeper = || {
         levels_left.checked_sub(1).ok_or_else(|| {
             fault(format_args!(
@@ -33,7 +43,7 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
         })
     };
     let within = |item: &Bound<'_, PyAny>, step: &dyn Fn() -> String| {
-        convert(item, deeper()?)
+        convert(item, deeper()?, is_cell)
             .map_err(|Fault(cause, steps)| Fault(cause, [steps, vec![step()]].concat()))
     };
     let items = || {
@@ -57,7 +67,10 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
     } else if let Ok(float) = object.cast::<PyFloat>() {
         Number::from_f64(float.value())
             .map(Value::from)
+            .or(is_cell.then_some(Value::Null))
             .ok_or_else(|| fault(format_args!("JSON has no {}", float.value())))
+    } else if is_cell && let Ok(bytes) = object.cast::<PyBytes>() {
+        Ok(chainleaf_types::binary(bytes.as_bytes()))
     } else if object.is_instance_of::<PyList>() || object.is_instance_of::<PyTuple>() {
         items()
     } else if let Ok(mapping) = object.cast::<PyMapping>() {
@@ -87,7 +100,7 @@ fn convert(object: &Bound<'_, PyAny>, levels_left: usize) -> Result<Value, Fault
         && !plain.get_type().is(object.get_type())
     {
         // numpy's arrays and scalars.
-        let mut value = convert(&plain, deeper()?)?;
+        let mut value = convert(&plain, deeper()?, is_cell)?;
         typed::shorten(&mut value, &typed::dtype(object).unwrap_or_default());
         Ok(value)
     } else {

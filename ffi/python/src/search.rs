@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 use crate::collection::Collection;
 use crate::documents::matrix;
 use crate::errors::Result;
+use crate::fields::Fields;
 use crate::json::Json;
 use crate::parameters::parse;
 use crate::session::Held;
@@ -17,18 +18,18 @@ type Answer = (Vec<Hit>, Stats);
 /// The text of a search, the path of its index, and the weights of the vector and of the text.
 type Words = (String, Option<String>, Option<(f64, f64)>);
 
-fn answer(found: Found) -> Answer {
-    let fields = |hit: docstore::Hit| {
+fn answer(found: Found, fields: &Fields) -> Answer {
+    let tuple = |hit: docstore::Hit| {
         (
             hit.id,
             hit.score,
-            hit.document.map(Json),
+            hit.document.map(|document| Json(fields.of(document))),
             hit.vector_score,
             hit.text_score,
         )
     };
     (
-        found.hits.into_iter().map(fields).collect(),
+        found.hits.into_iter().map(tuple).collect(),
         Stats(found.stats),
     )
 }
@@ -50,6 +51,8 @@ pub struct Search {
     sizes: (Option<usize>, Option<usize>),
     exact: bool,
     ids_only: bool,
+    with_vectors: bool,
+    fields: Fields,
     path: Option<String>,
     group_by: Option<String>,
     filter: Option<Filter>,
@@ -71,7 +74,11 @@ impl Search {
                 search = search.weights(vector, text);
             }
         }
-        let search = search.k(self.k).exact(self.exact).ids_only(self.ids_only);
+        let search = search
+            .k(self.k)
+            .exact(self.exact)
+            .ids_only(self.ids_only)
+            .with_vectors(self.with_vectors);
         let search = self.sizes.1.into_iter().fold(
             self.sizes.0.into_iter().fold(search, S::list_size),
             S::rerank,
@@ -98,11 +105,12 @@ impl Search {
         k: usize,
         sizes: (Option<usize>, Option<usize>),
         exact: bool,
-        ids_only: bool,
+        contents: (bool, bool, Fields),
         paths: (Option<String>, Option<String>),
         condition: (Option<String>, Option<Bound<'_, PyAny>>),
         words: Option<Words>,
     ) -> Result<Self> {
+        let (ids_only, with_vectors, fields) = contents;
         let (filter, parameters) = condition;
         let filter = filter
             .map(|text| parse(&text, parameters.as_ref(), Filter::with_parameters))
@@ -112,6 +120,8 @@ impl Search {
             sizes,
             exact,
             ids_only,
+            with_vectors,
+            fields,
             path: paths.0,
             group_by: paths.1,
             filter,
@@ -127,7 +137,10 @@ impl Search {
     ) -> Result<Answer> {
         let vector = vector.map(|vector| vector.to_vec(py)).transpose()?;
         collection.0.with(py, |collection| {
-            Ok(answer(collection.search(&self.of(vector.as_deref()))?))
+            Ok(answer(
+                collection.search(&self.of(vector.as_deref()))?,
+                &self.fields,
+            ))
         })
     }
 
@@ -143,7 +156,7 @@ impl Search {
             Ok(collection
                 .search_each(&self.of(Some(&[])), &vectors)?
                 .into_iter()
-                .map(answer)
+                .map(|found| answer(found, &self.fields))
                 .collect())
         })
     }
@@ -160,17 +173,17 @@ impl Search {
             .derive(py, |collection| {
                 Ok(collection.cursor(&self.of(vector.as_deref())))
             })
-            .map(Cursor)
+            .map(|held| Cursor(held, self.fields.clone()))
     }
 }
 
 #[pyclass(frozen)]
-pub struct Cursor(Held<docstore::Cursor>);
+pub struct Cursor(Held<docstore::Cursor>, Fields);
 
 #[pymethods]
 impl Cursor {
     fn next_page(&self, py: Python<'_>) -> Result<Answer> {
         self.0
-            .with_mut(py, |cursor| Ok(answer(cursor.next_page()?)))
+            .with_mut(py, |cursor| Ok(answer(cursor.next_page()?, &self.1)))
     }
 }

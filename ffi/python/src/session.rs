@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
-use pyo3::{PyErr, Python};
+use pyo3::prelude::*;
 
 use crate::errors::{ClosedError, Result};
 
@@ -71,13 +71,18 @@ pub struct Held<T: Send + Sync> {
 }
 
 fn closed() -> PyErr {
-    ClosedError::new_err("the store has been closed, or the collection dropped")
+    ClosedError::new_err("the store has been closed, or the collection dropped or renamed")
 }
 
 fn forked() -> PyErr {
     ClosedError::new_err(
         "a store was open when this process was forked; use multiprocessing's \"spawn\", or close the store first",
     )
+}
+
+/// Calls a Python function that says whether to go on. An exception means no.
+pub fn ask(keep_going: &Py<PyAny>) -> bool {
+    Python::attach(|py| keep_going.bind(py).call0()?.is_truthy()).unwrap_or(false)
 }
 
 impl Session {

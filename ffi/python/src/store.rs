@@ -66,7 +66,7 @@ pub fn salvage(
     let database = DatabaseOptions::new()
         .memory_bytes(options.memory_bytes)
         .direct_io(options.direct_io);
-    let ask = |_| Python::attach(|py| keep_going.bind(py).call0()?.is_truthy()).unwrap_or(false);
+    let ask = |_| crate::session::ask(&keep_going);
     let report = py.detach(move || {
         docstore::Store::salvage_while(options.path, destination, &database, &linker, ask)
     })?;
@@ -120,6 +120,22 @@ impl Store {
             self.0.release(name);
             Ok(store.drop_collection(name)?)
         })
+    }
+
+    fn rename_collection(&self, py: Python<'_>, name: &str, new_name: &str) -> Result<()> {
+        self.0.with(py, |store| {
+            // A rename that is certain to fail leaves the handles open.
+            store.check_new_name(new_name)?;
+            if store.database().is_read_only() {
+                return Err(chainleaf_bwtree::Error::ReadOnly.into());
+            }
+            self.0.release(name);
+            Ok(store.rename_collection(name, new_name)?)
+        })
+    }
+
+    fn is_read_only(&self, py: Python<'_>) -> Result<bool> {
+        self.0.with(py, |store| Ok(store.database().is_read_only()))
     }
 
     fn collection(

@@ -12,7 +12,9 @@ import chainleaf
 ROOT = Path(__file__).resolve().parents[3]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/readers.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/frameworks.md", "docs/readers.md"]
+)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
@@ -174,7 +176,8 @@ def test_ids_are_never_made_of_bytes_or_truths(books):
     for ids in (b"42", [True, False], np.ones(2, bool)):
         with pytest.raises(TypeError):
             books.delete(ids)
-    books.upsert([{"id": "old", "a": 1}], ids=[7])
+    with pytest.warns(UserWarning, match="loses"):
+        books.upsert([{"id": "old", "a": 1}], ids=[7])
     assert (books.get(7), books.delete(7), len(books)) == ({"id": "7", "a": 1}, 1, 299)
 
 

@@ -99,6 +99,24 @@ pub extern "C" fn chainleaf_collection_drop_text_index(
     guard(|| Ok(collection_of(collection)?.drop_text_index(path.get("path")?)?))
 }
 
+/// Drops the vector index on `path`, and puts its vectors back into their documents.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_drop_index(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+) -> Status {
+    guard(|| Ok(collection_of(collection)?.drop_index(path.get("path")?)?))
+}
+
+/// Chooses the vector index for the searches that name no path. A null `path` leaves no default.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_set_default_vector_path(
+    collection: Option<&CollectionHandle>,
+    path: Text,
+) -> Status {
+    guard(|| Ok(collection_of(collection)?.set_default_vector_path(path.optional("path")?)?))
+}
+
 /// Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
 /// the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
 #[unsafe(no_mangle)]

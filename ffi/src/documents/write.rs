@@ -1,8 +1,8 @@
-//! Storing and deleting documents.
+//! Storing, patching and deleting documents.
 
 use std::mem::MaybeUninit;
 
-use chainleaf_docstore::{Document, Operation};
+use chainleaf_docstore::{Document, Operation, Patch};
 
 use super::collection::{CollectionHandle, collection_of};
 use crate::arguments::{Text, array, give, growable, present, required};
@@ -121,6 +121,21 @@ pub unsafe extern "C" fn chainleaf_call_upsert(
     give(out, || {
         // SAFETY: the header's rules.
         write(collection, unsafe { upserts(documents)? }).map(Call::blocking)
+    })
+}
+
+/// Changes the document with this id, which must exist, and keeps the rest of it. `operations` is a JSON
+/// list of Cosmos DB's patch operations, such as `[{"op": "incr", "path": "/views", "value": 1}]`. They are
+/// applied in order, all or none.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_patch(
+    collection: Option<&CollectionHandle>,
+    id: Text,
+    operations: Text,
+) -> Status {
+    guard(|| {
+        let patch = Patch::from_json(required(operations.json("operations")?, "operations")?)?;
+        write(collection, vec![Operation::patch(id.get("id")?, patch)])?()
     })
 }
 

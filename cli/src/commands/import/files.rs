@@ -36,6 +36,8 @@ pub struct Target {
     /// The paths of the vector indexes. A vector that is found elsewhere is moved to the first
     /// path.
     pub indexed: Vec<String>,
+    /// The first of those is the collection's default vector path.
+    pub has_default: bool,
     /// The rows are an export of a collection with the same definition, so nothing about them is
     /// inferred.
     pub is_restored: bool,
@@ -167,7 +169,7 @@ impl Planner<'_> {
             .find(|path| ids::spelled(sample, path).is_some());
         let usual = indexed.iter().find(|path| *path == DEFAULT_VECTOR_PATH);
         present
-            .or(usual)
+            .or(usual.filter(|_| !self.target.has_default))
             .filter(|_| !self.target.is_restored)
             .or(indexed.first())
     }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use chainleaf_docstore::{
-    Element, IndexInfo, IndexKind, IndexOptions, Layout, Metric, Quantizer, VectorIndex,
+    Collection, Element, IndexInfo, IndexKind, IndexOptions, Layout, Metric, Quantizer, VectorIndex,
 };
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -54,8 +54,22 @@ pub fn one_of<T: Copy + Send + Sync + ToString>(
 }
 
 impl IndexFlags {
-    pub fn new_index(&self, path: &str, defaults: &IndexOptions) -> VectorIndex {
-        self.amend(VectorIndex::new(path, defaults.clone()))
+    /// The index that the flags ask for. Where they are silent, it follows any plan that the collection
+    /// has for `path`, and then `defaults`.
+    pub fn new_index(
+        &self,
+        collection: &Collection,
+        path: &str,
+        defaults: IndexOptions,
+    ) -> Result<VectorIndex> {
+        let plan = collection
+            .planned_indexes()
+            .into_iter()
+            .find(|plan| plan.path == path);
+        Ok(self.amend(match plan {
+            Some(plan) => plan.over(defaults)?,
+            None => VectorIndex::new(path, defaults),
+        }))
     }
 
     /// `index`, with the flags overriding its settings.

@@ -196,8 +196,10 @@ impl<'a> Loader<'a> {
     ) -> Result<()> {
         let planned = dimensions.filter(|_| !self.is_indexed).map(|dimensions| {
             let defaults = IndexOptions::new(dimensions).element(self.documents.element());
-            self.flags.new_index(&self.documents.vector_path, &defaults)
+            self.flags
+                .new_index(self.collection, &self.documents.vector_path, defaults)
         });
+        let planned = planned.transpose()?;
         // This comes first, because a faulty row must not decide the dimensions.
         let prepared = self.collection.prepare(document, planned.as_ref())?;
         if let Some(index) = planned {

@@ -81,6 +81,7 @@ impl Import {
             indexed: definition.vector_paths(),
             is_restored: self.keeps_vectors_of(definition),
             is_indexed_later: definition.has_misfits,
+            has_default: false,
         };
         Ok(())
     }
@@ -94,6 +95,14 @@ impl Import {
         let mut indexed = Vec::new();
         if let Some(collection) = &existing {
             indexed.extend(collection.indexes()?.into_iter().map(|index| index.path));
+            indexed.extend(
+                collection
+                    .planned_indexes()
+                    .into_iter()
+                    .map(|plan| plan.path),
+            );
+            let default = collection.default_vector_path();
+            indexed.sort_by_key(|path| Some(path) != default.as_ref());
         }
         indexed.extend(
             policy
@@ -108,6 +117,9 @@ impl Import {
             later_policy: None,
             target: Target {
                 indexed,
+                has_default: existing
+                    .as_ref()
+                    .is_some_and(|own| own.default_vector_path().is_some()),
                 ..Target::default()
             },
         };
@@ -133,7 +145,7 @@ impl Import {
                     setup.target = Target {
                         indexed: paths,
                         is_restored: true,
-                        is_indexed_later: false,
+                        ..Target::default()
                     };
                 }
             }

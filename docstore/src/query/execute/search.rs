@@ -59,8 +59,12 @@ pub(crate) fn read_hits(
     numbers: &[DocumentId],
 ) -> Result<Vec<(u64, GroupedHit)>> {
     let group_path = search.group_path.as_deref().map(Path::parse).transpose()?;
-    let ids_only = search.settings.ids_only;
-    reader.records(numbers, |number, record| {
+    let Settings {
+        ids_only,
+        with_vectors,
+        ..
+    } = search.settings;
+    let mut hits = reader.records(numbers, |number, record| {
         let mut document = match ids_only && group_path.is_none() {
             true => None,
             false => Some(record.body()?),
@@ -71,10 +75,7 @@ pub(crate) fn read_hits(
         }
         document.take_if(|_| ids_only);
         if let Some(document) = &mut document {
-            reader
-                .indexes
-                .vector_indexes()
-                .for_each(|index| drop(index.path.remove(document)));
+            reader.strip_vectors(document);
         }
         let hit = Hit {
             id: record.id.to_owned(),
@@ -87,7 +88,13 @@ pub(crate) fn read_hits(
             number.0.checked_add(record.header.ordinal_offset)?,
             (hit, group),
         ))
-    })
+    })?;
+    if with_vectors {
+        for ((_, (hit, _)), stored) in hits.iter_mut().zip(reader.documents(numbers)?) {
+            hit.document = Some(reader.whole(stored)?.body);
+        }
+    }
+    Ok(hits)
 }
 
 pub(crate) fn target<'a>(

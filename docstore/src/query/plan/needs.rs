@@ -1,11 +1,12 @@
 //! Loads what some expressions read of a document, besides its record.
 
+use crate::document::item::TIMESTAMP;
 use crate::document::path::Path;
 use crate::index::Index;
 use crate::index::set::IndexSet;
 use crate::index::vector::PathIndex;
 use crate::partition::reader::{PartitionReader, StoredDocument};
-use crate::query::sql::eval::{self, HeldVector, Scope, Subject, TIMESTAMP};
+use crate::query::sql::eval::{self, HeldVector, Scope, Subject};
 use crate::query::sql::expr::{Expr, Step};
 use crate::{Language, Result};
 
@@ -30,11 +31,10 @@ impl Loaded<'_> {
     /// Runs `work` in the document's scope. It fails if that passes a limit.
     pub fn evaluate<T>(&self, work: impl FnOnce(&Scope<'_>) -> T) -> Result<T> {
         let subject = Subject {
+            id: &self.stored.id,
             body: &self.stored.body,
             vectors: &self.vectors,
-            ordinal: self.stored.ordinal(),
-            version: self.stored.header.version,
-            written_ms: self.written_ms,
+            stamp: self.stored.stamp(self.written_ms),
             languages: self.languages,
         };
         eval::evaluate(&subject, work)
@@ -65,8 +65,27 @@ impl<'a> Needs<'a> {
         }
     }
 
+    pub fn reads_vectors(&self) -> bool {
+        self.restores_vectors() || !self.measured.is_empty()
+    }
+
     pub fn restores_vectors(&self) -> bool {
         !self.restored.is_empty()
+    }
+
+    /// [`Self::load`], for a document that has its vectors in its body, and may not be stored yet.
+    pub fn adopt(&self, stored: StoredDocument, written_ms: Option<u64>) -> Loaded<'a> {
+        let hold = |index: &&'a PathIndex| HeldVector {
+            path: &index.path,
+            metric: index.options().metric,
+            vector: None,
+        };
+        Loaded {
+            stored,
+            vectors: self.measured.iter().map(hold).collect(),
+            written_ms,
+            languages: self.languages,
+        }
     }
 
     pub fn load(

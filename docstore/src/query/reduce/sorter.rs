@@ -49,9 +49,10 @@ impl Buffer {
         2 * (self.bytes.len() + size_of_val(&self.spans[..]))
     }
 
-    /// Sorts the entries, and gives `keep` one for each of the least `limit` keys.
+    /// Sorts the entries, and gives `keep` one for each of the least `limit` keys. The buffer is left
+    /// empty, with its capacity.
     fn drain_sorted(
-        mut self,
+        &mut self,
         limit: u64,
         grouping: Option<&Grouping>,
         mut keep: impl FnMut(&[u8], &[u8]) -> Result<()>,
@@ -70,6 +71,8 @@ impl Buffer {
                 None => keep(key, first)?,
             }
         }
+        self.bytes.clear();
+        self.spans.clear();
         Ok(())
     }
 }
@@ -106,6 +109,9 @@ pub(super) struct Sorter {
     /// No greater key can be among the least `limit`.
     key_max: Option<Vec<u8>>,
     buffer: Buffer,
+    /// The buffer is sorted into this, and the two change places. Both are kept until the merge, since an
+    /// allocator holds on to large blocks for a while after they are freed.
+    spare: Buffer,
     spilled: Option<Spilled>,
     /// How many entries have been popped from the buffer. It is `None` until the first pop.
     popped: Option<usize>,
@@ -119,6 +125,7 @@ impl Sorter {
             limit,
             key_max: None,
             buffer: Buffer::default(),
+            spare: Buffer::default(),
             spilled: None,
             popped: None,
         }
@@ -141,14 +148,15 @@ impl Sorter {
     }
 
     fn sort_buffer(&mut self) -> Result<()> {
-        let unsorted = std::mem::take(&mut self.buffer);
-        unsorted.drain_sorted(self.limit, self.grouping.as_ref(), |key, payload| {
-            self.buffer.push(key, payload);
-            if self.buffer.spans.len() as u64 == self.limit {
-                self.key_max = Some(key.to_vec());
-            }
-            Ok(())
-        })
+        std::mem::swap(&mut self.buffer, &mut self.spare);
+        self.spare
+            .drain_sorted(self.limit, self.grouping.as_ref(), |key, payload| {
+                self.buffer.push(key, payload);
+                if self.buffer.spans.len() as u64 == self.limit {
+                    self.key_max = Some(key.to_vec());
+                }
+                Ok(())
+            })
     }
 
     fn spill(&mut self) -> Result<()> {
@@ -163,9 +171,21 @@ impl Sorter {
         };
         let mut run = Run::default();
         let write = |key: &[u8], payload: &[u8]| run.push(&spilled.file, key, payload);
-        std::mem::take(&mut self.buffer).drain_sorted(self.limit, self.grouping.as_ref(), write)?;
+        self.buffer
+            .drain_sorted(self.limit, self.grouping.as_ref(), write)?;
         run.end_block(&spilled.file)?;
         spilled.runs.push_back(run);
+        Ok(())
+    }
+
+    fn end_input(&mut self) -> Result<()> {
+        if self.spilled.is_some() {
+            self.spill()?;
+            self.buffer = Buffer::default();
+        } else {
+            self.sort_buffer()?;
+        }
+        self.spare = Buffer::default();
         Ok(())
     }
 
@@ -174,8 +194,7 @@ impl Sorter {
         let popped = match self.popped {
             _ if self.limit == 0 => return Ok(Step::End),
             Some(popped) => popped,
-            None if self.spilled.is_some() => self.spill().map(|()| 0)?,
-            None => self.sort_buffer().map(|()| 0)?,
+            None => self.end_input().map(|()| 0)?,
         };
         self.popped = Some(popped + 1);
         let step = match (&mut self.spilled, self.buffer.spans.get(popped)) {

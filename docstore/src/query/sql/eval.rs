@@ -11,6 +11,7 @@ use serde_json::{Map, Value};
 use super::expr::{Comparison, Distance, Expr, Operator, Slot, Step};
 use super::functions::function::{Evaluated, connect};
 use super::meter::Meter;
+use crate::document::item::{ETAG, Stamp, TIMESTAMP};
 use crate::document::order::Type;
 use crate::document::path::Path;
 use crate::document::{float_to_json, memory_bytes, order, vector_from_json};
@@ -24,19 +25,13 @@ pub(crate) struct HeldVector<'a> {
     pub vector: Option<Vec<f32>>,
 }
 
-/// The property that is the time of a document's last write, in seconds since 1970.
-pub(crate) const TIMESTAMP: &str = "_ts";
-/// The property that is a document's version, in quotes.
-pub(crate) const ETAG: &str = "_etag";
-
 /// A document, and what the store knows of it besides its body.
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
+    pub id: &'a str,
     pub body: &'a Value,
     pub vectors: &'a [HeldVector<'a>],
-    pub ordinal: u64,
-    pub version: u64,
-    pub written_ms: Option<u64>,
+    pub stamp: Stamp,
     /// The paths that have a text index, each with its language.
     pub languages: &'a [(Path, Language)],
 }
@@ -47,10 +42,10 @@ impl<'a> Subject<'a> {
         match (follow(self.body, steps), steps) {
             (Some(value), _) => Some(Cow::Borrowed(value)),
             (None, [Step::Name(name)]) if name == TIMESTAMP => {
-                Some(Cow::Owned((self.written_ms? / 1000).into()))
+                Some(Cow::Owned((self.stamp.written_ms? / 1000).into()))
             }
             (None, [Step::Name(name)]) if name == ETAG => {
-                Some(Cow::Owned(format!("\"{}\"", self.version).into()))
+                Some(Cow::Owned(self.stamp.etag().into()))
             }
             _ => None,
         }
@@ -237,7 +232,13 @@ impl<'a> Scope<'a> {
             Operator::TextMatch(condition) => self.has_text(condition, &operands[0])?.into(),
             // A score depends on the other documents, so only a ranking can compute it.
             Operator::TextScore(_) | Operator::Rank(_) => return None,
-            Operator::DocumentId => self.document?.ordinal.into(),
+            Operator::DocumentId => self.document?.stamp.ordinal.into(),
+            Operator::Stamped(link) => {
+                let document = self.document?;
+                let mut body = document.body.clone();
+                document.stamp.apply(document.id, &mut body, link);
+                body
+            }
             Operator::Subquery(kind, statement) => self.subquery(*kind, statement)?,
         })
     }

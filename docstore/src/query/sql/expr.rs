@@ -83,6 +83,9 @@ pub(crate) enum Operator {
     Rank(Vec<f64>),
     /// The document's ordinal. The operand is the document.
     DocumentId,
+    /// The document with its [system properties](crate::Stamp::apply), given this link. The operands
+    /// are the paths that it reads.
+    Stamped(Arc<str>),
     /// It has no operands.
     Subquery(Subquery, Arc<Statement>),
 }
@@ -287,7 +290,10 @@ impl Expr {
             Self::Path(steps) | Self::Variable(_, steps) => steps.is_empty(),
             _ => matches!(
                 self.parts(),
-                Some((Operator::Array | Operator::Object(_), _))
+                Some((
+                    Operator::Array | Operator::Object(_) | Operator::Stamped(_),
+                    _
+                ))
             ),
         }
     }

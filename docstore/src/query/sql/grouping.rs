@@ -110,13 +110,13 @@ impl Grouping {
             .keys
             .iter()
             .map(|key| scope.value(&key.expr).map(Cow::into_owned));
-        let ordinal = scope.document.map_or(0, |document| document.ordinal);
+        let ordinal = scope.document.map_or(0, |document| document.stamp.ordinal);
         scope.meter.temporarily(|| self.start(keys, ordinal))
     }
 
     /// Adds `count` rows that are like the one in `scope`.
     pub fn add(&self, group: &mut Group, scope: &Scope<'_>, count: u64) {
-        let ordinal = scope.document.map_or(0, |document| document.ordinal);
+        let ordinal = scope.document.map_or(0, |document| document.stamp.ordinal);
         if scope.document.is_some() && ordinal < group.first_ordinal {
             self.merge(group, self.start_for(scope));
         }

@@ -67,6 +67,8 @@ pub(super) fn token_at(text: &str, mut offset: usize) -> Result<Token<'_>, Inval
         Some('@') => Ok((Kind::Parameter, 1 + word_length(&rest[1..]))),
         Some(_) if starts_number(rest.strip_prefix('.').unwrap_or(rest)) => number(rest),
         Some(character) if is_word(character) => Ok((Kind::Word, word_length(rest))),
+        Some(_) if rest.starts_with("==") => Err((0, "write = to compare, not ==".to_owned())),
+        Some(_) if rest.starts_with("&&") => Err((0, "write AND, not &&".to_owned())),
         Some(character) => match SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
             Some(symbol) => Ok((Kind::Symbol, symbol.len())),
             None => Err((0, format!("{character:?} cannot be here"))),

@@ -8,12 +8,14 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use super::expr::{Expr, Operator, Step};
 use super::parser::Parser;
 use super::source::Source;
 use super::statement::Statement;
 #[cfg(doc)]
 use crate::Error;
-use crate::{FilterMethod, Result};
+use crate::document::item::TIMESTAMP;
+use crate::{Filter, FilterMethod, Result};
 
 /// A parsed query, which any collection can run. Clones are cheap.
 #[derive(Clone, Debug)]
@@ -28,6 +30,14 @@ pub struct Sql {
     pub(crate) method: FilterMethod,
     pub(crate) reads_clock: bool,
     preparation: Preparation,
+    amendments: Amendments,
+}
+
+/// What has been added to a query since it was parsed. It is added again if the text is parsed again.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Amendments {
+    filters: Vec<Filter>,
+    link: Option<String>,
 }
 
 /// How a query has been prepared for one run.
@@ -89,7 +99,67 @@ impl Sql {
             method: FilterMethod::default(),
             reads_clock: parser.reads_clock,
             preparation: Preparation::default(),
+            amendments: Amendments::default(),
         })
+    }
+
+    /// Makes the query read only the documents that match `filter`, as if the collection had no others.
+    ///
+    /// ```
+    /// # use chainleaf_docstore::serde_json::json;
+    /// # use chainleaf_docstore::{Document, Property, Sql, Store};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = Store::open(folder.path())?;
+    /// # let notes = store.collection_or_create("notes")?;
+    /// notes.upsert([
+    ///     Document::new("1", json!({"tenant": "ada"})),
+    ///     Document::new("2", json!({"tenant": "alan"})),
+    /// ])?;
+    /// let sql = Sql::parse("SELECT VALUE COUNT(1) FROM c")?.filter(&Property::new("tenant").equals("ada"))?;
+    /// assert_eq!(notes.query(&sql).next().transpose()?, Some(json!(1)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidQuery`] if the filter is nested too deeply.
+    pub fn filter(mut self, filter: &Filter) -> Result<Self> {
+        let condition = filter.condition()?;
+        let statement = Arc::make_mut(&mut self.statement).innermost_mut();
+        if statement.reads_collection {
+            let own = std::mem::replace(&mut statement.condition, Expr::constant(true));
+            statement.condition = match own == Expr::constant(true) {
+                true => condition.clone(),
+                false => Expr::apply(Operator::And, vec![condition.clone(), own]),
+            };
+        }
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.fingerprint);
+        condition.walk(&mut |expr| {
+            if let Some(Some(value)) = expr.as_constant() {
+                fingerprint(value, &mut hasher);
+            }
+            true
+        });
+        self.fingerprint = hasher.finalize();
+        self.amendments.filters.push(filter.clone());
+        Ok(self)
+    }
+
+    /// Gives each whole document in the results its [system properties](crate::Stamp::apply).
+    #[doc(hidden)]
+    pub fn with_system_properties(mut self, link: &str) -> Self {
+        let whole = Expr::Path(Vec::new());
+        let time = Expr::Path(vec![Step::Name(TIMESTAMP.to_owned())]);
+        let stamped = Expr::apply(Operator::Stamped(link.into()), vec![whole.clone(), time]);
+        let statement = Arc::make_mut(&mut self.statement).innermost_mut();
+        (statement.result).replace(&|expr| (*expr == whole).then(|| stamped.clone()));
+        self.amendments.link = Some(link.to_owned());
+        self
+    }
+
+    fn amend(self, Amendments { filters, link }: &Amendments) -> Result<Self> {
+        let filtered = filters.iter().try_fold(self, Self::filter)?;
+        Ok((link.as_deref().into_iter()).fold(filtered, Self::with_system_properties))
     }
 
     /// The query as it is run. It must not have been prepared already.
@@ -99,6 +169,7 @@ impl Sql {
             let source = Source::clone(&self.source);
             statement = source
                 .parse(|text, parameters| Self::parse_at(text, parameters, preparation.now))?
+                .amend(&self.amendments)?
                 .statement;
         }
         if preparation.has_distinct_as_groups {
@@ -180,6 +251,7 @@ impl Serialize for Sql {
             self.page_size,
             self.method,
             self.preparation,
+            &self.amendments,
         )
             .serialize(out)
     }
@@ -187,11 +259,17 @@ impl Serialize for Sql {
 
 impl<'a> Deserialize<'a> for Sql {
     fn deserialize<D: Deserializer<'a>>(from: D) -> std::result::Result<Self, D::Error> {
-        let (source, time_budget, page_size, method, preparation): (Source, _, _, _, _) =
-            Deserialize::deserialize(from)?;
+        let (source, time_budget, page_size, method, preparation, amendments): (
+            Source,
+            _,
+            _,
+            _,
+            _,
+            _,
+        ) = Deserialize::deserialize(from)?;
         let parsed = source
             .parse(Self::with_parameters)
-            .and_then(|parsed| parsed.prepare(preparation))
+            .and_then(|parsed| parsed.amend(&amendments)?.prepare(preparation))
             .map_err(D::Error::custom)?;
         Ok(Self {
             time_budget,

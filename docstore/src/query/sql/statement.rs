@@ -102,6 +102,17 @@ impl Statement {
         self.input().map_or(self, |(_, inner)| inner.innermost())
     }
 
+    /// [`Self::innermost`], for changing it.
+    pub fn innermost_mut(&mut self) -> &mut Self {
+        if self.input().is_none() {
+            return self;
+        }
+        match &mut self.joins[0].values {
+            Values::Rows(inner) => Arc::make_mut(inner).innermost_mut(),
+            Values::Elements(_) => unreachable!("an input is the rows of a statement"),
+        }
+    }
+
     /// Whether no result is known until every row has been made.
     pub fn is_sorted(&self) -> bool {
         self.grouping.is_some() || !self.order.is_empty()

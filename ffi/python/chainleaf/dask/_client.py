@@ -100,13 +100,14 @@ class Collection(_collection.Collection):
             UnreachableError: A partition could not be reached within the timeout.
         """
         chunks = _ingest.chunks(documents, vectors, first_id, self._index.vector_path)
-        if not self._is_indexed:
+        if not self._has_index(self.vector_path):
             client = self._dispatcher.client
             probes = (
                 client.submit(Rows.dimensions, client.compute(chunk)).result() for chunk in chunks
             )
-            if dimensions := next(filter(None, probes), None):
-                self._ensure_index(dimensions)
+            dimensions = next(filter(None, probes), None)
+            if dimensions and (planned := self._plan_index(self.vector_path, dimensions)):
+                self._add_index(planned)
         partitions = len(self.partitions())
         rows = self._dispatcher.run(
             _ingest.ingest(
@@ -124,6 +125,12 @@ class Collection(_collection.Collection):
 
     def _add_index(self, index: Index) -> None:
         self._change(_worker.add_index, index)
+
+    def _drop_index(self, path: str) -> None:
+        self._change(_worker.drop_index, path)
+
+    def _set_default(self, path: str) -> None:
+        self._change(_worker.set_default_vector_path, path)
 
     def add_text_index(self, path: str, language: str = "en-US") -> None:
         """Adds a text index, on one worker, unless the collection has it."""

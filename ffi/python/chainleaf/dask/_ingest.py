@@ -93,7 +93,7 @@ def _encode(rows: Rows, routing_state: bytes, batch_rows: int, first_token: int)
         for message in _native.upsert_messages(routing_state, batch, token)
     ]
     digest = reduce(lambda digest, message: zlib.crc32(message[1], digest), messages, 0)
-    return _Encoded(messages, len(rows.documents), digest)
+    return _Encoded(messages, len(rows), digest)
 
 
 def _summary(encoded: _Encoded) -> tuple[list[int], int, int]:

@@ -126,6 +126,14 @@ def add_index(store: _native.Store, _: IsWanted, name: str, index: Index) -> Non
     store.collection(name, None).add_index(index)
 
 
+def drop_index(store: _native.Store, _: IsWanted, name: str, path: str) -> None:
+    store.collection(name, None).drop_index(path)
+
+
+def set_default_vector_path(store: _native.Store, _: IsWanted, name: str, path: str) -> None:
+    store.collection(name, None).set_default_vector_path(path)
+
+
 def add_text_index(store: _native.Store, _: IsWanted, name: str, path: str, language: str) -> None:
     store.collection(name, None).add_text_index(path, language)
 

@@ -1,0 +1,39 @@
+"""The state that all the methods of a collection share."""
+
+from dataclasses import replace
+
+from . import _native
+from ._arguments import Index
+from ._definition import agree, as_planned
+from ._waiting import interruptibly
+
+
+class Handle:
+    """`_index` has the handle's vector path, and the options that the caller gave for its index."""
+
+    def __init__(self, name: str, native: _native.Collection, index: Index) -> None:
+        self.name = name
+        self._native, self._index = native, index
+        self._agreed: set[str] = set()
+        """The paths whose indexes are known to have the options that this handle asks for."""
+
+    @property
+    def vector_path(self) -> str:
+        """The path that this handle uses for vectors, unless a call names another."""
+        return self._index.vector_path
+
+    def _plan_index(self, path: str, dimensions: int) -> Index | None:
+        """The index to add for vectors of this length, unless the collection has it already."""
+        wanted = self._index if path == self.vector_path else Index(path)
+        # Another handle may have made the index, and changed its layout since.
+        if agree(self.name, replace(wanted, layout=None), self._native.indexes()):
+            self._agreed.add(path)
+            return None
+        return replace(as_planned(wanted, self._native), dimensions=dimensions)
+
+    def _has_index(self, path: str) -> bool:
+        return path in self._agreed and path in self._native.vector_paths()
+
+    def _add_index(self, index: Index) -> None:
+        interruptibly(lambda: self._native.add_index(index))
+        self._agreed.add(index.vector_path)
