@@ -161,5 +161,16 @@ def cli() -> Iterator[str]:
                 yield from fields(json.loads(printed), f"{line.split()[0]} prints $")
 
 
+def http() -> Iterator[str]:
+    """The server's operations, as its metrics and its log name them, and its metrics."""
+    source = TARGET.parent / "server/src"
+    routes = (source / "protocol/route.rs").read_text()
+    for name, only_reads in re.findall(r'\("(\w+)", (true|false)\)', routes):
+        yield f"operation {name} {'reads' if only_reads == 'true' else 'writes'}"
+    metrics = (source / "front/metrics.rs").read_text()
+    yield from (f"metric chainleaf_{name}" for name in re.findall(r'"(\w+)",\s+"[A-Z]', metrics))
+
+
 if __name__ == "__main__":
-    print("\n".join(sorted(set({"rust": rust, "python": python, "cli": cli}[sys.argv[1]]()))))
+    interfaces = {"rust": rust, "python": python, "cli": cli, "http": http}
+    print("\n".join(sorted(set(interfaces[sys.argv[1]]()))))

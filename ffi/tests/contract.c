@@ -375,6 +375,16 @@ static void a_search_takes_text_alone_or_with_a_vector(chainleaf_db *db) {
   FAILS(chainleaf_collection_search(collection, &search, &hits), NOT_FOUND, "no text index");
   FAILS(chainleaf_collection_add_text_index(collection, "/text", "english"), INVALID, "en-US");
   OK(chainleaf_collection_add_text_index(collection, "/text", NULL));
+  OK(chainleaf_collection_patch(collection, "fox", "[{\"op\": \"remove\", \"path\": \"/text\"}]"));
+  OK(chainleaf_collection_search(collection, &search, &hits));
+  OK(chainleaf_hits_next(hits, &hit));
+  REQUIRE(!hit);
+  chainleaf_hits_free(hits);
+  OK(chainleaf_collection_patch(collection, "fox", "[{\"op\": \"set\", \"path\": \"/text\", \"value\": \"fox\"}]"));
+  FAILS(chainleaf_collection_patch(collection, "fox", "[{}]"), INVALID, "operations[0]");
+  FAILS(chainleaf_collection_set_default_vector_path(collection, "/none"), NOT_FOUND, "/none");
+  FAILS(chainleaf_collection_drop_index(collection, "/none"), NOT_FOUND, "/none");
+  OK(chainleaf_collection_set_default_vector_path(collection, "/embedding"));
   OK(chainleaf_collection_search(collection, &search, &hits));
   OK(chainleaf_hits_next(hits, &hit));
   REQUIRE(!strcmp(hit->id, "fox") && hit->score > 0 && isnan(hit->vector_score));

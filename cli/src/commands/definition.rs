@@ -46,6 +46,8 @@ pub struct Definition {
     /// The path and the language of each text index.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     text_indexes: Vec<(String, Language)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default_vector_path: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -143,6 +145,7 @@ impl Definition {
                 .change_feed_retention()
                 .map(|retention| retention.as_secs()),
             text_indexes: policy.text_indexes().to_vec(),
+            default_vector_path: collection.default_vector_path(),
         })
     }
 

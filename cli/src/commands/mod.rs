@@ -23,6 +23,8 @@ mod query;
 mod repartition;
 mod salvage;
 mod search;
+#[cfg(feature = "server")]
+mod serve;
 mod stats;
 mod text_index;
 
@@ -45,6 +47,8 @@ pub enum Command {
     Patch(patch::ApplyPatch),
     Delete(delete::Delete),
     Changes(changes::Changes),
+    #[cfg(feature = "server")]
+    Serve(serve::Serve),
     Eval(eval::Eval),
     Stats(stats::Stats),
     Check(check::Check),
@@ -78,6 +82,8 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Patch(patch) => patch.run(shared),
         Command::Delete(delete) => delete.run(shared),
         Command::Changes(changes) => changes.run(shared),
+        #[cfg(feature = "server")]
+        Command::Serve(serve) => serve.run(shared),
         Command::Eval(eval) => eval.run(shared),
         Command::Stats(stats) => stats.run(shared),
         Command::Check(check) => check.run(shared),

@@ -22,6 +22,9 @@ pub struct ApplyPatch {
     id: String,
     /// A JSON list of Cosmos DB's operations: add, set, replace, remove, incr and move
     operations: String,
+    /// The document's partition key, as a JSON list with a value for each level. It is needed if several keys have the id
+    #[arg(long, value_name = "JSON")]
+    partition_key: Option<String>,
 }
 
 impl ApplyPatch {
@@ -29,10 +32,14 @@ impl ApplyPatch {
         let json = serde_json::from_str(&self.operations).context("the operations are not JSON")?;
         let patch = Patch::from_json(json)?;
         let store = shared.open(&self.db, Access::Write)?;
-        let version = shared
-            .existing_collection(&store)?
-            .patch(&self.id, patch)?
-            .version;
+        let mut collection = shared.existing_collection(&store)?;
+        if let Some(text) = &self.partition_key {
+            let values: Vec<_> =
+                serde_json::from_str(text).context("--partition-key is not a JSON list")?;
+            collection = collection.with_partition_key(values)?;
+        }
+        let version = collection.patch(&self.id, patch)?.version;
+        drop(collection);
         store.close()?;
         let text = format!("Patched document {:?}.", output::excerpt(&self.id, 60));
         Ok(output::outcome(

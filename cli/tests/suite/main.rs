@@ -13,6 +13,7 @@ mod guesses;
 mod json_shapes;
 mod killed;
 mod layouts;
+mod management;
 mod manual;
 mod many_files;
 mod operating;

@@ -34,6 +34,17 @@ pub struct ChangeToken {
     began: u64,
 }
 
+impl ChangeToken {
+    /// The same position, for a reader that has no use for deletes, and so can never have missed one.
+    #[doc(hidden)]
+    pub fn without_deletes(self) -> Self {
+        Self {
+            began: u64::MAX,
+            ..self
+        }
+    }
+}
+
 impl std::fmt::Display for ChangeToken {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str(&token::encode(TOKEN_KIND, self))
@@ -161,20 +172,32 @@ impl Collection {
     /// - [`Error::ChangesForgotten`] if a delete after `since` is past the feed's retention.
     /// - [`Error::Throttled`] if the collection is over its budget.
     /// - [`Error::Database`], [`Error::Index`] or [`Error::Unreadable`] if the stored data cannot be read.
-    pub fn changes(&self, mut since: Option<ChangeToken>, wait: Duration) -> Result<Changes> {
+    pub fn changes(&self, since: Option<ChangeToken>, wait: Duration) -> Result<Changes> {
+        Ok(self.changes_up_to(PAGE_CHANGES, since, wait)?.0)
+    }
+
+    /// [`Self::changes`], for a page of up to `count` changes. It also returns the charge.
+    #[doc(hidden)]
+    pub fn changes_up_to(
+        &self,
+        count: usize,
+        mut since: Option<ChangeToken>,
+        wait: Duration,
+    ) -> Result<(Changes, f64)> {
+        let count = count.clamp(1, PAGE_CHANGES);
         let stats = &mut self.begin("changes")?.stats;
         let sequencer = &self.local()?.0.sequencer;
         let began = Instant::now();
         loop {
             let commits = sequencer.commits();
             let (page, is_at_end) = self.read_feeds(stats, |feeds, latest| {
-                let page = page_of(feeds, since, latest)?;
+                let page = page_of(feeds, since, latest, count)?;
                 let is_at_end = page.continuation.next >= latest.next;
                 Ok((page, is_at_end))
             })?;
             let time_left = wait.saturating_sub(began.elapsed());
             if !page.changes.is_empty() || is_at_end && time_left.is_zero() {
-                return Ok(page);
+                return Ok((page, stats.request_units));
             }
             since = Some(page.continuation);
             if is_at_end {
@@ -245,7 +268,12 @@ impl Collection {
     }
 }
 
-fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -> Result<Changes> {
+fn page_of(
+    feeds: &Feeds<'_>,
+    since: Option<ChangeToken>,
+    latest: ChangeToken,
+    count: usize,
+) -> Result<Changes> {
     let from = since.unwrap_or(ChangeToken {
         next: Rank::default(),
         ..latest
@@ -263,7 +291,7 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
             continuation: from,
         });
     }
-    let (listed, mut end) = list(feeds, from, latest.next)?;
+    let (listed, mut end) = list(feeds, from, latest.next, count)?;
     let mut changes = Vec::new();
     let mut bytes = 0;
     for (rank, listed) in listed {
@@ -314,11 +342,12 @@ fn page_of(feeds: &Feeds<'_>, since: Option<ChangeToken>, latest: ChangeToken) -
     })
 }
 
-/// The first page's worth of changes from `from` on, and the rank before which there are no others.
+/// The first `count` changes from `from` on, and the rank before which there are no others.
 fn list(
     feeds: &Feeds<'_>,
     from: ChangeToken,
     mut end: Rank,
+    count: usize,
 ) -> Result<(BTreeMap<Rank, Listed>, Rank)> {
     let mut listed = BTreeMap::new();
     for (slot, &(reader, feed)) in feeds.iter().enumerate() {
@@ -328,16 +357,16 @@ fn list(
         {
             return Err(Error::ChangesForgotten);
         }
-        let writes = feed.writes(reader, from.next..end).take(PAGE_CHANGES + 1);
+        let writes = feed.writes(reader, from.next..end).take(count + 1);
         let writes =
             writes.map(|write| write.map(|(rank, number)| (rank, Listed::Write(slot, number))));
-        let deletes = feed.deletes(reader, from.next..end).take(PAGE_CHANGES + 1);
+        let deletes = feed.deletes(reader, from.next..end).take(count + 1);
         for change in writes.chain(
             deletes.map(|delete| delete.map(|(rank, tombstone)| (rank, Listed::Delete(tombstone)))),
         ) {
             let (rank, change) = change?;
             listed.insert(rank, change);
-            if listed.len() > PAGE_CHANGES
+            if listed.len() > count
                 && let Some((last, _)) = listed.pop_last()
             {
                 end = end.min(last);

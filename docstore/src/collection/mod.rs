@@ -6,6 +6,7 @@ mod changes;
 mod cursor;
 mod documents;
 mod indexes;
+mod job_builder;
 mod partitions;
 mod preferences;
 mod search;
@@ -179,7 +180,9 @@ impl Collection {
         Arc::strong_count(&self.open) == 1
     }
 
-    pub(crate) fn sync(&self) -> Result<()> {
+    /// Makes every write so far durable.
+    #[doc(hidden)]
+    pub fn sync(&self) -> Result<()> {
         self.local()?
             .0
             .for_each(|partition| Ok(partition.database().sync()?))

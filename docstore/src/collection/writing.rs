@@ -1,88 +1,26 @@
 //! A collection's writes. Each document is given its address, validated and encoded, and then
 //! passed to the local router or the cluster's client.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::Backend;
-use super::by_id::only_address;
+use super::job_builder::JobBuilder;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
 use crate::document::path::Path;
 use crate::index::expiry::Expiry;
 use crate::query::fan_out::Route;
-use crate::write::change::{Change, Effect, FilteredDelete};
-use crate::write::coordinator::{Job, Log};
+use crate::write::change::{Change, Effect};
+use crate::write::coordinator::{Job, Log, REHEARSED};
 use crate::write::deletion::DELETED_BYTES_MAX;
-use crate::write::operation::Action;
 use crate::write::prepare::DetachedPaths;
 use crate::{
     Collection, Document, Error, Extras, Filter, IndexOptions, Operation, Patch, Prepared, Receipt,
     Refusal, Result, Stats, VectorIndex, Written,
 };
-
-/// Gives each operation of a batch its address.
-struct JobBuilder<'a> {
-    collection: &'a Collection,
-    paths: Arc<DetachedPaths>,
-    /// If an id alone does not give the address: the addresses that the batch has upserted, by id, and
-    /// those that it has deleted since.
-    upserted: HashMap<String, Vec<Address>>,
-    deleted: HashSet<Address>,
-    job: Job<'a>,
-}
-
-impl JobBuilder<'_> {
-    fn add(&mut self, stats: &mut Stats, operation: Operation, position: u64) -> Result<()> {
-        let tracks_addresses = !self.collection.knows_addresses();
-        let address = match &operation.action {
-            Action::DeleteMatching(_)
-                if operation.condition.is_some() || operation.guard.is_some() =>
-            {
-                return Err(Error::Unsupported("a delete by filter takes no condition"));
-            }
-            Action::DeleteMatching(filter) => {
-                let filter = filter.clone();
-                self.job
-                    .filtered_deletes
-                    .push(FilteredDelete { position, filter });
-                return Ok(());
-            }
-            Action::Upsert(document) => {
-                let address = self.collection.open.key.address_of(document)?;
-                if tracks_addresses {
-                    self.deleted.remove(&address);
-                    let addresses = self.upserted.entry(document.id.clone()).or_default();
-                    addresses.push(address.clone());
-                }
-                address
-            }
-            Action::Patch(id, _) | Action::Delete(id) | Action::Read(id) if tracks_addresses => {
-                let mut found = self.collection.addresses_of(stats, id)?;
-                found.extend(self.upserted.get(id).into_iter().flatten().cloned());
-                found.sort_unstable();
-                found.dedup();
-                if found.len() > 1 {
-                    found.retain(|address| !self.deleted.contains(address));
-                }
-                let address = only_address(id, found)?;
-                if matches!(operation.action, Action::Delete(_)) {
-                    self.deleted.insert(address.clone());
-                }
-                address
-            }
-            Action::Patch(id, _) | Action::Delete(id) | Action::Read(id) => {
-                self.collection.locate(stats, id)?
-            }
-        };
-        let change = Change::of(address, operation, position, &self.paths);
-        let change = change.inspect_err(|_| stats.request_units += Stats::default().price())?;
-        self.job.changes.push(change);
-        Ok(())
-    }
-}
 
 impl Collection {
     /// Checks `document` without storing it, and says about how many bytes it would add to a batch.
@@ -154,18 +92,21 @@ impl Collection {
     }
 
     /// The id and the vector path of the first of `documents` that lacks an indexed vector which the
-    /// document that it would replace has.
+    /// document that it would replace has. With `counts_null`, `null` is a lack too.
     #[doc(hidden)]
     pub fn first_lost_vector<'a>(
         &self,
         documents: impl IntoIterator<Item = &'a Document>,
+        counts_null: bool,
     ) -> Result<Option<(String, String)>> {
         let paths = self.detached_paths();
+        let lacks = move |document: &Document, path: &Path| match path.get(&document.body) {
+            Some(Value::Null) => counts_null && document.detached_vector(path).is_none(),
+            value => value.is_none(),
+        };
         let lacked = |document: &'a Document| {
-            paths
-                .iter()
-                .map(|(path, _)| path)
-                .filter(move |path| path.get(&document.body).is_none())
+            let all = paths.iter().map(|(path, _)| path);
+            all.filter(move |path| lacks(document, path))
         };
         let mut lacking = Vec::from_iter(documents);
         lacking.retain(|document| lacked(document).next().is_some());
@@ -186,7 +127,7 @@ impl Collection {
         }))
     }
 
-    fn detached_paths(&self) -> Arc<DetachedPaths> {
+    pub(super) fn detached_paths(&self) -> Arc<DetachedPaths> {
         match &self.open.backend {
             Backend::Local(router, _) => {
                 // An index is added to the first partition first, and dropped from it first. So the collection has
@@ -238,7 +179,7 @@ impl Collection {
     /// - [`Error::Index`] or [`Error::Thread`] if background work failed, or could not start.
     /// - [`Error::Unreadable`] if the stored data is malformed.
     pub fn write(&self, operations: impl IntoIterator<Item = Operation>) -> Result<Written> {
-        self.apply(operations, true, None)
+        self.apply(operations, Job::isolated())
     }
 
     /// [`Self::write`], with a receipt for each operation that names a document. A cluster gives none.
@@ -248,7 +189,11 @@ impl Collection {
         operations: impl IntoIterator<Item = Operation>,
     ) -> std::result::Result<(Written, Vec<Receipt>), Refusal> {
         let mut log = Log::default();
-        match self.apply(operations, true, Some(&mut log)) {
+        let job = Job {
+            log: Some(&mut log),
+            ..Job::isolated()
+        };
+        match self.apply(operations, job) {
             Ok(written) => Ok((written, log.receipts.into_values().collect())),
             Err(error) => Err(Refusal {
                 position: log.refused.map(|position| position as usize),
@@ -257,33 +202,28 @@ impl Collection {
         }
     }
 
+    /// Fails as [`Self::write`] would, and changes nothing. On a cluster it checks nothing.
+    #[doc(hidden)]
+    pub fn rehearse(&self, operations: impl IntoIterator<Item = Operation>) -> Result<()> {
+        let job = Job {
+            is_rehearsal: true,
+            ..Job::default()
+        };
+        match self.local().map(|_| self.apply(operations, job)) {
+            Ok(Err(Error::Unsupported(REHEARSED))) | Err(_) => Ok(()),
+            Ok(outcome) => outcome.map(drop),
+        }
+    }
+
+    /// Adds `operations` to `job`, and commits it.
     fn apply(
         &self,
         operations: impl IntoIterator<Item = Operation>,
-        is_isolated: bool,
-        log: Option<&mut Log>,
+        job: Job<'_>,
     ) -> Result<Written> {
         let stats = &mut self.begin("write")?.stats;
-        let mut builder = JobBuilder {
-            collection: self,
-            paths: self.detached_paths(),
-            upserted: HashMap::new(),
-            deleted: HashSet::new(),
-            job: Job {
-                is_isolated,
-                log,
-                ..Job::default()
-            },
-        };
-        for (operation, position) in operations.into_iter().zip(0..) {
-            if let Err(error) = builder.add(stats, operation, position) {
-                if let Some(log) = builder.job.log {
-                    log.refused = Some(position);
-                }
-                return Err(error);
-            }
-        }
-        self.commit(stats, builder.job)
+        let job = JobBuilder::new(self, job).build(stats, operations)?;
+        self.commit(stats, job)
     }
 
     fn commit(&self, stats: &mut Stats, job: Job<'_>) -> Result<Written> {
@@ -322,7 +262,7 @@ impl Collection {
     /// its vector does not fit the index. The other errors of [`Self::write`] apply too, except
     /// [`Error::Conflict`] and [`Error::AmbiguousId`].
     pub fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<Written> {
-        self.apply(documents.into_iter().map(Operation::upsert), false, None)
+        self.apply(documents.into_iter().map(Operation::upsert), Job::default())
     }
 
     /// Changes the document with this id, which must exist.

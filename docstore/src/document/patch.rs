@@ -20,6 +20,7 @@ pub struct Patch(#[serde(with = "crate::cluster::wire::json")] Vec<(String, Chan
 enum Change {
     Add(Value),
     Set(Value),
+    SetWithParents(Value),
     Replace(Value),
     Remove,
     Increment(Value),
@@ -49,6 +50,12 @@ impl Patch {
     /// Sets a property or an element, whether or not it is there.
     pub fn set(self, path: &str, value: impl Into<Value>) -> Self {
         self.then(path, Change::Set(value.into()))
+    }
+
+    /// Sets a property, and creates any objects that are missing on the way to it.
+    #[doc(hidden)]
+    pub fn set_with_parents(self, path: &str, value: Value) -> Self {
+        self.then(path, Change::SetWithParents(value))
     }
 
     /// Sets a property or an element that is there.
@@ -151,6 +158,12 @@ impl Change {
         match self {
             Self::Add(value) => insert(body, path, value),
             Self::Set(value) => put(body, path, value),
+            Self::SetWithParents(value) => {
+                fits(path, &value)?;
+                let path = Path::parse(path).map_err(|_| "it is not the path of a property")?;
+                path.set(body, value)
+                    .ok_or("what should hold it is not an object")
+            }
             Self::Replace(value) => body
                 .pointer(path)
                 .map(drop)

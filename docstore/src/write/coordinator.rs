@@ -43,8 +43,13 @@ pub(crate) struct Job<'a> {
     pub filtered_deletes: Vec<FilteredDelete>,
     /// Whether readers must see it in all its partitions at once.
     pub is_isolated: bool,
+    /// Whether to stop with [`REHEARSED`] instead of committing.
+    pub is_rehearsal: bool,
     pub log: Option<&'a mut Log>,
 }
+
+/// The message of the error that ends a rehearsal which nothing has refused.
+pub(crate) const REHEARSED: &str = "the batch was only rehearsed";
 
 /// What became of each change of a batch.
 #[derive(Default)]
@@ -56,6 +61,13 @@ pub(crate) struct Log {
 }
 
 impl Job<'_> {
+    pub fn isolated() -> Self {
+        Self {
+            is_isolated: true,
+            ..Self::default()
+        }
+    }
+
     /// Sorts the changes by partition. Returns the slot of each partition that the batch touches,
     /// with its number of changes.
     fn shares(&mut self, key: &PartitionKey, map: &Map) -> Result<Vec<(usize, usize)>> {
@@ -126,7 +138,10 @@ impl Router {
                     let ordinals = OrdinalPlan::new(first_ordinal, slot, map.partitions.len());
                     job.apply(writer, changes.by_ref().take(count), ordinals)?;
                 }
-                Ok(is_isolated)
+                match job.is_rehearsal {
+                    true => Err(Error::Unsupported(REHEARSED)),
+                    false => Ok(is_isolated),
+                }
             });
         }
     }

@@ -1,9 +1,9 @@
-//! Creating and dropping collections, and compacting those that are not open.
+//! Creating, renaming and dropping collections, and compacting those that are not open.
 
 use std::path::Path;
 
-use chainleaf_bwtree::simulated::SimulatedDisk;
-use chainleaf_docstore::{DatabaseOptions, Document, Durability, Store};
+use chainleaf_bwtree::simulated::{Fault, SimulatedDisk};
+use chainleaf_docstore::{DatabaseOptions, Document, Durability, Result, Store};
 use serde_json::json;
 
 use crate::rows::{document, options, store};
@@ -103,5 +103,54 @@ fn a_compaction_removes_deleted_values_from_the_index_of_a_collection_that_is_no
         let store = crate::rows::open_without_threads(folder.path());
         store.database().compact().unwrap();
         assert!(!any_file_has(folder.path(), &indexed), "{partitions}");
+    }
+}
+
+#[test]
+fn a_power_loss_leaves_a_renamed_collection_whole_under_one_name_with_its_default_path() {
+    let open = |disk: &SimulatedDisk| -> Result<Store> {
+        Ok(Store::manual(
+            DatabaseOptions::new()
+                .background_threads(false)
+                .open_simulated(disk)?,
+        ))
+    };
+    // It returns the disk's calls so far, and counts the later steps that were acknowledged.
+    let live = |disk: &SimulatedDisk, steps: &mut u32| -> Result<u64> {
+        let store = open(disk)?;
+        let collection = store.collection_or_create("old")?;
+        collection.add_index("/v", options())?;
+        collection.upsert((0..20).map(|id| document(id, 0)))?;
+        collection.repartition(2)?;
+        let calls = disk.calls();
+        collection.set_default_vector_path(Some("/v"))?;
+        *steps = 1;
+        drop(collection);
+        store.rename_collection("old", "new")?;
+        *steps = 2;
+        store.collection("new")?.add_index("/w", options())?;
+        Ok(calls)
+    };
+    let whole = SimulatedDisk::new();
+    for call in live(&whole, &mut 0).unwrap()..whole.calls() {
+        let (disk, mut steps) = (SimulatedDisk::new(), 0);
+        disk.inject(Some(Fault::PowerLossAt(call)));
+        let _cut_short = live(&disk, &mut steps);
+        let store = open(&disk.crash(call)).unwrap();
+        let [name] = &store.collection_names().unwrap()[..] else {
+            panic!("call {call} left no name, or two");
+        };
+        assert!(name == "new" || steps < 2, "call {call}");
+        let collection = store.collection(name).unwrap();
+        assert!(
+            collection.default_vector_path().is_some() || steps == 0,
+            "call {call}"
+        );
+        let checked = collection.check().unwrap();
+        assert_eq!(
+            (checked.documents, checked.problems),
+            (20, vec![]),
+            "call {call}"
+        );
     }
 }

@@ -27,5 +27,6 @@ mod rows;
 mod salvage;
 mod tenants;
 mod text;
+mod transactions;
 mod unique_keys;
 mod writers;

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from . import _native
 from ._arguments import Id, Index, floats, identifier, identifiers, numbers, path_of, version
 from ._handle import Handle
+from ._mistakes import Mistakes, check_update
 from ._rows import Document, Documents, Rows
 from ._search import Parameters
 from ._waiting import stop_if_cancelled
@@ -49,6 +50,7 @@ class Batch:
         self._collection, self._key = collection, partition_key
         self._operations: _native.Batch | None = _native.Batch()
         self._planned: dict[str, Index] = {}
+        self._has_conditions = False
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
@@ -69,13 +71,19 @@ class Batch:
         with self._lock:
             operations, self._operations = self._pending(), None
         stop_if_cancelled()
+        if self._planned and self._has_conditions:
+            # A batch that is refused must not set the dimensions.
+            operations.rehearse(self._collection._native, self._key)
         for index in self._planned.values():
             self._collection._add_index(index)
         self.version, self.deleted = operations.commit(self._collection._native, self._key)
         return self.version
 
-    def _add(self, operations: _native.Batch, planned: Index | None = None) -> None:
+    def _add(
+        self, operations: _native.Batch, planned: Index | None = None, *, may_conflict: bool = True
+    ) -> None:
         with self._lock:
+            self._has_conditions |= may_conflict
             self._pending().append(operations)
             if planned is not None:
                 self._planned.setdefault(planned.vector_path, planned)
@@ -83,14 +91,16 @@ class Batch:
     def _store(self, rows: Rows, planned: Index | None, requirement: int | bool | None) -> None:
         # A call that raises adds nothing, even if the caller catches the exception and goes on.
         operations = _native.Batch()
+        mistakes = Mistakes(self._collection._native, rows, replaces=requirement is not False)
         for documents in rows.batches():
             stop_if_cancelled()
+            mistakes.check(documents)
             operations.upsert(documents, requirement)
         if planned is not None:
             # An invalid row must not set the dimensions.
             for documents in rows.batches():
                 self._collection._native.prepare(documents, self._planned.get(rows.path, planned))
-        self._add(operations, planned)
+        self._add(operations, planned, may_conflict=requirement is not None)
 
     def upsert(
         self,
@@ -143,6 +153,7 @@ class Batch:
         path = vector_path or collection.vector_path
         if vector is not None:
             values.append((path, floats(numbers("vector", vector, 1))))
+        check_update(collection._native, dict(values))
         new_vector = dict(values).get(path)
         if new_vector is not None and not collection._has_index(path):
             planned = collection._plan_index(path, len(numbers(path, new_vector, 1)))
@@ -174,4 +185,4 @@ class Batch:
             operations.delete_matching(filter, parameters)
         else:
             raise InvalidError("give ids, perhaps with if_version, or else a filter")
-        self._add(operations)
+        self._add(operations, may_conflict=if_version is not None)

@@ -35,9 +35,12 @@ class Collection(Reading, Writing, Managing):
     def _search_of(self, k: int, has_vector: bool, tuning: Tuning) -> _native.Search:
         check_keywords(tuning)
         if (fields := field_list(tuning.get("fields"))) is not None:
+            paths = list(self._native.vector_paths())
             names = {steps_of(field)[0] if field.startswith("/") else field for field in fields}
-            names_vector = any(steps_of(path)[0] in names for path in self._native.vector_paths())
-            tuning = tuning | {"fields": fields, "with_vectors": names_vector}
+            has_vectors = any(steps_of(path)[0] in names for path in paths)
+            if tuning.get("with_vectors"):
+                fields, has_vectors = fields + paths, True
+            tuning = tuning | {"fields": fields, "with_vectors": has_vectors}
         return search_of(k, self.vector_path if has_vector else None, **tuning)
 
     def _awaits_its_index(self) -> bool:

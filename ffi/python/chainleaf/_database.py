@@ -140,9 +140,12 @@ class Database:
 
         # The function must not refer to `self`, or dropping the store would not close it at once.
         def open_in(store: _native.Store) -> Collection:
-            if not create and name not in (names := store.collection_names()):
-                raise NotFoundError(f"there is no collection {name!r}, only {names[:20]}")
-            native = definition.open(store)
+            try:
+                native = definition.open(store, create)
+            except NotFoundError as error:
+                if name in (names := store.collection_names()):
+                    raise
+                raise NotFoundError(f"{error}, only {names[:20]}") from None
             return Collection(name, native, definition.index(native))
 
         return self._open_handle(open_in)
@@ -244,14 +247,16 @@ class Database:
 
     def _move_to(self, store: _native.Store) -> None:
         """Opens every handle again before it changes any, so that an error changes nothing."""
-        moved: list[tuple[_Handle, _Handle]] = []
+        moved: list[tuple[_Handle, dict[str, object]]] = []
         for handle, open_in in self._handles.copy().values():
             # The writer has dropped it, and has perhaps made another of the same name.
             with suppress(NotFoundError, InvalidError, ConflictError):
-                if (live := handle()) is not None:
-                    moved.append((live, open_in(store)))
-        for old, new in moved:
-            vars(old).update(vars(new))
+                if isinstance(live := handle(), Collection):
+                    moved.append((live, live._state_in(store)))
+                elif live is not None:
+                    moved.append((live, vars(open_in(store))))
+        for old, state in moved:
+            vars(old).update(state)
         self._native = store
 
     def sync(self) -> None:

@@ -58,12 +58,12 @@ class Definition:
         key = self.shape.get("partition_key")
         return None if key is None else [key] if isinstance(key, str) else list(key)
 
-    def open(self, store: _native.Store) -> _native.Collection:
+    def open(self, store: _native.Store, create: bool = True) -> _native.Collection:
         """Opens the collection, and creates it, its index and its partitions as needed."""
         policy = self.shape.get("policy")
         if paths := self.key_paths():
             policy = {**(policy or {}), "partitionKey": {"paths": paths}}
-        native = store.collection(self.name, policy)
+        native = store.collection(self.name, policy, create)
         index = as_planned(self.index(native), native)
         is_described = any(map(self.shape.get, (*INDEX_FIELDS, "vector_path")))
         if index.dimensions is not None:
@@ -82,7 +82,7 @@ class Definition:
     def index(self, native: _native.Collection) -> Index:
         """The index that the options refer to. Raises if it exists with different options."""
         made = {index["path"]: index for index in native.indexes()}
-        paths = list(made) or [plan["path"] for plan in native.planned_indexes()]
+        paths = list(made) or [plan["path"] for plan in native.planned_indexes()[:1]]
         path = self.shape.get("vector_path") or native.default_vector_path()
         if path is None and len(made) > 1 and "/embedding" not in made:
             raise InvalidError(f"give a vector_path: there are indexes on {', '.join(made)}")

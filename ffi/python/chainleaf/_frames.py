@@ -60,6 +60,9 @@ def _from_pandas(frame: "pandas.DataFrame", vector_paths: Collection[str]) -> _n
         frame = frame.reset_index(level=named)
     names, arrays, objects = [], [], []
     for position, (name, column) in enumerate(frame.items()):
+        # Arrow has periods as counts of their unit.
+        if column.dtype.name.startswith("period"):
+            column = column.astype(str).where(column.notna())
         # Arrow would give all the cells of a column of objects one type, and so change some.
         if column.dtype != object or path_of(str(name)) in vector_paths:
             try:
@@ -69,6 +72,8 @@ def _from_pandas(frame: "pandas.DataFrame", vector_paths: Collection[str]) -> _n
             except (arrow.ArrowException, TypeError, OverflowError):
                 pass
         objects.append((position, str(name), column.tolist()))
+    if not arrays and not objects:
+        return _native.Frame(arrow.table({"__index_level_0__": arrow.nulls(len(frame))}), [])
     return _native.Frame(arrow.table(arrays, names=names) if arrays else None, objects)
 
 

@@ -1,11 +1,13 @@
 """The state that all the methods of a collection share."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from . import _native
 from ._arguments import Index
-from ._definition import agree, as_planned
+from ._definition import Definition, agree, as_planned
 from ._waiting import interruptibly
+from .errors import InvalidError
 
 
 class Handle:
@@ -16,6 +18,7 @@ class Handle:
         self._native, self._index = native, index
         self._agreed: set[str] = set()
         """The paths whose indexes are known to have the options that this handle asks for."""
+        self._budget: float | None = None
 
     @property
     def vector_path(self) -> str:
@@ -35,5 +38,27 @@ class Handle:
         return path in self._agreed and path in self._native.vector_paths()
 
     def _add_index(self, index: Index) -> None:
-        interruptibly(lambda: self._native.add_index(index))
+        earlier = list(self._native.vector_paths())
+        self._create_index(index)
         self._agreed.add(index.vector_path)
+        # A handle that names no path must go on finding the index that it found before.
+        is_second = len(earlier) == 1 and earlier != [index.vector_path]
+        if is_second and self._native.default_vector_path() is None:
+            self._set_default(earlier[0])
+
+    def _create_index(self, index: Index) -> None:
+        interruptibly(lambda: self._native.add_index(index))
+
+    def _set_default(self, path: str) -> None:
+        self._native.set_default_vector_path(path)
+
+    def _state_in(self, store: _native.Store) -> dict[str, object]:
+        """This handle's attributes in a newer state of a read-only store."""
+        native, index = store.collection(self.name, None, False), self._index
+        # It keeps its path, unless that was only the fallback for a collection with no index.
+        if index == Index("/embedding") and not self._native.vector_paths():
+            with suppress(InvalidError):
+                index = Definition(self.name, {}).index(native)
+        if self._budget is not None:
+            native.set_budget(self._budget)
+        return {"_native": native, "_index": index}

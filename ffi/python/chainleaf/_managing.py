@@ -1,8 +1,7 @@
 """The methods of a collection that change its indexes and its settings."""
 
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Unpack, cast
 
 from ._arguments import Index, count, optional_count, size
 from ._definition import Definition, IndexShape, Shape, as_planned
@@ -29,11 +28,11 @@ class Managing(Handle):
         if unknown := shape.keys() - IndexShape.__optional_keys__:
             raise TypeError(f"add_index() got an unexpected keyword argument {min(unknown)!r}")
         length = count("dimensions", dimensions, 4096)
-        definition = Definition(self.name, Shape(vector_path=path, dimensions=length, **shape))
+        definition = Definition(
+            self.name, cast(Shape, shape) | {"vector_path": path, "dimensions": length}
+        )
         earlier = list(self._native.vector_paths())
         self._add_index(as_planned(definition.index(self._native), self._native))
-        if len(earlier) == 1 and earlier != [path] and self.default_vector_path() is None:
-            self._set_default(earlier[0])
         if not earlier and self._index == Index("/embedding"):
             self._index = Index(path)
 
@@ -45,9 +44,8 @@ class Managing(Handle):
         """
         self._drop_index(path)
         if path == self.vector_path:
-            self._index = Index(path)
-            with suppress(InvalidError):
-                self._index = Definition(self.name, {}).index(self._native)
+            default = self.default_vector_path()
+            self._index = Index(default) if default else replace(self._index, dimensions=None)
 
     def _drop_index(self, path: str) -> None:
         interruptibly(lambda: self._native.drop_index(path))
@@ -68,12 +66,10 @@ class Managing(Handle):
         if path != self.vector_path:
             self._index = Index(path)
 
-    def _set_default(self, path: str) -> None:
-        self._native.set_default_vector_path(path)
-
     def set_budget(self, request_units_per_second: float | None) -> None:
-        """Limits the collection's rate of work until the store is closed. None lifts the limit.
+        """Limits the collection's rate of work in this process. None lifts the limit.
 
+        It lasts until the store is closed or the collection is renamed.
         A call that finds the budget overdrawn raises `ThrottledError`, whose `retry_after` says how
         long to wait. A hit list's `stats` shows what a search costs.
         """
@@ -81,6 +77,7 @@ class Managing(Handle):
         if rate is not None and not 0 < rate < float("inf"):
             raise InvalidError(f"request_units_per_second must be over 0 and finite, not {rate}")
         self._native.set_budget(rate)
+        self._budget = rate
 
     def indexes(self) -> list[dict[str, Any]]:
         """Returns the collection's vector indexes, as `chainleaf stats --json` prints them."""

@@ -47,7 +47,8 @@ class Reading(Handle):
 
         Args:
             fields: The properties to return, each by its name or by a path such as "/author/name".
-            with_vectors: Include the indexed vectors. Leaving them out is faster.
+            with_vectors: Include the indexed vectors. Leaving them out is faster. With `fields`,
+                a vector is included only if it is one of them.
 
         Raises:
             InvalidError: `partition_key` does not fit the collection's key, or it was omitted and

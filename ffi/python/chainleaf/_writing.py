@@ -1,21 +1,18 @@
 """The methods of a collection that write documents."""
 
-import warnings
 from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._arguments import Id, Index, identifiers, numbers, path_of
+from ._arguments import Id, Index, identifiers, numbers
 from ._batch import Batch, Operations, rows_for
 from ._handle import Handle
+from ._mistakes import Mistakes
 from ._rows import BATCH_ROWS, Document, Documents, Rows
 from ._search import Parameters
 from ._waiting import stop_if_cancelled
 from .errors import ConflictError, InvalidError
-
-_VECTOR_NAMES = {"vector", "vectors", "vec", "embedding", "embeddings", "emb", "values"}
-_LIKELY_DIMENSIONS_MIN = 32
 
 
 class Writing(Handle):
@@ -58,7 +55,6 @@ class Writing(Handle):
         """
         rows, planned = rows_for(self, documents, vectors, ids, vector_path)
         if atomic:
-            self._warn_of_mistakes(rows)
             batch = Batch(self)
             batch._store(rows, planned, None)
             batch._commit()
@@ -67,10 +63,10 @@ class Writing(Handle):
         rereads = rows.frame is not None and len(rows) > BATCH_ROWS
         # Many batches wait for their turn without a second copy of the caller's matrix.
         shares_matrix = rows.vectors is not None and len(rows) > BATCH_ROWS
-        batches, has_warned = [], False
+        batches, mistakes = [], Mistakes(self._native, rows, replaces=True)
         for some in rows.batches():
             stop_if_cancelled()
-            has_warned = has_warned or self._warn_of_mistake(rows, some, stacklevel=3)
+            mistakes.check(some)
             prepared = self._native.prepare(some, planned)
             if not rereads:
                 batches.append(prepared)
@@ -79,55 +75,15 @@ class Writing(Handle):
         # The index comes after the checks, so that an invalid row cannot set its dimensions.
         if planned is not None:
             self._add_index(planned)
-        if rereads:
-            self._upsert_in_turn(rows)
+        for some in rows.batches() if rereads else ():
+            stop_if_cancelled()
+            self._native.upsert(self._native.prepare(some, None))
         for number, prepared in enumerate(batches):
             stop_if_cancelled()
             matrix = rows.matrix(number * BATCH_ROWS, BATCH_ROWS) if shares_matrix else None
             if matrix is not None:
                 prepared.restore_vectors(rows.path, matrix)
             self._native.upsert(prepared)
-
-    def _upsert_in_turn(self, rows: Rows) -> None:
-        for documents in rows.batches():
-            stop_if_cancelled()
-            self._native.upsert(self._native.prepare(documents, None))
-
-    def _warn_of_mistakes(self, rows: Rows) -> None:
-        """Converts the rows an extra time, unless all have their vectors beside them."""
-        if rows.vectors is None or len(set(rows.paths)) > 1:
-            for documents in rows.batches():
-                if self._warn_of_mistake(rows, documents, stacklevel=4):
-                    return
-
-    def _warn_of_mistake(self, rows: Rows, documents: _native.Documents, stacklevel: int) -> bool:
-        """Warns if a search would not find what the caller probably expects it to."""
-        if lost := self._native.first_lost_vector(documents):
-            id, path = lost
-            message = (
-                f"document {id!r} has no vector at {path}, so it loses the one that it had; to "
-                f"keep that, change the document with update(); to remove it, set it to None"
-            )
-        elif rows.vectors is None and (name := self._misplaced_vector(rows, documents)):
-            message = (
-                f"{name!r} looks like a vector, but searches read {rows.path}, where these "
-                f"documents have none; rename it, or pass vector_path={path_of(name)!r}"
-            )
-        else:
-            return False
-        warnings.warn(message, stacklevel=stacklevel)
-        return True
-
-    def _misplaced_vector(self, rows: Rows, documents: _native.Documents) -> str | None:
-        for name, length in documents.lists_of_fractions():
-            if path_of(name) in rows.paths:
-                continue
-            dimensions = self._native.vector_paths().get(rows.path)
-            is_long = length >= _LIKELY_DIMENSIONS_MIN and dimensions in (None, length)
-            if is_long or name.lower() in _VECTOR_NAMES:
-                has_none = all(documents.dimensions(path) is None for path in rows.paths)
-                return name if has_none else None
-        return None
 
     def insert(
         self,
@@ -202,8 +158,6 @@ class Writing(Handle):
         """
         batch = Batch(self)
         batch.replace(document, vector, if_version=if_version)
-        if vector is None:
-            self._warn_of_mistakes(rows_for(self, [document], None, None, None)[0])
         return batch._commit()
 
     def update(
@@ -238,7 +192,12 @@ class Writing(Handle):
         return batch._commit()
 
     def update_vectors(
-        self, ids: Iterable[Id], vectors: ArrayLike, *, vector_path: str | None = None
+        self,
+        ids: Iterable[Id],
+        vectors: ArrayLike,
+        *,
+        vector_path: str | None = None,
+        partition_key: object = None,
     ) -> None:
         """Sets one vector of each of these documents, and keeps all else that they have.
 
@@ -249,7 +208,7 @@ class Writing(Handle):
         if len(names) != len(matrix):
             raise InvalidError(f"there are {len(names)} ids and {len(matrix)} vectors")
         for first in range(0, len(names), BATCH_ROWS):
-            with Batch(self) as batch:
+            with Batch(self, partition_key) as batch:
                 for row, id in enumerate(names[first : first + BATCH_ROWS], first):
                     batch.update(id, vector=matrix[row], vector_path=vector_path)
 

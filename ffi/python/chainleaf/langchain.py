@@ -15,7 +15,7 @@ try:
 except ImportError as error:
     raise ImportError("this needs LangChain: pip install 'chainleaf[langchain]'") from error
 
-from ._adapting import Conditions, metric_of, most_diverse
+from ._adapting import Conditions, keywords_of, metric_of, most_diverse
 from ._collection import Collection
 from ._results import Hit
 from .errors import InvalidError
@@ -69,11 +69,15 @@ def _translate(conditions: Conditions, filter: Mapping[str, Any]) -> str:
 
 
 def _condition(filter: Filter | None, parameters: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The keywords `filter` and `parameters` of a collection's methods."""
+    """The keywords for a collection's methods. A filter with no condition is none, which a delete
+    refuses."""
     if isinstance(filter, str) or not filter:
         return {"filter": filter or None, "parameters": parameters}
     conditions = Conditions()
-    return {"filter": _translate(conditions, filter), "parameters": conditions.parameters}
+    text = _translate(conditions, filter)
+    if text != "false" and not conditions.names_a_field:
+        return {"filter": None}
+    return {"filter": text, "parameters": conditions.parameters}
 
 
 def _document(id: str, stored: Mapping[str, Any] | None) -> Document:
@@ -181,12 +185,14 @@ class ChainleafVectorStore(VectorStore):
         parameters: Mapping[str, Any] | None = None,
         **tuning: Any,
     ) -> list[Hit]:
+        if tuning.pop("hybrid", False):
+            raise InvalidError("a hybrid search by vector needs its words: pass text= instead")
         return self.collection.search(vector, k, **_condition(filter, parameters), **tuning)
 
     def _with_words(self, query: str, options: dict[str, Any]) -> dict[str, Any]:
         options = dict(options)
         if options.pop("hybrid", self._is_hybrid):
-            return {"text": query, "text_path": "/text"} | options
+            return {"text": keywords_of(query), "text_path": "/text"} | options
         return options
 
     def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
@@ -248,5 +254,11 @@ class ChainleafVectorStore(VectorStore):
         **options: Any,
     ) -> list[Document]:
         hits = self._search(embedding, max(k, fetch_k), with_vectors=True, **options)
-        chosen = most_diverse(self.collection, embedding, hits, k, lambda_mult)
+        chosen = most_diverse(
+            options.get("vector_path") or self.collection.vector_path,
+            embedding,
+            hits,
+            k,
+            lambda_mult,
+        )
         return [_document(hit.id, hit.document) for hit in chosen]

@@ -18,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError("this needs LlamaIndex: pip install 'chainleaf[llama-index]'") from error
 
-from ._adapting import Conditions, metric_of, most_diverse, vector_of
+from ._adapting import Conditions, keywords_of, metric_of, most_diverse, vector_of
 from ._collection import Collection
 from ._results import Hit
 from .errors import InvalidError
@@ -96,6 +96,13 @@ def _condition(
     return {"filter": conditions.all(parts), "parameters": conditions.parameters}
 
 
+def _has_condition(filters: types.MetadataFilters) -> bool:
+    return any(
+        not isinstance(inner, types.MetadataFilters) or _has_condition(inner)
+        for inner in filters.filters
+    )
+
+
 def _document(node: BaseNode) -> dict[str, Any]:
     packed = node_to_metadata_dict(node, remove_text=isinstance(node, TextNode))
     return {
@@ -170,7 +177,7 @@ class ChainleafVectorStore(types.BasePydanticVectorStore):
         **_: Any,
     ) -> None:
         """Deletes the nodes that meet both conditions. With neither, it deletes nothing."""
-        if node_ids is not None or (filters is not None and filters.filters):
+        if node_ids is not None or (filters is not None and _has_condition(filters)):
             self._collection.delete(**_condition(filters, node_ids))
 
     def clear(self) -> None:
@@ -185,14 +192,18 @@ class ChainleafVectorStore(types.BasePydanticVectorStore):
         nodes = {}
         for document in self._collection.query(sql, condition["parameters"]):
             node = nodes[str(document["id"])] = _node(str(document["id"]), document)
-            node.embedding = vector_of(self._collection, document)
+            node.embedding = vector_of(self._collection.vector_path, document)
         return [nodes[id] for id in (nodes if node_ids is None else node_ids) if id in nodes]
 
     def query(self, query: types.VectorStoreQuery, **options: Any) -> types.VectorStoreQueryResult:
         """Higher similarities are better. For a Euclidean index, each is 1 / (1 + distance)."""
         # An index that keeps no nodes of its own passes an empty list to mean all.
         condition = _condition(query.filters, query.node_ids or None, query.doc_ids or None)
-        hits = self._search(query, options | (condition if condition["filter"] != "true" else {}))
+        if condition["filter"] != "true":
+            # The caller's filter may end in a comment.
+            options["filter"] = f"({options.get('filter') or 'true'}\n) AND {condition['filter']}"
+            options["parameters"] = {**(options.get("parameters") or {}), **condition["parameters"]}
+        hits = self._search(query, options)
         is_distance = query.mode in (Mode.DEFAULT, Mode.MMR) and (
             metric_of(self._collection) == "euclidean"
         )
@@ -207,7 +218,7 @@ class ChainleafVectorStore(types.BasePydanticVectorStore):
         if query.mode in (Mode.HYBRID, Mode.SPARSE, Mode.TEXT_SEARCH):
             if query.query_str is None:
                 raise InvalidError(f"the mode {Mode(query.mode).value!r} needs a query string")
-            options = {"text": query.query_str, "text_path": "/text"} | options
+            options = {"text": keywords_of(query.query_str), "text_path": "/text"} | options
         if query.mode in (Mode.SPARSE, Mode.TEXT_SEARCH):
             return search(None, query.sparse_top_k or k, **options)
         if query.mode not in (Mode.DEFAULT, Mode.HYBRID, Mode.MMR):
@@ -216,14 +227,21 @@ class ChainleafVectorStore(types.BasePydanticVectorStore):
             raise InvalidError(f"the mode {Mode(query.mode).value!r} needs a query embedding")
         if query.mode == Mode.HYBRID:
             alpha = 0.5 if query.alpha is None else query.alpha
-            return search(vector, query.hybrid_top_k or k, weights=(alpha, 1 - alpha), **options)
+            options = {"weights": (alpha, 1 - alpha)} | options
+            return search(vector, query.hybrid_top_k or k, **options)
         if query.mode == Mode.MMR:
             relevance = options.pop("mmr_threshold", query.mmr_threshold)
             factor = options.pop("mmr_prefetch_factor", _MMR_PREFETCH_FACTOR)
             count = options.pop("mmr_prefetch_k", None) or int(k * factor)
             hits = search(vector, max(k, count), with_vectors=True, **options)
             relevance = 0.5 if relevance is None else relevance
-            return most_diverse(self._collection, vector, hits, k, relevance)
+            return most_diverse(
+                options.get("vector_path") or self._collection.vector_path,
+                vector,
+                hits,
+                k,
+                relevance,
+            )
         return search(vector, k, **options)
 
     async def async_add(self, nodes: Sequence[BaseNode], **options: Any) -> list[str]:

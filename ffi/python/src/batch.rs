@@ -70,7 +70,7 @@ impl Batch {
     ) -> Result<()> {
         let mut patch = Patch::new();
         for (path, value) in values {
-            patch = patch.set(&path, json::from_python(&value, &path)?);
+            patch = patch.set_with_parents(&path, json::from_python(&value, &path)?);
         }
         self.0
             .lock()
@@ -87,6 +87,17 @@ impl Batch {
         let filter = parse(filter, parameters, Filter::with_parameters)?;
         self.0.lock().push(Operation::delete_matching(filter));
         Ok(())
+    }
+
+    /// Raises what [`Self::commit`] would, and changes nothing.
+    fn rehearse(
+        &self,
+        py: Python<'_>,
+        collection: &Collection,
+        key: Option<&Bound<'_, PyAny>>,
+    ) -> Result<()> {
+        let operations = self.0.lock().clone();
+        collection.within(py, key, |collection| collection.rehearse(operations))
     }
 
     /// Returns the batch's version, and how many documents it deleted.

@@ -233,9 +233,10 @@ impl Collection {
         &self,
         py: Python<'_>,
         documents: &Documents,
+        counts_null: bool,
     ) -> Result<Option<(String, String)>> {
         self.0.with(py, |collection| {
-            Ok(documents.read(|all| collection.first_lost_vector(all))?)
+            Ok(documents.read(|all| collection.first_lost_vector(all, counts_null))?)
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chainleaf_bwtree::{Append, Compression, Counter, KeyspaceOptions};
 use chainleaf_docstore::{self as docstore, DatabaseOptions, Linker, Policy};
@@ -76,6 +76,22 @@ pub fn salvage(
 #[pyclass(frozen)]
 pub struct Store(Held<docstore::Store>);
 
+impl Store {
+    /// Ends a collection's handles and calls `change`. It tries again if another thread has opened one meanwhile.
+    fn without_handles(&self, name: &str, change: impl Fn() -> docstore::Result<()>) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            self.0.release(name);
+            match change() {
+                Err(docstore::Error::InUse(_)) if began.elapsed() < Duration::from_secs(10) => {
+                    std::thread::yield_now();
+                }
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+}
+
 #[pymethods]
 impl Store {
     #[new]
@@ -117,8 +133,7 @@ impl Store {
 
     fn drop_collection(&self, py: Python<'_>, name: &str) -> Result<()> {
         self.0.with(py, |store| {
-            self.0.release(name);
-            Ok(store.drop_collection(name)?)
+            self.without_handles(name, || store.drop_collection(name))
         })
     }
 
@@ -129,8 +144,7 @@ impl Store {
             if store.database().is_read_only() {
                 return Err(chainleaf_bwtree::Error::ReadOnly.into());
             }
-            self.0.release(name);
-            Ok(store.rename_collection(name, new_name)?)
+            self.without_handles(name, || store.rename_collection(name, new_name))
         })
     }
 
@@ -138,19 +152,28 @@ impl Store {
         self.0.with(py, |store| Ok(store.database().is_read_only()))
     }
 
+    #[pyo3(signature = (name, policy, create=true))]
     fn collection(
         &self,
         py: Python<'_>,
         name: &str,
         policy: Option<&Bound<'_, PyAny>>,
+        create: bool,
     ) -> Result<Collection> {
         let policy = policy
             .map(|policy| json::from_python(policy, "policy"))
             .transpose()?;
-        let open = |store: &docstore::Store| match policy {
-            Some(policy) => Ok(store.collection_with_policy(name, &Policy::from_json(&policy)?)?),
-            None if store.database().is_read_only() => Ok(store.collection(name)?),
-            None => Ok(store.collection_or_create(name)?),
+        let open = |store: &docstore::Store| {
+            // While this is held, the collection can be neither dropped nor renamed.
+            let existing = (!create).then(|| store.collection(name)).transpose()?;
+            Ok(match (policy, existing) {
+                (Some(policy), _existing) => {
+                    store.collection_with_policy(name, &Policy::from_json(&policy)?)?
+                }
+                (None, Some(existing)) => existing,
+                (None, None) if store.database().is_read_only() => store.collection(name)?,
+                (None, None) => store.collection_or_create(name)?,
+            })
         };
         self.0
             .derive_for(py, Some(name.into()), open)

@@ -233,8 +233,17 @@ impl Columns {
     }
 
     fn finish(&mut self) {
-        for (_, cells) in &mut self.columns {
+        for (name, cells) in &mut self.columns {
             cells.pad(self.rows);
+            // As JSON text, the id "a" would become another: one with quotes.
+            if let Cells::Values(values, kind @ ColumnType::Json) = cells
+                && name == "id"
+                && values.iter().all(|id| id.is_string() || id.is_number())
+            {
+                let numbers = values.iter_mut().filter(|id| id.is_number());
+                numbers.for_each(|id| *id = id.to_string().into());
+                *kind = ColumnType::Text;
+            }
             if let Cells::Values(values, kind) = cells
                 && (values.iter()).any(|value| !kind.keeps(value) && has_long_integer(value))
             {

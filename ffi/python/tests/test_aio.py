@@ -30,7 +30,8 @@ async def test_a_collection_works_as_the_blocking_one_does(store, vectors):
     await asyncio.gather(*(books.patch(7, add) for _ in range(100)))
     assert (await books.search(vectors[7]))[0].document == {"id": 7, "n": 100}
     async with books.batch() as batch:
-        batch.delete(filter="c.id >= 10")
+        await batch.delete(filter="c.id >= 20")
+        batch.delete(range(10, 20))
     assert (batch.deleted, await books.count()) == (40, 10)
     assert [row["id"] async for row in books] == list(range(10))
     assert await books.query("SELECT VALUE SUM(c.n) FROM c").to_list() == [100]

@@ -62,6 +62,7 @@ def test_python_objects_and_missing_values_in_a_frame(db, typed_values):
         "nan": ([0.5, np.nan], [0.5, None]),
         "na": (pandas.array([2**60 + 1, None], "Int64"), [2**60 + 1, None]),
         "nat": ([pandas.Timestamp(2024, 3, 4), pandas.NaT], ["2024-03-04T00:00:00", None]),
+        "period": (pandas.PeriodIndex(["2020-01", None], freq="M"), ["2020-01", None]),
         "category": (pandas.Categorical(["x", None]), ["x", None]),
         "bytes": ([b"\0\xff", np.nan], ["AP8=", None]),
         "decimal": ([Decimal("0.25"), pandas.NA], [0.25, None]),
@@ -139,3 +140,11 @@ def test_hits_and_query_results_come_out_as_frames(books, vectors):
     assert rows.to_pandas().shape == (99, 2)
     assert books.query("SELECT VALUE COUNT(1) FROM c").to_arrow().to_pylist() == [{"value": 300}]
     assert books.query_page("SELECT c.id FROM c", size=2).to_pandas()["id"].tolist() == ["0", "1"]
+
+
+def test_mixed_ids_and_a_frame_with_no_columns(db):
+    notes = db.collection("notes")
+    notes.upsert([{"id": 1}, {"id": "b"}])
+    assert notes.to_arrow()["id"].to_pylist() == ["1", "b"]
+    notes.upsert(pandas.DataFrame(index=range(2)), [[1, 0], [0, 1]], ids=[1, "b"])
+    assert notes.get("b") == {"id": "b", "embedding": [0, 1]}

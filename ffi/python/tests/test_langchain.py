@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from langchain_core.embeddings import Embeddings
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
@@ -44,6 +45,7 @@ def ids(documents):
         ({"n": {"$in": [0, 2]}}, "02"),
         ({"n": {"$in": []}}, ""),
         ({"n": {"$nin": [0, 2]}}, "13"),
+        ({"n": {"$nin": np.array([0, 2])}}, "13"),
         ({"n": {"$between": [1, 2]}}, "12"),
         ({"n": {"$exists": False}}, "3"),
         ({"tags": {"$contains": "b"}}, "2"),
@@ -64,7 +66,7 @@ def test_a_mistake_is_refused(store):
         store.similarity_search("fox", filter={"n": {"$regex": "a"}})
     with pytest.raises(TypeError, match="filter="):
         store.similarity_search("fox", where={"n": 1})
-    for nothing in [{}, {"filter": {}}]:
+    for nothing in [{}, {"filter": {}}, {"filter": {"$and": []}}]:
         with pytest.raises(chainleaf.InvalidError):
             store.delete(**nothing)
 
@@ -78,6 +80,7 @@ async def test_hybrid_search_and_marginal_relevance(store):
     hybrid = ChainleafVectorStore(store.collection, Table(), hybrid=True)
     assert "3" in ids(await hybrid.asimilarity_search("a bicycle", k=2, weights=(1, 2)))
     assert ids(hybrid.similarity_search("a bicycle", k=2, hybrid=False)) == "10"
+    assert hybrid.similarity_search(" ".join(f"w{n}" for n in range(3000)))
     for own in (store, hybrid):
         scored = await own.asimilarity_search_with_relevance_scores("red fox", score_threshold=0.9)
         assert sorted(document.id for document, _ in scored) == ["0", "1"]

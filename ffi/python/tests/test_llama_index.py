@@ -97,11 +97,14 @@ async def test_an_index_is_searched_reopened_and_deleted_from_by_source(index):
 
     by_source = MetadataFilters(filters=[MetadataFilter(key="ref_doc_id", value="a")])
     assert len(await store.aget_nodes(filters=by_source)) == 2
+    own = {"filter": "c.metadata.n = @n", "parameters": {"@n": 2}}
+    assert sources(index, filters=by_source, vector_store_kwargs=own) == ""
     index.delete_ref_doc("a")
     assert sorted(sources(index)) == ["b", "c", "d"]
     await store.adelete_nodes([best.node_id])
     store.delete_nodes()
     store.delete_nodes([])
+    store.delete_nodes(filters=MetadataFilters(filters=[MetadataFilters(filters=[])]))
     assert sorted(sources(index)) == ["b", "d"]
     await store.aclear()
     assert sources(index) == ""

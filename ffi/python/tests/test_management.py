@@ -1,4 +1,6 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -50,8 +52,8 @@ def test_indexes_are_added_chosen_and_dropped(tmp_path, command):
         books = db.collection("books")
         assert (books.vector_path, books.default_vector_path()) == ("/new", "/new")
         books.drop_index("/new")
-        assert (books.vector_path, books.default_vector_path()) == ("/old", None)
-        assert books.search([1, 0])[0].document == {"id": "1", "new": [0, 0, 1]}
+        assert (books.vector_path, books.default_vector_path()) == ("/new", None)
+        assert db.collection("books").search([1, 0])[0].document == {"id": "1", "new": [0, 0, 1]}
 
 
 @pytest.mark.parametrize("partitions", [1, 3])
@@ -87,3 +89,57 @@ def test_a_budget_throttles_and_says_how_long(books, vectors):
     assert books.get("1")
     with pytest.raises(chainleaf.InvalidError, match="over 0"):
         books.set_budget(0)
+
+
+def test_opening_without_creating_never_brings_back_a_renamed_collection(db):
+    names = ["0"]
+    db.collection("0")
+
+    def write(thread):
+        written = []
+        while len(names) < 20:
+            with suppress(chainleaf.NotFoundError, chainleaf.ClosedError):
+                db.collection(names[-1], create=False).upsert([{"id": f"{thread}-{len(written)}"}])
+                written.append(True)
+        return len(written)
+
+    with ThreadPoolExecutor(3) as pool:
+        writers = [pool.submit(write, thread) for thread in range(3)]
+        try:
+            for number in range(1, 20):
+                db.rename_collection(names[-1], str(number))
+                names.append(str(number))
+        finally:
+            names += names[-1:] * 20
+    assert db.collections() == ["19"]
+    assert len(db.collection("19")) == sum(writer.result() for writer in writers)
+
+
+def test_a_readers_handle_keeps_its_path_and_its_budget_and_never_falls_behind(tmp_path):
+    with chainleaf.open(tmp_path / "db") as writer:
+        notes = writer.collection("notes", vector_path="/v")
+        notes.upsert([{"id": "1"}], [[1, 0]])
+        with chainleaf.open(tmp_path / "db", read_only=True) as reader:
+            read = reader.collection("notes", dimensions=2)
+            notes.update("1", vector=[1, 2, 3], vector_path="/cover")
+            assert writer.collection("notes").vector_path == "/v"
+            notes.set_default_vector_path("/cover")
+            notes.upsert([{"id": "2"}])
+            read.set_budget(0.01)
+            assert reader.refresh()
+            assert (len(read), read.vector_path) == (2, "/v")
+            with pytest.raises(chainleaf.ThrottledError):
+                for _ in range(3):
+                    read.get("2")
+
+
+def test_a_handle_keeps_its_path_and_options_when_its_index_is_dropped(db):
+    notes = db.collection("notes", metric="euclidean", vector_path="/v")
+    db.collection("notes", vector_path="/typo")
+    assert db.collection("notes").vector_path == "/v"
+    notes.upsert([{"id": "1", "cover": [1, 1]}], [[1, 0]])
+    notes.add_index("/cover", 2)
+    notes.drop_index("/v")
+    notes.update("1", vector=[5, 5])
+    assert notes.get("1") == {"id": "1", "cover": [1, 1], "v": [5, 5]}
+    assert notes.search([5, 4])[0].score == 1

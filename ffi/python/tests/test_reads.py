@@ -25,6 +25,8 @@ def test_hits_have_their_vectors_or_chosen_fields_on_request(books, vectors):
         assert books.search(vectors[7], fields=["year"], **options)[0].document == {"year": 1907}
     [[hit]] = books.search_many(vectors[7:8], k=1, fields=["embedding"])
     assert hit.document == books.get("7", fields=["embedding"])
+    [hit] = books.search(vectors[7], k=1, fields=["year"], with_vectors=True)
+    assert list(hit.document) == ["year", "embedding"]
     with pytest.raises(chainleaf.InvalidError, match="only the ids"):
         books.search(vectors[7], with_vectors=True, ids_only=True)
 
@@ -48,7 +50,7 @@ def test_common_mistakes_get_their_cause_and_the_way_out(db, books, vectors):
         books.search(vectors[0], filter="c.a == 1")
     with pytest.raises(TypeError, match=r"\['year'\]"):
         books.get("1", fields="year")
-    with pytest.raises(chainleaf.NotFoundError, match=r"'boks', only \['books'\]"):
+    with pytest.raises(chainleaf.NotFoundError, match=r"boks., only \['books'\]"):
         db.collection("boks", create=False)
     assert len(db.collection("books", create=False)) == 300
     assert db.collections() == ["books"]

@@ -2,6 +2,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas
 import pytest
 
 import chainleaf
@@ -218,3 +219,36 @@ def test_a_patch_of_an_id_that_two_keys_have_is_ambiguous(db):
         notes.get_many(["1"])
     notes.update("1", {"seen": True}, partition_key="b")
     assert list(notes.query("SELECT VALUE c.tenant FROM c WHERE c.seen")) == ["b"]
+
+
+def test_every_write_that_loses_a_vector_warns(db):
+    notes = db.collection("notes", vector_path="/m/v")
+    notes.upsert([{"id": "1"}])
+    notes.update("1", vector=[1, 0])
+    notes.update("1", vector=[1, 0], vector_path="/cover")
+    before = notes.get("1")
+
+    def in_a_batch():
+        with notes.batch() as batch:
+            batch.upsert([{"id": "1"}])
+
+    for write in [
+        in_a_batch,
+        lambda: notes.replace({"id": "1"}, [0, 1]),
+        lambda: notes.update("1", {"m": {"x": 2}}),
+        lambda: notes.upsert(pandas.DataFrame({"id": ["1"], "cover": [None]}), [[0, 1]]),
+        lambda: notes.insert([{"id": "2", "vector": [0.5, 0.5]}]),
+    ]:
+        with pytest.raises(UserWarning, match="vector"):
+            write()
+    assert list(notes) == [before]
+
+
+def test_a_refused_write_does_not_set_the_dimensions(db):
+    notes = db.collection("notes")
+    notes.upsert([{"id": "1"}])
+    with pytest.raises(chainleaf.MissingDocumentError):
+        notes.update("none", vector=[1, 2, 3])
+    with pytest.raises(chainleaf.ConflictError):
+        notes.insert([{"id": "1"}], [[1, 2, 3]])
+    assert notes.indexes() == []

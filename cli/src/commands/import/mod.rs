@@ -205,6 +205,9 @@ impl Import {
         if let Some(policy) = &setup.later_policy {
             store.collection_with_policy(&name, policy)?;
         }
+        if let Some(path) = &setup.default_vector_path {
+            collection.set_default_vector_path(Some(path))?;
+        }
         for path in &self.text_path {
             text_index::remark_if_unused(&collection, path)?;
         }

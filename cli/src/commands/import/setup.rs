@@ -18,6 +18,7 @@ pub struct Setup {
     pub later_indexes: Vec<VectorIndex>,
     /// The settings that must be added then, if there are any.
     pub later_policy: Option<Policy>,
+    pub default_vector_path: Option<String>,
     pub target: Target,
 }
 
@@ -74,6 +75,9 @@ impl Import {
                 .try_fold(definition.base_policy()?, Policy::index)?,
         );
         setup.later_policy = Some(definition.constraints()?).filter(|own| *own != Policy::new());
+        setup
+            .default_vector_path
+            .clone_from(&definition.default_vector_path);
         setup.partitions = setup
             .partitions
             .or(Some(definition.partitions).filter(|&count| count > 1));
@@ -115,6 +119,7 @@ impl Import {
             partitions: self.partitions,
             later_indexes: Vec::new(),
             later_policy: None,
+            default_vector_path: None,
             target: Target {
                 indexed,
                 has_default: existing

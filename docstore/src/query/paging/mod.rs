@@ -30,7 +30,7 @@ use crate::{Collection, Error, Result, Sql, Stats};
 /// A page ends once its rows take this much memory. A page size raises the limit.
 fn page_bytes_max(sql: &Sql) -> usize {
     if sql.page_size.is_some() {
-        32 << 20
+        sql.sized_page_bytes
     } else {
         2 << 20
     }

@@ -42,7 +42,7 @@ impl PartialEq for Filter {
 }
 
 impl Filter {
-    fn built(condition: Option<Expr>) -> Self {
+    pub(super) fn built(condition: Option<Expr>) -> Self {
         Self {
             condition,
             source: None,

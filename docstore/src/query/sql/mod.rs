@@ -21,6 +21,7 @@ mod from;
 mod full_text;
 pub(crate) mod functions;
 pub(crate) mod grouping;
+mod in_memory;
 mod joins;
 mod lexer;
 pub(crate) mod meter;

@@ -27,6 +27,8 @@ pub struct Sql {
     pub(crate) fingerprint: u32,
     pub(crate) time_budget: Duration,
     pub(crate) page_size: Option<NonZeroUsize>,
+    /// A page that has a size ends early once its rows take this much memory.
+    pub(crate) sized_page_bytes: usize,
     pub(crate) method: FilterMethod,
     pub(crate) reads_clock: bool,
     preparation: Preparation,
@@ -96,6 +98,7 @@ impl Sql {
             fingerprint: hasher.finalize(),
             time_budget: Duration::from_secs(5),
             page_size: None,
+            sized_page_bytes: 32 << 20,
             method: FilterMethod::default(),
             reads_clock: parser.reads_clock,
             preparation: Preparation::default(),
@@ -202,6 +205,23 @@ impl Sql {
         Self {
             page_size: Some(rows),
             ..self
+        }
+    }
+
+    /// [`Self::page_size`], with a limit in bytes. A query that cannot have more than one page gets no
+    /// size, which lets it run in its quickest way.
+    #[doc(hidden)]
+    pub fn pages_of(self, rows: NonZeroUsize, bytes: usize) -> Self {
+        match self
+            .statement
+            .limit
+            .is_some_and(|limit| limit <= rows.get() as u64)
+        {
+            true => self,
+            false => Self {
+                sized_page_bytes: bytes,
+                ..self.page_size(rows)
+            },
         }
     }
 

@@ -108,17 +108,6 @@ impl<'a> Parser<'a> {
         }
         self.grouping = grouping
             .filter(|grouping| !grouping.keys.is_empty() || !grouping.aggregates.is_empty());
-        if self.sees("ORDER")
-            && self
-                .grouping
-                .as_ref()
-                .is_some_and(|grouping| grouping.keys.is_empty())
-        {
-            return Err(self.fault(
-                self.next.offset,
-                "aggregates make one row, which has no order",
-            ));
-        }
         if self.takes("ORDER")? {
             let start = self.previous.offset;
             statement.order = self.order()?;
@@ -130,6 +119,10 @@ impl<'a> Parser<'a> {
                     start,
                     "ORDER BY RANK with a join, with aggregates, or on the rows of a subquery",
                 ));
+            }
+            // Aggregates with no `GROUP BY` make one row, which is in any order.
+            if (self.grouping.as_ref()).is_some_and(|grouping| grouping.keys.is_empty()) {
+                statement.order.clear();
             }
         }
         Ok(self.grouping.take())

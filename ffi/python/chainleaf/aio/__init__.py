@@ -10,7 +10,8 @@ A cancelled write stops before its next batch. A batch that is being committed i
 and `CancelledError` is raised only after that, so no write lands after its cancellation.
 """
 
-from ._collection import Batch, Collection
+from ._batch import Batch
+from ._collection import Collection
 from ._database import Database, open
 from ._streams import Changes, Results
 

@@ -2,38 +2,16 @@
 
 from collections.abc import AsyncIterator
 from functools import cache
-from typing import Any, NoReturn, Self, Unpack
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from .. import _batch
 from .._collection import Collection as Blocking
 from .._results import Hits
 from .._search import Parameters, Tuning
-from ._calls import Threads, Wrapper, asynchronous
+from ._batch import Batch
+from ._calls import Wrapper, asynchronous
 from ._streams import Changes, Results, Stream
-
-
-class Batch(_batch.Batch):
-    """A `chainleaf.Batch` for `async with`. Its methods only add to it, and are not awaited."""
-
-    def __init__(self, collection: Blocking, partition_key: object, threads: Threads) -> None:
-        super().__init__(collection, partition_key)
-        self._threads = threads
-
-    def __enter__(self) -> NoReturn:
-        raise TypeError("this batch belongs to an async collection; write `async with`")
-
-    async def __aenter__(self) -> Self:
-        self._pending()
-        return self
-
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        try:
-            if kind is None:
-                await self._threads.run(self._commit, settles=True)
-        finally:
-            self._operations = None
 
 
 class Collection(Wrapper[Blocking]):
@@ -96,7 +74,7 @@ class Collection(Wrapper[Blocking]):
 
     def batch(self, *, partition_key: object = None) -> Batch:
         """Starts writes that commit together when the `async with` block ends."""
-        return Batch(self.blocking, partition_key, self._threads)
+        return Batch(self.blocking.batch(partition_key=partition_key), self._threads)
 
     def query(self, sql: str, parameters: Parameters | None = None) -> Results:
         """Runs a query, for `async for`. An invalid query raises at the first step."""

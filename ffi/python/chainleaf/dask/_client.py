@@ -123,7 +123,7 @@ class Collection(_collection.Collection):
         self._dispatcher.run(self._dispatcher.administer(work, self.name, *arguments))
         self._native = _connect(self._dispatcher, self.name)
 
-    def _add_index(self, index: Index) -> None:
+    def _create_index(self, index: Index) -> None:
         self._change(_worker.add_index, index)
 
     def _drop_index(self, path: str) -> None:
