@@ -466,6 +466,14 @@ chainleaf_status chainleaf_collection_add_text_index(const struct chainleaf_coll
 chainleaf_status chainleaf_collection_drop_text_index(const struct chainleaf_collection *collection,
                                                       const char *path);
 
+// Drops the vector index on `path`, and puts its vectors back into their documents.
+chainleaf_status chainleaf_collection_drop_index(const struct chainleaf_collection *collection,
+                                                 const char *path);
+
+// Chooses the vector index for the searches that name no path. A null `path` leaves no default.
+chainleaf_status chainleaf_collection_set_default_vector_path(const struct chainleaf_collection *collection,
+                                                              const char *path);
+
 // Changes the layout of the index on `path` to "compact" or "packed". Searches and writes go on while
 // the change is made in the background, and `chainleaf_collection_catch_up` waits for it.
 chainleaf_status chainleaf_collection_set_layout(const struct chainleaf_collection *collection,
@@ -537,6 +545,13 @@ chainleaf_status chainleaf_collection_upsert(const struct chainleaf_collection *
 chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *collection,
                                        const struct chainleaf_documents *documents,
                                        struct chainleaf_call **out);
+
+// Changes the document with this id, which must exist, and keeps the rest of it. `operations` is a JSON
+// list of Cosmos DB's patch operations, such as `[{"op": "incr", "path": "/views", "value": 1}]`. They are
+// applied in order, all or none.
+chainleaf_status chainleaf_collection_patch(const struct chainleaf_collection *collection,
+                                            const char *id,
+                                            const char *operations);
 
 // Deletes those documents with these ids that exist, as one batch. `deleted` gets their count, unless
 // it is null.

@@ -296,7 +296,7 @@ async def test_a_throughput_is_a_budget_only_if_the_server_is_told_so(tmp_path, 
         slow = await done(
             database.create_container("slow", PartitionKey("/id"), offer_throughput=100)
         )
-        for n in range(40):
+        for n in range(100):
             await done(slow.upsert_item({"id": str(n)}))
         assert 'operation="upsert_item",status="429"' in server.send("GET", "/metrics").text
         await done(slow.replace_throughput(1))

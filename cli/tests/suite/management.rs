@@ -57,7 +57,7 @@ fn an_index_is_added_listed_made_the_default_and_dropped() {
     }
     shell.json("index a.db /new --drop");
     assert_eq!(defaults("a.db"), [json!(["/embedding", false])]);
-    assert_eq!(shell.json("get a.db b")[0]["new"], json!([0.0, 1.0, 0.0]));
+    assert_eq!(shell.json("get a.db b")[0]["new"], json!([0, 1, 0]));
 }
 
 #[test]
