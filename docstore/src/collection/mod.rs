@@ -47,6 +47,8 @@ pub struct Collection {
     durability: Durability,
     /// The partition key within which this handle looks up ids: a value for each level.
     key_values: Option<Arc<[Value]>>,
+    /// Whether its operations run even while the budget is overdrawn.
+    is_admitted: bool,
 }
 
 pub(crate) struct Open {
@@ -144,6 +146,7 @@ impl Collection {
             open: Arc::new(open),
             durability: Durability::Synced,
             key_values: None,
+            is_admitted: false,
         }
     }
 
@@ -169,6 +172,17 @@ impl Collection {
         self.open.budget.set(units_per_second);
     }
 
+    /// Checks the budget once, for a request that takes several operations. Those of the returned handle
+    /// are charged, and never refused.
+    #[doc(hidden)]
+    pub fn admitted(&self) -> Result<Self> {
+        self.open.budget.admit()?;
+        Ok(Self {
+            is_admitted: true,
+            ..self.clone()
+        })
+    }
+
     /// Makes closing it quick: the graph of a large load is then left for the next writable open to build.
     #[doc(hidden)]
     pub fn leave_backlog(&self) {
@@ -190,7 +204,10 @@ impl Collection {
     }
 
     pub(crate) fn begin(&self, operation: &'static str) -> Result<Metered<'_>> {
-        self.open.budget.begin(self.name(), operation)
+        if !self.is_admitted {
+            self.open.budget.admit()?;
+        }
+        Ok(self.open.budget.begin(self.name(), operation))
     }
 
     pub(crate) fn local(&self) -> Result<(&Router, &Balancer)> {

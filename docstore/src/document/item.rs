@@ -22,6 +22,10 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    /// In a filter, this property is the id under which a document is stored, whatever its body says.
+    /// It is not indexed.
+    pub const STORED_ID: &str = "\0id";
+
     /// The properties that [`Self::apply`] sets, besides `id`.
     pub const PROPERTIES: [&str; 5] = ["_rid", "_self", ETAG, "_attachments", TIMESTAMP];
 

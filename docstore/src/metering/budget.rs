@@ -69,17 +69,21 @@ impl Budget {
         self.limited.store(account.is_some(), Relaxed);
     }
 
-    /// Starts a request, unless the collection is in debt.
-    pub fn begin(&self, collection: &str, operation: &'static str) -> Result<Metered<'_>> {
-        let request_units = tracing::field::Empty;
-        let span = tracing::debug_span!("request", collection, operation, request_units).entered();
+    /// Fails if the collection is in debt.
+    pub fn admit(&self) -> Result<()> {
         match self.charge(0.0) {
-            Duration::ZERO => Ok(Metered {
-                budget: self,
-                span,
-                stats: Stats::default(),
-            }),
+            Duration::ZERO => Ok(()),
             retry_after => Err(Error::Throttled { retry_after }),
+        }
+    }
+
+    pub fn begin(&self, collection: &str, operation: &'static str) -> Metered<'_> {
+        let request_units = tracing::field::Empty;
+        let span = tracing::debug_span!("request", collection, operation, request_units);
+        Metered {
+            budget: self,
+            span: span.entered(),
+            stats: Stats::default(),
         }
     }
 

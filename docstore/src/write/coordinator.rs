@@ -21,6 +21,7 @@ use super::sequence::Writer;
 use super::sequencer::Ticket;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::PartitionKey;
+use crate::document::memory_bytes;
 use crate::index::set::IndexSet;
 use crate::partition::Partition;
 use crate::partition::ordinals::OrdinalPlan;
@@ -58,6 +59,27 @@ pub(crate) struct Log {
     pub receipts: BTreeMap<u64, Receipt>,
     /// The position of the operation that was refused.
     pub refused: Option<u64>,
+    /// The memory that the receipts' documents take.
+    body_bytes: usize,
+}
+
+impl Log {
+    const BODY_BYTES_MAX: usize = 16 << 20;
+
+    /// A batch of a few bytes could otherwise ask for gigabytes. One document is always allowed.
+    fn record(&mut self, position: u64, receipt: Receipt) -> Result<()> {
+        if let Some(body) = &receipt.body {
+            let is_first = self.body_bytes == 0;
+            self.body_bytes += memory_bytes(body);
+            if self.body_bytes > Self::BODY_BYTES_MAX && !is_first {
+                return Err(Error::Unsupported(
+                    "the documents that one batch reads or patches can take at most 16 MiB of memory",
+                ));
+            }
+        }
+        self.receipts.insert(position, receipt);
+        Ok(())
+    }
 }
 
 impl Job<'_> {
@@ -101,8 +123,8 @@ impl Job<'_> {
                 continue;
             };
             let receipt = writer.apply_with_receipt(change, ordinals);
-            let receipt = receipt.inspect_err(|_| log.refused = Some(position))?;
-            log.receipts.insert(position, receipt);
+            let recorded = receipt.and_then(|receipt| log.record(position, receipt));
+            recorded.inspect_err(|_| log.refused = Some(position))?;
         }
         deletes.try_for_each(|delete| writer.delete_all_matching(&delete.filter))
     }

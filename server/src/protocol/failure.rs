@@ -50,6 +50,11 @@ impl Failure {
         )
     }
 
+    /// The substatus says that the owner of an item is missing, and not the item.
+    pub fn missing_container(id: &str) -> Self {
+        Self::missing("container", id).with_substatus(1003)
+    }
+
     pub fn exists(kind: &str, id: &str) -> Self {
         Self::new(
             StatusCode::CONFLICT,

@@ -74,8 +74,8 @@ pub fn id_of(body: &Value) -> Result<&str> {
     }
 }
 
-/// The patch, and its condition.
-fn parse_patch(mut body: Value) -> Result<(Patch, Option<Filter>)> {
+/// The patch, and its condition. It may not touch the paths of `guarded`.
+fn parse_patch(mut body: Value, guarded: Option<&KeyPaths>) -> Result<(Patch, Option<Filter>)> {
     let condition = match body.get("condition") {
         None | Some(Value::Null) => None,
         Some(Value::String(text)) => Some(Filter::from_clauses(text)?),
@@ -90,6 +90,12 @@ fn parse_patch(mut body: Value) -> Result<(Patch, Option<Filter>)> {
             return Err(Failure::invalid(format_args!(
                 "a patch cannot change {name}"
             )));
+        }
+        let mut touched = ["path", "from"]
+            .iter()
+            .filter_map(|name| operation[name].as_str());
+        if guarded.is_some_and(|key| touched.any(|path| key.is_at(path))) {
+            return Err(Failure::invalid("a patch cannot change the partition key"));
         }
     }
     Ok((Patch::from_json(operations)?, condition))
@@ -144,7 +150,9 @@ impl ItemRequest {
                 Operation::upsert(Document::new(&id, self.body))
             }
             Kind::Patch => {
-                let (patch, condition) = parse_patch(self.body)?;
+                // The store refuses any change of key, except between `null` and a missing value.
+                let guarded = paths.is_shared(key).then_some(paths);
+                let (patch, condition) = parse_patch(self.body, guarded)?;
                 filters.extend(condition);
                 Operation::patch(&id, patch)
             }

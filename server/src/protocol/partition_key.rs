@@ -117,20 +117,16 @@ impl KeyPaths {
             let property = steps.fold(first, Property::child);
             match value.clone() {
                 None => !property.is_defined(),
-                // An import keeps an id that is a whole number as it is, and clients see it as a string.
-                Some(Value::String(id))
-                    if self.is_id()
-                        && let Ok(number) = id.parse::<serde_json::Number>()
-                        && !number.is_f64()
-                        && number.to_string() == id =>
-                {
-                    property.one_of([Value::from(id), number.into()])
-                }
-                Some(value) if self.is_id() && !value.is_string() => Filter::any([]),
                 Some(value) => property.equals(value),
             }
         };
         Filter::all(prefix.0.iter().enumerate().map(level))
+    }
+
+    /// Whether the JSON pointer `path` is a level of the key, or contains one.
+    pub fn is_at(&self, path: &str) -> bool {
+        let mut rests = self.0.iter().filter_map(|own| own.strip_prefix(path));
+        rests.any(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
     /// Whether the store has another key in the same place as `values`.

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::failure::{Failure, Result};
 
-/// The JavaScript client asks for tokens of under 1 KiB.
-pub const CHECKPOINT_BYTES_MAX: usize = 900;
+/// The asynchronous Python client takes no header of over 8,190 bytes.
+pub const CHECKPOINT_BYTES_MAX: usize = 8000;
 
 pub fn parse_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     serde_json::from_slice(body)

@@ -1,12 +1,15 @@
 //! A transactional batch, which is atomic within one partition key, and a bulk request, which is not.
 
+use std::time::Duration;
+
 use chainleaf_docstore::Durability;
 use http::StatusCode;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Request;
 use super::container::Container;
 use super::items::Outcome;
+use crate::limits;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::item::{ItemRequest, Kind};
 use crate::protocol::partition_key::KeyValues;
@@ -18,7 +21,8 @@ const OPERATIONS_MAX: usize = 100;
 /// The results of the operations so far.
 #[derive(Default)]
 struct Results {
-    entries: Vec<Value>,
+    /// Each is JSON.
+    entries: Vec<String>,
     request_units: f64,
     has_failed: bool,
 }
@@ -32,7 +36,7 @@ impl Results {
         if let Some(body) = body {
             entry["resourceBody"] = body;
         }
-        self.entries.push(entry);
+        self.entries.push(entry.to_string());
         self.request_units += request_units;
     }
 
@@ -41,15 +45,19 @@ impl Results {
         if let Some(time_ms) = failure.retry_after_ms() {
             entry["retryAfterMilliseconds"] = time_ms.into();
         }
-        self.entries.push(entry);
+        self.entries.push(entry.to_string());
         self.has_failed = true;
     }
 
     /// Marks the operations up to `count` as not done because another failed.
     fn skip_to(&mut self, count: usize) {
         let status = StatusCode::FAILED_DEPENDENCY.as_u16();
-        self.entries
-            .resize(count, json!({"statusCode": status, "requestCharge": 0}));
+        let entry = json!({"statusCode": status, "requestCharge": 0});
+        self.entries.resize(count, entry.to_string());
+    }
+
+    fn is_full(&self) -> bool {
+        self.entries.iter().map(String::len).sum::<usize>() >= limits::PAGE_BYTES
     }
 }
 
@@ -86,7 +94,8 @@ pub fn run(container: &Container, request: &Request<'_>) -> Result<Reply> {
     } else {
         StatusCode::OK
     };
-    Ok(Reply::json(status, &results.entries.into()).charged(results.request_units))
+    let body = format!("[{}]", results.entries.join(",")).into_bytes();
+    Ok(Reply::text(status, "application/json", body).charged(results.request_units))
 }
 
 impl Batch<'_> {
@@ -155,6 +164,10 @@ impl Batch<'_> {
         let mut results = Results::default();
         for item in items {
             let attempt = || {
+                if results.is_full() {
+                    let cause = "the response is full; send this operation again";
+                    return Err(Failure::busy(cause, Duration::from_millis(1)));
+                }
                 let key = self.key_of(&item)?;
                 let (operation, pending) = item.translate(&container.key, &key, self.wants_body)?;
                 let handle = container

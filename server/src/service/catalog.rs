@@ -5,7 +5,8 @@
 //!
 //! 1. Containers are opened, created, changed and deleted under `changes`. Requests to one that is open take
 //!    only the lock of `open`, briefly.
-//! 2. A container is deleted by taking it out of `open`, and then waiting for the requests that hold it.
+//! 2. A container is deleted by marking it, taking it out of `open`, and waiting for the requests that hold it.
+//!    Meanwhile its name is in `deleting`, so new requests for it are refused and take up no worker.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use std::time::{Duration, Instant};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use chainleaf_docstore::bwtree::{Keyspace, KeyspaceOptions};
 use chainleaf_docstore::{Collection, Error, Store};
-use parking_lot::{ReentrantMutex, RwLock};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -57,6 +58,7 @@ pub struct Catalog {
     pub enforces_throughput: bool,
     pub changes: ReentrantMutex<()>,
     open: RwLock<HashMap<String, Arc<Container>>>,
+    deleting: Mutex<Option<String>>,
 }
 
 fn collection_name((database, id): Name<'_>) -> String {
@@ -92,6 +94,7 @@ impl Catalog {
             enforces_throughput,
             changes: ReentrantMutex::new(()),
             open: RwLock::default(),
+            deleting: Mutex::default(),
         }
     }
 
@@ -225,16 +228,16 @@ impl Catalog {
         if let Some(container) = find() {
             return Ok(container);
         }
+        let missing = || Failure::missing_container(&format!("{}/{}", name.0, name.1));
+        if self.deleting.lock().as_ref() == Some(&key) {
+            return Err(missing());
+        }
         let _changes = self.changes.lock();
         if let Some(container) = find() {
             return Ok(container);
         }
         let collection = match self.store.collection(&key) {
-            // The substatus says that the owner of an item is missing, and not the item.
-            Err(Error::NoSuchCollection(_)) => {
-                let missing = Failure::missing("container", &format!("{}/{}", name.0, name.1));
-                return Err(missing.with_substatus(1003));
-            }
+            Err(Error::NoSuchCollection(_)) => return Err(missing()),
             opened => opened?,
         };
         let container = Arc::new(Container::open(collection, name)?);
@@ -261,6 +264,7 @@ impl Catalog {
             mut json,
             policy,
             default_ttl,
+            ..
         } = Definition::parse(body)?;
         let policy = default_ttl
             .into_iter()
@@ -333,16 +337,21 @@ impl Catalog {
     /// `release` closes the cursors of the collection with the given name.
     fn drop_container(&self, name: Name<'_>, release: &impl Fn(&str)) -> Result<()> {
         let key = collection_name(name);
-        self.open.write().remove(&key);
+        *self.deleting.lock() = Some(key.clone());
+        if let Some(container) = self.open.write().remove(&key) {
+            container.mark_deleted();
+        }
         let began = Instant::now();
-        loop {
+        let dropped = loop {
             release(&key);
             match self.store.drop_collection(&key) {
                 Err(Error::InUse(_)) if began.elapsed() < limits::WAIT_TIME => {
                     std::thread::sleep(Duration::from_millis(2));
                 }
-                dropped => return Ok(dropped?),
+                dropped => break dropped,
             }
-        }
+        };
+        *self.deleting.lock() = None;
+        Ok(dropped?)
     }
 }

@@ -1,8 +1,8 @@
 //! A collection, as clients see it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use chainleaf_docstore::{Collection, Store, Version};
+use chainleaf_docstore::{Collection, Error, Store, Version};
 use parking_lot::RwLock;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
@@ -40,6 +40,7 @@ pub struct Container {
     pub known_prefixes: KnownPrefixes,
     record: RwLock<Record>,
     last_version: AtomicU64,
+    is_deleted: AtomicBool,
 }
 
 /// A number that identifies `parts`, and is the same in every process.
@@ -94,6 +95,7 @@ impl Container {
             known_prefixes: KnownPrefixes::default(),
             record: RwLock::new(record),
             last_version: AtomicU64::new(0),
+            is_deleted: AtomicBool::new(false),
             collection,
         })
     }
@@ -136,6 +138,18 @@ impl Container {
         }
     }
 
+    pub fn mark_deleted(&self) {
+        self.is_deleted.store(true, Relaxed);
+    }
+
+    /// A long request calls this between its steps, so that a delete does not wait for it.
+    pub fn check_exists(&self) -> Result<()> {
+        match self.is_deleted.load(Relaxed) {
+            true => Err(Failure::missing_container(&self.id)),
+            false => Ok(()),
+        }
+    }
+
     /// The greatest version that this process has read or written by id.
     pub fn last_version(&self) -> u64 {
         self.last_version.load(Relaxed)
@@ -160,7 +174,14 @@ impl Container {
     }
 
     /// Gives the collection a new definition. The caller holds the catalog's lock.
-    pub fn redefine(&self, store: &Store, wanted: Definition) -> Result<()> {
+    pub fn redefine(&self, store: &Store, mut wanted: Definition) -> Result<()> {
+        let key_version = self.record.read().definition["partitionKey"]["version"].clone();
+        if wanted.key_version.is_some_and(|own| key_version != own) {
+            return Err(Failure::invalid(
+                "the version of a container's partition key cannot be changed",
+            ));
+        }
+        wanted.json["partitionKey"]["version"] = key_version;
         let collection = &self.collection;
         let current = collection.policy()?;
         let is_kept = |path: &String| {
@@ -195,7 +216,14 @@ impl Container {
             ));
         }
         // This checks the partition key and the indexed paths before it adds any index.
-        store.collection_with_policy(collection.name(), &wanted.policy)?;
+        match store.collection_with_policy(collection.name(), &wanted.policy) {
+            Err(Error::IndexExists(path)) => {
+                return Err(Failure::unsupported(format_args!(
+                    "changing the vector embedding or index on {path}"
+                )));
+            }
+            changed => changed?,
+        };
         for (path, _) in dropped {
             collection.drop_text_index(path)?;
         }

@@ -15,6 +15,48 @@ pub struct Definition {
     /// It has neither `default_ttl` nor the change feed, which can be changed later.
     pub policy: Policy,
     pub default_ttl: Option<TimeToLive>,
+    /// The version of the partition key, if the client has given one.
+    pub key_version: Option<u64>,
+}
+
+/// Checks the settings that the store's policy does not read.
+fn check_types(json: &Value) -> Result<()> {
+    let is_list_of_lists = |value: &Value| {
+        let is_paths = |list: &Value| list[0]["path"].is_string();
+        value.as_array().is_some_and(|all| all.iter().all(is_paths))
+    };
+    type Rule<'a> = (&'a str, &'a str, &'a dyn Fn(&Value) -> bool);
+    let rules: [Rule<'_>; 6] = [
+        ("/partitionKey/version", "1 or 2", &|own| {
+            own == 1 || own == 2
+        }),
+        ("/changeFeedPolicy", "an object", &Value::is_object),
+        (
+            "/changeFeedPolicy/retentionDuration",
+            "a whole number",
+            &Value::is_u64,
+        ),
+        ("/geospatialConfig", "an object", &Value::is_object),
+        (
+            "/indexingPolicy/indexingMode",
+            "a string",
+            &Value::is_string,
+        ),
+        (
+            "/indexingPolicy/compositeIndexes",
+            "a list of lists of paths",
+            &is_list_of_lists,
+        ),
+    ];
+    for (path, wanted, is_valid) in rules {
+        if json
+            .pointer(path)
+            .is_some_and(|own| !own.is_null() && !is_valid(own))
+        {
+            return Err(Failure::invalid(format_args!("{path} must be {wanted}")));
+        }
+    }
+    Ok(())
 }
 
 fn object<'a>(parent: &'a mut Value, name: &str) -> Result<&'a mut Map<String, Value>> {
@@ -41,7 +83,9 @@ fn fill_defaults(json: &mut Value) -> Result<()> {
             "partitionKey must have one path, or up to three and the kind MultiHash",
         ));
     }
-    key.entry("version").or_insert(2.into());
+    if key.get("version").is_none_or(Value::is_null) {
+        key.insert("version".to_owned(), 2.into());
+    }
 
     let indexing = object(json, "indexingPolicy")?;
     let mode = indexing
@@ -122,6 +166,8 @@ impl Definition {
                 !(name.starts_with('_') || name == "id" || name == "statistics" || value.is_null())
             });
         }
+        check_types(&json)?;
+        let key_version = json["partitionKey"]["version"].as_u64();
         fill_defaults(&mut json)?;
         let mut obeyed = json.clone();
         remove_satisfied(&mut obeyed);
@@ -142,6 +188,7 @@ impl Definition {
             json,
             policy: Policy::from_json(&obeyed)?,
             default_ttl,
+            key_version,
         })
     }
 }

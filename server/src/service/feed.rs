@@ -54,20 +54,23 @@ pub fn page(container: &Container, request: &Request<'_>) -> Result<Reply> {
             )
         }
     };
-    let step_rows = if scope.is_everything() && start_ms.is_none() {
-        page_rows
-    } else {
-        usize::MAX
-    };
+    let collection = container.collection.admitted()?;
+    let mut step_rows = page_rows;
     let mut page = Page::new(&container.rid, "Documents");
     let mut request_units = 0.0;
     let began = Instant::now();
     let is_at_end = loop {
+        container.check_exists()?;
         let since = position.map(ChangeToken::without_deletes);
-        let (read, charge) =
-            container
-                .collection
-                .changes_up_to(step_rows, since, Duration::ZERO)?;
+        let (read, charge) = match collection.changes_up_to(step_rows, since, Duration::ZERO) {
+            Err(Error::InvalidContinuation) => {
+                return Err(Failure::invalid(
+                    "the ETag is not of this container's feed; start the feed again",
+                ));
+            }
+            read => read?,
+        };
+        step_rows = step_rows.saturating_mul(2);
         request_units += charge;
         position = Some(read.continuation);
         let is_at_end = read.changes.is_empty();

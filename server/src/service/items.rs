@@ -104,9 +104,13 @@ pub fn write(
 /// It is not atomic, as it is not in Cosmos DB. If it is cut short, the client's retry goes on with it.
 pub fn delete_partition_key(container: &Container, headers: &Headers) -> Result<Reply> {
     const BATCH_ITEMS: usize = 1000;
-    let filter = container
-        .key
-        .filter(&container.whole_key(headers.partition_key()?)?);
+    let key = container.whole_key(headers.partition_key()?)?;
+    if container.key.is_id() {
+        let ids = key.0.iter().flatten().filter_map(Value::as_str);
+        let written = container.collection.delete(ids)?;
+        return Ok(Reply::empty(StatusCode::OK).charged(written.request_units));
+    }
+    let filter = container.key.filter(&key);
     let mut request_units = 0.0;
     loop {
         let written = container.collection.delete_matching(&filter, BATCH_ITEMS)?;

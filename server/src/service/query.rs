@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use chainleaf_docstore::{Error, Sql};
+use chainleaf_docstore::Sql;
 
 use super::Request;
 use super::container::{Container, fingerprint};
@@ -46,6 +46,8 @@ pub fn page(
             "the continuation is for another query, partition key or container",
         ));
     }
+    let collection = container.collection.admitted()?;
+    let mut request_units = 0.0;
     let mut cursor = match token
         .as_ref()
         .and_then(|token| cursors.take(token, page_rows))
@@ -57,13 +59,13 @@ pub fn page(
                 Listing::Query => parse_query(request.body)?,
             };
             let sql = scope
-                .narrow(container, sql)?
+                .narrow(container, &collection, sql, &mut request_units)?
                 .with_system_properties(&container.item_link);
             let sql = sql
                 .time_budget(STEP_TIME)
                 .pages_of(page_rows, limits::PAGE_BYTES);
             let position = token.unwrap_or_default();
-            let rows = container.collection.query(&sql);
+            let rows = collection.query(&sql);
             Cursor {
                 collection: container.collection.name().to_owned(),
                 rows: position
@@ -80,15 +82,8 @@ pub fn page(
     };
     let charged_before = cursor.rows.stats().request_units;
     let mut page = Page::new(&container.rid, "Documents");
-    let has_more = match cursor.fill(&mut page) {
-        // A query that had to start again at each retry might never fit its budget.
-        Err(failure) if failure.retry_after.is_some() && cursor.position.cursor != 0 => {
-            cursors.put(cursor);
-            return Err(failure);
-        }
-        filled => filled?,
-    };
-    let request_units = cursor.rows.stats().request_units - charged_before;
+    let has_more = cursor.fill(container, &mut page)?;
+    request_units += cursor.rows.stats().request_units - charged_before;
     let token = has_more.then(|| {
         (cursor.position.query, cursor.position.cursor) =
             (identify(), u64::from_le_bytes(random()));
@@ -101,12 +96,14 @@ pub fn page(
 
 impl Cursor {
     /// Returns whether more rows may follow.
-    fn fill(&mut self, page: &mut Page) -> Result<bool> {
+    fn fill(&mut self, container: &Container, page: &mut Page) -> Result<bool> {
         let began = Instant::now();
-        let mut has_worked = false;
+        // A token from within one of the store's pages has to count rows, and so goes wrong if they change.
+        // So a page that starts with one of the store's has all of it, though its text can be longer.
+        let mut starts_together = false;
         loop {
-            let is_full =
-                page.count() >= self.page_rows.get() || page.bytes() >= limits::PAGE_BYTES;
+            let is_full = page.count() >= self.page_rows.get()
+                || page.bytes() >= limits::PAGE_BYTES && !starts_together;
             if !self.ready.is_empty() && is_full {
                 return Ok(true);
             }
@@ -124,15 +121,11 @@ impl Cursor {
             {
                 return Ok(true);
             }
-            match self.rows.next_page() {
-                None => return Ok(false),
-                Some(Ok(rows)) => (self.ready, has_worked) = (rows.into(), true),
-                // The client gets a token for the work so far, and is refused when it asks for more.
-                Some(Err(Error::Throttled { .. })) if page.count() > 0 || has_worked => {
-                    return Ok(true);
-                }
-                Some(Err(error)) => return Err(error.into()),
-            }
+            container.check_exists()?;
+            let Some(rows) = self.rows.next_page() else {
+                return Ok(false);
+            };
+            (self.ready, starts_together) = (rows?.into(), page.count() == 0);
         }
     }
 

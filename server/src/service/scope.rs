@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 
-use chainleaf_docstore::{Filter, Sql};
+use chainleaf_docstore::{Collection, Extras, Filter, Property, Sql, Stamp};
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::container::Container;
 use crate::protocol::failure::{Failure, Result};
@@ -42,10 +42,6 @@ impl Scope {
         }
     }
 
-    pub fn is_everything(&self) -> bool {
-        self.prefix.is_none() && self.range.is_none()
-    }
-
     /// `body` must have its id as a string.
     pub fn has(&self, container: &Container, body: &Value) -> bool {
         let key = &container.key;
@@ -58,83 +54,122 @@ impl Scope {
                 .is_none_or(|range| range.contains(&key.values_of(body).hash()))
     }
 
-    pub fn narrow(&self, container: &Container, mut sql: Sql) -> Result<Sql> {
+    /// Reads through `collection`, a handle to the container, and adds the charge to `request_units`.
+    pub fn narrow(
+        &self,
+        container: &Container,
+        collection: &Collection,
+        mut sql: Sql,
+        request_units: &mut f64,
+    ) -> Result<Sql> {
+        let mut finder = KeyFinder {
+            container,
+            collection,
+            request_units,
+        };
         if let Some(prefix) = &self.prefix {
-            sql = sql.filter(&container.key.filter(prefix))?;
+            sql = sql.filter(&finder.filter(prefix)?)?;
         }
         if let Some(range) = &self.range {
-            let prefixes = prefixes_in(container, range)?;
-            sql = sql.filter(&Filter::any(
-                prefixes.iter().map(|prefix| container.key.filter(prefix)),
-            ))?;
+            let prefixes = finder.prefixes_in(range)?;
+            let filters = prefixes.iter().map(|prefix| finder.filter(prefix));
+            sql = sql.filter(&Filter::any(filters.collect::<Result<Vec<_>>>()?))?;
         }
         Ok(sql)
     }
 }
 
-/// The shortest prefixes of the stored keys that are in `range`.
-fn prefixes_in(container: &Container, range: &HashRange) -> Result<Vec<KeyValues>> {
-    let known = &container.known_prefixes.0;
-    if let Some(prefix) = known.lock().get(range) {
-        return Ok(vec![prefix.clone()]);
-    }
-    let mut found = Vec::new();
-    collect_prefixes(container, range, &KeyValues::default(), &mut found)?;
-    if let [only] = &found[..]
-        && range.is_only(&only.hash())
-    {
-        let mut known = known.lock();
-        if known.len() >= KNOWN_PREFIXES_MAX {
-            known.clear();
-        }
-        known.insert(range.clone(), only.clone());
-    }
-    Ok(found)
+struct KeyFinder<'a> {
+    container: &'a Container,
+    collection: &'a Collection,
+    request_units: &'a mut f64,
 }
 
-fn collect_prefixes(
-    container: &Container,
-    range: &HashRange,
-    parent: &KeyValues,
-    found: &mut Vec<KeyValues>,
-) -> Result<()> {
-    let key = &container.key;
-    let level = parent.0.len();
-    let steps = key
-        .steps(level)
-        .map(|step| format!("[{}]", Value::from(step)));
-    let mut sql = Sql::parse(&format!(
-        "SELECT DISTINCT VALUE c{} FROM c",
-        String::from_iter(steps)
-    ))?;
-    if level > 0 {
-        sql = sql.filter(&key.filter(parent))?;
-    }
-    // The documents that lack the level give no row.
-    let values = container
-        .collection
-        .query(&sql)
-        .map(|value| value.map(Some));
-    for value in values.chain([Ok(None)]) {
-        let value = match value? {
-            Some(Value::Number(id)) if key.is_id() => Some(id.to_string().into()),
-            value => value,
+impl KeyFinder<'_> {
+    /// The condition that a document's key starts with `prefix`.
+    fn filter(&mut self, prefix: &KeyValues) -> Result<Filter> {
+        let key = &self.container.key;
+        let id = match &prefix.0[..] {
+            _ if !key.is_id() => return Ok(key.filter(prefix)),
+            [Some(Value::String(id))] => id.as_str(),
+            _ => return Ok(Filter::any([])),
         };
-        let prefix = KeyValues([&parent.0[..], &[value]].concat());
-        let hash = prefix.hash();
-        match range.overlap(&hash, level + 1 == key.0.len()) {
-            Overlap::None => {}
-            Overlap::Some => collect_prefixes(container, range, &prefix, found)?,
-            Overlap::All if found.len() == PREFIXES_MAX => {
-                return Err(Failure::unsupported(
-                    "a query on a feed range that has only some of over 1,024 keys",
-                ));
-            }
-            Overlap::All => found.push(prefix),
+        // The body of an imported document can have another id, or none. The condition on the body is there
+        // only because the property index can answer it.
+        let (mut items, charge) = self.collection.items(&[id], Extras::default())?;
+        *self.request_units += charge;
+        let in_body = match items.pop().flatten() {
+            Some(item) => item.body.get("id").cloned(),
+            None => Some(id.into()),
+        };
+        let indexed = in_body.map(|own| Property::new("id").one_of([own, id.into()]));
+        let exact = Property::new(Stamp::STORED_ID).equals(id);
+        Ok(Filter::all(indexed.into_iter().chain([exact])))
+    }
+
+    /// The shortest prefixes of the stored keys that are in `range`.
+    fn prefixes_in(&mut self, range: &HashRange) -> Result<Vec<KeyValues>> {
+        let known = &self.container.known_prefixes.0;
+        if let Some(prefix) = known.lock().get(range) {
+            return Ok(vec![prefix.clone()]);
         }
-        if range.is_only(&hash) {
-            break;
+        let mut found = Vec::new();
+        self.collect_prefixes(range, &KeyValues::default(), &mut found)?;
+        if let [only] = &found[..]
+            && range.is_only(&only.hash())
+        {
+            let mut known = known.lock();
+            if known.len() >= KNOWN_PREFIXES_MAX {
+                known.clear();
+            }
+            known.insert(range.clone(), only.clone());
+        }
+        Ok(found)
+    }
+
+    /// The query for the values of the level that follows `parent`.
+    fn values_under(&self, parent: &KeyValues) -> Result<Sql> {
+        let key = &self.container.key;
+        let steps = match key.is_id() {
+            true => vec![Stamp::STORED_ID.to_owned()],
+            false => key.steps(parent.0.len()).collect(),
+        };
+        let path = String::from_iter(steps.iter().map(|step| format!("[{}]", json!(step))));
+        let sql = Sql::parse(&format!("SELECT DISTINCT VALUE c{path} FROM c"))?;
+        match parent.0.is_empty() {
+            true => Ok(sql),
+            false => Ok(sql.filter(&key.filter(parent))?),
         }
     }
-    Ok(())
+
+    fn collect_prefixes(
+        &mut self,
+        range: &HashRange,
+        parent: &KeyValues,
+        found: &mut Vec<KeyValues>,
+    ) -> Result<()> {
+        let is_last_level = parent.0.len() + 1 == self.container.key.0.len();
+        let mut rows = self.collection.query(&self.values_under(parent)?);
+        // The documents that lack the level give no row.
+        for value in rows.by_ref().map(|value| value.map(Some)).chain([Ok(None)]) {
+            self.container.check_exists()?;
+            let prefix = KeyValues([&parent.0[..], &[value?]].concat());
+            let hash = prefix.hash();
+            match range.overlap(&hash, is_last_level) {
+                Overlap::None => {}
+                Overlap::Some => self.collect_prefixes(range, &prefix, found)?,
+                Overlap::All if found.len() == PREFIXES_MAX => {
+                    return Err(Failure::unsupported(
+                        "a query on a feed range that has only some of over 1,024 keys",
+                    ));
+                }
+                Overlap::All => found.push(prefix),
+            }
+            if range.is_only(&hash) {
+                break;
+            }
+        }
+        *self.request_units += rows.stats().request_units;
+        Ok(())
+    }
 }

@@ -14,7 +14,7 @@ use serde_json::Value;
 use super::rules::Rules;
 use super::term;
 use super::term::{ELEMENT, STRING_BYTES_MAX, UNINDEXED};
-use crate::document::item::{ETAG, TIMESTAMP};
+use crate::document::item::{ETAG, Stamp, TIMESTAMP};
 use crate::document::order::Type;
 use crate::document::path::Path;
 use crate::document::sort_key::push_text;
@@ -353,7 +353,7 @@ impl Translator<'_> {
         }
         path.extend(of_elements.then_some(ELEMENT));
         if steps.is_empty()
-            || matches!(steps, [Step::Name(name)] if name == TIMESTAMP || name == ETAG)
+            || matches!(steps, [Step::Name(name)] if [TIMESTAMP, ETAG, Stamp::STORED_ID].contains(&name.as_str()))
             || !self.rules.cover(&path)
             || self
                 .vector_paths

@@ -40,6 +40,7 @@ impl<'a> Subject<'a> {
     /// A property of the body hides the system property of the same name.
     fn get(&self, steps: &[Step]) -> Evaluated<'a> {
         match (follow(self.body, steps), steps) {
+            (_, [Step::Name(name)]) if name == Stamp::STORED_ID => Some(Cow::Owned(self.id.into())),
             (Some(value), _) => Some(Cow::Borrowed(value)),
             (None, [Step::Name(name)]) if name == TIMESTAMP => {
                 Some(Cow::Owned((self.stamp.written_ms? / 1000).into()))
