@@ -104,9 +104,11 @@ def latency(store: Path, port: int, memory: str, queries: list[list[float]]) -> 
     report.table(["One query at a time", "p50, ms", "p99, ms"], rows)
 
 
-async def load(port: int, messages: Sequence[bytes]) -> tuple[Counter[int], list[float]]:
+async def load(
+    port: int, messages: Sequence[bytes], connections: int, seconds: float
+) -> tuple[Counter[int], list[float]]:
     statuses: Counter[int] = Counter()
-    times, supply, end = [], itertools.cycle(messages), time.monotonic() + LOAD_SECONDS
+    times, supply, end = [], itertools.cycle(messages), time.monotonic() + seconds
 
     async def client() -> None:
         reader, writer = await asyncio.open_connection(HOST, port)
@@ -118,7 +120,7 @@ async def load(port: int, messages: Sequence[bytes]) -> tuple[Counter[int], list
             times.append((time.monotonic() - began) * 1e3)
         writer.close()
 
-    await asyncio.gather(*(client() for _ in range(CONNECTIONS)))
+    await asyncio.gather(*(client() for _ in range(connections)))
     return statuses, times
 
 
@@ -146,7 +148,7 @@ def run(data: Path, store: Path) -> None:
     queries = read_fbin(data / "query.fbin").tolist()
     with (data / "documents.jsonl").open() as lines:
         messages = mixture([str(json.loads(line)["id"]) for line in lines], queries)
-    rows = []
+    rows: list[list[object]] = []
     for memory_mib in (512, 64):
         memory = f"{memory_mib}MiB"
         command = [
@@ -168,7 +170,7 @@ def run(data: Path, store: Path) -> None:
                 port = urlsplit(json.loads(server.stdout.readline())["url"]).port or 0
                 if not rows:
                     latency(store, port, memory, queries)
-                statuses, times = asyncio.run(load(port, messages))
+                statuses, times = asyncio.run(load(port, messages, CONNECTIONS, LOAD_SECONDS))
                 peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.pid}/status").read_text())
             finally:
                 server.terminate()

@@ -159,6 +159,13 @@ pub enum Error {
     /// A write was made to a database that was opened read-only.
     #[error("the database was opened read-only")]
     ReadOnly,
+    /// The directory is a node of a replica set, so only that set's log may change it.
+    #[error("{} is a replica; write through its server, or open it read-only", path.display())]
+    #[non_exhaustive]
+    Replica {
+        /// The directory.
+        path: std::path::PathBuf,
+    },
     /// An option is out of its range.
     #[error("{name} must be from {min} to {max}, not {value}")]
     #[non_exhaustive]

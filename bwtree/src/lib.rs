@@ -64,6 +64,8 @@ pub use keyspace_options::{CachePriority, KeyspaceOptions, KeyspaceSettings};
 use limits::FENCE_BYTES_MAX;
 pub use limits::{BATCH_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use operators::{Append, Counter, MergeOperator, SetUnion};
+#[doc(hidden)]
+pub use options::REPLICA_FOLDER;
 pub use options::{Durability, Options};
 pub use page::Compression;
 pub use tree::Decision;

@@ -10,6 +10,9 @@ use chainleaf_lss::storage::{LocalOptions, LocalStorage, Storage};
 use crate::engine::SharedBudget;
 use crate::{Database, Error, Result, StorageError};
 
+/// The subfolder that marks a directory as one node of a replica set, and has that node's log.
+pub const REPLICA_FOLDER: &str = "chainleaf-replica";
+
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// How durable a write is when its call returns.
@@ -230,7 +233,11 @@ impl Options {
     /// - [`Error::MissingCodec`] if a keyspace is compressed in a way that this build cannot read.
     /// - [`Error::Thread`] if a background thread cannot be started.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
-        self.open_with(self.local_storage(path.as_ref(), self.read_only))
+        let path = path.as_ref();
+        if !self.read_only && path.join(REPLICA_FOLDER).is_dir() {
+            return Err(Error::Replica { path: path.into() });
+        }
+        self.open_storage(self.local_storage(path, self.read_only))
     }
 
     /// Whether maintenance runs on threads of its own. Without them writers do it, so a test with one
@@ -244,10 +251,11 @@ impl Options {
     /// Opens the database on a simulated disk.
     #[cfg(feature = "simulation")]
     pub fn open_simulated(&self, disk: &crate::simulated::SimulatedDisk) -> Result<Database> {
-        self.open_with(Arc::new(disk.clone()))
+        self.open_storage(Arc::new(disk.clone()))
     }
 
-    fn open_with(&self, storage: Arc<dyn Storage>) -> Result<Database> {
+    #[doc(hidden)]
+    pub fn open_storage(&self, storage: Arc<dyn Storage>) -> Result<Database> {
         in_range(
             "memory_bytes",
             self.memory_bytes,
@@ -272,7 +280,8 @@ impl Options {
         }
     }
 
-    pub(crate) fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {
+    #[doc(hidden)]
+    pub fn local_storage(&self, path: &Path, read_only: bool) -> Arc<dyn Storage> {
         let Self {
             io_uring,
             direct_io,

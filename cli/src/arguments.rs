@@ -29,7 +29,7 @@ pub struct Shared {
     pub collection: Option<String>,
 }
 
-fn memory(text: &str) -> Result<u64, String> {
+pub fn memory(text: &str) -> Result<u64, String> {
     match text.parse::<ByteSize>() {
         Ok(size) if (ByteSize::mib(1)..=ByteSize::pib(1)).contains(&size) => Ok(size.as_u64()),
         _ => Err("give a size of at least 1MiB, such as 512MiB or 4GiB".to_owned()),

@@ -45,7 +45,7 @@ pub fn unless_damaged<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> 
 }
 
 impl Shared {
-    pub fn open(&self, path: &Path, access: Access) -> Result<Store> {
+    pub fn options(&self, access: Access) -> DatabaseOptions {
         let memory_bytes = if access == Access::Read {
             self.memory
         } else {
@@ -54,14 +54,15 @@ impl Shared {
         let options = DatabaseOptions::new()
             .memory_bytes(memory_bytes)
             .direct_io(self.direct_io);
-        let options = options
+        options
             .read_only(access == Access::Read)
             .create(access == Access::Create)
-            .lock_timeout(self.lock_timeout);
-        Ok(Store::new(
-            options.open(path).map_err(Error::from)?,
-            self.linker(),
-        ))
+            .lock_timeout(self.lock_timeout)
+    }
+
+    pub fn open(&self, path: &Path, access: Access) -> Result<Store> {
+        let database = self.options(access).open(path).map_err(Error::from)?;
+        Ok(Store::new(database, self.linker()))
     }
 
     pub fn linker(&self) -> Linker {

@@ -48,6 +48,7 @@ mod index;
 mod leb128;
 mod metering;
 mod partition;
+mod playback;
 mod query;
 mod salvage;
 mod store;
@@ -84,6 +85,8 @@ pub use index::text::posting::fuzz_posting;
 pub use index::vector::info::{IndexInfo, IndexState};
 pub use metering::stats::{FilterPlan, Stats, TextPlan};
 pub use partition::check::Checked;
+#[doc(hidden)]
+pub use playback::Playback;
 pub use query::paging::{Continuation, Merger, Page, Rows};
 pub use query::search::{Found, Hit, Search};
 pub use query::sql::{Filter, InvalidQuery, Property, Sql};

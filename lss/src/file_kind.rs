@@ -39,6 +39,15 @@ pub(crate) enum FileKind {
     Segment,
 }
 
+/// Whether `name` is that of a checkpoint, a log or a segment.
+#[doc(hidden)]
+pub fn is_store_file(name: &str) -> bool {
+    let is_numbered = |kind: FileKind| kind.number_in(name).is_some();
+    name == FileKind::Checkpoint.noun()
+        || is_numbered(FileKind::Log)
+        || is_numbered(FileKind::Segment)
+}
+
 impl FileKind {
     fn magic(self) -> &'static [u8; 8] {
         match self {

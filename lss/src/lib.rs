@@ -34,7 +34,7 @@ pub use checkpoint::Checkpoint;
 pub use checksum::CHECKSUMS_ARE_ZERO;
 pub use directory::IoStats;
 pub use error::{Error, Result};
-pub use file_kind::Format;
+pub use file_kind::{Format, is_store_file};
 pub use frozen::FrozenStore;
 pub use log::{Log, LogCut, LogPosition, LogReader, RECORD_BYTES_MAX, Replay, SequenceNumber};
 pub use reserve::Reserve;

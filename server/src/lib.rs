@@ -2,21 +2,48 @@
 //!
 //! This crate is the engine of `chainleaf serve`. Its Rust API can change; the protocol is what is promised.
 //!
-//! A request goes through three layers, and each uses only those after it.
+//! A request goes through these layers, and each uses only those after it.
 //!
 //! 1. `front` owns the sockets. It admits a request or refuses it, and runs it on a worker thread.
-//! 2. `service` answers it from the store, with blocking calls.
-//! 3. `protocol` parses requests and builds responses, with no I/O.
+//! 2. `replication`, in a replica set, sends a write through the log, and delays a read until the node has caught up.
+//! 3. `service` answers it from the store, with blocking calls.
+//! 4. `protocol` parses requests and builds responses, with no I/O.
 
 mod front;
 mod limits;
 mod protocol;
+mod replication;
 mod service;
+mod tls;
 
 use std::net::SocketAddr;
 
-pub use front::{Server, Tls};
+pub use chainleaf_replica as replica;
+pub use front::Server;
 pub use protocol::key::Key;
+pub use replication::Peers;
+pub use tls::Tls;
+
+/// What is served.
+#[allow(clippy::large_enum_variant)]
+pub enum Source {
+    /// A store that only this server writes.
+    Store {
+        /// The store.
+        store: chainleaf_docstore::Store,
+        /// Whether a container's throughput is its budget of request units.
+        enforces_throughput: bool,
+    },
+    /// One node of a replica set.
+    Replica {
+        /// Its store and its log.
+        folder: replica::Folder,
+        /// Its id and its peers.
+        settings: replica::Settings,
+        /// How it reaches them.
+        peers: Peers,
+    },
+}
 
 /// How a store is served.
 #[derive(Debug)]
@@ -29,8 +56,6 @@ pub struct Options {
     pub read_only_key: Option<Key>,
     /// With this, it speaks only HTTPS.
     pub tls: Option<Tls>,
-    /// Whether a container's throughput is its budget of request units.
-    pub enforces_throughput: bool,
     /// Whether `/metrics` needs no signature.
     pub has_public_metrics: bool,
 }
@@ -51,6 +76,9 @@ pub enum Error {
     /// The operating system would not start a thread.
     #[error("cannot start the server's threads: {0}")]
     Runtime(std::io::Error),
+    /// A node of a replica set cannot go on, or cannot be reached.
+    #[error("{0}")]
+    Replica(String),
     /// The store failed.
     #[error(transparent)]
     Store(#[from] chainleaf_docstore::Error),

@@ -18,6 +18,10 @@ pub const PAGE_BYTES: usize = 4 << 20;
 /// Queries that are kept open between their pages.
 pub const CURSORS: usize = 16;
 
+/// A message from another node of a replica set, and the answer to one.
+pub const PEER_MESSAGE_BYTES: usize = 16 << 20;
+pub const PEER_ANSWER_BYTES: usize = 256 << 20;
+
 /// For the next request's headers.
 pub const IDLE_TIME: Duration = Duration::from_secs(120);
 /// For each of these: a body to arrive, a request to get a worker, and a client to take more of a response.

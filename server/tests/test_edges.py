@@ -147,3 +147,12 @@ def test_a_patch_cannot_turn_a_null_key_into_a_missing_one(database):
     with pytest.raises(CosmosHttpResponseError, match="cannot change the partition key"):
         items.patch_item("a", None, [{"op": "remove", "path": "/k"}])
     assert items.patch_item("a", None, [{"op": "set", "path": "/kind", "value": 1}])["k"] is None
+
+
+def test_settings_too_deep_to_be_read_back_are_refused(server, database):
+    deep = json.loads('{"a":' * 125 + "1" + "}" * 125)
+    body = {"id": "c", "partitionKey": {"paths": ["/k"]}}
+    autopilot = {"x-ms-cosmos-offer-autopilot-settings": json.dumps({"maxThroughput": 1} | deep)}
+    for more, headers in [({"geospatialConfig": deep}, {}), ({}, autopilot)]:
+        answer = server.send("POST", f"/{database.database_link}/colls", body | more, headers)
+        assert answer.status == 400 and "32 levels" in answer.text

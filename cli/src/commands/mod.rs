@@ -21,6 +21,8 @@ mod plot;
 mod queries;
 mod query;
 mod repartition;
+#[cfg(feature = "server")]
+mod replicas;
 mod salvage;
 mod search;
 #[cfg(feature = "server")]
@@ -49,6 +51,8 @@ pub enum Command {
     Changes(changes::Changes),
     #[cfg(feature = "server")]
     Serve(serve::Serve),
+    #[cfg(feature = "server")]
+    Replicas(replicas::Replicas),
     Eval(eval::Eval),
     Stats(stats::Stats),
     Check(check::Check),
@@ -84,6 +88,8 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Changes(changes) => changes.run(shared),
         #[cfg(feature = "server")]
         Command::Serve(serve) => serve.run(shared),
+        #[cfg(feature = "server")]
+        Command::Replicas(replicas) => replicas.run(shared),
         Command::Eval(eval) => eval.run(shared),
         Command::Stats(stats) => stats.run(shared),
         Command::Check(check) => check.run(shared),

@@ -1,21 +1,23 @@
 //! `chainleaf serve`.
 
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use chainleaf_server::{Key, Options, Server, Tls};
+use chainleaf_server::{Key, Options, Server, Source, Tls};
 use serde_json::json;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use super::replicas::NodeFlags;
 use crate::arguments::Shared;
 use crate::session::Access;
 use crate::{interrupt, output};
 
 /// The file in the store's directory that has the key, if the server made it.
 const KEY_FILE: &str = "server.key";
+const PORT_DEFAULT: u16 = 8081;
 
 /// Serve a store over HTTP, to the clients of Azure Cosmos DB
 ///
@@ -26,9 +28,9 @@ const KEY_FILE: &str = "server.key";
 pub struct Serve {
     /// The store's directory, which is created if there is none
     db: PathBuf,
-    /// The IP address and the port to listen on. Port 0 is any free one
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081")]
-    listen: SocketAddr,
+    /// The IP address and the port to listen on. Port 0 is any free one [default: 127.0.0.1:8081, or a node's own port]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
     /// A file that has the key, in base64 [default: the variable CHAINLEAF_KEY]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -50,6 +52,8 @@ pub struct Serve {
     /// Log every request, and not only the server's failures
     #[arg(long)]
     log_requests: bool,
+    #[command(flatten)]
+    replica: NodeFlags,
 }
 
 fn read_key(file: &Path) -> Result<Key> {
@@ -58,7 +62,7 @@ fn read_key(file: &Path) -> Result<Key> {
     key.with_context(|| format!("cannot use the key in {}", file.display()))
 }
 
-fn given_key(file: Option<&Path>, variable: &str) -> Result<Option<Key>> {
+pub fn given_key(file: Option<&Path>, variable: &str) -> Result<Option<Key>> {
     match (file, std::env::var_os(variable)) {
         (Some(file), _) => read_key(file).map(Some),
         (None, Some(text)) => {
@@ -95,24 +99,34 @@ impl Serve {
         let tls = files
             .map(|(certificates, key)| Tls::from_pem_files(certificates, key))
             .transpose()?;
-        let is_exposed = tls.is_none() && !self.listen.ip().is_loopback();
+        let listen = match (self.listen, self.replica.node) {
+            (Some(address), _) => address,
+            (None, Some(id)) => self.replica.own_address(id)?,
+            (None, None) => (Ipv4Addr::LOCALHOST, PORT_DEFAULT).into(),
+        };
+        let is_exposed = tls.is_none() && !listen.ip().is_loopback();
 
-        let store = shared.open(&self.db, Access::Create)?;
+        let source = match self.replica.node {
+            Some(id) => self.replica.source(id, &self.db, key.clone(), shared)?,
+            None => Source::Store {
+                store: shared.open(&self.db, Access::Create)?,
+                enforces_throughput: self.enforce_throughput,
+            },
+        };
         let own_file = key.is_none().then(|| self.db.join(KEY_FILE));
         let key = match key {
             Some(key) => key,
             None => self.own_key()?,
         };
         let options = Options {
-            listen: self.listen,
+            listen,
             key,
             read_only_key,
             tls,
-            enforces_throughput: self.enforce_throughput,
             has_public_metrics: self.public_metrics,
         };
-        let server = Server::bind(store, options)?;
         self.start_log();
+        let server = Server::bind(source, options)?;
         if is_exposed {
             output::message(
                 "Warning: without --tls-cert, others on the network can read and replay requests.",
@@ -147,7 +161,10 @@ impl Serve {
         };
         let targets = Targets::new()
             .with_default(LevelFilter::WARN)
-            .with_target("chainleaf_server", level);
+            .with_target("chainleaf_server", level)
+            .with_target("chainleaf_replica", LevelFilter::INFO)
+            // It reports every message that is lost. A failure that stops it also ends the command, with its cause.
+            .with_target("openraft", LevelFilter::OFF);
         let lines = tracing_subscriber::fmt::layer()
             .json()
             .flatten_event(true)

@@ -125,10 +125,12 @@ impl Collection {
     /// - [`Error::InvalidPolicy`] if the feed is on with another retention.
     /// - [`Error::Database`] if the store is read-only or the disk fails.
     pub fn enable_change_feed(&self, retention: Option<Duration>) -> Result<()> {
-        self.add_setting(&match (retention, self.setting()) {
-            (None, Some(feed)) => feed,
-            _ => ChangeFeed::keeping(retention.unwrap_or(Self::CHANGE_FEED_RETENTION)),
-        })
+        let mut new = ChangeFeed::keeping(retention.unwrap_or(Self::CHANGE_FEED_RETENTION));
+        if let Some(playback) = self.local()?.0.context.playback() {
+            new.identity = playback.seed();
+        }
+        let kept = self.setting().filter(|_| retention.is_none());
+        self.add_setting(&kept.unwrap_or(new))
     }
 
     /// Turns the change feed off, and frees its space. Its tokens are refused from then on, even if a

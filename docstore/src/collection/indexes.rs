@@ -299,7 +299,8 @@ impl Collection {
                 .send_to_all(&mut Stats::default(), &CatchUp(time))?
                 .contains(&false));
         };
-        while self.open.sweeper.as_ref().is_some_and(Sweeper::has_work) && router.sweep()?.is_some()
+        while self.open.sweeper.as_ref().is_some_and(Sweeper::has_work)
+            && router.sweep_in_background()?
         {
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return Ok(false);

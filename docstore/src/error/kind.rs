@@ -99,7 +99,7 @@ fn of_tree(error: &TreeError) -> ErrorKind {
         | TreeError::MissingCodec { .. } => ErrorKind::Unreadable,
         TreeError::Storage(_) => ErrorKind::Storage,
         TreeError::Conflict => ErrorKind::Conflict,
-        TreeError::ReadOnly => ErrorKind::ReadOnly,
+        TreeError::ReadOnly | TreeError::Replica { .. } => ErrorKind::ReadOnly,
         TreeError::Thread(_) | TreeError::Inconsistent { .. } => ErrorKind::Internal,
         _ => ErrorKind::Invalid,
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::clock::Clock;
 use crate::query::pool::SearchPool;
-use crate::{Database, Linker};
+use crate::{Database, Linker, Playback};
 
 #[derive(Clone, Debug)]
 pub(crate) struct PartitionContext {
@@ -17,6 +17,10 @@ pub(crate) struct PartitionContext {
 }
 
 impl PartitionContext {
+    pub fn playback(&self) -> Option<&Playback> {
+        self.clock.playback.as_deref()
+    }
+
     /// The same context, for a partition that is in another database, such as a child of the store's.
     pub fn in_database(&self, database: Database) -> Self {
         Self {

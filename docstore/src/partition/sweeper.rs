@@ -67,6 +67,16 @@ impl Router {
         Ok(())
     }
 
+    /// Returns whether it had work. On a replica, only the log deletes documents.
+    pub fn sweep_in_background(&self) -> Result<bool> {
+        match self.context.playback() {
+            Some(_) => Ok(self
+                .for_each(Partition::forget_old_deletes)?
+                .contains(&true)),
+            None => Ok(self.sweep()?.is_some()),
+        }
+    }
+
     /// Takes one step in each partition. Returns how many documents it deleted, or `None` if it had no work.
     pub fn sweep(&self) -> Result<Option<u64>> {
         let routing = self.routing();
@@ -111,7 +121,7 @@ impl Task for Sweeping {
 
     fn step(&self, (): &mut (), _: &dyn Fn()) -> Result<bool> {
         *self.next_check.lock() = Instant::now() + CHECK_INTERVAL;
-        let had_work = self.router.sweep()?.is_some();
+        let had_work = self.router.sweep_in_background()?;
         if had_work {
             *self.next_check.lock() = Instant::now();
         }

@@ -245,27 +245,29 @@ impl Router {
         durability: Durability,
         fill: impl FnOnce(&mut [Writer<'_>]) -> Result<bool>,
     ) -> Result<Written> {
-        let syncs_later = durability == Durability::Synced;
-        let durability = if syncs_later {
+        let playback = self.context.playback();
+        let version_min = playback.map_or(permit.ticket.version, |_| 0);
+        let syncs_later = durability == Durability::Synced && playback.is_none();
+        let durability = if durability == Durability::Synced {
             Durability::Buffered
         } else {
             durability
         };
         let mut isolation = None;
-        let outcome = commit_locked(
-            permit.locked,
-            permit.ticket.version,
-            durability,
-            |writers| {
-                let is_isolated =
-                    fill(writers).inspect_err(|_| self.sequencer.cancel(permit.ticket))?;
-                isolation = is_isolated.then(|| self.visibility.write());
-                // Log before committing, because a commit that fails may still have been applied.
-                self.sequencer
-                    .log(writers.iter().flat_map(Writer::addresses));
-                Ok(())
-            },
-        );
+        let outcome = commit_locked(permit.locked, version_min, durability, |writers| {
+            let is_isolated =
+                fill(writers).inspect_err(|_| self.sequencer.cancel(permit.ticket))?;
+            isolation = is_isolated.then(|| self.visibility.write());
+            if let (Some(playback), [writer]) = (playback, &mut *writers)
+                && writer.has_changes()
+            {
+                playback.stage_progress(writer.keys());
+            }
+            // Log before committing, because a commit that fails may still have been applied.
+            self.sequencer
+                .log(writers.iter().flat_map(Writer::addresses));
+            Ok(())
+        });
         drop(isolation);
         drop(permit.gate);
         self.sequencer.note_commit();

@@ -251,6 +251,11 @@ impl<'a> Writer<'a> {
 
     pub(super) fn matches(&self, current: &Current, filter: &Filter) -> Result<bool> {
         let condition = filter.condition()?;
+        if self.reader.partition.context.playback().is_some() && !condition.is_reproducible() {
+            return Err(Error::Unsupported(
+                "on a replica set, a write's condition cannot use the time, RAND, VectorDistance, or a trigonometric or exponential function",
+            ));
+        }
         let needs = Needs::of(&self.reader.indexes, [condition]);
         let loaded = match current.vectors {
             Some(_) if needs.reads_vectors() => {

@@ -52,10 +52,16 @@ impl Drop for Buffer {
     }
 }
 
-/// A request that has its body, and may take a worker thread at once.
-pub struct Admitted {
+/// A request that has its body.
+pub struct Received {
     pub body: Buffer,
-    _permits: [OwnedSemaphorePermit; 3],
+    _place: OwnedSemaphorePermit,
+}
+
+/// A request that may take a worker thread at once.
+pub struct Admitted {
+    pub request: Received,
+    _permits: [OwnedSemaphorePermit; 2],
 }
 
 fn overloaded() -> Failure {
@@ -101,8 +107,8 @@ impl Admission {
         self.buffered_bytes.load(Relaxed) > limits::BUFFERED_BYTES
     }
 
-    pub async fn admit(&self, body: &mut Body) -> Result<Admitted> {
-        let request = self
+    pub async fn receive(&self, body: &mut Body) -> Result<Received> {
+        let place = self
             .requests
             .clone()
             .try_acquire_owned()
@@ -116,7 +122,14 @@ impl Admission {
         let body = timeout(limits::WAIT_TIME, self.read(body))
             .await
             .map_err(too_slow)??;
-        let size = Some(body.bytes.len())
+        Ok(Received {
+            body,
+            _place: place,
+        })
+    }
+
+    pub async fn admit(&self, request: Received) -> Result<Admitted> {
+        let size = Some(request.body.bytes.len())
             .filter(|&size| size > SMALL_BODY_BYTES)
             .unwrap_or(0);
         let wait = async {
@@ -131,8 +144,8 @@ impl Admission {
         match timeout(limits::WAIT_TIME, wait).await {
             // Responses may have filled the buffers meanwhile.
             Ok(Some((parsed, worker))) if !self.is_full() => Ok(Admitted {
-                body,
-                _permits: [request, parsed, worker],
+                request,
+                _permits: [parsed, worker],
             }),
             _ => Err(overloaded()),
         }
@@ -168,7 +181,11 @@ mod tests {
         let admission = Arc::new(Admission::new());
         let attempt = || {
             let admission = admission.clone();
-            async move { admission.admit(&mut Body::from("{}")).await }
+            async move {
+                admission
+                    .admit(admission.receive(&mut Body::from("{}")).await?)
+                    .await
+            }
         };
         let waiting = Vec::from_iter((0..limits::REQUESTS).map(|_| tokio::spawn(attempt())));
         while admission.request_count() < limits::REQUESTS {
@@ -179,7 +196,7 @@ mod tests {
             StatusCode::TOO_MANY_REQUESTS
         );
         for request in waiting {
-            assert_eq!(request.await.unwrap().unwrap().body.as_ref(), b"{}");
+            assert_eq!(request.await.unwrap().unwrap().request.body.as_ref(), b"{}");
         }
 
         let unsent = admission.hold(vec![0; limits::BUFFERED_BYTES + 1]);

@@ -8,21 +8,24 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::{Request as HttpRequest, State};
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use http::{Method, StatusCode};
 use serde_json::json;
 
 use super::admission::{Admission, discard};
+use super::backend::Backend;
 use super::metrics::Metrics;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::headers::Headers;
 use crate::protocol::key::{Access, Keys, random};
 use crate::protocol::reply::Reply;
 use crate::protocol::route::{Path, Route};
-use crate::service::{Request, Service};
+use crate::replication::command::Command;
+use crate::replication::{PEER_PATH, ailment};
+use crate::service::{Occasion, Request};
 
 pub struct Handler {
-    pub service: Service,
+    pub backend: Backend,
     pub metrics: Metrics,
     admission: Admission,
     keys: Keys,
@@ -55,9 +58,9 @@ fn activity_id(headers: &Headers) -> String {
 }
 
 impl Handler {
-    pub fn new(service: Service, keys: Keys, is_secure: bool, has_public_metrics: bool) -> Self {
+    pub fn new(backend: Backend, keys: Keys, is_secure: bool, has_public_metrics: bool) -> Self {
         Self {
-            service,
+            backend,
             metrics: Metrics::new(),
             admission: Admission::new(),
             keys,
@@ -69,16 +72,38 @@ impl Handler {
 
     /// The protocol's routes depend on headers too, so [`Route`] tells them apart.
     pub fn router(self: &Arc<Self>) -> Router {
-        let routes = Router::new().route("/health", get(Self::health));
+        let mut routes = Router::new().route("/health", get(Self::health));
+        if self.backend.node().is_some() {
+            routes = routes.route(PEER_PATH, post(Self::handle_peer));
+        }
         routes.fallback(Self::handle).with_state(self.clone())
     }
 
     async fn health(State(handler): State<Arc<Self>>) -> Response {
-        let (status, word) = match handler.is_failing.load(Relaxed) {
-            false => (StatusCode::OK, "ok"),
-            true => (StatusCode::SERVICE_UNAVAILABLE, "writes are failing"),
+        let of_writes = handler
+            .is_failing
+            .load(Relaxed)
+            .then_some("writes are failing");
+        let (status, word) = match handler
+            .backend
+            .status()
+            .as_ref()
+            .and_then(ailment)
+            .or(of_writes)
+        {
+            None => (StatusCode::OK, "ok"),
+            Some(ailment) => (StatusCode::SERVICE_UNAVAILABLE, ailment),
         };
         handler.respond(Reply::json(status, &json!({"status": word})))
+    }
+
+    /// Other nodes' messages skip admission, since a busy server must still take part in its set.
+    async fn handle_peer(State(handler): State<Arc<Self>>, request: HttpRequest) -> Response {
+        let (head, mut body) = request.into_parts();
+        let node = handler.backend.node().expect("only a node has the route");
+        let answer = node.answer_peer(&Headers(head.headers), &mut body).await;
+        discard(body).await;
+        handler.respond(answer.unwrap_or_else(Failure::into_reply))
     }
 
     async fn handle(State(handler): State<Arc<Self>>, request: HttpRequest) -> Response {
@@ -90,7 +115,19 @@ impl Handler {
         let outcome = async {
             let (route, access) =
                 handler.authorize(&head.method, head.uri.path(), &headers, &mut operation)?;
-            handler.run(route, access, headers, &mut body).await
+            match handler.backend.node() {
+                Some(node) if !route.describe().1 => {
+                    let request = handler.admission.receive(&mut body).await?;
+                    let command = Command::new(
+                        &head.method,
+                        head.uri.path(),
+                        &headers,
+                        request.body.as_ref(),
+                    );
+                    node.write(&route, &command).await
+                }
+                _ => handler.run(route, access, headers, &mut body).await,
+            }
         };
         let reply = outcome.await.unwrap_or_else(|failure| {
             // Only the server's own failures are logged, since any other message can quote the request.
@@ -155,22 +192,31 @@ impl Handler {
     ) -> Result<Reply> {
         // Metrics matter most when the server is too busy to admit anything.
         if route == Route::Metrics {
-            return self
-                .metrics
-                .report(&self.service, self.admission.request_count());
+            let (count, status) = (self.admission.request_count(), self.backend.status());
+            let report = |service: &_| self.metrics.report(service, count, status);
+            // This reads the tree's inner pages, so the runtime moves its other tasks off this thread.
+            return tokio::task::block_in_place(|| self.backend.answer(report));
         }
-        let admitted = self.admission.admit(body).await?;
+        let received = self.admission.receive(body).await?;
+        if let Some(node) = self.backend.node() {
+            node.prepare_read(&route, &headers).await?;
+        }
+        let admitted = self.admission.admit(received).await?;
         let handler = self.clone();
         // The work holds its permits to its end, even if the client has gone.
         let work = move || {
             let request = Request {
                 headers: &headers,
-                body: admitted.body.as_ref(),
-                access,
+                body: admitted.request.body.as_ref(),
+                // On a replica only the log may write, even to turn a feed on.
+                access: handler.backend.node().map_or(access, |_| Access::Read),
+                occasion: Occasion::Direct,
                 is_secure: handler.is_secure,
             };
             let (_, only_reads) = route.describe();
-            let outcome = handler.service.answer(route, &request);
+            let outcome = handler
+                .backend
+                .answer(|service| service.answer(route, &request));
             let status = outcome
                 .as_ref()
                 .map_or_else(|failure| failure.status, |reply| reply.status);

@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use chainleaf_docstore::Error;
+use chainleaf_replica::Status;
 use http::StatusCode;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -64,7 +65,12 @@ impl Metrics {
         self.refused_connections.inc();
     }
 
-    pub fn report(&self, service: &Service, requests_in_progress: usize) -> Result<Reply> {
+    pub fn report(
+        &self,
+        service: &Service,
+        requests_in_progress: usize,
+        status: Option<Status>,
+    ) -> Result<Reply> {
         let mut all = Registry::with_prefix("chainleaf");
         all.register(
             "requests",
@@ -87,9 +93,10 @@ impl Metrics {
             "Connections over the limit",
             self.refused_connections.clone(),
         );
-        // This reads the tree's inner pages, so the runtime moves its other tasks off this thread.
-        let stats = tokio::task::block_in_place(|| service.store().database().stats())
-            .map_err(Error::from)?;
+        if let Some(status) = status {
+            report_replica(&mut all, &status);
+        }
+        let stats = service.store().database().stats().map_err(Error::from)?;
         for (name, help, value) in [
             (
                 "requests_in_progress",
@@ -125,4 +132,39 @@ impl Metrics {
         encode(&mut text, &all).expect("a string takes any write");
         Ok(Reply::text(StatusCode::OK, CONTENT_TYPE, text.into_bytes()))
     }
+}
+
+fn report_replica(all: &mut Registry, status: &Status) {
+    for (name, help, value) in [
+        ("replica_node", "This node's id", Some(status.id)),
+        ("replica_leader", "The leader's id, or -1", status.leader),
+        ("replica_term", "Raft's term", Some(status.term)),
+        (
+            "replica_applied_index",
+            "The last entry that this node has applied, or -1",
+            status.applied,
+        ),
+        (
+            "replica_purged_index",
+            "The last entry that this node has purged, or -1",
+            status.purged,
+        ),
+    ] {
+        all.register(
+            name,
+            help,
+            ConstGauge::new(value.map_or(-1, |value| value as i64)),
+        );
+    }
+    let lags = Family::<[(&str, u64); 1], Gauge>::default();
+    for member in &status.members {
+        if let Some(lag) = member.lag {
+            lags.get_or_create(&[("node", member.id)]).set(lag as i64);
+        }
+    }
+    all.register(
+        "replica_lag_entries",
+        "On the leader: the entries that each node has not acknowledged",
+        lags,
+    );
 }

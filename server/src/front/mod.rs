@@ -1,74 +1,33 @@
 //! The server's sockets and threads.
 
 mod admission;
+mod backend;
 mod connection;
 mod handler;
 mod metrics;
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainleaf_docstore::Store;
 use hyper_util::server::graceful::GracefulShutdown;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::{TlsAcceptor, rustls};
+use tokio_rustls::TlsAcceptor;
 
+use self::backend::Backend;
 use self::handler::Handler;
 use crate::protocol::key::Keys;
-use crate::service::Service;
-use crate::{Error, Options, limits};
+use crate::{Error, Options, Source, limits};
 
 /// How often the server asks whether to stop, and drops idle cursors.
 const TICK: Duration = Duration::from_millis(100);
 
-/// A certificate and its private key.
-#[derive(Clone, Debug)]
-pub struct Tls(Arc<rustls::ServerConfig>);
-
-impl Tls {
-    /// Reads a chain of certificates, the server's own first, and a private key.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Tls`] if a file cannot be read or is not PEM, or if the two do not match.
-    pub fn from_pem_files(certificates: &Path, key: &Path) -> Result<Self, Error> {
-        let unusable = |file: &Path, cause: &dyn std::fmt::Display| {
-            Error::Tls(format!("{}: {cause}", file.display()))
-        };
-        let chain: Vec<_> = CertificateDer::pem_file_iter(certificates)
-            .and_then(Iterator::collect)
-            .map_err(|cause| unusable(certificates, &cause))?;
-        if chain.is_empty() {
-            return Err(unusable(certificates, &"it has no certificate in PEM"));
-        }
-        // The parser's message can quote a line of the file.
-        let private = PrivateKeyDer::from_pem_file(key).map_err(|cause| match cause {
-            rustls::pki_types::pem::Error::Io(cause) => unusable(key, &cause),
-            _ => unusable(key, &"it has no unencrypted private key in PEM"),
-        })?;
-        // The other provider adds post-quantum key exchange, and a large C library to every build.
-        #[allow(deprecated)]
-        let config = rustls::ServerConfig::builder_with_provider(
-            rustls::crypto::ring::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()
-        .map_err(|cause| Error::Tls(cause.to_string()))?
-        .with_no_client_auth()
-        .with_single_cert(chain, private)
-        .map_err(|cause| unusable(key, &cause))?;
-        Ok(Self(Arc::new(config)))
-    }
-}
-
 /// A server that has its address, and is about to [run](Self::run).
 pub struct Server {
     runtime: Runtime,
+    raft: Option<Runtime>,
     listener: TcpListener,
     address: SocketAddr,
     handler: Arc<Handler>,
@@ -95,7 +54,7 @@ impl Server {
     /// # Errors
     ///
     /// It fails if the address cannot be had, or the two keys are the same.
-    pub fn bind(store: Store, options: Options) -> Result<Self, Error> {
+    pub fn bind(source: Source, options: Options) -> Result<Self, Error> {
         if options
             .read_only_key
             .as_ref()
@@ -116,15 +75,16 @@ impl Server {
             primary: options.key,
             read_only: options.read_only_key,
         };
-        let service = Service::new(store, options.enforces_throughput);
+        let (backend, raft) = Backend::open(source)?;
         let handler = Handler::new(
-            service,
+            backend,
             keys,
             options.tls.is_some(),
             options.has_public_metrics,
         );
         Ok(Self {
             runtime,
+            raft,
             listener,
             address,
             handler: Arc::new(handler),
@@ -142,11 +102,12 @@ impl Server {
     ///
     /// # Errors
     ///
-    /// [`Error::Store`] if the store's last checkpoint fails.
+    /// [`Error::Store`] if the store's last checkpoint fails, and [`Error::Replica`] as soon as a node cannot go on.
     pub fn run(self, should_stop: impl Fn() -> bool) -> Result<(), Error> {
         tracing::info!(url = self.url(), "listening");
         let Self {
             runtime,
+            raft,
             listener,
             handler,
             tls,
@@ -154,8 +115,20 @@ impl Server {
         } = self;
         runtime.block_on(async {
             let shutdown = GracefulShutdown::new();
-            accept(listener, &handler, tls, &shutdown, should_stop).await;
-            tracing::info!("stopping");
+            let stop = async {
+                while !should_stop() && handler.backend.failure().is_none() {
+                    tokio::time::sleep(TICK).await;
+                }
+                tracing::info!("stopping");
+                // It must still be listening, to hear from the new leader.
+                if let Some(node) = handler.backend.node() {
+                    node.replica.hand_over().await;
+                }
+            };
+            tokio::select! {
+                () = stop => {}
+                () = accept(listener, &handler, tls, &shutdown) => {}
+            }
             // Every wait of a request has a limit, but a client can take a response a little at a time.
             if tokio::time::timeout(2 * limits::WAIT_TIME, shutdown.shutdown())
                 .await
@@ -166,32 +139,30 @@ impl Server {
         });
         // This waits for the workers.
         drop(runtime);
-        handler.service.release();
-        let store = handler.service.store().clone();
-        drop(handler);
-        store.close()?;
+        let handler = Arc::into_inner(handler).expect("every task has ended");
+        handler.backend.close(raft)?;
         tracing::info!("stopped");
         Ok(())
     }
 }
 
+/// It never ends.
 async fn accept(
     listener: TcpListener,
     handler: &Arc<Handler>,
     tls: Option<TlsAcceptor>,
     shutdown: &GracefulShutdown,
-    should_stop: impl Fn() -> bool,
 ) {
     let router = handler.router();
     let places = Arc::new(Semaphore::new(limits::CONNECTIONS));
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    while !should_stop() {
+    loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             _ = ticks.tick() => {
                 handler.metrics.set_connections(limits::CONNECTIONS - places.available_permits());
-                handler.service.expire_cursors();
+                handler.backend.expire_cursors();
                 continue;
             }
         };

@@ -17,7 +17,7 @@ use super::headers::Headers;
 use super::route::Path;
 
 const KEY_BYTES_MIN: usize = 16;
-const CLOCK_SKEW_MAX: Duration = Duration::from_secs(15 * 60);
+pub const CLOCK_SKEW_MAX: Duration = Duration::from_secs(15 * 60);
 
 /// A secret with which clients sign requests. It parses from base64, and never prints.
 #[derive(Clone)]
@@ -59,9 +59,20 @@ impl Key {
         BASE64_STANDARD.encode(random::<64>())
     }
 
+    /// The HMAC of `text`, in base64.
+    pub(crate) fn sign(&self, text: &str) -> String {
+        BASE64_STANDARD.encode(hmac::sign(&self.0, text.as_bytes()))
+    }
+
+    /// It compares in constant time.
+    pub(crate) fn has_signed(&self, text: &str, signature: &str) -> bool {
+        let is_valid = |tag: Vec<u8>| hmac::verify(&self.0, text.as_bytes(), &tag).is_ok();
+        BASE64_STANDARD.decode(signature).is_ok_and(is_valid)
+    }
+
     /// Whether the two sign alike.
     pub(crate) fn is(&self, other: &Self) -> bool {
-        hmac::verify(&other.0, b"", hmac::sign(&self.0, b"").as_ref()).is_ok()
+        other.has_signed("", &self.sign(""))
     }
 }
 

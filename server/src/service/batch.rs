@@ -6,9 +6,9 @@ use chainleaf_docstore::Durability;
 use http::StatusCode;
 use serde_json::json;
 
-use super::Request;
 use super::container::Container;
 use super::items::Outcome;
+use super::{Occasion, Request};
 use crate::limits;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::item::{ItemRequest, Kind};
@@ -65,6 +65,7 @@ struct Batch<'a> {
     container: &'a Container,
     key: Option<KeyValues>,
     wants_body: bool,
+    occasion: Occasion<'a>,
 }
 
 pub fn run(container: &Container, request: &Request<'_>) -> Result<Reply> {
@@ -80,6 +81,7 @@ pub fn run(container: &Container, request: &Request<'_>) -> Result<Reply> {
         container,
         key: headers.partition_key()?,
         wants_body: headers.wants_body()?,
+        occasion: request.occasion,
     };
     let mut results = match headers.flag("x-ms-cosmos-batch-atomic")? {
         Some(false) => batch.each(
@@ -119,7 +121,7 @@ impl Batch<'_> {
         let container = self.container;
         let key = container.whole_key(self.key.clone())?;
         let mut results = Results::default();
-        let mut refuse = |position, failure| {
+        let refuse = |results: &mut Results, position, failure| {
             results.skip_to(position);
             results.fail(&failure);
         };
@@ -134,10 +136,13 @@ impl Batch<'_> {
                     pending.push(own);
                 }
                 Err(failure) => {
-                    refuse(position, failure);
+                    refuse(&mut results, position, failure);
                     return Ok(results);
                 }
             }
+        }
+        if !self.occasion.begin_batch(0) {
+            return Ok(results);
         }
         match container.within(&key)?.transact(operations) {
             Ok((written, receipts)) => {
@@ -151,7 +156,10 @@ impl Batch<'_> {
                 }
             }
             Err(refusal) => match refusal.position {
-                Some(position) => refuse(position, pending[position].failure(refusal.error)),
+                Some(position) => match pending[position].failure(refusal.error) {
+                    failure if failure.status.is_server_error() => return Err(failure),
+                    failure => refuse(&mut results, position, failure),
+                },
                 None => return Err(refusal.error.into()),
             },
         }
@@ -162,14 +170,21 @@ impl Batch<'_> {
     fn each(&self, items: Vec<ItemRequest>, continues_on_error: bool) -> Result<Results> {
         let container = self.container;
         let mut results = Results::default();
-        for item in items {
-            let attempt = || {
-                if results.is_full() {
-                    let cause = "the response is full; send this operation again";
-                    return Err(Failure::busy(cause, Duration::from_millis(1)));
-                }
+        for (step, item) in items.into_iter().enumerate() {
+            if !self.occasion.begin_batch(step) {
+                continue;
+            }
+            // The size of the response must not decide what is written, since a replica that resumes does not know it.
+            let is_full = results.is_full();
+            if is_full && item.kind == Kind::Read {
+                let cause = "the response is full; send this operation again";
+                results.fail(&Failure::busy(cause, Duration::from_millis(1)));
+                continue;
+            }
+            let wants_body = self.wants_body && !is_full;
+            let attempt = || -> Result<_> {
                 let key = self.key_of(&item)?;
-                let (operation, pending) = item.translate(&container.key, &key, self.wants_body)?;
+                let (operation, pending) = item.translate(&container.key, &key, wants_body)?;
                 let handle = container
                     .within(&key)?
                     .with_durability(Durability::Buffered);
@@ -179,18 +194,27 @@ impl Batch<'_> {
                 if pending.kind != Kind::Read {
                     container.observe(written.version);
                 }
-                let outcome = Outcome::of(container, pending, receipts.remove(0), self.wants_body);
+                let outcome = Outcome::of(container, pending, receipts.remove(0), wants_body);
                 Ok((outcome, written.request_units))
             };
             match attempt() {
                 Ok((outcome, request_units)) => results.succeed(outcome, request_units),
-                Err(failure) => results.fail(&failure),
-            }
-            if results.has_failed && !continues_on_error {
-                break;
+                // On a replica, this node's own failure is no outcome.
+                Err(failure)
+                    if failure.status.is_server_error()
+                        && matches!(self.occasion, Occasion::Replicated(_)) =>
+                {
+                    return Err(failure);
+                }
+                Err(failure) => {
+                    results.fail(&failure);
+                    if !continues_on_error {
+                        break;
+                    }
+                }
             }
         }
-        container.collection.sync()?;
+        container.sync(self.occasion)?;
         Ok(results)
     }
 }

@@ -10,7 +10,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use chainleaf_docstore::bwtree::{Keyspace, KeyspaceOptions};
@@ -21,8 +21,7 @@ use serde_json::{Value, json};
 
 use super::container::{Container, Record, fingerprint};
 use super::definition::{Definition, describe};
-use super::{check_etags, touch, unique_text};
-use crate::limits;
+use super::{Request, check_etags};
 use crate::protocol::failure::{Failure, Result, quoted};
 use crate::protocol::headers::Headers;
 use crate::protocol::item::id_of;
@@ -177,7 +176,8 @@ impl Catalog {
             .map_err(Error::from)?)
     }
 
-    pub fn create_database(&self, body: &Value, throughput: Option<Value>) -> Result<Value> {
+    pub fn create_database(&self, body: &Value, request: &Request<'_>) -> Result<Value> {
+        let (throughput, occasion) = (request.headers.throughput()?, request.occasion);
         let id = new_id(body)?;
         if id.len() == 8
             && BASE64_STANDARD
@@ -197,8 +197,8 @@ impl Catalog {
         if self.database_ids()?.contains(&id) {
             return Err(Failure::exists("database", &id));
         }
-        let mut identity = json!({"_rid": unique_text()});
-        touch(&mut identity);
+        let mut identity = json!({"_rid": occasion.unique_text()});
+        occasion.touch(&mut identity);
         let record = DatabaseRecord {
             identity,
             throughput,
@@ -257,8 +257,9 @@ impl Catalog {
         &self,
         database: &str,
         body: Value,
-        throughput: Option<Value>,
+        request: &Request<'_>,
     ) -> Result<Arc<Container>> {
+        let (throughput, occasion) = (request.headers.throughput()?, request.occasion);
         let id = new_id(&body)?;
         let Definition {
             mut json,
@@ -278,21 +279,34 @@ impl Catalog {
         let _changes = self.changes.lock();
         self.database(database)?;
         match self.store.check_new_name(&name) {
+            Err(Error::CollectionExists(_)) if occasion.is_resumed() => {
+                self.drop_container((database, &id), &|_| {})?;
+            }
             Err(Error::CollectionExists(_)) => return Err(Failure::exists("container", &id)),
             checked => checked?,
         }
-        touch(&mut json);
+        occasion.begin_change()?;
+        occasion.touch(&mut json);
         let create = || {
             let collection = self.store.collection_with_policy(&name, &policy)?;
             let record = Record {
-                rid: unique_text(),
+                rid: occasion.unique_text(),
                 definition: json,
                 described: describe(&collection)?,
                 throughput,
             };
             Ok(collection.set_container(json!(record))?)
         };
-        create().inspect_err(|_: &Failure| drop(self.store.drop_collection(&name)))?;
+        let created: Result<()> = create();
+        if created.is_err()
+            && self
+                .store
+                .check_new_name(&name)
+                .is_err_and(|error| matches!(error, Error::CollectionExists(_)))
+        {
+            self.drop_container((database, &id), &|_| {})?;
+        }
+        created?;
         self.container((database, &id))
     }
 
@@ -300,7 +314,7 @@ impl Catalog {
         &self,
         name: Name<'_>,
         body: Value,
-        headers: &Headers,
+        request: &Request<'_>,
     ) -> Result<Value> {
         if id_of(&body)? != name.1 {
             return Err(Failure::invalid(
@@ -310,11 +324,14 @@ impl Catalog {
         let wanted = Definition::parse(body)?;
         let _changes = self.changes.lock();
         let container = self.container(name)?;
-        check_etags(headers, &container.resource())?;
+        if !request.occasion.is_resumed() {
+            check_etags(request.headers, &container.resource())?;
+        }
+        request.occasion.begin_change()?;
         // A change that fails midway leaves the record out of date, which the next open notices.
         let forget = |_: &Failure| drop(self.open.write().remove(&collection_name(name)));
         container
-            .redefine(&self.store, wanted)
+            .redefine(&self.store, wanted, request.occasion)
             .inspect_err(forget)?;
         Ok(container.resource())
     }
@@ -341,11 +358,10 @@ impl Catalog {
         if let Some(container) = self.open.write().remove(&key) {
             container.mark_deleted();
         }
-        let began = Instant::now();
         let dropped = loop {
             release(&key);
             match self.store.drop_collection(&key) {
-                Err(Error::InUse(_)) if began.elapsed() < limits::WAIT_TIME => {
+                Err(Error::InUse(_)) => {
                     std::thread::sleep(Duration::from_millis(2));
                 }
                 dropped => break dropped,

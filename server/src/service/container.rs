@@ -8,9 +8,9 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::Occasion;
 use super::definition::{Definition, describe};
 use super::scope::KnownPrefixes;
-use super::touch;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::headers::Headers;
 use crate::protocol::partition_key::{KeyPaths, KeyValues};
@@ -72,7 +72,11 @@ impl Container {
             .and_then(|json| Record::deserialize(json).ok())
         {
             Some(record) if record.described == described => record,
-            Some(record) => as_it_is(record.rid, record.throughput),
+            Some(mut stale) => {
+                let mut record = as_it_is(stale.rid, stale.throughput);
+                record.definition["partitionKey"] = stale.definition["partitionKey"].take();
+                record
+            }
             // Clients cache the partition key by the `_rid`.
             None => {
                 let key = described["partitionKey"].to_string();
@@ -159,6 +163,14 @@ impl Container {
         self.last_version.fetch_max(version.0, Relaxed);
     }
 
+    /// Makes the writes so far durable. In a replica set the log already has.
+    pub fn sync(&self, occasion: Occasion<'_>) -> Result<()> {
+        match occasion {
+            Occasion::Direct => Ok(self.collection.sync()?),
+            Occasion::Replicated(_) => Ok(()),
+        }
+    }
+
     /// The key that a request for items must have, with every level.
     pub fn whole_key(&self, key: Option<KeyValues>) -> Result<KeyValues> {
         let key = key.ok_or_else(|| Failure::invalid("the request must have a partition key"))?;
@@ -174,7 +186,12 @@ impl Container {
     }
 
     /// Gives the collection a new definition. The caller holds the catalog's lock.
-    pub fn redefine(&self, store: &Store, mut wanted: Definition) -> Result<()> {
+    pub fn redefine(
+        &self,
+        store: &Store,
+        mut wanted: Definition,
+        occasion: Occasion<'_>,
+    ) -> Result<()> {
         let key_version = self.record.read().definition["partitionKey"]["version"].clone();
         if wanted.key_version.is_some_and(|own| key_version != own) {
             return Err(Failure::invalid(
@@ -229,7 +246,7 @@ impl Container {
         }
         collection.set_default_ttl(wanted.default_ttl)?;
         let mut definition = wanted.json;
-        touch(&mut definition);
+        occasion.touch(&mut definition);
         self.save(Record {
             definition,
             described: describe(collection)?,

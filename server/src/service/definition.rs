@@ -19,6 +19,23 @@ pub struct Definition {
     pub key_version: Option<u64>,
 }
 
+/// Settings are stored within other JSON, which must stay shallow enough to be read back.
+pub fn check_depth(json: &Value) -> Result<()> {
+    fn depth(json: &Value) -> usize {
+        match json {
+            Value::Array(all) => 1 + all.iter().map(depth).max().unwrap_or(0),
+            Value::Object(all) => 1 + all.values().map(depth).max().unwrap_or(0),
+            _ => 0,
+        }
+    }
+    match depth(json) <= 32 {
+        true => Ok(()),
+        false => Err(Failure::invalid(
+            "settings can be nested at most 32 levels deep",
+        )),
+    }
+}
+
 /// Checks the settings that the store's policy does not read.
 fn check_types(json: &Value) -> Result<()> {
     let is_list_of_lists = |value: &Value| {
@@ -166,6 +183,7 @@ impl Definition {
                 !(name.starts_with('_') || name == "id" || name == "statistics" || value.is_null())
             });
         }
+        check_depth(&json)?;
         check_types(&json)?;
         let key_version = json["partitionKey"]["version"].as_u64();
         fill_defaults(&mut json)?;

@@ -1,11 +1,12 @@
 //! Requests for one item, or for all those of one partition key.
 
-use chainleaf_docstore::{Extras, Receipt};
+use chainleaf_docstore::{Durability, Extras, Receipt, Sql, Stamp};
 use http::StatusCode;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::Request;
 use super::container::Container;
+use super::scope::Scope;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::headers::Headers;
 use crate::protocol::item::{ItemRequest, Kind, Pending};
@@ -92,6 +93,9 @@ pub fn write(
     };
     let wants_body = headers.wants_body()?;
     let (operation, pending) = item.translate(&container.key, &key, wants_body)?;
+    if !request.occasion.begin_batch(0) {
+        return Ok(Reply::empty(StatusCode::NO_CONTENT));
+    }
     let transacted = container.within(&key)?.transact([operation]);
     let (written, mut receipts) = transacted.map_err(|refusal| pending.failure(refusal.error))?;
     container.observe(written.version);
@@ -101,22 +105,32 @@ pub fn write(
     Ok(reply.header_if("etag", etag).charged(written.request_units))
 }
 
-/// It is not atomic, as it is not in Cosmos DB. If it is cut short, the client's retry goes on with it.
-pub fn delete_partition_key(container: &Container, headers: &Headers) -> Result<Reply> {
-    const BATCH_ITEMS: usize = 1000;
-    let key = container.whole_key(headers.partition_key()?)?;
-    if container.key.is_id() {
-        let ids = key.0.iter().flatten().filter_map(Value::as_str);
-        let written = container.collection.delete(ids)?;
-        return Ok(Reply::empty(StatusCode::OK).charged(written.request_units));
-    }
-    let filter = container.key.filter(&key);
+/// It is not atomic, as it is not in Cosmos DB. If it is cut short, doing it again goes on with the same batches.
+pub fn delete_partition_key(container: &Container, request: &Request<'_>) -> Result<Reply> {
+    const BATCH_ITEMS: usize = 100;
+    let key = container.whole_key(request.headers.partition_key()?)?;
+    let collection = container.within(&key)?.admitted()?;
     let mut request_units = 0.0;
+    let sql = Sql::parse(&format!(
+        "SELECT VALUE c[{}] FROM c",
+        json!(Stamp::STORED_ID)
+    ))?;
+    let sql = Scope::of_key(key).narrow(container, &collection, sql, &mut request_units)?;
+    let mut rows = collection.query(&sql);
+    let unsynced = collection.with_durability(Durability::Buffered);
     loop {
-        let written = container.collection.delete_matching(&filter, BATCH_ITEMS)?;
-        request_units += written.request_units;
-        if written.deleted < BATCH_ITEMS as u64 {
-            return Ok(Reply::empty(StatusCode::OK).charged(request_units));
+        let ids: Vec<_> = rows
+            .by_ref()
+            .take(BATCH_ITEMS)
+            .collect::<std::result::Result<_, _>>()?;
+        if ids.is_empty() {
+            container.sync(request.occasion)?;
+            return Ok(
+                Reply::empty(StatusCode::OK).charged(request_units + rows.stats().request_units)
+            );
         }
+        request_units += unsynced
+            .delete(ids.iter().filter_map(Value::as_str))?
+            .request_units;
     }
 }

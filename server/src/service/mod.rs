@@ -7,12 +7,11 @@ mod cursors;
 mod definition;
 mod feed;
 mod items;
+mod occasion;
 mod offers;
 mod query;
 mod resources;
 mod scope;
-
-use std::time::SystemTime;
 
 use chainleaf_docstore::Store;
 use http::StatusCode;
@@ -21,10 +20,11 @@ use serde_json::{Value, json};
 use self::catalog::Catalog;
 use self::container::Container;
 use self::cursors::Cursors;
+pub use self::occasion::Occasion;
 use crate::protocol::failure::{Failure, Result};
 use crate::protocol::headers::Headers;
 use crate::protocol::item::Kind;
-use crate::protocol::key::{Access, random};
+use crate::protocol::key::Access;
 use crate::protocol::query::parse_json;
 use crate::protocol::reply::{Page, Reply};
 use crate::protocol::route::{ContainerRoute, DatabaseRoute, Route};
@@ -35,26 +35,12 @@ pub struct Request<'a> {
     pub body: &'a [u8],
     pub access: Access,
     pub is_secure: bool,
+    pub occasion: Occasion<'a>,
 }
 
 pub struct Service {
     catalog: Catalog,
     cursors: Cursors,
-}
-
-/// A new `_rid`, or the text of a new ETag.
-fn unique_text() -> String {
-    format!("{:016x}", u64::from_le_bytes(random()))
-}
-
-/// Gives a database, a container or an offer the `_etag` and the `_ts` of a write.
-fn touch(resource: &mut Value) {
-    resource["_etag"] = format!("\"{}\"", unique_text()).into();
-    resource["_ts"] = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
-        .into();
 }
 
 /// Fails if the request's ETags rule out a change of `resource`.
@@ -106,7 +92,7 @@ impl Service {
                 resources::list(listing, request, "Databases", catalog.databases()?)?
             }
             Route::CreateDatabase => {
-                let created = catalog.create_database(&parse_json(body)?, headers.throughput()?)?;
+                let created = catalog.create_database(&parse_json(body)?, request)?;
                 Reply::resource(StatusCode::CREATED, &created)
             }
             Route::Database(id, DatabaseRoute::Read) => {
@@ -121,8 +107,7 @@ impl Service {
                 resources::list(listing, request, "DocumentCollections", all)?
             }
             Route::Database(id, DatabaseRoute::CreateContainer) => {
-                let created =
-                    catalog.create_container(&id, parse_json(body)?, headers.throughput()?)?;
+                let created = catalog.create_container(&id, parse_json(body)?, request)?;
                 Reply::resource(StatusCode::CREATED, &created.resource())
             }
             Route::DeleteContainer(database, id) => {
@@ -131,7 +116,7 @@ impl Service {
             }
             Route::Container(database, id, ContainerRoute::Replace) => {
                 let replaced =
-                    catalog.replace_container((&database, &id), parse_json(body)?, headers)?;
+                    catalog.replace_container((&database, &id), parse_json(body)?, request)?;
                 Reply::resource(StatusCode::OK, &replaced)
             }
             Route::Container(database, id, route) => {
@@ -183,9 +168,7 @@ impl Service {
             ContainerRoute::DeleteItem(id) => {
                 items::write(container, Kind::Delete, Some(id), request)
             }
-            ContainerRoute::DeletePartitionKey => {
-                items::delete_partition_key(container, request.headers)
-            }
+            ContainerRoute::DeletePartitionKey => items::delete_partition_key(container, request),
         }
     }
 }

@@ -13,6 +13,7 @@ const UNITS_REPORTED: u64 = 400;
 
 /// The request units a second that an offer's `content` allows.
 pub fn units_of(content: &Value) -> Result<u64> {
+    super::definition::check_depth(content)?;
     let units = match &content["offerAutopilotSettings"] {
         Value::Null => &content["offerThroughput"],
         settings => &settings["maxThroughput"],

@@ -42,6 +42,13 @@ impl Scope {
         }
     }
 
+    pub fn of_key(key: KeyValues) -> Self {
+        Self {
+            prefix: Some(key),
+            range: None,
+        }
+    }
+
     /// `body` must have its id as a string.
     pub fn has(&self, container: &Container, body: &Value) -> bool {
         let key = &container.key;

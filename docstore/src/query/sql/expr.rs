@@ -283,6 +283,21 @@ impl Expr {
         })
     }
 
+    /// Whether it has the same value on every machine. The last digits of some functions depend on the processor.
+    pub fn is_reproducible(&self) -> bool {
+        const INEXACT: [&str; 12] = [
+            "ACOS", "ASIN", "ATAN", "ATN2", "COS", "COT", "EXP", "LOG", "LOG10", "POWER", "SIN",
+            "TAN",
+        ];
+        !self.has(|expr| match expr.parts() {
+            Some((Operator::Call(call), _)) => {
+                call.varies != Varies::Never || INEXACT.contains(&call.name)
+            }
+            Some((Operator::Distance(_), _)) => true,
+            _ => false,
+        })
+    }
+
     /// Whether it is certain to have a value.
     pub fn is_always_defined(&self) -> bool {
         match self {
