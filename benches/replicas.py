@@ -8,6 +8,7 @@ import asyncio
 import base64
 import itertools
 import json
+import logging
 import os
 import random
 import re
@@ -55,7 +56,7 @@ class Servers:
             peers = ",".join(f"{own}={self.urls[own]}" for own in sorted({1, 2, 3, id}))
             flags += ["--node", str(id), "--peers", peers, "--raft-log", "8MiB"]
         with (self.folder / f"{id}.log").open("a") as log:
-            command = [str(cli.BINARY), "serve", str(self.folder / str(id)), *flags]
+            command = [str(cli.BINARY), "serve", str(self.folder / str(id)), "--json", *flags]
             process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, env=VARIABLES)
         self.processes[id] = process
         assert process.stdout and process.stdout.readline(), self.log(id)
@@ -266,6 +267,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="a folder from make_datasets.py")
     parser.add_argument("--soak", type=float, metavar="MINUTES", help="run only the soak")
     arguments = parser.parse_args()
+    logging.getLogger("azure").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory(dir=arguments.data) as folder, ExitStack() as stack:
 
         def fresh(name: str) -> Servers:
