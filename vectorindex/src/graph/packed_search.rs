@@ -23,6 +23,9 @@ use crate::{Metric, Result};
 
 /// An edge whose estimate is within this many deviations of its row's distance may lead to a copy of the row.
 const COPY_DEVIATIONS: f32 = 4.0;
+/// The entry record's estimates get at most one slot of the candidate list in this many. Its edges are long, so
+/// the estimates are rough, and those of one cluster err together. If they are too good, they would fill the list.
+const ENTRY_SLOTS_SHARE: usize = 4;
 
 /// The parameters and the result of one search.
 pub(crate) struct PackedGoal<'a> {
@@ -40,6 +43,10 @@ pub(super) struct PackedSearch<'a> {
     frontier: Frontier,
     /// For each group of the frontier, the row whose edges it has, if it came from a record.
     sources: Vec<Option<Estimate>>,
+    /// How many of the frontier's first groups came from the entry record, and how many more of their rows may
+    /// enter the candidate list.
+    entry_groups: usize,
+    entry_slots: usize,
     copies: Copies,
     /// The rows that have entered the frontier by their codes.
     coded: FxHashSet<Id>,
@@ -61,6 +68,8 @@ impl<'a> PackedSearch<'a> {
             seen: Visited::with_capacity(2 * list_size + 32),
             frontier: Frontier::new(list_size),
             sources: Vec::with_capacity(3 * list_size + 32),
+            entry_groups: 0,
+            entry_slots: (list_size / ENTRY_SLOTS_SHARE).max(super::beam_width(list_size)),
             copies: Copies::new(list_size, k),
             coded: FxHashSet::default(),
             keys: Vec::new(),
@@ -79,9 +88,11 @@ impl<'a> PackedSearch<'a> {
         while wanted > 0
             && let Some(row) = self.frontier.take_nearest()
         {
-            if self.seen.contains(row.id) {
+            let is_entry = row.group < self.entry_groups;
+            if self.seen.contains(row.id) || (is_entry && self.entry_slots == 0) {
                 continue;
             }
+            self.entry_slots -= usize::from(is_entry);
             self.seen.insert(row.id);
             // Copies have equal codes, but the edges to them only have nearly equal estimates.
             let is_admitted = match self.sources[row.group] {
@@ -193,6 +204,7 @@ impl<'a> PackedSearch<'a> {
         // Under the inner product some entry points are far from the origin, and one bit is too rough for those.
         let is_product = reader.data.options.metric == Metric::DotProduct;
         if !is_product && meta::visit_entry_record(reader, *shard, offer).await? {
+            self.entry_groups = self.frontier.groups();
             return Ok(());
         }
         let entry_points = meta::read_entry_points(&reader.data, &reader.snapshot, *shard).await?;
