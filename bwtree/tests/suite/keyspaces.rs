@@ -232,3 +232,46 @@ fn a_checkpoint_forgets_a_dropped_keyspace_once_its_last_reader_is_gone() {
     assert_eq!(again.iter().count(), 1);
     db.verify().unwrap();
 }
+
+/// Each image is what a crash in a removal can leave.
+#[test]
+fn a_child_whose_removal_has_begun_is_absent_and_its_name_can_be_used_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = Database::open(&folder).unwrap();
+    let rows = |db: &Database| db.keyspace("rows", KeyspaceOptions::new()).unwrap();
+    let child = db.create_part("a").unwrap();
+    rows(&child).put("key", "value").unwrap();
+    child.close().unwrap();
+    db.close().unwrap();
+    let whole = chainleaf_simulator::Image::of(folder.path());
+    let own = Vec::from_iter(whole.0.keys().filter(|name| name.starts_with("parts")));
+    for (deleted, lists_first) in (0..1 << own.len()).flat_map(|set| [(set, true), (set, false)]) {
+        let (folder, mut image) = (tempfile::tempdir().unwrap(), whole.clone());
+        image.0.insert("parts/a/removed".into(), Vec::new());
+        image
+            .0
+            .insert("parts/b.removed/checkpoint".into(), Vec::new());
+        let gone = own
+            .iter()
+            .enumerate()
+            .filter(|(at, _)| deleted >> at & 1 == 1);
+        gone.for_each(|(_, name)| drop(image.0.remove(*name)));
+        image.restore(folder.path());
+        std::fs::create_dir(folder.path().join("parts/c")).unwrap();
+
+        let reader = Options::new().read_only(true).open(&folder).unwrap();
+        assert!(reader.part_names().unwrap().is_empty() && reader.open_part("a", true).is_err());
+        assert!(chainleaf_simulator::Image::of(folder.path()) == image);
+        let db = Database::open(&folder).unwrap();
+        if lists_first {
+            assert!(db.part_names().unwrap().is_empty());
+            let exists = |name| folder.path().join("parts").join(name).exists();
+            assert!(!exists("a") && !exists("b.removed"));
+        }
+        assert_eq!(
+            rows(&db.create_part("a").unwrap()).get("key").unwrap(),
+            None
+        );
+        assert_eq!(db.part_names().unwrap(), ["a"]);
+    }
+}

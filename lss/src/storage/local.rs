@@ -6,6 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
+use super::folder::{self, sync_directory};
 use super::local_file::LocalFile;
 use super::lock::DirectoryLock;
 use super::pool::ReadPool;
@@ -15,8 +16,6 @@ use super::{lacks_descriptors, uring::Uring};
 
 /// The folder that holds the child stores.
 const CHILDREN_FOLDER: &str = "parts";
-/// The extension of a child store's folder while it is being removed.
-const REMOVED: &str = "removed";
 
 /// The features to request from the operating system. [`Storage::io_mode`] reports any that it
 /// refuses as off.
@@ -38,6 +37,7 @@ pub struct LocalStorage {
     /// Absolute, since the process may change its directory.
     absolute: PathBuf,
     options: LocalOptions,
+    is_child: bool,
     direct_refused: OnceLock<()>,
     /// The directory's handle, kept open once the exclusive lock is taken, so that a sync cannot
     /// fail for lack of a file descriptor.
@@ -63,6 +63,7 @@ impl LocalStorage {
             absolute: std::path::absolute(&path).unwrap_or_else(|_| path.clone()),
             path,
             options,
+            is_child: false,
             direct_refused: OnceLock::new(),
             folder: OnceLock::new(),
             readers: Arc::default(),
@@ -114,14 +115,6 @@ impl LocalStorage {
     }
 }
 
-fn sync_directory(path: &Path) -> io::Result<()> {
-    // Windows cannot open a directory this way, and journals changes to names by itself.
-    if cfg!(unix) {
-        fs::File::open(path)?.sync_all()?;
-    }
-    Ok(())
-}
-
 impl Storage for LocalStorage {
     fn path(&self) -> &Path {
         &self.path
@@ -129,6 +122,9 @@ impl Storage for LocalStorage {
 
     fn create_directory(&self) -> io::Result<()> {
         let path = &self.absolute;
+        if self.is_child {
+            folder::finish_removal(path)?;
+        }
         let missing = path
             .ancestors()
             .take_while(|folder| !folder.exists())
@@ -153,9 +149,11 @@ impl Storage for LocalStorage {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.absolute)?
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
-            .collect()
+        let names = folder::list(&self.absolute)?;
+        match self.is_child && folder::is_marked(&names) {
+            true => Err(io::ErrorKind::NotFound.into()),
+            false => Ok(names),
+        }
     }
 
     fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
@@ -215,44 +213,19 @@ impl Storage for LocalStorage {
             [&self.path, &self.absolute].map(|parent| parent.join(CHILDREN_FOLDER).join(name));
         Arc::new(Self {
             path,
+            is_child: true,
             readers: self.readers.clone(),
             ..Self::new(absolute, options)
         })
     }
 
     fn parts(&self) -> io::Result<Vec<String>> {
-        let entries = match fs::read_dir(self.absolute.join(CHILDREN_FOLDER)) {
-            Err(cause)
-                if matches!(
-                    cause.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-                ) =>
-            {
-                return Ok(Vec::new());
-            }
-            entries => entries?,
-        };
-        let mut names = Vec::new();
-        for entry in entries {
-            let entry = entry?;
-            let is_removed = entry.path().extension() == Some(REMOVED.as_ref());
-            if is_removed && !self.options.read_only {
-                let _another_is_at_it = fs::remove_dir_all(entry.path());
-            } else if !is_removed && entry.path().is_dir() {
-                names.extend(entry.file_name().into_string());
-            }
-        }
-        Ok(names)
+        let parent = self.absolute.join(CHILDREN_FOLDER);
+        folder::children(&parent, self.options.read_only)
     }
 
     fn destroy(&self) -> io::Result<()> {
-        let removed = self.absolute.with_extension(REMOVED);
-        fs::rename(&self.absolute, &removed)?;
-        self.absolute.parent().map_or(Ok(()), sync_directory)?;
-        match fs::remove_dir_all(removed) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
-            outcome => outcome,
-        }
+        folder::remove(&self.absolute)
     }
 
     fn submit(&self, reads: Vec<Read>) {

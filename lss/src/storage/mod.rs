@@ -1,6 +1,7 @@
 //! The interface between the store and its disk. No other module touches a file.
 
 mod buffer;
+mod folder;
 mod join_on_drop;
 mod local;
 mod local_file;
