@@ -4,6 +4,7 @@ import dataclasses
 import html
 import importlib
 import inspect
+import itertools
 import json
 import re
 import subprocess
@@ -29,7 +30,16 @@ SESSION = [
     "patch db 1 []",
     "delete db 2",
     "changes db",
+    "text-index db /id",
+    "search db --like 1 --text 1",
+    "layout db packed",
+    "change-feed db",
+    "ttl db -1",
     "stats db",
+    "text-index db /id --drop",
+    "index db /other --dimensions 2",
+    "index db /other --drop",
+    "salvage db saved",
     "check db",
     "collections db",
     "repartition db 2",
@@ -38,6 +48,19 @@ SESSION = [
     "rename db default old",
     "rename db old default",
     "drop db default",
+]
+CONTAINER = "/dbs/DB/colls/CONTAINER"
+PATHS = [
+    *("/", "/metrics", "/offers", "/offers/ID", "/dbs", "/dbs/DB", "/dbs/DB/colls", CONTAINER),
+    *(f"{CONTAINER}/{rest}" for rest in ("docs", "docs/ID", "pkranges", "conflicts")),
+    f"{CONTAINER}/operations/partitionkeydelete",
+]
+HEADERS = [
+    "a-im: Incremental Feed",
+    "x-ms-cosmos-is-batch-request: true",
+    "x-ms-cosmos-is-query-plan-request: true",
+    "x-ms-documentdb-is-upsert: true",
+    "x-ms-documentdb-isquery: true",
 ]
 
 
@@ -112,6 +135,15 @@ def python_class(name: str, kind: type) -> Iterator[str]:
             yield f"{name} is a {base.__name__}"
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
+    attributes = (
+        own
+        for base in kind.__mro__
+        if base.__module__.startswith("chainleaf")
+        for own in inspect.get_annotations(base)
+    )
+    yield from (f"{name}.{own}" for own in attributes if own[0] != "_")
+    if name.endswith("VectorStore"):
+        yield from python_function(f"{name}.__init__", vars(kind)["__init__"])
     for member, value in inspect.getmembers(kind):
         if isinstance(value, property):
             yield f"{name}.{member}"
@@ -161,11 +193,41 @@ def cli() -> Iterator[str]:
                 yield from fields(json.loads(printed), f"{line.split()[0]} prints $")
 
 
+def routes() -> Iterator[str]:
+    """Sends every request to a server on 127.0.0.1, whose metrics tell what it took each for."""
+    sys.path.append(str(TARGET.parent / "server/tests"))
+    serving = importlib.import_module("serving")
+    with tempfile.TemporaryDirectory() as folder, serving.Server(folder) as server:
+
+        def scrape() -> set[str]:
+            lines = server.send("GET", "/metrics").text.splitlines()
+            return {line for line in lines if line.startswith("chainleaf_")}
+
+        def operation(method: str, path: str, header: str = "") -> str:
+            before = scrape()
+            server.send(method, path, b"", dict([header.split(": ")] if header else []))
+            changed = "\n".join(scrape() - before)
+            names: set[str] = set(re.findall(r'requests_total{operation="(\w+)"', changed))
+            return min(names - {"read_metrics"} or names)
+
+        for method, path in itertools.product(["GET", "POST", "PUT", "PATCH", "DELETE"], PATHS):
+            if (plain := operation(method, path)) != "unknown":
+                yield f"route {method} {path} is {plain}"
+            for header in HEADERS:
+                if (other := operation(method, path, header)) not in (plain, "unknown"):
+                    yield f"route {method} {path} with {header} is {other}"
+        yield from fields(server.send("GET", "/health").json, "route GET /health answers $")
+        for name, labels in re.findall(r"^(\w+)({.*})? ", "\n".join(scrape()), re.MULTILINE):
+            yield f"series {name}"
+            yield from (f"series {name} has {label}" for label in re.findall(r'(\w+)="', labels))
+
+
 def http() -> Iterator[str]:
-    """The server's operations, as its metrics and its log name them, and its metrics."""
+    """The server's routes, its operations and its metrics. Only nodes use the route `/replica`."""
+    yield from routes()
     source = TARGET.parent / "server/src"
-    routes = (source / "protocol/route.rs").read_text()
-    for name, only_reads in re.findall(r'\("(\w+)", (true|false)\)', routes):
+    described = (source / "protocol/route.rs").read_text()
+    for name, only_reads in re.findall(r'\("(\w+)", (true|false)\)', described):
         yield f"operation {name} {'reads' if only_reads == 'true' else 'writes'}"
     metrics = (source / "front/metrics.rs").read_text()
     yield from (f"metric chainleaf_{name}" for name in re.findall(r'"(\w+)",\s+"[A-Z]', metrics))

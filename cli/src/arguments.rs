@@ -6,6 +6,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 
+const DEFAULT_MEMORY: &str = "512MiB";
+
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Options of every command")]
 pub struct Shared {
@@ -13,7 +15,7 @@ pub struct Shared {
     #[arg(long, global = true)]
     pub json: bool,
     /// The memory that the store may use
-    #[arg(long, global = true, value_name = "SIZE", default_value = "512MiB", value_parser = memory)]
+    #[arg(long, global = true, value_name = "SIZE", default_value = DEFAULT_MEMORY, value_parser = memory)]
     pub memory: u64,
     /// Threads for building the graph [default: all cores], or queries at a time [default: 1]
     #[arg(long, global = true, value_name = "N", value_parser = threads)]
@@ -27,6 +29,23 @@ pub struct Shared {
     /// The collection [default: the only one, or else "default"]
     #[arg(long, global = true, value_name = "NAME")]
     pub collection: Option<String>,
+}
+
+#[cfg(feature = "server")]
+impl Shared {
+    /// One of the flags that were given and that concern a store.
+    pub fn flag_for_a_store(&self) -> Option<&'static str> {
+        let flags = [
+            (Ok(self.memory) != memory(DEFAULT_MEMORY), "--memory"),
+            (self.threads.is_some(), "--threads"),
+            (self.direct_io, "--direct-io"),
+            (!self.lock_timeout.is_zero(), "--lock-timeout"),
+            (self.collection.is_some(), "--collection"),
+        ];
+        flags
+            .into_iter()
+            .find_map(|(is_given, flag)| is_given.then_some(flag))
+    }
 }
 
 pub fn memory(text: &str) -> Result<u64, String> {

@@ -20,7 +20,7 @@ pub fn finish(collection: &Collection) -> Result<()> {
     while !collection.catch_up_by(Instant::now() + REFRESH_INTERVAL)? {
         let (mut left, mut unpacked) = (0, 0);
         for index in collection.indexes()? {
-            unpacked += index.stats.unpacked;
+            unpacked += index.stats.pack_backlog;
             left += index
                 .stats
                 .backlog

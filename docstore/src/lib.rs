@@ -45,6 +45,7 @@ mod collection;
 mod document;
 mod error;
 mod index;
+mod json_text;
 mod leb128;
 mod metering;
 mod partition;
@@ -62,7 +63,7 @@ pub use catalog::preferences::PlannedIndex;
 pub use chainleaf_bwtree::{self as bwtree, Database, Durability, Options as DatabaseOptions};
 pub use chainleaf_vectorindex::{
     self as vectorindex, BuildProgress, DIMENSIONS_MAX, Element, FilterMethod, IndexKind,
-    IndexOptions, IndexStats, InvalidVector, Layout, Linker, Metric, PartSizes, Plan, Quantizer,
+    IndexMemory, IndexOptions, IndexStats, InvalidVector, Layout, Linker, Metric, Plan, Quantizer,
     UnknownName,
 };
 pub use collection::{

@@ -87,7 +87,7 @@ impl Store {
     pub fn manual(database: Database) -> Self {
         let mut store = Self::new(database, Linker::manual());
         store.context.threads = false;
-        store.context.search_pool = Arc::new(crate::query::pool::SearchPool::new(1));
+        store.context.search_pool = Arc::new(crate::partition::search_pool::SearchPool::new(1));
         store.context.clock.manual_ms = Some(Arc::default());
         store.set_time(Duration::from_secs(1_700_000_000));
         store

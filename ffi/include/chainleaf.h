@@ -245,6 +245,14 @@ typedef struct chainleaf_documents {
   const char *vector_path;
 } chainleaf_documents;
 
+typedef struct chainleaf_patch_options {
+  size_t struct_size;
+  // The document's partition key, as a JSON list with a value for each level. It is needed if several keys have the id.
+  const char *partition_key;
+  // Unless this is 0, the patch fails with CHAINLEAF_CONFLICT if the document has another version.
+  uint64_t if_version;
+} chainleaf_patch_options;
+
 // Bytes that someone else owns. `data` may be null if `length` is 0.
 typedef struct chainleaf_slice {
   const void *data;
@@ -412,8 +420,8 @@ chainleaf_status chainleaf_backup_incremental(const struct chainleaf_db *db,
 // Copies all that can be read of the damaged store in `source` to a new store in `destination`,
 // which must be missing or empty, and rebuilds its indexes. `out` receives a JSON report of what
 // was lost. The source is not changed, and must not be open for writing. After a failure, the
-// partial copy is removed. `options` may be null. Its memory limit applies to each of the two
-// stores separately, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
+// partial copy is removed. `options` may be null. Its memory limit is for the two stores
+// together, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
 chainleaf_status chainleaf_salvage(const char *source,
                                    const char *destination,
                                    const struct chainleaf_options *options,
@@ -426,6 +434,13 @@ chainleaf_status chainleaf_compact(const struct chainleaf_db *db);
 // that is on stays as it is, and a new one keeps deletes for 7 days.
 chainleaf_status chainleaf_collection_enable_change_feed(const struct chainleaf_collection *collection,
                                                          uint64_t retention_seconds);
+
+// Turns the collection's change feed off. Its tokens are refused from then on.
+chainleaf_status chainleaf_collection_disable_change_feed(const struct chainleaf_collection *collection);
+
+// Sets `out` to the token from which only later changes are read.
+chainleaf_status chainleaf_collection_latest_change_token(const struct chainleaf_collection *collection,
+                                                          struct chainleaf_buffer **out);
 
 // Reads the next changes after the token `since`, or from the start if that is null. If there are none,
 // it waits up to `wait_ms` for one. Sets `out` to a JSON object with `changes`, oldest first, and the
@@ -441,6 +456,11 @@ chainleaf_status chainleaf_collection_open(const struct chainleaf_db *db,
                                            const char *name,
                                            const char *policy,
                                            struct chainleaf_collection **out);
+
+// Makes each document that has no property "ttl" expire this many seconds after its last write. -1 means never, and
+// 0 turns expiry off.
+chainleaf_status chainleaf_collection_set_default_ttl(const struct chainleaf_collection *collection,
+                                                      int64_t seconds);
 
 // Sets `out` to a JSON array of the keys in `policy` that have no effect, because they are unknown
 // or not supported.
@@ -548,10 +568,12 @@ chainleaf_status chainleaf_call_upsert(const struct chainleaf_collection *collec
 
 // Changes the document with this id, which must exist, and keeps the rest of it. `operations` is a JSON
 // list of Cosmos DB's patch operations, such as `[{"op": "incr", "path": "/views", "value": 1}]`. They are
-// applied in order, all or none.
+// applied in order, all or none. `options` may be null. `version` gets the document's new version, unless it is null.
 chainleaf_status chainleaf_collection_patch(const struct chainleaf_collection *collection,
                                             const char *id,
-                                            const char *operations);
+                                            const char *operations,
+                                            const struct chainleaf_patch_options *options,
+                                            uint64_t *version);
 
 // Deletes those documents with these ids that exist, as one batch. `deleted` gets their count, unless
 // it is null.

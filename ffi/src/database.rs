@@ -128,11 +128,14 @@ pub extern "C" fn chainleaf_backup_incremental(
     })
 }
 
+/// The default limit of one store.
+const SALVAGE_MEMORY_BYTES: u64 = 256 << 20;
+
 /// Copies all that can be read of the damaged store in `source` to a new store in `destination`,
 /// which must be missing or empty, and rebuilds its indexes. `out` receives a JSON report of what
 /// was lost. The source is not changed, and must not be open for writing. After a failure, the
-/// partial copy is removed. `options` may be null. Its memory limit applies to each of the two
-/// stores separately, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
+/// partial copy is removed. `options` may be null. Its memory limit is for the two stores
+/// together, and the only flag allowed is CHAINLEAF_OPEN_DIRECT_IO.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn chainleaf_salvage(
     source: Text,
@@ -144,7 +147,8 @@ pub unsafe extern "C" fn chainleaf_salvage(
         // SAFETY: the header's rule for structs that grow.
         let given = unsafe { growable(options, "options")? };
         let [direct_io] = flags(given.flags, [CHAINLEAF_OPEN_DIRECT_IO])?;
-        let options = given.database(direct_io);
+        let together = nonzero(given.memory_bytes).unwrap_or(SALVAGE_MEMORY_BYTES);
+        let options = given.database(direct_io).memory_bytes(together / 2);
         let (source, destination) = (source.get("source")?, destination.get("destination")?);
         let report = Store::salvage(source, destination, &options, &linker(given.threads)?)?;
         Ok(Buffer::json(&report.to_json()))

@@ -355,7 +355,16 @@ static void the_change_feed_gives_json_with_a_token(chainleaf_db *db) {
   FAILS(chainleaf_collection_changes(collection, "nonsense", 0, &page), INVALID, "continuation");
   OK(chainleaf_collection_changes(collection, NULL, 1, &page));
   REQUIRE(strstr(page->data, "{\"changes\":[],\"continuation\":\""));
+  chainleaf_buffer *latest;
+  OK(chainleaf_collection_latest_change_token(collection, &latest));
+  REQUIRE(strstr(page->data, latest->data));
+  OK(chainleaf_collection_disable_change_feed(collection));
   chainleaf_buffer_free(page);
+  FAILS(chainleaf_collection_changes(collection, latest->data, 0, &page), NOT_FOUND, "change feed");
+  chainleaf_buffer_free(latest);
+  FAILS(chainleaf_collection_set_default_ttl(collection, -2), INVALID, "-1");
+  OK(chainleaf_collection_set_default_ttl(collection, 60));
+  OK(chainleaf_collection_set_default_ttl(collection, 0));
   chainleaf_collection_free(collection);
 }
 
@@ -375,13 +384,19 @@ static void a_search_takes_text_alone_or_with_a_vector(chainleaf_db *db) {
   FAILS(chainleaf_collection_search(collection, &search, &hits), NOT_FOUND, "no text index");
   FAILS(chainleaf_collection_add_text_index(collection, "/text", "english"), INVALID, "en-US");
   OK(chainleaf_collection_add_text_index(collection, "/text", NULL));
-  OK(chainleaf_collection_patch(collection, "fox", "[{\"op\": \"remove\", \"path\": \"/text\"}]"));
+  OK(chainleaf_collection_patch(collection, "fox", "[{\"op\": \"remove\", \"path\": \"/text\"}]", NULL, NULL));
   OK(chainleaf_collection_search(collection, &search, &hits));
   OK(chainleaf_hits_next(hits, &hit));
   REQUIRE(!hit);
   chainleaf_hits_free(hits);
-  OK(chainleaf_collection_patch(collection, "fox", "[{\"op\": \"set\", \"path\": \"/text\", \"value\": \"fox\"}]"));
-  FAILS(chainleaf_collection_patch(collection, "fox", "[{}]"), INVALID, "operations[0]");
+  const char *restore = "[{\"op\": \"set\", \"path\": \"/text\", \"value\": \"fox\"}]";
+  chainleaf_patch_options guarded = {.struct_size = sizeof guarded};
+  OK(chainleaf_collection_patch(collection, "fox", restore, NULL, &guarded.if_version));
+  OK(chainleaf_collection_patch(collection, "fox", restore, &guarded, NULL));
+  FAILS(chainleaf_collection_patch(collection, "fox", restore, &guarded, NULL), CONFLICT, "fox");
+  guarded.partition_key = "7";
+  FAILS(chainleaf_collection_patch(collection, "fox", restore, &guarded, NULL), INVALID, "JSON list");
+  FAILS(chainleaf_collection_patch(collection, "fox", "[{}]", NULL, NULL), INVALID, "operations[0]");
   FAILS(chainleaf_collection_set_default_vector_path(collection, "/none"), NOT_FOUND, "/none");
   FAILS(chainleaf_collection_drop_index(collection, "/none"), NOT_FOUND, "/none");
   OK(chainleaf_collection_set_default_vector_path(collection, "/embedding"));

@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use chainleaf_docstore::bwtree::Keyspace;
+use chainleaf_docstore::Database;
+use chainleaf_docstore::bwtree::{Keyspace, KeyspaceOptions};
 use openraft::EntryPayload;
 use openraft::impls::leader_id_adv::LeaderId;
 use serde::de::DeserializeOwned;
@@ -15,6 +16,9 @@ use serde::{Deserialize, Serialize};
 use crate::types::{Command, Entry, IntoIo, LogId, Member, Membership, StoredMembership, Vote};
 
 const VERSION: u8 = 1;
+/// Applications cannot use a name that starts with `collection`.
+pub const KEYSPACE: &str = "collection replica";
+pub const APPLIED: &str = "applied";
 
 pub fn encode(record: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(record, vec![VERSION]).expect("a record is plain data")
@@ -35,6 +39,16 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
 
 pub fn get<T: DeserializeOwned>(keyspace: &Keyspace, key: &str) -> io::Result<Option<T>> {
     keyspace.get(key).io()?.as_deref().map(decode).transpose()
+}
+
+pub fn records_in(database: &Database) -> io::Result<Keyspace> {
+    database.keyspace(KEYSPACE, KeyspaceOptions::new()).io()
+}
+
+/// The last entry that has been applied to the store in `database`.
+pub fn applied_in(database: &Database) -> io::Result<Option<LogId>> {
+    let applied: Option<AppliedRecord> = get(&records_in(database)?, APPLIED)?;
+    Ok(applied.map(|applied| applied.position.into()))
 }
 
 /// A log id.

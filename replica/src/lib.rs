@@ -15,6 +15,8 @@
 
 mod folder;
 mod format;
+#[cfg(feature = "simulation")]
+mod fuzzing;
 mod log;
 mod machine;
 mod message;
@@ -27,6 +29,8 @@ mod turn;
 mod types;
 
 pub use folder::Folder;
+#[cfg(feature = "simulation")]
+pub use fuzzing::decode_as_everything;
 pub use machine::Application;
 #[cfg(feature = "simulation")]
 pub use machine::Machine;

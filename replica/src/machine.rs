@@ -12,22 +12,22 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use chainleaf_docstore::bwtree::{Keyspace, KeyspaceOptions};
-use chainleaf_docstore::{Database, Durability, Playback, Store};
+use chainleaf_docstore::bwtree::Keyspace;
+use chainleaf_docstore::{Durability, Playback, Store};
 use openraft::EntryPayload;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use crate::folder::Folder;
-use crate::format::{self, AppliedRecord, MembersRecord, Position, ProgressRecord, Roster};
+use crate::format::{
+    self, APPLIED, AppliedRecord, KEYSPACE, MembersRecord, Position, ProgressRecord, Roster,
+    applied_in, records_in,
+};
 use crate::log::Log;
 use crate::snapshot::staging;
 use crate::turn::{PROGRESS, Turn};
-use crate::types::{Command, Entry, IntoIo, LogId, SnapshotMeta};
+use crate::types::{Command, Entry, IntoIo, SnapshotMeta};
 
-/// Applications cannot use a name that starts with `collection`.
-const KEYSPACE: &str = "collection replica";
-const APPLIED: &str = "applied";
 const MEMBERS: &str = "members";
 /// In the log's database: the node's [`Identity`](format::Identity).
 pub const IDENTITY: &str = "identity";
@@ -63,16 +63,6 @@ pub struct Open<A> {
     pub store: Store,
     playback: Arc<Playback>,
     records: Keyspace,
-}
-
-fn records_in(database: &Database) -> io::Result<Keyspace> {
-    database.keyspace(KEYSPACE, KeyspaceOptions::new()).io()
-}
-
-/// The last entry that has been applied to the store in `database`.
-pub fn applied_in(database: &Database) -> io::Result<Option<LogId>> {
-    let applied: Option<AppliedRecord> = format::get(&records_in(database)?, APPLIED)?;
-    Ok(applied.map(|applied| applied.position.into()))
 }
 
 impl<A: Application> Open<A> {
@@ -165,6 +155,9 @@ pub struct Machine<A> {
     pub(crate) applied: watch::Sender<Option<u64>>,
     /// The index of the last entry of which a reader may see anything.
     pub(crate) visible: AtomicU64,
+    /// While a simulation holds this, the state machine does nothing, as on a very slow disk.
+    #[cfg(test)]
+    pub(crate) stall: Arc<tokio::sync::RwLock<()>>,
 }
 
 impl<A: Application> Machine<A> {
@@ -190,6 +183,8 @@ impl<A: Application> Machine<A> {
             open: RwLock::new(Some(Open::new(store)?)),
             applied: watch::Sender::new(None),
             visible: AtomicU64::new(0),
+            #[cfg(test)]
+            stall: Arc::default(),
         };
         machine.announce_stored()?;
         Ok(machine)

@@ -40,7 +40,7 @@ pub enum Request {
         is_first: bool,
         chunk: Chunk,
     },
-    /// A `SnapshotResponse`.
+    /// A `SnapshotResponse`, or `None` while the node is still at work. The sender then repeats the request.
     Install {
         transfer: u64,
         sizes: Vec<(String, u64)>,

@@ -24,8 +24,6 @@ use crate::{Error, Result};
 pub const CALL_TIME: Duration = Duration::from_secs(3);
 /// For a request that waits for the log.
 pub const COMMIT_TIME: Duration = Duration::from_secs(60);
-/// A node is given time to verify and install a snapshot at this rate.
-const INSTALL_BYTES_PER_SECOND: u64 = 4 << 20;
 
 /// A message on its way, and then its answer.
 pub type Sending<'a> = Pin<Box<dyn Future<Output = Result<Vec<u8>>> + Send + 'a>>;
@@ -139,6 +137,12 @@ impl Peer {
         answer.map_err(|error| Unreachable::new(&error).into())
     }
 
+    async fn call_in_transfer<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let answer = self.call(request, 3 * CALL_TIME).await?;
+        *self.network.purge_after.lock() = Instant::now() + COMMIT_TIME;
+        Ok(answer)
+    }
+
     async fn send_snapshot(
         &self,
         vote: Vote,
@@ -150,7 +154,6 @@ impl Peer {
         };
         let sizes = transfer::sizes(&*frozen).map_err(unreadable)?;
         let bytes: u64 = sizes.iter().map(|(_, size)| size).sum();
-        let install_time = COMMIT_TIME + Duration::from_secs(bytes / INSTALL_BYTES_PER_SECOND);
         let transfer = fastrand::u64(..);
         for (number, place) in transfer::plan(&sizes).into_iter().enumerate() {
             let frozen = frozen.clone();
@@ -163,16 +166,20 @@ impl Peer {
                 is_first: number == 0,
                 chunk: read.await.map_err(unreadable)?,
             };
-            self.call::<()>(request, 3 * CALL_TIME).await?;
-            *self.network.purge_after.lock() = Instant::now() + install_time;
+            self.call_in_transfer::<()>(request).await?;
         }
-        let request = Request::Install {
-            transfer,
-            sizes,
-            vote,
-            meta: snapshot.meta,
+        // Verifying reads every page, so it takes as long as the node's disk needs.
+        let installed = loop {
+            let request = Request::Install {
+                transfer,
+                sizes: sizes.clone(),
+                vote,
+                meta: snapshot.meta.clone(),
+            };
+            if let Some(outcome) = self.call_in_transfer(request).await.transpose() {
+                break outcome;
+            }
         };
-        let installed = self.call(request, install_time).await;
         let url = &self.member.url;
         match &installed {
             Ok(_) => tracing::info!(url, bytes, "sent a snapshot"),

@@ -23,7 +23,7 @@ pub type StoredMembership = alias::StoredMembershipOf<Types>;
 pub type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 
 /// An entry of the log. The leader chooses the time and the seed, so that every node uses the same.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Command {
     /// Milliseconds since 1970.
     pub time_ms: u64,

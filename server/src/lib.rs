@@ -14,6 +14,8 @@ mod limits;
 mod protocol;
 mod replication;
 mod service;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 use std::net::SocketAddr;
@@ -22,6 +24,8 @@ pub use chainleaf_replica as replica;
 pub use front::Server;
 pub use protocol::key::Key;
 pub use replication::Peers;
+#[cfg(feature = "simulation")]
+pub use replication::decode_from_peer;
 pub use tls::Tls;
 
 /// What is served.

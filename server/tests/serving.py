@@ -86,6 +86,8 @@ class Server:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=inherited | variables,
+                # So that a limit on the size of files makes a write fail, and sends no signal.
+                restore_signals=False,
             )
         with self.process.stdout:
             line = self.process.stdout.readline()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import socket
 import subprocess
 import threading
@@ -145,6 +146,21 @@ def test_no_acknowledged_write_is_lost_when_each_node_is_killed_in_turn(running)
     one, two, three = (list(running.container(id).query_items(**query)) for id in (1, 2, 3))
     assert one == two == three
     assert {item["id"] for item in one} >= {id for own in acknowledged.values() for id in own}
+
+
+def test_a_node_whose_disk_fails_says_so_and_exits_and_catches_up_later(running):
+    leader = running.settle()
+    failing, container = 1 + leader % 3, running.container(leader)
+    node = running.nodes.pop(failing)
+    # The limit leaves room for the node's messages, but not for one of these items.
+    resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    container.create_item({"id": "a", "k": 1, "text": os.urandom(100_000).hex()})
+    assert node.process.wait(90) == 1
+    assert "Raft has stopped" in node.log.read_text()
+    container.create_item({"id": "b", "k": 1})
+    running.start(failing)
+    running.settle()
+    assert len(list(running.container(failing).read_all_items())) == 2
 
 
 def test_without_a_majority_only_weak_reads_work(running):

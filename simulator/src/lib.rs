@@ -23,7 +23,7 @@ mod threads;
 
 pub use agreement::check_agreement;
 pub use damage::{Met, check_damage};
-pub use image::Image;
+pub use image::{Image, assert_pinned};
 pub use recovery::{check_recovery, count_calls};
 pub use script::{Script, seeds};
 pub use threads::check_threads;

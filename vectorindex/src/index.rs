@@ -201,7 +201,7 @@ impl Index {
         meta::write_options(data, &options)?;
         self.maintenance().set_layout(layout);
         self.linker().wake(self.maintenance());
-        Ok(())
+        Ok(data.store.database().map_or(Ok(()), Database::sync)?)
     }
 
     /// Starts an empty set of puts and deletes, which [`Changes::commit`] applies.

@@ -66,7 +66,7 @@ pub use records::{DocumentId, Shard};
 #[doc(hidden)]
 pub use salvage::RawIndex;
 pub use search::{FilterMethod, Found, Hit, Plan, Query, SearchStats, Selection};
-pub use stats::{IndexStats, PartSizes};
+pub use stats::{IndexMemory, IndexStats};
 pub use store::{Host, HostError, HostFuture, HostSnapshot};
 pub use write::{Changes, Committed};
 #[doc(hidden)]

@@ -35,10 +35,10 @@ pub struct IndexStats {
     /// How many changes to the graph the packed records do not reflect yet. Searches read those rows as
     /// they do in the compact layout.
     #[cfg_attr(feature = "serde", serde(default))]
-    pub unpacked: u64,
+    pub pack_backlog: u64,
     /// How much memory would hold each part of the index.
     #[cfg_attr(feature = "serde", serde(default))]
-    pub memory: PartSizes,
+    pub memory: IndexMemory,
     /// The progress of the bulk build that is under way, if there is one.
     pub build: Option<BuildProgress>,
     /// The CPU time that the index's background work has used since the index was opened.
@@ -52,7 +52,7 @@ pub struct IndexStats {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
-pub struct PartSizes {
+pub struct IndexMemory {
     /// The quantized codes.
     pub codes_bytes: u64,
     /// The adjacency lists.
@@ -86,12 +86,12 @@ impl IndexStats {
             trainings: progress.codebook,
             encoding: progress.encoding_from.is_some(),
             sweeping: progress.sweeping_from.is_some(),
-            unpacked: match is_packed && progress.codebook > 0 {
+            pack_backlog: match is_packed && progress.codebook > 0 {
                 true if is_listed => summary.unpacked,
                 true => rows.max(summary.unpacked),
                 false => 0,
             },
-            memory: PartSizes {
+            memory: IndexMemory {
                 codes_bytes: part(options.index != IndexKind::Flat, data.rotation.code_bytes()),
                 graph_bytes: part(options.index == IndexKind::DiskAnn, (edges + 2) * id_bytes),
                 packed_bytes: part(

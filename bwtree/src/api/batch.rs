@@ -79,6 +79,7 @@ impl Batch {
     /// Lets the batch use the disk space that the database holds in reserve, so that a full disk does
     /// not refuse it. Use it for a batch that frees space but has more than deletes, such as one that
     /// also updates a count. A batch of deletes alone may always use the reserve.
+    #[doc(hidden)]
     pub fn use_reserve(mut self) -> Self {
         self.uses_reserve = true;
         self

@@ -38,7 +38,8 @@ impl Database {
     /// users.delete("ada")?;
     ///
     /// let batch = feed.next(Duration::ZERO)?.unwrap();
-    /// assert!(batch.changes().eq([("users", Change::Delete { key: b"ada" })]));
+    /// let change = batch.changes().next();
+    /// assert!(matches!(change, Some(("users", Change::Delete { key: b"ada", .. }))));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     ///

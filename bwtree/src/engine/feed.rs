@@ -48,11 +48,13 @@ pub enum Change<'a> {
         expires_at: Option<SystemTime>,
     },
     /// A key was deleted.
+    #[non_exhaustive]
     Delete {
         /// The key.
         key: &'a [u8],
     },
     /// An operand was merged into a key.
+    #[non_exhaustive]
     Merge {
         /// The key.
         key: &'a [u8],
@@ -60,6 +62,7 @@ pub enum Change<'a> {
         operand: &'a [u8],
     },
     /// A range of keys was deleted.
+    #[non_exhaustive]
     DeleteRange {
         /// The first key of the range.
         start: &'a [u8],
@@ -67,7 +70,8 @@ pub enum Change<'a> {
         end: Option<&'a [u8]>,
     },
     /// The keyspace was created, or was given other options.
-    DefineKeyspace,
+    #[non_exhaustive]
+    DefineKeyspace {},
     /// The keyspace was dropped.
     DropKeyspace,
 }
@@ -85,7 +89,7 @@ impl CommittedBatch {
             .iter()
             .map(|definition| match definition.dropped {
                 true => (&*definition.name, Change::DropKeyspace),
-                false => (&*definition.name, Change::DefineKeyspace),
+                false => (&*definition.name, Change::DefineKeyspace {}),
             });
         definition.chain(self.writes().map(|(keyspace, op)| {
             let Op { key, value, .. } = op;

@@ -186,7 +186,7 @@ fn a_database_with_a_file_of_a_later_format_is_refused_by_name_and_left_untouche
     }
 }
 
-fn version(image: &Image) -> u8 {
+pub fn version(image: &Image) -> u8 {
     image.0[Path::new("checkpoint")][8]
 }
 
@@ -196,71 +196,4 @@ fn a_database_keeps_format_1_until_it_needs_more() {
         [false, true].map(|is_killed| version(&make(is_killed).0)),
         [1, 1]
     );
-}
-
-/// A directory of several levels, fences with a long prefix, and a lost page.
-fn make_format_2() -> Image {
-    let folder = tempfile::tempdir().unwrap();
-    let open = || {
-        let db = Options::new()
-            .background_threads(false)
-            .open(&folder)
-            .unwrap();
-        let rows = db.keyspace("rows", KeyspaceOptions::new().page_bytes(64));
-        (db, rows.unwrap())
-    };
-    let (db, keyspace) = open();
-    for number in 0..600 {
-        keyspace
-            .put(long_key(number), format!("row {number:03}"))
-            .unwrap();
-    }
-    drop((db, keyspace));
-    let mut image = Image::of(folder.path());
-    for file in image.0.values_mut() {
-        if let Some(at) = file.windows(7).position(|found| found == b"row 300") {
-            file[at] ^= 1;
-        }
-    }
-    image.restore(folder.path());
-    let (db, keyspace) = open();
-    keyspace.put(long_key(300), "written again").unwrap();
-    db.compact().unwrap();
-    drop((db, keyspace));
-    let mut image = Image::of(folder.path());
-    image.0.remove(Path::new("reserve"));
-    image
-}
-
-fn long_key(number: u64) -> Vec<u8> {
-    [&[b'k'; 100][..], &key(number)].concat()
-}
-
-#[test]
-fn a_database_of_format_2_opens_with_every_row_that_was_not_lost() {
-    let fresh = make_format_2();
-    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-2/lost-page");
-    for image in [fresh.or_fixture(&stored), fresh] {
-        let folder = tempfile::tempdir().unwrap();
-        image.restore(folder.path());
-        let db = Options::new().read_only(true).open(&folder).unwrap();
-        let keyspace = db.keyspace("rows", KeyspaceOptions::new()).unwrap();
-        let [lost] = &db.stats().unwrap().damage[..] else {
-            panic!("one page was lost");
-        };
-        assert_eq!(version(&image), 2);
-        for (number, key) in (0..600).map(|number| (number, long_key(number))) {
-            let is_lost = lost.start <= key && Some(&key) < lost.end.as_ref();
-            let expected = match number {
-                300 => Some("written again".to_owned()),
-                _ if is_lost => None,
-                _ => Some(format!("row {number:03}")),
-            };
-            let found = keyspace.get(key).ok().flatten();
-            assert!(
-                found == expected.map(String::into_bytes)
-                    && (!is_lost || number.abs_diff(300) < 30)
-            );
-        }
-    }
 }

@@ -13,6 +13,7 @@ mod edge_cases;
 mod expiry;
 mod feed;
 mod fixtures;
+mod fixtures_2;
 mod full_disk;
 mod interface;
 mod iterators;

@@ -14,7 +14,7 @@ use crate::{advice, interrupt, output};
 /// How soon a follower notices an interrupt.
 const INTERRUPT_TIME: Duration = Duration::from_millis(100);
 const DOCUMENT_CHARS: usize = 100;
-const TURN_ON: &str = "`chainleaf import DB FILE --change-feed` turns it on.";
+const TURN_ON: &str = "`chainleaf change-feed DB` turns it on.";
 
 /// Print the documents that were written or deleted, oldest change first
 ///

@@ -92,6 +92,10 @@ pub struct Rename {
 
 impl Rename {
     pub fn run(self, shared: &Shared) -> Result<()> {
+        anyhow::ensure!(
+            shared.collection.is_none(),
+            "--collection would have no effect"
+        );
         let Self { name, new_name, .. } = &self;
         let store = shared.open(&self.db, Access::Write)?;
         store.rename_collection(name, new_name)?;

@@ -139,7 +139,7 @@ impl Definition {
             indexes,
             has_misfits: false,
             file_bytes: None,
-            default_ttl: policy.ttl(),
+            default_ttl: policy.default_time_to_live(),
             unique_keys: policy.unique_key_paths(),
             change_feed_seconds: policy
                 .change_feed_retention()

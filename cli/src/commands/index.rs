@@ -58,7 +58,7 @@ impl SetIndex {
             let _spinner = output::spinner("Dropping the index");
             collection.drop_index(path)?;
             (
-                json!({"path": path, "dropped": true}),
+                json!({"dropped": path}),
                 format!("Dropped the vector index on {path}."),
             )
         } else {

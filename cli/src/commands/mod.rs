@@ -27,6 +27,7 @@ mod salvage;
 mod search;
 #[cfg(feature = "server")]
 mod serve;
+mod settings;
 mod stats;
 mod text_index;
 
@@ -68,6 +69,8 @@ pub enum Command {
     Index(index::SetIndex),
     Layout(layout::SetLayout),
     TextIndex(text_index::SetTextIndex),
+    ChangeFeed(settings::SetChangeFeed),
+    Ttl(settings::SetTimeToLive),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  source <(chainleaf completions bash)")]
     Completions {
@@ -105,6 +108,8 @@ pub fn run(command: Command, shared: &Shared) -> Result<()> {
         Command::Index(index) => index.run(shared),
         Command::Layout(layout) => layout.run(shared),
         Command::TextIndex(index) => index.run(shared),
+        Command::ChangeFeed(feed) => feed.run(shared),
+        Command::Ttl(ttl) => ttl.run(shared),
         Command::Completions { shell } => {
             // The library panics if it cannot write.
             let mut script = Vec::new();

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use chainleaf_docstore::Patch;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::arguments::Shared;
 use crate::output;
@@ -22,7 +22,7 @@ pub struct ApplyPatch {
     id: String,
     /// A JSON list of Cosmos DB's operations: add, set, replace, remove, incr and move
     operations: String,
-    /// The document's partition key, as a JSON list with a value for each level. It is needed if several keys have the id
+    /// The document's partition key, as a JSON value, or a list with one for each level. It is needed if several keys have the id
     #[arg(long, value_name = "JSON")]
     partition_key: Option<String>,
 }
@@ -34,8 +34,10 @@ impl ApplyPatch {
         let store = shared.open(&self.db, Access::Write)?;
         let mut collection = shared.existing_collection(&store)?;
         if let Some(text) = &self.partition_key {
-            let values: Vec<_> =
-                serde_json::from_str(text).context("--partition-key is not a JSON list")?;
+            let values = match serde_json::from_str(text).context("--partition-key is not JSON")? {
+                Value::Array(levels) => levels,
+                only => vec![only],
+            };
             collection = collection.with_partition_key(values)?;
         }
         let version = collection.patch(&self.id, patch)?.version;

@@ -145,10 +145,9 @@ pub struct Replicas {
 
 impl Replicas {
     pub fn run(self, shared: &Shared) -> Result<()> {
-        ensure!(
-            shared.collection.is_none(),
-            "--collection would have no effect"
-        );
+        if let Some(flag) = shared.flag_for_a_store() {
+            anyhow::bail!("{flag} would have no effect, since this command opens no store");
+        }
         let key = given_key(self.key_file.as_deref(), "CHAINLEAF_KEY")?.context(NO_KEY)?;
         let peers = reach(key, self.peer_ca.as_deref(), [&self.url].into_iter())?;
         let status = peers.manage(&self.url, self.remove)?;

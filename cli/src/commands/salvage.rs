@@ -35,6 +35,7 @@ impl Salvage {
         // The two stores share the limit.
         let options = DatabaseOptions::new()
             .memory_bytes(session::memory_for_writing(shared.memory) / 2)
+            .lock_timeout(shared.lock_timeout)
             .direct_io(shared.direct_io);
         Store::check_salvage_destination(&self.db, &self.destination)?;
         interrupt::catch();

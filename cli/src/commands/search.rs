@@ -95,7 +95,7 @@ impl Search {
     ) -> chainleaf_docstore::Result<Found> {
         let mut search = match (vector, &self.text) {
             (Some(vector), Some(text)) => chainleaf_docstore::Search::new(vector).text(text),
-            (None, Some(text)) => chainleaf_docstore::Search::keywords(text),
+            (None, Some(text)) => chainleaf_docstore::Search::for_text(text),
             (vector, None) => chainleaf_docstore::Search::new(vector.unwrap_or_default()),
         };
         if let Some(path) = &self.text_path {
@@ -145,7 +145,7 @@ impl Search {
             None => self.vector.as_deref().map(Vec::from),
         };
         let found = match self.search(&collection, vector.as_deref()) {
-            Err(error @ Error::NoTextIndex { .. }) => {
+            Err(error @ Error::NoSuchTextIndex { .. }) => {
                 return Err(advice::with(&error, ADD_TEXT_INDEX));
             }
             outcome if self.text.is_some() => outcome?,

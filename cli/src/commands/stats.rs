@@ -90,6 +90,7 @@ struct Summary {
     partitions: Option<Vec<PartitionInfo>>,
     indexes: Option<Vec<IndexInfo>>,
     text_indexes: Option<Vec<TextIndexInfo>>,
+    settings: Option<Value>,
 }
 
 impl Summary {
@@ -100,12 +101,16 @@ impl Summary {
             partitions: None,
             indexes: None,
             text_indexes: None,
+            settings: None,
         };
         if let Some(collection) = unless_damaged(store.collection(name))? {
             summary.partition_key = Some(collection.partition_key());
             summary.partitions = unless_damaged(collection.partitions())?;
             summary.indexes = unless_damaged(collection.indexes())?;
             summary.text_indexes = unless_damaged(collection.text_indexes())?;
+            summary.settings = unless_damaged(collection.policy())?
+                .as_ref()
+                .map(super::settings::to_json);
         }
         Ok(summary)
     }
@@ -123,6 +128,7 @@ impl Summary {
             "documents": self.documents(),
             "indexes": self.indexes.is_some().then(|| Value::from_iter(indexes)),
             "text_indexes": self.text_indexes,
+            "settings": self.settings,
             "partition_key": self.partition_key,
             "partitions": self.partitions.is_some().then(|| Value::from_iter(partitions)),
         })
@@ -145,6 +151,20 @@ impl Summary {
         for index in self.indexes.iter().flatten() {
             rows.push(row(format!("  index on {}", index.path), describe(index)));
             rows.extend(describe_memory(index).map(|text| row("    memory to hold", text)));
+        }
+        for (field, label) in [
+            ("default_ttl", "  time to live"),
+            ("change_feed_retention", "  change feed keeps deletes"),
+        ] {
+            rows.extend(
+                match self.settings.as_ref().and_then(|all| all[field].as_i64()) {
+                    Some(-1) => Some(row(
+                        label,
+                        "for ever, unless a document has a ttl".to_owned(),
+                    )),
+                    seconds => seconds.map(|seconds| row(label, format!("{seconds} s"))),
+                },
+            );
         }
         for index in self.text_indexes.iter().flatten() {
             let (words, texts) = (
@@ -207,7 +227,7 @@ fn describe(
             format!("{} waiting for the graph", count(stats.backlog)),
         ),
         (options.layout == Layout::Packed, "packed".to_owned()),
-        (stats.unpacked > 0, "being packed".to_owned()),
+        (stats.pack_backlog > 0, "being packed".to_owned()),
         (*state == IndexState::Filling, "being filled".to_owned()),
         (stats.encoding, "being encoded".to_owned()),
         (stats.sweeping, "being swept".to_owned()),

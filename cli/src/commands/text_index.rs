@@ -67,7 +67,7 @@ impl SetTextIndex {
         let (json, text) = if self.drop {
             collection.drop_text_index(path)?;
             (
-                json!({"path": path, "dropped": true}),
+                json!({"dropped": path}),
                 format!("Dropped the text index on {path}."),
             )
         } else {

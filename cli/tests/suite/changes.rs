@@ -12,7 +12,7 @@ fn changes_resume_from_a_token_and_a_follower_lets_writers_in() {
     let shell = Shell::new();
     shell.write("a.jsonl", "{\"id\":\"1\"}\n{\"id\":\"2\"}\n");
     shell.json("import db a.jsonl");
-    shell.fails("changes db", "--change-feed");
+    shell.fails("changes db", "chainleaf change-feed");
     shell.json("import db a.jsonl --change-feed");
     let lines = shell.json("changes db");
     assert_eq!(
@@ -53,4 +53,25 @@ fn an_export_carries_the_settings_of_its_collection_and_the_documents_that_are_o
     shell.fails("import copy same.jsonl", "unique key");
     shell.fails("import copy ttl.jsonl", "ttl must be");
     assert_eq!(shell.json("changes copy").len(), 3);
+}
+
+#[test]
+fn the_feed_and_expiry_are_turned_on_and_off() {
+    let shell = Shell::new();
+    shell.write("a.jsonl", r#"{"id": "a", "embedding": [1, 2]}"#);
+    shell.json("import db a.jsonl");
+    for (line, ttl, retention) in [
+        ("change-feed db --retention 60", None, Some(60)),
+        ("ttl db -1", Some(-1), Some(60)),
+        ("change-feed db --drop", Some(-1), None),
+        ("ttl db 3600", Some(3600), None),
+        ("ttl db --drop", None, None),
+    ] {
+        let expected = json!({"default_ttl": ttl, "change_feed_retention": retention});
+        assert_eq!(shell.json(line)[0], expected);
+        assert_eq!(
+            shell.json("stats db")[0]["collections"][0]["settings"],
+            expected
+        );
+    }
 }

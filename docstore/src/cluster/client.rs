@@ -10,12 +10,12 @@ use super::wire;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::PartitionKey;
 use crate::collection::Backend;
+use crate::document::detached::DetachedPaths;
 use crate::document::path::Path;
 use crate::partition::counts::Counts;
 use crate::partition::ordinals::OrdinalPlan;
 use crate::query::requests::{Indexes, Request};
 use crate::write::change::{Change, sort_by_partition};
-use crate::write::prepare::DetachedPaths;
 use crate::{Collection, Document, Error, Filter, Operation, Result, Stats, Written};
 
 pub(crate) struct Client {

@@ -32,7 +32,7 @@ pub(crate) struct CollectionInfo {
     pub name: String,
     pub key: PartitionKey,
     pub map: Map,
-    #[serde(with = "wire::json")]
+    #[serde(with = "crate::json_text")]
     pub preferences: Preferences,
 }
 

@@ -80,6 +80,7 @@ pub struct Change {
 
 impl Change {
     /// The object that the command line prints.
+    #[doc(hidden)]
     pub fn into_json(self) -> Value {
         let mut object = json!({"id": self.id});
         if !self.partition_key.is_empty() {
@@ -127,7 +128,8 @@ impl Collection {
     pub fn enable_change_feed(&self, retention: Option<Duration>) -> Result<()> {
         let mut new = ChangeFeed::keeping(retention.unwrap_or(Self::CHANGE_FEED_RETENTION));
         if let Some(playback) = self.local()?.0.context.playback() {
-            new.identity = playback.seed();
+            // One entry can turn on several feeds.
+            new.identity = playback.seed() ^ u64::from(crc32fast::hash(self.name().as_bytes()));
         }
         let kept = self.setting().filter(|_| retention.is_none());
         self.add_setting(&kept.unwrap_or(new))

@@ -25,7 +25,7 @@ fn add(total: &mut IndexInfo, other: &IndexInfo) {
     let more = &other.stats;
     sum.rows += more.rows;
     sum.backlog += more.backlog;
-    sum.unpacked += more.unpacked;
+    sum.pack_backlog += more.pack_backlog;
     sum.memory.codes_bytes += more.memory.codes_bytes;
     sum.memory.graph_bytes += more.memory.graph_bytes;
     sum.memory.packed_bytes += more.memory.packed_bytes;

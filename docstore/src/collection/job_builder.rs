@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::by_id::only_address;
 use crate::catalog::partition_key::Address;
+use crate::document::detached::DetachedPaths;
 use crate::write::change::{Change, FilteredDelete};
 use crate::write::coordinator::Job;
 use crate::write::operation::Action;
-use crate::write::prepare::DetachedPaths;
 use crate::{Collection, Error, Operation, Result, Stats};
 
 pub(super) struct JobBuilder<'a, 'j> {

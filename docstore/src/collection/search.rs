@@ -26,7 +26,7 @@ fn route<'a>(search: &'a Search<'_>) -> Route<'a> {
 
 impl Collection {
     /// Finds the documents whose vectors are nearest to the query vector, or that best match its
-    /// [words](Search::keywords), or [both](Search::text).
+    /// [words](Search::for_text), or [both](Search::text).
     ///
     /// ```
     /// # use chainleaf_docstore::serde_json::json;
@@ -48,7 +48,7 @@ impl Collection {
     ///
     /// - [`Error::NoSuchIndex`] if the search's path has no vector index, or if it names no path
     ///   and the collection has neither a default nor exactly one.
-    /// - [`Error::NoTextIndex`] if the search has text, and no text index to search.
+    /// - [`Error::NoSuchTextIndex`] if the search has text, and no text index to search.
     /// - [`Error::InvalidSearch`] if the text has over 1,024 words, or a setting would have no effect.
     /// - [`Error::Index`] if the query vector has the wrong number of dimensions or is not finite.
     /// - [`Error::InvalidQuery`] if the filter is nested too deeply.

@@ -40,12 +40,12 @@ impl Collection {
     ///
     /// # Errors
     ///
-    /// [`Error::NoTextIndex`] if `path` has no text index, or [`Error::Database`] if the store is read-only or
+    /// [`Error::NoSuchTextIndex`] if `path` has no text index, or [`Error::Database`] if the store is read-only or
     /// the disk fails.
     pub fn drop_text_index(&self, path: &str) -> Result<()> {
         let dropped = self.local()?.0.drop_index(TextIndex::KIND_NAME, path);
         dropped.map_err(|error| match error {
-            Error::NoSuchIndex { wanted, indexed } => Error::NoTextIndex { wanted, indexed },
+            Error::NoSuchIndex { wanted, indexed } => Error::NoSuchTextIndex { wanted, indexed },
             error => error,
         })
     }

@@ -10,13 +10,13 @@ use super::Backend;
 use super::job_builder::JobBuilder;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::Address;
+use crate::document::detached::DetachedPaths;
 use crate::document::path::Path;
 use crate::index::expiry::Expiry;
 use crate::query::fan_out::Route;
 use crate::write::change::{Change, Effect};
 use crate::write::coordinator::{Job, Log, REHEARSED};
 use crate::write::deletion::DELETED_BYTES_MAX;
-use crate::write::prepare::DetachedPaths;
 use crate::{
     Collection, Document, Error, Extras, Filter, IndexOptions, Operation, Patch, Prepared, Receipt,
     Refusal, Result, Stats, VectorIndex, Written,
@@ -169,7 +169,7 @@ impl Collection {
     /// - [`Error::InvalidDocument`] if a document is refused, or a patch cannot be applied.
     /// - [`Error::Conflict`] if a condition does not hold, or the document to patch does not exist.
     /// - [`Error::Unmatched`] if a document does not match the filter that an operation requires.
-    /// - [`Error::Duplicate`] if a document would share a unique key with another.
+    /// - [`Error::UniqueKeyViolation`] if a document would share a unique key with another.
     /// - [`Error::AmbiguousId`] if a patch or a delete names an id that several partition keys
     ///   have.
     /// - [`Error::Throttled`] if the collection is over its budget.

@@ -55,7 +55,7 @@ impl Stamp {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Item {
     /// Its JSON.
-    #[serde(with = "crate::cluster::wire::json")]
+    #[serde(with = "crate::json_text")]
     pub body: Value,
     /// Its last write.
     pub stamp: Stamp,

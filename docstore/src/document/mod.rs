@@ -1,7 +1,9 @@
 //! Documents: paths into them, patches, the order of their values, and their stored encoding.
 
+pub(crate) mod detached;
 pub(crate) mod encoding;
 pub(crate) mod item;
+pub(crate) mod number;
 pub(crate) mod order;
 pub(crate) mod patch;
 pub(crate) mod path;
@@ -16,7 +18,7 @@ use crate::{Element, Error, InvalidDocument, InvalidVector, Result};
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Document {
     pub(crate) id: String,
-    #[serde(with = "crate::cluster::wire::json")]
+    #[serde(with = "crate::json_text")]
     pub(crate) body: Value,
     /// The detached vectors. The body has `null` at each of their paths.
     pub(crate) vectors: Vec<(Path, Vec<f32>)>,

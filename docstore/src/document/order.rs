@@ -89,7 +89,7 @@ pub(crate) fn equal(a: &Value, b: &Value) -> bool {
 
 /// A value that orders by [`total`].
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Ordered(#[serde(with = "crate::cluster::wire::json")] pub Value);
+pub(crate) struct Ordered(#[serde(with = "crate::json_text")] pub Value);
 
 impl Ord for Ordered {
     fn cmp(&self, other: &Self) -> Ordering {

@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 
+use super::number;
 use super::order::is_deeper_than;
 use super::path::Path;
 use crate::error::excerpt;
-use crate::query::sql::functions::function::Function;
 use crate::{DEPTH_MAX, Error, InvalidDocument};
 
 /// Changes to one document, applied in order, all or none. The operations are those of Cosmos DB's
@@ -14,7 +14,7 @@ use crate::{DEPTH_MAX, Error, InvalidDocument};
 /// A path is a JSON pointer, such as `/tags/0`. Every step but the last must exist.
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[must_use]
-pub struct Patch(#[serde(with = "crate::cluster::wire::json")] Vec<(String, Change)>);
+pub struct Patch(#[serde(with = "crate::json_text")] Vec<(String, Change)>);
 
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 enum Change {
@@ -171,12 +171,11 @@ impl Change {
                 .and_then(|()| put(body, path, value)),
             Self::Remove => remove(body, path).map(drop),
             Self::Increment(amount) => {
-                let terms = [body.pointer(path).cloned().unwrap_or(0.into()), amount];
+                let sum = number::add(body.pointer(path).unwrap_or(&0.into()), &amount);
                 put(
                     body,
                     path,
-                    Function::add(terms)
-                        .ok_or("only numbers can be added, and the sum must be finite")?,
+                    sum.ok_or("only numbers can be added, and the sum must be finite")?,
                 )
             }
             Self::MoveFrom(from) => {

@@ -30,6 +30,16 @@ pub enum ErrorKind {
     Internal,
 }
 
+impl ErrorKind {
+    /// The class of a failure in background work. The request that is told of it is never at fault.
+    fn in_background(self) -> Self {
+        match self {
+            Self::Invalid | Self::NotFound | Self::Conflict => Self::Internal,
+            kind => kind,
+        }
+    }
+}
+
 impl Error {
     /// The error's class.
     pub fn kind(&self) -> ErrorKind {
@@ -55,10 +65,10 @@ impl Error {
             | Self::InvalidPath(_) => ErrorKind::Invalid,
             Self::NoSuchCollection(_)
             | Self::NoSuchIndex { .. }
-            | Self::NoTextIndex { .. }
+            | Self::NoSuchTextIndex { .. }
             | Self::NoChangeFeed(_) => ErrorKind::NotFound,
             Self::Conflict { .. }
-            | Self::Duplicate { .. }
+            | Self::UniqueKeyViolation { .. }
             | Self::Unmatched(_)
             | Self::CollectionExists(_)
             | Self::ChangesForgotten
@@ -76,7 +86,7 @@ impl Error {
 fn of_index(error: &IndexError) -> ErrorKind {
     match error {
         IndexError::Database(error) => of_tree(error),
-        IndexError::Background(error) => of_index(error),
+        IndexError::Background(cause) => of_index(cause).in_background(),
         IndexError::InvalidRow { .. }
         | IndexError::InvalidVector(_)
         | IndexError::CannotPack(_)
@@ -102,5 +112,20 @@ fn of_tree(error: &TreeError) -> ErrorKind {
         TreeError::ReadOnly | TreeError::Replica { .. } => ErrorKind::ReadOnly,
         TreeError::Thread(_) | TreeError::Inconsistent { .. } => ErrorKind::Internal,
         _ => ErrorKind::Invalid,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_of_background_work_is_not_blamed_on_the_request() {
+        let in_background =
+            |cause| Error::Index(IndexError::Background(std::sync::Arc::new(cause)));
+        let missing = IndexError::NoSuchIndex("a".to_owned());
+        assert_eq!(in_background(missing).kind(), ErrorKind::Internal);
+        let refused = IndexError::Database(TreeError::ReadOnly);
+        assert_eq!(in_background(refused).kind(), ErrorKind::ReadOnly);
     }
 }

@@ -45,7 +45,7 @@ pub enum Error {
     /// A write would give two documents the same values at the paths of a unique key.
     #[error("document {:?} has the same {} as document {:?}, and that is a unique key", excerpt(id), paths.join(", "), excerpt(other))]
     #[non_exhaustive]
-    Duplicate {
+    UniqueKeyViolation {
         /// The id of the document that was refused.
         id: String,
         /// The id of the document that has the values.
@@ -83,7 +83,7 @@ pub enum Error {
     /// One row of a query, or the test of one document against a filter, would take too much memory
     /// or time. Or the query passes a limit of text search.
     #[error("{0}")]
-    QueryLimit(&'static str),
+    QueryLimit(String),
     /// The collection's change feed is not turned on, or has not yet listed the existing documents.
     #[error("collection {:?} has no change feed; turn it on first", excerpt(.0))]
     NoChangeFeed(String),
@@ -164,7 +164,7 @@ pub enum Error {
     /// The path that was named has no text index, or no path was named and the collection has none.
     #[error("{}", no_such_index("text", .wanted.as_deref(), .indexed))]
     #[non_exhaustive]
-    NoTextIndex {
+    NoSuchTextIndex {
         /// The path that was named.
         wanted: Option<String>,
         /// The paths that have a text index.
@@ -172,7 +172,7 @@ pub enum Error {
     },
     /// A search has too much text, or a setting that would have no effect.
     #[error("{0}")]
-    InvalidSearch(&'static str),
+    InvalidSearch(String),
     /// A name is not that of a [`Language`].
     #[error("the language must be one of {}, not {:?}", Vec::from_iter(Language::ALL.iter().map(Language::to_string)).join(", "), excerpt(.0))]
     UnknownLanguage(String),

@@ -18,8 +18,8 @@ use serde_json::Value;
 use super::one_keyspace::KindOf;
 use super::setting::{Setting, SettingIndex};
 use super::{Cause, Kind, Mutation};
+use crate::document::number::whole;
 use crate::partition::reader::{PartitionReader, StoredDocument, record_key};
-use crate::query::sql::functions::numbers::whole;
 use crate::{Contents, Error, InvalidDocument, Result};
 
 pub(super) const KIND: &dyn Kind = &KindOf::<SettingIndex<Expiry>>::KIND;
@@ -27,6 +27,7 @@ pub(super) const KIND: &dyn Kind = &KindOf::<SettingIndex<Expiry>>::KIND;
 /// How long a document lives after its last write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(into = "i64", try_from = "i64")]
+#[non_exhaustive]
 pub enum TimeToLive {
     /// It does not expire. In JSON this is -1.
     Forever,

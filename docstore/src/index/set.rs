@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::{Index, KINDS, kind_named};
 use crate::catalog::description::{Definition, Description, IndexDescription, Phase};
+use crate::document::detached::DetachedPaths;
 use crate::document::path::Path;
 use crate::partition::context::PartitionContext;
-use crate::write::prepare::DetachedPaths;
 use crate::{Error, Language, Result};
 
 /// A set is immutable. Adding an index, or moving one to another phase, makes a new set.

@@ -191,7 +191,7 @@ impl Setting for UniqueKeys {
                 && let Some(other) = index.holder(reader, staging, &claim)?
             {
                 let (id, paths) = (new.id.clone(), texts(paths));
-                return Err(Error::Duplicate { id, other, paths });
+                return Err(Error::UniqueKeyViolation { id, other, paths });
             }
             batch.put(&index.keys, key_of(&claim, number), []);
             staging

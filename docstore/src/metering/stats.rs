@@ -56,7 +56,7 @@ pub struct Stats {
     pub text_plan: Option<TextPlan>,
     /// How many times a term was scored for a document.
     #[serde(default)]
-    pub text_scores: u64,
+    pub scored_terms: u64,
 }
 
 /// How the best documents by BM25 were found.
@@ -134,7 +134,7 @@ impl Stats {
         });
         if let Some(plan) = self.text_plan {
             object["text_plan"] = plan.to_string().into();
-            object["text_scores"] = self.text_scores.into();
+            object["scored_terms"] = self.scored_terms.into();
         }
         object
     }
@@ -172,7 +172,7 @@ impl Stats {
                 (self.quantized_reads, CODE_READ),
                 (self.adjacency_reads, LIST_READ),
                 (self.vector_reads, VECTOR_READ),
-                (self.text_scores, TEXT_SCORE),
+                (self.scored_terms, TEXT_SCORE),
             ])
     }
 }
@@ -192,7 +192,7 @@ impl std::ops::AddAssign for Stats {
         self.adjacency_reads += later.adjacency_reads;
         self.vector_reads += later.vector_reads;
         self.text_plan = self.text_plan.max(later.text_plan);
-        self.text_scores += later.text_scores;
+        self.scored_terms += later.scored_terms;
         self.request_units += later.request_units;
     }
 }

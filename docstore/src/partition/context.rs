@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::clock::Clock;
-use crate::query::pool::SearchPool;
+use crate::partition::search_pool::SearchPool;
 use crate::{Database, Linker, Playback};
 
 #[derive(Clone, Debug)]

@@ -18,6 +18,7 @@ pub(crate) mod counts;
 pub(crate) mod ordinals;
 pub(crate) mod reader;
 pub(crate) mod routing;
+pub(crate) mod search_pool;
 pub(crate) mod split;
 pub(crate) mod state;
 pub(crate) mod sweeper;

@@ -15,7 +15,6 @@ pub(crate) mod fan_out;
 pub(crate) mod merge;
 pub(crate) mod paging;
 pub(crate) mod plan;
-pub(crate) mod pool;
 pub(crate) mod rank;
 pub(crate) mod reduce;
 pub(crate) mod requests;

@@ -88,10 +88,10 @@ impl<'a> Search<'a> {
     ///     Document::new("1", json!({"text": "Red foxes hunt at dusk"})),
     ///     Document::new("2", json!({"text": "A red bicycle"})),
     /// ])?;
-    /// assert_eq!(notes.search(&Search::keywords("red fox"))?.hits[0].id, "1");
+    /// assert_eq!(notes.search(&Search::for_text("red fox"))?.hits[0].id, "1");
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn keywords(text: &'a str) -> Self {
+    pub fn for_text(text: &'a str) -> Self {
         let mut search = Self::new(&[]).text(text);
         search.settings.has_vector = false;
         search
@@ -221,10 +221,11 @@ impl<'a> Search<'a> {
             None => return Ok(()),
             Some(text) => {
                 self.text_path.as_deref().map(Path::parse).transpose()?;
-                return Argument::admit_texts([&**text].into_iter()).map_err(Error::InvalidSearch);
+                return Argument::admit_texts([&**text].into_iter())
+                    .map_err(|fault| Error::InvalidSearch(fault.to_owned()));
             }
         };
-        Err(Error::InvalidSearch(fault))
+        Err(Error::InvalidSearch(fault.to_owned()))
     }
 
     /// The conditions that its filter sets.
@@ -273,7 +274,7 @@ pub struct Hit {
     pub score: f32,
     /// The document, unless only ids were asked for. It has its indexed vectors only [on
     /// request](Search::with_vectors).
-    #[serde(with = "crate::cluster::wire::json")]
+    #[serde(with = "crate::json_text")]
     pub document: Option<Value>,
     /// In a hybrid search: its score under the metric, if it has a vector.
     pub vector_score: Option<f32>,
@@ -287,7 +288,7 @@ impl serde::Serialize for Hit {
         use serde::ser::SerializeStruct;
         #[derive(serde::Serialize)]
         #[serde(transparent)]
-        struct Body<'a>(#[serde(with = "crate::cluster::wire::json")] &'a Option<Value>);
+        struct Body<'a>(#[serde(with = "crate::json_text")] &'a Option<Value>);
 
         let has_sides = self.text_score.is_some() || !out.is_human_readable();
         let mut fields = out.serialize_struct("Hit", if has_sides { 5 } else { 3 })?;

@@ -83,7 +83,7 @@ pub struct DamagedRange {
     /// The number of the partition, if the collection has been partitioned.
     pub partition: Option<u32>,
     /// The path of the vector index that it belongs to, if it belongs to one whose path can be read.
-    pub index: Option<String>,
+    pub vector_path: Option<String>,
     /// What it held.
     pub contents: Contents,
     /// The keyspace, the keys and the damaged page.
@@ -97,7 +97,7 @@ impl DamagedRange {
         json!({
             "collection": self.collection,
             "partition": self.partition,
-            "index": self.index,
+            "vector_path": self.vector_path,
             "contents": self.contents.names().0,
             "keyspace": self.keys.keyspace,
             "start": hex(&self.keys.start),
@@ -153,7 +153,7 @@ impl fmt::Display for DamagedRange {
         if let Some(partition) = self.partition {
             write!(formatter, ", partition {partition}")?;
         }
-        if let Some(path) = &self.index {
+        if let Some(path) = &self.vector_path {
             write!(formatter, ", index on {}", excerpt(path))?;
         }
         write!(formatter, ": {}", self.contents.names().1)?;
@@ -259,7 +259,7 @@ pub(crate) fn describe(
         DamagedRange {
             collection: name.cloned(),
             partition: child.map(|(_, partition)| partition),
-            index: index.map(|index| index.path.clone()),
+            vector_path: index.map(|index| index.path.clone()),
             contents: role.contents,
             keys,
         }
@@ -280,6 +280,7 @@ impl Store {
 
     /// Says what each of the `damaged` ranges held. The [statistics](Database::stats) of the database
     /// list those that it knows of, without reading every page.
+    #[doc(hidden)]
     pub fn describe_damage(&self, damaged: Vec<Damage>) -> Vec<DamagedRange> {
         describe(self.database(), damaged, &BTreeMap::new())
     }

@@ -1,9 +1,9 @@
 //! One write on its way to a partition.
 
 use super::operation::Action;
-use super::prepare::DetachedPaths;
 use crate::catalog::map::Map;
 use crate::catalog::partition_key::{Address, has_mismatched_id};
+use crate::document::detached::DetachedPaths;
 use crate::document::path::Path;
 use crate::index::Entry;
 use crate::partition::reader::StoredDocument;

@@ -251,7 +251,7 @@ impl<'a> Writer<'a> {
 
     pub(super) fn matches(&self, current: &Current, filter: &Filter) -> Result<bool> {
         let condition = filter.condition()?;
-        if self.reader.partition.context.playback().is_some() && !condition.is_reproducible() {
+        if self.reader.partition.context.playback().is_some() && !filter.is_reproducible {
             return Err(Error::Unsupported(
                 "on a replica set, a write's condition cannot use the time, RAND, VectorDistance, or a trigonometric or exponential function",
             ));

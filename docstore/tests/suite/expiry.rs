@@ -282,7 +282,10 @@ fn after_a_power_loss_while_settings_are_added_each_is_off_or_covers_every_docum
         let store = open(&disk.crash(call)).unwrap();
         let collection = store.collection("test").unwrap();
         let own = collection.policy().unwrap();
-        let (has_expiry, has_keys) = (own.ttl().is_some(), !own.unique_key_paths().is_empty());
+        let (has_expiry, has_keys) = (
+            own.default_time_to_live().is_some(),
+            !own.unique_key_paths().is_empty(),
+        );
         let twin = Document::new("twin", json!({"id": 599, "ttl": 1}));
         assert_eq!(collection.upsert([twin]).is_err(), has_keys);
         set_time(&store, 1.0);

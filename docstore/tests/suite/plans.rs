@@ -285,7 +285,7 @@ fn a_packed_index_pages_through_every_row_once_and_stays_packed_through_a_split(
     assert_settles(&collection);
     let index = collection.indexes().unwrap().remove(0);
     assert_eq!(
-        (index.options.layout, index.stats.unpacked),
+        (index.options.layout, index.stats.pack_backlog),
         (Layout::Packed, 0)
     );
     assert!(index.stats.memory.packed_bytes > index.stats.memory.vectors_bytes);

@@ -153,3 +153,20 @@ fn a_packed_index_keeps_its_tenants_apart() {
     let stats = search(&collection, 10, &of("large"), 10).stats;
     assert_eq!((stats.plan, stats.quantized_reads), (Some(Plan::Graph), 0));
 }
+
+#[test]
+fn a_small_tenant_is_scanned_even_for_a_filter_that_no_index_answers() {
+    let collection = store().collection_or_create("test").unwrap();
+    add_index(&collection);
+    let document = |id: u64| json!({"id": id, "tenant": "a", "n": id, "v": vector(id, 0)});
+    let documents = (0..8000).map(|id| Document::from_json(document(id)).unwrap());
+    collection.upsert(documents).unwrap();
+    assert_settles(&collection);
+    let (query, filter) = (vector(7, 0), Filter::parse("c.n % 10 != 0").unwrap());
+    let found = collection
+        .search(&Search::new(&query).filter(&filter))
+        .unwrap();
+    assert_eq!(found.hits[0].id, "7");
+    assert_eq!(found.stats.adjacency_reads, 0);
+    assert!(found.stats.quantized_reads >= 8000);
+}

@@ -48,7 +48,7 @@ fn a_batch_is_refused_exactly_if_it_would_repeat_a_value_within_a_partition_key(
         };
         match collection.write(Vec::from_iter((0..3).map(operation))) {
             Ok(_) if is_allowed => emails = after,
-            Err(Error::Duplicate { .. }) if !is_allowed => refusals += 1,
+            Err(Error::UniqueKeyViolation { .. }) if !is_allowed => refusals += 1,
             outcome => panic!("{outcome:?}"),
         }
     };

@@ -12,9 +12,9 @@ from ._batch import Batch
 from ._changes import Change, Changes
 from ._collection import Collection
 from ._database import Database, open
-from ._keyspace import Keyspace
+from ._keyspace import Estimate, Keyspace
 from ._results import Hit, Hits, Page, Results, Versioned
-from ._salvage import Salvaged, SalvagedCollection, salvage
+from ._salvage import Salvaged, SalvagedCollection, SalvagedKeyspace, salvage
 from .errors import (
     BusyError,
     ClosedError,
@@ -42,6 +42,7 @@ __all__ = [
     "ConflictError",
     "Database",
     "Error",
+    "Estimate",
     "Hit",
     "Hits",
     "InternalError",
@@ -54,6 +55,7 @@ __all__ = [
     "Results",
     "Salvaged",
     "SalvagedCollection",
+    "SalvagedKeyspace",
     "StorageError",
     "ThrottledError",
     "UnreachableError",

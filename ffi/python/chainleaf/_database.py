@@ -219,7 +219,7 @@ class Database:
             lambda store: Keyspace(name, store.keyspace(name, merge, compression, ttl_ms))
         )
 
-    def refresh(self, wait: float = 0) -> bool:
+    def refresh(self, *, wait: float = 0) -> bool:
         """Brings a read-only store up to date with its writer. Returns whether it had changed.
 
         Its collections and keyspaces then see every write that had returned. One that the writer

@@ -1,6 +1,7 @@
 """Keys and values."""
 
 from collections.abc import ItemsView, Iterable, Iterator, Mapping, MutableMapping, ValuesView
+from dataclasses import dataclass
 from typing import cast
 
 from . import _native
@@ -9,6 +10,14 @@ from ._arguments import milliseconds
 
 def _frozen(data: bytes) -> bytes:
     return bytes(data) if isinstance(data, bytearray) else data
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Estimate:
+    """The approximate size of a range of keys. A later release may add fields."""
+
+    keys: int
+    bytes: int
 
 
 class Keyspace(MutableMapping[bytes, bytes]):
@@ -78,12 +87,13 @@ class Keyspace(MutableMapping[bytes, bytes]):
             raise KeyError("the keyspace is empty")
         return entry
 
-    def estimate(self, start: bytes = b"", end: bytes | None = None) -> tuple[int, int]:
+    def estimate(self, start: bytes = b"", end: bytes | None = None) -> Estimate:
         """Estimates the count of the entries with `start <= key < end`, and their size in bytes.
 
         Unlike `len`, it reads only a sample of the keyspace.
         """
-        return self._native.estimate(start, end)
+        keys, size = self._native.estimate(start, end)
+        return Estimate(keys=keys, bytes=size)
 
     def scan(
         self,
@@ -120,7 +130,7 @@ class Keyspace(MutableMapping[bytes, bytes]):
         Raises:
             InvalidError: A key, a value or the batch is too large, or `ttl` is given and the
                 keyspace has none. Nothing was written.
-            StorageError: The disk failed or is full. `applied` says whether the batch took effect.
+            StorageError: The disk failed or is full. `was_applied` says whether it took effect.
 
         Example:
             >>> edges.write({b"alan": b"alonzo", b"kurt": None}, sync=True)

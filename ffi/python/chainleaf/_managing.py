@@ -142,7 +142,7 @@ class Managing(Handle):
         checked = seconds if seconds in (None, -1) else optional_count("seconds", seconds)
         interruptibly(lambda: self._native.set_default_ttl(checked))
 
-    def enable_change_feed(self, retention: int | None = None) -> None:
+    def enable_change_feed(self, *, retention: int | None = None) -> None:
         """Turns the change feed on. It keeps each delete for `retention` seconds, or for 7 days.
 
         Raises:

@@ -32,6 +32,14 @@ class SalvagedCollection:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class SalvagedKeyspace:
+    """What was saved of one keyspace. A later release may add fields."""
+
+    name: str
+    keys: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Salvaged:
     """What `salvage` saved, and what was lost. A later release may add fields."""
 
@@ -39,8 +47,8 @@ class Salvaged:
     """Whether nothing was lost: any damage was in data that could be rebuilt."""
     collections: list[SalvagedCollection]
     """The collections of the new store, in order of name."""
-    keyspaces: dict[str, int]
-    """How many keys were saved of each keyspace."""
+    keyspaces: list[SalvagedKeyspace]
+    """The keyspaces of the new store."""
     damage: list[dict[str, Any]]
     """Every damaged range of the source, as the command line prints it."""
     notes: list[str]
@@ -82,7 +90,7 @@ def salvage(
     return Salvaged(
         complete=report["complete"],
         collections=[SalvagedCollection(**fields) for fields in report["collections"]],
-        keyspaces={keyspace["name"]: keyspace["keys"] for keyspace in report["keyspaces"]},
+        keyspaces=[SalvagedKeyspace(**fields) for fields in report["keyspaces"]],
         damage=report["damage"],
         notes=report["notes"],
     )

@@ -47,8 +47,8 @@ class Writing(Handle):
             ConflictError: A document would share a unique key with another, or the index was
                 created meanwhile with other options than this handle's.
             ReadOnlyError: The store was opened read-only.
-            StorageError: The disk failed or is full. `applied` says whether the failed batch took
-                effect. Earlier batches stay committed.
+            StorageError: The disk failed or is full. `was_applied` says whether the failed batch
+                took effect. Earlier batches stay committed.
 
         Example:
             >>> books.upsert([{"id": "Dune", "year": 1965}], vectors=[[0.0, 0.2, 0.8]])

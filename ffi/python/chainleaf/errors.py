@@ -4,7 +4,7 @@
 class Error(Exception):
     """The base class of all Chainleaf's exceptions."""
 
-    applied: bool | None = False
+    was_applied: bool | None = False
     """Whether the batch that failed took effect anyway, or `None` if that is unknown.
 
     If it did, readers see it, but a crash may lose it or it reached only some of its partitions.
@@ -47,13 +47,13 @@ class ClosedError(Error, ValueError):
 
 
 class StorageError(Error, OSError):
-    """The disk failed, or is full. `applied` says whether a failed write took effect anyway."""
+    """The disk failed, or is full. `was_applied` says whether a failed write took effect anyway."""
 
 
 class UnreachableError(StorageError):
     """No worker of a cluster could serve a partition in time. A write may have taken effect."""
 
-    applied = None
+    was_applied = None
 
 
 class UnreadableError(Error):

@@ -76,7 +76,7 @@ impl From<Failure> for PyErr {
             Error::Throttled { retry_after, .. } => raised
                 .value(py)
                 .setattr("retry_after", retry_after.as_secs_f64()),
-            _ if error.was_applied() => raised.value(py).setattr("applied", true),
+            _ if error.was_applied() => raised.value(py).setattr("was_applied", true),
             _ => Ok(()),
         });
         marked.err().unwrap_or(raised)

@@ -67,7 +67,7 @@ impl Search {
             search = if vector.is_some() {
                 search.text(text)
             } else {
-                S::keywords(text)
+                S::for_text(text)
             };
             search = path.as_deref().into_iter().fold(search, S::text_path);
             if let &Some((vector, text)) = weights {

@@ -81,6 +81,12 @@ def test_a_cluster_answers_as_one_store_does(client, shared, books, vectors, tmp
         assert answers(embedded.collection("books")) == answers(books)
 
 
+def test_a_change_feed_is_refused_before_anything_is_made(shared):
+    with pytest.raises(chainleaf.InvalidError, match="change feed"):
+        shared.collection("fed", change_feed=True)
+    shared.collection("fed").upsert([{"id": "1"}])
+
+
 def test_a_data_frame_is_ingested_with_its_vectors_or_beside_them(shared, vectors):
     table = pandas.DataFrame({"id": range(90), "x": [0.5, None, 2] * 30, "at": pandas.Timestamp(0)})
     with dask.config.set({"dataframe.convert-string": False}):

@@ -260,7 +260,7 @@ def test_a_collection_is_packed_from_the_start_or_later(db, vectors):
             db.collection(name, layout=first)
         other_handle.upsert([{"id": "new"}], vectors[2000:2001])
         rows.catch_up()
-        assert (rows.indexes()[0]["layout"], rows.indexes()[0]["unpacked"]) == (second, 0)
+        assert (rows.indexes()[0]["layout"], rows.indexes()[0]["pack_backlog"]) == (second, 0)
         assert rows.search(vectors[2000])[0].id == "new"
         assert rows.check()["problems"] == []
     with pytest.raises(chainleaf.InvalidError, match="compact, packed"):

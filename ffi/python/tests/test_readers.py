@@ -52,7 +52,8 @@ def test_keys_expire_and_are_popped_in_order(db):
     jobs = db.keyspace("jobs", compression="zstd", ttl=math.inf)
     jobs.write({b"1": b"expired"}, ttl=0)
     jobs.write({b"3": b"last", b"2": b"first"})
-    assert (b"1" in jobs, jobs.estimate(), jobs.estimate(b"3")) == (False, (2, 11), (1, 5))
+    assert b"1" not in jobs and jobs.estimate() == chainleaf.Estimate(keys=2, bytes=11)
+    assert jobs.estimate(b"3") == chainleaf.Estimate(keys=1, bytes=5)
     assert [jobs.popitem(), jobs.popitem()] == [(b"2", b"first"), (b"3", b"last")]
     with pytest.raises(KeyError):
         jobs.popitem()

@@ -22,7 +22,8 @@ def test_salvage_saves_what_can_be_read_and_names_the_rest(tmp_path, vectors):
 
     report = chainleaf.salvage(source, saved, memory="32MiB", threads=1)
     (books,) = report.collections
-    assert not report.complete and report.keyspaces == {"edges": 1}
+    assert not report.complete
+    assert report.keyspaces == [chainleaf.SalvagedKeyspace(name="edges", keys=1)]
     assert [damage["contents"] for damage in report.damage] == ["documents"]
     assert "400" in books.lost_ids and books.documents == 900 - len(books.lost_ids)
     with chainleaf.open(saved) as db:
@@ -32,7 +33,7 @@ def test_salvage_saves_what_can_be_read_and_names_the_rest(tmp_path, vectors):
         assert collection.search(vectors[7], k=1)[0].id == "7"
     with pytest.raises(chainleaf.InvalidError, match="not an empty directory") as refused:
         chainleaf.salvage(source, saved)
-    assert refused.value.applied is False
+    assert refused.value.was_applied is False
 
 
 FILL_TO_THE_LIMIT = """
@@ -53,4 +54,4 @@ def test_a_failed_write_says_whether_it_was_applied(tmp_path):
     command = [sys.executable, "-c", FILL_TO_THE_LIMIT, tmp_path / "db"]
     error, is_visible = pickle.loads(subprocess.check_output(command))
     assert f"os error {errno.EFBIG}" in str(error)
-    assert error.applied is is_visible
+    assert error.was_applied is is_visible

@@ -22,6 +22,26 @@ pub extern "C" fn chainleaf_collection_enable_change_feed(
     guard(|| Ok(collection_of(collection)?.enable_change_feed(retention)?))
 }
 
+/// Turns the collection's change feed off. Its tokens are refused from then on.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_disable_change_feed(
+    collection: Option<&CollectionHandle>,
+) -> Status {
+    guard(|| Ok(collection_of(collection)?.disable_change_feed()?))
+}
+
+/// Sets `out` to the token from which only later changes are read.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_latest_change_token(
+    collection: Option<&CollectionHandle>,
+    out: Option<&mut MaybeUninit<*mut Buffer>>,
+) -> Status {
+    give(out, || {
+        let token = collection_of(collection)?.latest_change_token()?;
+        Ok(Buffer::new(token.to_string().into_bytes()))
+    })
+}
+
 /// Reads the next changes after the token `since`, or from the start if that is null. If there are none,
 /// it waits up to `wait_ms` for one. Sets `out` to a JSON object with `changes`, oldest first, and the
 /// next token as `continuation`. Each change has an `id`, and either a `document` or `"deleted": true`.

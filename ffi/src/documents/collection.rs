@@ -35,6 +35,19 @@ pub extern "C" fn chainleaf_collection_open(
     })
 }
 
+/// Makes each document that has no property "ttl" expire this many seconds after its last write. -1 means never, and
+/// 0 turns expiry off.
+#[unsafe(no_mangle)]
+pub extern "C" fn chainleaf_collection_set_default_ttl(
+    collection: Option<&CollectionHandle>,
+    seconds: i64,
+) -> Status {
+    guard(|| {
+        let wanted = (seconds != 0).then(|| seconds.try_into()).transpose()?;
+        Ok(collection_of(collection)?.set_default_ttl(wanted)?)
+    })
+}
+
 /// Sets `out` to a JSON array of the keys in `policy` that have no effect, because they are unknown
 /// or not supported.
 #[unsafe(no_mangle)]

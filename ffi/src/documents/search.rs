@@ -123,7 +123,7 @@ impl SearchRequest {
         Ok(move || {
             let mut search = match &text {
                 Some(text) if has_vector => Search::new(&settings.vector).text(text),
-                Some(text) => Search::keywords(text),
+                Some(text) => Search::for_text(text),
                 None => Search::new(&settings.vector),
             };
             if let Some((vector, text)) = weights {

@@ -2,7 +2,8 @@
 
 use std::mem::MaybeUninit;
 
-use chainleaf_docstore::{Document, Operation, Patch};
+use chainleaf_docstore::{Condition, Document, Operation, Patch, Version};
+use serde_json::Value;
 
 use super::collection::{CollectionHandle, collection_of};
 use crate::arguments::{Text, array, give, growable, present, required};
@@ -124,18 +125,44 @@ pub unsafe extern "C" fn chainleaf_call_upsert(
     })
 }
 
+#[repr(C)]
+pub struct PatchOptions {
+    struct_size: usize,
+    /// The document's partition key, as a JSON list with a value for each level. It is needed if several keys have the id.
+    partition_key: Text,
+    /// Unless this is 0, the patch fails with CHAINLEAF_CONFLICT if the document has another version.
+    if_version: u64,
+}
+
 /// Changes the document with this id, which must exist, and keeps the rest of it. `operations` is a JSON
 /// list of Cosmos DB's patch operations, such as `[{"op": "incr", "path": "/views", "value": 1}]`. They are
-/// applied in order, all or none.
+/// applied in order, all or none. `options` may be null. `version` gets the document's new version, unless it is null.
 #[unsafe(no_mangle)]
-pub extern "C" fn chainleaf_collection_patch(
+pub unsafe extern "C" fn chainleaf_collection_patch(
     collection: Option<&CollectionHandle>,
     id: Text,
     operations: Text,
+    options: *const PatchOptions,
+    version: Option<&mut MaybeUninit<u64>>,
 ) -> Status {
     guard(|| {
+        let mut unwanted = MaybeUninit::uninit();
+        let version = version.unwrap_or(&mut unwanted).write(0);
+        // SAFETY: the header's rule for structs that grow.
+        let options = unsafe { growable(options, "options")? };
+        let mut collection = collection_of(collection)?.clone();
+        match options.partition_key.json("partition_key")? {
+            Some(Value::Array(levels)) => collection = collection.with_partition_key(levels)?,
+            Some(_) => return Err(Failure::invalid("partition_key must be a JSON list")),
+            None => {}
+        }
         let patch = Patch::from_json(required(operations.json("operations")?, "operations")?)?;
-        write(collection, vec![Operation::patch(id.get("id")?, patch)])?()
+        let mut operation = Operation::patch(id.get("id")?, patch);
+        if options.if_version != 0 {
+            operation = operation.when(Condition::Version(Version(options.if_version)));
+        }
+        *version = collection.write([operation])?.version.0;
+        Ok(())
     })
 }
 

@@ -1,26 +1,16 @@
 //! Answers the requests of other nodes, and those of this node when it is the leader.
 
 use std::collections::BTreeSet;
-use std::fmt::Display;
 
 use openraft::errors::{ChangeMembershipError, ClientWriteError, RaftError};
-use openraft::raft::SnapshotResponse;
 use openraft::{ChangeMembers, ReadPolicy};
 use serde::Serialize;
-use tokio::time::Instant;
 
-use super::{Replica, now_ms};
+use super::{Replica, now_ms, unavailable};
 use crate::machine::Application;
 use crate::message::{self, Applied, Envelope, Rejection, Request};
-use crate::snapshot::staging::Staging;
-use crate::snapshot::transfer::Chunk;
-use crate::snapshot::{Files, Snapshot};
-use crate::types::{Command, Member, SnapshotMeta, Types, Vote};
+use crate::types::{Command, Member, Types};
 use crate::{Error, Result};
-
-fn unavailable(cause: impl Display) -> Error {
-    Error::Unavailable(cause.to_string())
-}
 
 fn not_written(error: RaftError<Types, ClientWriteError<Types>>) -> Error {
     match error {
@@ -212,46 +202,5 @@ impl<A: Application> Replica<A> {
             .map_err(not_written)?;
         tracing::info!(node = id, "removed a member");
         Ok(())
-    }
-
-    async fn stage(&self, transfer: u64, is_first: bool, chunk: Chunk) -> Result<()> {
-        self.raft()?;
-        let staging = match &mut *self.incoming.lock() {
-            incoming if is_first => {
-                let staging = Staging::new(self.state.machine.folder.files.clone(), transfer);
-                incoming.insert((staging, Instant::now())).0.clone()
-            }
-            Some((staging, used)) if staging.transfer == transfer => {
-                *used = Instant::now();
-                staging.clone()
-            }
-            _ => return Err(unavailable("another transfer has begun")),
-        };
-        let write = move || staging.write(&chunk.name, chunk.offset, &chunk.bytes);
-        self.state.executor.run(write).await.map_err(unavailable)
-    }
-
-    async fn install(
-        &self,
-        transfer: u64,
-        sizes: Vec<(String, u64)>,
-        vote: Vote,
-        meta: SnapshotMeta,
-    ) -> Result<SnapshotResponse<Types>> {
-        let staging = self
-            .incoming
-            .lock()
-            .take_if(|(own, _)| own.transfer == transfer);
-        let (staging, _) = staging.ok_or_else(|| unavailable("another transfer has begun"))?;
-        let position = meta.last_log_id;
-        let verified = self.state.run(move |machine| {
-            staging.verify(&sizes, position, &machine.folder.verifying)?;
-            Ok(Files::Staged(staging))
-        });
-        let snapshot = verified.await.map_err(unavailable)?;
-        let installed = self
-            .raft()?
-            .install_full_snapshot(vote, Snapshot { meta, snapshot });
-        installed.await.map_err(unavailable)
     }
 }

@@ -10,7 +10,6 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{ELECTION_TIME, PATIENCE, RETRY_INTERVAL, Replica};
 use crate::machine::Application;
 use crate::message::{MemberStatus, Status};
-use crate::network::COMMIT_TIME;
 use crate::types::IntoIo;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -35,9 +34,7 @@ impl<A: Application> Replica<A> {
                 let _ = timeout(PATIENCE, self.tick()).await;
             }
             self.purge(&status).await?;
-            self.incoming
-                .lock()
-                .take_if(|(_, used)| used.elapsed() > COMMIT_TIME);
+            self.drop_abandoned_transfer();
             sleep(INTERVAL).await;
         }
     }

@@ -3,6 +3,7 @@
 mod answer;
 mod formation;
 mod maintenance;
+mod receive;
 mod status;
 
 use std::collections::BTreeMap;
@@ -22,7 +23,6 @@ use crate::machine::{Application, Machine};
 use crate::message::{self, Applied, Request};
 use crate::network::{self, COMMIT_TIME, Network, Transport};
 use crate::snapshot::StateMachine;
-use crate::snapshot::staging::Staging;
 use crate::types::{Executor, Types};
 use crate::{Error, Result};
 
@@ -33,7 +33,7 @@ const ELECTION_TIME: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 /// Each request that is forwarded takes one of the leader's connections.
-const FORWARDED_MAX: usize = 64;
+pub const FORWARDED_MAX: usize = 64;
 
 type Raft<A> = openraft::Raft<Types, StateMachine<A>>;
 
@@ -52,7 +52,7 @@ pub struct Settings {
 pub struct Replica<A: Application> {
     settings: Settings,
     identity: Identity,
-    state: StateMachine<A>,
+    pub(crate) state: StateMachine<A>,
     network: Network,
     /// Whether its store had data, and was not in a set, at the start.
     has_own_data: bool,
@@ -60,10 +60,13 @@ pub struct Replica<A: Application> {
     raft: OnceLock<Raft<A>>,
     /// Why the node could not found or join a set.
     failure: OnceLock<String>,
-    /// The snapshot that is being received, and when its last chunk came.
-    incoming: Mutex<Option<(Arc<Staging>, Instant)>>,
+    incoming: Mutex<Option<receive::Incoming>>,
     forwarding: tokio::sync::Semaphore,
     stop: tokio::sync::Notify,
+}
+
+fn unavailable(cause: impl std::fmt::Display) -> Error {
+    Error::Unavailable(cause.to_string())
 }
 
 fn now_ms() -> u64 {

@@ -26,7 +26,7 @@ fn live_leader(metrics: &RaftMetrics<Types>) -> Option<u64> {
 }
 
 impl<A: Application> Replica<A> {
-    pub(super) fn with_metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> Option<T> {
+    pub(crate) fn with_metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> Option<T> {
         Some(read(&self.raft.get()?.metrics().borrow_watched()))
     }
 

@@ -54,6 +54,8 @@ impl<A: Application> StateMachine<A> {
         work: impl FnOnce(&Machine<A>) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let machine = self.machine.clone();
+        #[cfg(test)]
+        drop(machine.stall.read().await);
         self.executor.run(move || work(&machine)).await
     }
 }

@@ -16,16 +16,16 @@ use chainleaf_lss::is_store_file;
 use chainleaf_lss::storage::{Access, File, IoMode, Read, Storage};
 use serde::{Deserialize, Serialize};
 
+use crate::format::applied_in;
 use crate::log::Log;
-use crate::machine::applied_in;
 use crate::types::{IntoIo, LogId};
 
 const PREFIX: &str = "incoming-";
 /// In the log's database: the [`Switch`] that has been committed and not finished.
-const SWITCH: &str = "switch";
+pub const SWITCH: &str = "switch";
 
 #[derive(Serialize, Deserialize)]
-struct Switch {
+pub struct Switch {
     prefix: String,
     names: Vec<String>,
 }

@@ -1,6 +1,8 @@
 //! They are unit tests so that openraft's runtime can be seeded.
 #![allow(clippy::unwrap_used)]
 
+mod fixtures;
+mod overload;
 mod simulation;
 mod storage;
 mod world;
@@ -42,7 +44,7 @@ impl Application for Lists {
         let mut list = self.get(command[0])?;
         if !turn.has_done(0) {
             turn.begin(0);
-            list.push(u32::from_le_bytes(command[1..].try_into().unwrap()));
+            list.push(u32::from_le_bytes(command[1..5].try_into().unwrap()));
             let document = Document::new(command[0].to_string(), json!({"list": list}));
             self.0
                 .collection_or_create("lists")

@@ -138,7 +138,7 @@ async fn make_trouble(world: &Arc<World>, size: u64) {
 }
 
 /// Waits until node `id` has caught up, and reads its lists.
-async fn settled_lists(world: &World, id: u64) -> [Vec<u32>; KEYS as usize] {
+pub async fn settled_lists(world: &World, id: u64) -> [Vec<u32>; KEYS as usize] {
     let (replica, began) = (world.replica(id).unwrap(), Instant::now());
     while replica.catch_up().await.is_err() {
         let all = Vec::from_iter(world.ids().into_iter().filter_map(|id| world.replica(id)));

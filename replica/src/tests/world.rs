@@ -31,6 +31,8 @@ pub struct World {
     /// Each is the sender and the recipient of messages that are lost.
     pub cuts: Mutex<BTreeSet<(u64, u64)>>,
     pub loss: Mutex<f64>,
+    /// Whether the nodes that start from now on purge nothing.
+    pub keeps_logs: Mutex<bool>,
 }
 
 pub struct Link {
@@ -68,7 +70,11 @@ impl World {
                 peers: (1..=last_peer.max(id))
                     .map(|id| (id, id.to_string()))
                     .collect(),
-                log_bytes: LOG_BYTES,
+                log_bytes: if *self.keeps_logs.lock() {
+                    1 << 30
+                } else {
+                    LOG_BYTES
+                },
             };
             let replica = Replica::start(
                 self.disks(id).folder().unwrap(),
@@ -106,8 +112,12 @@ impl World {
         failure
     }
 
+    pub fn set_disks(&self, id: u64, disks: Disks) {
+        self.hosts.lock().entry(id).or_default().disks = disks;
+    }
+
     pub fn wipe(&self, id: u64) {
-        self.hosts.lock().get_mut(&id).unwrap().disks = Disks::default();
+        self.set_disks(id, Disks::default());
     }
 
     async fn carry(&self, from: u64, to: u64) {

@@ -55,6 +55,14 @@ impl Failure {
         Self::missing("container", id).with_substatus(1003)
     }
 
+    pub fn unreadable(kind: &str, id: &str, cause: impl Display) -> Self {
+        let message = format!(
+            "the record of the {kind} {} cannot be read: {cause}",
+            quoted(id)
+        );
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, message)
+    }
+
     pub fn exists(kind: &str, id: &str) -> Self {
         Self::new(
             StatusCode::CONFLICT,

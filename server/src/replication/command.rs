@@ -66,7 +66,7 @@ impl<'a> Command<'a> {
     }
 }
 
-fn decode(bytes: &[u8]) -> Option<(Route, Headers, &[u8])> {
+pub fn decode(bytes: &[u8]) -> Option<(Route, Headers, &[u8])> {
     let command: Command<'_> = postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()?;
     let headers = Headers(header_map(command.headers)?);
     let route = Route::of(

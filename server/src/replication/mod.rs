@@ -6,8 +6,6 @@
 pub mod command;
 mod peers;
 mod signing;
-#[cfg(test)]
-mod tests;
 
 use std::io;
 use std::sync::Arc;
@@ -144,5 +142,18 @@ pub fn ailment(status: &Status) -> Option<&'static str> {
         (None, _) => Some("joining a replica set"),
         (_, None) => Some("no leader"),
         _ => None,
+    }
+}
+
+/// For the fuzzer: reads `bytes` as each thing that comes from another node or from the log.
+#[cfg(feature = "simulation")]
+pub fn decode_from_peer(bytes: &[u8]) {
+    chainleaf_replica::decode_as_everything(bytes);
+    let _malformed_or_not = (command::decode(bytes), command::decode_reply(bytes));
+    if let Ok(value) = http::HeaderValue::from_bytes(bytes) {
+        let name = http::HeaderName::from_static(signing::HEADER);
+        let headers = Headers(http::HeaderMap::from_iter([(name, value)]));
+        let key = "A".repeat(32).parse().expect("it is base64");
+        assert!(signing::Signed::verify(&key, &headers).is_err());
     }
 }

@@ -29,6 +29,8 @@ use crate::protocol::item::id_of;
 const DEFAULT_DATABASE: &str = "default";
 /// It maps the id of a database to the JSON of its [`DatabaseRecord`].
 const DATABASES: &str = "server databases";
+/// A new container has this name, which no path can reach, until it is whole.
+const UNFINISHED: &str = "/unfinished container";
 const ID_CHARS_MAX: usize = 255;
 
 /// The ids of a database and of one of its containers.
@@ -86,8 +88,28 @@ fn new_id(body: &Value) -> Result<String> {
     }
 }
 
+/// Repeats `change` until no request or background step holds its collection.
+fn when_unused(
+    change: impl Fn() -> chainleaf_docstore::Result<()>,
+) -> chainleaf_docstore::Result<()> {
+    loop {
+        match change() {
+            Err(Error::InUse(_)) => std::thread::sleep(Duration::from_millis(2)),
+            outcome => return outcome,
+        }
+    }
+}
+
+fn drop_unfinished(store: &Store) -> chainleaf_docstore::Result<()> {
+    match when_unused(|| store.drop_collection(UNFINISHED)) {
+        Err(Error::NoSuchCollection(_)) => Ok(()),
+        dropped => dropped,
+    }
+}
+
 impl Catalog {
     pub fn new(store: Store, enforces_throughput: bool) -> Self {
+        let _the_next_creation_tries_again = drop_unfinished(&store);
         Self {
             store,
             enforces_throughput,
@@ -128,7 +150,10 @@ impl Catalog {
             .map(|records| records.get(id))
             .transpose();
         let bytes = stored.map_err(Error::from)?.flatten();
-        Ok(bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()))
+        let record = bytes
+            .map(|bytes| serde_json::from_slice(&bytes))
+            .transpose();
+        record.map_err(|cause| Failure::unreadable("database", id, cause))
     }
 
     pub fn database(&self, id: &str) -> Result<DatabaseRecord> {
@@ -280,7 +305,7 @@ impl Catalog {
         self.database(database)?;
         match self.store.check_new_name(&name) {
             Err(Error::CollectionExists(_)) if occasion.is_resumed() => {
-                self.drop_container((database, &id), &|_| {})?;
+                return self.container((database, &id));
             }
             Err(Error::CollectionExists(_)) => return Err(Failure::exists("container", &id)),
             checked => checked?,
@@ -288,25 +313,21 @@ impl Catalog {
         occasion.begin_change()?;
         occasion.touch(&mut json);
         let create = || {
-            let collection = self.store.collection_with_policy(&name, &policy)?;
+            let collection = self.store.collection_with_policy(UNFINISHED, &policy)?;
             let record = Record {
                 rid: occasion.unique_text(),
                 definition: json,
                 described: describe(&collection)?,
                 throughput,
             };
-            Ok(collection.set_container(json!(record))?)
+            collection.set_container(json!(record))?;
+            drop(collection);
+            Result::Ok(when_unused(|| {
+                self.store.rename_collection(UNFINISHED, &name)
+            })?)
         };
-        let created: Result<()> = create();
-        if created.is_err()
-            && self
-                .store
-                .check_new_name(&name)
-                .is_err_and(|error| matches!(error, Error::CollectionExists(_)))
-        {
-            self.drop_container((database, &id), &|_| {})?;
-        }
-        created?;
+        drop_unfinished(&self.store)?;
+        create().inspect_err(|_| drop(drop_unfinished(&self.store)))?;
         self.container((database, &id))
     }
 
@@ -358,15 +379,10 @@ impl Catalog {
         if let Some(container) = self.open.write().remove(&key) {
             container.mark_deleted();
         }
-        let dropped = loop {
+        let dropped = when_unused(|| {
             release(&key);
-            match self.store.drop_collection(&key) {
-                Err(Error::InUse(_)) => {
-                    std::thread::sleep(Duration::from_millis(2));
-                }
-                dropped => break dropped,
-            }
-        };
+            self.store.drop_collection(&key)
+        });
         *self.deleting.lock() = None;
         Ok(dropped?)
     }

@@ -45,7 +45,9 @@ pub struct Container {
 
 /// A number that identifies `parts`, and is the same in every process.
 pub fn fingerprint(parts: &[&[u8]]) -> u64 {
-    let lengths = parts.iter().flat_map(|part| part.len().to_le_bytes());
+    let lengths = parts
+        .iter()
+        .flat_map(|part| (part.len() as u64).to_le_bytes());
     let bytes = Vec::from_iter(lengths.chain(parts.concat()));
     let hash = digest(&SHA256, &bytes);
     u64::from_le_bytes(*hash.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))
@@ -67,10 +69,8 @@ impl Container {
                 throughput,
             }
         };
-        let record = match collection
-            .container()
-            .and_then(|json| Record::deserialize(json).ok())
-        {
+        let stored = collection.container().map(Record::deserialize).transpose();
+        let record = match stored.map_err(|cause| Failure::unreadable("container", id, cause))? {
             Some(record) if record.described == described => record,
             Some(mut stale) => {
                 let mut record = as_it_is(stale.rid, stale.throughput);

@@ -200,7 +200,7 @@ impl Definition {
                 "these settings of a container: {names}"
             )));
         }
-        let default_ttl = Policy::from_json(&obeyed)?.ttl();
+        let default_ttl = Policy::from_json(&obeyed)?.default_time_to_live();
         obeyed["defaultTtl"] = Value::Null;
         Ok(Self {
             json,
@@ -284,7 +284,7 @@ pub fn describe(collection: &Collection) -> Result<Value> {
             .map(|key| json!({"paths": paths(key)}))
             .collect();
     }
-    if let Some(ttl) = policy.ttl() {
+    if let Some(ttl) = policy.default_time_to_live() {
         json["defaultTtl"] = i64::from(ttl).into();
     }
     fill_defaults(&mut json).map(|()| json)

@@ -8,7 +8,7 @@ use chainleaf_vectorindex::{
     Query, Shard,
 };
 
-use crate::data::{Cloud, gaussian, mapped};
+use crate::data::{Cloud, classes, gaussian, mapped};
 use crate::fixture::{Fixture, euclidean};
 
 const DIMENSIONS: usize = 64;
@@ -67,7 +67,7 @@ fn change_two_rows(fixture: &mut Fixture, cloud: &mut Cloud) -> [Vec<f32>; 2] {
 #[test]
 fn a_packed_search_reads_no_code_and_few_vectors_beyond_its_results() {
     let (fixture, mut cloud) = filled(Layout::Packed, 5000, &Options::new());
-    assert_eq!((records(&fixture), fixture.stats().unpacked), (5000, 0));
+    assert_eq!((records(&fixture), fixture.stats().pack_backlog), (5000, 0));
     let queries = cloud.points(50);
     for query in &queries {
         let stats = fixture.search(Query::new(query)).stats;
@@ -172,7 +172,7 @@ fn a_search_gets_past_rows_that_wait_for_their_records() {
     while fixture.stats().backlog > 0 {
         fixture.index.work().unwrap();
     }
-    assert!((500..2500).contains(&fixture.stats().unpacked));
+    assert!((500..2500).contains(&fixture.stats().pack_backlog));
     let queries = cloud.points(50);
     let stats = fixture.search(Query::new(&queries[0])).stats;
     assert!(stats.quantized_reads > 0 && stats.plan == Plan::Graph);
@@ -266,7 +266,7 @@ fn a_capped_index_holds_no_working_memory_between_rounds() {
         fixture.index.work().unwrap();
     }
     fixture.index.set_background_cores(Some(1000.0));
-    while fixture.stats().unpacked > 0 {
+    while fixture.stats().pack_backlog > 0 {
         fixture.index.work().unwrap();
         assert!(!is_memory_lent());
     }
@@ -398,11 +398,11 @@ fn the_pack_queue_stays_short_while_writes_outrun_the_packing() {
     for first in (0..20_000).step_by(250) {
         fixture.put(first % 2000.., cloud.points(250));
         let stats = fixture.stats();
-        assert!(stats.unpacked <= 8 * (stats.rows + 2500), "{stats:?}");
+        assert!(stats.pack_backlog <= 8 * (stats.rows + 2500), "{stats:?}");
     }
     assert_sound(&fixture);
     fixture.settle();
-    assert_eq!((records(&fixture), fixture.stats().unpacked), (2000, 0));
+    assert_eq!((records(&fixture), fixture.stats().pack_backlog), (2000, 0));
 }
 
 #[test]
@@ -481,4 +481,29 @@ fn searches_that_race_with_replacements_waves_and_packing_score_the_vectors_of_t
         }
     });
     fixture.settle();
+}
+
+/// The records' origin lies between the clusters. From there, the estimates of one cluster's entry points err
+/// together, and for some queries they are all far too good.
+#[test]
+fn entry_points_do_not_crowd_nearer_rows_out_of_the_list_in_a_cluster_far_from_the_origin() {
+    for seed in [12, 14] {
+        let points = classes(seed, 32, 2, 2000);
+        let mut mixed = [&points[..1000], &points[2000..3000]].concat();
+        fastrand::Rng::with_seed(1).shuffle(&mut mixed);
+        let mut fixture = Fixture::new(euclidean(32).layout(Layout::Packed));
+        fixture.put(0.., mixed);
+        fixture.settle();
+        let is_lost = |(id, vector): &(&u64, &Vec<f32>)| {
+            fixture.search(Query::new(vector).list_size(20)).hits[0]
+                .id
+                .0
+                != **id
+        };
+        assert_eq!(
+            fixture.rows.iter().filter(is_lost).count(),
+            0,
+            "seed {seed}"
+        );
+    }
 }

@@ -197,7 +197,7 @@ impl Policy {
     /// let users = store.collection_with_policy("users", &Policy::new().unique_key(["/email"])?)?;
     /// let user = |id| Document::new(id, json!({"email": "ada@example.com"}));
     /// users.upsert([user("1")])?;
-    /// assert!(matches!(users.upsert([user("2")]), Err(Error::Duplicate { .. })));
+    /// assert!(matches!(users.upsert([user("2")]), Err(Error::UniqueKeyViolation { .. })));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     ///
@@ -224,7 +224,7 @@ impl Policy {
     }
 
     /// What [`Self::default_ttl`] was given.
-    pub fn ttl(&self) -> Option<TimeToLive> {
+    pub fn default_time_to_live(&self) -> Option<TimeToLive> {
         self.default_ttl
     }
 
@@ -244,6 +244,7 @@ impl Policy {
     }
 
     /// The path and the language of each of its text indexes.
+    #[doc(hidden)]
     pub fn text_indexes(&self) -> &[(String, Language)] {
         &self.text_indexes
     }

@@ -133,7 +133,7 @@ pub(crate) fn top_k(
         }
         search.search_bucket(bucket, &postings)?;
     }
-    reader.stats().text_scores += search.scored;
+    reader.stats().scored_terms += search.scored;
     Ok(search.best.finish())
 }
 

@@ -45,7 +45,7 @@ impl IndexInfo {
             "max_chain_length": options.max_chain_length,
             "vectors": stats.rows,
             "backlog": stats.backlog,
-            "unpacked": stats.unpacked,
+            "pack_backlog": stats.pack_backlog,
             "memory": {
                 "codes_bytes": stats.memory.codes_bytes,
                 "graph_bytes": stats.memory.graph_bytes,
@@ -57,7 +57,7 @@ impl IndexInfo {
             "encoding": stats.encoding,
             "sweeping": stats.sweeping,
             "build": stats.build.map(|build| serde_json::json!({
-                "rows": build.rows,
+                "vectors": build.rows,
                 "done": build.done,
                 "seconds_left": build.time_left.map(|time| time.as_secs()),
             })),

@@ -145,7 +145,7 @@ impl<'a> Pager<'a> {
             .all(|index| index.language == Language::English)
         {
             true => Ok(()),
-            false => Err(Error::QueryLimit(UNKNOWN_LANGUAGE)),
+            false => Err(Error::QueryLimit(UNKNOWN_LANGUAGE.to_owned())),
         }
     }
 

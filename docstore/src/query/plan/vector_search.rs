@@ -272,18 +272,22 @@ impl Planner<'_> {
         Ok(None)
     }
 
-    fn search(&mut self, shard: Shard, among: Option<&dyn Selection>) -> Result<()> {
-        let index = self.target.index;
-        let snapshot = &self.reader.snapshot;
-        let mut query = self
-            .query
-            .clone()
-            .shard(shard)
-            .tenant(index.shard_key.is_some());
-        if let Some(rows) = among {
-            query = query.among(rows);
+    fn query_for<'q>(&'q self, shard: Shard, among: Option<&'q dyn Selection>) -> Query<'q> {
+        let is_tenant = self.target.index.shard_key.is_some();
+        let query = self.query.clone().shard(shard).tenant(is_tenant);
+        match among {
+            Some(rows) => query.among(rows),
+            None => query,
         }
-        let found = index.vectors.search(snapshot, &query)?;
+    }
+
+    fn search(&mut self, shard: Shard, among: Option<&dyn Selection>) -> Result<()> {
+        let query = self.query_for(shard, among);
+        let found = self
+            .target
+            .index
+            .vectors
+            .search(&self.reader.snapshot, &query)?;
         let mut stats = self.reader.stats();
         // A shard that had nothing to search must not overwrite the reported plan.
         if stats.plan.is_none() || found.stats.vector_reads > 0 {
@@ -309,10 +313,7 @@ impl Planner<'_> {
         let among = candidates.rows.as_ref().map(Subset::new);
         let mut shortlists = Vec::new();
         for &TargetShard { shard, .. } in shards {
-            let mut query = self.query.clone().shard(shard);
-            if let Some(rows) = &among {
-                query = query.among(rows);
-            }
+            let query = self.query_for(shard, among.as_ref().map(|rows| rows as &dyn Selection));
             match self.post_filter(query, predicate, candidates_max / shards.len() as u64)? {
                 Some(passed) => shortlists.push((shard, passed)),
                 None => return Ok(false),

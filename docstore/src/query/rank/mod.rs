@@ -156,7 +156,7 @@ impl Ranking {
 
     fn deepen(&mut self, fan_out: &mut FanOut, stats: &mut Stats) -> Result<()> {
         if self.ordinals.len() >= DOCUMENTS_MAX as u64 {
-            return Err(Error::QueryLimit(TOO_DEEP));
+            return Err(Error::QueryLimit(TOO_DEEP.to_owned()));
         }
         let query = Cow::Borrowed(&self.query);
         let weights = match &mut self.weights {
@@ -185,7 +185,7 @@ impl Ranking {
         }
         best.retain(|document| self.ordinals.insert(document.ordinal));
         if best.is_empty() && !is_complete && self.depth >= self.depth_max() {
-            return Err(Error::QueryLimit(TOO_DEEP));
+            return Err(Error::QueryLimit(TOO_DEEP.to_owned()));
         }
         self.documents.append(&mut best);
         self.is_complete = is_complete;

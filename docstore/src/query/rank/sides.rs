@@ -136,7 +136,7 @@ impl<'a> Sides<'a> {
             )
         }));
         if fields.is_empty() {
-            return Err(Error::NoTextIndex {
+            return Err(Error::NoSuchTextIndex {
                 wanted: wanted.map(str::to_owned),
                 indexed: paths.map(ToString::to_string).collect(),
             });

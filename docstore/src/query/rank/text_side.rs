@@ -217,7 +217,7 @@ impl TextSide<'_> {
                     .filter(|&(_, count)| count > 0)
                 {
                     points += weight.points(count, found.length);
-                    reader.stats().text_scores += 1;
+                    reader.stats().scored_terms += 1;
                 }
             }
             if best.wants(document.number.0, points) {

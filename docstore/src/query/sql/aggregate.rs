@@ -2,8 +2,7 @@
 
 use serde_json::Value;
 
-use super::functions::numbers;
-use super::functions::numbers::Numeric;
+use crate::document::number::{self, Numeric};
 use crate::document::order::{Ordered, Type};
 use crate::document::{memory_bytes, order};
 
@@ -117,8 +116,8 @@ impl Aggregate {
             Self::Count => Some(subtotal.count.into()),
             Self::Min | Self::Max => subtotal.extreme.map(|(extreme, _)| extreme.0),
             Self::Sum if fractions == 0.0 => Numeric::Whole(subtotal.wholes).into_value(),
-            Self::Sum => numbers::float(sum),
-            Self::Average => numbers::float(sum / subtotal.count as f64),
+            Self::Sum => number::float(sum),
+            Self::Average => number::float(sum / subtotal.count as f64),
         }
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::functions::function::{Function, Varies};
-use super::functions::numbers;
 use super::statement::Statement;
 use crate::Metric;
+use crate::document::number;
 use crate::text::clause::Argument;
 use crate::text::condition::TextCondition;
 
@@ -154,7 +154,7 @@ impl Step {
     pub fn named_by(value: &Value) -> Option<Self> {
         match value {
             Value::String(name) => Some(Self::Name(name.clone())),
-            _ => numbers::whole(value)?.try_into().ok().map(Self::Position),
+            _ => number::whole(value)?.try_into().ok().map(Self::Position),
         }
     }
 
@@ -280,21 +280,6 @@ impl Expr {
     pub fn varies(&self) -> bool {
         self.has(|expr| {
             matches!(expr.parts(), Some((Operator::Call(call), _)) if call.varies == Varies::WithEachCall)
-        })
-    }
-
-    /// Whether it has the same value on every machine. The last digits of some functions depend on the processor.
-    pub fn is_reproducible(&self) -> bool {
-        const INEXACT: [&str; 12] = [
-            "ACOS", "ASIN", "ATAN", "ATN2", "COS", "COT", "EXP", "LOG", "LOG10", "POWER", "SIN",
-            "TAN",
-        ];
-        !self.has(|expr| match expr.parts() {
-            Some((Operator::Call(call), _)) => {
-                call.varies != Varies::Never || INEXACT.contains(&call.name)
-            }
-            Some((Operator::Distance(_), _)) => true,
-            _ => false,
         })
     }
 

@@ -33,6 +33,8 @@ pub struct Filter {
     /// `None` if the filter was built with too many levels.
     condition: Option<Expr>,
     source: Option<Source>,
+    /// Whether it has the same value on every machine.
+    pub(crate) is_reproducible: bool,
 }
 
 impl PartialEq for Filter {
@@ -42,10 +44,11 @@ impl PartialEq for Filter {
 }
 
 impl Filter {
-    pub(super) fn built(condition: Option<Expr>) -> Self {
+    pub(super) fn built(condition: Option<Expr>, is_reproducible: bool) -> Self {
         Self {
             condition,
             source: None,
+            is_reproducible,
         }
     }
 
@@ -80,6 +83,7 @@ impl Filter {
         Ok(Self {
             condition: Some(condition),
             source: Some(Source::new(text, parameters, &parser.used)),
+            is_reproducible: parser.is_reproducible,
         })
     }
 
@@ -104,15 +108,16 @@ impl Filter {
     }
 
     fn apply(operator: Operator, operands: impl IntoIterator<Item = Self>) -> Self {
+        let mut is_reproducible = true;
         let operands: Option<Vec<Expr>> = operands
             .into_iter()
+            .inspect(|operand| is_reproducible &= operand.is_reproducible)
             .map(|operand| operand.condition)
             .collect();
-        Self::built(
-            operands
-                .map(|operands| Expr::apply(operator, operands))
-                .filter(|expr| expr.levels() <= LEVELS_MAX),
-        )
+        let condition = operands
+            .map(|operands| Expr::apply(operator, operands))
+            .filter(|expr| expr.levels() <= LEVELS_MAX);
+        Self::built(condition, is_reproducible)
     }
 
     pub(crate) fn condition(&self) -> Result<&Expr> {
@@ -202,9 +207,10 @@ impl Property {
         let constant = |value| {
             Filter::built(
                 (!order::is_deeper_than(&value, DEPTH_MAX)).then(|| Expr::constant(value)),
+                true,
             )
         };
-        let subject = Filter::built(Some(Expr::Path(self.0)));
+        let subject = Filter::built(Some(Expr::Path(self.0)), true);
         Filter::apply(
             operator,
             [subject]

@@ -3,10 +3,10 @@
 use serde_json::Value;
 
 use super::expr::{Expr, Operator};
-use super::functions::numbers::whole;
 use super::lexer::Token;
 use super::parser::{Parsed, Parser};
 use crate::Language;
+use crate::document::number::whole;
 use crate::error::excerpt;
 use crate::text::clause::{Argument, EDITS_MAX, count_words};
 use crate::text::condition::TextCondition;

@@ -61,14 +61,18 @@ impl Filter {
     /// Parses the condition of a Cosmos DB patch, such as `FROM c WHERE c.year < 1900`.
     #[doc(hidden)]
     pub fn from_clauses(text: &str) -> Result<Self> {
-        let statement = Sql::parse(&format!("SELECT * {text}"))?.statement;
+        let Sql {
+            statement,
+            is_reproducible,
+            ..
+        } = Sql::parse(&format!("SELECT * {text}"))?;
         let plain = Statement {
             reads_collection: true,
             condition: statement.condition.clone(),
             ..Statement::of(Expr::Path(Vec::new()))
         };
         match *statement == plain {
-            true => Ok(Self::built(Some(plain.condition))),
+            true => Ok(Self::built(Some(plain.condition), is_reproducible)),
             false => Err(Error::Unsupported(
                 "a condition can have only FROM and WHERE",
             )),

@@ -55,7 +55,10 @@ impl<'a> Meter<'a> {
 
     /// Fails if a limit has been passed, in which case no result of the evaluation may be used.
     pub fn check(&self) -> Result<()> {
-        self.fault.get().map(Error::QueryLimit).map_or(Ok(()), Err)
+        match self.fault.get() {
+            Some(fault) => Err(Error::QueryLimit(fault.to_owned())),
+            None => Ok(()),
+        }
     }
 
     /// Records `fault` unless the evaluation `is_within` its limit. Returns `None` once any limit is passed.

@@ -223,6 +223,7 @@ impl<'a> Parser<'a> {
             };
         }
         if name.text.eq_ignore_ascii_case("VectorDistance") {
+            self.is_reproducible = false;
             return Distance::call(arguments).map_err(|message| self.fault(name.offset, message));
         }
         if let Some(call) = self.full_text_call(name, &mut arguments)? {
@@ -240,6 +241,7 @@ impl<'a> Parser<'a> {
         {
             return Err(self.unsupported(name.offset, what));
         }
+        self.is_reproducible &= function.is_reproducible();
         if function.varies == Varies::WithTime {
             self.reads_clock = true;
             let clock = || Expr::apply(Operator::function(CLOCK), Vec::new());

@@ -31,6 +31,7 @@ pub struct Sql {
     pub(crate) sized_page_bytes: usize,
     pub(crate) method: FilterMethod,
     pub(crate) reads_clock: bool,
+    pub(super) is_reproducible: bool,
     preparation: Preparation,
     amendments: Amendments,
 }
@@ -101,6 +102,7 @@ impl Sql {
             sized_page_bytes: 32 << 20,
             method: FilterMethod::default(),
             reads_clock: parser.reads_clock,
+            is_reproducible: parser.is_reproducible,
             preparation: Preparation::default(),
             amendments: Amendments::default(),
         })

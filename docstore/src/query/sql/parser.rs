@@ -29,6 +29,8 @@ pub(super) struct Parser<'a> {
     /// The current time in ticks, if it is to be the same for every row.
     pub now: Option<i64>,
     pub reads_clock: bool,
+    /// Whether the text so far has the same value on every machine. The expression cannot tell, once calls are folded.
+    pub is_reproducible: bool,
     last_slot: Slot,
     pub nesting: usize,
 }
@@ -78,6 +80,7 @@ impl<'a> Parser<'a> {
             grouping: None,
             now: None,
             reads_clock: false,
+            is_reproducible: true,
             last_slot: DISTINCT_SLOT,
             nesting: 0,
         })

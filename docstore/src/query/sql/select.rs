@@ -8,11 +8,11 @@ use serde_json::Value;
 
 use super::expr::{Expr, Operator, Step};
 use super::from::Sources;
-use super::functions::numbers::whole;
 use super::grouping::Grouping;
 use super::lexer::{Kind, Token};
 use super::parser::{Parsed, Parser};
 use super::statement::{Distinct, SortKey, Statement};
+use crate::document::number::whole;
 use crate::error::excerpt;
 
 impl<'a> Parser<'a> {

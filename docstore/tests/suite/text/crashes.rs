@@ -51,8 +51,8 @@ fn after_a_power_loss_the_index_agrees_with_the_documents() {
         if has_index {
             model.assert_searches(&collection, &mut random, 4, 1);
         } else {
-            let missing = collection.search(&Search::keywords("longword1"));
-            assert!(matches!(missing, Err(Error::NoTextIndex { .. })));
+            let missing = collection.search(&Search::for_text("longword1"));
+            assert!(matches!(missing, Err(Error::NoSuchTextIndex { .. })));
             collection.add_text_index("/t", Language::Plain).unwrap();
         }
         assert_settles(&collection);

@@ -128,7 +128,7 @@ fn the_language_of_the_index_decides_what_matches() {
         let collection = with(Some(language), [json!(text), json!("x")]);
         for (words, expected) in [(query, vec![0]), (other, vec![])] {
             assert_eq!(
-                ids(&collection, &Search::keywords(words)),
+                ids(&collection, &Search::for_text(words)),
                 expected,
                 "{words}"
             );
@@ -144,9 +144,9 @@ fn the_language_of_the_index_decides_what_matches() {
         Some(Language::Plain),
         [json!("join os path"), json!("os.path.join")],
     );
-    assert_eq!(ids(&code, &Search::keywords("os.path.join")), [1, 0]);
+    assert_eq!(ids(&code, &Search::for_text("os.path.join")), [1, 0]);
     let places = with(Some(Language::English), samples());
-    assert_eq!(ids(&places, &Search::keywords("東京")), [4, 5]);
+    assert_eq!(ids(&places, &Search::for_text("東京")), [4, 5]);
 }
 
 #[test]

@@ -76,7 +76,7 @@ fn a_hybrid_search_and_rrf_fuse_dense_ranks_and_the_search_reports_both_scores()
         collection.repartition(partitions).unwrap();
         let query = vector(9000, 0);
         let all = |search: Search<'_>| collection.search(&search.k(1000).exact(true)).unwrap().hits;
-        let sides = [all(Search::new(&query)), all(Search::keywords("a1 b7"))];
+        let sides = [all(Search::new(&query)), all(Search::for_text("a1 b7"))];
         let [expected, in_sql] =
             [false, true].map(|ranks_all| fuse([&sides[0], &sides[1]], weights, ranks_all));
 
@@ -136,7 +136,7 @@ fn cursors_groups_and_bounds_apply_to_searches_that_have_text() {
     let collection = filled();
     let query = vector(1, 0);
     let filter = Filter::parse("c.n % 2 = 1").unwrap();
-    let keywords = Search::keywords("a1").filter(&filter);
+    let keywords = Search::for_text("a1").filter(&filter);
     let hybrid = Search::new(&query).text("a1").filter(&filter);
     for (search, has_vector) in [(keywords, false), (hybrid, true)] {
         let mut cursor = collection.cursor(&search.clone().k(16));
@@ -173,9 +173,9 @@ fn a_setting_that_would_have_no_effect_is_refused() {
     let collection = filled();
     let query = vector(1, 0);
     for search in [
-        Search::keywords("a1").list_size(10),
-        Search::keywords("a1").vector_path("/v"),
-        Search::keywords("a1").weights(1.0, 2.0),
+        Search::for_text("a1").list_size(10),
+        Search::for_text("a1").vector_path("/v"),
+        Search::for_text("a1").weights(1.0, 2.0),
         Search::new(&query).weights(1.0, 2.0),
         Search::new(&query).text_path("/t"),
         Search::new(&query).text("a1").weights(f64::NAN, 1.0),
@@ -205,7 +205,7 @@ fn a_cluster_ranks_as_one_store_does_and_leaves_out_what_is_deleted_between_page
     let (remote, _network) = connect(folder.path());
     let query = vector(1, 0);
     let answers = |collection: &Collection| {
-        let searches = [Search::keywords("a1 b7"), Search::new(&query).text("b7")];
+        let searches = [Search::for_text("a1 b7"), Search::new(&query).text("b7")];
         let sql = "SELECT TOP 5 c.n FROM c WHERE FullTextContains(c.t, 'a2') ORDER BY RANK FullTextScore(c.t, 'b2 pad')";
         (
             searches.map(|search| collection.search(&search).unwrap().hits),

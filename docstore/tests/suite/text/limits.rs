@@ -22,8 +22,8 @@ fn a_string_as_large_as_a_document_is_indexed_to_its_last_word() {
         "needle red".to_owned(),
     ];
     let collection = with(Some(Language::English), texts.map(Value::from));
-    assert_eq!(ids(&collection, &Search::keywords("needle")), [2, 0]);
-    assert_eq!(ids(&collection, &Search::keywords(&"x".repeat(999))), [1]);
+    assert_eq!(ids(&collection, &Search::for_text("needle")), [2, 0]);
+    assert_eq!(ids(&collection, &Search::for_text(&"x".repeat(999))), [1]);
     assert_eq!(
         ask(
             &collection,
@@ -43,7 +43,7 @@ fn a_query_has_up_to_1024_words_and_stop_words_alone_match_nothing() {
     );
     let words = |count| Vec::from_iter((0..count).map(|number| format!("w{number}")));
     assert_eq!(
-        ids(&collection, &Search::keywords(&words(1024).join(" "))),
+        ids(&collection, &Search::for_text(&words(1024).join(" "))),
         [1, 0]
     );
     for text in [
@@ -51,7 +51,7 @@ fn a_query_has_up_to_1024_words_and_stop_words_alone_match_nothing() {
         "x".repeat(16 << 20),
         "東".repeat(2000),
     ] {
-        let refused = collection.search(&Search::keywords(&text));
+        let refused = collection.search(&Search::for_text(&text));
         assert!(
             matches!(refused, Err(Error::InvalidSearch(cause)) if cause.contains("1,024 words"))
         );
@@ -81,7 +81,7 @@ fn a_query_has_up_to_1024_words_and_stop_words_alone_match_nothing() {
         );
     }
     for text in ["the of AND", "", "?!"] {
-        assert_eq!(ids(&collection, &Search::keywords(text)), [0; 0]);
+        assert_eq!(ids(&collection, &Search::for_text(text)), [0; 0]);
         let query = format!("SELECT VALUE c.n FROM c ORDER BY RANK FullTextScore(c.t, '{text}')");
         assert_eq!(ask(&collection, &query), [0, 1]);
     }

@@ -136,7 +136,7 @@ impl Model {
             let words = text(&query);
             let search = filter
                 .iter()
-                .fold(Search::keywords(&words).k(k), Search::filter);
+                .fold(Search::for_text(&words).k(k), Search::filter);
             let found = collection.search(&search).unwrap();
             let ids = Vec::from_iter(found.hits.iter().map(|hit| hit.id.parse::<u64>().unwrap()));
             assert_eq!(

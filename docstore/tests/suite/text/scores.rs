@@ -49,14 +49,14 @@ fn pruning_over_several_buckets_skips_most_scores_and_changes_no_result() {
     model.churn(&collection, &mut random, COUNT, 300).unwrap();
     model.assert_searches(&collection, &mut random, 60, 1);
 
-    let search = Search::keywords("longword1 longword2 longword300");
+    let search = Search::for_text("longword1 longword2 longword300");
     let [pruned, exhaustive] =
         [false, true].map(|exact| collection.search(&search.clone().exact(exact)).unwrap());
     assert_eq!(
         (pruned.stats.text_plan, &pruned.hits),
         (Some(TextPlan::Index), &exhaustive.hits)
     );
-    assert!(pruned.stats.text_scores * 10 < exhaustive.stats.text_scores);
+    assert!(pruned.stats.scored_terms * 10 < exhaustive.stats.scored_terms);
     assert_eq!(pruned.stats.document_reads, 10);
 }
 
@@ -119,7 +119,7 @@ fn the_scores_of_several_indexes_add_up_unless_one_is_named() {
     collection
         .add_text_index("/title", Language::Plain)
         .unwrap();
-    let search = Search::keywords("red fox");
+    let search = Search::for_text("red fox");
     let score = |search: &Search<'_>| {
         let hits = collection.search(search).unwrap().hits;
         hits.iter().find(|hit| hit.id == "1").unwrap().score
@@ -157,7 +157,7 @@ fn an_expired_document_is_found_by_no_text_query() {
         .upsert([("0", 5), ("1", -1)].map(document))
         .unwrap();
     store.set_time(std::time::Duration::from_secs(1006));
-    assert_eq!(ids(&collection, &Search::keywords("fox")), [1]);
+    assert_eq!(ids(&collection, &Search::for_text("fox")), [1]);
     for rest in [
         "WHERE FullTextContains(c.t, 'fox')",
         "ORDER BY RANK FullTextScore(c.t, 'wolf')",

@@ -172,6 +172,8 @@ class Database:
 
     def collection(self, name: str = "default", **shape: Unpack[Shape]) -> Collection:
         """Like `chainleaf.Database.collection`. The default is one partition per worker."""
+        if shape.get("change_feed"):
+            raise InvalidError("a collection on a cluster cannot have a change feed")
         dispatcher, native = self._dispatcher, None
         partitions = shape.get("partitions") or max(len(dispatcher.run(dispatcher.workers())), 1)
         definition = Definition(name, shape | {"partitions": partitions})

@@ -167,7 +167,7 @@ class Dispatcher:
             except (NotFoundError, StorageError, UnreadableError) as error:
                 failure = type(error)(f"{what}: {error}")
                 # Other partitions may have committed their share of the batch.
-                failure.applied = None
+                failure.was_applied = None
                 raise failure from None
             return answer
 

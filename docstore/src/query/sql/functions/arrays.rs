@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use super::function::{Arguments, Function, MANY, RESULT_LENGTH_MAX, connect, function};
-use super::numbers::float;
+use crate::document::number::float;
 use crate::document::order::equal;
 use crate::document::{memory_bytes, sort_key};
 use crate::query::sql::aggregate::{Aggregate, Subtotal};

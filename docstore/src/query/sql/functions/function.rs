@@ -57,6 +57,15 @@ impl Function {
         Self { varies, ..self }
     }
 
+    /// Whether it has the same value on every machine. The last digits of some functions depend on the processor.
+    pub fn is_reproducible(&self) -> bool {
+        const INEXACT: [&str; 12] = [
+            "ACOS", "ASIN", "ATAN", "ATN2", "COS", "COT", "EXP", "LOG", "LOG10", "POWER", "SIN",
+            "TAN",
+        ];
+        self.varies == Varies::Never && !INEXACT.contains(&self.name)
+    }
+
     /// Fails unless it takes `count` arguments.
     pub fn admit(&self, count: usize) -> Result<(), String> {
         let wanted = match self.arguments.clone().into_inner() {
@@ -99,7 +108,9 @@ impl<'a> Arguments<'a> {
 
     /// A whole number that fits 64 bits with a sign.
     pub fn integer(self, at: usize) -> Option<i64> {
-        super::numbers::whole(self.value(at)?)?.try_into().ok()
+        crate::document::number::whole(self.value(at)?)?
+            .try_into()
+            .ok()
     }
 
     pub fn text(self, at: usize) -> Option<&'a str> {

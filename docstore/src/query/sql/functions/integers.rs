@@ -4,7 +4,7 @@
 use serde_json::Value;
 
 use super::function::{Arguments, Function, function};
-use super::numbers::Numeric;
+use crate::document::number::Numeric;
 
 fn on_integers(given: Arguments<'_>, operation: fn(i64, i64) -> Option<i64>) -> Option<Value> {
     operation(given.integer(0)?, given.integer(1)?).map(Value::from)

@@ -15,7 +15,6 @@ use std::ops::RangeInclusive;
 use serde_json::Value;
 
 use self::function::{Function, MANY, function};
-use super::meter::Meter;
 use crate::document::order::Type;
 
 /// The functions that are true for just the values of some types, with those types.
@@ -83,11 +82,5 @@ impl Function {
         .into_iter()
         .flatten();
         all.find(|function| function.name.eq_ignore_ascii_case(name))
-    }
-
-    /// What `+` gives.
-    pub fn add(terms: [Value; 2]) -> Option<Value> {
-        let terms = terms.map(|term| Some(std::borrow::Cow::Owned(term)));
-        Self::named("+")?.call(&terms, &Meter::new(None))
     }
 }

@@ -1,8 +1,8 @@
-//! One random log must leave the same store, however its application is interrupted.
-#![allow(clippy::unwrap_used)]
+//! One log of commands must leave the same store, on any release and however its application is interrupted.
 
 use std::io;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use chainleaf_docstore::bwtree::simulated::{Fault, SimulatedDisk};
 use chainleaf_replica::{Command as Entry, Folder, Machine};
 use chainleaf_simulator::seeds;
@@ -10,36 +10,9 @@ use fastrand::Rng;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::command::{Command, decode_reply};
-use crate::protocol::headers::Headers;
-use crate::protocol::key::Access;
-use crate::protocol::reply::Reply;
-use crate::protocol::route::{Path, Route};
-use crate::service::{Occasion, Request, Service};
-
-const CONTAINERS: [&str; 2] = ["a", "b"];
-
-fn headers(pairs: &[(&'static str, String)]) -> Headers {
-    let parse = |(name, value): &(&str, String)| (name.parse().unwrap(), value.parse().unwrap());
-    Headers(pairs.iter().map(parse).collect())
-}
-
-fn definition(random: &mut Rng, id: &str) -> Value {
-    let mut json = json!({"id": id, "partitionKey": {"paths": ["/k"]}});
-    json["uniqueKeyPolicy"] = json!({"uniqueKeys": [{"paths": ["/unique"]}]});
-    if random.bool() {
-        json["defaultTtl"] = random.u8(1..20).into();
-    }
-    if random.u8(..4) > 0 {
-        json["vectorEmbeddingPolicy"] =
-            json!({"vectorEmbeddings": [{"path": "/v", "dimensions": 2}]});
-    }
-    if random.bool() {
-        json["fullTextPolicy"] = json!({"fullTextPaths": [{"path": "/text", "language": "en-US"}]});
-        json["indexingPolicy"] = json!({"fullTextIndexes": [{"path": "/text"}]});
-    }
-    json
-}
+use super::{CONTAINERS, answer, contents, definition, headers, outcome};
+use crate::replication::command::{Command, decode_reply};
+use crate::service::Service;
 
 /// An operation as a batch spells it.
 fn operation(random: &mut Rng, key: u8) -> Value {
@@ -115,47 +88,6 @@ fn request(random: &mut Rng) -> Vec<u8> {
     .encode()
 }
 
-/// All of a reply but its charges, which depend on the state of the indexes.
-fn outcome(reply: Reply) -> Value {
-    let mut body = serde_json::from_slice(&reply.body).unwrap_or(Value::Null);
-    for entry in body.as_array_mut().into_iter().flatten() {
-        entry["requestCharge"].take();
-    }
-    json!([
-        reply.status.as_u16(),
-        reply.headers.get("etag").map(|etag| etag.to_str().unwrap()),
-        body
-    ])
-}
-
-fn contents(service: &Service) -> Vec<Value> {
-    let read = |path: &str, given: &[(&'static str, String)]| {
-        let headers = &headers(given);
-        let request = Request {
-            headers,
-            body: b"",
-            access: Access::Read,
-            is_secure: false,
-            occasion: Occasion::Direct,
-        };
-        let route = Route::of(&Method::GET, &Path::parse(path).unwrap(), headers).unwrap();
-        outcome(
-            service
-                .answer(route, &request)
-                .unwrap_or_else(|failure| failure.into_reply()),
-        )
-    };
-    let mut all = Vec::from(["/dbs", "/dbs/d/colls", "/offers"].map(|path| read(path, &[])));
-    for id in CONTAINERS {
-        let path = format!("/dbs/d/colls/{id}/docs");
-        all.extend([
-            read(&path, &[]),
-            read(&path, &[("a-im", "Incremental Feed".to_owned())]),
-        ]);
-    }
-    all
-}
-
 fn apply(machine: &Machine<Service>, entry: &Entry) -> io::Result<Value> {
     let reply = machine.apply_next(entry.clone())?;
     Ok(decode_reply(&reply).map_or(Value::Null, outcome))
@@ -163,6 +95,16 @@ fn apply(machine: &Machine<Service>, entry: &Entry) -> io::Result<Value> {
 
 fn open(disk: &SimulatedDisk) -> Machine<Service> {
     Machine::open_alone(Folder::simulated(disk, &SimulatedDisk::new()).unwrap()).unwrap()
+}
+
+fn random_log(random: &mut Rng, length: u64) -> Vec<Entry> {
+    let entry = |index: u64| Entry {
+        // A new leader's clock can be behind.
+        time_ms: 1_700_000_000_000 + 400 * index + random.u64(..2000),
+        seed: random.u64(..),
+        data: request(random),
+    };
+    (0..length).map(entry).collect()
 }
 
 fn do_background_work(service: &Service, random: &mut Rng) {
@@ -182,13 +124,7 @@ fn one_log_leaves_equal_documents_versions_and_outcomes_despite_crashes() {
     let (mut crashes, mut successes) = (0, 0);
     for seed in seeds(12) {
         let random = &mut Rng::with_seed(seed);
-        let entry = |index: u64| Entry {
-            // A new leader's clock can be behind.
-            time_ms: 1_700_000_000_000 + 400 * index + random.u64(..2000),
-            seed: random.u64(..),
-            data: request(random),
-        };
-        let log = Vec::from_iter((0..200).map(entry));
+        let log = random_log(random, 200);
         let calm = open(&SimulatedDisk::new());
         let step = |entry| (apply(&calm, entry).unwrap(), calm.read(contents).unwrap());
         let expected = Vec::from_iter(log.iter().map(step));
@@ -230,4 +166,97 @@ fn one_log_leaves_equal_documents_versions_and_outcomes_despite_crashes() {
         }
     }
     assert!(crashes > 200 && successes > 800, "{crashes} {successes}");
+}
+
+/// A reply's status, and a hash of its ETag and its body. The wording of a refusal may change.
+fn digest(outcome: &Value) -> String {
+    fn without_messages(value: &mut Value) {
+        match value {
+            Value::Object(object) => {
+                object.remove("message");
+                object.values_mut().for_each(without_messages);
+            }
+            Value::Array(array) => array.iter_mut().for_each(without_messages),
+            _ => {}
+        }
+    }
+    let mut outcome = outcome.clone();
+    without_messages(&mut outcome);
+    let hash = ring::digest::digest(&ring::digest::SHA256, outcome.to_string().as_bytes());
+    BASE64_STANDARD.encode(&hash.as_ref()[..9])
+}
+
+/// Nodes of different releases apply the same log. If this fails, raise the commands' version, and keep the old behaviour for version 1.
+#[test]
+fn commands_of_version_1_have_the_outcomes_that_they_have_always_had() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/fixtures/format-2/commands.tsv"
+    );
+    let run = |log: Vec<Entry>| {
+        let machine = open(&SimulatedDisk::new());
+        let line = |entry: &Entry| {
+            let outcome = apply(&machine, entry).unwrap();
+            let (time_ms, seed, status) = (entry.time_ms, entry.seed, outcome[0].clone());
+            let hash = digest(&json!([outcome, machine.read(contents).unwrap()]));
+            let data = BASE64_STANDARD.encode(&entry.data);
+            format!("{time_ms}\t{seed}\t{data}\t{status}\t{hash}\n")
+        };
+        String::from_iter(log.iter().map(line))
+    };
+    if std::env::var_os("CHAINLEAF_WRITE_FIXTURES").is_some() && !std::fs::exists(path).unwrap() {
+        let successes = |seed| {
+            run(random_log(&mut Rng::with_seed(seed), 150))
+                .matches("\t20")
+                .count()
+        };
+        let seed = (0..12).max_by_key(|&seed| successes(seed)).unwrap();
+        std::fs::write(path, run(random_log(&mut Rng::with_seed(seed), 150))).unwrap();
+    }
+    let recorded = std::fs::read_to_string(path).unwrap();
+    let parse = |line: &str| {
+        let fields = Vec::from_iter(line.split('\t'));
+        Entry {
+            time_ms: fields[0].parse().unwrap(),
+            seed: fields[1].parse().unwrap(),
+            data: BASE64_STANDARD.decode(fields[2]).unwrap(),
+        }
+    };
+    let found = run(recorded.lines().map(parse).collect());
+    let differing = found
+        .lines()
+        .zip(recorded.lines())
+        .position(|(a, b)| a != b);
+    assert_eq!((differing, found.lines().count()), (None, 150));
+}
+
+#[test]
+fn a_condition_whose_value_depends_on_the_machine_is_refused_even_if_it_is_constant() {
+    let machine = open(&SimulatedDisk::new());
+    let status = |method, path: &str, body: Value| {
+        let reply = machine.read(|service| answer(service, method, path, body));
+        reply.unwrap().status.as_u16()
+    };
+    status(Method::POST, "/dbs", json!({"id": "d"}));
+    let container = json!({"id": "a", "partitionKey": {"paths": ["/k"]}});
+    status(Method::POST, "/dbs/d/colls", container);
+    status(
+        Method::POST,
+        "/dbs/d/colls/a/docs",
+        json!({"id": "x", "k": 0}),
+    );
+    for (condition, expected) in [
+        ("c.k < SQRT(2)", 200),
+        ("c.k < EXP(1.5)", 400),
+        ("EXISTS(SELECT VALUE SIN(c.k))", 400),
+        ("VectorDistance([1, 2], [2, 1]) > 0", 400),
+        ("c.k < GetCurrentTimestamp()", 400),
+    ] {
+        let patch = json!({
+            "operations": [{"op": "set", "path": "/n", "value": 1}],
+            "condition": format!("FROM c WHERE {condition}"),
+        });
+        let found = status(Method::PATCH, "/dbs/d/colls/a/docs/x", patch);
+        assert_eq!(found, expected, "{condition}");
+    }
 }
