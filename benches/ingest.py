@@ -99,5 +99,4 @@ if __name__ == "__main__":
         by_chain_length(options)
     else:
         by_path(options)
-        print()
         with_queries(options)

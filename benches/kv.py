@@ -128,44 +128,40 @@ def show_two_writers(results: Results, engines: list[str]) -> None:
         report.table(["Two threads over one: median and lowest", *engines], rows)
 
 
-def show(results: Results, engines: list[str], plot: Path) -> None:
-    medians = {
-        workload: {name: median(rounds) for name, rounds in runs.items()}
-        for workload, runs in results.items()
-    }
-
-    def cells(workload: str, form: str) -> list[str]:
-        runs = medians[workload]
+def show(results: Results, engines: list[str]) -> None:
+    def row(workload: str, engine: str) -> list[str]:
+        own = median(results[workload][engine])
+        peers = [median(runs)["rate"] for name, runs in results[workload].items() if name != engine]
+        is_first = engine == engines[0]
+        costs = "{processor_us:.2f}|{write_amplification:.2f}|{space_amplification:.2f}"
+        has_costs = not only_reads(workload) and workload != "append"
         return [
-            form.format(**runs[name], thousands=runs[name]["rate"] / 1e3) if name in runs else ""
-            for name in engines
+            f"`{workload}`" if is_first else "",
+            engine,
+            f"{own['rate'] / 1e3:,.1f}",
+            f"**{own['rate'] / max(peers):.2f}**" if is_first and peers else "",
+            "{p50_us:,.1f}, {p99_us:,.0f}, {p999_us:,.0f}".format(**own),
+            f"{own['slowest_ms']:,.0f}",
+            *(costs.format(**own) if has_costs else "||").split("|"),
+            f"{own['peak_rss_mib']:,.0f}",
         ]
 
-    def ratio(workload: str) -> str:
-        ours, *theirs = (result["rate"] for result in medians[workload].values())
-        return f"{ours / max(theirs):.2f}" if theirs else ""
-
-    def table(title: str, workloads: list[str], form: str) -> None:
-        report.table([title, *engines], [[name, *cells(name, form)] for name in workloads])
-
-    writes = [name for name in results if not only_reads(name) and name != "append"]
-    rates = [[name, *cells(name, "{thousands:,.1f}"), ratio(name)] for name in results]
-    report.table(["Thousands a second", *engines, "Over the best peer"], rates)
-    latencies = "{p50_us:,.1f}, {p99_us:,.0f}, {p999_us:,.0f}; {slowest_ms:,.0f}"
-    table("p50, p99 and p99.9 in µs; the slowest in ms", list(results), latencies)
-    amplification = "{write_amplification:.2f}, {space_amplification:.2f}"
-    table("Write and space amplification", writes, amplification)
-    table("Processor µs for each write; seconds run", writes, "{processor_us:.2f}; {seconds:.0f}")
-    table("Peak RSS in MiB, after", list(results)[-1:], "{peak_rss_mib:.0f}")
+    header = ["Workload", "Engine", "Thousands a second", "Over the best peer"]
+    header += ["p50, p99 and p99.9, µs", "Slowest, ms", "Processor µs a write"]
+    header += ["Write amplification", "Space amplification", "Peak RSS so far, MiB"]
+    report.table(header, (row(own, engine) for own in results for engine in results[own]))
     show_two_writers(results, engines)
 
+
+def plot(results: Results, engines: list[str], path: Path) -> None:
     whole, [axes] = report.figure(1, height=1 + len(results) / 3)
     series = {
-        name: [runs.get(name, {"rate": 0})["rate"] for runs in medians.values()] for name in engines
+        name: [median(runs[name])["rate"] if name in runs else 0 for runs in results.values()]
+        for name in engines
     }
     report.bars(axes, list(results), series)
     axes.set(xscale="log", xlabel="Operations a second")
-    report.save(whole, plot)
+    report.save(whole, path)
 
 
 if __name__ == "__main__":
@@ -182,7 +178,7 @@ if __name__ == "__main__":
     parser.add_argument("--read-seconds", type=float, default=3)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, help="ours first")
     parser.add_argument("--only", nargs="*", metavar="WORKLOAD", help="to run after the load")
-    parser.add_argument("--plot", type=Path, default=Path("kv.svg"))
+    parser.add_argument("--plot", type=Path, help="an SVG file for a plot of the rates")
     options = parser.parse_args()
     options.engines = options.engines or (DIRECT if options.times_cache or options.lz4 else ENGINES)
     options.rows = options.rows or (LARGE_ROWS if options.times_cache else CACHED_ROWS)
@@ -192,7 +188,9 @@ if __name__ == "__main__":
     for _ in range(options.rounds):
         with tempfile.TemporaryDirectory(dir=options.data) as scratch:
             run_round(options, Path(scratch), results)
-    show(results, options.engines, options.plot)
+    show(results, options.engines)
+    if options.plot:
+        plot(results, options.engines, options.plot)
     if options.times_cache and "batched-get" in results:
         with tempfile.TemporaryDirectory(dir=options.data) as scratch:
             iops, ours = device_iops(Path(scratch)), median(results["batched-get"]["chainleaf"])

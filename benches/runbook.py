@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import report
 import runbook_steps
 from chainleaf_cli import chainleaf
 from matrices import Floats, nearest, read_fbin, write_bin
@@ -123,6 +124,13 @@ def measure(title: str, steps: list[Step], run: Run, axes: Axes, dropped: bool) 
     axes.legend(fontsize="small")
 
 
+HEADER = [
+    *("Runbook", "Deleted rows are", "Lowest recall", "Final recall", "Recall of a fresh build"),
+    *("Final, list of 20", "Fresh, list of 20", "Unreachable rows", "Most disk / raw vectors"),
+    *("Packed: lowest recall", "Packed over compact speed: lowest, median"),
+]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of a data set")
@@ -144,19 +152,14 @@ def main() -> None:
         rounds = runbook_steps.replacement_rounds(len(base), 40_000, 8)
         workloads.append(("40,000 rows replaced 8 times", list(rounds), base))
 
-    print(
-        "| Runbook | Deleted rows | Lowest | Last | Fresh | Last, list of 20 | Fresh, list of 20 ",
-        end="",
-    )
-    print("| Unreachable | Most disk / vectors ", end="")
-    print("| Packed: lowest | Packed: least and median speed-up |\n|" + "---|" * 11)
+    report.table(HEADER, [])
     figure = Figure(figsize=(9, 2.8 * max(1, len(workloads))), layout="constrained")
     for number, (title, steps, rows) in enumerate(workloads, 1):
         axes = figure.add_subplot(len(workloads), 1, number)
         with tempfile.TemporaryDirectory(dir=options.data) as scratch:
             run = Run(Path(scratch), rows, queries, options.packed)
             measure(title, steps, run, axes, options.dropped)
-        figure.savefig(options.plot, metadata={"Date": None, "Creator": None})
+        report.save(figure, options.plot)
 
 
 if __name__ == "__main__":

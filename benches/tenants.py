@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+import report
 from chainleaf_cli import chainleaf, measured
 from matrices import nearest, read_fbin, recall, write_bin
 
@@ -27,10 +28,9 @@ def by_topic(data: Path, store: Path) -> None:
         rows = np.flatnonzero(topics == topic).astype(np.uint32)
         recalls.append(recall(found, rows[nearest(base[rows], queries, 10)]))
         strangers += int((topics[found] != topic).sum())
-    print(
-        f"{len(recalls)} topics: recall@10 {min(recalls):.3f} at least, mean {np.mean(recalls):.3f}"
-    )
-    print(f"Rows of another topic returned: {strangers}")
+    header = ["Topics", "Lowest recall@10", "Mean recall@10", "Rows returned of another topic"]
+    figures = [len(recalls), f"{min(recalls):.3f}", f"{np.mean(recalls):.3f}", strangers]
+    report.table(header, [figures])
 
 
 def many(data: Path, folder: Path) -> None:
@@ -38,15 +38,15 @@ def many(data: Path, folder: Path) -> None:
     documents, vectors, store = folder / "small.jsonl", folder / "small.fbin", folder / "small"
     documents.write_text("\n".join(json.dumps({"id": n, "tenant": n % TENANTS}) for n in rows))
     write_bin(vectors, base[np.array(rows) % len(base)])
+    peaks = []
     for label, command, flags in [
         ("importing", "import", (documents, "--vectors", vectors, "--shard-key", "/tenant")),
         ("searching one", "search", ("--queries", data / "query.fbin", "--filter", "c.tenant = 7")),
         ("searching all", "search", ("--like", 7)),
     ]:
         peak = measured(command, store, *flags, "--memory", MEMORY)["peak_mib"]
-        print(
-            f"{TENANTS:,} tenants of {ROWS_EACH} rows at {MEMORY}, {label}: peak RSS {peak:.0f} MiB"
-        )
+        peaks.append([label.capitalize(), f"{peak:.0f}"])
+    report.table([f"{TENANTS:,} tenants of {ROWS_EACH} rows, at {MEMORY}", "Peak RSS, MiB"], peaks)
 
 
 if __name__ == "__main__":

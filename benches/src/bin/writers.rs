@@ -89,7 +89,9 @@ fn main() -> Result<()> {
         rounds > 0 && documents > 0,
         "there must be a round and a document"
     );
-    println!("| Batch | Durability | 1 thread | 2 threads | Ratio |\n|---|---|---|---|---|");
+    println!(
+        "| Documents in a batch | Durability | Documents a second, one thread | Two threads | Speed-up |\n|---|---|---|---|---|"
+    );
     for (batch, durability) in [
         (1000, Durability::Synced),
         (100, Durability::Synced),

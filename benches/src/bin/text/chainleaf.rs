@@ -64,7 +64,7 @@ impl Engine for Chainleaf {
         let collection = self.open()?.collection("texts")?;
         Ok(Box::new(move |words| {
             let hits = collection
-                .search(&Search::keywords(words).k(K).ids_only(true))?
+                .search(&Search::for_text(words).k(K).ids_only(true))?
                 .hits;
             hits.iter()
                 .map(|hit| Ok((hit.id.parse()?, hit.score)))
