@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::folder::Folder;
 use crate::format::Identity;
 use crate::machine::{Application, Machine};
-use crate::message::{self, Applied, Request};
+use crate::message::{self, Applied, Envelope, Request};
 use crate::network::{self, COMMIT_TIME, Network, Transport};
 use crate::snapshot::StateMachine;
 use crate::types::{Executor, Types};
@@ -134,7 +134,8 @@ impl<A: Application> Replica<A> {
     ///
     /// # Errors
     ///
-    /// [`Error::Unavailable`] if there was no leader for five seconds, and [`Error::Unknown`] if the leader was lost meanwhile.
+    /// [`Error::Unavailable`] if there was no leader for five seconds, and [`Error::Unknown`] if the leader was lost meanwhile or the
+    /// command took over a minute.
     pub async fn write(&self, command: Vec<u8>) -> Result<Applied> {
         self.ask_leader(Request::Propose(command)).await
     }
@@ -209,17 +210,10 @@ impl<A: Application> Replica<A> {
                     envelope.recipient = Some(leader.incarnation);
                     let asking = async {
                         match id == self.identity.id {
-                            true => {
-                                message::decode(&self.answer(&message::encode(&envelope)).await)?
-                            }
+                            true => self.ask_self(&envelope, time).await,
                             false => {
-                                network::call(
-                                    &*self.network.transport,
-                                    &leader.url,
-                                    &envelope,
-                                    time,
-                                )
-                                .await
+                                let transport = &*self.network.transport;
+                                network::call(transport, &leader.url, &envelope, time).await
                             }
                         }
                     };
@@ -239,6 +233,20 @@ impl<A: Application> Replica<A> {
                 return Err(Error::Unavailable(cause));
             }
             sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    /// A majority can answer heartbeats and yet store nothing, so the leader's own requests need a time limit too.
+    async fn ask_self<T: DeserializeOwned>(
+        &self,
+        envelope: &Envelope,
+        time: Duration,
+    ) -> Result<T> {
+        match timeout(time, Box::pin(self.answer(&message::encode(envelope)))).await {
+            Ok(answer) => message::decode(&answer)?,
+            Err(_) => Err(Error::Unknown(
+                "the replica set did not finish the request in time".to_owned(),
+            )),
         }
     }
 

@@ -7,11 +7,12 @@ use std::time::Duration;
 use chainleaf_lss::storage::Storage;
 use futures_util::future::join_all;
 use tokio::sync::OwnedRwLockWriteGuard;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::simulation::settled_lists;
 use super::world::World;
 use super::{Lists, simulate};
+use crate::Error;
 use crate::node::FORWARDED_MAX;
 
 /// A running set of three nodes, its leader, and a follower.
@@ -124,5 +125,19 @@ fn a_follower_forwards_only_so_many_writes_at_once_and_refuses_the_others() {
         assert_eq!(refused.len(), 100 - FORWARDED_MAX);
         assert!(refused[0].to_string().contains("too many requests"));
         assert_eq!(settled_lists(&world, leader).await[0].len(), FORWARDED_MAX);
+    });
+}
+
+#[test]
+fn a_write_that_a_live_leader_cannot_finish_ends_on_every_node() {
+    simulate(0, async {
+        let (world, leader, follower) = settled_set().await;
+        let _stalled = stall(&world, leader).await;
+        for id in [leader, follower] {
+            let replica = world.replica(id).unwrap();
+            let outcome =
+                timeout(Duration::from_secs(70), replica.write(Lists::command(0, 1))).await;
+            assert!(matches!(outcome, Ok(Err(Error::Unknown(_)))), "node {id}");
+        }
     });
 }

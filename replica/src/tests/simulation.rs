@@ -7,7 +7,7 @@ use std::time::Duration;
 use chainleaf_simulator::seeds;
 use openraft::type_config::TypeConfigExt;
 use porcupine_rs::{Model, Operation, check_operations};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::world::World;
 use super::{Lists, simulate};
@@ -137,16 +137,26 @@ async fn make_trouble(world: &Arc<World>, size: u64) {
     }
 }
 
+fn describe(world: &World) -> String {
+    let running = world.ids().into_iter().filter_map(|id| world.replica(id));
+    let lines = running.map(|own| {
+        format!(
+            "\n{:?} {:?}",
+            own.with_metrics(ToString::to_string),
+            own.failure()
+        )
+    });
+    format!("cuts {:?}{}", world.cuts.lock(), String::from_iter(lines))
+}
+
 /// Waits until node `id` has caught up, and reads its lists.
 pub async fn settled_lists(world: &World, id: u64) -> [Vec<u32>; KEYS as usize] {
     let (replica, began) = (world.replica(id).unwrap(), Instant::now());
     while replica.catch_up().await.is_err() {
-        let all = Vec::from_iter(world.ids().into_iter().filter_map(|id| world.replica(id)));
-        let status = Vec::from_iter(all.iter().map(|replica| replica.status()));
-        let failure = Vec::from_iter(all.iter().map(|replica| replica.failure()));
         assert!(
             began.elapsed() < Duration::from_secs(200),
-            "{status:?} {failure:?}"
+            "{}",
+            describe(world)
         );
     }
     let read = |lists: &Lists| std::array::from_fn(|key| lists.get(key as u8).unwrap());
@@ -162,7 +172,12 @@ async fn run(size: u64, reads_are_stale: bool) -> (bool, u64, u64) {
     make_trouble(&world, size).await;
     let mut history = History::new();
     for client in clients {
-        history.extend(client.await.unwrap());
+        let ended = timeout(Duration::from_secs(200), client).await;
+        history.extend(
+            ended
+                .unwrap_or_else(|_| panic!("a request hangs: {}", describe(&world)))
+                .unwrap(),
+        );
     }
     world.cuts.lock().clear();
     *world.loss.lock() = 0.0;
